@@ -1,0 +1,3 @@
+"""Monte Carlo simulation on HPC clusters."""
+
+__version__ = "1.0.0"

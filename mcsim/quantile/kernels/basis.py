@@ -1,0 +1,220 @@
+"""The basis: how rows enter and leave it, and how it is rebuilt to shed rounding error."""
+
+import math
+
+from .compiling import inlined, kernel
+from .lanes import LANES, load, store, where
+from .records import ANCHOR, FREE, Floats, Integers, State
+from .vectors import combine, dot, fill, subtract_outer
+
+# Tied responses make pivots of length zero, which can cycle. So the pivots see the scaled response
+# with this much noise. The dual solution holds for any response, and the fit uses the true one.
+JITTER = 1e-11
+# When the basis is rebuilt, a row that lies this close to the span of the others is left out.
+DEPENDENT = 1e-9
+
+
+@inlined
+def pivots_between_rebuilds(state: State) -> int:
+    return 400 + 10 * len(state.basis.edges)
+
+
+@inlined
+def slope_of(state: State, side: float) -> float:
+    """The check function's slope on one side of an observation's kink; 0 in the basis."""
+    return abs(side) * (state.now.tau - 0.5) + 0.5 * side
+
+
+@inlined
+def loss_of(state: State) -> float:
+    return state.now.offset - dot(state.basis.pull, state.basis.theta)
+
+
+@inlined
+def set_side(state: State, place: int, side: float) -> None:
+    """Put a near row on one side of its kink, or on it (0)."""
+    basis, near = state.basis, state.near
+    row = near.row[place]
+    if row >= len(basis.theta):
+        change = slope_of(state, side) - slope_of(state, near.side[place])
+        state.now.offset += change * basis.target[row]
+        for k in range(len(near.q)):
+            basis.pull[k] += change * near.q[k, place]
+    basis.side[row] = near.side[place] = side
+
+
+@inlined
+def assign_slot(state: State, slot: int, row: int) -> None:
+    basis, tau = state.basis, state.now.tau
+    observed = row >= len(basis.theta)
+    basis.row[slot] = row
+    basis.lower[slot] = tau - 1.0 if observed else 0.0
+    basis.upper[slot] = tau if observed else 0.0
+    basis.spread[slot] = 0.0 if observed or row < 0 else basis.l1[row]
+
+
+@inlined
+def express_row(state: State, q: Floats, column: int, rates: Floats) -> None:
+    """How fast the fit of the row q[:, column] rises along each edge."""
+    combine(state.basis.edges, q[:, column], rates, len(rates))
+
+
+@inlined
+def swap_basis_row(state: State, slot: int, row: int, rates: Floats) -> None:
+    """Put a row in a slot: one step of Gauss-Jordan elimination on the edges."""
+    edges, edge = state.basis.edges, state.scratch.second
+    reciprocal = 1.0 / rates[slot]
+    for k in range(len(edges)):
+        edge[k] = edges[k, slot] * reciprocal
+    subtract_outer(edges, edge, rates)
+    for k in range(len(edges)):
+        edges[k, slot] = edge[k]
+    assign_slot(state, slot, row)
+    state.now.pivots += 1
+
+
+@kernel
+def rebuild(state: State, rows: Integers, jitter: float) -> None:
+    """Start afresh from the given rows (negative entries are skipped), moving θ onto them."""
+    design, basis, now = state.design, state.basis, state.now
+    for slot in range(len(basis.edges)):
+        fill(basis.edges[slot], 0.0)
+        basis.edges[slot, slot] = 1.0
+        assign_slot(state, slot, ANCHOR)
+    for row in rows:
+        if row >= 0:
+            _insert(state, row)
+    for i in range(0, now.rows, LANES):
+        store(basis.target, i, load(design.y, i) + jitter * load(design.jitter, i))
+    interpolate(state, basis.theta, basis.target)
+    _take_sides(state)
+    now.near = now.pivots = now.free = 0
+
+
+@kernel
+def refresh(state: State, jitter: float) -> None:
+    """Rebuild the present basis."""
+    rows = state.near.row[: len(state.basis.edges)]  # free to use: a rebuild discards the near rows
+    for slot in range(len(rows)):
+        rows[slot] = state.basis.row[slot]
+    rebuild(state, rows, jitter)
+
+
+@inlined
+def _insert(state: State, row: int) -> None:
+    rates, squared_length = state.scratch.first, 0.0
+    for entry in state.design.q[:, row]:
+        squared_length += entry**2
+    express_row(state, state.design.q, row, rates)
+    slot = fastest_slot(state, rates, ANCHOR)
+    if slot >= 0 and abs(rates[slot]) > DEPENDENT * math.sqrt(squared_length):
+        swap_basis_row(state, slot, row, rates)
+
+
+@inlined
+def fastest_slot(state: State, rates: Floats, kind: int) -> int:
+    """The ANCHOR or FREE slot that gives the stablest pivot, or −1."""
+    best, fastest = -1, 0.0
+    for slot in range(len(state.basis.edges)):
+        if state.basis.row[slot] == kind and abs(rates[slot]) > fastest:
+            best, fastest = slot, abs(rates[slot])
+    return best
+
+
+@kernel
+def interpolate(state: State, theta: Floats, response: Floats) -> None:
+    """Move θ along the edges until it fits the basis rows' response."""
+    basis, q, misses = state.basis, state.design.q, state.scratch.first
+    for slot in range(len(q)):
+        row, miss = basis.row[slot], 0.0
+        if row >= 0:
+            miss = response[row]
+            for k in range(len(q)):
+                miss -= q[k, row] * theta[k]
+        misses[slot] = miss
+    for k in range(len(q)):
+        theta[k] += dot(basis.edges[k], misses)
+
+
+@inlined
+def _take_sides(state: State) -> None:
+    design, basis, now, fit = state.design, state.basis, state.now, state.scratch.residual
+    width = len(basis.theta)
+    combine(design.q, basis.theta, fit, now.rows)
+    for i in range(0, now.rows, LANES):
+        store(basis.side, i, where(load(basis.target, i) < load(fit, i), -1.0, 1.0))
+    basis.side[0] = 0.0
+    for row in range(len(design.q), width):
+        basis.side[row] = 0.0
+    for row in range(width + now.n, now.rows):
+        basis.side[row] = 0.0
+    for row in basis.row[: len(design.q)]:
+        if row >= 0:
+            basis.side[row] = 0.0
+    duals_outside_basis(state)
+    dual = state.scratch.dual[width : now.rows]
+    for k in range(len(design.q)):
+        basis.pull[k] = dot(dual, design.q[k, width:])
+    now.offset = dot(dual, basis.target[width:])
+
+
+@inlined
+def duals_outside_basis(state: State) -> None:
+    """Put the observations' dual values in `scratch.dual`, with 0 for those in the basis."""
+    width, dual, tau = len(state.basis.theta), state.scratch.dual, state.now.tau
+    for i in range(width, state.now.rows, LANES):
+        side = load(state.basis.side, i)
+        store(dual, i, where(side < 0.0, tau - 1.0, side * tau))
+
+
+@kernel
+def free_slot(state: State, slot: int) -> float:
+    """Hand a slot to the ridge penalty, and return the curvature along its new edge.
+
+    FREE edges are kept orthonormal in the penalty's metric, so a Newton step needs no solve.
+    """
+    design, basis, scratch = state.design, state.basis, state.scratch
+    edge, beta, overlap, width = scratch.second, scratch.beta, scratch.first, len(basis.theta)
+    for k in range(len(basis.edges)):
+        edge[k] = basis.edges[k, slot]
+    for _ in range(2 if state.now.free else 0):  # twice, as Gram-Schmidt needs to be exact
+        combine(design.q, edge, beta, width)
+        for i in range(0, width, LANES):
+            store(beta, i, load(beta, i) * load(basis.l2, i))
+        combine(design.penalty_rows, beta, scratch.third, width)
+        combine(basis.edges, scratch.third, overlap, width)
+        keep_free(state, overlap)
+        for k in range(len(basis.edges)):
+            edge[k] -= dot(basis.edges[k], overlap)
+    combine(design.q, edge, beta, width)
+    curvature = 0.0
+    for j in range(len(basis.edges)):
+        curvature += basis.l2[j] * beta[j] ** 2
+    if curvature > 0.0:  # it is 0 when the intercept alone moves
+        for k in range(len(basis.edges)):
+            basis.edges[k, slot] = edge[k] / math.sqrt(curvature)
+        assign_slot(state, slot, FREE)
+        state.now.free += 1
+    return curvature
+
+
+@inlined
+def keep_free(state: State, values: Floats) -> None:
+    for slot in range(len(state.basis.edges)):
+        values[slot] = values[slot] if state.basis.row[slot] == FREE else 0.0
+
+
+@kernel
+def claim_free_slot(state: State, place: int) -> int:
+    """Reflect the FREE edges so that one alone moves a near row, and return its slot."""
+    edges, mirror, shares = state.basis.edges, state.scratch.first, state.scratch.second
+    express_row(state, state.near.q, place, mirror)
+    slot = fastest_slot(state, mirror, FREE)
+    keep_free(state, mirror)
+    mirror[slot] += math.copysign(math.sqrt(dot(mirror, mirror)), mirror[slot])
+    factor = 2.0 / dot(mirror, mirror)
+    for k in range(len(edges)):
+        shares[k] = factor * dot(edges[k], mirror)
+    subtract_outer(edges, shares, mirror)
+    state.now.free -= 1
+    return slot

@@ -1,0 +1,94 @@
+"""One fit from start to certificate, in the user's units."""
+
+from .basis import JITTER, rebuild, refresh
+from .certificate import certify, exact_coefficients
+from .compiling import inlined, kernel
+from .descent import descend
+from .finish import finish
+from .records import Fits, Floats, Integers, State
+from .vectors import combine
+
+# A fit with a larger gap is tried again from a fresh basis with less jitter.
+GOOD_GAP = 1e-10
+RETRIES = 2
+
+Index = tuple[int, int, int]
+
+
+@kernel
+def set_ridge_weights(state: State, weight: Floats) -> None:
+    scale = state.design.scale
+    for j in range(1, len(weight) + 1):
+        state.basis.l2[j] = 2.0 * weight[j - 1] * (scale[0] / scale[j]) / scale[j]
+
+
+@kernel
+def start_cold(state: State) -> None:
+    descend(state)
+    _start_from_beta(state, state.basis.row[:0])
+
+
+@kernel
+def start_warm(state: State, coef: Floats, interpolated: Integers) -> None:
+    """From an earlier fit, which may be another window's."""
+    centre, scale, beta = state.design.centre, state.design.scale, state.scratch.beta
+    intercept = coef[0] - centre[0]
+    for j in range(1, len(coef)):
+        beta[j] = coef[j] * scale[j] / scale[0]
+        intercept += coef[j] * centre[j]
+    beta[0] = intercept / scale[0]
+    _start_from_beta(state, interpolated)
+
+
+@kernel
+def _start_from_beta(state: State, interpolated: Integers) -> None:
+    basis, now, beta, rows = state.basis, state.now, state.scratch.beta, state.near.row
+    combine(state.design.to_theta, beta, basis.theta, len(beta))
+    count = 0
+    for j in range(1, len(basis.edges)):
+        if beta[j] == 0.0 and basis.l1[j] > 0.0:
+            rows[count] = j
+            count += 1
+    for observation in interpolated:
+        if now.start <= observation < now.start + now.n:
+            rows[count] = len(beta) + observation - now.start
+            count += 1
+    rebuild(state, rows[:count], JITTER)
+
+
+@kernel
+def solve(state: State, fits: Fits, index: Index) -> None:
+    """Finish at the present penalty, certify the result and write it down."""
+    jitter = JITTER
+    for retries_left in range(RETRIES, -1, -1):
+        finish(state, jitter)
+        exact_coefficients(state)
+        loss, objective, gap = certify(state)
+        if gap <= GOOD_GAP or retries_left == 0:
+            break
+        jitter *= 0.01
+        refresh(state, jitter)
+    write_solution(state, fits.coef[index], fits.interpolated[index])
+    scale = state.design.scale[0]
+    fits.loss[index], fits.objective[index], fits.gap[index] = scale * loss, scale * objective, gap
+
+
+@kernel
+def write_solution(state: State, coef: Floats, interpolated: Integers) -> None:
+    """Write down `scratch.beta` and the basis, which is all that `start_warm` needs."""
+    centre, scale, beta = state.design.centre, state.design.scale, state.scratch.beta
+    coef[0] = centre[0] + scale[0] * beta[0]
+    for j in range(1, len(coef)):
+        coef[j] = beta[j] * scale[0] / scale[j]
+        coef[0] -= coef[j] * centre[j]
+    for slot in range(len(coef)):
+        row = state.basis.row[slot] - len(beta)
+        interpolated[slot] = state.now.start + row if row >= 0 else -1
+
+
+@inlined
+def count_interpolated(state: State) -> int:
+    count = 0
+    for slot in range(len(state.basis.edges)):
+        count += state.basis.row[slot] >= len(state.basis.theta)
+    return count

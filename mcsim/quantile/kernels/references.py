@@ -1,0 +1,53 @@
+"""Passing a named tuple between kernels by reference.
+
+numba passes a tuple by value, and the solver's state has some three hundred words. Copying them at
+every call multiplies the time to compile. A reference reads like the tuple and is one word.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+
+
+class _Reference(types.Type):
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        super().__init__(name=f"Reference({target.instance_class.__name__})")
+
+
+@register_model(_Reference)
+class _ReferenceModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, reference: _Reference) -> None:
+        pointer = manager.lookup(reference.target).get_value_type().as_pointer()
+        super().__init__(manager, reference, pointer)
+
+
+@intrinsic
+def by_reference(_: Any, record: Any) -> Any:
+    """Valid until the calling kernel returns."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return cgutils.alloca_once_value(builder, values[0])
+
+    return _Reference(record)(record), generate
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Reference
+
+    def generic_resolve(self, reference: _Reference, name: str) -> Any:
+        field = reference.target[reference.target.fields.index(name)]
+        return _Reference(field) if isinstance(field, types.BaseNamedTuple) else field
+
+
+@lower_getattr_generic(_Reference)
+def _read_field(_: Any, builder: Any, reference: _Reference, pointer: Any, name: str) -> Any:
+    index = reference.target.fields.index(name)
+    address = cgutils.gep_inbounds(builder, pointer, 0, index)
+    if isinstance(reference.target[index], types.BaseNamedTuple):
+        return address
+    return builder.load(address)
