@@ -1,0 +1,36 @@
+"""A labelled array that costs nothing to make, for results that are made millions of times."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Axes = dict[str, list[Any]]  # each dimension's labels, in the order of the array's axes
+Shapes = dict[str, Axes]  # the axes of each of a method's results
+
+
+class Labelled(NamedTuple):
+    values: np.ndarray
+    axes: Axes
+
+
+def labelled(name: str, value: Any) -> Labelled:
+    """A number, array, list, dict, pandas object or `xarray.DataArray` as a `Labelled`."""
+    if isinstance(value, Labelled):
+        return value
+    labels: dict[Any, Any] = {}
+    if hasattr(value, "dims") and hasattr(value, "coords"):
+        labels = {dim: value[dim].values for dim in value.dims}
+    elif hasattr(value, "axes"):
+        labels = {axis.name or f"{name}_{i}": axis for i, axis in enumerate(value.axes)}
+    elif isinstance(value, dict):
+        labels, value = {f"{name}_0": value}, list(value.values())
+    values = np.asarray(np.nan if value is None else value)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"the result {name!r} must be a real number or an array of them: {value!r}")
+    labels = labels or {f"{name}_{i}": range(size) for i, size in enumerate(values.shape)}
+    return Labelled(values, {str(dim): list(map(_plain, each)) for dim, each in labels.items()})
+
+
+def _plain(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
+    return label if isinstance(label, str | int | float) else str(label)

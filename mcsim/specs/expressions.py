@@ -1,0 +1,40 @@
+"""Values that depend on the cell, written as text that starts with an equals sign."""
+
+import math
+from typing import Any
+
+from simpleeval import EvalWithCompoundTypes, NameNotDefined
+
+from ..errors import InputError
+from .files import place, rebuilt, suggestion
+
+FUNCTIONS = {
+    function.__name__: function
+    for function in (abs, int, len, max, min, round)
+    + (math.ceil, math.exp, math.floor, math.log, math.sqrt)
+}
+
+
+def is_expression(value: Any) -> bool:
+    return isinstance(value, str) and value.startswith("=")
+
+
+def evaluate(table: dict[str, Any], names: dict[str, Any], source: str = "") -> Any:
+    """A copy of `table` with each expression, at any depth, replaced by its value."""
+
+    def walk(value: Any, keys: tuple[Any, ...]) -> Any:
+        if isinstance(value, dict):
+            return rebuilt(value, ((key, walk(each, (*keys, key))) for key, each in value.items()))
+        if isinstance(value, list):
+            return [walk(each, (*keys, i)) for i, each in enumerate(value)]
+        if not is_expression(value):
+            return value
+        try:
+            return EvalWithCompoundTypes(names=names, functions=dict(FUNCTIONS)).eval(value[1:])
+        except NameNotDefined as error:
+            problem = f"{error.name!r} is no factor or parameter. {suggestion(error.name, names)}"
+        except Exception as error:
+            problem = f"{type(error).__name__}: {error}. Correct the expression"
+        raise InputError(f"{place(table, keys, source)}: in {value!r}, {problem}")
+
+    return walk(table, ())

@@ -1,0 +1,93 @@
+"""The base of every spec, and validation whose errors name the file, the key and the remedy."""
+
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from ..errors import InputError
+from .files import place, suggestion
+
+S = TypeVar("S", bound=BaseModel)
+
+
+class Invalid(ValueError):
+    """Raised by a check that spans several keys, to name the one that should change."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.keys = key.split(".")
+
+
+class Spec(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, populate_by_name=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in given:
+                if key not in known and key not in cls.model_fields:
+                    raise Invalid(str(key), f"unknown key. {suggestion(str(key), known)}")
+        return given
+
+
+def plain(value: Any) -> Any:
+    """Arrays, tuples and ranges as the lists that TOML would give."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [plain(each) for each in value] if isinstance(value, list | tuple | range) else value
+
+
+def _listed(value: Any) -> Any:
+    value = plain(value)
+    return value if isinstance(value, list) else [value]
+
+
+def _numbers(value: Any) -> Any:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError("its rows differ in length. Give every row as many numbers") from None
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise ValueError(f"must hold finite numbers only, without quotes, not {value!r:.60}")
+    return array.astype(float).tolist()
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}")
+    return value
+
+
+Listed = BeforeValidator(_listed)  # one value stands for a list of one
+Numbers = Annotated[Any, BeforeValidator(_numbers)]  # a number, or lists of them to any depth
+Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Probability = Annotated[float, Field(gt=0, lt=1)]
+
+
+def validate(model: type[S], table: Any, source: str = "", at: tuple[str, ...] = ()) -> S:
+    """Check `table`, which stands at the keys `at` of the file `source`."""
+    try:
+        return model.model_validate(table)
+    except ValidationError as error:
+        for key in reversed(at):
+            table = {key: table}
+        lines = [_explain(problem, table, source, at) for problem in error.errors()[:8]]
+        raise InputError("\n".join(dict.fromkeys(lines))) from None
+
+
+def _explain(problem: Any, table: Any, source: str, at: tuple[str, ...]) -> str:
+    keys, cause = [*at, *problem["loc"]], problem.get("ctx", {}).get("error")
+    if cause is not None:
+        keys, message = keys + getattr(cause, "keys", []), str(cause)
+    elif problem["type"] == "missing":
+        message = "this key is missing. Add it"
+    else:
+        wanted = problem["msg"].removeprefix("Input ").replace("dictionary", "table")
+        message = f"{wanted}, not {problem['input']!r:.60}"
+    return f"{place(table, keys, source)}: {message}".removeprefix(": ")
