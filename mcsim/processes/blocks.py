@@ -1,0 +1,213 @@
+"""Blocks of predictors. Each turns its innovations into series."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from ..specs.model import Count, Invalid, Numbers, Spec
+from .recursion import accumulate
+
+# Printed matrices are rounded, so a root this close to 1 counts as a unit root.
+UNIT_ROOT_TOLERANCE = 1e-3
+MAX_PREDICTORS = 5000
+
+
+def per_series(value: Any, size: int, key: str) -> np.ndarray:
+    if np.shape(value) not in ((), (size,)):
+        raise Invalid(key, f"has shape {np.shape(value)}. Give one number, or a list of {size}")
+    return np.full(size, value, float)
+
+
+def correlation_matrix(value: Any, size: int, key: str) -> np.ndarray:
+    """From one number for all pairs, or from the matrix itself."""
+    if np.ndim(value) == 0:
+        lowest = -1 / max(size - 1, 1)
+        if not lowest < value < 1:
+            raise Invalid(
+                key,
+                f"{value} among {size} series is not positive definite. Choose a correlation "
+                f"above {lowest:.4g} and below 1",
+            )
+        return np.where(np.eye(size, dtype=bool), 1.0, value)
+    matrix = np.array(value)
+    if matrix.shape != (size, size):
+        raise Invalid(key, f"has shape {matrix.shape}. Give one number or a {size}×{size} matrix")
+    if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
+        raise Invalid(key, "is not a correlation matrix. Make it symmetric, with a diagonal of 1")
+    cholesky(matrix, key)
+    return matrix
+
+
+def cholesky(matrix: np.ndarray, key: str) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise Invalid(
+            key,
+            "the correlation matrix is not positive definite: its smallest eigenvalue is "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Make the correlations weaker",
+        ) from None
+
+
+class Shocked(Spec):
+    """What has innovations: v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e has this scale."""
+
+    scale: Numbers = 1.0
+    ar: Numbers = 0.0
+    ma: Numbers = 0.0
+
+    def shock_terms(self, size: int) -> np.ndarray:
+        """The rows scale, ar and ma, with a column per series."""
+        terms = np.array([per_series(getattr(self, key), size, key) for key in Shocked.model_fields])
+        if (terms[0] <= 0).any():
+            raise Invalid("scale", "must be above 0")
+        if (np.abs(terms[1]) >= 1).any():
+            raise Invalid("ar", "must lie strictly between -1 and 1, for stationary innovations")
+        return terms
+
+
+class Block(Shocked):
+    correlation: Numbers | None = None
+    error_correlation: Numbers = 0.0
+    names: list[str] | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of series."""
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """Raise `Invalid` unless the keys fit together."""
+        raise NotImplementedError
+
+    def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
+        """The series at the last n + 1 rows of `innovations`. Earlier rows are a burn-in."""
+        raise NotImplementedError
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.width > MAX_PREDICTORS:
+            raise Invalid("size", f"exceeds the limit of {MAX_PREDICTORS:,} predictors")
+        self.check()
+        self.shock_terms(self.width)
+        per_series(self.error_correlation, self.width, "error_correlation")
+        if self.correlation is not None:
+            correlation_matrix(self.correlation, self.width, "correlation")
+        if self.names is not None and not len(self.names) == len(set(self.names)) == self.width:
+            raise Invalid("names", f"give {self.width} different names, one per series")
+        return self
+
+
+class VAR(Block):
+    """x(t) = intercept + lags[0]·x(t−1) + lags[1]·x(t−2) + … + v(t).
+
+    With `size`, each lag may be one number: independent autoregressions.
+    """
+
+    type: Literal["var"] = "var"
+    lags: Numbers
+    size: Count | None = None
+    stationary: bool = True
+    intercept: Numbers = 0.0
+    start: Numbers = 0.0
+
+    @property
+    def width(self) -> int:
+        return self.size or (np.shape(self.lags)[-1] if np.ndim(self.lags) == 3 else 1)
+
+    def companion(self) -> np.ndarray:
+        k, lags = self.width, np.array(self.lags)
+        matrix = np.eye(k * len(lags), k=-k)
+        matrix[:k] = np.hstack(list(lags if lags.ndim == 3 else lags[:, None, None] * np.eye(k)))
+        return matrix
+
+    def check(self) -> None:
+        shape = np.shape(self.lags)
+        if not (shape and shape[0] and shape[1:] in ((), (self.width, self.width))):
+            raise Invalid(
+                "lags",
+                f"has shape {shape}. Give a list with one square matrix per lag, as in "
+                "[[[0.5, 0], [0, 0.5]]], or `size` and one number per lag",
+            )
+        per_series(self.intercept, self.width, "intercept")
+        per_series(self.start, self.width, "start")
+        alike = self.model_copy(update={"size": 1}) if len(shape) == 1 else self
+        root = np.abs(np.linalg.eigvals(alike.companion())).max()
+        if root > 1 + UNIT_ROOT_TOLERANCE:
+            declared = ", and is declared stationary" if self.stationary else ""
+            raise Invalid(
+                "lags",
+                f"the block is explosive, with a root of {root:.4f}{declared}. Shrink the matrices "
+                'or, for a mildly explosive series, use type = "local_to_unity" with c > 0',
+            )
+        if self.stationary and root > 1 - UNIT_ROOT_TOLERANCE / 10:
+            raise Invalid(
+                "lags",
+                f"the block has a root of {root:.4f} but is declared stationary. Shrink the "
+                "matrices, or set stationary = false",
+            )
+
+    def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
+        k, companion = self.width, self.companion()
+        innovations = innovations if self.stationary else innovations[-n - 1 :]
+        shocks = np.zeros((len(innovations), len(companion)))
+        shocks[:, :k] = innovations + self.intercept
+        shocks[0] += companion @ np.resize(self.start, len(companion))
+        return accumulate(shocks, companion)[-n - 1 :, :k]
+
+
+class LocalToUnity(Block):
+    """x(t) = (1 + c/n)·x(t−1) + v(t), with one c or one per series."""
+
+    type: Literal["local_to_unity"] = "local_to_unity"
+    c: Numbers = 0.0
+    size: Count | None = None
+
+    @property
+    def width(self) -> int:
+        return self.size or max(np.size(self.c), 1)
+
+    def check(self) -> None:
+        _check_c(self.c, self.width)
+
+    def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
+        return _local_to_unity(innovations[-n - 1 :], self.c, n)
+
+
+class Triangular(Block):
+    """The series (x1, x2), where x1(t) = a1·x2(t) + v1(t) and x2 is local to unity."""
+
+    type: Literal["triangular"] = "triangular"
+    a1: Numbers
+    c: Numbers = 0.0
+
+    @property
+    def width(self) -> int:
+        return sum(np.shape(self.a1))
+
+    def check(self) -> None:
+        if np.ndim(self.a1) != 2 or not np.size(self.a1):
+            raise Invalid("a1", "give a matrix with a row per x1 and a column per x2: [[1, 0.5]]")
+        _check_c(self.c, len(self.a1[0]))
+
+    def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
+        v1, v2 = np.hsplit(innovations[-n - 1 :], [len(self.a1)])
+        x2 = _local_to_unity(v2, self.c, n)
+        return np.hstack([x2 @ np.transpose(self.a1) + v1, x2])
+
+
+def _check_c(c: Any, size: int) -> None:
+    if per_series(c, size, "c").max() > 20:
+        raise Invalid("c", "the series would grow by more than e^20. Choose c up to 20")
+
+
+def _local_to_unity(innovations: np.ndarray, c: Any, n: int) -> np.ndarray:
+    return accumulate(innovations, 1 + np.full(innovations.shape[1], c) / n)
+
+
+BLOCK_TYPES: dict[str, type[Block]] = {
+    "var": VAR,
+    "local_to_unity": LocalToUnity,
+    "triangular": Triangular,
+}

@@ -1,0 +1,25 @@
+"""Linear recursions without a loop over time."""
+
+import numpy as np
+
+
+def accumulate(shocks: np.ndarray, transition: np.ndarray) -> np.ndarray:
+    """x(t) = A·x(t−1) + shocks(t) from x(−1) = 0, where A is a matrix or its diagonal.
+
+    After k rounds x(t) holds the last 2^k terms of Σ A^j·shocks(t−j), so log₂(n) rounds suffice.
+    """
+    if transition.ndim == 1 and (transition == 1).all():
+        return shocks.cumsum(axis=0)
+    times = np.matmul if transition.ndim == 2 else np.multiply
+    x, power, lag = shocks.copy(), np.ascontiguousarray(transition.T), 1
+    while lag < len(x) and np.abs(power).max() > 1e-30:  # later terms are lost in rounding
+        x[lag:] += times(x[:-lag], power)
+        power, lag = times(power, power), 2 * lag
+    return x
+
+
+def arma(shocks: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> np.ndarray:
+    """v(t) = ar·v(t−1) + e(t) + ma·e(t−1), for each column."""
+    if ma.any():
+        shocks = np.vstack([shocks[:1], shocks[1:] + ma * shocks[:-1]])
+    return accumulate(shocks, ar) if ar.any() else shocks
