@@ -1,0 +1,148 @@
+"""Ways to forecast: the built-in estimators, a scikit-learn regressor, or a function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..specs.model import Invalid, Listed, Spec, plain
+from .windows import Windows
+
+MAX_GRID_POINTS = 10_000
+
+Strength = Annotated[float, Field(ge=0)]
+
+_UNUSED = {
+    "quant": {"lam", "criteria", "search", "grid", "gamma", "pilot", "standardize", "folds"},
+    "lasso": {"gamma", "pilot"},
+    "ridge": {"gamma", "pilot"},
+    "alqr": set(),
+}
+_UNUSED["qr"] = _UNUSED["quant"]
+
+
+class Forecasts(NamedTuple):
+    """Arrays on the axes (windows, quantiles, criteria). An untuned method has one criterion."""
+
+    values: np.ndarray
+    criteria: list[str] | None = None
+    coef: np.ndarray | None = None  # with a last axis for the intercept and the slopes
+    lam: np.ndarray | None = None
+    gap: np.ndarray | None = None
+
+
+def _grid(value: Any) -> Any:
+    value = plain(value)
+    if isinstance(value, int) and 2 <= value <= MAX_GRID_POINTS:
+        return value
+    points = value if isinstance(value, list) and len(value) <= MAX_GRID_POINTS else []
+    if points and all(isinstance(each, int | float) and 0 <= each < np.inf for each in points):
+        return tuple(map(float, points))
+    raise ValueError(f"give a number of points (2 to {MAX_GRID_POINTS:,}) or a list of λ ≥ 0")
+
+
+class Estimator(Spec):
+    estimator: Literal["quant", "qr", "lasso", "alqr", "ridge"]
+    lam: Strength | None = Field(None, alias="lambda")
+    criteria: Annotated[list[Literal["BIC", "GIC", "AIC", "CV"]], Listed, Field(min_length=1)] = [
+        "BIC"
+    ]
+    search: Literal["path", "grid"] = "path"
+    grid: Annotated[Any, BeforeValidator(_grid)] = 100
+    gamma: Annotated[float, Field(gt=0)] = 1.0
+    pilot: Literal["qr", "lasso", "ridge"] = "qr"
+    standardize: bool = False
+    folds: Annotated[int, Field(ge=1)] = 5
+
+    @model_validator(mode="after")
+    def _no_key_is_ignored(self) -> Self:
+        given = self.model_fields_set
+        for key in sorted(given & _UNUSED[self.estimator]):
+            key = "lambda" if key == "lam" else key
+            raise Invalid(key, f"does not apply to {self.estimator}. Remove it")
+        for key in sorted(given & {"criteria", "search", "grid"} if self.lam is not None else ()):
+            raise Invalid(key, "does not apply when lambda is fixed. Remove one of the two")
+        if self.estimator == "ridge" and "search" in given and self.search == "path":
+            raise Invalid("search", 'ridge has no exact path. Use "grid"')
+        if len(set(self.criteria)) < len(self.criteria):
+            raise Invalid("criteria", "a criterion is repeated. List each once")
+        return self
+
+    @property
+    def needs_plain_fit(self) -> bool:
+        return self.estimator == "qr" or (self.estimator == "alqr" and self.pilot == "qr")
+
+    def forecast(self, windows: Windows) -> Forecasts:
+        if self.estimator == "quant":
+            return Forecasts(_sample_quantiles(windows)[..., None])
+        from ..quantile.tuning import Recipe, chosen_lambda, estimate
+
+        search = "grid" if "grid" in self.model_fields_set - {"search"} else self.search
+        recipe = Recipe(
+            *(self.estimator, self.lam, tuple(self.criteria), search, self.grid, self.gamma),
+            *(self.pilot, self.standardize),
+            folds=self.folds,
+        )
+        fits, penalised = estimate(windows.solver, recipe), self.estimator != "qr"
+        values = fits.coef[..., 0] + (fits.coef[..., 1:] * windows.ahead[:, None, None]).sum(-1)
+        criteria = list(self.criteria) if penalised and self.lam is None else None
+        lam = chosen_lambda(recipe, fits) if penalised else None
+        return Forecasts(values, criteria, fits.coef, lam, fits.gap)
+
+
+def _sample_quantiles(windows: Windows) -> np.ndarray:
+    """`np.quantile` with linear interpolation, which itself would cost as much as the QR fits."""
+    taus, result = np.array(windows.taus), []
+    for start, stop in windows.spans:
+        ranks = np.arange(stop - start)
+        result.append(np.interp(taus * ranks[-1], ranks, np.sort(windows.y[start:stop])))
+    return np.array(result)
+
+
+def forecast_with_function(
+    function: Callable[..., Any], windows: Windows, rng: np.random.Generator, **options: Any
+) -> Forecasts:
+    """function(x, y, x_new, taus) gives one forecast per quantile. It may take `rng` too."""
+    if "rng" in inspect.signature(function).parameters:
+        options["rng"] = rng
+    taus, values = np.array(windows.taus), []
+    for (start, stop), ahead in zip(windows.spans, windows.ahead, strict=True):
+        x, y = windows.x[start:stop].copy(), windows.y[start:stop].copy()
+        values.append(np.asarray(function(x, y, ahead.copy(), taus.copy(), **options), float))
+        if values[-1].shape != taus.shape:
+            raise ValueError(f"a forecaster must return {len(taus)} numbers, one per quantile")
+    return Forecasts(np.array(values)[..., None])
+
+
+def regressor_forecast(
+    x: np.ndarray,
+    y: np.ndarray,
+    ahead: np.ndarray,
+    taus: np.ndarray,
+    rng: np.random.Generator,
+    regressor: Any,
+) -> np.ndarray:
+    """Fit each quantile if the regressor can. If not, add its residuals' quantiles."""
+    from sklearn.base import clone
+
+    settings = regressor.get_params()
+    unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
+    model = clone(regressor).set_params(**{key: int(rng.integers(2**31)) for key in unseeded})
+    key = _quantile_parameter(settings)
+    if key is None:
+        model.fit(x, y)
+        return model.predict(ahead[None]).item() + np.quantile(y - model.predict(x).ravel(), taus)
+    fitted = (clone(model).set_params(**{key: tau}).fit(x, y) for tau in taus)
+    return np.array([each.predict(ahead[None]).item() for each in fitted])
+
+
+def _quantile_parameter(settings: dict[str, Any]) -> str | None:
+    for name in ("tau", "quantile", "alpha"):
+        for key in settings:
+            if key.rpartition("__")[2] == name:
+                loss = settings.get(key.removesuffix(name) + "loss")
+                if loss == "quantile" or (loss is None and name != "alpha"):
+                    return key
+    return None
