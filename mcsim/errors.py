@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not finish. What it had computed is in the store."""
+
+
+class CodeChanged(InputError):
+    """The user's code is no longer the code whose results a store holds."""

@@ -56,6 +56,11 @@ class Estimator(Spec):
     standardize: bool = False
     folds: Annotated[int, Field(ge=1)] = 5
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_grid_is_searched(cls, given: Any) -> Any:
+        return {"search": "grid"} | given if isinstance(given, dict) and "grid" in given else given
+
     @model_validator(mode="after")
     def _no_key_is_ignored(self) -> Self:
         given = self.model_fields_set
@@ -79,9 +84,8 @@ class Estimator(Spec):
             return Forecasts(_sample_quantiles(windows)[..., None])
         from ..quantile.tuning import Recipe, chosen_lambda, estimate
 
-        search = "grid" if "grid" in self.model_fields_set - {"search"} else self.search
         recipe = Recipe(
-            *(self.estimator, self.lam, tuple(self.criteria), search, self.grid, self.gamma),
+            *(self.estimator, self.lam, tuple(self.criteria), self.search, self.grid, self.gamma),
             *(self.pilot, self.standardize),
             folds=self.folds,
         )

@@ -85,6 +85,7 @@ class Solver:
     def unpenalised(self) -> Fits:
         """Plain quantile regression, with a warning if the last window has redundant columns."""
         fits = self._starts
+        warn_if_inexact(fits.gap)
         if self.is_wide:
             unused = ~fits.coef[-1, 0, 0, 1:].astype(bool)
         else:
@@ -94,12 +95,17 @@ class Solver:
 
     def fit(self, penalties: Penalties) -> Fits:
         """The fit at every point of `penalties`."""
+        fits = self._fit(penalties)
+        warn_if_inexact(fits.gap)
+        return fits
+
+    def _fit(self, penalties: Penalties) -> Fits:
         penalties = self._per_unit_weight(penalties)
         if self.is_wide:
-            return self._finished(wide.fit_grid(self.samples, penalties))
+            return self._in_users_weights(wide.fit_grid(self.samples, penalties))
         fits = allocate_fits(penalties.l1.shape, self.p)
         batch.fit_grid(self._state, self.samples, penalties, False, fits)
-        return self._finished(fits)
+        return self._in_users_weights(fits)
 
     def tune(self, penalties: Penalties, prices: Floats, count_rows: bool) -> Fits:
         """For each criterion c, the fit that minimises log(loss) + prices[window, c]·size.
@@ -109,17 +115,19 @@ class Solver:
         """
         penalties = self._per_unit_weight(penalties)
         if self.is_wide:
-            return self._finished(wide.tune(self.samples, penalties, prices, count_rows))
-        with np.errstate(over="ignore"):
-            factors = np.exp(prices[..., None] * np.arange(self.p + 2))
-        fits = allocate_fits((*self.shape, prices.shape[1]), self.p)
-        batch.tune(self._state, self.samples, penalties, factors, count_rows, self._starts, fits)
-        return self._finished(fits)
+            fits = wide.tune(self.samples, penalties, prices, count_rows)
+        else:
+            with np.errstate(over="ignore"):
+                factors = np.exp(prices[..., None] * np.arange(self.p + 2))
+            fits, starts = allocate_fits((*self.shape, prices.shape[1]), self.p), self._starts
+            batch.tune(self._state, self.samples, penalties, factors, count_rows, starts, fits)
+        warn_if_inexact(fits.gap)
+        return self._in_users_weights(fits)
 
     @cached_property
     def _starts(self) -> Fits:
         """The unpenalised fits, from which every search starts."""
-        return self.fit(self.penalties(0.0, 0.0, 0.0))
+        return self._fit(self.penalties(0.0, 0.0, 0.0))
 
     def pieces(self, l1_weight: Floats) -> Floats:
         """One λ for each piece of the first window's l1 path at the first quantile, rising."""
@@ -134,8 +142,7 @@ class Solver:
             return penalties
         return penalties._replace(l1=penalties.l1 / self._unit, l2=penalties.l2 / self._unit)
 
-    def _finished(self, fits: Fits) -> Fits:
-        warn_if_inexact(fits.gap)
+    def _in_users_weights(self, fits: Fits) -> Fits:
         if self._unit != 1.0:
             for values in (fits.l1, fits.l2, fits.loss, fits.objective):
                 values *= self._unit

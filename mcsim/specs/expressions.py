@@ -1,6 +1,7 @@
 """Values that depend on the cell, written as text that starts with an equals sign."""
 
 import math
+import re
 from typing import Any
 
 from simpleeval import EvalWithCompoundTypes, NameNotDefined
@@ -19,8 +20,10 @@ def is_expression(value: Any) -> bool:
     return isinstance(value, str) and value.startswith("=")
 
 
-def evaluate(table: dict[str, Any], names: dict[str, Any], source: str = "") -> Any:
-    """A copy of `table` with each expression, at any depth, replaced by its value."""
+def evaluate(
+    table: dict[str, Any], names: dict[str, Any], source: str = "", used: set[str] | None = None
+) -> Any:
+    """A copy of `table` with each expression replaced by its value. Their words go into `used`."""
 
     def walk(value: Any, keys: tuple[Any, ...]) -> Any:
         if isinstance(value, dict):
@@ -29,6 +32,8 @@ def evaluate(table: dict[str, Any], names: dict[str, Any], source: str = "") -> 
             return [walk(each, (*keys, i)) for i, each in enumerate(value)]
         if not is_expression(value):
             return value
+        if used is not None:
+            used.update(re.findall(r"\w+", value))
         try:
             return EvalWithCompoundTypes(names=names, functions=dict(FUNCTIONS)).eval(value[1:])
         except NameNotDefined as error:
@@ -38,3 +43,11 @@ def evaluate(table: dict[str, Any], names: dict[str, Any], source: str = "") -> 
         raise InputError(f"{place(table, keys, source)}: in {value!r}, {problem}")
 
     return walk(table, ())
+
+
+def cell_names(parameters: dict[str, Any], factors: dict[str, Any], used: set[str] | None = None) -> dict[str, Any]:
+    """The factors, and the parameters, each of which may depend on those before it."""
+    names = dict(factors)
+    for item in parameters.items():
+        names |= evaluate(rebuilt(parameters, [item]), names, used=used)
+    return names

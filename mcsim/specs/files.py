@@ -92,7 +92,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def read_toml(path: Path) -> Table:
     try:
-        return _with_origins(_parse(read_bytes(path, MAX_SPEC_BYTES)), path, "")
+        return with_origins(_parse(read_bytes(path, MAX_SPEC_BYTES)), path)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Text needs straight quotes, and numbers a decimal "
@@ -105,12 +105,12 @@ def _parse(data: bytes) -> dict[str, Any]:
     return tomllib.loads(decode(data))
 
 
-def _with_origins(value: Any, path: Path, prefix: str) -> Any:
+def with_origins(value: Any, path: Path, prefix: str = "") -> Any:
     if isinstance(value, list):
-        return [_with_origins(each, path, f"{prefix}{i}.") for i, each in enumerate(value)]
+        return [with_origins(each, path, f"{prefix}{i}.") for i, each in enumerate(value)]
     if not isinstance(value, dict):
         return value
-    table = Table((key, _with_origins(v, path, f"{prefix}{key}.")) for key, v in value.items())
+    table = Table((key, with_origins(v, path, f"{prefix}{key}.")) for key, v in value.items())
     table.origins = {key: (path, prefix + key) for key in value}
     return table
 

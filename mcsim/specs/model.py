@@ -81,6 +81,10 @@ def validate(model: type[S], table: Any, source: str = "", at: tuple[str, ...] =
         raise InputError("\n".join(dict.fromkeys(lines))) from None
 
 
+def located(problem: Invalid, table: Any, source: str, *at: str) -> InputError:
+    return InputError(f"{place(table, [*at, *problem.keys], source)}: {problem}")
+
+
 def _explain(problem: Any, table: Any, source: str, at: tuple[str, ...]) -> str:
     keys, cause = [*at, *problem["loc"]], problem.get("ctx", {}).get("error")
     if cause is not None:

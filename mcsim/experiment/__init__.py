@@ -1,0 +1,5 @@
+"""An experiment's spec, and its translation into a study of plain functions."""
+
+from .experiment import Experiment
+
+__all__ = ["Experiment"]

@@ -1,0 +1,27 @@
+"""An experiment, from a file or from Python."""
+
+from pathlib import Path
+from typing import Any
+
+from .resolved import Resolved, read_experiment
+
+
+class Experiment:
+    """Takes the keys of an experiment file, with functions and objects in place of their names.
+
+    Experiment(simulate=draw, analyse=estimate, grid={"n": [10, 100]}, reps=1000)
+    """
+
+    def __init__(self, **keys: Any) -> None:
+        self._resolved = Resolved({key: value for key, value in keys.items() if value is not None})
+
+    def __repr__(self) -> str:
+        study = self._resolved.study
+        return f"<Experiment with the grid {study.factors} and the methods {study.methods}>"
+
+
+def resolve(experiment: Experiment | str | Path, settings: dict[str, Any]) -> Resolved:
+    """A bundled name, a path or an `Experiment`, with the values at dotted keys overridden."""
+    if isinstance(experiment, Experiment):
+        return Resolved(experiment._resolved.table, None, settings)
+    return read_experiment(experiment, settings)

@@ -1,0 +1,99 @@
+"""An experiment with its files read, its keys checked and its cells wired."""
+
+import os
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..specs import files
+from ..specs.model import validate
+from ..study.design import Study, grid_cells
+from ..study.identity import Identities, as_json
+from ..study.parcel import Parcel
+from .spec import ExperimentSpec
+from .wiring import Wiring
+
+_PATH_KEYS = ("simulate", "analyse", "forecaster", "regressor", "use", "dgp", "file")
+
+
+class Resolved:
+    def __init__(
+        self, table: dict[str, Any], path: Path | None = None, settings: dict[str, Any] | None = None
+    ) -> None:
+        table = files.with_used(table, "experiments", (path.resolve(),) if path else ())
+        if isinstance(table.get("dgp"), str):  # short for a table that only uses it
+            origins = {"use": origin for key, origin in table.origins.items() if key == "dgp"}
+            table["dgp"] = files.Table({"use": table["dgp"]})
+            table["dgp"].origins = origins
+        self.table = files.with_settings(table, _full_keys(table, settings or {}))
+        self.path, self.file = path, str(path or "")
+        self.name = path.stem if path else "experiment"
+        self.spec = spec = validate(ExperimentSpec, self.table, self.file)
+        wiring = Wiring(self.table, self.file)
+        cells = [wiring.cell(factors) for factors in grid_cells(spec.grid)]
+        methods, self._used = wiring.method_names, wiring.used
+        self.study = Study(spec.grid, methods, cells, spec.seed, spec.common_random_numbers)
+
+    @property
+    def source(self) -> str:
+        """What finds the file again, on another machine too if it is a bundled one."""
+        if self.path is None:
+            return ""
+        is_bundled = files.bundled("experiments").get(self.name) == self.path.resolve()
+        return self.name if is_bundled else str(self.path.resolve())
+
+    @cached_property
+    def _identified(self) -> tuple[list[list[dict[str, Any]]], set[str]]:
+        identities = Identities()
+        cells = [[cell.simulate, *cell.methods] for cell in self.study.cells]
+        return [list(map(identities.of, steps)) for steps in cells], identities.modules
+
+    @property
+    def steps(self) -> list[list[dict[str, Any]]]:
+        return self._identified[0]
+
+    def parcel(self, *more: Any) -> Parcel:
+        return Parcel((self.study, *more), self._identified[1])
+
+    def record(self) -> dict[str, Any]:
+        """The spec for the store, with its paths relative to the experiment's own file."""
+        table = _with_paths_from(self.table, self.path.parent if self.path else Path())
+        return as_json(table | {"reps": self.spec.reps, "seed": self.spec.seed})
+
+    def warn_of_unused_names(self) -> None:
+        for section in ("grid", "parameters"):
+            for name in self.table.get(section, ()):
+                if name not in self._used:
+                    where = files.place(self.table, [section, name], self.file)
+                    message = f"{where}: no function or expression uses it. Check its spelling"
+                    warnings.warn(message, stacklevel=2)
+
+
+def read_experiment(name: str | Path, settings: dict[str, Any]) -> Resolved:
+    if (Path(name) / "zarr.json").exists():
+        raise InputError(f"{name}: this is a store. Name an experiment, and the store as --out")
+    path = files.locate(name, "experiments")
+    return Resolved(files.read_toml(path), path, settings)
+
+
+def _full_keys(table: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """A factor's or a parameter's name alone stands for its dotted key."""
+    sections = [key for key in ("grid", "parameters") if isinstance(table.get(key), dict)]
+    short = {name: f"{key}.{name}" for key in sections for name in table[key]}
+    short = {name: key for name, key in short.items() if name not in ExperimentSpec.model_fields}
+    return {short.get(key, key): value for key, value in settings.items() if value is not None}
+
+
+def _with_paths_from(table: dict[str, Any], home: Path, all_paths: bool = False) -> dict[str, Any]:
+    result = dict(table)
+    for key, value in table.items():
+        if isinstance(value, dict) and key != "parameters":
+            result[key] = _with_paths_from(value, home, key == "methods")
+        elif isinstance(value, str) and (all_paths or key in _PATH_KEYS):
+            folder = files.folder_of(table, key)
+            is_file = os.path.isfile(folder / (value.rpartition(":")[0] or value))
+            if is_file and folder.resolve() != home.resolve():
+                result[key] = str(folder.resolve() / value)
+    return result

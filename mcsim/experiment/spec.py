@@ -1,0 +1,66 @@
+"""The top-level keys of an experiment. Those that may vary by cell are checked in `wiring`."""
+
+import math
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ..report.spec import Presentation
+from ..specs.model import Count, Invalid, Listed, Whole
+from ..study.results import RESERVED_COLUMNS, name_problem
+
+MAX_CELLS = 10_000
+MAX_REPS = 100_000_000
+
+
+class ExperimentSpec(Presentation):
+    reps: Count = 1000
+    seed: Annotated[Whole, Field(lt=2**63)] = 0
+    block: Count | None = None
+    common_random_numbers: bool = True
+    grid: dict[str, Annotated[list[Any], Listed]] = {}
+    simulate: Any = None
+    dgp: Any = None
+    analyse: Any = None
+    methods: dict[str, Any] = {}
+    forecast: Any = None
+
+    @field_validator("grid", mode="before")
+    @classmethod
+    def _not_too_many_cells(cls, grid: Any) -> Any:
+        values = grid.values() if isinstance(grid, dict) else ()
+        cells = math.prod(len(v) for v in values if hasattr(v, "__len__") and not isinstance(v, str))
+        if cells > MAX_CELLS:
+            raise ValueError(f"has {cells:,} cells, and the limit is {MAX_CELLS:,}. Split the study")
+        return grid
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.reps > MAX_REPS:
+            raise Invalid("reps", f"exceeds the limit of {MAX_REPS:,}. Ask for fewer")
+        if (self.simulate is None) == (self.dgp is None):
+            raise Invalid("simulate", 'give either simulate = "file.py:function" or a [dgp] table')
+        if (self.analyse is None) == (not self.methods):
+            raise Invalid("analyse", 'give either analyse = "file.py:function" or [methods] tables')
+        for name, values in self.grid.items():
+            _check_factor(name, values)
+            if name in self.parameters:
+                raise Invalid(f"parameters.{name}", "is in [grid] too. Remove one of the two")
+        self.check_names(list(self.grid), list(self.methods) or ["analyse"])
+        return self
+
+
+def _check_factor(name: str, values: list[Any]) -> None:
+    key = f"grid.{name}"
+    problem = "is taken by mcsim" if name in (*RESERVED_COLUMNS, "rng") else name_problem(name)
+    if problem:
+        raise Invalid(key, f"this name {problem}. Rename the factor")
+    kinds = {float if type(value) is int else type(value) for value in values}
+    if kinds not in ({float}, {str}, {bool}) or any(value != value for value in values):
+        raise Invalid(
+            key,
+            "give a list of numbers, or of texts, or of true and false. For anything else, list "
+            "labels here and look them up in your function or in an expression",
+        )
+    if len(set(values)) < len(values):
+        raise Invalid(key, "a value is repeated. List each once")

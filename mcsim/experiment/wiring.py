@@ -1,0 +1,147 @@
+"""From an experiment's tables to the steps of each cell."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from ..errors import InputError
+from ..forecast.methods import Estimator, regressor_forecast
+from ..forecast.scores import score_estimator, score_function
+from ..forecast.windows import Evaluation
+from ..processes.dgp import DGP, with_used_blocks
+from ..specs.code import named_object
+from ..specs.expressions import cell_names, evaluate
+from ..specs.files import folder_of, place, rebuilt
+from ..specs.model import Invalid, S, located, validate
+from ..study.design import Cell, Step, bind
+from ..study.identity import as_json
+
+METHOD_KINDS = ("estimator", "analyse", "forecaster", "regressor")
+
+
+class Wiring:
+    def __init__(self, table: dict[str, Any], source: str) -> None:
+        self.table, self.source = table, source
+        self.method_names = list(table.get("methods") or ["analyse"])
+        self._validated: dict[str, Any] = {}
+        self._objects: dict[tuple[Any, ...], Any] = {}
+        self.used: set[str] = set()  # the factors and parameters that anything reads
+
+    def cell(self, factors: dict[str, Any]) -> Cell:
+        names = cell_names(self.table.get("parameters", {}), factors, self.used)
+        keys = ("simulate", "dgp", "analyse", "methods", "forecast")
+        varying = rebuilt(self.table, ((k, v) for k, v in self.table.items() if k in keys))
+        table = evaluate(varying, names, self.source, self.used)
+        for summary in self.table.get("summaries", {}).values():
+            evaluate(summary, names, self.source, self.used)
+        simulate = self._simulation(table, names)
+        evaluation = self._validate(Evaluation, table.get("forecast") or {}, "forecast")
+        methods = [self._method(table, name, names, evaluation) for name in self.method_names]
+        if isinstance(simulate.function, DGP):
+            self._check_room(table, simulate.function, evaluation, methods)
+        return Cell(factors, simulate, methods)
+
+    def _validate(self, model: type[S], table: Any, *at: str) -> S:
+        """Cells that agree on a table share its spec."""
+        if isinstance(table, model):
+            return table
+        key = json.dumps([at, as_json(table)])
+        if key not in self._validated or '"<' in key:
+            self._validated[key] = validate(model, table, self.source, at)
+        return self._validated[key]
+
+    def _simulation(self, table: dict[str, Any], names: dict[str, Any]) -> Step:
+        process = table.get("dgp")
+        if process is None:
+            return self._bound(table, "simulate", names, {}, leading=0)
+        if isinstance(process, dict):
+            process = evaluate(with_used_blocks(process), names, self.source, self.used)
+        return Step(self._validate(DGP, process, "dgp"), {}, True)
+
+    def _method(
+        self, table: dict[str, Any], name: str, names: dict[str, Any], evaluation: Evaluation
+    ) -> Step | None:
+        if not table.get("methods"):
+            return self._bound(table, "analyse", names, {}, leading=1)
+        method = table["methods"][name]
+        if not isinstance(method, dict):
+            if hasattr(method, "get_params"):
+                return _forecasting(regressor_forecast, {"regressor": method}, evaluation)
+            return self._bound(table["methods"], name, names, {}, leading=1)
+        kinds = [kind for kind in METHOD_KINDS if kind in method]
+        if len(kinds) != 1:
+            raise InputError(
+                f"{place(table, ['methods', name], self.source)}: has the keys {list(method)}. "
+                f"Give exactly one of {', '.join(METHOD_KINDS)}"
+            )
+        if not method.get("when", True):
+            return None
+        own = rebuilt(method, ((k, v) for k, v in method.items() if k not in ("when", *kinds)))
+        if kinds == ["analyse"]:
+            return self._bound(method, "analyse", names, own, leading=1)
+        if kinds == ["forecaster"]:
+            step = self._bound(method, "forecaster", names, own, leading=4)
+            return _forecasting(step.function, step.arguments, evaluation)
+        if kinds == ["regressor"]:
+            regressor = self._regressor(method, own)
+            return _forecasting(regressor_forecast, {"regressor": regressor}, evaluation)
+        own["estimator"] = method["estimator"]
+        estimator = self._validate(Estimator, own, "methods", name)
+        return Step(score_estimator, {"method": estimator, "evaluation": evaluation}, False)
+
+    def _object(self, table: dict[str, Any], key: str) -> Any:
+        if not isinstance(table[key], str):
+            return table[key]
+        reference = table[key], folder_of(table, key)
+        if reference not in self._objects:
+            self._objects[reference] = named_object(table, key)
+        return self._objects[reference]
+
+    def _bound(
+        self,
+        table: dict[str, Any],
+        key: str,
+        names: dict[str, Any],
+        own: dict[str, Any],
+        leading: int,
+    ) -> Step:
+        function = self._object(table, key)
+        try:
+            step = bind(function, names, own, leading)
+        except TypeError as error:
+            raise InputError(f"{place(table, [key], self.source)}: {error}") from None
+        self.used.update(names if "params" in step.arguments else step.arguments)
+        return step
+
+    def _regressor(self, method: dict[str, Any], options: dict[str, Any]) -> Any:
+        from sklearn.base import clone
+
+        regressor = self._object(method, "regressor")
+        try:
+            if not hasattr(regressor, "get_params"):
+                raise TypeError("name a scikit-learn regressor: its class, or an instance")
+            if isinstance(regressor, type):
+                return regressor(**options)
+            return clone(regressor).set_params(**options)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{place(method, ['regressor'], self.source)}: {error}") from None
+
+    def _check_room(
+        self, table: dict[str, Any], process: DGP, evaluation: Evaluation, steps: list[Step | None]
+    ) -> None:
+        try:
+            for step in filter(None, steps):
+                if step.function in (score_estimator, score_function):
+                    evaluation.window_length(process.n)
+                method = step.arguments.get("method")
+                if isinstance(method, Estimator) and method.needs_plain_fit:
+                    evaluation.check_room(process.n, len(process.names), method.estimator.upper())
+        except Invalid as problem:
+            raise located(problem, table, self.source, "forecast") from None
+
+
+def _forecasting(
+    function: Callable[..., Any], options: dict[str, Any], evaluation: Evaluation
+) -> Step:
+    arguments = {"function": function, "options": options, "evaluation": evaluation}
+    return Step(score_function, arguments, True)

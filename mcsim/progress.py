@@ -1,0 +1,59 @@
+"""Messages and a progress bar, on standard error."""
+
+import sys
+import time
+from typing import Any
+
+LOG_SECONDS = 30
+
+
+class Progress:
+    """A live bar on a terminal. A log gets a line at each tenth, and at least every half minute."""
+
+    def __init__(self, shown: bool = True) -> None:
+        self.shown = shown
+        self._bar: Any = None
+        self._logged = (-1, 0.0)
+
+    def say(self, message: str) -> None:
+        if self._bar:
+            self._bar.console.out(message, highlight=False)
+        elif self.shown:
+            print(message, file=sys.stderr, flush=True)
+
+    def update(self, done: int, total: int, rate: float, workers: int) -> None:
+        text = f"{done:,}/{total:,} replications, {counted(workers, 'worker')}"
+        if rate and done < total:
+            text += f", {rate:,.1f}/s, {duration((total - done) / rate)} left"
+        tenths = 10 * done // max(total, 1)
+        if self.shown and sys.stderr.isatty():
+            self._bar = self._bar or _start_bar()
+            self._bar.update(0, completed=done, total=total, description=text)
+        elif tenths != self._logged[0] or time.monotonic() - self._logged[1] > LOG_SECONDS:
+            self._logged = tenths, time.monotonic()
+            self.say(f"[{'#' * 2 * tenths:.<20}] {100 * done // max(total, 1):3}% {text}")
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+        self._bar = None
+
+
+def _start_bar() -> Any:
+    from rich import console, progress
+
+    columns = progress.BarColumn(), progress.TaskProgressColumn(), "{task.description}"
+    bar = progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False)
+    bar.add_task("")
+    bar.start()
+    return bar
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""From a store to summaries with standard errors, comparisons, tables and plots."""

@@ -1,0 +1,43 @@
+"""A study packed for another process, with the user's code inside so that nobody installs it."""
+
+import pickle
+import sys
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+
+from ..errors import InputError
+
+
+class Parcel:
+    """Leading arguments for functions that run elsewhere. They are unpacked once, when needed."""
+
+    def __init__(self, contents: tuple[Any, ...], modules: Iterable[str]) -> None:
+        known = cloudpickle.list_registry_pickle_by_value()
+        by_value = [sys.modules[m] for m in modules if m in sys.modules and m not in known]
+        for module in by_value:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            self.packed = cloudpickle.dumps(contents)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"the study cannot be sent to its workers: {error}. Create open files, locks and "
+                "connections inside its functions"
+            ) from None
+        finally:
+            for module in by_value:
+                cloudpickle.unregister_pickle_by_value(module)
+        self.folders = sys.path[:]  # for what the user's functions import when they run
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"packed": self.packed, "folders": self.folders}
+
+    @cached_property
+    def contents(self) -> tuple[Any, ...]:
+        sys.path += [folder for folder in self.folders if folder not in sys.path]
+        return pickle.loads(self.packed)
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*self.contents, *arguments)
