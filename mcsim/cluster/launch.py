@@ -51,10 +51,17 @@ class Launch:
         with ExitStack() as stack:
             if self.client is not None:
                 client = self.client
-                client = stack.enter_context(_connect(client)) if isinstance(client, str) else client
-                yield stack.enter_context(closing(Pool(client))), {"dashboard": client.dashboard_link}
+                client = (
+                    stack.enter_context(_connect(client)) if isinstance(client, str) else client
+                )
+                yield (
+                    stack.enter_context(closing(Pool(client))),
+                    {"dashboard": client.dashboard_link},
+                )
                 return
-            host = LOOPBACK if self.how == "local" else scheduler_host(self.site.scheduler_interface)
+            host = (
+                LOOPBACK if self.how == "local" else scheduler_host(self.site.scheduler_interface)
+            )
             scheduler = stack.enter_context(start_scheduler(host, folder))
             workers: Any
             if self.how == "jobs":
@@ -71,7 +78,10 @@ class Launch:
             stack.callback(workers.close)
             port = scheduler.dashboard_port
             links = {"dashboard": f"http://{LOOPBACK}:{port}/status"}
-            yield Pool(scheduler.client, workers.tend), links | {"ssh": ssh_line(port, self.site.login)}
+            yield (
+                Pool(scheduler.client, workers.tend),
+                links | {"ssh": ssh_line(port, self.site.login)},
+            )
 
 
 def _cores_per_task() -> int:

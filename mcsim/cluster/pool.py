@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
-from distributed import Client, KilledWorker, WorkerPlugin, get_worker
+from distributed import KilledWorker, WorkerPlugin, get_worker
 from threadpoolctl import threadpool_limits
 
 from ..errors import RunError
@@ -39,7 +39,9 @@ class _Delivery(WorkerPlugin):
         self.parcel = parcel
 
 
-def _work(name: str, function: Callable[..., Any], arguments: Any, apart: bool) -> tuple[Any, float]:
+def _work(
+    name: str, function: Callable[..., Any], arguments: Any, apart: bool
+) -> tuple[Any, float]:
     started, delivery = time.perf_counter(), get_worker().plugins[name]
     call = functools.partial(delivery.parcel.call, function, *arguments)  # type: ignore[attr-defined]
     # Threads would change the order of BLAS's sums, and so the last bits.
@@ -51,7 +53,7 @@ def _work(name: str, function: Callable[..., Any], arguments: Any, apart: bool) 
 class Pool:
     """`tend` is told how many calls are left, and keeps workers coming if they are ours."""
 
-    def __init__(self, client: Client, tend: Callable[[int], None] = lambda left: None) -> None:
+    def __init__(self, client: Any, tend: Callable[[int], None] = lambda left: None) -> None:
         self.client, self.tend = client, tend
         self.workers = self.in_flight = 0
         self._answers: queue.SimpleQueue[tuple[Call, Any]] = queue.SimpleQueue()

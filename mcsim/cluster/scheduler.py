@@ -23,7 +23,11 @@ _SETTINGS = {
 
 class Scheduler:
     def __init__(self, cluster: LocalCluster, client: Client, keys: Path) -> None:
-        self.client, self.address, self._state = client, cluster.scheduler_address, cluster.scheduler
+        self.client, self.address, self._state = (
+            client,
+            cluster.scheduler_address,
+            cluster.scheduler,
+        )
         self.dashboard_port: int = self._state.http_server.port
         self.worker_options = [
             *("--tls-ca-file", str(keys / "certificate.pem")),
@@ -39,7 +43,7 @@ class Scheduler:
 
 @contextmanager
 def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
-    """Listen on `host`. The keys lie in a private folder within `folder`, which workers can read."""
+    """Listen on `host`. The keys go into a private folder within `folder`, for the workers."""
     with ExitStack() as stack:
         keys = Path(tempfile.mkdtemp(prefix="keys-", dir=folder))
         stack.callback(shutil.rmtree, keys, ignore_errors=True)

@@ -31,7 +31,7 @@ def check_store(experiment: Resolved, path: Path, recompute: bool) -> None:
         growing.still_valid(store, draft, recompute)
 
 
-def estimate_size(experiment: Resolved, workers: int) -> Manifest | None:
+def _estimate(experiment: Resolved, workers: int) -> Manifest | None:
     """The store as it would be if all cells returned what the first does."""
     methods = list(range(len(experiment.study.methods)))
     trying = functools.partial(experiment.parcel().call, try_cell, 0, methods)
@@ -49,6 +49,18 @@ def estimate_size(experiment: Resolved, workers: int) -> Manifest | None:
     manifest = replace(draft_manifest(experiment), layout=layout, block=block)
     manifest.check_size()
     return manifest
+
+
+def size_note(experiment: Resolved, workers: int) -> str:
+    """As a comment for the script."""
+    manifest = _estimate(experiment, workers)
+    if manifest is None:
+        return "# The store's size is unknown: a trial of the first cell failed or took too long."
+    blocks, files, size = manifest.size
+    return (
+        f"# The store: {blocks:,} blocks of {manifest.block:,} replications, {files:,} files, and "
+        f"{size:,} bytes before compression."
+    )
 
 
 def submit(script: str, path: Path) -> str:
@@ -79,7 +91,9 @@ def follow(job: str, experiment: Resolved, path: Path, progress: Progress) -> No
             status = status_of(path)
             if status["ssh"] and status["ssh"] != shown:
                 shown = status["ssh"]
-                progress.say(f"Dashboard: {status['dashboard']}\nFrom another computer, first: {shown}")
+                progress.say(
+                    f"Dashboard: {status['dashboard']}\nFrom another computer, first: {shown}"
+                )
             if status["total"]:
                 progress.update(status["done"], status["total"], status["rate"], status["workers"])
         time.sleep(min(1 + (time.monotonic() - started) / 30, 30))
@@ -109,24 +123,24 @@ def _is_complete(experiment: Resolved, path: Path) -> bool:
 
 
 def finish_or_requeue(run: Run) -> None:
-    """Raises `Stopped` with what to tell the user, if the run was told to stop."""
+    """Under Slurm, a run that is told to stop puts its job back in the queue."""
     name = f"stalls-{run.share[0] if run.share else 0}"
     try:
         run.finish()
     except Stopped:
         job = current_job()
         if job is None:
-            raise Stopped("Stopped and saved. The same command finishes the run.") from None
+            raise
         note = runs.read_note(run.path, name)
         before = note.get("count", 0) if note.get("job") == job else 0
         stalls = 0 if run.blocks_written else before + 1
         if stalls >= MAX_STALLS:
             raise RunError(
-                f"no block was finished in {stalls} walltimes in a row, so the job is not requeued. "
-                "Ask for a longer walltime, or set a smaller `block` for a new store"
+                f"no block was finished in {stalls} walltimes in a row, so the job is not "
+                "requeued. Ask for a longer walltime, or set a smaller `block` for a new store"
             ) from None
         runs.run_folder(run.path).mkdir(exist_ok=True)
         runs.write_note(run.path, name, {"job": job, "count": stalls})
-        run.progress.say(f"The walltime is ending. All is saved, and job {job} is requeued.")
+        run.progress.say("The walltime is ending, and what is done is saved.")
         slurm("scontrol", "requeue", job)
-        raise Stopped("") from None
+        raise Stopped(f"Job {job} is requeued.") from None

@@ -17,7 +17,7 @@ from ..specs.model import Invalid, located
 from ..store import building, growing
 from ..store.manifest import Manifest, block_size
 from ..store.store import Store
-from ..study.design import cell_name
+from ..study.design import Study, cell_name
 from ..study.replicate import TRIAL_REPLICATIONS, Trial
 from ..study.results import Layout
 
@@ -93,18 +93,15 @@ def _checked(experiment: Resolved, store: Store) -> Store:
     return store
 
 
-def layout_from(experiment: Resolved, known: dict[tuple[int, int], Shapes], trials: Trials) -> Layout:
+def layout_from(
+    experiment: Resolved, known: dict[tuple[int, int], Shapes], trials: Trials
+) -> Layout:
     """Where a method failed all its trials, it is expected to return what it does elsewhere."""
     study = experiment.study
     known = known | {key: t.shapes for key, t in trials.items() if t.shapes is not None}
     failed = {key: trial for key, trial in sorted(trials.items()) if trial.shapes is None}
     if failed and not any(known.values()):
-        (cell, method), trial = next(iter(failed.items()))
-        raise RunError(
-            f"the study failed in each of its first {TRIAL_REPLICATIONS} replications, everywhere. "
-            f"At {cell_name(study.cells[cell].factors)}, with method {study.methods[method]}:\n"
-            f"{trial.traceback}"
-        )
+        raise RunError(f"the study fails everywhere. {_failure(study, failed)}")
     if not any(known.values()):
         raise InputError('the methods return no results. Return named ones: {"estimate": 0.5}')
     if any(trial.used_global_generator for trial in trials.values()):
@@ -118,8 +115,21 @@ def layout_from(experiment: Resolved, known: dict[tuple[int, int], Shapes], tria
     try:
         experiment.spec.check_results(list(study.factors), layout.dims)
     except Invalid as problem:
+        if failed:  # the result is missing for that reason
+            raise RunError(_failure(study, failed)) from None
         raise located(problem, experiment.table, experiment.file) from None
+    if failed:
+        warnings.warn(_failure(study, failed), stacklevel=2)
     return layout
+
+
+def _failure(study: Study, failed: Trials) -> str:
+    (cell, method), trial = next(iter(failed.items()))
+    where = f" at {cell_name(study.cells[cell].factors)}" if study.factors else ""
+    return (
+        f"Method {study.methods[method]} failed in each of its first {TRIAL_REPLICATIONS} "
+        f"replications{where}:\n{trial.traceback}"
+    )
 
 
 def record_versions(store: Store) -> None:
@@ -130,6 +140,8 @@ def record_versions(store: Store) -> None:
     if now not in earlier:
         building.update_attributes(store, replace(store.manifest, versions=[*earlier, now]))
         if earlier:
-            changed = [f"{k} {v} to {now.get(k)}" for k, v in earlier[-1].items() if v != now.get(k)]
+            changed = [
+                f"{k} {v} to {now.get(k)}" for k, v in earlier[-1].items() if v != now.get(k)
+            ]
             message = f"since {store.path} was last written, versions changed: {', '.join(changed)}"
             warnings.warn(message, stacklevel=2)

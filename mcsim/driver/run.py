@@ -102,7 +102,8 @@ class Run:
         from ..cluster.pool import Call
 
         parcel, cells = self.experiment.parcel(), list(wanted.items())[::-1]
-        pool, trials, started = self._pool, {}, time.monotonic()
+        pool, started = self._pool, time.monotonic()
+        trials: Trials = {}
         pool.deliver(parcel)
         while cells or pool.in_flight:
             if self.stop.is_set():
@@ -170,8 +171,8 @@ class _Speed:
 def _explained(error: OSError, path: Path) -> Exception:
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return RunError(
-            f"{path}: {error.strerror}. What was saved is intact: free some space, and run the same "
-            "command again"
+            f"{path}: {error.strerror}. What was saved is intact: free some space, and run the "
+            "same command again"
         )
     if error.filename:
         return InputError(f"{error.filename}: {error.strerror}. Choose an --out that you can write")

@@ -26,11 +26,21 @@ def status_of(path: Path) -> dict[str, Any]:
     status = {
         "store": str(path),
         "state": "running" if live else "queued" if jobs else "incomplete",
-        **{"done": 0, "total": None, "failed": 0, "warned": 0, "rate": rate, "seconds_left": None},
+        "done": 0,
+        "total": None,
+        "failed": 0,
+        "warned": 0,
+        "rate": rate,
+        "seconds_left": None,
         "workers": sum(run.get("workers", 0) for run in live),
-        **{key: next((run[key] for run in live if key in run), None) for key in ("dashboard", "ssh")},
+        **{
+            key: next((run[key] for run in live if key in run), None)
+            for key in ("dashboard", "ssh")
+        },
         "jobs": [job._asdict() for job in jobs],
-        **{"cells": [], "messages": [], "damaged": []},
+        "cells": [],
+        "messages": [],
+        "damaged": [],
     }
     if not (path / "zarr.json").exists() and (live or jobs):
         return status
@@ -40,8 +50,10 @@ def status_of(path: Path) -> dict[str, Any]:
     plan = Plan(store, store.manifest.reps)
     return status | {
         "state": status["state"] if plan.blocks_left else "complete",
-        **{"done": plan.done, "total": plan.total},
-        **{"failed": plan.total_of(FAILED), "warned": plan.total_of(WARNED)},
+        "done": plan.done,
+        "total": plan.total,
+        "failed": plan.total_of(FAILED),
+        "warned": plan.total_of(WARNED),
         "seconds_left": (plan.total - plan.done) / rate if rate else None,
         "cells": [_cell_status(plan, cell) for cell in range(len(store.manifest.cells))],
         "messages": messages_of(plan),
@@ -82,7 +94,7 @@ def _message_lines(store: str, messages: list[dict[str, Any]], most: int) -> lis
     if len(messages) > most:
         lines.append("There are other messages too, in the store's `message` array.")
     for first in messages[:1]:
-        cell = [word for item in first["factors"].items() for word in ("--cell", "%s=%s" % item)]
+        cell = [word for k, v in first["factors"].items() for word in ("--cell", f"{k}={v}")]
         command = ["mcsim", "replay", store, "--rep", str(first["replication"]), *cell]
         lines.append(f"To see the first: {shlex.join([*command, '--method', first['method']])}")
     return lines
@@ -94,7 +106,7 @@ def outcome_lines(plan: Plan) -> list[str]:
         capped = int((~plan.is_met).sum())
         lines.append(
             f"{counted(len(plan.goal) - capped, 'cell')} reached a standard error of "
-            f"{plan.precision.mcse:g}, and {capped} stopped at the cap of {plan.cap:,} replications."
+            f"{plan.precision.mcse:g}, and {capped} stopped at the cap of {plan.cap:,}."
         )
     return lines
 

@@ -20,13 +20,15 @@ _PATH_KEYS = ("simulate", "analyse", "forecaster", "regressor", "use", "dgp", "f
 
 class Resolved:
     def __init__(
-        self, table: dict[str, Any], path: Path | None = None, settings: dict[str, Any] | None = None
+        self,
+        table: dict[str, Any],
+        path: Path | None = None,
+        settings: dict[str, Any] | None = None,
     ) -> None:
         table = files.with_used(table, "experiments", (path.resolve(),) if path else ())
         if isinstance(table.get("dgp"), str):  # short for a table that only uses it
-            origins = {"use": origin for key, origin in table.origins.items() if key == "dgp"}
             table["dgp"] = files.Table({"use": table["dgp"]})
-            table["dgp"].origins = origins
+            table["dgp"].origins = {"use": table.origins["dgp"]} if "dgp" in table.origins else {}
         self.table = files.with_settings(table, _full_keys(table, settings or {}))
         self.path, self.file = path, str(path or "")
         self.name = path.stem if path else "experiment"

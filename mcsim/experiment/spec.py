@@ -29,9 +29,13 @@ class ExperimentSpec(Presentation):
     @classmethod
     def _not_too_many_cells(cls, grid: Any) -> Any:
         values = grid.values() if isinstance(grid, dict) else ()
-        cells = math.prod(len(v) for v in values if hasattr(v, "__len__") and not isinstance(v, str))
+        cells = math.prod(
+            len(v) for v in values if hasattr(v, "__len__") and not isinstance(v, str)
+        )
         if cells > MAX_CELLS:
-            raise ValueError(f"has {cells:,} cells, and the limit is {MAX_CELLS:,}. Split the study")
+            raise ValueError(
+                f"has {cells:,} cells, and the limit is {MAX_CELLS:,}. Split the study"
+            )
         return grid
 
     @model_validator(mode="after")

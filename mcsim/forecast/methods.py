@@ -91,7 +91,7 @@ class Estimator(Spec):
         )
         fits, penalised = estimate(windows.solver, recipe), self.estimator != "qr"
         values = fits.coef[..., 0] + (fits.coef[..., 1:] * windows.ahead[:, None, None]).sum(-1)
-        criteria = list(self.criteria) if penalised and self.lam is None else None
+        criteria: Any = list(self.criteria) if penalised and self.lam is None else None
         lam = chosen_lambda(recipe, fits) if penalised else None
         return Forecasts(values, criteria, fits.coef, lam, fits.gap)
 

@@ -35,7 +35,7 @@ def each_forecast(
 def score_estimator(data: Any, method: Estimator, evaluation: Evaluation) -> dict[str, Labelled]:
     sample, windows = _windows_of(data, evaluation)
     if method.needs_plain_fit:
-        evaluation.check_room(*sample.x.shape, method.estimator.upper())
+        evaluation.check_room(len(sample.y), len(sample.names), method.estimator.upper())
     forecasts = method.forecast(windows)
     scores = each_forecast(forecasts, windows, sample.beta)
     if method.estimator == "ridge":  # it selects nothing

@@ -59,7 +59,9 @@ class Shocked(Spec):
 
     def shock_terms(self, size: int) -> np.ndarray:
         """The rows scale, ar and ma, with a column per series."""
-        terms = np.array([per_series(getattr(self, key), size, key) for key in Shocked.model_fields])
+        terms = np.array(
+            [per_series(getattr(self, key), size, key) for key in Shocked.model_fields]
+        )
         if (terms[0] <= 0).any():
             raise Invalid("scale", "must be above 0")
         if (np.abs(terms[1]) >= 1).any():

@@ -67,7 +67,6 @@ def _block(value: Any) -> Any:
 class DGP(Spec):
     """Call it with a `numpy.random.Generator` for a `Sample` of n pairs."""
 
-    title: str = ""
     n: Count
     burn_in: Whole = 200
     blocks: dict[str, Annotated[SerializeAsAny[Block], BeforeValidator(_block)]]

@@ -111,7 +111,7 @@ class Solver:
         """For each criterion c, the fit that minimises log(loss) + prices[window, c]·size.
 
         The search is over the rising points of `penalties`, or the exact l1 path if it has none.
-        The size is the number of interpolated observations if `count_rows`, else of non-zero slopes.
+        The size is the number of interpolated rows if `count_rows`, else of non-zero slopes.
         """
         penalties = self._per_unit_weight(penalties)
         if self.is_wide:

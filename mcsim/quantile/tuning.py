@@ -1,5 +1,6 @@
 """QR, LASSO, ALQR and ridge as recipes: which weights, which λ, and how λ is chosen."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -37,7 +38,7 @@ def estimate(solver: Solver, recipe: Recipe) -> Fits:
     weights = l1_weights(solver, recipe)
     if recipe.lam is not None:
         return solver.fit(penalties_at(solver, recipe, weights, recipe.lam))
-    priced = [criterion for criterion in recipe.criteria if criterion != "CV"]
+    priced: list[Criterion] = [criterion for criterion in recipe.criteria if criterion != "CV"]
     if len(priced) == len(recipe.criteria):
         return _minimise_criteria(solver, recipe, weights, priced)
     each = [
@@ -109,7 +110,7 @@ def _price(criterion: Criterion, n: Floats, p: int) -> Floats:
     if p == 1:
         message = "with one predictor GIC charges nothing for it, as log(p) = 0. Use BIC"
         warnings.warn(message, stacklevel=2)
-    return np.log(max(p, 1)) * np.log(np.log(np.maximum(n, np.e))) / n
+    return np.log(max(p, 1)) * np.log(np.log(np.maximum(n, math.e))) / n
 
 
 def lambda_grid(solver: Solver, recipe: Recipe, weights: Floats) -> Floats:

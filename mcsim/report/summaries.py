@@ -50,7 +50,9 @@ class Series:
         self.shape = tuple(map(len, self.axes.values()))
         self.moments = Moments(math.prod(self.shape))
         if self.applies and summary.truth is not None and "truth" not in self.sources:
-            self.truth = self._fixed_truth(manifest.spec.get("parameters", {}), manifest.cells[cell])
+            self.truth = self._fixed_truth(
+                manifest.spec.get("parameters", {}), manifest.cells[cell]
+            )
 
     def _fixed_truth(self, parameters: dict[str, Any], factors: dict[str, Any]) -> np.ndarray:
         key = f"summaries.{self.name}.truth"

@@ -54,6 +54,8 @@ def _run_file(path: Path) -> ModuleType:
         module.__file__ = str(path)
         sys.modules[module.__name__] = module
         exec(compile(text, str(path), "exec"), vars(module))
+        # pickle credits a ufunc to the first module that holds it, which must not be this one.
+        sys.modules[module.__name__] = sys.modules.pop(module.__name__)
         _loaded[path] = text, module
     return _loaded[path][1]
 

@@ -1,7 +1,7 @@
 """Values that depend on the cell, written as text that starts with an equals sign."""
 
-import math
 import re
+from math import ceil, exp, floor, log, sqrt
 from typing import Any
 
 from simpleeval import EvalWithCompoundTypes, NameNotDefined
@@ -11,8 +11,7 @@ from .files import place, rebuilt, suggestion
 
 FUNCTIONS = {
     function.__name__: function
-    for function in (abs, int, len, max, min, round)
-    + (math.ceil, math.exp, math.floor, math.log, math.sqrt)
+    for function in (abs, int, len, max, min, round, ceil, exp, floor, log, sqrt)
 }
 
 
@@ -45,7 +44,9 @@ def evaluate(
     return walk(table, ())
 
 
-def cell_names(parameters: dict[str, Any], factors: dict[str, Any], used: set[str] | None = None) -> dict[str, Any]:
+def cell_names(
+    parameters: dict[str, Any], factors: dict[str, Any], used: set[str] | None = None
+) -> dict[str, Any]:
     """The factors, and the parameters, each of which may depend on those before it."""
     names = dict(factors)
     for item in parameters.items():

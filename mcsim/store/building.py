@@ -66,7 +66,7 @@ def _write_arrays(path: Path, manifest: Manifest) -> None:
     layout, grid = manifest.layout, manifest.factors
     flat: Any = {"name": "default", "separator": "."}  # folders count against file quotas too
     for name, labels in (grid | {"method": manifest.methods} | layout.labels).items():
-        values = np.array(labels)
+        values: Any = np.array(labels)
         textual = values.dtype.kind not in "biuf"
         group.create_array(
             name,

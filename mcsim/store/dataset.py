@@ -26,7 +26,8 @@ class _Screened(WrapperStore[LocalStore]):
 
 def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
     store = Store(path)
-    manifest, hidden = store.manifest, set()
+    manifest = store.manifest
+    hidden: set[str] = set()
     sound = {(cell, number) for cell, number, block in store.blocks() if block.status.any()}
     for cell in range(len(manifest.cells)):
         for number in range(manifest.blocks_per_cell):

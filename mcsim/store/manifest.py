@@ -58,7 +58,9 @@ class Manifest:
 
     def attributes(self) -> dict[str, Any]:
         """Nested values are JSON text, so that a dataset can be saved in other formats too."""
-        design = {key: getattr(self, key) for key in ("common_random_numbers", "factors", "methods")}
+        design = {
+            key: getattr(self, key) for key in ("common_random_numbers", "factors", "methods")
+        }
         design |= {"steps": _tabulate(self.steps), "shapes": _tabulate(self.layout.shapes)}
         plain = {key: getattr(self, key) for key in ("name", "source", "seed", "reps", "block")}
         nested = {"spec": self.spec, "design": design, "versions": self.versions}

@@ -20,7 +20,7 @@ class Store:
         """Each array's chunk of one block, as a path within the store."""
         place = np.unravel_index(cell, [*map(len, self.manifest.factors.values()), 1])[:-1]
         stem = ".".join(map(str, ["c", *place, number, 0]))
-        dims = self.manifest.layout.dims | {"message": [], "status": []}
+        dims: dict[str, list[str]] = self.manifest.layout.dims | {"message": [], "status": []}
         return {name: f"{name}/{stem}{'.0' * len(each)}" for name, each in dims.items()}
 
     def empty_block(self, reps: int | None = None) -> Block:

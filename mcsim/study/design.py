@@ -60,9 +60,7 @@ def cell_name(factors: dict[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in factors.items()) or "all"
 
 
-def bind(
-    function: Any, known: dict[str, Any], own: dict[str, Any], leading: int
-) -> Step:
+def bind(function: Any, known: dict[str, Any], own: dict[str, Any], leading: int) -> Step:
     """Give a function those of the `known` values that it names, and all of its `own`.
 
     Its `leading` arguments are for the data, and one called `params` gets all values as a dict.
@@ -77,7 +75,8 @@ def bind(
         return Step(function, own, False)
     if len(wanted) < leading and all(each.kind is not each.VAR_POSITIONAL for each in wanted):
         raise TypeError(f"{name}() has too few arguments. Give it {leading} first, for the data")
-    arguments, takes_rng, takes_all = {}, False, False
+    arguments: dict[str, Any] = {}
+    takes_rng = takes_all = False
     for argument in wanted[leading:]:
         if argument.name == "rng":
             takes_rng = True

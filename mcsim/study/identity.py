@@ -42,7 +42,7 @@ def is_users(module_name: str | None) -> bool:
 
 
 def as_json(value: Any) -> Any:
-    """What a person would recognise. Defaults are left out, so that a later release may add keys."""
+    """What a person would recognise. Without defaults, so that a later release may add keys."""
     if isinstance(value, Spec):
         return as_json(value.model_dump(by_alias=True, exclude_defaults=True))
     if isinstance(value, dict):

@@ -85,7 +85,11 @@ def _named(results: Any) -> Mapping[str, Any]:
 
 
 def run_block(study: Study, layout: Layout, task: Task) -> Block:
-    replicator, shapes, reps = Replicator(study, task.cell), layout.shapes[task.cell], len(task.todo)
+    replicator, shapes, reps = (
+        Replicator(study, task.cell),
+        layout.shapes[task.cell],
+        len(task.todo),
+    )
     block = Block.empty(reps, len(shapes), layout.sizes)
     kept = [
         {name: np.full((reps, *map(len, axes.values())), np.nan) for name, axes in each.items()}
@@ -198,5 +202,5 @@ def _warnings_heard() -> Iterator[list[str]]:
     with _hearing, warnings.catch_warnings():
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ResourceWarning)  # it comes when the collector pleases
-        warnings.showwarning = hear  # type: ignore[assignment]
+        warnings.showwarning = hear
         yield heard

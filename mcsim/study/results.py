@@ -85,7 +85,7 @@ class Layout:
         order = [1 + list(axes).index(dim) for dim in dims if dim in axes]
         absent = [1 + i for i, dim in enumerate(dims) if dim not in axes]
         places = [self._places(dim, axes.get(dim, self.labels[dim])) for dim in dims]
-        target[:, *np.ix_(*places)] = np.expand_dims(values.transpose(0, *order), absent)
+        target[_every_row(places)] = np.expand_dims(values.transpose(0, *order), absent)
 
     def take(self, source: np.ndarray, name: str, axes: Axes) -> np.ndarray:
         """The inverse of `put`."""
@@ -93,7 +93,7 @@ class Layout:
         places = [self._places(dim, axes[dim]) if dim in axes else [0] for dim in dims]
         absent = tuple(1 + i for i, dim in enumerate(dims) if dim not in axes)
         kept = [dim for dim in dims if dim in axes]
-        values = source[:, *np.ix_(*places)].squeeze(absent)
+        values = source[_every_row(places)].squeeze(absent)
         return values.transpose(0, *(1 + kept.index(dim) for dim in axes))
 
     def _places(self, dim: str, labels: list[Any]) -> list[int]:
@@ -108,6 +108,10 @@ class Layout:
             problem = "is already taken" if name in taken else name_problem(name)
             if problem:
                 raise InputError(f"a method returns a {kind} {name!r}, which {problem}. Rename it")
+
+
+def _every_row(places: list[list[int]]) -> Any:
+    return slice(None), *np.ix_(*places)
 
 
 def name_problem(name: str) -> str | None:

@@ -22,7 +22,10 @@ def sbatch_script(
     if array:
         about = f"{array} independent tasks share the store, each with {site.cores} worker(s)."
         shape = {"array": f"0-{array - 1}", "ntasks": 1, "cpus-per-task": site.cores}
-        launch, log = f'--workers {site.cores} --share "$SLURM_ARRAY_TASK_ID/{array}"', "task-%A_%a.out"
+        launch, log = (
+            f'--workers {site.cores} --share "$SLURM_ARRAY_TASK_ID/{array}"',
+            "task-%A_%a.out",
+        )
     elif site.nodes:
         about = f"One allocation, in which srun starts {site.cores} worker(s) on each node."
         shape = {"nodes": site.nodes, "ntasks": site.nodes, "cpus-per-task": site.cores}

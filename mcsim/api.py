@@ -1,0 +1,88 @@
+"""The functions that `mcsim` exports."""
+
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .cluster.launch import Launch
+from .driver.replay import Replay
+from .driver.run import Run
+from .experiment.experiment import Experiment, resolve
+from .labelled import Labelled
+from .progress import Progress
+from .store.store import Store
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+
+def run(
+    experiment: Experiment | str | Path,
+    out: str | Path | None = None,
+    *,
+    reps: int | None = None,
+    seed: int | None = None,
+    set: dict[str, Any] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    recompute: bool = False,
+    progress: bool = True,
+) -> "xarray.Dataset":
+    """Compute what the store `out` lacks, and return the results. Without `out`, none is kept.
+
+    `experiment` is a bundled name, a path or an `Experiment`, and `set` overrides its dotted keys.
+    The work goes to `workers` local processes (by default one per CPU), or to a Dask `client`.
+    `recompute` replaces the results of code that has changed since the store was written.
+    """
+    from .store.dataset import open_dataset
+
+    resolved = resolve(experiment, (set or {}) | {"reps": reps, "seed": seed})
+    launch = Launch(workers=workers, client=client)
+    with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
+        path = Path(out).expanduser() if out else Path(scratch, f"{resolved.name}.zarr")
+        Run(resolved, path, launch, Progress(progress), recompute).finish()
+        return open_dataset(path, in_memory=not out).isel(replication=slice(resolved.spec.reps))
+
+
+def load(store: str | Path) -> "xarray.Dataset":
+    """A store's results, with NaN for what failed or is not run. A large one stays on disk."""
+    from .store.dataset import open_dataset
+
+    return open_dataset(Path(store).expanduser())
+
+
+def summarise(
+    store: str | Path, summaries: dict[str, Any] | None = None, *, against: str | None = None
+) -> "pandas.DataFrame":
+    """The rows of `mcsim tables --format csv`.
+
+    `summaries` replaces the experiment's own, as in {"bias": {"kind": "bias", "of": "mean",
+    "truth": 0}}. With `against`, each mean becomes a paired difference from that method's.
+    """
+    from .report.figures import figures_of
+
+    return figures_of(Store(Path(store).expanduser()), summaries, against).frame.infer_objects()
+
+
+def replay(
+    experiment: Experiment | str | Path,
+    replication: int,
+    cell: dict[str, Any] | None = None,
+    *,
+    method: str | None = None,
+    seed: int | None = None,
+    set: dict[str, Any] | None = None,
+) -> tuple[Any, dict[str, dict[str, Any]]]:
+    """Run one replication here, catching nothing. Returns its data and each method's results."""
+    again = Replay(
+        resolve(experiment, (set or {}) | {"seed": seed}), replication, cell or {}, method
+    )
+    results = {name: again.results(name).items() for name in again.methods}
+    return again.data(), {name: {k: _shown(v) for k, v in each} for name, each in results.items()}
+
+
+def _shown(value: Any) -> Any:
+    import xarray
+
+    return xarray.DataArray(value.values, value.axes) if isinstance(value, Labelled) else value

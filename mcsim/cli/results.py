@@ -1,0 +1,92 @@
+"""mcsim tables, compare and report."""
+
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from ..errors import InputError
+from . import options
+from .options import Format, Image, text
+
+if TYPE_CHECKING:
+    from ..report.tables import Table
+
+
+def print_tables(frame: Any, tables: "list[Table]", form: Format) -> None:
+    from ..report.formats import as_csv, write_tables
+
+    written = as_csv(frame) if form == "csv" else write_tables(tables, form, sys.stdout.isatty())
+    print(written, end="")
+
+
+def save_plots(plots: dict[str, Any], folder: Path, form: Image) -> None:
+    from ..report.plots import save
+
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, plot in plots.items():
+        path = folder / (re.sub(r"[^\w-]", "_", name) + f".{form}")
+        save(plot, str(path), form.value)
+        print(f"Wrote {path}", file=sys.stderr)
+
+
+def tables(
+    store: options.StorePath,
+    form: options.TableFormat = Format.text,
+    against: Annotated[
+        str | None, text("METHOD", "Show each mean as a paired difference from this method's.")
+    ] = None,
+) -> None:
+    """Print a store's summaries, with Monte Carlo standard errors."""
+    from ..report.figures import figures_of
+    from ..report.tables import arrange
+    from ..store.store import Store
+
+    figures = figures_of(Store(store), against=against)
+    print_tables(figures.frame, [] if form == "csv" else arrange(figures), form)
+
+
+def compare(
+    store: options.StorePath,
+    form: options.TableFormat = Format.text,
+    reference: Annotated[Path | None, text("CSV", "Use these figures, not the spec's.")] = None,
+) -> None:
+    """Compare a store's summaries with published figures."""
+    from ..report.comparison import compare_store, comparison_tables
+    from ..report.figures import figures_of
+    from ..store.store import Store
+
+    opened = Store(store)
+    figures = figures_of(opened)
+    compared = compare_store(opened, figures, reference)
+    print_tables(compared, comparison_tables(figures, compared), form)
+
+
+def report(
+    store: options.StorePath,
+    out: Annotated[Path | None, text("FILE", "The page. By default STORE's name.html.")] = None,
+    plots_folder: options.Plots = None,
+    plot_format: options.PlotFormat = Image.png,
+) -> None:
+    """Write one HTML page with tables, plots, failures and provenance."""
+    from ..driver.status import status_of
+    from ..report.comparison import compare_store, comparison_tables
+    from ..report.figures import figures_of
+    from ..report.page import render_page
+    from ..report.plots import plot_summaries
+    from ..store.store import Store
+
+    opened, verdicts = Store(store), []
+    figures = figures_of(opened)
+    if figures.shown.reference:
+        try:
+            verdicts = comparison_tables(figures, compare_store(opened, figures, None))[:1]
+        except InputError as error:
+            print(f"Warning: the comparison is left out. {error}", file=sys.stderr)
+    plots, page = plot_summaries(figures), out or Path(store.absolute()).with_suffix(".html")
+    page.write_text(
+        render_page(opened.manifest, figures, plots, status_of(store), verdicts), "utf-8"
+    )
+    if plots_folder:
+        save_plots(plots, plots_folder, plot_format)
+    print(page)

@@ -1,0 +1,152 @@
+"""mcsim run, submit and status."""
+
+import json
+import re
+import signal
+import sys
+import threading
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import CodeChanged, InputError
+from . import options
+from .options import count, flag, text
+
+STOPPED = 75  # EX_TEMPFAIL: the same command goes on
+
+
+class How(StrEnum):
+    local = "local"
+    jobs = "jobs"
+    srun = "srun"
+
+
+def run(
+    experiment: options.ExperimentName,
+    out: options.Out = None,
+    reps: options.Reps = None,
+    seed: options.Seed = None,
+    workers: Annotated[int | None, count("Worker processes. By default one per CPU.")] = None,
+    settings: options.Settings = None,
+    scheduler: Annotated[str | None, text("ADDRESS", "Use a Dask cluster that you have.")] = None,
+    recompute: options.Recompute = False,
+    launch: Annotated[
+        How, typer.Option(help="Start workers here, as Slurm jobs, or by srun in this job.")
+    ] = How.local,
+    share: Annotated[str | None, text("I/N", "Do part I (from 0) of N, as in a job array.")] = None,
+    site: options.SiteName = None,
+    slurm: options.SiteSettings = None,
+) -> None:
+    """Run an experiment, or finish or extend its store."""
+    stop = _handle_signals()
+    from ..cluster.launch import Launch
+    from ..cluster.site import read_site
+    from ..driver.batch import finish_or_requeue
+    from ..driver.run import Run, Stopped
+    from ..experiment.resolved import read_experiment
+    from ..progress import Progress
+
+    resolved = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
+    path, progress = out or Path(f"{resolved.name}.zarr"), Progress()
+    how = Launch(launch.value, workers, read_site(site, options.overrides(slurm)), scheduler)
+    try:
+        try:
+            finish_or_requeue(Run(resolved, path, how, progress, recompute, _share(share), stop))
+        except CodeChanged as change:
+            if not (sys.stdin.isatty() and typer.confirm(f"{change}\nRecompute now?", err=True)):
+                raise
+            finish_or_requeue(Run(resolved, path, how, progress, True, _share(share), stop))
+    except (Stopped, KeyboardInterrupt) as ending:
+        progress.say(str(ending) or "Stopped. What is done is saved; the same command goes on.")
+        raise typer.Exit(STOPPED if isinstance(ending, Stopped) else 130) from None
+
+
+def _handle_signals() -> threading.Event:
+    """USR1 asks to save and stop. TERM, as from scancel, ends the run as Ctrl-C does."""
+    stop = threading.Event()
+
+    def interrupt(*_: Any) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # let the tidying finish
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGUSR1, lambda *_: stop.set())
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, interrupt)
+    return stop
+
+
+def _share(given: str | None) -> tuple[int, int] | None:
+    match = re.fullmatch(r"(\d+)/(\d+)", given or "")
+    if given is not None and not (match and int(match[1]) < int(match[2])):
+        raise InputError(f"--share {given}: write I/N with I from 0 to N - 1, as in --share 0/4")
+    return (int(match[1]), int(match[2])) if match else None
+
+
+def submit(
+    experiment: options.ExperimentName,
+    out: options.Out = None,
+    reps: options.Reps = None,
+    seed: options.Seed = None,
+    settings: options.Settings = None,
+    recompute: options.Recompute = False,
+    site: options.SiteName = None,
+    workers: Annotated[int | None, count("The most workers in worker jobs. Default 16.")] = None,
+    nodes: Annotated[int | None, count("Take one allocation of N nodes instead.")] = None,
+    array: Annotated[int | None, count("Run N independent array tasks instead.")] = None,
+    cores: Annotated[int | None, count("Workers in each job, node or task. Default 1.")] = None,
+    account: Annotated[str | None, text("NAME", "The account to charge.")] = None,
+    partition: Annotated[str | None, text("NAME", "The partition.")] = None,
+    walltime: Annotated[str | None, text("TIME", "Of each job. Default 01:00:00.")] = None,
+    memory: Annotated[str | None, text("SIZE", "For each core, as in 1G.")] = None,
+    slurm: options.SiteSettings = None,
+    dry_run: Annotated[bool, flag("--dry-run", "Print the script and the store's size.")] = False,
+    wait: Annotated[bool, flag("--wait", "Follow the job, and exit with its outcome.")] = False,
+) -> None:
+    """Submit an experiment to Slurm."""
+    from ..cluster.script import sbatch_script
+    from ..cluster.site import read_site
+    from ..driver import batch
+    from ..experiment.resolved import read_experiment
+    from ..progress import Progress
+    from ..store.runs import run_folder
+
+    if array and nodes:
+        raise InputError("--array and --nodes are two ways to run. Choose one")
+    flags = {"workers": workers, "nodes": nodes, "cores": cores, "account": account}
+    flags |= {"partition": partition, "walltime": walltime, "memory": memory}
+    profile = read_site(site, options.overrides(slurm, **flags))
+    resolved = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
+    path, progress = out or Path(f"{resolved.name}.zarr"), Progress()
+    batch.check_store(resolved, path, recompute)
+    arguments = [[resolved.source], ["--out", str(path.resolve())]]
+    arguments += [
+        [f"--{k}", str(v)] for k, v in {"reps": reps, "seed": seed}.items() if v is not None
+    ]
+    arguments += [["--set", each] for each in settings or ()] + [["--recompute"]] * recompute
+    script = sbatch_script(
+        resolved.name, arguments, path, run_folder(path) / "logs", profile, array
+    )
+    if dry_run:
+        print(script, end="", flush=True)
+        tasks = array or profile.nodes
+        print(batch.size_note(resolved, tasks * profile.cores if tasks else profile.workers))
+        return
+    job = batch.submit(script, path)
+    print(job, flush=True)
+    progress.say(f"Submitted job {job}. Follow it with: mcsim status {path}")
+    if wait:
+        batch.follow(job, resolved, path, progress)
+
+
+def status(
+    store: options.StorePath,
+    as_json: Annotated[bool, flag("--json", "Print JSON, for scripts.")] = False,
+) -> None:
+    """Show a store's progress, failures and Slurm jobs."""
+    from ..driver.status import status_lines, status_of
+
+    found = status_of(store)
+    print(json.dumps(found, indent=2) if as_json else "\n".join(status_lines(found)))

@@ -1,0 +1,42 @@
+"""One HTML page that needs no other file and no network."""
+
+import base64
+import io
+import json
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from ..store.manifest import FORMAT, Manifest
+from .figures import Figures
+from .formats import as_html
+from .plots import save
+from .tables import Table, arrange
+
+
+def render_page(
+    manifest: Manifest,
+    figures: Figures,
+    plots: dict[str, Figure],
+    status: dict[str, Any],
+    verdicts: list[Table],
+) -> str:
+    text = files(__package__).joinpath("page.html").read_text("utf-8")
+    return jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        title=figures.shown.title,
+        manifest=manifest,
+        status=status,
+        tables=list(map(as_html, arrange(figures))),
+        verdicts=list(map(as_html, verdicts)),
+        plots=[(figures.title_of(metric), _embedded(plot)) for metric, plot in plots.items()],
+        spec=json.dumps(manifest.spec, indent=2, ensure_ascii=False),
+        store_format=FORMAT,
+    )
+
+
+def _embedded(plot: Figure) -> str:
+    image = io.BytesIO()
+    save(plot, image, "png")
+    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
