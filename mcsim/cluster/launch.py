@@ -79,7 +79,7 @@ class Launch:
             port = scheduler.dashboard_port
             links = {"dashboard": f"http://{LOOPBACK}:{port}/status"}
             yield (
-                Pool(scheduler.client, workers.tend),
+                stack.enter_context(closing(Pool(scheduler.client, workers.tend))),
                 links | {"ssh": ssh_line(port, self.site.login)},
             )
 

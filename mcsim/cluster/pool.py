@@ -6,6 +6,7 @@ import queue
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from ..study.isolation import in_fresh_process
 from ..study.parcel import Parcel
 
 TEND_SECONDS = 0.5
+SAVING_THREADS = 8  # saving mostly waits for the disk
 
 
 class Call(NamedTuple):
@@ -24,6 +26,7 @@ class Call(NamedTuple):
     function: Callable[..., Any]
     fallback: Callable[..., Any]  # does the same in a fresh process, after a worker has died of it
     arguments: tuple[Any, ...]
+    save: Callable[[Any], None] | None = None  # gets the value first, in a thread of the driver
 
 
 class Answer(NamedTuple):
@@ -53,12 +56,13 @@ def _work(
 class Pool:
     """`tend` is told how many calls are left, and keeps workers coming if they are ours."""
 
-    def __init__(self, client: Any, tend: Callable[[int], None] = lambda left: None) -> None:
+    def __init__(self, client: Any, tend: Callable[[int], None] | None = None) -> None:
         self.client, self.tend = client, tend
         self.workers = self.in_flight = 0
-        self._answers: queue.SimpleQueue[tuple[Call, Any]] = queue.SimpleQueue()
+        self._answers: queue.SimpleQueue[Answer | Call | Exception] = queue.SimpleQueue()
         self._futures: dict[Any, Any] = {}
         self._delivery, self._tended = "", 0.0
+        self._savers = ThreadPoolExecutor(SAVING_THREADS)
 
     @property
     def has_room(self) -> bool:
@@ -66,7 +70,7 @@ class Pool:
         return self.in_flight < 3 * self.workers + 2
 
     def deliver(self, parcel: Parcel) -> None:
-        self.close()
+        self._withdraw()
         self._delivery = f"mcsim-{uuid.uuid4().hex}"
         self.client.register_plugin(_Delivery(parcel), name=self._delivery)
 
@@ -81,31 +85,43 @@ class Pool:
 
     async def _collect(self, key: str, call: Call) -> None:
         try:
-            outcome = await self._futures[key]
+            value, seconds = await self._futures[key]
+            self._savers.submit(self._save, Answer(call, value, seconds))
+        except KilledWorker:
+            self._answers.put(call)
         except BaseException as error:
-            outcome = error
+            message = (
+                f"the cluster could not run a block ({call.label}): {error!r}. Check that its "
+                "workers are alive and have the same packages as here, then run again"
+            )
+            self._answers.put(RunError(message))
         self._futures.pop(key, None)
-        self._answers.put((call, outcome))
+
+    def _save(self, answer: Answer) -> None:
+        try:
+            if answer.call.save:
+                answer.call.save(answer.value)
+            self._answers.put(answer)
+        except Exception as error:
+            self._answers.put(error)
 
     def answers(self, left: int) -> Iterator[Answer]:
         """The next answer, if one comes within a moment."""
         if time.monotonic() - self._tended > (TEND_SECONDS if self.workers else 0.05):
-            self.tend(left)
+            if self.tend:
+                self.tend(left)
             self.workers, self._tended = self._count_workers(), time.monotonic()
         try:
-            call, outcome = self._answers.get(timeout=TEND_SECONDS if self.workers else 0.05)
+            outcome = self._answers.get(timeout=TEND_SECONDS if self.workers else 0.05)
         except queue.Empty:
             return
         self.in_flight -= 1
-        if isinstance(outcome, KilledWorker):
-            self.submit(call, apart=True)
-        elif isinstance(outcome, BaseException):
-            raise RunError(
-                f"the cluster could not run a block of {call.label}: {outcome!r}. Check that its "
-                "workers are alive and have the same packages as here, then run again"
-            ) from outcome
+        if isinstance(outcome, Exception):
+            raise outcome
+        if isinstance(outcome, Call):
+            self.submit(outcome, apart=True)
         else:
-            yield Answer(call, *outcome)
+            yield outcome
 
     def _count_workers(self) -> int:
         try:
@@ -114,7 +130,12 @@ class Pool:
             raise RunError(f"the Dask scheduler is gone ({error}). Run again to resume") from error
 
     def close(self) -> None:
-        """Leave the cluster as it was found."""
+        """Finish saving, and leave a cluster that is not ours as it was found."""
+        self._savers.shutdown()
+        if self.tend is None:
+            self._withdraw()
+
+    def _withdraw(self) -> None:
         if self._delivery and self.client.status == "running":
             with suppress(Exception):
                 self.client.cancel(list(self._futures.values()))

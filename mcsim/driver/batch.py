@@ -16,7 +16,7 @@ from ..store.manifest import Manifest, block_size
 from ..study.isolation import Crashed, in_fresh_process
 from ..study.replicate import try_cell
 from .plan import Plan
-from .preparing import draft_manifest, existing_store, layout_from
+from .preparing import draft_manifest, existing_store, layout_from, seconds
 from .run import Run, Stopped
 from .status import status_of
 
@@ -36,8 +36,8 @@ def _estimate(experiment: Resolved, workers: int) -> Manifest | None:
     methods = list(range(len(experiment.study.methods)))
     trying = functools.partial(experiment.parcel().call, try_cell, 0, methods)
     try:
-        trials = in_fresh_process(trying, ESTIMATE_SECONDS)
-        layout = layout_from(experiment, {}, {(0, m): trial for m, trial in enumerate(trials)})
+        trials = {(0, m): each for m, each in enumerate(in_fresh_process(trying, ESTIMATE_SECONDS))}
+        layout = layout_from(experiment, {}, trials)
     except (subprocess.TimeoutExpired, Crashed):
         return None
     except (InputError, RunError):
@@ -45,7 +45,7 @@ def _estimate(experiment: Resolved, workers: int) -> Manifest | None:
             raise
         return None  # other cells may do better
     spec = experiment.spec
-    block = spec.block or block_size(spec.reps, layout, workers)
+    block = spec.block or block_size(spec.reps, layout, workers, seconds(trials))
     manifest = replace(draft_manifest(experiment), layout=layout, block=block)
     manifest.check_size()
     return manifest

@@ -64,18 +64,19 @@ def prepare_store(
         if methods := [m for m in range(len(wanted.methods)) if (cell, m) not in kept]:
             new[cell] = methods
     known = {k: old.manifest.layout.shapes[c][m] for k, (c, m) in kept.items()} if old else {}
-    layout = layout_from(experiment, known, try_cells(new) if new else {})
     reps = max(wanted.reps, old.manifest.reps if old else 0)
-    block = min(experiment.spec.block or block_size(reps, layout, workers), reps)
+    must_build = old is None or bool(new) or reps > old.manifest.reps or _reordered(old, wanted)
+    timed = {len(wanted.cells) - 1: list(range(len(wanted.methods)))}  # often the slowest cell
+    trials = try_cells(new | timed) if must_build else {}
+    layout = layout_from(experiment, known, {k: t for k, t in trials.items() if k not in known})
+    block = min(experiment.spec.block or block_size(reps, layout, workers, seconds(trials)), reps)
     versions = old.manifest.versions if old else []
     spec = wanted.spec | {"reps": reps}
     wanted = replace(wanted, layout=layout, reps=reps, block=block, versions=versions, spec=spec)
     wanted.check_size()
     if old is None:
         return _checked(experiment, building.build(path, wanted))
-    in_place = all(key == place for key, place in kept.items())
-    same_order = list(wanted.factors) == list(old.manifest.factors)
-    if new or reps > old.manifest.reps or not (in_place and same_order):
+    if must_build:
         fill = functools.partial(growing.carry_over, old, kept)
         store = building.build(path, wanted, fill)
         if old.damaged:
@@ -83,6 +84,19 @@ def prepare_store(
         return _checked(experiment, store)
     building.update_attributes(old, replace(wanted, block=old.manifest.block))
     return _checked(experiment, old)
+
+
+def _reordered(old: Store, wanted: Manifest) -> bool:
+    before = old.manifest
+    return [*before.factors.items(), before.methods] != [*wanted.factors.items(), wanted.methods]
+
+
+def seconds(trials: Trials) -> float:
+    """What a replication of the slowest cell takes."""
+    by_cell: dict[int, float] = {}
+    for (cell, _), trial in trials.items():
+        by_cell[cell] = by_cell.get(cell, 0.0) + trial.seconds
+    return max(by_cell.values(), default=0.0)
 
 
 def _checked(experiment: Resolved, store: Store) -> Store:

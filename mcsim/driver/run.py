@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -135,11 +135,10 @@ class Run:
                     raise Stopped
             while pool.has_room and not self.stop.is_set() and (task := plan.next_task()):
                 label = cell_name(store.manifest.cells[task.cell])
-                pool.submit(Call(label, run_block, run_block_apart, (task,)))
+                save = partial(store.write_block, task.cell, task.start // store.manifest.block)
+                pool.submit(Call(label, run_block, run_block_apart, (task,), save))
             for answer in self._answers(plan.blocks_left):
-                (task,) = answer.call.arguments
-                store.write_block(task.cell, task.start // store.manifest.block, answer.value)
-                plan.finish(task)
+                plan.finish(*answer.call.arguments)
                 self.blocks_written += 1
                 self.worker_seconds += answer.seconds
             self._facts |= {"rate": speed.at(plan.done), "workers": pool.workers}

@@ -38,7 +38,7 @@ def tune(samples: Samples, penalties: Penalties, prices: Floats, count_rows: boo
             scores = np.log(max(fit.loss.item(), np.finfo(float).tiny)) + prices[w] * size
             for criterion in np.flatnonzero(scores < best - batch.TIED):
                 best[criterion] = scores[criterion]
-                _put(fits, (w, t, criterion), fit)
+                _put(fits, (w, t, int(criterion)), fit)
     return fits
 
 

@@ -16,6 +16,7 @@ FORMAT = 1
 MAX_STORE_BYTES = 10**12
 FILE_BUDGET = 4000
 MAX_BLOCK_BYTES = 16_000_000
+MAX_BLOCK_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -119,10 +120,14 @@ def _expand(table: dict[str, Any]) -> list[list[Any]]:
     return [[table["distinct"][number] for number in row] for row in table["cells"]]
 
 
-def block_size(reps: int, layout: Layout, workers: int) -> int:
-    """Large enough for few files, and small enough to lose little and keep all workers busy."""
+def block_size(reps: int, layout: Layout, workers: int, seconds: float) -> int:
+    """Large enough for few files, and small enough to lose little and keep all workers busy.
+
+    `seconds` is what one replication takes. No result depends on the size.
+    """
     total = reps * len(layout.shapes)
     few_files = math.ceil(total * (len(layout.dims) + 1) / FILE_BUDGET)
     busy_workers = math.ceil(total / (4 * workers))
-    size = min(max(math.ceil(math.sqrt(reps)), few_files), busy_workers, reps)
-    return max(1, min(size, MAX_BLOCK_BYTES // layout.replication_bytes))
+    size = min(max(math.ceil(math.sqrt(total)), few_files), busy_workers, reps)
+    short = 2 ** math.floor(math.log2(max(MAX_BLOCK_SECONDS / max(seconds, 1e-9), 1)))
+    return max(1, min(size, short, MAX_BLOCK_BYTES // layout.replication_bytes))

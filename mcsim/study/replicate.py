@@ -2,6 +2,7 @@
 
 import copy
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from .results import FAILED, OK, WARNED, Block, Layout
 
 MAX_MESSAGE = 500
 TRIAL_REPLICATIONS = 20
+QUICK_SECONDS = 0.1
 
 _hearing = threading.Lock()  # the warnings module has one state for all threads
 
@@ -32,6 +34,7 @@ class Trial(NamedTuple):
     shapes: Shapes | None
     traceback: str = ""
     used_global_generator: bool = False
+    seconds: float = 0.0
 
 
 class Replicator:
@@ -165,10 +168,14 @@ def try_method(study: Study, cell: int, method: int, replications: range) -> Tri
 
     with _warnings_heard():
         for replication in replications:
-            before = _global_generator()
+            before, started = _global_generator(), time.perf_counter()
             shapes, error = _attempt(shapes_of, replication)
             if not error:
-                return Trial(shapes, used_global_generator=before != _global_generator())
+                if time.perf_counter() - started > QUICK_SECONDS:  # perhaps it was compiling
+                    started = time.perf_counter()
+                    _attempt(shapes_of, replication)
+                seconds = time.perf_counter() - started
+                return Trial(shapes, "", before != _global_generator(), seconds)
             first_error = first_error or users_traceback(error[0])
     return Trial(None, first_error)
 
