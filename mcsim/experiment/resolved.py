@@ -77,7 +77,17 @@ def read_experiment(name: str | Path, settings: dict[str, Any]) -> Resolved:
     if (Path(name) / "zarr.json").exists():
         raise InputError(f"{name}: this is a store. Name an experiment, and the store as --out")
     path = files.locate(name, "experiments")
-    return Resolved(files.read_toml(path), path, settings)
+    table = files.read_toml(path)
+    if "blocks" in table or "response" in table:
+        table = _around_process(path)
+    return Resolved(table, path, settings)
+
+
+def _around_process(path: Path) -> dict[str, Any]:
+    """A process alone is run as the paper's are."""
+    paper = files.read_toml(files.bundled("experiments")["paper-main"])
+    kept = {key: paper[key] for key in ("parameters", "forecast", "methods", "summaries")}
+    return files.with_origins(kept | {"dgp": path.name}, path)
 
 
 def _full_keys(table: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:

@@ -2,13 +2,16 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..specs.model import Invalid, Listed, Spec, plain
 from .windows import Windows
+
+if TYPE_CHECKING:
+    from ..quantile.tuning import Recipe
 
 MAX_GRID_POINTS = 10_000
 
@@ -79,16 +82,18 @@ class Estimator(Spec):
     def needs_plain_fit(self) -> bool:
         return self.estimator == "qr" or (self.estimator == "alqr" and self.pilot == "qr")
 
+    def recipe(self, other: float = 0.0) -> "Recipe":
+        from ..quantile.tuning import Recipe
+
+        keys = self.model_dump(exclude={"estimator"}) | {"criteria": tuple(self.criteria)}
+        return Recipe(self.estimator, other=other, **keys)  # type: ignore[arg-type]
+
     def forecast(self, windows: Windows) -> Forecasts:
         if self.estimator == "quant":
             return Forecasts(_sample_quantiles(windows)[..., None])
-        from ..quantile.tuning import Recipe, chosen_lambda, estimate
+        from ..quantile.tuning import chosen_lambda, estimate
 
-        recipe = Recipe(
-            *(self.estimator, self.lam, tuple(self.criteria), self.search, self.grid, self.gamma),
-            *(self.pilot, self.standardize),
-            folds=self.folds,
-        )
+        recipe = self.recipe()
         fits, penalised = estimate(windows.solver, recipe), self.estimator != "qr"
         values = fits.coef[..., 0] + (fits.coef[..., 1:] * windows.ahead[:, None, None]).sum(-1)
         criteria: Any = list(self.criteria) if penalised and self.lam is None else None

@@ -71,9 +71,9 @@ def check_l1(l1: ArrayLike, p: int) -> Floats:
     return np.full(p, values)
 
 
-def check_l2(l2: Any) -> float:
+def check_l2(l2: Any, name: str = "l2") -> float:
     if not (isinstance(l2, int | float | np.number) and 0 <= l2 < np.inf):
-        raise ValueError(f"l2 must be a finite number, zero or more, not {l2!r}")
+        raise ValueError(f"{name} must be a finite number, zero or more, not {l2!r}")
     return float(l2)
 
 

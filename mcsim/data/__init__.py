@@ -1,0 +1,1 @@
+"""Users' own series: reading their files, forecasting them, and calibrating a process to them."""
