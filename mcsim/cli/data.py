@@ -19,6 +19,9 @@ from .results import print_tables, save_plots
 if TYPE_CHECKING:
     from ..data.series import Series
 
+# The paper's returns begin in 1952, and a forecast needs the month before.
+_PRESET_STARTS = {"forecast": "1951-12", "calibrate": "1952-01"}
+
 Preset = StrEnum("Preset", {"welch_goyal": "welch-goyal"})
 Returns = StrEnum("Returns", ["paper", "usual"])
 Missing = StrEnum("Missing", ["drop", "previous"])
@@ -75,12 +78,14 @@ def _read(
 
 
 def _reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the arguments of `_read`. It gets the file's path and series in their place."""
+    """Give a command the arguments of `_read`. In their place it gets the path and the series."""
     reading = inspect.signature(_read).parameters
     own = list(inspect.signature(command).parameters.values())[2:]
 
     @functools.wraps(command)
     def with_series(**given: Any) -> None:
+        if given["preset"] and not given["start"]:
+            given["start"] = _PRESET_STARTS[command.__name__]
         command(given["file"], _read(**{name: given.pop(name) for name in reading}), **given)
 
     every = [*list(reading.values())[:6], *own, *list(reading.values())[6:]]

@@ -54,8 +54,10 @@ class Calibration:
         _check(series)
         fits = {name: _regress(v[1:], v[:-1, None]) for name, v in _columns(self.frame).items()}
         self.persistence = pd.Series({name: fit[0][1] for name, fit in fits.items()})
-        self.correlations = pd.DataFrame({name: fit[1] for name, fit in fits.items()}).corr()
         persistent = [name for name in series.predictors if self.persistence[name] >= threshold]
+        innovations = {name: fit[1] for name, fit in fits.items()}
+        innovations |= {name: np.diff(self.frame[name]) for name in persistent}
+        self.correlations = pd.DataFrame(innovations).corr()
         if len(persistent) > len(CRITICAL["trace"]):
             raise InputError(
                 f"{len(persistent)} predictors are persistent, and the Johansen test takes "
@@ -89,8 +91,8 @@ class Calibration:
         return Johansen(f"{part.index[0]} to {part.index[-1]}", statistics)
 
     def rolling_johansen(self, windows: int) -> list[Johansen]:
-        """Over the predictors' windows of `mcsim forecast --forecasts windows`."""
-        length = len(self.frame) - 1 - windows
+        """Over the periods that `mcsim forecast --forecasts windows` learns from."""
+        length = len(self.frame) - windows
         if length < (self.orders["persistent"] + 3) * (len(self.blocks["persistent"]) + 2):
             raise InputError(
                 f"--windows {windows} leaves windows of {length} periods. Ask for fewer"

@@ -1,4 +1,4 @@
-"""The one reader of users' series. It stops where a file is ambiguous, and says what it leaves out."""
+"""The one reader of users' series. It stops at an ambiguity, and says what it leaves out."""
 
 import math
 import re
@@ -138,7 +138,7 @@ class Reader:
         return periods.drop_duplicates("ordinal", keep=self.reading.repeated or "first")
 
     def numbers(self, names: list[str]) -> pd.DataFrame:
-        """Indexed by row, with NaN for what is missing. Text counts as missing outside the range."""
+        """By row, with NaN for what is missing. Text counts as missing outside the range."""
         missing, rows = MISSING | {each.casefold() for each in self.reading.na}, self._periods.index
         others = [name for name in self._columns if name not in [*names, *self._time_names]]
         every = (item for name in names + others for item in self._columns[name].items())
@@ -171,7 +171,7 @@ class Reader:
         return periods.index
 
     def sample(self, values: pd.DataFrame) -> pd.DataFrame:
-        """From the first complete row to the last, by label. NaN is left by --missing drop alone."""
+        """From the first complete row to the last, by label. Only --missing drop leaves NaN."""
         values = values.loc[self._within_range()].replace([np.inf, -np.inf], np.nan)
         labels, complete = self._periods["label"], np.flatnonzero(values.notna().all(axis=1))
         if len(complete) < 2:
@@ -205,9 +205,10 @@ class Reader:
         holes = np.argwhere(values.isna().to_numpy())
         if len(holes) and self.reading.missing is None:
             row, name = values.index[holes[0, 0]], values.columns[holes[0, 1]]
+            period = self._periods["label"][row]
             raise Unclear(
                 row,
-                f"{name!r} has a missing value inside the sample, at {self._periods['label'][row]}. "
+                f"{name!r} has a missing value inside the sample, at {period}. "
                 "Give --missing drop or --missing previous, or narrow it with --start or --end",
             )
         if len(holes):

@@ -51,11 +51,11 @@ _WELCH_GOYAL |= {
 def read_welch_goyal(
     path: Path, reading: Reading, choice: Choice, usual_return: bool, say: Callable[[str], None]
 ) -> Series:
-    """The excess return and twelve predictors of Welch and Goyal (2008), from December 1951.
+    """The excess return and twelve predictors of Welch and Goyal (2008).
 
     The paper's return adds a whole year's dividends to each month's price.
     """
-    reading = replace(reading, sheet=reading.sheet or "Monthly", start=reading.start or "1951-12")
+    reading = replace(reading, sheet=reading.sheet or "Monthly")
     needed = _WELCH_GOYAL | ({"CRSP_SPvw": ["ret"]} if usual_return else {})
     reader = Reader(path, reading, list(needed), say)
     found = [reader.find(name, *aliases) for name, aliases in needed.items()]

@@ -24,7 +24,7 @@ def calibration_tables(fit: Calibration, tests: list[Johansen]) -> list[Table]:
     span = f"{fit.frame.index[0]} to {fit.frame.index[-1]}"
     tables = [Table("Persistence", ["AR(1)", "taken as"], rows, f"By least squares, {span}.")]
     rows = [_row(name, (f"{r:z.2f}" for r in row)) for name, row in fit.correlations.iterrows()]
-    note = "Of the residuals of those autoregressions."
+    note = "Of the persistent predictors' differences, and the other series' AR(1) residuals."
     tables.append(Table("Correlations of the innovations", list(fit.correlations), rows, note))
     most = max(map(len, fit.bic.values()))
     rows = []
@@ -33,7 +33,7 @@ def calibration_tables(fit: Calibration, tests: list[Johansen]) -> list[Table]:
         rows.append(Row("figures", block, (*fields, *[Field()] * (most - len(bic)))))
     note = f"The process has {' and '.join(f'order {p} ({k})' for k, p in fit.orders.items())}."
     tables.append(Table("BIC by VAR order", [str(p + 1) for p in range(most)], rows, note))
-    return tables + [_johansen_table(fit, tests)] if tests else tables
+    return [*tables, _johansen_table(fit, tests)] if tests else tables
 
 
 def _johansen_table(fit: Calibration, tests: list[Johansen]) -> Table:
@@ -93,7 +93,7 @@ def _heat_map(fit: Calibration) -> Figure:
     figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1))
     ax.set_xticks(range(len(names)), names, rotation=90)
     ax.set_yticks(range(len(names)), names)
-    ax.set_title("Correlations of the AR(1) innovations")
+    ax.set_title("Correlations of the innovations")
     ax.grid(False)
     for (i, j), r in np.ndenumerate(matrix) if len(names) <= 16 else ():
         colour = "white" if abs(r) > 0.6 else "black"

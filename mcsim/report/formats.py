@@ -31,7 +31,8 @@ def as_text(table: Table, styled: bool = False) -> str:
     names = (
         _one_line(name).center(width) for name, width in zip(table.header, widths, strict=True)
     )
-    out = [_one_line(table.title), rule, "  ".join([" " * stub, *names]), rule]
+    out = [_one_line(table.title), rule]
+    out += ["  ".join([" " * stub, *names]), rule] if any(table.header) else []
     for row in table.rows:
         if row.kind == "figures":
             cells = (cell(j, field) for j, field in enumerate(row.fields))

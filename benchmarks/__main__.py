@@ -1,0 +1,19 @@
+"""python -m benchmarks [solver] [framework]"""
+
+import platform
+import re
+import sys
+from pathlib import Path
+
+from . import framework, solver
+
+PARTS = {"solver": solver.main, "framework": framework.main}
+
+if unknown := set(sys.argv[1:]) - PARTS.keys():
+    sys.exit(f"no such part: {', '.join(unknown)}. Choose from {', '.join(PARTS)}")
+about = Path("/proc/cpuinfo")
+models = re.findall(r"model name\s*: (.*)", about.read_text()) if about.exists() else []
+print(f"{len(models)} × {models[0]}" if models else platform.machine(), end=", ")
+print(f"Python {platform.python_version()}")
+for part in sys.argv[1:] or PARTS:
+    PARTS[part]()
