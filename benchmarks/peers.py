@@ -65,6 +65,10 @@ def in_python(package: str, fit: Callable[..., np.ndarray], problem: Problem) ->
         raise Skipped("skipped: not installed")
     x, y, taus, l1, l2 = problem
 
+    def fit_small() -> None:
+        fit(x[:60, :3].copy(), y[:60], taus[0], l1[0, :3], l2)
+        warnings.simplefilter("ignore")  # after the imports, which add filters of their own
+
     def answer() -> Answer:
         fits = []
 
@@ -74,7 +78,7 @@ def in_python(package: str, fit: Callable[..., np.ndarray], problem: Problem) ->
         return seconds(fit_all), np.array(fits)
 
     with warnings.catch_warnings(action="ignore"):
-        fit(x[:60, :3].copy(), y[:60], taus[0], l1[0, :3], l2)
+        fit_small()
         receiver, sender = multiprocessing.Pipe(duplex=False)
         child = multiprocessing.get_context("fork").Process(target=lambda: sender.send(answer()))
         child.start()
@@ -101,6 +105,7 @@ def _statsmodels(x: np.ndarray, y: np.ndarray, tau: float, *_: object) -> np.nda
     return QuantReg(y, np.column_stack([np.ones(len(y)), x])).fit(tau).params
 
 
+# skglm's solvers get 10 outer iterations. With their default 1,000 they outlast the patience.
 def _skglm_pinball(
     x: np.ndarray, y: np.ndarray, tau: float, l1: np.ndarray, _: float
 ) -> np.ndarray:
@@ -110,7 +115,9 @@ def _skglm_pinball(
 
     centre = x.mean(axis=0)
     design = np.asfortranarray(np.column_stack([np.ones(len(y)), x - centre]))
-    coef = PDCD_WS().solve(design, y, Pinball(tau), WeightedL1(1.0, np.append(0.0, l1)))[0]
+    coef = PDCD_WS(max_iter=10).solve(design, y, Pinball(tau), WeightedL1(1.0, np.append(0.0, l1)))[
+        0
+    ]
     return np.append(coef[0] - centre @ coef[1:], coef[1:])
 
 
@@ -118,7 +125,9 @@ def _skglm_smooth(x: np.ndarray, y: np.ndarray, tau: float, l1: np.ndarray, _: f
     from skglm.experimental.quantile_huber import SmoothQuantileRegressor
 
     scale = l1 if l1.any() else 1.0
-    model = SmoothQuantileRegressor(quantile=tau, alpha=l1.any() / len(y)).fit(x / scale, y)
+    model = SmoothQuantileRegressor(quantile=tau, alpha=l1.any() / len(y), max_iter=10).fit(
+        x / scale, y
+    )
     return np.append(model.intercept_, model.coef_ / scale)
 
 

@@ -7,6 +7,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -25,14 +26,21 @@ EXACT = 1e-6  # a peer counts as exact this close to the optimum, though mcsim's
 TAUS = np.array([0.05, 0.1, 0.5, 0.9, 0.95])
 
 
-def race(problem: Problem, ours: Callable[[], np.ndarray], only: str = "") -> tuple[float, float]:
-    """Prints each solver's time and distance. Returns mcsim's seconds and the best exact peer's."""
-    coef = ours()
-    answers, stopped = {"mcsim": (seconds(ours), coef)}, {}
+def race(
+    problem: Problem, ours: Callable[[], np.ndarray], only: str = "", every: int = 1
+) -> tuple[float, float]:
+    """Prints each solver's time and distance. Returns mcsim's seconds and the best exact peer's.
+
+    Slow peers can be given `every` tenth fit alone, say. Their time is then multiplied by ten.
+    """
+    coef, sample = ours(), slice(every // 2, None, every)
+    answers, stopped = {"mcsim": (seconds(ours), coef[sample])}, {}
+    problem = problem._replace(taus=problem.taus[sample], l1=problem.l1[sample])
     for name, peer in peers_for(problem).items():
         try:
             if name.startswith(only):
-                answers[name] = peer(problem)
+                took, coef = peer(problem)
+                answers[name] = took * every, coef
         except Skipped as reason:
             stopped[name] = str(reason)
     objectives = {name: problem.objectives(coef) for name, (_, coef) in answers.items()}
@@ -72,7 +80,7 @@ def grid_race(
     y: np.ndarray,
     taus: np.ndarray,
     grids: list[tuple[np.ndarray, np.ndarray]],
-    only: str,
+    **options: Any,
 ) -> tuple[float, float]:
     """Each of `grids` has weights (1, quantiles, p) and λ (1, quantiles, points)."""
     l1 = np.vstack([(lam[..., None] * w[:, :, None]).reshape(-1, x.shape[1]) for w, lam in grids])
@@ -83,7 +91,7 @@ def grid_race(
         return np.vstack([each.coef.reshape(-1, x.shape[1] + 1) for each in fits])
 
     every_tau = np.concatenate([np.repeat(taus, lam.shape[-1]) for _, lam in grids])
-    return race(Problem(x, y, every_tau, l1), ours, only)
+    return race(Problem(x, y, every_tau, l1), ours, **options)
 
 
 def replication_seconds(name: str) -> float:
@@ -124,14 +132,12 @@ def sparse_problem(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def wide_grid() -> None:
-    heading(
-        "A 50-point LASSO grid, from no predictors down to a twentieth of that λ, n = 200, p = 1,000"
-    )
+    heading("A 50-point LASSO grid over a factor of 20, n = 200, p = 1,000. Peers fit 5 points")
     x, y = sparse_problem(200, 1000)
     top = np.abs(x.T @ (0.5 - (y < np.median(y)))).max()
     grid = np.ones((1, 1, 1000)), np.geomspace(top / 20, top, 50)[None, None]
-    times = grid_race(x, y, np.array([0.5]), [grid], only="")
-    compare(f"against the fastest exact peer, or {PATIENCE_SECONDS} s", *times, 10)
+    times = grid_race(x, y, np.array([0.5]), [grid], every=10)
+    compare("against the fastest exact peer", *times, 10)
 
 
 def growth() -> None:

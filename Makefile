@@ -1,0 +1,60 @@
+PYTHON ?= python3
+BIN := .venv/bin
+MCSIM := $(BIN)/mcsim
+
+PAPER := paper-main paper-correlated paper-as-printed
+THEOREMS := theorem-rates theorem-selection theorem-limits
+
+.PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) paper-hypotheses stock-returns
+.NOTPARALLEL:
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	@echo "Installing mcsim into .venv" >&2
+	@$(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[dev]" >&2
+	@touch $@
+
+tables: install
+	@$(MCSIM) run paper-main
+	@$(MCSIM) tables paper-main.zarr
+
+test: install
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: install
+	-@$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[benchmark]"
+	@$(BIN)/python -m benchmarks $(PARTS)
+
+# Rebuilds results/. Stores that are here already are reused: delete *.zarr to start afresh.
+reproduce: $(PAPER) $(THEOREMS) paper-hypotheses stock-returns
+
+$(PAPER): install
+	$(MCSIM) run $@
+	mkdir -p results/$@
+	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
+	$(MCSIM) compare $@.zarr --format markdown > results/$@/comparison.md
+	$(MCSIM) compare $@.zarr --format csv > results/$@/comparison.csv
+	$(if $(findstring as-printed,$@),,$(MCSIM) tables $@.zarr --format csv > results/$@/tables.csv)
+	$(if $(findstring as-printed,$@),,$(MCSIM) tables $@.zarr --against ALQR --format markdown > results/$@/against-ALQR.md)
+
+$(THEOREMS): install
+	$(MCSIM) run $@
+	$(MCSIM) report $@.zarr --figures results/$@
+	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
+
+paper-hypotheses: install
+	$(BIN)/python results/$@/judge.py > results/$@/verdicts.md
+
+stock-returns: install
+ifdef WORKBOOK
+	$(BIN)/python results/$@/rebuild.py "$(WORKBOOK)"
+else
+	@echo "results/$@ is left as it is. To rebuild it, add WORKBOOK=PredictorData2019.xlsx"
+endif

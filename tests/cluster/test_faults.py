@@ -1,0 +1,136 @@
+"""Real processes. Each fault ends with the files of an undisturbed run."""
+
+import random
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import MCSIM, blocks_done, contents, edit, wait_for
+
+import mcsim
+
+RUN = ["run", "study.toml", "--out", "s.zarr", "--workers", 1]
+
+# Kills the driver within one of its writes, after half of the bytes or before the renaming.
+DIES_IN_A_WRITE = """
+import itertools, os, signal
+from mcsim.cli import main
+from mcsim.store import chunks
+
+writes, write = itertools.count(1), chunks.write_durably
+
+def dying(path, data):
+    if next(writes) == int(os.environ["FATAL_WRITE"]):
+        path.with_name(path.name + ".0.partial").write_bytes(data[: len(data) // 2])
+        os.kill(os.getpid(), signal.SIGKILL)
+    write(path, data)
+
+chunks.write_durably = dying
+main()
+"""
+
+
+def test_any_number_of_workers_gives_the_same_bits(start, run):
+    expected = run("paper-correlated", reps=6, set={"scenario": 3, "rho": 0.9})
+    settings = ["--reps", 6, "--set", "scenario=3", "--set", "rho=0.9"]
+    log = start("run", "paper-correlated", "--workers", 3, *settings).finish()
+    assert mcsim.load("paper-correlated.zarr").equals(expected)
+    assert "100%" in log
+
+
+def test_a_killed_worker(start, undisturbed):
+    driver = start(*RUN, PAUSE=0.02)
+    wait_for(lambda: blocks_done("s.zarr") > 2)
+    (worker,) = driver.workers()
+    worker.kill()
+    assert "Traceback" not in driver.finish()
+    assert contents("s.zarr") == undisturbed
+
+
+@pytest.mark.parametrize(("how", "code"), [(signal.SIGINT, 130), (signal.SIGUSR1, 75)])
+def test_a_run_that_is_told_to_stop_leaves_no_process(start, run, undisturbed, how, code):
+    driver = start(*RUN, PAUSE=0.05)
+    wait_for(lambda: blocks_done("s.zarr") > 1)
+    assert driver.descendants()
+    driver.send_signal(how)
+    assert "Traceback" not in driver.finish(code)
+    wait_for(lambda: not driver.descendants(), 5)
+    assert blocks_done("s.zarr") < 20
+    assert not Path("s.zarr.run").exists()
+    run("study.toml", "s.zarr")
+    assert contents("s.zarr") == undisturbed
+
+
+def test_a_driver_killed_again_and_again(start, cli, undisturbed):
+    rng, done, drivers = random.Random(1), 0, []
+    for _ in range(2):
+        drivers.append(start(*RUN, PAUSE=0.05))
+        wait_for(lambda done=done: blocks_done("s.zarr") > done)
+        time.sleep(rng.uniform(0, 0.4))
+        drivers[-1].descendants()
+        drivers[-1].kill()
+        drivers[-1].finish(-9)
+        dying = [sys.executable, "-c", DIES_IN_A_WRITE]
+        start(*RUN, command=dying, FATAL_WRITE=rng.randint(4, 9), PAUSE=0.02).finish(-9)
+        done = blocks_done("s.zarr")
+    assert list(Path("s.zarr").rglob("*.partial"))
+    assert "No run is active" in cli("status", "s.zarr").out
+    start(*RUN, CALLS="calls").finish()
+    assert Path("calls").read_text().count("mean") == 80 - 4 * done
+    assert contents("s.zarr") == undisturbed
+    wait_for(lambda: not any(each.descendants() for each in drivers), 60)
+
+
+def test_a_second_run_is_refused_while_the_first_lives(start, cli, undisturbed):
+    Path("gate").touch()
+    first = start(*RUN, GATE=Path("gate").absolute())
+    wait_for(lambda: "Dashboard" in first.log.read_text())
+    assert f"another run is writing to this store (process {first.pid}" in cli(*RUN, code=2).err
+    Path("gate").unlink()
+    first.finish()
+    assert contents("s.zarr") == undisturbed
+
+
+def test_a_full_disk(run, undisturbed):
+    """On a small file system that only this test's shell can see."""
+    private = ["unshare", "--map-root-user", "--mount", "sh", "-ec"]
+    Path("disk").mkdir()
+    script = "mount -t tmpfs -o size=200k none disk"
+    if (
+        sys.platform != "linux"
+        or subprocess.run([*private, script], capture_output=True).returncode
+    ):
+        pytest.skip("no private file system can be mounted here")
+    script += '; "$@" --out disk/s.zarr --workers 1 || echo "exit $?"; cp -r disk/s.zarr .'
+    command = [*private, script, "sh", *MCSIM, "run", "study.toml"]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert ended.stdout == "exit 1\n", ended.stderr
+    assert "No space left on device. What was saved is intact" in ended.stderr
+    assert "Traceback" not in ended.stderr
+    assert blocks_done("s.zarr") < 20
+    run("study.toml", "s.zarr")
+    assert contents("s.zarr") == undisturbed
+
+
+def test_a_replication_that_always_crashes_its_worker_is_recorded_as_failed(start, run, study):
+    expected = run(study, reps=12)
+    fatal = expected["estimate"].sel(n=5, method="mean")[[0, 6]].values.tolist()
+    edit("study.py", 'note("mean")', f"data.mean() in {fatal} and os.kill(os.getpid(), 11)")
+    assert "Segmentation fault" in start(*RUN, "--reps", 12).finish()
+    results = mcsim.load("s.zarr")
+    assert np.argwhere(results["status"].values == 3).tolist() == [[0, 0, 0], [0, 6, 0]]
+    assert results["estimate"].equals(expected["estimate"].where(results["status"] == 1))
+
+
+def test_a_script_needs_no_main_guard_and_may_shadow_a_library(start):
+    Path("script.py").write_text(
+        "import mcsim\n"
+        "study = mcsim.Experiment(simulate=lambda rng: 2.0, analyse=lambda x: {'x': x})\n"
+        "open('random.py', 'w').write('1 / 0')\n"
+        "print('sum', mcsim.run(study, reps=5, workers=1).x.sum().item())\n"
+    )
+    assert "sum 10.0" in start("script.py", command=[sys.executable, "-P"]).finish()

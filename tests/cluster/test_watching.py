@@ -1,0 +1,34 @@
+"""The dashboard, the status, and what is closed."""
+
+import json
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+from helpers import blocks_done, screenshot, wait_for
+from probes import assert_closed, dashboard_tasks
+
+
+@pytest.fixture
+def running(start, study):
+    driver = start("run", study, "--out", "s.zarr", "--reps", 4000, "--workers", 1, PAUSE=0.05)
+    wait_for(lambda: blocks_done("s.zarr") > 10)
+    return driver
+
+
+def test_status_and_the_dashboard_during_a_run(running, cli):
+    status = json.loads(cli("status", "s.zarr", "--json").out)
+    assert (status["state"], status["total"], status["workers"]) == ("running", 8000, 1)
+    assert status["seconds_left"] == pytest.approx((8000 - status["done"]) / status["rate"])
+    assert [cell["factors"] for cell in status["cells"]] == [{"n": 5}, {"n": 20}]
+    for text in (running.log.read_text(), cli("status", "s.zarr").out):
+        assert status["dashboard"] in text
+        assert status["ssh"] in text
+    assert {"n=5", "n=20"} <= dashboard_tasks(status["dashboard"])
+    assert "bk-" in screenshot(status["dashboard"], "page.png")
+    pixels = matplotlib.image.imread("page.png")[100:, :, :3]
+    assert (pixels.std(axis=2) > 0.1).mean() > 0.005  # coloured bars, and no blank page
+
+
+def test_a_local_run_is_closed(running):
+    assert_closed([running, *running.descendants()], Path("s.zarr.run"))

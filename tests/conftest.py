@@ -1,0 +1,68 @@
+import signal
+import sys
+import warnings
+from types import SimpleNamespace
+
+import pytest
+from distributed import Client
+from helpers import STUDY_PY, STUDY_TOML, Background
+
+import mcsim
+from mcsim.cli import main
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Workers in this process, for tests that are not about processes."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", **options) as c:
+        yield c
+
+
+@pytest.fixture
+def run(client):
+    return lambda *a, **k: mcsim.run(*a, client=client, progress=False, **k)
+
+
+@pytest.fixture
+def study(tmp_path):
+    (tmp_path / "study.py").write_text(STUDY_PY)
+    (tmp_path / "study.toml").write_text(STUDY_TOML)
+    return "study.toml"
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """The command line, in this process. An uncaught exception fails the test."""
+
+    def call(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["mcsim", *map(str, arguments)])
+        handlers = {s: signal.getsignal(s) for s in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
+        with warnings.catch_warnings(action="always"), pytest.raises(SystemExit) as ended:
+            main()
+        for item in handlers.items():
+            signal.signal(*item)
+        out, err = capsys.readouterr()
+        assert ended.value.code == code, err
+        return SimpleNamespace(out=out, err=err)
+
+    return call
+
+
+@pytest.fixture
+def start():
+    """The command line as a process of its own, which is ended with the test."""
+    started = []
+
+    def call(*arguments, **options):
+        started.append(Background(arguments, len(started), **options))
+        return started[-1]
+
+    yield call
+    for each in started:
+        each.end()

@@ -1,0 +1,88 @@
+from pathlib import Path
+
+import pytest
+
+from mcsim import InputError
+from mcsim.experiment.resolved import read_experiment
+from mcsim.specs.files import bundled
+
+SPEC = """
+title = "Größe"
+[dgp]
+n = 100
+response.beta = [1, 0]
+[dgp.blocks.a]
+type = "var"
+lags = [[[0.5, 0], [0, 0.5]]]
+[forecast]
+taus = [0.1, 0.5]
+[methods.QR]
+estimator = "qr"
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("title", "titel", ["titel", "Did you mean 'title'"]),
+        ("lags =", "lag =", ["dgp.blocks.a.lag", "Did you mean 'lags'"]),
+        ("[1, 0]", "[1, 0, 2]", ["dgp.response.beta", "list of 2"]),
+        ("[0, 0.5]]]", "[0]]]", ["dgp.blocks.a.lags", "differ in length"]),
+        ("[[[0.5, 0]", "[[[1.2, 0]", ["dgp.blocks.a.lags", "explosive", "Shrink"]),
+        ("[[[0.5, 0]", "[[[1.0, 0]", ["dgp.blocks.a.lags", "stationary = false"]),
+        ('"var"', '"var"\ncorrelation = [[1, 2], [2, 1]]', ["a.correlation", "positive definite"]),
+        ('"var"', '"var"\nerror_correlation = 0.9', ["a.error_correlation", "weaker"]),
+        ("[0.1, 0.5]", "[0.1, 1.0]", ["forecast.taus", "less than 1"]),
+        ("[forecast]", "[forecast]\nwindow = 3", ["forecast.window", "at least 4"]),
+        ("[forecast]", "[forecast]\nwindow = 99", ["forecast.window", "at most 88"]),
+        ('"qr"', '"qr"\ngamma = 2', ["methods.QR.gamma", "Remove it"]),
+        ("estimator", "estimater", ["methods.QR", "estimater", "estimator"]),
+        ("n = 100", 'n = "= m"', ["dgp.n", "no factor"]),
+        ("n = 100", "n = 1_000_000_000", ["dgp.n", "limit"]),
+        ("n = 100", "n = 0,5", ["not valid TOML", "line 4"]),
+        ("[dgp]", "reps = 1e12\n[dgp]", ["reps", "limit"]),
+        ("[dgp]", f"grid = {{a = {[*range(999)]}, b = {[*range(999)]}}}\n[dgp]", ["grid", "limit"]),
+        ("[dgp]", "grid.a = [1, 'b']\n[dgp]", ["grid.a", "list of numbers"]),
+        ("[dgp]", "summaries.b.kind = 'bias'\n[dgp]", ["summaries.b.truth", "Add it"]),
+        ('estimator = "qr"', 'analyse = "no.py:f"', ["methods.QR.analyse", "no.py"]),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_bad_spec_is_refused_before_any_work(cli, old, new, words):
+    Path("bad.toml").write_text(SPEC.replace(old, new))
+    message = cli("run", "bad.toml", code=2).err
+    assert [word for word in ["bad.toml", *words] if word not in message] == []
+    assert [path.name for path in Path().iterdir()] == ["bad.toml"]
+
+
+def test_an_error_in_a_used_file_names_that_file():
+    Path("mine.toml").write_text('use = "scenario-1"\nblocks.unit_root.c = [1, 2]')
+    with pytest.raises(InputError, match=r"mine\.toml: blocks\.unit_root\.c: .* list of 4"):
+        read_experiment("mine", {})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_spec_from_windows_reads_as_the_clean_one(encoding):
+    Path("clean.toml").write_text(SPEC, "utf-8")
+    Path("saved.toml").write_text(SPEC, encoding, newline="\r\n")
+    clean, saved = (read_experiment(name, {}) for name in ("clean", "saved"))
+    assert (saved.record(), saved.steps) == (clean.record(), clean.steps)
+
+
+@pytest.mark.parametrize("name", bundled("experiments"))
+def test_every_bundled_experiment_runs(name, run, cli):
+    grid = read_experiment(name, {}).spec.grid
+    run(name, "s.zarr", reps=2, set={factor: values[:2] for factor, values in grid.items()})
+    assert "failed" not in cli("status", "s.zarr").out
+    assert "rests on 2 replications" in cli("tables", "s.zarr").out
+    assert name in cli("list").out
+
+
+def test_a_misspelt_parameter_is_pointed_out(run, study):
+    with pytest.warns(UserWarning, match="parameters.sigam: no function"):
+        run(study, reps=1, set={"parameters.sigam": 2})
+
+
+def test_a_store_past_the_limit_is_refused(cli, study):
+    grid = f"n={[*range(1, 2001)]}"
+    assert "limit is 1 TB" in cli("run", study, "--reps", 10**8, "--set", grid, code=2).err

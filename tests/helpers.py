@@ -1,0 +1,150 @@
+"""A small study with switches for faults, and ways to watch a run."""
+
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+ROOT = Path(__file__).parent.parent
+MCSIM = [sys.executable, "-m", "mcsim"]
+WORKBOOK = Path(os.environ.get("WORKBOOK") or ROOT.parent / "shared/data/PredictorData2019.xlsx")
+
+STUDY_PY = """
+import os
+import time
+
+import numpy as np
+
+SHIFT = 1.0
+
+
+def simulate(rng, n):
+    time.sleep(float(os.environ.get("PAUSE", 0)))
+    while os.path.exists(os.environ.get("GATE", "")):
+        time.sleep(0.05)
+    return SHIFT + rng.normal(size=n)
+
+
+def note(name):
+    if "CALLS" in os.environ:
+        with open(os.environ["CALLS"], "a") as calls:
+            print(name, file=calls)
+
+
+def mean(data):
+    note("mean")
+    return {"estimate": data.mean(), "ends": [data.min(), data.max()]}
+
+
+def bootstrap(data, rng):
+    note("bootstrap")
+    return {"estimate": np.median(rng.choice(data, len(data)))}
+"""
+
+STUDY_TOML = """
+reps = 40
+seed = 7
+block = 4
+simulate = "study.py:simulate"
+
+[grid]
+n = [5, 20]
+
+[methods]
+mean = "study.py:mean"
+bootstrap = "study.py:bootstrap"
+"""
+
+
+def needs(program):
+    """CI installs them all, so there a missing one is a failure."""
+    if not shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin"):
+        give_up = pytest.fail if os.environ.get("MCSIM_TEST_EVERYTHING") else pytest.skip
+        give_up(f"{program} is not installed")
+
+
+def edit(path, old, new):
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new))
+
+
+def frame(text):
+    return pd.read_csv(io.StringIO(text))
+
+
+def contents(store):
+    """Every file's bytes. zarr lists its arrays in no fixed order, so JSON is compared as such."""
+    files = {
+        str(p.relative_to(store)): p.read_bytes() for p in Path(store).rglob("*") if p.is_file()
+    }
+    assert len(files) > 5
+    return {k: json.loads(v) if k.endswith(".json") else v for k, v in files.items()}
+
+
+def blocks_done(store):
+    return sum(not path.name.endswith("partial") for path in Path(store).glob("status/c*"))
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return found
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Background(psutil.Popen):
+    def __init__(self, arguments, number, command=MCSIM, **environment):
+        self.log, self.family = Path(f"log-{number}.txt").absolute(), set()
+        with self.log.open("w") as log:
+            super().__init__(
+                [*command, *map(str, arguments)],
+                env=os.environ | {key: str(value) for key, value in environment.items()},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+
+    def descendants(self):
+        with suppress(psutil.NoSuchProcess):
+            self.family |= set(self.children(recursive=True))
+        return [each for each in self.family if is_alive(each)]
+
+    def workers(self):
+        return [each for each in self.descendants() if "spawn_main" in " ".join(each.cmdline())]
+
+    def finish(self, code=0):
+        assert self.wait(240) == code, self.log.read_text()
+        return self.log.read_text()
+
+    def end(self):
+        for each in [*self.descendants(), self]:
+            with suppress(psutil.NoSuchProcess):
+                each.kill()
+
+
+def screenshot(address, path, size="1400,800"):
+    """Returns the page's DOM."""
+    needs("chromium")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --timeout=8000 --hide-scrollbars"
+    command = ["chromium", *flags.split(), f"--user-data-dir={Path('browser').absolute()}"]
+    command += ["--no-sandbox"] * (os.getuid() == 0) + [f"--window-size={size}"]
+    command += ["--virtual-time-budget=5000", f"--screenshot={path}", "--dump-dom", address]
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout

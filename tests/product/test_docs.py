@@ -1,0 +1,61 @@
+"""The docs' examples run, and their reference is complete."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+from mcsim.cluster.site import Site
+from mcsim.experiment.spec import ExperimentSpec
+from mcsim.forecast.methods import Estimator
+from mcsim.forecast.windows import Evaluation
+from mcsim.processes import DGP, VAR, Innovations, LocalToUnity, Response, Triangular
+from mcsim.report import spec
+
+PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(text):
+    """`sh` blocks run, and `python` blocks too, unless a first comment names a file to add to."""
+    for language, code in re.findall(r"(?ms)^```(sh|python|toml)\n(.*?)^```", text):
+        target = re.match(r"# (?:Add to )?(\S+\.(?:py|toml))\n", code)
+        yield language, target and target[1], code
+
+
+@pytest.mark.parametrize(
+    ("page", "start"),
+    [("docs/tutorial.md", ""), ("docs/estimators.md", ""), ("README.md", "## Your own data")],
+)
+def test_the_examples_run(page, start):
+    text, ran = (ROOT / page).read_text("utf-8"), 0
+    text = text[text.index(start) :].split("\n## ")[0] if start else text
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    for language, target, code in examples(text):
+        if target:
+            with open(target, "a", encoding="utf-8") as file:
+                file.write(f"\n{code}")
+            continue
+        command = ["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
+        ended = subprocess.run(command, env=environment, input="", capture_output=True, text=True)
+        assert ended.returncode == 0, f"{code}\n{ended.stderr}"
+        ran += 1
+    assert ran
+
+
+def test_every_key_is_in_the_reference():
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    models = [ExperimentSpec, Estimator, Evaluation, Site, DGP, VAR, LocalToUnity, Triangular]
+    models += [Innovations, Response, spec.Summary, spec.Precision, spec.TableLayout]
+    models += [spec.FigureLayout, spec.Reference, spec.Rule]
+    keys = {field.alias or name for model in models for name, field in model.model_fields.items()}
+    assert [key for key in sorted(keys) if not re.search(rf"`[\[\w.]*\b{key}[`\].]", text)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []

@@ -1,0 +1,80 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import frame
+from scipy import stats
+
+import mcsim
+from mcsim.report.moments import Moments
+
+GAMMA = stats.gamma(4)
+
+
+def gamma_draws(rng):
+    return rng.gamma(4, size=500), rng.normal(size=500), rng.random(500)
+
+
+def first(data):
+    x, _, p = data
+    return {"x": x, "p": p, "low": x - 2, "high": x + 2}
+
+
+def second(data):
+    return {"x": 2 * data[0] + data[1]}
+
+
+SUMMARIES = {
+    "mean": ({"of": "x"}, 4),
+    "bias": ({"of": "x", "truth": 3}, 1),
+    "rmse": ({"of": "x", "truth": "= 1 + 2"}, 5**0.5),
+    "sd": ({"of": "x"}, 2),
+    "quantile": ({"of": "x", "q": 0.8}, GAMMA.ppf(0.8)),
+    "coverage": ({"lower": "low", "upper": "high", "truth": 4}, GAMMA.cdf(6) - GAMMA.cdf(2)),
+    "rejection": ({"of": "p", "level": 0.1}, 0.1),
+    "ratio": ({"of": "x", "against": "b"}, 0.5),
+    "skill": ({"of": "x", "against": "b"}, 0.5),
+    "difference": ({"of": "x", "against": "b"}, -4),
+}
+
+
+def test_every_kind_of_standard_error_has_the_right_coverage(run):
+    """Each of a result's 500 entries is an independent study of 1,000 replications."""
+    summaries = {kind: keys | {"kind": kind} for kind, (keys, _) in SUMMARIES.items()}
+
+    def labelled(method):
+        entries = pd.RangeIndex(500, name="study")
+        return lambda data: {name: pd.Series(each, entries) for name, each in method(data).items()}
+
+    methods = {"a": labelled(first), "b": labelled(second)}
+    run(mcsim.Experiment(simulate=gamma_draws, methods=methods, summaries=summaries), "s.zarr")
+    found = mcsim.summarise("s.zarr").query("method == 'a'")
+    for kind, (_, truth) in SUMMARIES.items():
+        rows = found[found["metric"] == kind]
+        covered = np.abs(rows["value"] - truth) < 1.96 * rows["mcse"]
+        assert len(rows) == 500
+        assert 0.92 < covered.mean() < 0.98, kind
+
+
+def test_slabs_give_what_the_whole_array_does(run, study, monkeypatch):
+    values = run(study, "s.zarr")["ends"].sel(n=5, method="mean").values
+    monkeypatch.setattr("mcsim.report.summaries.SLAB_BYTES", 350)
+    monkeypatch.setattr("mcsim.report.summaries.QUANTILE_BYTES", 1)
+    kinds = {"ends": {}, "s": {"kind": "sd", "of": "ends"}}
+    kinds["q"] = {"kind": "quantile", "of": "ends", "q": 0.3}
+    found = mcsim.summarise("s.zarr", kinds).query("n == 5")
+    expected = [values.mean(0), values.std(0, ddof=1), np.quantile(values, 0.3, axis=0)]
+    np.testing.assert_allclose(found["value"], np.ravel(expected), rtol=1e-12)
+    np.testing.assert_allclose(found["mcse"][:2], stats.sem(values), rtol=1e-12)
+
+
+def test_a_large_mean_costs_no_precision():
+    noise, moments = np.random.default_rng(0).normal(size=(1000, 1)), Moments(1)
+    moments.add(1e9 + noise, noise)
+    assert moments.sd().value == pytest.approx(noise.std(ddof=1), rel=1e-6)
+
+
+def test_against_gives_the_paired_t_test(run, cli, study):
+    values = run(study, "s.zarr")["estimate"].sel(n=20).values
+    found = frame(cli("tables", "s.zarr", "--against", "mean", "--format", "csv").out).iloc[-1]
+    t = stats.ttest_rel(values[:, 1], values[:, 0]).statistic
+    assert found["value"] / found["mcse"] == pytest.approx(t)

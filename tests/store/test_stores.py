@@ -1,0 +1,185 @@
+import json
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from helpers import contents, edit, frame
+
+import mcsim
+from mcsim import InputError
+from mcsim.store import building
+
+
+@pytest.fixture
+def calls(monkeypatch, tmp_path):
+    """How often each method ran since the last look."""
+    monkeypatch.setenv("CALLS", str(log := tmp_path / "calls"))
+
+    def since():
+        log.touch()
+        counts = Counter(log.read_text().split())
+        log.unlink()
+        return counts
+
+    return since
+
+
+def test_plain_xarray_opens_a_store_without_a_warning(run, study):
+    results = run(study, "s.zarr")
+    assert xr.open_zarr("s.zarr").load().identical(results)
+    assert results["ends"].dims == ("n", "replication", "method", "ends_0")
+    assert (results.attrs["mcsim_format"], results.attrs["seed"]) == (1, 7)
+    assert json.loads(results.attrs["spec"])["grid"] == {"n": [5, 20]}
+    assert json.loads(results.attrs["versions"])[0]["mcsim"] == mcsim.__version__
+    assert not Path("s.zarr.run").exists()
+
+
+def test_a_store_too_large_for_memory_stays_on_disk(run, study, monkeypatch):
+    results = run(study, "s.zarr")
+    monkeypatch.setattr("mcsim.store.dataset.IN_MEMORY_BYTES", 0)
+    lazy = mcsim.load("s.zarr")
+    assert lazy["estimate"].chunks
+    assert lazy.equals(results)
+
+
+@pytest.mark.parametrize(
+    ("settings", "new"),
+    [
+        ({"reps": 50}, {"mean": 20, "bootstrap": 20}),
+        ({"n": [20, 9, 5]}, {"mean": 40, "bootstrap": 40}),
+        ({"methods.again": "study.py:bootstrap"}, {"mean": 0, "bootstrap": 80}),
+    ],
+)
+def test_growing_computes_only_what_is_new_and_equals_a_fresh_run(run, study, calls, settings, new):
+    run(study, "grown.zarr")
+    calls()
+    run(study, "grown.zarr", set=settings)
+    counts = calls()
+    assert all(0 <= counts[name] - count <= 6 for name, count in new.items())  # and some trials
+    run(study, "fresh.zarr", set=settings)
+    assert contents("grown.zarr") == contents("fresh.zarr")
+
+
+def test_a_finished_store_needs_no_work_and_takes_new_summaries(run, study, calls):
+    run(study, "s.zarr")
+    calls()
+    fewer = run(study, "s.zarr", reps=10, set={"summaries.estimate.kind": "sd"})
+    assert (calls(), fewer.sizes["replication"]) == ({}, 10)
+    assert set(mcsim.summarise("s.zarr")["metric"]) == {"estimate"}
+    assert mcsim.load("s.zarr")["status"].shape == (2, 40, 2)
+
+
+@pytest.mark.parametrize(
+    ("settings", "difference"),
+    [
+        ({"seed": 1}, "seed is 2022 in the store and 1 now"),
+        ({"scenario": 2}, r"grid.scenario is \[1\] in the store and \[2\] now"),
+        ({"dgp.n": 900}, "simulation: n is 1000 in the store and 900 now"),
+        ({"methods.ALQR.gamma": 2}, "ALQR: method.gamma is unset in the store and 2.0 now"),
+        ({"forecast.taus": 0.5}, "evaluation.taus"),
+    ],
+)
+def test_a_different_spec_is_refused_by_name(run, settings, difference):
+    run("paper-main", "s.zarr", reps=1, set={"scenario": 1})
+    before = contents("s.zarr")
+    with pytest.raises(InputError, match=difference):
+        run("paper-main", "s.zarr", reps=1, set={"scenario": 1} | settings, recompute=True)
+    assert contents("s.zarr") == before
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named", "untouched"),
+    [
+        ("np.median", "np.mean", "method bootstrap", "mean"),
+        ("SHIFT = 1.0", "SHIFT = 2.0", "the simulation", None),
+        ('"a") as calls', '"a+") as calls', "method mean and method bootstrap", None),
+    ],
+)
+def test_changed_code_is_named_and_recomputed(run, study, calls, old, new, named, untouched):
+    run(study, "s.zarr")
+    edit("study.py", old, new)
+    with pytest.raises(InputError, match=f"the code of {named} has changed.*--recompute"):
+        run(study, "s.zarr")
+    calls()
+    run(study, "s.zarr", recompute=True)
+    assert calls()[untouched] <= 2
+    run(study, "fresh.zarr")
+    assert contents("s.zarr") == contents("fresh.zarr")
+
+
+def test_comments_and_other_functions_are_no_change(run, study, calls):
+    run(study, "s.zarr")
+    calls()
+    edit("study.py", "def mean(data):", 'def other(): ...\n# Why\ndef mean(data):\n    """What."""')
+    run(study, "s.zarr")
+    assert not calls()
+
+
+@pytest.mark.parametrize("damage", ["truncate", "empty", "flip", "delete"])
+@pytest.mark.parametrize("array", ["estimate", "status"])
+def test_a_damaged_chunk_is_found_left_out_and_recomputed(run, cli, client, study, array, damage):
+    run(study, "s.zarr")
+    before, chunk = contents("s.zarr"), Path(f"s.zarr/{array}/c.1.3.0")
+    data = chunk.read_bytes()
+    spoilt = {
+        "truncate": data[:-9],
+        "empty": b"",
+        "flip": data[:12] + bytes([data[12] ^ 1]) + data[13:],
+    }
+    chunk.unlink() if damage == "delete" else chunk.write_bytes(spoilt[damage])
+    tables, status = cli("tables", "s.zarr", "--format", "csv"), cli("status", "s.zarr").out
+    assert set(frame(tables.out).query("n == 20")["reps"]) == {36}
+    assert "36/40" in status
+    if (array, damage) != ("status", "delete"):  # which is a block that has not run
+        with pytest.warns(UserWarning, match=str(chunk)):
+            assert mcsim.load("s.zarr")["ends"].count() == 2 * 76
+        assert str(chunk) in tables.err
+        assert str(chunk) in status
+    cli("run", study, "--out", "s.zarr", "--scheduler", client.scheduler.address)
+    assert contents("s.zarr") == before
+
+
+def test_growth_that_is_cut_short_loses_nothing(run, study, calls, monkeypatch):
+    run(study, "s.zarr")
+    before = contents("s.zarr")
+    Path("s.zarr.run").mkdir()
+    Path("s.zarr").rename("s.zarr.run/previous")  # as a kill between the two renames leaves it
+    with monkeypatch.context() as patch:
+        patch.setattr(building.Store, "write_block", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            run(study, "s.zarr", reps=50)
+    assert contents("s.zarr") == before
+
+
+def test_a_folder_that_is_no_store_is_never_written_to(cli, study):
+    Path("thesis").mkdir()
+    Path("thesis/draft.tex").write_text("mine")
+    assert "not an mcsim store" in cli("run", study, "--out", "thesis", code=2).err
+    assert [path.name for path in Path("thesis").iterdir()] == ["draft.tex"]
+
+
+def test_a_newer_format_is_refused_by_name(run, cli, study):
+    run(study, "s.zarr")
+    edit("s.zarr/zarr.json", '"mcsim_format": 1', '"mcsim_format": 99')
+    for command in (["tables", "s.zarr"], ["status", "s.zarr"], ["run", study, "--out", "s.zarr"]):
+        assert "format version 99" in cli(*command, code=2).err
+
+
+def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
+    fixtures = Path(__file__).parent / "fixtures"
+    shutil.unpack_archive(fixtures / "version-1.tar.gz", filter="data")
+    results, expected = (
+        mcsim.load("version-1.zarr"),
+        frame((fixtures / "version-1.csv").read_text()),
+    )
+    assert set(results["status"].values.flat) == {1, 2, 3}
+    assert "ValueError: a high start" in results["message"].values
+    found = frame(cli("tables", "version-1.zarr", "--format", "csv").out)
+    assert found.round(10).equals(expected.round(10))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mcsim.driver.preparing.__version__", "later")
+        with pytest.warns(UserWarning, match="versions changed"):
+            grown = run(fixtures / "version-1.toml", "version-1.zarr", reps=12)
+    assert grown.isel(replication=slice(10)).equals(results)
