@@ -37,7 +37,7 @@ def run(
     """
     from .store.dataset import open_dataset
 
-    resolved = resolve(experiment, (set or {}) | {"reps": reps, "seed": seed})
+    resolved = resolve(experiment, _settings(set, reps=reps, seed=seed))
     launch = Launch(workers=workers, client=client)
     with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
         path = Path(out).expanduser() if out else Path(scratch, f"{resolved.name}.zarr")
@@ -75,11 +75,13 @@ def replay(
     set: dict[str, Any] | None = None,
 ) -> tuple[Any, dict[str, dict[str, Any]]]:
     """Run one replication here, catching nothing. Returns its data and each method's results."""
-    again = Replay(
-        resolve(experiment, (set or {}) | {"seed": seed}), replication, cell or {}, method
-    )
+    again = Replay(resolve(experiment, _settings(set, seed=seed)), replication, cell or {}, method)
     results = {name: again.results(name).items() for name in again.methods}
     return again.data(), {name: {k: _shown(v) for k, v in each} for name, each in results.items()}
+
+
+def _settings(given: dict[str, Any] | None, **keys: Any) -> dict[str, Any]:
+    return (given or {}) | {key: value for key, value in keys.items() if value is not None}
 
 
 def _shown(value: Any) -> Any:

@@ -17,7 +17,7 @@ from ..errors import RunError
 from ..study.isolation import in_fresh_process
 from ..study.parcel import Parcel
 
-TEND_SECONDS = 0.5
+TEND_SECONDS = 1.0
 SAVING_THREADS = 8  # saving mostly waits for the disk
 
 

@@ -18,6 +18,11 @@ _SETTINGS = {
     "distributed.scheduler.allowed-failures": 0,  # the pool retries, where a crash does no harm
     "distributed.scheduler.worker-ttl": "15 minutes",  # a user's C code may hold the GIL for long
     "distributed.worker.profile.enabled": False,
+    # Dask's usual self-monitoring takes a tenth of a core from the workers of a small machine.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.work-stealing-interval": "500ms",
 }
 
 

@@ -19,6 +19,8 @@ MAX_FAILED_STARTS = 3
 _THREADS = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
 WORKER_ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in _THREADS} | {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "2s",
     "DASK_DISTRIBUTED__WORKER__DAEMON": "False",  # a user's function may start processes
     "PYTHONSAFEPATH": "1",  # a study called random.py must not shadow the library
 }

@@ -95,7 +95,7 @@ def _full_keys(table: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any
     sections = [key for key in ("grid", "parameters") if isinstance(table.get(key), dict)]
     short = {name: f"{key}.{name}" for key in sections for name in table[key]}
     short = {name: key for name, key in short.items() if name not in ExperimentSpec.model_fields}
-    return {short.get(key, key): value for key, value in settings.items() if value is not None}
+    return {short.get(key, key): value for key, value in settings.items()}
 
 
 def _with_paths_from(table: dict[str, Any], home: Path, all_paths: bool = False) -> dict[str, Any]:

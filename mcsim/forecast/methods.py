@@ -85,8 +85,8 @@ class Estimator(Spec):
     def recipe(self, other: float = 0.0) -> "Recipe":
         from ..quantile.tuning import Recipe
 
-        keys = self.model_dump(exclude={"estimator"}) | {"criteria": tuple(self.criteria)}
-        return Recipe(self.estimator, other=other, **keys)  # type: ignore[arg-type]
+        keys: Any = vars(self) | {"criteria": tuple(self.criteria)}
+        return Recipe(keys.pop("estimator"), other=other, **keys)
 
     def forecast(self, windows: Windows) -> Forecasts:
         if self.estimator == "quant":

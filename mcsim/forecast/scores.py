@@ -20,7 +20,7 @@ def each_forecast(
     """The scores of the forecasts whose outcome is known, as (forecasts, quantiles, criteria)."""
     known = slice(len(windows.outcomes))
     errors = windows.outcomes[:, None, None] - forecasts.values[known]
-    below = np.where(np.isnan(errors), np.nan, errors < 0)
+    below = np.heaviside(-errors, 0.0)  # unlike <, it keeps a NaN
     scores = {"fpe": errors * (np.array(windows.taus)[:, None] - below), "hit_rate": below}
     if forecasts.lam is not None and forecasts.coef is not None:
         selected = forecasts.coef[known, ..., 1:] != 0
@@ -58,7 +58,10 @@ def score_function(
 def _over_forecasts(
     scores: dict[str, np.ndarray], forecasts: Forecasts, windows: Windows
 ) -> dict[str, Labelled]:
-    pooled = {k: v.max(axis=0).T if k == "gap" else v.mean(axis=0).T for k, v in scores.items()}
+    means = np.array([*scores.values()]).sum(axis=1) / len(windows.outcomes)
+    pooled = dict(zip(scores, means.transpose(0, 2, 1), strict=True))
+    if "gap" in scores:
+        pooled["gap"] = scores["gap"].max(axis=0).T
     if forecasts.criteria is None:
         return {name: Labelled(each[0], {"tau": windows.taus}) for name, each in pooled.items()}
     axes: dict[str, list[Any]] = {"criterion": forecasts.criteria, "tau": windows.taus}

@@ -1,5 +1,6 @@
 """Blocks of predictors. Each turns its innovations into series."""
 
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -150,12 +151,17 @@ class VAR(Block):
                 "matrices, or set stationary = false",
             )
 
+    @cached_property
+    def _recursion(self) -> tuple[int, np.ndarray, np.ndarray]:
+        companion = self.companion()
+        return self.width, companion, companion @ np.resize(self.start, len(companion))
+
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
-        k, companion = self.width, self.companion()
+        k, companion, first = self._recursion
         innovations = innovations if self.stationary else innovations[-n - 1 :]
         shocks = np.zeros((len(innovations), len(companion)))
         shocks[:, :k] = innovations + self.intercept
-        shocks[0] += companion @ np.resize(self.start, len(companion))
+        shocks[0] += first
         return accumulate(shocks, companion)[-n - 1 :, :k]
 
 

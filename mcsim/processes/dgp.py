@@ -89,9 +89,6 @@ class DGP(Spec):
         _ = self.beta, self._factor
         return self
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, DGP) and self.model_dump() == other.model_dump()
-
     @cached_property
     def columns(self) -> dict[str, slice]:
         """Where each block stands among the predictors."""
@@ -153,9 +150,10 @@ class DGP(Spec):
     def __call__(self, rng: np.random.Generator) -> Sample:
         rows, (scale, ar, ma) = self.burn_in + self.n + 1, self._shock_terms
         shocks = rng.standard_normal((rows, len(scale))) @ (self._factor.T * scale)
-        mixing = self.innovations.mixing(rng, rows)
-        shocks[:, :-1] *= mixing
-        shocks[:, -1:] *= self.response.mixing(rng, rows) if self.response.distribution else mixing
+        if self.innovations.df or self.response.df:
+            mixing, own = self.innovations.mixing(rng, rows), self.response
+            shocks[:, :-1] *= mixing
+            shocks[:, -1:] *= own.mixing(rng, rows) if own.distribution else mixing
         shocks = arma(shocks, ar, ma)
         series = [b.generate(shocks[:, self.columns[k]], self.n) for k, b in self.blocks.items()]
         x = np.hstack(series)[:-1]

@@ -24,7 +24,8 @@ class RedundantColumnsWarning(UserWarning):
 def as_floats(values: ArrayLike, name: str) -> Floats:
     """The one array type that the kernels are compiled for. They never write to it."""
     try:
-        if np.iscomplexobj(values):
+        values = np.asarray(values)
+        if values.dtype.kind == "c":
             raise TypeError("it holds complex numbers")
         return np.require(values, np.float64, ["C", "W", "A", "E"])
     except (TypeError, ValueError) as error:

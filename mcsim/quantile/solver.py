@@ -55,7 +55,8 @@ class Solver:
     @cached_property
     def counts(self) -> Floats:
         """Each window's number of observations, where a weight of 2 counts twice."""
-        return np.array([self.weight[start:stop].sum() for start, stop in self.samples.spans])
+        totals = np.append(0.0, self.weight.cumsum())[self.samples.spans]
+        return totals[:, 1] - totals[:, 0]
 
     @cached_property
     def deviations(self) -> Floats:

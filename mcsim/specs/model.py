@@ -24,6 +24,12 @@ class Spec(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, populate_by_name=True
     )
 
+    def __eq__(self, other: object) -> bool:
+        """By the keys alone, since arrays that a spec has cached do not compare."""
+        if not isinstance(other, type(self)):
+            return False
+        return self is other or self.model_dump() == other.model_dump()
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:

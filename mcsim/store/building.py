@@ -15,6 +15,7 @@ from .manifest import Manifest
 from .runs import run_folder
 from .store import Store
 
+METHODS = "methods"  # xarray takes .sel(method=...) for an option of its own, and selects nothing
 STATUS_MEANINGS = {"flag_values": [0, 1, 2, 3], "flag_meanings": "not_run ok warned failed"}
 
 
@@ -65,7 +66,7 @@ def _write_arrays(path: Path, manifest: Manifest) -> None:
     group = zarr.create_group(path, attributes=manifest.attributes(), zarr_format=3)
     layout, grid = manifest.layout, manifest.factors
     flat: Any = {"name": "default", "separator": "."}  # folders count against file quotas too
-    for name, labels in (grid | {"method": manifest.methods} | layout.labels).items():
+    for name, labels in (grid | {METHODS: manifest.methods} | layout.labels).items():
         values: Any = np.array(labels)
         textual = values.dtype.kind not in "biuf"
         group.create_array(
@@ -87,7 +88,7 @@ def _write_arrays(path: Path, manifest: Manifest) -> None:
             dtype=dtype,
             fill_value=fill,
             compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()],
-            dimension_names=[*grid, "replication", "method", *layout.dims.get(name, ())],
+            dimension_names=[*grid, "replication", METHODS, *layout.dims.get(name, ())],
             chunk_key_encoding=flat,
             attributes=STATUS_MEANINGS if name == "status" else {},  # type: ignore[arg-type]
         )

@@ -14,7 +14,8 @@ from ..study.results import Layout
 
 FORMAT = 1
 MAX_STORE_BYTES = 10**12
-FILE_BUDGET = 4000
+FEW_BLOCKS = 250
+FEW_WORKERS = 16  # up to this many, even the files are the same
 MAX_BLOCK_BYTES = 16_000_000
 MAX_BLOCK_SECONDS = 120
 
@@ -126,8 +127,8 @@ def block_size(reps: int, layout: Layout, workers: int, seconds: float) -> int:
     `seconds` is what one replication takes. No result depends on the size.
     """
     total = reps * len(layout.shapes)
-    few_files = math.ceil(total * (len(layout.dims) + 1) / FILE_BUDGET)
-    busy_workers = math.ceil(total / (4 * workers))
-    size = min(max(math.ceil(math.sqrt(total)), few_files), busy_workers, reps)
+    size = min(math.ceil(max(math.sqrt(total), total / FEW_BLOCKS)), reps)
+    if workers > FEW_WORKERS:
+        size = min(size, math.ceil(total / (4 * workers)))
     short = 2 ** math.floor(math.log2(max(MAX_BLOCK_SECONDS / max(seconds, 1e-9), 1)))
     return max(1, min(size, short, MAX_BLOCK_BYTES // layout.replication_bytes))

@@ -1,14 +1,24 @@
 """A study packed for another process, with the user's code inside so that nobody installs it."""
 
+import io
+import marshal
 import pickle
 import sys
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from types import CodeType
 from typing import Any
 
 import cloudpickle
 
 from ..errors import InputError
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle would drop the file that a traceback shows
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
 
 
 class Parcel:
@@ -20,7 +30,7 @@ class Parcel:
         for module in by_value:
             cloudpickle.register_pickle_by_value(module)
         try:
-            self.packed = cloudpickle.dumps(contents)
+            _Pickler(buffer := io.BytesIO()).dump(contents)
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"the study cannot be sent to its workers: {error}. Create open files, locks and "
@@ -29,6 +39,7 @@ class Parcel:
         finally:
             for module in by_value:
                 cloudpickle.unregister_pickle_by_value(module)
+        self.packed = buffer.getvalue()
         self.folders = sys.path[:]  # for what the user's functions import when they run
 
     def __getstate__(self) -> dict[str, Any]:

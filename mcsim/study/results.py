@@ -14,7 +14,7 @@ from ..labelled import Axes, Shapes
 NOT_RUN, OK, WARNED, FAILED = range(4)
 
 # The store's own arrays and dimensions, and the columns of a summary.
-RESERVED = ("method", "replication", "status", "message")
+RESERVED = ("method", "methods", "replication", "status", "message")
 RESERVED_COLUMNS = (*RESERVED, "metric", "value", "mcse", "reps", "published", "z", "verdict")
 
 

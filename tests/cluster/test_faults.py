@@ -118,7 +118,7 @@ def test_a_full_disk(run, undisturbed):
 
 def test_a_replication_that_always_crashes_its_worker_is_recorded_as_failed(start, run, study):
     expected = run(study, reps=12)
-    fatal = expected["estimate"].sel(n=5, method="mean")[[0, 6]].values.tolist()
+    fatal = expected["estimate"].sel(n=5, methods="mean")[[0, 6]].values.tolist()
     edit("study.py", 'note("mean")', f"data.mean() in {fatal} and os.kill(os.getpid(), 11)")
     assert "Segmentation fault" in start(*RUN, "--reps", 12).finish()
     results = mcsim.load("s.zarr")

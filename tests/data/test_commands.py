@@ -61,7 +61,7 @@ def test_dropping_a_missing_value_keeps_the_other_pairs_in_step(table, cli):
 def test_tables_and_plots(table, cli):
     shown = cli(*FORECAST, "--figures", "plots").out
     assert all(
-        word in shown for word in ("FPE", "R²", "Hit rate", "λ", "next period", "tau = 0.5   a")
+        word in shown for word in ("FPE", "R²", "Hit rate", "λ", "next period", "tau = 0.5    a")
     )
     assert {"forecasts.png", "coefficients-ALQR-BIC.png"} < {
         p.name for p in Path("plots").iterdir()

@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 from helpers import ROOT, frame
 from numpy.testing import assert_allclose
-from oracles import optimum
 from scipy.optimize import minimize
 from sklearn.linear_model import LinearRegression, QuantileRegressor
 
 import mcsim
-
-TAUS = [0.05, 0.1, 0.5, 0.9, 0.95]
 
 
 def test_the_scores_equal_a_rolling_evaluation_by_linear_programming():
@@ -18,8 +15,8 @@ def test_the_scores_equal_a_rolling_evaluation_by_linear_programming():
     errors = {"QR": [], "QUANT": []}
     for stop in range(988, 1000):
         x, y = sample.x[stop - 988 : stop], sample.y[stop - 988 : stop]
-        _, intercept, coef = optimum(x, y, 0.1)
-        errors["QR"].append(sample.y[stop] - intercept - sample.x[stop] @ coef)
+        model = QuantileRegressor(quantile=0.1, alpha=0).fit(x, y)
+        errors["QR"].append(sample.y[stop] - model.predict(sample.x[[stop]])[0])
         errors["QUANT"].append(sample.y[stop] - np.quantile(y, 0.1))
     for method, each in errors.items():
         expected = np.mean([u * (0.1 - (u < 0)) for u in each])
@@ -30,11 +27,12 @@ def test_scenario_1_agrees_with_the_published_and_the_reference_figures(run, cli
     results = run("paper-main", "s.zarr", reps=150, set={"scenario": 1})
     assert results["gap"].max() <= 1e-8
     compared = frame(cli("compare", "s.zarr", "--format", "csv").out).query("metric == 'fpe'")
-    assert compared.query("method != 'QR'")["z"].abs().max() < 4
+    steady = "method in ('LASSO', 'ALQR') or (method == 'QUANT' and tau == 0.5)"
+    assert compared.query(steady)["z"].abs().max() < 3  # QUANT's tails are too skewed for 150
     assert set(compared.query("method == 'QR'")["verdict"]) == {"differs"}
     qr = mcsim.summarise("s.zarr").query("method == 'QR' and metric == 'fpe'")
     assert (np.abs(qr["value"] - [0.107, 0.181, 0.405, 0.178, 0.107]) < 4 * qr["mcse"]).all()
-    assert 0.4 < results["true_model"].sel(method="ALQR", criterion="BIC", tau=0.5).mean() <= 1
+    assert 0.4 < results["true_model"].sel(methods="ALQR", criterion="BIC", tau=0.5).mean() <= 1
 
 
 def test_the_main_job_runs_on_a_grid_too(run):
@@ -42,6 +40,14 @@ def test_the_main_job_runs_on_a_grid_too(run):
     assert grid["gap"].max() <= 1e-8
     assert not grid["lambda"].equals(path["lambda"])
     assert_allclose(grid["fpe"], path["fpe"], atol=0.05)
+
+
+def test_a_methods_bits_do_not_depend_on_the_methods_beside_it():
+    for replication in range(4):
+        place = "paper-correlated", replication, {"scenario": 1, "rho": 0.5}
+        for method, together in mcsim.replay(*place)[1].items():
+            alone = mcsim.replay(*place, method=method)[1][method]
+            assert all(alone[name].equals(each) for name, each in together.items()), method
 
 
 def own_process(rng, n):
@@ -66,7 +72,7 @@ def test_users_processes_forecasters_and_regressors_mix_with_ours(run):
     )
     fpe = run(experiment, reps=2)["fpe"]
     for name in ("theirs", "instance"):
-        assert_allclose(fpe.sel(method=name), fpe.sel(method="QR"), rtol=1e-6)
+        assert_allclose(fpe.sel(methods=name), fpe.sel(methods="QR"), rtol=1e-6)
     assert fpe.notnull().all()
 
 

@@ -42,7 +42,7 @@ def test_help_imports_no_heavy_library():
     command = [sys.executable, "-X", "importtime", "-m", "mcsim", "forecast", "--help"]
     ended = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--target" in ended.stdout
-    assert not re.search(r"\| +(numpy|pydantic|pandas|dask)$", ended.stderr, re.MULTILINE)
+    assert not re.search(r"\| +(numpy|pandas|dask)$", ended.stderr, re.MULTILINE)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")

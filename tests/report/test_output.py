@@ -35,15 +35,17 @@ def test_the_csv_has_a_row_per_cell_at_full_precision(paper, cli):
     found = rows.set_index(["criterion", "method", "metric"])["value"]
     fpe = paper["fpe"].sel(scenario=3, tau=0.9, criterion="GIC").mean("replication").squeeze()
     assert len(found) == 6 + 5 + 4 + 4
-    assert found["", "QR", "fpe"] == pytest.approx(fpe.sel(method="QR"), rel=1e-14)
-    r2 = 1 - fpe.sel(method="ALQR") / fpe.sel(method="QUANT")
-    assert found["GIC", "ALQR", "r2"] == pytest.approx(r2, rel=1e-14)
+    assert found["", "QR", "fpe"] == pytest.approx(fpe.sel(methods="QR").item(), rel=1e-14)
+    r2 = 1 - fpe.sel(methods="ALQR") / fpe.sel(methods="QUANT")
+    assert found["GIC", "ALQR", "r2"] == pytest.approx(r2.item(), rel=1e-14)
 
 
 def test_markdown_has_the_papers_layout_with_the_best_in_bold(paper, cli):
     text = cli("tables", "s.zarr", "--format", "markdown").out
     assert [text.count(each) for each in ("### ", "**BIC**", "**GIC**", "| QUANT")] == [2, 2, 2, 4]
-    best = paper["fpe"].sel(scenario=1, criterion="BIC").mean("replication").min("method").squeeze()
+    best = (
+        paper["fpe"].sel(scenario=1, criterion="BIC").mean("replication").min("methods").squeeze()
+    )
     section = text.split("Out-of-sample")[0]
     assert set(re.findall(r"\*\*([\d.]+)\*\* \(0\.\d{4}\)", section)) == {
         f"{v:.4f}" for v in best.values

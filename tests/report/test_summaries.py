@@ -56,7 +56,7 @@ def test_every_kind_of_standard_error_has_the_right_coverage(run):
 
 
 def test_slabs_give_what_the_whole_array_does(run, study, monkeypatch):
-    values = run(study, "s.zarr")["ends"].sel(n=5, method="mean").values
+    values = run(study, "s.zarr")["ends"].sel(n=5, methods="mean").values
     monkeypatch.setattr("mcsim.report.summaries.SLAB_BYTES", 350)
     monkeypatch.setattr("mcsim.report.summaries.QUANTILE_BYTES", 1)
     kinds = {"ends": {}, "s": {"kind": "sd", "of": "ends"}}

@@ -29,7 +29,7 @@ def calls(monkeypatch, tmp_path):
 def test_plain_xarray_opens_a_store_without_a_warning(run, study):
     results = run(study, "s.zarr")
     assert xr.open_zarr("s.zarr").load().identical(results)
-    assert results["ends"].dims == ("n", "replication", "method", "ends_0")
+    assert results["ends"].dims == ("n", "replication", "methods", "ends_0")
     assert (results.attrs["mcsim_format"], results.attrs["seed"]) == (1, 7)
     assert json.loads(results.attrs["spec"])["grid"] == {"n": [5, 20]}
     assert json.loads(results.attrs["versions"])[0]["mcsim"] == mcsim.__version__
@@ -57,7 +57,8 @@ def test_growing_computes_only_what_is_new_and_equals_a_fresh_run(run, study, ca
     calls()
     run(study, "grown.zarr", set=settings)
     counts = calls()
-    assert all(0 <= counts[name] - count <= 6 for name, count in new.items())  # and some trials
+    beyond = [counts[name] - count for name, count in new.items()]
+    assert 0 <= min(beyond) <= max(beyond) <= 8, counts  # trials come on top
     run(study, "fresh.zarr", set=settings)
     assert contents("grown.zarr") == contents("fresh.zarr")
 

@@ -56,7 +56,7 @@ def test_a_method_cannot_spoil_the_data_of_the_next(run):
 
     methods = {"spoil": spoil, "first": lambda data: {"u": data[0]}}
     results = run(Experiment(simulate=lambda rng: rng.random(3), methods=methods), reps=4)
-    assert (results["u"].sel(method="first") > 0).all()
+    assert (results["u"].sel(methods="first") > 0).all()
 
 
 def test_labelled_results_of_differing_shapes(run):
@@ -74,7 +74,7 @@ def test_failures_and_warnings_are_data(run, cli):
     results = run(
         Experiment(simulate=uniform, methods={"a": moody, "b": itself}), "s.zarr", reps=200
     )
-    u, moods = results["u"].sel(method="b").values, results.sel(method="a")
+    u, moods = results["u"].sel(methods="b").values, results.sel(methods="a")
     failed = (u < 0.2) | (u > 0.9)
     assert moods["status"].values.tolist() == np.where(failed, 3, np.where(u > 0.7, 2, 1)).tolist()
     texts = {"", "ValueError: too small", "SystemExit: 3", "UserWarning: rather large"}

@@ -24,6 +24,7 @@ def load_window(state: State, samples: Samples, window: int) -> None:
     now, width = state.now, len(state.basis.theta)
     start, stop = samples.spans[window, 0], samples.spans[window, 1]
     now.start, now.n, now.rows = start, stop - start, width + round_up(stop - start)
+    now.radius = 0.0  # an earlier guess would leave its trace in the last bits
     _load_response(state, samples.y[start:stop], samples.weight[start:stop])
     _load_columns(state, samples.x[start:stop], samples.weight[start:stop])
     _orthonormalise(state)
