@@ -13,6 +13,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
+from playwright.sync_api import sync_playwright
 
 ROOT = Path(__file__).parent.parent
 MCSIM = [sys.executable, "-m", "mcsim"]
@@ -139,12 +140,15 @@ class Background(psutil.Popen):
                 each.kill()
 
 
-def screenshot(address, path, size="1400,800"):
-    """Returns the page's DOM."""
+def screenshot(address, path, shows="body"):
+    """Once the element `shows` is there. Returns the page's DOM."""
     needs("chromium")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --timeout=8000 --hide-scrollbars"
-    command = ["chromium", *flags.split(), f"--user-data-dir={Path('browser').absolute()}"]
-    command += ["--no-sandbox"] * (os.getuid() == 0) + [f"--window-size={size}"]
-    command += ["--virtual-time-budget=5000", f"--screenshot={path}", "--dump-dom", address]
-    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    flags = ["--disable-gpu", "--disable-quic"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
+        page = browser.new_page(viewport={"width": 1400, "height": 800})
+        page.goto(address)
+        page.wait_for_selector(shows, timeout=90_000)
+        page.wait_for_timeout(2000)
+        page.screenshot(path=path, timeout=90_000)
+        return page.content()

@@ -12,7 +12,7 @@ from ..errors import RunError
 if TYPE_CHECKING:
     from .scheduler import Scheduler
 
-WORKER_MODULE = "distributed.cli.dask_worker"
+WORKER_MODULE = "mcsim.cluster.worker_main"
 CONNECT_SECONDS = 60
 MAX_FAILED_STARTS = 3
 
@@ -35,7 +35,6 @@ def usable_cpus() -> int:
 
 
 def worker_options(scheduler: "Scheduler", interface: str | None) -> list[str]:
-    """Without an interface, a worker listens on the one that leads to the scheduler."""
     where = ["--interface", interface] if interface else []
     return [*scheduler.worker_options, *where, "--death-timeout", str(CONNECT_SECONDS)]
 

@@ -62,7 +62,7 @@ class Backtest:
     def variants(self) -> Iterator[tuple[str, str | None, int, Forecasts]]:
         """Each method under each of its criteria, with that criterion's place."""
         for name, forecasts in self.forecasts.items():
-            for place, criterion in enumerate(forecasts.criteria or [None]):  # type: ignore[list-item]
+            for place, criterion in enumerate(forecasts.criteria or [None]):
                 yield name, criterion, place, forecasts
 
     def figures(self) -> Figures:

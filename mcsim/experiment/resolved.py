@@ -77,7 +77,7 @@ def read_experiment(name: str | Path, settings: dict[str, Any]) -> Resolved:
     if (Path(name) / "zarr.json").exists():
         raise InputError(f"{name}: this is a store. Name an experiment, and the store as --out")
     path = files.locate(name, "experiments")
-    table = files.read_toml(path)
+    table: dict[str, Any] = files.read_toml(path)
     if "blocks" in table or "response" in table:
         table = _around_process(path)
     return Resolved(table, path, settings)

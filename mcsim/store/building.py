@@ -79,7 +79,8 @@ def _write_arrays(path: Path, manifest: Manifest) -> None:
             config={"write_empty_chunks": True},
         )[:] = np.array(list(map(str, labels)), object) if textual else values
     kinds: dict[str, Any] = dict.fromkeys(layout.dims, ("float64", np.nan))
-    for name, (dtype, fill) in (kinds | {"status": ("uint8", 0), "message": (str, "")}).items():
+    kinds |= {"status": ("uint8", 0), "message": (str, "")}
+    for name, (dtype, fill) in kinds.items():
         rest = (len(manifest.methods), *layout.sizes.get(name, ()))
         group.create_array(
             name,

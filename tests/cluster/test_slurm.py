@@ -106,6 +106,22 @@ def test_slurms_own_walltime_signal_requeues_the_job(slurm, cli, undisturbed, mo
     assert contents("s.zarr") == undisturbed
 
 
+def test_workers_retire_before_their_walltime_and_are_replaced(
+    slurm, cli, undisturbed, monkeypatch
+):
+    monkeypatch.setenv("PAUSE", "0.02")
+    monkeypatch.setenv("GATE", str(gate := Path("gate").absolute()))
+    cli(*SUBMIT, "--workers", 1, "--walltime", 1, "--slurm", "driver_walltime=10")
+    wait_for(lambda: blocks_done("s.zarr") > 1)
+    gate.touch()
+    wait_for(lambda: len(list(Path("s.zarr.run/logs").glob("worker-*"))) == 2)
+    gate.unlink()
+    wait_for(lambda: not slurm("squeue", "-h"))
+    assert "lifetime" in logs()
+    assert "TIME LIMIT" not in logs()
+    assert contents("s.zarr") == undisturbed
+
+
 def test_requeues_without_progress_are_capped(slurm, cli, study):
     """Its workers wait in a closed partition, which is told apart from failing to connect."""
     script = cli(*SUBMIT, "--partition", "closed", "--workers", 1, "--dry-run").out

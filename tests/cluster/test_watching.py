@@ -25,7 +25,7 @@ def test_status_and_the_dashboard_during_a_run(running, cli):
         assert status["dashboard"] in text
         assert status["ssh"] in text
     assert {"n=5", "n=20"} <= dashboard_tasks(status["dashboard"])
-    assert "bk-" in screenshot(status["dashboard"], "page.png")
+    screenshot(status["dashboard"], "page.png", shows="canvas")
     pixels = matplotlib.image.imread("page.png")[100:, :, :3]
     assert (pixels.std(axis=2) > 0.1).mean() > 0.005  # coloured bars, and no blank page
 
