@@ -19,8 +19,9 @@ from .tables import Field, Row, Table, caption, groups
 Z_LIMIT = 3.0
 
 
-def read_reference(path: Path, keys: list[str]) -> list[dict[str, Any]]:
-    """The rows, by the names in `keys`. `value` keeps its printed digits, as a `Decimal`."""
+def read_reference(path: Path, known: dict[str, set[Any]]) -> list[dict[str, Any]]:
+    """The rows, with labels spelled as the `known` ones. `value` keeps its printed digits."""
+    keys = list(known)
     text = decode(read_bytes(path, MAX_SPEC_BYTES)).lstrip("\n")
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -43,8 +44,19 @@ def read_reference(path: Path, keys: list[str]) -> list[dict[str, Any]]:
         row: dict[str, Any] = {k: v.strip() for k, v in zip(header, line, strict=False) if k}
         for name in ("value", "mcse") if row.get("mcse") else ("value",):
             row[name] = _decimal(row[name], delimiter, f"{path}: row {number}: {name}")
-        rows.append(row | {key: _label(row[key], delimiter) for key in keys if key in row})
+        for key in known.keys() & row.keys():
+            where = f"{path}: row {number}: {key}"
+            row[key] = _spelled_as(known[key], _label(row[key], delimiter), where)
+        rows.append(row)
     return rows
+
+
+def _spelled_as(known: set[Any], label: Any, where: str) -> Any:
+    if label in known or isinstance(label, float):
+        return label
+    if all(isinstance(each, float) for each in known):
+        raise InputError(f"{where} {label or ''!r:.40} is no number. Correct it, or remove the row")
+    return next((each for each in known if str(each).casefold() == str(label).casefold()), label)
 
 
 def _decimal(text: str, delimiter: str, where: str) -> Decimal:
@@ -70,14 +82,14 @@ def _label(label: Any, delimiter: str = ",") -> Any:
 def compare(figures: Figures, reference: Reference, path: Path) -> pd.DataFrame:
     """A row per reference figure within the grid, with ours in the reference's units."""
     keys = list(figures.frame.columns[:-3])
-    rows = read_reference(path, keys)
+    spelled = {key: {_label(each): each for each in figures.frame[key]} for key in keys}
+    rows = read_reference(path, {key: set(labels) for key, labels in spelled.items()})
     for key in keys:
         if rows and key not in rows[0] and figures.frame[key].nunique() > 1:
             raise InputError(f"{path}: row 1 has no column {key!r}, which varies here. Add it")
     keys = [key for key in keys if rows and key in rows[0]]
     records = figures.frame.to_dict("records")
     ours = {tuple(_label(record[key]) for key in keys): record for record in records}
-    spelled = {key: {_label(each): each for each in figures.frame[key]} for key in keys}
     compared = []
     for row in rows:
         wanted, factor = _apply_rules(row, reference)

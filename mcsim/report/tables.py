@@ -98,14 +98,19 @@ def _digits(summary: Summary, section: pd.DataFrame) -> int | None:
     if summary.digits is not None:
         return summary.digits
     errors = section["mcse"][section["mcse"].between(0, math.inf, "neither")]
-    if errors.empty or errors.max() > 200 * errors.min() or errors.median() < 1e-7:
+    if errors.empty or errors.max() > 200 * errors.min():
         return None
-    return max(0, 1 - math.floor(math.log10(errors.median())))
+    return _two_digits_of(errors.median())
+
+
+def _two_digits_of(error: float) -> int | None:
+    return max(0, 1 - math.floor(math.log10(error))) if 1e-7 <= error < 1e7 else None
 
 
 def number(value: float, mcse: float, digits: int | None) -> tuple[str, str]:
     if math.isnan(value):
         return "–", ""
+    digits = _two_digits_of(mcse) if digits is None else digits
     if digits is None:
         return f"{value:.4g}", "" if math.isnan(mcse) else f"{float(f'{mcse:.2g}'):g}"
     return f"{value:z.{digits}f}", "" if math.isnan(mcse) else f"{mcse:.{digits}f}"

@@ -95,8 +95,8 @@ def read_toml(path: Path) -> Table:
         return with_origins(_parse(read_bytes(path, MAX_SPEC_BYTES)), path)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
-            f"{path}: not valid TOML: {error}. Text needs straight quotes, and numbers a decimal "
-            "point"
+            f"{path}: not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
+            "point, and spaces must be plain ones"
         ) from None
 
 

@@ -91,7 +91,7 @@ def test_a_store_without_results_yet_can_be_shown(run, cli, study):
 
 def test_compare_flags_a_wrong_figure_and_allows_for_both_errors_and_rounding(run, cli, study):
     Path("figures.csv").write_text(
-        "n,method,metric,value\n5,mean,estimate,1.00\n20,mean,estimate,1.30\n"
+        "n,method,metric,value\n5,mean,estimate,1.00\n20,Mean,estimate,1.30\n"
         "20,bootstrap,estimate,100\n20,other,estimate,1\n99,mean,estimate,1\n"
     )
     rules = [{"where": {"method": "bootstrap"}, "factor": 100}]
@@ -103,5 +103,6 @@ def test_compare_flags_a_wrong_figure_and_allows_for_both_errors_and_rounding(ru
     first = found.iloc[0]
     spread = (first["mcse"] ** 2 * (1 + 40 / 160) + 0.01**2 / 12) ** 0.5
     assert first["z"] == pytest.approx((first["value"] - 1) / spread)
-    Path("figures.csv").write_text("n,method,metric,value\n5,mean,estimate,one\n")
-    assert "figures.csv: row 2" in cli("compare", "s.zarr", code=2).err
+    for row in ("5,mean,estimate,one", "n/a,mean,estimate,1"):
+        Path("figures.csv").write_text(f"n,method,metric,value\n{row}\n")
+        assert "figures.csv: row 2" in cli("compare", "s.zarr", code=2).err
