@@ -4,6 +4,8 @@ MCSIM := $(BIN)/mcsim
 
 PAPER := paper-main paper-correlated paper-as-printed
 THEOREMS := theorem-rates theorem-selection theorem-limits
+AGAINST_paper-main := ALQR
+AGAINST_paper-correlated := ALQR QR
 
 .PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) paper-hypotheses stock-returns
 .NOTPARALLEL:
@@ -39,10 +41,10 @@ $(PAPER): install
 	$(MCSIM) run $@
 	mkdir -p results/$@
 	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
+	$(MCSIM) tables $@.zarr --format csv > results/$@/tables.csv
 	$(MCSIM) compare $@.zarr --format markdown > results/$@/comparison.md
 	$(MCSIM) compare $@.zarr --format csv > results/$@/comparison.csv
-	$(if $(findstring as-printed,$@),,$(MCSIM) tables $@.zarr --format csv > results/$@/tables.csv)
-	$(if $(findstring as-printed,$@),,$(MCSIM) tables $@.zarr --against ALQR --format markdown > results/$@/against-ALQR.md)
+	$(foreach method,$(AGAINST_$@),$(MCSIM) tables $@.zarr --against $(method) --format markdown > results/$@/against-$(method).md &&) true
 
 $(THEOREMS): install
 	$(MCSIM) run $@
