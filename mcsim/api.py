@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .cluster.launch import Launch
-from .driver.replay import Replay
+from .driver.replay import Replay, experiment_behind
 from .driver.run import Run
+from .errors import InputError
 from .experiment.experiment import Experiment, resolve
 from .labelled import Labelled
 from .progress import Progress
@@ -58,10 +59,12 @@ def summarise(
     """The rows of `mcsim tables --format csv`.
 
     `summaries` replaces the experiment's own, as in {"bias": {"kind": "bias", "of": "mean",
-    "truth": 0}}. With `against`, each mean becomes a paired difference from that method's.
+    "truth": 0}}. With `against`, figures become paired differences from that method's.
     """
     from .report.figures import figures_of
 
+    if not isinstance(store, str | Path):
+        raise InputError("summarise reads a store. Give mcsim.run an `out`, and pass that path")
     return figures_of(Store(Path(store).expanduser()), summaries, against).frame.infer_objects()
 
 
@@ -74,8 +77,12 @@ def replay(
     seed: int | None = None,
     set: dict[str, Any] | None = None,
 ) -> tuple[Any, dict[str, dict[str, Any]]]:
-    """Run one replication here, catching nothing. Returns its data and each method's results."""
-    again = Replay(resolve(experiment, _settings(set, seed=seed)), replication, cell or {}, method)
+    """Run one replication of an experiment or a store here, catching nothing.
+
+    Returns its data and each method's results.
+    """
+    find: Any = resolve if isinstance(experiment, Experiment) else experiment_behind
+    again = Replay(find(experiment, _settings(set, seed=seed)), replication, cell or {}, method)
     results = {name: again.results(name).items() for name in again.methods}
     return again.data(), {name: {k: _shown(v) for k, v in each} for name, each in results.items()}
 

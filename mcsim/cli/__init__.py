@@ -63,4 +63,5 @@ def main() -> None:
             raise
         where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
         print(f"Error: {where}{error.strerror}", file=sys.stderr)
-        sys.exit(1)
+        bad_path = FileNotFoundError | NotADirectoryError | IsADirectoryError | PermissionError
+        sys.exit(2 if isinstance(error, bad_path) else 1)

@@ -102,11 +102,13 @@ def forecast(
     window: Annotated[int | None, count("The window's length. By default all before.")] = None,
     expanding: Annotated[bool, flag("--expanding", "Let the window grow, not roll.")] = False,
     taus: Annotated[str, Option(metavar="A,B", help="Quantiles.")] = "0.05,0.1,0.5,0.9,0.95",
-    methods: Annotated[str, Option(metavar="A,B", help="RIDGE too.")] = "QR,LASSO,ALQR,QUANT",
-    criteria: Annotated[str, Option(metavar="A,B", help="AIC and CV too.")] = "BIC,GIC",
+    methods: Annotated[
+        str, Option(metavar="A,B", help="Any of these and RIDGE.")
+    ] = "QR,LASSO,ALQR,QUANT",
+    criteria: Annotated[str, Option(metavar="A,B", help="Any of these, AIC and CV.")] = "BIC,GIC",
     lam: Annotated[float | None, text("NUMBER", "A fixed λ, not a criterion.", "--lambda")] = None,
     gamma: Annotated[float, Option(metavar="NUMBER", help="ALQR's exponent.")] = 1.0,
-    pilot: Annotated[str, Option(metavar="NAME", help="ALQR's: qr, lasso or ridge.")] = "qr",
+    pilot: Annotated[str, Option(metavar="NAME", help="ALQR's pilot: qr, lasso or ridge.")] = "qr",
     standardize: Annotated[bool, flag("--standardize", "Penalise standardised slopes.")] = False,
     rearrange: Annotated[bool, flag("--rearrange", "Sort forecasts that cross.")] = False,
     form: options.TableFormat = Format.text,
@@ -151,12 +153,14 @@ def calibrate(
     out: Annotated[Path | None, text("TOML", "The process. By default NAME-dgp.toml.")] = None,
     overwrite: Annotated[bool, flag("--overwrite", "Replace that file if it differs.")] = False,
     persistent: Annotated[
-        float, Option(metavar="NUMBER", help="The AR(1) coefficient from which a series is.")
+        float, Option(metavar="NUMBER", help="The least AR(1) coefficient of a persistent series.")
     ] = 0.9,
     lags: Annotated[int | None, count("The VAR order. By default by BIC.")] = None,
-    rank: Annotated[int | None, count("The rank. By default by the trace test.", least=0)] = None,
+    rank: Annotated[
+        int | None, count("The cointegration rank. By default by the trace test.", least=0)
+    ] = None,
     windows: Annotated[int, count("Rolling windows for the tests. Default 12.", least=0)] = 12,
-    form: Annotated[Prose, Option("--format", help="Of the tables.")] = Prose["text"],
+    form: Annotated[Prose, Option("--format", help="The tables' format.")] = Prose["text"],
     plots_folder: options.Plots = None,
     plot_format: options.PlotFormat = Image.png,
 ) -> None:

@@ -34,7 +34,7 @@ def tables(
     store: options.StorePath,
     form: options.TableFormat = Format.text,
     against: Annotated[
-        str | None, text("METHOD", "Show each mean as a paired difference from this method's.")
+        str | None, text("METHOD", "Show paired differences from this method's figures.")
     ] = None,
 ) -> None:
     """Print a store's summaries, with Monte Carlo standard errors."""
@@ -52,12 +52,15 @@ def compare(
     reference: Annotated[Path | None, text("CSV", "Use these figures, not the spec's.")] = None,
 ) -> None:
     """Compare a store's summaries with published figures."""
+    from ..driver.replay import warn_of_another_design
     from ..report.comparison import compare_store, comparison_tables
     from ..report.figures import figures_of
     from ..store.store import Store
 
     opened = Store(store)
     figures = figures_of(opened)
+    if reference is None:
+        warn_of_another_design(opened)
     compared = compare_store(opened, figures, reference)
     print_tables(compared, comparison_tables(figures, compared), form)
 

@@ -113,8 +113,11 @@ def submit(
     from ..progress import Progress
     from ..store.runs import run_folder
 
-    if array and nodes:
-        raise InputError("--array and --nodes are two ways to run. Choose one")
+    if sum(map(bool, (workers, nodes, array))) > 1:
+        raise InputError(
+            "--workers, --nodes and --array are three ways to run. Choose one; --cores sets the "
+            "workers in each node or task"
+        )
     flags = {"workers": workers, "nodes": nodes, "cores": cores, "account": account}
     flags |= {"partition": partition, "walltime": walltime, "memory": memory}
     profile = read_site(site, options.overrides(slurm, **flags))

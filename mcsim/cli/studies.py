@@ -46,7 +46,7 @@ def new(name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as demo.
 
 
 def replay(
-    source: Annotated[str, typer.Argument(metavar="STORE", help="Or an experiment.")],
+    source: Annotated[str, typer.Argument(metavar="STORE", help="A store, or an experiment.")],
     rep: Annotated[int, count("The replication, from 0.", "--rep", "--replication", least=0)] = 0,
     cell: Annotated[list[str] | None, text("FACTOR=VALUE", "The cell. One per factor.")] = None,
     method: Annotated[str | None, text("NAME", "Run only this method.")] = None,

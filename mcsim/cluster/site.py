@@ -35,7 +35,7 @@ def _walltime(text: str) -> str:
 
 
 def _memory(text: str) -> str:
-    match = re.fullmatch(r"(\d+) ?([KMGT]?)(?:I?B)?", text.upper())
+    match = re.fullmatch(r"(\d+) ?([KMGT])(?:I?B)?", text.upper())
     if not match:
         raise ValueError(f'{text!r} is no amount of memory. Write it as "500M" or "2G"')
     return match[1] + match[2]

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..progress import counted
 from ..specs.files import suggestion
 from .cells import read_cells
 from .dates import DATE_NAMES, Periods, as_periods, parse_dates
@@ -183,8 +184,8 @@ class Reader:
         for end in (values.iloc[: complete[0]], values.iloc[complete[-1] + 1 :]):
             if len(end):
                 lacking = ", ".join(end.columns[end.isna().any()])
-                span = f"{labels[end.index[0]]} to {labels[end.index[-1]]}"
-                self.say(f"{span} ({len(end)} rows) lack values of {lacking}, and are left out.")
+                span = " to ".join(dict.fromkeys(labels[end.index[[0, -1]]]))
+                self.say(f"Left out for lack of {lacking}: {span} ({counted(len(end), 'row')}).")
         values = values.iloc[complete[0] : complete[-1] + 1]
         with self._located():
             self._check_gaps(self._periods.loc[values.index])

@@ -31,7 +31,7 @@ def named_columns(
         notes.append(last)
         del body[last]
     if notes:
-        say(f"Rows {', '.join(map(str, sorted(notes)))} are titles or notes, and are left out.")
+        say(f"Left out as titles or notes: row {', '.join(map(str, sorted(notes)))}.")
     if len(body) < 2:
         raise Unclear(header_row, "fewer than two rows of data follow the names. Check the file")
     for number, row in body.items():

@@ -12,7 +12,7 @@ from .. import __version__
 from ..errors import InputError, RunError
 from ..experiment.resolved import Resolved
 from ..labelled import Shapes
-from ..report.summaries import Series
+from ..report.summaries import series_of
 from ..specs.model import Invalid, located
 from ..store import building, growing
 from ..store.manifest import Manifest, block_size
@@ -74,16 +74,17 @@ def prepare_store(
     spec = wanted.spec | {"reps": reps}
     wanted = replace(wanted, layout=layout, reps=reps, block=block, versions=versions, spec=spec)
     wanted.check_size()
+    series_of(wanted, 0, experiment.spec.summaries)  # a misfitting `truth` must not be stored
     if old is None:
-        return _checked(experiment, building.build(path, wanted))
+        return building.build(path, wanted)
     if must_build:
         fill = functools.partial(growing.carry_over, old, kept)
         store = building.build(path, wanted, fill)
         if old.damaged:
             warnings.warn(f"{old.damage_report()}. They are computed again", stacklevel=2)
-        return _checked(experiment, store)
+        return store
     building.update_attributes(old, replace(wanted, block=old.manifest.block))
-    return _checked(experiment, old)
+    return old
 
 
 def _reordered(old: Store, wanted: Manifest) -> bool:
@@ -97,14 +98,6 @@ def seconds(trials: Trials) -> float:
     for (cell, _), trial in trials.items():
         by_cell[cell] = by_cell.get(cell, 0.0) + trial.seconds
     return max(by_cell.values(), default=0.0)
-
-
-def _checked(experiment: Resolved, store: Store) -> Store:
-    """A `truth` of the wrong shape should stop the run now, and not the tables later."""
-    for name, summary in experiment.spec.summaries.items():
-        for method in range(len(store.manifest.methods)):
-            Series(store, 0, name, summary, method)
-    return store
 
 
 def layout_from(
@@ -141,8 +134,8 @@ def _failure(study: Study, failed: Trials) -> str:
     (cell, method), trial = next(iter(failed.items()))
     where = f" at {cell_name(study.cells[cell].factors)}" if study.factors else ""
     return (
-        f"Method {study.methods[method]} failed in each of its first {TRIAL_REPLICATIONS} "
-        f"replications{where}:\n{trial.traceback}"
+        f"The first {TRIAL_REPLICATIONS} replications all failed for method "
+        f"{study.methods[method]}{where}:\n{trial.traceback}"
     )
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,19 @@ def experiment_behind(name: str, settings: dict[str, Any]) -> Resolved:
         message = f"the study has changed since {name} was written, so results may differ from it"
         warnings.warn(message, stacklevel=2)
     return experiment
+
+
+def warn_of_another_design(store: Store) -> None:
+    """An experiment's reference figures are for its file, and `--set` may have departed from it."""
+    with suppress(InputError):  # the file may be gone
+        spec = read_experiment(store.manifest.source, {}).record()
+        keys = ("dgp", "forecast", "parameters", "methods")
+        if changed := [key for key in keys if spec.get(key) != store.manifest.spec.get(key)]:
+            warnings.warn(
+                f"{store.path} differs from {store.manifest.source} in {', '.join(changed)}, so "
+                "the reference figures may belong to another design",
+                stacklevel=2,
+            )
 
 
 class Replay:

@@ -118,8 +118,8 @@ class Run:
             elif time.monotonic() - started > 5 and not trials:
                 started = float("inf")
                 self.progress.say(
-                    "Trying a first replication. If it uses the solver, that is compiled once on "
-                    "each machine, which takes about a minute."
+                    "Trying a first replication of each cell. If it needs the quantile solver, "
+                    "that is compiled once on each machine, in about a minute."
                 )
         return trials
 

@@ -28,6 +28,7 @@ def status_of(path: Path) -> dict[str, Any]:
         "state": "running" if live else "queued" if jobs else "incomplete",
         "done": 0,
         "total": None,
+        "reps": None,
         "failed": 0,
         "warned": 0,
         "rate": rate,
@@ -52,6 +53,7 @@ def status_of(path: Path) -> dict[str, Any]:
         "state": status["state"] if plan.blocks_left else "complete",
         "done": plan.done,
         "total": plan.total,
+        "reps": store.manifest.reps,
         "failed": plan.total_of(FAILED),
         "warned": plan.total_of(WARNED),
         "seconds_left": (plan.total - plan.done) / rate if rate else None,
@@ -133,5 +135,5 @@ def status_lines(status: dict[str, Any]) -> list[str]:
     if status["ssh"]:
         lines.append(f"From another computer, first: {status['ssh']}")
     if status["state"] == "incomplete":
-        lines.append("No run is active. Run or submit the experiment again to finish it.")
+        lines.append(f"No run is active. To finish, run or submit it with --reps {status['reps']}.")
     return lines

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..forecast.windows import Evaluation
 from ..specs import files
 from ..specs.model import validate
 from ..study.design import Study, grid_cells
@@ -76,7 +77,10 @@ class Resolved:
 def read_experiment(name: str | Path, settings: dict[str, Any]) -> Resolved:
     if (Path(name) / "zarr.json").exists():
         raise InputError(f"{name}: this is a store. Name an experiment, and the store as --out")
-    path = files.locate(name, "experiments")
+    if Path(name).suffix == ".py":
+        raise InputError(f"{name}: name the study's TOML file. `mcsim new demo` writes an example")
+    is_process = str(name) in files.bundled("dgps") and not Path(f"{name}.toml").exists()
+    path = files.locate(name, "dgps" if is_process else "experiments")
     table: dict[str, Any] = files.read_toml(path)
     if "blocks" in table or "response" in table:
         table = _around_process(path)
@@ -91,9 +95,11 @@ def _around_process(path: Path) -> dict[str, Any]:
 
 
 def _full_keys(table: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """A factor's or a parameter's name alone stands for its dotted key."""
+    """A name alone stands for its dotted key: a factor's or parameter's, or else a known one."""
+    short = {name: f"forecast.{name}" for name in Evaluation.model_fields}
+    short |= {"n": "dgp.n"} if isinstance(table.get("dgp"), dict) else {}
     sections = [key for key in ("grid", "parameters") if isinstance(table.get(key), dict)]
-    short = {name: f"{key}.{name}" for key in sections for name in table[key]}
+    short |= {name: f"{key}.{name}" for key in sections for name in table[key]}
     short = {name: key for name, key in short.items() if name not in ExperimentSpec.model_fields}
     return {short.get(key, key): value for key, value in settings.items()}
 

@@ -46,7 +46,7 @@ class Evaluation(Spec):
                 "window",
                 f"a window of {length} is too short for {method}, which fits {p + 1} coefficients "
                 f"without a penalty. Give it at least {p + 2} observations, or use fewer "
-                'predictors. ALQR can also take pilot = "lasso" or "ridge"',
+                'predictors. Or leave QR out (when = false), and give ALQR pilot = "lasso"',
             )
 
     def windows(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> "Windows":

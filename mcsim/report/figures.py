@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import InputError
 from ..specs.model import Invalid, located, validate
 from ..store.store import Store
-from .spec import Presentation, Summary
+from .spec import PAIRED_KINDS, Presentation, Summary
 from .summaries import Entry, summarise_cell
 
 
@@ -51,7 +51,8 @@ class Figures:
     @property
     def across(self) -> str:
         """What runs along a table's columns and a figure's x axis, unless the spec says."""
-        varying = [key for key in self.factors + self.dims if self.frame[key].nunique() > 1]
+        shared = [dim for dim in self.dims if self.frame[dim].notna().all()]
+        varying = [key for key in self.factors + shared if self.frame[key].nunique() > 1]
         candidates = [key for key in varying if key not in [*self.shown.table.split, "criterion"]]
         return "tau" if "tau" in self.dims else candidates[-1] if candidates else "method"
 
@@ -101,21 +102,25 @@ def figures_of(
 def _differences(
     summaries: dict[str, Summary], against: str, methods: list[str]
 ) -> dict[str, Summary]:
-    """Each mean as a paired difference from one method's."""
+    """Each summary that allows it as a paired difference from one method's."""
     if against not in methods or len(methods) < 2:
-        raise InputError(
-            f"--against {against}: name one of two or more methods. There are {methods}"
-        )
-    differences = {
-        name: Summary(
-            kind="difference",
-            of=summary.of or name,
-            against=against,
-            title=f"{summary.title or name}, minus {against}'s",
-        )
-        for name, summary in summaries.items()
-        if summary.kind == "mean"
-    }
+        raise InputError(f"against {against}: name one of two or more methods. There are {methods}")
+    differences = {}
+    for name, summary in summaries.items():
+        kind = "difference" if summary.kind == "mean" else summary.kind
+        if kind in PAIRED_KINDS and summary.against is None:
+            title = f"{summary.title or name}, minus {against}'s"
+            changes = {
+                "kind": kind,
+                "against": against,
+                "title": title,
+                "digits": None,
+                "best": None,
+            }
+            differences[name] = summary.model_copy(update=changes)
     if not differences:
-        raise InputError('--against compares means. Add a summary of kind "mean" to the experiment')
+        raise InputError(
+            f"against {against}: only a mean, bias, rmse, coverage or rejection can be compared "
+            "so. Add a summary of such a kind"
+        )
     return differences

@@ -113,13 +113,14 @@ def as_latex(table: Table) -> str:
             r"\begin{table}[htbp]",
             r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
             rf"\caption{{{_latex(table.title)}{' (continued)' * bool(start)}}}",
+            r"\makebox[\linewidth]{%",  # a wide table reaches into both margins alike
             rf"\begin{{tabular}}{{l{'r' * len(table.header)}}}",
             r"\toprule",
             " & ".join(["", *map(_latex, table.header)]) + r" \\",
             r"\midrule",
             *lines[start : start + LATEX_PAGE_ROWS],
             r"\bottomrule",
-            r"\end{tabular}",
+            r"\end{tabular}}",
             rf"\par\smallskip {_latex(table.note)}",
             r"\end{table}",
         ]

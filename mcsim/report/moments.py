@@ -42,9 +42,20 @@ class Moments:
         variance = np.maximum(self._variance(0, 0, 1), 0.0)
         return Estimate(self.origin[0] + self.sums[0] / self.n, np.sqrt(variance / self.n), self.n)
 
-    def root_mean(self) -> Estimate:
-        mean, mcse, n = self.mean()
-        return Estimate(np.sqrt(mean), np.where(mcse == 0, 0.0, mcse / (2 * np.sqrt(mean))), n)
+    def difference_of_roots(self) -> Estimate:
+        """√mean(a) − √mean(b), by the delta method."""
+        roots = np.sqrt(self._means())
+        first, second = np.where(roots > 0, 0.5 / roots, 0.0)
+        return Estimate(roots[0] - roots[1], self._error_of(first, -second), self.n)
+
+    def _means(self) -> np.ndarray:
+        return self.origin + self.sums[[0, 4]] / self.n
+
+    def _error_of(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """The standard error of u·mean(a) + v·mean(b)."""
+        spread = self._variance
+        variance = u**2 * spread(0, 0, 1) + 2 * u * v * spread(0, 4, 6) + v**2 * spread(4, 4, 5)
+        return np.sqrt(np.maximum(variance, 0.0) / self.n)
 
     def sd(self) -> Estimate:
         """Its error comes from the fourth moment, so it does not assume normality."""
@@ -57,10 +68,8 @@ class Moments:
 
     def ratio(self) -> Estimate:
         """mean(a) / mean(b), by the delta method."""
-        top, bottom = self.origin + self.sums[[0, 4]] / self.n
-        ratio, spread = top / bottom, self._variance
-        variance = spread(0, 0, 1) - 2 * ratio * spread(0, 4, 6) + ratio**2 * spread(4, 4, 5)
-        return Estimate(ratio, np.sqrt(np.maximum(variance, 0.0) / self.n) / np.abs(bottom), self.n)
+        top, bottom = self._means()
+        return Estimate(top / bottom, self._error_of(1 / bottom, -top / bottom**2), self.n)
 
 
 def quantile(values: np.ndarray, q: float) -> tuple[float, float, int]:

@@ -66,9 +66,11 @@ def _plot(figures: Figures, metric: str, frame: pd.DataFrame) -> Figure:
     x = "method" if frame[x].isna().any() else x
     apart = [*figures.factors, *(["criterion"] if "criterion" in figures.dims else [])]
     series = [key for key in ["method", *figures.dims] if key not in [x, *apart]]
-    series = [key for key in series if figures.frame[key].nunique() > 1]
+    series = [k for k in series if figures.frame[k].nunique() > 1 and frame[k].notna().any()]
     panels = list(groups(frame, [key for key in apart if key != x]))
-    names = [caption(labels) for labels, _ in groups(figures.frame, series)][:MAX_LINES]
+    same_lines = figures.frame[figures.frame[series].notna().all(axis=1)]  # alike in every plot
+    same_lines = pd.concat([same_lines, frame])
+    names = [caption(labels) for labels, _ in groups(same_lines, series)][:MAX_LINES]
     count = min(len(panels), MAX_PANELS)
     figure, axes = panel_grid(
         count, 2 if count == 4 else min(count, 3), (3.4, 3.2 if count < 4 else 2.5)

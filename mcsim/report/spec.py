@@ -24,15 +24,16 @@ Kind = Literal[
 _KEYS: dict[str, tuple[set[str], set[str]]] = {
     "mean": (set(), {"of"}),
     "sd": (set(), {"of"}),
-    "bias": ({"truth"}, {"of"}),
-    "rmse": ({"truth"}, {"of"}),
+    "bias": ({"truth"}, {"of", "against"}),
+    "rmse": ({"truth"}, {"of", "against"}),
     "quantile": ({"q"}, {"of"}),
-    "coverage": ({"lower", "upper", "truth"}, set()),
-    "rejection": (set(), {"of", "level"}),
+    "coverage": ({"lower", "upper", "truth"}, {"against"}),
+    "rejection": (set(), {"of", "level", "against"}),
     "ratio": (set(), {"of", "against", "over"}),
     "skill": ({"against"}, {"of"}),
     "difference": ({"against"}, {"of"}),
 }
+PAIRED_KINDS = ("difference", "bias", "rmse", "coverage", "rejection")  # `against` is subtracted
 
 
 class Summary(Spec):

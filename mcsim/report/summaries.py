@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,10 +11,11 @@ import numpy as np
 from ..errors import InputError
 from ..labelled import Axes
 from ..specs.expressions import cell_names, evaluate
+from ..store.manifest import Manifest
 from ..store.store import Store
 from ..study.results import Block
 from .moments import Estimate, Moments, quantile
-from .spec import Presentation, Summary, results_used
+from .spec import PAIRED_KINDS, Presentation, Summary, results_used
 
 # Slabs do not depend on the store's blocks, so neither does the rounding of any figure.
 SLAB_BYTES = 8_000_000
@@ -32,73 +34,97 @@ class Entry(NamedTuple):
 class Series:
     """One summary of one method in one cell: where its numbers come from, and their moments."""
 
-    def __init__(self, store: Store, cell: int, name: str, summary: Summary, method: int) -> None:
-        manifest = store.manifest
+    def __init__(
+        self, manifest: Manifest, cell: int, name: str, summary: Summary, method: int
+    ) -> None:
         self.name, self.summary, self.layout = name, summary, manifest.layout
         self.method, self.shapes = manifest.methods[method], manifest.layout.shapes[cell]
         used = results_used(name, summary)
-        self.sources = {key: (result, method) for key, result in used.items()}
-        if summary.against is not None:
-            other = manifest.methods.index(summary.against)
-            self.sources["over"] = used.get("over", used["of"]), other
-        self.applies = all(result in self.shapes[m] for result, m in self.sources.values())
-        self.applies &= self.sources.get("over", ()) != self.sources.get("of")
+        other = method if summary.against is None else manifest.methods.index(summary.against)
+        over = used.pop("over", used.get("of", ""))
+        # The results and the method behind the figure, and behind what it is compared with.
+        self.sides = [(used, method)]
+        if summary.kind in ("ratio", "skill"):
+            self.sides.append(({"of": over}, other))
+        elif summary.against is not None:
+            self.sides.append((used, other))
+        sources = [(result, m) for results, m in self.sides for result in results.values()]
+        self.applies = all(result in self.shapes[m] for result, m in sources)
+        self.applies &= self.sides[1:] != self.sides[:1]
         self.axes: Axes = {}
-        for result, m in self.sources.values() if self.applies else ():
+        for result, m in sources if self.applies else ():
             self.axes = self.shapes[m][result] | self.axes
         self.axes = {dim: self.axes[dim] for dim in self.layout.labels if dim in self.axes}
         self.shape = tuple(map(len, self.axes.values()))
         self.moments = Moments(math.prod(self.shape))
-        if self.applies and summary.truth is not None and "truth" not in self.sources:
-            self.truth = self._fixed_truth(
-                manifest.spec.get("parameters", {}), manifest.cells[cell]
-            )
+        if self.applies and summary.truth is not None and "truth" not in used:
+            names = cell_names(manifest.spec.get("parameters", {}), manifest.cells[cell])
+            self.truth = self._fixed_truth(names, sources[0][0])
 
-    def _fixed_truth(self, parameters: dict[str, Any], factors: dict[str, Any]) -> np.ndarray:
+    def _fixed_truth(self, names: dict[str, Any], result: str) -> np.ndarray:
         key = f"summaries.{self.name}.truth"
-        truth = evaluate({key: self.summary.truth}, cell_names(parameters, factors))[key]
-        try:
-            return np.broadcast_to(np.array(truth, float), self.shape)
-        except (TypeError, ValueError):
+        given = truth = evaluate({key: self.summary.truth}, names)[key]
+        orders = {str(each[result]) for each in self.shapes if result in each}
+        if isinstance(truth, list) and len(orders) > 1:
             raise InputError(
-                f"{key}: {truth!r:.60} does not fit results of shape {self.shape}. Give a number, "
-                "one for each entry, or the name of a result"
+                f"{key}: the methods label {result!r} differently, so a list is ambiguous. Give "
+                "the values by label, as in { const = 0, slope = 1 }"
+            )
+        try:
+            if isinstance(truth, dict):
+                by_label = {str(label): value for label, value in truth.items()}
+                truth = [by_label[str(label)] for label in list(self.axes.values())[-1]]
+            return np.broadcast_to(np.array(truth, float), self.shape)
+        except (TypeError, ValueError, LookupError):
+            raise InputError(
+                f"{key}: {given!r:.60} does not fit results with the labels {self.axes!r:.150}. "
+                "Give a number, one for each entry, or the name of a result"
             ) from None
 
-    def _operand(self, block: Block, key: str) -> np.ndarray:
-        if key not in self.sources:
-            return self.truth
-        result, method = self.sources[key]
+    def _operand(self, block: Block, result: str, method: int) -> np.ndarray:
         own = {d: labels for d, labels in self.axes.items() if d in self.shapes[method][result]}
         values = self.layout.take(block.values[result][:, method], result, own)
         return np.expand_dims(values, [1 + i for i, dim in enumerate(self.axes) if dim not in own])
 
-    def terms(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """What each replication adds above and below the line, as (replications, entries)."""
-        get = {key: self._operand(block, key) for key in self.sources}
-        if self.summary.truth is not None:
-            get["truth"] = self._operand(block, "truth")
+    def _term(self, block: Block, results: dict[str, str], method: int) -> np.ndarray:
+        get = {key: self._operand(block, result, method) for key, result in results.items()}
+        if self.summary.truth is not None and "truth" not in get:
+            get["truth"] = self.truth
         match self.summary.kind:
             case "bias":
-                top = get["of"] - get["truth"]
+                return get["of"] - get["truth"]
             case "rmse":
-                top = (get["of"] - get["truth"]) ** 2
-            case "difference":
-                top = get["of"] - get["over"]
+                return (get["of"] - get["truth"]) ** 2
             case "rejection":
-                top = _at_most(get["of"], self.summary.level)
+                self._check_p_values(get["of"], results["of"])
+                return _at_most(get["of"], self.summary.level)
             case "coverage":
-                top = _at_most(get["lower"], get["truth"]) * _at_most(get["truth"], get["upper"])
-            case _:
-                top = get["of"]
+                return _at_most(get["lower"], get["truth"]) * _at_most(get["truth"], get["upper"])
+        return get["of"]
+
+    def _check_p_values(self, values: np.ndarray, result: str) -> None:
+        found = values[~np.isnan(values)]
+        is_decision = (found == 1).any() and np.isin(found, (0, 1)).all()
+        if is_decision or (np.abs(found - 0.5) > 0.5 + 1e-9).any():
+            warnings.warn(
+                f"summaries.{self.name}: {result!r} does not look like a p-value, so this is no "
+                'rejection rate. For a decision (true or false), use kind = "mean"',
+                stacklevel=1,
+            )
+
+    def terms(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """What each replication adds to the pair of `Moments`, as (replications, entries)."""
+        a, b, *_ = *(self._term(block, *side) for side in self.sides), 0.0
+        if self.summary.kind in PAIRED_KINDS and self.summary.kind != "rmse":
+            a = a - b
         full = (len(block.status), *self.shape)
-        a, b = (np.broadcast_to(each, full) for each in (top, get.get("over", 1.0)))
-        return a.reshape(full[0], -1), b.reshape(full[0], -1)
+        first, second = (np.broadcast_to(each, full).reshape(full[0], -1) for each in (a, b))
+        return first, second
 
     def estimate(self) -> Estimate:
         match self.summary.kind:
             case "rmse":
-                return self.moments.root_mean()
+                return self.moments.difference_of_roots()
             case "sd":
                 return self.moments.sd()
             case "ratio":
@@ -113,13 +139,17 @@ def _at_most(left: Any, right: Any) -> np.ndarray:
     return np.where(np.isnan(left) | np.isnan(right), np.nan, left <= right)
 
 
+def series_of(manifest: Manifest, cell: int, summaries: dict[str, Summary]) -> list[Series]:
+    methods = range(len(manifest.methods))
+    every = [Series(manifest, cell, *item, m) for item in summaries.items() for m in methods]
+    return [series for series in every if series.applies and 0 not in series.shape]
+
+
 def summarise_cell(
     store: Store, cell: int, summaries: dict[str, Summary], reps: int
 ) -> Iterator[Entry]:
     """Over the first `reps` replications, leaving out those that failed, are NaN or are not run."""
-    methods = range(len(store.manifest.methods))
-    every = [Series(store, cell, *item, method) for item in summaries.items() for method in methods]
-    every = [series for series in every if series.applies and 0 not in series.shape]
+    every = series_of(store.manifest, cell, summaries)
     with np.errstate(all="ignore"):
         for block in _slabs(store, cell, reps):
             for series in every:

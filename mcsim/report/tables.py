@@ -50,7 +50,8 @@ def arrange(figures: Figures) -> list[Table]:
     across = (
         layout.columns if layout.columns and layout.columns in figures.frame else figures.across
     )
-    split = [factor for factor in layout.split if factor != across]
+    fixed = [factor for factor in figures.factors if figures.frame[factor].nunique() == 1]
+    split = [factor for factor in dict.fromkeys(layout.split + fixed) if factor != across]
     return [
         _table(figures, labels, part, across) for labels, part in groups(figures.in_panels(), split)
     ]
@@ -112,7 +113,7 @@ def number(value: float, mcse: float, digits: int | None) -> tuple[str, str]:
         return "–", ""
     digits = _two_digits_of(mcse) if digits is None else digits
     if digits is None:
-        return f"{value:.4g}", "" if math.isnan(mcse) else f"{float(f'{mcse:.2g}'):g}"
+        return f"{value:.4g}", "" if not mcse > 0 else f"{float(f'{mcse:.2g}'):g}"
     return f"{value:z.{digits}f}", "" if math.isnan(mcse) else f"{mcse:.{digits}f}"
 
 

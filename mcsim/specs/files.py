@@ -5,6 +5,7 @@ import difflib
 import functools
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -158,16 +159,16 @@ def with_used(table: dict[str, Any], kind: str, seen: tuple[Path, ...] = ()) -> 
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
-    """KEY=VALUE pairs from the command line. A value that is not TOML is text."""
+    """KEY=VALUE pairs from the command line. A list needs no brackets, and text no quotes."""
     parsed = {}
     for setting in settings:
         key, equals, text = setting.partition("=")
         if not (equals and key.strip()):
             raise InputError(f"--set {setting}: write KEY=VALUE, as in --set grid.rho=[0.5]")
-        try:
-            parsed[key.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            parsed[key.strip()] = text
+        parsed[key.strip()] = text
+        for form in (f"[{text}]" if "," in text else "", text):
+            with suppress(tomllib.TOMLDecodeError):
+                parsed[key.strip()] = tomllib.loads(f"value = {form}")["value"]
     return parsed
 
 

@@ -1,5 +1,6 @@
 """Which of a store's results still hold for a study, and carrying them into a larger store."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,6 +34,7 @@ def still_valid(store: Store, wanted: Manifest, recompute: bool) -> Kept:
                 changed[label] = None
             else:
                 for key, text in _differences(before["arguments"], now["arguments"]):
+                    key = re.sub(r"^method\.", "", re.sub(r"^evaluation\b", "forecast", key))
                     differences.setdefault((label, key), f"{label}: {key} {text}{where}")
                 if not same_code(before["code"], now["code"]):
                     differences.setdefault((label, ""), f"{label} is of another kind now")
@@ -41,7 +43,7 @@ def still_valid(store: Store, wanted: Manifest, recompute: bool) -> Kept:
     _refuse(store, list(differences.values()))
     if changed and not recompute:
         raise CodeChanged(
-            f"{store.path}: the code of {' and '.join(changed)} has changed since the store was "
+            f"{store.path}: the code of {', '.join(changed)} has changed since the store was "
             "written. Add --recompute (in Python, recompute=True) to compute the affected results "
             "again and keep the others, or choose another --out"
         )

@@ -100,6 +100,8 @@ def _root_attributes(path: Path) -> dict[str, Any]:
         return found
     if path.exists():
         raise InputError(f"{path}: this is not an mcsim store. Name a store, or a new folder")
+    if Path(f"{path}.zarr").exists():
+        raise InputError(f"{path}: there is no such store. Did you mean {path}.zarr?")
     raise InputError(f"{path}: there is no such store. Check the path, or make it with `mcsim run`")
 
 

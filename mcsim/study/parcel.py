@@ -1,24 +1,33 @@
 """A study packed for another process, with the user's code inside so that nobody installs it."""
 
+import functools
 import io
 import marshal
 import pickle
 import sys
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from types import CodeType
 from typing import Any
 
 import cloudpickle
 
 from ..errors import InputError
+from .identity import is_users
+
+_CACHED = type(functools.cache(len))
 
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CodeType):  # cloudpickle would drop the file that a traceback shows
             return marshal.loads, (marshal.dumps(value),)
+        if isinstance(value, _CACHED) and is_users(value.__module__):  # else it goes by name
+            return _cached, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    return functools.lru_cache(**options)(function)
 
 
 class Parcel:
@@ -45,7 +54,7 @@ class Parcel:
     def __getstate__(self) -> dict[str, Any]:
         return {"packed": self.packed, "folders": self.folders}
 
-    @cached_property
+    @functools.cached_property
     def contents(self) -> tuple[Any, ...]:
         sys.path += [folder for folder in self.folders if folder not in sys.path]
         return pickle.loads(self.packed)

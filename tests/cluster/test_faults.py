@@ -134,3 +134,9 @@ def test_a_script_needs_no_main_guard_and_may_shadow_a_library(start):
         "print('sum', mcsim.run(study, reps=5, workers=1).x.sum().item())\n"
     )
     assert "sum 10.0" in start("script.py", command=[sys.executable, "-P"]).finish()
+
+
+def test_a_cached_function_reaches_the_workers(start, study):
+    edit("study.py", "def note(", "import functools\n@functools.cache\ndef note(")
+    start(*RUN).finish()
+    assert (mcsim.load("s.zarr")["status"] == 1).all()

@@ -125,9 +125,7 @@ def test_an_ambiguity_names_its_row_and_the_flag_that_settles_it(content, messag
 def test_what_is_left_out_is_said():
     said = []
     read(["A title", *(f"{line},text" for line in changed(2, "1952-01,NA,1"))], said=said)
-    assert re.search(
-        "Rows 1 are.*'text' holds no numbers.*1952-01 .* lack values of y", " ".join(said)
-    )
+    assert re.search("notes: row 1.*'text' holds no numbers.*lack of y: 1952-01", " ".join(said))
 
 
 def test_the_size_limit():

@@ -4,7 +4,7 @@ import pytest
 
 from mcsim import InputError
 from mcsim.experiment.resolved import read_experiment
-from mcsim.specs.files import bundled
+from mcsim.specs.files import bundled, parse_settings
 
 SPEC = """
 title = "Größe"
@@ -86,3 +86,14 @@ def test_a_misspelt_parameter_is_pointed_out(run, study):
 def test_a_store_past_the_limit_is_refused(cli, study):
     grid = f"n={[*range(1, 2001)]}"
     assert "limit is 1 TB" in cli("run", study, "--reps", 10**8, "--set", grid, code=2).err
+
+
+def test_settings_in_short_and_a_process_by_name():
+    spec = read_experiment("scenario-2", parse_settings(["n=60", "taus=0.2,0.8"])).record()
+    assert (spec["dgp"]["n"], spec["forecast"]["taus"]) == (60, [0.2, 0.8])
+
+
+def test_a_comparison_of_another_design_says_so(run, cli):
+    for store, settings in (("same.zarr", {}), ("other.zarr", {"n": 60})):
+        run("paper-main", store, reps=2, set={"scenario": 1} | settings)
+        assert ("another design" in cli("compare", store).err) == bool(settings)

@@ -20,7 +20,8 @@ def first(data):
 
 
 def second(data):
-    return {"x": 2 * data[0] + data[1]}
+    x, noise, p = data
+    return {"x": 2 * x + noise, "p": p / 2, "low": x - 1, "high": x + 1}
 
 
 SUMMARIES = {
@@ -53,6 +54,36 @@ def test_every_kind_of_standard_error_has_the_right_coverage(run):
         covered = np.abs(rows["value"] - truth) < 1.96 * rows["mcse"]
         assert len(rows) == 500
         assert 0.92 < covered.mean() < 0.98, kind
+    found = mcsim.summarise("s.zarr", against="b")
+    narrower = SUMMARIES["coverage"][1] - GAMMA.cdf(5) + GAMMA.cdf(3)
+    paired = {"mean": -4, "bias": -4, "rmse": 5**0.5 - 42**0.5, "rejection": -0.1}
+    for kind, truth in (paired | {"coverage": narrower}).items():
+        rows = found[found["metric"] == kind]
+        assert 0.92 < (np.abs(rows["value"] - truth) < 1.96 * rows["mcse"]).mean() < 0.98, kind
+
+
+def test_a_truth_goes_by_label_where_methods_differ_in_order(run):
+    methods = {"a": lambda _: {"b": {"u": 0, "v": 1}}, "b": lambda _: {"b": {"v": 1, "u": 0}}}
+    run(mcsim.Experiment(simulate=lambda: 0, methods=methods, reps=2), "s.zarr")
+    bias = {"kind": "bias", "truth": {"v": 1, "u": 0}}
+    assert mcsim.summarise("s.zarr", {"b": bias})["value"].tolist() == [0] * 4
+    with pytest.raises(mcsim.InputError, match="by label"):
+        mcsim.summarise("s.zarr", {"b": bias | {"truth": [0, 1]}})
+
+
+@pytest.mark.parametrize("result", [lambda z: z, lambda z: z > 0], ids=["statistic", "decision"])
+def test_a_rejection_rate_of_what_is_no_p_value_is_pointed_out(run, result):
+    keys = {"simulate": lambda rng: rng.normal(), "analyse": lambda z: {"p": result(z)}}
+    run(mcsim.Experiment(**keys, reps=20), "s.zarr")
+    with pytest.warns(UserWarning, match="does not look like a p-value"):
+        mcsim.summarise("s.zarr", {"p": {"kind": "rejection"}})
+
+
+def test_a_bad_summary_is_not_stored(run, cli, study):
+    run(study, "s.zarr")
+    with pytest.raises(mcsim.InputError, match="does not fit"):
+        run(study, "s.zarr", set={"summaries.ends": {"kind": "bias", "truth": [1, 2, 3]}})
+    assert "estimate" in cli("tables", "s.zarr").out
 
 
 def test_slabs_give_what_the_whole_array_does(run, study, monkeypatch):

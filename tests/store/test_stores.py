@@ -78,8 +78,8 @@ def test_a_finished_store_needs_no_work_and_takes_new_summaries(run, study, call
         ({"seed": 1}, "seed is 2022 in the store and 1 now"),
         ({"scenario": 2}, r"grid.scenario is \[1\] in the store and \[2\] now"),
         ({"dgp.n": 900}, "simulation: n is 1000 in the store and 900 now"),
-        ({"methods.ALQR.gamma": 2}, "ALQR: method.gamma is unset in the store and 2.0 now"),
-        ({"forecast.taus": 0.5}, "evaluation.taus"),
+        ({"methods.ALQR.gamma": 2}, "ALQR: gamma is unset in the store and 2.0 now"),
+        ({"forecast.taus": 0.5}, "forecast.taus"),
     ],
 )
 def test_a_different_spec_is_refused_by_name(run, settings, difference):
@@ -95,7 +95,7 @@ def test_a_different_spec_is_refused_by_name(run, settings, difference):
     [
         ("np.median", "np.mean", "method bootstrap", "mean"),
         ("SHIFT = 1.0", "SHIFT = 2.0", "the simulation", None),
-        ('"a") as calls', '"a+") as calls', "method mean and method bootstrap", None),
+        ('"a") as calls', '"a+") as calls', "method mean, method bootstrap", None),
     ],
 )
 def test_changed_code_is_named_and_recomputed(run, study, calls, old, new, named, untouched):

@@ -101,7 +101,7 @@ def test_a_study_that_fails_everywhere_stops_with_the_users_traceback(run, study
 
 def test_one_broken_method_does_not_stop_the_others(run):
     experiment = Experiment(simulate=uniform, methods={"a": lambda u: 1 / 0, "b": itself})
-    with pytest.warns(UserWarning, match="(?s)Method a failed.*ZeroDivision"):
+    with pytest.warns(UserWarning, match="(?s)failed for method a.*ZeroDivision"):
         assert run(experiment, reps=2)["status"].values.tolist() == [[3, 1], [3, 1]]
 
 
