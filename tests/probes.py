@@ -13,12 +13,16 @@ from helpers import wait_for
 
 
 def dashboard_tasks(address):
-    """The names in the progress panel."""
+    """The progress panel: by name, the blocks that are done and all blocks."""
 
     def names():
         with pull_session(url=address.replace("/status", "/individual-progress")) as session:
             sources = session.document.select({"type": ColumnDataSource})
-            return {name for source in sources for name in source.data.get("name", ())}
+            bars = [source.data for source in sources if "name" in source.data]
+            rows = [
+                row for b in bars for row in zip(b["name"], b["released"], b["all"], strict=True)
+            ]
+            return {name: (done, total) for name, done, total in rows}
 
     return wait_for(names)
 

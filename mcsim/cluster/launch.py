@@ -78,8 +78,9 @@ class Launch:
             stack.callback(workers.close)
             port = scheduler.dashboard_port
             links = {"dashboard": f"http://{LOOPBACK}:{port}/status"}
+            pool = Pool(scheduler.client, workers.tend, scheduler.show_progress)
             yield (
-                stack.enter_context(closing(Pool(scheduler.client, workers.tend))),
+                stack.enter_context(closing(pool)),
                 links | {"ssh": ssh_line(port, self.site.login)},
             )
 

@@ -35,6 +35,11 @@ class Answer(NamedTuple):
     seconds: float
 
 
+def task_name(label: str) -> str:
+    """The dashboard groups tasks by the part of their key before a hyphen."""
+    return label.replace("-", "−")
+
+
 class _Delivery(WorkerPlugin):
     """Brings the parcel to every worker, also to those that start later."""
 
@@ -56,8 +61,13 @@ def _work(
 class Pool:
     """`tend` is told how many calls are left, and keeps workers coming if they are ours."""
 
-    def __init__(self, client: Any, tend: Callable[[int], None] | None = None) -> None:
-        self.client, self.tend = client, tend
+    def __init__(
+        self,
+        client: Any,
+        tend: Callable[[int], None] | None = None,
+        show_progress: Callable[[dict[str, tuple[int, int]]], None] = lambda _: None,
+    ) -> None:
+        self.client, self.tend, self.show_progress = client, tend, show_progress
         self.workers = self.in_flight = 0
         self._answers: queue.SimpleQueue[Answer | Call | Exception] = queue.SimpleQueue()
         self._futures: dict[Any, Any] = {}
@@ -75,8 +85,7 @@ class Pool:
         self.client.register_plugin(_Delivery(parcel), name=self._delivery)
 
     def submit(self, call: Call, apart: bool = False) -> None:
-        # The dashboard groups tasks by the part of their key before a hyphen.
-        key = f"{call.label.replace('-', '−')}-{uuid.uuid4().hex}"
+        key = f"{task_name(call.label)}-{uuid.uuid4().hex}"
         function = call.fallback if apart else call.function
         work = functools.partial(_work, self._delivery, function, call.arguments, apart)
         self._futures[key] = self.client.submit(work, key=key)

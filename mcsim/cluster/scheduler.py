@@ -11,6 +11,8 @@ from pathlib import Path
 import dask
 from distributed import Client, LocalCluster, Security
 
+from .pool import task_name
+
 LOOPBACK = "127.0.0.1"
 DASHBOARD_PORT = 8787
 
@@ -44,6 +46,20 @@ class Scheduler:
     def workers(self) -> dict[str, bool]:
         """By name, whether each connected worker is busy."""
         return {str(each.name): bool(each.processing) for each in [*self._state.workers.values()]}
+
+    def show_progress(self, calls: dict[str, tuple[int, int]]) -> None:
+        """Put the calls that are done and left, by label, in the dashboard's progress panel.
+
+        By itself it would count only the few in flight. Nothing is scheduled by these counts.
+        """
+
+        def show() -> None:
+            for label, (done, left) in calls.items():
+                if prefix := self._state.task_prefixes.get(task_name(label)):
+                    sent = prefix.states["queued"] + prefix.states["processing"]
+                    prefix.states["released"], prefix.states["waiting"] = done, max(left - sent, 0)
+
+        self._state.loop.add_callback(show)
 
 
 @contextmanager

@@ -77,6 +77,11 @@ class Plan:
     def blocks_left(self) -> int:
         return int(self._open.sum())
 
+    def blocks_in(self, cell: int) -> tuple[int, int]:
+        """Done, and left."""
+        left = int(self._open[cell])
+        return int(np.count_nonzero(self._rows(cell, self.goal[cell]))) - left, left
+
     def done_in(self, cell: int) -> int:
         return int(np.minimum(self._whole[cell], self._rows(cell, self.goal[cell])).sum())
 

@@ -15,8 +15,8 @@ from ..errors import InputError, RunError
 from ..experiment.resolved import Resolved
 from ..progress import Progress, counted, duration
 from ..store import runs
+from ..store.manifest import Manifest
 from ..store.store import Store
-from ..study.design import cell_name
 from ..study.isolation import run_block_apart, try_cell_apart
 from ..study.replicate import run_block, try_cell
 from .plan import Plan
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 DRAIN_SECONDS = 5  # how long blocks in flight may still take once the run is told to stop
 NOTE_SECONDS = 1
+PANEL_BARS, PANEL_LETTERS = 24, 15  # what the dashboard's progress panel has room for
 
 
 class Stopped(Exception):
@@ -128,19 +129,22 @@ class Run:
 
         pool, deadline, speed = self._pool, float("inf"), _Speed()
         pool.deliver(self.experiment.parcel(store.manifest.layout))
+        labels, shown = _labels(store.manifest), 0.0
         while plan.blocks_left:
             if self.stop.is_set():
                 deadline = min(deadline, time.monotonic() + DRAIN_SECONDS)
                 if not pool.in_flight or time.monotonic() > deadline:
                     raise Stopped
             while pool.has_room and not self.stop.is_set() and (task := plan.next_task()):
-                label = cell_name(store.manifest.cells[task.cell])
                 save = partial(store.write_block, task.cell, task.start // store.manifest.block)
-                pool.submit(Call(label, run_block, run_block_apart, (task,), save))
+                pool.submit(Call(labels[task.cell], run_block, run_block_apart, (task,), save))
             for answer in self._answers(plan.blocks_left):
                 plan.finish(*answer.call.arguments)
                 self.blocks_written += 1
                 self.worker_seconds += answer.seconds
+            if time.monotonic() - shown > NOTE_SECONDS:
+                shown, first = time.monotonic(), enumerate(labels[:PANEL_BARS])
+                pool.show_progress({label: plan.blocks_in(cell) for cell, label in first})
             self._facts |= {"rate": speed.at(plan.done), "workers": pool.workers}
             self.progress.update(plan.done, plan.total, speed.at(plan.done), pool.workers)
 
@@ -152,6 +156,17 @@ class Run:
     def _note(self) -> None:
         runs.heartbeat(self.path, self.share[0] if self.share else 0, self._facts)
         self._noted = time.monotonic()
+
+
+def _labels(manifest: Manifest) -> list[str]:
+    """Each cell by the factors that vary, with their names cut short if need be."""
+    varying = [name for name, values in manifest.factors.items() if len(values) > 1]
+
+    def named(letters: int | None) -> list[str]:
+        words = ([f"{k[:letters]}={cell[k]}" for k in varying] for cell in manifest.cells)
+        return [" ".join(each) or "all" for each in words]
+
+    return named(None if max(map(len, named(None))) <= PANEL_LETTERS else 3)
 
 
 class _Speed:
