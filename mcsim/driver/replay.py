@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..experiment.resolved import Resolved, read_experiment
+from ..experiment.spec import MAX_REPS
 from ..specs.files import locate, suggestion, with_origins
 from ..store import growing
 from ..store.store import Store
@@ -50,8 +51,8 @@ class Replay:
         self, experiment: Resolved, replication: int, cell: dict[str, Any], method: str | None
     ) -> None:
         self.study = study = experiment.study
-        if replication < 0:
-            raise InputError(f"replications are numbered from 0, so there is no {replication}")
+        if not 0 <= replication < MAX_REPS:
+            raise InputError(f"there is no replication {replication}. They are numbered from 0")
         if method is not None and method not in study.methods:
             raise InputError(f"there is no method {method!r}. {suggestion(method, study.methods)}")
         self.replication, self.methods = replication, [method] if method else study.methods

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..labelled import Axes
 from ..specs.files import suggestion
 
@@ -41,10 +39,6 @@ class Study:
             return ()
         values = {k: v if isinstance(v, str) else float(v) for k, v in sorted(cell.factors.items())}
         return (name_key(repr(values)),)
-
-    def generator(self, replication: int, *stream: int) -> np.random.Generator:
-        seeds = np.random.SeedSequence(self.seed, spawn_key=(replication, *stream))
-        return np.random.Generator(np.random.PCG64(seeds))
 
 
 def name_key(name: str) -> int:

@@ -14,6 +14,7 @@ from ..labelled import Shapes, labelled
 from ..specs.code import users_traceback
 from .design import Study, name_key
 from .results import FAILED, OK, WARNED, Block, Layout
+from .streams import generator
 
 MAX_MESSAGE = 500
 TRIAL_REPLICATIONS = 20
@@ -48,7 +49,9 @@ class Replicator:
     def simulate(self, replication: int) -> Any:
         function, arguments, takes_rng = self.cell.simulate
         if takes_rng:
-            return function(rng=self.study.generator(replication, *self.stream), **_own(arguments))
+            return function(
+                rng=generator(self.study.seed, replication, *self.stream), **_own(arguments)
+            )
         return function(**_own(arguments))
 
     def analyse(self, data: Any, replication: int, method: int) -> Mapping[str, Any]:
@@ -57,7 +60,7 @@ class Replicator:
             return {}
         arguments = _own(step.arguments)
         if step.takes_rng:
-            rng = self.study.generator(replication, *self.stream, self.keys[method])
+            rng = generator(self.study.seed, replication, *self.stream, self.keys[method])
             arguments = arguments | {"rng": rng}
         results = step.function(data, **arguments)
         return results if type(results) is dict else _named(results)

@@ -1,3 +1,5 @@
+import copy
+import pickle
 import sys
 import warnings
 from pathlib import Path
@@ -7,9 +9,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from helpers import edit, frame
+from scipy.stats import qmc
 
 import mcsim
 from mcsim import Experiment, InputError, RunError
+from mcsim.study.streams import generator
 
 
 def uniform(rng):
@@ -34,6 +38,18 @@ def test_a_replication_has_the_documented_stream(run):
     draws = run(Experiment(simulate=uniform, analyse=itself), reps=5, seed=11)["u"]
     seeds = [np.random.SeedSequence(11, spawn_key=(rep,)) for rep in range(5)]
     assert draws.values.ravel().tolist() == [np.random.default_rng(s).random() for s in seeds]
+
+
+@pytest.mark.parametrize("seed", [0, 2022, 2**63 - 1])
+@pytest.mark.parametrize("key", [(0,), (255, 0), (256, 7, 2**64 - 1), (10**8 - 1, 2**32)])
+def test_the_quick_generators_are_numpys(seed, key):
+    ours = generator(seed, *key)
+    numpys = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+    assert ours.bit_generator.state == numpys.bit_generator.state
+    for _ in range(2):
+        assert pickle.loads(pickle.dumps(ours)).random() == copy.deepcopy(numpys).random()
+        assert ours.spawn(2)[1].random() == numpys.spawn(2)[1].random()
+        assert (qmc.Sobol(2, rng=ours).random(2) == qmc.Sobol(2, rng=numpys).random(2)).all()
 
 
 @pytest.mark.parametrize("common", [True, False])
