@@ -23,7 +23,7 @@ tables: install
 	@$(MCSIM) tables paper-main.zarr
 
 test: install
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup
+	$(BIN)/pytest --numprocesses 4 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -15,8 +15,6 @@ from probes import assert_closed, dashboard_tasks
 import mcsim
 from mcsim.cluster.site import walltime_seconds
 
-pytestmark = pytest.mark.xdist_group("slurm")  # one after another, on one Slurm
-
 SUBMIT = ["submit", "study.toml", "--out", "s.zarr"]
 AWKWARD = """it's "a" $(touch hacked) %j #1;.zarr"""
 
@@ -114,10 +112,10 @@ def test_workers_retire_before_their_walltime_and_are_replaced(
     cli(*SUBMIT, "--workers", 1, "--walltime", 1, "--slurm", "driver_walltime=10")
     wait_for(lambda: blocks_done("s.zarr") > 1)
     gate.touch()
-    wait_for(lambda: len(list(Path("s.zarr.run/logs").glob("worker-*"))) == 2)
+    wait_for(lambda: "lifetime-reached" in logs())
     gate.unlink()
     wait_for(lambda: not slurm("squeue", "-h"))
-    assert "lifetime" in logs()
+    assert len(list(Path("s.zarr.run/logs").glob("worker-*"))) > 1
     assert "TIME LIMIT" not in logs()
     assert contents("s.zarr") == undisturbed
 

@@ -8,7 +8,6 @@ import sysconfig
 import venv
 from pathlib import Path
 
-import pytest
 from helpers import ROOT, needs
 
 
@@ -18,28 +17,31 @@ def call(*command, **options):
     return ended.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_paper(source, tmp_path):
+def install(origin, folder):
     """The new environment borrows this one's libraries, which saves downloading them."""
+    venv.create(folder)
+    libraries = Path(sysconfig.get_path("purelib", vars={"base": folder}))
+    (libraries / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    pip = [folder / "bin/python", "-m", "pip", "install", "--no-index", "--no-build-isolation"]
+    call(*pip, "--no-deps", "--ignore-installed", "--no-compile", origin)
+    files = [path for path in (libraries / "mcsim").rglob("*") if path.is_file()]
+    return {path.relative_to(libraries): path.read_bytes() for path in files}
+
+
+def test_an_installed_copy_runs_the_paper(tmp_path):
     needs("git")
     for name in ("mcsim", "dgps", "experiments", "slurm", "pyproject.toml", "README.md"):
         Path("project").mkdir(exist_ok=True)
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, f"project/{name}")
-    if source == "wheel":
-        call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", "project")
-        (origin,) = Path("dist").iterdir()
-    else:
-        git = ["git", "-C", "project", "-c", "user.name=test", "-c", "user.email=test@example.org"]
-        for command in (["init"], ["add", "."], ["commit", "--no-verify", "-m", "Test"]):
-            call(*git, *command)
-        origin = f"git+file://{tmp_path}/project"
-    venv.create("env")
-    libraries = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "env"}))
-    (libraries / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    pip = ["env/bin/python", "-m", "pip", "install", "--no-index", "--no-build-isolation"]
-    call(*pip, "--no-deps", "--ignore-installed", origin)
+    git = ["git", "-C", "project", "-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for command in (["init"], ["add", "."], ["commit", "--no-verify", "-m", "Test"]):
+        call(*git, *command)
+    call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", "project")
+    from_wheel = install(next(Path("dist").iterdir()), tmp_path / "env")
+    assert from_wheel == install(f"git+file://{tmp_path}/project", tmp_path / "other")
     shutil.rmtree("project")
-    assert str(libraries) in call("env/bin/python", "-c", "import mcsim; print(mcsim.__file__)")
+    home = call("env/bin/python", "-c", "import mcsim; print(mcsim.__file__)")
+    assert home.startswith(str(tmp_path / "env"))
     call("env/bin/mcsim", "run", "paper-main", "--reps", 20, env=os.environ | {"HOME": "/nowhere"})
     assert "agrees" in call("env/bin/mcsim", "compare", "paper-main.zarr")
     assert "example" in call("env/bin/mcsim", "list")
