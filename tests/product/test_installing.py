@@ -42,6 +42,7 @@ def test_an_installed_copy_runs_the_paper(tmp_path):
     shutil.rmtree("project")
     home = call("env/bin/python", "-c", "import mcsim; print(mcsim.__file__)")
     assert home.startswith(str(tmp_path / "env"))
-    call("env/bin/mcsim", "run", "paper-main", "--reps", 20, env=os.environ | {"HOME": "/nowhere"})
+    bare = os.environ | {"HOME": "/nowhere", "NUMBA_CACHE_DIR": str(tmp_path)}
+    call("env/bin/mcsim", "run", "paper-main", "--reps", 20, env=bare)
     assert "agrees" in call("env/bin/mcsim", "compare", "paper-main.zarr")
     assert "example" in call("env/bin/mcsim", "list")

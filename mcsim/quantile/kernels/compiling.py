@@ -50,7 +50,7 @@ def _load_or_compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -
     if folder is None:
         return dispatcher
     config: Any = numba.config
-    with open(folder / "lock", "w") as lock:
+    with open(folder / f"{function.__name__}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # one process compiles, the others wait and load
         users_choice, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
@@ -81,7 +81,7 @@ def cache_folder() -> Path | None:
         if found.st_uid != os.getuid() or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
             return None
         (root / version).mkdir(exist_ok=True)
-        (root / version / "lock").touch()
+        (root / version / "writable").touch()
     except OSError:
         return None
     return root / version
