@@ -34,6 +34,7 @@ def test_the_examples_run(page, start):
     text, ran = (ROOT / page).read_text("utf-8"), 0
     text = text[text.index(start) :].split("\n## ")[0] if start else text
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    environment["SLURM_CPUS_PER_TASK"] = "1"  # one worker, as other tests run beside this one
     for language, target, code in examples(text):
         if target:
             with open(target, "a", encoding="utf-8") as file:
