@@ -4,8 +4,6 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from oracles import KINDS, objective, optimum, random_problem
 
 from mcsim.quantile import InexactFitWarning, RedundantColumnsWarning, fit
@@ -25,20 +23,15 @@ def assert_optimal(x, y, tau, l1=0.0, l2=0.0):
 
 
 @redundancy_allowed
-@settings(derandomize=True, deadline=None, max_examples=150, database=None)
-@given(
-    seed=st.integers(0, 10**6),
-    n=st.integers(25, 200),
-    p=st.integers(1, 20),
-    kind=st.sampled_from(KINDS),
-    tau=st.sampled_from([0.05, 0.3, 0.5, 0.9]),
-    penalty=st.sampled_from(["none", "lasso", "weighted", "ridge", "both"]),
-)
-def test_random_problems_match_the_programme(seed, n, p, kind, tau, penalty):
-    rng = np.random.default_rng(seed)
-    x, y = random_problem(rng, n, p, kind)
-    l1 = {"lasso": 2.0, "both": 0.5, "weighted": rng.choice([0, 0.1, 5, np.inf], p)}
-    assert_optimal(x, y, tau, l1.get(penalty, 0.0), 3.0 * (penalty in ("ridge", "both")))
+@pytest.mark.parametrize("penalty", ["none", "lasso", "weighted", "ridge", "both"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_problems_match_the_programme(kind, penalty):
+    rng = np.random.default_rng(list(f"{kind} {penalty}".encode()))
+    shapes = [(25, 20), (200, 1), *rng.integers([25, 1], [201, 21], size=(6, 2))]
+    for (n, p), tau in zip(shapes, rng.permutation([0.05, 0.3, 0.5, 0.9] * 2), strict=True):
+        x, y = random_problem(rng, n, p, kind)
+        l1 = {"lasso": 2.0, "both": 0.5, "weighted": rng.choice([0, 0.1, 5, np.inf], p)}
+        assert_optimal(x, y, tau, l1.get(penalty, 0.0), 3.0 * (penalty in ("ridge", "both")))
 
 
 @redundancy_allowed
