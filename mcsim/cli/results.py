@@ -52,15 +52,15 @@ def compare(
     reference: Annotated[Path | None, text("CSV", "Use these figures, not the spec's.")] = None,
 ) -> None:
     """Compare a store's summaries with published figures."""
-    from ..driver.replay import warn_of_another_design
+    from ..driver.replay import another_design
     from ..report.comparison import compare_store, comparison_tables
     from ..report.figures import figures_of
     from ..store.store import Store
 
     opened = Store(store)
     figures = figures_of(opened)
-    if reference is None:
-        warn_of_another_design(opened)
+    if reference is None and (caution := another_design(opened)):
+        print(f"Warning: {caution}", file=sys.stderr)
     compared = compare_store(opened, figures, reference)
     print_tables(compared, comparison_tables(figures, compared), form)
 
@@ -72,6 +72,7 @@ def report(
     plot_format: options.PlotFormat = Image.png,
 ) -> None:
     """Write one HTML page with tables, plots, failures and provenance."""
+    from ..driver.replay import another_design
     from ..driver.status import status_of
     from ..report.comparison import compare_store, comparison_tables
     from ..report.figures import figures_of
@@ -83,7 +84,9 @@ def report(
     figures = figures_of(opened)
     if figures.shown.reference:
         try:
-            verdicts = comparison_tables(figures, compare_store(opened, figures, None))[:1]
+            counts = comparison_tables(figures, compare_store(opened, figures, None))[0]
+            caution = another_design(opened)
+            verdicts = [counts._replace(note=f"{counts.note} {caution}.") if caution else counts]
         except InputError as error:
             print(f"Warning: the comparison is left out. {error}", file=sys.stderr)
     plots, page = plot_summaries(figures), out or Path(store.absolute()).with_suffix(".html")

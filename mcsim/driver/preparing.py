@@ -74,7 +74,9 @@ def prepare_store(
     spec = wanted.spec | {"reps": reps}
     wanted = replace(wanted, layout=layout, reps=reps, block=block, versions=versions, spec=spec)
     wanted.check_size()
-    series_of(wanted, 0, experiment.spec.summaries)  # a misfitting `truth` must not be stored
+    with_truth = {k: s for k, s in experiment.spec.summaries.items() if s.truth is not None}
+    for cell in range(len(wanted.cells)):
+        series_of(wanted, cell, with_truth)  # a misfitting `truth` must not be stored
     if old is None:
         return building.build(path, wanted)
     if must_build:

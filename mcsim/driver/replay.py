@@ -33,17 +33,17 @@ def experiment_behind(name: str, settings: dict[str, Any]) -> Resolved:
     return experiment
 
 
-def warn_of_another_design(store: Store) -> None:
-    """An experiment's reference figures are for its file, and `--set` may have departed from it."""
+def another_design(store: Store) -> str:
+    """A caution, if any: reference figures are for the experiment's file, which `--set` alters."""
     with suppress(InputError):  # the file may be gone
         spec = read_experiment(store.manifest.source, {}).record()
         keys = ("dgp", "forecast", "parameters", "methods")
         if changed := [key for key in keys if spec.get(key) != store.manifest.spec.get(key)]:
-            warnings.warn(
+            return (
                 f"{store.path} differs from {store.manifest.source} in {', '.join(changed)}, so "
-                "the reference figures may belong to another design",
-                stacklevel=2,
+                "the reference figures may belong to another design"
             )
+    return ""
 
 
 class Replay:

@@ -97,3 +97,5 @@ def test_a_comparison_of_another_design_says_so(run, cli):
     for store, settings in (("same.zarr", {}), ("other.zarr", {"n": 60})):
         run("paper-main", store, reps=2, set={"scenario": 1} | settings)
         assert ("another design" in cli("compare", store).err) == bool(settings)
+        cli("report", store, "--out", "page.html")
+        assert ("another design" in Path("page.html").read_text("utf-8")) == bool(settings)
