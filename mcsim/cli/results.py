@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -60,7 +61,7 @@ def compare(
     opened = Store(store)
     figures = figures_of(opened)
     if reference is None and (caution := another_design(opened)):
-        print(f"Warning: {caution}", file=sys.stderr)
+        warnings.warn(caution, stacklevel=1)
     compared = compare_store(opened, figures, reference)
     print_tables(compared, comparison_tables(figures, compared), form)
 
@@ -88,7 +89,7 @@ def report(
             caution = another_design(opened)
             verdicts = [counts._replace(note=f"{counts.note} {caution}.") if caution else counts]
         except InputError as error:
-            print(f"Warning: the comparison is left out. {error}", file=sys.stderr)
+            warnings.warn(f"the comparison is left out. {error}", stacklevel=1)
     plots, page = plot_summaries(figures), out or Path(store.absolute()).with_suffix(".html")
     page.write_text(
         render_page(opened.manifest, figures, plots, status_of(store), verdicts), "utf-8"
