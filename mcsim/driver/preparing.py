@@ -3,6 +3,7 @@
 import functools
 import platform
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.metadata import version
@@ -74,9 +75,7 @@ def prepare_store(
     spec = wanted.spec | {"reps": reps}
     wanted = replace(wanted, layout=layout, reps=reps, block=block, versions=versions, spec=spec)
     wanted.check_size()
-    with_truth = {k: s for k, s in experiment.spec.summaries.items() if s.truth is not None}
-    for cell in range(len(wanted.cells)):
-        series_of(wanted, cell, with_truth)  # a misfitting `truth` must not be stored
+    _check_truths(experiment, wanted, trials)
     if old is None:
         return building.build(path, wanted)
     if must_build:
@@ -87,6 +86,15 @@ def prepare_store(
         return store
     building.update_attributes(old, replace(wanted, block=old.manifest.block))
     return old
+
+
+def _check_truths(experiment: Resolved, wanted: Manifest, trials: Trials) -> None:
+    """In the first cell, and where all methods just ran. Elsewhere a shape may be a guess."""
+    with_truth = {k: s for k, s in experiment.spec.summaries.items() if s.truth is not None}
+    ran = Counter(cell for (cell, _), trial in trials.items() if trial.shapes is not None)
+    for cell in range(len(wanted.cells)):
+        if cell == 0 or ran[cell] == len(wanted.methods):
+            series_of(wanted, cell, with_truth)
 
 
 def _reordered(old: Store, wanted: Manifest) -> bool:

@@ -89,6 +89,16 @@ def test_a_truth_must_fit_every_cell(run, tmp_path):
     assert not (tmp_path / "s.zarr").exists()
 
 
+@pytest.mark.filterwarnings("ignore:The first")
+def test_a_cell_that_always_fails_is_not_held_to_its_truth(run):
+    keys = {"simulate": lambda p: np.zeros(p), "analyse": lambda x: {"b": x.reshape(2)}}
+    bias = {"kind": "bias", "truth": "= [0] * p"}
+    study = mcsim.Experiment(**keys, grid={"p": [2, 3]}, summaries={"b": bias})
+    for reps in (2, 2, 3):
+        status = run(study, "s.zarr", reps=reps)["status"]
+        assert status.values.ravel().tolist() == [1] * reps + [3] * reps
+
+
 def test_a_bad_summary_is_not_stored(run, cli, study):
     run(study, "s.zarr")
     with pytest.raises(mcsim.InputError, match="does not fit"):
