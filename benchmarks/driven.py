@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from mcsim.cluster.launch import Launch
+
 from mcsim.driver.run import Run
-from mcsim.experiment.resolved import read_experiment
+from mcsim.experiment.checked import read_experiment
 from mcsim.progress import Progress
 from mcsim.specs.files import parse_settings
 

@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.experiment.resolved import read_experiment
+from mcsim.experiment.checked import read_experiment
 from mcsim.processes import DGP
 from mcsim.quantile import fit
 from mcsim.quantile.solver import Solver
 from mcsim.quantile.tuning import Recipe, l1_weights, lambda_grid
-from mcsim.study.replicate import Task, run_block, try_cell
-from mcsim.study.results import OK, Layout
+from mcsim.runner.computing import compute
+from mcsim.runner.tasks import Task
+from mcsim.runner.trail import Trail
+from mcsim.study.results import OK
 
 from .measuring import heading, line, seconds, usage, verdict
 from .peers import PATIENCE_SECONDS, Problem, Skipped, peers_for
@@ -97,18 +99,15 @@ def grid_race(
 def replication_seconds(name: str) -> float:
     """All that a worker does for one replication, averaged over the experiment's cells."""
     study = read_experiment(name, {}).study
-    methods, cells, reps = (
-        list(range(len(study.methods))),
-        range(len(study.cells)),
-        180 // len(study.cells),
-    )
-    layout = Layout([[each.shapes for each in try_cell(study, 0, methods)]] * len(cells))
-    tasks = [Task(cell, 0, np.ones((reps, len(methods)), bool)) for cell in cells]
+    reps, trail = 180 // len(study.cells), Trail()
+    todo = np.ones((reps, len(study.methods)), bool)
+    tasks = [Task(cell, range(reps), todo) for cell in range(len(study.cells))]
+    compute(study, tasks[0].part(slice(1)), trail)  # loads the kernels
     started = time.perf_counter()
-    blocks = [run_block(study, layout, task) for task in tasks]
+    outcomes = [each for task in tasks for each in compute(study, task, trail).outcomes]
     took = (time.perf_counter() - started) / 180
-    assert all((block.status == OK).all() for block in blocks)
-    worst = max(np.nanmax(block.values["gap"]) for block in blocks)
+    assert all((each.status == OK).all() for each in outcomes)
+    worst = max(each.values["gap"].max() for each in outcomes if "gap" in each.values)
     line(f"mcsim, {name}", f"{1000 * took:12,.2f} ms   worst gap {worst:.0e}")
     return took
 

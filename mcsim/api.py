@@ -1,16 +1,18 @@
 """The functions that `mcsim` exports."""
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .cluster.launch import Launch
+from .cluster.source import WorkerSource
 from .driver.replay import Replay, experiment_behind
 from .driver.run import Run
 from .errors import InputError
 from .experiment.experiment import Experiment, resolve
 from .labelled import Labelled
 from .progress import Progress
+from .store.revisions import Request
 from .store.store import Store
 
 if TYPE_CHECKING:
@@ -28,21 +30,25 @@ def run(
     workers: int | None = None,
     client: Any = None,
     recompute: bool = False,
+    retry_failed: bool = False,
+    redo: str | Sequence[str] = (),
     progress: bool = True,
 ) -> "xarray.Dataset":
     """Compute what the store `out` lacks, and return the results. Without `out`, none is kept.
 
     `experiment` is a bundled name, a path or an `Experiment`, and `set` overrides its dotted keys.
     The work goes to `workers` local processes (by default one per CPU), or to a Dask `client`.
-    `recompute` replaces the results of code that has changed since the store was written.
+    `recompute` replaces the results of code that has changed since the store was written,
+    `retry_failed` those that failed, and `redo` all those of the methods that it names.
     """
     from .store.dataset import open_dataset
 
     resolved = resolve(experiment, _settings(set, reps=reps, seed=seed))
-    launch = Launch(workers=workers, client=client)
+    source = WorkerSource(workers=workers, client=client)
+    request = Request(recompute, retry_failed, [redo] if isinstance(redo, str) else list(redo))
     with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
         path = Path(out).expanduser() if out else Path(scratch, f"{resolved.name}.zarr")
-        Run(resolved, path, launch, Progress(progress), recompute).finish()
+        Run(resolved, path, source, Progress(progress), request).finish()
         return open_dataset(path, in_memory=not out).isel(replication=slice(resolved.spec.reps))
 
 

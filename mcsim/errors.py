@@ -11,3 +11,7 @@ class RunError(RuntimeError):
 
 class CodeChanged(InputError):
     """The user's code is no longer the code whose results a store holds."""
+
+
+class Stopped(Exception):
+    """The run was asked to stop, and has saved what it had."""

@@ -33,4 +33,5 @@ def labelled(name: str, value: Any) -> Labelled:
 
 def _plain(label: Any) -> Any:
     label = label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
-    return label if isinstance(label, str | int | float) else str(label)
+    is_plain = isinstance(label, str | int | float) and label == label  # NaN cannot be looked up
+    return label if is_plain else str(label)

@@ -13,7 +13,7 @@ class Progress:
     def __init__(self, shown: bool = True) -> None:
         self.shown = shown
         self._bar: Any = None
-        self._logged = (-1, 0.0)
+        self._logged = ((-1, False), 0.0)
 
     def say(self, message: str) -> None:
         if self._bar:
@@ -21,16 +21,18 @@ class Progress:
         elif self.shown:
             print(message, file=sys.stderr, flush=True)
 
-    def update(self, done: int, total: int, rate: float, workers: int) -> None:
+    def update(self, done: int, total: int, rate: float, workers: int, alarm: str = "") -> None:
         text = f"{done:,}/{total:,} replications, {counted(workers, 'worker')}"
         if rate and done < total:
             text += f", {rate:,.1f}/s, {duration((total - done) / rate)} left"
+        text += f"; {alarm}" if alarm else ""
         tenths = 10 * done // max(total, 1)
+        stage = tenths, bool(alarm)
         if self.shown and sys.stderr.isatty():
             self._bar = self._bar or _start_bar()
             self._bar.update(0, completed=done, total=total, description=text)
-        elif tenths != self._logged[0] or time.monotonic() - self._logged[1] > LOG_SECONDS:
-            self._logged = tenths, time.monotonic()
+        elif stage != self._logged[0] or time.monotonic() - self._logged[1] > LOG_SECONDS:
+            self._logged = stage, time.monotonic()
             self.say(f"[{'#' * 2 * tenths:.<20}] {100 * done // max(total, 1):3}% {text}")
 
     def close(self) -> None:
@@ -40,9 +42,11 @@ class Progress:
 
 
 def _start_bar() -> Any:
-    from rich import console, progress
+    from rich import console, progress, table
 
-    columns = progress.BarColumn(), progress.TaskProgressColumn(), "{task.description}"
+    wrapped = table.Column(overflow="fold")
+    text = progress.TextColumn("{task.description}", markup=False, table_column=wrapped)
+    columns = progress.BarColumn(), progress.TaskProgressColumn(), text
     bar = progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False)
     bar.add_task("")
     bar.start()
@@ -53,6 +57,14 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def cost(seconds: float) -> str:
+    """Like `duration`, but down to microseconds."""
+    if seconds >= 10:
+        return duration(seconds)
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{seconds * scale:.{1 if seconds * scale < 10 else 0}f} {unit}"
 
 
 def counted(count: int, noun: str) -> str:

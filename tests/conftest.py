@@ -1,6 +1,7 @@
 import signal
 import sys
 import warnings
+from collections import Counter
 from types import SimpleNamespace
 
 import pytest
@@ -34,6 +35,20 @@ def study(tmp_path):
     (tmp_path / "study.py").write_text(STUDY_PY)
     (tmp_path / "study.toml").write_text(STUDY_TOML)
     return "study.toml"
+
+
+@pytest.fixture
+def calls(monkeypatch, tmp_path):
+    """How often each method ran since the last look."""
+    monkeypatch.setenv("CALLS", str(log := tmp_path / "calls"))
+
+    def since():
+        log.touch()
+        counts = Counter(log.read_text().split())
+        log.unlink()
+        return counts
+
+    return since
 
 
 @pytest.fixture

@@ -15,6 +15,9 @@ import psutil
 import pytest
 from playwright.sync_api import sync_playwright
 
+from mcsim.driver.backlog import Backlog
+from mcsim.store.store import Store
+
 ROOT = Path(__file__).parent.parent
 MCSIM = [sys.executable, "-m", "mcsim"]
 WORKBOOK = Path(os.environ.get("WORKBOOK") or ROOT.parent / "shared/data/PredictorData2019.xlsx")
@@ -84,16 +87,26 @@ def frame(text):
 
 
 def contents(store):
-    """Every file's bytes. zarr lists its arrays in no fixed order, so JSON is compared as such."""
+    """The bytes of all but times and history. JSON is compared as such, since its order varies."""
     files = {
-        str(p.relative_to(store)): p.read_bytes() for p in Path(store).rglob("*") if p.is_file()
+        str(path.relative_to(store)): path.read_bytes()
+        for path in Path(store).rglob("*")
+        if path.is_file() and "__mcsim" not in path.parts
     }
     assert len(files) > 5
     return {k: json.loads(v) if k.endswith(".json") else v for k, v in files.items()}
 
 
-def blocks_done(store):
-    return sum(not path.name.endswith("partial") for path in Path(store).glob("status/c*"))
+def done(store):
+    """How many replications are saved."""
+    if not Path(store, "zarr.json").exists():
+        return 0
+    opened = Store(Path(store))
+    return int(Backlog(opened, opened.manifest.reps).done.sum())
+
+
+def status(cli, store="s.zarr"):
+    return json.loads(cli("status", store, "--json").out)
 
 
 def wait_for(condition, seconds=120):
@@ -127,8 +140,8 @@ class Background(psutil.Popen):
             self.family |= set(self.children(recursive=True))
         return [each for each in self.family if is_alive(each)]
 
-    def workers(self):
-        return [each for each in self.descendants() if "spawn_main" in " ".join(each.cmdline())]
+    def runners(self):
+        return [each for each in self.descendants() if "mcsim.runner" in " ".join(each.cmdline())]
 
     def finish(self, code=0):
         assert self.wait(240) == code, self.log.read_text()

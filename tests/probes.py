@@ -13,7 +13,7 @@ from helpers import wait_for
 
 
 def dashboard_tasks(address):
-    """The progress panel: by name, the blocks that are done and all blocks."""
+    """The progress panel: by name, the replications that are done and all of them."""
 
     def names():
         with pull_session(url=address.replace("/status", "/individual-progress")) as session:
@@ -65,7 +65,7 @@ def assert_closed(processes, folder):
     owner = Security(tls_ca_file=certificate, tls_client_cert=certificate, tls_client_key=key)
     ports = [each.laddr.port for each in sockets if not _speaks_http(each.laddr.port)]
     kinds = {_identity(f"tls://127.0.0.1:{port}", owner) for port in ports}
-    assert kinds == {"Scheduler", "Nanny", "Worker"}
+    assert kinds == {"Scheduler", "Worker"}
     stranger = _Trusting.temporary()
     for port in ports:
         for protocol, security in (("tcp", Security()), ("tls", stranger)):

@@ -92,7 +92,7 @@ def report(
             warnings.warn(f"the comparison is left out. {error}", stacklevel=1)
     plots, page = plot_summaries(figures), out or Path(store.absolute()).with_suffix(".html")
     page.write_text(
-        render_page(opened.manifest, figures, plots, status_of(store), verdicts), "utf-8"
+        render_page(opened, figures, plots, status_of(store, opened), verdicts), "utf-8"
     )
     if plots_folder:
         save_plots(plots, plots_folder, plot_format)

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..errors import CodeChanged, InputError
+from ..errors import CodeChanged, InputError, Stopped
 from . import options
 from .options import count, flag, text
 
@@ -33,6 +33,8 @@ def run(
     settings: options.Settings = None,
     scheduler: Annotated[str | None, text("ADDRESS", "Use a Dask cluster that you have.")] = None,
     recompute: options.Recompute = False,
+    retry_failed: options.RetryFailed = False,
+    redo: options.Redo = None,
     launch: Annotated[
         How, typer.Option(help="Start workers here, as Slurm jobs, or by srun in this job.")
     ] = How.local,
@@ -42,25 +44,34 @@ def run(
 ) -> None:
     """Run an experiment, or finish or extend its store."""
     stop = _handle_signals()
-    from ..cluster.launch import Launch
     from ..cluster.site import read_site
-    from ..driver.batch import finish_or_requeue
-    from ..driver.run import Run, Stopped
-    from ..experiment.resolved import read_experiment
+    from ..cluster.source import WorkerSource
+    from ..driver.run import Run
+    from ..driver.submitting import finish_or_requeue, request_of
+    from ..experiment.checked import read_experiment
     from ..progress import Progress
 
-    resolved = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
-    path, progress = out or Path(f"{resolved.name}.zarr"), Progress()
-    how = Launch(launch.value, workers, read_site(site, options.overrides(slurm)), scheduler)
+    checked = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
+    path, progress = out or Path(f"{checked.name}.zarr"), Progress()
+    source = WorkerSource(
+        launch.value, workers, read_site(site, options.overrides(slurm)), scheduler
+    )
+    part = _share(share)
+
+    def finish(recompute: bool) -> None:
+        request = request_of(recompute, retry_failed, redo or [], is_shared=part is not None)
+        finish_or_requeue(Run(checked, path, source, progress, request, part, stop))
+
     try:
         try:
-            finish_or_requeue(Run(resolved, path, how, progress, recompute, _share(share), stop))
+            finish(recompute)
         except CodeChanged as change:
             if not (sys.stdin.isatty() and typer.confirm(f"{change}\nRecompute now?", err=True)):
                 raise
-            finish_or_requeue(Run(resolved, path, how, progress, True, _share(share), stop))
+            finish(recompute=True)
     except (Stopped, KeyboardInterrupt) as ending:
-        progress.say(str(ending) or "Stopped. What is done is saved; the same command goes on.")
+        command = "without --redo, the same command" if redo else "the same command"
+        progress.say(str(ending) or f"Stopped. What is done is saved; {command} goes on.")
         raise typer.Exit(STOPPED if isinstance(ending, Stopped) else 130) from None
 
 
@@ -92,6 +103,8 @@ def submit(
     seed: options.Seed = None,
     settings: options.Settings = None,
     recompute: options.Recompute = False,
+    retry_failed: options.RetryFailed = False,
+    redo: options.Redo = None,
     site: options.SiteName = None,
     workers: Annotated[int | None, count("The most workers in worker jobs. Default 16.")] = None,
     nodes: Annotated[int | None, count("Take one allocation of N nodes instead.")] = None,
@@ -102,15 +115,20 @@ def submit(
     walltime: Annotated[str | None, text("TIME", "Of each job. Default 01:00:00.")] = None,
     memory: Annotated[str | None, text("SIZE", "For each core, as in 1G.")] = None,
     slurm: options.SiteSettings = None,
-    dry_run: Annotated[bool, flag("--dry-run", "Print the script and the store's size.")] = False,
+    dry_run: Annotated[
+        bool, flag("--dry-run", "Print the script, the CPU hours and the size.")
+    ] = False,
     wait: Annotated[bool, flag("--wait", "Follow the job, and exit with its outcome.")] = False,
 ) -> None:
     """Submit an experiment to Slurm."""
     from ..cluster.script import sbatch_script
     from ..cluster.site import read_site
-    from ..driver import batch
-    from ..experiment.resolved import read_experiment
+    from ..driver import submitting
+    from ..driver.estimate import estimate_lines
+    from ..driver.preparing import store_for
+    from ..experiment.checked import read_experiment
     from ..progress import Progress
+    from ..store.revisions import Request
     from ..store.runs import run_folder
 
     if sum(map(bool, (workers, nodes, array))) > 1:
@@ -121,27 +139,28 @@ def submit(
     flags = {"workers": workers, "nodes": nodes, "cores": cores, "account": account}
     flags |= {"partition": partition, "walltime": walltime, "memory": memory}
     profile = read_site(site, options.overrides(slurm, **flags))
-    resolved = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
-    path, progress = out or Path(f"{resolved.name}.zarr"), Progress()
-    batch.check_store(resolved, path, recompute)
-    arguments = [[resolved.source], ["--out", str(path.resolve())]]
+    checked = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
+    path, progress = out or Path(f"{checked.name}.zarr"), Progress()
+    # Refuse now what the job would refuse after hours in the queue.
+    store = store_for(checked, path, Request(recompute, retry_failed, redo or []))
+    arguments = [[checked.source], ["--out", str(path.resolve())]]
     arguments += [
         [f"--{k}", str(v)] for k, v in {"reps": reps, "seed": seed}.items() if v is not None
     ]
-    arguments += [["--set", each] for each in settings or ()] + [["--recompute"]] * recompute
-    script = sbatch_script(
-        resolved.name, arguments, path, run_folder(path) / "logs", profile, array
-    )
+    arguments += [["--set", each] for each in settings or ()]
+    arguments += [[f"--redo={method}"] for method in redo or ()]
+    switches = {"--recompute": recompute, "--retry-failed": retry_failed}
+    arguments += [[switch] for switch, is_given in switches.items() if is_given]
+    script = sbatch_script(checked.name, arguments, path, run_folder(path) / "logs", profile, array)
     if dry_run:
         print(script, end="", flush=True)
-        tasks = array or profile.nodes
-        print(batch.size_note(resolved, tasks * profile.cores if tasks else profile.workers))
+        print("\n".join(f"# {line}" for line in estimate_lines(checked, store)))
         return
-    job = batch.submit(script, path)
-    print(job, flush=True)
-    progress.say(f"Submitted job {job}. Follow it with: mcsim status {path}")
+    job = submitting.submit(script, checked.name, path)
+    print(job.number, flush=True)
+    progress.say(f"Submitted job {job.number}. Follow it with: mcsim status {path}")
     if wait:
-        batch.follow(job, resolved, path, progress)
+        submitting.follow(job, checked, path, progress)
 
 
 def status(

@@ -1,1 +1,1 @@
-"""Dask clusters on one machine or under Slurm, and sending work to them."""
+"""Dask clusters on one machine or under Slurm, and sending tasks to them."""

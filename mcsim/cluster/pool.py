@@ -1,38 +1,36 @@
-"""Sending calls to a Dask cluster, and collecting each answer as it comes."""
+"""Sending tasks to a Dask cluster, and collecting each answer as it comes."""
 
+import asyncio
 import functools
-import os
 import queue
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from distributed import KilledWorker, WorkerPlugin, get_worker
-from threadpoolctl import threadpool_limits
+from distributed import KilledWorker
 
 from ..errors import RunError
-from ..study.isolation import in_fresh_process
-from ..study.parcel import Parcel
+from ..runner.tasks import Report, Task
+from ..runner.trail import Position
+from ..study.design import PackedStudy
+from .crew import Crew, hand_in, work
 
-TEND_SECONDS = 1.0
-SAVING_THREADS = 8  # saving mostly waits for the disk
-
-
-class Call(NamedTuple):
-    label: str
-    function: Callable[..., Any]
-    fallback: Callable[..., Any]  # does the same in a fresh process, after a worker has died of it
-    arguments: tuple[Any, ...]
-    save: Callable[[Any], None] | None = None  # gets the value first, in a thread of the driver
+COUNT_SECONDS = 0.25
+FETCHED_AT_ONCE = 8  # the other answers wait on their workers, which bounds the driver's memory
 
 
 class Answer(NamedTuple):
-    call: Call
-    value: Any
-    seconds: float
+    task: Task
+    report: Report | None  # None if its worker died
+
+
+class LongStep(NamedTuple):
+    cell: int
+    position: Position
+    started: float  # on this process's monotonic clock
 
 
 def task_name(label: str) -> str:
@@ -40,113 +38,123 @@ def task_name(label: str) -> str:
     return label.replace("-", "−")
 
 
-class _Delivery(WorkerPlugin):
-    """Brings the parcel to every worker, also to those that start later."""
-
-    def __init__(self, parcel: Parcel) -> None:
-        self.parcel = parcel
-
-
-def _work(
-    name: str, function: Callable[..., Any], arguments: Any, apart: bool
-) -> tuple[Any, float]:
-    started, delivery = time.perf_counter(), get_worker().plugins[name]
-    call = functools.partial(delivery.parcel.call, function, *arguments)  # type: ignore[attr-defined]
-    # Threads would change the order of BLAS's sums, and so the last bits.
-    limited = os.environ.get("OMP_NUM_THREADS") == os.environ.get("OPENBLAS_NUM_THREADS") == "1"
-    with nullcontext() if limited else threadpool_limits(1):
-        return in_fresh_process(call) if apart else call(), time.perf_counter() - started
-
-
 class Pool:
-    """`tend` is told how many calls are left, and keeps workers coming if they are ours."""
+    """On a cluster that `is_ours`, a task goes only to a free thread, and waits behind no other.
 
-    def __init__(
-        self,
-        client: Any,
-        tend: Callable[[int], None] | None = None,
-        show_progress: Callable[[dict[str, tuple[int, int]]], None] = lambda _: None,
-    ) -> None:
-        self.client, self.tend, self.show_progress = client, tend, show_progress
-        self.workers = self.in_flight = 0
-        self._answers: queue.SimpleQueue[Answer | Call | Exception] = queue.SimpleQueue()
-        self._futures: dict[Any, Any] = {}
-        self._delivery, self._tended = "", 0.0
-        self._savers = ThreadPoolExecutor(SAVING_THREADS)
+    Any other cluster gets a backlog, since it may be shared, or grow with what waits.
+    """
+
+    def __init__(self, client: Any, study: PackedStudy, is_ours: bool) -> None:
+        self.client, self.is_ours = client, is_ours
+        self.long_steps: dict[str, LongStep] = {}
+        self._sent: dict[str, tuple[Task, str | None, Any]] = {}  # with its worker and its future
+        self._threads: Counter[str] = Counter()
+        self._free: Counter[str] = Counter()
+        self._events: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self._fetching = asyncio.Semaphore(FETCHED_AT_ONCE)
+        self._crew, self._counted = f"mcsim-{uuid.uuid4().hex}", 0.0
+        client.register_plugin(Crew(study), name=self._crew)
+        client.subscribe_topic(self._crew, self._hear)
+
+    @property
+    def workers(self) -> int:
+        """Threads, each with its runner."""
+        return self._threads.total()
+
+    @property
+    def in_flight(self) -> int:
+        return len(self._sent)
 
     @property
     def has_room(self) -> bool:
-        """Enough calls wait that no worker idles, and few enough that memory stays flat."""
-        return self.in_flight < 3 * self.workers + 2
+        return bool(self._free) if self.is_ours else self.in_flight < 2 * max(self.workers, 1)
 
-    def deliver(self, parcel: Parcel) -> None:
-        self._withdraw()
-        self._delivery = f"mcsim-{uuid.uuid4().hex}"
-        self.client.register_plugin(_Delivery(parcel), name=self._delivery)
+    def submit(self, task: Task, label: str) -> None:
+        key, worker = f"{task_name(label)}-{uuid.uuid4().hex}", None
+        where: dict[str, Any] = {}
+        if self.is_ours:
+            worker = next(iter(self._free))
+            where = {"workers": [worker], "allow_other_workers": True}
+            self._free[worker] -= 1
+            if not self._free[worker]:
+                del self._free[worker]
+        future = self.client.submit(
+            functools.partial(work, self._crew, key, task), key=key, **where
+        )
+        self._sent[key] = task, worker, future
+        self.client.loop.add_callback(self._collect, key, future)
 
-    def submit(self, call: Call, apart: bool = False) -> None:
-        key = f"{task_name(call.label)}-{uuid.uuid4().hex}"
-        function = call.fallback if apart else call.function
-        work = functools.partial(_work, self._delivery, function, call.arguments, apart)
-        self._futures[key] = self.client.submit(work, key=key)
-        self.client.loop.add_callback(self._collect, key, call)
-        self.in_flight += 1
-
-    async def _collect(self, key: str, call: Call) -> None:
+    async def _collect(self, key: str, future: Any) -> None:
+        with suppress(BaseException):  # only to wait: the error comes again below
+            await future.exception()
+        await self._fetching.acquire()  # until the driver has taken the answer
         try:
-            value, seconds = await self._futures[key]
-            self._savers.submit(self._save, Answer(call, value, seconds))
-        except KilledWorker:
-            self._answers.put(call)
+            self._events.put((key, await future))
         except BaseException as error:
-            message = (
-                f"the cluster could not run a block ({call.label}): {error!r}. Check that its "
-                "workers are alive and have the same packages as here, then run again"
+            self._events.put((key, error))
+
+    def _hear(self, event: Any) -> None:
+        key, position, seconds = event[1]
+        self.long_steps.pop(key, None)
+        if position and (sent := self._sent.get(key)):
+            started = time.monotonic() - seconds
+            self.long_steps[key] = LongStep(sent[0].cell, Position(*position), started)
+
+    def answers(self) -> Iterator[Answer]:
+        """Those that are here or come within a moment. Workers are counted anew meanwhile."""
+        if time.monotonic() - self._counted > COUNT_SECONDS or not self._threads:
+            had_room = self.has_room
+            self._count_threads()
+            if self.has_room and not had_room:
+                return
+        wait = COUNT_SECONDS if self._threads else COUNT_SECONDS / 5
+        with suppress(queue.Empty):
+            for _ in range(FETCHED_AT_ONCE):
+                yield self._answer(*self._events.get(timeout=wait))
+                wait = 0
+
+    def _answer(self, key: str, outcome: Any) -> Answer:
+        self.client.loop.add_callback(self._fetching.release)
+        task, worker, _ = self._sent.pop(key)
+        self.long_steps.pop(key, None)
+        if worker and worker in self._threads:
+            self._free[worker] += 1
+        if isinstance(outcome, KilledWorker):
+            self._counted = 0.0
+            self._free.pop(worker or "", None)
+            return Answer(task, None)
+        if isinstance(outcome, RunError):
+            raise RunError(str(outcome))
+        if isinstance(outcome, BaseException):
+            raise RunError(
+                f"the cluster could not run a task: {outcome!r}. Check that its workers are alive "
+                "and have the same packages as here, then run again"
             )
-            self._answers.put(RunError(message))
-        self._futures.pop(key, None)
+        return Answer(task, outcome)
 
-    def _save(self, answer: Answer) -> None:
+    def _count_threads(self) -> None:
         try:
-            if answer.call.save:
-                answer.call.save(answer.value)
-            self._answers.put(answer)
-        except Exception as error:
-            self._answers.put(error)
-
-    def answers(self, left: int) -> Iterator[Answer]:
-        """The next answer, if one comes within a moment."""
-        if time.monotonic() - self._tended > (TEND_SECONDS if self.workers else 0.05):
-            if self.tend:
-                self.tend(left)
-            self.workers, self._tended = self._count_workers(), time.monotonic()
-        try:
-            outcome = self._answers.get(timeout=TEND_SECONDS if self.workers else 0.05)
-        except queue.Empty:
-            return
-        self.in_flight -= 1
-        if isinstance(outcome, Exception):
-            raise outcome
-        if isinstance(outcome, Call):
-            self.submit(outcome, apart=True)
-        else:
-            yield outcome
-
-    def _count_workers(self) -> int:
-        try:
-            return sum(self.client.nthreads().values())
+            self._threads = Counter(self.client.nthreads())
         except Exception as error:
             raise RunError(f"the Dask scheduler is gone ({error}). Run again to resume") from error
+        busy: Counter[Any] = Counter(worker for _, worker, _ in self._sent.values())
+        self._free, self._counted = self._threads - busy, time.monotonic()
+
+    def call_in(self) -> None:
+        """Have every task end at once, with what it has finished. It does not wait."""
+
+        async def tell_all() -> None:
+            with suppress(Exception):
+                await self.client.run(hand_in, self._crew, on_error="ignore")
+
+        self.client.loop.add_callback(tell_all)
 
     def close(self) -> None:
-        """Finish saving, and leave a cluster that is not ours as it was found."""
-        self._savers.shutdown()
-        if self.tend is None:
-            self._withdraw()
-
-    def _withdraw(self) -> None:
-        if self._delivery and self.client.status == "running":
+        """Leave a cluster that is not ours as it was found."""
+        for _ in self._sent:
+            self.client.loop.add_callback(self._fetching.release)
+        if not self.is_ours and self.client.status == "running":
             with suppress(Exception):
-                self.client.cancel(list(self._futures.values()))
-                self.client.unregister_worker_plugin(self._delivery)
-        self._delivery = ""
+                self.client.cancel([future for _, _, future in self._sent.values()])
+                self.client.unsubscribe_topic(self._crew)
+                self.client.unregister_worker_plugin(self._crew)

@@ -1,60 +1,54 @@
 """A Dask scheduler inside the driver, closed to all who lack the run's throw-away keys."""
 
 import logging
-import shutil
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import dask
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster
 
+from .keys import new_keys, security_of
 from .pool import task_name
+from .worker import DASK_SETTINGS, LOOPBACK, start_worker
 
-LOOPBACK = "127.0.0.1"
 DASHBOARD_PORT = 8787
 
-_SETTINGS = {
-    "distributed.scheduler.allowed-failures": 0,  # the pool retries, where a crash does no harm
-    "distributed.scheduler.worker-ttl": "15 minutes",  # a user's C code may hold the GIL for long
-    "distributed.worker.profile.enabled": False,
-    # Dask's usual self-monitoring takes a tenth of a core from the workers of a small machine.
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "2s",
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.scheduler.work-stealing-interval": "500ms",
+_SETTINGS = DASK_SETTINGS | {
+    "distributed.scheduler.allowed-failures": 0,  # the driver decides what is tried again
+    "distributed.scheduler.work-stealing-interval": "2s",
 }
 
 
 class Scheduler:
     def __init__(self, cluster: LocalCluster, client: Client, keys: Path) -> None:
-        self.client, self.address, self._state = (
-            client,
-            cluster.scheduler_address,
-            cluster.scheduler,
-        )
+        self.client, self.keys, self.address = client, keys, cluster.scheduler_address
+        self._state = cluster.scheduler
         self.dashboard_port: int = self._state.http_server.port
-        self.worker_options = [
-            *("--tls-ca-file", str(keys / "certificate.pem")),
-            *("--tls-cert", str(keys / "certificate.pem")),
-            *("--tls-key", str(keys / "key.pem")),
-            *("--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
-        ]
 
-    def workers(self) -> dict[str, bool]:
-        """By name, whether each connected worker is busy."""
-        return {str(each.name): bool(each.processing) for each in [*self._state.workers.values()]}
+    def workers(self) -> dict[str, tuple[int, bool]]:
+        """By name, each connected Dask worker's threads and whether it is busy."""
+        every = [*self._state.workers.values()]
+        return {str(each.name): (each.nthreads, bool(each.processing)) for each in every}
 
-    def show_progress(self, calls: dict[str, tuple[int, int]]) -> None:
-        """Put the calls that are done and left, by label, in the dashboard's progress panel.
+    @contextmanager
+    def own_worker(self, threads: int) -> Iterator[None]:
+        """Within this process, since its threads only look after their runners."""
+        worker = self.client.sync(start_worker, self.address, self.keys, threads, name="driver")
+        try:
+            yield
+        finally:
+            self.client.sync(worker.close)
 
-        By itself it would count only the few in flight. Nothing is scheduled by these counts.
+    def show_progress(self, replications: dict[str, tuple[int, int]]) -> None:
+        """Put what is done and left, by label, in the dashboard's progress panel.
+
+        By itself it would count only the few tasks in flight. Nothing is scheduled by these counts.
         """
 
         def show() -> None:
-            for label, (done, left) in calls.items():
+            for label, (done, left) in replications.items():
                 if prefix := self._state.task_prefixes.get(task_name(label)):
                     sent = prefix.states["queued"] + prefix.states["processing"]
                     prefix.states["released"], prefix.states["waiting"] = done, max(left - sent, 0)
@@ -64,14 +58,10 @@ class Scheduler:
 
 @contextmanager
 def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
-    """Listen on `host`. The keys go into a private folder within `folder`, for the workers."""
+    """Listen on `host`. The keys go into a private folder within `folder`."""
     with ExitStack() as stack:
-        keys = Path(tempfile.mkdtemp(prefix="keys-", dir=folder))
-        stack.callback(shutil.rmtree, keys, ignore_errors=True)
-        security = Security.temporary()
-        for name, text in (("certificate", security.tls_ca_file), ("key", security.tls_worker_key)):
-            (keys / f"{name}.pem").touch(0o600)
-            (keys / f"{name}.pem").write_text(text)
+        keys = stack.enter_context(new_keys(folder))
+        security = security_of(keys)
         stack.enter_context(dask.config.set(_SETTINGS))
         stack.enter_context(_quiet("distributed", "bokeh", "tornado"))
         with warnings.catch_warnings():
@@ -85,8 +75,8 @@ def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
                 silence_logs=False,
             )
         stack.enter_context(cluster)
-        client = stack.enter_context(Client(cluster, security=security, set_as_default=False))
-        yield Scheduler(cluster, client, keys)
+        client = Client(cluster, security=security, set_as_default=False, direct_to_workers=True)
+        yield Scheduler(cluster, stack.enter_context(client), keys)
 
 
 @contextmanager

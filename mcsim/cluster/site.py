@@ -1,6 +1,8 @@
 """A site profile: what one cluster's Slurm wants to be told."""
 
 import re
+import shlex
+import sys
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator
@@ -68,8 +70,19 @@ class Site(Spec):
     scheduler_interface: Line | None = None
     worker_interface: Line | None = None
     login: Line | None = None
+    python: Line | None = None  # the shell command that starts Python in a job
     setup: Annotated[list[str], Listed] = []
     sbatch: Annotated[list[Annotated[Line, AfterValidator(_option)]], Listed] = []
+
+    @property
+    def python_command(self) -> str:
+        return self.python or shlex.quote(sys.executable)
+
+    @property
+    def exact_cores(self) -> int | None:
+        """A job uses all CPUs that it gets, unless it asks for a whole node and fewer cores."""
+        is_exclusive = any(option.startswith("--exclusive") for option in self.sbatch)
+        return self.cores if is_exclusive and "cores" in self.model_fields_set else None
 
 
 def read_site(name: str | None, settings: dict[str, Any]) -> Site:

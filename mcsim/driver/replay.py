@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..experiment.resolved import Resolved, read_experiment
+from ..experiment.checked import CheckedExperiment, read_experiment
 from ..experiment.spec import MAX_REPS
 from ..specs.files import locate, suggestion, with_origins
 from ..store import growing
@@ -16,7 +16,7 @@ from ..study.replicate import Replicator
 from .preparing import draft_manifest
 
 
-def experiment_behind(name: str, settings: dict[str, Any]) -> Resolved:
+def experiment_behind(name: str, settings: dict[str, Any]) -> CheckedExperiment:
     """A store's experiment with the settings of its run, or else the experiment of this name."""
     if not (Path(name) / "zarr.json").exists():
         return read_experiment(name, settings)
@@ -24,9 +24,9 @@ def experiment_behind(name: str, settings: dict[str, Any]) -> Resolved:
     if not store.manifest.source:
         raise InputError(f"{name}: its experiment was built in Python. Call mcsim.replay on that")
     path = locate(store.manifest.source, "experiments")
-    experiment = Resolved(with_origins(store.manifest.spec, path), path, settings)
+    experiment = CheckedExperiment(with_origins(store.manifest.spec, path), path, settings)
     try:
-        growing.still_valid(store, draft_manifest(experiment), recompute=False)
+        growing.still_valid(store.path, store.manifest, draft_manifest(experiment), recompute=False)
     except InputError:
         message = f"the study has changed since {name} was written, so results may differ from it"
         warnings.warn(message, stacklevel=2)
@@ -48,7 +48,11 @@ def another_design(store: Store) -> str:
 
 class Replay:
     def __init__(
-        self, experiment: Resolved, replication: int, cell: dict[str, Any], method: str | None
+        self,
+        experiment: CheckedExperiment,
+        replication: int,
+        cell: dict[str, Any],
+        method: str | None,
     ) -> None:
         self.study = study = experiment.study
         if not 0 <= replication < MAX_REPS:

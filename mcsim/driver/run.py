@@ -1,38 +1,32 @@
-"""The run: send out what is missing, and write each block as it comes back."""
+"""A run from start to end: find what is missing, have it computed, and fold it into the arrays."""
 
 import errno
+import random
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing
-from functools import cached_property, partial
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..cluster.launch import Launch
-from ..cluster.slurm import current_job
-from ..errors import InputError, RunError
-from ..experiment.resolved import Resolved
+from ..cluster.source import WorkerSource
+from ..errors import InputError, RunError, Stopped
+from ..experiment.checked import CheckedExperiment
 from ..progress import Progress, counted, duration
 from ..store import runs
-from ..store.manifest import Manifest
-from ..store.store import Store
-from ..study.isolation import run_block_apart, try_cell_apart
-from ..study.replicate import run_block, try_cell
-from .plan import Plan
-from .preparing import Trials, existing_store, prepare_store, record_versions
+from ..store.folding import fold
+from ..store.journal import Journal
+from ..store.manifest import root_attributes
+from ..store.pieces import WHOLE, Share, list_pieces
+from ..store.revisions import Request, superseded
+from ..store.store import Store, is_there
+from .backlog import Backlog, Reading
+from .preparing import store_for
+from .reporting import Reporter
 from .status import outcome_lines
+from .vetting import Vetting
 
 if TYPE_CHECKING:
-    from ..cluster.pool import Answer, Pool
-
-DRAIN_SECONDS = 5  # how long blocks in flight may still take once the run is told to stop
-NOTE_SECONDS = 1
-PANEL_BARS, PANEL_LETTERS = 24, 15  # what the dashboard's progress panel has room for
-
-
-class Stopped(Exception):
-    """The run was asked to stop, and has saved what it had."""
+    from .computation import Computation
 
 
 class Run:
@@ -40,146 +34,103 @@ class Run:
 
     def __init__(
         self,
-        experiment: Resolved,
+        experiment: CheckedExperiment,
         path: Path,
-        launch: Launch,
+        source: WorkerSource,
         progress: Progress,
-        recompute: bool = False,
-        share: tuple[int, int] | None = None,
+        request: Request,
+        share: Share | None = None,
         stop: threading.Event | None = None,
     ) -> None:
-        self.experiment, self.path, self.launch, self.progress = experiment, path, launch, progress
-        self.recompute, self.share, self.stop = recompute, share, stop or threading.Event()
-        self.blocks_written, self.worker_seconds = 0, 0.0
-        self._resources, self._noted = ExitStack(), 0.0
-        self._facts: dict[str, object] = {"job": current_job()}
+        self.experiment, self.path, self.source, self.progress = experiment, path, source, progress
+        self.request, self.stop = request, stop or threading.Event()
+        self.share, self.task = share or WHOLE, share[0] if share else None
+        self.computations: list[Computation] = []
+        self._has_folded = False
 
-    def finish(self) -> Plan:
-        """Run until nothing is missing. The plan that shows so is returned."""
+    @property
+    def has_advanced(self) -> bool:
+        return self._has_folded or any(each.answered for each in self.computations)
+
+    @property
+    def queued_seconds(self) -> float:
+        """How long it had no workers, because their jobs were waiting."""
+        return sum(each.queued_seconds for each in self.computations)
+
+    def finish(self) -> None:
+        """Run until nothing is missing."""
         self.experiment.warn_of_unused_names()
         started = time.monotonic()
         try:
-            existing_store(self.path)  # before anything is put beside what may be no store
-            with runs.claim(self.path, bool(self.share)), self._resources, closing(self.progress):
-                plan = self._complete()
+            if is_there(self.path):  # before anything is put beside what may be no store
+                root_attributes(self.path)
+            with runs.claim(self.path, shared=self.task is not None):
+                store = store_for(self.experiment, self.path, self.request, self.share)
+                with closing(Reporter(self.path, self.task, self.progress)) as reporter:
+                    backlog = self._complete(store, reporter)
         except OSError as error:
             raise _explained(error, self.path) from None
-        took = f" in {duration(time.monotonic() - started)}" if self.blocks_written else " already"
-        self.progress.say(f"{self.path}: {counted(plan.done, 'replication')} done{took}.")
-        for line in outcome_lines(plan):
+        took = f" in {duration(time.monotonic() - started)}" if self.computations else " already"
+        self.progress.say(f"{self.path}: {counted(backlog.done.sum(), 'replication')} done{took}.")
+        for line in outcome_lines(backlog):
             self.progress.say(line)
-        return plan
 
-    def _complete(self) -> Plan:
-        self._note()
-        share = self.share or (0, 1)
-        with runs.turn(self.path):
-            workers = self.launch.expected_workers * share[1]
-            store = prepare_store(self.path, self.experiment, self.recompute, workers, self._try)
-        if not self.share:
-            store.remove_leftovers()
-        reps = store.manifest.reps if self.share else self.experiment.spec.reps
-        while (plan := Plan(store, reps, share)).blocks_left:  # the last pass reads back all
-            if store.damaged:
-                self.progress.say(f"Found {store.damage_report()}. They are computed again.")
-            record_versions(store)
-            self._compute(store, plan)
-        return plan
+    def _complete(self, store: Store, reporter: Reporter) -> Backlog:
+        reps = self.experiment.spec.reps if self.task is None else store.manifest.reps
+        backlog = Backlog(store, reps, self.share, Reading.VALUES)
+        vetting = Vetting(backlog, self.progress.say)
+        with closing(Journal(self.path, store.revision, self.share)) as journal:
+            while True:
+                if backlog.left:
+                    self._compute(vetting, journal, reporter)
+                elif store.is_folded and not list_pieces(self.path):
+                    break
+                journal.open()
+                journal.flush()
+                if not self._others_are_done(store, reps):
+                    return backlog
+                fold(self.path, lambda has_written: self._between_steps(reporter, has_written))
+                store = Store(self.path, store.revision)
+                backlog = Backlog(store, reps, self.share)
+                if not backlog.left:
+                    break
+                if store.latest.number > store.revision.number:
+                    raise superseded(self.path)
+                vetting = Vetting(backlog, self.progress.say)
+        vetting.check_all(self.experiment, store.manifest)
+        return backlog
 
-    @cached_property
-    def _pool(self) -> "Pool":
-        """Started only if there is work."""
-        most = len(self.experiment.study.cells) * self.experiment.spec.reps
-        starting = self.launch.start(self.path, runs.run_folder(self.path), most, self.progress.say)
-        pool, links = self._resources.enter_context(starting)
-        self._facts |= links
-        self._note()
-        self.progress.say(f"Dashboard: {links['dashboard']}")
-        if "ssh" in links:
-            self.progress.say(f"From another computer, first: {links['ssh']}")
-        return pool
+    def _compute(self, vetting: Vetting, journal: Journal, reporter: Reporter) -> None:
+        from .computation import Computation  # Dask is imported only if there is work
 
-    def _try(self, wanted: dict[int, list[int]]) -> Trials:
-        from ..cluster.pool import Call
+        store, say = vetting.backlog.store, self.progress.say
+        if store.damaged:
+            say(f"Found {store.damage_report()}. They are computed again.")
+        if vetting.has_successes:
+            journal.open()
+        computation = Computation(self.experiment, vetting, journal, reporter)
+        self.computations.append(computation)
+        study, folder = self.experiment.packed(), runs.run_folder(self.path)
+        backlog = vetting.backlog
+        most = backlog.cap * len(backlog.goal) if backlog.precision else backlog.left
+        with self.source.start(study, self.path, folder, most, say) as cluster:
+            reporter.announce(cluster)
+            computation.run(cluster, self.stop)
+            journal.flush()
 
-        parcel, cells = self.experiment.parcel(), list(wanted.items())[::-1]
-        pool, started = self._pool, time.monotonic()
-        trials: Trials = {}
-        pool.deliver(parcel)
-        while cells or pool.in_flight:
-            if self.stop.is_set():
-                raise Stopped
-            while cells and pool.has_room:
-                pool.submit(Call("trial", try_cell, try_cell_apart, cells.pop()))
-            for answer in self._answers(max(len(cells) + pool.in_flight, 2)):
-                cell, methods = answer.call.arguments
-                trials |= {(cell, m): trial for m, trial in zip(methods, answer.value, strict=True)}
-            if not pool.workers:
-                started = time.monotonic()
-            elif time.monotonic() - started > 5 and not trials:
-                started = float("inf")
-                self.progress.say(
-                    "Trying a first replication of each cell. If it needs the quantile solver, "
-                    "that is compiled once on each machine, in about a minute."
-                )
-        return trials
+    def _others_are_done(self, store: Store, reps: int) -> bool:
+        """The last task of an array folds. The others soon meet a share that is unfinished."""
+        task, tasks = self.share
+        others = [(task + step) % tasks for step in range(1, tasks)]
+        others[1:] = random.Random(task).sample(others[1:], len(others[1:]))
+        shares = [(other, tasks) for other in others]
+        return not any(Backlog(Store(self.path, store.revision, s), reps, s).left for s in shares)
 
-    def _compute(self, store: Store, plan: Plan) -> None:
-        from ..cluster.pool import Call
-
-        pool, deadline, speed = self._pool, float("inf"), _Speed()
-        pool.deliver(self.experiment.parcel(store.manifest.layout))
-        labels, shown = _labels(store.manifest), 0.0
-        while plan.blocks_left:
-            if self.stop.is_set():
-                deadline = min(deadline, time.monotonic() + DRAIN_SECONDS)
-                if not pool.in_flight or time.monotonic() > deadline:
-                    raise Stopped
-            while pool.has_room and not self.stop.is_set() and (task := plan.next_task()):
-                save = partial(store.write_block, task.cell, task.start // store.manifest.block)
-                pool.submit(Call(labels[task.cell], run_block, run_block_apart, (task,), save))
-            for answer in self._answers(plan.blocks_left):
-                plan.finish(*answer.call.arguments)
-                self.blocks_written += 1
-                self.worker_seconds += answer.seconds
-            if time.monotonic() - shown > NOTE_SECONDS:
-                shown, first = time.monotonic(), enumerate(labels[:PANEL_BARS])
-                pool.show_progress({label: plan.blocks_in(cell) for cell, label in first})
-            self._facts |= {"rate": speed.at(plan.done), "workers": pool.workers}
-            self.progress.update(plan.done, plan.total, speed.at(plan.done), pool.workers)
-
-    def _answers(self, left: int) -> Iterator["Answer"]:
-        if time.monotonic() - self._noted > NOTE_SECONDS:
-            self._note()
-        return self._pool.answers(left)
-
-    def _note(self) -> None:
-        runs.heartbeat(self.path, self.share[0] if self.share else 0, self._facts)
-        self._noted = time.monotonic()
-
-
-def _labels(manifest: Manifest) -> list[str]:
-    """Each cell by the factors that vary, with their names cut short if need be."""
-    varying = [name for name, values in manifest.factors.items() if len(values) > 1]
-
-    def named(letters: int | None) -> list[str]:
-        words = ([f"{k[:letters]}={cell[k]}" for k in varying] for cell in manifest.cells)
-        return [" ".join(each) or "all" for each in words]
-
-    return named(None if max(map(len, named(None))) <= PANEL_LETTERS else 3)
-
-
-class _Speed:
-    """Replications per second over the last blocks, since workers come and go."""
-
-    def __init__(self) -> None:
-        self.marks: list[tuple[float, int]] = []
-
-    def at(self, done: int) -> float:
-        if not self.marks or done != self.marks[-1][1]:
-            self.marks = [*self.marks[-200:], (time.monotonic(), done)]
-        (start, before), (end, _) = self.marks[0], self.marks[-1]
-        return (done - before) / (end - start) if end > start else 0.0
+    def _between_steps(self, reporter: Reporter, has_written: bool) -> None:
+        self._has_folded |= has_written
+        reporter.beat()
+        if self.stop.is_set():
+            raise Stopped
 
 
 def _explained(error: OSError, path: Path) -> Exception:
@@ -188,6 +139,8 @@ def _explained(error: OSError, path: Path) -> Exception:
             f"{path}: {error.strerror}. What was saved is intact: free some space, and run the "
             "same command again"
         )
+    if error.errno == errno.EMFILE:
+        return RunError(f"{error.strerror}. Raise the limit with `ulimit -n`, or use fewer workers")
     if error.filename:
         return InputError(f"{error.filename}: {error.strerror}. Choose an --out that you can write")
     return error

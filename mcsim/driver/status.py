@@ -1,28 +1,45 @@
-"""How far a store has got, seen from any machine that can read it."""
+"""How far a store has got, seen from any machine that can read it. It reads no values."""
 
 import shlex
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..cluster.slurm import queued_jobs, store_tag
+import numpy as np
+
+from ..cluster.slurm import Job, queued_jobs, store_tag
 from ..errors import InputError, RunError
-from ..progress import counted, duration
+from ..progress import cost, counted, duration
 from ..store import runs
-from ..store.store import Store
+from ..store.files import exists
+from ..store.store import Store, is_there
 from ..study.design import cell_name
 from ..study.results import FAILED, WARNED
-from .plan import Plan
+from .backlog import Backlog, Reading
+from .reporting import SLOW_STEPS_SHOWN, slow_step_text
+from .tally import Tally
 
 
-def status_of(path: Path) -> dict[str, Any]:
-    """What `mcsim status --json` prints."""
+def jobs_of(path: Path, others: Collection[str] = ()) -> list[Job]:
+    """Those that were submitted for this store, and `others` by their numbers."""
+    last = runs.read_note(path, "job")
+    return [
+        job
+        for job in queued_jobs(last.get("cluster"))
+        if job.name.endswith(store_tag(path)) or job.id in others
+    ]
+
+
+def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
+    """What `mcsim status --json` prints. A `store` that has been read knows more of its damage."""
     live, jobs = runs.live_runs(path), []
-    if runs.run_folder(path).exists():
+    if exists(runs.run_folder(path)):
         with suppress(InputError, RunError):  # no Slurm here
-            ours = {run["job"] for run in live}
-            jobs = [j for j in queued_jobs() if j.id in ours or j.name.endswith(store_tag(path))]
+            jobs = jobs_of(path, {run["job"] for run in live})
     rate = sum(run.get("rate", 0.0) for run in live)
+    notes = live or [runs.read_note(path, name) for name in runs.note_names(path, "slow")]
+    slow = sorted((s for note in notes for s in note.get("slow", ())), key=lambda s: -s["seconds"])
     status = {
         "store": str(path),
         "state": "running" if live else "queued" if jobs else "incomplete",
@@ -40,48 +57,70 @@ def status_of(path: Path) -> dict[str, Any]:
         },
         "jobs": [job._asdict() for job in jobs],
         "cells": [],
+        "costs": [],
+        "slow": slow[:SLOW_STEPS_SHOWN],
         "messages": [],
         "damaged": [],
     }
-    if not (path / "zarr.json").exists() and (live or jobs):
-        return status
-    if not path.exists() and (runs.run_folder(path) / "logs").exists():
-        raise RunError(f"{path}: its job ended before making it. See {runs.run_folder(path)}/logs")
-    store = Store(path)
-    plan = Plan(store, store.manifest.reps)
+    if not is_there(path):
+        if live or jobs or slow:
+            return status
+        if (logs := runs.run_folder(path) / "logs").exists():
+            raise RunError(f"{path}: its job ended before making it. See {logs}")
+    store = store or Store(path)
+    reading = Reading.MARKS_ONLY if live else Reading.MARKS
+    backlog = Backlog(store, store.manifest.reps, reading=reading)
+    is_complete = not (backlog.left or live) and store.is_folded
     return status | {
-        "state": status["state"] if plan.blocks_left else "complete",
-        "done": plan.done,
-        "total": plan.total,
+        "state": "complete" if is_complete else status["state"],
+        "done": int(backlog.done.sum()),
+        "total": int(backlog.total.sum()),
         "reps": store.manifest.reps,
-        "failed": plan.total_of(FAILED),
-        "warned": plan.total_of(WARNED),
-        "seconds_left": (plan.total - plan.done) / rate if rate else None,
-        "cells": [_cell_status(plan, cell) for cell in range(len(store.manifest.cells))],
-        "messages": messages_of(plan),
-        "damaged": list(map(str, store.damaged.values())),
+        "failed": backlog.tally.total_of(FAILED),
+        "warned": backlog.tally.total_of(WARNED),
+        "seconds_left": backlog.left / rate if rate else None,
+        "cells": [_cell_status(backlog, cell) for cell in range(len(store.manifest.cells))],
+        "costs": _costs(backlog.tally),
+        "slow": [] if is_complete else status["slow"],
+        "messages": messages_of(backlog.tally),
+        "damaged": list(map(str, dict.fromkeys(store.damaged.values()))),
     }
 
 
-def _cell_status(plan: Plan, cell: int) -> dict[str, Any]:
-    counts = plan.counts[cell].sum(axis=0).tolist()
-    status = {"factors": plan.store.manifest.cells[cell], "done": plan.done_in(cell)}
-    status |= {"total": int(plan.goal[cell]), "failed": counts[FAILED], "warned": counts[WARNED]}
-    return status | ({"precise": bool(plan.is_met[cell])} if plan.precision else {})
+def _cell_status(backlog: Backlog, cell: int) -> dict[str, Any]:
+    counts, costs = backlog.tally.counts[cell].sum(axis=0).tolist(), _costs(backlog.tally, cell)
+    status = {"factors": backlog.store.manifest.cells[cell], "done": int(backlog.done[cell])}
+    status |= {"total": int(backlog.goal[cell]), "failed": counts[FAILED], "warned": counts[WARNED]}
+    status |= {"precise": bool(backlog.is_met[cell])} if backlog.precision else {}
+    return status | {"costs": costs}
 
 
-def messages_of(plan: Plan) -> list[dict[str, Any]]:
+def _costs(tally: Tally, cell: int | slice = slice(None)) -> list[dict[str, Any]]:
+    """Of each step that has been timed. The simulation's has no method."""
+    methods = tally.manifest.methods
+    seconds = tally.seconds[cell].reshape(-1, len(methods), 2).sum(axis=0)
+    totals = seconds[:, 0].sum(), *seconds[:, 1]
+    return [
+        {"method": method, "mean_seconds": float(mean), "seconds": float(total)}
+        for method, mean, total in zip(
+            [None, *methods], tally.step_seconds(cell), totals, strict=True
+        )
+        if not np.isnan(mean)
+    ]
+
+
+def messages_of(tally: Tally) -> list[dict[str, Any]]:
     """Failures first, and the most frequent first, each with the first place where it occurs."""
-    manifest = plan.store.manifest
-    ranked = sorted(plan.messages.most_common(), key=lambda item: -item[0][1])
+    manifest = tally.manifest
+    ranked = sorted(tally.messages.most_common(), key=lambda item: -item[0][1])
     return [
         {
             "method": manifest.methods[key[0]],
             "kind": "failed" if key[1] == FAILED else "warned",
             "message": key[2],
             "count": count,
-            "factors": manifest.cells[plan.examples[key][0]],
-            "replication": plan.examples[key][1],
+            "factors": manifest.cells[tally.examples[key][0]],
+            "replication": tally.examples[key][1],
         }
         for key, count in ranked
     ]
@@ -102,15 +141,26 @@ def _message_lines(store: str, messages: list[dict[str, Any]], most: int) -> lis
     return lines
 
 
-def outcome_lines(plan: Plan) -> list[str]:
-    lines = _message_lines(str(plan.store.path), messages_of(plan), 3)
-    if plan.precision and plan.share[1] == 1:
-        capped = int((~plan.is_met).sum())
+def outcome_lines(backlog: Backlog) -> list[str]:
+    lines = _message_lines(str(backlog.store.path), messages_of(backlog.tally), 3)
+    if backlog.precision and backlog.share[1] == 1:
+        capped = int((~backlog.is_met).sum())
         lines.append(
-            f"{counted(len(plan.goal) - capped, 'cell')} reached a standard error of "
-            f"{plan.precision.mcse:g}, and {capped} stopped at the cap of {plan.cap:,}."
+            f"{counted(len(backlog.goal) - capped, 'cell')} reached a standard error of "
+            f"{backlog.precision.mcse:g}, and {capped} stopped at the cap of {backlog.cap:,}."
         )
     return lines
+
+
+def _cost_lines(costs: list[dict[str, Any]]) -> list[str]:
+    if not costs:
+        return []
+    names = [each["method"] or "(simulation)" for each in costs]
+    return [f"Computing time: {cost(sum(each['seconds'] for each in costs))}"] + [
+        f"  {name:<{max(map(len, names))}} {cost(each['seconds']):>9}, "
+        f"{cost(each['mean_seconds'])} each"
+        for name, each in zip(names, costs, strict=True)
+    ]
 
 
 def status_lines(status: dict[str, Any]) -> list[str]:
@@ -125,8 +175,15 @@ def status_lines(status: dict[str, Any]) -> list[str]:
     for name, cell in zip(names, status["cells"], strict=True):
         notes = [f"{cell[key]:,} {key}" for key in ("failed", "warned") if cell[key]]
         notes += ["precise enough"] if cell.get("precise") else []
+        if cell["costs"]:
+            notes.insert(0, f"{cost(sum(each['mean_seconds'] for each in cell['costs']))} each")
         count = f"{cell['done']:,}/{cell['total']:,}"
         lines.append(f"  {name:<{max(map(len, names))}} {count:>17}  {', '.join(notes)}".rstrip())
+    lines += _cost_lines(status["costs"])
+    when = "Slow" if status["state"] == "running" else "Slow when the last run ended"
+    lines += [f"{when}: {slow_step_text(step)}" for step in status["slow"]]
+    if status["slow"]:
+        lines.append("To give up on such a step, set `timeout` in the experiment.")
     lines += _message_lines(status["store"], status["messages"], 10)
     lines += [f"Damaged or missing: {path}" for path in status["damaged"]]
     lines += ["Slurm job {id} ({name}): {state} {where}".format(**job) for job in status["jobs"]]
@@ -135,5 +192,6 @@ def status_lines(status: dict[str, Any]) -> list[str]:
     if status["ssh"]:
         lines.append(f"From another computer, first: {status['ssh']}")
     if status["state"] == "incomplete":
-        lines.append(f"No run is active. To finish, run or submit it with --reps {status['reps']}.")
+        how = f"with --reps {status['reps']}" if status["reps"] else "again"
+        lines.append(f"No run is active. To finish, run or submit it {how}.")
     return lines

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .resolved import Resolved, read_experiment
+from .checked import CheckedExperiment, read_experiment
 
 
 class Experiment:
@@ -13,15 +13,17 @@ class Experiment:
     """
 
     def __init__(self, **keys: Any) -> None:
-        self._resolved = Resolved({key: value for key, value in keys.items() if value is not None})
+        self._checked = CheckedExperiment(
+            {key: value for key, value in keys.items() if value is not None}
+        )
 
     def __repr__(self) -> str:
-        study = self._resolved.study
+        study = self._checked.study
         return f"<Experiment with the grid {study.factors} and the methods {study.methods}>"
 
 
-def resolve(experiment: Experiment | str | Path, settings: dict[str, Any]) -> Resolved:
+def resolve(experiment: Experiment | str | Path, settings: dict[str, Any]) -> CheckedExperiment:
     """A bundled name, a path or an `Experiment`, with the values at dotted keys overridden."""
     if isinstance(experiment, Experiment):
-        return Resolved(experiment._resolved.table, None, settings)
+        return CheckedExperiment(experiment._checked.table, None, settings)
     return read_experiment(experiment, settings)

@@ -1,13 +1,14 @@
-"""The top-level keys of an experiment. Those that may vary by cell are checked in `wiring`."""
+"""The top-level keys of an experiment. Those that may vary by cell are checked in `cells`."""
 
 import math
+from numbers import Real
 from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ..report.spec import Presentation
+from ..report.spec import Presentation, check_among
 from ..specs.model import Count, Invalid, Listed, Whole
-from ..study.results import RESERVED_COLUMNS, name_problem
+from ..study.layout import RESERVED_COLUMNS, name_problem
 
 MAX_CELLS = 10_000
 MAX_REPS = 100_000_000
@@ -24,6 +25,7 @@ class ExperimentSpec(Presentation):
     analyse: Any = None
     methods: dict[str, Any] = {}
     forecast: Any = None
+    timeout: Any = None
 
     @field_validator("grid", mode="before")
     @classmethod
@@ -51,7 +53,32 @@ class ExperimentSpec(Presentation):
             if name in self.parameters:
                 raise Invalid(f"parameters.{name}", "is in [grid] too. Remove one of the two")
         self.check_names(list(self.grid), list(self.methods) or ["analyse"])
+        self._check_timeout()
         return self
+
+    @property
+    def step_names(self) -> list[str]:
+        return ["simulate", *(self.methods or ["analyse"])]
+
+    @property
+    def timeouts(self) -> list[float]:
+        """For each step."""
+        if isinstance(self.timeout, dict):
+            return [self.timeout.get(name, math.inf) for name in self.step_names]
+        return [self.timeout or math.inf] * len(self.step_names)
+
+    def _check_timeout(self) -> None:
+        if isinstance(self.timeout, dict):
+            for name, seconds in self.timeout.items():
+                check_among(name, self.step_names, f"timeout.{name}", "method")
+                _check_seconds(f"timeout.{name}", seconds)
+        elif self.timeout is not None:
+            _check_seconds("timeout", self.timeout)
+
+
+def _check_seconds(key: str, value: Any) -> None:
+    if isinstance(value, bool) or not (isinstance(value, Real) and float(value) > 0):
+        raise Invalid(key, f"give a number of seconds above 0, without quotes, not {value!r:.60}")
 
 
 def _check_factor(name: str, values: list[Any]) -> None:

@@ -73,6 +73,8 @@ def figures_of(
     store: Store, summaries: dict[str, Any] | None = None, against: str | None = None
 ) -> Figures:
     manifest = store.manifest
+    if not manifest.layout.dims:
+        raise InputError(f"{store.path}: the store holds no results yet. See `mcsim status`")
     spec = manifest.spec | ({"summaries": summaries, "precision": None} if summaries else {})
     if summaries:
         spec["figure"] = {}

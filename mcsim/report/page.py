@@ -9,7 +9,8 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from ..store.manifest import FORMAT, Manifest
+from ..progress import cost
+from ..store.store import Store
 from .figures import Figures
 from .formats import as_html
 from .plots import save
@@ -17,7 +18,7 @@ from .tables import Table, arrange
 
 
 def render_page(
-    manifest: Manifest,
+    store: Store,
     figures: Figures,
     plots: dict[str, Figure],
     status: dict[str, Any],
@@ -26,13 +27,14 @@ def render_page(
     text = files(__package__).joinpath("page.html").read_text("utf-8")
     return jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(
         title=figures.shown.title,
-        manifest=manifest,
+        manifest=store.manifest,
         status=status,
         tables=list(map(as_html, arrange(figures))),
         verdicts=list(map(as_html, verdicts)),
         plots=[(figures.title_of(metric), _embedded(plot)) for metric, plot in plots.items()],
-        spec=json.dumps(manifest.spec, indent=2, ensure_ascii=False),
-        store_format=FORMAT,
+        spec=json.dumps(store.manifest.spec, indent=2, ensure_ascii=False),
+        store_format=store.arrays.attributes["mcsim_format"] if store.arrays else None,
+        cost=cost,
     )
 
 

@@ -59,12 +59,18 @@ class Series:
         self.moments = Moments(math.prod(self.shape))
         if self.applies and summary.truth is not None and "truth" not in used:
             names = cell_names(manifest.spec.get("parameters", {}), manifest.cells[cell])
-            self.truth = self._fixed_truth(names, sources[0][0])
+            try:
+                self.truth = self._fixed_truth(cell, names, sources[0][0])
+            except InputError:
+                if not any(self.layout.is_guess(cell, m) for _, m in sources):
+                    raise
+                self.applies = False  # there is no result that the truth could be held to
 
-    def _fixed_truth(self, names: dict[str, Any], result: str) -> np.ndarray:
+    def _fixed_truth(self, cell: int, names: dict[str, Any], result: str) -> np.ndarray:
         key = f"summaries.{self.name}.truth"
         given = truth = evaluate({key: self.summary.truth}, names)[key]
-        orders = {str(each[result]) for each in self.shapes if result in each}
+        seen = [each for m, each in enumerate(self.shapes) if not self.layout.is_guess(cell, m)]
+        orders = {str(each[result]) for each in seen if result in each}
         if isinstance(truth, list) and len(orders) > 1:
             raise InputError(
                 f"{key}: the methods label {result!r} differently, so a list is ambiguous. Give "
@@ -170,7 +176,7 @@ def summarise_cell(
 def _slabs(store: Store, cell: int, reps: int) -> Iterator[Block]:
     size = max(SLAB_BYTES // store.manifest.layout.replication_bytes, 1)
     for start in range(0, reps, size):
-        block = store.read(cell, start, min(start + size, reps))
+        block = store.read(cell, range(start, min(start + size, reps)))
         if block.status.any():
             yield block
 
@@ -195,7 +201,7 @@ def is_precise(store: Store, cell: int, reps: int) -> bool:
     shown = Presentation.within(store.manifest.spec)
     assert shown.precision
     name, target = shown.precision.summary, shown.precision.mcse
-    summary = shown.summaries_for(list(store.manifest.layout.dims))[name]
+    summary = shown.summaries.get(name, Summary())
     for entry in summarise_cell(store, cell, {name: summary}, reps):
         # A rate that is still 0 or 1 has an estimated error of 0. One exception would make it 1/n.
         unseen = entry.reps and entry.mcse == 0 and entry.value in (0, 1)

@@ -5,38 +5,46 @@ from pathlib import Path
 from typing import Any
 
 import xarray
-from zarr.storage import LocalStore, WrapperStore
+from zarr.buffer.cpu import Buffer
+from zarr.storage import MemoryStore, WrapperStore
 
+from .arrays import chunk_keys, encode_chunk
+from .metadata import metadata_files
 from .store import Store
 
 # Beyond this a dataset stays on disk, as Dask arrays.
 IN_MEMORY_BYTES = 500_000_000
 
 
-class _Screened(WrapperStore[LocalStore]):
-    """Hides the chunks of blocks that are damaged or unfinished, so that they read as not run."""
+class _AsIfFolded(WrapperStore[MemoryStore]):
+    """Shows zarr the chunks that a fold would write, so pieces count and damage does not."""
 
-    def __init__(self, store: LocalStore, hidden: frozenset[str] = frozenset()) -> None:
-        super().__init__(store)
-        self.hidden = hidden
+    results: Store
+    chunks: dict[str, tuple[str, int, range]]  # by key: its array, cell and replications
 
-    async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
-        return None if key in self.hidden else await super().get(key, *arguments, **options)
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        if key not in self.chunks:
+            return await super().get(key, prototype, byte_range)
+        array, cell, reps = self.chunks[key]
+        data = encode_chunk(self.results.read(cell, reps, [array]), array)
+        return None if data is None else prototype.buffer.from_bytes(data)
 
 
 def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
     store = Store(path)
     manifest = store.manifest
-    hidden: set[str] = set()
-    sound = {(cell, number) for cell, number, block in store.blocks() if block.status.any()}
+    files: Any = {key: Buffer.from_bytes(data) for key, data in metadata_files(manifest).items()}
+    view: Any = _AsIfFolded(MemoryStore(files, read_only=True))
+    view.results, view.chunks = store, {}
     for cell in range(len(manifest.cells)):
         for number in range(manifest.blocks_per_cell):
-            if (cell, number) not in sound:
-                hidden.update(store.chunk_keys(cell, number).values())
+            reps = manifest.block_reps(number)
+            if store.holds_any(cell, reps) and store.read(cell, reps).status.any():
+                keys = chunk_keys(manifest, cell, number)
+                view.chunks |= {key: (array, cell, reps) for array, key in keys.items()}
     if store.damaged:
         message = f"{store.damage_report()}. They read as not run; run the experiment to mend them"
         warnings.warn(message, stacklevel=3)
-    screened: Any = _Screened(LocalStore(path, read_only=True), frozenset(hidden))
-    if not (in_memory or manifest.size[2] <= IN_MEMORY_BYTES):
-        return xarray.open_zarr(screened)
-    return xarray.open_zarr(screened, chunks=None).load().drop_encoding()
+    if not (in_memory or manifest.nbytes <= IN_MEMORY_BYTES):
+        return xarray.open_zarr(view)
+    return xarray.open_zarr(view, chunks=None).load().drop_encoding()

@@ -1,28 +1,26 @@
-"""Which of a store's results still hold for a study, and carrying them into a larger store."""
+"""Which of a store's results still hold for a study that has grown or changed."""
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from ..errors import CodeChanged, InputError
-from ..study.design import cell_name
+from ..study.design import cell_key, cell_name
 from ..study.identity import same_code
 from .manifest import Manifest
-from .store import Store
 
 Kept = dict[tuple[int, int], tuple[int, int]]  # (cell, method) in the study: the same in the store
 
 
-def still_valid(store: Store, wanted: Manifest, recompute: bool) -> Kept:
+def still_valid(path: Path, old: Manifest, wanted: Manifest, recompute: bool) -> Kept:
     """Refuse a study that does anything but add to the store, and changed code unless asked."""
-    old = store.manifest
-    _refuse(store, list(_frame_differences(old, wanted)))
-    places = {frozenset(cell.items()): i for i, cell in enumerate(wanted.cells)}
+    _refuse(path, list(_frame_differences(old, wanted)))
     kept: Kept = {}
     changed: dict[str, None] = {}
     differences: dict[tuple[str, str], str] = {}
     for old_cell, factors in enumerate(old.cells):
-        cell = places[frozenset(factors.items())]
+        cell = wanted.cell_numbers[cell_key(factors)]
         where = f" (at {cell_name(factors)})" if factors else ""
         stale = set()
         for old_step, name in enumerate([None, *old.methods]):
@@ -40,21 +38,21 @@ def still_valid(store: Store, wanted: Manifest, recompute: bool) -> Kept:
                     differences.setdefault((label, ""), f"{label} is of another kind now")
             if step and not stale & {0, step}:
                 kept[cell, step - 1] = old_cell, old_step - 1
-    _refuse(store, list(differences.values()))
+    _refuse(path, list(differences.values()))
     if changed and not recompute:
         raise CodeChanged(
-            f"{store.path}: the code of {', '.join(changed)} has changed since the store was "
+            f"{path}: the code of {', '.join(changed)} has changed since the store was "
             "written. Add --recompute (in Python, recompute=True) to compute the affected results "
             "again and keep the others, or choose another --out"
         )
     return kept
 
 
-def _refuse(store: Store, differences: list[str]) -> None:
+def _refuse(path: Path, differences: list[str]) -> None:
     if differences:
         listed = "".join(f"\n  {each}" for each in differences[:8])
         raise InputError(
-            f"{store.path}: the store was made from a different spec, and is left as it is:{listed}"
+            f"{path}: the store was made from a different spec, and is left as it is:{listed}"
             "\nChoose another --out, or undo the change"
         )
 
@@ -81,22 +79,3 @@ def _differences(before: Any, now: Any, key: str = "") -> Iterator[tuple[str, st
     elif before != now:
         shown = ["unset" if each is None else f"{each!r:.100}" for each in (before, now)]
         yield key, f"is {shown[0]} in the store and {shown[1]} now"
-
-
-def carry_over(old: Store, kept: Kept, new: Store) -> None:
-    source, target = old.manifest, new.manifest
-    by_cell: dict[tuple[int, int], dict[int, int]] = {}
-    for (cell, method), (old_cell, old_method) in kept.items():
-        by_cell.setdefault((cell, old_cell), {})[old_method] = method
-    for (cell, old_cell), methods in by_cell.items():
-        for number, start in enumerate(range(0, source.reps, target.block)):
-            found, block = old.read(old_cell, start, start + target.block), new.empty_block()
-            for old_method, method in methods.items():
-                block.status[:, method] = found.status[:, old_method]
-                for name, axes in source.layout.shapes[old_cell][old_method].items():
-                    values = source.layout.take(found.values[name][:, old_method], name, axes)
-                    target.layout.put(block.values[name][:, method], name, axes, values)
-            notes = found.messages.items()
-            block.messages.update({(r, methods[m]): text for (r, m), text in notes if m in methods})
-            if block.status.any():
-                new.write_block(cell, number, block)

@@ -9,15 +9,15 @@ from typing import Any
 
 from ..errors import InputError
 from ..labelled import Axes
-from ..study.design import grid_cells
-from ..study.results import Layout
+from ..study.design import CellKey, cell_key, grid_cells
+from ..study.layout import Layout
+from .files import exists, read_afresh
 
-FORMAT = 1
+FORMAT = 2
 MAX_STORE_BYTES = 10**12
 FEW_BLOCKS = 250
-FEW_WORKERS = 16  # up to this many, even the files are the same
 MAX_BLOCK_BYTES = 16_000_000
-MAX_BLOCK_SECONDS = 120
+TIMING_BYTES = 8  # for each method in each replication
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Manifest:
     factors: Axes
     methods: list[str]
     reps: int
-    block: int
+    block: int  # 0 while there are no arrays
     steps: list[list[dict[str, Any]]]  # by cell: the simulation's identity, then each method's
     layout: Layout
     versions: list[dict[str, str]]  # each set of versions that has written to the store
@@ -39,22 +39,49 @@ class Manifest:
     def cells(self) -> list[dict[str, Any]]:
         return grid_cells(self.factors)
 
+    @cached_property
+    def cell_numbers(self) -> dict[CellKey, int]:
+        return {cell_key(factors): number for number, factors in enumerate(self.cells)}
+
     @property
     def blocks_per_cell(self) -> int:
         return math.ceil(self.reps / self.block)
 
+    def block_reps(self, number: int) -> range:
+        return range(number * self.block, (number + 1) * self.block)
+
+    def blocks_over(self, reps: range) -> range:
+        return range(reps.start // self.block, math.ceil(min(reps.stop, self.reps) / self.block))
+
     @property
-    def size(self) -> tuple[int, int, int]:
-        """Blocks, files and bytes before compression, when complete and free of messages."""
-        blocks, results = len(self.cells) * self.blocks_per_cell, len(self.layout.dims)
-        coordinates = len(self.factors) + len(self.layout.labels) + 1
-        files = blocks * (results + 1) + 2 * coordinates + results + 3
-        return blocks, files, len(self.cells) * self.reps * self.layout.replication_bytes
+    def best_block(self) -> int:
+        """The spec's, or else large enough for few files and small enough for any memory."""
+        if self.spec.get("block"):
+            return min(int(self.spec["block"]), self.reps)
+        total = self.reps * len(self.cells)
+        few_files = math.ceil(max(math.sqrt(total), total / FEW_BLOCKS))
+        row_bytes = self.layout.replication_bytes + TIMING_BYTES * len(self.methods)
+        return max(1, min(few_files, self.reps, MAX_BLOCK_BYTES // row_bytes))
+
+    @property
+    def nbytes(self) -> int:
+        """Of all results, before compression."""
+        return len(self.cells) * self.reps * self.layout.replication_bytes
+
+    @property
+    def files(self) -> int:
+        """When complete and free of messages."""
+        results, coordinates = (
+            len(self.layout.dims),
+            len(self.factors) + len(self.layout.labels) + 1,
+        )
+        chunks = len(self.cells) * self.blocks_per_cell * (results + 2)  # with status and seconds
+        return chunks + 2 * coordinates + results + 5
 
     def check_size(self) -> None:
-        if self.size[2] > MAX_STORE_BYTES:
+        if self.nbytes > MAX_STORE_BYTES:
             raise InputError(
-                f"the store would take {self.size[2] / 1e12:,.1f} TB, and the limit is "
+                f"the store would take {self.nbytes / 1e12:,.1f} TB, and the limit is "
                 f"{MAX_STORE_BYTES / 1e12:.0f} TB. Lower reps, or return fewer numbers"
             )
 
@@ -63,51 +90,61 @@ class Manifest:
         design = {
             key: getattr(self, key) for key in ("common_random_numbers", "factors", "methods")
         }
-        design |= {"steps": _tabulate(self.steps), "shapes": _tabulate(self.layout.shapes)}
+        design |= {"steps": _tabulate(self.steps), "sightings": _tabulate(self.layout.sightings)}
         plain = {key: getattr(self, key) for key in ("name", "source", "seed", "reps", "block")}
         nested = {"spec": self.spec, "design": design, "versions": self.versions}
         return {"mcsim_format": FORMAT} | plain | {k: json.dumps(v) for k, v in nested.items()}
 
     @classmethod
-    def read(cls, path: Path) -> "Manifest":
-        found = _root_attributes(path)
+    def of(cls, attributes: dict[str, Any], file: Path) -> "Manifest":
         try:
-            if found["mcsim_format"] > FORMAT:
-                raise InputError(
-                    f"{path}: the store has format version {found['mcsim_format']}, and this mcsim "
-                    f"reads up to version {FORMAT}. Upgrade mcsim"
-                )
-            design = json.loads(found["design"])
+            design = json.loads(attributes["design"])
+            if attributes["mcsim_format"] == 1:  # all replications had the shapes of the first
+                sightings = [[[(0, each)] for each in row] for row in _expand(design["shapes"])]
+            else:
+                sightings = _expand(design["sightings"])
             return cls(
-                **{key: found[key] for key in ("name", "source", "seed", "reps", "block")},
-                **{key: json.loads(found[key]) for key in ("spec", "versions")},
+                **{key: attributes[key] for key in ("name", "source", "seed", "reps", "block")},
+                **{key: json.loads(attributes[key]) for key in ("spec", "versions")},
                 **{key: design[key] for key in ("common_random_numbers", "factors", "methods")},
                 steps=_expand(design["steps"]),
-                layout=Layout(_expand(design["shapes"])),
+                layout=Layout(sightings),
             )
         except (KeyError, TypeError, IndexError, json.JSONDecodeError):
-            raise _damaged(path) from None
+            raise damaged_description(file) from None
 
 
-def _root_attributes(path: Path) -> dict[str, Any]:
+def root_attributes(path: Path) -> dict[str, Any]:
     try:
-        found = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        found = json.loads(read_afresh(path / "zarr.json"))["attributes"]
+        is_newer = found.get("mcsim_format", 0) > FORMAT
     except (FileNotFoundError, NotADirectoryError):
-        found = {}
-    except (ValueError, KeyError, TypeError):
-        raise _damaged(path) from None
+        found, is_newer = {}, False
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise damaged_description(path / "zarr.json") from None
+    if is_newer:
+        raise InputError(
+            f"{path}: the store has format version {found['mcsim_format']}, and this mcsim "
+            f"reads up to version {FORMAT}. Upgrade mcsim"
+        )
     if "mcsim_format" in found:
         return found
-    if path.exists():
+    if exists(path):
         raise InputError(f"{path}: this is not an mcsim store. Name a store, or a new folder")
     if Path(f"{path}.zarr").exists():
         raise InputError(f"{path}: there is no such store. Did you mean {path}.zarr?")
     raise InputError(f"{path}: there is no such store. Check the path, or make it with `mcsim run`")
 
 
-def _damaged(path: Path) -> InputError:
+def group_file(attributes: dict[str, Any]) -> bytes:
+    """The zarr.json of a group without arrays."""
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return json.dumps(group, indent=2).encode()
+
+
+def damaged_description(file: Path) -> InputError:
     return InputError(
-        f"{path / 'zarr.json'}: the store's description is damaged. Restore that file from a copy "
+        f"{file}: the store's description is damaged. Restore that file from a copy "
         "or from a new run of the same experiment, or run into another --out"
     )
 
@@ -121,16 +158,3 @@ def _tabulate(rows: list[list[Any]]) -> dict[str, Any]:
 
 def _expand(table: dict[str, Any]) -> list[list[Any]]:
     return [[table["distinct"][number] for number in row] for row in table["cells"]]
-
-
-def block_size(reps: int, layout: Layout, workers: int, seconds: float) -> int:
-    """Large enough for few files, and small enough to lose little and keep all workers busy.
-
-    `seconds` is what one replication takes. No result depends on the size.
-    """
-    total = reps * len(layout.shapes)
-    size = min(math.ceil(max(math.sqrt(total), total / FEW_BLOCKS)), reps)
-    if workers > FEW_WORKERS:
-        size = min(size, math.ceil(total / (4 * workers)))
-    short = 2 ** math.floor(math.log2(max(MAX_BLOCK_SECONDS / max(seconds, 1e-9), 1)))
-    return max(1, min(size, short, MAX_BLOCK_BYTES // layout.replication_bytes))

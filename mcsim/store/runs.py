@@ -1,12 +1,8 @@
-"""The folder STORE.run beside a store: locks, and notes by which runs are watched from afar.
-
-The locks are the kernel's, so a dead run holds none.
-"""
+"""The folder STORE.run beside a store, and the notes in it by which runs are watched from afar."""
 
 import fcntl
 import json
 import os
-import shutil
 import socket
 import time
 from collections.abc import Iterator
@@ -15,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import InputError
+from .files import listing, read_afresh, unique_name
 
 SILENT_SECONDS = 60  # a run on another host counts as dead once its note is this old
 
@@ -25,7 +22,10 @@ def run_folder(store: Path) -> Path:
 
 @contextmanager
 def claim(store: Path, shared: bool) -> Iterator[None]:
-    """Be the store's only run or, if `shared`, one of the tasks of an array."""
+    """Be the store's only run or, if `shared`, one of the tasks of an array.
+
+    This only spares a second run its work. No result rests on it, since locks may be node-local.
+    """
     folder = run_folder(store)
     lock = _lock(folder / "lock", (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     if lock is None:
@@ -36,29 +36,29 @@ def claim(store: Path, shared: bool) -> Iterator[None]:
         )
     with lock:
         try:
+            _recover(store)
             yield
         finally:
-            with suppress(OSError):  # the last to leave tidies up; logs keep the folder
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                for leftover in [*folder.glob("draft-*"), *folder.glob("keys-*")]:
-                    shutil.rmtree(leftover, ignore_errors=True)
-                for leftover in [*folder.glob("run-*"), folder / "turn", folder / "lock"]:
-                    leftover.unlink(missing_ok=True)
-                folder.rmdir()
+            with suppress(OSError):  # the last to leave removes the folder, unless logs keep it
+                if os.listdir(folder) == ["lock"]:
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    (folder / "lock").unlink()
+                    lock.close()  # NFS keeps an open file under another name
+                    folder.rmdir()
 
 
-@contextmanager
-def turn(store: Path) -> Iterator[None]:
-    """Tasks that share a store take turns to create or extend it."""
-    lock = _lock(run_folder(store) / "turn", fcntl.LOCK_EX)
-    assert lock
-    with lock:
-        yield
+def _recover(store: Path) -> None:
+    """Release 1.0.0 moved a store aside to grow it, and may have been killed just then."""
+    previous = run_folder(store) / "previous"
+    if previous.exists() and not store.exists():
+        with suppress(FileNotFoundError):
+            previous.rename(store.resolve())
 
 
 def _lock(path: Path, mode: int) -> IO[str] | None:
     while True:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(FileExistsError):  # a cache may deny that it is a folder
+            path.parent.mkdir(parents=True, exist_ok=True)
         try:
             file = path.open("a+")
         except FileNotFoundError:
@@ -68,46 +68,85 @@ def _lock(path: Path, mode: int) -> IO[str] | None:
         except BlockingIOError:
             file.close()
             return None
-        except OSError:  # a file system without locks: runs of one spec write the same bytes
+        except OSError:  # a file system without locks
             return file
         with suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 return file
-        file.close()  # its holder removed it while we waited
+        file.close()  # its holder removed it meanwhile
+
+
+def note_path(store: Path, name: str) -> Path:
+    return run_folder(store) / f"{name}.json"
 
 
 def write_note(store: Path, name: str, note: dict[str, Any]) -> None:
-    path = run_folder(store) / f"{name}.json"
+    path = note_path(store, name)
+    draft = path.with_suffix(f".{unique_name()}")
     with suppress(OSError):  # a note is never worth a run
-        path.with_suffix(".new").write_text(json.dumps(note))
-        path.with_suffix(".new").replace(path)
+        path.parent.mkdir(exist_ok=True)
+        try:
+            draft.write_text(json.dumps(note))
+            draft.replace(path)
+        except OSError:
+            draft.unlink()
 
 
 def read_note(store: Path, name: str) -> dict[str, Any]:
     try:
-        return json.loads((run_folder(store) / f"{name}.json").read_text())
+        return json.loads(read_afresh(note_path(store, name)))
     except (OSError, ValueError):
         return {}
 
 
+def remove_note(store: Path, name: str) -> None:
+    with suppress(OSError):
+        note_path(store, name).unlink()
+
+
+def note_names(store: Path, prefix: str) -> list[str]:
+    names = listing(run_folder(store))
+    return sorted(n[:-5] for n in names if n.startswith(f"{prefix}-") and n.endswith(".json"))
+
+
 def heartbeat(store: Path, task: int, facts: dict[str, Any]) -> None:
-    whose = {"host": socket.gethostname(), "pid": os.getpid(), "updated": time.time()}
-    write_note(store, f"run-{task}", whose | facts)
+    write_note(store, f"run-{task}", {"host": socket.gethostname(), "pid": os.getpid()} | facts)
 
 
 def live_runs(store: Path) -> list[dict[str, Any]]:
-    notes = [read_note(store, path.stem) for path in sorted(run_folder(store).glob("run-*.json"))]
-    return [note for note in notes if note and _is_alive(note)]
+    names = note_names(store, "run")
+    now = _file_servers_time(run_folder(store)) if names else 0.0
+    notes = {name: read_note(store, name) for name in names}
+    return [note for name, note in notes.items() if note and is_alive(store, name, note, now)]
 
 
-def _is_alive(note: dict[str, Any]) -> bool:
-    if time.time() - note["updated"] > SILENT_SECONDS:
+def is_alive(store: Path, name: str, note: dict[str, Any], now: float | None = None) -> bool:
+    try:
+        written = note_path(store, name).stat().st_mtime
+    except OSError:
         return False
+    age = (now or _file_servers_time(run_folder(store))) - written
+    return age <= SILENT_SECONDS and not _is_known_dead(note)
+
+
+def _file_servers_time(folder: Path) -> float:
+    """It stamps the notes, so their age does not depend on any host's clock."""
+    probe = folder / f"now.{unique_name()}"
+    try:
+        probe.touch()
+        now = probe.stat().st_mtime
+        probe.unlink()
+    except OSError:  # somebody else's store
+        return time.time()
+    return now
+
+
+def _is_known_dead(note: dict[str, Any]) -> bool:
     if note["host"] != socket.gethostname():
-        return True
+        return False
     import psutil
 
     try:
-        return psutil.Process(note["pid"]).status() != psutil.STATUS_ZOMBIE
+        return psutil.Process(note["pid"]).status() == psutil.STATUS_ZOMBIE
     except psutil.Error:
-        return False
+        return True

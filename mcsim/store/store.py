@@ -1,97 +1,210 @@
-"""Reading and writing blocks. A block is one chunk of every array, and its status comes last."""
+"""Reading a store: its results are those in its arrays and those in its pieces, taken together."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from numcodecs import VLenUTF8
-
-from ..study.results import FAILED, WARNED, Block
-from .chunks import PARTIAL, Damaged, read_chunk, write_chunk
+from ..study.design import CellKey, cell_key
+from ..study.layout import Layout, Sighting, first_sightings
+from ..study.results import FAILED, Block, Outcomes
+from .arrays import Arrays
+from .files import Damaged, Moved, exists, listing
 from .manifest import Manifest
+from .pieces import WHOLE, Piece, PieceName, Share, StoredPart, list_pieces, read_index
+from .revisions import Revision, latest_revision
+
+
+def is_there(path: Path) -> bool:
+    """An empty folder is as good as none."""
+    return exists(path) and not (path.is_dir() and not listing(path))
 
 
 class Store:
-    def __init__(self, path: Path) -> None:
-        self.path, self.manifest = path, Manifest.read(path)
-        self.damaged: dict[tuple[int, int], Path] = {}  # by cell and block, as far as was read
+    """The results that count, laid out for one revision: by default the latest.
 
-    def chunk_keys(self, cell: int, number: int) -> dict[str, str]:
-        """Each array's chunk of one block, as a path within the store."""
-        place = np.unravel_index(cell, [*map(len, self.manifest.factors.values()), 1])[:-1]
-        stem = ".".join(map(str, ["c", *place, number, 0]))
-        dims: dict[str, list[str]] = self.manifest.layout.dims | {"message": [], "status": []}
-        return {name: f"{name}/{stem}{'.0' * len(each)}" for name, each in dims.items()}
+    With a `revision`, the store need not exist yet. With a `share`, the pieces of an array's other
+    tasks are passed over. If another process moves results, a store that `follows` finds them
+    again, and any other raises `Moved`.
+    """
 
-    def empty_block(self, reps: int | None = None) -> Block:
-        reps = self.manifest.block if reps is None else reps
-        return Block.empty(reps, len(self.manifest.methods), self.manifest.layout.sizes)
+    def __init__(
+        self,
+        path: Path,
+        revision: Revision | None = None,
+        share: Share = WHOLE,
+        follows: bool = True,
+    ) -> None:
+        self.path, self._given, self._share, self._follows = path, revision, share, follows
+        self.arrays: Arrays | None = None
+        self.pieces: dict[Path, Piece] = {}
+        self.damaged: dict[object, Path] = {}  # by block or part, as far as was read
+        self.refresh()
 
-    def read_block(self, cell: int, number: int) -> Block:
-        """A block with a damaged chunk reads as not run, and is noted in `damaged`."""
-        paths = {name: self.path / key for name, key in self.chunk_keys(cell, number).items()}
-        block = self.empty_block()
-        if not paths["status"].exists():
-            return block
-        try:
-            for name, target in ({"status": block.status} | block.values).items():
-                data = read_chunk(paths[name])
-                if len(data) != target.nbytes:
-                    raise Damaged(paths[name])
-                stored = np.frombuffer(data, target.dtype.newbyteorder("<"))
-                target[...] = stored.reshape(target.shape)
-            noted = np.argwhere(block.status >= WARNED).tolist()
-            if noted:
-                texts = VLenUTF8().decode(read_chunk(paths["message"])).reshape(block.status.shape)
-                block.messages.update({(row, method): texts[row, method] for row, method in noted})
-        except Damaged as damage:
-            self.damaged[cell, number] = damage.args[0]
-            return self.empty_block()
-        for values in block.values.values():  # a kill may have come between values and status
-            values[(block.status == 0) | (block.status == FAILED)] = np.nan
-        return block
+    def refresh(self) -> None:
+        """Take in what has been saved since."""
+        self._look()
+        self.revision: Revision = self._given or self.latest
+        self.manifest = self._describe()
 
-    def write_block(self, cell: int, number: int, block: Block) -> None:
-        """Add what `block` has run to what is stored."""
-        paths = {name: self.path / key for name, key in self.chunk_keys(cell, number).items()}
-        whole = self.read_block(cell, number)
-        if self.damaged.pop((cell, number), None):
-            paths["status"].unlink(missing_ok=True)  # it must not vouch for a half-mended block
-        whole.absorb(block)
-        paths["status"].parent.mkdir(exist_ok=True)
-        for name, values in whole.values.items():
-            write_chunk(paths[name], values.astype("<f8", copy=False).tobytes())
-        if whole.messages:
-            texts = np.full(whole.status.shape, "", object)
-            for place, text in whole.messages.items():
-                texts[place] = text
-            write_chunk(paths["message"], bytes(VLenUTF8().encode(texts.ravel())))
-        write_chunk(paths["status"], whole.status.tobytes())
+    def _look(self) -> None:
+        """Results are in their new place before they leave the old, and this follows their way."""
+        while self._given is None or is_there(self.path):
+            try:
+                arrays = Arrays(self.path)
+                self._read_indexes(list(filter(self._may_hold_ours, list_pieces(self.path))))
+                arrays.list_blocks()
+                arrays.check_unmoved()
+            except Moved:
+                continue
+            self.arrays, self.latest = arrays, latest_revision(self.path, arrays.manifest)
+            break
+        if self._given and (self.arrays is None or self._given.number > self.latest.number):
+            self.latest = self._given
+        self.parts: dict[CellKey, list[StoredPart]] = {}
+        for piece in self.pieces.values():
+            for part in piece.parts:
+                self.parts.setdefault(part.cell, []).append(part)
 
-    def blocks(self, cells: Iterable[int] | None = None) -> Iterator[tuple[int, int, Block]]:
-        """(cell, number, block) for each block that has been written."""
-        for cell in range(len(self.manifest.cells)) if cells is None else cells:
-            for number in range(self.manifest.blocks_per_cell):
-                if (self.path / self.chunk_keys(cell, number)["status"]).exists():
-                    yield cell, number, self.read_block(cell, number)
+    def _may_hold_ours(self, name: PieceName) -> bool:
+        is_of_this_array = self._given and name.revision == self._given.number
+        return not (
+            is_of_this_array and name.share[1] == self._share[1] and name.share != self._share
+        )
 
-    def read(self, cell: int, start: int, stop: int) -> Block:
-        """Any range of replications, wherever the blocks end."""
-        size, result = self.manifest.block, self.empty_block(stop - start)
-        for number in range(start // size, (min(stop, self.manifest.reps) - 1) // size + 1):
-            block = self.read_block(cell, number)
-            rows = number * size + np.arange(size)
-            block.status[(rows < start) | (rows >= stop)] = 0
-            messages = {place: t for place, t in block.messages.items() if block.status[place]}
-            result.absorb(block._replace(messages=messages), number * size - start)
-        return result
+    def _read_indexes(self, names: list[PieceName]) -> None:
+        for name in names:
+            if name.path not in self.pieces:
+                try:
+                    self.pieces[name.path] = read_index(name)
+                except Damaged:
+                    self.pieces[name.path] = Piece(name.path, [], [])
+                    self.damaged[name.path] = name.path
+        self.pieces = {name.path: self.pieces[name.path] for name in names}
+
+    def _describe(self) -> Manifest:
+        study, folded = self.revision.manifest, self.arrays and self.arrays.manifest
+        sightings = [self._sightings(cell_key(factors)) for factors in study.cells]
+        versions = folded.versions[:] if folded else []
+        for piece in self.pieces.values():
+            versions += [each for each in piece.versions if each not in versions]
+        manifest = replace(study, layout=Layout(sightings), versions=versions)
+        if folded and folded.block and _frame(folded) == _frame(manifest):
+            return replace(manifest, block=folded.block)
+        return replace(manifest, block=manifest.best_block)
+
+    def _sightings(self, cell: CellKey) -> list[list[Sighting]]:
+        seen = self.folded_sightings(cell)
+        for part in self.parts.get(cell, ()):
+            for method, sightings in part.sightings.items():
+                if self.latest.counts(part.revision, cell, method):
+                    seen.setdefault(method, []).extend(sightings)
+        return [first_sightings(seen.get(name, ())) for name in self.revision.manifest.methods]
+
+    def folded_sightings(self, cell: CellKey) -> dict[str, list[Sighting]]:
+        if self.arrays is None or cell not in self.arrays.manifest.cell_numbers:
+            return {}
+        folded = self.arrays.manifest
+        by_method = folded.layout.sightings[folded.cell_numbers[cell]]
+        return {
+            method: sightings[:]
+            for method, sightings in zip(folded.methods, by_method, strict=True)
+            if self.latest.counts(self.arrays.revision, cell, method)
+        }
+
+    @property
+    def arrays_fit(self) -> bool:
+        """Whether the arrays have a place for every result, and hold none that has lapsed."""
+        return bool(
+            self.arrays
+            and self.arrays.manifest.block
+            and _frame(self.arrays.manifest) == _frame(self.manifest)
+            and self.latest.keeps_all_of(self.arrays.revision)
+        )
+
+    @property
+    def is_folded(self) -> bool:
+        """Whether plain xarray sees all that there is."""
+        if self.pieces or not (self.arrays and self.arrays_fit):
+            return False
+        return self.arrays.manifest.attributes() == self.manifest.attributes()
+
+    def holds_any(self, cell: int, reps: range) -> bool:
+        """False only if there is certainly nothing. It reads no file."""
+        key = cell_key(self.manifest.cells[cell])
+        return bool(self._parts_over(key, reps) or self._blocks_over(key, reps))
+
+    def read(self, cell: int, reps: range, results: Collection[str] | None = None) -> Block:
+        """With the values of `results`, by default all. What is damaged reads as not run."""
+        manifest, key = self.manifest, cell_key(self.manifest.cells[cell])
+        sizes = {n: s for n, s in manifest.layout.sizes.items() if results is None or n in results}
+        while True:
+            block = Block.empty(reps, len(manifest.methods), sizes)
+            try:
+                for source in (self.in_arrays, self.in_pieces):
+                    for outcomes in source(key, reps, sizes):
+                        if outcomes.method in manifest.methods:
+                            method = manifest.methods.index(outcomes.method)
+                            block.add(outcomes, method, manifest.layout)
+                return block
+            except Moved:
+                if not self._follows:
+                    raise
+                self._look()
+
+    def in_arrays(self, cell: CellKey, reps: range, results: Collection[str]) -> Iterator[Outcomes]:
+        """Of all blocks that reach into `reps`."""
+        for arrays, place, number in self._blocks_over(cell, reps):
+            if (cell, number) in self.damaged:
+                continue
+            try:
+                block, folded = arrays.read_block(place, number, results), arrays.manifest
+            except Damaged as damage:
+                self.damaged[cell, number] = damage.args[0]
+                continue
+            for method, name in enumerate(folded.methods):
+                shapes = folded.layout.shapes[place][method]
+                outcomes = block.outcomes(method, name, shapes, folded.layout)
+                yield from self._if_valid(outcomes, arrays.revision, cell)
+
+    def in_pieces(self, cell: CellKey, reps: range, results: Collection[str]) -> Iterator[Outcomes]:
+        """Of all parts that reach into `reps`."""
+        for part in self._parts_over(cell, reps):
+            try:
+                for outcomes in part.read(with_values=bool(results)):
+                    yield from self._if_valid(outcomes, part.revision, cell)
+            except Damaged:
+                self.damaged[part.path, part.bounds] = part.path
+
+    def _if_valid(self, outcomes: Outcomes, revision: int, cell: CellKey) -> Iterator[Outcomes]:
+        if revision < self.latest.failures_from:
+            outcomes = outcomes.where(outcomes.status != FAILED)
+        if len(outcomes.reps) and self.latest.counts(revision, cell, outcomes.method):
+            yield outcomes
+
+    def _parts_over(self, cell: CellKey, reps: range) -> list[StoredPart]:
+        return [
+            part
+            for part in self.parts.get(cell, ())
+            if part.reps.start < reps.stop
+            and reps.start < part.reps.stop
+            and (part.path, part.bounds) not in self.damaged
+        ]
+
+    def _blocks_over(self, cell: CellKey, reps: range) -> list[tuple[Arrays, int, int]]:
+        arrays = self.arrays
+        if not (arrays and arrays.written and cell in arrays.manifest.cell_numbers):
+            return []
+        place, numbers = arrays.manifest.cell_numbers[cell], arrays.manifest.blocks_over(reps)
+        return [(arrays, place, number) for number in numbers if arrays.has(place, number)]
 
     def damage_report(self) -> str:
-        shown = ", ".join(str(path) for path in list(self.damaged.values())[:3])
-        more = f" and {len(self.damaged) - 3} more" if len(self.damaged) > 3 else ""
-        return f"damaged or missing chunks: {shown}{more}"
+        files = list(dict.fromkeys(self.damaged.values()))
+        more = f" and {len(files) - 3} more" if len(files) > 3 else ""
+        return f"damaged or missing files: {', '.join(map(str, files[:3]))}{more}"
 
-    def remove_leftovers(self) -> None:
-        """Only while no other run can be writing."""
-        for path in self.path.glob(f"**/*{PARTIAL}"):
-            path.unlink(missing_ok=True)
+
+def _frame(manifest: Manifest) -> list[object]:
+    """All that decides where a value lies in the arrays, in its order."""
+    grid, layout = list(manifest.factors.items()), manifest.layout
+    results = list(layout.dims.items()), list(layout.labels.items())
+    return [grid, manifest.methods, manifest.reps, manifest.spec.get("block"), *results]

@@ -1,1 +1,1 @@
-"""A study as cells of plain functions, and the running of one block of its replications."""
+"""A study as cells of plain functions, and the results that they give."""

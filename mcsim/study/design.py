@@ -32,6 +32,7 @@ class Study:
     cells: list[Cell]
     seed: int
     common_random_numbers: bool
+    timeouts: list[float]  # in seconds: the simulation's, then each method's
 
     def stream(self, cell: Cell) -> tuple[int, ...]:
         """What sets a cell's random numbers apart: its own values, never its place in the grid."""
@@ -41,6 +42,15 @@ class Study:
         return (name_key(repr(values)),)
 
 
+class PackedStudy(NamedTuple):
+    """A pickled study, with what those who pass it on must know without unpacking it."""
+
+    pickled: bytes
+    folders: list[str]  # for what the user's functions import when they run
+    methods: list[str]
+    timeouts: list[float]
+
+
 def name_key(name: str) -> int:
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
 
@@ -48,6 +58,14 @@ def name_key(name: str) -> int:
 def grid_cells(factors: Axes) -> list[dict[str, Any]]:
     """Every combination, with the last factor changing fastest."""
     return [dict(zip(factors, each, strict=True)) for each in itertools.product(*factors.values())]
+
+
+CellKey = frozenset[tuple[str, Any]]
+
+
+def cell_key(factors: dict[str, Any]) -> CellKey:
+    """What finds a cell again in another grid."""
+    return frozenset(factors.items())
 
 
 def cell_name(factors: dict[str, Any]) -> str:

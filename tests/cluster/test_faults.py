@@ -9,27 +9,28 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import MCSIM, blocks_done, contents, edit, wait_for
+from helpers import MCSIM, contents, done, edit, wait_for
 
 import mcsim
 
 RUN = ["run", "study.toml", "--out", "s.zarr", "--workers", 1]
 
-# Kills the driver within one of its writes, after half of the bytes or before the renaming.
+# Kills the driver within one of its writes, after half of the bytes.
 DIES_IN_A_WRITE = """
 import itertools, os, signal
 from mcsim.cli import main
-from mcsim.store import chunks
+from mcsim.store import files
 
-writes, write = itertools.count(1), chunks.write_durably
+writes, write = itertools.count(1), files.write_new
 
 def dying(path, data):
-    if next(writes) == int(os.environ["FATAL_WRITE"]):
-        path.with_name(path.name + ".0.partial").write_bytes(data[: len(data) // 2])
+    if path.suffix == ".partial" and next(writes) == int(os.environ["FATAL_WRITE"]):
+        data = b"".join(data)
+        path.write_bytes(data[: len(data) // 2])
         os.kill(os.getpid(), signal.SIGKILL)
     write(path, data)
 
-chunks.write_durably = dying
+files.write_new = dying
 main()
 """
 
@@ -42,11 +43,11 @@ def test_any_number_of_workers_gives_the_same_bits(start, run):
     assert "100%" in log
 
 
-def test_a_killed_worker(start, undisturbed):
+def test_a_killed_runner(start, undisturbed):
     driver = start(*RUN, PAUSE=0.02)
-    wait_for(lambda: blocks_done("s.zarr") > 2)
-    (worker,) = driver.workers()
-    worker.kill()
+    wait_for(lambda: done("s.zarr") > 8)
+    (runner,) = driver.runners()
+    runner.kill()
     assert "Traceback" not in driver.finish()
     assert contents("s.zarr") == undisturbed
 
@@ -54,34 +55,36 @@ def test_a_killed_worker(start, undisturbed):
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGINT, 130), (signal.SIGUSR1, 75)])
 def test_a_run_that_is_told_to_stop_leaves_no_process(start, run, undisturbed, how, code):
     driver = start(*RUN, PAUSE=0.05)
-    wait_for(lambda: blocks_done("s.zarr") > 1)
+    wait_for(lambda: done("s.zarr") > 4)
     assert driver.descendants()
     driver.send_signal(how)
     assert "Traceback" not in driver.finish(code)
     wait_for(lambda: not driver.descendants(), 5)
-    assert blocks_done("s.zarr") < 20
+    assert done("s.zarr") < 80
     assert not Path("s.zarr.run").exists()
     run("study.toml", "s.zarr")
     assert contents("s.zarr") == undisturbed
 
 
 def test_a_driver_killed_again_and_again(start, cli, undisturbed):
-    rng, done, drivers = random.Random(1), 0, []
+    rng, saved, drivers = random.Random(1), 0, []
     for _ in range(2):
         drivers.append(start(*RUN, PAUSE=0.05))
-        wait_for(lambda done=done: blocks_done("s.zarr") > done)
+        wait_for(lambda saved=saved: done("s.zarr") > saved)
         time.sleep(rng.uniform(0, 0.4))
         drivers[-1].descendants()
         drivers[-1].kill()
         drivers[-1].finish(-9)
         dying = [sys.executable, "-c", DIES_IN_A_WRITE]
-        start(*RUN, command=dying, FATAL_WRITE=rng.randint(4, 9), PAUSE=0.02).finish(-9)
-        done = blocks_done("s.zarr")
+        start(*RUN, command=dying, FATAL_WRITE=rng.randint(2, 3), PAUSE=0.02).finish(-9)
+        saved = done("s.zarr")
     assert list(Path("s.zarr").rglob("*.partial"))
     assert "No run is active" in cli("status", "s.zarr").out
     start(*RUN, CALLS="calls").finish()
-    assert Path("calls").read_text().count("mean") == 80 - 4 * done
+    assert Path("calls").read_text().count("mean") == 80 - saved
     assert contents("s.zarr") == undisturbed
+    assert not list(Path("s.zarr").rglob("*.partial"))
+    assert not Path("s.zarr.run").exists()
     wait_for(lambda: not any(each.descendants() for each in drivers), 60)
 
 
@@ -111,7 +114,7 @@ def test_a_full_disk(run, undisturbed):
     assert ended.stdout == "exit 1\n", ended.stderr
     assert "No space left on device. What was saved is intact" in ended.stderr
     assert "Traceback" not in ended.stderr
-    assert blocks_done("s.zarr") < 20
+    assert done("s.zarr") > 0
     run("study.toml", "s.zarr")
     assert contents("s.zarr") == undisturbed
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import ROOT, blocks_done, contents, wait_for
+from helpers import ROOT, contents, done, wait_for
 from probes import assert_closed, dashboard_tasks
 
 import mcsim
@@ -39,7 +39,7 @@ def test_a_driver_with_worker_jobs(slurm, cli, undisturbed, monkeypatch):
     Path("site.toml").write_text('workers = 9\nsetup = ["echo set up $SLURM_JOB_NAME"]')
     job = cli(*SUBMIT, "--site", "site.toml", "--workers", 2).out.strip()
     assert "already works on this store" in cli(*SUBMIT, code=2).err
-    wait_for(lambda: blocks_done("s.zarr") > 1)
+    wait_for(lambda: done("s.zarr") > 4)
     gate.touch()
     wait_for(lambda: json.loads(cli("status", "s.zarr", "--json").out)["workers"] == 2)
     status = json.loads(cli("status", "s.zarr", "--json").out)
@@ -81,10 +81,10 @@ def test_the_plain_scripts(slurm, undisturbed, monkeypatch, script, options, mor
 def test_scancel_and_resubmission(slurm, cli, undisturbed, monkeypatch):
     monkeypatch.setenv("PAUSE", "0.1")
     job = cli(*SUBMIT, "--workers", 1).out.strip()
-    wait_for(lambda: blocks_done("s.zarr") > 1)
+    wait_for(lambda: done("s.zarr") > 4)
     slurm("scancel", job)
     wait_for(lambda: not slurm("squeue", "-h"), 30)
-    assert blocks_done("s.zarr") < 20
+    assert done("s.zarr") < 80
     monkeypatch.delenv("PAUSE")
     cli(*SUBMIT, "--nodes", 1, "--wait")
     assert contents("s.zarr") == undisturbed
@@ -95,7 +95,7 @@ def test_slurms_own_walltime_signal_requeues_the_job(slurm, cli, undisturbed, mo
     monkeypatch.setenv("PAUSE", "0.02")
     monkeypatch.setenv("GATE", str(gate := Path("gate").absolute()))
     job = cli(*SUBMIT, "--array", 1, "--walltime", 1).out.strip()
-    wait_for(lambda: blocks_done("s.zarr") > 1 or "walltime is ending" in logs())
+    wait_for(lambda: done("s.zarr") > 4 or "walltime is ending" in logs())
     gate.touch()
     wait_for(lambda: "Restarts=1" in slurm("scontrol", "show", "job", job))
     assert "walltime is ending" in logs()
@@ -110,7 +110,7 @@ def test_workers_retire_before_their_walltime_and_are_replaced(
     monkeypatch.setenv("PAUSE", "0.02")
     monkeypatch.setenv("GATE", str(gate := Path("gate").absolute()))
     cli(*SUBMIT, "--workers", 1, "--walltime", 1, "--slurm", "driver_walltime=10")
-    wait_for(lambda: blocks_done("s.zarr") > 1)
+    wait_for(lambda: done("s.zarr") > 4)
     gate.touch()
     wait_for(lambda: "lifetime-reached" in logs())
     gate.unlink()

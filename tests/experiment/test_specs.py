@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from mcsim import InputError
-from mcsim.experiment.resolved import read_experiment
+from mcsim.experiment.checked import read_experiment
 from mcsim.specs.files import bundled, parse_settings
 
 SPEC = """

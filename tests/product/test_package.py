@@ -20,12 +20,13 @@ MAY_IMPORT = {
     "forecast": {"specs", "processes", "quantile"},
     "estimators": {"specs", "quantile", "forecast"},
     "study": {"specs"},
+    "runner": {"specs", "study"},
     "store": {"study"},
-    "cluster": {"specs", "study"},
+    "cluster": {"specs", "study", "runner"},
     "report": {"specs", "study", "store"},
     "data": {"specs", "forecast", "report"},
     "experiment": {"specs", "processes", "forecast", "study", "report"},
-    "driver": {"specs", "processes", "study", "store", "cluster", "report", "experiment"},
+    "driver": {"specs", "processes", "study", "runner", "store", "cluster", "report", "experiment"},
 }
 
 

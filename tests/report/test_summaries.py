@@ -79,14 +79,14 @@ def test_a_rejection_rate_of_what_is_no_p_value_is_pointed_out(run, result):
         mcsim.summarise("s.zarr", {"p": {"kind": "rejection"}})
 
 
-def test_a_truth_must_fit_every_cell(run, tmp_path):
+def test_a_truth_must_fit_every_cell(run):
     keys = {"simulate": lambda rng, p: rng.normal(size=p), "analyse": lambda x: {"b": x}}
     study = mcsim.Experiment(
         **keys, grid={"p": [2, 3]}, summaries={"b": {"kind": "bias", "truth": [0, 0]}}
     )
     with pytest.raises(mcsim.InputError, match="does not fit"):
         run(study, "s.zarr")
-    assert not (tmp_path / "s.zarr").exists()
+    assert mcsim.load("s.zarr")["status"].all()  # a summary's fault costs no result
 
 
 @pytest.mark.filterwarnings("ignore:The first")

@@ -9,28 +9,13 @@ from helpers import contents, edit, frame
 
 import mcsim
 from mcsim import InputError
-from mcsim.store import building
-
-
-@pytest.fixture
-def calls(monkeypatch, tmp_path):
-    """How often each method ran since the last look."""
-    monkeypatch.setenv("CALLS", str(log := tmp_path / "calls"))
-
-    def since():
-        log.touch()
-        counts = Counter(log.read_text().split())
-        log.unlink()
-        return counts
-
-    return since
 
 
 def test_plain_xarray_opens_a_store_without_a_warning(run, study):
     results = run(study, "s.zarr")
     assert xr.open_zarr("s.zarr").load().identical(results)
     assert results["ends"].dims == ("n", "replication", "methods", "ends_0")
-    assert (results.attrs["mcsim_format"], results.attrs["seed"]) == (1, 7)
+    assert (results.attrs["mcsim_format"], results.attrs["seed"]) == (2, 7)
     assert json.loads(results.attrs["spec"])["grid"] == {"n": [5, 20]}
     assert json.loads(results.attrs["versions"])[0]["mcsim"] == mcsim.__version__
     assert not Path("s.zarr.run").exists()
@@ -56,9 +41,7 @@ def test_growing_computes_only_what_is_new_and_equals_a_fresh_run(run, study, ca
     run(study, "grown.zarr")
     calls()
     run(study, "grown.zarr", set=settings)
-    counts = calls()
-    beyond = [counts[name] - count for name, count in new.items()]
-    assert 0 <= min(beyond) <= max(beyond) <= 8, counts  # trials come on top
+    assert calls() == Counter(new)
     run(study, "fresh.zarr", set=settings)
     assert contents("grown.zarr") == contents("fresh.zarr")
 
@@ -105,7 +88,7 @@ def test_changed_code_is_named_and_recomputed(run, study, calls, old, new, named
         run(study, "s.zarr")
     calls()
     run(study, "s.zarr", recompute=True)
-    assert calls()[untouched] <= 2
+    assert calls()[untouched] == 0
     run(study, "fresh.zarr")
     assert contents("s.zarr") == contents("fresh.zarr")
 
@@ -132,26 +115,25 @@ def test_a_damaged_chunk_is_found_left_out_and_recomputed(run, cli, client, stud
     chunk.unlink() if damage == "delete" else chunk.write_bytes(spoilt[damage])
     tables, status = cli("tables", "s.zarr", "--format", "csv"), cli("status", "s.zarr").out
     assert set(frame(tables.out).query("n == 20")["reps"]) == {36}
-    assert "36/40" in status
+    is_seen_by_status = array == "status" or damage == "delete"  # it reads no values
+    assert ("36/40" in status) == is_seen_by_status
     if (array, damage) != ("status", "delete"):  # which is a block that has not run
         with pytest.warns(UserWarning, match=str(chunk)):
             assert mcsim.load("s.zarr")["ends"].count() == 2 * 76
         assert str(chunk) in tables.err
-        assert str(chunk) in status
+        assert (str(chunk) in status) == is_seen_by_status
     cli("run", study, "--out", "s.zarr", "--scheduler", client.scheduler.address)
     assert contents("s.zarr") == before
 
 
-def test_growth_that_is_cut_short_loses_nothing(run, study, calls, monkeypatch):
+def test_a_store_that_release_1_left_in_mid_move_is_put_back(run, study, calls):
     run(study, "s.zarr")
     before = contents("s.zarr")
+    calls()
     Path("s.zarr.run").mkdir()
-    Path("s.zarr").rename("s.zarr.run/previous")  # as a kill between the two renames leaves it
-    with monkeypatch.context() as patch:
-        patch.setattr(building.Store, "write_block", lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            run(study, "s.zarr", reps=50)
-    assert contents("s.zarr") == before
+    Path("s.zarr").rename("s.zarr.run/previous")
+    run(study, "s.zarr")
+    assert (contents("s.zarr"), calls()) == (before, {})
 
 
 def test_a_folder_that_is_no_store_is_never_written_to(cli, study):
@@ -163,7 +145,7 @@ def test_a_folder_that_is_no_store_is_never_written_to(cli, study):
 
 def test_a_newer_format_is_refused_by_name(run, cli, study):
     run(study, "s.zarr")
-    edit("s.zarr/zarr.json", '"mcsim_format": 1', '"mcsim_format": 99')
+    edit("s.zarr/zarr.json", '"mcsim_format": 2', '"mcsim_format": 99')
     for command in (["tables", "s.zarr"], ["status", "s.zarr"], ["run", study, "--out", "s.zarr"]):
         assert "format version 99" in cli(*command, code=2).err
 

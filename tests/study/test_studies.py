@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import edit, frame
+from helpers import contents, edit, frame
 from scipy.stats import qmc
 
 import mcsim
@@ -102,16 +102,28 @@ def test_failures_and_warnings_are_data(run, cli):
     assert f"a failed in {(u < 0.2).sum()} replications: ValueError" in cli("status", "s.zarr").out
 
 
-def test_a_result_that_changes_shape_is_a_failure_with_a_remedy(run):
-    experiment = Experiment(simulate=uniform, analyse=lambda u: {"v": [u] * (1 + (u < 0.5))})
-    assert any("Return the same labels" in m for m in run(experiment, reps=20).message.values.flat)
+def varying(u):
+    letters = [letter for letter, least in zip("cab", (0.2, 0.9, 0.6), strict=True) if u > least]
+    chosen = pd.Series(u, pd.Index(letters, name="letter"), float)
+    return {"u": u, "chosen": chosen} | ({"rare": 1} if u < 0.05 else {})
+
+
+def test_keys_and_labels_that_come_late_are_kept_in_one_order_however_the_work_is_split(run):
+    results = run(Experiment(simulate=uniform, analyse=varying), "whole.zarr", reps=100).squeeze()
+    u = results["u"].values
+    assert (results["status"] == 1).all()
+    assert results["rare"].notnull().values.tolist() == (u < 0.05).tolist()
+    np.testing.assert_equal(results["chosen"].sel(letter="a").values, np.where(u > 0.9, u, np.nan))
+    for reps in (1, 3, 30, 100):
+        run(Experiment(simulate=uniform, analyse=varying), "grown.zarr", reps=reps)
+    assert contents("grown.zarr") == contents("whole.zarr")
 
 
 def test_a_study_that_fails_everywhere_stops_with_the_users_traceback(run, study):
     edit("study.py", "SHIFT + rng", "1 / 0 + rng")
     with pytest.raises(RunError, match=r'(?s)study\.py", line \d+, in simulate.*ZeroDivision') as e:
         run(study, "s.zarr")
-    assert "replicate.py" not in str(e.value)
+    assert "mcsim/" not in str(e.value)
     assert not Path("s.zarr").exists()
 
 

@@ -7,10 +7,13 @@ import os
 import stat
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+from ...stopwatch import untimed
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,7 +41,8 @@ def entry(function: F) -> F:
     def call(*arguments: Any) -> Any:
         nonlocal compiled
         if compiled is None:
-            compiled = _load_or_compile(function, arguments)
+            with untimed():
+                compiled = _load_or_compile(function, arguments)
         return compiled(*arguments)
 
     return cast(F, call)
@@ -51,7 +55,8 @@ def _load_or_compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -
         return dispatcher
     config: Any = numba.config
     with open(folder / f"{function.__name__}.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # one process compiles, the others wait and load
+        with suppress(OSError):  # without locks each compiles, and numba saves by renaming
+            fcntl.flock(lock, fcntl.LOCK_EX)  # one process compiles, the others wait and load
         users_choice, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
             dispatcher.enable_caching()

@@ -19,7 +19,7 @@ from ..study.identity import as_json
 METHOD_KINDS = ("estimator", "analyse", "forecaster", "regressor")
 
 
-class Wiring:
+class CellBuilder:
     def __init__(self, table: dict[str, Any], source: str) -> None:
         self.table, self.source = table, source
         self.method_names = list(table.get("methods") or ["analyse"])

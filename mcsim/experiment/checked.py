@@ -1,4 +1,4 @@
-"""An experiment with its files read, its keys checked and its cells wired."""
+"""An experiment with its files read, its keys checked and its cells built."""
 
 import os
 import warnings
@@ -10,16 +10,16 @@ from ..errors import InputError
 from ..forecast.windows import Evaluation
 from ..specs import files
 from ..specs.model import validate
-from ..study.design import Study, grid_cells
+from ..study.design import PackedStudy, Study, grid_cells
 from ..study.identity import Identities, as_json
-from ..study.parcel import Parcel
+from ..study.packing import pack
+from .cells import CellBuilder
 from .spec import ExperimentSpec
-from .wiring import Wiring
 
 _PATH_KEYS = ("simulate", "analyse", "forecaster", "regressor", "use", "dgp", "file")
 
 
-class Resolved:
+class CheckedExperiment:
     def __init__(
         self,
         table: dict[str, Any],
@@ -34,10 +34,12 @@ class Resolved:
         self.path, self.file = path, str(path or "")
         self.name = path.stem if path else "experiment"
         self.spec = spec = validate(ExperimentSpec, self.table, self.file)
-        wiring = Wiring(self.table, self.file)
-        cells = [wiring.cell(factors) for factors in grid_cells(spec.grid)]
-        methods, self._used = wiring.method_names, wiring.used
-        self.study = Study(spec.grid, methods, cells, spec.seed, spec.common_random_numbers)
+        builder = CellBuilder(self.table, self.file)
+        cells = [builder.cell(factors) for factors in grid_cells(spec.grid)]
+        methods, self._used = builder.method_names, builder.used
+        self.study = Study(
+            spec.grid, methods, cells, spec.seed, spec.common_random_numbers, spec.timeouts
+        )
 
     @property
     def source(self) -> str:
@@ -57,8 +59,8 @@ class Resolved:
     def steps(self) -> list[list[dict[str, Any]]]:
         return self._identified[0]
 
-    def parcel(self, *more: Any) -> Parcel:
-        return Parcel((self.study, *more), self._identified[1])
+    def packed(self) -> PackedStudy:
+        return pack(self.study, self._identified[1])
 
     def record(self) -> dict[str, Any]:
         """The spec for the store, with its paths relative to the experiment's own file."""
@@ -74,7 +76,7 @@ class Resolved:
                     warnings.warn(message, stacklevel=2)
 
 
-def read_experiment(name: str | Path, settings: dict[str, Any]) -> Resolved:
+def read_experiment(name: str | Path, settings: dict[str, Any]) -> CheckedExperiment:
     if (Path(name) / "zarr.json").exists():
         raise InputError(f"{name}: this is a store. Name an experiment, and the store as --out")
     if Path(name).suffix == ".py":
@@ -84,7 +86,7 @@ def read_experiment(name: str | Path, settings: dict[str, Any]) -> Resolved:
     table: dict[str, Any] = files.read_toml(path)
     if "blocks" in table or "response" in table:
         table = _around_process(path)
-    return Resolved(table, path, settings)
+    return CheckedExperiment(table, path, settings)
 
 
 def _around_process(path: Path) -> dict[str, Any]:

@@ -1,0 +1,65 @@
+"""What mcsim adds to a Dask worker: a runner for each of its threads that has work."""
+
+import threading
+from typing import Any
+
+from distributed import WorkerPlugin, get_worker
+
+from ..runner.keeper import Keeper
+from ..runner.tasks import Report, Task
+from ..runner.trail import Position
+from ..study.design import PackedStudy
+
+LONG_STEP_SECONDS = 3  # the driver hears of each step that lasts longer
+
+
+class Crew(WorkerPlugin):
+    """Dask brings it to every worker, also to those that start later."""
+
+    def __init__(self, study: PackedStudy) -> None:
+        self.study = study
+
+    def setup(self, worker: Any) -> None:
+        self.stop, self._lock = threading.Event(), threading.Lock()
+        self._idle: list[Keeper] = []
+
+    def run(self, task: Task, watch: "_Teller") -> Report:
+        with self._lock:
+            keeper = self._idle.pop() if self._idle else Keeper(self.study, self.stop)
+        try:
+            return keeper.run(task, watch)
+        finally:
+            with self._lock:
+                self._idle.append(keeper)
+            if self.stop.is_set():
+                self.teardown(None)
+
+    def teardown(self, worker: Any) -> None:
+        self.stop.set()
+        with self._lock:
+            while self._idle:
+                self._idle.pop().close()
+
+
+class _Teller:
+    """Tells the driver when a step has become long, and when that step is over."""
+
+    def __init__(self, topic: str, key: str) -> None:
+        self.topic, self.key, self.worker = topic, key, get_worker()
+        self.told: Position | None = None
+
+    def __call__(self, position: Position | None, seconds: float) -> None:
+        long_step = position if seconds > LONG_STEP_SECONDS else None
+        if long_step != self.told:
+            self.told = long_step
+            self.worker.log_event(self.topic, [self.key, list(long_step or ()), seconds])
+
+
+def work(crew: str, key: str, task: Task) -> Report:
+    """The function of every Dask task."""
+    plugin: Any = get_worker().plugins[crew]
+    return plugin.run(task, _Teller(crew, key))
+
+
+def hand_in(crew: str, dask_worker: Any) -> None:
+    dask_worker.plugins[crew].stop.set()

@@ -1,0 +1,134 @@
+"""What a store still lacks."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator
+from enum import Enum, auto
+
+import numpy as np
+
+from ..report.spec import Presentation
+from ..report.summaries import is_precise
+from ..runner.tasks import Task
+from ..store.pieces import WHOLE, Share
+from ..store.store import Store
+from ..study.results import NOT_RUN, Outcomes
+from .tally import Tally
+
+# A run to a precision looks at each cell at fixed counts, each this much above the last. Fixed
+# counts make the stopping point a function of the results alone.
+RUNG_RATIO = 1.25
+
+
+class Reading(Enum):
+    VALUES = auto()  # all, so that a damaged chunk is found
+    MARKS = auto()  # no values, unless a precision must be judged
+    MARKS_ONLY = auto()  # no values at all: a cell's goal is the last that a run has begun
+
+
+class Backlog:
+    """Of the first `reps` replications in `share`. Its arrays count replications, by cell."""
+
+    def __init__(
+        self, store: Store, reps: int, share: Share = WHOLE, reading: Reading = Reading.MARKS
+    ) -> None:
+        self.store, self.cap, self.share, self.reading = store, reps, share, reading
+        self.precision = Presentation.within(store.manifest.spec).precision
+        self.tally, cells = Tally(store.manifest), len(store.manifest.cells)
+        self.goal, self.total, self.done, self.waiting = np.zeros((4, cells), np.int64)
+        self.is_met, self._is_judged = np.zeros((2, cells), bool)
+        self._tasks: list[deque[Task]] = [deque() for _ in range(cells)]
+        for cell in range(cells):
+            self._raise_goal(cell, min(self.precision.min_reps, reps) if self.precision else reps)
+        self.judge()
+
+    @property
+    def left(self) -> int:
+        return int((self.total - self.done).sum())
+
+    @property
+    def to_judge(self) -> list[int]:
+        """The cells that have reached their goal, which may have to rise."""
+        if not self.precision:
+            return []
+        is_open = (self.total > 0) & ~self._is_judged
+        return np.flatnonzero(is_open & (self.done == self.total)).tolist()
+
+    def judge(self) -> None:
+        """The store must show all that is done."""
+        while cells := self.to_judge:
+            for cell in cells:
+                goal = int(self.goal[cell])
+                if self.reading is Reading.MARKS_ONLY:
+                    goes_on = self._has_begun(cell, goal)
+                else:
+                    self.is_met[cell] = is_precise(self.store, cell, goal)
+                    goes_on = not self.is_met[cell]
+                if goes_on and goal < self.cap:
+                    self._raise_goal(cell, min(math.ceil(goal * RUNG_RATIO), self.cap))
+                else:
+                    self._is_judged[cell] = True
+
+    def _has_begun(self, cell: int, replication: int) -> bool:
+        return bool(self.store.read(cell, range(replication, replication + 1), ()).status.any())
+
+    def _raise_goal(self, cell: int, goal: int) -> None:
+        for reps in filter(None, self._own(cell, range(self.goal[cell], goal))):
+            self.total[cell] += len(reps)
+            for task in self._survey(cell, reps):
+                self._tasks[cell].append(task)
+                self.waiting[cell] += len(task.reps)
+        self.goal[cell], self.done[cell] = goal, self.total[cell] - self.waiting[cell]
+
+    def _own(self, cell: int, reps: range) -> list[range]:
+        """A task takes a stripe of every cell, so that all tasks cost alike.
+
+        Each growth of the store is striped apart. To judge a precision, a task needs whole cells.
+        """
+        task, tasks = self.share
+        stripe = (task - cell) % tasks
+        if self.precision or tasks == 1:
+            return [] if stripe else [reps]
+        cuts = itertools.pairwise([0, *self.store.revision.earlier_reps, reps.stop])
+        return [
+            range(*(low + math.ceil(k * (high - low) / tasks) for k in (stripe, stripe + 1)))
+            for low, high in cuts
+        ]
+
+    def _survey(self, cell: int, reps: range) -> Iterator[Task]:
+        manifest = self.store.manifest
+        if not self.store.holds_any(cell, reps):
+            yield Task(cell, reps, np.broadcast_to(True, (len(reps), len(manifest.methods))))
+            return
+        for whole in map(manifest.block_reps, manifest.blocks_over(reps)):
+            part = range(max(whole.start, reps.start), min(whole.stop, reps.stop))
+            block = self.store.read(cell, part, None if self.reading is Reading.VALUES else ())
+            self.tally.add_block(cell, block)
+            todo = block.status == NOT_RUN
+            rows = np.flatnonzero(todo.any(axis=1))
+            if todo.all():
+                yield Task(cell, part, np.broadcast_to(True, todo.shape))
+            elif len(rows):
+                yield Task(cell, part.start + rows, todo[rows])
+
+    def take(self, cell: int, most: int) -> Task:
+        first = self._tasks[cell].popleft()
+        if len(first.reps) > most:
+            self._tasks[cell].appendleft(first.part(slice(most, None)))
+        self.waiting[cell] -= min(len(first.reps), most)
+        return first.part(slice(most))
+
+    def put_back(self, task: Task) -> None:
+        if len(task.reps):
+            self._tasks[task.cell].appendleft(task)
+            self.waiting[task.cell] += len(task.reps)
+
+    def settle(self, task: Task, outcomes: list[Outcomes]) -> int:
+        """What a task has not finished waits again. Returns how many replications it finished."""
+        rest = task.without(outcomes, self.store.manifest.methods)
+        self.put_back(rest)
+        for each in outcomes:
+            self.tally.add(task.cell, each)
+        self.done[task.cell] += len(task.reps) - len(rest.reps)
+        return len(task.reps) - len(rest.reps)

@@ -1,0 +1,135 @@
+"""The loop of a run: deal out tasks, look at each answer, and save it."""
+
+import threading
+import time
+from contextlib import suppress
+
+from ..cluster.pool import Answer
+from ..cluster.slurm import current_job
+from ..cluster.source import Cluster
+from ..errors import InputError, RunError, Stopped
+from ..experiment.checked import CheckedExperiment
+from ..store.journal import Journal
+from ..store.pieces import WHOLE
+from ..store.store import Store
+from ..study.design import cell_key
+from .dealer import Dealer
+from .preparing import own_versions, warn_of_new_versions
+from .reporting import Reporter, cell_labels
+from .vetting import Vetting, check_summaries
+
+CALL_IN_SECONDS = 10  # how long workers get to hand in what they have, once the run must stop
+EARLY_CHECK_SECONDS = 5
+FIRST_RESULT_SECONDS = 10
+
+
+class Computation:
+    """Works off one backlog. Nothing is saved before a first success, so a typo leaves no store."""
+
+    def __init__(
+        self,
+        experiment: CheckedExperiment,
+        vetting: Vetting,
+        journal: Journal,
+        reporter: Reporter,
+    ) -> None:
+        self.experiment, self.vetting = experiment, vetting
+        self.journal, self.reporter = journal, reporter
+        self.backlog, self.store = vetting.backlog, vetting.backlog.store
+        self.dealer, self.labels = Dealer(self.backlog), cell_labels(self.store.manifest)
+        self.answered, self.queued_seconds = 0, 0.0
+        self._versions, self._started = own_versions(), time.monotonic()
+        self._has_checked = self._has_explained = False
+        warn_of_new_versions(self.store, self._versions)
+
+    def run(self, cluster: Cluster, stop: threading.Event) -> None:
+        try:
+            while self.backlog.left or self.backlog.to_judge:
+                if stop.is_set():
+                    raise Stopped
+                self._turn(cluster)
+        except (Stopped, KeyboardInterrupt):
+            if cluster.supply:
+                cluster.supply.will_return = stop.is_set() and current_job() is not None
+            self._call_in(cluster)
+            raise
+        self.reporter.update(cluster, self.backlog, self.labels)
+
+    def _turn(self, cluster: Cluster) -> None:
+        pool, began = cluster.pool, time.monotonic()
+        if pool.has_room and not self.backlog.waiting.any() and self.backlog.to_judge:
+            self._refresh()
+            self.backlog.judge()
+        while pool.has_room and (
+            task := self.dealer.next_task(pool.workers, self.vetting.suspect_cell)
+        ):
+            pool.submit(task, self.labels[task.cell])
+        if not self.backlog.left:
+            return
+        self.journal.tend()
+        self.reporter.update(cluster, self.backlog, self.labels)
+        for answer in pool.answers():
+            self._take(answer)
+        self._look_ahead(pool.workers)
+        if cluster.supply:
+            cluster.supply.want(self.dealer.useful_workers)
+            if cluster.supply.workers.is_queued:
+                self.queued_seconds += time.monotonic() - began
+
+    def _take(self, answer: Answer) -> None:
+        task, report = answer.task, answer.report or self.dealer.lose(answer.task)
+        if report is None:
+            return
+        self.vetting.look_at(task.cell, report)
+        if (
+            report.cpu
+            and (versions := self._versions | {"cpu": report.cpu}) not in self.journal.versions
+        ):
+            self.journal.versions.append(versions)
+        if self.vetting.has_successes:
+            self.journal.open()
+        self.journal.add(cell_key(self.store.manifest.cells[task.cell]), report.outcomes)
+        self.dealer.settle(task, report)
+        self.answered += bool(report.outcomes)
+        self.vetting.comment(task.cell)
+
+    def _look_ahead(self, workers: int) -> None:
+        say, waited = self.reporter.progress.say, time.monotonic() - self._started
+        if not self.journal.is_open and self.vetting.fails_everywhere:
+            if not self._others_succeed():
+                raise RunError(f"the study fails everywhere. {self.vetting.failure()}")
+            self.journal.open()
+        if not workers:
+            self._started = time.monotonic()
+        elif waited > FIRST_RESULT_SECONDS and not (self.answered or self._has_explained):
+            self._has_explained = True
+            say("No result yet. The quantile solver, if needed, is compiled once on each machine.")
+        is_under_way = self.journal.is_open and self.backlog.done.all()
+        if waited > EARLY_CHECK_SECONDS and is_under_way and not self._has_checked:
+            self._has_checked = True
+            self._refresh()
+            try:
+                check_summaries(self.experiment, self.store.manifest)
+            except InputError as error:
+                say(f"Warning: {error}\nThe run goes on, since summaries can be corrected later.")
+
+    def _others_succeed(self) -> bool:
+        """The other tasks of an array."""
+        if self.backlog.share == WHOLE:
+            return False
+        return Store(self.store.path, self.store.revision).manifest.layout.has_successes
+
+    def _refresh(self) -> None:
+        self.journal.open()
+        self.journal.flush()
+        self.store.refresh()
+
+    def _call_in(self, cluster: Cluster) -> None:
+        cluster.pool.call_in()
+        deadline = time.monotonic() + CALL_IN_SECONDS
+        self.journal.flush()
+        with suppress(RunError):
+            while cluster.pool.in_flight and cluster.pool.workers and time.monotonic() < deadline:
+                for answer in cluster.pool.answers():
+                    if answer.report:
+                        self._take(answer)

@@ -1,0 +1,151 @@
+"""A run as a Slurm job: submitting it, following it, and going on past its walltime."""
+
+import os
+import re
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from ..cluster.script import job_name
+from ..cluster.slurm import (
+    Submitted,
+    cancel_workers,
+    current_job,
+    jobs_numbered,
+    patiently,
+    slurm,
+    submit_script,
+    worker_job_name,
+)
+from ..errors import InputError, RunError, Stopped
+from ..experiment.checked import CheckedExperiment
+from ..progress import Progress
+from ..store import runs
+from ..store.files import listing, read_afresh
+from ..store.revisions import Request
+from .backlog import Backlog
+from .preparing import store_for
+from .reporting import slow_step_text
+from .run import Run
+from .status import jobs_of, status_of
+
+MAX_STALLS = 3
+
+
+def request_of(recompute: bool, retry_failed: bool, redo: list[str], is_shared: bool) -> Request:
+    """The tasks of an array and the restarts of a job must not each discard results anew."""
+    job = os.environ.get("SLURM_ARRAY_JOB_ID") or os.environ.get("SLURM_JOB_ID")
+    if not (retry_failed or redo):
+        return Request(recompute)
+    if job is None and is_shared:
+        raise InputError(
+            "outside a Slurm job, each --share would discard what the others have redone. Start "
+            "--redo or --retry-failed without --share, and go on with --share alone"
+        )
+    token = f"job {job}: {sorted(redo)}, {retry_failed}"
+    is_repeat = is_shared or "SLURM_RESTART_COUNT" in os.environ
+    return Request(recompute, retry_failed, redo, token if job else None, is_repeat)
+
+
+def submit(script: str, name: str, path: Path) -> Submitted:
+    ours = patiently(jobs_of, path)
+    drivers = [j.id for j in ours if j.name != worker_job_name(path) and j.state != "COMPLETING"]
+    if drivers:
+        raise InputError(
+            f"{path}: job {drivers[0]} already works on this store. Follow it with `mcsim status`, "
+            "or end it with scancel"
+        )
+    folder = runs.run_folder(path)
+    (folder / "logs").mkdir(parents=True, exist_ok=True)
+    (folder / "job.sbatch").write_text(script)
+    try:
+        job = submit_script(folder / "job.sbatch", job_name(name, path))
+    except RunError as error:
+        with suppress(OSError):
+            (folder / "logs").rmdir()
+        raise RunError(f"{error}\nCheck the site's settings in {folder / 'job.sbatch'}") from None
+    runs.write_note(path, "job", job._asdict())
+    return job
+
+
+def follow(job: Submitted, experiment: CheckedExperiment, path: Path, progress: Progress) -> None:
+    """Until the job has left the queue. Raises `RunError` unless the store is then complete."""
+    started, shown = time.monotonic(), None
+    while not (state := _final_state(job)):
+        with suppress(InputError, RunError, OSError):
+            status = status_of(path)
+            if status["ssh"] and status["ssh"] != shown:
+                shown = status["ssh"]
+                progress.say(
+                    f"Dashboard: {status['dashboard']}\nFrom another computer, first: {shown}"
+                )
+            if status["total"]:
+                slow = "".join(map(slow_step_text, status["slow"][:1]))
+                progress.update(
+                    status["done"], status["total"], status["rate"], status["workers"], slow
+                )
+        time.sleep(min(1 + (time.monotonic() - started) / 30, 30))
+    progress.close()
+    if state == "FAILED" or not _is_complete(experiment, path):
+        why = (
+            " It ran out of memory: ask for more with --memory." if state == "OUT_OF_MEMORY" else ""
+        )
+        raise RunError(f"job {job.number} ended, and {path} is not complete.{why}{_log(job, path)}")
+
+
+def _final_state(job: Submitted) -> str:
+    """Empty while any of it is in the queue, or Slurm does not answer."""
+    try:
+        tasks = jobs_numbered([job.number], job.cluster)
+    except RunError:
+        return ""
+    if not all(each.has_ended for each in tasks):
+        return ""
+    return next((each.state for each in tasks if each.state != "COMPLETED"), "COMPLETED")
+
+
+def _log(job: Submitted, path: Path) -> str:
+    """The end of the job's log or, for an array, of one with an error."""
+    folder, endings = runs.run_folder(path) / "logs", []
+    for name in sorted(n for n in listing(folder) if re.search(rf"-{job.number}[._]", n)):
+        text = read_afresh(folder / name).decode(errors="replace")
+        endings.append("\n".join([f" {folder / name} ends:", *text.splitlines()[-12:]]))
+        if "error" in endings[-1].lower():
+            break
+    return endings[-1] if endings else ""
+
+
+def _is_complete(experiment: CheckedExperiment, path: Path) -> bool:
+    """For this experiment: the store may be complete for the smaller one that it was to outgrow."""
+    try:
+        store = store_for(experiment, path, Request())
+    except InputError:
+        return False
+    return store.arrays_fit and not (store.pieces or Backlog(store, experiment.spec.reps).left)
+
+
+def finish_or_requeue(run: Run) -> None:
+    """Under Slurm, a run that is told to stop puts its job back in the queue."""
+    name, started = f"stalls-{run.share[0]}", time.monotonic()
+    try:
+        run.finish()
+    except Stopped:
+        job = current_job()
+        if job is None:
+            raise
+        note = runs.read_note(run.path, name)
+        stalls = note.get("count", 0) if note.get("job") == job else 0
+        if run.has_advanced:
+            stalls = 0
+        elif run.queued_seconds < (time.monotonic() - started) / 2:  # waiting is no stall
+            stalls += 1
+        if stalls >= MAX_STALLS:
+            cancel_workers(run.path)
+            raise RunError(
+                f"no replication was finished in {stalls} walltimes in a row, so the job is not "
+                "requeued. Ask for a longer walltime, or set `timeout` in the experiment"
+            ) from None
+        runs.write_note(run.path, name, {"job": job, "count": stalls})
+        run.progress.say("The walltime is ending, and what is done is saved.")
+        patiently(slurm, "scontrol", "requeue", job)
+        raise Stopped(f"Job {job} is requeued.") from None

@@ -1,0 +1,139 @@
+"""Looking at results as they come, so that a broken study is stopped or pointed out early."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError, RunError
+from ..experiment.checked import CheckedExperiment
+from ..labelled import Shapes
+from ..progress import counted
+from ..report.summaries import series_of
+from ..runner.tasks import Report
+from ..specs.model import Invalid, located
+from ..store.manifest import Manifest
+from ..study.design import cell_name
+from ..study.layout import Layout, first_sightings
+from ..study.results import FAILED, OK, WARNED
+from .backlog import Backlog
+
+HOPELESS_FAILURES = 20  # a method's, in a cell, without a success
+COSTLY_SECONDS = 60  # once failures have cost this much, one hopeless cell speaks for the others
+
+
+class Vetting:
+    def __init__(self, backlog: Backlog, say: Callable[[str], None]) -> None:
+        self.backlog, self.tally, self.say = backlog, backlog.tally, say
+        self.manifest = manifest = backlog.store.manifest
+        by_method = zip(*manifest.layout.sightings, strict=True)
+        self._seen = [first_sightings(s for cell in each for s in cell) for each in by_method]
+        self._errors: dict[tuple[int, int], str] = {}  # the first, by cell and method
+        self._warned: set[object] = set()
+
+    @property
+    def has_successes(self) -> bool:
+        return any(self._seen)
+
+    @property
+    def suspect_cell(self) -> int | None:
+        """While all has failed, the cell to try further first."""
+        if self.has_successes or not self._errors:
+            return None
+        cell = int(np.flatnonzero(self.backlog.total)[-1])
+        return cell if self.backlog.done[cell] < HOPELESS_FAILURES else None
+
+    def look_at(self, cell: int, report: Report) -> None:
+        """Raises `InputError` for results that no store could hold."""
+        for outcomes in report.outcomes:
+            method = self.manifest.methods.index(outcomes.method)
+            if len(outcomes.successes):
+                self._check_shapes(method, outcomes.shapes)
+            if len(outcomes.successes) < len(outcomes.reps):
+                first = outcomes.messages[int(outcomes.reps[outcomes.status == FAILED][0])]
+                self._errors.setdefault(
+                    (cell, method), report.tracebacks.get(outcomes.method, first)
+                )
+        if report.used_global_generator:
+            message = "the study draws from np.random, so it cannot be reproduced. Draw from `rng`"
+            self._warn_once("generator", message)
+
+    def _check_shapes(self, method: int, shapes: Shapes) -> None:
+        seen = self._seen[method]
+        with_these = first_sightings([*seen, (seen[-1][0] + 1 if seen else 0, shapes)])
+        if len(with_these) > len(seen):
+            layout = Layout([[*self._seen[:method], with_these, *self._seen[method + 1 :]]])
+            layout.check_names(self.manifest.factors)
+            replace(self.manifest, layout=layout).check_size()
+            self._seen[method] = with_these
+
+    def comment(self, cell: int) -> None:
+        """On a cell's failures, once they are in the tally."""
+        if self.has_successes:
+            for method in np.flatnonzero(self._hopeless(cell)).tolist():
+                if (cell, method) in self._errors:
+                    self._warn_once(method, self._failure(cell, method))
+        elif self._errors and self.tally.seconds.sum() > 5 and "slow" not in self._warned:
+            self._warned.add("slow")
+            self.say(f"Nothing has succeeded yet. {self._failure(*min(self._errors))}")
+
+    def _hopeless(self, cell: int | slice) -> np.ndarray:
+        counts = self.tally.counts[cell]
+        enough = np.minimum(self.backlog.goal[cell], HOPELESS_FAILURES)[..., None]
+        return (counts[..., FAILED] >= enough) & (counts[..., OK] + counts[..., WARNED] == 0)
+
+    @property
+    def fails_everywhere(self) -> bool:
+        if self.has_successes or not self.tally.counts[..., FAILED].all():
+            return False
+        is_hopeless = self._hopeless(slice(None)).all(axis=1)
+        is_costly = self.tally.seconds.sum() > COSTLY_SECONDS
+        return bool(is_hopeless.all() or (is_costly and is_hopeless.any()))
+
+    def failure(self) -> str:
+        """With the user's traceback, if this run has seen one."""
+        if not self._errors:
+            return "`mcsim status` shows why, and --retry-failed tries again"
+        counts = self.tally.counts[..., FAILED]
+        return self._failure(*max(sorted(self._errors), key=counts.__getitem__))
+
+    def _failure(self, cell: int, method: int) -> str:
+        factors, count = self.manifest.cells[cell], self.tally.counts[cell, method, FAILED]
+        where = f" at {cell_name(factors)}" if factors else ""
+        return (
+            f"The first {counted(count, 'replication')} failed for method "
+            f"{self.manifest.methods[method]}{where}:\n{self._errors[cell, method]}"
+        )
+
+    def _warn_once(self, about: object, message: str) -> None:
+        if about not in self._warned:
+            self._warned.add(about)
+            warnings.warn(message, stacklevel=2)
+
+    def check_all(self, experiment: CheckedExperiment, manifest: Manifest) -> None:
+        """Once the store is complete."""
+        if not manifest.layout.has_successes:
+            raise RunError(f"the study fails everywhere. {self.failure()}")
+        try:
+            check_summaries(experiment, manifest)
+        except InputError as error:
+            if self._errors and not all(self._seen):  # a result may be missing for that reason
+                raise RunError(f"{error}\n{self.failure()}") from None
+            raise InputError(
+                f"{error}\nThe results are saved. Correct this, and run again"
+            ) from None
+
+
+def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
+    """Whether they fit the results that have been seen."""
+    spec = experiment.spec
+    if not manifest.layout.dims:
+        raise InputError('the methods return no results. Return named ones: {"estimate": 0.5}')
+    try:
+        spec.check_results(list(manifest.factors), manifest.layout.dims)
+    except Invalid as problem:
+        raise located(problem, experiment.table, experiment.file) from None
+    with_truth = {name: each for name, each in spec.summaries.items() if each.truth is not None}
+    for cell in range(len(manifest.cells)) if with_truth else ():
+        series_of(manifest, cell, with_truth)

@@ -1,0 +1,128 @@
+"""Computing a task. Whatever the user's functions raise or warn of becomes a result."""
+
+import copy
+import signal
+import struct
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..labelled import labelled
+from ..specs.code import users_traceback
+from ..stopwatch import STOPWATCH
+from ..study.design import Study
+from ..study.replicate import Replicator
+from ..study.results import FAILED, OK, WARNED
+from .tasks import SIMULATION, Form, Record, Report, Task, gathered
+from .trail import Trail
+
+MAX_MESSAGE = 500
+
+_double = struct.Struct("d").pack
+
+
+def compute(study: Study, task: Task, trail: Trail) -> Report:
+    replicator, global_state = Replicator(study, task.cell), _global_generator()
+    records: list[Record] = []
+    tracebacks: dict[str, str] = {}
+    deadline, nbytes = STOPWATCH.seconds() + task.seconds, 0
+
+    def analyse(data: Any, replication: int, method: int, is_shared: bool) -> tuple[Form, bytes]:
+        data = copy.deepcopy(data) if is_shared else data  # a method may sort it in place
+        return _flattened(replicator.analyse(data, replication, method))
+
+    with _warnings_heard() as heard:
+        for replication, wanted in zip(map(int, task.reps), task.todo.tolist(), strict=True):
+            methods = [method for method, is_wanted in enumerate(wanted) if is_wanted]
+            trail.enter(replication, SIMULATION)
+            data, no_data, simulating = _attempt(replicator.simulate, replication)
+            of_data, share = heard[:], simulating / len(methods)
+            for method in methods:
+                heard[:] = of_data
+                results, error, seconds = None, no_data, 0.0
+                if no_data is None:
+                    trail.enter(replication, method + 1)
+                    is_shared = method != methods[-1]
+                    results, error, seconds = _attempt(
+                        analyse, data, replication, method, is_shared
+                    )
+                if error is not None and study.methods[method] not in tracebacks:
+                    tracebacks[study.methods[method]] = users_traceback(error)
+                form, values = results or ((), b"")
+                status, message = _verdict(error, heard)
+                records.append((replication, method, form, status, message, share, seconds, values))
+                trail.append(records[-1])
+                nbytes += len(values) + len(message)
+            heard.clear()
+            if nbytes >= task.nbytes or STOPWATCH.seconds() > deadline:
+                break
+    trail.leave()
+    return Report(gathered(records, study.methods), tracebacks, global_state != _global_generator())
+
+
+def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, BaseException | None, float]:
+    """Its value or its exception, and its seconds."""
+    started = STOPWATCH.seconds()
+    try:
+        try:
+            value = step(*arguments)
+        finally:
+            signal.alarm(0)  # an alarm that the user left set must not ring in another step
+    except BaseException as error:  # sys.exit() in a library must not end the runner
+        return None, error, STOPWATCH.seconds() - started
+    return value, None, STOPWATCH.seconds() - started
+
+
+def _flattened(results: Mapping[Any, Any]) -> tuple[Form, bytes]:
+    form: list[Any] = []
+    data = []
+    for key, value in results.items():
+        if isinstance(value, float):
+            form.append(str(key))
+            data.append(_double(value))
+        else:
+            values, axes = labelled(str(key), value)
+            if values.shape != tuple(map(len, axes.values())):
+                raise ValueError(
+                    f"the result {key!r} has {values.ndim} axes. Give each its own name"
+                )
+            form.append((str(key), tuple((dim, tuple(labels)) for dim, labels in axes.items())))
+            data.append(values.astype(float, copy=False).tobytes())
+    return tuple(form), b"".join(data)
+
+
+def _verdict(error: BaseException | None, heard: list[str]) -> tuple[int, str]:
+    if error is not None:
+        return FAILED, _storable(f"{type(error).__name__}: {error}".removesuffix(": "))
+    if heard:
+        return WARNED, _storable("; ".join(dict.fromkeys(heard)))
+    return OK, ""
+
+
+def _storable(message: str) -> str:
+    return message[:MAX_MESSAGE].encode(errors="replace").decode()
+
+
+def _global_generator() -> tuple[bytes, int]:
+    state: Any = np.random.get_state()
+    return state[1].tobytes(), state[2]
+
+
+@contextmanager
+def _warnings_heard() -> Iterator[list[str]]:
+    heard: list[str] = []
+    thread = threading.get_ident()
+
+    def hear(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if threading.get_ident() == thread:
+            heard.append(f"{category.__name__}: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ResourceWarning)  # it comes when the collector pleases
+        warnings.showwarning = hear
+        yield heard

@@ -1,0 +1,176 @@
+"""Keeping a runner: starting it, timing its steps, and making a result of its death."""
+
+import multiprocessing
+import os
+import re
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import RunError
+from ..study.design import PackedStudy
+from ..study.results import FAILED, Outcomes
+from .tasks import SIMULATION, Record, Report, Task, gathered
+from .trail import Position, Trail
+
+LOOK_SECONDS = 0.2
+MAX_GAP_SECONDS = 2  # a longer gap between two looks means that the job was suspended
+MAX_FAILED_STARTS = 3
+
+# Threads would change the order of BLAS's sums, and so the last bits.
+ONE_THREAD = {f"{each}_NUM_THREADS": "1" for each in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")}
+
+Watcher = Callable[[Position | None, float], None]  # a step in hand, and its seconds so far
+
+
+class _Ended(Exception):
+    """The runner died, or must die since a step `overran`. Without a message, it is to stop."""
+
+    def __init__(self, message: str = "", overran: Position | None = None) -> None:
+        self.message, self.overran = message, overran
+
+
+class Keeper:
+    """Its runner lives on between tasks, but not beyond the thread that started it.
+
+    Once `stop` is set, a task ends at once with what it has finished.
+    """
+
+    def __init__(self, study: PackedStudy, stop: threading.Event) -> None:
+        self.study, self.stop = study._replace(folders=[*study.folders, *sys.path]), stop
+        self._process: subprocess.Popen[bytes] | None = None
+        self._trail, self._seconds = Trail(), 0.0
+
+    def run(self, task: Task, watch: Watcher = lambda position, seconds: None) -> Report:
+        """A step that ends its process is tried once more, since the cause may have passed."""
+        saved: list[Outcomes] = []
+        deaths: list[Position | None] = []
+        while len(task.reps) and not self.stop.is_set():
+            try:
+                report = self._serve(task, watch)
+                return report._replace(outcomes=saved + report.outcomes)
+            except _Ended as end:
+                self._kill()
+                position = end.overran or self._trail.position
+                finished = self._gathered(self._trail.records())
+                saved += finished
+                task = task.without(finished, self.study.methods).part(slice(1))
+                if position and (end.overran or (end.message and position in deaths)):
+                    saved += self._gathered(failures(task, position, end.message, self._seconds))
+                    break
+                deaths.append(position)
+                if end.message and deaths.count(None) >= MAX_FAILED_STARTS:
+                    raise RunError(f"a worker cannot start the study. {end.message}") from None
+        return Report(saved, {})
+
+    def _gathered(self, records: Iterable[Record]) -> list[Outcomes]:
+        return gathered(records, self.study.methods)
+
+    def _serve(self, task: Task, watch: Watcher) -> Report:
+        self._trail.clear()
+        kills = _memory_kills()
+        self._seconds = 0.0
+        is_new = self._process is None
+        process = self._process = self._process or self._start()
+        try:
+            if is_new:
+                self._channel.send(self.study)
+            self._channel.send(task)
+            self._wait(process, watch)
+            answer = self._channel.recv()
+        except (EOFError, ConnectionError):
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(MAX_GAP_SECONDS)
+            cause = _cause_of_death(process.returncode or 0, _memory_kills() > kills)
+            raise _Ended(cause) from None
+        if isinstance(answer, str):
+            self._kill()
+            raise RunError(
+                "a worker cannot load the study. Check that it has the same packages as here, "
+                f"then run again:\n{answer}"
+            )
+        return answer
+
+    def _wait(self, process: "subprocess.Popen[bytes]", watch: Watcher) -> None:
+        """Until there is an answer. `_seconds` follows the time of the step in hand."""
+        interval = min(LOOK_SECONDS, min(self.study.timeouts) / 10)
+        position, looked = None, time.monotonic()
+        while not self._channel.poll(interval):
+            before, position = position, self._trail.position
+            gap, looked = time.monotonic() - looked, time.monotonic()
+            if position != before:
+                self._seconds = 0.0
+            elif not self._trail.is_paused:
+                self._seconds += min(gap, MAX_GAP_SECONDS)
+            watch(position, self._seconds)
+            if process.poll() is not None:  # its children may hold the channel open
+                raise EOFError
+            if self.stop.is_set():
+                raise _Ended
+            if position and self._seconds > (limit := self.study.timeouts[position.step]):
+                step = "the simulation" if position.step == SIMULATION else "the method"
+                message = f"Timeout: {step} took more than {limit:g} s"
+                raise _Ended(message, overran=position)
+
+    def _start(self) -> "subprocess.Popen[bytes]":
+        self._channel, theirs = multiprocessing.Pipe()
+        shared = theirs.fileno(), self._trail.descriptor
+        module = [sys.executable, "-P", "-m", f"{__package__}.main"]  # -P: a study may be random.py
+        with theirs:
+            return subprocess.Popen(
+                [*module, *map(str, (os.getpid(), *shared))],
+                env=os.environ | ONE_THREAD,
+                pass_fds=shared,
+                stdin=subprocess.DEVNULL,
+                stdout=2,  # what a study prints is no result
+                start_new_session=True,  # Ctrl-C is for the driver to handle
+            )
+
+    def _kill(self) -> None:
+        """With the processes that the user's code has started."""
+        if self._process:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()
+            self._channel.close()
+        self._process = None
+
+    def close(self) -> None:
+        self._kill()
+        self._trail.close()
+
+
+def failures(task: Task, position: Position, message: str, seconds: float) -> list[Record]:
+    """The step at `position` as failed, if it is still to do in the task's first replication."""
+    if not len(task.reps) or task.reps[0] != position.replication:
+        return []
+    methods = np.flatnonzero(task.todo[0]).tolist()
+    if position.step == SIMULATION:
+        times = seconds / len(methods), 0.0
+    else:
+        methods, times = [m for m in methods if m + 1 == position.step], (0.0, seconds)
+    return [(position.replication, m, (), FAILED, message, *times, b"") for m in methods]
+
+
+def _cause_of_death(code: int, memory_ran_out: bool) -> str:
+    remedy = "Ask for more --memory, and add --retry-failed"
+    if code == -signal.SIGKILL and memory_ran_out:
+        return f"OutOfMemory: the system killed the process for want of memory. {remedy}"
+    if code == -signal.SIGKILL:
+        return f"Killed: the process was killed, most likely for want of memory. {remedy}"
+    how = signal.strsignal(-code) if code < 0 else f"exit code {code}"
+    return f"Crash: the replication ended its process ({how})"
+
+
+def _memory_kills() -> int:
+    """How many processes the kernel has killed for memory, within cgroups too."""
+    with suppress(OSError, IndexError):
+        return int(re.findall(r"oom_kill (\d+)", Path("/proc/vmstat").read_text())[0])
+    return 0

@@ -1,0 +1,81 @@
+"""A file in memory that a runner shares with its keeper: where it is, and what it has finished.
+
+It outlives the runner, so a crash or a timeout costs the step in hand and nothing else.
+"""
+
+import io
+import mmap
+import os
+import pickle
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from .tasks import Record
+
+_HEAD_BYTES = 16  # the position, and whether the stopwatch is paused
+_STEPS = 2**24
+_NOWHERE = -1
+
+
+class Position(NamedTuple):
+    replication: int
+    step: int
+
+
+class Trail:
+    def __init__(self, descriptor: int | None = None) -> None:
+        """A new one, or the one behind a descriptor."""
+        self.descriptor = _new_file() if descriptor is None else descriptor
+        self._memory = mmap.mmap(self.descriptor, _HEAD_BYTES)
+        self._head = memoryview(self._memory).cast("q")
+
+    def clear(self) -> None:
+        self._head[0], self._head[1] = _NOWHERE, False
+        os.ftruncate(self.descriptor, _HEAD_BYTES)
+        os.lseek(self.descriptor, _HEAD_BYTES, os.SEEK_SET)
+
+    def enter(self, replication: int, step: int) -> None:
+        self._head[0] = replication * _STEPS + step  # one word, so it is never read half changed
+
+    def leave(self) -> None:
+        self._head[0] = _NOWHERE
+
+    @property
+    def position(self) -> Position | None:
+        word = self._head[0]
+        return None if word == _NOWHERE else Position(*divmod(word, _STEPS))
+
+    def set_paused(self, is_paused: bool) -> None:
+        self._head[1] = is_paused
+
+    @property
+    def is_paused(self) -> bool:
+        return bool(self._head[1])
+
+    def append(self, record: Record) -> None:
+        os.write(self.descriptor, pickle.dumps(record))
+
+    def records(self) -> Iterator[Record]:
+        """Once the runner has ended. Its last record may be cut short."""
+        size = os.fstat(self.descriptor).st_size
+        stream = io.BytesIO(os.pread(self.descriptor, size, _HEAD_BYTES))
+        with suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                yield pickle.load(stream)
+
+    def close(self) -> None:
+        self._head.release()
+        self._memory.close()
+        os.close(self.descriptor)
+
+
+def _new_file() -> int:
+    if hasattr(os, "memfd_create"):
+        descriptor = os.memfd_create("mcsim-trail")
+    else:
+        descriptor, name = tempfile.mkstemp()
+        os.unlink(name)
+    os.ftruncate(descriptor, _HEAD_BYTES)
+    return descriptor

@@ -1,0 +1,160 @@
+"""The shapes that results have been seen to take, and the arrays that hold them all."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..labelled import Axes, Shapes
+
+# The store's own arrays and dimensions, and the columns of a summary.
+RESERVED = ("method", "methods", "replication", "status", "message")
+RESERVED_COLUMNS = (*RESERVED, "metric", "value", "mcse", "reps", "published", "z", "verdict")
+
+Sighting = tuple[int, Shapes]  # a replication, and the shapes of what one method returned in it
+
+
+def first_sightings(sightings: Iterable[Sighting]) -> list[Sighting]:
+    """Those that bring a new result, dimension or label, in the order of their replications.
+
+    The order of names and labels thus depends on the results alone, not on which arrived first.
+    """
+    kept: list[Sighting] = []
+    known: Shapes = {}
+    for replication, shapes in sorted(sightings, key=lambda sighting: sighting[0]):
+        if not kept or (shapes != known and _union([known, shapes]) != known):
+            kept.append((replication, shapes))
+            known = _union([shapes for _, shapes in kept])
+    return kept
+
+
+def _union(every: list[Shapes]) -> Shapes:
+    if len(every) == 1:
+        return every[0]
+    union: Shapes = {}
+    for shapes in every:
+        for name, axes in shapes.items():
+            known = union.setdefault(name, {})
+            for dim, labels in axes.items():
+                known[dim] = list(dict.fromkeys([*known.get(dim, ()), *labels]))
+    return union
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A result has every dimension that any method gives it, and a dimension every label.
+
+    A method's values are repeated along a dimension that it lacks, and are NaN at a label that it
+    lacks.
+    """
+
+    sightings: list[list[list[Sighting]]]  # by cell, then by method
+
+    @classmethod
+    def unknown(cls, cells: int, methods: int) -> "Layout":
+        return cls([[[] for _ in range(methods)] for _ in range(cells)])
+
+    @cached_property
+    def has_successes(self) -> bool:
+        return any(map(any, self.sightings))
+
+    def is_guess(self, cell: int, method: int) -> bool:
+        return not self.sightings[cell][method]
+
+    @cached_property
+    def shapes(self) -> list[list[Shapes]]:
+        """Where a method has yet to succeed, it is expected to return what it does elsewhere."""
+        seen = [[_union([shapes for _, shapes in each]) for each in row] for row in self.sightings]
+        usual: list[Shapes] = [next(filter(None, column), {}) for column in zip(*seen, strict=True)]
+        anyones = next(filter(None, usual), {})
+        return [
+            [(usual[m] or anyones) if self.is_guess(c, m) else own for m, own in enumerate(row)]
+            for c, row in enumerate(seen)
+        ]
+
+    @cached_property
+    def _results(self) -> list[tuple[str, Axes]]:
+        """The fullest shapes come first, so that they set the order of the dimensions."""
+        distinct = {id(shapes): shapes for cell in self.shapes for shapes in cell}
+        results = [item for shapes in distinct.values() for item in shapes.items()]
+        return sorted(results, key=lambda result: -len(result[1]))
+
+    @cached_property
+    def labels(self) -> Axes:
+        union: dict[str, dict[Any, None]] = {}
+        for _, axes in self._results:
+            for dim, labels in axes.items():
+                union.setdefault(dim, {}).update(dict.fromkeys(labels))
+        return {dim: list(labels) for dim, labels in union.items()}
+
+    @cached_property
+    def dims(self) -> dict[str, list[str]]:
+        union: dict[str, dict[str, Any]] = {n: {} for c in self.shapes for s in c for n in s}
+        for name, axes in self._results:
+            union[name] |= axes
+        return {name: list(dims) for name, dims in union.items()}
+
+    @cached_property
+    def sizes(self) -> dict[str, tuple[int, ...]]:
+        return {n: tuple(len(self.labels[dim]) for dim in dims) for n, dims in self.dims.items()}
+
+    @property
+    def replication_bytes(self) -> int:
+        return len(self.shapes[0]) * (1 + 8 * sum(map(math.prod, self.sizes.values())))
+
+    def spread(self, name: str, axes: Axes, values: np.ndarray) -> np.ndarray:
+        """`values` (replications, *axes) as (replications, *dims[name]).
+
+        A reader may meet labels that came after it took its layout. Those are left out.
+        """
+        dims, result = self.dims[name], np.full((len(values), *self.sizes[name]), np.nan)
+        if not axes.keys() <= set(dims):
+            return result
+        places = {dim: list(range(len(self.labels[dim]))) for dim in dims if dim not in axes}
+        for axis, (dim, labels) in enumerate(axes.items(), 1):
+            known = [label in self._place[dim] for label in labels]
+            values = values if all(known) else values.compress(known, axis)
+            places[dim] = [self._place[dim][each] for each in labels if each in self._place[dim]]
+        order = [1 + list(axes).index(dim) for dim in dims if dim in axes]
+        absent = [1 + i for i, dim in enumerate(dims) if dim not in axes]
+        where = _every_row([places[dim] for dim in dims])
+        result[where] = np.expand_dims(values.transpose(0, *order), absent)
+        return result
+
+    def take(self, source: np.ndarray, name: str, axes: Axes) -> np.ndarray:
+        """The inverse of `spread`."""
+        dims = self.dims[name]
+        places = [[self._place[d][label] for label in axes[d]] if d in axes else [0] for d in dims]
+        absent = tuple(1 + i for i, dim in enumerate(dims) if dim not in axes)
+        kept = [dim for dim in dims if dim in axes]
+        values = source[_every_row(places)].squeeze(absent)
+        return values.transpose(0, *(1 + kept.index(dim) for dim in axes))
+
+    @cached_property
+    def _place(self) -> dict[str, dict[Any, int]]:
+        return {d: {each: i for i, each in enumerate(labels)} for d, labels in self.labels.items()}
+
+    def check_names(self, factors: Axes) -> None:
+        for name in [*self.dims, *self.labels]:
+            kind = "dimension" if name in self.labels else "result"
+            taken = [*factors, *(self.dims if name in self.labels else ())]
+            taken += RESERVED_COLUMNS if name in self.labels else RESERVED
+            problem = "is already taken" if name in taken else name_problem(name)
+            if problem:
+                raise InputError(f"a method returns a {kind} {name!r}, which {problem}. Rename it")
+
+
+def _every_row(places: list[list[int]]) -> Any:
+    return slice(None), *np.ix_(*places)
+
+
+def name_problem(name: str) -> str | None:
+    """Why a name cannot be an array's, and so a folder's, in the store."""
+    if re.fullmatch(r"(?!__|\.|zarr\.json$)[^/\\\x00-\x1f]+", name) and len(name.encode()) < 200:
+        return None
+    return "is empty or too long, holds a slash, or starts with a dot or two underscores"
