@@ -2,6 +2,7 @@ import signal
 import sys
 import warnings
 from collections import Counter
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -31,9 +32,9 @@ def run(client):
 
 
 @pytest.fixture
-def study(tmp_path):
-    (tmp_path / "study.py").write_text(STUDY_PY)
-    (tmp_path / "study.toml").write_text(STUDY_TOML)
+def study():
+    Path("study.py").write_text(STUDY_PY)
+    Path("study.toml").write_text(STUDY_TOML)
     return "study.toml"
 
 

@@ -32,10 +32,19 @@ SHIFT = 1.0
 
 
 def simulate(rng, n):
+    meet()
     time.sleep(float(os.environ.get("PAUSE", 0)))
     while os.path.exists(os.environ.get("GATE", "")):
         time.sleep(0.05)
     return SHIFT + rng.normal(size=n)
+
+
+def meet():
+    # Sign in, and wait until so many processes have.
+    if "MEET" in os.environ:
+        open(f"met/{os.uname().nodename}-{os.getpid()}", "w").close()
+        while len(os.listdir("met")) < int(os.environ["MEET"]):
+            time.sleep(0.2)
 
 
 def note(name):
@@ -69,10 +78,13 @@ bootstrap = "study.py:bootstrap"
 """
 
 
+def give_up(reason):
+    """CI provides everything, so there it is a failure."""
+    (pytest.fail if os.environ.get("MCSIM_TEST_EVERYTHING") else pytest.skip)(reason)
+
+
 def needs(program):
-    """CI installs them all, so there a missing one is a failure."""
     if not shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin"):
-        give_up = pytest.fail if os.environ.get("MCSIM_TEST_EVERYTHING") else pytest.skip
         give_up(f"{program} is not installed")
 
 
@@ -105,8 +117,14 @@ def done(store):
     return int(Backlog(opened, opened.manifest.reps).done.sum())
 
 
-def status(cli, store="s.zarr"):
-    return json.loads(cli("status", store, "--json").out)
+def logs(store="s.zarr"):
+    return "".join(path.read_text() for path in Path(f"{store}.run/logs").glob("*"))
+
+
+def script(path, text):
+    Path(path).parent.mkdir(exist_ok=True)
+    Path(path).write_text(f"#!/bin/bash\n{text}\n")
+    Path(path).chmod(0o755)
 
 
 def wait_for(condition, seconds=120):

@@ -56,18 +56,21 @@ class _Trusting(Security):
         return arguments
 
 
-def assert_closed(processes, folder):
-    sockets = [s for p in processes for s in p.net_connections() if s.status == psutil.CONN_LISTEN]
-    assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+def assert_closed(processes, folder, address="127.0.0.1"):
+    """HTTP is on loopback, and Dask on `address` for the run's keys alone. Returns who listens."""
+    listening = (
+        s for p in processes for s in p.net_connections() if s.status == psutil.CONN_LISTEN
+    )
+    sockets = [each.laddr for each in listening]
+    ports = [each for each in sockets if not (each.ip == "127.0.0.1" and _speaks_http(each.port))]
+    assert {each.ip for each in ports} <= {address}
     (keys,) = folder.glob("keys-*")
     assert keys.stat().st_mode & 0o077 == 0
     certificate, key = str(keys / "certificate.pem"), str(keys / "key.pem")
     owner = Security(tls_ca_file=certificate, tls_client_cert=certificate, tls_client_key=key)
-    ports = [each.laddr.port for each in sockets if not _speaks_http(each.laddr.port)]
-    kinds = {_identity(f"tls://127.0.0.1:{port}", owner) for port in ports}
-    assert kinds == {"Scheduler", "Worker"}
     stranger = _Trusting.temporary()
-    for port in ports:
+    for _, port in ports:
         for protocol, security in (("tcp", Security()), ("tls", stranger)):
             with pytest.raises((OSError, asyncio.TimeoutError)):
-                _identity(f"{protocol}://127.0.0.1:{port}", security)
+                _identity(f"{protocol}://{address}:{port}", security)
+    return sorted(_identity(f"tls://{address}:{port}", owner) for _, port in ports)

@@ -32,4 +32,5 @@ def test_status_and_the_dashboard_during_a_run(running, cli):
 
 
 def test_a_local_run_is_closed(running):
-    assert_closed([running, *running.descendants()], Path("s.zarr.run"))
+    processes = [running, *running.descendants()]
+    assert assert_closed(processes, Path("s.zarr.run")) == ["Scheduler", "Worker"]
