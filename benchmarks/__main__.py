@@ -1,13 +1,18 @@
-"""python -m benchmarks [solver] [framework]"""
+"""python -m benchmarks [solver] [framework] [slurm] [thousand]"""
 
 import platform
 import re
 import sys
 from pathlib import Path
 
-from . import framework, solver
+from . import framework, slurm, solver, thousand
 
-PARTS = {"solver": solver.main, "framework": framework.main}
+PARTS = {
+    "solver": solver.main,
+    "framework": framework.main,
+    "slurm": slurm.main,
+    "thousand": thousand.main,
+}
 
 if unknown := set(sys.argv[1:]) - PARTS.keys():
     sys.exit(f"no such part: {', '.join(unknown)}. Choose from {', '.join(PARTS)}")

@@ -1,54 +1,79 @@
 """One run with stopwatches: python -m benchmarks.driven EXPERIMENT STORE WORKERS [KEY=VALUE]..."""
 
 import json
+import os
+import pickle
 import sys
 import time
 from pathlib import Path
 from typing import Any
 
-from mcsim.cluster.launch import Launch
+import cloudpickle
+import numpy as np
 
+from mcsim.cluster.source import WorkerSource
+from mcsim.driver.computation import Computation
 from mcsim.driver.run import Run
 from mcsim.experiment.checked import read_experiment
 from mcsim.progress import Progress
 from mcsim.specs.files import parse_settings
+from mcsim.store.revisions import Request
 
 
-def _watch_kernels() -> None:
-    """Runs in each worker."""
+def _with_timed_kernels(pickled: bytes, folder: Path) -> Any:
+    """Unpacks the study in each runner, which then keeps its clocks in a file of its own."""
     from mcsim.quantile.kernels import batch
+    from mcsim.study.replicate import Replicator
+
+    study, on_alarm = pickle.loads(pickled)
+    first = Replicator(study, 0)
+    for method in range(len(study.methods)):  # loads the kernels
+        first.analyse(first.simulate(0), 0, method)
+    clocks = np.memmap(folder / f"{os.getpid()}.clocks", float, "w+", shape=2)
+    clocks[0], words = time.time(), memoryview(clocks)
 
     def timed(kernel: Any) -> Any:
         def call(*arguments: Any) -> Any:
             started = time.perf_counter()
             result = kernel(*arguments)
-            batch.seconds += time.perf_counter() - started
+            words[1] += time.perf_counter() - started
             return result
 
         return call
 
-    batch.seconds, batch.tune, batch.fit_grid = 0.0, timed(batch.tune), timed(batch.fit_grid)
+    batch.tune, batch.fit_grid = timed(batch.tune), timed(batch.fit_grid)
+    return study, on_alarm
 
 
-class Timed(Run):
-    """Start-up is left aside: the clocks run from the first block sent to the last one saved."""
+class _Timed:
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments = arguments
 
-    def _compute(self, *arguments: Any) -> None:
-        client, solves = self._pool.client, "methods" in self.experiment.table
-        client.wait_for_workers(self.launch.expected_workers)
-        if solves:
-            client.run(_watch_kernels)
-        wall, cpu = time.perf_counter(), time.process_time()
-        super()._compute(*arguments)
-        self.times = {"wall": time.perf_counter() - wall, "driver": time.process_time() - cpu}
-        if solves:
-            spent = client.run(lambda: sys.modules["mcsim.quantile.kernels.batch"].seconds)
-            self.times["kernels"] = sum(spent.values())
+    def __reduce__(self) -> Any:
+        return _with_timed_kernels, self.arguments
+
+
+def main(name: str, store: Path, workers: int, settings: list[str]) -> dict[str, float]:
+    """Start-up is left aside: `wall` runs from when the runners are ready to the last answer."""
+    experiment, times = read_experiment(name, parse_settings(settings)), {}
+    if "methods" in experiment.table:
+        packed = experiment.packed()
+        timed = packed._replace(pickled=cloudpickle.dumps(_Timed(packed.pickled, store.parent)))
+        experiment.packed = lambda: timed
+    compute = Computation.run
+
+    def timed_compute(*arguments: Any) -> None:
+        compute(*arguments)
+        times["ended"] = time.time()
+
+    Computation.run = timed_compute
+    Run(experiment, store, WorkerSource(workers=workers), Progress(shown=False), Request()).finish()
+    if clocks := [np.fromfile(file) for file in store.parent.glob("*.clocks")]:
+        ready, kernels = np.mean(clocks, axis=0)
+        times |= {"wall": times["ended"] - ready, "kernels": kernels}
+    return times
 
 
 if __name__ == "__main__":
     name, store, workers, *settings = sys.argv[1:]
-    experiment = read_experiment(name, parse_settings(settings))
-    run = Timed(experiment, Path(store), Launch(workers=int(workers)), Progress(shown=False))
-    run.finish()
-    print(json.dumps(run.times | {"blocks": run.blocks_written, "workers": run.worker_seconds}))
+    print(json.dumps(main(name, Path(store), int(workers), settings)))

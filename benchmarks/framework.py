@@ -1,13 +1,18 @@
 """What running costs beyond the study's own work, and how that grows."""
 
 import json
+import os
+import statistics
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 from .measuring import heading, line, usage, verdict
 
+RELEASE = "da5d5cb"
 TRIVIAL = str(Path(__file__).with_name("trivial.toml"))
 
 
@@ -25,7 +30,7 @@ def main() -> None:
     one, two = driven("paper-main", 1), driven("paper-main", 2)
     line("one worker, two workers", f"{one['wall']:.1f} s, {two['wall']:.1f} s")
     verdict("two workers against one", one["wall"] / two["wall"], "×", least=1.8)
-    verdict("the workers' time in the kernels", 50 * two["kernels"] / two["wall"], "%", least=85)
+    verdict("the workers' time in the kernels", 100 * two["kernels"] / two["wall"], "%", least=85)
     verdict("the largest process", two["largest_megabytes"], " MB", most=500)
 
     heading("A trivial study on one worker: 100,000 and 1,000,000 replications")
@@ -42,11 +47,25 @@ def main() -> None:
     verdict("files and folders", large["files"], "", most=4999)
     verdict("a replication, start-up included", large["seconds"], " µs", most=50)
 
-    heading("The driver with its scheduler, which share a process")
-    tiny = driven(TRIVIAL, 1, "reps=2000", "block=1")
-    line("a block of one result, back to back", f"{1000 * tiny['wall'] / tiny['blocks']:.1f} ms")
-    busy = driven(TRIVIAL, 1, "reps=1000", "block=1", "parameters.results=6")
-    cost = max(busy["wall"], busy["driver"]) / busy["blocks"]
-    line("a block of six, as paper-main has", f"{1000 * cost:.1f} ms")
-    for seconds in (two["workers"] / two["blocks"], 15, 60):
-        line(f"projected saturation, blocks of {seconds:.2g} s", f"{seconds / cost:,.0f} workers")
+    heading("The smallest run, of one trivial replication, beside release 1.0.0")
+    before, now = smallest_runs()
+    line("release 1.0.0, this one", f"{before:.2f} s, {now:.2f} s")
+    verdict("this one over that", now / before, "×", most=1.3)
+
+
+def smallest_runs() -> list[float]:
+    """Median times, taking turns. The release comes from this repository's history."""
+    with tempfile.TemporaryDirectory(dir=".", suffix=".zarr") as folder:
+        archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+
+        def once(home: str, turn: int) -> float:
+            command = [sys.executable, "-P", "-m", "mcsim", "run", TRIVIAL, "--reps", "1"]
+            command += ["--out", f"{folder}/{turn}"]
+            environment = os.environ | {"PYTHONPATH": home, "PYTHONDONTWRITEBYTECODE": ""}
+            started = time.perf_counter()
+            subprocess.run(command, env=environment, capture_output=True, check=True)
+            return time.perf_counter() - started
+
+        times = [once(home, turn) for turn, home in enumerate([folder, "."] * 8)]
+    return [statistics.median(times[2::2]), statistics.median(times[3::2])]

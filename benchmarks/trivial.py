@@ -7,5 +7,5 @@ def simulate(rng: np.random.Generator) -> float:
     return rng.random()
 
 
-def analyse(data: float, results: int = 1) -> dict[str, float]:
-    return dict.fromkeys("abcdef"[:results], data)
+def analyse(data: float) -> dict[str, float]:
+    return {"a": data}

@@ -194,7 +194,7 @@ class Bed:
         )
 
     def _run(self, command, environment, code):
-        options = {"input": "", "capture_output": True, "text": True, "timeout": 600}
+        options = {"input": "", "capture_output": True, "text": True, "timeout": 400}
         ended = subprocess.run(command, env=environment, cwd="/", **options)
         assert ended.returncode == code, ended.stdout + ended.stderr
         return ended

@@ -48,6 +48,7 @@ class Pool:
         self.client, self.is_ours = client, is_ours
         self.long_steps: dict[str, LongStep] = {}
         self._sent: dict[str, tuple[Task, str | None, Any]] = {}  # with its worker and its future
+        self._withdrawn: set[str] = set()
         self._threads: Counter[str] = Counter()
         self._free: Counter[str] = Counter()
         self._events: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
@@ -71,15 +72,13 @@ class Pool:
 
     def submit(self, task: Task, label: str) -> None:
         key, worker = f"{task_name(label)}-{uuid.uuid4().hex}", None
-        where: dict[str, Any] = {}
         if self.is_ours:
             worker = next(iter(self._free))
-            where = {"workers": [worker], "allow_other_workers": True}
             self._free[worker] -= 1
             if not self._free[worker]:
                 del self._free[worker]
         future = self.client.submit(
-            functools.partial(work, self._crew, key, task), key=key, **where
+            functools.partial(work, self._crew, key, task), key=key, workers=worker and [worker]
         )
         self._sent[key] = task, worker, future
         self.client.loop.add_callback(self._collect, key, future)
@@ -123,6 +122,8 @@ class Pool:
             self._counted = 0.0
             self._free.pop(worker or "", None)
             return Answer(task, None)
+        if key in self._withdrawn and isinstance(outcome, BaseException):
+            return Answer(task, Report([], {}))
         if isinstance(outcome, RunError):
             raise RunError(str(outcome))
         if isinstance(outcome, BaseException):
@@ -139,6 +140,11 @@ class Pool:
             raise RunError(f"the Dask scheduler is gone ({error}). Run again to resume") from error
         busy: Counter[Any] = Counter(worker for _, worker, _ in self._sent.values())
         self._free, self._counted = self._threads - busy, time.monotonic()
+        self._withdrawn &= self._sent.keys()
+        for key, (_, worker, future) in self._sent.items():
+            if worker and worker not in self._threads and not future.done():  # it has retired
+                self._withdrawn.add(key)
+                future.cancel()
 
     def call_in(self) -> None:
         """Have every task end at once, with what it has finished. It does not wait."""

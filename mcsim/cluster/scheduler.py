@@ -17,7 +17,7 @@ DASHBOARD_PORT = 8787
 
 _SETTINGS = DASK_SETTINGS | {
     "distributed.scheduler.allowed-failures": 0,  # the driver decides what is tried again
-    "distributed.scheduler.work-stealing-interval": "2s",
+    "distributed.scheduler.work-stealing": False,  # and it chooses each task's worker
 }
 
 

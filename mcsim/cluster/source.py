@@ -99,7 +99,10 @@ class WorkerSource:
 
         most = max((self.workers or self.site.workers) - own, 0)
         most = _within_file_limit(most, self.site.cores, say)
-        return JobWorkers(scheduler, self.site, most, store, folder, say)
+        workers = JobWorkers(scheduler, self.site, most, store, folder, say)
+        if own and not self.site.exact_cores:  # they will get whole nodes as the driver did
+            workers.cores = usable_cpus()
+        return workers
 
 
 def _within_file_limit(workers: int, per_job: int, say: Callable[[str], None]) -> int:

@@ -2,6 +2,7 @@
 
 import builtins
 import ctypes
+import functools
 import math
 import os
 import pickle
@@ -13,6 +14,7 @@ import traceback
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any
 
 from ..stopwatch import STOPWATCH, untimed
 from .computing import compute
@@ -32,8 +34,7 @@ def serve(keeper: Connection, trail: Trail) -> None:
         return
     signal.signal(signal.SIGALRM, on_alarm)
     STOPWATCH.on_change = trail.set_paused
-    if "numba" in sys.modules:
-        _leave_compiling_untimed()
+    _leave_compiling_untimed()
     if min(packed.timeouts) < math.inf:
         _leave_importing_untimed()
     while True:
@@ -44,7 +45,13 @@ def serve(keeper: Connection, trail: Trail) -> None:
 
 def _leave_compiling_untimed() -> None:
     """Otherwise a short timeout would kill each new runner while it compiles the user's code."""
-    from numba.core import event
+    if hasattr(sys.modules.get("numba.core.event"), "register"):
+        _listen_to_numba()
+
+
+@functools.cache
+def _listen_to_numba() -> None:
+    event: Any = sys.modules["numba.core.event"]
 
     class Pausing(event.Listener):
         def on_start(self, _: object) -> None:
@@ -58,7 +65,15 @@ def _leave_compiling_untimed() -> None:
 
 def _leave_importing_untimed() -> None:
     """Likewise for a library that a function imports at its first call."""
-    builtins.__import__ = untimed()(builtins.__import__)
+    plain_import = builtins.__import__
+
+    def untimed_import(*arguments: Any, **options: Any) -> Any:
+        with untimed():
+            module = plain_import(*arguments, **options)
+        _leave_compiling_untimed()
+        return module
+
+    builtins.__import__ = untimed_import
 
 
 def _cpu_type() -> str:

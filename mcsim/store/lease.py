@@ -72,8 +72,13 @@ def _take(folder: Path) -> bool:
     seat = folder.parent
     draft = seat.with_name(f"{folder.name}{PARTIAL}")
     try:
-        (draft / folder.name / "pulse-0").mkdir(parents=True)
+        for each in (draft, draft / folder.name, draft / folder.name / "pulse-0"):
+            each.mkdir()
         return claim_name(draft, seat)
+    except FileNotFoundError:  # the holder took the draft for a leftover
+        if seat.parent.is_dir():
+            return False
+        raise
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 

@@ -9,6 +9,7 @@ import dis
 import functools
 import hashlib
 import inspect
+import re
 import site
 import sys
 import sysconfig
@@ -38,7 +39,22 @@ def is_users(module_name: str | None) -> bool:
     if module is None or module.__name__.startswith(("__main__", "_mcsim_study_")):
         return True
     file = getattr(module, "__file__", None)
-    return bool(file) and not str(file).startswith(tuple(f"{each}/" for each in _LIBRARIES))
+    if not file or str(file).startswith(tuple(f"{each}/" for each in _LIBRARIES)):
+        return False
+    return not _is_installed(str(file))
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
+    """Whether an installer has recorded it, wherever: `module load` puts libraries on the path."""
+    homes = (home for home in Path(file).parents if str(home) in sys.path)
+    return any(Path(file).relative_to(home).parts[0] in _installed_in(home) for home in homes)
+
+
+@functools.cache
+def _installed_in(folder: Path) -> set[str]:
+    records = (record.read_text("utf-8", "replace") for record in folder.glob("*.dist-info/RECORD"))
+    return {re.split("[/,]", line)[0] for record in records for line in record.splitlines()}
 
 
 def as_json(value: Any) -> Any:

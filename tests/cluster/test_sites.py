@@ -38,8 +38,7 @@ def wrapped(bed, **programs):
 )
 def test_a_partition_of_whole_nodes(bed, way, by_node):
     Path("met").mkdir()
-    gate = "--slurm 'setup=\"[ $(hostname) = n2 ] && sleep 600\"'" if "workers" in way else ""
-    bed.shell(f"{SUBMIT} --partition whole {way} {gate} --wait", MEET=sum(by_node), PAUSE=0.05)
+    bed.shell(f"{SUBMIT} --partition whole {way} --wait", MEET=sum(by_node))
     hosts = Counter(path.name.partition("-")[0] for path in Path("met").iterdir())
     assert sorted(hosts.values()) == by_node
 
@@ -74,7 +73,7 @@ def test_the_name_of_a_jobs_cluster_is_kept(bed):
     path = wrapped(
         bed, sbatch='echo "$(/usr/bin/sbatch "$@");far"', squeue=squeue, scancel=elsewhere
     )
-    job = bed.shell(f"{SUBMIT} --workers 1 --wait", PATH=path).stdout.strip()
+    job = bed.shell(f"{SUBMIT} --workers 1 --wait", PATH=path, PAUSE=0.1).stdout.strip()
     by_number = [line for line in asked.read_text().splitlines() if "--jobs=" in line]
     assert {line.rpartition("=")[2] for line in by_number} == {job, str(int(job) + 1)}
     assert all("--clusters=far" in line for line in by_number)
@@ -170,7 +169,7 @@ def test_a_node_whose_clock_is_an_hour_behind(bed, undisturbed):
     needs("faketime")
     gate = Path("gate").absolute()
     gate.touch()
-    behind = "env FAKETIME_DONT_FAKE_MONOTONIC=1 NO_FAKE_STAT=1 faketime -f -1h"
+    behind = "env NO_FAKE_STAT=1 faketime -f -1h"
     script("python", f'[ $(hostname) = n2 ] && exec {behind} python "$@"\nexec python "$@"')
     bed.shell(f"{SUBMIT} --nodes 2 --slurm python=./python", GATE=gate)
     for clock in (behind, behind.replace("-1h", "+1h")):
