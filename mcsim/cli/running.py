@@ -109,7 +109,7 @@ def submit(
     workers: Annotated[int | None, count("The most workers in worker jobs. Default 16.")] = None,
     nodes: Annotated[int | None, count("Take one allocation of N nodes instead.")] = None,
     array: Annotated[int | None, count("Run N independent array tasks instead.")] = None,
-    cores: Annotated[int | None, count("Workers in each job, node or task. Default 1.")] = None,
+    cores: Annotated[int | None, count("CPUs in each job, node or task. Default 1.")] = None,
     account: Annotated[str | None, text("NAME", "The account to charge.")] = None,
     partition: Annotated[str | None, text("NAME", "The partition.")] = None,
     walltime: Annotated[str | None, text("TIME", "Of each job. Default 01:00:00.")] = None,

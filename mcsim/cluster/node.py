@@ -12,6 +12,8 @@ from contextlib import suppress
 from ..errors import InputError, RunError
 from .slurm import slurm
 
+MAX_OPEN_FILES = 65_536
+
 
 def usable_cpus() -> int:
     """All that Slurm has granted here, which on some partitions is more than was asked for."""
@@ -33,7 +35,7 @@ def _number(variable: str) -> int:
 def allow_open_files() -> int:
     """Raise the soft limit, which Slurm copies from the login shell. Returns the new one."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 65_536 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+    wanted = MAX_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, MAX_OPEN_FILES)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]

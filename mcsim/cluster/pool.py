@@ -2,14 +2,16 @@
 
 import asyncio
 import functools
+import operator
 import queue
 import time
 import uuid
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
+import dask
 from distributed import KilledWorker
 
 from ..errors import RunError
@@ -19,7 +21,8 @@ from ..study.design import PackedStudy
 from .crew import Crew, hand_in, work
 
 COUNT_SECONDS = 0.25
-FETCHED_AT_ONCE = 8  # the other answers wait on their workers, which bounds the driver's memory
+# Only so many answers are fetched at once. The others wait on their workers, to spare memory.
+FETCHED_BYTES, FEWEST_FETCHED, MOST_FETCHED = 32_000_000, 2, 32
 
 
 class Answer(NamedTuple):
@@ -52,7 +55,8 @@ class Pool:
         self._threads: Counter[str] = Counter()
         self._free: Counter[str] = Counter()
         self._events: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self._fetching = asyncio.Semaphore(FETCHED_AT_ONCE)
+        self._fetching = asyncio.Semaphore(FEWEST_FETCHED)
+        self._permits, self._largest_bytes = FEWEST_FETCHED, 1
         self._crew, self._counted = f"mcsim-{uuid.uuid4().hex}", 0.0
         client.register_plugin(Crew(study), name=self._crew)
         client.subscribe_topic(self._crew, self._hear)
@@ -67,21 +71,25 @@ class Pool:
         return len(self._sent)
 
     @property
-    def has_room(self) -> bool:
-        return bool(self._free) if self.is_ours else self.in_flight < 2 * max(self.workers, 1)
-
-    def submit(self, task: Task, label: str) -> None:
-        key, worker = f"{task_name(label)}-{uuid.uuid4().hex}", None
+    def room(self) -> int:
+        """For how many more tasks."""
         if self.is_ours:
-            worker = next(iter(self._free))
-            self._free[worker] -= 1
-            if not self._free[worker]:
-                del self._free[worker]
-        future = self.client.submit(
-            functools.partial(work, self._crew, key, task), key=key, workers=worker and [worker]
-        )
-        self._sent[key] = task, worker, future
-        self.client.loop.add_callback(self._collect, key, future)
+            return self._free.total()
+        return max(2 * max(self.workers, 1) - self.in_flight, 0)
+
+    def submit(self, tasks: list[Task], labels: list[str]) -> None:
+        """All in one message, since the scheduler takes one at a time. `labels` are by cell."""
+        keys = [f"{task_name(labels[task.cell])}-{uuid.uuid4().hex}" for task in tasks]
+        places = dict(zip(keys, self._free.elements(), strict=False)) if self.is_ours else {}
+        calls = [
+            functools.partial(work, self._crew, *each) for each in zip(keys, tasks, strict=True)
+        ]
+        with dask.annotate(workers=places.get) if places else nullcontext():
+            futures = self.client.map(operator.call, calls, key=keys)
+        self._free -= Counter(places.values())
+        for key, task, future in zip(keys, tasks, futures, strict=True):
+            self._sent[key] = task, places.get(key), future
+            self.client.loop.add_callback(self._collect, key, future)
 
     async def _collect(self, key: str, future: Any) -> None:
         with suppress(BaseException):  # only to wait: the error comes again below
@@ -102,18 +110,18 @@ class Pool:
     def answers(self) -> Iterator[Answer]:
         """Those that are here or come within a moment. Workers are counted anew meanwhile."""
         if time.monotonic() - self._counted > COUNT_SECONDS or not self._threads:
-            had_room = self.has_room
+            room = self.room
             self._count_threads()
-            if self.has_room and not had_room:
+            if self.room > room:
                 return
         wait = COUNT_SECONDS if self._threads else COUNT_SECONDS / 5
         with suppress(queue.Empty):
-            for _ in range(FETCHED_AT_ONCE):
+            for _ in range(self._permits):
                 yield self._answer(*self._events.get(timeout=wait))
                 wait = 0
 
     def _answer(self, key: str, outcome: Any) -> Answer:
-        self.client.loop.add_callback(self._fetching.release)
+        self._fetch_next(outcome)
         task, worker, _ = self._sent.pop(key)
         self.long_steps.pop(key, None)
         if worker and worker in self._threads:
@@ -132,6 +140,17 @@ class Pool:
                 "and have the same packages as here, then run again"
             )
         return Answer(task, outcome)
+
+    def _fetch_next(self, taken: Any) -> None:
+        """One in its place, or one more or fewer, as the size of the answers allows."""
+        if isinstance(taken, Report):
+            nbytes = sum(each.nbytes for each in taken.outcomes)
+            self._largest_bytes = max(self._largest_bytes, nbytes)
+        wanted = min(max(FETCHED_BYTES // self._largest_bytes, FEWEST_FETCHED), MOST_FETCHED)
+        change = min(max(wanted - self._permits, -1), 1)
+        self._permits += change
+        for _ in range(1 + change):
+            self.client.loop.add_callback(self._fetching.release)
 
     def _count_threads(self) -> None:
         try:

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import dask
 from distributed import Client, LocalCluster
 
 from .keys import new_keys, security_of
+from .node import MAX_OPEN_FILES
 from .pool import task_name
 from .worker import DASK_SETTINGS, LOOPBACK, start_worker
 
@@ -75,8 +77,29 @@ def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
                 silence_logs=False,
             )
         stack.enter_context(cluster)
-        client = Client(cluster, security=security, set_as_default=False, direct_to_workers=True)
+        _keep_departures_quiet(cluster.scheduler)
+        client = Client(
+            cluster,
+            security=security,
+            set_as_default=False,
+            direct_to_workers=True,
+            connection_limit=MAX_OPEN_FILES,
+        )
         yield Scheduler(cluster, stack.enter_context(client), keys)
+
+
+def _keep_departures_quiet(scheduler: Any) -> None:
+    """Dask tells all workers of each that leaves, which for a thousand takes 700 MB at the end.
+
+    Ours fetch nothing from each other, so they need not know.
+    """
+    send = scheduler.worker_send
+
+    def send_unless_departure(worker: str, message: dict[str, Any]) -> None:
+        if message.get("op") != "remove-worker":
+            send(worker, message)
+
+    scheduler.worker_send = send_unless_departure
 
 
 @contextmanager

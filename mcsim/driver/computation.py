@@ -1,5 +1,7 @@
 """The loop of a run: deal out tasks, look at each answer, and save it."""
 
+import functools
+import itertools
 import threading
 import time
 from contextlib import suppress
@@ -57,13 +59,12 @@ class Computation:
 
     def _turn(self, cluster: Cluster) -> None:
         pool, began = cluster.pool, time.monotonic()
-        if pool.has_room and not self.backlog.waiting.any() and self.backlog.to_judge:
+        if pool.room and not self.backlog.waiting.any() and self.backlog.to_judge:
             self._refresh()
             self.backlog.judge()
-        while pool.has_room and (
-            task := self.dealer.next_task(pool.workers, self.vetting.suspect_cell)
-        ):
-            pool.submit(task, self.labels[task.cell])
+        deal = functools.partial(self.dealer.next_task, pool.workers, self.vetting.suspect_cell)
+        if tasks := list(itertools.islice(iter(deal, None), pool.room)):
+            pool.submit(tasks, self.labels)
         if not self.backlog.left:
             return
         self.journal.tend()

@@ -12,7 +12,7 @@ from ..runner.trail import Position
 from .backlog import Backlog
 
 # A task lasts long enough that the driver keeps up with all workers, and no longer.
-SHORTEST_SECONDS, USUAL_SECONDS, LONGEST_SECONDS = 0.1, 2, 30
+SHORTEST_SECONDS, USUAL_SECONDS, LONGEST_SECONDS = 0.1, 3, 30
 SECONDS_PER_WORKER = 0.1
 OVERRUN = 1.5  # at this multiple of its planned time, a task hands back the rest
 MAX_TASK_RESULTS, MAX_TASK_BYTES = 50_000, 4_000_000

@@ -86,7 +86,9 @@ def follow(job: Submitted, experiment: CheckedExperiment, path: Path, progress: 
                 )
         time.sleep(min(1 + (time.monotonic() - started) / 30, 30))
     progress.close()
-    if state == "FAILED" or not _is_complete(experiment, path):
+    if state == "FAILED":
+        raise RunError(f"job {job.number} failed.{_log(job, path)}")
+    if not _is_complete(experiment, path):
         why = (
             " It ran out of memory: ask for more with --memory." if state == "OUT_OF_MEMORY" else ""
         )

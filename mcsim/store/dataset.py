@@ -45,6 +45,10 @@ def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
     if store.damaged:
         message = f"{store.damage_report()}. They read as not run; run the experiment to mend them"
         warnings.warn(message, stacklevel=3)
-    if not (in_memory or manifest.nbytes <= IN_MEMORY_BYTES):
-        return xarray.open_zarr(view)
-    return xarray.open_zarr(view, chunks=None).load().drop_encoding()
+    if in_memory or manifest.nbytes <= IN_MEMORY_BYTES:
+        dataset = xarray.open_zarr(view, chunks=None).load().drop_encoding()
+    else:
+        dataset = xarray.open_zarr(view)
+    if store.arrays and store.is_folded:  # as they stand, in an earlier format too
+        dataset.attrs = store.arrays.attributes
+    return dataset

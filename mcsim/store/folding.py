@@ -55,8 +55,9 @@ class _Folder:
             self._lay_out()
         elif not self.store.arrays_fit:
             self._unfold()
-        else:
+        elif not self.manifest.attributes().items() <= self.arrays.attributes.items():
             self._describe()
+        else:
             self._fill()
             return True
         return False
@@ -102,11 +103,8 @@ class _Folder:
     def _describe(self) -> None:
         """Before the chunks, since it says which of their values each method has."""
         root = json.loads(read_afresh(self.path / "zarr.json"))
-        attributes = root["attributes"] | self.manifest.attributes()
-        if attributes != root["attributes"]:
-            text = json.dumps(root | {"attributes": attributes}, indent=2)
-            self.lease.write(self.path / "zarr.json", text.encode())
-            raise Moved
+        root["attributes"] |= self.manifest.attributes()
+        self.lease.write(self.path / "zarr.json", json.dumps(root, indent=2).encode())
 
     def _fill(self) -> None:
         manifest, blocks = self.manifest, set()

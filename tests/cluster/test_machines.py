@@ -65,12 +65,11 @@ def test_packages_from_a_module_on_the_pythonpath(start, cli):
 def test_answers_wait_on_their_workers_while_the_driver_is_behind(client, study):
     experiment = read_experiment(study, {})
     with closing(pool.Pool(client, experiment.packed(), is_ours=False)) as busy:
-        for replication in range(30):
-            busy.submit(Task(0, range(replication, replication + 1), np.ones((1, 2), bool)), "all")
+        busy.submit([Task(0, range(r, r + 1), np.ones((1, 2), bool)) for r in range(30)], ["all"])
         wait_for(lambda: all(future.done() for _, _, future in busy._sent.values()))
-        wait_for(lambda: busy._events.qsize() >= pool.FETCHED_AT_ONCE)
+        wait_for(lambda: busy._events.qsize() >= pool.FEWEST_FETCHED)
         time.sleep(1)
-        assert busy._events.qsize() == pool.FETCHED_AT_ONCE
+        assert busy._events.qsize() == pool.FEWEST_FETCHED
         answers = []
         wait_for(lambda: answers.extend(busy.answers()) or len(answers) == 30)
 

@@ -1,5 +1,6 @@
 import json
 import shutil
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from helpers import contents, edit, frame
 
 import mcsim
 from mcsim import InputError
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def test_plain_xarray_opens_a_store_without_a_warning(run, study):
@@ -151,11 +154,10 @@ def test_a_newer_format_is_refused_by_name(run, cli, study):
 
 
 def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
-    fixtures = Path(__file__).parent / "fixtures"
-    shutil.unpack_archive(fixtures / "version-1.tar.gz", filter="data")
+    shutil.unpack_archive(FIXTURES / "version-1.tar.gz", filter="data")
     results, expected = (
         mcsim.load("version-1.zarr"),
-        frame((fixtures / "version-1.csv").read_text()),
+        frame((FIXTURES / "version-1.csv").read_text()),
     )
     assert set(results["status"].values.flat) == {1, 2, 3}
     assert "ValueError: a high start" in results["message"].values
@@ -164,5 +166,28 @@ def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mcsim.driver.preparing.__version__", "later")
         with pytest.warns(UserWarning, match="versions changed"):
-            grown = run(fixtures / "version-1.toml", "version-1.zarr", reps=12)
+            grown = run(FIXTURES / "version-1.toml", "version-1.zarr", reps=12)
     assert grown.isel(replication=slice(10)).equals(results)
+    assert (results.attrs["mcsim_format"], grown.attrs["mcsim_format"]) == (1, 2)
+
+
+def test_a_store_of_version_1_is_finished_in_place(run):
+    shutil.unpack_archive(FIXTURES / "version-1.tar.gz", filter="data")
+    whole = mcsim.load("version-1.zarr")
+    Path("version-1.zarr/status/c.1.1.0").unlink()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "since .* versions changed")
+        xr.testing.assert_allclose(run(FIXTURES / "version-1.toml", "version-1.zarr"), whole)
+    assert xr.open_zarr("version-1.zarr")["status"].equals(whole["status"])
+
+
+def test_the_version_2_fixture_opens_whole_and_is_folded(run, cli):
+    """Its arrays hold 6 replications, and its pieces 4 more."""
+    for version in (1, 2):
+        shutil.unpack_archive(FIXTURES / f"version-{version}.tar.gz", filter="data")
+    expected = mcsim.load("version-1.zarr")
+    xr.testing.assert_allclose(mcsim.load("version-2.zarr"), expected)
+    assert xr.open_zarr("version-2.zarr").sizes["replication"] == 6
+    assert "Computing time" in cli("status", "version-2.zarr").out
+    run(FIXTURES / "version-1.toml", "version-2.zarr")
+    xr.testing.assert_allclose(xr.open_zarr("version-2.zarr").load(), expected)
