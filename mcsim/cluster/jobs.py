@@ -58,6 +58,7 @@ class _Tracked:
     state: str = ""  # as squeue last showed it; empty if it never has
     where: str = ""
     has_connected: bool = False
+    may_be_anothers: bool = False  # it was running for the last driver, and may end with it
     last_busy: float = math.inf
 
 
@@ -88,7 +89,11 @@ class JobWorkers:
     def _take_over(self, script: str) -> None:
         if self.script.exists() and self.script.read_text() == script:
             with suppress(RunError):
-                self.jobs = {j.id: _Tracked() for j in queued_jobs() if j.name == self.name}
+                self.jobs = {
+                    job.id: _Tracked(state=job.state, may_be_anothers=job.state != "PENDING")
+                    for job in queued_jobs()
+                    if job.name == self.name
+                }
                 return
         self.close(will_return=False)
         self.script.write_text(script)
@@ -142,7 +147,7 @@ class JobWorkers:
             del self.jobs[number]
             if number in queue and queue[number].state == "OUT_OF_MEMORY":
                 self.say(f"Worker job {number} ran out of memory. Ask for more with --memory.")
-            self.failed_starts += not job.has_connected
+            self.failed_starts += not (job.has_connected or job.may_be_anothers)
             if self.failed_starts >= MAX_FAILED_STARTS and not self.connected:
                 raise never_connected(self.scheduler.address, self._last_words(number))
 

@@ -39,10 +39,14 @@ class Computation:
         self.journal, self.reporter = journal, reporter
         self.backlog, self.store = vetting.backlog, vetting.backlog.store
         self.dealer, self.labels = Dealer(self.backlog), cell_labels(self.store.manifest)
-        self.answered, self.queued_seconds = 0, 0.0
+        self.queued_seconds = 0.0
         self._versions, self._started = own_versions(), time.monotonic()
-        self._has_checked = self._has_explained = False
+        self._has_answers = self._has_checked = self._has_explained = False
         warn_of_new_versions(self.store, self._versions)
+
+    @property
+    def has_saved(self) -> bool:
+        return self._has_answers and self.journal.is_open
 
     def run(self, cluster: Cluster, stop: threading.Event) -> None:
         try:
@@ -82,16 +86,14 @@ class Computation:
         if report is None:
             return
         self.vetting.look_at(task.cell, report)
-        if (
-            report.cpu
-            and (versions := self._versions | {"cpu": report.cpu}) not in self.journal.versions
-        ):
+        versions = self._versions | {"cpu": report.cpu}
+        if report.cpu and versions not in self.journal.versions:
             self.journal.versions.append(versions)
         if self.vetting.has_successes:
             self.journal.open()
         self.journal.add(cell_key(self.store.manifest.cells[task.cell]), report.outcomes)
         self.dealer.settle(task, report)
-        self.answered += bool(report.outcomes)
+        self._has_answers |= bool(report.outcomes)
         self.vetting.comment(task.cell)
 
     def _look_ahead(self, workers: int) -> None:
@@ -102,7 +104,7 @@ class Computation:
             self.journal.open()
         if not workers:
             self._started = time.monotonic()
-        elif waited > FIRST_RESULT_SECONDS and not (self.answered or self._has_explained):
+        elif waited > FIRST_RESULT_SECONDS and not (self._has_answers or self._has_explained):
             self._has_explained = True
             say("No result yet. The quantile solver, if needed, is compiled once on each machine.")
         is_under_way = self.journal.is_open and self.backlog.done.all()
@@ -128,6 +130,8 @@ class Computation:
     def _call_in(self, cluster: Cluster) -> None:
         cluster.pool.call_in()
         deadline = time.monotonic() + CALL_IN_SECONDS
+        if self._has_answers and not self.journal.is_open and self._others_succeed():
+            self.journal.open()
         self.journal.flush()
         with suppress(RunError):
             while cluster.pool.in_flight and cluster.pool.workers and time.monotonic() < deadline:

@@ -64,7 +64,10 @@ class Dealer:
 
     def settle(self, task: Task, report: Report) -> None:
         self._timed[task.cell] += self.backlog.settle(task, report.outcomes)
-        self._seconds[task.cell] += sum(float(each.seconds.sum()) for each in report.outcomes)
+        by_method = np.zeros((len(self.methods), 2))
+        for each in report.outcomes:
+            by_method[self.methods.index(each.method)] += each.seconds.sum(axis=0)
+        self._seconds[task.cell] += by_method[:, 0].max() + by_method[:, 1].sum()
 
     def lose(self, task: Task) -> Report | None:
         """Its worker died. It waits again in smaller parts, until one replication is to blame."""

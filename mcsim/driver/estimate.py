@@ -47,7 +47,7 @@ def _time_lines(probe: "_Probe", missing: np.ndarray, untimed: int) -> list[str]
     is_timed = ~np.isnan(probe.seconds)
     means = np.nansum(probe.seconds, axis=0) / np.maximum(is_timed.sum(axis=0), 1)
     total = float((np.where(is_timed, probe.seconds, means) * missing).sum())
-    hours = f"{total / 3600:,.0f}" if total >= 360_000 else f"{total / 3600:.2g}"
+    hours = f"{float(f'{total / 3600:.2g}'):,.12f}".rstrip("0").rstrip(".")  # two digits
     amount = f"{hours} CPU hours ({cost(total)})" if total < 3600 else f"{hours} CPU hours"
     work = f"{amount} for {counted(missing[:, 0].sum(), 'replication')}"
     work += ", if every cell ran to the cap" if probe.backlog.precision else ""
@@ -55,7 +55,7 @@ def _time_lines(probe: "_Probe", missing: np.ndarray, untimed: int) -> list[str]
     if not untimed:
         return [f"About {work}, by the times in the store."]
     if probe.was_cut_short or not probe.cells_timed:
-        how = f"a replication, or compiling for it, did not end within {PROBE_SECONDS} s here"
+        how = f"a replication, or compiling for it, was unfinished after {PROBE_SECONDS} s here"
         return [
             f"{f'At least {work}' if total >= 36 else 'The CPU hours are unknown'}: {how}.",
             remedy,
@@ -80,7 +80,7 @@ class _Probe:
     def __init__(self, backlog: Backlog) -> None:
         self.backlog, self.manifest = backlog, backlog.store.manifest
         cells = range(len(self.manifest.cells))
-        self.seconds = np.array([backlog.tally.step_seconds(cell) for cell in cells])
+        self.seconds = np.array([backlog.tally.mean_seconds(cell) for cell in cells])
         self.sightings = [[each[:] for each in row] for row in self.manifest.layout.sightings]
         self.cells_timed, self.was_cut_short = 0, False
         self._step_in_hand: tuple[Position | None, float] = None, 0.0
@@ -105,7 +105,7 @@ class _Probe:
         methods, tally = self.manifest.methods, Tally(self.manifest)
         reps = range(min(self.backlog.cap, MAX_PROBED_REPS))
         task = Task(cell, reps, np.ones((len(reps), len(methods)), bool), CELL_SECONDS)
-        started = time.monotonic()
+        started, self._step_in_hand = time.monotonic(), (None, 0.0)
         report = keeper.run(task.part(slice(1)), self._watch)
         if len(reps) > 1 and time.monotonic() - started < PROBE_SECONDS / 2:
             warm = keeper.run(task.part(slice(1, None)), self._watch)  # the first call loads much
@@ -116,10 +116,10 @@ class _Probe:
             vetting.tally.add(cell, outcomes)
         for name, seen in Part.of(frozenset(), report.outcomes).sightings.items():
             self.sightings[cell][methods.index(name)] += seen
-        measured, (position, so_far) = tally.step_seconds(cell), self._step_in_hand
+        measured, (position, so_far) = tally.mean_seconds(cell), self._step_in_hand
         if not np.isnan(measured).any():
             self.cells_timed += 1
-        elif position and (so_far > 1 or not self.cells_timed):
+        elif position and not (so_far <= 2 * self.seconds[:, position.step]).any():
             self.was_cut_short = True
             measured[position.step] = so_far
         self.seconds[cell] = np.where(np.isnan(self.seconds[cell]), measured, self.seconds[cell])

@@ -84,7 +84,7 @@ class Reporter:
 def _slow_steps(cluster: "Cluster", backlog: Backlog) -> list[dict[str, Any]]:
     manifest, slow = backlog.store.manifest, []
     steps = sorted(cluster.pool.long_steps.copy().values(), key=lambda step: step.started)
-    means = {cell: backlog.tally.step_seconds(cell) for cell in {step.cell for step in steps}}
+    means = {cell: backlog.tally.mean_seconds(cell) for cell in {step.cell for step in steps}}
     for cell, (replication, step), started in steps:
         seconds, mean = time.monotonic() - started, float(means[cell][step])
         usual = None if np.isnan(mean) else mean

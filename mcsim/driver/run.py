@@ -50,7 +50,7 @@ class Run:
 
     @property
     def has_advanced(self) -> bool:
-        return self._has_folded or any(each.answered for each in self.computations)
+        return self._has_folded or any(each.has_saved for each in self.computations)
 
     @property
     def queued_seconds(self) -> float:

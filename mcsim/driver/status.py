@@ -98,13 +98,10 @@ def _cell_status(backlog: Backlog, cell: int) -> dict[str, Any]:
 def _costs(tally: Tally, cell: int | slice = slice(None)) -> list[dict[str, Any]]:
     """Of each step that has been timed. The simulation's has no method."""
     methods = tally.manifest.methods
-    seconds = tally.seconds[cell].reshape(-1, len(methods), 2).sum(axis=0)
-    totals = seconds[:, 0].sum(), *seconds[:, 1]
+    means, totals = tally.mean_seconds(cell), tally.total_seconds(cell)
     return [
         {"method": method, "mean_seconds": float(mean), "seconds": float(total)}
-        for method, mean, total in zip(
-            [None, *methods], tally.step_seconds(cell), totals, strict=True
-        )
+        for method, mean, total in zip([None, *methods], means, totals, strict=True)
         if not np.isnan(mean)
     ]
 

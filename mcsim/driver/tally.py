@@ -14,8 +14,8 @@ class Tally:
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, shape = manifest, (len(manifest.cells), len(manifest.methods))
         self.counts = np.zeros((*shape, FAILED + 1), np.int64)  # by status
-        self.timed = np.zeros(shape, np.int64)  # results of format 1 have no times
-        self.seconds = np.zeros((*shape, 2))  # a method's share of the simulation, and its own
+        self._timed = np.zeros(shape, np.int64)  # results of format 1 have no times
+        self._seconds = np.zeros((*shape, 2))  # the simulation's, and the method's own
         # By method, status and text: how often, and the first (cell, replication).
         self.messages: Counter[tuple[int, int, str]] = Counter()
         self.examples: dict[tuple[int, int, str], tuple[int, int]] = {}
@@ -27,8 +27,8 @@ class Tally:
     def add(self, cell: int, outcomes: Outcomes) -> None:
         method = self.manifest.methods.index(outcomes.method)
         self.counts[cell, method] += np.bincount(outcomes.status, minlength=FAILED + 1)
-        self.timed[cell, method] += np.count_nonzero(~np.isnan(outcomes.seconds[:, 0]))
-        self.seconds[cell, method] += np.nansum(outcomes.seconds, axis=0, dtype=float)
+        self._timed[cell, method] += np.count_nonzero(~np.isnan(outcomes.seconds[:, 0]))
+        self._seconds[cell, method] += np.nansum(outcomes.seconds, axis=0, dtype=float)
         failed = set(outcomes.reps[outcomes.status == FAILED].tolist())
         for replication, text in outcomes.messages.items():
             key = method, FAILED if replication in failed else WARNED, text
@@ -39,10 +39,16 @@ class Tally:
     def total_of(self, status: int) -> int:
         return int(self.counts[..., status].sum())
 
-    def step_seconds(self, cell: int | slice = slice(None)) -> np.ndarray:
-        """The mean of the simulation and then of each method. NaN for what has not been timed."""
-        methods = len(self.manifest.methods)
-        seconds = self.seconds[cell].reshape(-1, methods, 2).sum(axis=0)
-        timed = self.timed[cell].reshape(-1, methods).sum(axis=0)
+    def total_seconds(self, cell: int | slice = slice(None)) -> np.ndarray:
+        """Of the simulation and then of each method."""
+        return _by_step(self._seconds[cell, :, 0], self._seconds[cell, :, 1])
+
+    def mean_seconds(self, cell: int | slice = slice(None)) -> np.ndarray:
+        """Likewise. NaN for what has not been timed."""
         with np.errstate(invalid="ignore"):
-            return np.array([seconds[:, 0].sum() / timed.max(), *(seconds[:, 1] / timed)])
+            return self.total_seconds(cell) / _by_step(self._timed[cell], self._timed[cell])
+
+
+def _by_step(simulation: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Sums over cells. Every method records the simulation, which counts once."""
+    return np.array([simulation.max(axis=-1).sum(), *np.atleast_2d(own).sum(axis=0)])

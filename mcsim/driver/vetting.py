@@ -20,6 +20,7 @@ from ..study.results import FAILED, OK, WARNED
 from .backlog import Backlog
 
 HOPELESS_FAILURES = 20  # a method's, in a cell, without a success
+SLOW_SECONDS = 5  # once failures have cost this much, the first is shown
 COSTLY_SECONDS = 60  # once failures have cost this much, one hopeless cell speaks for the others
 
 
@@ -74,7 +75,11 @@ class Vetting:
             for method in np.flatnonzero(self._hopeless(cell)).tolist():
                 if (cell, method) in self._errors:
                     self._warn_once(method, self._failure(cell, method))
-        elif self._errors and self.tally.seconds.sum() > 5 and "slow" not in self._warned:
+        elif (
+            self._errors
+            and self.tally.total_seconds().sum() > SLOW_SECONDS
+            and "slow" not in self._warned
+        ):
             self._warned.add("slow")
             self.say(f"Nothing has succeeded yet. {self._failure(*min(self._errors))}")
 
@@ -88,7 +93,7 @@ class Vetting:
         if self.has_successes or not self.tally.counts[..., FAILED].all():
             return False
         is_hopeless = self._hopeless(slice(None)).all(axis=1)
-        is_costly = self.tally.seconds.sum() > COSTLY_SECONDS
+        is_costly = self.tally.total_seconds().sum() > COSTLY_SECONDS
         return bool(is_hopeless.all() or (is_costly and is_hopeless.any()))
 
     def failure(self) -> str:

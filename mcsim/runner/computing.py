@@ -40,7 +40,7 @@ def compute(study: Study, task: Task, trail: Trail) -> Report:
             methods = [method for method, is_wanted in enumerate(wanted) if is_wanted]
             trail.enter(replication, SIMULATION)
             data, no_data, simulating = _attempt(replicator.simulate, replication)
-            of_data, share = heard[:], simulating / len(methods)
+            of_data = heard[:]
             for method in methods:
                 heard[:] = of_data
                 results, error, seconds = None, no_data, 0.0
@@ -54,8 +54,9 @@ def compute(study: Study, task: Task, trail: Trail) -> Report:
                     tracebacks[study.methods[method]] = users_traceback(error)
                 form, values = results or ((), b"")
                 status, message = _verdict(error, heard)
-                records.append((replication, method, form, status, message, share, seconds, values))
-                trail.append(records[-1])
+                record = replication, method, form, status, message, simulating, seconds, values
+                records.append(record)
+                trail.append(record)
                 nbytes += len(values) + len(message)
             heard.clear()
             if nbytes >= task.nbytes or STOPWATCH.seconds() > deadline:

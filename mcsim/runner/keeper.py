@@ -153,7 +153,7 @@ def failures(task: Task, position: Position, message: str, seconds: float) -> li
         return []
     methods = np.flatnonzero(task.todo[0]).tolist()
     if position.step == SIMULATION:
-        times = seconds / len(methods), 0.0
+        times = seconds, 0.0
     else:
         methods, times = [m for m in methods if m + 1 == position.step], (0.0, seconds)
     return [(position.replication, m, (), FAILED, message, *times, b"") for m in methods]

@@ -12,7 +12,7 @@ SIMULATION = 0  # the number of that step. Method m is step m + 1
 
 # Shapes in a form that can be hashed: for each result its name, or its name and axes.
 Form = tuple[Any, ...]
-# One method in one replication: (replication, method, form, status, message, its share of the
+# One method in one replication: (replication, method, form, status, message, the
 # simulation's seconds, its own seconds, its values as doubles). A plain tuple is the cheapest.
 Record = tuple[int, int, Form, int, str, float, float, bytes]
 

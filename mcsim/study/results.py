@@ -18,7 +18,7 @@ class Outcomes(NamedTuple):
     shapes: Shapes
     reps: np.ndarray
     status: np.ndarray
-    seconds: np.ndarray  # (replications, 2): its share of the simulation's time, and its own
+    seconds: np.ndarray  # (replications, 2): the simulation's time, and its own
     messages: dict[int, str]  # by replication
     values: dict[str, np.ndarray]  # only those results that were asked for
 

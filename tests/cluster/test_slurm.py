@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from bed import ADDRESSES, USER_ID
-from helpers import ROOT, contents, done, logs, wait_for
+from helpers import ROOT, contents, done, logs, script, wait_for
 
 import mcsim
 
@@ -44,11 +44,11 @@ def test_the_paper_gives_a_local_runs_bits_in_each_way(bed, run):
 
 
 @pytest.mark.parametrize(
-    ("script", "options", "more"),
+    ("name", "options", "more"),
     [("driver", "", "--workers 1"), ("allocation", "-N2 -n3", ""), ("array", "-a1-2", "")],
 )
-def test_the_plain_scripts(bed, undisturbed, script, options, more):
-    bed.shell(f"sbatch {options} {ROOT}/slurm/{script}.sbatch study.toml --out s.zarr {more}")
+def test_the_plain_scripts(bed, undisturbed, name, options, more):
+    bed.shell(f"sbatch {options} {ROOT}/slurm/{name}.sbatch study.toml --out s.zarr {more}")
     wait_for(lambda: not bed.queue())
     assert contents("s.zarr") == undisturbed
 
@@ -91,6 +91,25 @@ def test_scancel_and_resubmission_in_another_way(bed, undisturbed):
     wait_for(lambda: not bed.queue(), 60)
     assert done("s.zarr") < 80
     bed.shell(f"{SUBMIT} --nodes 1 --wait")
+    assert contents("s.zarr") == undisturbed
+
+
+def test_a_killed_drivers_workers_are_no_failures_of_the_next(bed, undisturbed):
+    """They linger, as in a long epilog."""
+    gate = Path("gate").absolute()
+    gate.touch()
+    script("python", 'python "$@"; while [ $3 != mcsim -a -e gate ]; do sleep 0.2; done')
+    command = f"{SUBMIT} --workers 3 --slurm python=./python"
+    job = bed.shell(command, GATE=gate).stdout.strip()
+    wait_for(lambda: status(bed)["workers"] == 3)
+    everyone = bed.processes_on("n1") + bed.processes_on("n2")
+    (driver,) = [p for p in everyone if p.name() == "python" and "--launch" in p.cmdline()]
+    driver.kill()
+    wait_for(lambda: job not in bed.queue())
+    bed.shell(command)
+    wait_for(lambda: logs().count("Dashboard") == 2)
+    gate.unlink()
+    wait_for(lambda: not bed.queue())
     assert contents("s.zarr") == undisturbed
 
 
