@@ -25,13 +25,13 @@ def share_used(bed: Any, way: str) -> float:
         time.sleep(0.2)
         held_until |= dict.fromkeys(jobs, time.time())
     sleeps = {log.name.partition("-"): np.loadtxt(log) for log in Path("slept").iterdir()}
-    assert (len(sleeps), sum(map(len, sleeps.values()))) == (6, 600)
+    assert (len(sleeps), sum(map(len, sleeps.values()))) == (6, 360)
     used = sum(np.diff(spans).sum() for spans in sleeps.values())
     return used / sum(held_until[job] - spans.min() for (job, *_), spans in sleeps.items())
 
 
 def main() -> None:
-    heading("600 replications that sleep for 0.5 to 7.5 s, on six workers under Slurm")
+    heading("360 replications that sleep for 0.5 to 7.5 s, on six workers under Slurm")
     if os.getuid():
         line("left out", "the cluster needs root, and the programs that .ci/run installs")
         return

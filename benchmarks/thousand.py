@@ -64,7 +64,7 @@ async def host_workers(folder: Path, nbytes: int) -> None:
 
     side, slept, up = round((nbytes / 8) ** 0.5), [], []
     shapes = {"a": {"row": list(range(side)), "column": list(range(side))}}
-    values = {"a": np.random.default_rng(0).integers(4, size=(1, side, side)).astype(float)}
+    values = {"a": np.ones((1, side, side))}  # they compress well, which spares the disk
 
     class Sleeper:
         def __init__(self, *_: Any) -> None: ...

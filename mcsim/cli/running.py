@@ -154,7 +154,8 @@ def submit(
     script = sbatch_script(checked.name, arguments, path, run_folder(path) / "logs", profile, array)
     if dry_run:
         print(script, end="", flush=True)
-        print("\n".join(f"# {line}" for line in estimate_lines(checked, store)))
+        for line in estimate_lines(checked, store):
+            print("#", *line.split())  # a line break in a user's message would end the comment
         return
     job = submitting.submit(script, checked.name, path)
     print(job.number, flush=True)

@@ -60,9 +60,9 @@ class Backlog:
         while cells := self.to_judge:
             for cell in cells:
                 goal = int(self.goal[cell])
-                if self.reading is Reading.MARKS_ONLY:
-                    goes_on = self._has_begun(cell, goal)
-                else:
+                # Results beyond a goal may be those that did not fail, and must not count alone.
+                goes_on = self._holds_more(cell, goal)
+                if not goes_on and self.reading is not Reading.MARKS_ONLY:
                     self.is_met[cell] = is_precise(self.store, cell, goal)
                     goes_on = not self.is_met[cell]
                 if goes_on and goal < self.cap:
@@ -70,8 +70,16 @@ class Backlog:
                 else:
                     self._is_judged[cell] = True
 
-    def _has_begun(self, cell: int, replication: int) -> bool:
-        return bool(self.store.read(cell, range(replication, replication + 1), ()).status.any())
+    def _holds_more(self, cell: int, goal: int) -> bool:
+        beyond = range(goal, self.cap)
+        parts = self._by_block(beyond) if beyond and self.store.holds_any(cell, beyond) else ()
+        stored = (part for part in parts if self.store.holds_any(cell, part))
+        return any(self.store.read(cell, part, ()).status.any() for part in stored)
+
+    def _by_block(self, reps: range) -> Iterator[range]:
+        manifest = self.store.manifest
+        for block in map(manifest.block_reps, manifest.blocks_over(reps)):
+            yield range(max(block.start, reps.start), min(block.stop, reps.stop))
 
     def _raise_goal(self, cell: int, goal: int) -> None:
         for reps in filter(None, self._own(cell, range(self.goal[cell], goal))):
@@ -101,8 +109,7 @@ class Backlog:
         if not self.store.holds_any(cell, reps):
             yield Task(cell, reps, np.broadcast_to(True, (len(reps), len(manifest.methods))))
             return
-        for whole in map(manifest.block_reps, manifest.blocks_over(reps)):
-            part = range(max(whole.start, reps.start), min(whole.stop, reps.stop))
+        for part in self._by_block(reps):
             block = self.store.read(cell, part, None if self.reading is Reading.VALUES else ())
             self.tally.add_block(cell, block)
             todo = block.status == NOT_RUN

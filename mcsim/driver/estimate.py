@@ -16,7 +16,9 @@ from ..runner.tasks import Task
 from ..runner.trail import Position
 from ..store.pieces import Part
 from ..store.store import Store
+from ..study.design import cell_name
 from ..study.layout import Layout
+from ..study.results import FAILED
 from .backlog import Backlog
 from .tally import Tally
 from .vetting import Vetting
@@ -37,7 +39,7 @@ def estimate_lines(experiment: CheckedExperiment, store: Store) -> list[str]:
     untimed = np.flatnonzero((np.isnan(probe.seconds) & (missing > 0)).any(axis=1)).tolist()
     if untimed:
         probe.run(experiment, untimed)
-    return [*_time_lines(probe, missing, len(untimed)), _size_line(probe)]
+    return [*_time_lines(probe, missing, len(untimed)), _size_line(probe), *probe.failures.values()]
 
 
 def _time_lines(probe: "_Probe", missing: np.ndarray, untimed: int) -> list[str]:
@@ -82,6 +84,7 @@ class _Probe:
         cells = range(len(self.manifest.cells))
         self.seconds = np.array([backlog.tally.mean_seconds(cell) for cell in cells])
         self.sightings = [[each[:] for each in row] for row in self.manifest.layout.sightings]
+        self.failures: dict[str, str] = {}  # a line for each method that failed here
         self.cells_timed, self.was_cut_short = 0, False
         self._step_in_hand: tuple[Position | None, float] = None, 0.0
 
@@ -114,6 +117,10 @@ class _Probe:
         for outcomes in report.outcomes:
             tally.add(cell, outcomes)
             vetting.tally.add(cell, outcomes)
+            for replication in outcomes.reps[outcomes.status == FAILED][:1].tolist():
+                where = f"replication {replication} of {cell_name(self.manifest.cells[cell])}"
+                line = f"Here {outcomes.method} failed in {where}: {outcomes.messages[replication]}"
+                self.failures.setdefault(outcomes.method, line)
         for name, seen in Part.of(frozenset(), report.outcomes).sightings.items():
             self.sightings[cell][methods.index(name)] += seen
         measured, (position, so_far) = tally.mean_seconds(cell), self._step_in_hand

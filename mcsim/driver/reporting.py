@@ -127,5 +127,5 @@ class _Speed:
         if not self.marks or done != self.marks[-1][1]:
             self.marks = [*self.marks[-200:], (time.monotonic(), done)]
         first = min(1, len(self.marks) - 1)  # the wait for the first result is start-up
-        (start, before), (end, _) = self.marks[first], self.marks[-1]
+        (start, before), end = self.marks[first], time.monotonic()
         return (done - before) / (end - start) if end > start else 0.0

@@ -71,7 +71,10 @@ class Run:
         except OSError as error:
             raise _explained(error, self.path) from None
         took = f" in {duration(time.monotonic() - started)}" if self.computations else " already"
-        self.progress.say(f"{self.path}: {counted(backlog.done.sum(), 'replication')} done{took}.")
+        whose = (
+            self.path if self.task is None else f"{self.path}, share {self.task}/{self.share[1]}"
+        )
+        self.progress.say(f"{whose}: {counted(backlog.done.sum(), 'replication')} done{took}.")
         for line in outcome_lines(backlog):
             self.progress.say(line)
 

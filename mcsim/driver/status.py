@@ -38,7 +38,11 @@ def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
         with suppress(InputError, RunError):  # no Slurm here
             jobs = jobs_of(path, {run["job"] for run in live})
     rate = sum(run.get("rate", 0.0) for run in live)
-    notes = live or [runs.read_note(path, name) for name in runs.note_names(path, "slow")]
+    notes = live or [
+        runs.read_note(path, name)
+        for kind in ("run", "slow")
+        for name in runs.note_names(path, kind)
+    ]
     slow = sorted((s for note in notes for s in note.get("slow", ())), key=lambda s: -s["seconds"])
     status = {
         "store": str(path),
@@ -57,7 +61,9 @@ def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
         },
         "jobs": [job._asdict() for job in jobs],
         "cells": [],
+        "methods": [],
         "costs": [],
+        "untimed": 0,
         "slow": slow[:SLOW_STEPS_SHOWN],
         "messages": [],
         "damaged": [],
@@ -80,7 +86,9 @@ def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
         "warned": backlog.tally.total_of(WARNED),
         "seconds_left": backlog.left / rate if rate else None,
         "cells": [_cell_status(backlog, cell) for cell in range(len(store.manifest.cells))],
+        "methods": _methods(backlog.tally),
         "costs": _costs(backlog.tally),
+        "untimed": backlog.tally.untimed,
         "slow": [] if is_complete else status["slow"],
         "messages": messages_of(backlog.tally),
         "damaged": list(map(str, dict.fromkeys(store.damaged.values()))),
@@ -93,6 +101,11 @@ def _cell_status(backlog: Backlog, cell: int) -> dict[str, Any]:
     status |= {"total": int(backlog.goal[cell]), "failed": counts[FAILED], "warned": counts[WARNED]}
     status |= {"precise": bool(backlog.is_met[cell])} if backlog.precision else {}
     return status | {"costs": costs}
+
+
+def _methods(tally: Tally) -> list[dict[str, Any]]:
+    by_method = zip(tally.manifest.methods, tally.counts.sum(axis=0).tolist(), strict=True)
+    return [{"method": m, "failed": n[FAILED], "warned": n[WARNED]} for m, n in by_method]
 
 
 def _costs(tally: Tally, cell: int | slice = slice(None)) -> list[dict[str, Any]]:
@@ -123,23 +136,32 @@ def messages_of(tally: Tally) -> list[dict[str, Any]]:
     ]
 
 
-def _message_lines(store: str, messages: list[dict[str, Any]], most: int) -> list[str]:
+def _message_lines(
+    store: str, messages: list[dict[str, Any]], methods: list[dict[str, Any]], most: int
+) -> list[str]:
     lines = [
         f"{each['method']} {each['kind']} in {counted(each['count'], 'replication')}: "
         + " ".join(each["message"].split())
         for each in messages[:most]
     ]
     if len(messages) > most:
-        lines.append("There are other messages too, in the store's `message` array.")
+        totals = ", ".join(
+            f"{each['method']} {kind} in {each[kind]:,}"
+            for kind in ("failed", "warned")
+            for each in methods
+            if each[kind]
+        )
+        lines.append(f"In all, {totals}. The other messages are in the store's `message` array.")
     for first in messages[:1]:
         cell = [word for k, v in first["factors"].items() for word in ("--cell", f"{k}={v}")]
         command = ["mcsim", "replay", store, "--rep", str(first["replication"]), *cell]
-        lines.append(f"To see the first: {shlex.join([*command, '--method', first['method']])}")
+        lines.append(f"To see one: {shlex.join([*command, '--method', first['method']])}")
     return lines
 
 
 def outcome_lines(backlog: Backlog) -> list[str]:
-    lines = _message_lines(str(backlog.store.path), messages_of(backlog.tally), 3)
+    messages, methods = messages_of(backlog.tally), _methods(backlog.tally)
+    lines = _message_lines(str(backlog.store.path), messages, methods, 3)
     if backlog.precision and backlog.share[1] == 1:
         capped = int((~backlog.is_met).sum())
         lines.append(
@@ -149,11 +171,13 @@ def outcome_lines(backlog: Backlog) -> list[str]:
     return lines
 
 
-def _cost_lines(costs: list[dict[str, Any]]) -> list[str]:
+def _cost_lines(costs: list[dict[str, Any]], untimed: int) -> list[str]:
     if not costs:
         return []
     names = [each["method"] or "(simulation)" for each in costs]
-    return [f"Computing time: {cost(sum(each['seconds'] for each in costs))}"] + [
+    total = f"Computing time: {cost(sum(each['seconds'] for each in costs))}"
+    total += f", and {counted(untimed, 'result')} with no time on record" if untimed else ""
+    return [total] + [
         f"  {name:<{max(map(len, names))}} {cost(each['seconds']):>9}, "
         f"{cost(each['mean_seconds'])} each"
         for name, each in zip(names, costs, strict=True)
@@ -176,12 +200,12 @@ def status_lines(status: dict[str, Any]) -> list[str]:
             notes.insert(0, f"{cost(sum(each['mean_seconds'] for each in cell['costs']))} each")
         count = f"{cell['done']:,}/{cell['total']:,}"
         lines.append(f"  {name:<{max(map(len, names))}} {count:>17}  {', '.join(notes)}".rstrip())
-    lines += _cost_lines(status["costs"])
+    lines += _cost_lines(status["costs"], status["untimed"])
     when = "Slow" if status["state"] == "running" else "Slow when the last run ended"
     lines += [f"{when}: {slow_step_text(step)}" for step in status["slow"]]
     if status["slow"]:
         lines.append("To give up on such a step, set `timeout` in the experiment.")
-    lines += _message_lines(status["store"], status["messages"], 10)
+    lines += _message_lines(status["store"], status["messages"], status["methods"], 10)
     lines += [f"Damaged or missing: {path}" for path in status["damaged"]]
     lines += ["Slurm job {id} ({name}): {state} {where}".format(**job) for job in status["jobs"]]
     if status["dashboard"]:

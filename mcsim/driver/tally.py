@@ -39,6 +39,10 @@ class Tally:
     def total_of(self, status: int) -> int:
         return int(self.counts[..., status].sum())
 
+    @property
+    def untimed(self) -> int:
+        return int(self.counts.sum() - self._timed.sum())
+
     def total_seconds(self, cell: int | slice = slice(None)) -> np.ndarray:
         """Of the simulation and then of each method."""
         return _by_step(self._seconds[cell, :, 0], self._seconds[cell, :, 1])

@@ -9,7 +9,6 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..experiment.checked import CheckedExperiment
 from ..labelled import Shapes
-from ..progress import counted
 from ..report.summaries import series_of
 from ..runner.tasks import Report
 from ..specs.model import Invalid, located
@@ -106,10 +105,9 @@ class Vetting:
     def _failure(self, cell: int, method: int) -> str:
         factors, count = self.manifest.cells[cell], self.tally.counts[cell, method, FAILED]
         where = f" at {cell_name(factors)}" if factors else ""
-        return (
-            f"The first {counted(count, 'replication')} failed for method "
-            f"{self.manifest.methods[method]}{where}:\n{self._errors[cell, method]}"
-        )
+        which = "replication" if count == 1 else f"{count:,} replications"
+        name = self.manifest.methods[method]
+        return f"The first {which} failed for method {name}{where}:\n{self._errors[cell, method]}"
 
     def _warn_once(self, about: object, message: str) -> None:
         if about not in self._warned:

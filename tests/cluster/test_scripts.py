@@ -63,6 +63,12 @@ def test_a_dry_run_does_not_wait_for_a_slow_replication(cli, study, monkeypatch)
     assert "--reps 2" in printed
 
 
+def test_a_dry_run_names_a_method_that_fails_and_stays_a_script(cli, study):
+    edit("study.py", 'note("mean")', 'raise ValueError("no\\ntouch hacked")')
+    last = cli(*SUBMIT, "--dry-run").out.splitlines()[-1]
+    assert last == "# Here mean failed in replication 1 of n=5: ValueError: no touch hacked"
+
+
 def test_a_dry_run_shows_the_traceback_of_a_study_that_fails_everywhere(cli, study):
     edit("study.py", "SHIFT + rng", "1 / 0 + rng")
     assert "in simulate" in cli(*SUBMIT, "--dry-run", code=1).err

@@ -24,8 +24,8 @@ def test_status_and_the_dashboard_during_a_run(running, cli):
     for text in (running.log.read_text(), cli("status", "s.zarr").out):
         assert status["dashboard"] in text
         assert status["ssh"] in text
-    wait_for(lambda: dashboard_tasks(status["dashboard"])["n=20"][0] > 12)
-    assert dashboard_tasks(status["dashboard"])["n=5"][1] == pytest.approx(4000, abs=5)
+    wait_for(lambda: dashboard_tasks(status["dashboard"]).get("n=20", [0])[0] > 12)
+    wait_for(lambda: dashboard_tasks(status["dashboard"])["n=5"][1] == pytest.approx(4000, abs=5))
     screenshot(status["dashboard"], "page.png", shows="canvas")
     pixels = matplotlib.image.imread("page.png")[100:, :, :3]
     assert (pixels.std(axis=2) > 0.1).mean() > 0.005  # coloured bars, and no blank page

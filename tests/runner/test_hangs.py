@@ -220,3 +220,27 @@ def test_an_edit_that_fails_everywhere_costs_no_stored_result(run, study, calls)
     calls()
     assert (run(study, "s.zarr")["status"] == 1).all()
     assert not calls()
+
+
+def test_retrying_a_run_to_a_precision_leaves_no_selected_sample(run, study):
+    """Without its failures, the cell is precise sooner than it was."""
+    edit("study.py", 'note("mean")', 'assert data[0] < 0.5 or not os.path.exists("short")')
+    settings = {
+        "n": 5,
+        "reps": 2000,
+        "block": 100,
+        "precision.summary": "ends",
+        "precision.mcse": 0.06,
+    }
+    Path("short").touch()
+    before = run(study, "s.zarr", set=settings)["status"]
+    Path("short").unlink()
+    after = run(study, "s.zarr", set=settings, retry_failed=True)["status"]
+    assert run(study, set=settings)["status"].sum() < after.sum()
+    assert after.equals((before > 0).astype("uint8"))
+
+
+def test_failures_whose_messages_all_differ_are_totalled(cli, run, study):
+    edit("study.py", 'note("mean")', "assert data[0] < 1, data[0]")
+    failures = len(failed(run(study, "s.zarr")))
+    assert f"In all, mean failed in {failures}." in cli("status", "s.zarr").out

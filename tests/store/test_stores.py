@@ -169,6 +169,7 @@ def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
             grown = run(FIXTURES / "version-1.toml", "version-1.zarr", reps=12)
     assert grown.isel(replication=slice(10)).equals(results)
     assert (results.attrs["mcsim_format"], grown.attrs["mcsim_format"]) == (1, 2)
+    assert "and 60 results with no time on record" in cli("status", "version-1.zarr").out
 
 
 def test_a_store_of_version_1_is_finished_in_place(run):
