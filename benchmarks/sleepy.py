@@ -15,4 +15,4 @@ def analyse(data: float) -> dict[str, float]:
     time.sleep(data)
     with open(f"slept/{os.environ['SLURM_JOB_ID']}-{os.getpid()}", "a") as log:
         print(started, time.time(), file=log)
-    return {"seconds": data}
+    return {"slept": data}

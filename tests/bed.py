@@ -61,7 +61,7 @@ def cached(seconds):
 
 class Bed:
     def __init__(self):
-        self.root = Path(tempfile.mkdtemp(prefix="bed-"))
+        self.root = Path(tempfile.mkdtemp(prefix="bed-", dir="/tmp"))
         self.home = self.root / "home"  # outside the hosts, the disk behind their views
         self.environment = {
             "PATH": f"{Path(sys.executable).parent}:/usr/bin:/bin:/usr/sbin",
@@ -70,6 +70,7 @@ class Bed:
             "TMPDIR": str(self.root / "tmp"),
             "USER": "user",
             "LANG": "C.UTF-8",
+            **{k: v for k, v in os.environ.items() if k.startswith(("OPENBLAS_", "LD_LIBRARY_"))},
         }
         self.hosts, self.views, self.daemons, self.mount_options = {}, {}, [], None
 
