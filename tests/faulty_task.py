@@ -13,8 +13,6 @@ import sys
 import tempfile
 from typing import NamedTuple
 
-from bed import USER_ID
-
 PRELOADED = [
     *(
         "mcsim.cli",
@@ -22,7 +20,7 @@ PRELOADED = [
         "mcsim.driver.computation",
         "mcsim.cluster.scheduler",
     ),
-    *("zarr", "distributed.dashboard.scheduler", "cryptography.x509", "bed"),
+    *("zarr", "distributed.dashboard.scheduler", "cryptography.x509"),
 ]
 
 
@@ -32,11 +30,11 @@ class Fault(NamedTuple):
     count: int
 
 
-def main(host, environment, folder, command, has_locks, fault):
+def main(host, user, environment, folder, command, has_locks, fault):
     from mcsim import cli
     from mcsim.store import lease
 
-    _enter(host)
+    _enter(host, user)
     os.environ.clear()
     os.environ.update(environment)
     tempfile.tempdir = None
@@ -51,14 +49,14 @@ def main(host, environment, folder, command, has_locks, fault):
     cli.main()
 
 
-def _enter(host):
-    """As the bed's user, on the host whose first process is `host`."""
+def _enter(host, user):
+    """As that user, on the host whose first process is `host`."""
     for kind in ("net", "uts", "mnt"):
         with open(f"/proc/{host}/ns/{kind}") as namespace:
             assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
     os.setgroups([])
-    os.setgid(USER_ID)
-    os.setuid(USER_ID)
+    os.setgid(user)
+    os.setuid(user)
 
 
 def _no_flock(*_):

@@ -83,7 +83,8 @@ class Array:
     def start(self, spec, share, fault):
         host = self.bed.hosts[self.rng.choice(list(ADDRESSES))].pid
         command = ["run", spec, "--out", "s.zarr", "--workers", "1", "--share", f"{share}/{TASKS}"]
-        options = host, self.bed.environment, os.getcwd(), command, self.has_locks, fault
+        where = host, USER_ID, self.bed.environment, os.getcwd()
+        options = *where, command, self.has_locks, fault
         self.tasks.append(self.context.Process(target=faulty_task.main, args=options))
         self.tasks[-1].start()
 
