@@ -99,7 +99,7 @@ def submit_script(script: Path, name: str, known: Collection[str] = ()) -> Submi
     A submission that timed out may have gone through, so the queue is asked before another try.
     """
     # The environment beats a script's directives, and the command line beats both.
-    header = itertools.takewhile(lambda line: line[:1] == "#", script.read_text().splitlines())
+    header = itertools.takewhile(lambda line: line[:1] in ("#", ""), script.read_text().split("\n"))
     lines = [line.removeprefix("#SBATCH") for line in header if line.startswith("#SBATCH")]
     try:
         options = [word for line in lines for word in shlex.split(line, comments=True)]

@@ -103,7 +103,7 @@ def test_a_killed_drivers_workers_are_no_failures_of_the_next(bed, undisturbed):
     job = bed.shell(command, GATE=gate).stdout.strip()
     wait_for(lambda: status(bed)["workers"] == 3)
     everyone = bed.processes_on("n1") + bed.processes_on("n2")
-    (driver,) = [p for p in everyone if p.name() == "python" and "--launch" in p.cmdline()]
+    (driver,) = [p for p in everyone if "--launch" in p.cmdline() and "bash" not in p.exe()]
     driver.kill()
     wait_for(lambda: job not in bed.queue())
     bed.shell(command)
