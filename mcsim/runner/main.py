@@ -95,5 +95,5 @@ if __name__ == "__main__":
     _die_with(parent)
     for descriptor in (channel, shared):
         os.set_inheritable(descriptor, False)
-    with suppress(EOFError, BrokenPipeError):
+    with suppress(EOFError, ConnectionError):  # the keeper is gone
         serve(Connection(channel), Trail(shared))
