@@ -217,6 +217,15 @@ class Bed:
                     found.append(process)
         return found
 
+    def pythons(self, word, hosts=("n1", "n2")):
+        """The Python processes with this word on their command line."""
+        found = []
+        for process in (each for host in hosts for each in self.processes_on(host)):
+            with suppress(psutil.NoSuchProcess):
+                if "python" in Path(process.exe()).name and word in process.cmdline():
+                    found.append(process)
+        return found
+
     def __exit__(self, *_):
         """Whatever runs on a host was started through the bed."""
         self._unmount()

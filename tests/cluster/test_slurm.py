@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
-from bed import ADDRESSES, USER_ID
+from bed import ADDRESSES
 from helpers import ROOT, contents, done, logs, script, wait_for
 
 import mcsim
@@ -55,7 +55,7 @@ def test_the_plain_scripts(bed, undisturbed, name, options, more):
 
 def listeners(bed, host):
     """Probed from the host itself, which alone reaches its loopback."""
-    processes = [each.pid for each in bed.processes_on(host) if each.uids().real == USER_ID]
+    processes = [each.pid for each in bed.pythons("-m", [host])]
     code = (
         "import pathlib, psutil, probes; print(*probes.assert_closed("
         f"map(psutil.Process, {processes}), pathlib.Path('s.zarr.run'), '{ADDRESSES[host]}'))"
@@ -102,8 +102,7 @@ def test_a_killed_drivers_workers_are_no_failures_of_the_next(bed, undisturbed):
     command = f"{SUBMIT} --workers 3 --slurm python=./python"
     job = bed.shell(command, GATE=gate).stdout.strip()
     wait_for(lambda: status(bed)["workers"] == 3)
-    everyone = bed.processes_on("n1") + bed.processes_on("n2")
-    (driver,) = [p for p in everyone if "--launch" in p.cmdline() and "bash" not in p.exe()]
+    (driver,) = bed.pythons("--launch")
     driver.kill()
     wait_for(lambda: job not in bed.queue())
     bed.shell(command)
@@ -116,8 +115,7 @@ def test_a_killed_drivers_workers_are_no_failures_of_the_next(bed, undisturbed):
 def test_a_dask_worker_that_is_killed_in_an_allocation_is_replaced(bed, undisturbed):
     bed.shell(f"{SUBMIT} --nodes 1", PAUSE=0.1)
     wait_for(lambda: done("s.zarr") > 4)
-    everyone = bed.processes_on("n1") + bed.processes_on("n2")
-    (worker,) = [each for each in everyone if "mcsim.cluster.worker" in each.cmdline()]
+    (worker,) = bed.pythons("mcsim.cluster.worker")
     worker.kill()
     wait_for(lambda: not bed.queue())
     assert contents("s.zarr") == undisturbed
