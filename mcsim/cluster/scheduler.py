@@ -10,6 +10,7 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster
 
+from ..errors import RunError
 from .keys import new_keys, security_of
 from .node import MAX_OPEN_FILES
 from .pool import task_name
@@ -37,7 +38,8 @@ class Scheduler:
     @contextmanager
     def own_worker(self, threads: int) -> Iterator[None]:
         """Within this process, since its threads only look after their runners."""
-        worker = self.client.sync(start_worker, self.address, self.keys, threads, name="driver")
+        with _starting():
+            worker = self.client.sync(start_worker, self.address, self.keys, threads, name="driver")
         try:
             yield
         finally:
@@ -66,7 +68,7 @@ def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
         security = security_of(keys)
         stack.enter_context(dask.config.set(_SETTINGS))
         stack.enter_context(_quiet("distributed", "bokeh", "tornado"))
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _starting():
             warnings.filterwarnings("ignore", "Port .* is already in use")  # the real one is shown
             cluster = LocalCluster(
                 n_workers=0,
@@ -78,14 +80,24 @@ def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
             )
         stack.enter_context(cluster)
         _keep_departures_quiet(cluster.scheduler)
-        client = Client(
-            cluster,
-            security=security,
-            set_as_default=False,
-            direct_to_workers=True,
-            connection_limit=MAX_OPEN_FILES,
-        )
+        with _starting():
+            client = Client(
+                cluster,
+                security=security,
+                set_as_default=False,
+                direct_to_workers=True,
+                connection_limit=MAX_OPEN_FILES,
+            )
         yield Scheduler(cluster, stack.enter_context(client), keys)
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    """Dask times out, for one, if the job is suspended meanwhile."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise RunError(f"Dask could not start ({error}). Run the same command again") from None
 
 
 def _keep_departures_quiet(scheduler: Any) -> None:
