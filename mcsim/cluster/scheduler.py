@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import dask
+from dask.utils import key_split
 from distributed import Client, LocalCluster
+from distributed.scheduler import TaskPrefix
 
 from ..errors import RunError
 from .keys import new_keys, security_of
@@ -53,9 +55,10 @@ class Scheduler:
 
         def show() -> None:
             for label, (done, left) in replications.items():
-                if prefix := self._state.task_prefixes.get(task_name(label)):
-                    sent = prefix.states["queued"] + prefix.states["processing"]
-                    prefix.states["released"], prefix.states["waiting"] = done, max(left - sent, 0)
+                name = key_split(task_name(label))
+                states = self._state.task_prefixes.setdefault(name, TaskPrefix(name)).states
+                sent = states["queued"] + states["processing"]
+                states["released"], states["waiting"] = done, max(left - sent, 0)
 
         self._state.loop.add_callback(show)
 

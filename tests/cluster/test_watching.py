@@ -8,6 +8,8 @@ import pytest
 from helpers import done, screenshot, wait_for
 from probes import assert_closed, dashboard_tasks
 
+from mcsim.cluster.scheduler import start_scheduler
+
 
 @pytest.fixture
 def running(start, study):
@@ -29,6 +31,15 @@ def test_status_and_the_dashboard_during_a_run(running, cli):
     screenshot(status["dashboard"], "page.png", shows="canvas")
     pixels = matplotlib.image.imread("page.png")[100:, :, :3]
     assert (pixels.std(axis=2) > 0.1).mean() > 0.005  # coloured bars, and no blank page
+
+
+def test_a_cell_with_no_task_in_flight_has_its_bar(tmp_path):
+    with start_scheduler("127.0.0.1", tmp_path) as scheduler, scheduler.own_worker(1):
+        address = f"http://127.0.0.1:{scheduler.dashboard_port}/status"
+        scheduler.client.submit(abs, -1, key="n=5-0").result()
+        wait_for(lambda: not scheduler.client.who_has())
+        scheduler.show_progress({"n=5": (3, 7), "n=20": (10, 0)})
+        assert dashboard_tasks(address) == {"n=5": (3, 10), "n=20": (10, 10)}
 
 
 def test_a_local_run_is_closed(running):
