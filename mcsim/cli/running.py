@@ -169,7 +169,8 @@ def status(
     as_json: Annotated[bool, flag("--json", "Print JSON, for scripts.")] = False,
 ) -> None:
     """Show a store's progress, failures and Slurm jobs."""
-    from ..driver.status import status_lines, status_of
+    from ..driver.status import status_of
+    from ..driver.status_text import status_lines
 
     found = status_of(store)
     print(json.dumps(found, indent=2) if as_json else "\n".join(status_lines(found)))

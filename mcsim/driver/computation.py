@@ -48,6 +48,11 @@ class Computation:
     def has_saved(self) -> bool:
         return self._has_answers and self.journal.is_open
 
+    @property
+    def _waited(self) -> float:
+        """Seconds since there have been workers."""
+        return time.monotonic() - self._started
+
     def run(self, cluster: Cluster, stop: threading.Event) -> None:
         try:
             while self.backlog.left or self.backlog.to_judge:
@@ -75,7 +80,11 @@ class Computation:
         self.reporter.update(cluster, self.backlog, self.labels)
         for answer in pool.answers():
             self._take(answer)
-        self._look_ahead(pool.workers)
+        if not pool.workers:
+            self._started = time.monotonic()
+        self._stop_if_all_fails()
+        self._explain_a_long_start()
+        self._check_summaries_early()
         if cluster.supply:
             cluster.supply.want(self.dealer.useful_workers)
             if cluster.supply.workers.is_queued:
@@ -96,25 +105,30 @@ class Computation:
         self._has_answers |= bool(report.outcomes)
         self.vetting.comment(task.cell)
 
-    def _look_ahead(self, workers: int) -> None:
-        say, waited = self.reporter.progress.say, time.monotonic() - self._started
+    def _stop_if_all_fails(self) -> None:
         if not self.journal.is_open and self.vetting.fails_everywhere:
             if not self._others_succeed():
                 raise RunError(f"the study fails everywhere. {self.vetting.failure()}")
             self.journal.open()
-        if not workers:
-            self._started = time.monotonic()
-        elif waited > FIRST_RESULT_SECONDS and not (self._has_answers or self._has_explained):
+
+    def _explain_a_long_start(self) -> None:
+        if self._waited > FIRST_RESULT_SECONDS and not (self._has_answers or self._has_explained):
             self._has_explained = True
-            say("No result yet. The quantile solver, if needed, is compiled once on each machine.")
+            self.reporter.progress.say(
+                "No result yet. The quantile solver, if needed, is compiled once on each machine."
+            )
+
+    def _check_summaries_early(self) -> None:
         is_under_way = self.journal.is_open and self.backlog.done.all()
-        if waited > EARLY_CHECK_SECONDS and is_under_way and not self._has_checked:
+        if self._waited > EARLY_CHECK_SECONDS and is_under_way and not self._has_checked:
             self._has_checked = True
             self._refresh()
             try:
                 check_summaries(self.experiment, self.store.manifest)
             except InputError as error:
-                say(f"Warning: {error}\nThe run goes on, since summaries can be corrected later.")
+                self.reporter.progress.say(
+                    f"Warning: {error}\nThe run goes on, since summaries can be corrected later."
+                )
 
     def _others_succeed(self) -> bool:
         """The other tasks of an array."""

@@ -22,7 +22,7 @@ from ..store.store import Store, is_there
 from .backlog import Backlog, Reading
 from .preparing import store_for
 from .reporting import Reporter
-from .status import outcome_lines
+from .status_text import outcome_lines
 from .vetting import Vetting
 
 if TYPE_CHECKING:

@@ -17,6 +17,8 @@ from typing import IO, TypeVar
 import google_crc32c
 from numcodecs import Zstd
 
+from ..errors import RunError
+
 T = TypeVar("T")
 
 OWN_FOLDER = "__mcsim"  # in a store: all that is no array. No result may have such a name
@@ -31,6 +33,9 @@ _AT_EMPTY_PATH, _AT_STATX_FORCE_SYNC, _STATX_BASIC_STATS = 0x1000, 0x2000, 0x7FF
 
 class Damaged(Exception):
     """A file is missing or fails its checksum. The argument is its path."""
+
+    def just_written(self) -> RunError:
+        return RunError(f"{self}: it does not read back. Check the disk, and run again")
 
 
 class Moved(Exception):

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import RunError
 from ..study.design import cell_key
 from ..study.layout import Layout
 from ..study.results import Block, Outcomes
@@ -37,9 +36,7 @@ def fold(path: Path, between_steps: Between = lambda has_written: None) -> None:
         except Moved:
             between_steps(False)
         except Damaged as damage:
-            raise RunError(
-                f"{damage}: it does not read back. Check the disk, and run again"
-            ) from None
+            raise damage.just_written() from None
 
 
 class _Folder:

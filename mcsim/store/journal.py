@@ -105,9 +105,7 @@ class Journal:
                 return None
             raise RunError(f"{self.store}: the store was removed during the run") from None
         except Damaged as damage:
-            raise RunError(
-                f"{damage}: it does not read back. Check the disk, and run again"
-            ) from None
+            raise damage.just_written() from None
 
     def _merge(self, pieces: list[Piece], versions: list[dict[str, str]]) -> Piece | None:
         if sum(piece.nbytes for piece in pieces) > MAX_MERGED_BYTES:

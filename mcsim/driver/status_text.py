@@ -1,0 +1,92 @@
+"""A store's status and a run's outcome, in words."""
+
+import shlex
+from typing import Any
+
+from ..progress import cost, counted, duration
+from ..study.design import cell_name
+from .backlog import Backlog
+from .reporting import slow_step_text
+from .status import messages_of, methods_of
+
+
+def _message_lines(
+    store: str, messages: list[dict[str, Any]], methods: list[dict[str, Any]], most: int
+) -> list[str]:
+    lines = [
+        f"{each['method']} {each['kind']} in {counted(each['count'], 'replication')}: "
+        + " ".join(each["message"].split())
+        for each in messages[:most]
+    ]
+    if len(messages) > most:
+        totals = ", ".join(
+            f"{each['method']} {kind} in {each[kind]:,}"
+            for kind in ("failed", "warned")
+            for each in methods
+            if each[kind]
+        )
+        lines.append(f"In all, {totals}. The other messages are in the store's `message` array.")
+    for first in messages[:1]:
+        cell = [word for k, v in first["factors"].items() for word in ("--cell", f"{k}={v}")]
+        command = ["mcsim", "replay", store, "--rep", str(first["replication"]), *cell]
+        lines.append(f"To see one: {shlex.join([*command, '--method', first['method']])}")
+    return lines
+
+
+def outcome_lines(backlog: Backlog) -> list[str]:
+    messages, methods = messages_of(backlog.tally), methods_of(backlog.tally)
+    lines = _message_lines(str(backlog.store.path), messages, methods, 3)
+    if backlog.precision and backlog.share[1] == 1:
+        capped = int((~backlog.is_met).sum())
+        lines.append(
+            f"{counted(len(backlog.goal) - capped, 'cell')} reached a standard error of "
+            f"{backlog.precision.mcse:g}, and {capped} stopped at the cap of {backlog.cap:,}."
+        )
+    return lines
+
+
+def _cost_lines(costs: list[dict[str, Any]], untimed: int) -> list[str]:
+    if not costs:
+        return []
+    names = [each["method"] or "(simulation)" for each in costs]
+    total = f"Computing time: {cost(sum(each['seconds'] for each in costs))}"
+    total += f", and {counted(untimed, 'result')} with no time on record" if untimed else ""
+    return [total] + [
+        f"  {name:<{max(map(len, names))}} {cost(each['seconds']):>9}, "
+        f"{cost(each['mean_seconds'])} each"
+        for name, each in zip(names, costs, strict=True)
+    ]
+
+
+def status_lines(status: dict[str, Any]) -> list[str]:
+    head = f"{status['store']}: {status['state']}"
+    if status["total"] is not None:
+        head += f", {status['done']:,} of {status['total']:,} replications"
+    if status["state"] == "running":
+        head += f", {counted(status['workers'], 'worker')}"
+    if status["seconds_left"]:
+        head += f", {status['rate']:,.1f}/s, about {duration(status['seconds_left'])} left"
+    lines, names = [head], [cell_name(cell["factors"]) for cell in status["cells"]]
+    for name, cell in zip(names, status["cells"], strict=True):
+        notes = [f"{cell[key]:,} {key}" for key in ("failed", "warned") if cell[key]]
+        notes += ["precise enough"] if cell.get("precise") else []
+        if cell["costs"]:
+            notes.insert(0, f"{cost(sum(each['mean_seconds'] for each in cell['costs']))} each")
+        count = f"{cell['done']:,}/{cell['total']:,}"
+        lines.append(f"  {name:<{max(map(len, names))}} {count:>17}  {', '.join(notes)}".rstrip())
+    lines += _cost_lines(status["costs"], status["untimed"])
+    when = "Slow" if status["state"] == "running" else "Slow when the last run ended"
+    lines += [f"{when}: {slow_step_text(step)}" for step in status["slow"]]
+    if status["slow"]:
+        lines.append("To give up on such a step, set `timeout` in the experiment.")
+    lines += _message_lines(status["store"], status["messages"], status["methods"], 10)
+    lines += [f"Damaged or missing: {path}" for path in status["damaged"]]
+    lines += ["Slurm job {id} ({name}): {state} {where}".format(**job) for job in status["jobs"]]
+    if status["dashboard"]:
+        lines.append(f"Dashboard: {status['dashboard']}")
+    if status["ssh"]:
+        lines.append(f"From another computer, first: {status['ssh']}")
+    if status["state"] == "incomplete":
+        how = f"with --reps {status['reps']}" if status["reps"] else "again"
+        lines.append(f"No run is active. To finish, run or submit it {how}.")
+    return lines
