@@ -1,5 +1,5 @@
 import json
-import shutil
+import subprocess
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -12,6 +12,10 @@ import mcsim
 from mcsim import InputError
 
 FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def unpack(version):
+    subprocess.run(["tar", "xf", FIXTURES / f"version-{version}.tar.gz"], check=True)
 
 
 def test_plain_xarray_opens_a_store_without_a_warning(run, study):
@@ -154,7 +158,7 @@ def test_a_newer_format_is_refused_by_name(run, cli, study):
 
 
 def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
-    shutil.unpack_archive(FIXTURES / "version-1.tar.gz", filter="data")
+    unpack(1)
     results, expected = (
         mcsim.load("version-1.zarr"),
         frame((FIXTURES / "version-1.csv").read_text()),
@@ -173,7 +177,7 @@ def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
 
 
 def test_a_store_of_version_1_is_finished_in_place(run):
-    shutil.unpack_archive(FIXTURES / "version-1.tar.gz", filter="data")
+    unpack(1)
     whole = mcsim.load("version-1.zarr")
     Path("version-1.zarr/status/c.1.1.0").unlink()
     with warnings.catch_warnings():
@@ -185,7 +189,7 @@ def test_a_store_of_version_1_is_finished_in_place(run):
 def test_the_version_2_fixture_opens_whole_and_is_folded(run, cli):
     """Its arrays hold 6 replications, and its pieces 4 more."""
     for version in (1, 2):
-        shutil.unpack_archive(FIXTURES / f"version-{version}.tar.gz", filter="data")
+        unpack(version)
     expected = mcsim.load("version-1.zarr")
     xr.testing.assert_allclose(mcsim.load("version-2.zarr"), expected)
     assert xr.open_zarr("version-2.zarr").sizes["replication"] == 6
