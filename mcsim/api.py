@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .cluster.source import WorkerSource
-from .driver.replay import Replay, experiment_behind
+from .driver.replay import replaying
 from .driver.run import Run
 from .errors import InputError
 from .experiment.experiment import Experiment, resolve
@@ -30,6 +30,7 @@ def run(
     workers: int | None = None,
     client: Any = None,
     recompute: bool = False,
+    keep: bool = False,
     retry_failed: bool = False,
     redo: str | Sequence[str] = (),
     progress: bool = True,
@@ -38,18 +39,21 @@ def run(
 
     `experiment` is a bundled name, a path or an `Experiment`, and `set` overrides its dotted keys.
     The work goes to `workers` local processes (by default one per CPU), or to a Dask `client`.
-    `recompute` replaces the results of code that has changed since the store was written,
-    `retry_failed` those that failed, and `redo` all those of the methods that it names.
+    `recompute` replaces the results of code that has changed since the store was written, and
+    `keep` keeps them. `retry_failed` replaces those that failed, and `redo` all those of the
+    methods that it names.
     """
-    from .store.dataset import open_dataset
+    from .store.dataset import open_dataset, part_of
 
     resolved = resolve(experiment, _settings(set, reps=reps, seed=seed))
     source = WorkerSource(workers=workers, client=client)
-    request = Request(recompute, retry_failed, [redo] if isinstance(redo, str) else list(redo))
+    methods = [redo] if isinstance(redo, str) else list(redo)
+    request = Request(recompute, retry_failed, methods, keep=keep)
     with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
         path = Path(out).expanduser() if out else Path(scratch, f"{resolved.name}.zarr")
         Run(resolved, path, source, Progress(progress), request).finish()
-        return open_dataset(path, in_memory=not out).isel(replication=slice(resolved.spec.reps))
+        dataset = open_dataset(path, in_memory=not out)
+        return part_of(dataset, resolved.grid, resolved.methods)
 
 
 def load(store: str | Path) -> "xarray.Dataset":
@@ -87,10 +91,10 @@ def replay(
 
     Returns its data and each method's results.
     """
-    find: Any = resolve if isinstance(experiment, Experiment) else experiment_behind
-    again = Replay(find(experiment, _settings(set, seed=seed)), replication, cell or {}, method)
-    results = {name: again.results(name).items() for name in again.methods}
-    return again.data(), {name: {k: _shown(v) for k, v in each} for name, each in results.items()}
+    with replaying(experiment, _settings(set, seed=seed), replication, cell or {}, method) as again:
+        results = {name: again.results(name).items() for name in again.methods}
+        data = again.data()
+    return data, {name: {k: _shown(v) for k, v in each} for name, each in results.items()}
 
 
 def _settings(given: dict[str, Any] | None, **keys: Any) -> dict[str, Any]:

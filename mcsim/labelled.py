@@ -13,6 +13,11 @@ class Labelled(NamedTuple):
     axes: Axes
 
 
+def category_of(result: str) -> str:
+    """The dimension that holds the texts of a result. Its mean along the replications is shares."""
+    return f"{result}_category"
+
+
 def labelled(name: str, value: Any) -> Labelled:
     """A number, array, list, dict, pandas object or `xarray.DataArray` as a `Labelled`."""
     if isinstance(value, Labelled):
@@ -20,13 +25,18 @@ def labelled(name: str, value: Any) -> Labelled:
     labels: dict[Any, Any] = {}
     if hasattr(value, "dims") and hasattr(value, "coords"):
         labels = {dim: value[dim].values for dim in value.dims}
-    elif hasattr(value, "axes"):
+    elif hasattr(value, "axes") and hasattr(value, "to_numpy"):
         labels = {axis.name or f"{name}_{i}": axis for i, axis in enumerate(value.axes)}
     elif isinstance(value, dict):
         labels, value = {f"{name}_0": value}, list(value.values())
-    values = np.asarray(np.nan if value is None else value)
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"the result {name!r} must be a real number or an array of them: {value!r}")
+    try:
+        values = np.asarray(np.nan if value is None else value)
+    except ValueError:
+        raise TypeError(
+            f"the parts of the result {name!r} differ in length. Return each under its own name"
+        ) from None
+    if values.dtype.kind == "U":  # numpy would turn the numbers among them into text
+        values = np.asarray(value, object)
     labels = labels or {f"{name}_{i}": range(size) for i, size in enumerate(values.shape)}
     return Labelled(values, {str(dim): list(map(_plain, each)) for dim, each in labels.items()})
 

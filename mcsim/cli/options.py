@@ -41,6 +41,9 @@ Settings = Annotated[
     text("KEY=VALUE", "Override a key, as in grid.rho=[0.5]. Repeatable.", "--set"),
 ]
 Recompute = Annotated[bool, flag("--recompute", "Replace the results of code that has changed.")]
+Keep = Annotated[
+    bool, flag("--keep", "Keep the results of code that has changed, and record that.")
+]
 RetryFailed = Annotated[bool, flag("--retry-failed", "Run the replications that failed again.")]
 Redo = Annotated[list[str] | None, text("METHOD", "Compute this method again. Repeatable.")]
 SiteName = Annotated[str | None, text("PROFILE", "A site profile: a bundled name or a file.")]

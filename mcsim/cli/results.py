@@ -53,7 +53,7 @@ def compare(
     reference: Annotated[Path | None, text("CSV", "Use these figures, not the spec's.")] = None,
 ) -> None:
     """Compare a store's summaries with published figures."""
-    from ..driver.replay import another_design
+    from ..driver.restoring import another_design
     from ..report.comparison import compare_store, comparison_tables
     from ..report.figures import figures_of
     from ..store.store import Store
@@ -73,7 +73,7 @@ def report(
     plot_format: options.PlotFormat = Image.png,
 ) -> None:
     """Write one HTML page with tables, plots, failures and provenance."""
-    from ..driver.replay import another_design
+    from ..driver.restoring import another_design
     from ..driver.status import status_of
     from ..report.comparison import compare_store, comparison_tables
     from ..report.figures import figures_of

@@ -5,6 +5,7 @@ import re
 import signal
 import sys
 import threading
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,6 +34,7 @@ def run(
     settings: options.Settings = None,
     scheduler: Annotated[str | None, text("ADDRESS", "Use a Dask cluster that you have.")] = None,
     recompute: options.Recompute = False,
+    keep: options.Keep = False,
     retry_failed: options.RetryFailed = False,
     redo: options.Redo = None,
     launch: Annotated[
@@ -41,38 +43,54 @@ def run(
     share: Annotated[str | None, text("I/N", "Do part I (from 0) of N, as in a job array.")] = None,
     site: options.SiteName = None,
     slurm: options.SiteSettings = None,
+    submitted: Annotated[Path | None, typer.Option(hidden=True)] = None,  # set by `mcsim submit`
 ) -> None:
     """Run an experiment, or finish or extend its store."""
     stop = _handle_signals()
     from ..cluster.site import read_site
     from ..cluster.source import WorkerSource
     from ..driver.run import Run
-    from ..driver.submitting import finish_or_requeue, request_of
+    from ..driver.submitting import finish_or_requeue, within_job
     from ..experiment.checked import read_experiment
     from ..progress import Progress
+    from ..store.carried import load_submitted
+    from ..store.revisions import Request
 
-    checked = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
+    part, overrides = _share(share), options.overrides(settings, reps=reps, seed=seed)
+    request = within_job(Request(recompute, retry_failed, redo or [], keep=keep), part is not None)
+    checked = read_experiment(
+        experiment, overrides, load_submitted(submitted) if submitted else None
+    )
     path, progress = out or Path(f"{checked.name}.zarr"), Progress()
     source = WorkerSource(
         launch.value, workers, read_site(site, options.overrides(slurm)), scheduler
     )
-    part = _share(share)
 
-    def finish(recompute: bool) -> None:
-        request = request_of(recompute, retry_failed, redo or [], is_shared=part is not None)
+    def finish(request: Request) -> None:
         finish_or_requeue(Run(checked, path, source, progress, request, part, stop))
 
     try:
         try:
-            finish(recompute)
+            finish(request)
         except CodeChanged as change:
-            if not (sys.stdin.isatty() and typer.confirm(f"{change}\nRecompute now?", err=True)):
-                raise
-            finish(recompute=True)
+            keeps = _wants_to_keep(change)
+            finish(replace(request, keep=keeps, recompute=not keeps))
     except (Stopped, KeyboardInterrupt) as ending:
         command = "without --redo, the same command" if redo else "the same command"
         progress.say(str(ending) or f"Stopped. What is done is saved; {command} goes on.")
         raise typer.Exit(STOPPED if isinstance(ending, Stopped) else 130) from None
+
+
+def _wants_to_keep(change: CodeChanged) -> bool:
+    """Or else to recompute. Only a user at a terminal is asked."""
+    if not sys.stdin.isatty():
+        raise change
+    question = f"{change}\nNow (r)ecompute, (k)eep or (s)top?"
+    answer = typer.prompt(question, "stop", err=True).strip().lower()
+    for choice in ("recompute", "keep"):
+        if answer and choice.startswith(answer):
+            return choice == "keep"
+    raise InputError("the store is left as it is")
 
 
 def _handle_signals() -> threading.Event:
@@ -103,6 +121,7 @@ def submit(
     seed: options.Seed = None,
     settings: options.Settings = None,
     recompute: options.Recompute = False,
+    keep: options.Keep = False,
     retry_failed: options.RetryFailed = False,
     redo: options.Redo = None,
     site: options.SiteName = None,
@@ -142,22 +161,28 @@ def submit(
     checked = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
     path, progress = out or Path(f"{checked.name}.zarr"), Progress()
     # Refuse now what the job would refuse after hours in the queue.
-    store = store_for(checked, path, Request(recompute, retry_failed, redo or []))
+    request = Request(recompute, retry_failed, redo or [], keep=keep)
+    store, copies = (
+        store_for(checked, path, request, may_compute=False),
+        submitting.submitted_folder(path),
+    )
     arguments = [[checked.source], ["--out", str(path.resolve())]]
     arguments += [
         [f"--{k}", str(v)] for k, v in {"reps": reps, "seed": seed}.items() if v is not None
     ]
     arguments += [["--set", each] for each in settings or ()]
     arguments += [[f"--redo={method}"] for method in redo or ()]
-    switches = {"--recompute": recompute, "--retry-failed": retry_failed}
+    switches = {"--recompute": recompute, "--keep": keep, "--retry-failed": retry_failed}
     arguments += [[switch] for switch, is_given in switches.items() if is_given]
+    if not dry_run:
+        arguments.append(["--submitted", str(copies)])
     script = sbatch_script(checked.name, arguments, path, run_folder(path) / "logs", profile, array)
     if dry_run:
         print(script, end="", flush=True)
         for line in estimate_lines(checked, store):
             print("#", *line.split())  # a line break in a user's message would end the comment
         return
-    job = submitting.submit(script, checked.name, path)
+    job = submitting.submit(script, checked, path, copies)
     print(job.number, flush=True)
     progress.say(f"Submitted job {job.number}. Follow it with: mcsim status {path}")
     if wait:

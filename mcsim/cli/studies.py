@@ -58,27 +58,30 @@ def replay(
     settings: options.Settings = None,
 ) -> None:
     """Rerun one replication in the foreground, ready for a debugger."""
-    from ..driver.replay import Replay, experiment_behind, save_data
-    from ..labelled import labelled
+    from ..driver.replay import replaying
+    from ..driver.saving import save_data
+    from ..study.returned import arrays_of
 
-    experiment = experiment_behind(source, options.overrides(settings, seed=seed))
-    again = Replay(experiment, rep, options.overrides(cell), method)
-    data = _as_the_user(debug, again.data)
-    if save:
-        save_data(data, save)
-        print(f"Wrote {save}", file=sys.stderr)
-    for name in again.methods:
-        print(name, flush=True)
-        for key, value in _as_the_user(debug, again.results, name).items():
-            values, axes = _as_the_user(debug, labelled, key, value)
-            print(f"  {key}{f' by {axes}' if axes else ''} = {values.tolist()}")
+    overrides = options.overrides(settings, seed=seed)
+    with replaying(source, overrides, rep, options.overrides(cell), method) as again:
+        data = _as_the_user(debug, again.data)
+        if save:
+            save_data(data, save)
+            print(f"Wrote {save}", file=sys.stderr)
+        for name in again.methods:
+            print(name, flush=True)
+            for item in _as_the_user(debug, again.results, name).items():
+                for key, (values, axes) in _as_the_user(debug, list, arrays_of(*item)):
+                    print(f"  {key}{f' by {axes}' if axes else ''} = {values.tolist()}")
 
 
 def _as_the_user(debug: bool, function: Any, *arguments: Any) -> Any:
-    from ..specs.code import users_traceback
+    from ..sources.importing import users_traceback
 
     try:
         return function(*arguments)
+    except InputError:
+        raise
     except Exception as error:
         print(users_traceback(error), file=sys.stderr)
         if debug:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import dask
 from distributed import KilledWorker
 
-from ..errors import RunError
+from ..errors import InputError, RunError
 from ..runner.tasks import Report, Task
 from ..runner.trail import Position
 from ..study.design import PackedStudy
@@ -132,8 +132,8 @@ class Pool:
             return Answer(task, None)
         if key in self._withdrawn and isinstance(outcome, BaseException):
             return Answer(task, Report([], {}))
-        if isinstance(outcome, RunError):
-            raise RunError(str(outcome))
+        if isinstance(outcome, InputError | RunError):
+            raise type(outcome)(str(outcome))
         if isinstance(outcome, BaseException):
             raise RunError(
                 f"the cluster could not run a task: {outcome!r}. Check that its workers are alive "

@@ -17,6 +17,7 @@ from ..report.spec import Presentation, Summary
 from ..report.summaries import Entry
 from ..report.tables import Field, Row, Table, arrange
 from ..specs.model import Invalid
+from ..study.grid import Grid
 from .series import Series
 
 BENCHMARK = "QUANT"
@@ -72,9 +73,8 @@ class Backtest:
         entries = sorted(self._entries(names), key=lambda entry: order.index(entry.metric))
         title = f"{self.series.target}, {self.periods[0]} to {self.periods[-1]}"
         shown = Presentation(title=title, summaries=_SUMMARIES)
-        return Figures.of(
-            [({}, entries)], shown, ["criterion", "tau"], len(self.periods), "forecasts"
-        )
+        grid = Grid.of([{}], [len(self.periods)], {})
+        return Figures.of(grid, [entries], shown, ["criterion", "tau"], "forecasts")
 
     def _entries(self, names: list[str]) -> Iterator[Entry]:
         benchmark = each_forecast(self.forecasts[BENCHMARK], self.windows)["fpe"][..., 0]

@@ -28,19 +28,30 @@ class Reading(Enum):
 
 
 class Backlog:
-    """Of the first `reps` replications in `share`. Its arrays count replications, by cell."""
+    """Of the first `reps` replications of each cell, by default all, that lie in `share`.
+
+    Its arrays count replications, by cell. What the store's study leaves out is never lacking.
+    """
 
     def __init__(
-        self, store: Store, reps: int, share: Share = WHOLE, reading: Reading = Reading.MARKS
+        self,
+        store: Store,
+        reps: int | list[int] | None = None,
+        share: Share = WHOLE,
+        reading: Reading = Reading.MARKS,
     ) -> None:
-        self.store, self.cap, self.share, self.reading = store, reps, share, reading
+        self.store, self.share, self.reading = store, share, reading
+        self.caps = np.minimum(
+            store.manifest.grid.reps, store.manifest.reps if reps is None else reps
+        )
+        self.caps[store.revision.idle_cells] = 0
         self.precision = Presentation.within(store.manifest.spec).precision
         self.tally, cells = Tally(store.manifest), len(store.manifest.cells)
         self.goal, self.total, self.done, self.waiting = np.zeros((4, cells), np.int64)
         self.is_met, self._is_judged = np.zeros((2, cells), bool)
         self._tasks: list[deque[Task]] = [deque() for _ in range(cells)]
-        for cell in range(cells):
-            self._raise_goal(cell, min(self.precision.min_reps, reps) if self.precision else reps)
+        for cell, cap in enumerate(self.caps.tolist()):
+            self._raise_goal(cell, min(self.precision.min_reps, cap) if self.precision else cap)
         self.judge()
 
     @property
@@ -59,19 +70,19 @@ class Backlog:
         """The store must show all that is done."""
         while cells := self.to_judge:
             for cell in cells:
-                goal = int(self.goal[cell])
+                goal, cap = int(self.goal[cell]), int(self.caps[cell])
                 # Results beyond a goal may be those that did not fail, and must not count alone.
                 goes_on = self._holds_more(cell, goal)
                 if not goes_on and self.reading is not Reading.MARKS_ONLY:
                     self.is_met[cell] = is_precise(self.store, cell, goal)
                     goes_on = not self.is_met[cell]
-                if goes_on and goal < self.cap:
-                    self._raise_goal(cell, min(math.ceil(goal * RUNG_RATIO), self.cap))
+                if goes_on and goal < cap:
+                    self._raise_goal(cell, min(math.ceil(goal * RUNG_RATIO), cap))
                 else:
                     self._is_judged[cell] = True
 
     def _holds_more(self, cell: int, goal: int) -> bool:
-        beyond = range(goal, self.cap)
+        beyond = range(goal, self.caps[cell])
         parts = self._by_block(beyond) if beyond and self.store.holds_any(cell, beyond) else ()
         stored = (part for part in parts if self.store.holds_any(cell, part))
         return any(self.store.read(cell, part, ()).status.any() for part in stored)
@@ -98,21 +109,23 @@ class Backlog:
         stripe = (task - cell) % tasks
         if self.precision or tasks == 1:
             return [] if stripe else [reps]
-        cuts = itertools.pairwise([0, *self.store.revision.earlier_reps, reps.stop])
+        earlier = [min(each, reps.stop) for each in self.store.revision.earlier_reps]
+        cuts = itertools.pairwise([0, *earlier, reps.stop])
         return [
             range(*(low + math.ceil(k * (high - low) / tasks) for k in (stripe, stripe + 1)))
             for low, high in cuts
         ]
 
     def _survey(self, cell: int, reps: range) -> Iterator[Task]:
-        manifest = self.store.manifest
+        runs = np.array(self.store.revision.runs(cell))
         if not self.store.holds_any(cell, reps):
-            yield Task(cell, reps, np.broadcast_to(True, (len(reps), len(manifest.methods))))
+            if runs.any():
+                yield Task(cell, reps, np.broadcast_to(runs, (len(reps), len(runs))))
             return
         for part in self._by_block(reps):
             block = self.store.read(cell, part, None if self.reading is Reading.VALUES else ())
             self.tally.add_block(cell, block)
-            todo = block.status == NOT_RUN
+            todo = (block.status == NOT_RUN) & runs
             rows = np.flatnonzero(todo.any(axis=1))
             if todo.all():
                 yield Task(cell, part, np.broadcast_to(True, todo.shape))

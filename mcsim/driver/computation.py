@@ -14,9 +14,9 @@ from ..experiment.checked import CheckedExperiment
 from ..store.journal import Journal
 from ..store.pieces import WHOLE
 from ..store.store import Store
-from ..study.design import cell_key
+from ..study.grid import cell_key
 from .dealer import Dealer
-from .preparing import own_versions, warn_of_new_versions
+from .provenance import Provenance
 from .reporting import Reporter, cell_labels
 from .vetting import Vetting, check_summaries
 
@@ -40,9 +40,9 @@ class Computation:
         self.backlog, self.store = vetting.backlog, vetting.backlog.store
         self.dealer, self.labels = Dealer(self.backlog), cell_labels(self.store.manifest)
         self.queued_seconds = 0.0
-        self._versions, self._started = own_versions(), time.monotonic()
+        self._provenance = Provenance(self.store, experiment.snapshot, journal)
+        self._started = time.monotonic()
         self._has_answers = self._has_checked = self._has_explained = False
-        warn_of_new_versions(self.store, self._versions)
 
     @property
     def has_saved(self) -> bool:
@@ -95,9 +95,7 @@ class Computation:
         if report is None:
             return
         self.vetting.look_at(task.cell, report)
-        versions = self._versions | {"cpu": report.cpu}
-        if report.cpu and versions not in self.journal.versions:
-            self.journal.versions.append(versions)
+        self._provenance.take(report)
         if self.vetting.has_successes:
             self.journal.open()
         self.journal.add(cell_key(self.store.manifest.cells[task.cell]), report.outcomes)

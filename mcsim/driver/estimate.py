@@ -16,7 +16,7 @@ from ..runner.tasks import Task
 from ..runner.trail import Position
 from ..store.pieces import Part
 from ..store.store import Store
-from ..study.design import cell_name
+from ..study.grid import cell_name
 from ..study.layout import Layout
 from ..study.results import FAILED
 from .backlog import Backlog
@@ -29,10 +29,11 @@ MAX_PROBED_REPS = 200
 
 
 def estimate_lines(experiment: CheckedExperiment, store: Store) -> list[str]:
-    backlog = Backlog(store, experiment.spec.reps)
+    backlog = Backlog(store, experiment.reps_in(store.manifest.grid))
     probe = _Probe(backlog)
     # By cell and step, how often it must run. A precision may stop a cell sooner.
-    missing = np.maximum(backlog.cap - backlog.tally.counts.sum(axis=2), 0)
+    missing = np.maximum(backlog.caps[:, None] - backlog.tally.counts.sum(axis=2), 0)
+    missing *= [store.revision.runs(cell) for cell in range(len(missing))]
     missing = np.column_stack([missing.max(axis=1), missing])
     if not backlog.left:
         missing[:] = 0
@@ -71,10 +72,9 @@ def _size_line(probe: "_Probe") -> str:
     if not manifest.layout.has_successes:
         return "The store's size is unknown until a replication has succeeded."
     manifest = replace(manifest, block=manifest.best_block)
-    blocks = len(manifest.cells) * manifest.blocks_per_cell
     return (
-        f"The store: {blocks:,} blocks of {manifest.block:,} replications, {manifest.files:,} "
-        f"files, and {manifest.nbytes:,} bytes before compression."
+        f"The store: {manifest.blocks:,} blocks of {manifest.block:,} replications, "
+        f"{manifest.files:,} files, and {manifest.nbytes:,} bytes before compression."
     )
 
 
@@ -95,7 +95,8 @@ class _Probe:
         timer = threading.Timer(PROBE_SECONDS, stop.set)
         timer.start()
         try:
-            with closing(Keeper(experiment.packed(), stop)) as keeper:
+            study = experiment.packed(self.manifest.grid, self.manifest.methods)
+            with closing(Keeper(study, stop)) as keeper:
                 for cell in dict.fromkeys([cells[0], cells[-1], *inner]):
                     if not stop.is_set():
                         self._time(keeper, vetting, cell)
@@ -106,8 +107,9 @@ class _Probe:
 
     def _time(self, keeper: Keeper, vetting: Vetting, cell: int) -> None:
         methods, tally = self.manifest.methods, Tally(self.manifest)
-        reps = range(min(self.backlog.cap, MAX_PROBED_REPS))
-        task = Task(cell, reps, np.ones((len(reps), len(methods)), bool), CELL_SECONDS)
+        runs = self.backlog.store.revision.runs(cell)
+        reps = range(min(self.backlog.caps[cell], MAX_PROBED_REPS))
+        task = Task(cell, reps, np.tile(runs, (len(reps), 1)), CELL_SECONDS)
         started, self._step_in_hand = time.monotonic(), (None, 0.0)
         report = keeper.run(task.part(slice(1)), self._watch)
         if len(reps) > 1 and time.monotonic() - started < PROBE_SECONDS / 2:
@@ -124,7 +126,7 @@ class _Probe:
         for name, seen in Part.of(frozenset(), report.outcomes).sightings.items():
             self.sightings[cell][methods.index(name)] += seen
         measured, (position, so_far) = tally.mean_seconds(cell), self._step_in_hand
-        if not np.isnan(measured).any():
+        if not np.isnan(measured[[True, *runs]]).any():
             self.cells_timed += 1
         elif position and not (so_far <= 2 * self.seconds[:, position.step]).any():
             self.was_cut_short = True

@@ -1,65 +1,57 @@
 """What a store must become to hold an experiment, and whether it may."""
 
-import platform
-import warnings
+import functools
+import os
+import sys
+from collections.abc import Iterable
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 
-from .. import __version__
 from ..errors import InputError
 from ..experiment.checked import CheckedExperiment
+from ..sources.changes import Changes
+from ..sources.snapshot import MAX_COPY_BYTES, Role, Snapshot, SourceFile, digest
 from ..specs.files import suggestion
+from ..store import carried
+from ..store.growing import Comparison, Evidence, Place, frame_differences, refuse
 from ..store.manifest import Manifest, root_attributes
 from ..store.pieces import WHOLE, Share
-from ..store.revisions import Request, Revision, latest_revision
+from ..store.revisions import Request, Revision, latest_revision, read_revision
 from ..store.store import Store, is_there
+from ..study.identity import ABSENT
 from ..study.layout import Layout
+from .trial import replayed_differently
 from .vetting import check_summaries
 
 
-def draft_manifest(experiment: CheckedExperiment) -> Manifest:
-    """All but the shapes of the results, which show as they come."""
-    study = experiment.study
-    draft = Manifest(
-        name=experiment.name,
-        source=experiment.source,
-        spec=experiment.record(),
-        seed=study.seed,
-        common_random_numbers=study.common_random_numbers,
-        factors=study.factors,
-        methods=study.methods,
-        reps=experiment.spec.reps,
-        block=0,
-        steps=experiment.steps,
-        layout=Layout.unknown(len(study.cells), len(study.methods)),
-        versions=[],
-    )
-    draft.check_size()
-    return draft
-
-
 def store_for(
-    experiment: CheckedExperiment, path: Path, request: Request, share: Share = WHOLE
+    experiment: CheckedExperiment,
+    path: Path,
+    request: Request,
+    share: Share = WHOLE,
+    may_compute: bool = True,
 ) -> Store:
-    """The store as this experiment would see it. Nothing is written."""
-    wanted = draft_manifest(experiment)
+    """The store as this experiment would see it. Nothing is written.
+
+    Unless it `may_compute`, the study of a store of format 1 is taken to be unchanged.
+    """
     for name in request.redo:
-        if name not in wanted.methods:
+        if name not in experiment.methods:
             raise InputError(
-                f"--redo: there is no method {name!r}. {suggestion(name, wanted.methods)}"
+                f"--redo: there is no method {name!r}. {suggestion(name, experiment.methods)}"
             )
     if not is_there(path):
-        return Store(path, Revision.first(wanted, 1).granting(request), share)
+        return Store(path, _afresh(experiment, 1, request), share)
     latest = latest_revision(path, Manifest.of(root_attributes(path), path / "zarr.json"))
+    revision = None
     try:
-        revision = latest.revised(path, wanted, request)
+        revision = next_revision(experiment, path, latest, request, may_compute)
     except InputError:
-        old = Store(path)
-        if old.manifest.layout.has_successes or old.damaged:  # failures alone are not worth keeping
+        if _is_worth_keeping(path):
             raise
-        revision = Revision.first(wanted, latest.number + 1).granting(request)
-    store = Store(path, replace(revision, number=max(revision.number, 1)), share)
+    if revision is None or (revision.leaves_out and not _is_worth_keeping(path)):
+        revision = _afresh(experiment, latest.number + 1, request)
+    store = Store(path, revision, share)
     store.manifest.check_size()
     is_known = all(map(all, store.manifest.layout.sightings))
     if is_known and revision.manifest.spec != latest.manifest.spec:
@@ -67,17 +59,99 @@ def store_for(
     return store
 
 
-def own_versions() -> dict[str, str]:
-    packages = ("numpy", "scipy", "numba", "dask", "zarr", "xarray", "scikit-learn")
-    now = {"mcsim": __version__, "python": platform.python_version(), "machine": platform.machine()}
-    return now | {package: version(package) for package in packages}
+def _is_worth_keeping(path: Path) -> bool:
+    """Failures alone are not."""
+    old = Store(path)
+    return old.manifest.layout.has_successes or bool(old.damaged)
 
 
-def warn_of_new_versions(store: Store, now: dict[str, str]) -> None:
-    earlier = store.manifest.versions
-    if earlier and not any(now.items() <= each.items() for each in earlier):
-        changed = [
-            f"{k} {earlier[-1].get(k)} to {v}" for k, v in now.items() if v != earlier[-1].get(k)
+def _afresh(experiment: CheckedExperiment, number: int, request: Request) -> Revision:
+    first = Revision.first(_draft(experiment, None), number).granting(request)
+    return replace(first, snapshot=_carried(experiment))
+
+
+def next_revision(
+    experiment: CheckedExperiment, path: Path, latest: Revision, request: Request, may_compute: bool
+) -> Revision:
+    """The `latest` itself, if nothing differs."""
+    notes, recorded = carried.note_names(path, latest.number), latest.files(path)
+    refuse(path, list(frame_differences(latest.manifest, _draft(experiment, None))))
+    wanted = _draft(experiment, latest.manifest)
+    current = Changes(recorded, experiment.snapshot)
+
+    @functools.cache
+    def since(number: int | None) -> Changes:
+        if not number:  # format 1 has no files
+            return current
+        return Changes(read_revision(path, number).files(path), experiment.snapshot)
+
+    def changes(place: Place) -> Changes:
+        return since(latest.left_since[place[0]][place[1]])
+
+    differing = replayed_differently(experiment, path, latest) if may_compute else set()
+    found = Comparison(latest.manifest, wanted, Evidence(changes, differing))
+    idle = [cell for cell, reps in enumerate(experiment.reps_in(wanted.grid)) if not reps]
+    new = latest.revised(path, wanted, found, request)
+    new = replace(new, idle_cells=idle, snapshot=_carried(experiment), notes=notes)
+    has_same_files = _contents(recorded) == _contents(new.snapshot.files.values())
+    if latest.number and has_same_files and new.is_same_study(latest):
+        return replace(latest, snapshot=new.snapshot)
+    return new
+
+
+def _contents(files: Iterable[SourceFile]) -> set[tuple[str, str]]:
+    lasting = (f for f in files if f.role is not Role.OUTPUT and f.name != carried.PICKLED_STUDY)
+    return {(file.name, file.digest) for file in lasting}
+
+
+def _draft(experiment: CheckedExperiment, old: Manifest | None) -> Manifest:
+    """With a place for all that the `old` one has. The shapes of results show as they come."""
+    grid, methods, spec = experiment.grid, experiment.methods, experiment.record()
+    if old:
+        grid = grid.including(old.grid)
+        if not set(old.methods) <= set(methods):
+            methods = list(dict.fromkeys(old.methods + methods))
+        if len(set(grid.reps)) == 1 and grid.most_reps > experiment.grid.most_reps:
+            spec["reps"] = grid.most_reps
+    identities = experiment.identities(experiment.study_over(grid, methods))
+    is_here = [True, *(name in experiment.methods for name in methods)]
+    steps = [
+        [
+            identities[cell][s] if cell in identities and here else ABSENT
+            for s, here in enumerate(is_here)
         ]
-        message = f"since {store.path} was last written, versions changed: {', '.join(changed)}"
-        warnings.warn(message, stacklevel=2)
+        for cell in range(len(grid.cells))
+    ]
+    draft = Manifest(
+        name=experiment.name,
+        source=experiment.source,
+        spec=spec,
+        seed=experiment.spec.seed,
+        common_random_numbers=experiment.spec.common_random_numbers,
+        grid=grid,
+        methods=methods,
+        block=0,
+        steps=steps,
+        layout=Layout.unknown(len(grid.cells), len(methods)),
+        versions=[],
+    )
+    draft.check_size()
+    return draft
+
+
+def _carried(experiment: CheckedExperiment) -> Snapshot:
+    """What the store keeps of the study. One that was built in Python goes in pickled."""
+    snapshot = experiment.snapshot
+    files = dict(snapshot.files)
+    if not experiment.path:
+        content = experiment.pickled(experiment.study_over(experiment.grid, experiment.methods))
+        path, kept = (
+            os.path.join(snapshot.home, carried.PICKLED_STUDY),
+            len(content) <= MAX_COPY_BYTES,
+        )
+        file = SourceFile(carried.PICKLED_STUDY, path, Role.RECORD, digest(content))
+        files[path] = replace(file, content=content if kept else None)
+    searched = dict.fromkeys([*map(os.path.abspath, sys.path), *snapshot.folders])
+    modules = [path for path in files if path.endswith(".py")]
+    folders = [each for each in searched if any(path.startswith(f"{each}/") for path in modules)]
+    return Snapshot(snapshot.home, snapshot.cwd, folders, files)

@@ -11,7 +11,7 @@ from ..cluster.slurm import current_job
 from ..progress import Progress, cost, duration
 from ..store import runs
 from ..store.manifest import Manifest
-from ..study.design import cell_name
+from ..study.grid import cell_name
 from .backlog import Backlog
 
 if TYPE_CHECKING:
@@ -111,7 +111,9 @@ def cell_labels(manifest: Manifest) -> list[str]:
     varying = [name for name, values in manifest.factors.items() if len(values) > 1]
 
     def named(letters: int | None) -> list[str]:
-        words = ([f"{k[:letters]}={cell[k]}" for k in varying] for cell in manifest.cells)
+        words = (
+            [f"{k[:letters]}={cell[k]}" for k in varying if k in cell] for cell in manifest.cells
+        )
         return [" ".join(each) or "all" for each in words]
 
     return named(None if max(map(len, named(None))) <= PANEL_LETTERS else 3)

@@ -17,7 +17,7 @@ from ..store.folding import fold
 from ..store.journal import Journal
 from ..store.manifest import root_attributes
 from ..store.pieces import WHOLE, Share, list_pieces
-from ..store.revisions import Request, superseded
+from ..store.revisions import Request, is_registered, superseded
 from ..store.store import Store, is_there
 from .backlog import Backlog, Reading
 from .preparing import store_for
@@ -79,14 +79,14 @@ class Run:
             self.progress.say(line)
 
     def _complete(self, store: Store, reporter: Reporter) -> Backlog:
-        reps = self.experiment.spec.reps if self.task is None else store.manifest.reps
+        reps = self.experiment.reps_in(store.manifest.grid) if self.task is None else None
         backlog = Backlog(store, reps, self.share, Reading.VALUES)
         vetting = Vetting(backlog, self.progress.say)
         with closing(Journal(self.path, store.revision, self.share)) as journal:
             while True:
                 if backlog.left:
                     self._compute(vetting, journal, reporter)
-                elif store.is_folded and not list_pieces(self.path):
+                elif self._is_settled(store):
                     break
                 journal.open()
                 journal.flush()
@@ -103,6 +103,10 @@ class Run:
         vetting.check_all(self.experiment, store.manifest)
         return backlog
 
+    def _is_settled(self, store: Store) -> bool:
+        is_folded = store.is_folded and not list_pieces(self.path)
+        return is_folded and is_registered(self.path, store.revision)
+
     def _compute(self, vetting: Vetting, journal: Journal, reporter: Reporter) -> None:
         from .computation import Computation  # Dask is imported only if there is work
 
@@ -113,15 +117,20 @@ class Run:
             journal.open()
         computation = Computation(self.experiment, vetting, journal, reporter)
         self.computations.append(computation)
-        study, folder = self.experiment.packed(), runs.run_folder(self.path)
-        backlog = vetting.backlog
-        most = backlog.cap * len(backlog.goal) if backlog.precision else backlog.left
+        study = self.experiment.packed(store.manifest.grid, store.manifest.methods)
+        backlog, folder = vetting.backlog, runs.run_folder(self.path)
+        most = int(backlog.caps.sum()) if backlog.precision else backlog.left
         with self.source.start(study, self.path, folder, most, say) as cluster:
             reporter.announce(cluster)
             computation.run(cluster, self.stop)
             journal.flush()
+        if vetting.sameness.is_suspect:
+            say(
+                "All replications gave the same results. If a function sets a seed of its own, "
+                "remove that, and draw from its argument `rng`."
+            )
 
-    def _others_are_done(self, store: Store, reps: int) -> bool:
+    def _others_are_done(self, store: Store, reps: list[int] | None) -> bool:
         """The last task of an array folds. The others soon meet a share that is unfinished."""
         task, tasks = self.share
         others = [(task + step) % tasks for step in range(1, tasks)]

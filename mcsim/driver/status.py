@@ -11,7 +11,9 @@ from ..cluster.slurm import Job, queued_jobs, store_tag
 from ..errors import InputError, RunError
 from ..store import runs
 from ..store.files import exists
+from ..store.revisions import Revision
 from ..store.store import Store, is_there
+from ..study.grid import cell_name
 from ..study.results import FAILED, WARNED
 from .backlog import Backlog, Reading
 from .reporting import SLOW_STEPS_SHOWN
@@ -64,6 +66,8 @@ def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
         "slow": slow[:SLOW_STEPS_SHOWN],
         "messages": [],
         "damaged": [],
+        "left_out": [],
+        "kept": [],
     }
     if not is_there(path):
         if live or jobs or slow:
@@ -72,7 +76,7 @@ def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
             raise RunError(f"{path}: its job ended before making it. See {logs}")
     store = store or Store(path)
     reading = Reading.MARKS_ONLY if live else Reading.MARKS
-    backlog = Backlog(store, store.manifest.reps, reading=reading)
+    backlog = Backlog(store, reading=reading)
     is_complete = not (backlog.left or live) and store.is_folded
     return status | {
         "state": "complete" if is_complete else status["state"],
@@ -82,7 +86,9 @@ def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
         "failed": backlog.tally.total_of(FAILED),
         "warned": backlog.tally.total_of(WARNED),
         "seconds_left": backlog.left / rate if rate else None,
-        "cells": [_cell_status(backlog, cell) for cell in range(len(store.manifest.cells))],
+        "cells": [_cell_status(backlog, cell) for cell in np.flatnonzero(backlog.caps).tolist()],
+        "left_out": left_out_of(store.revision),
+        "kept": store.manifest.kept,
         "methods": methods_of(backlog.tally),
         "costs": _costs(backlog.tally),
         "untimed": backlog.tally.untimed,
@@ -90,6 +96,18 @@ def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
         "messages": messages_of(backlog.tally),
         "damaged": list(map(str, dict.fromkeys(store.damaged.values()))),
     }
+
+
+def left_out_of(revision: Revision) -> list[str]:
+    """The cells and methods that are in the store, but not in its latest study."""
+    manifest, idle = revision.manifest, set(revision.idle_cells)
+    rows = [revision.runs(cell) for cell in range(len(manifest.cells)) if cell not in idle]
+    methods = [
+        f"method {name}{' in some cells' if any(runs) else ''}"
+        for name, runs in zip(manifest.methods, zip(*rows, strict=True), strict=True)
+        if not all(runs)
+    ]
+    return methods + [cell_name(manifest.cells[cell]) for cell in revision.idle_cells]
 
 
 def _cell_status(backlog: Backlog, cell: int) -> dict[str, Any]:

@@ -4,10 +4,10 @@ import shlex
 from typing import Any
 
 from ..progress import cost, counted, duration
-from ..study.design import cell_name
+from ..study.grid import cell_name
 from .backlog import Backlog
 from .reporting import slow_step_text
-from .status import messages_of, methods_of
+from .status import left_out_of, messages_of, methods_of
 
 
 def _message_lines(
@@ -37,12 +37,20 @@ def outcome_lines(backlog: Backlog) -> list[str]:
     messages, methods = messages_of(backlog.tally), methods_of(backlog.tally)
     lines = _message_lines(str(backlog.store.path), messages, methods, 3)
     if backlog.precision and backlog.share[1] == 1:
-        capped = int((~backlog.is_met).sum())
+        caps = backlog.caps[backlog.caps > 0]
+        cap = f"the cap of {caps[0]:,}" if caps.min() == caps.max() else "their caps"
         lines.append(
-            f"{counted(len(backlog.goal) - capped, 'cell')} reached a standard error of "
-            f"{backlog.precision.mcse:g}, and {capped} stopped at the cap of {backlog.cap:,}."
+            f"{counted(backlog.is_met.sum(), 'cell')} reached a standard error of "
+            f"{backlog.precision.mcse:g}, and {len(caps) - backlog.is_met.sum()} stopped at {cap}."
         )
-    return lines
+    return lines + _left_out_lines(left_out_of(backlog.store.revision))
+
+
+def _left_out_lines(left_out: list[str]) -> list[str]:
+    if not left_out:
+        return []
+    more = f"; and {len(left_out) - 5} more" if len(left_out) > 5 else ""
+    return [f"Left out of the last run, and still in the store: {'; '.join(left_out[:5])}{more}."]
 
 
 def _cost_lines(costs: list[dict[str, Any]], untimed: int) -> list[str]:
@@ -74,6 +82,12 @@ def status_lines(status: dict[str, Any]) -> list[str]:
             notes.insert(0, f"{cost(sum(each['mean_seconds'] for each in cell['costs']))} each")
         count = f"{cell['done']:,}/{cell['total']:,}"
         lines.append(f"  {name:<{max(map(len, names))}} {count:>17}  {', '.join(notes)}".rstrip())
+    lines += _left_out_lines(status["left_out"])
+    lines += [
+        f"With --keep, results of {', '.join(each['methods'])} date from before a change in "
+        + "; ".join(each["changes"])
+        for each in status["kept"]
+    ]
     lines += _cost_lines(status["costs"], status["untimed"])
     when = "Slow" if status["state"] == "running" else "Slow when the last run ended"
     lines += [f"{when}: {slow_step_text(step)}" for step in status["slow"]]
@@ -87,6 +101,9 @@ def status_lines(status: dict[str, Any]) -> list[str]:
     if status["ssh"]:
         lines.append(f"From another computer, first: {status['ssh']}")
     if status["state"] == "incomplete":
-        how = f"with --reps {status['reps']}" if status["reps"] else "again"
+        is_even = all(
+            cell["total"] == status["reps"] or "precise" in cell for cell in status["cells"]
+        )
+        how = f"with --reps {status['reps']}" if status["reps"] and is_even else "again"
         lines.append(f"No run is active. To finish, run or submit it {how}.")
     return lines

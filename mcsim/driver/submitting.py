@@ -2,8 +2,10 @@
 
 import os
 import re
+import shutil
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ..cluster.script import job_name
@@ -21,7 +23,8 @@ from ..errors import InputError, RunError, Stopped
 from ..experiment.checked import CheckedExperiment
 from ..progress import Progress
 from ..store import runs
-from ..store.files import listing, read_afresh
+from ..store.carried import save_submitted
+from ..store.files import listing, read_afresh, unique_name
 from ..store.revisions import Request
 from .backlog import Backlog
 from .preparing import store_for
@@ -32,22 +35,27 @@ from .status import jobs_of, status_of
 MAX_STALLS = 3
 
 
-def request_of(recompute: bool, retry_failed: bool, redo: list[str], is_shared: bool) -> Request:
+def within_job(request: Request, is_shared: bool) -> Request:
     """The tasks of an array and the restarts of a job must not each discard results anew."""
     job = os.environ.get("SLURM_ARRAY_JOB_ID") or os.environ.get("SLURM_JOB_ID")
-    if not (retry_failed or redo):
-        return Request(recompute)
+    if not (request.retry_failed or request.redo):
+        return request
     if job is None and is_shared:
         raise InputError(
             "outside a Slurm job, each --share would discard what the others have redone. Start "
             "--redo or --retry-failed without --share, and go on with --share alone"
         )
-    token = f"job {job}: {sorted(redo)}, {retry_failed}"
+    token = f"job {job}: {sorted(request.redo)}, {request.retry_failed}"
     is_repeat = is_shared or "SLURM_RESTART_COUNT" in os.environ
-    return Request(recompute, retry_failed, redo, token if job else None, is_repeat)
+    return replace(request, token=token if job else None, may_be_repeat=is_repeat)
 
 
-def submit(script: str, name: str, path: Path) -> Submitted:
+def submitted_folder(path: Path) -> Path:
+    """A new place for the study's files, from which the job runs whatever happens to them."""
+    return runs.run_folder(path) / f"submitted-{unique_name()}"
+
+
+def submit(script: str, experiment: CheckedExperiment, path: Path, copies: Path) -> Submitted:
     ours = patiently(jobs_of, path)
     drivers = [j.id for j in ours if j.name != worker_job_name(path) and j.state != "COMPLETING"]
     if drivers:
@@ -57,10 +65,14 @@ def submit(script: str, name: str, path: Path) -> Submitted:
         )
     folder = runs.run_folder(path)
     (folder / "logs").mkdir(parents=True, exist_ok=True)
+    for earlier in folder.glob("submitted-*"):
+        shutil.rmtree(earlier, ignore_errors=True)
+    save_submitted(copies, experiment.with_spares)
     (folder / "job.sbatch").write_text(script)
     try:
-        job = submit_script(folder / "job.sbatch", job_name(name, path))
+        job = submit_script(folder / "job.sbatch", job_name(experiment.name, path))
     except RunError as error:
+        shutil.rmtree(copies, ignore_errors=True)
         with suppress(OSError):
             (folder / "logs").rmdir()
         raise RunError(f"{error}\nCheck the site's settings in {folder / 'job.sbatch'}") from None
@@ -120,10 +132,11 @@ def _log(job: Submitted, path: Path) -> str:
 def _is_complete(experiment: CheckedExperiment, path: Path) -> bool:
     """For this experiment: the store may be complete for the smaller one that it was to outgrow."""
     try:
-        store = store_for(experiment, path, Request())
+        store = store_for(experiment, path, Request(), may_compute=False)
     except InputError:
         return False
-    return store.arrays_fit and not (store.pieces or Backlog(store, experiment.spec.reps).left)
+    backlog = Backlog(store, experiment.reps_in(store.manifest.grid))
+    return store.arrays_fit and not (store.pieces or backlog.left)
 
 
 def finish_or_requeue(run: Run) -> None:

@@ -8,19 +8,46 @@ import numpy as np
 
 from ..errors import InputError, RunError
 from ..experiment.checked import CheckedExperiment
-from ..labelled import Shapes
+from ..labelled import Shapes, category_of
 from ..report.summaries import series_of
 from ..runner.tasks import Report
 from ..specs.model import Invalid, located
 from ..store.manifest import Manifest
-from ..study.design import cell_name
+from ..study.grid import cell_name
 from ..study.layout import Layout, first_sightings
-from ..study.results import FAILED, OK, WARNED
+from ..study.results import FAILED, OK, WARNED, Outcomes
 from .backlog import Backlog
 
 HOPELESS_FAILURES = 20  # a method's, in a cell, without a success
 SLOW_SECONDS = 5  # once failures have cost this much, the first is shown
 COSTLY_SECONDS = 60  # once failures have cost this much, one hopeless cell speaks for the others
+
+
+class _Sameness:
+    """Whether all replications of each cell agree, as when a function sets a fixed seed."""
+
+    def __init__(self) -> None:
+        self._first: dict[tuple[int, str], np.ndarray] = {}
+        self._repeats, self._has_varied = 0, False
+
+    def look_at(self, cell: int, outcomes: Outcomes) -> None:
+        if self._has_varied or not outcomes.values:
+            return
+        rows = np.hstack(
+            [each.reshape(len(outcomes.reps), -1) for each in outcomes.values.values()]
+        )
+        first = self._first.setdefault((cell, outcomes.method), rows[0])
+        self._has_varied = not all(np.array_equal(row, first, equal_nan=True) for row in rows)
+        self._repeats += len(rows)
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whole numbers, such as decisions, may well agree."""
+        if self._has_varied or self._repeats < 2 * len(self._first):
+            return False
+        return any(
+            (np.round(each, 3) != each)[np.isfinite(each)].any() for each in self._first.values()
+        )
 
 
 class Vetting:
@@ -31,6 +58,14 @@ class Vetting:
         self._seen = [first_sightings(s for cell in each for s in cell) for each in by_method]
         self._errors: dict[tuple[int, int], str] = {}  # the first, by cell and method
         self._warned: set[object] = set()
+        self._kinds = {  # by method and result, whether it has been text, and whether not
+            (method, name): {True}
+            for method, seen in enumerate(self._seen)
+            for _, shapes in seen
+            for name, axes in shapes.items()
+            if category_of(name) in axes
+        }
+        self.sameness = _Sameness()
 
     @property
     def has_successes(self) -> bool:
@@ -50,21 +85,32 @@ class Vetting:
             method = self.manifest.methods.index(outcomes.method)
             if len(outcomes.successes):
                 self._check_shapes(method, outcomes.shapes)
+                self._check_kinds(method, outcomes)
+                self.sameness.look_at(cell, outcomes)
             if len(outcomes.successes) < len(outcomes.reps):
                 first = outcomes.messages[int(outcomes.reps[outcomes.status == FAILED][0])]
                 self._errors.setdefault(
                     (cell, method), report.tracebacks.get(outcomes.method, first)
                 )
-        if report.used_global_generator:
-            message = "the study draws from np.random, so it cannot be reproduced. Draw from `rng`"
-            self._warn_once("generator", message)
+
+    def _check_kinds(self, method: int, outcomes: Outcomes) -> None:
+        for name, values in outcomes.values.items():
+            kinds = self._kinds.setdefault((method, name), set())
+            if (kind := category_of(name) in outcomes.shapes[name]) not in kinds:
+                kinds.update([] if np.isnan(values).all() else [kind])
+            if len(kinds) > 1:
+                raise InputError(
+                    f"method {outcomes.method} returns {name!r} as text in some replications, and "
+                    "as a number in others. Keep to one, and return None where there is no value"
+                )
 
     def _check_shapes(self, method: int, shapes: Shapes) -> None:
         seen = self._seen[method]
         with_these = first_sightings([*seen, (seen[-1][0] + 1 if seen else 0, shapes)])
         if len(with_these) > len(seen):
             layout = Layout([[*self._seen[:method], with_these, *self._seen[method + 1 :]]])
-            layout.check_names(self.manifest.factors)
+            layout.check_names(self.manifest.grid.names)
+            layout.check_categories()
             replace(self.manifest, layout=layout).check_size()
             self._seen[method] = with_these
 

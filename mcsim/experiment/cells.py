@@ -1,33 +1,40 @@
 """From an experiment's tables to the steps of each cell."""
 
 import json
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..forecast.methods import Estimator, regressor_forecast
+from ..forecast.methods import Estimator, configured, regressor_forecast
 from ..forecast.scores import score_estimator, score_function
 from ..forecast.windows import Evaluation
 from ..processes.dgp import DGP, with_used_blocks
-from ..specs.code import named_object
+from ..sources.importing import Importer, Named
+from ..sources.ownership import is_users_file, place_of
 from ..specs.expressions import cell_names, evaluate
 from ..specs.files import folder_of, place, rebuilt
 from ..specs.model import Invalid, S, located, validate
 from ..study.design import Cell, Step, bind
+from ..study.grid import Factors
 from ..study.identity import as_json
+from ..study.packing import Recipe
 
 METHOD_KINDS = ("estimator", "analyse", "forecaster", "regressor")
 
 
 class CellBuilder:
-    def __init__(self, table: dict[str, Any], source: str) -> None:
-        self.table, self.source = table, source
+    def __init__(self, table: dict[str, Any], source: str, importer: Importer) -> None:
+        self.table, self.source, self._importer = table, source, importer
         self.method_names = list(table.get("methods") or ["analyse"])
         self._validated: dict[str, Any] = {}
-        self._objects: dict[tuple[Any, ...], Any] = {}
+        self._objects: dict[tuple[Any, ...], tuple[Any, dict[str, Any] | None]] = {}
+        self.named: list[Named] = []  # in the order of their imports
+        self.recipes: dict[int, Recipe] = {}  # by id, for what a runner gets from those
         self.used: set[str] = set()  # the factors and parameters that anything reads
 
-    def cell(self, factors: dict[str, Any]) -> Cell:
+    def cell(self, labels: Factors, factors: Factors) -> Cell:
         names = cell_names(self.table.get("parameters", {}), factors, self.used)
         keys = ("simulate", "dgp", "analyse", "methods", "forecast")
         varying = rebuilt(self.table, ((k, v) for k, v in self.table.items() if k in keys))
@@ -39,7 +46,7 @@ class CellBuilder:
         methods = [self._method(table, name, names, evaluation) for name in self.method_names]
         if isinstance(simulate.function, DGP):
             self._check_room(table, simulate.function, evaluation, methods)
-        return Cell(factors, simulate, methods)
+        return Cell(labels, simulate, methods)
 
     def _validate(self, model: type[S], table: Any, *at: str) -> S:
         """Cells that agree on a table share its spec."""
@@ -56,7 +63,7 @@ class CellBuilder:
             return self._bound(table, "simulate", names, {}, leading=0)
         if isinstance(process, dict):
             process = evaluate(with_used_blocks(process), names, self.source, self.used)
-        return Step(self._validate(DGP, process, "dgp"), {}, True)
+        return Step(self._validate(DGP, process, "dgp"), {}, True, is_bundled=True)
 
     def _method(
         self, table: dict[str, Any], name: str, names: dict[str, Any], evaluation: Evaluation
@@ -81,21 +88,47 @@ class CellBuilder:
             return self._bound(method, "analyse", names, own, leading=1)
         if kinds == ["forecaster"]:
             step = self._bound(method, "forecaster", names, own, leading=4)
-            return _forecasting(step.function, step.arguments, evaluation)
+            return _forecasting(step.function, step.arguments, evaluation)._replace(
+                named=step.named
+            )
         if kinds == ["regressor"]:
-            regressor = self._regressor(method, own)
-            return _forecasting(regressor_forecast, {"regressor": regressor}, evaluation)
+            regressor, named = self._regressor(method, own)
+            step = _forecasting(regressor_forecast, {"regressor": regressor}, evaluation)
+            return step._replace(named=named)
         own["estimator"] = method["estimator"]
         estimator = self._validate(Estimator, own, "methods", name)
-        return Step(score_estimator, {"method": estimator, "evaluation": evaluation}, False)
+        arguments = {"method": estimator, "evaluation": evaluation}
+        return Step(score_estimator, arguments, False, is_bundled=True)
 
-    def _object(self, table: dict[str, Any], key: str) -> Any:
+    def _object(self, table: dict[str, Any], key: str) -> tuple[Any, dict[str, Any] | None]:
+        """`table[key]` itself, or the object that it names with what a store records of that."""
         if not isinstance(table[key], str):
-            return table[key]
+            return table[key], None
         reference = table[key], folder_of(table, key)
         if reference not in self._objects:
-            self._objects[reference] = named_object(table, key)
+            try:
+                self._objects[reference] = self._imported(*reference)
+            except InputError as error:
+                raise InputError(f"{place(table, [key])}: {error}") from None
         return self._objects[reference]
+
+    def _imported(self, reference: str, folder: Path) -> tuple[Any, dict[str, Any] | None]:
+        folder = Path(self._importer.snapshot.cwd, folder).resolve()
+        named = Named.read(reference, folder)
+        if named.where.endswith(".py"):  # so that the file can import its neighbours
+            self._importer.add_folder(Path(named.where).parent)
+        self._importer.add_folder(folder)
+        value, file = named.load(), place_of(named.module())
+        if named.where == "__main__":  # which a runner cannot import
+            return value, None
+        self.named.append(named)
+        self.recipes[id(value)] = Named.load, (named,)
+        if not (file and is_users_file(file)):
+            return value, {"library": reference}
+        return value, {
+            "file": os.path.relpath(file, self._importer.snapshot.home),
+            "name": named.name,
+        }
 
     def _bound(
         self,
@@ -105,26 +138,27 @@ class CellBuilder:
         own: dict[str, Any],
         leading: int,
     ) -> Step:
-        function = self._object(table, key)
+        function, named = self._object(table, key)
         try:
             step = bind(function, names, own, leading)
         except TypeError as error:
             raise InputError(f"{place(table, [key], self.source)}: {error}") from None
         self.used.update(names if "params" in step.arguments else step.arguments)
-        return step
+        return step._replace(named=named)
 
-    def _regressor(self, method: dict[str, Any], options: dict[str, Any]) -> Any:
-        from sklearn.base import clone
-
-        regressor = self._object(method, "regressor")
+    def _regressor(
+        self, method: dict[str, Any], options: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any] | None]:
+        given, named = self._object(method, "regressor")
         try:
-            if not hasattr(regressor, "get_params"):
-                raise TypeError("name a scikit-learn regressor: its class, or an instance")
-            if isinstance(regressor, type):
-                return regressor(**options)
-            return clone(regressor).set_params(**options)
+            regressor = configured(given, options)
         except (TypeError, ValueError) as error:
             raise InputError(f"{place(method, ['regressor'], self.source)}: {error}") from None
+        if named and '"<' not in json.dumps(as_json(options)):
+            self._objects[id(regressor),] = regressor, None  # so that its id stays its own
+            self.recipes[id(regressor)] = configured, (given, options)
+            return regressor, named | {"options": as_json(options)}
+        return regressor, named
 
     def _check_room(
         self, table: dict[str, Any], process: DGP, evaluation: Evaluation, steps: list[Step | None]

@@ -1,45 +1,73 @@
-"""An experiment with its files read, its keys checked and its cells built."""
+"""An experiment with its files read, its keys checked, its code imported and its cells built."""
 
 import os
+import sys
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..forecast.windows import Evaluation
+from ..sources.live import LiveCode
+from ..sources.neighbours import add_spares, add_unseen_files
+from ..sources.ownership import is_users, place_of
+from ..sources.snapshot import Role, Snapshot
 from ..specs import files
+from ..specs.expressions import is_expression
 from ..specs.model import validate
-from ..study.design import PackedStudy, Study, grid_cells
-from ..study.identity import Identities, as_json
+from ..study.design import Cell, PackedStudy, Study
+from ..study.grid import Grid, cell_key
+from ..study.host import Host
+from ..study.identity import Identity, identity_of
 from ..study.packing import pack
 from .cells import CellBuilder
+from .grids import grid_of
 from .spec import ExperimentSpec
-
-_PATH_KEYS = ("simulate", "analyse", "forecaster", "regressor", "use", "dgp", "file")
+from .tables import completed, locate_experiment, read_table, recorded, texts_in
 
 
 class CheckedExperiment:
+    """Its `host` holds the user's modules, and its `snapshot` the files behind them."""
+
     def __init__(
         self,
         table: dict[str, Any],
         path: Path | None = None,
         settings: dict[str, Any] | None = None,
+        host: Host | None = None,
     ) -> None:
-        table = files.with_used(table, "experiments", (path.resolve(),) if path else ())
-        if isinstance(table.get("dgp"), str):  # short for a table that only uses it
-            table["dgp"] = files.Table({"use": table["dgp"]})
-            table["dgp"].origins = {"use": table.origins["dgp"]} if "dgp" in table.origins else {}
-        self.table = files.with_settings(table, _full_keys(table, settings or {}))
         self.path, self.file = path, str(path or "")
         self.name = path.stem if path else "experiment"
-        self.spec = spec = validate(ExperimentSpec, self.table, self.file)
-        builder = CellBuilder(self.table, self.file)
-        cells = [builder.cell(factors) for factors in grid_cells(spec.grid)]
-        methods, self._used = builder.method_names, builder.used
-        self.study = Study(
-            spec.grid, methods, cells, spec.seed, spec.common_random_numbers, spec.timeouts
-        )
+        self.host = host or Host(Snapshot(_home(path), os.getcwd()))
+        self.snapshot, self._live = self.host.snapshot, LiveCode()
+        with self.host.active():
+            self.table = table = completed(table, path, settings or {})
+            fixed = (
+                item for item in table.items() if item[0] != "reps" or not is_expression(item[1])
+            )
+            self.spec = validate(ExperimentSpec, files.rebuilt(table, fixed), self.file)
+            self.host.seeder.seed, self._record = self.spec.seed, recorded(table, path)
+            self._builder = CellBuilder(table, self.file, self.host.importer)
+            self.grid = grid_of(self.spec, table, self.file, self._builder.used)
+            self.methods = self._builder.method_names
+            self._cells = {
+                cell_key(labels): self._builder.cell(labels, self.grid.values(number))
+                for number, labels in enumerate(self.grid.cells)
+            }
+        self._complete_snapshot()
+
+    def _complete_snapshot(self) -> None:
+        self.snapshot.digest_outputs()
+        add_unseen_files(self.snapshot, texts_in(self._record))
+        if self.spec.reference:
+            folder = files.folder_of(self.table["reference"], "file")
+            self._carry(os.path.abspath(folder / self.spec.reference.file))
+
+    def _carry(self, path: str) -> None:
+        if path not in self.snapshot.files:
+            self.snapshot.take(path, Role.RECORD, is_late=False)
 
     @property
     def source(self) -> str:
@@ -49,71 +77,90 @@ class CheckedExperiment:
         is_bundled = files.bundled("experiments").get(self.name) == self.path.resolve()
         return self.name if is_bundled else str(self.path.resolve())
 
-    @cached_property
-    def _identified(self) -> tuple[list[list[dict[str, Any]]], set[str]]:
-        identities = Identities()
-        cells = [[cell.simulate, *cell.methods] for cell in self.study.cells]
-        return [list(map(identities.of, steps)) for steps in cells], identities.modules
-
-    @property
-    def steps(self) -> list[list[dict[str, Any]]]:
-        return self._identified[0]
-
-    def packed(self) -> PackedStudy:
-        return pack(self.study, self._identified[1])
-
     def record(self) -> dict[str, Any]:
-        """The spec for the store, with its paths relative to the experiment's own file."""
-        table = _with_paths_from(self.table, self.path.parent if self.path else Path())
-        return as_json(table | {"reps": self.spec.reps, "seed": self.spec.seed})
+        """The spec for the store."""
+        reps = self._record["reps"] if is_expression(self._record.get("reps")) else self.spec.reps
+        return self._record | {"reps": reps, "seed": self.spec.seed}
+
+    def reps_in(self, grid: Grid) -> list[int]:
+        """What it asks for in each cell of a store's grid."""
+        return [self.grid.reps_of(cell_key(labels)) for labels in grid.cells]
+
+    def study_over(self, grid: Grid, methods: list[str]) -> Study:
+        """In a store's order, and with those of its other cells that the spec can describe."""
+        if others := grid.numbers.keys() - self._cells.keys():
+            with self.host.active():
+                for key, number in ((k, n) for k, n in grid.numbers.items() if k in others):
+                    with suppress(InputError):
+                        self._cells[key] = self._builder.cell(dict(key), grid.values(number))
+        cells = {}
+        for key, number in grid.numbers.items():
+            if own := self._cells.get(key):
+                steps = dict(zip(self.methods, own.methods, strict=True))
+                cells[number] = Cell(
+                    grid.cells[number], own.simulate, list(map(steps.get, methods))
+                )
+        spec = self.spec
+        return Study(methods, cells, spec.seed, spec.common_random_numbers, spec.timeouts(methods))
+
+    def identities(self, study: Study) -> dict[int, list[Identity]]:
+        """By cell: the simulation's, then each method's."""
+        recipes = self._builder.recipes
+        found = {
+            number: [
+                identity_of(step, recipes, self._live) for step in (cell.simulate, *cell.methods)
+            ]
+            for number, cell in study.cells.items()
+        }
+        for module in sorted(self._live.modules):
+            if place := place_of(sys.modules.get(module)):
+                self._carry(place)
+        return found
+
+    def pickled(self, study: Study) -> bytes:
+        self.identities(study)  # which finds the modules that must travel
+        return pack(study, self._builder.named, self._builder.recipes, self._live.modules)
+
+    @cached_property
+    def with_spares(self) -> Snapshot:
+        add_spares(self.snapshot, texts_in(self._record))
+        return self.snapshot
+
+    def packed(self, grid: Grid | None = None, methods: list[str] | None = None) -> PackedStudy:
+        study = self.study_over(grid or self.grid, methods or self.methods)
+        pickled, snapshot = self.pickled(study), self.with_spares
+        folders = [*map(os.path.abspath, sys.path), *snapshot.folders]
+        snapshot = replace(snapshot, folders=folders, files=dict(snapshot.files))
+        return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
 
     def warn_of_unused_names(self) -> None:
-        for section in ("grid", "parameters"):
-            for name in self.table.get(section, ()):
-                if name not in self._used:
-                    where = files.place(self.table, [section, name], self.file)
-                    message = f"{where}: no function or expression uses it. Check its spelling"
-                    warnings.warn(message, stacklevel=2)
+        keys: list[list[Any]] = [
+            [s, name] for s in ("grid", "parameters") for name in self.table.get(s, ())
+        ]
+        listed = {name: i for i, cell in enumerate(self.spec.cells or ()) for name in cell}
+        keys += [["cells", i, name] for name, i in listed.items() if name != "reps"]
+        for key in keys:
+            if key[-1] not in self._builder.used:
+                where = files.place(self.table, key, self.file)
+                message = f"{where}: no function or expression uses it. Check its spelling"
+                warnings.warn(message, stacklevel=2)
 
 
-def read_experiment(name: str | Path, settings: dict[str, Any]) -> CheckedExperiment:
-    if (Path(name) / "zarr.json").exists():
-        raise InputError(f"{name}: this is a store. Name an experiment, and the store as --out")
-    if Path(name).suffix == ".py":
-        raise InputError(f"{name}: name the study's TOML file. `mcsim new demo` writes an example")
-    is_process = str(name) in files.bundled("dgps") and not Path(f"{name}.toml").exists()
-    path = files.locate(name, "dgps" if is_process else "experiments")
-    table: dict[str, Any] = files.read_toml(path)
-    if "blocks" in table or "response" in table:
-        table = _around_process(path)
-    return CheckedExperiment(table, path, settings)
+def _home(path: Path | None) -> str:
+    """The folder from which the study's files are named: its spec's, its script's, or this one."""
+    script = place_of(sys.modules.get("__main__")) if is_users("__main__") else ""
+    is_script = script and not script.endswith("/__main__.py") and script.endswith(".py")
+    file = path or (Path(script) if is_script else None)
+    return str(file.parent.resolve()) if file else os.getcwd()
 
 
-def _around_process(path: Path) -> dict[str, Any]:
-    """A process alone is run as the paper's are."""
-    paper = files.read_toml(files.bundled("experiments")["paper-main"])
-    kept = {key: paper[key] for key in ("parameters", "forecast", "methods", "summaries")}
-    return files.with_origins(kept | {"dgp": path.name}, path)
-
-
-def _full_keys(table: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """A name alone stands for its dotted key: a factor's or parameter's, or else a known one."""
-    short = {name: f"forecast.{name}" for name in Evaluation.model_fields}
-    short |= {"n": "dgp.n"} if isinstance(table.get("dgp"), dict) else {}
-    sections = [key for key in ("grid", "parameters") if isinstance(table.get(key), dict)]
-    short |= {name: f"{key}.{name}" for key in sections for name in table[key]}
-    short = {name: key for name, key in short.items() if name not in ExperimentSpec.model_fields}
-    return {short.get(key, key): value for key, value in settings.items()}
-
-
-def _with_paths_from(table: dict[str, Any], home: Path, all_paths: bool = False) -> dict[str, Any]:
-    result = dict(table)
-    for key, value in table.items():
-        if isinstance(value, dict) and key != "parameters":
-            result[key] = _with_paths_from(value, home, key == "methods")
-        elif isinstance(value, str) and (all_paths or key in _PATH_KEYS):
-            folder = files.folder_of(table, key)
-            is_file = os.path.isfile(folder / (value.rpartition(":")[0] or value))
-            if is_file and folder.resolve() != home.resolve():
-                result[key] = str(folder.resolve() / value)
-    return result
+def read_experiment(
+    name: str | Path, settings: dict[str, Any], submitted: Snapshot | None = None
+) -> CheckedExperiment:
+    """With the files as they were `submitted`, or else as they are."""
+    host = Host(submitted or Snapshot(os.getcwd(), os.getcwd()))
+    with host.active():
+        path = locate_experiment(name)
+        host.snapshot.home = _home(path)
+        table = read_table(path)
+    return CheckedExperiment(table, path, settings, host)

@@ -18,8 +18,8 @@ class Experiment:
         )
 
     def __repr__(self) -> str:
-        study = self._checked.study
-        return f"<Experiment with the grid {study.factors} and the methods {study.methods}>"
+        factors, methods = self._checked.grid.factors, self._checked.methods
+        return f"<Experiment with the grid {factors} and the methods {methods}>"
 
 
 def resolve(experiment: Experiment | str | Path, settings: dict[str, Any]) -> CheckedExperiment:

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from ..report.spec import Presentation, check_among
-from ..specs.model import Count, Invalid, Listed, Whole
+from ..specs.model import Count, Invalid, Listed, Whole, plain
+from ..study.grid import label_of
 from ..study.layout import RESERVED_COLUMNS, name_problem
 
 MAX_CELLS = 10_000
@@ -20,6 +21,8 @@ class ExperimentSpec(Presentation):
     block: Count | None = None
     common_random_numbers: bool = True
     grid: dict[str, Annotated[list[Any], Listed]] = {}
+    cells: list[dict[str, Any]] | None = None
+    when: Any = True
     simulate: Any = None
     dgp: Any = None
     analyse: Any = None
@@ -35,9 +38,7 @@ class ExperimentSpec(Presentation):
             len(v) for v in values if hasattr(v, "__len__") and not isinstance(v, str)
         )
         if cells > MAX_CELLS:
-            raise ValueError(
-                f"has {cells:,} cells, and the limit is {MAX_CELLS:,}. Split the study"
-            )
+            raise ValueError(_too_many(cells))
         return grid
 
     @model_validator(mode="after")
@@ -49,23 +50,48 @@ class ExperimentSpec(Presentation):
         if (self.analyse is None) == (not self.methods):
             raise Invalid("analyse", 'give either analyse = "file.py:function" or [methods] tables')
         for name, values in self.grid.items():
-            _check_factor(name, values)
+            _check_factor(f"grid.{name}", name, values)
             if name in self.parameters:
                 raise Invalid(f"parameters.{name}", "is in [grid] too. Remove one of the two")
-        self.check_names(list(self.grid), list(self.methods) or ["analyse"])
+        self._check_cells()
+        listed = [name for cell in self.cells or () for name in cell if name != "reps"]
+        self.check_names([*listed, *self.grid], list(self.methods) or ["analyse"])
         self._check_timeout()
         return self
+
+    @field_validator("cells", mode="before")
+    @classmethod
+    def _a_list_of_tables(cls, cells: Any) -> Any:
+        cells = cells.to_dict("records") if hasattr(cells, "columns") else plain(cells)
+        if not (cells and isinstance(cells, list) and all(isinstance(c, dict) for c in cells)):
+            raise ValueError(
+                "give a table for each cell, as in [{n = 50, p = 5}, {n = 100, p = 9}]"
+            )
+        return cells
+
+    def _check_cells(self) -> None:
+        count = len(self.cells or [{}]) * math.prod(map(len, self.grid.values()))
+        if count > MAX_CELLS:
+            raise Invalid("cells", _too_many(count))
+        for number, cell in enumerate(self.cells or ()):
+            for name, level in cell.items():
+                key = f"cells.{number}.{name}"
+                if name in self.grid:
+                    raise Invalid(key, "is in [grid] too. Remove one of the two")
+                if name != "reps":
+                    _check_factor(key, name, [level])
+                elif type(level) is not int or not 1 <= level <= MAX_REPS:
+                    raise Invalid(key, f"give a whole number from 1 to {MAX_REPS:,}")
 
     @property
     def step_names(self) -> list[str]:
         return ["simulate", *(self.methods or ["analyse"])]
 
-    @property
-    def timeouts(self) -> list[float]:
-        """For each step."""
+    def timeouts(self, methods: list[str]) -> list[float]:
+        """For the simulation, and then for each of these."""
         if isinstance(self.timeout, dict):
-            return [self.timeout.get(name, math.inf) for name in self.step_names]
-        return [self.timeout or math.inf] * len(self.step_names)
+            return [self.timeout.get(name, math.inf) for name in ("simulate", *methods)]
+        return [self.timeout or math.inf] * (1 + len(methods))
 
     def _check_timeout(self) -> None:
         if isinstance(self.timeout, dict):
@@ -81,17 +107,28 @@ def _check_seconds(key: str, value: Any) -> None:
         raise Invalid(key, f"give a number of seconds above 0, without quotes, not {value!r:.60}")
 
 
-def _check_factor(name: str, values: list[Any]) -> None:
-    key = f"grid.{name}"
+def _too_many(cells: int) -> str:
+    return f"has {cells:,} cells, and the limit is {MAX_CELLS:,}. Split the study"
+
+
+def _is_level(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and _is_level(each) for key, each in value.items())
+    if isinstance(value, list):
+        return all(map(_is_level, value))
+    return value is None or (isinstance(value, str | int | float) and value == value)
+
+
+def _check_factor(key: str, name: str, values: list[Any]) -> None:
     problem = "is taken by mcsim" if name in (*RESERVED_COLUMNS, "rng") else name_problem(name)
     if problem:
         raise Invalid(key, f"this name {problem}. Rename the factor")
-    kinds = {float if type(value) is int else type(value) for value in values}
-    if kinds not in ({float}, {str}, {bool}) or any(value != value for value in values):
+    if not (values and _is_level(values)):
         raise Invalid(
             key,
-            "give a list of numbers, or of texts, or of true and false. For anything else, list "
-            "labels here and look them up in your function or in an expression",
+            "give numbers, texts, true and false, or lists or tables of those. For anything else, "
+            "list labels here and look them up in your function",
         )
-    if len(set(values)) < len(values):
+    labels = list(map(label_of, values))
+    if min(len(set(labels)), len(set(map(str, labels)))) < len(values):
         raise Invalid(key, "a value is repeated. List each once")

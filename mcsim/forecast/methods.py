@@ -125,6 +125,17 @@ def forecast_with_function(
     return Forecasts(np.array(values)[..., None])
 
 
+def configured(regressor: Any, options: dict[str, Any]) -> Any:
+    """A new scikit-learn regressor, from its class or an instance."""
+    from sklearn.base import clone
+
+    if not hasattr(regressor, "get_params"):
+        raise TypeError("name a scikit-learn regressor: its class, or an instance")
+    if isinstance(regressor, type):
+        return regressor(**options)
+    return clone(regressor).set_params(**options)
+
+
 def regressor_forecast(
     x: np.ndarray,
     y: np.ndarray,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..specs.files import MAX_SPEC_BYTES, bundled, decode, read_bytes
+from ..store.carried import copy_of
 from ..store.store import Store
 from .figures import Figures
 from .spec import Reference
@@ -90,10 +91,11 @@ def compare(figures: Figures, reference: Reference, path: Path) -> pd.DataFrame:
     keys = [key for key in keys if rows and key in rows[0]]
     records = figures.frame.to_dict("records")
     ours = {tuple(_label(record[key]) for key in keys): record for record in records}
-    compared = []
+    factors = [key for key in figures.factors if key in keys]
+    cells, compared = {tuple(_label(record[key]) for key in factors) for record in records}, []
     for row in rows:
         wanted, factor = _apply_rules(row, reference)
-        if any(key in keys and wanted[key] not in spelled[key] for key in figures.factors):
+        if tuple(wanted[key] for key in factors) not in cells:
             continue
         untuned = wanted | {"criterion": None}
         found = [ours.get(tuple(each[key] for key in keys)) for each in (wanted, untuned)]
@@ -121,7 +123,11 @@ def compare_store(store: Store, figures: Figures, other_file: Path | None) -> pd
             "table and run it again, or give --reference"
         )
     home = bundled("experiments").get(source, Path(source)).parent
-    return compare(figures, reference, home / reference.file)
+    path = home / reference.file
+    for file in store.revision.snapshot.files.values() if not path.exists() else ():
+        if Path(file.name).name == path.name:
+            path = copy_of(store.path, file)
+    return compare(figures, reference, path)
 
 
 def _apply_rules(row: dict[str, Any], reference: Reference) -> tuple[dict[str, Any], float]:

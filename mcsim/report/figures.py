@@ -10,6 +10,7 @@ import pandas as pd
 from ..errors import InputError
 from ..specs.model import Invalid, located, validate
 from ..store.store import Store
+from ..study.grid import CellKey, Grid, cell_key
 from .spec import PAIRED_KINDS, Presentation, Summary
 from .summaries import Entry, summarise_cell
 
@@ -22,22 +23,21 @@ class Figures:
     shown: Presentation
     factors: list[str]
     dims: list[str]
-    planned: int
+    planned: dict[CellKey, int]
     unit: str = "replications"
 
     @classmethod
     def of(
         cls,
-        cells: Iterable[tuple[dict[str, Any], Iterable[Entry]]],
+        grid: Grid,
+        entries: Iterable[Iterable[Entry]],  # by cell
         shown: Presentation,
         dims: list[str],
-        planned: int,
         unit: str = "replications",
     ) -> "Figures":
-        rows, factors = [], []
-        for cell, entries in cells:
-            factors = list(cell)
-            rows += [cell | entry.labels | entry._asdict() for entry in entries]
+        factors, planned = list(grid.factors), dict(zip(grid.numbers, grid.reps, strict=True))
+        cells = zip(grid.cells, entries, strict=True)
+        rows = [cell | entry.labels | entry._asdict() for cell, own in cells for entry in own]
         if "tau" in dims and "criterion" not in dims + factors:  # the same columns, tuned or not
             dims = ["criterion", *dims]
         keys = [*factors, *dims[:-1], "method", *dims[-1:], "metric"]
@@ -54,7 +54,20 @@ class Figures:
         shared = [dim for dim in self.dims if self.frame[dim].notna().all()]
         varying = [key for key in self.factors + shared if self.frame[key].nunique() > 1]
         candidates = [key for key in varying if key not in [*self.shown.table.split, "criterion"]]
+        candidates = [key for key in candidates if key in shared or self._is_crossed(key)]
         return "tau" if "tau" in self.dims else candidates[-1] if candidates else "method"
+
+    def _is_crossed(self, factor: str) -> bool:
+        """Whether the cells would fill more than half of a table with its levels as columns."""
+        cells = [dict(key) for key in self.planned]
+        rows = {cell_key({k: v for k, v in cell.items() if k != factor}) for cell in cells}
+        return 2 * len(cells) > len(rows) * len({cell.get(factor) for cell in cells})
+
+    def planned_in(self, part: pd.DataFrame) -> set[int]:
+        """The replications that are asked for in the cells of these rows."""
+        rows = {tuple(row) for row in part[self.factors].to_numpy(object).tolist()}
+        named = (zip(self.factors, row, strict=True) for row in rows)
+        return {self.planned[cell_key({k: v for k, v in n if v is not None})] for n in named}
 
     def in_panels(self) -> pd.DataFrame:
         """The frame with each untuned method repeated under every criterion."""
@@ -89,16 +102,20 @@ def figures_of(
         shown.check_results(list(manifest.factors), manifest.layout.dims)
     except Invalid as problem:
         raise located(problem, spec, "") from None
-    cells = [
-        (factors, list(summarise_cell(store, cell, chosen, manifest.reps)))
-        for cell, factors in enumerate(manifest.cells)
-    ]
+    cells = [_entries(store, cell, chosen) for cell in range(len(manifest.cells))]
     if store.damaged:
         message = f"{store.damage_report()}. They are left out; run the experiment to mend them"
         warnings.warn(message, stacklevel=3)
     shown = shown.model_copy(update={"summaries": chosen, "title": shown.title or manifest.name})
-    used = {dim for _, entries in cells for entry in entries for dim in entry.labels}
-    return Figures.of(cells, shown, [d for d in manifest.layout.labels if d in used], manifest.reps)
+    used = {dim for entries in cells for entry in entries for dim in entry.labels}
+    return Figures.of(manifest.grid, cells, shown, [d for d in manifest.layout.labels if d in used])
+
+
+def _entries(store: Store, cell: int, summaries: dict[str, Summary]) -> list[Entry]:
+    """What was left out of the last run is shown only where it has results."""
+    runs = dict(zip(store.manifest.methods, store.revision.runs(cell), strict=True))
+    entries = summarise_cell(store, cell, summaries, store.manifest.reps)
+    return [entry for entry in entries if entry.reps or runs[entry.method]]
 
 
 def _differences(

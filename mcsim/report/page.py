@@ -10,6 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ..progress import cost
+from ..sources.snapshot import Role
 from ..store.store import Store
 from .figures import Figures
 from .formats import as_html
@@ -34,6 +35,7 @@ def render_page(
         plots=[(figures.title_of(metric), _embedded(plot)) for metric, plot in plots.items()],
         spec=json.dumps(store.manifest.spec, indent=2, ensure_ascii=False),
         store_format=store.arrays.attributes["mcsim_format"] if store.arrays else None,
+        files=[f for f in store.revision.files(store.path) if f.role is not Role.OUTPUT],
         cost=cost,
     )
 

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..labelled import Axes
+from ..labelled import Axes, category_of
 from ..specs.expressions import cell_names, evaluate
 from ..store.manifest import Manifest
 from ..store.store import Store
 from ..study.results import Block
+from .lineup import Lineup
 from .moments import Estimate, Moments, quantile
 from .spec import PAIRED_KINDS, Presentation, Summary, results_used
 
@@ -51,20 +52,24 @@ class Series:
         sources = [(result, m) for results, m in self.sides for result in results.values()]
         self.applies = all(result in self.shapes[m] for result, m in sources)
         self.applies &= self.sides[1:] != self.sides[:1]
-        self.axes: Axes = {}
-        for result, m in sources if self.applies else ():
-            self.axes = self.shapes[m][result] | self.axes
-        self.axes = {dim: self.axes[dim] for dim in self.layout.labels if dim in self.axes}
+        own = {(r, m): self._own_axes(r, m) for r, m in sources} if self.applies else {}
+        self._lineup = Lineup(own, list(self.layout.labels))
+        self.axes = self._lineup.axes
         self.shape = tuple(map(len, self.axes.values()))
         self.moments = Moments(math.prod(self.shape))
         if self.applies and summary.truth is not None and "truth" not in used:
-            names = cell_names(manifest.spec.get("parameters", {}), manifest.cells[cell])
+            names = cell_names(manifest.spec.get("parameters", {}), manifest.grid.values(cell))
             try:
                 self.truth = self._fixed_truth(cell, names, sources[0][0])
             except InputError:
                 if not any(self.layout.is_guess(cell, m) for _, m in sources):
                     raise
                 self.applies = False  # there is no result that the truth could be held to
+
+    def _own_axes(self, result: str, method: int) -> Axes:
+        """A text that never occurs here has the share 0."""
+        axes, dim = self.shapes[method][result], category_of(result)
+        return axes | {dim: self.layout.labels[dim]} if dim in axes else axes
 
     def _fixed_truth(self, cell: int, names: dict[str, Any], result: str) -> np.ndarray:
         key = f"summaries.{self.name}.truth"
@@ -88,9 +93,9 @@ class Series:
             ) from None
 
     def _operand(self, block: Block, result: str, method: int) -> np.ndarray:
-        own = {d: labels for d, labels in self.axes.items() if d in self.shapes[method][result]}
+        own = self._own_axes(result, method)
         values = self.layout.take(block.values[result][:, method], result, own)
-        return np.expand_dims(values, [1 + i for i, dim in enumerate(self.axes) if dim not in own])
+        return self._lineup.arranged((result, method), values)
 
     def _term(self, block: Block, results: dict[str, str], method: int) -> np.ndarray:
         get = {key: self._operand(block, result, method) for key, result in results.items()}
@@ -156,6 +161,7 @@ def summarise_cell(
 ) -> Iterator[Entry]:
     """Over the first `reps` replications, leaving out those that failed, are NaN or are not run."""
     every = series_of(store.manifest, cell, summaries)
+    reps = min(reps, store.manifest.grid.reps[cell])
     with np.errstate(all="ignore"):
         for block in _slabs(store, cell, reps):
             for series in every:

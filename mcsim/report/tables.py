@@ -50,7 +50,9 @@ def arrange(figures: Figures) -> list[Table]:
     across = (
         layout.columns if layout.columns and layout.columns in figures.frame else figures.across
     )
-    fixed = [factor for factor in figures.factors if figures.frame[factor].nunique() == 1]
+    fixed = [
+        factor for factor in figures.factors if figures.frame[factor].nunique(dropna=False) == 1
+    ]
     split = [factor for factor in dict.fromkeys(layout.split + fixed) if factor != across]
     return [
         _table(figures, labels, part, across) for labels, part in groups(figures.in_panels(), split)
@@ -120,7 +122,9 @@ def number(value: float, mcse: float, digits: int | None) -> tuple[str, str]:
 def _note(figures: Figures, part: pd.DataFrame, is_even: bool) -> str:
     errors = "Monte Carlo standard" if figures.unit == "replications" else "Standard"
     note, reps = f"{errors} errors in parentheses. ", int(part["reps"].iloc[0])
+    planned = figures.planned_in(part)
     if not is_even:
-        return f"{note}In brackets, the {figures.unit} behind each figure, of {figures.planned:,}."
-    of_planned = f" of {figures.planned:,}" if reps != figures.planned else ""
+        of_planned = f", of {max(planned):,}" if len(planned) == 1 else ""
+        return f"{note}In brackets, the {figures.unit} behind each figure{of_planned}."
+    of_planned = f" of {max(planned):,}" if reps != max(planned) else ""
     return f"{note}Each figure rests on {reps:,}{of_planned} {figures.unit}."

@@ -1,6 +1,5 @@
 """Computing a task. Whatever the user's functions raise or warn of becomes a result."""
 
-import copy
 import signal
 import struct
 import threading
@@ -9,14 +8,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
-from ..labelled import labelled
-from ..specs.code import users_traceback
+from ..sources.importing import users_traceback
+from ..sources.watching import FileChanged
 from ..stopwatch import STOPWATCH
 from ..study.design import Study
+from ..study.host import Host
 from ..study.replicate import Replicator
 from ..study.results import FAILED, OK, WARNED
+from ..study.returned import arrays_of
 from .tasks import SIMULATION, Form, Record, Report, Task, gathered
 from .trail import Trail
 
@@ -25,14 +24,14 @@ MAX_MESSAGE = 500
 _double = struct.Struct("d").pack
 
 
-def compute(study: Study, task: Task, trail: Trail) -> Report:
-    replicator, global_state = Replicator(study, task.cell), _global_generator()
+def compute(study: Study, task: Task, trail: Trail, host: Host) -> Report:
+    replicator, watch = Replicator(study, task.cell, host.seeder), host.watch
     records: list[Record] = []
     tracebacks: dict[str, str] = {}
     deadline, nbytes = STOPWATCH.seconds() + task.seconds, 0
 
     def analyse(data: Any, replication: int, method: int, is_shared: bool) -> tuple[Form, bytes]:
-        data = copy.deepcopy(data) if is_shared else data  # a method may sort it in place
+        data = host.seeder.copied(data) if is_shared else data  # a method may sort it in place
         return _flattened(replicator.analyse(data, replication, method))
 
     with _warnings_heard() as heard:
@@ -50,6 +49,8 @@ def compute(study: Study, task: Task, trail: Trail) -> Report:
                     results, error, seconds = _attempt(
                         analyse, data, replication, method, is_shared
                     )
+                if watch.problem:  # which the user's code may have caught
+                    raise FileChanged(watch.problem)
                 if error is not None and study.methods[method] not in tracebacks:
                     tracebacks[study.methods[method]] = users_traceback(error)
                 form, values = results or ((), b"")
@@ -62,7 +63,7 @@ def compute(study: Study, task: Task, trail: Trail) -> Report:
             if nbytes >= task.nbytes or STOPWATCH.seconds() > deadline:
                 break
     trail.leave()
-    return Report(gathered(records, study.methods), tracebacks, global_state != _global_generator())
+    return Report(gathered(records, study.methods), tracebacks)
 
 
 def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, BaseException | None, float]:
@@ -85,13 +86,9 @@ def _flattened(results: Mapping[Any, Any]) -> tuple[Form, bytes]:
         if isinstance(value, float):
             form.append(str(key))
             data.append(_double(value))
-        else:
-            values, axes = labelled(str(key), value)
-            if values.shape != tuple(map(len, axes.values())):
-                raise ValueError(
-                    f"the result {key!r} has {values.ndim} axes. Give each its own name"
-                )
-            form.append((str(key), tuple((dim, tuple(labels)) for dim, labels in axes.items())))
+            continue
+        for name, (values, axes) in arrays_of(str(key), value):
+            form.append((name, tuple((dim, tuple(labels)) for dim, labels in axes.items())))
             data.append(values.astype(float, copy=False).tobytes())
     return tuple(form), b"".join(data)
 
@@ -106,11 +103,6 @@ def _verdict(error: BaseException | None, heard: list[str]) -> tuple[int, str]:
 
 def _storable(message: str) -> str:
     return message[:MAX_MESSAGE].encode(errors="replace").decode()
-
-
-def _global_generator() -> tuple[bytes, int]:
-    state: Any = np.random.get_state()
-    return state[1].tobytes(), state[2]
 
 
 @contextmanager

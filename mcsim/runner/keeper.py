@@ -10,11 +10,13 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import RunError
+from ..sources.snapshot import SourceFile
 from ..study.design import PackedStudy
 from ..study.results import FAILED, Outcomes
 from .tasks import SIMULATION, Record, Report, Task, gathered
@@ -44,22 +46,28 @@ class Keeper:
     """
 
     def __init__(self, study: PackedStudy, stop: threading.Event) -> None:
-        self.study, self.stop = study._replace(folders=[*study.folders, *sys.path]), stop
+        snapshot = replace(study.snapshot, folders=[*study.snapshot.folders, *sys.path])
+        self.study, self.stop = study._replace(snapshot=snapshot), stop
         self._process: subprocess.Popen[bytes] | None = None
         self._trail, self._seconds = Trail(), 0.0
 
     def run(self, task: Task, watch: Watcher = lambda position, seconds: None) -> Report:
         """A step that ends its process is tried once more, since the cause may have passed."""
         saved: list[Outcomes] = []
+        files: list[SourceFile] = []
         deaths: list[Position | None] = []
         while len(task.reps) and not self.stop.is_set():
             try:
                 report = self._serve(task, watch)
-                return report._replace(outcomes=saved + report.outcomes)
+                return report._replace(
+                    outcomes=saved + report.outcomes, files=[*files, *report.files]
+                )
             except _Ended as end:
                 self._kill()
                 position = end.overran or self._trail.position
-                finished = self._gathered(self._trail.records())
+                left = list(self._trail.records())
+                files += [each for each in left if isinstance(each, SourceFile)]
+                finished = self._gathered(each for each in left if isinstance(each, tuple))
                 saved += finished
                 task = task.without(finished, self.study.methods).part(slice(1))
                 if position and (end.overran or (end.message and position in deaths)):
@@ -68,7 +76,7 @@ class Keeper:
                 deaths.append(position)
                 if end.message and deaths.count(None) >= MAX_FAILED_STARTS:
                     raise RunError(f"a worker cannot start the study. {end.message}") from None
-        return Report(saved, {})
+        return Report(saved, {}, files)
 
     def _gathered(self, records: Iterable[Record]) -> list[Outcomes]:
         return gathered(records, self.study.methods)
@@ -90,12 +98,9 @@ class Keeper:
                 process.wait(MAX_GAP_SECONDS)
             cause = _cause_of_death(process.returncode or 0, _memory_kills() > kills)
             raise _Ended(cause) from None
-        if isinstance(answer, str):
+        if isinstance(answer, Exception):
             self._kill()
-            raise RunError(
-                "a worker cannot load the study. Check that it has the same packages as here, "
-                f"then run again:\n{answer}"
-            )
+            raise answer
         return answer
 
     def _wait(self, process: "subprocess.Popen[bytes]", watch: Watcher) -> None:

@@ -1,79 +1,94 @@
 """The runner: it unpacks a study, and computes each task that it is sent in its main thread."""
 
-import builtins
 import ctypes
-import functools
-import math
 import os
-import pickle
 import platform
 import re
 import signal
 import sys
 import traceback
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
 
-from ..stopwatch import STOPWATCH, untimed
+from ..errors import InputError, RunError
+from ..sources.neighbours import is_opened_unseen
+from ..sources.ownership import library_versions
+from ..sources.snapshot import SourceFile
+from ..sources.watching import FileChanged
+from ..stopwatch import STOPWATCH
+from ..study.design import Study
+from ..study.host import Host
+from ..study.packing import unpack
 from .computing import compute
+from .tasks import Report, Task
 from .trail import Trail
 
 _PR_SET_PDEATHSIG = 1
 
 
 def serve(keeper: Connection, trail: Trail) -> None:
-    packed, cpu = keeper.recv(), _cpu_type()
-    sys.path += [folder for folder in packed.folders if folder not in sys.path]
-    try:
-        study, on_alarm = pickle.loads(packed.pickled)
-    except Exception:
-        keeper.recv()
-        keeper.send(traceback.format_exc())
-        return
-    signal.signal(signal.SIGALRM, on_alarm)
+    """It answers each task with a report, or with the error that must end the run."""
+    packed, task = keeper.recv(), keeper.recv()
+    host = Host(packed.snapshot, packed.seed, is_runner=True)
     STOPWATCH.on_change = trail.set_paused
-    _leave_compiling_untimed()
-    if min(packed.timeouts) < math.inf:
-        _leave_importing_untimed()
-    while True:
-        report = compute(study, keeper.recv(), trail)
-        sys.stdout.flush()  # a runner ends by being killed
-        keeper.send(report._replace(cpu=cpu))
+    with host.active():
+        try:
+            runner = _Runner(packed.pickled, host, trail)
+            while True:
+                report = runner.report_on(task)
+                sys.stdout.flush()  # a runner ends by being killed
+                keeper.send(report)
+                task = keeper.recv()
+        except FileChanged as change:
+            keeper.send(RunError(f"{change}. What was computed before is saved. Run again"))
+        except (InputError, RunError) as error:
+            keeper.send(error)
 
 
-def _leave_compiling_untimed() -> None:
-    """Otherwise a short timeout would kill each new runner while it compiles the user's code."""
-    if hasattr(sys.modules.get("numba.core.event"), "register"):
-        _listen_to_numba()
+class _Runner:
+    def __init__(self, pickled: bytes, host: Host, trail: Trail) -> None:
+        self.host, self.trail, self._modules_seen = host, trail, 0
+        self._unseen = list(filter(is_opened_unseen, host.snapshot.files.values()))
+        self.study = _loaded(pickled, host)
+        host.watch.on_news = self._leave_in_trail
+
+    def _leave_in_trail(self, file: SourceFile) -> None:
+        self.trail.append(replace(file, content=None))
+
+    def report_on(self, task: Task) -> Report:
+        watch = self.host.watch
+        watch.begin_task()
+        report = self.host.seeder.settled(lambda: self._compute(task))
+        for file in self._unseen:
+            if os.access(file.path, os.R_OK):
+                watch.check(file)
+        files = [replace(file, content=None) for file in watch.take_news()]
+        return report._replace(files=files, versions=self._new_versions())
+
+    def _compute(self, task: Task) -> Report:
+        self.trail.clear()
+        for file in self.host.watch.news.values():
+            self._leave_in_trail(file)
+        return compute(self.study, task, self.trail, self.host)
+
+    def _new_versions(self) -> dict[str, str] | None:
+        if len(sys.modules) == self._modules_seen:
+            return None
+        self._modules_seen = len(sys.modules)
+        return {"cpu": _cpu_type()} | library_versions()
 
 
-@functools.cache
-def _listen_to_numba() -> None:
-    event: Any = sys.modules["numba.core.event"]
-
-    class Pausing(event.Listener):
-        def on_start(self, _: object) -> None:
-            STOPWATCH.pause()
-
-        def on_end(self, _: object) -> None:
-            STOPWATCH.resume()
-
-    event.register("numba:compile", Pausing())
-
-
-def _leave_importing_untimed() -> None:
-    """Likewise for a library that a function imports at its first call."""
-    plain_import = builtins.__import__
-
-    def untimed_import(*arguments: Any, **options: Any) -> Any:
-        with untimed():
-            module = plain_import(*arguments, **options)
-        _leave_compiling_untimed()
-        return module
-
-    builtins.__import__ = untimed_import
+def _loaded(pickled: bytes, host: Host) -> Study:
+    try:
+        return unpack(pickled, host)
+    except Exception as error:
+        reason = str(error) if isinstance(error, InputError) else traceback.format_exc()
+        raise RunError(
+            "a worker cannot load the study. Check that it has the same packages as here, "
+            f"then run again:\n{reason}"
+        ) from None
 
 
 def _cpu_type() -> str:

@@ -1,11 +1,12 @@
 """What a runner is asked to do, and what it answers."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..sources.snapshot import SourceFile
 from ..study.results import WARNED, Outcomes
 
 SIMULATION = 0  # the number of that step. Method m is step m + 1
@@ -41,8 +42,8 @@ class Task(NamedTuple):
 class Report(NamedTuple):
     outcomes: list[Outcomes]
     tracebacks: dict[str, str]  # by method, of its first exception
-    used_global_generator: bool = False
-    cpu: str = ""
+    files: Sequence[SourceFile] = ()  # that the runner has used for the first time
+    versions: dict[str, str] | None = None  # of its libraries and CPU, when there are new ones
 
 
 def gathered(records: Iterable[Record], methods: list[str]) -> list[Outcomes]:

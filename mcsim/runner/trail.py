@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from ..sources.snapshot import SourceFile
 from .tasks import Record
 
 _HEAD_BYTES = 16  # the position, and whether the stopwatch is paused
@@ -54,10 +55,10 @@ class Trail:
     def is_paused(self) -> bool:
         return bool(self._head[1])
 
-    def append(self, record: Record) -> None:
+    def append(self, record: Record | SourceFile) -> None:
         os.write(self.descriptor, pickle.dumps(record))
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[Record | SourceFile]:
         """Once the runner has ended. Its last record may be cut short."""
         size = os.fstat(self.descriptor).st_size
         stream = io.BytesIO(os.pread(self.descriptor, size, _HEAD_BYTES))

@@ -47,8 +47,9 @@ def evaluate(
 def cell_names(
     parameters: dict[str, Any], factors: dict[str, Any], used: set[str] | None = None
 ) -> dict[str, Any]:
-    """The factors, and the parameters, each of which may depend on those before it."""
+    """The factors, and the parameters that they leave open. Each may use those before it."""
     names = dict(factors)
     for item in parameters.items():
-        names |= evaluate(rebuilt(parameters, [item]), names, used=used)
+        if item[0] not in factors:
+            names |= evaluate(rebuilt(parameters, [item]), names, used=used)
     return names

@@ -138,8 +138,8 @@ def place(table: Any, keys: Iterable[Any], source: str = "") -> str:
         else:
             names.append(str(key))
         try:
-            table = table[key]
-        except (KeyError, IndexError, TypeError):
+            table = table[int(key) if isinstance(table, list) else key]
+        except (KeyError, IndexError, TypeError, ValueError):
             table = None
     return ": ".join(filter(None, [source, ".".join(names)]))
 

@@ -45,6 +45,8 @@ def plain(value: Any) -> Any:
     """Arrays, tuples and ranges as the lists that TOML would give."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
     return [plain(each) for each in value] if isinstance(value, list | tuple | range) else value
 
 

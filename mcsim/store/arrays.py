@@ -111,8 +111,7 @@ def _read_into(target: np.ndarray, path: Path) -> None:
 
 
 def chunk_name(manifest: Manifest, cell: int, number: int) -> str:
-    place = np.unravel_index(cell, [*map(len, manifest.factors.values()), 1])[:-1]
-    return ".".join(map(str, ["c", *place, number, 0]))
+    return ".".join(map(str, ["c", *manifest.grid.place(cell), number, 0]))
 
 
 def chunk_keys(manifest: Manifest, cell: int, number: int) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """A store as an `xarray.Dataset`."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,10 @@ import xarray
 from zarr.buffer.cpu import Buffer
 from zarr.storage import MemoryStore, WrapperStore
 
+from ..study.grid import Grid
 from .arrays import chunk_keys, encode_chunk
-from .metadata import metadata_files
+from .manifest import Manifest
+from .metadata import METHODS, metadata_files
 from .store import Store
 
 # Beyond this a dataset stays on disk, as Dask arrays.
@@ -30,6 +33,19 @@ class _AsIfFolded(WrapperStore[MemoryStore]):
         return None if data is None else prototype.buffer.from_bytes(data)
 
 
+def part_of(dataset: xarray.Dataset, grid: Grid, methods: list[str]) -> xarray.Dataset:
+    """The levels, replications and methods that a run has asked for."""
+    stored = Manifest.of(dataset.attrs, Path("zarr.json"))
+    wanted: dict[str, Any] = {"replication": slice(grid.most_reps)}
+    if len(methods) < len(stored.methods):
+        wanted[METHODS] = [stored.methods.index(name) for name in methods]
+    if len(grid.cells) < len(stored.cells):
+        places = [stored.grid.place(stored.grid.numbers[key]) for key in grid.numbers]
+        for dim, along in zip(stored.grid.sizes, zip(*places, strict=True), strict=True):
+            wanted[dim] = list(dict.fromkeys(along))
+    return dataset.isel(wanted)
+
+
 def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
     store = Store(path)
     manifest = store.manifest
@@ -45,7 +61,8 @@ def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
     if store.damaged:
         message = f"{store.damage_report()}. They read as not run; run the experiment to mend them"
         warnings.warn(message, stacklevel=3)
-    if in_memory or manifest.nbytes <= IN_MEMORY_BYTES:
+    places = math.prod(manifest.grid.sizes.values()) * manifest.reps  # the empty ones too
+    if in_memory or places * manifest.layout.replication_bytes <= IN_MEMORY_BYTES:
         dataset = xarray.open_zarr(view, chunks=None).load().drop_encoding()
     else:
         dataset = xarray.open_zarr(view)

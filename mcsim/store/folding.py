@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..study.design import cell_key
+from ..study.grid import cell_key
 from ..study.layout import Layout
 from ..study.results import Block, Outcomes
 from .arrays import SECONDS, chunk_keys, encode_chunk
@@ -47,7 +47,7 @@ class _Folder:
 
     def advance(self) -> bool:
         """One stage, after which the store must be looked at again. True after the last."""
-        self.manifest.layout.check_names(self.manifest.factors)
+        self.manifest.layout.check_names(self.manifest.grid.names)
         if not self.arrays.manifest.block:
             self._lay_out()
         elif not self.store.arrays_fit:
@@ -100,13 +100,14 @@ class _Folder:
     def _describe(self) -> None:
         """Before the chunks, since it says which of their values each method has."""
         root = json.loads(read_afresh(self.path / "zarr.json"))
+        root["attributes"].pop("kept", None)
         root["attributes"] |= self.manifest.attributes()
         self.lease.write(self.path / "zarr.json", json.dumps(root, indent=2).encode())
 
     def _fill(self) -> None:
         manifest, blocks = self.manifest, set()
         for key, parts in self.store.parts.items():
-            if (cell := manifest.cell_numbers.get(key)) is not None:
+            if (cell := manifest.grid.numbers.get(key)) is not None:
                 blocks |= {(cell, n) for part in parts for n in manifest.blocks_over(part.reps)}
         (self.path / SECONDS).mkdir(exist_ok=True)  # format 1 has none
         for cell, number in sorted(blocks):

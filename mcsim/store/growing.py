@@ -1,72 +1,141 @@
 """Which of a store's results still hold for a study that has grown or changed."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import CodeChanged, InputError
-from ..study.design import cell_key, cell_name
-from ..study.identity import same_code
+from ..sources.changes import Changes, Entry
+from ..sources.live import is_same_live_code
+from ..study.grid import cell_key, cell_name
+from ..study.identity import ABSENT, NOT_APPLICABLE, Identity, is_unverified
 from .manifest import Manifest
 
-Kept = dict[tuple[int, int], tuple[int, int]]  # (cell, method) in the study: the same in the store
+MOST_SHOWN = 8
+
+Place = tuple[int, int]  # a cell, and a step: 0 for the simulation, and m + 1 for method m
 
 
-def still_valid(path: Path, old: Manifest, wanted: Manifest, recompute: bool) -> Kept:
-    """Refuse a study that does anything but add to the store, and changed code unless asked."""
-    _refuse(path, list(_frame_differences(old, wanted)))
-    kept: Kept = {}
-    changed: dict[str, None] = {}
-    differences: dict[tuple[str, str], str] = {}
-    for old_cell, factors in enumerate(old.cells):
-        cell = wanted.cell_numbers[cell_key(factors)]
-        where = f" (at {cell_name(factors)})" if factors else ""
-        stale = set()
-        for old_step, name in enumerate([None, *old.methods]):
-            step = 0 if name is None else 1 + wanted.methods.index(name)
-            before, now = old.steps[old_cell][old_step], wanted.steps[cell][step]
-            label = "the simulation" if name is None else f"method {name}"
-            if before["code"] and now["code"] and not same_code(before["code"], now["code"]):
-                stale.add(step)
-                changed[label] = None
+class Evidence(NamedTuple):
+    """What tells whether code has changed, where its identity alone cannot."""
+
+    changes: Callable[[Place], Changes]  # of the files, since that step of the store last ran
+    replayed_differently: set[str]  # methods
+
+
+class Comparison:
+    """Of a store's steps with the `wanted` ones, at their places among the latter."""
+
+    def __init__(self, old: Manifest, wanted: Manifest, evidence: Evidence) -> None:
+        self.before: dict[Place, Place] = {}  # each step's place in the store
+        self.left_out: set[Place] = set()
+        self.changed: dict[Place, list[str]] = {}
+        self.unchanged: set[Place] = set()
+        self._conflicts: dict[tuple[str, str], str] = {}
+        self._names, self._evidence = wanted.methods, evidence
+        for old_cell, factors in enumerate(old.cells):
+            cell = wanted.grid.numbers[cell_key(factors)]
+            for old_step, name in enumerate([None, *old.methods]):
+                step = 0 if name is None else 1 + wanted.methods.index(name)
+                before, now = old.steps[old_cell][old_step], wanted.steps[cell][step]
+                if before in (ABSENT, NOT_APPLICABLE) and now not in (ABSENT, before):
+                    continue  # it has no results yet
+                self.before[cell, step] = old_cell, old_step
+                if now == ABSENT or (now == NOT_APPLICABLE and before != now):
+                    self.left_out.add((cell, step))
+                else:
+                    is_on_trial = is_unverified(before) or is_unverified(old.steps[old_cell][0])
+                    self._compare((cell, step), before, now, factors, is_on_trial)
+
+    def _label(self, step: int) -> str:
+        return f"method {self._names[step - 1]}" if step else "the simulation"
+
+    def _compare(
+        self, place: Place, before: Identity, now: Identity, factors: Any, is_on_trial: bool
+    ) -> None:
+        step, label = place[1], self._label(place[1])
+        reasons = self._code_changes(place, before, now)
+        if is_on_trial and step and self._names[step - 1] in self._evidence.replayed_differently:
+            reasons.append(f"{label}: some replications were run again, and gave other results")
+        has_other_code = bool(reasons)
+        differences = list(_differences(before["arguments"], now["arguments"]))
+        if not is_unverified(before):
+            differences += _differences(
+                *(each["code"].get("options", {}) for each in (before, now))
+            )
+        if bool(before["code"]) != bool(now["code"]):
+            differences = [("", "is of another kind now")]
+        for key, text in differences:
+            is_shared = not step or key.startswith("evaluation")
+            key = re.sub(r"^(method|options)\.", "", re.sub(r"^evaluation\b", "forecast", key))
+            line = f"{label}: {key} {text}" if key else f"{label} {text}"
+            if is_shared and not has_other_code:
+                where = f" (at {cell_name(factors)})" if factors else ""
+                self._conflicts.setdefault((label, key), line + where)
             else:
-                for key, text in _differences(before["arguments"], now["arguments"]):
-                    key = re.sub(r"^method\.", "", re.sub(r"^evaluation\b", "forecast", key))
-                    differences.setdefault((label, key), f"{label}: {key} {text}{where}")
-                if not same_code(before["code"], now["code"]):
-                    differences.setdefault((label, ""), f"{label} is of another kind now")
-            if step and not stale & {0, step}:
-                kept[cell, step - 1] = old_cell, old_step - 1
-    _refuse(path, list(differences.values()))
-    if changed and not recompute:
-        raise CodeChanged(
-            f"{path}: the code of {', '.join(changed)} has changed since the store was "
-            "written. Add --recompute (in Python, recompute=True) to compute the affected results "
-            "again and keep the others, or choose another --out"
+                reasons.append(line)
+        if reasons:
+            self.changed[place] = reasons
+        elif not is_unverified(before):
+            self.unchanged.add(place)
+
+    def _code_changes(self, place: Place, before: Identity, now: Identity) -> list[str]:
+        old, new = before["code"], now["code"]
+        if not (old and new) or is_unverified(before):
+            return []
+        if _named(old) != _named(new):
+            return [f"{self._label(place[1])} was {_named(old)}, and is {_named(new)} now"]
+        changes = self._evidence.changes(self.before[place]).touching(_entry(old), _entry(new))
+        if is_same_live_code(old, new):
+            return changes[:]
+        return [*changes, f"{new.get('defined', 'its function')}, or something that it uses"]
+
+    def refuse_conflicts(self, path: Path) -> None:
+        refuse(path, list(self._conflicts.values()))
+
+    def reasons(self, places: list[Place]) -> list[str]:
+        return list(dict.fromkeys(reason for place in places for reason in self.changed[place]))
+
+    def complaint(self, path: Path, places: list[Place]) -> CodeChanged:
+        steps = ", ".join(map(self._label, sorted({step for _, step in places})))
+        return CodeChanged(
+            f"{path}: the code of {steps} has changed since the store was written:"
+            f"{_listed(self.reasons(places))}\nAdd --recompute to compute the affected results "
+            "again, or --keep if they still hold (in Python, recompute=True or keep=True)"
         )
-    return kept
 
 
-def _refuse(path: Path, differences: list[str]) -> None:
+def _named(code: dict[str, Any]) -> str:
+    return code.get("library") or code.get("name") or "given in Python"
+
+
+def _entry(code: dict[str, Any]) -> Entry | None:
+    return (code["file"], code["name"]) if "file" in code and "source" not in code else None
+
+
+def refuse(path: Path, differences: list[str]) -> None:
     if differences:
-        listed = "".join(f"\n  {each}" for each in differences[:8])
         raise InputError(
-            f"{path}: the store was made from a different spec, and is left as it is:{listed}"
-            "\nChoose another --out, or undo the change"
+            f"{path}: the store was made from a different spec, and is left as it is:"
+            f"{_listed(differences)}\nChoose another --out, or undo the change"
         )
 
 
-def _frame_differences(old: Manifest, new: Manifest) -> Iterator[str]:
+def _listed(lines: list[str]) -> str:
+    more = [f"and {len(lines) - MOST_SHOWN} more"] if len(lines) > MOST_SHOWN else []
+    return "".join(f"\n  {each}" for each in lines[:MOST_SHOWN] + more)
+
+
+def frame_differences(old: Manifest, new: Manifest) -> Iterator[str]:
+    """Those with which two studies cannot share a store."""
     for key in ("seed", "common_random_numbers"):
         if getattr(old, key) != getattr(new, key):
             yield f"{key} is {getattr(old, key)} in the store and {getattr(new, key)} now"
     for name in old.factors | new.factors:
         before, now = old.factors.get(name), new.factors.get(name)
-        if before is None or now is None or not set(before) <= set(now):
+        if (before is None or now is None) and None not in (before or now or ()):
             yield f"grid.{name} is {before or 'absent'} in the store and {now or 'absent'} now"
-    if not set(old.methods) <= set(new.methods):
-        yield f"methods are {old.methods} in the store and {new.methods} now"
 
 
 def _differences(before: Any, now: Any, key: str = "") -> Iterator[tuple[str, str]]:

@@ -8,8 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import RunError
-from ..study.design import CellKey
+from ..sources.snapshot import SourceFile
+from ..study.grid import CellKey
 from ..study.results import Outcomes, joined
+from .carried import write_note
 from .files import Damaged, Moved
 from .pieces import Part, Piece, Share, new_piece_name, read_back, write_piece
 from .revisions import Revision, register
@@ -29,6 +31,7 @@ class Journal:
     def __init__(self, store: Path, revision: Revision, share: Share) -> None:
         self.store, self.revision, self.share = store, revision, share
         self.versions: list[dict[str, str]] = []
+        self.opened: list[SourceFile] = []  # files that the store does not know of yet
         self.is_open = False
         self._unsaved: list[Entry] = []
         self._unsaved_bytes = 0
@@ -73,11 +76,16 @@ class Journal:
         self._writing.result()
         if self.is_open and self._unsaved:
             entries, self._unsaved, self._unsaved_bytes = self._unsaved, [], 0
-            self._writing = self._thread.submit(self._write, entries, self.versions[:])
+            opened, self.opened = self.opened, []
+            self._writing = self._thread.submit(self._write, entries, self.versions[:], opened)
             self._saved = time.monotonic()
 
-    def _write(self, entries: list[Entry], versions: list[dict[str, str]]) -> None:
-        entries.sort(key=lambda entry: self.revision.manifest.cell_numbers[entry[0]])
+    def _write(
+        self, entries: list[Entry], versions: list[dict[str, str]], opened: list[SourceFile]
+    ) -> None:
+        if opened:  # first, so that no result rests on a file that is not on record
+            write_note(self.store, self.revision.number, opened)
+        entries.sort(key=lambda entry: self.revision.manifest.grid.numbers[entry[0]])
         while not (piece := self._write_piece(entries, versions)):
             pass
         for level in itertools.count():
@@ -110,7 +118,7 @@ class Journal:
     def _merge(self, pieces: list[Piece], versions: list[dict[str, str]]) -> Piece | None:
         if sum(piece.nbytes for piece in pieces) > MAX_MERGED_BYTES:
             return None
-        numbers = self.revision.manifest.cell_numbers
+        numbers = self.revision.manifest.grid.numbers
         parts = [part for piece in pieces for part in piece.parts]
         parts.sort(key=lambda part: (numbers[part.cell], part.reps.start))
         merged = self._write_piece(((part.cell, part.read()) for part in parts), versions)

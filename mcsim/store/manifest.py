@@ -2,14 +2,14 @@
 
 import json
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ..labelled import Axes
-from ..study.design import CellKey, cell_key, grid_cells
+from ..study.grid import Factors, Grid
 from ..study.layout import Layout
 from .files import exists, read_afresh
 
@@ -27,21 +27,26 @@ class Manifest:
     spec: dict[str, Any]
     seed: int
     common_random_numbers: bool
-    factors: Axes
+    grid: Grid
     methods: list[str]
-    reps: int
     block: int  # 0 while there are no arrays
     steps: list[list[dict[str, Any]]]  # by cell: the simulation's identity, then each method's
     layout: Layout
     versions: list[dict[str, str]]  # each set of versions that has written to the store
+    kept: list[dict[str, Any]] = field(default_factory=list)  # changes across which results count
 
-    @cached_property
-    def cells(self) -> list[dict[str, Any]]:
-        return grid_cells(self.factors)
+    @property
+    def factors(self) -> Axes:
+        return self.grid.factors
 
-    @cached_property
-    def cell_numbers(self) -> dict[CellKey, int]:
-        return {cell_key(factors): number for number, factors in enumerate(self.cells)}
+    @property
+    def cells(self) -> list[Factors]:
+        return self.grid.cells
+
+    @property
+    def reps(self) -> int:
+        """The most of any cell."""
+        return self.grid.most_reps
 
     @property
     def blocks_per_cell(self) -> int:
@@ -58,7 +63,7 @@ class Manifest:
         """The spec's, or else large enough for few files and small enough for any memory."""
         if self.spec.get("block"):
             return min(int(self.spec["block"]), self.reps)
-        total = self.reps * len(self.cells)
+        total = sum(self.grid.reps)
         few_files = math.ceil(max(math.sqrt(total), total / FEW_BLOCKS))
         row_bytes = self.layout.replication_bytes + TIMING_BYTES * len(self.methods)
         return max(1, min(few_files, self.reps, MAX_BLOCK_BYTES // row_bytes))
@@ -66,7 +71,11 @@ class Manifest:
     @property
     def nbytes(self) -> int:
         """Of all results, before compression."""
-        return len(self.cells) * self.reps * self.layout.replication_bytes
+        return sum(self.grid.reps) * self.layout.replication_bytes
+
+    @property
+    def blocks(self) -> int:
+        return sum(math.ceil(reps / self.block) for reps in self.grid.reps)
 
     @property
     def files(self) -> int:
@@ -75,7 +84,7 @@ class Manifest:
             len(self.layout.dims),
             len(self.factors) + len(self.layout.labels) + 1,
         )
-        chunks = len(self.cells) * self.blocks_per_cell * (results + 2)  # with status and seconds
+        chunks = self.blocks * (results + 2)  # with status and seconds
         return chunks + 2 * coordinates + results + 5
 
     def check_size(self) -> None:
@@ -87,12 +96,12 @@ class Manifest:
 
     def attributes(self) -> dict[str, Any]:
         """Nested values are JSON text, so that a dataset can be saved in other formats too."""
-        design = {
-            key: getattr(self, key) for key in ("common_random_numbers", "factors", "methods")
-        }
+        design = {"common_random_numbers": self.common_random_numbers, **self.grid.described()}
+        design |= {"methods": self.methods}
         design |= {"steps": _tabulate(self.steps), "sightings": _tabulate(self.layout.sightings)}
         plain = {key: getattr(self, key) for key in ("name", "source", "seed", "reps", "block")}
         nested = {"spec": self.spec, "design": design, "versions": self.versions}
+        nested |= {"kept": self.kept} if self.kept else {}
         return {"mcsim_format": FORMAT} | plain | {k: json.dumps(v) for k, v in nested.items()}
 
     @classmethod
@@ -104,9 +113,11 @@ class Manifest:
             else:
                 sightings = _expand(design["sightings"])
             return cls(
-                **{key: attributes[key] for key in ("name", "source", "seed", "reps", "block")},
+                **{key: attributes[key] for key in ("name", "source", "seed", "block")},
                 **{key: json.loads(attributes[key]) for key in ("spec", "versions")},
-                **{key: design[key] for key in ("common_random_numbers", "factors", "methods")},
+                **{key: design[key] for key in ("common_random_numbers", "methods")},
+                grid=Grid.from_described(design, attributes["reps"]),
+                kept=json.loads(attributes.get("kept", "[]")),
                 steps=_expand(design["steps"]),
                 layout=Layout(sightings),
             )
@@ -134,6 +145,29 @@ def root_attributes(path: Path) -> dict[str, Any]:
     if Path(f"{path}.zarr").exists():
         raise InputError(f"{path}: there is no such store. Did you mean {path}.zarr?")
     raise InputError(f"{path}: there is no such store. Check the path, or make it with `mcsim run`")
+
+
+def merged_versions(every: Iterable[dict[str, str]]) -> list[dict[str, str]]:
+    """Sets that agree become one, since each process imports only what it needs."""
+    merged: list[dict[str, str]] = []
+    for versions in every:
+        place = next(
+            (i for i, each in enumerate(merged) if not disagreements(each, versions)), None
+        )
+        if place is None:
+            merged.append(versions)
+        else:
+            merged[place] = merged[place] | versions
+    return [dict(sorted(each.items(), key=lambda item: _rank(item[0]))) for each in merged]
+
+
+def disagreements(first: dict[str, str], second: dict[str, str]) -> list[str]:
+    return [name for name, version in second.items() if first.get(name, version) != version]
+
+
+def _rank(name: str) -> tuple[int, str]:
+    first = ("mcsim", "python", "machine", "cpu")
+    return first.index(name) if name in first else len(first), name
 
 
 def group_file(attributes: dict[str, Any]) -> bytes:

@@ -16,7 +16,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from ..study.design import CellKey, cell_key
+from ..study.grid import CellKey, cell_key
 from ..study.layout import Sighting, first_sightings
 from ..study.results import Outcomes
 from .files import (

@@ -4,12 +4,12 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from ..study.design import CellKey, cell_key
+from ..study.grid import CellKey, cell_key
 from ..study.layout import Layout, Sighting, first_sightings
 from ..study.results import FAILED, Block, Outcomes
 from .arrays import Arrays
 from .files import Damaged, Moved, exists, listing
-from .manifest import Manifest
+from .manifest import Manifest, merged_versions
 from .pieces import WHOLE, Piece, PieceName, Share, StoredPart, list_pieces, read_index
 from .revisions import Revision, latest_revision
 
@@ -84,9 +84,8 @@ class Store:
     def _describe(self) -> Manifest:
         study, folded = self.revision.manifest, self.arrays and self.arrays.manifest
         sightings = [self._sightings(cell_key(factors)) for factors in study.cells]
-        versions = folded.versions[:] if folded else []
-        for piece in self.pieces.values():
-            versions += [each for each in piece.versions if each not in versions]
+        unfolded = [each for piece in self.pieces.values() for each in piece.versions]
+        versions = merged_versions([*(folded.versions if folded else ()), *unfolded])
         manifest = replace(study, layout=Layout(sightings), versions=versions)
         if folded and folded.block and _frame(folded) == _frame(manifest):
             return replace(manifest, block=folded.block)
@@ -101,10 +100,10 @@ class Store:
         return [first_sightings(seen.get(name, ())) for name in self.revision.manifest.methods]
 
     def folded_sightings(self, cell: CellKey) -> dict[str, list[Sighting]]:
-        if self.arrays is None or cell not in self.arrays.manifest.cell_numbers:
+        if self.arrays is None or cell not in self.arrays.manifest.grid.numbers:
             return {}
         folded = self.arrays.manifest
-        by_method = folded.layout.sightings[folded.cell_numbers[cell]]
+        by_method = folded.layout.sightings[folded.grid.numbers[cell]]
         return {
             method: sightings[:]
             for method, sightings in zip(folded.methods, by_method, strict=True)
@@ -192,9 +191,9 @@ class Store:
 
     def _blocks_over(self, cell: CellKey, reps: range) -> list[tuple[Arrays, int, int]]:
         arrays = self.arrays
-        if not (arrays and arrays.written and cell in arrays.manifest.cell_numbers):
+        if not (arrays and arrays.written and cell in arrays.manifest.grid.numbers):
             return []
-        place, numbers = arrays.manifest.cell_numbers[cell], arrays.manifest.blocks_over(reps)
+        place, numbers = arrays.manifest.grid.numbers[cell], arrays.manifest.blocks_over(reps)
         return [(arrays, place, number) for number in numbers if arrays.has(place, number)]
 
     def damage_report(self) -> str:
@@ -205,6 +204,6 @@ class Store:
 
 def _frame(manifest: Manifest) -> list[object]:
     """All that decides where a value lies in the arrays, in its order."""
-    grid, layout = list(manifest.factors.items()), manifest.layout
+    grid, layout = [*manifest.factors.items(), manifest.cells], manifest.layout
     results = list(layout.dims.items()), list(layout.labels.items())
     return [grid, manifest.methods, manifest.reps, manifest.spec.get("block"), *results]

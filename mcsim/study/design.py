@@ -2,12 +2,11 @@
 
 import hashlib
 import inspect
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..labelled import Axes
+from ..sources.snapshot import Snapshot
 from ..specs.files import suggestion
 
 
@@ -17,19 +16,20 @@ class Step(NamedTuple):
     function: Callable[..., Any]
     arguments: dict[str, Any]
     takes_rng: bool
+    is_bundled: bool = False  # then it draws from `rng` alone
+    named: dict[str, Any] | None = None  # what the spec names as its code, for the store
 
 
 class Cell(NamedTuple):
-    factors: dict[str, Any]
+    factors: dict[str, Any]  # by their labels
     simulate: Step
     methods: list[Step | None]  # None where a method does not apply to this cell
 
 
 @dataclass(frozen=True)
 class Study:
-    factors: Axes
     methods: list[str]
-    cells: list[Cell]
+    cells: dict[int, Cell]  # by their numbers in the store, which may hold more
     seed: int
     common_random_numbers: bool
     timeouts: list[float]  # in seconds: the simulation's, then each method's
@@ -46,30 +46,14 @@ class PackedStudy(NamedTuple):
     """A pickled study, with what those who pass it on must know without unpacking it."""
 
     pickled: bytes
-    folders: list[str]  # for what the user's functions import when they run
+    snapshot: Snapshot
+    seed: int
     methods: list[str]
     timeouts: list[float]
 
 
 def name_key(name: str) -> int:
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
-
-
-def grid_cells(factors: Axes) -> list[dict[str, Any]]:
-    """Every combination, with the last factor changing fastest."""
-    return [dict(zip(factors, each, strict=True)) for each in itertools.product(*factors.values())]
-
-
-CellKey = frozenset[tuple[str, Any]]
-
-
-def cell_key(factors: dict[str, Any]) -> CellKey:
-    """What finds a cell again in another grid."""
-    return frozenset(factors.items())
-
-
-def cell_name(factors: dict[str, Any]) -> str:
-    return ", ".join(f"{name}={value}" for name, value in factors.items()) or "all"
 
 
 def bind(function: Any, known: dict[str, Any], own: dict[str, Any], leading: int) -> Step:

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..labelled import Axes, Shapes
+from ..labelled import Axes, Shapes, category_of
 
 # The store's own arrays and dimensions, and the columns of a summary.
 RESERVED = ("method", "methods", "replication", "status", "message")
 RESERVED_COLUMNS = (*RESERVED, "metric", "value", "mcse", "reps", "published", "z", "verdict")
 
 Sighting = tuple[int, Shapes]  # a replication, and the shapes of what one method returned in it
+_Known = dict[str, dict[str, dict[Any, None]]]  # shapes, with their labels as ordered sets
+
+MAX_CATEGORIES = 1000
 
 
 def first_sightings(sightings: Iterable[Sighting]) -> list[Sighting]:
@@ -25,24 +28,33 @@ def first_sightings(sightings: Iterable[Sighting]) -> list[Sighting]:
     The order of names and labels thus depends on the results alone, not on which arrived first.
     """
     kept: list[Sighting] = []
-    known: Shapes = {}
+    known: _Known = {}
     for replication, shapes in sorted(sightings, key=lambda sighting: sighting[0]):
-        if not kept or (shapes != known and _union([known, shapes]) != known):
+        if _add(known, shapes) or not kept:
             kept.append((replication, shapes))
-            known = _union([shapes for _, shapes in kept])
     return kept
+
+
+def _add(known: _Known, shapes: Shapes) -> bool:
+    """Whether anything was new."""
+    is_new = False
+    for name, axes in shapes.items():
+        is_new |= name not in known or not axes.keys() <= known[name].keys()
+        result = known.setdefault(name, {})
+        for dim, labels in axes.items():
+            count = len(result.setdefault(dim, {}))
+            result[dim].update(dict.fromkeys(labels))
+            is_new |= len(result[dim]) > count
+    return is_new
 
 
 def _union(every: list[Shapes]) -> Shapes:
     if len(every) == 1:
         return every[0]
-    union: Shapes = {}
+    known: _Known = {}
     for shapes in every:
-        for name, axes in shapes.items():
-            known = union.setdefault(name, {})
-            for dim, labels in axes.items():
-                known[dim] = list(dict.fromkeys([*known.get(dim, ()), *labels]))
-    return union
+        _add(known, shapes)
+    return {name: {d: list(each) for d, each in axes.items()} for name, axes in known.items()}
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,7 @@ class Layout:
     """A result has every dimension that any method gives it, and a dimension every label.
 
     A method's values are repeated along a dimension that it lacks, and are NaN at a label that it
-    lacks.
+    lacks. In the categories of a text, they are 0 there.
     """
 
     sightings: list[list[list[Sighting]]]  # by cell, then by method
@@ -115,6 +127,8 @@ class Layout:
         dims, result = self.dims[name], np.full((len(values), *self.sizes[name]), np.nan)
         if not axes.keys() <= set(dims):
             return result
+        if category_of(name) in axes:
+            axes, values = self._with_all_categories(name, axes, values)
         places = {dim: list(range(len(self.labels[dim]))) for dim in dims if dim not in axes}
         for axis, (dim, labels) in enumerate(axes.items(), 1):
             known = [label in self._place[dim] for label in labels]
@@ -125,6 +139,15 @@ class Layout:
         where = _every_row([places[dim] for dim in dims])
         result[where] = np.expand_dims(values.transpose(0, *order), absent)
         return result
+
+    def _with_all_categories(
+        self, name: str, axes: Axes, values: np.ndarray
+    ) -> tuple[Axes, np.ndarray]:
+        dim = category_of(name)
+        axis, own = 1 + list(axes).index(dim), set(axes[dim])
+        others = [label for label in self.labels[dim] if label not in own]
+        zeros = np.repeat(0 * values.sum(axis, keepdims=True), len(others), axis)  # NaN stays
+        return axes | {dim: [*axes[dim], *others]}, np.concatenate([values, zeros], axis)
 
     def take(self, source: np.ndarray, name: str, axes: Axes) -> np.ndarray:
         """The inverse of `spread`."""
@@ -139,7 +162,15 @@ class Layout:
     def _place(self) -> dict[str, dict[Any, int]]:
         return {d: {each: i for i, each in enumerate(labels)} for d, labels in self.labels.items()}
 
-    def check_names(self, factors: Axes) -> None:
+    def check_categories(self) -> None:
+        for name in self.dims:
+            if len(texts := self.labels.get(category_of(name), [])) > MAX_CATEGORIES:
+                raise InputError(
+                    f"the result {name!r} takes more than {MAX_CATEGORIES:,} texts, such as "
+                    f"{texts[-1]!r:.60}. Return a short label, and any number under its own name"
+                )
+
+    def check_names(self, factors: Iterable[str]) -> None:
         for name in [*self.dims, *self.labels]:
             kind = "dimension" if name in self.labels else "result"
             taken = [*factors, *(self.dims if name in self.labels else ())]

@@ -1,4 +1,7 @@
-"""A study packed for another process, with the user's code inside so that nobody installs it."""
+"""A study packed for another process. Code that a spec names is imported there, from its copy.
+
+All other code of the user's travels inside, so that nobody has to install it.
+"""
 
 import functools
 import io
@@ -6,51 +9,170 @@ import marshal
 import pickle
 import signal
 import sys
-from collections.abc import Callable, Iterable
-from types import CodeType, FunctionType
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
 from ..errors import InputError
-from .design import PackedStudy, Study
-from .identity import is_users
+from ..sources.importing import Named
+from ..sources.live import PYTHON, globals_by_name
+from ..sources.ownership import is_users
+from .design import Study
+from .generators import GLOBAL
+from .host import Host
+
+Recipe = tuple[Callable[..., Any], tuple[Any, ...]]  # a call that makes an object again
 
 _CACHED = type(functools.cache(len))
 
 
 class _Pickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, recipes: dict[int, Recipe]) -> None:
+        super().__init__(file)
+        self.recipes = recipes | {id(each): (_global, (i,)) for i, each in enumerate(GLOBAL)}
+
     def reducer_override(self, value: Any) -> Any:
+        if id(value) in self.recipes:
+            return self.recipes[id(value)]
         if isinstance(value, CodeType):  # cloudpickle would drop the file that a traceback shows
             return marshal.loads, (marshal.dumps(value),)
         if isinstance(value, _CACHED) and is_users(value.__module__):  # else it goes by name
             return _cached, (value.__wrapped__, value.cache_parameters())
-        return super().reducer_override(value)
+        if isinstance(value, functools.cached_property):  # which holds a lock
+            return _cached_property, (value.func, value.attrname)
+        if (
+            isinstance(value, FunctionType)
+            and hasattr(value, "registry")
+            and hasattr(value, "dispatch")
+        ):
+            return _dispatching, (dict(value.registry),)
+        reduced = super().reducer_override(value)
+        if isinstance(value, FunctionType) and reduced is not NotImplemented:
+            reduced[2][1]["__globals__"] |= _looked_up(value)
+        return reduced
+
+
+def _looked_up(function: FunctionType) -> dict[str, Any]:
+    """The globals that cloudpickle does not see it use."""
+    attributes = set(function.__code__.co_names)
+    is_dynamic = not attributes.isdisjoint(("globals", "eval", "exec"))
+    found = globals_by_name(function).items() if is_users(function.__module__) else ()
+    return {name: value for name, value in found if is_dynamic or name not in attributes}
+
+
+def _global(number: int) -> Any:
+    return GLOBAL[number]
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
     return functools.lru_cache(**options)(function)
 
 
-def pack(study: Study, modules: Iterable[str]) -> PackedStudy:
-    """`modules` are the user's, which travel by value."""
+def _cached_property(function: Callable[..., Any], name: str) -> Any:
+    made = functools.cached_property(function)
+    made.attrname = name
+    return made
+
+
+def _dispatching(registry: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+    made = functools.singledispatch(registry[object])
+    for kind, function in registry.items():
+        made.register(kind, function)
+    return made
+
+
+def pack(
+    study: Study, named: list[Named], recipes: dict[int, Recipe], modules: Iterable[str]
+) -> bytes:
+    """`modules` are the user's that travel by value."""
     modules, on_alarm = set(modules), signal.getsignal(signal.SIGALRM)
-    if isinstance(on_alarm, FunctionType) and is_users(on_alarm.__module__):
-        modules.add(on_alarm.__module__)  # set on import, which a runner does not repeat
+    if modules and isinstance(on_alarm, FunctionType) and is_users(on_alarm.__module__):
+        modules.add(on_alarm.__module__)  # set by code that a runner does not repeat
     else:
-        on_alarm = signal.SIG_DFL
+        on_alarm = None
+    with _by_value(modules):
+        try:
+            return pickle.dumps((PYTHON, named, _dumps((study, on_alarm), recipes)))
+        except Exception as error:
+            raise InputError(
+                f"the study cannot be sent to its workers because of {_culprit(study, recipes)}: "
+                f"{error}. Create open files, locks and connections inside its functions, or "
+                'put the study in a file and name it as "file.py:function"'
+            ) from None
+
+
+def unpack(pickled: bytes, host: Host) -> Study:
+    """Within an active host. Modules are imported in the order in which the driver did it."""
+    python, named, rest = pickle.loads(pickled)
+    if python != PYTHON:
+        raise InputError(f"it was packed by {python}, and this is {PYTHON}")
+    for each in named:
+        each.load()
+    study, on_alarm = pickle.loads(rest)
+    if on_alarm:
+        signal.signal(signal.SIGALRM, on_alarm)
+    host.seeder.roots = list(parts_of(study))
+    host.seeder.adopt()
+    return study
+
+
+def parts_of(study: Study) -> Iterator[tuple[str, Any]]:
+    seen = set()
+    for cell in study.cells.values():
+        for name, step in zip(
+            ["simulate", *study.methods], [cell.simulate, *cell.methods], strict=True
+        ):
+            for key, value in {name: step.function, **step.arguments}.items() if step else ():
+                if id(value) not in seen:
+                    seen.add(id(value))
+                    yield key, value
+
+
+def _dumps(value: Any, recipes: dict[int, Recipe]) -> bytes:
+    _Pickler(buffer := io.BytesIO(), recipes).dump(value)
+    return buffer.getvalue()
+
+
+@contextmanager
+def _by_value(modules: set[str]) -> Iterator[None]:
     known = cloudpickle.list_registry_pickle_by_value()
-    by_value = [sys.modules[m] for m in modules if m in sys.modules and m not in known]
-    for module in by_value:
+    added = [sys.modules[m] for m in modules if m in sys.modules and m not in known]
+    for module in added:
         cloudpickle.register_pickle_by_value(module)
     try:
-        _Pickler(buffer := io.BytesIO()).dump((study, on_alarm))
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(
-            f"the study cannot be sent to its workers: {error}. Create open files, locks and "
-            "connections inside its functions"
-        ) from None
+        yield
     finally:
-        for module in by_value:
+        for module in added:
             cloudpickle.unregister_pickle_by_value(module)
-    return PackedStudy(buffer.getvalue(), sys.path[:], study.methods, study.timeouts)
+
+
+def _culprit(study: Study, recipes: dict[int, Recipe]) -> str:
+    """The way from a step to the innermost object that cannot be pickled."""
+
+    def fails(value: Any) -> bool:
+        try:
+            return not _dumps(value, recipes)
+        except Exception:
+            return True
+
+    way, seen, parts = [], set(), list(parts_of(study))
+    while found := next(((k, v) for k, v in parts if id(v) not in seen and fails(v)), None):
+        way.append(found[0])
+        seen.add(id(found[1]))
+        parts = list(_named_parts(found[1]).items())
+    return " → ".join(way) or "an object"
+
+
+def _named_parts(value: Any) -> dict[str, Any]:
+    if isinstance(value, FunctionType):
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        return globals_by_name(value) | {name: cell.cell_contents for name, cell in cells}
+    if isinstance(value, dict | list | tuple):
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        return {f"[{key!r}]": each for key, each in items}
+    owner = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+    members = getattr(value, "__dict__", {}) if owner and is_users(owner) else {}
+    return {name: each for name, each in members.items() if not name.startswith("__")}

@@ -19,15 +19,16 @@ MAY_IMPORT = {
     "processes": {"specs"},
     "forecast": {"specs", "processes", "quantile"},
     "estimators": {"specs", "quantile", "forecast"},
-    "study": {"specs"},
-    "runner": {"specs", "study"},
-    "store": {"study"},
+    "sources": {"specs"},
+    "study": {"specs", "sources"},
+    "runner": {"sources", "study"},
+    "store": {"sources", "study"},
     "cluster": {"specs", "study", "runner"},
-    "report": {"specs", "study", "store"},
-    "data": {"specs", "forecast", "report"},
-    "experiment": {"specs", "processes", "forecast", "study", "report"},
-    "driver": {"specs", "processes", "study", "runner", "store", "cluster", "report", "experiment"},
+    "report": {"specs", "sources", "study", "store"},
+    "data": {"specs", "forecast", "study", "report"},
+    "experiment": {"specs", "sources", "processes", "forecast", "study", "report"},
 }
+MAY_IMPORT["driver"] = set(MAY_IMPORT) - {"quantile", "forecast", "estimators", "data"}
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)

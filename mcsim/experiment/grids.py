@@ -1,0 +1,63 @@
+"""From an experiment's `cells`, `[grid]`, `when` and `reps` to the cells that it runs."""
+
+from typing import Any
+
+from ..errors import InputError
+from ..specs.expressions import cell_names, evaluate
+from ..specs.files import place, rebuilt
+from ..study.grid import Grid, cell_key, cell_name, combinations, label_of
+from .spec import MAX_REPS, ExperimentSpec
+
+
+def grid_of(spec: ExperimentSpec, table: dict[str, Any], source: str, used: set[str]) -> Grid:
+    """The words of its expressions go into `used`."""
+    cells, reps, seen = [], [], set()
+    for number, listed in enumerate(spec.cells or [{}]):
+        own = {name: level for name, level in listed.items() if name != "reps"}
+        labels = {name: label_of(level) for name, level in own.items()}
+        if cell_key(labels) in seen:
+            where = place(table, ["cells", number], source)
+            raise InputError(f"{where}: the cell {cell_name(labels)} is repeated. List each once")
+        seen.add(cell_key(labels))
+        for crossed in combinations(spec.grid):
+            values = _for_cell(table, own | crossed, source, used)
+            if _is_wanted(values, source):
+                cells.append(own | crossed)
+                reps.append(listed.get("reps") or _reps(values, spec.reps, source))
+    if not cells:
+        raise InputError(f"{place(table, ['when'], source)}: leaves no cell. Correct the condition")
+    return Grid.of(cells, reps, spec.grid)
+
+
+def _for_cell(
+    table: dict[str, Any], factors: dict[str, Any], source: str, used: set[str]
+) -> dict[str, Any]:
+    """A cell that is left out may be one for which a parameter or `reps` has no value."""
+    condition = rebuilt(table, [("when", table.get("when", True))])
+    try:
+        if not evaluate(condition, factors, source, used)["when"]:
+            return {"when": False}
+    except InputError:  # it may name a parameter
+        pass
+    names = cell_names(table.get("parameters", {}), factors, used)
+    values = evaluate(condition, names, source, used)
+    if values["when"] and isinstance(table.get("reps"), str):
+        values.update(evaluate(rebuilt(table, [("reps", table["reps"])]), names, source, used))
+    return values
+
+
+def _is_wanted(values: dict[str, Any], source: str) -> bool:
+    if isinstance(values["when"], str):
+        where = place(values, ["when"], source)
+        raise InputError(f'{where}: start the condition with "=", as in "= p < n"')
+    return bool(values["when"])
+
+
+def _reps(values: dict[str, Any], default: int, source: str) -> int:
+    reps = values.get("reps", default)
+    if type(reps) not in (int, float) or not 1 <= reps <= MAX_REPS or reps % 1:
+        raise InputError(
+            f"{place(values, ['reps'], source)}: gives {reps!r:.60} in a cell. Give a whole number "
+            f"from 1 to {MAX_REPS:,}, with round() if need be"
+        )
+    return int(reps)

@@ -1,0 +1,245 @@
+"""Noting each file that a study opens, and giving it the copy of one that has been edited since."""
+
+import builtins
+import functools
+import io
+import os
+import re
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+from .ownership import is_users_file
+from .snapshot import Role, Snapshot, SourceFile, stamp_of
+
+_TICK_SECONDS = 0.02  # by which a file's time may lag the clock
+_SHOWERS_OF_CODE = ("linecache", "tokenize", "numba", "mcsim.quantile")  # they read no input
+_WRITES = os.O_WRONLY | os.O_TRUNC | os.O_CREAT
+_PROGRAMS = ("subprocess.Popen", "os.system", "os.posix_spawn")
+_FILE_EVENTS = ("open", "os.rename", "os.remove", "sqlite3.connect", "ctypes.dlopen", "import")
+_EVENTS = frozenset(_PROGRAMS + _FILE_EVENTS)
+
+_active: list["Watch"] = []
+
+
+class FileChanged(BaseException):
+    """Not an `Exception`, so that the user's code does not take it for a failed fit."""
+
+
+class _Thread(threading.local):
+    is_watched: bool | None = None  # None leaves it to the watch
+
+
+class Watch:
+    """`role` and `is_late` say what a file counts as if it is opened now."""
+
+    def __init__(self, snapshot: Snapshot, all_threads: bool) -> None:
+        self.snapshot, self.role, self.is_late = snapshot, Role.RECORD, False
+        self.news: dict[str, SourceFile] = {}
+        self.on_news: Callable[[SourceFile], None] = lambda file: None
+        self.problem = ""
+        self._all_threads, self._thread = all_threads, _Thread()
+        self._written: set[str] = set()
+        self._has_unseen_writers = False  # other programs, or a file opened for both
+        self._since = float("inf")
+        self._copies: dict[str, IO[bytes]] = {}
+        self._same: dict[str, object] = {}  # by path, a stamp that has the copy's content
+        self._stamps = {path: stamp_of(path) for path in snapshot.spares | snapshot.files}
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        _listen()
+        with ExitStack() as stack:
+            opener = functools.partial(self._open, builtins.open)
+            stack.enter_context(patched(builtins, "open", opener))
+            stack.enter_context(patched(io, "open", opener))
+            if numpys := _numpys_openers():
+                stack.callback(numpys.update, numpys.copy())
+                numpys[None] = opener
+            if None in self._stamps.values():
+                stack.enter_context(patched(os, "stat", functools.partial(self._stat, os.stat)))
+            _active.append(self)
+            stack.callback(_active.remove, self)
+            with self.watched(True):
+                yield
+
+    @contextmanager
+    def watched(self, is_watched: bool) -> Iterator[None]:
+        before, self._thread.is_watched = self._thread.is_watched, is_watched
+        try:
+            yield
+        finally:
+            self._thread.is_watched = before
+
+    @property
+    def is_on(self) -> bool:
+        own = self._thread.is_watched
+        return self in _active and (self._all_threads if own is None else own)
+
+    def begin_task(self) -> None:
+        self.role, self.is_late, self._since = Role.DATA, True, time.time() - _TICK_SECONDS
+
+    def take_news(self) -> list[SourceFile]:
+        """The files that have been used for the first time."""
+        with self.watched(False):
+            for file in list(self.news.values()) if self._has_unseen_writers else ():
+                if file.role is Role.DATA and not self._is_intact(file):
+                    self._note_output(file.path, file.opened_as)
+        news, self.news = self.news, {}
+        return list(news.values())
+
+    def use(self, path: str, role: Role, opened_as: str = "") -> SourceFile | None:
+        known = self.snapshot.files.get(path)
+        if known and (known.role is role or known.role in (Role.CODE, Role.OUTPUT)):
+            return known
+        if known and role is Role.RECORD:
+            return known
+        with self.watched(False):
+            if self._stamps.get(path) != stamp_of(path) and role is Role.DATA:
+                self.snapshot.spares.pop(path, None)  # the study itself may have written it
+            file = self.snapshot.take(path, role, self.is_late, opened_as)
+        if file and role is Role.DATA and self._since < file.stamp[1] / 1e9 <= time.time():
+            return self._note_output(path, opened_as)  # compiled code has just written it
+        return file and self._note(file)
+
+    def check(self, file: SourceFile) -> None:
+        """Raises `FileChanged` if what is about to be read is not what the study started with."""
+        with self.watched(False):
+            if file.role is not Role.DATA or self._is_intact(file):
+                return
+        if file.path in self.news and self._has_unseen_writers:
+            self._note_output(file.path, file.opened_as)
+            return
+        self.problem = f"{file.path} has changed since the run was started or submitted"
+        raise FileChanged(self.problem)
+
+    def _is_intact(self, file: SourceFile) -> bool:
+        stamp = stamp_of(file.path)
+        if stamp and stamp != self._same.get(file.path) and file.is_as_on_disk():
+            self._same[file.path] = stamp
+        return stamp is not None and stamp == self._same.get(file.path)
+
+    def _note(self, file: SourceFile) -> SourceFile:
+        self.news[file.path] = file
+        self.on_news(file)
+        return file
+
+    def _note_output(self, path: str, opened_as: str) -> SourceFile:
+        return self._note(self.snapshot.mark_as_output(path, opened_as))
+
+    def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if event in _PROGRAMS:
+            self._has_unseen_writers = True
+            command = arguments[0] if event == "os.system" else arguments[1]
+            words = command if isinstance(command, list | tuple) else [command]
+            for word in map(os.fsdecode, words):
+                for part in dict.fromkeys([word, *re.split(r"""[\s'"<=();]+""", word)]):
+                    self._reading(part)
+        elif event == "os.remove":
+            self._written.discard(_users_path(arguments[0]))
+        elif event == "os.rename":
+            self._written.discard(_users_path(arguments[0]))
+            self._writing(arguments[1])
+        elif event == "open" and arguments[2] & _WRITES:
+            self._writing(arguments[0])
+        elif event == "import":
+            self._reading(arguments[1])  # a compiled module's file
+        else:
+            self._has_unseen_writers |= event == "open" and bool(arguments[2] & os.O_RDWR)
+            self._reading(arguments[0])
+
+    def _reading(self, given: Any) -> None:
+        if not (path := _users_path(given)) or path in self._written:
+            return
+        if file := self.use(path, self.role, self._from_cwd(given)):
+            self.check(file)
+
+    def _writing(self, given: Any) -> None:
+        if not (path := _users_path(given)) or path in self._written:
+            return
+        self._written.add(path)
+        known = self.snapshot.files.get(path)
+        if (known and known.role is Role.DATA) or (self.role is Role.DATA and not self.is_late):
+            self._note_output(path, self._from_cwd(given))
+
+    def _from_cwd(self, given: Any) -> str:
+        is_relative = not os.path.isabs(given) and os.getcwd() == self.snapshot.cwd
+        return os.path.normpath(os.fsdecode(given)) if is_relative else ""
+
+    def _open(
+        self, plain: Callable[..., Any], file: Any, mode: str = "r", *a: Any, **k: Any
+    ) -> Any:
+        is_reading = self.is_on and isinstance(mode, str) and set(mode) <= set("rbt")
+        if is_reading and (copy := self._copy_for(file)):
+            copy.seek(0)
+            file = f"/dev/fd/{copy.fileno()}"
+        return plain(file, mode, *a, **k)
+
+    def _stat(self, plain: Callable[..., Any], path: Any, **options: Any) -> Any:
+        try:
+            return plain(path, **options)
+        except FileNotFoundError:
+            if self.is_on and (copy := self._copy_for(path)):
+                return plain(copy.fileno())
+            raise
+
+    def _copy_for(self, given: Any) -> IO[bytes] | None:
+        """To be read in place of a file that is no longer as it was."""
+        path = _users_path(given)
+        if not self.snapshot.find(path) or path in self._written or self._has_unseen_writers:
+            return None
+        with self.watched(False):
+            known = self.snapshot.find(path)
+            if known is None or known.content is None or self._is_intact(known):
+                return None
+            file = self.use(path, self.role, self._from_cwd(given))
+            if file is None or file.content is None or self._is_intact(file):
+                return None
+            if path not in self._copies:
+                self._copies[path] = tempfile.TemporaryFile()  # noqa: SIM115
+                self._copies[path].write(file.content)
+                self._copies[path].flush()
+        return self._copies[path]
+
+
+@contextmanager
+def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+def _numpys_openers() -> dict[Any, Any]:
+    """np.loadtxt keeps `open` in a table of its own."""
+    openers = getattr(sys.modules.get("numpy.lib._datasource"), "_file_openers", None)
+    return getattr(openers, "_file_openers", {})
+
+
+def _users_path(given: Any) -> str:
+    """Absolute. Empty for a descriptor, and for a file that is not the user's."""
+    if not isinstance(given, str | bytes | os.PathLike):
+        return ""
+    path = os.path.abspath(os.fsdecode(given))
+    return path if "\0" not in path and is_users_file(path) else ""
+
+
+@functools.cache
+def _listen() -> None:
+    """Python tells of every file that it opens. Such a hook cannot be removed, so there is one."""
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event in _EVENTS and _active and (watch := _active[-1]).is_on:
+            caller = sys._getframe(1)
+            caller = caller.f_back or caller if caller.f_code is Watch._open.__code__ else caller
+            if not caller.f_globals.get("__name__", "").startswith(_SHOWERS_OF_CODE):
+                with watch.watched(False):
+                    watch.hear(event, arguments)
+
+    sys.addaudithook(hook)

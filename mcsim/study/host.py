@@ -1,0 +1,83 @@
+"""What a process needs to run a study's code: its files watched, and its generators seeded."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from ..errors import InputError
+from ..sources.importing import Importer
+from ..sources.ownership import is_users
+from ..sources.snapshot import Snapshot
+from ..sources.watching import FileChanged, Watch, patched
+from ..stopwatch import STOPWATCH
+from .seeding import Seeder
+
+
+class Host:
+    """A runner's is active for good. In the user's own process, it leaves no trace."""
+
+    def __init__(self, snapshot: Snapshot, seed: int = 0, is_runner: bool = False) -> None:
+        self.snapshot, self.seeder = snapshot, Seeder(seed)
+        self.watch = Watch(snapshot, all_threads=is_runner)
+        self.importer = Importer(self.watch, self._around_import)
+        self._stack, self._has_numba = ExitStack(), False
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with ExitStack() as self._stack:
+            self._stack.callback(os.chdir, os.getcwd())
+            self._enter_working_folder()
+            self._stack.enter_context(self.importer.active())
+            self._stack.enter_context(self.seeder.active())
+            self._has_numba = False
+            self._adapt_numba()
+            try:
+                yield
+            except FileChanged as change:
+                raise InputError(f"{change}. Start it again") from None
+
+    def _enter_working_folder(self) -> None:
+        with suppress(OSError):
+            os.chdir(self.snapshot.cwd)
+        if os.getcwd() != self.snapshot.cwd:  # this machine has other files, so copies must serve
+            self.snapshot.cwd = os.getcwd()
+            self.snapshot.catch_up([f for f in self.snapshot.files.values() if f.opened_as])
+
+    @contextmanager
+    def _around_import(self, module: str, is_users: bool) -> Iterator[None]:
+        with self.seeder.around_import(module, is_users):
+            yield
+        self._adapt_numba()
+
+    def _adapt_numba(self) -> None:
+        if self._has_numba or not hasattr(sys.modules.get("numba"), "njit"):
+            return
+        self._has_numba = True
+        from numba.core import dispatcher, event
+        from numba.np.ufunc import ufuncbuilder
+
+        class Pausing(event.Listener):
+            """Otherwise a short timeout would kill each new runner while it compiles."""
+
+            def on_start(self, _: object) -> None:
+                STOPWATCH.pause()
+
+            def on_end(self, _: object) -> None:
+                STOPWATCH.resume()
+
+        self._stack.enter_context(event.install_listener("numba:compile", Pausing()))
+        for kind in (dispatcher.Dispatcher, ufuncbuilder.UFuncDispatcher):
+            self._stack.enter_context(patched(kind, "enable_caching", _for_libraries(kind)))
+
+
+def _for_libraries(kind: Any) -> Any:
+    """numba's cache misses an edit to a function or constant in another file."""
+    enable = kind.enable_caching
+
+    def enable_caching(dispatcher: Any) -> None:
+        if not is_users(dispatcher.py_func.__module__):
+            enable(dispatcher)
+
+    return enable_caching
