@@ -7,7 +7,7 @@ THEOREMS := theorem-rates theorem-selection theorem-limits
 AGAINST_paper-main := ALQR
 AGAINST_paper-correlated := ALQR QR
 
-.PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) paper-hypotheses stock-returns
+.PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) paper-hypotheses stock-returns dickey-fuller
 .NOTPARALLEL:
 
 install: .venv/installed
@@ -35,7 +35,7 @@ benchmark: install
 	@$(BIN)/python -m benchmarks $(PARTS)
 
 # Rebuilds results/. Stores that are here already are reused: delete *.zarr to start afresh.
-reproduce: $(PAPER) $(THEOREMS) paper-hypotheses stock-returns
+reproduce: $(PAPER) $(THEOREMS) paper-hypotheses stock-returns dickey-fuller
 
 $(PAPER): install
 	$(MCSIM) run $@
@@ -50,6 +50,12 @@ $(THEOREMS): install
 	$(MCSIM) run $@
 	$(MCSIM) report $@.zarr --figures results/$@
 	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
+
+dickey-fuller: install
+	$(MCSIM) run $@
+	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
+	$(MCSIM) compare $@.zarr --format markdown > results/$@/comparison.md
+	$(MCSIM) compare $@.zarr --format csv > results/$@/comparison.csv
 
 paper-hypotheses: install
 	$(BIN)/python results/$@/judge.py > results/$@/verdicts.md

@@ -24,9 +24,10 @@ def _with_timed_kernels(pickled: bytes, folder: Path) -> Any:
     """Unpacks the study in each runner, which then keeps its clocks in a file of its own."""
     from mcsim.quantile.kernels import batch
     from mcsim.study.replicate import Replicator
+    from mcsim.study.seeding import Seeder
 
     study, on_alarm = pickle.loads(pickled)
-    first = Replicator(study, 0)
+    first = Replicator(study, 0, Seeder(study.seed))
     for method in range(len(study.methods)):  # loads the kernels
         first.analyse(first.simulate(0), 0, method)
     clocks = np.memmap(folder / f"{os.getpid()}.clocks", float, "w+", shape=2)
@@ -58,8 +59,9 @@ def main(name: str, store: Path, workers: int, settings: list[str]) -> dict[str,
     experiment, times = read_experiment(name, parse_settings(settings)), {}
     if "methods" in experiment.table:
         packed = experiment.packed()
-        timed = packed._replace(pickled=cloudpickle.dumps(_Timed(packed.pickled, store.parent)))
-        experiment.packed = lambda: timed
+        *head, study = pickle.loads(packed.pickled)
+        timed = pickle.dumps((*head, cloudpickle.dumps(_Timed(study, store.parent))))
+        experiment.packed = lambda *_: packed._replace(pickled=timed)
     compute = Computation.run
 
     def timed_compute(*arguments: Any) -> None:

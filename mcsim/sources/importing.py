@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import linecache
 import os
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -67,17 +68,12 @@ def _import_file(path: Path) -> ModuleType:
     for module in list(sys.modules.values()):
         if place_of(module) == str(path) and module.__name__ != "__main__":
             return module
-    if not path.is_file():
-        read_bytes(path, MAX_SPEC_BYTES)  # which says why
-    parts = [path.stem]
-    while (path.parents[len(parts) - 1] / "__init__.py").is_file():  # for its relative imports
-        parts.insert(0, path.parents[len(parts) - 1].name)
-    for name, top in ((".".join(parts), path.parents[len(parts) - 2]), (path.stem, path)):
-        first = name.partition(".")[0]
-        spec = None if first in sys.modules or "." in path.stem else importlib.util.find_spec(first)
-        origin = Path(str((spec and spec.origin) or place_of(sys.modules.get(first))))
-        if origin in (path, top / "__init__.py"):
-            return importlib.import_module(name)
+    has_relative_imports = re.search(rb"(?m)^\s*from +\.", read_bytes(path, MAX_SPEC_BYTES))
+    top = path
+    while has_relative_imports and (top.parent / "__init__.py").is_file():
+        top = top.parent
+    if "." not in path.stem and _origin(top.stem) in (top, top / "__init__.py"):
+        return importlib.import_module(".".join(path.with_suffix("").relative_to(top.parent).parts))
     name = _PREFIX + path.stem.replace(".", "_")
     while name in sys.modules:
         name += "_"
@@ -89,6 +85,13 @@ def _import_file(path: Path) -> ModuleType:
     # pickle credits a ufunc to the first module that holds it, which must not be this one.
     sys.modules[name] = sys.modules.pop(name)
     return module
+
+
+def _origin(name: str) -> Path:
+    """What `import name` would run."""
+    if name in sys.modules:
+        return Path(place_of(sys.modules[name]))
+    return Path(getattr(importlib.util.find_spec(name), "origin", None) or "")
 
 
 def short_name(module: str) -> str:

@@ -20,7 +20,6 @@ from typing import Any
 
 import numpy as np
 
-from ..specs.model import Spec
 from .ownership import is_users
 
 PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
@@ -249,7 +248,7 @@ def _state(value: Any) -> Any:
     if hasattr(value, "to_numpy") and hasattr(value, "axes"):
         columns = [each for _, each in value.items()] if value.ndim == 2 else [value]
         return [each.to_numpy() for each in columns], [list(axis) for axis in value.axes]
-    if isinstance(value, Spec):
+    if hasattr(value, "model_dump"):  # a spec
         return value.model_dump()
     try:
         reduced: list[Any] = [*value.__reduce_ex__(4), None]

@@ -9,8 +9,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from .ownership import is_users_file
+from .reach import module_name
 from .snapshot import MAX_COPY_BYTES, Role, Snapshot, SourceFile, stamp_of
-from .units import statements
+from .units import imports_of, statements
 
 MAX_LOOKED_AT, MAX_DEPTH = 3000, 3
 MAX_SPARES, MAX_SPARE_BYTES = 300, 30_000_000
@@ -23,55 +24,67 @@ def is_opened_unseen(file: SourceFile) -> bool:
     return file.role is Role.DATA and bool(_OPENED_UNSEEN.fullmatch(file.name))
 
 
-def add_unseen_files(snapshot: Snapshot, texts: Iterable[str]) -> None:
+def add_unseen_files(snapshot: Snapshot, texts: list[str]) -> None:
     """Those that the code or the spec's `texts` name count as used."""
     names = [name for name in _file_names(snapshot, texts) if _OPENED_UNSEEN.fullmatch(name)]
-    for path in _matches(snapshot, names) if names else ():
+    for path in _matches(snapshot, names):
         if path not in snapshot.files:
             snapshot.take(path, Role.DATA, is_late=True)
 
 
-def add_spares(snapshot: Snapshot, texts: Iterable[str]) -> None:
+def add_spares(snapshot: Snapshot, texts: list[str]) -> None:
     """Modules and named files, so that an edit does not reach a run that has yet to open them."""
-    nbytes = 0
-    for names in (["*.py"], None):  # the modules first, since they name further files
-        for path in _matches(snapshot, names or _file_names(snapshot, texts)):
-            size = (stamp_of(path) or (0, 0))[0]
-            has_room = size <= min(MAX_COPY_BYTES, MAX_SPARE_BYTES - nbytes)
-            is_wanted = has_room and len(snapshot.spares) < MAX_SPARES and not snapshot.find(path)
-            if is_wanted and (file := snapshot.read(path, Role.CODE if names else Role.DATA)):
-                snapshot.spares[path], nbytes = file, nbytes + size
-        if names:
-            _drop_unnamed_modules(snapshot, texts)
+    modules = list(_matches(snapshot, ["*.py"])) if _code(snapshot) else []
+    while _spare(snapshot, _named_modules(snapshot, modules, texts), Role.CODE):
+        pass  # each may name further ones
+    _spare(snapshot, _matches(snapshot, _file_names(snapshot, texts)), Role.DATA)
 
 
-def _drop_unnamed_modules(snapshot: Snapshot, texts: Iterable[str]) -> None:
+def _spare(snapshot: Snapshot, paths: Iterable[str], role: Role) -> bool:
+    """Whether any was new."""
+    before = len(snapshot.spares)
+    room = MAX_SPARE_BYTES - sum(len(file.content or b"") for file in snapshot.spares.values())
+    for path in paths:
+        stamp = len(snapshot.spares) < MAX_SPARES and not snapshot.find(path) and stamp_of(path)
+        if stamp and stamp[0] <= min(MAX_COPY_BYTES, room) and (file := snapshot.read(path, role)):
+            snapshot.spares[path], room = file, room - stamp[0]
+    return len(snapshot.spares) > before
+
+
+def _named_modules(snapshot: Snapshot, paths: list[str], texts: list[str]) -> list[str]:
     """A study in a home folder must not carry all that is there."""
-    unnamed = {path for path in snapshot.spares if path.endswith(".py")}
-    text = " ".join(texts).encode() + b" ".join(map(_code_in, snapshot.files.values()))
-    while text:
-        words = set(re.findall(r"\w+", text.decode(errors="replace")))
-        named = {p for p in unnamed if words & set(os.path.splitext(p)[0].split("/")[-2:])}
-        text, unnamed = b" ".join(_code_in(snapshot.spares[p]) for p in named), unnamed - named
-    for path in unnamed:
-        del snapshot.spares[path]
+    nodes = list(_nodes(snapshot))
+    words = {
+        w for node in nodes for taken in imports_of([node]) for w in (*taken.parts, taken.name)
+    }
+    if words & {"importlib", "runpy"}:
+        words |= {w for text in [*texts, *_texts(nodes)] for w in re.findall(r"[\w*]+", text)}
+    pattern = re.compile("|".join(map(fnmatch.translate, words)) or "(?!)")
+    return [path for path in paths if pattern.match(module_name(path))]
 
 
-def _code_in(file: SourceFile) -> bytes:
-    return (file.content or b"") if file.path.endswith(".py") else b""
+def _code(snapshot: Snapshot) -> list[SourceFile]:
+    files = (snapshot.spares | snapshot.files).values()
+    return [file for file in files if file.path.endswith(".py") and file.content]
 
 
-def _file_names(snapshot: Snapshot, texts: Iterable[str]) -> list[str]:
-    """Texts that look like a file's name, with * for what an f-string leaves open."""
-    found = list(texts)
-    for file in (snapshot.spares | snapshot.files).values():
-        with suppress(SyntaxError, ValueError):
-            for node in _outside_writers(statements(_code_in(file))):
-                if isinstance(node, ast.JoinedStr):
-                    parts = [p.value if isinstance(p, ast.Constant) else "*" for p in node.values]
-                    found.append("".join(map(str, parts)))
-                elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-                    found.append(node.value)
+def _nodes(snapshot: Snapshot) -> Iterator[ast.AST]:
+    for file in _code(snapshot):
+        with suppress(SyntaxError, ValueError, RecursionError):
+            yield from _outside_writers(statements(file.content or b""))
+
+
+def _texts(nodes: Iterable[ast.AST]) -> Iterator[str]:
+    """With * for what an f-string leaves open."""
+    for node in nodes:
+        if isinstance(node, ast.JoinedStr):
+            yield "".join(str(p.value) if isinstance(p, ast.Constant) else "*" for p in node.values)
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            yield node.value
+
+
+def _file_names(snapshot: Snapshot, texts: list[str]) -> list[str]:
+    found = [*texts, *_texts(_nodes(snapshot))]
     return sorted({text for text in found if re.fullmatch(r"[^\n\0]{1,300}\.[A-Za-z]\w*", text)})
 
 
@@ -85,12 +98,14 @@ def _outside_writers(nodes: Iterable[ast.AST]) -> Iterator[ast.AST]:
 
 
 def _matches(snapshot: Snapshot, names: list[str]) -> Iterator[str]:
-    code = [os.path.dirname(path) for path, file in snapshot.files.items() if _code_in(file)]
+    if not names:
+        return iter(())
+    code = [os.path.dirname(file.path) for file in _code(snapshot)]
     folders = list(dict.fromkeys([snapshot.home, *code, snapshot.cwd]))
     exact = [os.path.normpath(os.path.join(folder, name)) for folder in folders for name in names]
     pattern = re.compile("|".join(fnmatch.translate(os.path.basename(name)) for name in names))
     nearby = [*snapshot.spares, *itertools.islice(_files_under(folders), MAX_LOOKED_AT)]
-    alike = [path for path in nearby if names and pattern.match(os.path.basename(path))]
+    alike = [path for path in nearby if pattern.match(os.path.basename(path))]
     return filter(is_users_file, dict.fromkeys(exact + alike))
 
 

@@ -72,6 +72,12 @@ def _installed_in(folder: Path) -> dict[str, str]:
     }
 
 
+@functools.cache
+def _releases_in(folder: Path) -> dict[str, str]:
+    """By name. Most libraries are imported by it, so that no file has to be read."""
+    return {each.stem.partition("-")[0].lower(): each.stem for each in folder.glob("*.dist-info")}
+
+
 def place_of(module: object) -> str:
     """A module's file, or one within a package that has none. Empty if it has no place on disk."""
     members = vars(module) if type(module) is ModuleType else {}  # a lazy one would load
@@ -93,11 +99,13 @@ def library_versions() -> dict[str, str]:
     """Of the installed libraries that this process has imported."""
     versions = {}
     for name, module in list(sys.modules.items()):
-        if "." in name or name in sys.stdlib_module_names or name == "mcsim" or is_users(name):
+        is_public = "." not in name and not name.startswith("_") and name != "mcsim"
+        if not is_public or name in sys.stdlib_module_names or is_users(name):
             continue
         if place := place_of(module):
             top = Path(place).parent if "__path__" in vars(module) else Path(place)
-            library, _, version = _installed_in(top.parent).get(top.name, name).partition("-")
+            release = _releases_in(top.parent).get(name) or _installed_in(top.parent).get(top.name)
+            library, _, version = (release or name).partition("-")
             version = version or vars(module).get("__version__", "")
             if version and isinstance(version, str):
                 versions[re.sub(r"[_.]", "-", library).lower()] = version

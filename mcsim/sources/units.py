@@ -92,7 +92,7 @@ def _unit(statement: ast.stmt) -> Unit:
         writes=frozenset(assigns | (set(map(_root, changed)) & reads)),
         reads=frozenset(reads | formulas),
         attributes=frozenset({n.attr for n in nodes if isinstance(n, ast.Attribute)} | formulas),
-        imports=tuple(_imports(nodes)),
+        imports=tuple(imports_of(nodes)),
         runs=frozenset(runs),
         only_binds=_only_binds(statement) and not runs & (_EFFECTS | _CHANGING),
         is_pure=not (assigns or changed or _words(nodes) & _EFFECTS or any(map(_is_order, nodes))),
@@ -157,7 +157,7 @@ def _is_order(node: ast.AST) -> bool:
     return isinstance(node, ast.Expr) and not ast.unparse(node).startswith("super().__init__(")
 
 
-def _imports(nodes: list[ast.AST]) -> Iterator[Import]:
+def imports_of(nodes: list[ast.AST]) -> Iterator[Import]:
     for node in nodes:
         if isinstance(node, ast.Import):
             yield from (Import(tuple(alias.name.split(".")), "") for alias in node.names)

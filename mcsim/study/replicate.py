@@ -36,10 +36,10 @@ class Replicator:
         """Its arguments. A list that it changes in place must not change the next replication."""
         if not step.is_bundled:
             self.seeder.start(replication, stream)
-        arguments = {
-            key: self.seeder.copied(value) if isinstance(value, _MUTABLE) else value
-            for key, value in step.arguments.items()
-        }
+        arguments = step.arguments.copy()
+        for key, value in step.arguments.items():
+            if isinstance(value, _MUTABLE):
+                arguments[key] = self.seeder.copied(value)
         if step.takes_rng:
             arguments["rng"] = generator(self.study.seed, replication, *stream)
         return arguments

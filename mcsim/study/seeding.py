@@ -17,16 +17,13 @@ from ..sources.ownership import is_users
 from ..sources.watching import patched
 from .design import name_key
 from .generators import GLOBAL, RESEEDABLE, is_a_steps_own, kept_by, position_of
-from .streams import words
+from .twisters import seed_numba, seed_twisters, twisters_restored
 
 _SHARED, _ASIDE = name_key("mcsim: shared generators"), name_key("mcsim: no replication")
 
 
 class Seeder:
-    """Seeds np.random, `random`, numba's two generators, and those that the user's modules keep.
-
-    Each gets 128 bits or more, since among a million seeds of 32 bits about a hundred repeat.
-    """
+    """Seeds the global generators, and those that the study keeps or makes without a seed."""
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
@@ -49,12 +46,9 @@ class Seeder:
             yield
 
     def start(self, replication: int, stream: tuple[int, ...]) -> None:
-        shared = words(self.seed, replication, (*stream, _SHARED))
-        self._entropy, self._unseeded = shared.tobytes(), 0
-        np.random.seed(shared[:2].view(np.uint32))
-        random.seed(int.from_bytes(self._entropy[16:]))
+        self._entropy, self._unseeded = seed_twisters(self.seed, replication, (*stream, _SHARED)), 0
         if "numba" in sys.modules:
-            self._seed_numba()
+            seed_numba(self._bits("numba"))
         for name, generator in self._own.items():
             self._reseed(name, generator)
 
@@ -65,12 +59,6 @@ class Seeder:
         """What `default_rng()` would take from the system."""
         self._unseeded += 1
         return int.from_bytes(self._bits(f"unseeded {self._unseeded}")) % 2**count
-
-    def _seed_numba(self) -> None:
-        if helper := sys.modules.get("numba._helperlib"):
-            bits = self._bits("numba")
-            helper.rnd_seed(helper.rnd_get_np_state_ptr(), bits[:16])
-            helper.rnd_seed(helper.rnd_get_py_state_ptr(), bits[16:])
 
     def _reseed(self, name: str, generator: Any) -> None:
         seed = int.from_bytes(self._bits(name))
@@ -130,7 +118,7 @@ class Seeder:
         with self._aside(f"import {short_name(module)}", with_own=False):
             yield
         if not had_numba:
-            self._seed_numba()
+            seed_numba(self._bits("numba"))
         if is_users:
             self.modules.append(module)
             self._positions.clear()  # an import may count on, as long as no replication does
@@ -150,19 +138,15 @@ class Seeder:
 
     @contextmanager
     def _restoring(self) -> Iterator[None]:
-        every = [*GLOBAL, *self._own.values()]
-        states, numbas = list(map(_state_of, every)), _numbas_states()
+        states = [(each, _state_of(each)) for each in self._own.values()]
+        before = self._entropy, self._unseeded
         try:
-            with (
-                patched(self, "_entropy", self._entropy),
-                patched(self, "_unseeded", self._unseeded),
-            ):
+            with twisters_restored():
                 yield
         finally:
-            for generator, state in zip(every, states, strict=True):
+            self._entropy, self._unseeded = before
+            for generator, state in states:
                 _restore(generator, state)
-            for pointer, state in numbas.items():
-                sys.modules["numba._helperlib"].rnd_set_state(pointer, state)
 
     def _cache(self, lru_cache: Any, maxsize: Any = 128, typed: bool = False) -> Any:
         """What a cached function draws must not depend on which replication calls it first."""
@@ -201,9 +185,3 @@ def _restore(generator: Any, state: Any) -> None:
         generator.state = state
     elif state is not None:
         generator.setstate(state)
-
-
-def _numbas_states() -> dict[int, Any]:
-    helper = sys.modules.get("numba._helperlib")
-    pointers = (helper.rnd_get_np_state_ptr(), helper.rnd_get_py_state_ptr()) if helper else ()
-    return {pointer: sys.modules["numba._helperlib"].rnd_get_state(pointer) for pointer in pointers}

@@ -17,16 +17,9 @@ _POOL = 4
 
 
 def generator(seed: int, replication: int, *stream: int) -> np.random.Generator:
-    return np.random.Generator(np.random.PCG64(sequence(seed, replication, *stream)))
-
-
-def sequence(seed: int, replication: int, *stream: int) -> Any:
-    return Seeds(seed, (replication, *stream), words(seed, replication, stream))
-
-
-def words(seed: int, replication: int, stream: tuple[int, ...]) -> np.ndarray:
-    """The sequence's first four, of 64 bits."""
-    return _states(seed, replication // RUN, stream)[replication % RUN]
+    run, place = divmod(int(replication), RUN)
+    seeds: Any = Seeds(seed, (replication, *stream), _states(seed, run, stream)[place])
+    return np.random.Generator(np.random.PCG64(seeds))
 
 
 class Seeds(ISpawnableSeedSequence):
@@ -47,16 +40,16 @@ class Seeds(ISpawnableSeedSequence):
         return self._real.spawn(n_children)
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=64)
 def _states(seed: int, run: int, stream: tuple[int, ...]) -> np.ndarray:
     """PCG64's four words for each replication of a run."""
     pool = [np.full(RUN, word, np.uint32) for word in np.random.SeedSequence(seed).pool]
-    inputs = [run * RUN + np.arange(RUN, dtype=np.uint32)]
+    words = [run * RUN + np.arange(RUN, dtype=np.uint32)]
     for key in stream:
         halves = [key % 2**32, key >> 32] if key >> 32 else [key]
-        inputs += [np.full(RUN, half, np.uint32) for half in halves]
+        words += [np.full(RUN, half, np.uint32) for half in halves]
     constants = _constants(0x43B0D7E5, 0x931E8875, used=_POOL**2)  # the seed's pool used those
-    for word, i in itertools.product(inputs, range(_POOL)):
+    for word, i in itertools.product(words, range(_POOL)):
         pool[i] = _fold(0xCA01F9DD * pool[i] - 0x4973F715 * _hash(word, *next(constants)))
     constants = _constants(0x8B51F9DD, 0x58F38DED, used=0)
     state = np.column_stack([_hash(word, *next(constants)) for word in pool * 2])

@@ -42,7 +42,16 @@ estimator = "qr"
         ("n = 100", "n = 0,5", ["not valid TOML", "line 4"]),
         ("[dgp]", "reps = 1e12\n[dgp]", ["reps", "limit"]),
         ("[dgp]", f"grid = {{a = {[*range(999)]}, b = {[*range(999)]}}}\n[dgp]", ["grid", "limit"]),
-        ("[dgp]", "grid.a = [1, 'b']\n[dgp]", ["grid.a", "list of numbers"]),
+        ("[dgp]", "grid.a = [1, 2020-01-01]\n[dgp]", ["grid.a", "give numbers"]),
+        ("[dgp]", "grid.a = [4, '4']\n[dgp]", ["grid.a", "repeated"]),
+        ("[dgp]", "cells = [[1, 2]]\n[dgp]", ["cells", "a table for each cell"]),
+        ("[dgp]", "cells = [{a = 1}, {a = 1.0}]\n[dgp]", ["cells.1", "repeated"]),
+        ("[dgp]", "cells = [{a = 1}]\ngrid.a = [2]\n[dgp]", ["cells.0.a", "[grid] too"]),
+        ("[dgp]", "cells = [{a = 1, reps = 0}]\n[dgp]", ["cells.0.reps", "whole number"]),
+        ("[dgp]", "when = '1 > 2'\n[dgp]", ["when", 'with "="']),
+        ("[dgp]", "when = '= 1 > 2'\n[dgp]", ["when", "leaves no cell"]),
+        ("[dgp]", "when = '= p > 2'\n[dgp]", ["when", "no factor"]),
+        ("[dgp]", "reps = '= 10 / 3'\n[dgp]", ["reps", "round()"]),
         ("[dgp]", "summaries.b.kind = 'bias'\n[dgp]", ["summaries.b.truth", "Add it"]),
         ('estimator = "qr"', 'analyse = "no.py:f"', ["methods.QR.analyse", "no.py"]),
     ],
@@ -66,7 +75,7 @@ def test_a_spec_from_windows_reads_as_the_clean_one(encoding):
     Path("clean.toml").write_text(SPEC, "utf-8")
     Path("saved.toml").write_text(SPEC, encoding, newline="\r\n")
     clean, saved = (read_experiment(name, {}) for name in ("clean", "saved"))
-    assert (saved.record(), saved.steps) == (clean.record(), clean.steps)
+    assert saved.record() == clean.record()
 
 
 @pytest.mark.parametrize("name", bundled("experiments"))

@@ -196,10 +196,10 @@ def test_retrying_runs_the_failures_alone(run, cli, client, study, calls):
     assert contents("s.zarr") == contents("fresh.zarr")
 
 
-def test_redoing_replaces_one_methods_results(run, cli, client, study, calls):
-    edit("study.py", '"estimate": data.mean()', '"estimate": float(open("value").read())')
+def test_redoing_replaces_one_methods_results(run, cli, client, study, calls, monkeypatch):
+    edit("study.py", '"estimate": data.mean()', '"estimate": float(os.environ["VALUE"])')
     for value, redo in ((1, []), (2, "mean"), (3, ["bootstrap"])):
-        Path("value").write_text(str(value))
+        monkeypatch.setenv("VALUE", str(value))
         results = run(study, "s.zarr", redo=redo)
     assert (results["estimate"].sel(methods="mean") == 2).all()
     assert calls() == {"mean": 160, "bootstrap": 160}

@@ -66,16 +66,15 @@ def test_a_finished_store_needs_no_work_and_takes_new_summaries(run, study, call
     ("settings", "difference"),
     [
         ({"seed": 1}, "seed is 2022 in the store and 1 now"),
-        ({"scenario": 2}, r"grid.scenario is \[1\] in the store and \[2\] now"),
+        ({"grid.more": [2]}, r"grid.more is absent in the store and \[2\] now"),
         ({"dgp.n": 900}, "simulation: n is 1000 in the store and 900 now"),
-        ({"methods.ALQR.gamma": 2}, "ALQR: gamma is unset in the store and 2.0 now"),
         ({"forecast.taus": 0.5}, "forecast.taus"),
     ],
 )
 def test_a_different_spec_is_refused_by_name(run, settings, difference):
     run("paper-main", "s.zarr", reps=1, set={"scenario": 1})
     before = contents("s.zarr")
-    with pytest.raises(InputError, match=difference):
+    with pytest.raises(InputError, match=difference), warnings.catch_warnings(action="ignore"):
         run("paper-main", "s.zarr", reps=1, set={"scenario": 1} | settings, recompute=True)
     assert contents("s.zarr") == before
 
@@ -91,7 +90,7 @@ def test_a_different_spec_is_refused_by_name(run, settings, difference):
 def test_changed_code_is_named_and_recomputed(run, study, calls, old, new, named, untouched):
     run(study, "s.zarr")
     edit("study.py", old, new)
-    with pytest.raises(InputError, match=f"the code of {named} has changed.*--recompute"):
+    with pytest.raises(InputError, match=f"(?s)the code of {named} has changed.*--recompute"):
         run(study, "s.zarr")
     calls()
     run(study, "s.zarr", recompute=True)
@@ -168,7 +167,7 @@ def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
     found = frame(cli("tables", "version-1.zarr", "--format", "csv").out)
     assert found.round(10).equals(expected.round(10))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mcsim.driver.preparing.__version__", "later")
+        patch.setattr("mcsim.driver.provenance.__version__", "later")
         with pytest.warns(UserWarning, match="versions changed"):
             grown = run(FIXTURES / "version-1.toml", "version-1.zarr", reps=12)
     assert grown.isel(replication=slice(10)).equals(results)

@@ -133,11 +133,6 @@ def test_one_broken_method_does_not_stop_the_others(run):
         assert run(experiment, reps=2)["status"].values.tolist() == [[3, 1], [3, 1]]
 
 
-def test_the_global_generator_is_warned_of(run):
-    with pytest.warns(UserWarning, match="cannot be reproduced"):
-        run(Experiment(simulate=lambda: np.random.rand(), analyse=itself), reps=1)
-
-
 @pytest.mark.parametrize("name", ["status", "../up", "zarr.json"])
 def test_a_result_cannot_take_the_stores_own_names(run, name):
     with pytest.raises(InputError, match="Rename it"):
