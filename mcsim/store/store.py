@@ -84,8 +84,9 @@ class Store:
     def _describe(self) -> Manifest:
         study, folded = self.revision.manifest, self.arrays and self.arrays.manifest
         sightings = [self._sightings(cell_key(factors)) for factors in study.cells]
-        unfolded = [each for piece in self.pieces.values() for each in piece.versions]
-        versions = merged_versions([*(folded.versions if folded else ()), *unfolded])
+        versions = folded.versions if folded else []
+        if unfolded := [each for piece in self.pieces.values() for each in piece.versions]:
+            versions = merged_versions(versions + unfolded)
         manifest = replace(study, layout=Layout(sightings), versions=versions)
         if folded and folded.block and _frame(folded) == _frame(manifest):
             return replace(manifest, block=folded.block)

@@ -33,7 +33,7 @@ class Seeder:
         self._positions: dict[str, Any] = {}
         self._ignored: set[str] = set()
         self._entropy, self._unseeded = b"", 0
-        self._is_aside = False
+        self._is_aside = self._has_latecomers = False
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -100,8 +100,9 @@ class Seeder:
 
     def settled(self, compute: Callable[[], Any]) -> Any:
         """A generator that `compute` creates and keeps was not seeded yet, so it runs once more."""
+        self._has_latecomers = False
         result = compute()
-        if self.adopt():
+        if self.adopt() or self._has_latecomers:
             result = compute()
             # Those are made anew in every replication, and merely collected.
             self._ignored |= {name.partition("[")[0] for name in self.adopt()}
@@ -115,6 +116,8 @@ class Seeder:
     def around_import(self, module: str, is_users: bool) -> Iterator[None]:
         """An import draws the same numbers in every process, whichever step causes it."""
         had_numba, is_outermost = "numba" in sys.modules, not self._is_aside
+        if is_users and is_outermost and self._entropy:  # within a step
+            self._has_latecomers |= bool(self.adopt())
         with self._aside(f"import {short_name(module)}", with_own=False):
             yield
         if not had_numba:

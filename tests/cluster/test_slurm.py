@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from bed import ADDRESSES
-from helpers import ROOT, contents, done, logs, script, wait_for
+from helpers import ROOT, contents, done, edit, logs, script, wait_for
 
 import mcsim
 
@@ -179,3 +179,14 @@ def test_workers_that_never_connect_are_diagnosed(bed):
 
 def test_sbatchs_refusal_is_passed_on(bed):
     assert "nvalid partition" in bed.shell(f"{SUBMIT} --partition nowhere", code=1).stderr
+
+
+def test_a_queued_job_runs_what_was_submitted_and_keeps_if_told_to(bed, undisturbed):
+    held = f"{SUBMIT} --workers 2 --slurm 'sbatch=[\"--begin=now+4\"]'"
+    bed.shell(f"{SUBMIT} --reps 8 --array 1 --wait")
+    edit("study.py", "SHIFT = 1.0", "SHIFT = 2 / 2")
+    bed.shell(f"{held} --keep && sed -i 's,2 / 2,5,' study.py && rm study.toml")
+    wait_for(lambda: not bed.queue())
+    found = contents("s.zarr")
+    assert "SHIFT" in found.pop("zarr.json")["attributes"]["kept"], logs()
+    assert found == {name: data for name, data in undisturbed.items() if name != "zarr.json"}

@@ -163,6 +163,7 @@ def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
         frame((FIXTURES / "version-1.csv").read_text()),
     )
     assert set(results["status"].values.flat) == {1, 2, 3}
+    assert ": complete" in cli("status", "version-1.zarr").out
     assert "ValueError: a high start" in results["message"].values
     found = frame(cli("tables", "version-1.zarr", "--format", "csv").out)
     assert found.round(10).equals(expected.round(10))
@@ -195,3 +196,18 @@ def test_the_version_2_fixture_opens_whole_and_is_folded(run, cli):
     assert "Computing time" in cli("status", "version-2.zarr").out
     run(FIXTURES / "version-1.toml", "version-2.zarr")
     xr.testing.assert_allclose(xr.open_zarr("version-2.zarr").load(), expected)
+
+
+@pytest.mark.filterwarnings("ignore:since .* versions changed")
+def test_a_store_of_version_1_notices_an_edit_by_replaying(run):
+    unpack(1)
+    for name in ("version-1.toml", "version_1.py"):
+        Path(name).write_text((FIXTURES / name).read_text())
+    edit("version_1.py", '"start": sample.y[0]', '"start": sample.y[0] * 1.001')
+    with pytest.raises(InputError, match=r"code of method moody has.*\n.*were run again"):
+        run("version-1.toml", "version-1.zarr")
+    edit("version_1.py", "1.001", "(1 + 1e-13)")
+    assert run("version-1.toml", "version-1.zarr", reps=11)["start"].notnull().any()
+    edit("version_1.py", "a low start", "low")
+    with pytest.raises(InputError, match=r"version_1\.py: moody"):
+        run("version-1.toml", "version-1.zarr")
