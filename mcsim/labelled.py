@@ -29,6 +29,8 @@ def labelled(name: str, value: Any) -> Labelled:
         labels = {axis.name or f"{name}_{i}": axis for i, axis in enumerate(value.axes)}
     elif isinstance(value, dict):
         labels, value = {f"{name}_0": value}, list(value.values())
+    if hasattr(value, "filled") and value.dtype.kind in "biuf":  # a masked array
+        value = np.where(value.mask, np.nan, value.data)
     try:
         values = np.asarray(np.nan if value is None else value)
     except ValueError:

@@ -29,7 +29,7 @@ def replaying(
     """Of an experiment, or of a store with the settings of its run."""
     if not 0 <= replication < MAX_REPS:
         raise InputError(f"there is no replication {replication}. They are numbered from 0")
-    if isinstance(source, Experiment) or not Path(source, "zarr.json").exists():
+    if isinstance(source, Experiment) or not _names_a_store(Path(source)):
         experiment = resolve(source, settings)
         number = _find(experiment.grid, cell, experiment.methods, method)
         study = experiment.study_over(experiment.grid, experiment.methods)
@@ -44,6 +44,10 @@ def replaying(
         factors = manifest.cells[number]
     with restored(store, number, method, settings) as (study, host):
         yield Replay(study, host, replication, factors, method)
+
+
+def _names_a_store(path: Path) -> bool:
+    return path.suffix == ".zarr" or (path / "zarr.json").exists()
 
 
 def _find(grid: Grid, given: Factors, methods: list[str], method: str | None) -> int:

@@ -57,12 +57,12 @@ class Reporter:
             self._facts["slow"] = _slow_steps(cluster, backlog)
             self.beat(at_once=True)
             if cluster.scheduler:
-                counts = zip(
-                    backlog.done.tolist(), (backlog.total - backlog.done).tolist(), strict=True
+                left, cells = (
+                    backlog.total - backlog.done,
+                    np.flatnonzero(backlog.caps)[:PANEL_BARS],
                 )
-                cluster.scheduler.show_progress(
-                    dict(zip(labels[:PANEL_BARS], counts, strict=False))
-                )
+                counts = {labels[c]: (int(backlog.done[c]), int(left[c])) for c in cells}
+                cluster.scheduler.show_progress(counts)
         slowest = "".join(map(slow_step_text, self._facts["slow"][:1]))
         self.progress.update(done, int(backlog.total.sum()), self._facts["rate"], workers, slowest)
 

@@ -28,6 +28,7 @@ MAX_FAILED_STARTS = 3
 
 # Threads would change the order of BLAS's sums, and so the last bits.
 ONE_THREAD = {f"{each}_NUM_THREADS": "1" for each in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")}
+SAME_HASHES = {"PYTHONHASHSEED": "0"}  # so that a loop over a set of texts has one order
 
 Watcher = Callable[[Position | None, float], None]  # a step in hand, and its seconds so far
 
@@ -131,7 +132,7 @@ class Keeper:
         with theirs:
             return subprocess.Popen(
                 [*module, *map(str, (os.getpid(), *shared))],
-                env=os.environ | ONE_THREAD,
+                env=SAME_HASHES | os.environ | ONE_THREAD,
                 pass_fds=shared,
                 stdin=subprocess.DEVNULL,
                 stdout=2,  # what a study prints is no result

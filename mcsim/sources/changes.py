@@ -3,42 +3,57 @@
 import functools
 from collections.abc import Iterable
 from os.path import basename
+from typing import NamedTuple
 
 from .reach import Placed, Program, module_name
 from .snapshot import Role, Snapshot, SourceFile
+from .units import words_in
 
 Entry = tuple[str, str]  # the file of a step's function, and its name there
 
 MOST_NAMED = 4  # of a file's changed statements
 
 
-class Changes:
-    """Each is worded for the user, as "study.py: bootstrap" or "prices.csv"."""
+class Touched(NamedTuple):
+    """Changes, worded for the user."""
 
+    code: list[str]  # as "study.py: bootstrap"
+    data: list[str]  # as "prices.csv"
+
+
+class Changes:
     def __init__(self, recorded: Iterable[SourceFile], snapshot: Snapshot) -> None:
         successors = snapshot.catch_up(recorded)
         self._old = {old: new for old, new in successors.items() if new is None or new.is_input}
         self._new = [file for file in snapshot.files.values() if file.is_input]
         self.touching = functools.cache(self._touching)
 
-    def _touching(self, before: Entry | None, now: Entry | None) -> list[str]:
+    def _touching(self, before: Entry | None, now: Entry | None, arguments: str) -> Touched:
         """Without entries, for a step of which it is not known what it reaches."""
         old, new = _code(self._old), _code(self._new)
         is_same = {(f.name, f.digest) for f in old} == {(f.name, f.digest) for f in new}
         if is_same and before == now:
-            return self._data([])
+            return Touched([], self._data([]))
         try:
             programs = self._programs
         except (SyntaxError, ValueError, RecursionError):
             known = {file.digest for file in new}
-            return [file.name for file in old if file.digest not in known] + self._data([])
+            return Touched([file.name for file in old if file.digest not in known], self._data([]))
         edits = _differences(*(program.everything for program in programs))
         felt = edits
         if before and now:
-            felt = _differences(programs[0].reach(*before), programs[1].reach(*now))
+            quoted = words_in([arguments]) | self._quoted_in_data
+            felt = _differences(programs[0].reach(*before, quoted), programs[1].reach(*now, quoted))
             unexplained = {f.name for f in old if f.is_late and not programs[0].is_imported(f.name)}
             felt += [each for each in edits if each[0] in unexplained]
-        return _worded(felt, edits) + self._data(edits)
+        return Touched(_worded(felt, edits), self._data(edits))
+
+    @functools.cached_property
+    def _quoted_in_data(self) -> frozenset[str]:
+        """The words of the lines that may hold a formula."""
+        contents = [f.content for f in self._new if f.role is Role.DATA and f.content]
+        lines = (line for each in contents if b"\0" not in each for line in each.splitlines())
+        return words_in(line.decode(errors="replace") for line in lines if b"~" in line)
 
     @functools.cached_property
     def _programs(self) -> tuple[Program, Program]:

@@ -245,6 +245,13 @@ def _state(value: Any) -> Any:
             return value.dist, value.args, value.kwds
         if hasattr(value, "name") and not hasattr(value, "xk") and not hasattr(value, "_hbins"):
             return value.name
+    if type(value).__module__.startswith("statsmodels.") and hasattr(value, "cov_params"):
+        model = getattr(value, "model", None)  # a fit's work arrays hold whatever was in memory
+        return (
+            value.params,
+            [getattr(model, each, None) for each in ("endog", "exog")],
+            getattr(value, "cov_type", None),
+        )
     if hasattr(value, "to_numpy") and hasattr(value, "axes"):
         columns = [each for _, each in value.items()] if value.ndim == 2 else [value]
         return [each.to_numpy() for each in columns], [list(axis) for axis in value.axes]

@@ -12,6 +12,7 @@ _ANYTHING = {"globals", "eval", "exec", "modules", "import_module", "__import__"
 _ANYTHING |= {"exec_module", "load_module", "run_module", "run_path", "resolve_name", "locate"}
 _ANYTHING |= {"__subclasses__", "__globals__", "f_globals", "getmodule", "locals"}
 _ANYTHING |= {"pickle", "cloudpickle", "dill", "joblib", "read_pickle"}
+_FORMULAS = {"formula", "from_formula", "patsy", "formulaic", "pyfixest", "query"}
 _CLASS_HOOKS = {"__init_subclass__", "metaclass"}
 
 Placed = tuple[str, Unit]  # with the name of its file
@@ -24,9 +25,15 @@ class Program:
         self.units = {name: units_of(content) for name, content in modules.items()}
         self.everything = [(file, unit) for file, units in self.units.items() for unit in units]
 
-    def reach(self, file: str, name: str) -> list[Placed]:
-        """From an object in a file, and from all that the import of that file sets up."""
+    def reach(self, file: str, name: str, quoted: frozenset[str]) -> list[Placed]:
+        """From an object in a file, and from all that the import of that file sets up.
+
+        A formula may come from elsewhere, and name any of the `quoted` words.
+        """
         reach = _Reach(self)
+        reach.quoted.update(
+            quoted, *(unit.quoted for _, unit in self.everything if "~" in unit.text)
+        )
         reach.add(self.defining(file, name))
         reach.add(each for each in self._setup if self._acts_on_others(*each))
         reach.run([file], self._setup)
@@ -92,6 +99,7 @@ class _Reach:
         self.found: set[Placed] = set()
         self.attributes: set[str] = set()
         self.words: set[str] = set()
+        self.quoted: set[str] = set()
         self.modules: set[str] = set()  # those that are held as objects
         self._waiting: list[Placed] = []
 
@@ -113,6 +121,7 @@ class _Reach:
 
     def _follow(self, file: str, unit: Unit) -> None:
         self.attributes |= unit.attributes
+        self.quoted |= unit.quoted
         self.words |= unit.reads | unit.attributes
         for name in unit.reads:
             self.add(self.program.defining(file, name))
@@ -126,6 +135,14 @@ class _Reach:
         if self.words & _ANYTHING:
             return self.program.everything
         members: list[Placed] = []
+        if self.words & _FORMULAS:
+            self.attributes |= self.quoted
+            files = {file for file, _ in self.found}
+            members += [
+                (file, unit)
+                for file, unit in self.program.everything
+                if file in files and not unit.defines.isdisjoint(self.quoted)
+            ]
         for file, units in self.program.units.items():
             name = module_name(file)
             is_within = not self.modules.isdisjoint(PurePath(file).parent.parts)

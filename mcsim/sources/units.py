@@ -35,6 +35,7 @@ class Unit:
     writes: frozenset[str]  # the globals that it may change
     reads: frozenset[str]  # globals
     attributes: frozenset[str]
+    quoted: frozenset[str]  # the words in its texts
     imports: tuple[Import, ...]
     runs: frozenset[str]  # the names in the calls that its import makes
     only_binds: bool  # its import does no more, unless those calls do
@@ -81,7 +82,9 @@ def units_of(content: bytes) -> list[Unit]:
 def _unit(statement: ast.stmt) -> Unit:
     text, nodes = ast.unparse(statement), list(ast.walk(statement))
     defines, assigns, reads = _globals(symtable.symtable(text, "", "exec"))
-    formulas = _words_of_formulas(nodes)
+    texts = [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+    # statsmodels and pandas look up the names in "y ~ trend(x)" or "x > @limit".
+    formulas = words_in(text for text in texts if re.search(r"[(~@]", text))
     changed = list(_changed_objects(nodes))
     is_definition = isinstance(statement, (*_DEFINITIONS, ast.Assign, ast.AnnAssign))
     runs = _words(each for call in _calls_at_import(statement) for each in ast.walk(call))
@@ -92,6 +95,7 @@ def _unit(statement: ast.stmt) -> Unit:
         writes=frozenset(assigns | (set(map(_root, changed)) & reads)),
         reads=frozenset(reads | formulas),
         attributes=frozenset({n.attr for n in nodes if isinstance(n, ast.Attribute)} | formulas),
+        quoted=words_in(texts),
         imports=tuple(imports_of(nodes)),
         runs=frozenset(runs),
         only_binds=_only_binds(statement) and not runs & (_EFFECTS | _CHANGING),
@@ -127,10 +131,8 @@ def _words(nodes: Iterable[ast.AST]) -> set[str]:
     return {word for each in found if isinstance(each, str) for word in each.split(".")}
 
 
-def _words_of_formulas(nodes: list[ast.AST]) -> set[str]:
-    """statsmodels and pandas look up the names in "y ~ trend(x)" or "x > @limit"."""
-    texts = [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
-    return {w for text in texts if re.search(r"[(~@]", text) for w in re.findall(r"\w+", text)}
+def words_in(texts: Iterable[str]) -> frozenset[str]:
+    return frozenset(word for text in texts for word in re.findall(r"\w+", text))
 
 
 def _changed_objects(nodes: list[ast.AST]) -> Iterator[ast.expr]:

@@ -20,6 +20,7 @@ _TICK_SECONDS = 0.02  # by which a file's time may lag the clock
 _SHOWERS_OF_CODE = ("linecache", "tokenize", "numba", "mcsim.quantile")  # they read no input
 _WRITES = os.O_WRONLY | os.O_TRUNC | os.O_CREAT
 _PROGRAMS = ("subprocess.Popen", "os.system", "os.posix_spawn")
+_PROCESS_STARTERS = ("multiprocessing.popen_fork", "joblib.externals.loky.backend.popen_loky_posix")
 _FILE_EVENTS = ("open", "os.rename", "os.remove", "sqlite3.connect", "ctypes.dlopen", "import")
 _EVENTS = frozenset(_PROGRAMS + _FILE_EVENTS)
 
@@ -44,6 +45,7 @@ class Watch:
         self.problem = ""
         self._all_threads, self._thread = all_threads, _Thread()
         self._written: set[str] = set()
+        self._has_programs = False
         self._has_unseen_writers = False  # other programs, or a file opened for both
         self._since = float("inf")
         self._copies: dict[str, IO[bytes]] = {}
@@ -86,11 +88,20 @@ class Watch:
     def take_news(self) -> list[SourceFile]:
         """The files that have been used for the first time."""
         with self.watched(False):
+            if self._has_programs or not sys.modules.keys().isdisjoint(_PROCESS_STARTERS):
+                self._use_spares()
             for file in list(self.news.values()) if self._has_unseen_writers else ():
                 if file.role is Role.DATA and not self._is_intact(file):
                     self._note_output(file.path, file.opened_as)
         news, self.news = self.news, {}
         return list(news.values())
+
+    def _use_spares(self) -> None:
+        """Other processes are not watched, so whatever the code names may be their input."""
+        for path, spare in list(self.snapshot.spares.items()):
+            is_written = path in self._written or stamp_of(path) != self._stamps[path]
+            if path not in self.snapshot.files and not is_written:
+                self.use(path, spare.role)
 
     def use(self, path: str, role: Role, opened_as: str = "") -> SourceFile | None:
         known = self.snapshot.files.get(path)
@@ -133,7 +144,7 @@ class Watch:
 
     def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event in _PROGRAMS:
-            self._has_unseen_writers = True
+            self._has_programs = self._has_unseen_writers = True
             command = arguments[0] if event == "os.system" else arguments[1]
             words = command if isinstance(command, list | tuple) else [command]
             for word in map(os.fsdecode, words):

@@ -34,6 +34,8 @@ class Comparison:
         self.unchanged: set[Place] = set()
         self._conflicts: dict[tuple[str, str], str] = {}
         self._names, self._evidence = wanted.methods, evidence
+        self._data: set[str] = set()  # the reasons that are data files
+        self._texts = [_texts_of(wanted, step) for step in range(1 + len(wanted.methods))]
         for old_cell, factors in enumerate(old.cells):
             cell = wanted.grid.numbers[cell_key(factors)]
             for old_step, name in enumerate([None, *old.methods]):
@@ -86,10 +88,12 @@ class Comparison:
             return []
         if _named(old) != _named(new):
             return [f"{self._label(place[1])} was {_named(old)}, and is {_named(new)} now"]
-        changes = self._evidence.changes(self.before[place]).touching(_entry(old), _entry(new))
-        if is_same_live_code(old, new):
-            return changes[:]
-        return [*changes, f"{new.get('defined', 'its function')}, or something that it uses"]
+        changes = self._evidence.changes(self.before[place])
+        code, data = changes.touching(_entry(old), _entry(new), self._texts[place[1]])
+        self._data.update(data)
+        if not is_same_live_code(old, new):
+            code = [*code, f"{new.get('defined', 'its function')}, or something that it uses"]
+        return code + data
 
     def refuse_conflicts(self, path: Path) -> None:
         refuse(path, list(self._conflicts.values()))
@@ -99,11 +103,19 @@ class Comparison:
 
     def complaint(self, path: Path, places: list[Place]) -> CodeChanged:
         steps = ", ".join(map(self._label, sorted({step for _, step in places})))
+        reasons = self.reasons(places)
+        what = "data" if self._data.issuperset(reasons) else "code"
         return CodeChanged(
-            f"{path}: the code of {steps} has changed since the store was written:"
-            f"{_listed(self.reasons(places))}\nAdd --recompute to compute the affected results "
-            "again, or --keep if they still hold (in Python, recompute=True or keep=True)"
+            f"{path}: the {what} of {steps} has changed since the store was written. Add "
+            "--recompute to compute the affected results again, or --keep if they still hold (in "
+            f"Python, recompute=True or keep=True). What has changed:{_listed(reasons)}"
         )
+
+
+def _texts_of(manifest: Manifest, step: int) -> str:
+    """Among the arguments of a step, and of the simulation that feeds it, in any cell."""
+    arguments = {str(row[each]["arguments"]) for row in manifest.steps for each in (0, step)}
+    return " ".join(sorted(arguments))
 
 
 def _named(code: dict[str, Any]) -> str:

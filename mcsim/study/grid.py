@@ -42,6 +42,8 @@ def _written(level: Any) -> str:
     if isinstance(level, dict):
         pairs = (f"{key} = {_written(level[key])}" for key in sorted(level))
         return f"{{{', '.join(pairs)}}}"
+    if isinstance(level, float) and level.is_integer() and abs(level) < 1e15:
+        return str(int(level))  # 1.0 is the level 1, as it is outside a list
     return "None" if level is None else json.dumps(level, ensure_ascii=False)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -13,6 +14,8 @@ from ..sources.snapshot import Snapshot
 from ..sources.watching import FileChanged, Watch, patched
 from ..stopwatch import STOPWATCH
 from .seeding import Seeder
+
+_ONE_AT_A_TIME = threading.RLock()  # since what it changes belongs to the whole process
 
 
 class Host:
@@ -26,8 +29,7 @@ class Host:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with ExitStack() as self._stack:
-            self._stack.callback(os.chdir, os.getcwd())
+        with _ONE_AT_A_TIME, ExitStack() as self._stack:
             self._enter_working_folder()
             self._stack.enter_context(self.importer.active())
             self._stack.enter_context(self.seeder.active())
@@ -39,6 +41,8 @@ class Host:
                 raise InputError(f"{change}. Start it again") from None
 
     def _enter_working_folder(self) -> None:
+        with suppress(OSError):
+            self._stack.callback(os.chdir, os.getcwd())
         with suppress(OSError):
             os.chdir(self.snapshot.cwd)
         if os.getcwd() != self.snapshot.cwd:  # this machine has other files, so copies must serve

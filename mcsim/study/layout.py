@@ -173,9 +173,10 @@ class Layout:
     def check_names(self, factors: Iterable[str]) -> None:
         for name in [*self.dims, *self.labels]:
             kind = "dimension" if name in self.labels else "result"
-            taken = [*factors, *(self.dims if name in self.labels else ())]
-            taken += RESERVED_COLUMNS if name in self.labels else RESERVED
-            problem = "is already taken" if name in taken else name_problem(name)
+            taken = dict.fromkeys(RESERVED_COLUMNS if name in self.labels else RESERVED, "mcsim")
+            taken |= dict.fromkeys(self.dims if name in self.labels else (), "a result")
+            taken |= dict.fromkeys(factors, "a factor")
+            problem = f"is already taken by {taken[name]}" if name in taken else name_problem(name)
             if problem:
                 raise InputError(f"a method returns a {kind} {name!r}, which {problem}. Rename it")
 

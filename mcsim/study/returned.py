@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..labelled import Labelled, category_of, labelled
+from .layout import RESERVED
 
-_HINT = "Return a dict of numbers, texts or arrays"
+_HINT = "Return a dict with a name for each number, text or array"
 
 
 def named_results(returned: Any) -> Mapping[str, Any]:
@@ -22,7 +23,10 @@ def named_results(returned: Any) -> Mapping[str, Any]:
     if type(returned).__name__ == "Series":
         return returned.to_dict()
     fields = _fields(returned)
-    return {"result": returned} if fields is None else fields
+    if fields is None:
+        return {"result": returned}
+    # The user cannot rename the `status` of an optimiser's result.
+    return {f"{key}_" if key in RESERVED else key: value for key, value in fields.items()}
 
 
 def _fields(value: Any) -> dict[str, Any] | None:
@@ -111,4 +115,5 @@ def _refusal(name: str, items: list[Any]) -> str:
         return f"the result {name!r} is complex. Return its .real and .imag under two names"
     known = [each for each in ("params", "bse", "pvalues", "coef_") if hasattr(odd, each)]
     example = ", ".join(f'"{each}": fit.{each}' for each in known) or '"estimate": 0.5'
-    return f"the result {name!r} holds a {type(odd).__name__}. {_HINT}, as in {{{example}}}"
+    kind = type(odd).__name__
+    return f"the result {name!r} holds an object of type {kind}. {_HINT}, as in {{{example}}}"

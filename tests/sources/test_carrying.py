@@ -213,7 +213,7 @@ def test_a_changed_option_is_changed_code(run, method, option, values):
         return Experiment(dgp={"use": "scenario-1", "n": 60}, methods=methods, reps=1)
 
     before = run(experiment(values[0]), "s.zarr")["fpe"]
-    with pytest.raises(InputError, match=f"mine: {option} is {values[0]} in the store.*\n.*--keep"):
+    with pytest.raises(InputError, match=f"--keep.*\n.*mine: {option} is {values[0]} in the store"):
         run(experiment(values[1]), "s.zarr")
     after = run(experiment(values[1]), "s.zarr", recompute=True)["fpe"]
     assert (after == before).all(["replication", "tau"]).values.tolist() == [False, True]

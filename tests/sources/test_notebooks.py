@@ -71,6 +71,10 @@ from sklearn.linear_model import LinearRegression
 TABLE = pd.DataFrame({"x": [0, 1], "name": ["a", "b"]})
 MODEL = LinearRegression().fit([[0], [1]], [ONE, ONE])
 def f(data): return MODEL.predict(TABLE[["x"]].values)[0]""",
+    "a fit by statsmodels": """
+import numpy as np, statsmodels.api as sm
+FIT = sm.tsa.ARIMA(ONE + np.sin(np.arange(60.0) ** 2), order=(1, 0, 0)).fit()
+def f(data): return round(FIT.params[0])""",
     "getattr of a module": """
 import types
 tools = types.ModuleType("tools")

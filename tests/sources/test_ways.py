@@ -33,7 +33,7 @@ def write(way, number, folder, remark=""):
         path.parent.mkdir(parents=True, exist_ok=True)
         is_module = name.endswith(".py") and name != "settings.py"
         path.write_text((remark if is_module else "") + text.replace("ONE", f"{number}.0"))
-    (folder / "study.toml").write_text(SPEC)
+    (folder / "study.toml").write_text(SPEC + files.get("study.toml", ""))
 
 
 @pytest.mark.parametrize("name", WAYS)

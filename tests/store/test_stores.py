@@ -90,7 +90,7 @@ def test_a_different_spec_is_refused_by_name(run, settings, difference):
 def test_changed_code_is_named_and_recomputed(run, study, calls, old, new, named, untouched):
     run(study, "s.zarr")
     edit("study.py", old, new)
-    with pytest.raises(InputError, match=f"(?s)the code of {named} has changed.*--recompute"):
+    with pytest.raises(InputError, match=f"the code of {named} has changed.*--recompute"):
         run(study, "s.zarr")
     calls()
     run(study, "s.zarr", recompute=True)

@@ -64,6 +64,7 @@ scipys = lambda data: stats.uniform.rvs()
 law_in_the_data = lambda data: data[0].rvs()
 pandas = lambda data: pd.Series(np.arange(10**5) / 10**5).sample().iloc[0]
 standard = lambda data: random.random()
+hashed = lambda data: (np.random.rand() + hash("ols") % 1000 / 1000) % 1
 numba_numpys = lambda data: compiled()[0]
 numba_standard = lambda data: compiled()[1]
 unseeded = lambda data: np.random.default_rng().random()
@@ -85,7 +86,7 @@ def test_every_source_gives_distinct_uniform_draws_and_the_same_bits_in_any_spli
     Path("s.py").write_text(DRAWING)
     for name in ("neighbour", "late"):
         Path(f"{name}.py").write_text("import numpy\nrng = numpy.random.default_rng(42)")
-    methods = "".join(f'{name} = "s.py:{name}"\n' for name in [*SOURCES, "fixed"])
+    methods = "".join(f'{name} = "s.py:{name}"\n' for name in [*SOURCES, "fixed", "hashed"])
     Path("s.toml").write_text(f'block = 50\nsimulate = "s.py:simulate"\n[methods]\n{methods}')
     results = run("s.toml", "whole.zarr", reps=100)
     draws = results["result"].sel(methods=SOURCES).values

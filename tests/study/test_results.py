@@ -30,6 +30,7 @@ class Order(enum.Enum):
 
 def stored(returned):
     arrays = (each for item in named_results(returned).items() for each in arrays_of(*item))
+    arrays = [(name, (np.where(v == v, v, None), axes)) for name, (v, axes) in arrays]
     return {
         name: (values.tolist(), axes) if axes else values.item() for name, (values, axes) in arrays
     }
@@ -41,6 +42,8 @@ def stored(returned):
         (Fit(0.5, True), {"slope": 0.5, "converged": True}),
         ({"ols": Fit(0.5, False)}, {"ols_slope": 0.5, "ols_converged": False}),
         ({"a": {"b": {"c": 1}}}, {"a_b": ([1], {"a_b_0": ["c"]})}),
+        ({"a": np.ma.array([1, 9], mask=[0, 1])}, {"a": ([1, None], {"a_0": [0, 1]})}),
+        ({"a": np.ma.masked}, {"a": None}),
         ({"a": Fraction(1, 4)}, {"a": 0.25}),
         ({"a": pd.Series([1, 2], dtype=object)}, {"a": ([1, 2], {"a_0": [0, 1]})}),
         ("AR1", {"result": ([1], {"result_category": ["AR1"]})}),
@@ -76,7 +79,7 @@ def test_scipys_results_work_as_they_are(result, names):
     ("returned", "advice"),
     [
         (sm.OLS(X, X**2).fit(), r'RegressionResultsWrapper.*"params": fit.params'),
-        ({"a": object()}, "'a' holds a object. Return a dict of numbers"),
+        ({"a": object()}, "'a' holds an object of type object. Return a dict"),
         ({"a": 1j}, ".real and .imag"),
         ({"a": [1, "x"]}, "mixes text and numbers"),
         ({"a": [[1], [1, 2]]}, "differ in length"),
@@ -85,6 +88,14 @@ def test_scipys_results_work_as_they_are(result, names):
 def test_for_any_other_object_the_message_says_what_to_return(returned, advice):
     with pytest.raises(TypeError, match=advice):
         stored(returned)
+
+
+def test_an_optimisers_status_and_message_get_names_of_their_own(run):
+    def analyse(centre):
+        return optimize.minimize(lambda v: (v[0] - centre) ** 2, [0.0])
+
+    results = run(Experiment(simulate=lambda: 2, analyse=analyse), reps=1).squeeze()
+    assert (results["x"], results["status_"], results["status"]) == (pytest.approx(2), 0, 1)
 
 
 def chosen(u, cut):
