@@ -29,7 +29,7 @@ def labelled(name: str, value: Any) -> Labelled:
         labels = {axis.name or f"{name}_{i}": axis for i, axis in enumerate(value.axes)}
     elif isinstance(value, dict):
         labels, value = {f"{name}_0": value}, list(value.values())
-    if hasattr(value, "filled") and value.dtype.kind in "biuf":  # a masked array
+    if isinstance(value, np.ndarray) and hasattr(value, "mask") and value.dtype.kind in "biuf":
         value = np.where(value.mask, np.nan, value.data)
     try:
         values = np.asarray(np.nan if value is None else value)

@@ -3,10 +3,10 @@
 from typing import Any
 
 from ..errors import InputError
-from ..specs.expressions import cell_names, evaluate
+from ..specs.expressions import cell_names, evaluate, is_expression
 from ..specs.files import place, rebuilt
 from ..study.grid import Grid, cell_key, cell_name, combinations, label_of
-from .spec import MAX_REPS, ExperimentSpec
+from .spec import MAX_REPS, ExperimentSpec, is_count_of_reps
 
 
 def grid_of(spec: ExperimentSpec, table: dict[str, Any], source: str, used: set[str]) -> Grid:
@@ -23,7 +23,7 @@ def grid_of(spec: ExperimentSpec, table: dict[str, Any], source: str, used: set[
             values = _for_cell(table, own | crossed, source, used)
             if _is_wanted(values, source):
                 cells.append(own | crossed)
-                reps.append(listed.get("reps") or _reps(values, spec.reps, source))
+                reps.append(_reps(listed if "reps" in listed else values, spec.reps, source))
     if not cells:
         raise InputError(f"{place(table, ['when'], source)}: leaves no cell. Correct the condition")
     return Grid.of(cells, reps, spec.grid)
@@ -41,7 +41,7 @@ def _for_cell(
         pass
     names = cell_names(table.get("parameters", {}), factors, used)
     values = evaluate(condition, names, source, used)
-    if values["when"] and isinstance(table.get("reps"), str):
+    if values["when"] and is_expression(table.get("reps")):
         values.update(evaluate(rebuilt(table, [("reps", table["reps"])]), names, source, used))
     return values
 
@@ -55,7 +55,7 @@ def _is_wanted(values: dict[str, Any], source: str) -> bool:
 
 def _reps(values: dict[str, Any], default: int, source: str) -> int:
     reps = values.get("reps", default)
-    if type(reps) not in (int, float) or not 1 <= reps <= MAX_REPS or reps % 1:
+    if not is_count_of_reps(reps):
         raise InputError(
             f"{place(values, ['reps'], source)}: gives {reps!r:.60} in a cell. Give a whole number "
             f"from 1 to {MAX_REPS:,}, with round() if need be"

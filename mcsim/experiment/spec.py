@@ -80,7 +80,7 @@ class ExperimentSpec(Presentation):
                     raise Invalid(key, "is in [grid] too. Remove one of the two")
                 if name != "reps":
                     _check_factor(key, name, [level])
-                elif type(level) is not int or not 1 <= level <= MAX_REPS:
+                elif not is_count_of_reps(level):
                     raise Invalid(key, f"give a whole number from 1 to {MAX_REPS:,}")
 
     @property
@@ -105,6 +105,10 @@ class ExperimentSpec(Presentation):
 def _check_seconds(key: str, value: Any) -> None:
     if isinstance(value, bool) or not (isinstance(value, Real) and float(value) > 0):
         raise Invalid(key, f"give a number of seconds above 0, without quotes, not {value!r:.60}")
+
+
+def is_count_of_reps(value: Any) -> bool:
+    return type(value) in (int, float) and 1 <= value <= MAX_REPS and not value % 1
 
 
 def _too_many(cells: int) -> str:

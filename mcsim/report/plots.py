@@ -75,10 +75,11 @@ def _plot(figures: Figures, metric: str, frame: pd.DataFrame) -> Figure:
     figure, axes = panel_grid(
         count, 2 if count == 4 else min(count, 3), (3.4, 3.2 if count < 4 else 2.5)
     )
-    ticks, handles = list(dict.fromkeys(frame[x])), {}
-    is_scale = all(type(tick) in (int, float) for tick in ticks) and x != "tau"
-    is_log = layout.log and is_scale and min(ticks) > 0
+    levels, handles = list(dict.fromkeys(frame[x])), {}
+    is_scale = all(type(level) in (int, float) for level in levels) and x != "tau"
+    is_log = layout.log and is_scale and min(levels) > 0
     for ax, (labels, panel) in zip(axes, panels, strict=False):
+        ticks = [level for level in levels if level in set(panel[x])]
         for line, part in groups(panel, series):
             if caption(line) in names:
                 place = names.index(caption(line))

@@ -12,6 +12,7 @@ import inspect
 import math
 import os
 import random
+import re
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator
@@ -70,31 +71,37 @@ def is_same_live_code(stored: dict[str, Any], now: dict[str, Any]) -> bool:
     return stored.get(key) == now.get(key) and is_close
 
 
-def globals_by_name(function: FunctionType) -> dict[str, Any]:
-    """What it may look up by a name in a text, as `globals()[name]` and a formula do."""
-    words = set(_words(function.__code__))
-    candidates = {k: v for k, v in function.__globals__.items() if not k.startswith("__")}
-    if not words & _ANY_GLOBAL:
-        return {name: value for name, value in candidates.items() if name in words}
-    return {k: v for k, v in candidates.items() if k in words or _may_be_called(k, v)}
+def globals_used(function: FunctionType) -> dict[str, Any]:
+    """With those that it may look up by a text, as `globals()[name]` and a formula do."""
+    named, words, in_formulas = _names(function.__code__)
+    is_dynamic = not words.isdisjoint(_ANY_GLOBAL)
+    return {
+        name: value
+        for name, value in list(function.__globals__.items())
+        if not name.startswith("__")
+        if name in named
+        or (name in in_formulas and isinstance(value, ModuleType | int | float))
+        or ((is_dynamic or name in in_formulas) and _is_part_of_a_program(name, value))
+    }
 
 
-def _may_be_called(name: str, value: Any) -> bool:
+def _is_part_of_a_program(name: str, value: Any) -> bool:
     """A notebook's other globals include its history and its results."""
-    owner = getattr(value, "__module__", "")
     is_code = inspect.isroutine(value) or isinstance(value, type) or hasattr(value, "py_func")
-    if is_code:
-        return is_users(owner) and not name.startswith("_i")
-    return name.isupper()
+    return is_users(getattr(value, "__module__", "")) if is_code else name.isupper()
 
 
-def _words(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _words(constant)
-        elif isinstance(constant, str) and "~" in constant:
-            yield from "".join(c if c.isalnum() or c == "_" else " " for c in constant).split()
+@functools.lru_cache(maxsize=4096)
+def _names(code: CodeType) -> tuple[set[str], set[str], set[str]]:
+    """Its globals, all its names with the attributes, and the words of its formulas."""
+    steps = dis.get_instructions(code)
+    named = {step.argval for step in steps if step.opname.endswith(("_GLOBAL", "_NAME"))}
+    formulas = [each for each in code.co_consts if isinstance(each, str) and "~" in each]
+    found = named, set(code.co_names), set(re.findall(r"\w+", " ".join(formulas)))
+    for inner in (each for each in code.co_consts if isinstance(each, CodeType)):
+        for ours, theirs in zip(found, _names(inner), strict=True):
+            ours.update(theirs)
+    return found
 
 
 def _hash(texts: Iterable[str]) -> str:
@@ -193,8 +200,8 @@ class _Walk:
         self._visit_code(function.__code__)
         cells = tuple(map(_contents, function.__closure__ or ()))
         self.visit((function.__defaults__, function.__kwdefaults__, cells, vars(function)))
-        words = set(_words(function.__code__))
-        used = [value for _, value in sorted(globals_by_name(function).items())]
+        words = _names(function.__code__)[1]
+        used = [value for _, value in sorted(globals_used(function).items())]
         used += cells
         for value in used:  # grows as modules give up their members
             self.visit(value)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..sources.importing import short_name
-from ..sources.live import globals_by_name
+from ..sources.live import globals_used
 from ..sources.ownership import is_users
 from .streams import Seeds
 
@@ -42,7 +42,7 @@ def kept_by(roots: Iterable[tuple[str, Any]]) -> dict[str, Any]:
             found[name if name not in found else f"{name} ({len(found)})"] = value
         else:
             if isinstance(value, FunctionType) and is_users(value.__module__):
-                for key, each in sorted(globals_by_name(value).items()):
+                for key, each in sorted(globals_used(value).items()):
                     visit(f"{short_name(str(value.__module__))}.{key}", each, 0)
             for part, each in _parts(value):
                 visit(name + part, each, depth + 1)

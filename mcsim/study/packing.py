@@ -18,7 +18,7 @@ import cloudpickle
 
 from ..errors import InputError
 from ..sources.importing import Named
-from ..sources.live import PYTHON, globals_by_name
+from ..sources.live import PYTHON, globals_used
 from ..sources.ownership import is_users
 from .design import Study
 from .generators import GLOBAL
@@ -50,17 +50,13 @@ class _Pickler(cloudpickle.Pickler):
         ):
             return _dispatching, (dict(value.registry),)
         reduced = super().reducer_override(value)
-        if isinstance(value, FunctionType) and reduced is not NotImplemented:
-            reduced[2][1]["__globals__"] |= _looked_up(value)
+        if (
+            isinstance(value, FunctionType)
+            and reduced is not NotImplemented
+            and is_users(value.__module__)
+        ):
+            reduced[2][1]["__globals__"] |= globals_used(value)  # cloudpickle sees only some
         return reduced
-
-
-def _looked_up(function: FunctionType) -> dict[str, Any]:
-    """The globals that cloudpickle does not see it use."""
-    attributes = set(function.__code__.co_names)
-    is_dynamic = not attributes.isdisjoint(("globals", "eval", "exec"))
-    found = globals_by_name(function).items() if is_users(function.__module__) else ()
-    return {name: value for name, value in found if is_dynamic or name not in attributes}
 
 
 def _global(number: int) -> Any:
@@ -169,7 +165,7 @@ def _culprit(study: Study, recipes: dict[int, Recipe]) -> str:
 def _named_parts(value: Any) -> dict[str, Any]:
     if isinstance(value, FunctionType):
         cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        return globals_by_name(value) | {name: cell.cell_contents for name, cell in cells}
+        return globals_used(value) | {name: cell.cell_contents for name, cell in cells}
     if isinstance(value, dict | list | tuple):
         items = value.items() if isinstance(value, dict) else enumerate(value)
         return {f"[{key!r}]": each for key, each in items}

@@ -60,7 +60,7 @@ def arrays_of(name: str, value: Any) -> Iterator[tuple[str, Labelled]]:
     if isinstance(value, Labelled):
         yield name, value
         return
-    is_vector = isinstance(value, tuple) or (type(value) is dict and _is_flat(value))
+    is_vector = isinstance(value, tuple) or (isinstance(value, dict) and _is_flat(value))
     if not is_vector and (fields := _fields(value)) is not None:
         for key, each in fields.items():
             yield from arrays_of(f"{name}_{key}", each)

@@ -45,7 +45,11 @@ def test_listed_cells_have_their_own_levels_and_reps_and_no_other_is_shown(run, 
     status = json.loads(cli("status", "s.zarr", "--json").out)
     assert (status["state"], status["total"], len(status["cells"])) == ("complete", 22, 3)
     assert cli("tables", "s.zarr").out.count("n = ") == 2
-    assert len(plot_summaries(figures_of(Store(Path("s.zarr"))))["v"].axes) == 2
+    panels = plot_summaries(figures_of(Store(Path("s.zarr"))))["v"].axes
+    assert [[tick.get_text() for tick in ax.get_xticklabels()] for ax in panels] == [
+        ["aic"],
+        ["aic", "4"],
+    ]
     assert "= 77" in cli("replay", "s.zarr", "--cell", "size=[2,7]", "--cell", "lags=4").out
     missing = cli("replay", "s.zarr", "--cell", "n=2", "--cell", "lags=4", code=2).err
     assert "no cell n=2, lags=4" in missing

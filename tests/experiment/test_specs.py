@@ -78,6 +78,12 @@ def test_a_spec_from_windows_reads_as_the_clean_one(encoding):
     assert saved.record() == clean.record()
 
 
+@pytest.mark.parametrize("reps", ['reps = "60"', "reps = 6e1", "cells = [{ reps = 6e1 }]"])
+def test_a_count_may_be_written_as_any_number(reps):
+    Path("mine.toml").write_text(f"{reps}\n{SPEC}", "utf-8")
+    assert read_experiment("mine", {}).grid.reps == [60]
+
+
 @pytest.mark.parametrize("name", bundled("experiments"))
 def test_every_bundled_experiment_runs(name, run, cli):
     grid = read_experiment(name, {}).spec.grid

@@ -26,10 +26,10 @@ def f(data): return Model().k""",
 def ols(): return ONE
 def f(data, name="ols"): return globals()[name]()""",
     "a formula": """
-import pandas as pd, statsmodels.formula.api as smf
+import numpy as np, pandas as pd, statsmodels.formula.api as smf
 def scaled(x): return x / ONE
 TABLE = pd.DataFrame({"x": [1.0], "y": [1.0]})
-def f(data): return smf.ols("y ~ scaled(x) - 1", TABLE).fit().params.sum()""",
+def f(data): return smf.ols("y ~ scaled(np.abs(x)) - 1", TABLE).fit().params.sum()""",
     "numba": """
 import numba
 K = ONE
@@ -94,7 +94,8 @@ def session(cell, number, monkeypatch):
     monkeypatch.setitem(sys.modules, "__main__", main)
     monkeypatch.setitem(linecache.cache, "<cell>", (0, None, text.splitlines(True), "<cell>"))
     exec(compile(text, "<cell>", "exec"), vars(main))
-    main.out = threading.Lock()  # a notebook holds much that the study does not use
+    # A notebook holds much that the study does not use, also under the names of its attributes.
+    main.out, main.x, main.params = threading.Lock(), np.random.rand(3), np.random.rand()
     return Experiment(simulate=lambda rng: rng.random(), methods={"f": main.f, "other": abs})
 
 

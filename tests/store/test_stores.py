@@ -211,3 +211,19 @@ def test_a_store_of_version_1_notices_an_edit_by_replaying(run):
     edit("version_1.py", "a low start", "low")
     with pytest.raises(InputError, match=r"version_1\.py: moody"):
         run("version-1.toml", "version-1.zarr")
+
+
+@pytest.mark.filterwarnings("ignore:since .* versions changed")
+def test_the_version_2_fixture_that_carries_its_study_replays_and_resumes(run, cli):
+    """It has listed cells, a text, a file that is opened late, and a method that is left out."""
+    unpack("2-study")
+    Path("study").rename("moved")
+    stored = mcsim.load("carrying.zarr")
+    assert stored["draw"].count(["n", "law", "replication"]).values.tolist() == [7, 7]
+    assert "method negated" in cli("status", "carrying.zarr").out
+    again = mcsim.replay("carrying.zarr", 2, {"n": 1}, method="negated")[1]["negated"]
+    assert again["draw"] == stored["draw"].sel(n=1, replication=2, methods="negated").max()
+    assert run("moved/s.toml", "carrying.zarr", reps=5)["draw"].count() == 20
+    edit("moved/shift.txt", "1", "2")
+    with pytest.raises(InputError, match=r"the data of .*\n  shift.txt"):
+        run("moved/s.toml", "carrying.zarr")

@@ -1,6 +1,7 @@
 """Results as people return them."""
 
 import enum
+from collections import Counter
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -44,6 +45,7 @@ def stored(returned):
         ({"a": {"b": {"c": 1}}}, {"a_b": ([1], {"a_b_0": ["c"]})}),
         ({"a": np.ma.array([1, 9], mask=[0, 1])}, {"a": ([1, None], {"a_0": [0, 1]})}),
         ({"a": np.ma.masked}, {"a": None}),
+        ({"a": Counter("xx")}, {"a": ([2], {"a_0": ["x"]})}),
         ({"a": Fraction(1, 4)}, {"a": 0.25}),
         ({"a": pd.Series([1, 2], dtype=object)}, {"a": ([1, 2], {"a_0": [0, 1]})}),
         ("AR1", {"result": ([1], {"result_category": ["AR1"]})}),
