@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..sources.live import LiveCode
 from ..sources.neighbours import add_spares, add_unseen_files
 from ..sources.ownership import is_users, place_of
+from ..sources.reach import needs_numpy_alone
 from ..sources.snapshot import Role, Snapshot
 from ..specs import files
 from ..specs.expressions import is_expression
@@ -128,10 +129,18 @@ class CheckedExperiment:
 
     def packed(self, grid: Grid | None = None, methods: list[str] | None = None) -> PackedStudy:
         study = self.study_over(grid or self.grid, methods or self.methods)
-        pickled, snapshot = self.pickled(study), self.with_spares
+        pickled = self.pickled(replace(study, may_use_random=not self._needs_numpy_alone(study)))
+        snapshot = self.with_spares
         folders = [*map(os.path.abspath, sys.path), *snapshot.folders]
         snapshot = replace(snapshot, folders=folders, files=dict(snapshot.files))
         return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
+
+    def _needs_numpy_alone(self, study: Study) -> bool:
+        codes = [step["code"] for steps in self.identities(study).values() for step in steps]
+        if any("source" in code or "library" in code for code in codes):
+            return False
+        modules = [file for file in self.snapshot.files.values() if file.role is Role.CODE]
+        return all(needs_numpy_alone(file.content or b"") for file in modules)
 
     def warn_of_unused_names(self) -> None:
         keys: list[list[Any]] = [

@@ -17,10 +17,11 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from ..specs.files import MAX_SPEC_BYTES, decode, read_bytes, suggestion
 from ..stopwatch import untimed
+from .intercepting import patched
 from .ownership import claim, is_users, is_users_file, place_of
 from .snapshot import Role
 from .units import parse
-from .watching import Watch, patched
+from .watching import Watch
 
 # Is given the name of each module that is about to run, and whether it is the user's.
 Around = Callable[[str, bool], AbstractContextManager[None]]

@@ -13,6 +13,7 @@ _ANYTHING |= {"exec_module", "load_module", "run_module", "run_path", "resolve_n
 _ANYTHING |= {"__subclasses__", "__globals__", "f_globals", "getmodule", "locals"}
 _ANYTHING |= {"pickle", "cloudpickle", "dill", "joblib", "read_pickle"}
 _FORMULAS = {"formula", "from_formula", "patsy", "formulaic", "pyfixest", "query"}
+_PLAIN_IMPORTS = {"numpy", "math", "functools", "itertools", "dataclasses", "typing", "__future__"}
 _CLASS_HOOKS = {"__init_subclass__", "metaclass"}
 
 Placed = tuple[str, Unit]  # with the name of its file
@@ -86,6 +87,16 @@ class Program:
 
     def is_imported(self, file: str) -> bool:
         return any(file in self.files_of(i) for _, unit in self.everything for i in unit.imports)
+
+
+def needs_numpy_alone(content: bytes) -> bool:
+    """Whether a module can run no code but its own, numpy's and that of a few plain helpers."""
+    try:
+        units = units_of(content)
+    except (SyntaxError, ValueError):
+        return False
+    imported = {taken.parts[0] for unit in units for taken in unit.imports}
+    return imported <= _PLAIN_IMPORTS and not any(unit.reads & _ANYTHING for unit in units)
 
 
 def module_name(file: str) -> str:

@@ -1,8 +1,5 @@
 """Noting each file that a study opens, and giving it the copy of one that has been edited since."""
 
-import builtins
-import functools
-import io
 import os
 import re
 import sys
@@ -10,21 +7,16 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import IO, Any
 
+from .intercepting import PROGRAM_EVENTS, intercepted
 from .ownership import is_users_file
 from .snapshot import Role, Snapshot, SourceFile, stamp_of
 
 _TICK_SECONDS = 0.02  # by which a file's time may lag the clock
-_SHOWERS_OF_CODE = ("linecache", "tokenize", "numba", "mcsim.quantile")  # they read no input
 _WRITES = os.O_WRONLY | os.O_TRUNC | os.O_CREAT
-_PROGRAMS = ("subprocess.Popen", "os.system", "os.posix_spawn")
 _PROCESS_STARTERS = ("multiprocessing.popen_fork", "joblib.externals.loky.backend.popen_loky_posix")
-_FILE_EVENTS = ("open", "os.rename", "os.remove", "sqlite3.connect", "ctypes.dlopen", "import")
-_EVENTS = frozenset(_PROGRAMS + _FILE_EVENTS)
-
-_active: list["Watch"] = []
 
 
 class FileChanged(BaseException):
@@ -54,20 +46,9 @@ class Watch:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        _listen()
-        with ExitStack() as stack:
-            opener = functools.partial(self._open, builtins.open)
-            stack.enter_context(patched(builtins, "open", opener))
-            stack.enter_context(patched(io, "open", opener))
-            if numpys := _numpys_openers():
-                stack.callback(numpys.update, numpys.copy())
-                numpys[None] = opener
-            if None in self._stamps.values():
-                stack.enter_context(patched(os, "stat", functools.partial(self._stat, os.stat)))
-            _active.append(self)
-            stack.callback(_active.remove, self)
-            with self.watched(True):
-                yield
+        has_missing_files = None in self._stamps.values()
+        with intercepted(self, has_missing_files), self.watched(True):
+            yield
 
     @contextmanager
     def watched(self, is_watched: bool) -> Iterator[None]:
@@ -80,7 +61,7 @@ class Watch:
     @property
     def is_on(self) -> bool:
         own = self._thread.is_watched
-        return self in _active and (self._all_threads if own is None else own)
+        return self._all_threads if own is None else own
 
     def begin_task(self) -> None:
         self.role, self.is_late, self._since = Role.DATA, True, time.time() - _TICK_SECONDS
@@ -143,7 +124,12 @@ class Watch:
         return self._note(self.snapshot.mark_as_output(path, opened_as))
 
     def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event in _PROGRAMS:
+        if self.is_on:
+            with self.watched(False):
+                self._hear(event, arguments)
+
+    def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if event in PROGRAM_EVENTS:
             self._has_programs = self._has_unseen_writers = True
             command = arguments[0] if event == "os.system" else arguments[1]
             words = command if isinstance(command, list | tuple) else [command]
@@ -181,26 +167,9 @@ class Watch:
         is_relative = not os.path.isabs(given) and os.getcwd() == self.snapshot.cwd
         return os.path.normpath(os.fsdecode(given)) if is_relative else ""
 
-    def _open(
-        self, plain: Callable[..., Any], file: Any, mode: str = "r", *a: Any, **k: Any
-    ) -> Any:
-        is_reading = self.is_on and isinstance(mode, str) and set(mode) <= set("rbt")
-        if is_reading and (copy := self._copy_for(file)):
-            copy.seek(0)
-            file = f"/dev/fd/{copy.fileno()}"
-        return plain(file, mode, *a, **k)
-
-    def _stat(self, plain: Callable[..., Any], path: Any, **options: Any) -> Any:
-        try:
-            return plain(path, **options)
-        except FileNotFoundError:
-            if self.is_on and (copy := self._copy_for(path)):
-                return plain(copy.fileno())
-            raise
-
-    def _copy_for(self, given: Any) -> IO[bytes] | None:
+    def copy_for(self, given: Any) -> IO[bytes] | None:
         """To be read in place of a file that is no longer as it was."""
-        path = _users_path(given)
+        path = _users_path(given) if self.is_on else ""
         if not self.snapshot.find(path) or path in self._written or self._has_unseen_writers:
             return None
         with self.watched(False):
@@ -217,40 +186,9 @@ class Watch:
         return self._copies[path]
 
 
-@contextmanager
-def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
-    before = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, before)
-
-
-def _numpys_openers() -> dict[Any, Any]:
-    """np.loadtxt keeps `open` in a table of its own."""
-    openers = getattr(sys.modules.get("numpy.lib._datasource"), "_file_openers", None)
-    return getattr(openers, "_file_openers", {})
-
-
 def _users_path(given: Any) -> str:
     """Absolute. Empty for a descriptor, and for a file that is not the user's."""
     if not isinstance(given, str | bytes | os.PathLike):
         return ""
     path = os.path.abspath(os.fsdecode(given))
     return path if "\0" not in path and is_users_file(path) else ""
-
-
-@functools.cache
-def _listen() -> None:
-    """Python tells of every file that it opens. Such a hook cannot be removed, so there is one."""
-
-    def hook(event: str, arguments: tuple[Any, ...]) -> None:
-        if event in _EVENTS and _active and (watch := _active[-1]).is_on:
-            caller = sys._getframe(1)
-            caller = caller.f_back or caller if caller.f_code is Watch._open.__code__ else caller
-            if not caller.f_globals.get("__name__", "").startswith(_SHOWERS_OF_CODE):
-                with watch.watched(False):
-                    watch.hear(event, arguments)
-
-    sys.addaudithook(hook)

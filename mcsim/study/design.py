@@ -33,6 +33,7 @@ class Study:
     seed: int
     common_random_numbers: bool
     timeouts: list[float]  # in seconds: the simulation's, then each method's
+    may_use_random: bool = True  # the module. Seeding it costs as much as a cheap step
 
     def stream(self, cell: Cell) -> tuple[int, ...]:
         """What sets a cell's random numbers apart: its own values, never its place in the grid."""

@@ -9,9 +9,10 @@ from typing import Any
 
 from ..errors import InputError
 from ..sources.importing import Importer
+from ..sources.intercepting import patched
 from ..sources.ownership import is_users
 from ..sources.snapshot import Snapshot
-from ..sources.watching import FileChanged, Watch, patched
+from ..sources.watching import FileChanged, Watch
 from ..stopwatch import STOPWATCH
 from .seeding import Seeder
 

@@ -35,7 +35,7 @@ class Replicator:
     def _prepare(self, step: Step, replication: int, stream: tuple[int, ...]) -> dict[str, Any]:
         """Its arguments. A list that it changes in place must not change the next replication."""
         if not step.is_bundled:
-            self.seeder.start(replication, stream)
+            self.seeder.start(replication, stream, self.study.may_use_random)
         arguments = step.arguments.copy()
         for key, value in step.arguments.items():
             if isinstance(value, _MUTABLE):

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..sources.importing import short_name
+from ..sources.intercepting import patched
 from ..sources.ownership import is_users
-from ..sources.watching import patched
 from .design import name_key
 from .generators import GLOBAL, RESEEDABLE, is_a_steps_own, kept_by, position_of
 from .twisters import seed_numba, seed_twisters, twisters_restored
@@ -45,8 +45,9 @@ class Seeder:
         ):
             yield
 
-    def start(self, replication: int, stream: tuple[int, ...]) -> None:
-        self._entropy, self._unseeded = seed_twisters(self.seed, replication, (*stream, _SHARED)), 0
+    def start(self, replication: int, stream: tuple[int, ...], with_pythons: bool = True) -> None:
+        self._entropy = seed_twisters(self.seed, replication, (*stream, _SHARED), with_pythons)
+        self._unseeded = 0
         if "numba" in sys.modules:
             seed_numba(self._bits("numba"))
         for name, generator in self._own.items():

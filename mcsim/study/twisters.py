@@ -25,12 +25,15 @@ _state = (ctypes.c_char * (_KEY_BYTES + 4)).from_address(_twister.ctypes.state_a
 _AT_END = (624).to_bytes(4, sys.byteorder)
 
 
-def seed_twisters(seed: int, replication: int, stream: tuple[int, ...]) -> bytes:
+def seed_twisters(
+    seed: int, replication: int, stream: tuple[int, ...], with_pythons: bool = True
+) -> bytes:
     """Those of np.random and `random`. Returns 128 further bits."""
     key, pythons, further = _batch(seed, replication // _BATCH, stream)[replication % _BATCH]
     _state.raw = key
     set_bit_generator(_twister)  # which also drops a normal that was drawn ahead
-    random.seed(pythons)
+    if with_pythons:
+        random.seed(pythons)
     return further
 
 

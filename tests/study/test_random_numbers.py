@@ -150,3 +150,18 @@ def test_the_state_that_is_written_whole_is_the_one_that_numpy_reads():
         seed_twisters(3, 1, (7,))
         _, found, position, has_normal, _ = np.random.get_state()
     assert (found.tolist(), position, has_normal) == (key.tolist(), 624, 0)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "def draw():\n    from random import random\n    return random()",
+        "import statistics\ndraw = lambda: statistics.NormalDist(9).samples(1)[0]",
+        "draw = lambda: __import__('random').random()",
+    ],
+)
+def test_the_random_module_is_seeded_however_a_small_study_comes_by_it(run, code):
+    Path("s.py").write_text(f"{code}\nsame = lambda u: u")
+    experiment = Experiment(simulate="s.py:draw", analyse="s.py:same")
+    stored = run(experiment, reps=1)["result"].item()
+    assert mcsim.replay(experiment, 0)[0] == stored
