@@ -72,9 +72,11 @@ def _size_line(probe: "_Probe") -> str:
     if not manifest.layout.has_successes:
         return "The store's size is unknown until a replication has succeeded."
     manifest = replace(manifest, block=manifest.best_block)
+    carried = probe.backlog.store.revision.snapshot.files.values()
+    copies = sum(file.content is not None for file in carried)
     return (
         f"The store: {manifest.blocks:,} blocks of {manifest.block:,} replications, "
-        f"{manifest.files:,} files, and {manifest.nbytes:,} bytes before compression."
+        f"{manifest.files + copies:,} files, and {manifest.nbytes:,} bytes before compression."
     )
 
 

@@ -15,6 +15,9 @@ from .ownership import is_users_file
 from .snapshot import Role, Snapshot, SourceFile, stamp_of
 
 _TICK_SECONDS = 0.02  # by which a file's time may lag the clock
+# With these, libraries ask about the machine.
+_PROBE = re.compile(r"(/bin/sh -c )?(/\S*/)?(ldconfig|lscpu|uname|fc-list|sysctl)\b")
+_SCRIPTS = (".sh", ".py", ".m")
 _WRITES = os.O_WRONLY | os.O_TRUNC | os.O_CREAT
 _PROCESS_STARTERS = ("multiprocessing.popen_fork", "joblib.externals.loky.backend.popen_loky_posix")
 
@@ -71,9 +74,8 @@ class Watch:
         with self.watched(False):
             if self._has_programs or not sys.modules.keys().isdisjoint(_PROCESS_STARTERS):
                 self._use_spares()
-            for file in list(self.news.values()) if self._has_unseen_writers else ():
-                if file.role is Role.DATA and not self._is_intact(file):
-                    self._note_output(file.path, file.opened_as)
+            for file in filter(self._was_rewritten, list(self.news.values())):
+                self._note_output(file.path, file.opened_as)
         news, self.news = self.news, {}
         return list(news.values())
 
@@ -103,11 +105,18 @@ class Watch:
         with self.watched(False):
             if file.role is not Role.DATA or self._is_intact(file):
                 return
-        if file.path in self.news and self._has_unseen_writers:
-            self._note_output(file.path, file.opened_as)
-            return
+            if self._was_rewritten(file):
+                self._note_output(file.path, file.opened_as)
+                return
         self.problem = f"{file.path} has changed since the run was started or submitted"
         raise FileChanged(self.problem)
+
+    def _was_rewritten(self, file: SourceFile) -> bool:
+        """By the study, as it seems: unseen, within the task that first used it."""
+        if not (self._has_unseen_writers and file.role is Role.DATA and file.path in self.news):
+            return False
+        before = self._stamps.get(file.path, file.stamp)
+        return stamp_of(file.path) != before and not file.path.endswith(_SCRIPTS)
 
     def _is_intact(self, file: SourceFile) -> bool:
         stamp = stamp_of(file.path)
@@ -130,9 +139,10 @@ class Watch:
 
     def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event in PROGRAM_EVENTS:
-            self._has_programs = self._has_unseen_writers = True
             command = arguments[0] if event == "os.system" else arguments[1]
             words = command if isinstance(command, list | tuple) else [command]
+            if not _PROBE.match(" ".join(map(os.fsdecode, words))):
+                self._has_programs = self._has_unseen_writers = True
             for word in map(os.fsdecode, words):
                 for part in dict.fromkeys([word, *re.split(r"""[\s'"<=();]+""", word)]):
                     self._reading(part)
@@ -146,7 +156,8 @@ class Watch:
         elif event == "import":
             self._reading(arguments[1])  # a compiled module's file
         else:
-            self._has_unseen_writers |= event == "open" and bool(arguments[2] & os.O_RDWR)
+            may_write = arguments[2] & os.O_RDWR if event == "open" else event == "sqlite3.connect"
+            self._has_unseen_writers |= bool(may_write)
             self._reading(arguments[0])
 
     def _reading(self, given: Any) -> None:

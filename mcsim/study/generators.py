@@ -19,6 +19,7 @@ MAX_DEPTH = 8
 
 RESEEDABLE = (np.random.RandomState, np.random.BitGenerator, random.Random)
 GLOBAL = (np.random.mtrand._rand, random._inst)
+_SEEDING = {"seed", "default_rng", "RandomState", "Random", "SeedSequence", "PCG64"}
 _PLAIN = (str, int, float, bool, type(None))
 _LARGE_LIBRARIES = ("numba", "logging", "pandas", "pydantic", "mcsim", "matplotlib", "threading")
 
@@ -28,9 +29,9 @@ def kept_by(roots: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     seen: dict[int, Any] = {id(each): each for each in GLOBAL}
 
-    def visit(name: str, value: Any, depth: int) -> None:
-        if type(value) is int:
-            if depth == 0 and re.search(r"(?i)seed[^.]*$", name):
+    def visit(name: str, value: Any, depth: int, may_be_seed: bool = False) -> None:
+        if type(value) in (int, itertools.count):
+            if may_be_seed or (depth == 0 and re.search(r"(?i)seed[^.]*$", name)):
                 found[name] = value
             return
         if isinstance(value, _PLAIN) or id(value) in seen or depth > MAX_DEPTH:
@@ -42,8 +43,9 @@ def kept_by(roots: Iterable[tuple[str, Any]]) -> dict[str, Any]:
             found[name if name not in found else f"{name} ({len(found)})"] = value
         else:
             if isinstance(value, FunctionType) and is_users(value.__module__):
+                seeds = not _SEEDING.isdisjoint(value.__code__.co_names)
                 for key, each in sorted(globals_used(value).items()):
-                    visit(f"{short_name(str(value.__module__))}.{key}", each, 0)
+                    visit(f"{short_name(str(value.__module__))}.{key}", each, 0, seeds)
             for part, each in _parts(value):
                 visit(name + part, each, depth + 1)
 

@@ -16,7 +16,7 @@ from mcsim.sources.snapshot import MAX_COPY_BYTES
 from mcsim.store.carried import load_submitted, save_submitted
 
 CODE = """
-import os
+import os, subprocess
 from pathlib import Path
 import numpy as np
 import early
@@ -26,6 +26,7 @@ HERE = Path(__file__).parent
 FIRST = float((HERE / "first.txt").read_text())
 
 def simulate(rng, name):
+    subprocess.run(["uname"], capture_output=True)  # as scikit-learn asks for lscpu
     from lib import late
     return [early.K, FIRST, late.K, np.loadtxt(f"data/{name}.txt"), rng.random()]
 
@@ -92,6 +93,15 @@ def test_a_job_runs_the_files_as_they_were_submitted(cli, client, project, fate)
     options = "--submitted", "../copies", "--scheduler", client.scheduler.address
     cli("run", project / "s.toml", *options)
     assert mcsim.load("s.zarr")["v"].squeeze().values[:, :4].tolist() == [[1] * 4] * 3
+
+
+def test_a_job_stops_if_another_program_would_read_an_edited_file(cli, client, project):
+    edit("s.py", "    from lib", "    subprocess.run(['test', '-f', 'input.txt'])\n    from lib")
+    Path("input.txt").write_text("1")
+    save_submitted(project.parent / "copies", read_experiment("s.toml", {}).with_spares)
+    Path("input.txt").write_text("2")
+    options = "--submitted", "../copies", "--scheduler", client.scheduler.address
+    assert "input.txt has changed" in cli("run", "s.toml", *options, code=1).err
 
 
 def test_an_edit_during_a_run_does_not_reach_it(start, project):

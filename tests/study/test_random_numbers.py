@@ -108,17 +108,17 @@ def test_every_source_gives_distinct_uniform_draws_and_the_same_bits_in_any_spli
 @pytest.mark.parametrize(
     ("kept", "use"),
     [
-        ("np.random.SeedSequence(1)", "np.random.default_rng(seeds.spawn(1)[0]).random()"),
-        ("itertools.count()", "np.random.default_rng(next(seeds)).random()"),
-        ("qmc.Halton(1)", "seeds.random(1)[0, 0]"),
-        ("0", "np.random.default_rng(seeds := seeds + 1).random()"),
+        ("np.random.SeedSequence(1)", "np.random.default_rng(kept.spawn(1)[0]).random()"),
+        ("itertools.count()", "np.random.default_rng(next(kept)).random()"),
+        ("qmc.Halton(1)", "kept.random(1)[0, 0]"),
+        ("0", "np.random.default_rng(kept := kept + 1).random()"),
     ],
 )
 def test_what_counts_on_and_cannot_be_seeded_is_refused_by_name(run, kept, use):
     imports = "import itertools, numpy as np\n" + "from scipy.stats import qmc\n" * ("qmc" in kept)
-    code = f"seeds = {kept}\ndef draw():\n    global seeds\n    return {use}\nsame = lambda u: u"
+    code = f"kept = {kept}\ndef draw():\n    global kept\n    return {use}\nsame = lambda u: u"
     Path("mine.py").write_text(imports + code)
-    with pytest.raises(InputError, match=r"mine\.seeds counts on.*`rng`"):
+    with pytest.raises(InputError, match=r"mine\.kept counts on.*`rng`"):
         run(Experiment(simulate="mine.py:draw", analyse="mine.py:same"), "s.zarr", reps=9)
     assert not Path("s.zarr").exists()
 
