@@ -1,6 +1,7 @@
 """Wherever a study draws from, its replications are distinct, and the same in any split."""
 
 import random
+import re
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +83,12 @@ numba_standard unseeded module spawned twin old_style instance in_a_dict in_an_o
 made_late imported_late after_a_cache""".split()  # noqa: SIM905
 
 
-def test_every_source_gives_distinct_uniform_draws_and_the_same_bits_in_any_split(run):
+def replayed(start, *arguments):
+    """In a process of its own, since the threads of Dask in this one draw from `random`."""
+    return list(map(float, re.findall(r"result = (.*)", start("replay", *arguments).finish())))
+
+
+def test_every_source_gives_distinct_uniform_draws_and_the_same_bits_in_any_split(run, start):
     Path("s.py").write_text(DRAWING)
     for name in ("neighbour", "late"):
         Path(f"{name}.py").write_text("import numpy\nrng = numpy.random.default_rng(42)")
@@ -101,8 +107,7 @@ def test_every_source_gives_distinct_uniform_draws_and_the_same_bits_in_any_spli
     run("s.toml", "grown.zarr", reps=37, set={"methods.numpys.when": False})
     run("s.toml", "grown.zarr", reps=100)
     assert contents("grown.zarr") == contents("whole.zarr")
-    again = mcsim.replay("whole.zarr", 41)[1]
-    assert [again[name]["result"] for name in SOURCES] == draws[41].tolist()
+    assert replayed(start, "whole.zarr", "--rep", 41)[: len(SOURCES)] == draws[41].tolist()
 
 
 @pytest.mark.parametrize(
@@ -160,8 +165,8 @@ def test_the_state_that_is_written_whole_is_the_one_that_numpy_reads():
         "draw = lambda: __import__('random').random()",
     ],
 )
-def test_the_random_module_is_seeded_however_a_small_study_comes_by_it(run, code):
+def test_the_random_module_is_seeded_however_a_small_study_comes_by_it(run, start, code):
     Path("s.py").write_text(f"{code}\nsame = lambda u: u")
     experiment = Experiment(simulate="s.py:draw", analyse="s.py:same")
-    stored = run(experiment, reps=1)["result"].item()
-    assert mcsim.replay(experiment, 0)[0] == stored
+    stored = run(experiment, "s.zarr", reps=1)["result"].item()
+    assert replayed(start, "s.zarr") == [stored]
