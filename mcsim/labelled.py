@@ -20,8 +20,6 @@ def category_of(result: str) -> str:
 
 def labelled(name: str, value: Any) -> Labelled:
     """A number, array, list, dict, pandas object or `xarray.DataArray` as a `Labelled`."""
-    if isinstance(value, Labelled):
-        return value
     labels: dict[Any, Any] = {}
     if hasattr(value, "dims") and hasattr(value, "coords"):
         labels = {dim: value[dim].values for dim in value.dims}

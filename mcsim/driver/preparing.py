@@ -2,7 +2,6 @@
 
 import functools
 import os
-import sys
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -75,7 +74,8 @@ def next_revision(
 ) -> Revision:
     """The `latest` itself, if nothing differs."""
     notes, recorded = carried.note_names(path, latest.number), latest.files(path)
-    refuse(path, list(frame_differences(latest.manifest, _draft(experiment, None))))
+    frame = experiment.spec.seed, experiment.spec.common_random_numbers, experiment.grid.factors
+    refuse(path, list(frame_differences(latest.manifest, *frame)))
     wanted = _draft(experiment, latest.manifest)
     current = Changes(recorded, experiment.snapshot)
 
@@ -145,13 +145,10 @@ def _carried(experiment: CheckedExperiment) -> Snapshot:
     files = dict(snapshot.files)
     if not experiment.path:
         content = experiment.pickled(experiment.study_over(experiment.grid, experiment.methods))
-        path, kept = (
-            os.path.join(snapshot.home, carried.PICKLED_STUDY),
-            len(content) <= MAX_COPY_BYTES,
-        )
+        path = os.path.join(snapshot.home, carried.PICKLED_STUDY)
         file = SourceFile(carried.PICKLED_STUDY, path, Role.RECORD, digest(content))
-        files[path] = replace(file, content=content if kept else None)
-    searched = dict.fromkeys([*map(os.path.abspath, sys.path), *snapshot.folders])
+        files[path] = replace(file, content=content) if len(content) <= MAX_COPY_BYTES else file
+    searched = snapshot.search_path()
     modules = [path for path in files if path.endswith(".py")]
     folders = [each for each in searched if any(path.startswith(f"{each}/") for path in modules)]
     return Snapshot(snapshot.home, snapshot.cwd, folders, files)

@@ -31,9 +31,8 @@ def replaying(
         raise InputError(f"there is no replication {replication}. They are numbered from 0")
     if isinstance(source, Experiment) or not _names_a_store(Path(source)):
         experiment = resolve(source, settings)
-        number = _find(experiment.grid, cell, experiment.methods, method)
         study = experiment.study_over(experiment.grid, experiment.methods)
-        yield Replay(study, experiment.host, replication, experiment.grid.cells[number], method)
+        yield Replay(study, experiment.host, replication, cell, method)
         return
     store = Store(Path(source))
     manifest = store.manifest

@@ -88,13 +88,10 @@ class CellBuilder:
             return self._bound(method, "analyse", names, own, leading=1)
         if kinds == ["forecaster"]:
             step = self._bound(method, "forecaster", names, own, leading=4)
-            return _forecasting(step.function, step.arguments, evaluation)._replace(
-                named=step.named
-            )
+            return _forecasting(step.function, step.arguments, evaluation, step.named)
         if kinds == ["regressor"]:
             regressor, named = self._regressor(method, own)
-            step = _forecasting(regressor_forecast, {"regressor": regressor}, evaluation)
-            return step._replace(named=named)
+            return _forecasting(regressor_forecast, {"regressor": regressor}, evaluation, named)
         own["estimator"] = method["estimator"]
         estimator = self._validate(Estimator, own, "methods", name)
         arguments = {"method": estimator, "evaluation": evaluation}
@@ -175,7 +172,10 @@ class CellBuilder:
 
 
 def _forecasting(
-    function: Callable[..., Any], options: dict[str, Any], evaluation: Evaluation
+    function: Callable[..., Any],
+    options: dict[str, Any],
+    evaluation: Evaluation,
+    named: dict[str, Any] | None = None,
 ) -> Step:
     arguments = {"function": function, "options": options, "evaluation": evaluation}
-    return Step(score_function, arguments, True)
+    return Step(score_function, arguments, True, named=named)

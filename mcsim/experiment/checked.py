@@ -119,7 +119,8 @@ class CheckedExperiment:
         return found
 
     def pickled(self, study: Study) -> bytes:
-        self.identities(study)  # which finds the modules that must travel
+        identities = self.identities(study)  # which also finds the modules that must travel
+        study = replace(study, may_use_random=not self._needs_numpy_alone(identities))
         return pack(study, self._builder.named, self._builder.recipes, self._live.modules)
 
     @cached_property
@@ -129,14 +130,12 @@ class CheckedExperiment:
 
     def packed(self, grid: Grid | None = None, methods: list[str] | None = None) -> PackedStudy:
         study = self.study_over(grid or self.grid, methods or self.methods)
-        pickled = self.pickled(replace(study, may_use_random=not self._needs_numpy_alone(study)))
-        snapshot = self.with_spares
-        folders = [*map(os.path.abspath, sys.path), *snapshot.folders]
-        snapshot = replace(snapshot, folders=folders, files=dict(snapshot.files))
+        pickled, snapshot = self.pickled(study), self.with_spares
+        snapshot = replace(snapshot, folders=snapshot.search_path(), files=dict(snapshot.files))
         return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
 
-    def _needs_numpy_alone(self, study: Study) -> bool:
-        codes = [step["code"] for steps in self.identities(study).values() for step in steps]
+    def _needs_numpy_alone(self, identities: dict[int, list[Identity]]) -> bool:
+        codes = [step["code"] for steps in identities.values() for step in steps]
         if any("source" in code or "library" in code for code in codes):
             return False
         modules = [file for file in self.snapshot.files.values() if file.role is Role.CODE]

@@ -1,6 +1,7 @@
 """What has changed in a study's files since a store recorded them, and which steps that touches."""
 
 import functools
+from collections import Counter
 from collections.abc import Iterable
 from os.path import basename
 from typing import NamedTuple
@@ -107,20 +108,20 @@ def _differences(before: list[Placed], now: list[Placed]) -> list[Placed]:
     )
     if old.keys() != new.keys():
         return [each for key, each in (old | new).items() if key not in old or key not in new]
-    for first, second in zip(_in_order(before), _in_order(now), strict=False):
+    old_order, new_order = _in_order(before), _in_order(now)
+    for first, second in zip(old_order, new_order, strict=False):
         if first != second:
             return [new[second]]
-    return [] if len(_in_order(before)) == len(_in_order(now)) else now[-1:]
+    return [] if len(old_order) == len(new_order) else now[-1:]
 
 
 def _in_order(units: list[Placed]) -> list[tuple[str, str]]:
     """By module, without the statements that may stand anywhere."""
     by_file: dict[str, list[tuple[str, str]]] = {}
-    names = [(file, name) for file, unit in units for name in unit.defines]
-    rebound = {each for each in set(names) if names.count(each) > 1}
+    bindings = Counter((file, name) for file, unit in units for name in unit.defines)
     for file, unit in units:
         is_plain = unit.text.startswith(("def ", "import ", "from ")) and not unit.runs
-        if not is_plain or any((file, name) in rebound for name in unit.defines | unit.reads):
+        if not is_plain or any(bindings[file, name] > 1 for name in unit.defines | unit.reads):
             by_file.setdefault(file, []).append((module_name(file), unit.text))
     return [each for ordered in sorted(set(map(tuple, by_file.values()))) for each in ordered]
 

@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..specs.files import MAX_SPEC_BYTES, decode, read_bytes, suggestion
 from ..stopwatch import untimed
 from .intercepting import patched
-from .ownership import claim, is_users, is_users_file, place_of
+from .ownership import SCRIPTS, claim, is_users, is_users_file, place_of
 from .snapshot import Role
 from .units import parse
 from .watching import Watch
@@ -169,8 +169,7 @@ class Importer:
 
 
 def _take_users_modules() -> dict[str, ModuleType]:
-    scripts = ("__main__", "__mp_main__")
-    names = [n for n, m in list(sys.modules.items()) if m and n not in scripts and is_users(n)]
+    names = [n for n, m in list(sys.modules.items()) if m and n not in SCRIPTS and is_users(n)]
     return {name: sys.modules.pop(name) for name in names}
 
 

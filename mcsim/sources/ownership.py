@@ -11,6 +11,8 @@ from types import ModuleType
 
 from ..specs.files import BUNDLE
 
+SCRIPTS = ("__main__", "__mp_main__")
+
 _STUDIES = f"{BUNDLE / 'experiments'}/"  # bundled, but studies like any other
 _LIBRARIES = tuple(
     f"{folder}/"
@@ -90,7 +92,7 @@ def place_of(module: object) -> str:
 def is_users(module_name: str | None) -> bool:
     """A script and a notebook are, too."""
     module = sys.modules.get(module_name or "")
-    if module is None or module_name in ("__main__", "__mp_main__"):
+    if module is None or module_name in SCRIPTS:
         return True
     return bool(place := place_of(module)) and is_users_file(place)
 

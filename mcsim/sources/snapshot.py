@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -67,6 +68,10 @@ class Snapshot:
     folders: list[str] = field(default_factory=list)  # from which its modules are imported
     files: dict[str, SourceFile] = field(default_factory=dict)  # by path
     spares: dict[str, SourceFile] = field(default_factory=dict)
+
+    def search_path(self) -> list[str]:
+        """All folders from which this process would import the study's modules."""
+        return list(dict.fromkeys([*map(os.path.abspath, sys.path), *self.folders]))
 
     def find(self, path: str) -> SourceFile | None:
         return self.files.get(path) or self.spares.get(path)

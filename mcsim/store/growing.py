@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import CodeChanged, InputError
+from ..labelled import Axes
 from ..sources.changes import Changes, Entry
 from ..sources.live import is_same_live_code
 from ..study.grid import cell_key, cell_name
@@ -139,13 +140,15 @@ def _listed(lines: list[str]) -> str:
     return "".join(f"\n  {each}" for each in lines[:MOST_SHOWN] + more)
 
 
-def frame_differences(old: Manifest, new: Manifest) -> Iterator[str]:
+def frame_differences(
+    old: Manifest, seed: int, common_random_numbers: bool, factors: Axes
+) -> Iterator[str]:
     """Those with which two studies cannot share a store."""
-    for key in ("seed", "common_random_numbers"):
-        if getattr(old, key) != getattr(new, key):
-            yield f"{key} is {getattr(old, key)} in the store and {getattr(new, key)} now"
-    for name in old.factors | new.factors:
-        before, now = old.factors.get(name), new.factors.get(name)
+    for key, value in {"seed": seed, "common_random_numbers": common_random_numbers}.items():
+        if getattr(old, key) != value:
+            yield f"{key} is {getattr(old, key)} in the store and {value} now"
+    for name in old.factors | factors:
+        before, now = old.factors.get(name), factors.get(name)
         if (before is None or now is None) and None not in (before or now or ()):
             yield f"grid.{name} is {before or 'absent'} in the store and {now or 'absent'} now"
 

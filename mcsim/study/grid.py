@@ -87,13 +87,12 @@ class Grid:
         by_key = {
             key: each.values(n) for each in (first, second) for key, n in each.numbers.items()
         }
-        cells = list(by_key.values())
         reps = [max(self.reps_of(key), old.reps_of(key)) for key in by_key]
-        order = {name: [*first.labels(name), *second.labels(name)] for name in first.factors}
-        grid = Grid.of(cells, reps, order)
         if len(by_key) == len(self.cells):
             return replace(self, reps=reps)
-        return grid._as_product() if len(cells) == grid._places else grid
+        order = {name: [*first.labels(name), *second.labels(name)] for name in first.factors}
+        grid = Grid.of(list(by_key.values()), reps, order)
+        return grid._as_product() if len(by_key) == grid._places else grid
 
     def labels(self, factor: str) -> list[Any]:
         return [label for label in self.factors.get(factor, ()) if label is not None]
