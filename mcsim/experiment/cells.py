@@ -45,7 +45,7 @@ class CellBuilder:
         evaluation = self._validate(Evaluation, table.get("forecast") or {}, "forecast")
         methods = [self._method(table, name, names, evaluation) for name in self.method_names]
         if isinstance(simulate.function, DGP):
-            self._check_room(table, simulate.function, evaluation, methods)
+            self._check_forecasts(table, simulate.function, evaluation, methods)
         return Cell(labels, simulate, methods)
 
     def _validate(self, model: type[S], table: Any, *at: str) -> S:
@@ -157,10 +157,16 @@ class CellBuilder:
             return regressor, named | {"options": as_json(options)}
         return regressor, named
 
-    def _check_room(
+    def _check_forecasts(
         self, table: dict[str, Any], process: DGP, evaluation: Evaluation, steps: list[Step | None]
     ) -> None:
         try:
+            if evaluation.expected and (process.error_df or 2) <= 1:
+                raise Invalid(
+                    "expected",
+                    f"with df = {process.error_df:g} the error has no mean, so every expected "
+                    "loss is infinite. Choose a df above 1, or remove this key",
+                )
             for step in filter(None, steps):
                 if step.function in (score_estimator, score_function):
                     evaluation.window_length(process.n)

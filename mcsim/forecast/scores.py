@@ -26,10 +26,32 @@ def each_forecast(
         selected = forecasts.coef[known, ..., 1:] != 0
         scores |= {"selected": selected.sum(axis=-1), "lambda": forecasts.lam[known]}
         if beta is not None:
-            scores["true_model"] = (selected == (beta != 0)).all(axis=-1)
+            scores["true_model"] = (selected == _relevant(beta, windows)).all(axis=-1)
     if forecasts.gap is not None:
         scores["gap"] = forecasts.gap[known]
     return scores
+
+
+def _relevant(beta: np.ndarray, windows: Windows) -> np.ndarray:
+    """The predictors that matter, as (quantiles, 1, predictors)."""
+    taus, p = len(windows.taus), len(windows.names)
+    try:
+        return np.broadcast_to(beta[:, None] if beta.ndim == 2 else beta, (taus, 1, p)) != 0
+    except ValueError:
+        raise ValueError(
+            f"the sample's beta has the shape {beta.shape}. Give the {p} slopes without the "
+            f"intercept, or a row of them for each of the {taus} quantiles"
+        ) from None
+
+
+def _expected(
+    sample: Sample, forecasts: Forecasts, evaluation: Evaluation
+) -> dict[str, np.ndarray]:
+    if not evaluation.expected:
+        return {}
+    from .expected import expected_scores
+
+    return expected_scores(sample, forecasts.values, evaluation.taus)
 
 
 def score_estimator(data: Any, method: Estimator, evaluation: Evaluation) -> dict[str, Labelled]:
@@ -38,6 +60,7 @@ def score_estimator(data: Any, method: Estimator, evaluation: Evaluation) -> dic
         evaluation.check_room(len(sample.y), len(sample.names), method.estimator.upper())
     forecasts = method.forecast(windows)
     scores = each_forecast(forecasts, windows, sample.beta)
+    scores |= _expected(sample, forecasts, evaluation)
     if method.estimator == "ridge":  # it selects nothing
         scores = {name: v for name, v in scores.items() if name not in ("selected", "true_model")}
     return _over_forecasts(scores, forecasts, windows)
@@ -50,9 +73,10 @@ def score_function(
     options: dict[str, Any],
     evaluation: Evaluation,
 ) -> dict[str, Labelled]:
-    windows = _windows_of(data, evaluation)[1]
+    sample, windows = _windows_of(data, evaluation)
     forecasts = forecast_with_function(function, windows, rng, **options)
-    return _over_forecasts(each_forecast(forecasts, windows), forecasts, windows)
+    scores = each_forecast(forecasts, windows) | _expected(sample, forecasts, evaluation)
+    return _over_forecasts(scores, forecasts, windows)
 
 
 def _over_forecasts(

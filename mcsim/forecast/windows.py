@@ -19,6 +19,7 @@ class Evaluation(Spec):
     forecasts: Count = 12
     window: Count | None = None  # the first window's length; by default all that precedes
     scheme: Literal["rolling", "expanding"] = "rolling"
+    expected: bool = False
 
     @field_validator("taus")
     @classmethod

@@ -11,7 +11,7 @@ from ..specs.files import locate, read_toml, rebuilt, suggestion, with_used
 from ..specs.model import Count, Invalid, Listed, Numbers, Spec, Whole, validate
 from .blocks import BLOCK_TYPES, MAX_PREDICTORS, Block, Shocked, cholesky, correlation_matrix
 from .recursion import arma
-from .sample import Sample
+from .sample import LocationScale, Sample
 
 MAX_SAMPLE_NUMBERS = 100_000_000
 
@@ -147,6 +147,11 @@ class DGP(Spec):
         terms = [block.shock_terms(block.width) for block in self.blocks.values()]
         return np.hstack([*terms, self.response.shock_terms(1)])
 
+    @property
+    def error_df(self) -> float | None:
+        """None if the error's innovations are normal."""
+        return self.response.df if self.response.distribution else self.innovations.df
+
     def __call__(self, rng: np.random.Generator) -> Sample:
         rows, (scale, ar, ma) = self.burn_in + self.n + 1, self._shock_terms
         shocks = rng.standard_normal((rows, len(scale))) @ (self._factor.T * scale)
@@ -154,11 +159,13 @@ class DGP(Spec):
             mixing, own = self.innovations.mixing(rng, rows), self.response
             shocks[:, :-1] *= mixing
             shocks[:, -1:] *= own.mixing(rng, rows) if own.distribution else mixing
+        news = shocks[-self.n :, -1]  # all of y(t) that the past leaves open
         shocks = arma(shocks, ar, ma)
         series = [b.generate(shocks[:, self.columns[k]], self.n) for k, b in self.blocks.items()]
         x = np.hstack(series)[:-1]
-        y = self.response.intercept + x @ self.beta + shocks[-self.n :, -1]
-        return Sample(x, y, self.beta, self.names)
+        line, errors = self.response.intercept + x @ self.beta, shocks[-self.n :, -1]
+        law = LocationScale(line + (errors - news), scale[-1], self.error_df)
+        return Sample(x, line + errors, self.beta, self.names, law)
 
 
 def with_used_blocks(table: dict[str, Any]) -> dict[str, Any]:
