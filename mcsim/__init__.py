@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import estimators, processes, quantile
-    from .api import load, replay, run, summarise
+    from .api import load, plots, replay, run, summarise, tables
     from .errors import InputError, RunError
     from .experiment import Experiment
 
@@ -16,11 +16,13 @@ __all__ = [
     "RunError",
     "estimators",
     "load",
+    "plots",
     "processes",
     "quantile",
     "replay",
     "run",
     "summarise",
+    "tables",
 ]
 
 _HOMES = {"Experiment": "experiment", "InputError": "errors", "RunError": "errors"}

@@ -1,6 +1,8 @@
 """The functions that `mcsim` exports."""
 
+import os
 import tempfile
+import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,8 +18,19 @@ from .store.revisions import Request
 from .store.store import Store
 
 if TYPE_CHECKING:
+    from contextlib import AbstractContextManager
+
     import pandas
     import xarray
+
+    from .driver.presenting import Functions, Presented
+    from .report.drawing import Plot
+    from .report.formats import Tables
+
+    Results = str | Path | xarray.Dataset
+
+# The summaries' functions, by the id of a dataset from `run`. With them it could not be saved.
+_FUNCTIONS: "dict[int, Functions]" = {}
 
 
 def run(
@@ -53,7 +66,11 @@ def run(
         path = Path(out).expanduser() if out else Path(scratch, f"{resolved.name}.zarr")
         Run(resolved, path, source, Progress(progress), request).finish()
         dataset = open_dataset(path, in_memory=not out)
-        return part_of(dataset, resolved.grid, resolved.methods)
+        dataset = part_of(dataset, resolved.grid, resolved.methods)
+    summaries = resolved.spec.summaries.items()
+    _FUNCTIONS[id(dataset)] = {k: each.function for k, each in summaries if callable(each.function)}
+    weakref.finalize(dataset, _FUNCTIONS.pop, id(dataset))
+    return dataset
 
 
 def load(store: str | Path) -> "xarray.Dataset":
@@ -64,18 +81,89 @@ def load(store: str | Path) -> "xarray.Dataset":
 
 
 def summarise(
-    store: str | Path, summaries: dict[str, Any] | None = None, *, against: str | None = None
+    store: "Results",
+    summaries: dict[str, Any] | None = None,
+    *,
+    against: str | None = None,
+    functions: bool = False,
 ) -> "pandas.DataFrame":
     """The rows of `mcsim tables --format csv`.
 
-    `summaries` replaces the experiment's own, as in {"bias": {"kind": "bias", "of": "mean",
-    "truth": 0}}. With `against`, figures become paired differences from that method's.
+    Parameters
+    ----------
+    store : path or xarray.Dataset
+        A store, or what `run` or `load` returned. You may have selected from that, or added to it.
+    summaries : dict, optional
+        In place of the experiment's own, as in {"bias": {"kind": "bias", "of": "b", "truth": 0}}
+        or {"size": {"of": "= abs(b / se) > 1.96"}}.
+    against : str, optional
+        A method. The figures become paired differences from its figures.
+    functions : bool
+        Whether to run those of the experiment's own summaries that are functions.
     """
-    from .report.figures import figures_of
+    with _presented(store, summaries, functions, {}) as view:
+        return view.summarised(against).frame.infer_objects()
 
-    if not isinstance(store, str | Path):
-        raise InputError("summarise reads a store. Give mcsim.run an `out`, and pass that path")
-    return figures_of(Store(Path(store).expanduser()), summaries, against).frame.infer_objects()
+
+def tables(
+    store: "Results",
+    summaries: dict[str, Any] | None = None,
+    *,
+    against: str | None = None,
+    functions: bool = False,
+    **layout: Any,
+) -> "Tables":
+    """What `mcsim tables` prints. A notebook shows them, and `.to_latex(path)` exports them.
+
+    The arguments are those of `summarise`, and the keys of an experiment's [table]: `columns`,
+    `rows`, `split` and `errors`.
+
+    >>> mcsim.tables(results, rows="n", columns=["method", "metric"]).to_latex("table.tex")
+    """
+    from .report.formats import Tables
+    from .report.tables import arrange
+
+    with _presented(store, summaries, functions, {"table": layout}) as view:
+        return Tables(arrange(view.summarised(against)))
+
+
+def plots(
+    store: "Results",
+    summaries: dict[str, Any] | None = None,
+    *,
+    against: str | None = None,
+    functions: bool = False,
+    **layout: Any,
+) -> "dict[str, Plot]":
+    """The plots of `mcsim report` as matplotlib figures, by name.
+
+    The arguments are those of `summarise`, and the keys of an experiment's [figure]: `x`, `rows`,
+    `columns`, `log`, `share` and `distributions`. With `against`, each summary gets a plot of the
+    paired differences from that method.
+
+    >>> mcsim.plots(results, x="n", distributions="b")["b-distribution"].savefig("b.pdf")
+    """
+    from .report.plots import plots_of
+
+    layout |= {} if against is None else {"against": against}
+    with _presented(store, summaries, functions, {"figure": layout}) as view:
+        return plots_of(view.results, view.summarised())
+
+
+def _presented(
+    store: "Results", summaries: dict[str, Any] | None, functions: bool, layout: dict[str, Any]
+) -> "AbstractContextManager[Presented]":
+    from .driver.presenting import presented
+    from .store.from_dataset import DatasetResults
+
+    given = _FUNCTIONS.get(id(store), {}) if functions else None
+    if isinstance(store, str | os.PathLike):
+        return presented(Store(Path(store).expanduser()), summaries, layout, given)
+    if not hasattr(store, "data_vars"):
+        raise InputError(
+            f"give a store's path or the whole dataset of a run, not a {type(store).__name__}"
+        )
+    return presented(DatasetResults(store), summaries, layout, given)
 
 
 def replay(

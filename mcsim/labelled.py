@@ -18,6 +18,10 @@ def category_of(result: str) -> str:
     return f"{result}_category"
 
 
+def is_category(dim: str) -> bool:
+    return dim.endswith(category_of(""))
+
+
 def labelled(name: str, value: Any) -> Labelled:
     """A number, array, list, dict, pandas object or `xarray.DataArray` as a `Labelled`."""
     labels: dict[Any, Any] = {}

@@ -51,6 +51,9 @@ SiteSettings = Annotated[
     list[str] | None, text("KEY=VALUE", "Override any key of the site profile. Repeatable.")
 ]
 TableFormat = Annotated[Format, Option("--format", help="LaTeX needs the booktabs package.")]
+Functions = Annotated[
+    bool, flag("--functions", "Run the summaries that are functions in the study's code.")
+]
 Plots = Annotated[Path | None, text("FOLDER", "Save the plots here.", "--figures")]
 PlotFormat = Annotated[Image, Option("--figure-format", help="The plots' file type.")]
 

@@ -22,11 +22,16 @@ def print_tables(frame: Any, tables: "list[Table]", form: Format) -> None:
 
 
 def save_plots(plots: dict[str, Any], folder: Path, form: Image) -> None:
-    from ..report.plots import save
+    from ..report.drawing import save
 
     folder.mkdir(parents=True, exist_ok=True)
+    stems: list[str] = []
     for name, plot in plots.items():
-        path = folder / (re.sub(r"[^\w-]", "_", name) + f".{form}")
+        stem = re.sub(r"[^\w-]", "_", name[-80:])
+        while stem in stems:
+            stem += "_"
+        stems.append(stem)
+        path = folder / f"{stem}.{form}"
         save(plot, str(path), form.value)
         print(f"Wrote {path}", file=sys.stderr)
 
@@ -37,13 +42,21 @@ def tables(
     against: Annotated[
         str | None, text("METHOD", "Show paired differences from this method's figures.")
     ] = None,
+    columns: Annotated[
+        str | None, text("A,B", "What runs across: factors, dimensions, method or metric.")
+    ] = None,
+    rows: Annotated[str | None, text("A,B", "What goes down the side.")] = None,
+    functions: options.Functions = False,
 ) -> None:
     """Print a store's summaries, with Monte Carlo standard errors."""
-    from ..report.figures import figures_of
+    from ..driver.presenting import presented
     from ..report.tables import arrange
     from ..store.store import Store
 
-    figures = figures_of(Store(store), against=against)
+    given = {"columns": columns, "rows": rows}
+    layout = {key: [x.strip() for x in names.split(",")] for key, names in given.items() if names}
+    with presented(Store(store), None, {"table": layout}, {} if functions else None) as view:
+        figures = view.summarised(against)
     print_tables(figures.frame, [] if form == "csv" else arrange(figures), form)
 
 
@@ -51,15 +64,17 @@ def compare(
     store: options.StorePath,
     form: options.TableFormat = Format.text,
     reference: Annotated[Path | None, text("CSV", "Use these figures, not the spec's.")] = None,
+    functions: options.Functions = False,
 ) -> None:
     """Compare a store's summaries with published figures."""
+    from ..driver.presenting import presented
     from ..driver.restoring import another_design
     from ..report.comparison import compare_store, comparison_tables
-    from ..report.figures import figures_of
     from ..store.store import Store
 
     opened = Store(store)
-    figures = figures_of(opened)
+    with presented(opened, functions={} if functions else None) as view:
+        figures = view.summarised()
     if reference is None and (caution := another_design(opened)):
         warnings.warn(caution, stacklevel=1)
     compared = compare_store(opened, figures, reference)
@@ -71,18 +86,21 @@ def report(
     out: Annotated[Path | None, text("FILE", "The page. By default STORE's name.html.")] = None,
     plots_folder: options.Plots = None,
     plot_format: options.PlotFormat = Image.png,
+    functions: options.Functions = False,
 ) -> None:
     """Write one HTML page with tables, plots, failures and provenance."""
+    from ..driver.presenting import presented
     from ..driver.restoring import another_design
     from ..driver.status import status_of
     from ..report.comparison import compare_store, comparison_tables
-    from ..report.figures import figures_of
     from ..report.page import render_page
-    from ..report.plots import plot_summaries
+    from ..report.plots import plots_of
     from ..store.store import Store
 
     opened, verdicts = Store(store), []
-    figures = figures_of(opened)
+    with presented(opened, functions={} if functions else None) as view:
+        figures = view.summarised()
+        plots = plots_of(opened, figures)
     if figures.shown.reference:
         try:
             counts = comparison_tables(figures, compare_store(opened, figures, None))[0]
@@ -90,7 +108,7 @@ def report(
             verdicts = [counts._replace(note=f"{counts.note} {caution}.") if caution else counts]
         except InputError as error:
             warnings.warn(f"the comparison is left out. {error}", stacklevel=1)
-    plots, page = plot_summaries(figures), out or Path(store.absolute()).with_suffix(".html")
+    page = out or Path(store.absolute()).with_suffix(".html")
     page.write_text(
         render_page(opened, figures, plots, status_of(store, opened), verdicts), "utf-8"
     )

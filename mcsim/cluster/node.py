@@ -94,6 +94,11 @@ def address_toward(host: str) -> str:
         return probe.getsockname()[0]
 
 
+def is_remote() -> bool:
+    """Whether the user's browser is on another machine."""
+    return any(name in os.environ for name in ("SLURM_JOB_ID", "SSH_CONNECTION"))
+
+
 def ssh_line(port: int, login: str | None) -> str:
     """The dashboard listens on the node's loopback, so the tunnel has to end on that node."""
     user, node = getpass.getuser(), node_name()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from ..errors import InputError
 from ..study.design import PackedStudy
-from .node import allow_open_files, scheduler_host, ssh_line, usable_cpus
+from .node import allow_open_files, is_remote, scheduler_host, ssh_line, usable_cpus
 from .site import Site
 from .supply import SlurmWorkers, Supply
 
@@ -73,7 +73,9 @@ class WorkerSource:
                 supply = stack.enter_context(closing(Supply(workers, most)))
             port = scheduler.dashboard_port
             links = {"dashboard": f"http://{LOOPBACK}:{port}/status"}
-            yield Cluster(pool, links | {"ssh": ssh_line(port, self.site.login)}, scheduler, supply)
+            if not is_local or is_remote():
+                links["ssh"] = ssh_line(port, self.site.login)
+            yield Cluster(pool, links, scheduler, supply)
 
     def _own_workers(self) -> int:
         if self.how == "local":

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from ..errors import InputError
 from ..forecast.methods import Estimator, Forecasts
 from ..forecast.scores import each_forecast
 from ..forecast.windows import Evaluation
-from ..report.figures import Figures
 from ..report.moments import Moments
+from ..report.series import Entry
 from ..report.spec import Presentation, Summary
-from ..report.summaries import Entry
+from ..report.summarised import Summarised
 from ..report.tables import Field, Row, Table, arrange
 from ..specs.model import Invalid
 from ..study.grid import Grid
@@ -66,7 +67,7 @@ class Backtest:
             for place, criterion in enumerate(forecasts.criteria or [None]):
                 yield name, criterion, place, forecasts
 
-    def figures(self) -> Figures:
+    def figures(self) -> Summarised:
         """With the latest coefficients too, as the metrics coef:NAME."""
         names = ["intercept", *self.series.predictors]
         order = [*_SUMMARIES, *(f"coef:{name}" for name in names)]
@@ -74,7 +75,7 @@ class Backtest:
         title = f"{self.series.target}, {self.periods[0]} to {self.periods[-1]}"
         shown = Presentation(title=title, summaries=_SUMMARIES)
         grid = Grid.of([{}], [len(self.periods)], {})
-        return Figures.of(grid, [entries], shown, ["criterion", "tau"], "forecasts")
+        return Summarised.of(grid, [entries], shown, ["criterion", "tau"], "forecasts")
 
     def _entries(self, names: list[str]) -> Iterator[Entry]:
         benchmark = each_forecast(self.forecasts[BENCHMARK], self.windows)["fpe"][..., 0]
@@ -85,8 +86,7 @@ class Backtest:
             }
             if method != BENCHMARK:
                 with np.errstate(all="ignore"):
-                    ratio = _moments(scores["fpe"], benchmark).ratio()
-                figures["r2"] = 1 - ratio.value, ratio.mcse
+                    figures["r2"] = _moments(scores["fpe"], benchmark).skill()[:2]
             # Windows overlap almost wholly, so these have no simple standard error.
             kept = ["lambda"] * ("lambda" in scores) + ["selected"] * (method in self.selecting)
             plain = {key: scores[key].mean(axis=0) for key in kept}
@@ -103,20 +103,18 @@ class Backtest:
     def tables(self) -> list[Table]:
         figures = self.figures()
         scores = figures.frame[figures.frame["metric"].isin(list(_SUMMARIES))]
-        tables = arrange(
-            Figures(scores, figures.shown, [], figures.dims, figures.planned, figures.unit)
-        )
+        tables = arrange(replace(figures, frame=scores))
         rows, names = [], np.array(self.series.predictors)
         for method, criterion, place, forecasts in self.variants():
             if method in self.selecting and forecasts.coef is not None:
-                rows.append(Row("section", ", ".join(filter(None, [method, criterion]))))
+                rows.append(Row.section(", ".join(filter(None, [method, criterion]))))
                 for tau, coef in zip(self.windows.taus, forecasts.coef[-1, :, place], strict=True):
                     chosen = ", ".join(names[coef[1:] != 0]) or "none"
-                    rows.append(Row("figures", f"tau = {tau}", (Field(aside=chosen),)))
-        note = f"From the window that ends in {self.periods[-1]}."
-        return tables + [Table("The predictors behind the next forecast", [""], rows, note)] * bool(
-            rows
-        )
+                    rows.append(Row.of(f"tau = {tau}", (Field(aside=chosen),)))
+        if rows:
+            note = f"From the window that ends in {self.periods[-1]}."
+            tables.append(Table("The predictors behind the next forecast", [""], rows, note))
+        return tables
 
     def history(self) -> pd.DataFrame:
         """Every forecast beside its outcome. The last period is called "next"."""
@@ -133,5 +131,5 @@ class Backtest:
 
 def _moments(a: np.ndarray, b: np.ndarray | None = None) -> Moments:
     moments = Moments(a.shape[1])
-    moments.add(a, a if b is None else b)
+    moments.add(a, b)
     return moments

@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..report.plots import MAX_LINES, MAX_PANELS, panel_grid, styled
+from ..report.drawing import MAX_LINES, MAX_PANELS, panel_grid, styled
 from ..report.tables import Field, Row, Table
 from .backtest import Backtest
 from .calibration import CRITICAL, Calibration, Johansen
 
 
 def _row(stub: str, texts: Any) -> Row:
-    return Row("figures", stub, tuple(map(Field, texts)))
+    return Row.of(stub, map(Field, texts))
 
 
 def calibration_tables(fit: Calibration, tests: list[Johansen]) -> list[Table]:
@@ -30,7 +30,7 @@ def calibration_tables(fit: Calibration, tests: list[Johansen]) -> list[Table]:
     rows = []
     for block, bic in fit.bic.items():
         fields = [Field(f"{each:.3f}", is_best=each == bic.min()) for each in bic]
-        rows.append(Row("figures", block, (*fields, *[Field()] * (most - len(bic)))))
+        rows.append(Row.of(block, (*fields, *[Field()] * (most - len(bic)))))
     note = f"The process has {' and '.join(f'order {p} ({k})' for k, p in fit.orders.items())}."
     tables.append(Table("BIC by VAR order", [str(p + 1) for p in range(most)], rows, note))
     return [*tables, _johansen_table(fit, tests)] if tests else tables
@@ -39,7 +39,7 @@ def calibration_tables(fit: Calibration, tests: list[Johansen]) -> list[Table]:
 def _johansen_table(fit: Calibration, tests: list[Johansen]) -> Table:
     k, rows = len(fit.blocks["persistent"]), []
     for name, critical in CRITICAL.items():
-        rows.append(Row("section", f"{name.capitalize()} statistic"))
+        rows.append(Row.section(f"{name.capitalize()} statistic"))
         rows.append(_row("5% critical value", [*(f"{c:.2f}" for c in critical[:k][::-1]), ""]))
         for test in tests:
             rank = str(test.rank) if name == "trace" else ""

@@ -39,8 +39,8 @@ def restored(
         _warn_if_changed(experiment, store)
         yield _study(experiment, revision), experiment.host
         return
-    with tempfile.TemporaryDirectory(prefix="mcsim-") as folder:
-        host = Host(_laid_out(store.path, revision, files, os.path.realpath(folder)), manifest.seed)
+    with copies_laid_out(store, revision) as snapshot:
+        host = Host(snapshot, manifest.seed)
         if manifest.source:
             path = Path(host.snapshot.home, f"{manifest.name}.toml")
             experiment = _of_spec(revision, path, settings, host)
@@ -74,6 +74,12 @@ def _warn_if_changed(experiment: CheckedExperiment, store: Store) -> None:
     except InputError:
         message = f"the study has changed since {store.path} was written, so results may differ"
         warnings.warn(f"{message} from it", stacklevel=2)
+
+
+@contextmanager
+def copies_laid_out(store: Store, revision: Revision) -> Iterator[Snapshot]:
+    with tempfile.TemporaryDirectory(prefix="mcsim-") as folder:
+        yield _laid_out(store.path, revision, revision.files(store.path), os.path.realpath(folder))
 
 
 def _laid_out(store: Path, revision: Revision, files: list[SourceFile], folder: str) -> Snapshot:

@@ -181,8 +181,12 @@ def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
         raise InputError('the methods return no results. Return named ones: {"estimate": 0.5}')
     try:
         spec.check_results(list(manifest.factors), manifest.layout.dims)
+        spec.check_places(list(manifest.factors), manifest.layout.dims)
     except Invalid as problem:
         raise located(problem, experiment.table, experiment.file) from None
-    with_truth = {name: each for name, each in spec.summaries.items() if each.truth is not None}
-    for cell in range(len(manifest.cells)) if with_truth else ():
-        series_of(manifest, cell, with_truth)
+    by_cell = {name: each for name, each in spec.summaries.items() if each.may_misfit}
+    try:
+        for cell in range(len(manifest.cells)) if by_cell else ():
+            series_of(manifest, cell, by_cell)
+    except InputError as error:
+        raise InputError(f"{experiment.file}: {error}".removeprefix(": ")) from None

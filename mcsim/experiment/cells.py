@@ -39,8 +39,6 @@ class CellBuilder:
         keys = ("simulate", "dgp", "analyse", "methods", "forecast")
         varying = rebuilt(self.table, ((k, v) for k, v in self.table.items() if k in keys))
         table = evaluate(varying, names, self.source, self.used)
-        for summary in self.table.get("summaries", {}).values():
-            evaluate(summary, names, self.source, self.used)
         simulate = self._simulation(table, names)
         evaluation = self._validate(Evaluation, table.get("forecast") or {}, "forecast")
         methods = [self._method(table, name, names, evaluation) for name in self.method_names]
@@ -112,10 +110,7 @@ class CellBuilder:
     def _imported(self, reference: str, folder: Path) -> tuple[Any, dict[str, Any] | None]:
         folder = Path(self._importer.snapshot.cwd, folder).resolve()
         named = Named.read(reference, folder)
-        if named.where.endswith(".py"):  # so that the file can import its neighbours
-            self._importer.add_folder(Path(named.where).parent)
-        self._importer.add_folder(folder)
-        value, file = named.load(), place_of(named.module())
+        value, file = self._importer.load(named, folder), place_of(named.module())
         if named.where == "__main__":  # which a runner cannot import
             return value, None
         self.named.append(named)

@@ -1,8 +1,10 @@
 """An experiment with its files read, its keys checked, its code imported and its cells built."""
 
 import os
+import re
 import sys
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..sources.importing import Named
 from ..sources.live import LiveCode
 from ..sources.neighbours import add_spares, add_unseen_files
 from ..sources.ownership import is_users, place_of
@@ -65,6 +68,26 @@ class CheckedExperiment:
         if self.spec.reference:
             folder = files.folder_of(self.table["reference"], "file")
             self._carry(os.path.abspath(folder / self.spec.reference.file))
+        for path in self._function_files():
+            self._carry(path)
+
+    def _function_files(self) -> Iterator[str]:
+        """Those of the summaries. They are not imported, so an edit touches no result."""
+        for name, summary in self.spec.summaries.items():
+            if not isinstance(summary.function, str) or summary.function.startswith("<"):
+                continue
+            table = self.table["summaries"][name]
+            try:
+                where = Named.read(summary.function, files.folder_of(table, "function")).where
+                if where.endswith(".py") and not (
+                    os.path.isfile(where) or self.snapshot.find(where)
+                ):
+                    raise InputError(f"there is no file {where}. Check the path")
+            except InputError as error:
+                key = files.place(self.table, ["summaries", name, "function"], self.file)
+                raise InputError(f"{key}: {error}") from None
+            if where.endswith(".py"):
+                yield where
 
     def _carry(self, path: str) -> None:
         if path not in self.snapshot.files:
@@ -142,13 +165,19 @@ class CheckedExperiment:
         return all(needs_numpy_alone(file.content or b"") for file in modules)
 
     def warn_of_unused_names(self) -> None:
+        if any(summary.function for summary in self.spec.summaries.values()):
+            return  # which may take any of them
+        shown = texts_in([self._record.get(key) for key in ("summaries", "figure")])
+        words = re.findall(r"\w+", " ".join(filter(is_expression, shown)))
+        nulls = (each.null or () for each in self.spec.summaries.values())
+        used = self._builder.used.union(words, *nulls)
         keys: list[list[Any]] = [
             [s, name] for s in ("grid", "parameters") for name in self.table.get(s, ())
         ]
         listed = {name: i for i, cell in enumerate(self.spec.cells or ()) for name in cell}
         keys += [["cells", i, name] for name, i in listed.items() if name != "reps"]
         for key in keys:
-            if key[-1] not in self._builder.used:
+            if key[-1] not in used:
                 where = files.place(self.table, key, self.file)
                 message = f"{where}: no function or expression uses it. Check its spelling"
                 warnings.warn(message, stacklevel=2)

@@ -54,8 +54,11 @@ class ExperimentSpec(Presentation):
             if name in self.parameters:
                 raise Invalid(f"parameters.{name}", "is in [grid] too. Remove one of the two")
         self._check_cells()
-        listed = [name for cell in self.cells or () for name in cell if name != "reps"]
-        self.check_names([*listed, *self.grid], list(self.methods) or ["analyse"])
+        factors = {name: list(map(label_of, levels)) for name, levels in self.grid.items()}
+        for name, level in (item for cell in self.cells or () for item in cell.items()):
+            if name != "reps" and label_of(level) not in factors.setdefault(name, []):
+                factors[name].append(label_of(level))
+        self.check_names(factors, list(self.methods) or ["analyse"])
         self._check_timeout()
         return self
 

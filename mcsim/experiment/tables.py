@@ -79,12 +79,13 @@ def recorded(table: dict[str, Any], path: Path | None) -> dict[str, Any]:
     return as_json(_with_paths_from(table, path.parent if path else Path()))
 
 
-def _with_paths_from(table: dict[str, Any], home: Path, all_paths: bool = False) -> dict[str, Any]:
+def _with_paths_from(table: dict[str, Any], home: Path, at: tuple[str, ...] = ()) -> dict[str, Any]:
     result = dict(table)
+    path_keys = ("function",) if at[:1] == ("summaries",) else _PATH_KEYS
     for key, value in table.items():
         if isinstance(value, dict) and key != "parameters":
-            result[key] = _with_paths_from(value, home, key == "methods")
-        elif isinstance(value, str) and (all_paths or key in _PATH_KEYS):
+            result[key] = _with_paths_from(value, home, (*at, key))
+        elif isinstance(value, str) and (at[-1:] == ("methods",) or key in path_keys):
             folder = files.folder_of(table, key)
             is_file = os.path.isfile(folder / (value.rpartition(":")[0] or value))
             if is_file and folder.resolve() != home.resolve():

@@ -82,7 +82,7 @@ def expected_scores(
 
 
 def _standardised(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The location and scale of the last `count` outcomes, and the law that is left without them."""
+    """The location and scale of the last `count` outcomes, and their law without those."""
 
     def last(values: Any) -> np.ndarray:
         if np.shape(values) not in ((), sample.y.shape):
@@ -95,15 +95,15 @@ def _standardised(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray, A
     law = sample.law
     if isinstance(law, LocationScale):
         return last(law.location), last(law.scale), _student(law.df) if law.df else _Normal()
-    family = getattr(law, "dist", None)
+    family: Any = getattr(law, "dist", None)
     if not hasattr(family, "pdf"):
         raise ValueError(
             "forecast.expected needs the law of each outcome, as a continuous distribution of "
             "scipy's. Have simulate return Sample(x, y, law=scipy.stats.norm(means, sds))"
         )
     names = (family.shapes or "").replace(",", " ").split()
-    given = {"loc": 0, "scale": 1} | dict(zip([*names, "loc", "scale"], law.args, strict=False))
-    given = {name: last(values) for name, values in (given | law.kwds).items()}
+    keys = dict(zip([*names, "loc", "scale"], law.args, strict=False)) | law.kwds
+    given = {name: last(values) for name, values in ({"loc": 0, "scale": 1} | keys).items()}
     return given["loc"], given["scale"], _of_family(family, [given[name] for name in names])
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 
 class LocationScale(NamedTuple):
-    """A normal law, or Student's if it has `df`. One of scipy's costs more than a process's draw."""
+    """A normal law, or Student's if it has `df`. To freeze scipy's costs as much as a draw."""
 
     location: np.ndarray
     scale: float

@@ -13,8 +13,8 @@ from ..errors import InputError
 from ..specs.files import MAX_SPEC_BYTES, bundled, decode, read_bytes
 from ..store.carried import copy_of
 from ..store.store import Store
-from .figures import Figures
 from .spec import Reference
+from .summarised import Summarised
 from .tables import Field, Row, Table, caption, groups
 
 Z_LIMIT = 3.0
@@ -80,7 +80,7 @@ def _label(label: Any, delimiter: str = ",") -> Any:
     return number if math.isfinite(number) else text
 
 
-def compare(figures: Figures, reference: Reference, path: Path) -> pd.DataFrame:
+def compare(figures: Summarised, reference: Reference, path: Path) -> pd.DataFrame:
     """A row per reference figure within the grid, with ours in the reference's units."""
     keys = list(figures.frame.columns[:-3])
     spelled = {key: {_label(each): each for each in figures.frame[key]} for key in keys}
@@ -113,7 +113,7 @@ def compare(figures: Figures, reference: Reference, path: Path) -> pd.DataFrame:
     return frame.astype({"value": float, "mcse": float, "reps": int, "z": float})
 
 
-def compare_store(store: Store, figures: Figures, other_file: Path | None) -> pd.DataFrame:
+def compare_store(store: Store, figures: Summarised, other_file: Path | None) -> pd.DataFrame:
     reference, source = figures.shown.reference, store.manifest.source
     if other_file:
         return compare(figures, reference or Reference(file=""), other_file)
@@ -159,7 +159,7 @@ def _verdict(
     return {"published": printed, "z": z, "verdict": verdict}
 
 
-def comparison_tables(figures: Figures, compared: pd.DataFrame) -> list[Table]:
+def comparison_tables(figures: Summarised, compared: pd.DataFrame) -> list[Table]:
     """First the count of verdicts by summary and method, then every figure."""
     verdicts = [
         each for each in ("agrees", "differs", "missing") if each in set(compared["verdict"])
@@ -168,7 +168,7 @@ def comparison_tables(figures: Figures, compared: pd.DataFrame) -> list[Table]:
     for labels, part in [*groups(compared, ["metric", "method"]), ({"": "all"}, compared)]:
         counts = [Field(str((part["verdict"] == each).sum())) for each in verdicts]
         largest = Field(f"{part['z'].abs().max():.1f}")
-        overview.append(Row("figures", ", ".join(map(str, labels.values())), (*counts, largest)))
+        overview.append(Row.of(", ".join(map(str, labels.values())), (*counts, largest)))
     note = (
         f"A figure agrees if it lies within {Z_LIMIT:g} standard errors, which allow for both runs "
         "and for rounding. Ours are in the units of the published ones."
@@ -180,10 +180,10 @@ def comparison_tables(figures: Figures, compared: pd.DataFrame) -> list[Table]:
     for labels, part in groups(compared, split):
         rows = []
         for metric, section in groups(part, ["metric"]):
-            rows.append(Row("section", metric["metric"]))
+            rows.append(Row.section(metric["metric"]))
             for each in section.to_dict("records"):
                 named = {key: each[key] for key in stub if each[key] is not None}
-                rows.append(Row("figures", caption(named), _beside(each)))
+                rows.append(Row.of(caption(named), _beside(each)))
         heading = ": ".join(filter(None, [title, caption(labels)]))
         tables.append(Table(heading, ["published", "ours", "z", "verdict"], rows, note))
     return tables

@@ -1,46 +1,73 @@
 """Tables as text, Markdown, LaTeX, HTML and CSV. In each, the user's text stays text."""
 
 import html
+import itertools
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .tables import Field, Table
+from .tables import Field, Span, Table
 
 LATEX_PAGE_ROWS = 48
 
 
 def as_text(table: Table, styled: bool = False) -> str:
     """The best entry has a star, and is bold too if `styled`."""
-    lines = [row for row in table.rows if row.kind == "figures"]
-    stub = max((len(_one_line(row.stub)) for row in lines), default=0) + 2
+    lines = [row for row in table.rows if row.kind in ("figures", "errors")]
+    sides = zip(table.stub_names, *(row.stubs for row in lines), strict=True)
+    stubs = [max(len(_one_line(text)) for text in side) for side in sides]
     columns = [[row.fields[j] for row in lines] for j in range(len(table.header))]
     left = [max((len(each.text) for each in column), default=0) for column in columns]
     right = [max((len(each.aside) for each in column), default=0) + 1 for column in columns]
     widths = [max(a + b, len(name)) for a, b, name in zip(left, right, table.header, strict=True)]
+    for spans in reversed(table.spans):
+        for span, covered in _covering(spans):
+            widths[covered.start] += max(len(span.text) - _total(widths[covered]), 0)
+
+    def line(labels: Iterable[str], texts: Iterable[str]) -> str:
+        side = (_one_line(text).ljust(width) for text, width in zip(labels, stubs, strict=True))
+        return "  ".join(["", *side, *texts])
 
     def cell(j: int, field: Field) -> str:
         text = field.text.rjust(widths[j] - right[j])
         text = f"\033[1m{text}\033[0m" if styled and field.is_best else text
         return text + f"{'*' if field.is_best else ' '}{field.aside}".ljust(right[j])
 
-    rule = "-" * (stub + sum(widths) + 2 * len(widths))
-    names = (
-        _one_line(name).center(width) for name, width in zip(table.header, widths, strict=True)
-    )
+    rule, blank = "-" * (2 + _total(stubs + widths)), [""] * len(stubs)
     out = [_one_line(table.title), rule]
-    out += ["  ".join([" " * stub, *names]), rule] if any(table.header) else []
+    for spans in table.spans:
+        over = [(_one_line(span.text), _total(widths[own])) for span, own in _covering(spans)]
+        out.append(line(blank, (text.center(width) for text, width in over)))
+        out.append(line(blank, (("-" if text else " ") * width for text, width in over)))
+    if any([*table.stub_names, *table.header]):
+        names = zip(table.header, widths, strict=True)
+        out += [line(table.stub_names, (_one_line(a).center(b) for a, b in names)), rule]
     for row in table.rows:
-        if row.kind == "figures":
-            cells = (cell(j, field) for j, field in enumerate(row.fields))
-            out.append("  ".join([f"  {_one_line(row.stub)}".ljust(stub), *cells]))
+        if row.kind == "panel":
+            out.append(f" {_one_line(row.stubs[0])} ".center(len(rule), "="))
+        elif row.kind == "section":
+            out.append(_one_line(row.stubs[0]))
         else:
-            out.append(f" {row.stub} ".center(len(rule), "=") if row.kind == "panel" else row.stub)
-    starred = any(field.is_best for row in lines for field in row.fields)
-    return "\n".join(map(str.rstrip, [*out, rule, table.note + " * marks the best." * starred]))
+            out.append(line(row.stubs, (cell(j, field) for j, field in enumerate(row.fields))))
+    is_starred = any(field.is_best for row in lines for field in row.fields)
+    note = f"{table.note} * marks the best." if is_starred else table.note
+    return "\n".join(map(str.rstrip, [*out, rule, _one_line(note)]))
+
+
+def _total(widths: list[int]) -> int:
+    """With the gaps between them."""
+    return sum(widths) + 2 * (len(widths) - 1)
+
+
+def _covering(spans: list[Span]) -> Iterator[tuple[Span, slice]]:
+    """Each with its columns."""
+    for span, end in zip(spans, itertools.accumulate(each.width for each in spans), strict=True):
+        yield span, slice(end - span.width, end)
 
 
 def _one_line(text: str) -> str:
@@ -51,10 +78,11 @@ def _cells(table: Table, escape: Callable[[str], str], bold: str, italic: str) -
     """The rows as marked-up text. Headings have a single cell."""
     rows = []
     for row in table.rows:
-        stub = {"panel": bold, "section": italic}.get(row.kind, "%s") % escape(row.stub)
+        style = {"panel": bold, "section": italic}.get(row.kind, "%s")
+        stubs = [style % escape(stub) if stub else "" for stub in row.stubs]
         texts = [(bold if each.is_best else "%s") % escape(each.text) for each in row.fields]
         asides = [escape(each.aside) for each in row.fields]
-        rows.append([stub, *(f"{a} {b}".strip() for a, b in zip(texts, asides, strict=True))])
+        rows.append([*stubs, *(f"{a} {b}".strip() for a, b in zip(texts, asides, strict=True))])
     return rows
 
 
@@ -63,8 +91,14 @@ def _markdown(text: str) -> str:
 
 
 def as_markdown(table: Table) -> str:
-    width = 1 + len(table.header)
-    rows = [["", *map(_markdown, table.header)], [":--", *["--:"] * len(table.header)]]
+    """Markdown has one row of headings, so lower ones follow it as the first rows."""
+    stubs, width = len(table.stub_names), len(table.stub_names) + len(table.header)
+    rows = [
+        [""] * stubs + [x for span in spans for x in [span.text] + [""] * (span.width - 1)]
+        for spans in table.spans
+    ]
+    rows = [list(map(_markdown, row)) for row in (*rows, [*table.stub_names, *table.header])]
+    rows.insert(1, [":--"] * stubs + ["--:"] * len(table.header))
     rows += [row + [""] * (width - len(row)) for row in _cells(table, _markdown, "**%s**", "*%s*")]
     lines = [f"| {' | '.join(row)} |" for row in rows]
     return "\n".join([f"### {_markdown(table.title)}", "", *lines, "", _markdown(table.note)])
@@ -100,25 +134,34 @@ def _latex(text: str) -> str:
 
 def as_latex(table: Table) -> str:
     """Needs the booktabs package. A long table goes on in further floats."""
-    width = 1 + len(table.header)
-    lines: list[str] = []
-    cells = _cells(table, _latex, r"\textbf{%s}", r"\emph{%s}")
-    for row, (stub, *rest) in zip(table.rows, cells, strict=True):
-        heading = rf"\multicolumn{{{width}}}{{{'c' if row.kind == 'panel' else 'l'}}}{{{stub}}}"
-        line = " & ".join([rf"\quad {stub}", *rest]) if rest else heading
-        lines.append((r"\addlinespace " if not rest and lines else "") + line + r" \\")
+    stubs, width = len(table.stub_names), len(table.stub_names) + len(table.header)
+    is_indented = stubs == 1 or any(row.kind == "section" for row in table.rows)
+    pages: list[list[str]] = [[]]
+    for row, cells in zip(
+        table.rows, _cells(table, _latex, r"\textbf{%s}", r"\emph{%s}"), strict=True
+    ):
+        if len(pages[-1]) >= LATEX_PAGE_ROWS and row.kind != "errors":
+            pages.append([])
+        line = (r"\quad " if is_indented else "") + " & ".join(cells)
+        if not row.fields:
+            line = (
+                rf"\multicolumn{{{width}}}{{{'c' if row.kind == 'panel' else 'l'}}}{{{cells[0]}}}"
+            )
+        starts_group = not row.fields or (stubs > 1 and row.stubs[0])
+        gap = r"\addlinespace " if starts_group and pages != [[]] else ""
+        pages[-1].append(rf"{gap}{line} \\")
     floats = []
-    for start in range(0, max(len(lines), 1), LATEX_PAGE_ROWS):
+    for number, lines in enumerate(pages):
         floats += [
             r"\begin{table}[htbp]",
             r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
-            rf"\caption{{{_latex(table.title)}{' (continued)' * bool(start)}}}",
+            rf"\caption{{{_latex(table.title)}{' (continued)' if number else ''}}}",
             r"\makebox[\linewidth]{%",  # a wide table reaches into both margins alike
-            rf"\begin{{tabular}}{{l{'r' * len(table.header)}}}",
+            rf"\begin{{tabular}}{{{'l' * stubs}{'r' * len(table.header)}}}",
             r"\toprule",
-            " & ".join(["", *map(_latex, table.header)]) + r" \\",
+            *_latex_headings(table),
             r"\midrule",
-            *lines[start : start + LATEX_PAGE_ROWS],
+            *lines,
             r"\bottomrule",
             r"\end{tabular}}",
             rf"\par\smallskip {_latex(table.note)}",
@@ -127,17 +170,43 @@ def as_latex(table: Table) -> str:
     return "\n".join(floats)
 
 
+def _latex_headings(table: Table) -> Iterator[str]:
+    stubs = len(table.stub_names)
+    for spans in table.spans:
+        cells = [rf"\multicolumn{{{each.width}}}{{c}}{{{_latex(each.text)}}}" for each in spans]
+        yield " & ".join([""] * stubs + cells) + r" \\"
+        ruled = [own for span, own in _covering(spans) if span.text]
+        yield " ".join(
+            rf"\cmidrule(lr){{{stubs + own.start + 1}-{stubs + own.stop}}}" for own in ruled
+        )
+    names = [rf"$\{name}$" if name in ("tau", "rho") else _latex(name) for name in table.stub_names]
+    yield " & ".join([*names, *map(_latex, table.header)]) + r" \\"
+
+
 def as_html(table: Table) -> str:
-    names = "".join(f'<th scope="col">{html.escape(name)}</th>' for name in table.header)
-    out = [f"<table><caption>{html.escape(table.title)}</caption><tr><td></td>{names}</tr>"]
-    for row in table.rows:
-        span = "" if row.fields else f' colspan="{1 + len(table.header)}"'
-        out.append(f'<tr class="{row.kind}"><th{span}>{html.escape(row.stub)}</th>')
-        for text, aside, is_best in row.fields:
-            shown = f"<b>{html.escape(text)}</b>" if is_best else html.escape(text)
-            out.append(f"<td>{shown} <small>{html.escape(aside)}</small></td>")
+    stubs, text = len(table.stub_names), html.escape
+    out = [f"<table><caption>{text(table.title)}</caption>"]
+    for spans in table.spans:
+        out.append(f'<tr class="spans"><td colspan="{stubs}"></td>')
+        out += [f'<th scope="colgroup" colspan="{s.width}">{text(s.text)}</th>' for s in spans]
         out.append("</tr>")
-    return "".join(out) + f'</table><p class="note">{html.escape(table.note)}</p>'
+    out.append('<tr class="header">')
+    out += [f'<th scope="col" class="stub">{text(name)}</th>' for name in table.stub_names]
+    out += [*(f'<th scope="col">{text(name)}</th>' for name in table.header), "</tr>"]
+    for row in table.rows:
+        span = "" if row.fields else f' colspan="{stubs + len(table.header)}"'
+        out.append(f'<tr class="{row.kind}">')
+        out += [f'<th class="stub"{span}>{text(stub)}</th>' for stub in row.stubs]
+        for field in row.fields:
+            shown = f"<b>{text(field.text)}</b>" if field.is_best else text(field.text)
+            out.append(f"<td>{shown} <small>{text(field.aside)}</small></td>")
+        out.append("</tr>")
+    return f'<div class="mcsim">{"".join(out)}</table><p class="note">{text(table.note)}</p></div>'
+
+
+def table_style() -> str:
+    """The CSS for `as_html`."""
+    return files(__package__).joinpath("tables.css").read_text("utf-8")
 
 
 def as_csv(frame: pd.DataFrame) -> str:
@@ -151,6 +220,33 @@ def _no_formula(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     risky = isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value)
     return f"'{value}" if risky and not re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", value) else value
+
+
+class Tables:
+    """A study's tables. Print them, or let a notebook show them."""
+
+    def __init__(self, tables: list[Table]) -> None:
+        self._tables = tables
+
+    def __repr__(self) -> str:
+        return write_tables(self._tables, "text").rstrip("\n")
+
+    def _repr_html_(self) -> str:
+        return f"<style>{table_style()}</style>{''.join(map(as_html, self._tables))}"
+
+    def to_latex(self, path: str | Path | None = None) -> str:
+        """Floats that need the booktabs package. With a `path`, they are written there too."""
+        return self._written("latex", path)
+
+    def to_markdown(self, path: str | Path | None = None) -> str:
+        """With a `path`, they are written there too."""
+        return self._written("markdown", path)
+
+    def _written(self, form: str, path: str | Path | None) -> str:
+        text = write_tables(self._tables, form)
+        if path is not None:
+            Path(path).expanduser().write_text(text, "utf-8")
+        return text
 
 
 def write_tables(tables: list[Table], form: str, styled: bool = False) -> str:

@@ -1,36 +1,36 @@
 """Lining up the results that one summary reads, so that each entry meets its own counterpart."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..labelled import Axes
 
-Source = tuple[str, int]  # a result, and the method that gave it
-
 
 class Lineup:
     """Dimensions of different names are one if they have the same labels.
 
     Those that the user has not named are also one if they share some labels, or if one has mere
-    positions. Any others are crossed. The first result gives the names and the labels.
+    positions. Any others are crossed. The first source gives the names and the labels.
     """
 
-    def __init__(self, sources: dict[Source, Axes], order: list[str]) -> None:
+    def __init__(self, sources: Sequence[Axes], order: Sequence[str] = ()) -> None:
         axes: Axes = {}
-        self._targets: dict[Source, dict[str, tuple[str, list[Any]]]] = {}  # by its own dimension
-        for source, own in sources.items():
-            targets = self._targets[source] = {}
+        self._targets: list[dict[str, tuple[str, list[Any]]]] = []  # by source and own dimension
+        for own in sources:
+            targets: dict[str, tuple[str, list[Any]]] = {}
             for dim, labels in own.items():
                 taken = {*own, *(name for name, _ in targets.values())}
                 free = {name: each for name, each in axes.items() if name not in taken}
-                match = None if dim in axes else _counterpart(dim, labels, free)
+                match = None if dim in axes else counterpart(dim, labels, free)
                 targets[dim] = match or (dim, labels)
             axes |= {name: each for name, each in targets.values() if name not in axes}
-        self.axes = {dim: axes[dim] for dim in order if dim in axes}
+            self._targets.append(targets)
+        self.axes = {dim: axes[dim] for dim in order if dim in axes} | axes
 
-    def arranged(self, source: Source, values: np.ndarray) -> np.ndarray:
+    def arranged(self, source: int, values: np.ndarray) -> np.ndarray:
         """From (replications, *its own axes) to (replications, *axes), with 1 for the others."""
         targets = list(self._targets[source].values())
         for axis, (name, labels) in enumerate(targets, 1):
@@ -44,13 +44,13 @@ class Lineup:
         return np.expand_dims(values, [1 + i for i, d in enumerate(self.axes) if d not in names])
 
 
-def _counterpart(dim: str, labels: list[Any], free: Axes) -> tuple[str, list[Any]] | None:
+def counterpart(dim: str, labels: list[Any], free: Axes) -> tuple[str, list[Any]] | None:
     """Its name, and what the `labels` are called there."""
     for name, theirs in free.items():
         if set(theirs) == set(labels):
             return name, labels
     for name, theirs in free.items():
-        if _is_unnamed(dim) or _is_unnamed(name):
+        if is_unnamed(dim) or is_unnamed(name):
             if not set(theirs).isdisjoint(labels):
                 return name, labels
             if len(theirs) == len(labels) and list(range(len(labels))) in (theirs, labels):
@@ -58,5 +58,5 @@ def _counterpart(dim: str, labels: list[Any], free: Axes) -> tuple[str, list[Any
     return None
 
 
-def _is_unnamed(dim: str) -> bool:
+def is_unnamed(dim: str) -> bool:
     return bool(re.search(r"_\d$", dim))

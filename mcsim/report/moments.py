@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-_Z = 1.959964  # a quantile's standard error is read off its 95% interval
-
 
 class Estimate(NamedTuple):
     value: np.ndarray
@@ -23,8 +21,9 @@ class Moments:
         self.n = np.zeros(entries, np.int64)
         self.origin, self.sums = np.zeros((2, entries)), np.zeros((7, entries))
 
-    def add(self, a: np.ndarray, b: np.ndarray) -> None:
-        """Both have the shape (replications, entries)."""
+    def add(self, a: np.ndarray, b: np.ndarray | None = None) -> None:
+        """Both have the shape (replications, entries). Without `b`, it is 0."""
+        b = np.broadcast_to(0.0, a.shape) if b is None else b
         present = ~(np.isnan(a) | np.isnan(b))
         first = np.array([each[present.argmax(axis=0), np.arange(len(self.n))] for each in (a, b)])
         self.origin = np.where((self.n == 0) & np.isfinite(first), first, self.origin)
@@ -71,13 +70,6 @@ class Moments:
         top, bottom = self._means()
         return Estimate(top / bottom, self._error_of(1 / bottom, -top / bottom**2), self.n)
 
-
-def quantile(values: np.ndarray, q: float) -> tuple[float, float, int]:
-    """The interval is the distribution-free one between two order statistics."""
-    values = values[~np.isnan(values)]
-    if len(values) < 2:
-        return values[0] if len(values) else np.nan, np.nan, len(values)
-    step = np.sqrt(q * (1 - q) / len(values))
-    levels = np.clip([q - _Z * step, q, q + _Z * step], 0, 1)
-    low, value, high = np.quantile(values, levels, overwrite_input=True)
-    return value, (high - low) * step / (levels[2] - levels[0]), len(values)
+    def skill(self) -> Estimate:
+        ratio = self.ratio()
+        return ratio._replace(value=1 - ratio.value)

@@ -1,27 +1,24 @@
 """One HTML page that needs no other file and no network."""
 
-import base64
-import io
 import json
 from importlib.resources import files
 from typing import Any
 
 import jinja2
-from matplotlib.figure import Figure
 
 from ..progress import cost
 from ..sources.snapshot import Role
 from ..store.store import Store
-from .figures import Figures
-from .formats import as_html
-from .plots import save
+from .formats import as_html, table_style
+from .plots import Plots
+from .summarised import Summarised
 from .tables import Table, arrange
 
 
 def render_page(
     store: Store,
-    figures: Figures,
-    plots: dict[str, Figure],
+    figures: Summarised,
+    plots: Plots,
     status: dict[str, Any],
     verdicts: list[Table],
 ) -> str:
@@ -32,15 +29,10 @@ def render_page(
         status=status,
         tables=list(map(as_html, arrange(figures))),
         verdicts=list(map(as_html, verdicts)),
-        plots=[(figures.title_of(metric), _embedded(plot)) for metric, plot in plots.items()],
+        plots=plots._repr_html_(),
+        table_style=table_style(),
         spec=json.dumps(store.manifest.spec, indent=2, ensure_ascii=False),
         store_format=store.arrays.attributes["mcsim_format"] if store.arrays else None,
         files=[f for f in store.revision.files(store.path) if f.role is not Role.OUTPUT],
         cost=cost,
     )
-
-
-def _embedded(plot: Figure) -> str:
-    image = io.BytesIO()
-    save(plot, image, "png")
-    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"

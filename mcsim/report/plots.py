@@ -1,126 +1,105 @@
-"""A plot with error bars for each summary."""
+"""Which plots a store gets: each summary, the differences of close methods, and distributions."""
 
-import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import IO, Any
+import html
+from typing import NamedTuple
 
-import matplotlib
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from .figures import Figures
-from .tables import caption, groups
+from .distributions import plain_name, plot_distribution, wanted_distributions
+from .drawing import Plot, embedded, styled
+from .intervals import plot_intervals
+from .slabs import Results
+from .spec import Summary
+from .summarised import TARGET, Summarised, summarised
+from .tables import groups
 
-MAX_PANELS = 24
-MAX_LINES = 20
-
-_STYLE: Any = {
-    "text.parse_math": False,  # a dollar sign in a name is text
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "grid.alpha": 0.25,
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "legend.frameon": False,
-    "figure.constrained_layout.use": True,
-}
+CLOSE_SHARE = 0.03  # of a plot's range. Lines that are nearer than this look like one
 
 
-@contextmanager
-def styled() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
+class Plots(dict[str, Plot]):
+    """matplotlib figures by name. A notebook shows them all."""
 
-
-def save(figure: Figure, target: str | IO[bytes], form: str) -> None:
-    """Without a date, so that the same figure gives the same file."""
-    with styled():
-        metadata = {"CreationDate": None} if form == "pdf" else {}
-        figure.savefig(target, format=form, dpi=110, metadata=metadata)
-
-
-def panel_grid(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
-    rows = math.ceil(count / columns)
-    figure = Figure((max(size[0] * columns, 5.5), size[1] * rows + 0.7))
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def plot_summaries(figures: Figures) -> dict[str, Figure]:
-    wanted = figures.shown.figure.summaries or list(figures.shown.summaries)
-    frame = figures.in_panels()
-    frame = frame[np.isfinite(frame["value"]) & frame["metric"].isin(wanted)]
-    with styled():
-        return {
-            m["metric"]: _plot(figures, m["metric"], each) for m, each in groups(frame, ["metric"])
-        }
-
-
-def _plot(figures: Figures, metric: str, frame: pd.DataFrame) -> Figure:
-    layout = figures.shown.figure
-    x = layout.x if layout.x in frame else figures.across
-    x = "method" if frame[x].isna().any() else x
-    apart = [*figures.factors, *(["criterion"] if "criterion" in figures.dims else [])]
-    series = [key for key in ["method", *figures.dims] if key not in [x, *apart]]
-    series = [k for k in series if figures.frame[k].nunique() > 1 and frame[k].notna().any()]
-    panels = list(groups(frame, [key for key in apart if key != x]))
-    same_lines = figures.frame[figures.frame[series].notna().all(axis=1)]  # alike in every plot
-    same_lines = pd.concat([same_lines, frame])
-    names = [caption(labels) for labels, _ in groups(same_lines, series)][:MAX_LINES]
-    count = min(len(panels), MAX_PANELS)
-    figure, axes = panel_grid(
-        count, 2 if count == 4 else min(count, 3), (3.4, 3.2 if count < 4 else 2.5)
-    )
-    levels, handles = list(dict.fromkeys(frame[x])), {}
-    is_scale = all(type(level) in (int, float) for level in levels) and x != "tau"
-    is_log = layout.log and is_scale and min(levels) > 0
-    for ax, (labels, panel) in zip(axes, panels, strict=False):
-        ticks = [level for level in levels if level in set(panel[x])]
-        for line, part in groups(panel, series):
-            if caption(line) in names:
-                place = names.index(caption(line))
-                nudge = 0.3 * ((place + 0.5) / len(names) - 0.5)
-                at = part[x] if is_scale else [ticks.index(each) + nudge for each in part[x]]
-                handles[caption(line)] = _draw(ax, np.array(at, float), part, place)
-        spread = panel["value"].min() > 0 and panel["value"].max() > 30 * panel["value"].min()
-        is_rate = (
-            figures.shown.summaries[metric].kind in ("rmse", "sd") and panel["value"].min() > 0
+    def _repr_html_(self) -> str:
+        return "".join(
+            f'<img alt="{html.escape(plot.get_suptitle())}" src="{embedded(plot)}">'
+            for plot in self.values()
         )
-        ax.set(title=caption(labels), xlabel=x, xscale="log" if is_log else "linear")
-        if (is_log and is_rate) or (spread and panel["value"].max() > 1):
-            _log_y(ax)
-        if is_log and is_rate:
-            _show_slopes(ax)
-        ax.set_xticks(ticks if is_scale else range(len(ticks)), list(map(str, ticks)))
-        ax.set_xticks([], minor=True)
-    left_out = len(panels) > count or len(names) == MAX_LINES
-    remark = "bars are 95% Monte Carlo intervals" + "; the tables have more" * left_out
-    figure.suptitle(f"{figures.title_of(metric)}\n({remark})", fontsize=10)
-    if series:
-        columns = 5 if max(map(len, handles), default=0) < 12 else 2
-        figure.legend(handles.values(), handles, loc="outside lower center", ncols=columns)
-    return figure
 
 
-def _draw(ax: Any, at: np.ndarray, part: pd.DataFrame, place: int) -> Any:
-    order = np.argsort(at)
-    value, error = part["value"].to_numpy()[order], 1.96 * part["mcse"].fillna(0).to_numpy()[order]
-    marker = "osD^v"[place % 5]
-    return ax.errorbar(at[order], value, error, color=f"C{place}", marker=marker, ms=3.5, lw=1)
+class _Rivals(NamedTuple):
+    reference: str
+    others: list[str]
+    are_hidden: bool  # in the plot of their own figures
 
 
-def _log_y(ax: Any) -> None:
-    ax.set_yscale("log")
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter("")
+def plots_of(results: Results, figures: Summarised) -> Plots:
+    """`figures` are those of `results`."""
+    shown, plots = figures.shown, Plots()
+    wanted = shown.figure.summaries or list(shown.summaries)
+    with styled(), np.errstate(all="ignore"):
+        frames = {each["metric"]: part for each, part in groups(_drawable(figures), ["metric"])}
+        for metric in (name for name in wanted if name in frames):
+            plots |= _plots_of_summary(results, figures, metric, frames[metric])
+        for of, truth in wanted_distributions(shown).items():
+            if plot := plot_distribution(results, shown, of, truth):
+                plots[f"{plain_name(of)}-distribution"] = plot
+    return plots
 
 
-def _show_slopes(ax: Any) -> None:
-    """On log axes, a line's least-squares slope is its rate of convergence."""
-    lines = [bars[0] for bars in ax.containers if len(bars[0].get_xdata()) > 1]
-    slopes = [np.polyfit(x, y, 1)[0] for x, y in (np.log(line.get_xydata().T) for line in lines)]
-    ax.legend(lines, [f"slope {slope:.2f}" for slope in slopes], loc="lower left", fontsize=8)
+def _drawable(figures: Summarised) -> pd.DataFrame:
+    frame = figures.in_panels()
+    frame["mcse"] = frame["mcse"].where(np.isfinite(frame["mcse"]))
+    return frame[np.isfinite(frame["value"])]
+
+
+def _plots_of_summary(
+    results: Results, figures: Summarised, metric: str, frame: pd.DataFrame
+) -> dict[str, Plot]:
+    shown, methods = figures.shown, results.manifest.methods
+    summary, own = shown.summaries[metric], {metric: plot_intervals(figures, frame, methods)}
+    rivals = _rivals(figures, frame, summary)
+    if rivals is None:
+        return own
+    alone = shown.model_copy(update={"summaries": {metric: summary}})
+    paired = summarised(results, alone, rivals.reference)
+    part = _drawable(paired)
+    part = part[part["method"].isin(rivals.others)]
+    if part.empty:
+        return own
+    far = [m for m in frame["method"].unique() if m not in (rivals.reference, *rivals.others)]
+    remark = f"without {', '.join(far)}" if far else ""
+    differences = {f"{metric}-differences": plot_intervals(paired, part, methods, remark)}
+    return differences | own if rivals.are_hidden else own | differences
+
+
+def _rivals(figures: Summarised, frame: pd.DataFrame, summary: Summary) -> _Rivals | None:
+    """The methods that lie close, and the best of them. Their own intervals cannot rank them."""
+    if summary.subtracts or frame["method"].nunique() < 2:
+        return None
+    place = pd.Series(0, frame.index)
+    for number, (_, rows) in enumerate(groups(frame, figures.factors + figures.dims)):
+        place[rows.index] = number
+    wide = frame.assign(__place=place).pivot(index="__place", columns="method")
+    values, errors, targets = (wide[key].astype(float) for key in ("value", "mcse", TARGET))
+    methods = list(frame["method"].unique())
+    least = CLOSE_SHARE * (frame["value"].max() - frame["value"].min())
+
+    def gap(a: str, b: str) -> pd.Series:
+        return (values[a] - values[b]).abs().dropna()
+
+    def is_close(a: str, b: str) -> bool:
+        overlap = (1.96 * (errors[a] + errors[b])).fillna(0)[gap(a, b).index]
+        return bool(gap(a, b).any() and (gap(a, b) < np.maximum(overlap, least)).mean() > 0.5)
+
+    close = {a: [b for b in methods if is_close(a, b)] for a in methods}
+    badness = (values - targets).abs() if summary.best_is_nearest else values
+    sign = {None: 0, "highest": -1}.get(summary.best, 1)
+    reference = max(methods, key=lambda m: (len(close[m]), -sign * badness[m].mean()))
+    if (asked := figures.shown.figure.against) in methods:
+        reference = asked
+        close[asked] = close[asked] or [each for each in methods if each != asked]
+    if not close[reference]:
+        return None
+    are_hidden = any(gap(reference, each).median() < least for each in close[reference])
+    return _Rivals(reference, close[reference], are_hidden)

@@ -127,7 +127,14 @@ class Importer:
             sys.meta_path.remove(self)
             sys.path[:] = path
 
-    def add_folder(self, folder: Path) -> None:
+    def load(self, named: Named, folder: Path) -> Any:
+        """What a spec in `folder` names."""
+        if named.where.endswith(".py"):  # so that the file can import its neighbours
+            self._add_folder(Path(named.where).parent)
+        self._add_folder(folder)
+        return named.load()
+
+    def _add_folder(self, folder: Path) -> None:
         if str(folder) not in self.snapshot.folders:
             self.snapshot.folders.append(str(folder))
         if str(folder) not in sys.path:

@@ -1,5 +1,6 @@
 """Values that depend on the cell, written as text that starts with an equals sign."""
 
+import ast
 import re
 from math import ceil, exp, floor, log, sqrt
 from typing import Any
@@ -34,7 +35,7 @@ def evaluate(
         if used is not None:
             used.update(re.findall(r"\w+", value))
         try:
-            return EvalWithCompoundTypes(names=names, functions=dict(FUNCTIONS)).eval(value[1:])
+            return _evaluator(names).eval(value[1:])
         except NameNotDefined as error:
             problem = f"{error.name!r} is no factor or parameter. {suggestion(error.name, names)}"
         except Exception as error:
@@ -42,6 +43,18 @@ def evaluate(
         raise InputError(f"{place(table, keys, source)}: in {value!r}, {problem}")
 
     return walk(table, ())
+
+
+def value_of(part: ast.AST, names: dict[str, Any]) -> Any:
+    """Of a part of an expression. Raises `ValueError` for whatever is wrong with it."""
+    try:
+        return _evaluator(names).eval(ast.unparse(part), part)
+    except Exception as error:
+        raise ValueError(f"{type(error).__name__}: {error}. Correct the expression") from None
+
+
+def _evaluator(names: dict[str, Any]) -> EvalWithCompoundTypes:
+    return EvalWithCompoundTypes(names=names, functions=dict(FUNCTIONS))
 
 
 def cell_names(

@@ -30,7 +30,7 @@ def metadata_files(manifest: Manifest) -> dict[str, bytes]:
         }
     coordinates |= {k: (k, v) for k, v in ({METHODS: manifest.methods} | layout.labels).items()}
     for name, (dim, labels) in coordinates.items():
-        values = _coordinate(labels)
+        values = coordinate(labels)
         group.create_array(
             name,
             shape=values.shape,
@@ -63,7 +63,7 @@ def metadata_files(manifest: Manifest) -> dict[str, bytes]:
     return {key: data.to_bytes() for key, data in files.items()}
 
 
-def _coordinate(labels: list[Any]) -> Any:
+def coordinate(labels: list[Any]) -> Any:
     """Labels of mixed kinds become text. A missing one is NaN among numbers, and else empty."""
     kinds = {type(each) for each in labels}
     if kinds == {bool} or kinds <= {int, float, type(None)}:

@@ -128,6 +128,10 @@ class Store:
             return False
         return self.arrays.manifest.attributes() == self.manifest.attributes()
 
+    def runs(self, cell: int) -> list[bool]:
+        """By method, whether the last run asked for it there."""
+        return self.revision.runs(cell)
+
     def holds_any(self, cell: int, reps: range) -> bool:
         """False only if there is certainly nothing. It reads no file."""
         key = cell_key(self.manifest.cells[cell])

@@ -13,7 +13,18 @@ from mcsim.cluster.scheduler import start_scheduler
 
 @pytest.fixture
 def running(start, study):
-    driver = start("run", study, "--out", "s.zarr", "--reps", 4000, "--workers", 1, PAUSE=0.05)
+    driver = start(
+        "run",
+        study,
+        "--out",
+        "s.zarr",
+        "--reps",
+        4000,
+        "--workers",
+        1,
+        PAUSE=0.05,
+        SSH_CONNECTION="a 1 b 22",
+    )
     wait_for(lambda: done("s.zarr") > 40)
     return driver
 

@@ -1,65 +1,174 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import frame
-from scipy import stats
+from scipy import optimize, stats
 
 import mcsim
+from mcsim.report.kinds import KINDS
 from mcsim.report.moments import Moments
 
 GAMMA = stats.gamma(4)
+STUDIES = pd.RangeIndex(500, name="study")
 
 
-def gamma_draws(rng):
-    return rng.gamma(4, size=500), rng.normal(size=500), rng.random(500)
+def gamma_draws(rng, shift):
+    return shift + rng.gamma(4, size=500), rng.normal(size=500), rng.random(500)
 
 
 def first(data):
     x, _, p = data
-    return {"x": x, "p": p, "low": x - 2, "high": x + 2}
+    results = {"x": x, "p": p, "low": x - 2, "high": x + 2, "se": x**0.5 * 1.1}
+    return {name: pd.Series(each, STUDIES) for name, each in results.items()}
 
 
 def second(data):
     x, noise, p = data
-    return {"x": 2 * x + noise, "p": p / 2, "low": x - 1, "high": x + 1}
+    results = {"x": 2 * x + noise, "p": p / 2, "low": x - 1, "high": x + 1, "se": x}
+    return {name: pd.Series(each, STUDIES) for name, each in results.items()}
 
 
-SUMMARIES = {
+def share_within(low, high):
+    return GAMMA.cdf(high) - GAMMA.cdf(low)
+
+
+def power_of_second(level):
+    def tail(critical, shift):
+        return GAMMA.expect(lambda x: stats.norm.sf(critical - 2 * (x + shift)))
+
+    return tail(optimize.brentq(lambda c: tail(c, 0) - level, 0, 40, xtol=1e-5), 3)
+
+
+INTERVAL, NULL = {"lower": "low", "upper": "high"}, {"null": {"shift": 0}}
+SUMMARIES = {  # their keys, and their true values for the first method
     "mean": ({"of": "x"}, 4),
     "bias": ({"of": "x", "truth": 3}, 1),
+    "median_bias": ({"of": "x", "truth": 3}, GAMMA.median() - 3),
+    "mse": ({"of": "x", "truth": 3}, 5),
     "rmse": ({"of": "x", "truth": "= 1 + 2"}, 5**0.5),
     "sd": ({"of": "x"}, 2),
     "quantile": ({"of": "x", "q": 0.8}, GAMMA.ppf(0.8)),
-    "coverage": ({"lower": "low", "upper": "high", "truth": 4}, GAMMA.cdf(6) - GAMMA.cdf(2)),
+    "model_se": ({"se": "se"}, 2.2),
+    "model_se_error": ({"of": "x", "se": "se"}, 10),
+    "coverage": (INTERVAL | {"truth": 4}, share_within(2, 6)),
+    # So lopsided that the binomial error would be a third too large.
+    "bias_eliminated_coverage": (
+        {"of": "x", "lower": "= x - 50", "upper": "x"},
+        GAMMA.sf(4),
+    ),
     "rejection": ({"of": "p", "level": 0.1}, 0.1),
+    "size_adjusted_power": (NULL | {"of": "x", "level": 0.1}, GAMMA.sf(GAMMA.isf(0.1) - 3)),
     "ratio": ({"of": "x", "against": "b"}, 0.5),
     "skill": ({"of": "x", "against": "b"}, 0.5),
+    "rmse_ratio": ({"of": "x", "truth": 3, "against": "b"}, (5 / 42) ** 0.5),
+    "relative_precision": ({"of": "x", "against": "b"}, 100 * (17 / 4 - 1)),
     "difference": ({"of": "x", "against": "b"}, -4),
+    "function": ({"of": "x", "function": lambda x: np.log(x.mean())}, np.log(4)),
 }
+
+
+def assert_covered(rows, truths):
+    for metric, truth in truths.items():
+        own = rows[rows["metric"] == metric]
+        assert len(own) == 500
+        assert 0.92 < (np.abs(own["value"] - truth) < 1.96 * own["mcse"]).mean() < 0.98, metric
 
 
 def test_every_kind_of_standard_error_has_the_right_coverage(run):
     """Each of a result's 500 entries is an independent study of 1,000 replications."""
+    assert SUMMARIES.keys() == KINDS.keys()
+    methods, grid = {"a": first, "b": second}, {"shift": [0, 3]}
+    both = run(mcsim.Experiment(simulate=gamma_draws, methods=methods, grid=grid))
     summaries = {kind: keys | {"kind": kind} for kind, (keys, _) in SUMMARIES.items()}
+    truths = {kind: truth for kind, (_, truth) in SUMMARIES.items()}
+    power, function = ({k: summaries.pop(k)} for k in ("size_adjusted_power", "function"))
+    results = both.sel(shift=0)
+    assert_covered(
+        mcsim.summarise(results, summaries).query("method == 'a'"),
+        {k: truths[k] for k in summaries},
+    )
 
-    def labelled(method):
-        entries = pd.RangeIndex(500, name="study")
-        return lambda data: {name: pd.Series(each, entries) for name, each in method(data).items()}
+    function["jackknife"] = {"function": lambda x: np.log(x.mean(axis=0)), "error": "jackknife"}
+    function["function"] = function["jackknife"] | {"error": "bootstrap"}
+    found = mcsim.summarise(results.sel(methods="a").isel(replication=slice(300)), function)
+    assert_covered(found, dict.fromkeys(function, truths["function"]))
 
-    methods = {"a": labelled(first), "b": labelled(second)}
-    run(mcsim.Experiment(simulate=gamma_draws, methods=methods, summaries=summaries), "s.zarr")
-    found = mcsim.summarise("s.zarr").query("method == 'a'")
-    for kind, (_, truth) in SUMMARIES.items():
-        rows = found[found["metric"] == kind]
-        covered = np.abs(rows["value"] - truth) < 1.96 * rows["mcse"]
-        assert len(rows) == 500
-        assert 0.92 < covered.mean() < 0.98, kind
-    found = mcsim.summarise("s.zarr", against="b")
-    narrower = SUMMARIES["coverage"][1] - GAMMA.cdf(5) + GAMMA.cdf(3)
-    paired = {"mean": -4, "bias": -4, "rmse": 5**0.5 - 42**0.5, "rejection": -0.1}
-    for kind, truth in (paired | {"coverage": narrower}).items():
-        rows = found[found["metric"] == kind]
-        assert 0.92 < (np.abs(rows["value"] - truth) < 1.96 * rows["mcse"]).mean() < 0.98, kind
+    power["paired"] = power["size_adjusted_power"] | {"against": "b"}
+    adjusted = truths["size_adjusted_power"]
+    found = mcsim.summarise(both, power).query("method == 'a' and shift == 3")
+    assert_covered(
+        found, {"size_adjusted_power": adjusted, "paired": adjusted - power_of_second(0.1)}
+    )
+
+    paired = {"mean": -4, "bias": -4, "mse": 5 - 42, "rmse": 5**0.5 - 42**0.5, "rejection": -0.1}
+    paired |= {"coverage": share_within(2, 6) - share_within(3, 5), "model_se": 2.2 - 20**0.5}
+    paired |= {"model_se_error": 10 - 100 * ((20 / 17) ** 0.5 - 1)}
+    assert_covered(mcsim.summarise(results, {k: summaries[k] for k in paired}, against="b"), paired)
+    own = {"sd": summaries["sd"], "quantile": summaries["quantile"] | {"of": "se"}}
+    found = mcsim.summarise(results, {k: each | {"against": "b"} for k, each in own.items()})
+    assert_covered(
+        found, {"sd": 2 - 17**0.5, "quantile": 1.1 * GAMMA.ppf(0.8) ** 0.5 - GAMMA.ppf(0.8)}
+    )
+
+
+def mean_study(**keys):
+    def analyse(x):
+        t = x.mean() / stats.sem(x)
+        return {"t": t, "p": stats.norm.sf(t), "signs": (x > 0).sum()}
+
+    keys = {"grid": {"n": [5, 9], "mu": [0, 0.5]}, "reps": 200} | keys
+    return mcsim.Experiment(
+        simulate=lambda rng, n, mu=0: rng.normal(mu, 1, n), analyse=analyse, **keys
+    )
+
+
+def test_size_adjusted_power_takes_its_critical_value_from_the_null_cell(run):
+    results = run(mean_study()).squeeze("methods")
+    power = {"kind": "size_adjusted_power", "null": {"mu": 0}, "level": [0.05, 0.1]}
+    summaries = {"t": power, "p": power | {"tail": "lower"}, "signs": power}
+    found = mcsim.summarise(results, summaries).set_index(["metric", "n", "mu", "level"])["value"]
+    for n, level in itertools.product([5, 9], [0.05, 0.1]):
+        null, other = results["t"].sel(n=n).values
+        expected = (other > np.sort(null)[-1 - int(200 * level)]).mean()
+        assert found["t", n, 0.5, level] == found["p", n, 0.5, level] == pytest.approx(expected)
+        assert found["t", n, 0, level] == level
+    null, other = (
+        np.bincount(x.astype(int))[::-1].cumsum() / 200 for x in results["signs"].sel(n=5).values
+    )
+    assert found["signs", 5, 0.5, 0.1] == pytest.approx(np.interp(0.1, null, other))
+    with pytest.warns(UserWarning, match='tail = "lower"'):
+        mcsim.summarise(results, {"p": power})
+    with pytest.raises(mcsim.InputError, match=r"summaries.t.null.mu: there is no level 1"):
+        mcsim.summarise(results, {"t": power | {"null": {"mu": 1}}})
+    with pytest.raises(mcsim.InputError, match=r"precision.summary"):
+        mean_study(summaries={"t": power}, precision={"summary": "t", "mcse": 0.1})
+
+
+def test_a_listed_null_cell_need_not_have_every_factor(run):
+    cells = [{"n": 5, "case": "null"}, *({"n": n, "case": "other", "mu": 1} for n in (5, 6))]
+    power = {"t": {"kind": "size_adjusted_power", "null": {"case": "null"}}}
+    with pytest.warns(UserWarning, match="no null cell n=6"):
+        found = mcsim.summarise(run(mean_study(grid={}, cells=cells, summaries=power, reps=20)))
+    assert found["n"].tolist() == [5, 5]
+    assert found["value"][1] > 0.3
+
+
+def test_lists_of_quantiles_and_levels_become_dimensions(run):
+    results = run(mean_study(grid={"n": [5], "q": [1]}, parameters={"mu": "= q - 1"}))
+    summaries = {"t": {"kind": "quantile", "q": [0.1, 0.9]}}
+    summaries["p"] = {"kind": "rejection", "level": np.array([0.01, 0.2])}
+    found = mcsim.summarise(results, summaries)
+    rates = [(results["p"] <= level).mean() for level in (0.01, 0.2)]
+    np.testing.assert_allclose(found["value"], [*np.quantile(results["t"], [0.1, 0.9]), *rates])
+    assert found[["q", "q_", "level"]].fillna(0).values.tolist() == [
+        [1, 0.1, 0],
+        [1, 0.9, 0],
+        [1, 0, 0.01],
+        [1, 0, 0.2],
+    ]
+    assert "level" not in mcsim.summarise(results, {"p": {"kind": "rejection", "level": 0.2}})
 
 
 def test_a_truth_goes_by_label_where_methods_differ_in_order(run):
@@ -108,8 +217,8 @@ def test_a_bad_summary_is_not_stored(run, cli, study):
 
 def test_slabs_give_what_the_whole_array_does(run, study, monkeypatch):
     values = run(study, "s.zarr")["ends"].sel(n=5, methods="mean").values
-    monkeypatch.setattr("mcsim.report.summaries.SLAB_BYTES", 350)
-    monkeypatch.setattr("mcsim.report.summaries.QUANTILE_BYTES", 1)
+    monkeypatch.setattr("mcsim.report.slabs.SLAB_BYTES", 350)
+    monkeypatch.setattr("mcsim.report.slabs.HELD_BYTES", 1)
     kinds = {"ends": {}, "s": {"kind": "sd", "of": "ends"}}
     kinds["q"] = {"kind": "quantile", "of": "ends", "q": 0.3}
     found = mcsim.summarise("s.zarr", kinds).query("n == 5")
