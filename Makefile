@@ -6,8 +6,10 @@ PAPER := paper-main paper-correlated paper-as-printed
 THEOREMS := theorem-rates theorem-selection theorem-limits
 AGAINST_paper-main := ALQR
 AGAINST_paper-correlated := ALQR QR
+AGAINST_expected-loss := ALQR
+DIFFERENCES = $(foreach method,$(AGAINST_$@),$(MCSIM) tables $@.zarr --against $(method) --format markdown > results/$@/against-$(method).md &&) true
 
-.PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) paper-hypotheses stock-returns dickey-fuller
+.PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) expected-loss paper-hypotheses stock-returns dickey-fuller
 .NOTPARALLEL:
 
 install: .venv/installed
@@ -35,34 +37,36 @@ benchmark: install
 	@$(BIN)/python -m benchmarks $(PARTS)
 
 # Rebuilds results/. Stores that are here already are reused: delete *.zarr to start afresh.
-reproduce: $(PAPER) $(THEOREMS) paper-hypotheses stock-returns dickey-fuller
+reproduce: $(PAPER) $(THEOREMS) expected-loss paper-hypotheses stock-returns dickey-fuller
 
 $(PAPER): install
 	$(MCSIM) run $@
-	mkdir -p results/$@
+	$(MCSIM) report $@.zarr $(if $(filter paper-main,$@),--figures results/$@)
 	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
 	$(MCSIM) tables $@.zarr --format csv > results/$@/tables.csv
 	$(MCSIM) compare $@.zarr --format markdown > results/$@/comparison.md
 	$(MCSIM) compare $@.zarr --format csv > results/$@/comparison.csv
-	$(foreach method,$(AGAINST_$@),$(MCSIM) tables $@.zarr --against $(method) --format markdown > results/$@/against-$(method).md &&) true
+	$(DIFFERENCES)
 
-$(THEOREMS): install
+$(THEOREMS) expected-loss: install
 	$(MCSIM) run $@
 	$(MCSIM) report $@.zarr --figures results/$@
 	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
+	$(DIFFERENCES)
 
 dickey-fuller: install
 	$(MCSIM) run $@
+	$(MCSIM) report $@.zarr --figures results/$@
 	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
 	$(MCSIM) compare $@.zarr --format markdown > results/$@/comparison.md
 	$(MCSIM) compare $@.zarr --format csv > results/$@/comparison.csv
 
 paper-hypotheses: install
-	$(BIN)/python results/$@/judge.py > results/$@/verdicts.md
+	$(BIN)/python experiments/hypotheses.py > results/$@/verdicts.md
 
 stock-returns: install
 ifdef WORKBOOK
-	$(BIN)/python results/$@/rebuild.py "$(WORKBOOK)"
+	$(BIN)/python experiments/stock_returns.py "$(WORKBOOK)"
 else
 	@echo "results/$@ is left as it is. To rebuild it, add WORKBOOK=PredictorData2019.xlsx"
 endif

@@ -28,7 +28,12 @@ def examples(text):
 
 @pytest.mark.parametrize(
     ("page", "start"),
-    [("docs/tutorial.md", ""), ("docs/estimators.md", ""), ("README.md", "## Your own data")],
+    [
+        ("docs/tutorial.md", ""),
+        ("docs/summaries.md", ""),
+        ("docs/estimators.md", ""),
+        ("README.md", "## Your own data"),
+    ],
 )
 def test_the_examples_run(page, start):
     text, ran = (ROOT / page).read_text("utf-8"), 0

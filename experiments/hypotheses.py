@@ -4,12 +4,12 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+import other_settings as settings
 import pandas as pd
-import settings
 
 import mcsim
 
-PUBLISHED = Path(__file__).parents[2] / "experiments/published_simulation.csv"
+PUBLISHED = Path(__file__).with_name("published_simulation.csv")
 SEARCH, TEST = {"seed": 1, "reps": 150}, {"seed": 2, "reps": 500}
 FAMILY = ["estimator", "metric", "tables"]
 SETTING = ["method", "rule", "units"]

@@ -1,4 +1,4 @@
-"""The paper's application beside its printed figures: rebuild.py WORKBOOK"""
+"""The paper's application beside its printed figures: stock_returns.py WORKBOOK"""
 
 import subprocess
 import sys
@@ -15,14 +15,14 @@ from mcsim.forecast.methods import Estimator
 from mcsim.forecast.windows import Evaluation
 from mcsim.quantile.tuning import check_loss
 
-HERE = Path(__file__).parent
+OUT = Path(__file__).parents[1] / "results/stock-returns"
 KEYS = ["forecasts", "criterion", "method", "tau", "metric"]
 KEPT_FIGURES = {"coefficients-ALQR-BIC", "correlations", "johansen"}  # none shows the data itself
 
 
 def save_output(name: str, *arguments: object) -> None:
     command = [sys.executable, "-m", "mcsim", *map(str, arguments), "--format", "markdown"]
-    with (HERE / name).open("w") as output:
+    with (OUT / name).open("w") as output:
         subprocess.run([*command, "--preset", "welch-goyal"], stdout=output, check=True)
 
 
@@ -83,21 +83,21 @@ def overview(cells: pd.DataFrame) -> str:
 
 def main(workbook: Path) -> None:
     save_output("forecasts-12.md", "forecast", workbook, "--forecasts", 12)
-    save_output("forecasts-24.md", "forecast", workbook, "--forecasts", 24, "--figures", HERE)
-    process = ["--out", HERE / "calibrated.toml", "--overwrite"]
-    save_output("calibration.md", "calibrate", workbook, *process, "--figures", HERE)
-    for figure in HERE.glob("*.png"):
+    save_output("forecasts-24.md", "forecast", workbook, "--forecasts", 24, "--figures", OUT)
+    process = ["--out", OUT / "calibrated.toml", "--overwrite"]
+    save_output("calibration.md", "calibrate", workbook, *process, "--figures", OUT)
+    for figure in OUT.glob("*.png"):
         if figure.stem not in KEPT_FIGURES:
             figure.unlink()
     reading, choice = Reading(start="1951-12", end="2019-12"), Choice(None, [], [])
     series = read_welch_goyal(workbook, reading, choice, False, print)
-    published = HERE.parents[1] / "experiments/published_stock_returns.csv"
+    published = Path(__file__).with_name("published_stock_returns.csv")
     printed = pd.read_csv(published, converters={"value": Decimal})
     printed = printed.rename(columns={"value": "published"})
     cells = pd.concat(ours(series, row) for _, row in printed.groupby(KEYS[:4])).sort_index()
     cells = cells.assign(**{f"{k}_verdict": verdicts(cells, k) for k in ("tuned", "variant")})
-    cells.to_csv(HERE / "comparison.csv", index=False, float_format="%.6g")
-    (HERE / "comparison.md").write_text(overview(cells), "utf-8")
+    cells.to_csv(OUT / "comparison.csv", index=False, float_format="%.6g")
+    (OUT / "comparison.md").write_text(overview(cells), "utf-8")
 
 
 if __name__ == "__main__":
