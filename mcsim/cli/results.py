@@ -28,6 +28,8 @@ def save_plots(plots: dict[str, Any], folder: Path, form: Image) -> None:
     stems: list[str] = []
     for name, plot in plots.items():
         stem = re.sub(r"[^\w-]", "_", name[-80:])
+        if name.endswith("-distribution"):  # which may be of an expression
+            stem = re.sub(r"_+", "_", stem).replace("_-", "-")
         while stem in stems:
             stem += "_"
         stems.append(stem)

@@ -18,7 +18,7 @@ from .series import Entry
 from .slabs import Results, slabs
 from .spec import Presentation
 from .summarised import Summarised
-from .tables import caption, groups
+from .tables import groups, short_caption
 
 MAX_REPS = 20_000  # more would not change a histogram
 _SOURCE = "__source"  # a column whose name no factor can have
@@ -107,7 +107,7 @@ def plot_distribution(results: Results, shown: Presentation, of: str, truth: Any
         ax.tick_params(labelbottom=True)
     fixed = [key for key in keys if key not in varying(frame, keys) and key != "method"]
     remarks = [
-        caption(next(groups(frame, fixed))[0]),
+        short_caption(next(groups(frame, fixed))[0]),
         "shares" if is_discrete else "densities, without the far tails",
         "the scales differ" if sharing != "all" else "",
         "not all is shown" if facets.is_cut else "",

@@ -46,7 +46,7 @@ class Plot(Figure):
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
-        save(self, image, "png")
+        save(self, image, "png", dpi=110)
         return image.getvalue()
 
 
@@ -57,11 +57,11 @@ def styled() -> Iterator[None]:
         yield
 
 
-def save(figure: Figure, target: str | IO[bytes], form: str) -> None:
+def save(figure: Figure, target: str | IO[bytes], form: str, dpi: int = 200) -> None:
     """Without a date, so that the same figure gives the same file."""
     with styled(), matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
         metadata = {"CreationDate": None} if form == "pdf" else {}
-        figure.savefig(target, format=form, dpi=110, metadata=metadata)
+        figure.savefig(target, format=form, dpi=dpi, metadata=metadata)
 
 
 def embedded(plot: Plot) -> str:

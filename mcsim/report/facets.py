@@ -8,7 +8,7 @@ import pandas as pd
 
 from .drawing import MAX_LINES, MAX_PANELS, Plot, fitted, height, inches
 from .spec import FigureLayout
-from .tables import Labels, caption, groups, nested
+from .tables import Labels, groups, nested, short_caption
 
 MAX_COLUMNS, MAX_COLOURS = 6, 6  # unless the spec says, or they are the methods
 LEAST_WIDTH = 5.8  # inches
@@ -49,7 +49,7 @@ class Facets:
         may_colour &= len(methods) == 1 or "method" in rows + columns  # or colours mean methods
         few = [key for key in free if may_colour and frame[key].nunique() <= MAX_COLOURS]
         self.colour = ["method"] if "method" in free else few[-1:]
-        names = [caption(labels) for labels, _ in groups(frame, self.colour)]
+        names = [short_caption(labels) for labels, _ in groups(frame, self.colour)]
         if self.colour == ["method"] and len(methods) <= MAX_LINES:
             names = methods
         self.places = {name: place for place, name in enumerate(names[:MAX_LINES])}
@@ -69,8 +69,8 @@ class Facets:
         for labels, part in groups(panel.frame, self.colour):
             if not self.colour and part["method"].nunique() == 1:
                 yield "", self._method_places[part["method"].iloc[0]], part
-            elif caption(labels) in self.places:
-                yield caption(labels), self.places[caption(labels)], part
+            elif short_caption(labels) in self.places:
+                yield short_caption(labels), self.places[short_caption(labels)], part
 
     def sharing(self, are_alike: Callable[[list[Panel]], bool]) -> Sharing:
         """The widest sharing of an axis that flattens no panel."""
@@ -166,12 +166,16 @@ def _grid(
     for row, (_, in_row) in enumerate(down):
         for column, (labels, in_column) in enumerate(across):
             if len(part := in_row[in_row.index.isin(in_column.index)]):
-                panels.append(Panel(row, column, "" if column in titled else caption(labels), part))
+                panels.append(
+                    Panel(row, column, "" if column in titled else short_caption(labels), part)
+                )
                 titled.add(column)
-    return panels, [caption(labels) for labels, _ in down] if rows else []
+    return panels, [short_caption(labels) for labels, _ in down] if rows else []
 
 
 def _wrapped(frame: pd.DataFrame, keys: list[str]) -> tuple[list[Panel], list[str]]:
     parts = _levels(frame, keys)[:MAX_PANELS]
     across = 2 if len(parts) == 4 else 3 if len(parts) <= 9 else 4
-    return [Panel(*divmod(i, across), caption(k), part) for i, (k, part) in enumerate(parts)], []
+    return [
+        Panel(*divmod(i, across), short_caption(k), part) for i, (k, part) in enumerate(parts)
+    ], []

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from .tables import Field, Span, Table
+from .tables import Field, Row, Span, Table
 
 LATEX_PAGE_ROWS = 48
 
@@ -101,7 +101,9 @@ def as_markdown(table: Table) -> str:
     rows.insert(1, [":--"] * stubs + ["--:"] * len(table.header))
     rows += [row + [""] * (width - len(row)) for row in _cells(table, _markdown, "**%s**", "*%s*")]
     lines = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([f"### {_markdown(table.title)}", "", *lines, "", _markdown(table.note)])
+    return "\n".join(
+        [f"### {_markdown(table.title)}", "", *lines, "", _markdown(table.note + table.on_bold)]
+    )
 
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {c: f"{{{c}}}" for c in "[]*"}
@@ -134,40 +136,62 @@ def _latex(text: str) -> str:
 
 def as_latex(table: Table) -> str:
     """Needs the booktabs package. A long table goes on in further floats."""
-    stubs, width = len(table.stub_names), len(table.stub_names) + len(table.header)
-    is_indented = stubs == 1 or any(row.kind == "section" for row in table.rows)
-    pages: list[list[str]] = [[]]
-    for row, cells in zip(
-        table.rows, _cells(table, _latex, r"\textbf{%s}", r"\emph{%s}"), strict=True
-    ):
-        if len(pages[-1]) >= LATEX_PAGE_ROWS and row.kind != "errors":
-            pages.append([])
-        line = (r"\quad " if is_indented else "") + " & ".join(cells)
-        if not row.fields:
-            line = (
-                rf"\multicolumn{{{width}}}{{{'c' if row.kind == 'panel' else 'l'}}}{{{cells[0]}}}"
-            )
-        starts_group = not row.fields or (stubs > 1 and row.stubs[0])
-        gap = r"\addlinespace " if starts_group and pages != [[]] else ""
-        pages[-1].append(rf"{gap}{line} \\")
     floats = []
-    for number, lines in enumerate(pages):
+    for number, rows in enumerate(_pages(table.rows)):
+        floats += [r"\addtocounter{table}{-1}"] if number else []
         floats += [
             r"\begin{table}[htbp]",
             r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
             rf"\caption{{{_latex(table.title)}{' (continued)' if number else ''}}}",
             r"\makebox[\linewidth]{%",  # a wide table reaches into both margins alike
-            rf"\begin{{tabular}}{{{'l' * stubs}{'r' * len(table.header)}}}",
+            rf"\begin{{tabular}}{{{'l' * len(table.stub_names)}{'r' * len(table.header)}}}",
             r"\toprule",
             *_latex_headings(table),
             r"\midrule",
-            *lines,
+            *_latex_lines(table._replace(rows=rows)),
             r"\bottomrule",
             r"\end{tabular}}",
-            rf"\par\smallskip {_latex(table.note)}",
+            rf"\par\smallskip {_latex(table.note + table.on_bold)}",
             r"\end{table}",
         ]
     return "\n".join(floats)
+
+
+def _pages(rows: list[Row]) -> list[list[Row]]:
+    """Each starts with the headings and labels that hold there."""
+    pages: list[list[Row]] = [[]]
+    headings: dict[str, Row] = {}
+    stubs: tuple[str, ...] = ()
+    for row in rows:
+        if row.kind == "figures":
+            shared = next((i for i, text in enumerate(row.stubs) if text), 0)
+            stubs = stubs[:shared] + row.stubs[shared:] if stubs else row.stubs
+        elif row.kind != "errors":
+            headings = {row.kind: row} if row.kind == "panel" else headings | {row.kind: row}
+            stubs = ()
+        if row.kind == "figures" and len(pages[-1]) >= LATEX_PAGE_ROWS:
+            while not pages[-1][-1].fields:
+                pages[-1].pop()
+            pages.append([*headings.values(), row._replace(stubs=stubs)])
+        else:
+            pages[-1].append(row)
+    return pages
+
+
+def _latex_lines(table: Table) -> Iterator[str]:
+    stubs, width = len(table.stub_names), len(table.stub_names) + len(table.header)
+    indent = r"\quad " if stubs == 1 or any(row.kind == "section" for row in table.rows) else ""
+    marked = _cells(table, _latex, r"\textbf{%s}", r"\emph{%s}")
+    for number, (row, cells) in enumerate(zip(table.rows, marked, strict=True)):
+        line = indent + " & ".join(cells)
+        if not row.fields:
+            line = (
+                rf"\multicolumn{{{width}}}{{{'c' if row.kind == 'panel' else 'l'}}}{{{cells[0]}}}"
+            )
+        starts_group = not row.fields or (
+            stubs > 1 and row.stubs[0] and table.rows[number - 1].fields
+        )
+        yield (r"\addlinespace " if starts_group and number else "") + line + r" \\"
 
 
 def _latex_headings(table: Table) -> Iterator[str]:
@@ -201,7 +225,8 @@ def as_html(table: Table) -> str:
             shown = f"<b>{text(field.text)}</b>" if field.is_best else text(field.text)
             out.append(f"<td>{shown} <small>{text(field.aside)}</small></td>")
         out.append("</tr>")
-    return f'<div class="mcsim">{"".join(out)}</table><p class="note">{text(table.note)}</p></div>'
+    note = text(table.note + table.on_bold)
+    return f'<div class="mcsim">{"".join(out)}</table><p class="note">{note}</p></div>'
 
 
 def table_style() -> str:

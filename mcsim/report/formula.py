@@ -69,6 +69,7 @@ class Scope(Protocol):
 
     known: dict[str, Any]  # the factors and parameters
     labels: Axes  # of all methods and cells
+    selected: list[str]  # the dimensions whose positions are no longer those of the run
 
     def array(self, name: str) -> Labelled: ...
 
@@ -97,6 +98,7 @@ class Formula:
             if isinstance(node, ast.Name):
                 node.id = odd.get(node.id, node.id)
         self.names = list(dict.fromkeys(_names_in(self.tree)))
+        self._has_slices = any(isinstance(node, ast.Slice) for node in ast.walk(self.tree))
 
     def unknown(self, names: Collection[str]) -> list[str]:
         return [name for name in self.names if name not in names and name not in _CONSTANTS]
@@ -104,7 +106,7 @@ class Formula:
     def value(self, scope: Scope, arrays: Collection[str]) -> Any:
         """A `Labelled`, unless it names none of the `arrays`."""
         with np.errstate(all="ignore"):
-            return _Evaluation(scope, arrays).of(self.tree)
+            return _Evaluation(scope, arrays, self._has_slices).of(self.tree)
 
 
 @functools.lru_cache(maxsize=256)
@@ -121,8 +123,8 @@ def _names_in(tree: ast.AST) -> Iterator[str]:
 
 
 class _Evaluation:
-    def __init__(self, scope: Scope, arrays: Collection[str]) -> None:
-        self.scope, self.arrays = scope, arrays
+    def __init__(self, scope: Scope, arrays: Collection[str], has_slices: bool) -> None:
+        self.scope, self.arrays, self.has_slices = scope, arrays, has_slices
 
     def of(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Constant):
@@ -157,7 +159,7 @@ class _Evaluation:
         return self._combined(function, list(map(self.of, nodes)))
 
     def _combined(self, function: Callable[..., Any], values: list[Any]) -> Labelled:
-        axes, arrays = self.scope.lined_up(values)
+        axes, arrays = self.scope.lined_up(_by_position(values) if self.has_slices else values)
         return Labelled(np.asarray(function(*arrays), float), axes)
 
     def _compared(self, node: ast.Compare) -> Labelled:
@@ -211,6 +213,11 @@ class _Evaluation:
             dims.sort(key=lambda dim: keys[0] not in self.scope.labels[dim])
         values, axes = whole.values, dict(whole.axes)
         for dim, key in zip(dims, keys, strict=False):
+            is_position = isinstance(key, slice) or (
+                isinstance(key, int) and key not in self.scope.labels[dim]
+            )
+            if is_position and dim in self.scope.selected:
+                raise ValueError(f"the dataset has a selection of {dim}. Pick entries by label")
             place = key if isinstance(key, slice) else self._place(dim, axes[dim], key)
             values = values[(slice(None),) * (1 + list(axes).index(dim)) + (place,)]
             if isinstance(key, slice):
@@ -243,6 +250,21 @@ class _Evaluation:
 
 
 _WHAT_THERE_IS = f"Use Python's operators and {', '.join(_OF_EACH_ENTRY | _OF_ALL_ENTRIES)}"
+
+
+def _by_position(values: list[Any]) -> list[Any]:
+    """Slices of one length pair up as in numpy, so that b[1:] - b[:-1] gives the steps."""
+    first = next((each for each in values if isinstance(each, Labelled)), None)
+
+    def is_shifted(other: Any) -> bool:
+        if not (first and isinstance(other, Labelled)):
+            return False
+        sets = [list(map(set, each.axes.values())) for each in (first, other)]
+        return other.values.shape[1:] == first.values.shape[1:] and sets[0] != sets[1]
+
+    return [
+        each._replace(axes=first.axes) if first and is_shifted(each) else each for each in values
+    ]
 
 
 def compared(comparison: Callable[..., Any], left: Any, right: Any) -> np.ndarray:

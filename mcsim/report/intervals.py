@@ -1,5 +1,6 @@
 """The plot of one summary: its figures with their 95% Monte Carlo intervals."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -13,25 +14,27 @@ from .facets import Facets, Panel, varying
 from .positions import Positions, is_scale
 from .spec import Summary
 from .summarised import TARGET, Summarised
-from .tables import caption, groups
+from .tables import groups, short_caption
 
 _SPREADS = ("rmse", "mse", "sd", "model_se")  # on logarithmic axes, their slope is a rate
+_FEW_CELLS = 16  # so many listed ones get a line each in one panel
 _UNLIKE = 15  # panels whose figures differ this much in size get scales of their own
 
 
 def plot_intervals(
     figures: Summarised, frame: pd.DataFrame, methods: list[str], remark: str = ""
 ) -> Plot:
-    """Of the rows of `figures.in_panels()` that belong to one summary."""
+    """Of those rows of `figures.in_panels()` that belong to one summary. Some must be finite."""
+    every, frame = frame, frame[np.isfinite(frame["value"])]
     metric, layout = frame["metric"].iloc[0], figures.shown.figure
     summary, keys = figures.shown.summaries[metric], [*figures.factors, *figures.dims, "method"]
     if summary.kind == "skill" and frame["value"].min() > 2 * np.ptp(frame["value"]):
         frame = frame.assign(**{TARGET: np.nan})  # that all beat the benchmark needs no line
-    x = _x_keys(figures, frame)
+    x = _x_keys(figures, every)
     facets = Facets(frame, [k for k in keys if k not in x], layout, methods, x != ["method"])
-    positions = Positions(frame, x, layout.log, facets.panel_width)
+    positions = Positions(every, x, layout.log, facets.panel_width)
     is_rate = bool(layout.log) and positions.is_log and summary.kind in _SPREADS
-    is_log = _suits_log(frame, summary, is_rate)
+    is_log = suits_log(frame, summary, is_rate)
     sharing = facets.sharing(lambda panels: is_log or _are_alike(panels))
     names = list(dict.fromkeys(name for p in facets.panels for name, _, _ in facets.series(p)))
     if positions.runs_down:
@@ -66,17 +69,23 @@ def plot_intervals(
         _fixed_labels(frame, [key for key in keys if key not in x]),
         "95% Monte Carlo intervals",
         remark,
+        _counts(frame["reps"]),
+        "figures that are missing or infinite are left out" if len(frame) < len(every) else "",
         "the scales differ" if sharing != "all" else "",
         "the tables have more" if facets.is_cut or positions.is_cut else "",
     ]
     return sheet.finish(figures.title_of(metric), remarks, legend | targets)
 
 
+def _counts(reps: pd.Series) -> str:
+    return f"{reps.min():,} to {reps.max():,} replications" if reps.nunique() > 1 else ""
+
+
 def _fixed_labels(frame: pd.DataFrame, keys: list[str]) -> str:
     fixed = [key for key in keys if key not in varying(frame, keys)]
     labels = next(groups(frame, fixed))[0]
     method = labels.pop("method", "analyse")  # the name of one that the user has not named
-    return caption(labels if method == "analyse" else labels | {"method": f"method {method}"})
+    return short_caption(labels if method == "analyse" else labels | {"method": f"method {method}"})
 
 
 def _x_keys(figures: Summarised, frame: pd.DataFrame) -> list[str]:
@@ -92,17 +101,21 @@ def _x_keys(figures: Summarised, frame: pd.DataFrame) -> list[str]:
     scales = [key for key in scales if figures.is_crossed(key)]
     if long or scales:
         return [max(reversed(long or scales), key=lambda key: (key == "tau", counts[key]))]
+    factors = varying(frame, [key for key in figures.factors if key not in taken])
+    cells = len(list(groups(frame, factors)))
+    is_listed = cells < math.prod(frame[key].nunique(dropna=False) for key in factors)
     own = replace(figures, frame=frame, dims=[dim for dim in figures.dims if dim in counts])
-    if (across := own.across(taken)) in counts:
+    if (across := own.across(taken)) in counts and not (is_listed and cells <= _FEW_CELLS):
         return [across]
-    return varying(frame, [key for key in figures.factors if key not in taken]) or ["method"]
+    return factors or ["method"]
 
 
-def _suits_log(frame: pd.DataFrame, summary: Summary, is_rate: bool) -> bool:
+def suits_log(frame: pd.DataFrame, summary: Summary, is_rate: bool = False) -> bool:
     low, high = frame["value"].min(), frame["value"].max()
     if low <= 0 or (frame[TARGET] <= 0).any():
         return False
-    return is_rate or (high > 30 * low and (high > 1 or summary.kind in _SPREADS))
+    is_share = high <= 1 and summary.kind not in _SPREADS and (high > 0.5 or frame[TARGET].any())
+    return is_rate or (high > 30 * low and not is_share)
 
 
 def _are_alike(panels: list[Panel]) -> bool:

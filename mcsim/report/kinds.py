@@ -73,7 +73,7 @@ def _rejects(x: Operands) -> Terms:
 _MEAN, _ROOT = Moments.mean, Moments.difference_of_roots
 
 KINDS = {
-    "mean": Kind(set(), {"of"}, _value, _MEAN),
+    "mean": Kind(set(), {"of", "against"}, _value, _MEAN),
     "difference": Kind({"against"}, {"of"}, _value, _MEAN),
     "bias": Kind({"truth"}, {"of", "against"}, _error, _MEAN, target=0),
     "median_bias": Kind({"truth"}, {"of", "against"}, _error, whole=statistics.median, target=0),

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..labelled import Axes, Labelled, category_of
 from ..specs.expressions import cell_names, evaluate, is_expression
 from ..store.manifest import Manifest
+from ..study.grid import cell_name
 from ..study.results import FAILED, NOT_RUN, Block
 from .formula import Absent, parsed
 from .lineup import Lineup
@@ -61,7 +62,14 @@ class Cell:
                 return evaluate({operand.key: operand.given}, self.known)[operand.key]
             if not is_expression(operand.given):
                 return scope.array(operand.given)
-            value = parsed(operand.given).value(scope, operand.arrays(self.known, self.manifest))
+            formula, arrays = parsed(operand.given), operand.arrays(self.known, self.manifest)
+            for name in formula.unknown([*self.known, *arrays]):
+                where = cell_name(self.manifest.cells[self.number])
+                raise ValueError(
+                    f"{name!r} has no value in the cell {where}"
+                    ". Give it one for such cells under [parameters]"
+                )
+            value = formula.value(scope, arrays)
         if isinstance(value, Labelled) and self.results_of(operand):
             is_out = np.isin(block.status[:, operand.method], (NOT_RUN, FAILED))
             return Labelled(np.where(is_out, np.nan, value.values.T).T, value.axes)
@@ -96,6 +104,8 @@ class Cell:
                     f"the methods label {result!r} differently, so a list is ambiguous. Give "
                     "the values by label, as in { const = 0, slope = 1 }"
                 )
+        if isinstance(constant, list) and axes:
+            constant = self._by_label_if_selected(constant, *list(axes.items())[-1])
         try:
             values = constant
             if isinstance(constant, dict):
@@ -103,16 +113,31 @@ class Cell:
                 values = [by_label[str(label)] for label in list(axes.values())[-1]]
             return np.broadcast_to(np.array(values, float), tuple(map(len, axes.values())))
         except (TypeError, ValueError, LookupError):
+            problem = (
+                f"results with the labels {axes!r:.150}. Give a number, one for each entry, or "
+                "the name of a result"
+            )
+            if not axes:
+                problem = "a single number. Pick one of its entries, as in beta[1] or beta['x']"
+            raise ValueError(f"{constant!r:.60} does not fit {problem}") from None
+
+    def _by_label_if_selected(self, values: list[Any], dim: str, labels: list[Any]) -> Any:
+        """A list that is as long as the run's labels goes with those."""
+        every = self.layout.selected_from.get(dim, labels)
+        if labels != [label for label in every if label in labels]:
             raise ValueError(
-                f"{constant!r:.60} does not fit results with the labels {axes!r:.150}. "
-                "Give a number, one for each entry, or the name of a result"
-            ) from None
+                f"the dataset has {dim} in another order than its run, so a list is ambiguous. "
+                "Give the values by label, as in { const = 0, slope = 1 }"
+            )
+        is_for_all = len(labels) < len(every) == len(values) and np.ndim(values) == 1
+        return dict(zip(every, values, strict=True)) if is_for_all else values
 
 
 class _Scope:
     def __init__(self, cell: Cell, operand: Operand, block: Block) -> None:
         self.cell, self.operand, self.block = cell, operand, block
         self.known, self.labels = cell.known, cell.layout.labels
+        self.selected = list(cell.layout.selected_from)
         self.shapes = cell.layout.shapes[cell.number][operand.method]
 
     def array(self, name: str) -> Labelled:

@@ -8,13 +8,14 @@ import pandas as pd
 
 from .distributions import plain_name, plot_distribution, wanted_distributions
 from .drawing import Plot, embedded, styled
-from .intervals import plot_intervals
+from .intervals import plot_intervals, suits_log
 from .slabs import Results
 from .spec import Summary
 from .summarised import TARGET, Summarised, summarised
 from .tables import groups
 
 CLOSE_SHARE = 0.03  # of a plot's range. Lines that are nearer than this look like one
+FAR = 30  # a method whose differences are so many times another's would flatten those
 
 
 class Plots(dict[str, Plot]):
@@ -48,9 +49,10 @@ def plots_of(results: Results, figures: Summarised) -> Plots:
 
 
 def _drawable(figures: Summarised) -> pd.DataFrame:
+    """The rows of the summaries that have a finite figure."""
     frame = figures.in_panels()
     frame["mcse"] = frame["mcse"].where(np.isfinite(frame["mcse"]))
-    return frame[np.isfinite(frame["value"])]
+    return frame[np.isfinite(frame["value"]).groupby(frame["metric"]).transform("any").astype(bool)]
 
 
 def _plots_of_summary(
@@ -58,14 +60,14 @@ def _plots_of_summary(
 ) -> dict[str, Plot]:
     shown, methods = figures.shown, results.manifest.methods
     summary, own = shown.summaries[metric], {metric: plot_intervals(figures, frame, methods)}
-    rivals = _rivals(figures, frame, summary)
+    rivals = _rivals(figures, frame[np.isfinite(frame["value"])], summary)
     if rivals is None:
         return own
     alone = shown.model_copy(update={"summaries": {metric: summary}})
     paired = summarised(results, alone, rivals.reference)
     part = _drawable(paired)
     part = part[part["method"].isin(rivals.others)]
-    if part.empty:
+    if not np.isfinite(part["value"]).any():
         return own
     far = [m for m in frame["method"].unique() if m not in (rivals.reference, *rivals.others)]
     remark = f"without {', '.join(far)}" if far else ""
@@ -83,22 +85,26 @@ def _rivals(figures: Summarised, frame: pd.DataFrame, summary: Summary) -> _Riva
     wide = frame.assign(__place=place).pivot(index="__place", columns="method")
     values, errors, targets = (wide[key].astype(float) for key in ("value", "mcse", TARGET))
     methods = list(frame["method"].unique())
-    least = CLOSE_SHARE * (frame["value"].max() - frame["value"].min())
+    badness = (values - targets).abs() if summary.best_is_nearest else values
+    if suits_log(frame, summary):
+        values, errors = np.log(values), errors / values
+    least = CLOSE_SHARE * (values.max(axis=None) - values.min(axis=None))
 
     def gap(a: str, b: str) -> pd.Series:
         return (values[a] - values[b]).abs().dropna()
 
     def is_close(a: str, b: str) -> bool:
         overlap = (1.96 * (errors[a] + errors[b])).fillna(0)[gap(a, b).index]
-        return bool(gap(a, b).any() and (gap(a, b) < np.maximum(overlap, least)).mean() > 0.5)
+        differs = gap(a, b).max() > 1e-9 * values[a].abs().max()  # by more than rounding
+        return bool(differs and (gap(a, b) < np.maximum(overlap, least)).mean() > 2 / 3)
 
     close = {a: [b for b in methods if is_close(a, b)] for a in methods}
-    badness = (values - targets).abs() if summary.best_is_nearest else values
     sign = {None: 0, "highest": -1}.get(summary.best, 1)
     reference = max(methods, key=lambda m: (len(close[m]), -sign * badness[m].mean()))
-    if (asked := figures.shown.figure.against) in methods:
+    if (asked := figures.shown.figure.against or "") in methods:
         reference = asked
-        close[asked] = close[asked] or [each for each in methods if each != asked]
+        gaps = {each: gap(asked, each).max() for each in methods if gap(asked, each).any()}
+        close[asked] = [each for each in gaps if gaps[each] < FAR * min(gaps.values())]
     if not close[reference]:
         return None
     are_hidden = any(gap(reference, each).median() < least for each in close[reference])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .drawing import TICK_POINTS, fitted, height, inches
 from .lineup import is_unnamed
-from .tables import caption, groups
+from .tables import groups, short_caption
 
 MAX_CATEGORIES = 60
 _EVENLY_SPACED = ("tau", "q", "level")  # which crowd toward 0 and 1
@@ -42,13 +42,15 @@ class Positions:
         if self.is_scale:
             levels.sort(key=lambda each: each[keys[0]])
         levels = levels[:MAX_CATEGORIES] if self.is_cut else levels
-        self.labels = [caption(x) if len(keys) > 1 else _text(x.get(keys[0], "")) for x in levels]
+        self.labels = [
+            short_caption(x) if len(keys) > 1 else _text(x.get(keys[0], "")) for x in levels
+        ]
         self.at = np.arange(len(levels), dtype=float)
         self.is_even = not self.is_scale or keys[0] in _EVENLY_SPACED or len(levels) == 1
         if not self.is_even:
             self.at = np.array([each[keys[0]] for each in levels], float)
             self.is_log = self.at[0] > 0 and (_is_geometric(self.at) if log is None else log)
-        self._number = {caption(each): i for i, each in enumerate(levels)}
+        self._number = {short_caption(each): i for i, each in enumerate(levels)}
         is_crowded = len(self._with_room()) < len(levels)
         self.runs_down = is_crowded and not (self.is_scale or are_numbers)
         if self.runs_down:
@@ -56,7 +58,9 @@ class Positions:
 
     def ordered(self, part: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
         """The positions of its rows, and those rows."""
-        rows = {self._number.get(caption(x)): own.index[0] for x, own in groups(part, self.keys)}
+        rows = {
+            self._number.get(short_caption(x)): own.index[0] for x, own in groups(part, self.keys)
+        }
         numbers = sorted(number for number in rows if number is not None)
         return self.at[numbers], part.loc[[rows[number] for number in numbers]]
 
@@ -69,11 +73,13 @@ class Positions:
         if self.is_even:
             step = int(np.ceil((max(widths) + _GAP) * len(at) / self._width))
             return list(range(0, len(at), step))
-        kept = [0]
-        for i in range(1, len(at)):
-            if centres[i] - centres[kept[-1]] >= (widths[i] + widths[kept[-1]]) / 2 + _GAP:
+        kept: list[int] = []
+        for i in (len(at) - 1, *range(len(at) - 1)):  # the ends first, since one is often the null
+            if all(
+                abs(centres[i] - centres[k]) >= (widths[i] + widths[k]) / 2 + _GAP for k in kept
+            ):
                 kept.append(i)
-        return kept
+        return sorted(kept)
 
     def room(self, series: int) -> tuple[float, float]:
         """In inches, for labels that run down: their width, and the height of a panel."""
@@ -95,7 +101,8 @@ class Positions:
         ax.set_xscale("log" if self.is_log else "linear")
         shown = self._with_room()
         ax.set_xticks(self.at[shown], [self.labels[i] for i in shown])
-        ax.set_xticks([], minor=True)
+        ax.set_xticks(self.at if len(self.at) <= 20 else [], minor=True)
+        ax.xaxis.set_minor_formatter("")
         if self.is_even:
             ax.set_xlim(-0.5, len(self.at) - 0.5)
         else:

@@ -82,8 +82,15 @@ class Series:
         key, method = f"summaries.{self.name}.target", self.cell.manifest.methods.index(self.method)
         for setting in self.summary.settings:
             target = 0 if self._is_shifted else self.summary.target_at(setting)
+            if target is None and self._is_hit_rate:
+                target = "= tau"
             operand = Operand(key, np.nan if target is None else target, method)
             self._targets.append(self.cell.at_each_entry(operand, axes))
+
+    @property
+    def _is_hit_rate(self) -> bool:
+        is_mean = self.summary.kind == "mean" and self.sides[0]["of"].given == "hit_rate"
+        return is_mean and "tau" in self.axes
 
     def _operands(self, reading: Reading, block: Block) -> list[dict[str, Any]]:
         """By side."""
@@ -93,9 +100,11 @@ class Series:
     def add(self, block: Block) -> None:
         """If it has `moments`."""
         sides = self._operands(self.reading, block)
-        if self.summary.kind == "rejection":
-            for side in sides:
+        for side in sides:
+            if self.summary.kind == "rejection":
                 self._check_p_values(side["of"])
+            if "lower" in side:
+                self._check_order(side["lower"], side["upper"])
         for moments, level in zip(self.moments, self.summary.settings, strict=True):
             terms = [term for side in sides for term in self.kind.terms(side | {"level": level})]
             if len(sides) > 1 and self.kind.streamed is Moments.mean:
@@ -111,8 +120,12 @@ class Series:
                 '(true or false), use kind = "mean"'
             )
 
+    def _check_order(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        if (lower > upper).any() and not (lower <= upper).any():
+            self._warn("always lies above the upper bound. Swap `lower` and `upper`")
+
     def _warn(self, problem: str) -> None:
-        given = self.sides[0]["of"].given
+        given = self.reading.operands[0].given
         warnings.warn(f"summaries.{self.name}: {given!r} {problem}", stacklevel=1)
 
     def entries(self, results: Results, reps: int) -> Iterator[Entry]:
@@ -203,14 +216,16 @@ class PowerSeries(Series):
             for place, values in enumerate((here, null)):
                 is_whole = ~np.isnan(values).any(axis=0)
                 terms[:, place, : values.shape[1]] = np.where(is_whole, values, np.nan)
-            self._check_tail(*(each[~np.isnan(each)] for each in terms[0]))
+            self._check_null(*(each[~np.isnan(each)] for each in terms[0]))
             count = int((~np.isnan(terms[0, 0])).sum())
             figures += [
                 self._figure(np.concatenate(terms), s, count) for s in self.summary.settings
             ]
         return figures
 
-    def _check_tail(self, here: np.ndarray, null: np.ndarray) -> None:
+    def _check_null(self, here: np.ndarray, null: np.ndarray) -> None:
+        if 0 < len(null) * (level := min(self.summary.settings)) < 1:
+            self._warn(f"has too few replications under the null for the level {level}. Add more")
         if self.summary.tail or not (len(here) and len(null)):
             return
         if null.min() >= 0 and null.max() <= 1 and here.mean() < null.mean() - null.std() / 2:

@@ -286,6 +286,8 @@ def _check_operand(operand: Any, results: list[str], others: list[str], key: str
         for name in unknown:
             close = suggestion(name, [*results, *others])
             hint = f"{close} " if close.startswith("Did") else ""
+            if name in ("np", "numpy", "math"):
+                hint = "Write a function's name alone, as in abs(t). "
             problem = f"{name!r} is no result, factor or parameter"
             raise Invalid(key, f"in {operand!r:.200}, {problem}. {hint}{listed}")
     elif isinstance(operand, str) and operand not in results:

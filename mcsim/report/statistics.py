@@ -92,7 +92,10 @@ def _interval_around(share: float, n: int) -> tuple[np.ndarray, float]:
 def quantile(x: np.ndarray, q: float) -> Statistic:
     """The interval is the distribution-free one between two order statistics."""
     levels, error = _interval_around(q, len(x))
-    low, value, high = np.quantile(x, levels)
+    found = np.quantile(x, levels)
+    if np.isnan(found).any():  # from interpolating beside an infinite value
+        found = np.where(np.isnan(found), np.quantile(x, levels, method="nearest"), found)
+    low, value, high = found
     mcse = (high - low) * error / (levels[2] - levels[0]) if len(x) > 1 else np.nan
     is_above = x > value if (x > value).any() else x >= value
     shape = _linearised(value, is_above)

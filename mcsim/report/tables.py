@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
+from ..labelled import is_category
 from .lineup import counterpart, is_unnamed
 from .spec import Summary
 from .summarised import TARGET, Summarised
@@ -49,16 +50,17 @@ class Table(NamedTuple):
     note: str
     stub_names: tuple[str, ...] = ("",)
     spans: tuple[list[Span], ...] = ()  # the headings above the header, from the top
+    on_bold: str = ""  # what the note adds where there is bold type
 
 
 class _Plan(NamedTuple):
-    """Where each key of the figures goes. A stub may hold several."""
+    """Where each key of the figures goes. A stub or a level of headings may hold several."""
 
     split: list[str]
     panels: list[str]
     sections: list[str]
     stubs: list[list[str]]
-    columns: list[str]
+    columns: list[list[str]]
     is_plain: bool  # with all stubs in one column
 
 
@@ -85,6 +87,16 @@ def nested(frame: pd.DataFrame, levels: list[list[str]]) -> Iterator[tuple[Label
 def caption(labels: Labels) -> str:
     bare = ("method", "criterion", "metric")
     return ", ".join(str(v) if k in bare else f"{k} = {v}" for k, v in labels.items())
+
+
+def short_caption(labels: Labels) -> str:
+    """Without a name that mcsim has made up, where the label says enough."""
+    parts = (v if _needs_no_name(k, v) else caption({k: v}) for k, v in labels.items())
+    return ", ".join(parts)
+
+
+def _needs_no_name(key: str, label: Any) -> bool:
+    return isinstance(label, str) and (is_unnamed(key) or is_category(key))
 
 
 def arrange(figures: Summarised) -> list[Table]:
@@ -116,7 +128,7 @@ def _plain_plan(figures: Summarised, columns: list[str]) -> _Plan:
     rest = [key for key in figures.factors + figures.dims if key not in split + panels + columns]
     is_named = columns != ["method"] and (figures.frame["method"].nunique() > 1 or not rest)
     stubs = [rest, ["method"]] if is_named else [rest]
-    return _Plan(split, panels, ["metric"], stubs, columns, True)
+    return _Plan(split, panels, ["metric"], stubs, [columns], True)
 
 
 def _chosen_plan(figures: Summarised, rows: list[str], columns: list[str]) -> _Plan:
@@ -132,6 +144,12 @@ def _chosen_plan(figures: Summarised, rows: list[str], columns: list[str]) -> _P
         if key in frame and key not in split + rows + columns and frame[key].notna().any()
     ]
     left = [key for key in dict.fromkeys(left) if key != "method" or frame[key].nunique() > 1]
+    levels = [[key] for key in columns]
+    if "metric" in columns and (
+        own := [key for key in left if _belongs_to_a_summary(key, figures)]
+    ):
+        levels.insert(columns.index("metric") + 1, own)
+        left = [key for key in left if key not in own]
     dims = [key for key in left if key in figures.dims and key != "criterion"]
     if rows:
         panels, rows = [key for key in left if key not in dims], rows + dims
@@ -139,7 +157,13 @@ def _chosen_plan(figures: Summarised, rows: list[str], columns: list[str]) -> _P
         panels = [key for key in left if key == "criterion"]
         rows = sorted((key for key in left if key not in panels), key=lambda key: key == "method")
     sections = [] if "metric" in rows + columns else ["metric"]
-    return _Plan(split, panels, sections, [[key] for key in rows] or [[]], columns, False)
+    return _Plan(split, panels, sections, [[key] for key in rows] or [[]], levels, False)
+
+
+def _belongs_to_a_summary(key: str, figures: Summarised) -> bool:
+    """As its quantiles, levels or texts do. Down the side they would leave gaps in the rows."""
+    is_setting = key in figures.dims and key.rstrip("_") in ("q", "level")
+    return (is_setting or is_category(key)) and figures.frame[key].isna().any()
 
 
 def _with_vectors_lined_up(figures: Summarised, placed: list[str]) -> Summarised:
@@ -167,7 +191,7 @@ def _labels(column: pd.Series) -> list[Any]:
 
 
 def _table(figures: Summarised, plan: _Plan, labels: Labels, part: pd.DataFrame) -> Table:
-    columns = list(nested(part, [[key] for key in plan.columns]))
+    columns = list(nested(part, plan.columns))
     column_of = {index: j for j, (_, own) in enumerate(columns) for index in own.index}
     is_even = part["reps"].nunique() == 1
     fields = _fields(figures, plan, part, is_even)
@@ -187,17 +211,25 @@ def _table(figures: Summarised, plan: _Plan, labels: Labels, part: pd.DataFrame)
                 above = texts
     title = ": ".join(filter(None, [figures.shown.title, caption(labels)]))
     header, spans = _headings(plan, [_titled(figures, each) for each, _ in columns])
-    return Table(title, header, rows, _note(figures, part, is_even), _stub_names(plan), spans)
+    has_bold = not plan.is_plain and any(each.is_best for each in fields.values())
+    note, names = _note(figures, part, is_even), _stub_names(plan, part)
+    return Table(title, header, rows, note, names, spans, " The best is bold." if has_bold else "")
 
 
 def _titled(figures: Summarised, labels: Labels) -> Labels:
     return {k: figures.title_of(v) if k == "metric" else v for k, v in labels.items()}
 
 
-def _stub_names(plan: _Plan) -> tuple[str, ...]:
+def _stub_names(plan: _Plan, part: pd.DataFrame) -> tuple[str, ...]:
+    def is_named(key: str) -> bool:
+        speaks = key in ("method", "metric") or all(
+            _needs_no_name(key, x) for x in _labels(part[key])
+        )
+        return not speaks
+
     if plan.is_plain:
         return ("",)
-    return tuple("".join(k for k in keys if k not in ("method", "metric")) for keys in plan.stubs)
+    return tuple("".join(filter(is_named, keys)) for keys in plan.stubs)
 
 
 def _stub_texts(plan: _Plan, labels: Labels) -> list[str]:
@@ -224,8 +256,9 @@ def _lines(stubs: tuple[str, ...], fields: tuple[Field, ...], errors: str) -> li
 
 
 def _headings(plan: _Plan, columns: list[Labels]) -> tuple[list[str], tuple[list[Span], ...]]:
+    text = caption if plan.is_plain else short_caption
     texts = [
-        [caption({key: labels[key]}) if key in labels else "" for key in plan.columns] or [""]
+        [text({k: labels[k] for k in keys if k in labels}) for keys in plan.columns] or [""]
         for labels in columns
     ]
     spans = []

@@ -12,7 +12,7 @@ from ..labelled import Axes, Shapes
 from ..study.grid import CELL, Grid
 from ..study.identity import ABSENT
 from ..study.layout import Layout
-from ..study.results import OK, Block
+from ..study.results import FAILED, NOT_RUN, OK, Block
 from .manifest import FORMAT, Manifest
 from .metadata import METHODS, coordinate
 
@@ -48,12 +48,16 @@ class DatasetResults:
 
     def _places(self, dim: str, labels: list[Any]) -> Places:
         if dim not in self._dataset.coords:
-            raise InputError(f"the dataset has no coordinate {dim!r}. Select without drop=True")
+            raise InputError(
+                f"the dataset has no coordinate {dim!r}. Keep its name, and avoid drop=True"
+            )
         here = {str(each): i for i, each in enumerate(self._dataset[dim].values.ravel().tolist())}
         written = zip(labels, map(str, coordinate(labels).tolist()), strict=True)
         found = {label: here[text] for label, text in written if text in here}
         if len(found) < len(here):
-            raise InputError(f"the dataset's {dim!r} has other labels than its run's, {labels}")
+            raise InputError(
+                f"the dataset's {dim!r} has other labels than its run's. Keep {labels!r:.150}"
+            )
         return dict(sorted(found.items(), key=lambda item: item[1]))
 
     def _find_cells(self) -> list[tuple[int, dict[str, int]]]:
@@ -96,8 +100,12 @@ class DatasetResults:
             for n in numbers
         ]
         steps = [[whole.steps[n][0], *(whole.steps[n][1 + m] for m in methods)] for n in numbers]
+        labels = whole.layout.labels.items()
+        selected = {
+            dim: every for dim, every in labels if list(self._labels.get(dim, every)) != every
+        }
         keys: dict[str, Any] = {"methods": list(self._methods), "steps": steps}
-        return replace(whole, grid=grid, layout=Layout(sightings), **keys)
+        return replace(whole, grid=grid, layout=Layout(sightings, selected), **keys)
 
     def _reps(self, number: int, place: dict[str, int]) -> int:
         planned = min(self.whole.grid.reps[number], self._dataset.sizes["replication"])
@@ -127,7 +135,17 @@ class DatasetResults:
             labels = self._dataset[dim].values.tolist()
             self._labels[dim] = {label: i for i, label in enumerate(labels)}
             axes[dim] = labels
-        return {dim: [x for x in labels if x in self._labels[dim]] for dim, labels in axes.items()}
+        return {dim: self._kept(dim, labels) for dim, labels in axes.items()}
+
+    def _kept(self, dim: str, labels: list[Any]) -> list[Any]:
+        """In their method's order, unless the user has chosen another."""
+        here = self._labels[dim]
+        is_reordered = list(here) != [
+            x for x in self.whole.layout.labels.get(dim, here) if x in here
+        ]
+        return (
+            [x for x in here if x in labels] if is_reordered else [x for x in labels if x in here]
+        )
 
     def _has(self, name: str, dim: str) -> bool:
         """Selecting one label leaves a coordinate, while a sum over the dimension leaves none."""
@@ -163,6 +181,7 @@ class DatasetResults:
             values = self._values(name, place, layout.dims[name], rows).astype(float)
             for axis, dim in enumerate(layout.dims[name], 2):
                 values = values.take([self._labels[dim][x] for x in layout.labels[dim]], axis)
+            values[np.isin(block.status, (NOT_RUN, FAILED))] = np.nan  # `b > 0` is false there
             block.values[name] = values
         return block
 

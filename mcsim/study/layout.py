@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +66,7 @@ class Layout:
     """
 
     sightings: list[list[list[Sighting]]]  # by cell, then by method
+    selected_from: Axes = field(default_factory=dict)  # where a user has picked labels, all of them
 
     @classmethod
     def unknown(cls, cells: int, methods: int) -> "Layout":

@@ -114,3 +114,18 @@ def test_the_nearest_needs_a_target(results):
     for keys in ({"best": "nearest"}, {"best": 0.95}):
         with pytest.raises(mcsim.InputError, match="target"):
             mcsim.tables(results, {"b": keys})
+
+
+def test_a_summarys_quantiles_stand_under_it(results):
+    summaries = {"b": {}, "tails": {"kind": "quantile", "of": "b", "q": [0.1, 0.9]}}
+    one = results.sel(law="c", n=1, methods="far")
+    found = lines(mcsim.tables(one, summaries, columns="metric"))
+    assert found[1:3] == [["b", "tails"], ["b_0", "q", "=", "0.1", "q", "=", "0.9"]]
+    assert found[3] == ["0", "-4.9", "-4.9", "-4.9"]
+
+
+def test_a_continued_table_repeats_its_headings_and_keeps_its_number(results, monkeypatch):
+    monkeypatch.setattr("mcsim.report.formats.LATEX_PAGE_ROWS", 5)
+    second = mcsim.tables(results, rows=["n", "method"]).to_latex().split(r"\end{table}")[1]
+    assert r"\addtocounter{table}{-1}" in second
+    assert re.search(r"midrule\n.*law = a.*\n.*emph{bias}.*\n.quad 1 & far & 1 &", second)

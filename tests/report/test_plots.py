@@ -158,3 +158,14 @@ def test_no_labels_collide(run, keys, names, entries):
     )
     for plot in mcsim.plots(run(study), summaries).values():
         assert_no_labels_collide(plot)
+
+
+def test_a_hit_rate_is_held_to_its_quantile_and_a_missing_figure_is_mentioned(run):
+    results = run("expected-loss", reps=2, set={"scenario": [1], "taus": [0.1, 0.5]}).sel(
+        methods="QR"
+    )
+    summaries = {"hit_rate": {}, "odd": {"of": "= fpe / (tau - 0.1)"}}
+    plots = mcsim.plots(results, summaries)
+    (line,) = (each for each in plots["hit_rate"].axes[0].lines if each.is_dashed())
+    assert line.get_ydata().tolist() == [0.1, 0.5]
+    assert "infinite" in plots["odd"].get_suptitle()

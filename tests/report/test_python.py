@@ -91,3 +91,22 @@ def test_a_notebook_on_a_laptop(monkeypatch):
     assert 'src="data:image/png' in plots["text/html"]
     assert plot["image/png"]
     assert Path("m.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.filterwarnings("ignore:The first")
+def test_failures_and_lists_keep_their_meaning_in_a_changed_dataset(run):
+    def analyse(z):
+        assert z < 0.5
+        return {"b": {"u": 1, "v": 2, "w": 3}}
+
+    results = run(mcsim.Experiment(simulate=lambda rng: rng.random(), analyse=analyse, reps=20))
+    found = mcsim.summarise(results.assign(big=results["b"] > 0), {"big": {}})
+    assert set(found["value"]) == {1}
+    assert set(found["reps"]) == {int((results["status"] == 1).sum())} != {20}
+    bias = {"b": {"kind": "bias", "truth": [1, 2, 3]}}
+    assert mcsim.summarise(results.sel(b_0=["u", "w"]), bias)["value"].tolist() == [0, 0]
+    turned = results.sel(b_0=["w", "v", "u"])
+    assert mcsim.summarise(turned)["value"].tolist() == [3, 2, 1]
+    for summaries in (bias, {"b": {"of": "= b[0]"}}):
+        with pytest.raises(mcsim.InputError, match="by label"):
+            mcsim.summarise(turned, summaries)

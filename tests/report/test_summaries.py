@@ -238,3 +238,12 @@ def test_against_gives_the_paired_t_test(run, cli, study):
     found = frame(cli("tables", "s.zarr", "--against", "mean", "--format", "csv").out).iloc[-1]
     t = stats.ttest_rel(values[:, 1], values[:, 0]).statistic
     assert found["value"] / found["mcse"] == pytest.approx(t)
+
+
+def test_swapped_bounds_and_too_small_a_null_are_pointed_out(run):
+    results = run(mean_study(reps=10))
+    swapped = {"kind": "coverage", "lower": "= t + 1", "upper": "t", "truth": 0}
+    with pytest.warns(UserWarning, match="Swap"):
+        mcsim.summarise(results, {"t": swapped})
+    with pytest.warns(UserWarning, match="too few replications"):
+        mcsim.summarise(results, {"t": {"kind": "size_adjusted_power", "null": {"mu": 0}}})
