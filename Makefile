@@ -41,7 +41,7 @@ reproduce: $(PAPER) $(THEOREMS) expected-loss paper-hypotheses stock-returns dic
 
 $(PAPER): install
 	$(MCSIM) run $@
-	$(MCSIM) report $@.zarr $(if $(filter paper-main,$@),--figures results/$@)
+	$(if $(filter paper-main,$@),$(MCSIM) report $@.zarr --figures results/$@)
 	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md
 	$(MCSIM) tables $@.zarr --format csv > results/$@/tables.csv
 	$(MCSIM) compare $@.zarr --format markdown > results/$@/comparison.md

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
 
 from ..specs.expressions import is_expression
-from .drawing import TARGET_LINE, Plot, look
+from .drawing import TARGET_LINE, Plot, look, round_ticks
 from .facets import Facets, Panel, varying
 from .formula import Absent
 from .operands import Cell, Operand, Reading
@@ -98,9 +97,7 @@ def plot_distribution(results: Results, shown: Presentation, of: str, truth: Any
                 legend[name] = _histogram(ax, own.values, spans[panel[:2]], place)
             if np.isfinite(own.truth):
                 truths["truth"] = ax.axvline(own.truth, **TARGET_LINE)
-        ax.xaxis.set_major_locator(
-            MaxNLocator(4 if facets.shape[1] > 2 else 6, integer=is_discrete)
-        )
+        ax.xaxis.set_major_locator(round_ticks(facets.panel_width, is_discrete))
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
     for ax in sheet.lowest:
@@ -155,7 +152,10 @@ def _read(results: Results, sources: dict[int, _Source]) -> dict[int, _Draws]:
         entries = [sources[number].entry for number in numbers]
         reps = min(results.manifest.grid.reps[cell], MAX_REPS)
         blocks = [reading.cell.nothing], slabs(results, cell, reps, reading.results)
-        parts = [[x[:, entries] for x in reading.arrays(b)] for b in itertools.chain(*blocks)]
+        parts = [
+            [x[:, entries] for x in reading.flat(reading.arrays(b), b)]
+            for b in itertools.chain(*blocks)
+        ]
         for number, (values, *truths) in zip(
             numbers, np.concatenate(parts, 1).transpose(2, 0, 1), strict=True
         ):

@@ -13,6 +13,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator
 
 MAX_PANELS = 36
 MAX_LINES = 20
@@ -78,6 +79,11 @@ def panel_grid(count: int, columns: int, size: tuple[float, float]) -> tuple[Fig
 def look(place: int) -> dict[str, Any]:
     """Of the series at this place in the legend."""
     return {"color": _COLOURS[place % len(_COLOURS)], "marker": _MARKERS[place % len(_MARKERS)]}
+
+
+def round_ticks(width: float, are_whole: bool = False) -> MaxNLocator:
+    """For an x axis of so many inches, with room for long numbers."""
+    return MaxNLocator(max(int(width / 0.55), 3), steps=[1, 2, 5, 10], integer=are_whole)
 
 
 def inches(text: str, points: float = TEXT_POINTS) -> float:

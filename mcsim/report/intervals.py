@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import LogLocator
 from matplotlib.transforms import ScaledTranslation
 
-from .drawing import TARGET_LINE, Plot, look
+from .drawing import TARGET_LINE, Plot, look, round_ticks
 from .facets import Facets, Panel, varying
 from .positions import Positions, is_scale
 from .spec import Summary
@@ -36,7 +36,8 @@ def plot_intervals(
     is_rate = bool(layout.log) and positions.is_log and summary.kind in _SPREADS
     is_log = suits_log(frame, summary, is_rate)
     sharing = facets.sharing(lambda panels: is_log or _are_alike(panels))
-    names = list(dict.fromkeys(name for p in facets.panels for name, _, _ in facets.series(p)))
+    places = {name: place for p in facets.panels for name, place, _ in facets.series(p)}
+    names = sorted(places, key=places.__getitem__)
     if positions.runs_down:
         margin, tall = positions.room(len(names))
         size = min(facets.panel_width, 4), max(tall, 1.2) + (0 if sharing == "all" else 0.2)
@@ -45,11 +46,11 @@ def plot_intervals(
         scales = 1 if sharing in ("all", "row") else facets.shape[1]
         size = facets.panel_width, facets.panel_height
         sheet = facets.figure(size, 0.65 * scales, sharex="all", sharey=sharing)
-    legend: dict[str, Any] = {}
+    legend: dict[str, Any] = dict.fromkeys(names if facets.colour else ())
     targets: dict[str, Any] = {}
     for ax, panel in zip(sheet.axes, facets.panels, strict=True):
         positions.mark(ax)
-        _mark_values(ax, positions.runs_down, is_log)
+        _mark_values(ax, positions.runs_down, is_log, size[0])
         lines = {}
         for name, place, part in facets.series(panel):
             shift = (names.index(name) - (len(names) - 1) / 2) * positions.spacing(len(names))
@@ -114,7 +115,8 @@ def suits_log(frame: pd.DataFrame, summary: Summary, is_rate: bool = False) -> b
     low, high = frame["value"].min(), frame["value"].max()
     if low <= 0 or (frame[TARGET] <= 0).any():
         return False
-    is_share = high <= 1 and summary.kind not in _SPREADS and (high > 0.5 or frame[TARGET].any())
+    is_flattened = frame["value"].median() < high / 10 and not frame[TARGET].any()
+    is_share = high <= 1 and not (is_flattened or summary.kind in _SPREADS)
     return is_rate or (high > 30 * low and not is_share)
 
 
@@ -126,7 +128,7 @@ def _are_alike(panels: list[Panel]) -> bool:
     return not sizes or max(sizes) < _UNLIKE * min(sizes) or (is_share and has_levels)
 
 
-def _mark_values(ax: Any, is_along_x: bool, is_log: bool) -> None:
+def _mark_values(ax: Any, is_along_x: bool, is_log: bool, width: float) -> None:
     axis = ax.xaxis if is_along_x else ax.yaxis
     if is_log:
         ax.set(**{"xscale" if is_along_x else "yscale": "log"})
@@ -134,7 +136,7 @@ def _mark_values(ax: Any, is_along_x: bool, is_log: bool) -> None:
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
     elif is_along_x:
-        axis.set_major_locator(MaxNLocator(3))
+        axis.set_major_locator(round_ticks(width))
 
 
 class _LogTicks(LogLocator):

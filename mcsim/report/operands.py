@@ -1,7 +1,7 @@
 """What a summary reads in one cell: results, expressions of them, and constants."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -200,11 +200,15 @@ class Reading:
             return self.cell.fitted(constant, self.axes, self.results[:1])
 
     def arrays(self, block: Block) -> list[np.ndarray]:
-        """For each operand, as (replications, entries)."""
-        count, arrays = len(block.status), []
-        for number, operand in enumerate(self.operands):
-            values = self._constants.get(number)
-            if values is None:
-                values = self._lineup.arranged(number, self.cell.value(operand, block).values)
-            arrays.append(np.broadcast_to(values, (count, *self.shape)).reshape(count, self.size))
-        return arrays
+        """For each operand, with the replications along a first axis. They broadcast together."""
+        return [
+            self._constants[number][None]
+            if number in self._constants
+            else self._lineup.arranged(number, self.cell.value(operand, block).values)
+            for number, operand in enumerate(self.operands)
+        ]
+
+    def flat(self, arrays: Iterable[np.ndarray], block: Block) -> list[np.ndarray]:
+        """Those, or what is computed of them, as (replications, entries)."""
+        count = len(block.status)
+        return [np.broadcast_to(x, (count, *self.shape)).reshape(count, self.size) for x in arrays]

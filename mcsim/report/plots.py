@@ -1,6 +1,7 @@
 """Which plots a store gets: each summary, the differences of close methods, and distributions."""
 
 import html
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .summarised import TARGET, Summarised, summarised
 from .tables import groups
 
 CLOSE_SHARE = 0.03  # of a plot's range. Lines that are nearer than this look like one
-FAR = 30  # a method whose differences are so many times another's would flatten those
+FAR = 10  # a method whose differences are so many times the others' would flatten those
 
 
 class Plots(dict[str, Plot]):
@@ -101,11 +102,12 @@ def _rivals(figures: Summarised, frame: pd.DataFrame, summary: Summary) -> _Riva
     close = {a: [b for b in methods if is_close(a, b)] for a in methods}
     sign = {None: 0, "highest": -1}.get(summary.best, 1)
     reference = max(methods, key=lambda m: (len(close[m]), -sign * badness[m].mean()))
+    others = close[reference]
     if (asked := figures.shown.figure.against or "") in methods:
-        reference = asked
-        gaps = {each: gap(asked, each).max() for each in methods if gap(asked, each).any()}
-        close[asked] = [each for each in gaps if gaps[each] < FAR * min(gaps.values())]
-    if not close[reference]:
+        reference, others = asked, [each for each in methods if gap(asked, each).any()]
+    if not others:
         return None
-    are_hidden = any(gap(reference, each).median() < least for each in close[reference])
-    return _Rivals(reference, close[reference], are_hidden)
+    gaps = {each: gap(reference, each).max() for each in others}
+    others = [each for each in others if gaps[each] < FAR * median_low(gaps.values())]
+    are_hidden = any(gap(reference, each).median() < least for each in others)
+    return _Rivals(reference, others, are_hidden)

@@ -108,8 +108,8 @@ class Series:
         for moments, level in zip(self.moments, self.summary.settings, strict=True):
             terms = [term for side in sides for term in self.kind.terms(side | {"level": level})]
             if len(sides) > 1 and self.kind.streamed is Moments.mean:
-                terms = [terms[0] - terms[1]]
-            moments.add(*terms)
+                terms[0] = terms[0] - terms[1]
+            moments.add(*self.reading.flat(terms, block))
 
     def _check_p_values(self, values: np.ndarray) -> None:
         found = values[~np.isnan(values)]

@@ -52,6 +52,6 @@ def held(
         for block in slabs(results, reading.cell.number, reps, reading.results):
             values[..., filled : block.start] = np.nan
             filled = block.start + len(block.status)
-            for place, term in enumerate(terms(block)):
+            for place, term in enumerate(reading.flat(terms(block), block)):
                 values[:, place, block.start : filled] = term[:, first : first + width].T
         yield from values[..., :filled]

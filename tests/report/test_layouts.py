@@ -126,6 +126,10 @@ def test_a_summarys_quantiles_stand_under_it(results):
 
 def test_a_continued_table_repeats_its_headings_and_keeps_its_number(results, monkeypatch):
     monkeypatch.setattr("mcsim.report.formats.LATEX_PAGE_ROWS", 5)
-    second = mcsim.tables(results, rows=["n", "method"]).to_latex().split(r"\end{table}")[1]
+    second = (
+        mcsim.tables(results, rows=["n", "method"], columns="b_0")
+        .to_latex()
+        .split(r"\end{table}")[1]
+    )
     assert r"\addtocounter{table}{-1}" in second
-    assert re.search(r"midrule\n.*law = a.*\n.*emph{bias}.*\n.quad 1 & far & 1 &", second)
+    assert re.search(r"midrule\n.*law = a.*\n.*emph{bias}.*\n.quad 2 & far &", second)

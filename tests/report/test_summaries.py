@@ -1,7 +1,6 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import frame
 from scipy import optimize, stats
@@ -11,7 +10,7 @@ from mcsim.report.kinds import KINDS
 from mcsim.report.moments import Moments
 
 GAMMA = stats.gamma(4)
-STUDIES = pd.RangeIndex(500, name="study")
+SE = "= factor * raw ** power"
 
 
 def gamma_draws(rng, shift):
@@ -20,14 +19,12 @@ def gamma_draws(rng, shift):
 
 def first(data):
     x, _, p = data
-    results = {"x": x, "p": p, "low": x - 2, "high": x + 2, "se": x**0.5 * 1.1}
-    return {name: pd.Series(each, STUDIES) for name, each in results.items()}
+    return {"x": x, "p": p, "raw": x, "half": 2, "power": 0.5, "factor": 1.1}
 
 
 def second(data):
     x, noise, p = data
-    results = {"x": 2 * x + noise, "p": p / 2, "low": x - 1, "high": x + 1, "se": x}
-    return {name: pd.Series(each, STUDIES) for name, each in results.items()}
+    return {"x": 2 * x + noise, "p": p / 2, "raw": x, "half": 1, "power": 1, "factor": 1}
 
 
 def share_within(low, high):
@@ -41,7 +38,7 @@ def power_of_second(level):
     return tail(optimize.brentq(lambda c: tail(c, 0) - level, 0, 40, xtol=1e-5), 3)
 
 
-INTERVAL, NULL = {"lower": "low", "upper": "high"}, {"null": {"shift": 0}}
+INTERVAL, NULL = {"lower": "= raw - half", "upper": "= raw + half"}, {"null": {"shift": 0}}
 SUMMARIES = {  # their keys, and their true values for the first method
     "mean": ({"of": "x"}, 4),
     "bias": ({"of": "x", "truth": 3}, 1),
@@ -50,10 +47,10 @@ SUMMARIES = {  # their keys, and their true values for the first method
     "rmse": ({"of": "x", "truth": "= 1 + 2"}, 5**0.5),
     "sd": ({"of": "x"}, 2),
     "quantile": ({"of": "x", "q": 0.8}, GAMMA.ppf(0.8)),
-    "model_se": ({"se": "se"}, 2.2),
-    "model_se_error": ({"of": "x", "se": "se"}, 10),
+    "model_se": ({"se": SE}, 2.2),
+    "model_se_error": ({"of": "x", "se": SE}, 10),
     "coverage": (INTERVAL | {"truth": 4}, share_within(2, 6)),
-    # So lopsided that the binomial error would be a third too large.
+    # So lopsided that the binomial error would be too large.
     "bias_eliminated_coverage": (
         {"of": "x", "lower": "= x - 50", "upper": "x"},
         GAMMA.sf(4),
@@ -106,7 +103,7 @@ def test_every_kind_of_standard_error_has_the_right_coverage(run):
     paired |= {"coverage": share_within(2, 6) - share_within(3, 5), "model_se": 2.2 - 20**0.5}
     paired |= {"model_se_error": 10 - 100 * ((20 / 17) ** 0.5 - 1)}
     assert_covered(mcsim.summarise(results, {k: summaries[k] for k in paired}, against="b"), paired)
-    own = {"sd": summaries["sd"], "quantile": summaries["quantile"] | {"of": "se"}}
+    own = {"sd": summaries["sd"], "quantile": summaries["quantile"] | {"of": SE}}
     found = mcsim.summarise(results, {k: each | {"against": "b"} for k, each in own.items()})
     assert_covered(
         found, {"sd": 2 - 17**0.5, "quantile": 1.1 * GAMMA.ppf(0.8) ** 0.5 - GAMMA.ppf(0.8)}
