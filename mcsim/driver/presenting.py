@@ -21,6 +21,7 @@ from ..study.host import Host
 from .restoring import copies_laid_out
 
 Functions = dict[str, Callable[..., Any]]  # by summary
+_PLACES = {"x", "rows", "columns", "split"}
 
 
 class Presented(NamedTuple):
@@ -80,9 +81,9 @@ def _under(spec: dict[str, Any], layout: dict[str, Any]) -> dict[str, Any]:
     """What is given a place leaves the one that the spec has for it."""
     spec = dict(spec)
     for section, keys in layout.items():
-        placed = [name for key in ("x", "rows", "columns") for name in _names(keys.get(key))]
+        placed = [name for key in _PLACES for name in _names(keys.get(key))]
         own = spec[section] = dict(spec.get(section, {}))
-        for key in own.keys() & {"x", "rows", "columns", "split"}:
+        for key in own.keys() & _PLACES:
             left = [name for name in _names(own.pop(key)) if name not in placed]
             own |= {key: left[0] if key == "x" else left} if left else {}
     return merged(spec, layout)

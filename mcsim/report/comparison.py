@@ -13,9 +13,10 @@ from ..errors import InputError
 from ..specs.files import MAX_SPEC_BYTES, bundled, decode, read_bytes
 from ..store.carried import copy_of
 from ..store.store import Store
+from .grouping import caption, groups
 from .spec import Reference
 from .summarised import Summarised
-from .tables import Field, Row, Table, caption, groups
+from .tables import Field, Row, Table
 
 Z_LIMIT = 3.0
 

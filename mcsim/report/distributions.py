@@ -12,12 +12,12 @@ from ..specs.expressions import is_expression
 from .drawing import TARGET_LINE, Plot, look, round_ticks
 from .facets import Facets, Panel, varying
 from .formula import Absent
+from .grouping import groups, short_caption
 from .operands import Cell, Operand, Reading
 from .series import Entry
 from .slabs import Results, slabs
 from .spec import Presentation
 from .summarised import Summarised
-from .tables import groups, short_caption
 
 MAX_REPS = 20_000  # more would not change a histogram
 _SOURCE = "__source"  # a column whose name no factor can have

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from .drawing import MAX_LINES, MAX_PANELS, Plot, fitted, height, inches
+from .grouping import Labels, groups, nested, short_caption
 from .spec import FigureLayout
-from .tables import Labels, groups, nested, short_caption
 
 MAX_COLUMNS, MAX_COLOURS = 6, 6  # unless the spec says, or they are the methods
 LEAST_WIDTH = 5.8  # inches

@@ -11,10 +11,10 @@ from matplotlib.transforms import ScaledTranslation
 
 from .drawing import TARGET_LINE, Plot, look, round_ticks
 from .facets import Facets, Panel, varying
+from .grouping import groups, short_caption
 from .positions import Positions, is_scale
 from .spec import Summary
 from .summarised import TARGET, Summarised
-from .tables import groups, short_caption
 
 _SPREADS = ("rmse", "mse", "sd", "model_se")  # on logarithmic axes, their slope is a rate
 _FEW_CELLS = 16  # so many listed ones get a line each in one panel

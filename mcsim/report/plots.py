@@ -9,11 +9,11 @@ import pandas as pd
 
 from .distributions import plain_name, plot_distribution, wanted_distributions
 from .drawing import Plot, embedded, styled
+from .grouping import groups
 from .intervals import plot_intervals, suits_log
 from .slabs import Results
 from .spec import Summary
 from .summarised import TARGET, Summarised, summarised
-from .tables import groups
 
 CLOSE_SHARE = 0.03  # of a plot's range. Lines that are nearer than this look like one
 FAR = 10  # a method whose differences are so many times the others' would flatten those

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .drawing import TICK_POINTS, fitted, height, inches
+from .grouping import groups, short_caption
 from .lineup import is_unnamed
-from .tables import groups, short_caption
 
 MAX_CATEGORIES = 60
 _EVENLY_SPACED = ("tau", "q", "level")  # which crowd toward 0 and 1

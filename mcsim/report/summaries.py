@@ -57,7 +57,11 @@ def is_precise(results: Results, cell: int, reps: int) -> bool:
     assert shown.precision
     name, target = shown.precision.summary, shown.precision.mcse
     summary = shown.summaries.get(name, Summary())
-    for entry in summarise_cell(results, cell, {name: summary}, reps):
+    try:
+        entries = summarise_cell(results, cell, {name: summary}, reps)
+    except InputError:  # the run reports that once it has saved its results
+        return True
+    for entry in entries:
         # A rate that is still 0 or 1 has an estimated error of 0. One exception would make it 1/n.
         unseen = entry.reps and entry.mcse == 0 and entry.value in (0, 1)
         if entry.reps and not (1 / entry.reps if unseen else entry.mcse) <= target:

@@ -2,18 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from ..labelled import is_category
-from .lineup import counterpart, is_unnamed
+from .grouping import Labels, caption, groups, labels_in, needs_no_name, nested, short_caption
 from .spec import Summary
 from .summarised import TARGET, Summarised
-
-Labels = dict[str, Any]
+from .table_plan import Plan, planned
 
 
 class Field(NamedTuple):
@@ -53,144 +50,14 @@ class Table(NamedTuple):
     on_bold: str = ""  # what the note adds where there is bold type
 
 
-class _Plan(NamedTuple):
-    """Where each key of the figures goes. A stub or a level of headings may hold several."""
-
-    split: list[str]
-    panels: list[str]
-    sections: list[str]
-    stubs: list[list[str]]
-    columns: list[list[str]]
-    is_plain: bool  # with all stubs in one column
-
-
-def groups(frame: pd.DataFrame, keys: list[str]) -> Iterator[tuple[Labels, pd.DataFrame]]:
-    """In the order of the frame, with the labels as they were given, and without missing ones."""
-    members: dict[tuple[Any, ...], list[int]] = {}
-    for row, labels in enumerate(frame[keys].to_numpy(object).tolist()):
-        members.setdefault(tuple(labels), []).append(row)
-    for key, rows in members.items():
-        named = zip(keys, key, strict=True)
-        yield {name: label for name, label in named if label is not None}, frame.iloc[rows]
-
-
-def nested(frame: pd.DataFrame, levels: list[list[str]]) -> Iterator[tuple[Labels, pd.DataFrame]]:
-    """The groups of each level within those of the level before."""
-    if not levels:
-        yield {}, frame
-        return
-    for outer, part in groups(frame, levels[0]):
-        for inner, rows in nested(part, levels[1:]):
-            yield outer | inner, rows
-
-
-def caption(labels: Labels) -> str:
-    bare = ("method", "criterion", "metric")
-    return ", ".join(str(v) if k in bare else f"{k} = {v}" for k, v in labels.items())
-
-
-def short_caption(labels: Labels) -> str:
-    """Without a name that mcsim has made up, where the label says enough."""
-    parts = (v if _needs_no_name(k, v) else caption({k: v}) for k, v in labels.items())
-    return ", ".join(parts)
-
-
-def _needs_no_name(key: str, label: Any) -> bool:
-    return isinstance(label, str) and (is_unnamed(key) or is_category(key))
-
-
 def arrange(figures: Summarised) -> list[Table]:
     """A table for each level of `split`, and within it panels, sections and rows."""
-    layout = figures.shown.table
-    columns, rows = (_present(each, figures) for each in (layout.columns, layout.rows))
-    if rows or len(columns) > 1 or columns == ["metric"]:
-        figures = _with_vectors_lined_up(figures, rows + columns)
-        plan = _chosen_plan(figures, _present(rows, figures), _present(columns, figures))
-    else:
-        plan = _plain_plan(figures, columns or [figures.across()])
+    figures, plan = planned(figures)
     parts = groups(figures.in_panels(), plan.split)
     return [_table(figures, plan, labels, part) for labels, part in parts]
 
 
-def _present(keys: list[str] | None, figures: Summarised) -> list[str]:
-    return [key for key in keys or () if key in figures.frame]
-
-
-def _split(figures: Summarised, placed: list[str]) -> list[str]:
-    """A factor with one level goes into the title too."""
-    fixed = [key for key in figures.factors if figures.frame[key].nunique(dropna=False) == 1]
-    return [key for key in dict.fromkeys(figures.shown.table.split + fixed) if key not in placed]
-
-
-def _plain_plan(figures: Summarised, columns: list[str]) -> _Plan:
-    split = _split(figures, columns)
-    panels = ["criterion"] if "criterion" in figures.dims and columns != ["criterion"] else []
-    rest = [key for key in figures.factors + figures.dims if key not in split + panels + columns]
-    is_named = columns != ["method"] and (figures.frame["method"].nunique() > 1 or not rest)
-    stubs = [rest, ["method"]] if is_named else [rest]
-    return _Plan(split, panels, ["metric"], stubs, [columns], True)
-
-
-def _chosen_plan(figures: Summarised, rows: list[str], columns: list[str]) -> _Plan:
-    """With `rows`, the factors and methods that have no place head panels. Dimensions join them."""
-    frame = figures.frame
-    if not columns:
-        candidates = [figures.across(rows), "metric"]
-        columns = [key for key in candidates if key not in rows][:1]
-    split = _split(figures, rows + columns)
-    left = [
-        key
-        for key in (*figures.factors, "criterion", "method", *figures.dims)
-        if key in frame and key not in split + rows + columns and frame[key].notna().any()
-    ]
-    left = [key for key in dict.fromkeys(left) if key != "method" or frame[key].nunique() > 1]
-    levels = [[key] for key in columns]
-    if "metric" in columns and (
-        own := [key for key in left if _belongs_to_a_summary(key, figures)]
-    ):
-        levels.insert(columns.index("metric") + 1, own)
-        left = [key for key in left if key not in own]
-    dims = [key for key in left if key in figures.dims and key != "criterion"]
-    if rows:
-        panels, rows = [key for key in left if key not in dims], rows + dims
-    else:
-        panels = [key for key in left if key == "criterion"]
-        rows = sorted((key for key in left if key not in panels), key=lambda key: key == "method")
-    sections = [] if "metric" in rows + columns else ["metric"]
-    return _Plan(split, panels, sections, [[key] for key in rows] or [[]], levels, False)
-
-
-def _belongs_to_a_summary(key: str, figures: Summarised) -> bool:
-    """As its quantiles, levels or texts do. Down the side they would leave gaps in the rows."""
-    is_setting = key in figures.dims and key.rstrip("_") in ("q", "level")
-    return (is_setting or is_category(key)) and figures.frame[key].isna().any()
-
-
-def _with_vectors_lined_up(figures: Summarised, placed: list[str]) -> Summarised:
-    """So that the bias of b and the coverage of its bounds share a row."""
-    frame = figures.frame.copy()
-    dims: list[str] = []
-    for dim in sorted(figures.dims, key=lambda dim: (dim not in placed, is_unnamed(dim))):
-        has_it = frame[dim].notna()
-        free = {k: _labels(frame[k]) for k in dims if not (has_it & frame[k].notna()).any()}
-        labels = _labels(frame[dim])
-        match = counterpart(dim, labels, free) if is_unnamed(dim) and dim not in placed else None
-        if match:
-            theirs = dict(zip(labels, match[1], strict=True))
-            merged = [
-                theirs.get(a, b) for a, b in zip(frame.pop(dim), frame[match[0]], strict=True)
-            ]
-            frame[match[0]] = pd.Series(merged, frame.index, object)
-        else:
-            dims.append(dim)
-    return replace(figures, frame=frame, dims=[dim for dim in figures.dims if dim in dims])
-
-
-def _labels(column: pd.Series) -> list[Any]:
-    return [label for label in dict.fromkeys(column) if label is not None]
-
-
-def _table(figures: Summarised, plan: _Plan, labels: Labels, part: pd.DataFrame) -> Table:
+def _table(figures: Summarised, plan: Plan, labels: Labels, part: pd.DataFrame) -> Table:
     columns = list(nested(part, plan.columns))
     column_of = {index: j for j, (_, own) in enumerate(columns) for index in own.index}
     is_even = part["reps"].nunique() == 1
@@ -220,10 +87,10 @@ def _titled(figures: Summarised, labels: Labels) -> Labels:
     return {k: figures.title_of(v) if k == "metric" else v for k, v in labels.items()}
 
 
-def _stub_names(plan: _Plan, part: pd.DataFrame) -> tuple[str, ...]:
+def _stub_names(plan: Plan, part: pd.DataFrame) -> tuple[str, ...]:
     def is_named(key: str) -> bool:
         speaks = key in ("method", "metric") or all(
-            _needs_no_name(key, x) for x in _labels(part[key])
+            needs_no_name(key, x) for x in labels_in(part[key])
         )
         return not speaks
 
@@ -232,7 +99,7 @@ def _stub_names(plan: _Plan, part: pd.DataFrame) -> tuple[str, ...]:
     return tuple("".join(filter(is_named, keys)) for keys in plan.stubs)
 
 
-def _stub_texts(plan: _Plan, labels: Labels) -> list[str]:
+def _stub_texts(plan: Plan, labels: Labels) -> list[str]:
     if plan.is_plain:
         return [caption(labels)]
     return ["".join(str(labels.get(key, "")) for key in keys) for keys in plan.stubs]
@@ -255,7 +122,7 @@ def _lines(stubs: tuple[str, ...], fields: tuple[Field, ...], errors: str) -> li
     ]
 
 
-def _headings(plan: _Plan, columns: list[Labels]) -> tuple[list[str], tuple[list[Span], ...]]:
+def _headings(plan: Plan, columns: list[Labels]) -> tuple[list[str], tuple[list[Span], ...]]:
     text = caption if plan.is_plain else short_caption
     texts = [
         [text({k: labels[k] for k in keys if k in labels}) for keys in plan.columns] or [""]
@@ -268,9 +135,7 @@ def _headings(plan: _Plan, columns: list[Labels]) -> tuple[list[str], tuple[list
     return [each[-1] for each in texts], tuple(spans)
 
 
-def _fields(
-    figures: Summarised, plan: _Plan, part: pd.DataFrame, is_even: bool
-) -> dict[Any, Field]:
+def _fields(figures: Summarised, plan: Plan, part: pd.DataFrame, is_even: bool) -> dict[Any, Field]:
     """By the frame's index."""
     fields, shows_errors = {}, figures.shown.table.errors != "none"
     for labels, section in groups(part, [*plan.panels, "metric"] if plan.is_plain else ["metric"]):

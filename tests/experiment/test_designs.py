@@ -42,8 +42,8 @@ def test_listed_cells_have_their_own_levels_and_reps_and_no_other_is_shown(run, 
     status = json.loads(cli("status", "s.zarr", "--json").out)
     assert (status["state"], status["total"], len(status["cells"])) == ("complete", 22, 3)
     assert cli("tables", "s.zarr").out.count("n = ") == 2
-    panels = mcsim.plots("s.zarr")["v"].axes
-    assert [ax.lines[0].get_ydata().tolist() for ax in panels] == [[100], [130, 70]]
+    (panel,) = mcsim.plots("s.zarr")["v"].axes  # with a line for each cell
+    assert panel.lines[0].get_xdata().tolist() == [100, 130, 70]
     assert "= 77" in cli("replay", "s.zarr", "--cell", "size=[2,7]", "--cell", "lags=4").out
     missing = cli("replay", "s.zarr", "--cell", "n=2", "--cell", "lags=4", code=2).err
     assert "no cell n=2, lags=4" in missing

@@ -137,3 +137,15 @@ def test_a_bad_expression_in_a_file_costs_no_result(run, study):
     with pytest.raises(mcsim.InputError, match=r"study.toml: summaries.x.of: .* no entry 2"):
         run(study, "s.zarr")
     assert mcsim.load("s.zarr")["status"].all()
+
+
+def test_a_run_to_a_precision_can_judge_an_expression(run, study):
+    def settings(of):
+        precision = {"summary": "x", "mcse": 0.1, "min_reps": 8}
+        return {"summaries.x.of": of, "precision": precision, "n": [5], "reps": 400}
+
+    rows = mcsim.summarise(run(study, set=settings("= estimate > 1")))
+    assert rows["mcse"].max() <= 0.1
+    assert 8 < rows["reps"].max() < 400
+    with pytest.raises(mcsim.InputError, match=r"(?s)Did you mean 'estimate'.*results are saved"):
+        run(study, set=settings("= estimat > 1"))
