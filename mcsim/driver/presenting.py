@@ -12,7 +12,7 @@ from ..report.spec import Presentation, Summary
 from ..report.summarised import Summarised, comparable, summarised
 from ..sources.importing import Named
 from ..sources.snapshot import Snapshot
-from ..specs.files import bundled, merged
+from ..specs.files import file_of, merged
 from ..specs.model import Invalid, located, validate
 from ..store.from_dataset import DatasetResults
 from ..store.manifest import Manifest
@@ -150,8 +150,7 @@ def _folder(
     results: Store | DatasetResults, summaries: dict[str, Summary], stack: ExitStack
 ) -> Path:
     """The study's own or, if a file is not there, one with the store's copies."""
-    source = results.manifest.source
-    folder = bundled("experiments").get(source, Path(source)).parent
+    folder = file_of(results.manifest.source).parent
     named = [
         s.function.rpartition(":")[0] for s in summaries.values() if isinstance(s.function, str)
     ]

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..experiment.checked import CheckedExperiment
 from ..experiment.tables import completed, locate_experiment, read_table, recorded
 from ..sources.snapshot import Role, Snapshot, SourceFile
-from ..specs.files import bundled, locate, with_origins
+from ..specs.files import file_of, locate, with_origins
 from ..store import carried
 from ..store.revisions import Request, Revision, read_revision
 from ..store.store import Store
@@ -50,8 +50,7 @@ def restored(
 
 
 def _are_all_here(revision: Revision, files: list[SourceFile]) -> bool:
-    source = revision.manifest.source
-    needed = [str(bundled("experiments").get(source, source))]
+    needed = [str(file_of(revision.manifest.source))]
     return all(map(os.path.isfile, needed + [f.path for f in files if f.role is not Role.OUTPUT]))
 
 

@@ -54,10 +54,11 @@ class ExperimentSpec(Presentation):
             if name in self.parameters:
                 raise Invalid(f"parameters.{name}", "is in [grid] too. Remove one of the two")
         self._check_cells()
-        factors = {name: list(map(label_of, levels)) for name, levels in self.grid.items()}
+        levels = dict(self.grid)
         for name, level in (item for cell in self.cells or () for item in cell.items()):
-            if name != "reps" and label_of(level) not in factors.setdefault(name, []):
-                factors[name].append(label_of(level))
+            if name != "reps":
+                levels.setdefault(name, []).append(level)
+        factors = {name: list(dict.fromkeys(map(label_of, own))) for name, own in levels.items()}
         self.check_names(factors, list(self.methods) or ["analyse"])
         self._check_timeout()
         return self

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError
-from ..specs.files import MAX_SPEC_BYTES, bundled, decode, read_bytes
+from ..specs.files import MAX_SPEC_BYTES, decode, file_of, read_bytes
 from ..store.carried import copy_of
 from ..store.store import Store
 from .grouping import caption, groups
@@ -123,8 +123,7 @@ def compare_store(store: Store, figures: Summarised, other_file: Path | None) ->
             f"{store.path}: its experiment names no figures to compare with. Add a [reference] "
             "table and run it again, or give --reference"
         )
-    home = bundled("experiments").get(source, Path(source)).parent
-    path = home / reference.file
+    path = file_of(source).parent / reference.file
     for file in store.revision.snapshot.files.values() if not path.exists() else ():
         if Path(file.name).name == path.name:
             path = copy_of(store.path, file)

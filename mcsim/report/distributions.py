@@ -2,7 +2,8 @@
 
 import itertools
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,11 +29,12 @@ class _Source(NamedTuple):
     entry: int
 
 
-class _Draws(NamedTuple):
+@dataclass
+class _Draws:
     values: np.ndarray
     truth: float  # NaN unless it is the same in all replications
 
-    @property
+    @cached_property
     def span(self) -> tuple[float, float]:
         """The central 99%, or less where the tails would leave no room for the middle."""
         low, first, third, high = np.quantile(self.values, [0.005, 0.25, 0.75, 0.995])
@@ -121,16 +123,15 @@ def _index(
 ) -> tuple[Summarised, list[_Source]]:
     """A row for each histogram that could be drawn, with the number of its source."""
     manifest, sources, cells = results.manifest, [], []
+    given = {"figure.distributions": of, "figure.distributions.truth": truth}
     for number in range(len(manifest.cells)):
         cell, entries = Cell(manifest, number), []
         for method, name in enumerate(manifest.methods):
-            given = [of] if truth is None else [of, truth]
             if manifest.layout.is_guess(number, method):
                 continue
             with suppress(Absent):
-                reading = Reading(
-                    cell, [Operand(k, v, method) for k, v in zip(_KEYS, given, strict=False)]
-                )
+                operands = [Operand(k, v, method) for k, v in given.items() if v is not None]
+                reading = Reading(cell, operands)
                 for entry, labels in enumerate(itertools.product(*reading.axes.values())):
                     named = dict(zip(reading.axes, labels, strict=True))
                     entries.append(Entry(of, name, named, np.nan, np.nan, 0))
@@ -140,9 +141,6 @@ def _index(
     index = Summarised.of(manifest.grid, cells, shown, dims)
     numbers = pd.Series(range(len(sources)), dtype=int)
     return replace(index, frame=index.frame.assign(**{_SOURCE: numbers})), sources
-
-
-_KEYS = "figure.distributions", "figure.distributions.truth"
 
 
 def _read(results: Results, sources: dict[int, _Source]) -> dict[int, _Draws]:

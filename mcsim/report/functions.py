@@ -1,7 +1,6 @@
 """Summaries that are the user's own functions of the replications."""
 
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -154,7 +153,7 @@ class _OfWholeResults(_OfEachEntry):
 
 
 def _whole(results: Results, reading: Reading, reps: int) -> np.ndarray:
-    entries = [each[0] for each in held(results, reading, reading.arrays, reps)]
-    if not math.prod(reading.shape):
+    if not reading.size:
         raise Absent
+    entries = [each[0] for each in held(results, reading, reading.arrays, reps)]
     return np.array(entries).T.reshape(-1, *reading.shape)

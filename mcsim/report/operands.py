@@ -12,7 +12,7 @@ from ..labelled import Axes, Labelled, category_of
 from ..specs.expressions import cell_names, evaluate, is_expression
 from ..store.manifest import Manifest
 from ..study.grid import cell_name
-from ..study.results import FAILED, NOT_RUN, Block
+from ..study.results import Block
 from .formula import Absent, parsed
 from .lineup import Lineup
 
@@ -71,7 +71,7 @@ class Cell:
                 )
             value = formula.value(scope, arrays)
         if isinstance(value, Labelled) and self.results_of(operand):
-            is_out = np.isin(block.status[:, operand.method], (NOT_RUN, FAILED))
+            is_out = block.is_void[:, operand.method]
             return Labelled(np.where(is_out, np.nan, value.values.T).T, value.axes)
         return value
 
@@ -96,15 +96,8 @@ class Cell:
 
     def fitted(self, constant: Any, axes: Axes, results: list[str]) -> np.ndarray:
         """A number, a list or a table by label, for each entry of `results` that have `axes`."""
-        shapes = self.layout.shapes[self.number]
-        seen = [each for m, each in enumerate(shapes) if not self.layout.is_guess(self.number, m)]
-        for result in results if isinstance(constant, list) and axes else ():
-            if len({str(each[result]) for each in seen if result in each}) > 1:
-                raise ValueError(
-                    f"the methods label {result!r} differently, so a list is ambiguous. Give "
-                    "the values by label, as in { const = 0, slope = 1 }"
-                )
         if isinstance(constant, list) and axes:
+            self._check_one_order(results)
             constant = self._by_label_if_selected(constant, *list(axes.items())[-1])
         try:
             values = constant
@@ -121,16 +114,27 @@ class Cell:
                 problem = "a single number. Pick one of its entries, as in beta[1] or beta['x']"
             raise ValueError(f"{constant!r:.60} does not fit {problem}") from None
 
+    def _check_one_order(self, results: list[str]) -> None:
+        shapes = self.layout.shapes[self.number]
+        seen = [each for m, each in enumerate(shapes) if not self.layout.is_guess(self.number, m)]
+        for result in results:
+            if len({str(each[result]) for each in seen if result in each}) > 1:
+                raise _ambiguous(f"the methods label {result!r} differently")
+
     def _by_label_if_selected(self, values: list[Any], dim: str, labels: list[Any]) -> Any:
         """A list that is as long as the run's labels goes with those."""
-        every = self.layout.selected_from.get(dim, labels)
+        every = self.layout.selected_from.get(dim)
+        if every is None:
+            return values
         if labels != [label for label in every if label in labels]:
-            raise ValueError(
-                f"the dataset has {dim} in another order than its run, so a list is ambiguous. "
-                "Give the values by label, as in { const = 0, slope = 1 }"
-            )
+            raise _ambiguous(f"the dataset has {dim} in another order than its run")
         is_for_all = len(labels) < len(every) == len(values) and np.ndim(values) == 1
         return dict(zip(every, values, strict=True)) if is_for_all else values
+
+
+def _ambiguous(why: str) -> ValueError:
+    remedy = "Give the values by label, as in { const = 0, slope = 1 }"
+    return ValueError(f"{why}, so a list is ambiguous. {remedy}")
 
 
 class _Scope:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..labelled import Axes
-from ..study.grid import Grid, cell_name, label_of
+from ..study.grid import Grid, cell_key, cell_name, label_of
 from ..study.results import Block
 from .formula import Absent
 from .kinds import KINDS, Terms
@@ -195,7 +195,7 @@ class PowerSeries(Series):
         """It has the null's levels, and this cell's for whichever other factors it has."""
         null = {name: label_of(level) for name, level in (self.summary.null or {}).items()}
         wanted = grid.cells[self.cell.number] | null
-        if (key := frozenset(wanted.items())) in grid.numbers:
+        if (key := cell_key(wanted)) in grid.numbers:
             return grid.numbers[key]
         found = [n for n, c in enumerate(grid.cells) if null.items() <= c.items() <= wanted.items()]
         if not found:

@@ -50,6 +50,11 @@ def bundled(kind: str) -> dict[str, Path]:
     return {path.stem: path for path in sorted((BUNDLE / kind).glob("*.toml"))}
 
 
+def file_of(source: str) -> Path:
+    """Of an experiment, from what a store records: its bundled name or its path."""
+    return bundled("experiments").get(source, Path(source))
+
+
 def locate(name: str | Path, kind: str, folder: Path = Path()) -> Path:
     """A path, with or without `.toml`, or else the name of a bundled file of this kind."""
     path = folder / Path(name).expanduser()

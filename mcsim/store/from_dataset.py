@@ -12,7 +12,7 @@ from ..labelled import Axes, Shapes
 from ..study.grid import CELL, Grid
 from ..study.identity import ABSENT
 from ..study.layout import Layout
-from ..study.results import FAILED, NOT_RUN, OK, Block
+from ..study.results import OK, Block
 from .manifest import FORMAT, Manifest
 from .metadata import METHODS, coordinate
 
@@ -167,11 +167,8 @@ class DatasetResults:
         return values
 
     def read(self, cell: int, reps: range, results: Collection[str] | None = None) -> Block:
-        layout, place, rows = (
-            self.manifest.layout,
-            self._cells[cell][1],
-            slice(reps.start, reps.stop),
-        )
+        layout, place = self.manifest.layout, self._cells[cell][1]
+        rows = slice(reps.start, reps.stop)
         block = Block.empty(reps, len(self._methods), {})
         block.status[:] = OK
         if "status" in self._dataset:
@@ -181,7 +178,7 @@ class DatasetResults:
             values = self._values(name, place, layout.dims[name], rows).astype(float)
             for axis, dim in enumerate(layout.dims[name], 2):
                 values = values.take([self._labels[dim][x] for x in layout.labels[dim]], axis)
-            values[np.isin(block.status, (NOT_RUN, FAILED))] = np.nan  # `b > 0` is false there
+            values[block.is_void] = np.nan  # `b > 0` is false there
             block.values[name] = values
         return block
 

@@ -74,6 +74,11 @@ class Block(NamedTuple):
         seconds = np.full((*shape, 2), np.nan, np.float32)
         return cls(reps.start, np.zeros(shape, np.uint8), seconds, {}, values)
 
+    @property
+    def is_void(self) -> np.ndarray:
+        """Where a method has failed, or has not run."""
+        return (self.status == NOT_RUN) | (self.status == FAILED)
+
     def add(self, outcomes: Outcomes, method: int, layout: Layout) -> None:
         """Take those that fall here. What is here stays, unless it failed and they did not."""
         new = outcomes.where(
