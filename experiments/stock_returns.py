@@ -8,12 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mcsim.data.backtest import Backtest
-from mcsim.data.reader import Reading
-from mcsim.data.series import Choice, Series, read_welch_goyal
+from mcsim.backtest.backtest import Backtest
+from mcsim.backtest.figures import summarise
 from mcsim.forecast.methods import Estimator
 from mcsim.forecast.windows import Evaluation
 from mcsim.quantile.tuning import check_loss
+from mcsim.reading.options import Reading
+from mcsim.reading.series import Choice, Series
+from mcsim.reading.welch_goyal import read_welch_goyal
+from mcsim.sharing import Cores
 
 OUT = Path(__file__).parents[1] / "results/stock-returns"
 KEYS = ["forecasts", "criterion", "method", "tau", "metric"]
@@ -34,8 +37,10 @@ def ours(series: Series, row: pd.DataFrame) -> pd.DataFrame:
     units = {"LASSO": 2.0, "ALQR": 1 / pairs}.get(method)
 
     def run(**keys: object) -> tuple[Backtest, pd.Series]:
-        test = Backtest(series, evaluation, {method: Estimator(estimator=name, **keys)}, False)
-        found = test.figures().frame.query("method == @method").set_index("metric")["value"]
+        methods = {method: Estimator(estimator=name, **keys)}
+        test = Backtest(series, evaluation, methods, False, Cores())
+        frame = summarise(test, benchmark=test.variants[-1]).frame
+        found = frame.query("method == @method").set_index("metric")["value"]
         return test, found * np.where(found.index == "lambda", units or 1, 1)
 
     if units:
@@ -49,9 +54,10 @@ def ours(series: Series, row: pd.DataFrame) -> pd.DataFrame:
 
 def stale(test: Backtest) -> pd.Series:
     """QR's scores if it forecasts from the window's last predictors, one period too old."""
-    windows, coef = test.windows, test.forecasts["QR"].coef[:-1, 0, 0]
+    qr, quant = test.variants
+    windows, coef = test.windows, qr.forecasts.coef[:-1, 0, 0]
     old = windows.x[windows.spans[:-1, 1] - 1]
-    forecasts = [coef[:, 0] + (coef[:, 1:] * old).sum(axis=1), test.forecasts["QUANT"].values[:-1]]
+    forecasts = [coef[:, 0] + (coef[:, 1:] * old).sum(axis=1), quant.values[:-1]]
     own, benchmark = (check_loss(windows.outcomes - f.ravel(), *windows.taus) for f in forecasts)
     return pd.Series({"fpe": own.mean(), "r2": 1 - own.mean() / benchmark.mean()})
 

@@ -10,10 +10,14 @@ LOG_SECONDS = 30
 class Progress:
     """A live bar on a terminal. A log gets a line at each tenth, and at least every half minute."""
 
-    def __init__(self, shown: bool = True) -> None:
-        self.shown = shown
+    def __init__(self, shown: bool = True, unit: str = "replications") -> None:
+        self.shown, self.unit = shown, unit
         self._bar: Any = None
         self._logged = ((-1, False), 0.0)
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._bar or self._logged[1])
 
     def say(self, message: str) -> None:
         if self._bar:
@@ -22,7 +26,7 @@ class Progress:
             print(message, file=sys.stderr, flush=True)
 
     def update(self, done: int, total: int, rate: float, workers: int, alarm: str = "") -> None:
-        text = f"{done:,}/{total:,} replications, {counted(workers, 'worker')}"
+        text = f"{done:,}/{total:,} {self.unit}, {counted(workers, 'worker')}"
         if rate and done < total:
             text += f", {rate:,.1f}/s, {duration((total - done) / rate)} left"
         text += f"; {alarm}" if alarm else ""

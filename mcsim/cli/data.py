@@ -1,152 +1,140 @@
 """mcsim forecast and calibrate."""
 
-import functools
-import inspect
+import re
 import shlex
-import sys
-from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from ..errors import InputError
+from ..sharing import Cores
 from . import options
 from .options import Format, Image, count, flag, text
+from .reading import reads_a_file, say, split
 from .results import print_tables, save_plots
 
 if TYPE_CHECKING:
-    from ..data.series import Series
+    from ..backtest.backtest import Backtest, Variant
+    from ..reading.series import Series
+    from ..specs.model import S
 
-# The paper's returns begin in 1952, and a forecast needs the month before.
-_PRESET_STARTS = {"forecast": "1951-12", "calibrate": "1952-01"}
-
-Preset = StrEnum("Preset", {"welch_goyal": "welch-goyal"})
-Returns = StrEnum("Returns", ["paper", "usual"])
-Missing = StrEnum("Missing", ["drop", "previous"])
-Repeated = StrEnum("Repeated", ["first", "last"])
 Prose = StrEnum("Prose", ["text", "markdown", "latex"])
+Workers = Annotated[int | None, count("Processes for a long job. By default one for each CPU.")]
+
+_METHODS = ["QR", "LASSO", "ALQR", "RIDGE", "QUANT", "AR"]
 
 
-def _say(message: str) -> None:
-    print(message, file=sys.stderr)
+def _cores(workers: int | None) -> Cores:
+    from ..cluster.node import usable_cpus
+
+    return Cores(workers or usable_cpus(), shows_progress=True)
 
 
-def _split(listed: str | None) -> list[str]:
-    return [each.strip() for each in (listed or "").split(",") if each.strip()]
+def _from_flags(model: "type[S]", keys: dict[str, Any]) -> "S":
+    from ..specs.model import validate
+
+    try:
+        return validate(model, keys)
+    except InputError as error:
+        raise InputError(re.sub(r"(?m)^(\w+)\S*: ", r"--\1: ", str(error))) from None
 
 
-def _read(
-    file: Annotated[Path, Argument(metavar="FILE", help="CSV or .xlsx, with a row per period.")],
-    target: Annotated[str | None, text("COLUMN", "The series to forecast.")] = None,
-    predictors: Annotated[str | None, text("A,B", "By default all other columns.")] = None,
-    exclude: Annotated[str | None, text("A,B", "Columns that are no predictors.")] = None,
-    preset: Annotated[Preset | None, Option(help="Build the paper's series from FILE.")] = None,
-    returns: Annotated[Returns | None, Option(help="The preset's return. Default paper.")] = None,
-    start: Annotated[str | None, text("PERIOD", "The first row to use, as in 1960-01.")] = None,
-    end: Annotated[str | None, text("PERIOD", "The last row to use.")] = None,
-    sheet: Annotated[str | None, text("NAME", "The workbook's sheet.")] = None,
-    encoding: Annotated[str | None, text("NAME", "The code page, as in cp1250.")] = None,
-    header_row: Annotated[int | None, count("The row with the names.")] = None,
-    skip_row: Annotated[list[int] | None, count("Leave this row out. Repeatable.")] = None,
-    date: Annotated[str | None, text("COLUMN", "The dates' column, or none.")] = None,
-    day_first: Annotated[
-        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2020.")
-    ] = None,
-    decimal: Annotated[str | None, text("MARK", "The decimal mark: . or ,")] = None,
-    na: Annotated[list[str] | None, text("TEXT", "This means missing. Repeatable.")] = None,
-    missing: Annotated[Missing | None, Option(help="Missing values inside the sample.")] = None,
-    repeated: Annotated[Repeated | None, Option(help="Which row of a date to keep.")] = None,
-    allow_gaps: Annotated[bool, flag("--allow-gaps", "Take the rows as consecutive.")] = False,
-) -> "Series":
-    from ..data.reader import Reading
-    from ..data.series import Choice, read_series, read_welch_goyal
+def _method_name(name: str, flag: str) -> str:
+    from ..specs.files import suggestion
 
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal {decimal}: give a point or a comma")
-    if returns and not preset:
-        raise InputError("--returns belongs to --preset welch-goyal. Add that, or leave this out")
-    reading = Reading(
-        *(sheet, encoding, header_row, skip_row or [], date, day_first, decimal, na or []),
-        *(start, end, missing, repeated, allow_gaps),
-    )
-    choice = Choice(target, _split(predictors), _split(exclude))
-    if preset:
-        return read_welch_goyal(file, reading, choice, returns == "usual", _say)
-    return read_series(file, reading, choice, _say)
+    if name.upper() not in _METHODS:
+        raise InputError(f"{flag}: there is no method {name!r}. {suggestion(name, _METHODS)}")
+    return name.upper()
 
 
-def _reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the arguments of `_read`. In their place it gets the path and the series."""
-    reading = inspect.signature(_read).parameters
-    own = list(inspect.signature(command).parameters.values())[2:]
-
-    @functools.wraps(command)
-    def with_series(**given: Any) -> None:
-        if given["preset"] and not given["start"]:
-            given["start"] = _PRESET_STARTS[command.__name__]
-        command(given["file"], _read(**{name: given.pop(name) for name in reading}), **given)
-
-    every = [*list(reading.values())[:6], *own, *list(reading.values())[6:]]
-    with_series.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
-    with_series.__annotations__ = {each.name: each.annotation for each in every}
-    return with_series
+def _benchmark(test: "Backtest", method: str, criterion: str) -> "Variant":
+    """Without a criterion, the method's first."""
+    own = [variant for variant in test.variants if variant.method == method]
+    return next((variant for variant in own if variant.criterion == criterion), own[0])
 
 
-@_reads_a_file
+@reads_a_file
 def forecast(
     file: Path,
     series: "Series",
     forecasts: Annotated[int, count("How many of the last periods to forecast. Default 12.")] = 12,
+    horizon: Annotated[int, count("How many periods ahead. Default 1.")] = 1,
+    average: Annotated[bool, flag("--average", "Forecast the mean up to the horizon.")] = False,
+    lags: Annotated[int, count("How many values of each predictor to use. Default 1.")] = 1,
+    own_lags: Annotated[int, count("How many of the target's own. Default 0.", least=0)] = 0,
     window: Annotated[int | None, count("The window's length. By default all before.")] = None,
     expanding: Annotated[bool, flag("--expanding", "Let the window grow, not roll.")] = False,
     taus: Annotated[str, Option(metavar="A,B", help="Quantiles.")] = "0.05,0.1,0.5,0.9,0.95",
     methods: Annotated[
-        str, Option(metavar="A,B", help="Any of these and RIDGE.")
+        str, Option(metavar="A,B", help="Any of these, RIDGE and AR.")
     ] = "QR,LASSO,ALQR,QUANT",
+    benchmark: Annotated[
+        str, Option(metavar="METHOD", help="For R² and the tests, such as AR or LASSO:GIC.")
+    ] = "QUANT",
     criteria: Annotated[str, Option(metavar="A,B", help="Any of these, AIC and CV.")] = "BIC,GIC",
     lam: Annotated[float | None, text("NUMBER", "A fixed λ, not a criterion.", "--lambda")] = None,
     gamma: Annotated[float, Option(metavar="NUMBER", help="ALQR's exponent.")] = 1.0,
     pilot: Annotated[str, Option(metavar="NAME", help="ALQR's pilot: qr, lasso or ridge.")] = "qr",
     standardize: Annotated[bool, flag("--standardize", "Penalise standardised slopes.")] = False,
     rearrange: Annotated[bool, flag("--rearrange", "Sort forecasts that cross.")] = False,
+    workers: Workers = None,
     form: options.TableFormat = Format.text,
     save: Annotated[Path | None, text("CSV", "Save every forecast and outcome.")] = None,
     plots_folder: options.Plots = None,
     plot_format: options.PlotFormat = Image.png,
 ) -> None:
     """Evaluate quantile forecasts of a series in your own file."""
-    from ..data.backtest import Backtest
+    from ..backtest.backtest import Backtest
+    from ..backtest.figures import summarise
+    from ..backtest.tables import backtest_tables, on_crossing
     from ..forecast.methods import Estimator
     from ..forecast.windows import Evaluation
     from ..report.formats import as_csv
-    from ..specs.model import validate
 
     if series.target is None:
         raise InputError(f"{file}: give --target, one of {', '.join(series.predictors)}")
     if save and save.resolve() == file.resolve():
         raise InputError(f"--save {save}: that is the data file. Choose another name")
-    scheme = "expanding" if expanding else "rolling"
-    asked = {"taus": _split(taus), "forecasts": forecasts, "window": window, "scheme": scheme}
-    tuning: dict[str, Any] = {"criteria": _split(criteria.upper())} if lam is None else {"lam": lam}
+    if save and (save.is_dir() or not save.parent.is_dir()):
+        raise InputError(f"--save {save}: name a file in a folder that exists")
+    asked = {"taus": split(taus), "forecasts": forecasts, "horizon": horizon, "average": average}
+    asked |= {"window": window, "scheme": "expanding" if expanding else "rolling"}
+    evaluation = _from_flags(Evaluation, asked | {"lags": lags, "own_lags": own_lags})
+    tuning: dict[str, Any] = (
+        {"criteria": split(criteria.upper())} if lam is None else {"lambda": lam}
+    )
     tuning["standardize"] = standardize
-    keys = {"qr": {}, "quant": {}, "alqr": tuning | {"gamma": gamma, "pilot": pilot.lower()}}
-    chosen = {
-        name.upper(): validate(Estimator, {"estimator": name} | keys.get(name, tuning))
-        for name in _split(methods.lower())
+    keys = {
+        "LASSO": tuning,
+        "RIDGE": tuning,
+        "ALQR": tuning | {"gamma": gamma, "pilot": pilot.lower()},
     }
-    test = Backtest(series, validate(Evaluation, asked), chosen, rearrange)
-    print_tables(test.figures().frame, test.tables(), form)
+    rival, _, its_criterion = benchmark.upper().partition(":")
+    names = [
+        *(_method_name(name, "--methods") for name in split(methods)),
+        _method_name(rival, "--benchmark"),
+    ]
+    if its_criterion and its_criterion not in keys.get(rival, {}).get("criteria", []):
+        raise InputError(f"--benchmark {benchmark}: name a tuned method and one of --criteria")
+    chosen = {k: _from_flags(Estimator, {"estimator": k.lower()} | keys.get(k, {})) for k in names}
+
+    test = Backtest(series, evaluation, chosen, rearrange, _cores(workers))
+    against = _benchmark(test, rival, its_criterion)
+    figures = summarise(test, against)
     if save:
         save.write_text(as_csv(test.history()), "utf-8")
+    print_tables(figures.frame, backtest_tables(test, figures, against), form)
+    if crossing := on_crossing(test, rearrange):
+        say(crossing)
     if plots_folder:
-        from ..data.showing import backtest_plots
+        from ..backtest.plots import backtest_plots
 
         save_plots(backtest_plots(test), plots_folder, plot_format)
 
 
-@_reads_a_file
+@reads_a_file
 def calibrate(
     file: Path,
     series: "Series",
@@ -160,6 +148,16 @@ def calibrate(
         int | None, count("The cointegration rank. By default by the trace test.", least=0)
     ] = None,
     windows: Annotated[int, count("Rolling windows for the tests. Default 12.", least=0)] = 12,
+    own_lags: Annotated[
+        int | None, count("The target's own lags. By default by BIC.", least=0)
+    ] = None,
+    simple: Annotated[
+        bool, flag("--simple", "Normal innovations of constant scale, and no own lags.")
+    ] = False,
+    draws: Annotated[
+        int, count("Samples of the process to set beside the data. Default 400.", least=0)
+    ] = 400,
+    workers: Workers = None,
     form: Annotated[Prose, Option("--format", help="The tables' format.")] = Prose["text"],
     plots_folder: options.Plots = None,
     plot_format: options.PlotFormat = Image.png,
@@ -167,31 +165,45 @@ def calibrate(
     """Describe your series, and write a process shaped like them."""
     import tomllib
 
-    from ..data import showing
-    from ..data.calibration import Calibration
+    from ..calibration import tables
+    from ..calibration.description import Description
+    from ..calibration.likeness import likeness
+    from ..calibration.process import faithful_process, simple_process
+    from ..calibration.writing import process_text
     from ..processes import DGP
     from ..specs.model import validate
 
-    fit, tests = Calibration(series, persistent, lags, rank), []
-    if "persistent" in fit.blocks:
-        tests = [fit.johansen(slice(None)), *fit.rolling_johansen(windows)]
-    print_tables(None, showing.calibration_tables(fit, tests), Format(form))
+    if simple and (own_lags or series.target in series.predictors):
+        raise InputError("--simple has no lags of the target. Give other predictors, or drop it")
+    out, cores = out or Path(f"{file.stem}-dgp.toml"), _cores(workers)
+    if out.resolve() == file.resolve():
+        raise InputError(f"--out {out}: that is the data file. Choose another name")
+    data = Description(series, persistent, lags, rank, say)
+    tests = data.johansen_tests(windows)
+    print_tables(None, tables.description_tables(data, tests), Format(form))
     if plots_folder:
-        save_plots(showing.calibration_plots(fit, tests), plots_folder, plot_format)
-    written, out = (
-        showing.process_text(fit.process(), file.name),
-        out or Path(f"{file.stem}-dgp.toml"),
-    )
+        from ..calibration.plots import calibration_plots
+
+        save_plots(calibration_plots(data, tests), plots_folder, plot_format)
+    keys = simple_process(data, say) if simple else faithful_process(data, own_lags, cores, say)
+    written = process_text(keys, file.name)
     try:
-        validate(DGP, tomllib.loads(written))
+        process = validate(DGP, tomllib.loads(written))
     except InputError as error:
         raise InputError(
-            f"{file}: the fitted process cannot be simulated ({error}). Take logs of series that "
-            "grow, or try another --rank, --lags or --persistent"
+            f"{file}: the fitted process cannot be simulated ({error}). Give --transform log for "
+            "series that grow, or try another --rank, --lags or --persistent"
         ) from None
     if out.exists() and not overwrite and out.read_bytes() != written.encode():
         raise InputError(f"{out} exists and differs. Choose another --out, or give --overwrite")
+    found = likeness(data, process, draws, cores) if draws else None
     out.write_text(written, "utf-8")
+    if found:
+        print()
+        print_tables(None, tables.likeness_tables(found), Format(form))
+    say(tables.parts_in_words(process, data))
+    if found:
+        say(tables.verdict(found))
     if series.target is None:
-        _say("Without --target, the response is noise: its slopes are 0.")
-    _say(f"Wrote {out}. Next: mcsim run {shlex.quote(str(out))}")
+        say("Without --target, the response is noise: its slopes are 0.")
+    say(f"Wrote {out}. Next: mcsim run {shlex.quote(str(out))}")

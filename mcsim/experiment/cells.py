@@ -162,12 +162,13 @@ class CellBuilder:
                     f"with df = {process.error_df:g} the error has no mean, so every expected "
                     "loss is infinite. Choose a df above 1, or remove this key",
                 )
+            n, p = evaluation.arranged_shape(process.n, len(process.names))
             for step in filter(None, steps):
                 if step.function in (score_estimator, score_function):
-                    evaluation.window_length(process.n)
+                    evaluation.window_length(n)
                 method = step.arguments.get("method")
                 if isinstance(method, Estimator) and method.needs_plain_fit:
-                    evaluation.check_room(process.n, len(process.names), method.estimator.upper())
+                    evaluation.check_room(n, p, method.estimator.upper())
         except Invalid as problem:
             raise located(problem, table, self.source, "forecast") from None
 

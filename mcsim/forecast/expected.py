@@ -6,33 +6,9 @@ With S(q) = E max(q − Y, 0), the shortfall, that is S(q) + τ·(E Y − q).
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
+from ..processes.laws import Normal, Student, standard_law
 from ..processes.sample import LocationScale, Sample
-
-
-class _Normal:
-    mean = 0.0
-
-    def quantile(self, tau: np.ndarray) -> np.ndarray:
-        return special.ndtri(tau)
-
-    def shortfall(self, z: np.ndarray) -> np.ndarray:
-        return z * special.ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-
-
-class _Student(NamedTuple):
-    df: Any
-    mean: float = 0.0
-
-    def quantile(self, tau: np.ndarray) -> np.ndarray:
-        return special.stdtrit(self.df, tau)
-
-    def shortfall(self, z: np.ndarray) -> np.ndarray:
-        df = self.df
-        log_density = -(df + 1) / 2 * np.log1p(z * z / df) - special.betaln(df / 2, 0.5)
-        density = np.exp(log_density) / np.sqrt(df)
-        return z * special.stdtr(df, z) + (df + z * z) / (df - 1) * density
 
 
 class _Integrated(NamedTuple):
@@ -94,7 +70,7 @@ def _standardised(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray, A
 
     law = sample.law
     if isinstance(law, LocationScale):
-        return last(law.location), last(law.scale), _student(law.df) if law.df else _Normal()
+        return last(law.location), last(law.scale), standard_law(law.df, law.skew)
     family: Any = getattr(law, "dist", None)
     if not hasattr(family, "pdf"):
         raise ValueError(
@@ -111,11 +87,7 @@ def _of_family(family: Any, shapes: list[np.ndarray]) -> Any:
     from scipy import stats
 
     if type(family) is type(stats.norm):
-        return _Normal()
+        return Normal()
     if type(family) is type(stats.t) and np.isfinite(shapes[0]).all():
-        return _student(shapes[0])
+        return Student(shapes[0])
     return _Integrated(family, shapes)
-
-
-def _student(df: Any) -> _Student:
-    return _Student(df, 0.0 if np.all(df > 1) else np.nan)

@@ -23,7 +23,7 @@ _UNUSED = {
     "ridge": {"gamma", "pilot"},
     "alqr": set(),
 }
-_UNUSED["qr"] = _UNUSED["quant"]
+_UNUSED["qr"] = _UNUSED["ar"] = _UNUSED["quant"]
 
 
 class Forecasts(NamedTuple):
@@ -47,7 +47,7 @@ def _grid(value: Any) -> Any:
 
 
 class Estimator(Spec):
-    estimator: Literal["quant", "qr", "lasso", "alqr", "ridge"]
+    estimator: Literal["quant", "ar", "qr", "lasso", "alqr", "ridge"]
     lam: Strength | None = Field(None, alias="lambda")
     criteria: Annotated[list[Literal["BIC", "GIC", "AIC", "CV"]], Listed, Field(min_length=1)] = [
         "BIC"
@@ -80,21 +80,39 @@ class Estimator(Spec):
 
     @property
     def needs_plain_fit(self) -> bool:
-        return self.estimator == "qr" or (self.estimator == "alqr" and self.pilot == "qr")
+        return self.estimator in ("ar", "qr") or (self.estimator == "alqr" and self.pilot == "qr")
 
-    def recipe(self, other: float = 0.0) -> "Recipe":
+    def recipe(self, other: float = 0.0, horizon: int = 1) -> "Recipe":
         from ..quantile.tuning import Recipe
 
-        keys: Any = vars(self) | {"criteria": tuple(self.criteria)}
-        return Recipe(keys.pop("estimator"), other=other, **keys)
+        return Recipe(
+            penalty="qr" if self.estimator in ("quant", "ar") else self.estimator,
+            lam=self.lam,
+            criteria=tuple(self.criteria),
+            search=self.search,
+            grid=self.grid,
+            gamma=self.gamma,
+            pilot=self.pilot,
+            standardize=self.standardize,
+            other=other,
+            folds=self.folds,
+            horizon=horizon,
+        )
 
-    def forecast(self, windows: Windows) -> Forecasts:
+    def forecast(self, windows: Windows, lam: np.ndarray | None = None) -> Forecasts:
+        """With `lam`, at that λ for each window and quantile."""
         if self.estimator == "quant":
             return Forecasts(_sample_quantiles(windows)[..., None])
-        from ..quantile.tuning import chosen_lambda, estimate
+        if self.estimator == "ar":
+            return self._regress(windows.autoregression(), None)._replace(coef=None)
+        return self._regress(windows, lam)
 
-        recipe = self.recipe()
-        fits, penalised = estimate(windows.solver, recipe), self.estimator != "qr"
+    def _regress(self, windows: Windows, given: np.ndarray | None) -> Forecasts:
+        from ..quantile.tuning import chosen_lambda, estimate, fit_at
+
+        recipe = self.recipe(horizon=windows.evaluation.horizon)
+        solver, penalised = windows.solver, recipe.penalty != "qr"
+        fits = estimate(solver, recipe) if given is None else fit_at(solver, recipe, given)
         values = fits.coef[..., 0] + (fits.coef[..., 1:] * windows.ahead[:, None, None]).sum(-1)
         criteria: Any = list(self.criteria) if penalised and self.lam is None else None
         lam = chosen_lambda(recipe, fits) if penalised else None

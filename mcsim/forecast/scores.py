@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from ..labelled import Labelled
-from ..processes import Sample
+from ..processes.sample import RegimeSample, Sample
 from .methods import Estimator, Forecasts, forecast_with_function
+from .pairs import as_pairs
 from .windows import Evaluation, Windows
 
 _latest = threading.local()
 
 
 def each_forecast(
-    forecasts: Forecasts, windows: Windows, beta: np.ndarray | None = None
+    forecasts: Forecasts, windows: Windows, relevant: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
     """The scores of the forecasts whose outcome is known, as (forecasts, quantiles, criteria)."""
     known = slice(len(windows.outcomes))
@@ -25,23 +26,22 @@ def each_forecast(
     if forecasts.lam is not None and forecasts.coef is not None:
         selected = forecasts.coef[known, ..., 1:] != 0
         scores |= {"selected": selected.sum(axis=-1), "lambda": forecasts.lam[known]}
-        if beta is not None:
-            scores["true_model"] = (selected == _relevant(beta, windows)).all(axis=-1)
+        if relevant is not None:
+            scores["true_model"] = (selected == relevant).all(axis=-1)
     if forecasts.gap is not None:
         scores["gap"] = forecasts.gap[known]
     return scores
 
 
-def _relevant(beta: np.ndarray, windows: Windows) -> np.ndarray:
-    """The predictors that matter, as (quantiles, 1, predictors)."""
-    taus, p = len(windows.taus), len(windows.names)
-    try:
-        return np.broadcast_to(beta[:, None] if beta.ndim == 2 else beta, (taus, 1, p)) != 0
-    except ValueError:
-        raise ValueError(
-            f"the sample's beta has the shape {beta.shape}. Give the {p} slopes without the "
-            f"intercept, or a row of them for each of the {taus} quantiles"
-        ) from None
+def _relevant(sample: Sample, windows: Windows) -> np.ndarray | None:
+    """The predictors that matter one period ahead, as (forecasts or 1, quantiles, 1, p)."""
+    if sample.beta is None or windows.evaluation.horizon > 1:
+        return None
+    rows = windows.pairs.times[windows.origins] if isinstance(sample, RegimeSample) else [-1]
+    relevant = np.zeros((len(rows), len(windows.taus), 1, len(windows.names)), bool)
+    for place, row in enumerate(rows):  # added lags come last
+        relevant[place, :, 0, : sample.x.shape[1]] = sample.slopes(windows.taus, row)
+    return relevant
 
 
 def _expected(
@@ -57,9 +57,10 @@ def _expected(
 def score_estimator(data: Any, method: Estimator, evaluation: Evaluation) -> dict[str, Labelled]:
     sample, windows = _windows_of(data, evaluation)
     if method.needs_plain_fit:
-        evaluation.check_room(len(sample.y), len(sample.names), method.estimator.upper())
+        evaluation.check_room(len(windows.y), len(windows.names), method.estimator.upper())
     forecasts = method.forecast(windows)
-    scores = each_forecast(forecasts, windows, sample.beta)
+    relevant = None if forecasts.lam is None else _relevant(sample, windows)
+    scores = each_forecast(forecasts, windows, relevant)
     scores |= _expected(sample, forecasts, evaluation)
     if method.estimator == "ridge":  # it selects nothing
         scores = {name: v for name, v in scores.items() if name not in ("selected", "true_model")}
@@ -99,6 +100,8 @@ def _windows_of(data: Any, evaluation: Evaluation) -> tuple[Sample, Windows]:
     if not isinstance(data, Sample):
         raise TypeError("to forecast, simulate must return (x, y) or an mcsim.processes.Sample")
     if getattr(_latest, "sample", None) is not data or _latest.evaluation != evaluation:
-        _latest.windows = evaluation.windows(data.x, data.y, data.names)
+        _latest.windows = evaluation.windows(
+            evaluation.arranged(as_pairs(data.x, data.y, data.names))
+        )
         _latest.sample, _latest.evaluation = data, evaluation
     return data, _latest.windows

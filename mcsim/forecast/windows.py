@@ -1,24 +1,32 @@
 """Which rows each forecast may learn from."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
-from ..specs.model import Count, Invalid, Listed, Probability, Spec
+from ..processes.dgp import MAX_SAMPLE_NUMBERS
+from ..specs.model import Count, Invalid, Listed, Probability, Spec, Whole
+from .pairs import Pairs, at_horizon, lagged, with_lags
 
 if TYPE_CHECKING:
     from ..quantile.solver import Solver
 
+_REMEDY_IN_A_SPEC = 'Or leave QR out (when = false), and give ALQR pilot = "lasso"'
+
 
 class Evaluation(Spec):
-    """One-step forecasts of the last observations, each from a window that ends just before it."""
+    """Forecasts of the last observations, each from the outcomes that were known at its time."""
 
     taus: Annotated[list[Probability], Listed, Field(min_length=1)] = [0.05, 0.1, 0.5, 0.9, 0.95]
     forecasts: Count = 12
     window: Count | None = None  # the first window's length; by default all that precedes
     scheme: Literal["rolling", "expanding"] = "rolling"
+    horizon: Count = 1
+    average: bool = False
+    lags: Count = 1
+    own_lags: Whole = 0
     expected: bool = False
 
     @field_validator("taus")
@@ -28,46 +36,92 @@ class Evaluation(Spec):
             raise ValueError("a quantile is repeated. List each once")
         return taus
 
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.expected and self.horizon > 1:
+            raise Invalid(
+                "expected",
+                "an outcome's law is known one period ahead only. Remove this key or the horizon",
+            )
+        return self
+
+    def arranged(self, pairs: Pairs, response: str = "y") -> Pairs:
+        """With the lags, and the outcomes at the horizon."""
+        if self.lags > 1 or self.own_lags:
+            self._check_lags(len(pairs.y), len(pairs.names))
+            pairs = with_lags(pairs, self.lags, self.own_lags, response)
+        return at_horizon(pairs, self.horizon, self.average) if self.horizon > 1 else pairs
+
+    def _check_lags(self, n: int, p: int) -> None:
+        for key, count in (("lags", self.lags), ("own_lags", self.own_lags)):
+            if count >= n:
+                raise Invalid(key, f"there are only {n} observations. Ask for fewer lags")
+        if n * (p * self.lags + self.own_lags) > MAX_SAMPLE_NUMBERS:
+            raise Invalid("lags", f"n·p would exceed {MAX_SAMPLE_NUMBERS:,}. Ask for fewer lags")
+
+    def arranged_shape(self, n: int, p: int) -> tuple[int, int]:
+        """The number of pairs that a sample gives, and the most predictors."""
+        if self.lags > 1 or self.own_lags:
+            self._check_lags(n, p)
+        lost = max(self.lags - 1, self.own_lags) + self.horizon - 1
+        return max(n - lost, 0), p * self.lags + self.own_lags
+
     def window_length(self, n: int) -> int:
-        if self.forecasts >= n:
+        """Of n pairs, those just before a forecast are of no use: their outcomes are to come."""
+        room = n - self.forecasts - (self.horizon - 1)
+        if room < 1 and self.horizon > 1:
+            raise Invalid(
+                "horizon",
+                f"{self.forecasts} forecasts {self.horizon} periods ahead leave no observation to "
+                "learn from. Ask for fewer forecasts, or a shorter horizon",
+            )
+        if room < 1:
             raise Invalid("forecasts", f"there are only {n} observations. Ask for fewer forecasts")
-        if (self.window or 0) + self.forecasts > n:
+        if (self.window or 0) > room:
             raise Invalid(
                 "window",
                 f"a window of {self.window} and {self.forecasts} forecasts need more than the {n} "
-                f"observations. Choose a window of at most {n - self.forecasts}",
+                f"observations. Choose a window of at most {room}",
             )
-        return self.window or n - self.forecasts
+        return self.window or room
 
-    def check_room(self, n: int, p: int, method: str) -> None:
+    def check_room(self, n: int, p: int, method: str, remedy: str = _REMEDY_IN_A_SPEC) -> None:
         """Refuse a window too short for an unpenalised fit."""
         length = self.window_length(n)
+        p = self.autoregression_order if method == "AR" else p
         if length <= p + 1:
             raise Invalid(
                 "window",
                 f"a window of {length} is too short for {method}, which fits {p + 1} coefficients "
-                f"without a penalty. Give it at least {p + 2} observations, or use fewer "
-                'predictors. Or leave QR out (when = false), and give ALQR pilot = "lasso"',
+                f"without a penalty. Give it at least {p + 2} observations"
+                + ("" if method == "AR" else f", or use fewer predictors. {remedy}"),
             )
 
-    def windows(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> "Windows":
-        """If `x` has one row more than `y`, a last window forecasts from that row."""
-        stops = np.arange(len(y) - self.forecasts, len(x))
-        starts = stops - self.window_length(len(y))
+    @property
+    def autoregression_order(self) -> int:
+        return max(self.own_lags, 1)
+
+    def windows(self, pairs: Pairs, is_ongoing: bool = False) -> "Windows":
+        """If the series `is_ongoing`, the rows whose outcomes are to come are forecast too."""
+        length, known = self.window_length(len(pairs.y)), len(pairs.y)
+        origins = np.arange(known - self.forecasts, len(pairs.x) if is_ongoing else known)
+        stops = np.searchsorted(pairs.times[:known], pairs.times[origins] - self.horizon, "right")
+        starts = stops - length
         if self.scheme == "expanding":
             starts[:] = starts[0]
-        return Windows(x, y, np.column_stack([starts, stops]), self.taus, names)
+        return Windows(pairs, np.column_stack([starts, stops]), origins, self)
 
 
 class Windows:
-    """Window w learns from the rows in spans[w], and forecasts the row after them."""
+    """Window w learns from the rows in spans[w], and forecasts from the row origins[w]."""
 
     def __init__(
-        self, x: np.ndarray, y: np.ndarray, spans: np.ndarray, taus: list[float], names: list[str]
+        self, pairs: Pairs, spans: np.ndarray, origins: np.ndarray, evaluation: Evaluation
     ) -> None:
-        self.x, self.y, self.spans, self.taus, self.names = x, y, spans, taus, names
-        self.ahead = x[spans[:, 1]]
-        self.outcomes = y[spans[0, 1] :]
+        self.pairs, self.spans, self.origins, self.evaluation = pairs, spans, origins, evaluation
+        self.x, self.y, self.names, self.taus = pairs.x, pairs.y, pairs.names, evaluation.taus
+        self.ahead = pairs.x[origins]
+        self.outcomes = pairs.y[origins[0] : origins[-1] + 1]
 
     @cached_property
     def solver(self) -> "Solver":
@@ -77,3 +131,18 @@ class Windows:
 
         x, y = check_data(self.x[: len(self.y)], self.y)
         return Solver(x, y, np.array(self.taus), self.spans, names=self.names)
+
+    def part(self, chosen: slice) -> "Windows":
+        part = Windows(self.pairs, self.spans[chosen], self.origins[chosen], self.evaluation)
+        part.solver = self.solver.part(chosen)
+        return part
+
+    def autoregression(self) -> "Windows":
+        """The same windows, with the response's own lags alone. A missing one is carried on."""
+        latest, order = self.pairs.latest, self.evaluation.autoregression_order
+        latest = latest[np.maximum.accumulate(np.isfinite(latest) * np.arange(len(latest)))]
+        x = lagged(latest[:, None], order)[self.pairs.times]
+        first = np.isfinite(x).all(axis=1).argmax()
+        x[:first] = 0.0  # in no window
+        pairs = self.pairs._replace(x=x, names=[f"y[-{lag + 1}]" for lag in range(order)])
+        return Windows(pairs, np.maximum(self.spans, first), self.origins, self.evaluation)

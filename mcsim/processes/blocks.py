@@ -6,68 +6,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from ..specs.model import Count, Invalid, Numbers, Spec
+from ..specs.model import Count, Invalid, Numbers
+from .keys import correlation_matrix, per_series
 from .recursion import accumulate
+from .shocks import Shocked
 
 # Printed matrices are rounded, so a root this close to 1 counts as a unit root.
 UNIT_ROOT_TOLERANCE = 1e-3
 MAX_PREDICTORS = 5000
-
-
-def per_series(value: Any, size: int, key: str) -> np.ndarray:
-    if np.shape(value) not in ((), (size,)):
-        raise Invalid(key, f"has shape {np.shape(value)}. Give one number, or a list of {size}")
-    return np.full(size, value, float)
-
-
-def correlation_matrix(value: Any, size: int, key: str) -> np.ndarray:
-    """From one number for all pairs, or from the matrix itself."""
-    if np.ndim(value) == 0:
-        lowest = -1 / max(size - 1, 1)
-        if not lowest < value < 1:
-            raise Invalid(
-                key,
-                f"{value} among {size} series is not positive definite. Choose a correlation "
-                f"above {lowest:.4g} and below 1",
-            )
-        return np.where(np.eye(size, dtype=bool), 1.0, value)
-    matrix = np.array(value)
-    if matrix.shape != (size, size):
-        raise Invalid(key, f"has shape {matrix.shape}. Give one number or a {size}×{size} matrix")
-    if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
-        raise Invalid(key, "is not a correlation matrix. Make it symmetric, with a diagonal of 1")
-    cholesky(matrix, key)
-    return matrix
-
-
-def cholesky(matrix: np.ndarray, key: str) -> np.ndarray:
-    try:
-        return np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        raise Invalid(
-            key,
-            "the correlation matrix is not positive definite: its smallest eigenvalue is "
-            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Make the correlations weaker",
-        ) from None
-
-
-class Shocked(Spec):
-    """What has innovations: v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e has this scale."""
-
-    scale: Numbers = 1.0
-    ar: Numbers = 0.0
-    ma: Numbers = 0.0
-
-    def shock_terms(self, size: int) -> np.ndarray:
-        """The rows scale, ar and ma, with a column per series."""
-        terms = np.array(
-            [per_series(getattr(self, key), size, key) for key in Shocked.model_fields]
-        )
-        if (terms[0] <= 0).any():
-            raise Invalid("scale", "must be above 0")
-        if (np.abs(terms[1]) >= 1).any():
-            raise Invalid("ar", "must lie strictly between -1 and 1, for stationary innovations")
-        return terms
 
 
 class Block(Shocked):
@@ -85,7 +31,7 @@ class Block(Shocked):
         raise NotImplementedError
 
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
-        """The series at the last n + 1 rows of `innovations`. Earlier rows are a burn-in."""
+        """The series at the last n + 1 rows of `innovations`, or at all if it has a burn-in."""
         raise NotImplementedError
 
     @model_validator(mode="after")
@@ -93,7 +39,9 @@ class Block(Shocked):
         if self.width > MAX_PREDICTORS:
             raise Invalid("size", f"exceeds the limit of {MAX_PREDICTORS:,} predictors")
         self.check()
-        self.shock_terms(self.width)
+        self.check_shocks(self.width)
+        if np.min(self.scale) <= 0:
+            raise Invalid("scale", "must be above 0")
         per_series(self.error_correlation, self.width, "error_correlation")
         if self.correlation is not None:
             correlation_matrix(self.correlation, self.width, "correlation")
@@ -162,7 +110,7 @@ class VAR(Block):
         shocks = np.zeros((len(innovations), len(companion)))
         shocks[:, :k] = innovations + self.intercept
         shocks[0] += first
-        return accumulate(shocks, companion)[-n - 1 :, :k]
+        return accumulate(shocks, companion)[:, :k]
 
 
 class LocalToUnity(Block):

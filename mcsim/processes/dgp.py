@@ -1,34 +1,23 @@
-"""A whole process: y(t) = intercept + x(t−1)'β + u(t)."""
+"""A whole process: blocks of predictors, the law of their innovations, and a response."""
 
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, SerializeAsAny, TypeAdapter, model_validator
+from pydantic import BeforeValidator, SerializeAsAny, model_validator
 
 from ..specs.files import locate, read_toml, rebuilt, suggestion, with_used
 from ..specs.model import Count, Invalid, Listed, Numbers, Spec, Whole, validate
-from .blocks import BLOCK_TYPES, MAX_PREDICTORS, Block, Shocked, cholesky, correlation_matrix
+from .blocks import BLOCK_TYPES, MAX_PREDICTORS, Block
+from .keys import cholesky, correlation_matrix, of_its_type
+from .outcomes import outcomes
 from .recursion import arma
-from .sample import LocationScale, Sample
+from .response import Regime, Response
+from .sample import LocationScale, RegimeSample, Sample
+from .shocks import Law, Shocked
 
 MAX_SAMPLE_NUMBERS = 100_000_000
-
-
-class Law(Spec):
-    distribution: Literal["normal", "t"] | None = None
-    df: Annotated[float, Field(gt=0)] | None = None
-
-    @model_validator(mode="after")
-    def _df_goes_with_t(self) -> Self:
-        if (self.distribution == "t") != (self.df is not None):
-            raise Invalid("df", 'give df together with distribution = "t", or neither')
-        return self
-
-    def mixing(self, rng: np.random.Generator, rows: int) -> np.ndarray | float:
-        """What turns a normal vector into this law."""
-        return np.sqrt(self.df / rng.chisquare(self.df, (rows, 1))) if self.df else 1.0
 
 
 class Innovations(Law):
@@ -38,30 +27,8 @@ class Innovations(Law):
     among: Annotated[list[str], Listed] | None = None
 
 
-def _slopes(value: Any) -> Any:
-    numbers = TypeAdapter(dict[str, Numbers] if isinstance(value, dict) else Numbers)
-    return numbers.validate_python(value)
-
-
-class Response(Shocked, Law):
-    """`beta` is a list for all predictors, or each block's leading slopes by its name."""
-
-    beta: Annotated[Any, BeforeValidator(_slopes)]
-    intercept: float = 0.0
-
-    @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        self.shock_terms(1)
-        return self
-
-
 def _block(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    kind = str(value.get("type", ""))
-    if kind not in BLOCK_TYPES:
-        raise Invalid("type", f"{kind!r} is no type of block. {suggestion(kind, BLOCK_TYPES)}")
-    return BLOCK_TYPES[kind].model_validate(value)
+    return of_its_type(value, BLOCK_TYPES, "block")
 
 
 class DGP(Spec):
@@ -69,7 +36,7 @@ class DGP(Spec):
 
     n: Count
     burn_in: Whole = 200
-    blocks: dict[str, Annotated[SerializeAsAny[Block], BeforeValidator(_block)]]
+    blocks: dict[str, Annotated[SerializeAsAny[Block], BeforeValidator(_block)]] = {}
     innovations: Innovations = Innovations()
     response: Response
 
@@ -81,11 +48,14 @@ class DGP(Spec):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        p = sum(block.width for block in self.blocks.values())
+        p = self._width + self.response.lag_count
         if not 1 <= p <= MAX_PREDICTORS:
             raise Invalid("blocks", f"give between 1 and {MAX_PREDICTORS:,} predictors, not {p:,}")
         if (self.n + self.burn_in) * p > MAX_SAMPLE_NUMBERS:
             raise Invalid("n", f"n·p exceeds the limit of {MAX_SAMPLE_NUMBERS:,}. Lower n or p")
+        for name, block in self.blocks.items():
+            block.check_law(self.innovations.df, f"blocks.{name}")
+        self.response.check_law(self.error_df, "response")
         _ = self.beta, self._factor
         return self
 
@@ -95,29 +65,44 @@ class DGP(Spec):
         ends = np.cumsum([0, *(block.width for block in self.blocks.values())]).tolist()
         return dict(zip(self.blocks, map(slice, ends, ends[1:]), strict=True))
 
+    @property
+    def _width(self) -> int:
+        return sum(block.width for block in self.blocks.values())
+
     @cached_property
     def names(self) -> list[str]:
-        return [
+        """The blocks' series, and then the response's own lags."""
+        names = [
             series
             for name, block in self.blocks.items()
             for series in block.names or [f"{name}_{j + 1}" for j in range(block.width)]
         ]
+        return names + [f"y[-{lag + 1}]" for lag in range(self.response.lag_count)]
 
     @cached_property
+    def _regimes(self) -> list[Regime]:
+        return self.response.regimes(self.n, self._on_blocks)
+
+    @property
     def beta(self) -> np.ndarray:
-        given, p = self.response.beta, len(self.names)
+        """The slopes of the location, after the last break."""
+        return self._regimes[-1].slopes
+
+    def _on_blocks(self, given: Any, key: str) -> np.ndarray:
+        p = self._width
         if not isinstance(given, dict):
             if np.shape(given) != (p,):
-                problem = f"has shape {np.shape(given)}. Give a list of {p}, one per predictor"
-                raise Invalid("response.beta", problem)
+                raise Invalid(
+                    key, f"has shape {np.shape(given)}. Give a list of {p}, one per predictor"
+                )
             return np.array(given)
-        beta = np.zeros(p)
+        slopes = np.zeros(p)
         for name, leading in given.items():
-            own = beta[self._columns_of(name, f"response.beta.{name}")]
+            own = slopes[self._columns_of(name, f"{key}.{name}")]
             if np.ndim(leading) > 1 or np.size(leading) > len(own):
-                raise Invalid(f"response.beta.{name}", f"give a list of at most {len(own)} slopes")
+                raise Invalid(f"{key}.{name}", f"give a list of at most {len(own)} slopes")
             own[: np.size(leading)] = leading
-        return beta
+        return slopes
 
     def _columns_of(self, name: str, key: str) -> slice:
         if name not in self.blocks:
@@ -127,9 +112,9 @@ class DGP(Spec):
     @cached_property
     def _factor(self) -> np.ndarray:
         """The Cholesky factor of the correlations of the predictors' innovations and the error."""
-        every, key = np.arange(len(self.names)), "innovations.correlation"
+        every, key = np.arange(self._width), "innovations.correlation"
         among = dict.fromkeys(self.innovations.among or self.blocks)
-        shared = np.concatenate([every[self._columns_of(b, "innovations.among")] for b in among])
+        shared = [j for name in among for j in every[self._columns_of(name, "innovations.among")]]
         matrix = np.eye(len(every) + 1)
         across = correlation_matrix(self.innovations.correlation, len(shared), key)
         matrix[np.ix_(shared, shared)] = across
@@ -144,8 +129,14 @@ class DGP(Spec):
 
     @cached_property
     def _shock_terms(self) -> np.ndarray:
+        """Unless the response is plain, `outcomes` applies its terms."""
         terms = [block.shock_terms(block.width) for block in self.blocks.values()]
-        return np.hstack([*terms, self.response.shock_terms(1)])
+        own = self.response if self.response.is_plain else Shocked()
+        return np.hstack([*terms, own.shock_terms(1)])
+
+    @cached_property
+    def _shaped_blocks(self) -> list[tuple[Block, slice]]:
+        return [(block, self.columns[k]) for k, block in self.blocks.items() if block.is_shaped]
 
     @property
     def error_df(self) -> float | None:
@@ -153,19 +144,48 @@ class DGP(Spec):
         return self.response.df if self.response.distribution else self.innovations.df
 
     def __call__(self, rng: np.random.Generator) -> Sample:
-        rows, (scale, ar, ma) = self.burn_in + self.n + 1, self._shock_terms
+        shocks, (scale, ar, ma) = self._draw_shocks(rng), self._shock_terms
+        news = shocks[-self.n :, -1]  # all of y(t) that the past leaves open
+        shocks = arma(shocks, ar, ma)
+        series = [b.generate(shocks[:, self.columns[k]], self.n) for k, b in self.blocks.items()]
+        if not self.response.is_plain:
+            return self._respond(series, shocks[1:, -1:], rng)
+        x = np.hstack([each[-self.n - 1 : -1] for each in series])
+        line, errors = self.response.intercept + x @ self.beta, shocks[-self.n :, -1]
+        law = LocationScale(line + (errors - news), scale[-1], self.error_df)
+        return Sample(x, line + errors, self.beta, self.names, law)
+
+    def _draw_shocks(self, rng: np.random.Generator) -> np.ndarray:
+        rows, scale = self.burn_in + self.n + 1, self._shock_terms[0]
         shocks = rng.standard_normal((rows, len(scale))) @ (self._factor.T * scale)
         if self.innovations.df or self.response.df:
             mixing, own = self.innovations.mixing(rng, rows), self.response
             shocks[:, :-1] *= mixing
             shocks[:, -1:] *= own.mixing(rng, rows) if own.distribution else mixing
-        news = shocks[-self.n :, -1]  # all of y(t) that the past leaves open
-        shocks = arma(shocks, ar, ma)
-        series = [b.generate(shocks[:, self.columns[k]], self.n) for k, b in self.blocks.items()]
-        x = np.hstack(series)[:-1]
-        line, errors = self.response.intercept + x @ self.beta, shocks[-self.n :, -1]
-        law = LocationScale(line + (errors - news), scale[-1], self.error_df)
-        return Sample(x, line + errors, self.beta, self.names, law)
+        for block, own_columns in self._shaped_blocks:
+            draws = shocks[:, own_columns] / scale[own_columns]
+            z, sigma = block.shaped(draws, self.innovations.df, rng)
+            shocks[:, own_columns] = scale[own_columns] * sigma * z
+        return shocks
+
+    def _respond(
+        self, series: list[np.ndarray], draws: np.ndarray, rng: np.random.Generator
+    ) -> Sample:
+        """During the burn-in, a block that has none stays at its first values."""
+        response, regimes, kept = self.response, self._regimes, slice(self.burn_in, None)
+        x = np.empty((len(draws), self._width))
+        for own, each in zip(self.columns.values(), series, strict=True):
+            x[:, own] = each[0]
+            x[1 - len(each) :, own] = each[:-1]
+        z, sigma = (each[:, 0] for each in response.shaped(draws, self.error_df, rng))
+        breaks = [regime.first_row for regime in regimes[1:]]
+        in_force = np.searchsorted(breaks, np.arange(-self.burn_in, self.n), "right")
+        _, ar, ma = response.shock_terms(1)[:, 0].tolist()
+        found = outcomes(x, sigma * z, regimes, in_force, ar, ma)
+        skew = np.array(response.skew).item()
+        law = LocationScale(found.location[kept], (found.scale * sigma)[kept], self.error_df, skew)
+        x = np.hstack([x, found.own_lags])[kept]
+        return RegimeSample(x, found.y[kept], self.names, law, regimes)
 
 
 def with_used_blocks(table: dict[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,15 @@ def accumulate(shocks: np.ndarray, transition: np.ndarray) -> np.ndarray:
     return x
 
 
+def accumulate_varying(shocks: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """x(t) = factors(t−1)·x(t−1) + shocks(t) for each column, in the same way."""
+    x, lag = shocks.copy(), 1
+    while lag < len(x):  # factors(t) carries x(t) on to x(t + lag)
+        x[lag:] += factors * x[:-lag]
+        factors, lag = factors[:-lag] * factors[lag:], 2 * lag
+    return x
+
+
 def arma(shocks: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> np.ndarray:
     """v(t) = ar·v(t−1) + e(t) + ma·e(t−1), for each column."""
     if ma.any():

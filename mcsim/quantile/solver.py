@@ -48,6 +48,16 @@ class Solver:
         self.shape = (len(spans), len(taus))
         self.is_wide = self.p >= self.lengths.min()
 
+    def part(self, windows: slice) -> "Solver":
+        """For some of the windows. Its searches end where they would among all."""
+        x, y, _, spans, taus = self.samples
+        part = Solver(x, y, taus, spans[windows], self.weight, self.names)
+        part.is_wide = self.is_wide
+        if not self.is_wide:
+            part._starts = Fits._make(field[windows] for field in self._starts)
+            part._redundant = self._redundant
+        return part
+
     @cached_property
     def _state(self) -> State:
         return allocate_state(int(self.lengths.max()), self.p)
@@ -85,14 +95,15 @@ class Solver:
     @property
     def unpenalised(self) -> Fits:
         """Plain quantile regression, with a warning if the last window has redundant columns."""
-        fits = self._starts
-        warn_if_inexact(fits.gap)
-        if self.is_wide:
-            unused = ~fits.coef[-1, 0, 0, 1:].astype(bool)
-        else:
-            unused = self._state.design.kept[1 : self.p + 1] == 0.0
-        warn_of_redundancy(np.flatnonzero(unused).tolist(), self.names)
-        return fits
+        warn_if_inexact(self._starts.gap)
+        warn_of_redundancy(self._redundant, self.names)
+        return self._starts
+
+    @cached_property
+    def _redundant(self) -> list[int]:
+        last = self._starts.coef[-1, 0, 0, 1:]
+        kept = last if self.is_wide else self._state.design.kept[1 : self.p + 1]
+        return np.flatnonzero(kept == 0.0).tolist()
 
     def fit(self, penalties: Penalties) -> Fits:
         """The fit at every point of `penalties`."""

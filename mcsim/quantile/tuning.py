@@ -29,15 +29,16 @@ class Recipe:
     standardize: bool = False
     other: float = 0.0  # the fixed strength of the other penalty: l2, or for ridge l1
     folds: int = 5
+    horizon: int = 1  # a row's outcome is known to the row that many later
 
 
 def estimate(solver: Solver, recipe: Recipe) -> Fits:
     """The fits on the axes (windows, quantiles, criteria), or one fit where nothing is tuned."""
     if recipe.penalty == "qr":
         return solver.unpenalised
-    weights = l1_weights(solver, recipe)
     if recipe.lam is not None:
-        return solver.fit(penalties_at(solver, recipe, weights, recipe.lam))
+        return fit_at(solver, recipe, recipe.lam)
+    weights = l1_weights(solver, recipe)
     priced: list[Criterion] = [criterion for criterion in recipe.criteria if criterion != "CV"]
     if len(priced) == len(recipe.criteria):
         return _minimise_criteria(solver, recipe, weights, priced)
@@ -48,6 +49,10 @@ def estimate(solver: Solver, recipe: Recipe) -> Fits:
         for criterion in recipe.criteria
     ]
     return Fits(*(np.concatenate(field, axis=2) for field in zip(*each, strict=True)))
+
+
+def fit_at(solver: Solver, recipe: Recipe, lam: Floats | float) -> Fits:
+    return solver.fit(penalties_at(solver, recipe, l1_weights(solver, recipe), lam))
 
 
 def chosen_lambda(recipe: Recipe, fits: Fits) -> Floats:
@@ -147,19 +152,21 @@ def _cross_validate(solver: Solver, recipe: Recipe, weights: Floats) -> Fits:
 def _validation_loss(solver: Solver, recipe: Recipe, grid: Floats, window: int) -> Floats:
     """Cut a window into folds + 1 stretches, and forecast each from all that precede it.
 
-    Pilots and deviations come from the fold's own past, and λ shrinks with its sample.
+    Pilots and deviations come from the fold's own past, and λ shrinks with its sample. That past
+    has only the rows whose outcomes are known when the stretch begins.
     """
     x, y, _, spans, taus = solver.samples
     start, stop = spans[window]
-    if stop - start <= recipe.folds:
+    pending = recipe.horizon - 1
+    if stop - start <= recipe.folds + pending:
         raise ValueError(f"{recipe.folds} folds need more than n_samples={stop - start} rows")
-    cuts = np.linspace(start, stop, recipe.folds + 2).astype(np.int64)[1:]
-    pasts = np.column_stack([np.full(recipe.folds, start), cuts[:-1]])
+    cuts = np.linspace(start + pending, stop, recipe.folds + 2).astype(np.int64)[1:]
+    pasts = np.column_stack([np.full(recipe.folds, start), cuts[:-1] - pending])
     folds = Solver(x, y, taus, pasts, solver.weight, solver.names)
     if folds.is_wide and recipe.pilot == "qr" and not solver.is_wide:
         recipe = replace(recipe, pilot="ridge")
     levels = grid * (folds.counts / solver.counts[window])[:, None, None]
-    coef = folds.fit(penalties_at(folds, recipe, l1_weights(folds, recipe), levels)).coef
+    coef = fit_at(folds, recipe, levels).coef
     total = np.zeros(grid.shape)
     for fold, rows in enumerate(map(slice, cuts[:-1], cuts[1:])):
         errors = y[rows] - coef[fold, ..., :1] - coef[fold, ..., 1:] @ x[rows].T

@@ -86,6 +86,12 @@ def round_ticks(width: float, are_whole: bool = False) -> MaxNLocator:
     return MaxNLocator(max(int(width / 0.55), 3), steps=[1, 2, 5, 10], integer=are_whole)
 
 
+def label_periods(ax: Any, periods: list[str]) -> None:
+    """For an x axis that counts them from 0."""
+    ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    ax.xaxis.set_major_formatter(lambda at, _: periods[int(at)] if 0 <= at < len(periods) else "")
+
+
 def inches(text: str, points: float = TEXT_POINTS) -> float:
     """The width of its longest line."""
     font = FontProperties(size=points)

@@ -30,6 +30,12 @@ class Spec(BaseModel):
             return False
         return self is other or self.model_dump() == other.model_dump()
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A store may hold a spec that was pickled before some of its keys existed."""
+        fields = type(self).model_fields.items()
+        defaults = {name: field.default for name, field in fields if not field.is_required()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:

@@ -25,10 +25,13 @@ MAY_IMPORT = {
     "store": {"sources", "study"},
     "cluster": {"specs", "study", "runner"},
     "report": {"specs", "sources", "study", "store"},
-    "data": {"specs", "forecast", "study", "report"},
+    "reading": {"specs"},
+    "backtest": {"specs", "reading", "forecast", "study", "report"},
+    "calibration": {"specs", "reading", "processes", "quantile", "report"},
     "experiment": {"specs", "sources", "processes", "forecast", "study", "report"},
 }
-MAY_IMPORT["driver"] = set(MAY_IMPORT) - {"quantile", "forecast", "estimators", "data"}
+MAY_IMPORT["driver"] = set(MAY_IMPORT) - {"quantile", "forecast", "estimators"}
+MAY_IMPORT["driver"] -= {"reading", "backtest", "calibration"}
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)

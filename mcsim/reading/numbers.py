@@ -5,30 +5,18 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-MISSING = {
-    "",
-    "nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "#na",
-    "#nv",
-    "n.a.",
-    "null",
-    "none",
-    ".",
-    "..",
-    "-",
-    "–",
-}
+import numpy as np
+
+from .cells import Unclear
+
+MISSING = {"", ".", "..", "...", "…", "-", "–", ":", "nan", "null", "none"}
+MISSING |= {"na", "n/a", "n.a.", "#n/a", "#na", "#nv", "nd"}
 
 _DRESS = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("$€£¥"))
 _SPACED_GROUP = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _SHAPE = re.compile(r"[+-]?(?=[.,]?\d)([\d.,]+)(?:[eE][+-]?\d+)?%?")
-
-
-class Unclear(ValueError):
-    """Its arguments are a row's number and what is the matter there."""
+_PLAIN = re.compile(r"-?\d{1,15}\.\d+")
+_NINES = re.compile(r"-?9{2,}(\.9+)?")
 
 
 def _bare(text: str) -> str:
@@ -70,6 +58,8 @@ def to_number(cell: Any, mark: str, missing: set[str]) -> float | None:
         return None
     if cell.casefold() in missing:
         return math.nan
+    if mark == "." and _PLAIN.fullmatch(cell):  # as nearly all are
+        return float(cell)
     text, group = _bare(cell), "," if mark == "." else "."
     if not _SHAPE.fullmatch(text):
         return None
@@ -82,3 +72,26 @@ def to_number(cell: Any, mark: str, missing: set[str]) -> float | None:
     except ValueError:
         return None
     return value if math.isfinite(value) else None
+
+
+def sentinels(values: np.ndarray) -> list[float]:
+    """Codes for "no value", such as -99.99 and 9999: all nines, and far from the other values."""
+    distinct = np.unique(values[np.isfinite(values)])
+    ends = {*distinct[:3].tolist(), *distinct[-3:].tolist()}
+    nines = [value for value in ends if _NINES.fullmatch(_digits(value))]
+    others = np.setdiff1d(distinct, nines)
+    if len(others) < 2:
+        return [value for value in nines if value < 0]
+    low, high = others[0], others[-1]
+
+    def is_code(value: float) -> bool:
+        is_far = max(low - value, value - high) > (high - low) / 2
+        # A return in per cent may come near -99.99, but not reach it.
+        return is_far or (value < low and not value.is_integer())
+
+    return sorted(filter(is_code, nines))
+
+
+def _digits(value: float) -> str:
+    """A fraction has no more digits than Stata's single precision keeps."""
+    return str(int(value)) if value.is_integer() else f"{value:.7g}"

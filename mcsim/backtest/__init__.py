@@ -1,0 +1,1 @@
+"""Out-of-sample forecasts of observed series, and their evaluation."""

@@ -1,1 +1,0 @@
-"""Users' own series: reading their files, forecasting them, and calibrating a process to them."""

@@ -1,0 +1,138 @@
+"""The keys of the response, and the regimes that they describe."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+
+from ..specs.model import Invalid, Listed, Numbers, Spec
+from .blocks import UNIT_ROOT_TOLERANCE
+from .shocks import Law, Shocked
+
+DEFAULT_FLOOR = 0.1  # of the scale
+
+
+def _slopes(value: Any) -> Any:
+    numbers = TypeAdapter(dict[str, Numbers] if isinstance(value, dict) else Numbers)
+    return None if value is None else numbers.validate_python(value)
+
+
+Slopes = Annotated[Any, BeforeValidator(_slopes)]
+Lags = Annotated[list[float], Listed]
+
+
+class Regime(NamedTuple):
+    """The slopes are on the blocks' series, and then on the response's own lags."""
+
+    first_row: int
+    intercept: float
+    slopes: np.ndarray
+    scale: float
+    scale_slopes: np.ndarray
+    floor: float
+
+
+class Break(Spec):
+    """From the pair `at` on, these keys replace the response's.
+
+    `at` counts from 1, or from the end if it is negative. Between 0 and 1 it is a share of n.
+    """
+
+    at: float
+    intercept: float | None = None
+    beta: Slopes = None
+    lags: Lags | None = None
+    scale: float | None = None
+    scale_slopes: Slopes = None
+    scale_lags: Lags | None = None
+
+    def first_row(self, n: int) -> int:
+        if 0 < self.at < 1:
+            return int(round(self.at * n, 6))
+        if not self.at.is_integer():
+            raise Invalid("at", "give the number of a pair, or a share of n between 0 and 1")
+        return int(self.at) - 1 if self.at >= 0 else n + int(self.at)
+
+
+class Response(Shocked, Law):
+    """y(t) = intercept + x(t−1)'beta + Σ lags[i]·y(t−1−i) + u(t).
+
+    The scale of u's innovation is scale + x(t−1)'scale_slopes + Σ scale_lags[i]·y(t−1−i), or
+    `scale_floor` if that is more. `beta` and `scale_slopes` are lists for all predictors, or each
+    block's leading slopes by its name.
+    """
+
+    beta: Annotated[Any, BeforeValidator(_slopes)]
+    intercept: float = 0.0
+    lags: Lags = []
+    scale_slopes: Slopes = None
+    scale_lags: Lags = []
+    scale_floor: Annotated[float, Field(gt=0)] | None = None
+    breaks: Annotated[list[Break], Listed] = []
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        self.check_shocks(1)
+        return self
+
+    @property
+    def lag_count(self) -> int:
+        parts: list[Response | Break] = [self, *self.breaks]
+        return max(len(lags or ()) for part in parts for lags in (part.lags, part.scale_lags))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one line, plus an error of constant scale."""
+        return not (self.is_shaped or self.lag_count or self.breaks) and self.scale_slopes is None
+
+    def regimes(self, n: int, on_blocks: Callable[[Any, str], np.ndarray]) -> list[Regime]:
+        """`on_blocks` turns the value of a key into one slope for each of the blocks' series."""
+        regimes: list[Regime] = []
+        keys = self
+        for number, change in enumerate([None, *self.breaks], -1):
+            try:
+                first_row = change.first_row(n) if change else 0
+                if change:
+                    _check_order(first_row, regimes[-1].first_row, n)
+                    keys = keys.model_copy(
+                        update=change.model_dump(exclude={"at"}, exclude_none=True)
+                    )
+                regimes.append(keys._regime(first_row, self.lag_count, on_blocks))
+            except Invalid as problem:
+                where = f"response.breaks.{number}" if change else "response"
+                raise Invalid(".".join([where, *problem.keys]), str(problem)) from None
+        return regimes
+
+    def _regime(
+        self, first_row: int, lag_count: int, on_blocks: Callable[[Any, str], np.ndarray]
+    ) -> Regime:
+        def with_lags(key: str, lags: list[float]) -> np.ndarray:
+            given = getattr(self, key)
+            on_series = on_blocks({} if given is None else given, key)
+            return np.concatenate([on_series, lags, np.zeros(lag_count - len(lags))])
+
+        root = np.abs(np.roots([1, *(-np.array(self.lags))])).max(initial=0.0)
+        if root > 1 + UNIT_ROOT_TOLERANCE:
+            raise Invalid(
+                "lags", f"the response is explosive, with a root of {root:.4f}. Shrink them"
+            )
+        scale, scale_slopes = (
+            np.array(self.scale).item(),
+            with_lags("scale_slopes", self.scale_lags),
+        )
+        if scale <= 0 and not (scale_slopes.any() and self.scale_floor):
+            remedy = ", unless scale_floor is given" if scale_slopes.any() else ""
+            raise Invalid("scale", f"must be above 0{remedy}")
+        floor = self.scale_floor or DEFAULT_FLOOR * scale
+        slopes = with_lags("beta", self.lags)
+        return Regime(first_row, self.intercept, slopes, scale, scale_slopes, floor)
+
+
+def _check_order(first_row: int, before: int, n: int) -> None:
+    if not before < first_row < n:
+        raise Invalid(
+            "at",
+            f"is pair {first_row + 1}. Choose one from {before + 2} to {n}, and list the breaks in "
+            "order",
+        )

@@ -1,0 +1,239 @@
+"""Where the table lies among titles, rows of codes, notes and other tables."""
+
+import itertools
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from .cells import Cells, Column, Rows, Unclear, as_text, cell_at, fold
+from .dates import DATE_NAMES, date_readings, looks_like_dates
+from .header import find_header, is_datum, is_prose, name_columns, words_in
+from .numbers import looks_numeric
+from .options import Reading, Say
+from .table import Table, counts_rows
+
+TOP_ROWS = 12  # by which a column is judged
+HEADING_ROWS = 4  # above the names, that may tell repeated ones apart
+CODE_LABEL = re.compile(r"transform|t-?code", re.IGNORECASE)
+
+
+def find_table(cells: Cells, reading: Reading, expected: list[str], say: Say) -> Table:
+    rows = {number: row for number, row in cells.rows.items() if number not in reading.skip_rows}
+    header_row = reading.header_row or cells.header_row
+    if header_row is None:
+        header_row = find_header(rows, expected)
+    if header_row not in rows:
+        raise Unclear(header_row, "it is empty. Give the row of the names as --header-row")
+    layout = _Layout(rows, header_row, cells.delimiter, say)
+    layout.name_the_corner()
+    layout.leave_tables_beside(expected)
+    layout.leave_rows_under_the_names()
+    layout.leave_what_follows()
+    layout.check_widths()
+    return layout.table(expected)
+
+
+class _Layout:
+    def __init__(self, rows: Rows, header_row: int, delimiter: str, say: Say) -> None:
+        self.header_row, self.names = header_row, rows[header_row]
+        self.above = {number: row for number, row in rows.items() if number < header_row}
+        self.body = {number: row for number, row in rows.items() if number > header_row}
+        self.under: Rows = {}
+        self.notes = list(self.above)
+        self.delimiter, self.say = delimiter, say
+        self.time_place = self._find_time_place()
+
+    def _column(self, place: int) -> Column:
+        return {number: cell_at(row, place) for number, row in self.body.items()}
+
+    def _top(self, place: int) -> Column:
+        """A column's first cells that have a digit."""
+        rows = itertools.islice(self.body.items(), 3 * TOP_ROWS)
+        cells = ((number, cell_at(row, place)) for number, row in rows if not is_prose(row))
+        return dict([item for item in cells if _has_digit(item[1])][:TOP_ROWS])
+
+    def _holds_dates(self, place: int) -> bool:
+        top = self._top(place)
+        is_named = fold(cell_at(self.names, place)) in DATE_NAMES
+        return len(top) > 2 and (is_named or looks_like_dates(top))
+
+    def _find_time_place(self) -> int | None:
+        return next(filter(self._holds_dates, range(len(self.names))), None)
+
+    def name_the_corner(self) -> None:
+        """Between spaces, and in R's files, nothing at all stands over the dates or row numbers."""
+        rows = [self.body[number] for number in self._top(0)]
+        lacks_one = rows and all(_width(row) == _width(self.names) + 1 for row in rows)
+        if self.delimiter and lacks_one and self.names[0] != "":
+            is_unnamed = not re.search("date|time", fold(self.names[0]))
+            is_unnamed &= fold(self.names[0]) not in DATE_NAMES and self.delimiter != ","
+            if counts_rows(self._top(0)) or (is_unnamed and self.time_place == 0):
+                self.names = ["", *self.names]
+                self.time_place = self._find_time_place()
+
+    def leave_tables_beside(self, expected: list[str]) -> None:
+        """Another table begins at dates of its own, after an empty column or by the same name."""
+        if self.time_place is None:
+            return
+        width = max(map(len, [self.names, *self.body.values()]))
+        later = range(self.time_place + 1, len(self.names))
+        starts = [0, *(place for place in later if self._begins_a_table(place, self.time_place))]
+        if len(starts) == 1:
+            return
+        spans, wanted = list(itertools.pairwise([*starts, width])), set(map(fold, expected))
+        start, stop = max(spans, key=lambda s: len(wanted & set(map(fold, self.names[slice(*s)]))))
+        self.say(f"Of tables that stand side by side, columns {start + 1} to {stop} are read.")
+        self.names = [""] * start + self.names[start:stop]
+        cut = {number: [""] * start + row[start:stop] for number, row in self.body.items()}
+        self.body = {number: row for number, row in cut.items() if _width(row)}
+        self.time_place = self._find_time_place()
+
+    def _begins_a_table(self, place: int, time_place: int) -> bool:
+        is_twin = fold(self.names[place]) == fold(self.names[time_place]) != ""
+        is_apart = self.names[place - 1] == "" and not self._top(place - 1)
+        if not ((is_twin or is_apart) and self._holds_dates(place)):
+            return False
+        return self._column(place) != self._column(time_place)
+
+    def leave_rows_under_the_names(self) -> None:
+        """Codes, tickers or units, which have no date."""
+        for number, row in list(itertools.islice(self.body.items(), 2 * TOP_ROWS)):
+            is_undated = self.time_place is not None and not _has_digit(
+                cell_at(row, self.time_place)
+            )
+            if not (is_undated or is_prose(row)):
+                break
+            self.under[number] = self.body.pop(number)
+        if self.under:
+            self.say(f"Left out as codes or labels under the names: {_listed(self.under)}.")
+
+    def leave_what_follows(self) -> None:
+        """Rows of words end the table, unless its dates go on after them."""
+        runs = [dict(run) for _, run in itertools.groupby(self.body.items(), self._interrupts)]
+        if runs and self._interrupts(next(iter(runs[0].items()))):
+            self.notes += runs.pop(0)
+        table: Rows = runs[0] if runs else {}
+        for words, more in itertools.zip_longest(runs[1::2], runs[2::2]):
+            if more and not self._goes_on(table, words, more):
+                self._say_of_other_table(words | more)
+                break
+            self.notes += words
+            table |= more or {}
+        while table and is_prose(table[last := next(reversed(table))]):
+            self.notes.append(last)
+            del table[last]
+        self.body = table
+
+    def _interrupts(self, item: tuple[int, list[Any]]) -> bool:
+        row = item[1]
+        if self.time_place is None:
+            return is_prose(row) and len(set(words_in(row))) > 1
+        if _has_digit(time := cell_at(row, self.time_place)):
+            return not is_datum(time) and is_prose(row)
+        data = sum(is_datum(cell) for cell in row if cell != "")
+        return len(words_in(row)) > data or _texts(row) == _texts(self.names) or self._is_aside(row)
+
+    def _is_aside(self, row: list[Any]) -> bool:
+        return all(cell == "" for cell in row[: _width(self.names)])
+
+    def _goes_on(self, table: Rows, words: Rows, more: Rows) -> bool:
+        heads = [row for row in words.values() if len(_texts(row)) == len(_texts(self.names))]
+        if self.time_place is None or (heads and _texts(heads[-1]) != _texts(self.names)):
+            return False
+        before, after = list(table)[-2 * TOP_ROWS :], list(more)[: 2 * TOP_ROWS]
+        cells = {number: cell_at(self.body[number], self.time_place) for number in before + after}
+        try:
+            readings = date_readings(cells, None)
+        except Unclear:
+            return False
+        return any(
+            each.dates in (sorted(each.dates), sorted(each.dates)[::-1]) for each in readings
+        )
+
+    def _say_of_other_table(self, rows: Rows) -> None:
+        first, last = min(rows), max(self.body)
+        heads = [n for n, row in rows.items() if is_prose(row) and len(_texts(row)) > 1]
+        advice = f" To read on from there, give --header-row {heads[-1]}." if heads else ""
+        self.say(f"Rows {first} to {last} are left out: they do not continue the table.{advice}")
+
+    def check_widths(self) -> None:
+        """A text file's field too many may be part of a number. A note is set apart, or text."""
+        width = len(self.names)
+        if len(self.body) < 2:
+            problem = "fewer than two rows of data follow the names. Check the file"
+            raise Unclear(self.header_row, problem)
+        if not self.delimiter:
+            return
+        ends_in_numbers = all(map(looks_numeric, self._top(width - 1).values() or [""]))
+        for number, row in self.body.items():
+            extra = cell_at(row, width)
+            is_a_note = extra == "" or (ends_in_numbers and words_in([extra]))
+            if not is_a_note or (extra == "" and not words_in(row[width:]) and _width(row) > width):
+                raise Unclear(
+                    number,
+                    f"it has {len(row)} fields, and the names in row {self.header_row} only "
+                    f"{width}. Give each column a name, and quote numbers that hold the separator. "
+                    f"Or leave the row out with --skip-row {number}",
+                )
+
+    def table(self, expected: list[str]) -> Table:
+        if self.notes:
+            self.say(f"Left out as titles or notes: {_listed(self.notes)}.")
+        columns = self._columns(set(map(fold, expected)))
+        above = [row for row in list(self.above.values())[-HEADING_ROWS:] if self._is_heading(row)]
+        stack = [*above, self.names, *filter(is_prose, self.under.values())]
+        names = name_columns({j: [cell_at(row, j) for row in stack] for j in columns}, self.names)
+        if told := [own for own, plain, *_ in names.values() if own != plain]:
+            self.say(f"Columns that share a name are called {', '.join(map(repr, told))}.")
+        codes = next((row for row in self.under.values() if CODE_LABEL.match(_texts(row)[0])), None)
+        return Table(
+            {names[j][0]: cells for j, cells in columns.items()},
+            {own: others for own, *others in names.values()},
+            {names[j][0]: cell_at(codes, j) for j in columns} if codes else {},
+        )
+
+    def _is_heading(self, row: list[Any]) -> bool:
+        """As against a title, which has the first cell alone."""
+        return _width(row) > 1 and self.delimiter != " " and is_prose(row)
+
+    def _columns(self, wanted: set[str]) -> dict[int, Column]:
+        """By place. One without a name that is mostly empty holds notes."""
+        columns, asides = {}, []
+        for j in range(max(map(_width, [self.names, *self.body.values()]))):
+            cells = self._column(j)
+            filled = [number for number, cell in cells.items() if cell != ""]
+            is_named = cell_at(self.names, j) != "" or fold(f"column {j + 1}") in wanted
+            if is_named or len(filled) > len(cells) / 2:
+                if not self._repeats_the_dates(j, cells):
+                    columns[j] = cells
+            else:
+                asides += filled
+        if asides:
+            self.say(f"Left out as notes beside the table: cells in {_listed(asides)}.")
+        return columns
+
+    def _repeats_the_dates(self, place: int, cells: Column) -> bool:
+        if self.time_place is None or place <= self.time_place:
+            return False
+        is_twin = fold(cell_at(self.names, place)) == fold(self.names[self.time_place])
+        return is_twin and cells == self._column(self.time_place)
+
+
+def _has_digit(cell: Any) -> bool:
+    return bool(re.search(r"\d", str(cell)))
+
+
+def _width(row: list[Any]) -> int:
+    """Up to the last cell that is filled."""
+    return next((j for j in range(len(row), 0, -1) if row[j - 1] != ""), 0)
+
+
+def _texts(row: list[Any]) -> list[str]:
+    return [as_text(cell) for cell in row if cell != ""]
+
+
+def _listed(numbers: Iterable[int]) -> str:
+    rows = sorted(set(numbers))
+    if len(rows) > 6:
+        return f"{len(rows):,} rows from {rows[0]} to {rows[-1]}"
+    return f"row{'s' if len(rows) > 1 else ''} {', '.join(map(str, rows))}"

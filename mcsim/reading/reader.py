@@ -1,0 +1,167 @@
+"""From a file to columns of numbers in time order."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..progress import counted
+from .cells import Unclear, Unreadable
+from .files import read_cells
+from .layout import find_table
+from .numbers import MISSING, decimal_mark, looks_numeric, sentinels, to_number
+from .options import Reading, Say
+from .periods import TRADING_DAYS
+from .sample import some_of, usable_sample
+from .stacked import filtered, spread
+from .table import counts_rows
+from .timeline import Timeline, find_time
+from .transforms import TRANSFORMS, chosen_transforms
+
+
+@contextmanager
+def located(path: Path) -> Iterator[None]:
+    """Whatever is wrong with the file meanwhile is reported under its name."""
+    try:
+        yield
+    except Unreadable as problem:
+        raise InputError(f"{path}: {problem}") from None
+
+
+class Reader:
+    """`numbers` gives columns in time order, and `sample` the stretch of them that can be used."""
+
+    def __init__(self, path: Path, reading: Reading, expected: list[str], say: Say) -> None:
+        self.path, self.reading, self.say = path, reading, say
+        cells = read_cells(path, reading, say)
+        self._delimiter = cells.delimiter
+        keys = [condition.partition("=")[0] for condition in reading.where]
+        keys += [reading.series_in] if reading.series_in else expected
+        table = filtered(find_table(cells, reading, keys, say), reading.where)
+        self._time_names = find_time(table, reading.date)
+        if reading.series_in:
+            table = spread(table, reading.series_in, self._time_names)
+        self.table, self.timeline = table, Timeline(table, self._time_names, reading, say)
+
+    def series_names(self) -> list[str]:
+        """The columns that hold numbers, other than dates and row numbers."""
+        names, texts = [], []
+        for name, cells in self.table.columns.items():
+            if name in self._time_names:
+                continue
+            if name.startswith(("column ", "Unnamed: ")) and counts_rows(cells):
+                self.say(f"{name!r} only numbers the rows, and is left out.")
+            elif any(map(looks_numeric, cells.values())):
+                names.append(name)
+            else:
+                texts.append(repr(name))
+        if texts:
+            self.say(f"Left out, as they hold no numbers: {some_of(texts)}.")
+        return names
+
+    def numbers(self, names: list[str]) -> pd.DataFrame:
+        """By row, with NaN for what is missing. Text counts as missing outside the range."""
+        columns = self.table.columns
+        others = [name for name in columns if name not in [*names, *self._time_names]]
+        every = (item for name in names + others for item in columns[name].items())
+        mark = self.reading.decimal or decimal_mark(every, self._delimiter)
+        rows, wanted = self.timeline.periods.index.tolist(), set(self.timeline.within_range())
+        missing = MISSING | {each.casefold() for each in self.reading.na}
+        values = {}
+        for name in names:
+            values[name] = [to_number(columns[name][row], mark, missing) for row in rows]
+            for row, value in zip(rows, values[name], strict=True):
+                if value is None and row in wanted:
+                    raise _not_a_number(
+                        name, columns[name][row], self.table.row_in_file(name, row), mark
+                    )
+        return self._without_holidays(
+            self._without_sentinels(pd.DataFrame(values, rows, dtype=float))
+        )
+
+    def _without_sentinels(self, values: pd.DataFrame) -> pd.DataFrame:
+        named = [to_number(text.replace(",", "."), ".", set()) for text in self.reading.na]
+        values = values.mask(values.isin([number for number in named if number is not None]))
+        if "none" in map(str.casefold, self.reading.na):
+            return values
+        found = {name: codes for name in values if (codes := sentinels(values[name].to_numpy()))}
+        if not found:
+            return values
+        coded, codes = values.isin(found), sorted(set().union(*found.values()))
+        self.say(
+            f"{' and '.join(f'{code:.12g}' for code in codes)} is taken as missing, in "
+            f"{counted(int(coded.to_numpy().sum()), 'cell')} of {some_of(list(found))}. If it is a "
+            "real value, give --na none."
+        )
+        return values.mask(coded)
+
+    def _without_holidays(self, values: pd.DataFrame) -> pd.DataFrame:
+        """Some files of trading days keep an empty row for each holiday or weekend."""
+        empty = values.index[values.isna().all(axis=1)]
+        if self.reading.missing in ("drop", "previous") or not self.timeline.takes_off(empty):
+            return values
+        self.say(f"Left out as days off: {counted(len(empty), 'row')} without values.")
+        return values.drop(empty)
+
+    def transformed(self, values: pd.DataFrame) -> pd.DataFrame:
+        if not self.reading.transforms:
+            if self.table.codes:
+                self.say("The series are taken as they stand. --transform codes applies the codes.")
+            return values
+        kinds = chosen_transforms(self.table, self.reading.transforms, list(values))
+        follows_on, result = self.timeline.follows_on(), {}
+        for name, kind in kinds.items():
+            own = values[name]
+            if TRANSFORMS[kind].first == "log" and self.reading.missing != "exclude":
+                self._check_positive(name, own)
+            if self.reading.missing == "previous" and kind != "level":
+                own = self._filled(name, own)
+            result[name] = TRANSFORMS[kind].of(own, follows_on)
+        by_kind = {kind: [k for k in kinds if kinds[k] == kind] for kind in kinds.values()}
+        each = (f"{kind} of {some_of(names, 2)}" for kind, names in by_kind.items())
+        self.say(f"Taken as {'; '.join(each)}.")
+        return pd.DataFrame(result)
+
+    def _filled(self, name: str, values: pd.Series) -> pd.Series:
+        """A level is carried on, and not a change."""
+        filled = values.ffill(limit_area="inside")
+        if count := filled.count() - values.count():
+            self.say(f"Set to the previous level: {counted(count, 'missing value')} of {name}.")
+        return filled
+
+    def _check_positive(self, name: str, values: pd.Series) -> None:
+        values = values[self.timeline.within_range()]
+        for row, value in values[values <= 0].head(1).items():
+            raise Unclear(
+                self.table.row_in_file(name, row),
+                f"{name!r} is {value:g}, which has no logarithm. Give --transform '{name}=diff' or "
+                f"'{name}=level', or leave it out with --exclude",
+            )
+
+    def sample(self, values: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
+        """See `usable_sample`."""
+        frame = usable_sample(values, needed, self.timeline, self.reading.missing, self.say)
+        first, last, frequency = frame.index[0], frame.index[-1], self.timeline.frequency
+        if frequency == TRADING_DAYS:
+            absent = np.busday_count(first, last) + 1 - np.is_busday(list(frame.index)).sum()
+            frequency += f", with {counted(int(absent), 'weekday')} off" if absent > 0 else ""
+        self.say(
+            f"Read {counted(len(frame), 'row')} of {frame.shape[1]:,} series from "
+            f"{self.path.name}: {first} to {last}, {frequency}."
+        )
+        return frame
+
+
+def _not_a_number(name: str, cell: Any, row: int, mark: str) -> Unclear:
+    if looks_numeric(cell) and isinstance(cell, str):
+        problem = f"{name!r} holds {cell!r}, but the decimal mark is {mark!r}"
+        return Unclear(row, f"{problem}. Correct it, or give --decimal")
+    return Unclear(
+        row,
+        f"{name!r} holds the text {str(cell)!r:.40}, which is no number. Correct it, call it "
+        f"missing with --na, or give --skip-row {row} or --exclude",
+    )

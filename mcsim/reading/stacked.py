@@ -1,0 +1,125 @@
+"""Long files, which stack several series and say in some column which one each row belongs to."""
+
+import shlex
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..specs.files import suggestion
+from .cells import Column, Unclear, Unreadable, as_text, fold
+from .dates import has_date_shape
+from .numbers import looks_numeric
+from .table import Table, whole_numbers
+
+
+def filtered(table: Table, conditions: list[str]) -> Table:
+    """The rows that meet each COLUMN=VALUE, without those columns."""
+    for condition in conditions:
+        spelling, equals, text = condition.partition("=")
+        if not equals:
+            raise Unreadable(f"--where {condition}: write it as COLUMN=VALUE")
+        name = table.find(spelling)
+        cells, wanted = table.columns[name], {fold(text), *map(fold, text.split(","))}
+        rows = [row for row, cell in cells.items() if fold(cell) in wanted]
+        if len(rows) < 2:
+            advice = suggestion(text, _levels(cells)[:30])
+            raise Unreadable(f"--where {condition} leaves fewer than two rows. {advice}")
+        columns = {key: {row: own[row] for row in rows} for key, own in table.columns.items()}
+        if len(_levels(columns[name])) == 1 and len(columns) > 1:
+            del columns[name]
+        table = _with_columns(table, columns)
+    return table
+
+
+def _with_columns(table: Table, columns: dict[str, Column]) -> Table:
+    others = {name: own for name, own in table.other_names.items() if name in columns}
+    return replace(table, columns=columns, other_names=others)
+
+
+def _levels(cells: Column) -> list[str]:
+    return list(dict.fromkeys(map(as_text, cells.values())))
+
+
+def spread(table: Table, spelling: str, time_names: list[str]) -> Table:
+    """A row for each date, and a column for each of the series that one column names."""
+    key = table.find(spelling)
+    if not time_names:
+        raise Unreadable("--series-in needs dates. Name their column with --date")
+    dates = {row: tuple(table.columns[name][row] for name in time_names) for row in table.rows}
+    first_rows = {when: row for row, when in reversed(dates.items())}
+    rows_of: dict[str, dict[int, int]] = {level: {} for level in _levels(table.columns[key])}
+    for row, when in dates.items():
+        own = rows_of[as_text(table.columns[key][row])]
+        if own.setdefault(first_rows[when], row) != row:
+            others = series_keys(table, time_names, pd.Series(dates).factorize()[0], [key])
+            remedy = f"Choose one with {filter_flags(table, others)}" if others else "Remove one"
+            problem = f"its date and its {key} are those of row {own[first_rows[when]]}"
+            raise Unclear(row, f"{problem}. {remedy}")
+    kept = sorted(first_rows.values())
+    columns = {name: {row: table.columns[name][row] for row in kept} for name in time_names}
+    values, moved = _value_names(table, [key, *time_names], rows_of), {}
+    for level, own in rows_of.items():
+        for value in values:
+            name = level if len(values) == 1 and level not in columns else f"{value} {level}"
+            columns[name] = {row: table.columns[value].get(own.get(row, -1), "") for row in kept}
+            moved[name] = own
+    return Table(columns, moved=moved)
+
+
+def _value_names(table: Table, taken: list[str], rows_of: dict[str, dict[int, int]]) -> list[str]:
+    """The columns with numbers that vary within a series."""
+
+    def varies(cells: Column) -> bool:
+        each = ({cells[row] for row in own.values()} for own in rows_of.values())
+        return any(sum(map(looks_numeric, found)) > 1 for found in each)
+
+    return [name for name, cells in table.columns.items() if name not in taken and varies(cells)]
+
+
+def series_keys(
+    table: Table, time_names: list[str], periods: np.ndarray, given: list[str] | None = None
+) -> list[str]:
+    """The columns that, with any `given`, tell apart most of the rows that share a period."""
+    given = given or []
+    names = [k for k, v in table.columns.items() if k not in time_names and _could_be_key(v)]
+    frame = pd.DataFrame(
+        {k: list(map(as_text, table.columns[k].values())) for k in {*names, *given}}
+    )
+
+    def repeats(keys: list[str]) -> int:
+        return int(pd.concat([pd.Series(periods), frame[keys]], axis=1).duplicated().sum())
+
+    keys, before = list(given), repeats(given)
+    while names and (left := repeats(keys)):
+        best = min(names, key=lambda name: (repeats([*keys, name]), frame[name].nunique()))
+        if repeats([*keys, best]) == left:
+            break
+        keys.append(best)
+    return keys[len(given) :] if repeats(keys) <= before / 10 else []
+
+
+def _could_be_key(cells: Column) -> bool:
+    """Few texts or whole numbers. Dates there are vintages of one series."""
+    filled = {row: cell for row, cell in cells.items() if cell != ""}
+    levels = set(filled.values())
+    if not 1 < len(levels) <= len(cells) / 3 or any(map(has_date_shape, levels)):
+        return False
+    return bool(whole_numbers(filled)) or not all(map(looks_numeric, levels))
+
+
+def filter_flags(table: Table, keys: list[str]) -> str:
+    """For the series of the first row."""
+    firsts = (f"{key}={as_text(table.columns[key][table.rows[0]])}" for key in keys)
+    return " ".join(f"--where {shlex.quote(each)}" for each in firsts)
+
+
+def advice_on(table: Table, keys: list[str]) -> str:
+    levels = _levels(table.columns[keys[0]])
+    examples = ", ".join(levels[:5]) + (", …" if len(levels) > 5 else "")
+    rest = f" {filter_flags(table, keys[1:])}" if keys[1:] else ""
+    return (
+        f"The file stacks several series, told apart by {' and '.join(map(repr, keys))} "
+        f"({examples}). Choose one, as in {filter_flags(table, keys)}, or give each a column with "
+        f"--series-in {shlex.quote(keys[0])}{rest}"
+    )

@@ -1,0 +1,55 @@
+"""A table of named columns."""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..specs.files import suggestion
+from .cells import Column, Unreadable, fold
+from .numbers import to_number
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: dict[str, Column]
+    other_names: dict[str, list[str]] = field(default_factory=dict)  # by column
+    codes: dict[str, Any] = field(default_factory=dict)  # of transformations, likewise
+    moved: dict[str, dict[int, int]] = field(default_factory=dict)  # from which row, likewise
+
+    @property
+    def rows(self) -> list[int]:
+        return list(next(iter(self.columns.values())))
+
+    def row_in_file(self, name: str, row: int) -> int:
+        return self.moved.get(name, {}).get(row, row)
+
+    def find(self, *spellings: str) -> str:
+        """The table's own name for a column."""
+        for spelling in map(fold, spellings):
+            found = [name for name in self.columns if fold(name) == spelling]
+            found = found or [k for k, v in self.other_names.items() if spelling in map(fold, v)]
+            if len(found) > 1:
+                raise Unreadable(
+                    f"{len(found)} columns are called {spellings[0]!r}. Name one as "
+                    + " or ".join(map(repr, found[:6]))
+                )
+            if found:
+                return found[0]
+        advice = suggestion(spellings[0], self.columns)
+        raise Unreadable(f"there is no column {spellings[0]!r}. {advice}")
+
+
+def counts_rows(cells: Column) -> bool:
+    values = whole_numbers(cells)
+    return bool(values) and all(abs(a - b) == 1 for a, b in itertools.pairwise(values))
+
+
+def whole_numbers(cells: Column) -> list[int]:
+    """Empty unless they all are."""
+    values = []
+    for cell in cells.values():
+        value = to_number(cell, ".", set())
+        if value is None or not value.is_integer():
+            return []
+        values.append(int(value))
+    return values
