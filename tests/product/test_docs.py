@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
+from mcsim import processes
 from mcsim.cluster.site import Site
 from mcsim.experiment.spec import ExperimentSpec
 from mcsim.forecast.methods import Estimator
 from mcsim.forecast.windows import Evaluation
-from mcsim.processes import DGP, VAR, Innovations, LocalToUnity, Response, Triangular
 from mcsim.report import spec
 
 PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,8 +54,9 @@ def test_the_examples_run(page, start):
 
 def test_every_key_is_in_the_reference():
     text = (ROOT / "docs/reference.md").read_text("utf-8")
-    models = [ExperimentSpec, Estimator, Evaluation, Site, DGP, VAR, LocalToUnity, Triangular]
-    models += [Innovations, Response, spec.Summary, spec.Precision, spec.TableLayout]
+    models = [ExperimentSpec, Estimator, Evaluation, Site]
+    models += [getattr(processes, name) for name in processes.__all__ if name != "Sample"]
+    models += [spec.Summary, spec.Precision, spec.TableLayout]
     models += [spec.FigureLayout, spec.Reference, spec.Rule]
     keys = {field.alias or name for model in models for name, field in model.model_fields.items()}
     assert [key for key in sorted(keys) if not re.search(rf"`[\[\w.]*\b{key}[`\].]", text)] == []
