@@ -21,6 +21,12 @@ from mcsim.store.store import Store
 ROOT = Path(__file__).parent.parent
 MCSIM = [sys.executable, "-m", "mcsim"]
 WORKBOOK = Path(os.environ.get("WORKBOOK") or ROOT.parent / "shared/data/PredictorData2019.xlsx")
+GROWTH, FRED_MD = (WORKBOOK.with_name(name) for name in ("DataVulnerability.xls", "fred-md.csv"))
+
+needs_data = pytest.mark.skipif(
+    not (WORKBOOK.exists() and GROWTH.exists() and FRED_MD.exists()),
+    reason="set WORKBOOK to PredictorData2019.xlsx, with the other files of docs/data.md beside it",
+)
 
 STUDY_PY = """
 import os

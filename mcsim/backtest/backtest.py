@@ -63,7 +63,7 @@ class Backtest:
         known = len(self.windows.outcomes)
         self.periods = list(series.frame.index[times[:known] + evaluation.horizon])
         ahead = times[known:] + evaluation.horizon - (len(series.frame) - 1)
-        self.coming = ["next" if count == 1 else f"+{count}" for count in ahead]
+        self.coming = ["next" if count == 1 else f"next+{count - 1}" for count in ahead]
 
     def _variant(
         self, name: str, method: Estimator, forecasts: Forecasts, place: int, rearrange: bool

@@ -104,8 +104,8 @@ class Shape:
     def adding(self, part: str) -> "Shape":
         return self.with_values(self.values | {k: v[0] for k, v in _PARTS[part].items()})
 
-    def removing(self, part: str) -> "Shape":
-        return self.with_values({k: v for k, v in self.values.items() if k not in _PARTS[part]})
+    def without(self, key: str | int) -> "Shape":
+        return self.with_values({k: v for k, v in self.values.items() if k != key})
 
 
 def fit_shape(residuals: np.ndarray, x: np.ndarray | None = None, df: float | None = 0) -> Shape:
@@ -121,7 +121,10 @@ def fit_shape(residuals: np.ndarray, x: np.ndarray | None = None, df: float | No
         shape = wider
     for part in ("skew", "garch"):
         shape = _better(shape, shape.adding(part))
-    return _better(shape, shape.removing("tails")) if "inverse_df" in shape.values else shape
+    earlier = [key for key in shape.values if key == "inverse_df" or isinstance(key, int)]
+    for key in earlier:  # a later part may explain what it was taken for
+        shape = _better(shape, shape.without(key))
+    return shape
 
 
 def _better(*shapes: Shape) -> Shape:

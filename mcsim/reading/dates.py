@@ -63,6 +63,21 @@ def has_date_shape(cell: Any) -> bool:
     return isinstance(cell, date) or bool(isinstance(cell, str) and _DATE_SHAPE.fullmatch(cell))
 
 
+def is_a_date(cell: Any) -> bool:
+    try:
+        return bool(date_readings({0: cell}, None))
+    except Unclear:
+        return False
+
+
+def length_of(cell: Any) -> str:
+    """Of the period that it names, as far as its spelling tells."""
+    text = as_text(cell).lower()
+    if re.fullmatch(r"\d{4}", text):
+        return "year"
+    return "quarter" if re.fullmatch(r"\d{4}.?q\d|q\d.?\d{4}", text) else "other"
+
+
 def looks_like_dates(cells: Column) -> bool:
     """Judged by the top. Plain numbers count only as periods of the calendar that follow on."""
     top = dict(list(cells.items())[:24])

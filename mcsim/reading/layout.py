@@ -6,21 +6,21 @@ from collections.abc import Iterable
 from typing import Any
 
 from .cells import Cells, Column, Rows, Unclear, as_text, cell_at, fold
-from .dates import DATE_NAMES, date_readings, looks_like_dates
-from .header import find_header, is_datum, is_prose, name_columns, words_in
+from .dates import DATE_NAMES, date_readings, is_a_date, length_of, looks_like_dates
+from .header import find_header, is_datum, is_prose, name_columns, refuse_periods_across, words_in
 from .numbers import looks_numeric
 from .options import Reading, Say
 from .table import Table, counts_rows
 
 TOP_ROWS = 12  # by which a column is judged
 HEADING_ROWS = 4  # above the names, that may tell repeated ones apart
-CODE_LABEL = re.compile(r"transform|t-?code", re.IGNORECASE)
 
 
 def find_table(cells: Cells, reading: Reading, expected: list[str], say: Say) -> Table:
     rows = {number: row for number, row in cells.rows.items() if number not in reading.skip_rows}
     header_row = reading.header_row or cells.header_row
     if header_row is None:
+        refuse_periods_across(rows)
         header_row = find_header(rows, expected)
     if header_row not in rows:
         raise Unclear(header_row, "it is empty. Give the row of the names as --header-row")
@@ -29,6 +29,7 @@ def find_table(cells: Cells, reading: Reading, expected: list[str], say: Say) ->
     layout.leave_tables_beside(expected)
     layout.leave_rows_under_the_names()
     layout.leave_what_follows()
+    layout.leave_other_frequencies()
     layout.check_widths()
     return layout.table(expected)
 
@@ -64,12 +65,17 @@ class _Layout:
         """Between spaces, and in R's files, nothing at all stands over the dates or row numbers."""
         rows = [self.body[number] for number in self._top(0)]
         lacks_one = rows and all(_width(row) == _width(self.names) + 1 for row in rows)
-        if self.delimiter and lacks_one and self.names[0] != "":
-            is_unnamed = not re.search("date|time", fold(self.names[0]))
-            is_unnamed &= fold(self.names[0]) not in DATE_NAMES and self.delimiter != ","
-            if counts_rows(self._top(0)) or (is_unnamed and self.time_place == 0):
-                self.names = ["", *self.names]
-                self.time_place = self._find_time_place()
+        if self.delimiter and lacks_one and self.names[0] != "" and self._is_unnamed():
+            self.names = ["", *self.names]
+            self.time_place = self._find_time_place()
+
+    def _is_unnamed(self) -> bool:
+        """Whether it is the first column that lacks a name, and no number is split at a comma."""
+        first, name = self._top(0), fold(self.names[0])
+        if counts_rows(first) and not looks_like_dates(first):
+            return self.delimiter != "," or looks_like_dates(self._top(1))
+        names_dates = name in DATE_NAMES or "date" in name
+        return self.delimiter != "," and self.time_place == 0 and not names_dates
 
     def leave_tables_beside(self, expected: list[str]) -> None:
         """Another table begins at dates of its own, after an empty column or by the same name."""
@@ -98,14 +104,31 @@ class _Layout:
     def leave_rows_under_the_names(self) -> None:
         """Codes, tickers or units, which have no date."""
         for number, row in list(itertools.islice(self.body.items(), 2 * TOP_ROWS)):
-            is_undated = self.time_place is not None and not _has_digit(
-                cell_at(row, self.time_place)
-            )
-            if not (is_undated or is_prose(row)):
+            if not (is_prose(row) or _has_codes(row) or self._is_undated(row)):
                 break
             self.under[number] = self.body.pop(number)
         if self.under:
             self.say(f"Left out as codes or labels under the names: {_listed(self.under)}.")
+
+    def _is_undated(self, row: list[Any]) -> bool:
+        if self.time_place is None:
+            return False
+        cell = cell_at(row, self.time_place)
+        if not _has_digit(cell):
+            return True
+        later = list(self._top(self.time_place).values())[-1]
+        return bool(words_in([cell])) and not is_a_date(cell) and is_a_date(later)
+
+    def leave_other_frequencies(self) -> None:
+        """Some files have years, then quarters, then months, with nothing in between."""
+        if self.time_place is None:
+            return
+        dates = self._column(self.time_place)
+        runs = [list(run) for _, run in itertools.groupby(dates, lambda n: length_of(dates[n]))]
+        if 1 < len(runs) <= 3 and min(map(len, runs)) > 1:
+            kept = max(runs, key=len)
+            self.say(f"Left out as of another frequency: {_listed(dates.keys() - kept)}.")
+            self.body = {number: self.body[number] for number in kept}
 
     def leave_what_follows(self) -> None:
         """Rows of words end the table, unless its dates go on after them."""
@@ -185,7 +208,7 @@ class _Layout:
         names = name_columns({j: [cell_at(row, j) for row in stack] for j in columns}, self.names)
         if told := [own for own, plain, *_ in names.values() if own != plain]:
             self.say(f"Columns that share a name are called {', '.join(map(repr, told))}.")
-        codes = next((row for row in self.under.values() if CODE_LABEL.match(_texts(row)[0])), None)
+        codes = next(filter(_has_codes, self.under.values()), None)
         return Table(
             {names[j][0]: cells for j, cells in columns.items()},
             {own: others for own, *others in names.values()},
@@ -217,6 +240,11 @@ class _Layout:
             return False
         is_twin = fold(cell_at(self.names, place)) == fold(self.names[self.time_place])
         return is_twin and cells == self._column(self.time_place)
+
+
+def _has_codes(row: list[Any]) -> bool:
+    """As FRED-MD's row of transformations."""
+    return bool(re.match(r"transform|t-?code", _texts(row)[0], re.IGNORECASE))
 
 
 def _has_digit(cell: Any) -> bool:

@@ -2,9 +2,7 @@
 
 import shlex
 from dataclasses import replace
-
-import numpy as np
-import pandas as pd
+from typing import Any
 
 from ..specs.files import suggestion
 from .cells import Column, Unclear, Unreadable, as_text, fold
@@ -52,7 +50,7 @@ def spread(table: Table, spelling: str, time_names: list[str]) -> Table:
     for row, when in dates.items():
         own = rows_of[as_text(table.columns[key][row])]
         if own.setdefault(first_rows[when], row) != row:
-            others = series_keys(table, time_names, pd.Series(dates).factorize()[0], [key])
+            others = series_keys(table, time_names, list(dates.values()), [key])
             remedy = f"Choose one with {filter_flags(table, others)}" if others else "Remove one"
             problem = f"its date and its {key} are those of row {own[first_rows[when]]}"
             raise Unclear(row, f"{problem}. {remedy}")
@@ -78,21 +76,19 @@ def _value_names(table: Table, taken: list[str], rows_of: dict[str, dict[int, in
 
 
 def series_keys(
-    table: Table, time_names: list[str], periods: np.ndarray, given: list[str] | None = None
+    table: Table, time_names: list[str], periods: list[Any], given: list[str] | None = None
 ) -> list[str]:
     """The columns that, with any `given`, tell apart most of the rows that share a period."""
     given = given or []
     names = [k for k, v in table.columns.items() if k not in time_names and _could_be_key(v)]
-    frame = pd.DataFrame(
-        {k: list(map(as_text, table.columns[k].values())) for k in {*names, *given}}
-    )
+    cells = {name: list(table.columns[name].values()) for name in {*names, *given}}
 
     def repeats(keys: list[str]) -> int:
-        return int(pd.concat([pd.Series(periods), frame[keys]], axis=1).duplicated().sum())
+        return len(periods) - len(set(zip(periods, *(cells[key] for key in keys), strict=True)))
 
     keys, before = list(given), repeats(given)
     while names and (left := repeats(keys)):
-        best = min(names, key=lambda name: (repeats([*keys, name]), frame[name].nunique()))
+        best = min(names, key=lambda name: (repeats([*keys, name]), len(set(cells[name]))))
         if repeats([*keys, best]) == left:
             break
         keys.append(best)

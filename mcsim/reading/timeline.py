@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import InputError
 from ..progress import counted
 from .cells import Column, Unclear, Unreadable, fold
-from .dates import DATE_NAMES, has_date_shape, looks_like_dates, parse_dates
+from .dates import DATE_NAMES, looks_like_dates, parse_dates
 from .options import Reading, Say
 from .periods import TRADING_DAYS, Periods, as_periods
 from .stacked import advice_on, series_keys
@@ -46,7 +46,6 @@ class Timeline:
     def _read(self) -> tuple[Periods, list[Any]]:
         count = len(self._table.rows)
         if not self._names:
-            self._refuse_periods_across()
             self._say("No dates were found, so the first row counts as the oldest (see --date).")
             return _numbered(list(range(1, count + 1)), "undated"), [None] * count
         cells = self._cells()
@@ -55,16 +54,6 @@ class Timeline:
             return _numbered(numbers, "numbered"), [None] * count
         dates = parse_dates(cells, self._reading.day_first, self._say)
         return as_periods(dates), dates
-
-    def _refuse_periods_across(self) -> None:
-        names = [
-            x for x in self._table.columns if has_date_shape(x) or re.fullmatch(r"[12]\d{3}", x)
-        ]
-        if len(names) > 10 and self._reading.date is None:
-            raise Unreadable(
-                f"its periods run across, from {names[0]} to {names[-1]}. Transpose it, so that "
-                "each period has a row"
-            )
 
     def _cells(self) -> Column:
         parts = [self._table.columns[name] for name in self._names]
@@ -83,7 +72,7 @@ class Timeline:
         label = periods["label"][repeats[0]]
         problem = f"the date {label} is repeated from row {(periods['label'] == label).idxmax()}"
         kept = periods.drop_duplicates("ordinal", keep=self._reading.repeated or "first")
-        keys = series_keys(self._table, self._names, periods["ordinal"].to_numpy())
+        keys = series_keys(self._table, self._names, periods["ordinal"].tolist())
         # A few repeats beside a column such as "provisional" are revisions of one series.
         are_many = len(repeats) > len(kept) / 10
         is_spliced = any(len({self._table.columns[k][row] for row in kept.index}) > 1 for k in keys)

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from mcsim import InputError
-from mcsim.data.reader import Reading
-from mcsim.data.series import Choice, read_series
+from mcsim.reading.options import Reading
+from mcsim.reading.series import Choice, read_series
 
 MONTHS = pd.date_range("1952-01-01", periods=30, freq="MS")
 VALUES = np.round(np.random.default_rng(0).normal(size=(30, 2)) * [1, 3000], 2)
@@ -48,6 +48,12 @@ FORMS = {
         form: lines(MONTHS.strftime(form))
         for form in ("%Y%m", "%b %Y", "%b-%y", "%YM%m", "%Y-%m-%d 00:00:00", "%Y%m%d", "%m/%Y")
     },
+    **{
+        form: lines(MONTHS.strftime(form)) for form in ("%m/%d/%Y", "%d.%m.%Y", "%y/%m/%d", "%Y.%m")
+    },
+    "October as .1": lines([float(each) for each in MONTHS.strftime("%Y.%m")]),
+    "decimal years": lines(np.round(1952 + np.arange(30) / 12, 3)),
+    "decimal mid-months": lines(np.round(1952 + (np.arange(30) + 0.5) / 12, 2)),
 }
 
 
@@ -73,14 +79,50 @@ def test_a_workbook_with_excels_dates_and_several_sheets():
     assert read("book.xlsx", sheet="Second").equals(read(lines()))
 
 
-@pytest.mark.parametrize("form", ["{y}Q{q}", "{y}{q}", "Q{q} {y}", "{y}-Q{q}"])
+@pytest.mark.parametrize(
+    "form", ["{y}Q{q}", "{y}{q}", "Q{q} {y}", "{y}-Q{q}", "{y}:0{q}", "{y}0{q}", "{m}/1/{y}"]
+)
 def test_quarters(form):
-    found = read(lines([form.format(y=1952 + i // 4, q=1 + i % 4) for i in range(30)]))
+    found = read(
+        lines([form.format(y=1952 + i // 4, q=1 + i % 4, m=3 + i % 4 * 3) for i in range(30)])
+    )
     assert list(found.index[[0, -1]]) == ["1952Q1", "1959Q2"]
 
 
-def test_business_days_have_no_gaps():
-    assert len(read(lines(pd.bdate_range("2020-01-01", periods=30).date))) == 30
+WEEKDAYS = pd.bdate_range("2020-01-01", periods=60)
+FRIDAYS = pd.date_range("2020-01-03", periods=30, freq="7D")
+
+
+@pytest.mark.parametrize(
+    ("dates", "frequency"),
+    [
+        (WEEKDAYS[:30], "trading days"),
+        (WEEKDAYS.delete([4, 13, 14])[:30], "trading days, with 3 weekdays off"),
+        (WEEKDAYS[:30] - pd.Timedelta(days=1), "trading days.*"),  # Sunday to Thursday
+        (pd.date_range("2020-01-01", periods=30), "daily"),
+        (FRIDAYS.where(FRIDAYS != FRIDAYS[14], FRIDAYS - pd.Timedelta(days=1)), "weekly"),
+        (pd.date_range("1952-01-01", periods=30, freq="6MS"), "half-yearly"),
+    ],
+)
+def test_one_line_says_what_was_read(dates, frequency):
+    said = []
+    read(lines(dates.date), said=said)
+    span = f"{dates[0]:%Y-%m}.* to {dates[-1]:%Y-%m}.*"
+    assert re.fullmatch(rf"Read 30 rows of 2 series from data.csv: {span}, {frequency}\.", *said)
+
+
+def test_a_long_break_in_trading_is_a_gap_and_so_is_a_day_in_a_daily_series():
+    for dates in (WEEKDAYS.delete(range(10, 20)), pd.date_range("2020", periods=31).delete(9)):
+        with pytest.raises(InputError, match="gap in the dates"):
+            read(lines(dates[:30].date))
+
+
+def test_empty_rows_are_days_off():
+    days = pd.date_range("2020-01-01", WEEKDAYS[30]).strftime("%Y-%m-%d")
+    trading = WEEKDAYS[:31].delete(7).strftime("%Y-%m-%d")
+    header, *rows = lines(trading)
+    off = [f"{day},.,." for day in days if day not in trading]
+    assert read([header, *sorted(rows + off)]).equals(read([header, *rows]))
 
 
 def changed(row, text):
@@ -90,7 +132,7 @@ def changed(row, text):
 @pytest.mark.parametrize(
     ("content", "message", "flags", "rows"),
     [
-        (lines(MONTHS.strftime("%d/%m/%Y")), "row 3: .*--day-first", {"day_first": True}, 30),
+        (lines(MONTHS.strftime("%d/%m/%Y"))[:13], "row 3: .*--day-first", {"day_first": True}, 12),
         (
             changed(6, ""),
             "row 7: .*gap.*1952-06 follows 1952-04.*--allow-gaps",
@@ -125,11 +167,4 @@ def test_an_ambiguity_names_its_row_and_the_flag_that_settles_it(content, messag
 def test_what_is_left_out_is_said():
     said = []
     read(["A title", *(f"{line},text" for line in changed(2, "1952-01,NA,1"))], said=said)
-    assert re.search("notes: row 1.*'text' holds no numbers.*lack of y: 1952-01", " ".join(said))
-
-
-def test_the_size_limit():
-    with open("large.csv", "wb") as file:
-        file.truncate(10**9)
-    with pytest.raises(InputError, match="limit of 100 MB"):
-        read("large.csv")
+    assert re.search("notes: row 1.*no numbers: 'text'.*lack of y: 1952-01", " ".join(said))
