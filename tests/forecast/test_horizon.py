@@ -94,10 +94,17 @@ def test_what_cannot_be_forecast_is_refused_before_the_run(settings, message):
         mcsim.run("harder-processes", set=settings)
 
 
-def test_the_harder_processes_run_also_at_a_horizon(run):
-    settings = {"n": 100, "taus": [0.1], "forecasts": 2}
-    assert (run("harder-processes", reps=1, set=settings)["excess_fpe"] > 0).all()
-    settings |= {"process": ["all"], "expected": False, "methods.AR.estimator": "ar"}
-    settings |= {"summaries.excess.of": "fpe", "summaries.true_model.of": "selected"}
-    near, far = (run("harder-processes", reps=1, set=settings | {"horizon": h}) for h in (1, 3))
-    assert (abs(near["fpe"] - far["fpe"]) > 0).all()
+def test_the_harder_processes_run(run):
+    found = run("harder-processes", reps=1, set={"n": 100, "taus": [0.1], "forecasts": 2})
+    assert (found["excess_fpe"] > 0).all()
+    assert len(np.unique(found["excess_fpe"].sel(methods="QR"))) == 8
+
+
+def test_an_experiments_keys_reach_its_forecasts():
+    keys = {"taus": [0.3], "forecasts": 1, "horizon": 2, "average": True, "own_lags": 1}
+    methods = {"AR": {"estimator": "ar"}}
+    study = mcsim.Experiment(simulate=lambda: (X, Y), methods=methods, forecast=keys)
+    means = (Y[:-1] + Y[1:]) / 2
+    _, intercept, coef = optimum(Y[:-4, None], means[1:-2], 0.3)
+    found = mcsim.replay(study, 0)[1]["AR"]["fpe"]
+    assert_allclose(found, loss(means[-1] - intercept - coef * Y[-3], 0.3))

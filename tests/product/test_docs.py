@@ -19,8 +19,17 @@ from mcsim.report import spec
 PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+# The tutorial's first study runs again and again, so it gets a tenth of its replications.
+SMALLER = {
+    "mcsim new demo\n": "mcsim new demo\nsed -i 's/reps = 2000/reps = 200/' demo.toml\n",
+    "s/reps = 2000/reps = 2500/": "s/reps = 200/reps = 250/",
+}
+
+
 def examples(text):
     """`sh` blocks run, and `python` blocks too, unless a first comment names a file to add to."""
+    for old, new in SMALLER.items():
+        text = text.replace(old, new)
     for language, code in re.findall(r"(?ms)^```(sh|python|toml)\n(.*?)^```", text):
         target = re.match(r"# (?:Add to )?(\S+\.(?:py|toml))\n", code)
         yield language, target and target[1], code
