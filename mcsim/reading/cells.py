@@ -74,3 +74,10 @@ def as_text(cell: Any) -> str:
 def fold(name: Any) -> str:
     """Names match whatever their spaces and letter case."""
     return "".join(unicodedata.normalize("NFKC", as_text(name)).casefold().split())
+
+
+def rows_in_words(numbers: Iterable[int]) -> str:
+    rows = sorted(set(numbers))
+    if len(rows) > 6:
+        return f"{len(rows):,} rows from {rows[0]} to {rows[-1]}"
+    return f"row{'s' if len(rows) > 1 else ''} {', '.join(map(str, rows))}"

@@ -24,7 +24,8 @@ _SLASHED = re.compile(r"(\d{1,2})[./ -](\d{1,2})[./ -](\d{4}|\d{2})(?:[ T].*)?")
 _SHORT_YEAR = re.compile(r"(.*[a-z].*[ '/-]|\d{1,2}[./-]\d{1,2}[./-])(\d{2})", re.IGNORECASE)
 _MONTH_NAMES = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE_SHAPE = re.compile(
-    rf"\d{{4}}.?[qmhs]\d+|q\d.?\d{{4}}|\d+([./-])\d+\1\d+([ t].*)?|\d{{4}}[:/-]\d+|\d+/\d{{4}}"
+    rf"\d{{4}}.?[qmhs]\d+|q\d.?\d{{4}}|\d{{4}}-w\d\d|"
+    rf"\d+([./-])\d+\1\d+([ t].*)?|\d{{4}}[:/-]\d+|\d+/\d{{4}}"
     rf"|(\d+.)?({_MONTH_NAMES})[a-z]*[\d .,'/-]+\d",
     re.IGNORECASE,
 )
@@ -209,8 +210,9 @@ def _one_date(row: int, text: str, day_first: bool) -> datetime:
         if match := _SLASHED.fullmatch(text):
             day, month = (match[1], match[2]) if day_first else (match[2], match[1])
             text = f"{match[3]}-{month:0>2}-{day:0>2}{text[match.end(3) :]}"
-        if re.fullmatch(r"\d{4}-\d\d-\d\d", text):  # dateutil would swap an impossible month
-            return datetime.fromisoformat(text)
+        # dateutil knows no weeks, and would swap an impossible month with the day.
+        if re.fullmatch(r"\d{4}-(\d\d-|w)\d\d", text):
+            return datetime.fromisoformat(text.upper())
         for pattern, months in _PERIODS.items():
             if (match := re.fullmatch(pattern, text)) and (months == 1 or "q" in text):
                 return datetime(int(match["y"]), 1 + (int(match["n"]) - 1) * months, 1)

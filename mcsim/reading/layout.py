@@ -2,11 +2,10 @@
 
 import itertools
 import re
-from collections.abc import Iterable
 from typing import Any
 
-from .cells import Cells, Column, Rows, Unclear, as_text, cell_at, fold
-from .dates import DATE_NAMES, date_readings, is_a_date, length_of, looks_like_dates
+from .cells import Cells, Column, Rows, Unclear, as_text, cell_at, fold, rows_in_words
+from .dates import DATE_NAMES, date_readings, has_date_shape, is_a_date, looks_like_dates
 from .header import find_header, is_datum, is_prose, name_columns, refuse_periods_across, words_in
 from .numbers import looks_numeric
 from .options import Reading, Say
@@ -29,7 +28,6 @@ def find_table(cells: Cells, reading: Reading, expected: list[str], say: Say) ->
     layout.leave_tables_beside(expected)
     layout.leave_rows_under_the_names()
     layout.leave_what_follows()
-    layout.leave_other_frequencies()
     layout.check_widths()
     return layout.table(expected)
 
@@ -56,7 +54,8 @@ class _Layout:
     def _holds_dates(self, place: int) -> bool:
         top = self._top(place)
         is_named = fold(cell_at(self.names, place)) in DATE_NAMES
-        return len(top) > 2 and (is_named or looks_like_dates(top))
+        is_mixed = any(map(has_date_shape, top.values())) and all(map(is_a_date, top.values()))
+        return len(top) > 2 and (is_named or is_mixed or looks_like_dates(top))
 
     def _find_time_place(self) -> int | None:
         return next(filter(self._holds_dates, range(len(self.names))), None)
@@ -108,7 +107,7 @@ class _Layout:
                 break
             self.under[number] = self.body.pop(number)
         if self.under:
-            self.say(f"Left out as codes or labels under the names: {_listed(self.under)}.")
+            self.say(f"Left out as codes or labels under the names: {rows_in_words(self.under)}.")
 
     def _is_undated(self, row: list[Any]) -> bool:
         if self.time_place is None:
@@ -118,17 +117,6 @@ class _Layout:
             return True
         later = list(self._top(self.time_place).values())[-1]
         return bool(words_in([cell])) and not is_a_date(cell) and is_a_date(later)
-
-    def leave_other_frequencies(self) -> None:
-        """Some files have years, then quarters, then months, with nothing in between."""
-        if self.time_place is None:
-            return
-        dates = self._column(self.time_place)
-        runs = [list(run) for _, run in itertools.groupby(dates, lambda n: length_of(dates[n]))]
-        if 1 < len(runs) <= 3 and min(map(len, runs)) > 1:
-            kept = max(runs, key=len)
-            self.say(f"Left out as of another frequency: {_listed(dates.keys() - kept)}.")
-            self.body = {number: self.body[number] for number in kept}
 
     def leave_what_follows(self) -> None:
         """Rows of words end the table, unless its dates go on after them."""
@@ -187,6 +175,9 @@ class _Layout:
             raise Unclear(self.header_row, problem)
         if not self.delimiter:
             return
+        if self.delimiter == " " and self._may_have_split_names():
+            problem = "a name may hold a space. Put the names in quotes, or join their words by _"
+            raise Unclear(self.header_row, problem)
         ends_in_numbers = all(map(looks_numeric, self._top(width - 1).values() or [""]))
         for number, row in self.body.items():
             extra = cell_at(row, width)
@@ -199,9 +190,16 @@ class _Layout:
                     f"Or leave the row out with --skip-row {number}",
                 )
 
+    def _may_have_split_names(self) -> bool:
+        """As "Lo 30" is, whose halves then make up for the dates' lack of a name."""
+        words, first = words_in(self.names), fold(self.names[0])
+        has_numbers = any(map(looks_numeric, self.names))
+        is_named = first == "" or first in DATE_NAMES or "date" in first
+        return self.time_place == 0 and len(words) > 1 and has_numbers and not is_named
+
     def table(self, expected: list[str]) -> Table:
         if self.notes:
-            self.say(f"Left out as titles or notes: {_listed(self.notes)}.")
+            self.say(f"Left out as titles or notes: {rows_in_words(self.notes)}.")
         columns = self._columns(set(map(fold, expected)))
         above = [row for row in list(self.above.values())[-HEADING_ROWS:] if self._is_heading(row)]
         stack = [*above, self.names, *filter(is_prose, self.under.values())]
@@ -232,7 +230,7 @@ class _Layout:
             else:
                 asides += filled
         if asides:
-            self.say(f"Left out as notes beside the table: cells in {_listed(asides)}.")
+            self.say(f"Left out as notes beside the table: cells in {rows_in_words(asides)}.")
         return columns
 
     def _repeats_the_dates(self, place: int, cells: Column) -> bool:
@@ -244,7 +242,7 @@ class _Layout:
 
 def _has_codes(row: list[Any]) -> bool:
     """As FRED-MD's row of transformations."""
-    return bool(re.match(r"transform|t-?code", _texts(row)[0], re.IGNORECASE))
+    return bool(re.fullmatch(r"(transform(ation)?|t-?code)s?(codes?)?:?", fold(_texts(row)[0])))
 
 
 def _has_digit(cell: Any) -> bool:
@@ -258,10 +256,3 @@ def _width(row: list[Any]) -> int:
 
 def _texts(row: list[Any]) -> list[str]:
     return [as_text(cell) for cell in row if cell != ""]
-
-
-def _listed(numbers: Iterable[int]) -> str:
-    rows = sorted(set(numbers))
-    if len(rows) > 6:
-        return f"{len(rows):,} rows from {rows[0]} to {rows[-1]}"
-    return f"row{'s' if len(rows) > 1 else ''} {', '.join(map(str, rows))}"

@@ -17,9 +17,10 @@ from .numbers import MISSING, decimal_mark, looks_numeric, sentinels, to_number
 from .options import Reading, Say
 from .periods import TRADING_DAYS
 from .sample import some_of, usable_sample
-from .stacked import filtered, spread
+from .stacked import at_one_frequency, filtered, remark_on_stretches, spread
 from .table import counts_rows
-from .timeline import Timeline, find_time
+from .time_columns import find_time
+from .timeline import Timeline
 from .transforms import TRANSFORMS, chosen_transforms
 
 
@@ -42,16 +43,19 @@ class Reader:
         keys = [condition.partition("=")[0] for condition in reading.where]
         keys += [reading.series_in] if reading.series_in else expected
         table = filtered(find_table(cells, reading, keys, say), reading.where)
-        self._time_names = find_time(table, reading.date)
+        self.time_names = find_time(table, reading.date)
+        if len(self.time_names) == 1:
+            table = at_one_frequency(table, self.time_names[0], say)
         if reading.series_in:
-            table = spread(table, reading.series_in, self._time_names)
-        self.table, self.timeline = table, Timeline(table, self._time_names, reading, say)
+            table = spread(table, reading.series_in, self.time_names)
+        self.table, self.timeline = table, Timeline(table, self.time_names, reading, say)
+        remark_on_stretches(table, self.time_names, say)
 
     def series_names(self) -> list[str]:
         """The columns that hold numbers, other than dates and row numbers."""
         names, texts = [], []
         for name, cells in self.table.columns.items():
-            if name in self._time_names:
+            if name in self.time_names:
                 continue
             if name.startswith(("column ", "Unnamed: ")) and counts_rows(cells):
                 self.say(f"{name!r} only numbers the rows, and is left out.")
@@ -66,7 +70,7 @@ class Reader:
     def numbers(self, names: list[str]) -> pd.DataFrame:
         """By row, with NaN for what is missing. Text counts as missing outside the range."""
         columns = self.table.columns
-        others = [name for name in columns if name not in [*names, *self._time_names]]
+        others = [name for name in columns if name not in [*names, *self.time_names]]
         every = (item for name in names + others for item in columns[name].items())
         mark = self.reading.decimal or decimal_mark(every, self._delimiter)
         rows, wanted = self.timeline.periods.index.tolist(), set(self.timeline.within_range())

@@ -1,38 +1,74 @@
 """Long files, which stack several series and say in some column which one each row belongs to."""
 
+import itertools
 import shlex
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 from ..specs.files import suggestion
-from .cells import Column, Unclear, Unreadable, as_text, fold
-from .dates import has_date_shape
+from .cells import Column, Unclear, Unreadable, as_text, fold, rows_in_words
+from .dates import has_date_shape, length_of
 from .numbers import looks_numeric
+from .options import Say
 from .table import Table, whole_numbers
 
 
 def filtered(table: Table, conditions: list[str]) -> Table:
-    """The rows that meet each COLUMN=VALUE, without those columns."""
+    """The rows that meet each COLUMN=VALUE. The columns that are then constant only name them."""
     for condition in conditions:
         spelling, equals, text = condition.partition("=")
         if not equals:
             raise Unreadable(f"--where {condition}: write it as COLUMN=VALUE")
-        name = table.find(spelling)
-        cells, wanted = table.columns[name], {fold(text), *map(fold, text.split(","))}
+        cells = table.columns[table.find(spelling)]
+        wanted = {fold(text), *map(fold, text.split(","))}
         rows = [row for row, cell in cells.items() if fold(cell) in wanted]
         if len(rows) < 2:
             advice = suggestion(text, _levels(cells)[:30])
             raise Unreadable(f"--where {condition} leaves fewer than two rows. {advice}")
-        columns = {key: {row: own[row] for row in rows} for key, own in table.columns.items()}
-        if len(_levels(columns[name])) == 1 and len(columns) > 1:
-            del columns[name]
-        table = _with_columns(table, columns)
-    return table
+        table = _with_rows(table, rows)
+    varying = {name: cells for name, cells in table.columns.items() if len(set(cells.values())) > 1}
+    if not (conditions and varying):
+        return table
+    others = {name: own for name, own in table.other_names.items() if name in varying}
+    return replace(table, columns=varying, other_names=others)
 
 
-def _with_columns(table: Table, columns: dict[str, Column]) -> Table:
-    others = {name: own for name, own in table.other_names.items() if name in columns}
-    return replace(table, columns=columns, other_names=others)
+def _with_rows(table: Table, rows: list[int]) -> Table:
+    columns = {name: {row: cells[row] for row in rows} for name, cells in table.columns.items()}
+    return replace(table, columns=columns)
+
+
+def at_one_frequency(table: Table, time_name: str, say: Say) -> Table:
+    """Some files have years, quarters and months in one column."""
+    lengths = {row: length_of(cell) for row, cell in table.columns[time_name].items()}
+    counts = Counter(lengths.values())
+    if len(counts) == 1 or min(counts.values()) == 1:
+        return table
+    for name, cells in table.columns.items():
+        pairs = set(zip(lengths.values(), cells.values(), strict=True))
+        if len(pairs) == len(counts) == len(set(cells.values())):
+            choices = " or ".join(f"--where {shlex.quote(f'{name}={x}')}" for x in _levels(cells))
+            raise Unreadable(f"it has several frequencies. Choose one with {choices}")
+    runs = [list(run) for _, run in itertools.groupby(lengths, lengths.get)]
+    if len(runs) > len(counts):
+        return table
+    kept = max(runs, key=len)
+    say(f"Left out as of another frequency: {rows_in_words(lengths.keys() - kept)}.")
+    return _with_rows(table, kept)
+
+
+def remark_on_stretches(table: Table, time_names: list[str], say: Say) -> None:
+    """Series that are stacked without a date in common look like one."""
+    for name, cells in table.columns.items():
+        if name in time_names or any(cell == "" or looks_numeric(cell) for cell in cells.values()):
+            continue
+        runs = [next(run) for _, run in itertools.groupby(cells, cells.get)]
+        if 1 < len(runs) == len(set(cells.values())) <= len(cells) / 10:
+            say(
+                f"{name!r} changes in row {runs[1]}. If another series begins there, choose one, "
+                f"as in {filter_flags(table, [name])}."
+            )
 
 
 def _levels(cells: Column) -> list[str]:

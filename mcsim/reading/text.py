@@ -2,12 +2,13 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 from typing import IO
 
 from ..specs.files import decode, encoding_of
-from .cells import MAX_CELLS, Cells, Unclear, Unreadable, as_rows, check_count
+from .cells import MAX_CELLS, Cells, Rows, Unclear, Unreadable, as_rows, check_count
 from .options import Say
 
 HEAD_BYTES = 1_000_000
@@ -26,7 +27,22 @@ def read_text(stream: IO[bytes], encoding: str | None, say: Say) -> Cells:
         say("It is read as Windows-1252. If names look wrong, give --encoding, such as cp1250.")
     delimiter = _delimiter(text[:HEAD_BYTES])
     lines = io.StringIO(re.sub(r'\A"?sep=."?(?=\r?\n)', "", text), newline="")
-    return Cells(as_rows(_numbered(lines, delimiter)), delimiter)
+    rows = as_rows(_numbered(lines, delimiter))
+    if delimiter == " " and '"' not in text:
+        rows |= _aligned_names(text.split("\n"))
+    return Cells(rows, delimiter)
+
+
+def _aligned_names(lines: list[str]) -> Rows:
+    """Names such as "Lo 30" hold spaces. They are whole if they end where the numbers below do."""
+    found = {}
+    for number, (line, below) in enumerate(itertools.pairwise(lines), 1):
+        if re.search(r"[a-zA-Z]", line) and re.fullmatch(r"[-+\d. ]+", below.rstrip()):
+            own, ends = ([m.end() for m in re.finditer(r"\S+", x)] for x in (line, below))
+            is_aligned = len(ends) > 1 and set(ends[1:]) <= set(own) and own[-1] == ends[-1]
+            if is_aligned and not re.match(r"\S\S", line[ends[0] - 1 :]):  # no word is cut
+                found[number] = [line[a:b].strip() for a, b in itertools.pairwise([0, *ends])]
+    return found
 
 
 def _count(stream: IO[bytes], encoding: str | None) -> None:

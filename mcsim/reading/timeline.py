@@ -9,24 +9,13 @@ import pandas as pd
 
 from ..errors import InputError
 from ..progress import counted
-from .cells import Column, Unclear, Unreadable, fold
-from .dates import DATE_NAMES, looks_like_dates, parse_dates
+from .cells import Unclear, Unreadable
+from .dates import parse_dates
 from .options import Reading, Say
 from .periods import TRADING_DAYS, Periods, as_periods
 from .stacked import advice_on, series_keys
 from .table import Table, whole_numbers
-
-
-def find_time(table: Table, date: str | None) -> list[str]:
-    """The column of dates, or those of years and of their parts."""
-    if date is not None:
-        return [] if date.lower() == "none" else [table.find(date)]
-    known = {fold(name): name for name in table.columns}
-    if "year" in known and (part := next((k for k in ("month", "quarter") if k in known), "")):
-        return [known[key] for key in ("year", part, "day") if key in known]
-    named = [name for key, name in known.items() if key in DATE_NAMES]
-    alike = [name for name, cells in table.columns.items() if looks_like_dates(cells)]
-    return sorted(named, key=lambda name: name not in alike)[:1] or alike[:1]
+from .time_columns import time_cells
 
 
 class Timeline:
@@ -48,22 +37,12 @@ class Timeline:
         if not self._names:
             self._say("No dates were found, so the first row counts as the oldest (see --date).")
             return _numbered(list(range(1, count + 1)), "undated"), [None] * count
-        cells = self._cells()
+        cells = time_cells(self._table, self._names)
         numbers = whole_numbers(cells)
         if numbers and 0 <= min(numbers) < 1000 and max(numbers) >= len(set(numbers)) / 2:
             return _numbered(numbers, "numbered"), [None] * count
         dates = parse_dates(cells, self._reading.day_first, self._say)
         return as_periods(dates), dates
-
-    def _cells(self) -> Column:
-        parts = [self._table.columns[name] for name in self._names]
-        if len(parts) == 1:
-            return parts[0]
-        joint = "q" if fold(self._names[1]) == "quarter" else "-"
-        return {
-            row: joint.join(re.sub(r"^[qQ]|[.,]0+$", "", str(part[row])) for part in parts)
-            for row in parts[0]
-        }
 
     def _without_repeats(self, periods: pd.DataFrame) -> pd.DataFrame:
         repeats = periods.index[periods["ordinal"].duplicated()]

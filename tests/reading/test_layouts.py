@@ -52,6 +52,9 @@ LAYOUTS = {
     "units": ["date,y,x", ",per cent,bn", *ROWS],
     "a label with a year": ["date,y,x", "Index (2015=100),1,0", *ROWS],
     "years and quarters above": ["date,y,x", *YEARS, "2001 Q1,7,7", "2001 Q2,7,7", *ROWS],
+    "a year and a marked month": ["id,year,period,y,x", *(f"a,{r[:4]},M{r[4:]}" for r in ROWS)],
+    "a year written once": ["yr,mo,y,x", *(f"{r[:4] * (r[4:6] == '01')},{r[4:]}" for r in ROWS)],
+    "a series named like codes": ["item,date,y,x", *(f"Transformers,{row}" for row in ROWS)],
     "tickers": ["Price,y,x", "Ticker,ABC,ABC", "Date,,", *ROWS],
     "a legend": ["Graph Observations,", "y,Some index", "x,Another", "", "date,y,x", *ROWS],
     "years below": [
@@ -180,6 +183,32 @@ def test_the_advice_on_a_long_file_gives_one_series(cli, names, keys):
     cli(*command, *shlex.split(re.search("as in (.*), or give", advice)[1]), "--save", "saved.csv")
     assert pd.read_csv("saved.csv")["outcome"][:20].tolist() == TABLE["y"][-20:].tolist()
     assert "stacks several series" in cli(*command, "--repeated", "last", code=2).err
+
+
+def test_a_long_file_of_several_frequencies_is_filtered_as_advised():
+    rows = ["freq,date,y,x,decimals", *(f"A,{r},2" for r in YEARS), *(f"M,{r},2" for r in ROWS)]
+    with pytest.raises(InputError, match="--where freq=A or --where freq=M"):
+        read(rows)
+    assert is_the_table(read(rows, where=["freq=M"]))
+
+
+def test_series_that_are_stacked_without_overlap_get_a_remark():
+    said = []
+    read(["country,date,y,x", *(f"{'AB'[i > 9]},{row}" for i, row in enumerate(ROWS))], said=said)
+    assert re.search("changes in row 12.*--where country=A", said[0])
+
+
+def test_names_with_spaces_are_cut_where_their_columns_end():
+    assert is_the_table(read(spaced([",y,Lo 30", *ROWS])))
+    with pytest.raises(InputError, match="row 1: a name may hold a space"):
+        read(["Lo 30 y", *spaced(ROWS)])
+    with pytest.raises(InputError, match="'y' is the column of the dates"):
+        read(["y Real Price", *spaced(ROWS)])
+
+
+def test_dates_beat_a_column_of_their_years():
+    found = read(["Year,Label,y,x", *(f"{row[:4]},{row[:4]}-{row[4:]}" for row in ROWS)])
+    assert is_the_table(found[["y", "x"]])
 
 
 def test_a_long_file_is_spread_into_columns(cli):
