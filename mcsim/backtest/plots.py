@@ -47,7 +47,8 @@ def _draw_fan(ax: Any, test: Backtest, variant: Variant) -> None:
         low, high = (tail, 1 - tail) if is_mirrored else taus[t : t + 2]
         label = f"τ = {low:g} to {high:g}"
         shade = colormaps["Blues"](0.6 * len(set(tails[tails <= tail])) / (len(set(tails)) + 0.5))
-        shown = None if label in named or len(taus) > 13 else label
+        has_room = len(taus) <= 13 or tail in (tails.min(), tails.max())
+        shown = label if has_room and label not in named else None
         ax.fill_between(periods, values[:, t], values[:, t + 1], color=shade, lw=0, label=shown)
         named.add(label)
     for t in np.flatnonzero((taus == 0.5) | (len(taus) == 1)).tolist():

@@ -20,6 +20,7 @@ class Description:
         self.frame, self.target, self._say = series.frame, series.target, say
         self.is_own_predictor = series.target in series.predictors
         _check(self.frame)
+        self._leave_out(_constant_when_lagged(self.frame))
         self._leave_out(_redundant_in_changes(self.frame))
         for names in self._grouped(threshold).values():
             self._leave_out(_redundant_in_innovations(self.frame[names], lags))
@@ -50,7 +51,8 @@ class Description:
 
     def _leave_out(self, names: list[str]) -> None:
         if self.target in names or len(names) == self.frame.shape[1]:
-            raise InputError(f"{names[0]!r} is constant or a straight line. Choose another series")
+            name = self.target or names[0]
+            raise InputError(f"{name!r} is constant or a straight line. Choose another series")
         if names:
             self._say(f"Left out as constant, or as following from other series: {some_of(names)}.")
             self.frame = self.frame.drop(columns=names)
@@ -100,6 +102,14 @@ def _redundant(values: np.ndarray, names: list[str], sizes: np.ndarray) -> list[
         if regress(values[:, j], values[:, kept])[1].std() > 1e-7 * sizes[j]:
             kept.append(j)
     return [name for j, name in enumerate(names) if j not in kept]
+
+
+def _constant_when_lagged(frame: pd.DataFrame) -> list[str]:
+    """Such as a dummy for one of the first or last periods."""
+    cut = highest_order(frame.to_numpy()[:, :1])
+    shifted = (frame.iloc[cut - lag : len(frame) - lag] for lag in range(cut + 1))
+    is_constant = np.any([each.max() == each.min() for each in shifted], axis=0)
+    return list(frame.columns[is_constant])
 
 
 def _redundant_in_changes(frame: pd.DataFrame) -> list[str]:

@@ -83,8 +83,8 @@ def response_equation(
     coef, errors = regress(y, x.take([*used, *range(p, p + own_lags)], axis=1))
     if errors.std() <= 1e-9 * y.std():
         raise InputError(
-            f"{data.target!r} follows exactly from the period before. Give --exclude for a "
-            "predictor that holds its later values"
+            f"{data.target!r} follows exactly from earlier periods, so it has no quantiles to "
+            "model. If a predictor holds its later values, leave that out with --exclude"
         )
     lags, beta = coef[1 + len(used) :], np.zeros(p)
     if own_lags and (root := largest_root(lags[:, None, None])) > 1:

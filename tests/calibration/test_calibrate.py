@@ -130,10 +130,12 @@ def test_a_series_alone_gives_a_process_that_runs(cli, run):
 
 def test_series_that_follow_from_others_are_left_out(cli):
     table = save(DGP(n=200, blocks={"a": VAR(lags=[0.5], size=2)}, response=Response(beta=[1, 0])))
-    table = table.assign(one=1, both=table["x0"] + table["x1"], earlier=table["x1"].shift())
+    table = table.assign(
+        last=1 * (table.index == 198), both=table["x0"] + table["x1"], earlier=table["x1"].shift()
+    )
     table.to_csv("data.csv", index=False)
     said = cli(*CALIBRATE, "--draws", 0).err
-    assert re.findall("other series: (.*)", said) == ["one, both.", "earlier."]
+    assert re.findall("other series: (.*)", said) == ["last.", "both.", "earlier."]
     assert written().blocks["stationary"].names == ["x0", "x1"]
     table.assign(y=table["earlier"]).to_csv("data.csv", index=False)
     assert "follows exactly" in cli(*CALIBRATE, "--predictors", "x1", code=2).err
