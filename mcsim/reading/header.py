@@ -101,5 +101,5 @@ def name_columns(headings: dict[int, list[Any]], names: list[Any]) -> dict[int, 
             own = stacked[j]
         else:
             own = f"{name} (column {j + 1})"
-        result[j] = [own, name, stacked[j], f"column {j + 1}"]
+        result[j] = [own, name, name.removesuffix(".0"), stacked[j], f"column {j + 1}"]
     return result

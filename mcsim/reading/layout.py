@@ -12,7 +12,7 @@ from .options import Reading, Say
 from .table import Table, counts_rows
 
 TOP_ROWS = 12  # by which a column is judged
-HEADING_ROWS = 4  # above the names, that may tell repeated ones apart
+HEADING_ROWS = 4  # above or below the names
 
 
 def find_table(cells: Cells, reading: Reading, expected: list[str], say: Say) -> Table:
@@ -102,8 +102,10 @@ class _Layout:
 
     def leave_rows_under_the_names(self) -> None:
         """Codes, tickers or units, which have no date."""
-        for number, row in list(itertools.islice(self.body.items(), 2 * TOP_ROWS)):
-            if not (is_prose(row) or _has_codes(row) or self._is_undated(row)):
+        top = list(itertools.islice(self.body.items(), 2 * TOP_ROWS))
+        codes_row = next((number for number, row in top[:HEADING_ROWS] if _has_codes(row)), 0)
+        for number, row in top:
+            if not (number <= codes_row or is_prose(row) or self._is_undated(row)):
                 break
             self.under[number] = self.body.pop(number)
         if self.under:

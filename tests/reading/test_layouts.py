@@ -119,6 +119,7 @@ def test_series_with_dates_of_their_own_are_not_paired_by_row():
 def test_numbers_as_names(corner):
     found = read(["Yields", f"{corner},10,0.5", *ROWS], target="10")
     assert list(found) == ["10", "0.5"]
+    assert is_the_table(read([f"{corner},10.0,1.0", *ROWS], target="10"))
     assert is_the_table(found)
 
 
