@@ -91,8 +91,11 @@ def _check(frame: pd.DataFrame) -> None:
         raise InputError(
             "a VAR cannot skip periods. Give --missing previous or exclude, or --start or --end"
         )
-    if len(frame) < 3 * (frame.shape[1] + 5):
-        raise InputError(f"{len(frame)} periods are too few for {frame.shape[1]} series. Use fewer")
+    if len(frame) < (needed := 3 * (frame.shape[1] + 5)):
+        raise InputError(
+            f"{len(frame)} periods are too few for {frame.shape[1]} series, which need {needed}. "
+            "Give more periods, or fewer --predictors"
+        )
 
 
 def _redundant(values: np.ndarray, names: list[str], sizes: np.ndarray) -> list[str]:

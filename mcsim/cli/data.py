@@ -117,7 +117,9 @@ def forecast(
         _method_name(rival, "--benchmark"),
     ]
     if its_criterion and its_criterion not in keys.get(rival, {}).get("criteria", []):
-        raise InputError(f"--benchmark {benchmark}: name a tuned method and one of --criteria")
+        raise InputError(
+            f"--benchmark {benchmark}: name a tuned method, and a criterion that --criteria lists"
+        )
     chosen = {k: _from_flags(Estimator, {"estimator": k.lower()} | keys.get(k, {})) for k in names}
 
     test = Backtest(series, evaluation, chosen, rearrange, _cores(workers))

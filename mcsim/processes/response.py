@@ -74,6 +74,9 @@ class Response(Shocked, Law):
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         self.check_shocks(1)
+        parts: list[Response | Break] = [self, *self.breaks]
+        if self.scale_floor and all(x.scale_slopes is None and not x.scale_lags for x in parts):
+            raise Invalid("scale_floor", "has no effect without scale_slopes. Remove it")
         return self
 
     @property

@@ -24,7 +24,7 @@ _SLASHED = re.compile(r"(\d{1,2})[./ -](\d{1,2})[./ -](\d{4}|\d{2})(?:[ T].*)?")
 _SHORT_YEAR = re.compile(r"(.*[a-z].*[ '/-]|\d{1,2}[./-]\d{1,2}[./-])(\d{2})", re.IGNORECASE)
 _MONTH_NAMES = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE_SHAPE = re.compile(
-    rf"\d{{4}}.?[qmhs]\d+|q\d.?\d{{4}}|\d{{4}}-w\d\d|"
+    rf"\d{{4}}.?[qmhs]\d+|q\d.?\d\d+|\d{{4}}-w\d\d|\d{{4}} ({_MONTH_NAMES})|"
     rf"\d+([./-])\d+\1\d+([ t].*)?|\d{{4}}[:/-]\d+|\d+/\d{{4}}"
     rf"|(\d+.)?({_MONTH_NAMES})[a-z]*[\d .,'/-]+\d",
     re.IGNORECASE,
@@ -61,7 +61,9 @@ class Dates(NamedTuple):
 
 def has_date_shape(cell: Any) -> bool:
     """Whether it can hardly be anything else. A bare number could."""
-    return isinstance(cell, date) or bool(isinstance(cell, str) and _DATE_SHAPE.fullmatch(cell))
+    return isinstance(cell, date) or bool(
+        isinstance(cell, str) and _DATE_SHAPE.fullmatch(_as_usual(cell.lower()))
+    )
 
 
 def is_a_date(cell: Any) -> bool:
@@ -125,7 +127,17 @@ def date_readings(cells: Column, day_first: bool | None) -> list[Dates]:
 def _text(cell: Any) -> str:
     """195201.0 and 195,201 are what numeric columns do to 195201."""
     text = re.sub(r"^(\d{4,8})[.,]0$|^(\d{6,8})[.,]0+$", r"\1\2", str(cell).lower())
+    text = _as_usual(text)
     return re.sub(r"\D", "", text) if re.fullmatch(r"\d{1,3}([,.\s']\d{3})+", text) else text
+
+
+def _as_usual(text: str) -> str:
+    """2019dec, 4q2019 and 2019:iv, as spellings that are read further on."""
+    if match := re.fullmatch(r"(\d{4})[ :./-]?(i{1,3}|iv)", text):
+        return f"{match[1]}q{['i', 'ii', 'iii', 'iv'].index(match[2]) + 1}"
+    text = re.sub(r"^([1-4])q[ '-]?(\d{4}|\d\d)$", r"q\1 \2", text)
+    text = re.sub(r"^(\d\d)[ :-]?q([1-4])$", r"q\2 \1", text)
+    return re.sub(rf"^(\d{{4}})({_MONTH_NAMES})$", r"\1 \2", text)
 
 
 def _usual_readings(texts: Texts, day_first: bool | None) -> list[Dates]:
@@ -133,7 +145,8 @@ def _usual_readings(texts: Texts, day_first: bool | None) -> list[Dates]:
         if dates := _as_periods_of(texts, pattern, months):
             return [Dates(dates)]
     if all(re.fullmatch(r"\d{5}", text) for text in texts.values()):
-        return [Dates([_EXCEL_EPOCH + timedelta(int(text)) for text in texts.values()])]
+        dates = [_EXCEL_EPOCH + timedelta(int(text)) for text in texts.values()]
+        return [Dates(dates, "The dates are read as Excel's, which count the days since 1900.")]
     return _as_days(texts, day_first)
 
 
@@ -221,5 +234,5 @@ def _one_date(row: int, text: str, day_first: bool) -> datetime:
     raise Unclear(
         row,
         f"{text!r} is no date. Correct it, leave the row out with --skip-row {row}, or name the "
-        "dates' column with --date",
+        "dates' column with --date. If the rows run from the oldest on, --date none does too",
     )

@@ -32,11 +32,10 @@ def read_stata(stream: IO[bytes]) -> Cells:
 def read_parquet(stream: IO[bytes]) -> Cells:
     from pyarrow import parquet
 
-    file = parquet.ParquetFile(stream)
-    about = file.metadata
+    about = parquet.read_metadata(stream)
     check_count([about.num_rows * about.num_columns])
     check_unpacked(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
-    frame = file.read(use_threads=False).to_pandas(use_threads=False)
+    frame = pd.read_parquet(stream, use_threads=False)  # unlike pyarrow, it restores periods
     is_numbered = frame.index.names == [None] and pd.api.types.is_integer_dtype(frame.index)
     if is_numbered and (frame.empty or frame.index.min() < 1000):  # else they may be years
         return _as_cells(frame)

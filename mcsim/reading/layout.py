@@ -9,7 +9,7 @@ from .dates import DATE_NAMES, date_readings, has_date_shape, is_a_date, looks_l
 from .header import find_header, is_datum, is_prose, name_columns, refuse_periods_across, words_in
 from .numbers import looks_numeric
 from .options import Reading, Say
-from .table import Table, counts_rows
+from .table import Table, numbers_rows
 
 TOP_ROWS = 12  # by which a column is judged
 HEADING_ROWS = 4  # above or below the names
@@ -71,7 +71,7 @@ class _Layout:
     def _is_unnamed(self) -> bool:
         """Whether it is the first column that lacks a name, and no number is split at a comma."""
         first, name = self._top(0), fold(self.names[0])
-        if counts_rows(first) and not looks_like_dates(first):
+        if numbers_rows(first) and not looks_like_dates(first):
             return self.delimiter != "," or looks_like_dates(self._top(1))
         names_dates = name in DATE_NAMES or "date" in name
         return self.delimiter != "," and self.time_place == 0 and not names_dates
@@ -87,18 +87,46 @@ class _Layout:
             return
         spans, wanted = list(itertools.pairwise([*starts, width])), set(map(fold, expected))
         start, stop = max(spans, key=lambda s: len(wanted & set(map(fold, self.names[slice(*s)]))))
-        self.say(f"Of tables that stand side by side, columns {start + 1} to {stop} are read.")
+        self.say(
+            f"Tables with different dates stand side by side, and columns {start + 1} to {stop} "
+            "are read. To use the others too, join them by date."
+        )
         self.names = [""] * start + self.names[start:stop]
         cut = {number: [""] * start + row[start:stop] for number, row in self.body.items()}
         self.body = {number: row for number, row in cut.items() if _width(row)}
         self.time_place = self._find_time_place()
 
     def _begins_a_table(self, place: int, time_place: int) -> bool:
-        is_twin = fold(self.names[place]) == fold(self.names[time_place]) != ""
         is_apart = self.names[place - 1] == "" and not self._top(place - 1)
+        is_twin = self._is_twin(place, time_place)
         if not ((is_twin or is_apart) and self._holds_dates(place)):
             return False
-        return self._column(place) != self._column(time_place)
+        if is_twin or fold(self.names[place]) in DATE_NAMES | {""}:
+            return not self._has_same_dates(place, time_place)
+        own, main = ([*map(bool, self._column(j).values())] for j in (place, time_place))
+        return own != main  # dates that fill the same rows may be those of each row's release
+
+    def _is_twin(self, place: int, time_place: int) -> bool:
+        """Named alike, as are Date and Date.1."""
+        own, main = (
+            fold(cell_at(self.names, j)).rstrip("._0123456789") for j in (place, time_place)
+        )
+        return own == main != ""
+
+    def _has_same_dates(self, place: int, time_place: int) -> bool:
+        own, main = self._column(place), self._column(time_place)
+        if place == time_place + 1:  # a code and its label
+            return True
+        differing = [row for row in own if own[row] != main[row]]
+        if any(_has_digit(own[row]) != _has_digit(main[row]) for row in differing):
+            return False
+        try:
+            a, b = ({row: x[row] for row in differing if _has_digit(x[row])} for x in (own, main))
+            return any(
+                p.dates == q.dates for p in date_readings(a, None) for q in date_readings(b, None)
+            )
+        except Unclear:
+            return False
 
     def leave_rows_under_the_names(self) -> None:
         """Codes, tickers or units, which have no date."""
@@ -193,7 +221,9 @@ class _Layout:
                 )
 
     def _may_have_split_names(self) -> bool:
-        """As "Lo 30" is, whose halves then make up for the dates' lack of a name."""
+        """There are more of them than fields, or "Lo 30" makes up for the dates' lack of one."""
+        if max(map(_width, self.body.values())) < _width(self.names):
+            return True
         words, first = words_in(self.names), fold(self.names[0])
         has_numbers = any(map(looks_numeric, self.names))
         is_named = first == "" or first in DATE_NAMES or "date" in first
@@ -227,7 +257,7 @@ class _Layout:
             filled = [number for number, cell in cells.items() if cell != ""]
             is_named = cell_at(self.names, j) != "" or fold(f"column {j + 1}") in wanted
             if is_named or len(filled) > len(cells) / 2:
-                if not self._repeats_the_dates(j, cells):
+                if not self._repeats_the_dates(j):
                     columns[j] = cells
             else:
                 asides += filled
@@ -235,11 +265,11 @@ class _Layout:
             self.say(f"Left out as notes beside the table: cells in {rows_in_words(asides)}.")
         return columns
 
-    def _repeats_the_dates(self, place: int, cells: Column) -> bool:
+    def _repeats_the_dates(self, place: int) -> bool:
         if self.time_place is None or place <= self.time_place:
             return False
-        is_twin = fold(cell_at(self.names, place)) == fold(self.names[self.time_place])
-        return is_twin and cells == self._column(self.time_place)
+        is_twin = self._is_twin(place, self.time_place) and self._holds_dates(place)
+        return is_twin and self._has_same_dates(place, self.time_place)
 
 
 def _has_codes(row: list[Any]) -> bool:

@@ -85,9 +85,11 @@ def sentinels(values: np.ndarray) -> list[float]:
     low, high = others[0], others[-1]
 
     def is_code(value: float) -> bool:
-        is_far = max(low - value, value - high) > (high - low) / 2
+        if abs(value) > 2 * max(-low, high):
+            return True
         # A return in per cent may come near -99.99, but not reach it.
-        return is_far or (value < low and not value.is_integer())
+        is_odd = low >= 0 or low - value > (high - low) / 2 or not value.is_integer()
+        return value < min(low, 0) and is_odd
 
     return sorted(filter(is_code, nines))
 

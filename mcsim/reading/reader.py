@@ -1,5 +1,6 @@
 """From a file to columns of numbers in time order."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..progress import counted
-from .cells import Unclear, Unreadable
+from .cells import Column, Unclear, Unreadable
 from .files import read_cells
 from .layout import find_table
 from .numbers import MISSING, decimal_mark, looks_numeric, sentinels, to_number
@@ -18,7 +19,7 @@ from .options import Reading, Say
 from .periods import TRADING_DAYS
 from .sample import some_of, usable_sample
 from .stacked import at_one_frequency, filtered, remark_on_stretches, spread
-from .table import counts_rows
+from .table import numbers_rows, whole_numbers
 from .time_columns import find_time
 from .timeline import Timeline
 from .transforms import TRANSFORMS, chosen_transforms
@@ -43,7 +44,7 @@ class Reader:
         keys = [condition.partition("=")[0] for condition in reading.where]
         keys += [reading.series_in] if reading.series_in else expected
         table = filtered(find_table(cells, reading, keys, say), reading.where)
-        self.time_names = find_time(table, reading.date)
+        self.time_names = find_time(table, reading.date, say)
         if len(self.time_names) == 1:
             table = at_one_frequency(table, self.time_names[0], say)
         if reading.series_in:
@@ -57,7 +58,7 @@ class Reader:
         for name, cells in self.table.columns.items():
             if name in self.time_names:
                 continue
-            if name.startswith(("column ", "Unnamed: ")) and counts_rows(cells):
+            if re.fullmatch(r"index|column \d+|Unnamed: \d+", name) and _only_counts(name, cells):
                 self.say(f"{name!r} only numbers the rows, and is left out.")
             elif any(map(looks_numeric, cells.values())):
                 names.append(name)
@@ -158,6 +159,14 @@ class Reader:
             f"{self.path.name}: {first} to {last}, {frequency}."
         )
         return frame
+
+
+def _only_counts(name: str, cells: Column) -> bool:
+    """Only in the first column may some numbers be left out."""
+    if not numbers_rows(cells):
+        return False
+    values = whole_numbers(cells)
+    return name in ("column 1", "Unnamed: 0") or abs(values[-1] - values[0]) == len(values) - 1
 
 
 def _not_a_number(name: str, cell: Any, row: int, mark: str) -> Unclear:

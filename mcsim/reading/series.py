@@ -27,14 +27,13 @@ class Choice(NamedTuple):
 def read_series(path: Path, reading: Reading, choice: Choice, say: Say) -> Series:
     with located(path):
         reader = Reader(path, reading, [*filter(None, [choice.target]), *choice.predictors], say)
-        find = reader.table.find
-        targets = [find(choice.target)] if choice.target else []
+        targets = [reader.table.find(choice.target)] if choice.target else []
         if targets and targets[0] in reader.time_names:
             raise Unreadable(
                 f"{targets[0]!r} is the column of the dates. Check that each name stands over its "
                 "column, or give --date"
             )
-        named, left_out = list(map(find, choice.predictors)), list(map(find, choice.exclude))
+        named, left_out = map(reader.table.find_all, (choice.predictors, choice.exclude))
         others = named or [name for name in reader.series_names() if name not in targets]
         predictors = [name for name in dict.fromkeys(others) if name not in left_out]
         if not (targets or predictors):

@@ -21,7 +21,8 @@ def filtered(table: Table, conditions: list[str]) -> Table:
         if not equals:
             raise Unreadable(f"--where {condition}: write it as COLUMN=VALUE")
         cells = table.columns[table.find(spelling)]
-        wanted = {fold(text), *map(fold, text.split(","))}
+        is_one = fold(text) in map(fold, _levels(cells))
+        wanted = {fold(text)} if is_one else set(map(fold, text.split(",")))
         rows = [row for row, cell in cells.items() if fold(cell) in wanted]
         if len(rows) < 2:
             advice = suggestion(text, _levels(cells)[:30])

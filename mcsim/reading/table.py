@@ -1,6 +1,5 @@
 """A table of named columns."""
 
-import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +22,16 @@ class Table:
     def row_in_file(self, name: str, row: int) -> int:
         return self.moved.get(name, {}).get(row, row)
 
+    def find_all(self, pieces: list[str]) -> list[str]:
+        """Of a list that was split at its commas, though a name may hold some."""
+        known, found, start = set(map(fold, self.columns)), [], 0
+        while start < len(pieces):
+            stops = range(len(pieces), start + 1, -1)
+            stop = next((i for i in stops if fold(",".join(pieces[start:i])) in known), start + 1)
+            found.append(self.find(",".join(pieces[start:stop])))
+            start = stop
+        return found
+
     def find(self, *spellings: str) -> str:
         """The table's own name for a column."""
         for spelling in map(fold, spellings):
@@ -39,9 +48,10 @@ class Table:
         raise Unreadable(f"there is no column {spellings[0]!r}. {advice}")
 
 
-def counts_rows(cells: Column) -> bool:
+def numbers_rows(cells: Column) -> bool:
+    """Whole numbers in order, of which a subset may have left some out."""
     values = whole_numbers(cells)
-    return bool(values) and all(abs(a - b) == 1 for a, b in itertools.pairwise(values))
+    return bool(values) and values in (sorted(set(values)), sorted(set(values), reverse=True))
 
 
 def whole_numbers(cells: Column) -> list[int]:

@@ -4,25 +4,34 @@ import re
 
 from .cells import Column, as_text, fold
 from .dates import DATE_NAMES, length_of, looks_like_dates
+from .options import Say
 from .table import Table
 
 _YEAR_NAMES = ("year", "yr", "yyyy")
 _MONTH_NAMES, _QUARTER_NAMES = ("month", "mon", "mo", "mm"), ("quarter", "qtr", "qrt")
 
 
-def find_time(table: Table, date: str | None) -> list[str]:
+def find_time(table: Table, date: str | None, say: Say) -> list[str]:
     """The column of dates, or those of years and of their parts."""
     if date is not None:
         return [] if date.lower() == "none" else [table.find(date)]
     known = {fold(name): name for name in table.columns}
-    if parts := _year_and_parts(table, known):
-        return parts
-    named = [name for key, name in known.items() if key in DATE_NAMES]
     alike = [name for name, cells in table.columns.items() if looks_like_dates(cells)]
+    alike.sort(key=lambda name: bool(re.search("realtime|release|vintage|update", fold(name))))
+    if parts := _year_and_parts(table, known):
+        is_coarse = "date" in known and _count(table, [known["date"]]) > _count(table, parts)
+        return [known["date"]] if is_coarse and known["date"] in alike else parts
+    named = [name for key, name in known.items() if key in DATE_NAMES]
     found = sorted(named, key=lambda name: name not in alike)[:1] or alike[:1]
     if found and _are_repeated_years(table.columns[found[0]]):
         return [name for name in alike if not _are_repeated_years(table.columns[name])][:1] or found
+    if len(alike) > 1 and not named:
+        say(f"Several columns hold dates, and those of {found[0]!r} are taken (see --date).")
     return found
+
+
+def _count(table: Table, names: list[str]) -> int:
+    return len(set(time_cells(table, names).values()))
 
 
 def _are_repeated_years(cells: Column) -> bool:

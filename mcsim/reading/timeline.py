@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..progress import counted
 from .cells import Unclear, Unreadable
 from .dates import parse_dates
+from .numbers import looks_numeric
 from .options import Reading, Say
 from .periods import TRADING_DAYS, Periods, as_periods
 from .stacked import advice_on, series_keys
@@ -35,7 +36,7 @@ class Timeline:
     def _read(self) -> tuple[Periods, list[Any]]:
         count = len(self._table.rows)
         if not self._names:
-            self._say("No dates were found, so the first row counts as the oldest (see --date).")
+            self._say(f"No dates were found, so the first row counts as the oldest{self._hint()}.")
             return _numbered(list(range(1, count + 1)), "undated"), [None] * count
         cells = time_cells(self._table, self._names)
         numbers = whole_numbers(cells)
@@ -43,6 +44,13 @@ class Timeline:
             return _numbered(numbers, "numbered"), [None] * count
         dates = parse_dates(cells, self._reading.day_first, self._say)
         return as_periods(dates), dates
+
+    def _hint(self) -> str:
+        for name, cells in self._table.columns.items():
+            first, last = (str(cells[self._table.rows[end]]) for end in (0, -1))
+            if not looks_numeric(first) and re.search(r"\d\d", first) and first != last:
+                return f". Check that: {name!r} runs from {first!r:.30} to {last!r:.30}"
+        return " (see --date)"
 
     def _without_repeats(self, periods: pd.DataFrame) -> pd.DataFrame:
         repeats = periods.index[periods["ordinal"].duplicated()]
@@ -120,7 +128,7 @@ def _advice_on_repeats(count: int, are_many: bool) -> str:
             "the file stacks several series, keep one with --where COLUMN=VALUE. Only if the rows "
             "are versions of one series, give --repeated first or last"
         )
-    return "Remove one, or keep one by --repeated first or --repeated last"
+    return "Remove one, or keep the file's first or last by --repeated first or --repeated last"
 
 
 def _limit(text: str, is_end: bool) -> datetime:

@@ -46,7 +46,7 @@ def chosen_transforms(table: Table, asked: list[str], names: list[str]) -> dict[
         kind = _BY_CODE.get(kind.strip(), kind.strip().lower())
         if kind not in (known := [*TRANSFORMS, "codes"]):
             raise Unreadable(f"--transform {text}: {kind!r} is unknown. {suggestion(kind, known)}")
-        columns = list(map(table.find, spellings.split(","))) if spellings else names
+        columns = table.find_all(spellings.split(",")) if spellings else names
         chosen |= {name: kind for name in columns if name in chosen}
     return {k: _coded(table, k) if kind == "codes" else kind for k, kind in chosen.items()}
 

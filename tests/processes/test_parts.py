@@ -172,6 +172,7 @@ def test_a_spec_that_was_pickled_before_a_key_existed_gets_its_default():
         ({"skew": 1}, "response.skew: must lie"),
         ({"skew": 0.5, "distribution": "t", "df": 2}, "response.skew: .*df above 2"),
         ({"lags": [0.7, 0.7]}, "response.lags: .*explosive"),
+        ({"scale_floor": 1}, "response.scale_floor: has no effect"),
         ({"scale": 0}, "response.scale: must be above 0"),
         ({"scale_slopes": [1, 2]}, "response.scale_slopes: .*list of 1"),
         ({"breaks": [{"at": 101}]}, "breaks.0.at: .*from 2 to 100"),

@@ -55,6 +55,15 @@ LAYOUTS = {
     "a year and a marked month": ["id,year,period,y,x", *(f"a,{r[:4]},M{r[4:]}" for r in ROWS)],
     "a year written once": ["yr,mo,y,x", *(f"{r[:4] * (r[4:6] == '01')},{r[4:]}" for r in ROWS)],
     "a series named like codes": ["item,date,y,x", *(f"Transformers,{row}" for row in ROWS)],
+    "a date's code and label": [
+        "TIME,Time,y,x",
+        *(f"{r[:6]},{r[4:6]}/{r[:4]}{r[6:]}" for r in ROWS),
+    ],
+    "dates of release": [
+        "date,y,,release,x",
+        *(re.sub(r"(.*),", r"\1,,2009-01-31,", r) for r in ROWS),
+    ],
+    "vintages first": ["realtime_start,period_start,y,x", *(f"2009-01-31,{row}" for row in ROWS)],
     "tickers": ["Price,y,x", "Ticker,ABC,ABC", "Date,,", *ROWS],
     "a legend": ["Graph Observations,", "y,Some index", "x,Another", "", "date,y,x", *ROWS],
     "years below": [
@@ -109,9 +118,10 @@ def test_the_table_below_can_be_read_as_advised():
     assert (read("data.csv", header_row=row)["y"] == 77).all()
 
 
-def test_series_with_dates_of_their_own_are_not_paired_by_row():
+@pytest.mark.parametrize("twin", ["Date", "Date.1"])
+def test_series_with_dates_of_their_own_are_not_paired_by_row(twin):
     pairs = [f"{a[:6]},77,{b.rpartition(',')[0]}" for a, b in zip(ROWS, ROWS[5:], strict=False)]
-    found = read(["Date,x,Date,y", *pairs])
+    found = read([f"Date,x,{twin},y", *pairs])
     assert found.to_dict() == {"y": dict(zip(LABELS[5:], TABLE["y"][5:], strict=True))}
 
 
@@ -161,6 +171,18 @@ def test_nines_among_their_like_are_values_unless_named():
     rows = ["date,y,x", *(f"{label},{70 + i},{-99 + 9 * i}" for i, label in enumerate(LABELS))]
     assert len(read(rows)) == 30
     assert len(read(rows, na=["-99.0"])) == 29
+    assert len(read(["y", "100.2", "99.9", "100.3"])) == 3
+
+
+def test_names_and_levels_may_hold_commas():
+    rows = [
+        'land,date,y,"x, in %",z',
+        *(f'"A, B",{row},1' for row in ROWS),
+        *(f"A,{r},2" for r in OTHERS),
+    ]
+    Path("data.csv").write_text("\n".join(rows))
+    reading, choice = Reading(where=["land=A, B"]), Choice("y", ["x", "in %"], [])
+    assert is_the_table(read_series(Path("data.csv"), reading, choice, print).frame)
 
 
 def long_rows(keys):
@@ -201,8 +223,10 @@ def test_series_that_are_stacked_without_overlap_get_a_remark():
 
 def test_names_with_spaces_are_cut_where_their_columns_end():
     assert is_the_table(read(spaced([",y,Lo 30", *ROWS])))
-    with pytest.raises(InputError, match="row 1: a name may hold a space"):
-        read(["Lo 30 y", *spaced(ROWS)])
+    assert is_the_table(read(["date  Real GDP  x", *spaced(ROWS)], target="Real GDP"))
+    for names in ("Lo 30 y", "date Real GDP y"):
+        with pytest.raises(InputError, match="row 1: a name may hold a space"):
+            read([names, *spaced(ROWS)])
     with pytest.raises(InputError, match="'y' is the column of the dates"):
         read(["y Real Price", *spaced(ROWS)])
 
@@ -267,6 +291,12 @@ def test_formats_are_told_by_their_bytes_and_a_cut_file_is_refused(kind):
     Path("data.bin").write_bytes(whole[: len(whole) // 2])
     with pytest.raises(InputError, match=r"data\.bin: .*(damaged|not a readable)"):
         read("data.bin")
+
+
+def test_parquets_periods_are_read_by_a_process_that_has_written_none(start):
+    WRITERS["parquet with periods"]("data.bin")
+    said = start("forecast", "data.bin", "--target", "y", "--methods", "QUANT").finish()
+    assert "2001-01 to 2003-06, monthly" in said
 
 
 def test_a_file_over_the_limit_is_refused_before_its_memory_is_taken():

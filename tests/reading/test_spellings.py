@@ -9,6 +9,7 @@ from mcsim import InputError
 from mcsim.reading.options import Reading
 from mcsim.reading.series import Choice, read_series
 
+ROMAN = ["I", "II", "III", "IV"]
 MONTHS = pd.date_range("1952-01-01", periods=30, freq="MS")
 VALUES = np.round(np.random.default_rng(0).normal(size=(30, 2)) * [1, 3000], 2)
 
@@ -41,6 +42,7 @@ FORMS = {
     "spaces and case": lines(mark=" , ", header=(" DATE", "y ", "Größe")),
     "newest first": [lines()[0], *lines()[:0:-1]],
     "row numbers": [f"{i or ''},{line}" for i, line in enumerate(lines())],
+    "row numbers of a subset": [f"{i * i or ''},{line}" for i, line in enumerate(lines())],
     "unnamed dates": lines(header=("", "y", "größe")),
     "serials": lines((MONTHS - pd.Timestamp("1899-12-30")).days),
     "month ends": lines((MONTHS + pd.offsets.MonthEnd()).strftime("%d/%m/%Y")),
@@ -49,7 +51,8 @@ FORMS = {
         for form in ("%Y%m", "%b %Y", "%b-%y", "%YM%m", "%Y-%m-%d 00:00:00", "%Y%m%d", "%m/%Y")
     },
     **{
-        form: lines(MONTHS.strftime(form)) for form in ("%m/%d/%Y", "%d.%m.%Y", "%y/%m/%d", "%Y.%m")
+        form: lines(MONTHS.strftime(form))
+        for form in ("%m/%d/%Y", "%d.%m.%Y", "%y/%m/%d", "%Y%b", "%Y.%m")
     },
     "October as .1": lines([float(each) for each in MONTHS.strftime("%Y.%m")]),
     "decimal years": lines(np.round(1952 + np.arange(30) / 12, 3)),
@@ -80,11 +83,35 @@ def test_a_workbook_with_excels_dates_and_several_sheets():
 
 
 @pytest.mark.parametrize(
-    "form", ["{y}Q{q}", "{y}{q}", "Q{q} {y}", "{y}-Q{q}", "{y}:0{q}", "{y}0{q}", "{m}/1/{y}"]
+    "form",
+    [
+        "{y}Q{q}",
+        "{y}{q}",
+        "Q{q} {y}",
+        "{y}-Q{q}",
+        "{y}:0{q}",
+        "{y}0{q}",
+        "{m}/1/{y}",
+        "{q}Q{y}",
+        "{q}Q{yy}",
+        "{yy}:Q{q}",
+        "{y}:{roman}",
+    ],
 )
 def test_quarters(form):
     found = read(
-        lines([form.format(y=1952 + i // 4, q=1 + i % 4, m=3 + i % 4 * 3) for i in range(30)])
+        lines(
+            [
+                form.format(
+                    yy=52 + i // 4,
+                    roman=ROMAN[i % 4],
+                    y=1952 + i // 4,
+                    q=1 + i % 4,
+                    m=3 + i % 4 * 3,
+                )
+                for i in range(30)
+            ]
+        )
     )
     assert list(found.index[[0, -1]]) == ["1952Q1", "1959Q2"]
 
@@ -168,3 +195,13 @@ def test_what_is_left_out_is_said():
     said = []
     read(["A title", *(f"{line},text" for line in changed(2, "1952-01,NA,1"))], said=said)
     assert re.search("notes: row 1.*no numbers: 'text'.*lack of y: 1952-01", " ".join(said))
+
+
+def test_dates_that_cannot_be_read_are_shown():
+    said = []
+    read(lines([f"wave {n}" for n in range(40, 10, -1)], header=("obs", "y", "x")), said=said)
+    assert "'obs' runs from 'wave 40' to 'wave 11'" in said[0]
+
+
+def test_weeks_by_their_numbers():
+    assert read(lines(FRIDAYS.strftime("%G-W%V"))).index[-1] == "2020-07-20"
