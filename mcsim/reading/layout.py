@@ -58,7 +58,14 @@ class _Layout:
         return len(top) > 2 and (is_named or is_mixed or looks_like_dates(top))
 
     def _find_time_place(self) -> int | None:
-        return next(filter(self._holds_dates, range(len(self.names))), None)
+        places = filter(self._holds_dates, range(len(self.names)))
+        return next(filter(self._is_dense, places), None)
+
+    def _is_dense(self, place: int) -> bool:
+        """As against the dates of a few events."""
+        top = self._top(place)
+        rows = itertools.islice(self.body, 3 * TOP_ROWS)
+        return len(top) > sum(min(top) <= number <= max(top) for number in rows) / 2
 
     def name_the_corner(self) -> None:
         """Between spaces, and in R's files, nothing at all stands over the dates or row numbers."""

@@ -64,6 +64,10 @@ LAYOUTS = {
         *(re.sub(r"(.*),", r"\1,,2009-01-31,", r) for r in ROWS),
     ],
     "vintages first": ["realtime_start,period_start,y,x", *(f"2009-01-31,{row}" for row in ROWS)],
+    "dates of a few events": [
+        "event,date,y,x",
+        *(f"{'2009-01-31' * (i % 5 == 4)},{r}" for i, r in enumerate(ROWS)),
+    ],
     "tickers": ["Price,y,x", "Ticker,ABC,ABC", "Date,,", *ROWS],
     "a legend": ["Graph Observations,", "y,Some index", "x,Another", "", "date,y,x", *ROWS],
     "years below": [
