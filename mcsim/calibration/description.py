@@ -54,7 +54,9 @@ class Description:
             name = self.target or names[0]
             raise InputError(f"{name!r} is constant or a straight line. Choose another series")
         if names:
-            self._say(f"Left out as constant, or as following from other series: {some_of(names)}.")
+            self._say(
+                f"Left out as constant, straight or following from other series: {some_of(names)}."
+            )
             self.frame = self.frame.drop(columns=names)
 
     @property

@@ -23,12 +23,16 @@ _EXCEL_EPOCH = datetime(1899, 12, 30)
 _SLASHED = re.compile(r"(\d{1,2})[./ -](\d{1,2})[./ -](\d{4}|\d{2})(?:[ T].*)?")
 _SHORT_YEAR = re.compile(r"(.*[a-z].*[ '/-]|\d{1,2}[./-]\d{1,2}[./-])(\d{2})", re.IGNORECASE)
 _MONTH_NAMES = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_DATE_SHAPE = re.compile(
-    rf"\d{{4}}.?[qmhs]\d+|q\d.?\d\d+|\d{{4}}-w\d\d|\d{{4}} ({_MONTH_NAMES})|"
-    rf"\d+([./-])\d+\1\d+([ t].*)?|\d{{4}}[:/-]\d+|\d+/\d{{4}}"
-    rf"|(\d+.)?({_MONTH_NAMES})[a-z]*[\d .,'/-]+\d",
-    re.IGNORECASE,
-)
+_DATE_SHAPES = [
+    r"\d{4}.?[qmhsw]\d+",
+    r"q\d.?\d\d+",
+    r"\d{4}[:/-]\d+",
+    r"\d+/\d{4}",
+    r"\d+(?P<mark>[./-])\d+(?P=mark)\d+([ t].*)?",
+    rf"\d{{4}} ({_MONTH_NAMES})",
+    rf"(\d+.)?({_MONTH_NAMES})[a-z]*[\d .,'/-]+\d",
+]
+_DATE_SHAPE = re.compile("|".join(_DATE_SHAPES))
 _PERIODS = {  # with their lengths in months
     r"(?P<y>\d{4})": 12,
     r"(?P<y>\d{4})[ :./-]?q?(?P<n>[1-4])": 3,
@@ -135,6 +139,8 @@ def _as_usual(text: str) -> str:
     """2019dec, 4q2019 and 2019:iv, as spellings that are read further on."""
     if match := re.fullmatch(r"(\d{4})[ :./-]?(i{1,3}|iv)", text):
         return f"{match[1]}q{['i', 'ii', 'iii', 'iv'].index(match[2]) + 1}"
+    text = re.sub(r"^(\d{4})[ -]?t([1-4])$", r"\1q\2", text)  # a trimestre
+    text = re.sub(r"^(\d{4})年(\d\d?)月$", r"\1-\2", text)
     text = re.sub(r"^([1-4])q[ '-]?(\d{4}|\d\d)$", r"q\1 \2", text)
     text = re.sub(r"^(\d\d)[ :-]?q([1-4])$", r"q\2 \1", text)
     return re.sub(rf"^(\d{{4}})({_MONTH_NAMES})$", r"\1 \2", text)

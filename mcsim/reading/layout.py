@@ -91,21 +91,38 @@ class _Layout:
         later = range(self.time_place + 1, len(self.names))
         starts = [0, *(place for place in later if self._begins_a_table(place, self.time_place))]
         if len(starts) == 1:
+            self._remark_on_other_dates(self.time_place)
             return
         spans, wanted = list(itertools.pairwise([*starts, width])), set(map(fold, expected))
-        start, stop = max(spans, key=lambda s: len(wanted & set(map(fold, self.names[slice(*s)]))))
+        called = [{fold(cell_at(self.names, j)), f"column{j + 1}"} for j in range(width)]
+        start, stop = max(spans, key=lambda s: len(wanted & set().union(*called[slice(*s)])))
         self.say(
             f"Tables with different dates stand side by side, and columns {start + 1} to {stop} "
-            "are read. To use the others too, join them by date."
+            "are read. To use the others too, join them by date. For another alone, name its "
+            "target, if need be as 'column N'."
         )
         self.names = [""] * start + self.names[start:stop]
         cut = {number: [""] * start + row[start:stop] for number, row in self.body.items()}
         self.body = {number: row for number, row in cut.items() if _width(row)}
         self.time_place = self._find_time_place()
 
+    def _remark_on_other_dates(self, time_place: int) -> None:
+        for place in range(time_place + 2, len(self.names) - 1):
+            top = self._top(place).values()
+            if (
+                top
+                and all(map(has_date_shape, top))
+                and not self._has_same_dates(place, time_place)
+            ):
+                self.say(
+                    f"Column {place + 1} holds other dates. If the columns after it go by those, "
+                    "join the tables by date first: rows are paired as they stand."
+                )
+                return
+
     def _begins_a_table(self, place: int, time_place: int) -> bool:
         is_apart = self.names[place - 1] == "" and not self._top(place - 1)
-        is_twin = self._is_twin(place, time_place)
+        is_twin = self._is_twin(place, time_place) or self.names[place] == self.names[time_place]
         if not ((is_twin or is_apart) and self._holds_dates(place)):
             return False
         if is_twin or fold(self.names[place]) in DATE_NAMES | {""}:

@@ -94,4 +94,6 @@ def _with_holes_settled(
         )
     fate = "Left out" if missing == "drop" else "Set to the previous value"
     say(f"{fate}: {counted(len(holes), 'missing value')}.")
+    if missing == "previous" and values[needed].isna().to_numpy().any():
+        say("Some are the target's, and then count as outcomes. --missing drop leaves those out.")
     return values.ffill() if missing == "previous" else values

@@ -2,13 +2,13 @@
 
 import csv
 import io
-import itertools
 import re
 from collections.abc import Iterable, Iterator
 from typing import IO
 
 from ..specs.files import decode, encoding_of
-from .cells import MAX_CELLS, Cells, Rows, Unclear, Unreadable, as_rows, check_count
+from .cells import MAX_CELLS, Cells, Unclear, Unreadable, as_rows, check_count
+from .fixed_width import aligned_rows
 from .options import Say
 
 HEAD_BYTES = 1_000_000
@@ -29,25 +29,8 @@ def read_text(stream: IO[bytes], encoding: str | None, say: Say) -> Cells:
     lines = io.StringIO(re.sub(r'\A"?sep=."?(?=\r?\n)', "", text), newline="")
     rows = as_rows(_numbered(lines, delimiter))
     if delimiter == " " and '"' not in text:
-        rows |= _whole_names(text.split("\n"))
+        rows |= aligned_rows(text.split("\n"))
     return Cells(rows, delimiter)
-
-
-def _whole_names(lines: list[str]) -> Rows:
-    """Between spaces, a name such as "Lo 30" is told by the row of numbers below it."""
-    found = {}
-    for number, (line, below) in enumerate(itertools.pairwise(lines), 1):
-        if re.search(r"[a-zA-Z]{2}", line) and re.fullmatch(r"[-+\d.:/QM ]+", below.rstrip()):
-            own, ends = ([m.end() for m in re.finditer(r"\S+", x)] for x in (line, below))
-            is_aligned = len(ends) > 1 and set(ends[1:]) <= set(own) and own[-1] == ends[-1]
-            set_apart = re.split(r"\s{2,}", line.strip())
-            if is_aligned and not re.match(r"\S\S", line[ends[0] - 1 :]):  # no word is cut
-                found[number] = [line[a:b].strip() for a, b in itertools.pairwise([0, *ends])]
-            elif (
-                len(set_apart) > 1 and len(ends) - len(set_apart) in (0, 1) and len(own) > len(ends)
-            ):
-                found[number] = set_apart
-    return found
 
 
 def _count(stream: IO[bytes], encoding: str | None) -> None:

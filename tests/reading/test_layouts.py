@@ -122,10 +122,11 @@ def test_the_table_below_can_be_read_as_advised():
     assert (read("data.csv", header_row=row)["y"] == 77).all()
 
 
-@pytest.mark.parametrize("twin", ["Date", "Date.1"])
-def test_series_with_dates_of_their_own_are_not_paired_by_row(twin):
+@pytest.mark.parametrize("names", ["Date,x,Date,y", "Date,x,Date.1,y", ",x,,y"])
+def test_series_with_dates_of_their_own_are_not_paired_by_row(names):
     pairs = [f"{a[:6]},77,{b.rpartition(',')[0]}" for a, b in zip(ROWS, ROWS[5:], strict=False)]
-    found = read([f"Date,x,{twin},y", *pairs])
+    found = read([names, *pairs])
+    assert read("data.csv", target="column 4").equals(found)
     assert found.to_dict() == {"y": dict(zip(LABELS[5:], TABLE["y"][5:], strict=True))}
 
 
@@ -233,6 +234,18 @@ def test_names_with_spaces_are_cut_where_their_columns_end():
             read([names, *spaced(ROWS)])
     with pytest.raises(InputError, match="'y' is the column of the dates"):
         read(["y Real Price", *spaced(ROWS)])
+
+
+def test_a_blank_between_spaces_stays_in_its_column():
+    assert is_the_table(read(spaced(["date,y,x", "200012,,7.5", *ROWS])))
+    alone = read_series(Path("data.csv"), Reading(), Choice("x", ["x"], []), print)
+    assert alone.frame["x"].iloc[0] == 7.5
+
+
+def test_other_dates_inside_a_table_get_a_remark():
+    said = []
+    read(LAYOUTS["dates of release"], said=said)
+    assert "Column 4 holds other dates" in said[0]
 
 
 def test_dates_beat_a_column_of_their_years():

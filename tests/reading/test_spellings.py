@@ -93,6 +93,7 @@ def test_a_workbook_with_excels_dates_and_several_sheets():
         "{y}0{q}",
         "{m}/1/{y}",
         "{q}Q{y}",
+        "{y}-T{q}",
         "{q}Q{yy}",
         "{yy}:Q{q}",
         "{y}:{roman}",
