@@ -17,13 +17,15 @@ from .results import print_tables, save_plots
 
 if TYPE_CHECKING:
     from ..backtest.backtest import Backtest, Variant
+    from ..forecast.methods import Estimator
     from ..reading.series import Series
     from ..specs.model import S
 
 Prose = StrEnum("Prose", ["text", "markdown", "latex"])
 Workers = Annotated[int | None, count("Processes for a long job. By default one for each CPU.")]
 
-_METHODS = ["QR", "LASSO", "ALQR", "RIDGE", "QUANT", "AR"]
+_TUNED = ["LASSO", "ALQR", "RIDGE"]
+_METHODS = ["QR", *_TUNED, "QUANT", "AR"]
 
 
 def _cores(workers: int | None) -> Cores:
@@ -41,12 +43,19 @@ def _from_flags(model: "type[S]", keys: dict[str, Any]) -> "S":
         raise InputError(re.sub(r"(?m)^(\w+)\S*: ", r"--\1: ", str(error))) from None
 
 
-def _method_name(name: str, flag: str) -> str:
+def _methods(
+    names: list[str], tuning: dict[str, Any], adaptive: dict[str, Any], flag: str
+) -> "dict[str, Estimator]":
+    from ..forecast.methods import Estimator
     from ..specs.files import suggestion
 
-    if name.upper() not in _METHODS:
-        raise InputError(f"{flag}: there is no method {name!r}. {suggestion(name, _METHODS)}")
-    return name.upper()
+    methods = {}
+    for name in map(str.upper, names):
+        if name not in _METHODS:
+            raise InputError(f"{flag}: there is no method {name!r}. {suggestion(name, _METHODS)}")
+        keys = {"estimator": name.lower()} | (tuning if name in _TUNED else {})
+        methods[name] = _from_flags(Estimator, keys | adaptive if name == "ALQR" else keys)
+    return methods
 
 
 def _benchmark(test: "Backtest", method: str, criterion: str) -> "Variant":
@@ -89,7 +98,6 @@ def forecast(
     from ..backtest.backtest import Backtest
     from ..backtest.figures import summarise
     from ..backtest.tables import backtest_tables, on_crossing
-    from ..forecast.methods import Estimator
     from ..forecast.windows import Evaluation
     from ..report.formats import as_csv
 
@@ -102,25 +110,15 @@ def forecast(
     asked = {"taus": split(taus), "forecasts": forecasts, "horizon": horizon, "average": average}
     asked |= {"window": window, "scheme": "expanding" if expanding else "rolling"}
     evaluation = _from_flags(Evaluation, asked | {"lags": lags, "own_lags": own_lags})
-    tuning: dict[str, Any] = (
-        {"criteria": split(criteria.upper())} if lam is None else {"lambda": lam}
-    )
-    tuning["standardize"] = standardize
-    keys = {
-        "LASSO": tuning,
-        "RIDGE": tuning,
-        "ALQR": tuning | {"gamma": gamma, "pilot": pilot.lower()},
-    }
+    tuning: dict[str, Any] = {"standardize": standardize}
+    tuning |= {"criteria": split(criteria.upper())} if lam is None else {"lambda": lam}
+    adaptive = {"gamma": gamma, "pilot": pilot.lower()}
+    chosen = _methods(split(methods), tuning, adaptive, "--methods")
     rival, _, its_criterion = benchmark.upper().partition(":")
-    names = [
-        *(_method_name(name, "--methods") for name in split(methods)),
-        _method_name(rival, "--benchmark"),
-    ]
-    if its_criterion and its_criterion not in keys.get(rival, {}).get("criteria", []):
-        raise InputError(
-            f"--benchmark {benchmark}: name a tuned method, and a criterion that --criteria lists"
-        )
-    chosen = {k: _from_flags(Estimator, {"estimator": k.lower()} | keys.get(k, {})) for k in names}
+    chosen |= _methods([rival], tuning, adaptive, "--benchmark")
+    if its_criterion and not (rival in _TUNED and its_criterion in tuning.get("criteria", [])):
+        problem = "name a tuned method, and a criterion that --criteria lists"
+        raise InputError(f"--benchmark {benchmark}: {problem}")
 
     test = Backtest(series, evaluation, chosen, rearrange, _cores(workers))
     against = _benchmark(test, rival, its_criterion)

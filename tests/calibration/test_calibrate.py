@@ -139,3 +139,21 @@ def test_series_that_follow_from_others_are_left_out(cli):
     assert written().blocks["stationary"].names == ["x0", "x1"]
     table.assign(y=table["earlier"]).to_csv("data.csv", index=False)
     assert "follows exactly" in cli(*CALIBRATE, "--predictors", "x1", code=2).err
+
+
+def test_slopes_that_cancel_only_in_the_data_are_not_kept(cli):
+    """A predictor is the target itself, but for rounding."""
+    rng = np.random.default_rng(0)
+    table = {"y": save(DGP(n=300, response=Response(beta=[], lags=[0.3, 0.4])))["y"]}
+    table["rounded"] = table["y"].round(3)
+    pd.DataFrame(table).to_csv("data.csv", index=False)
+    assert "more like the data" in cli(*CALIBRATE, "--draws", 0).err
+    assert written()(rng).y.std() == pytest.approx(table["y"].std(), rel=0.2)
+
+
+def test_workers_share_the_samples_and_change_nothing(cli, monkeypatch):
+    save(DGP(n=100, blocks={"a": VAR(lags=[0])}, response=Response(beta=[1])))
+    monkeypatch.setattr("mcsim.sharing.LONG_SECONDS", 0.0)
+    alone, shared = (cli(*CALIBRATE, "--draws", 40, "--workers", count) for count in (1, 2))
+    assert alone.out == shared.out
+    assert "40/40 samples, 2 workers" in shared.err
