@@ -6,9 +6,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..processes.blocks import UNIT_ROOT_TOLERANCE
+from ..processes.recursion import largest_root
 from ..reading.options import Say
 from .description import Description
-from .regression import lag_matrices, largest_root, past, regress
+from .regression import lag_matrices, past, regress
 
 MAX_OWN_LAGS = 4
 
@@ -87,7 +88,7 @@ def response_equation(
             "model. If a predictor holds its later values, leave that out with --exclude"
         )
     lags, beta = coef[1 + len(used) :], np.zeros(p)
-    if own_lags and (root := largest_root(lags[:, None, None])) > 1:
+    if own_lags and (root := largest_root(lags)) > 1:
         say(f"The target's lags have a root of {root:.4f}, and are shrunk to a unit root.")
         lags = lags / root ** np.arange(1, own_lags + 1)
         coef, errors = regress(y - x[:, p:] @ lags, x[:, used])

@@ -50,10 +50,3 @@ def lag_matrices(x: np.ndarray, order: int, rank: int) -> np.ndarray:
     if count:
         lags = regress(x[count:], past(x, count))[0][1:].reshape(count, k, k).transpose(0, 2, 1)
     return lags if rank else np.diff([-np.eye(k), *lags, np.zeros((k, k))], axis=0)
-
-
-def largest_root(lags: np.ndarray) -> float:
-    count, k = lags.shape[:2]
-    companion = np.eye(k * count, k=-k)
-    companion[:k] = np.hstack(list(lags))
-    return np.abs(np.linalg.eigvals(companion)).max()

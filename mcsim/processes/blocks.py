@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from ..specs.model import Count, Invalid, Numbers
 from .keys import correlation_matrix, per_series
-from .recursion import accumulate
+from .recursion import accumulate, companion_of, largest_root
 from .shocks import Shocked
 
 # Printed matrices are rounded, so a root this close to 1 counts as a unit root.
@@ -68,10 +68,8 @@ class VAR(Block):
         return self.size or (np.shape(self.lags)[-1] if np.ndim(self.lags) == 3 else 1)
 
     def companion(self) -> np.ndarray:
-        k, lags = self.width, np.array(self.lags)
-        matrix = np.eye(k * len(lags), k=-k)
-        matrix[:k] = np.hstack(list(lags if lags.ndim == 3 else lags[:, None, None] * np.eye(k)))
-        return matrix
+        lags = np.array(self.lags)
+        return companion_of(lags if lags.ndim == 3 else lags[:, None, None] * np.eye(self.width))
 
     def check(self) -> None:
         shape = np.shape(self.lags)
@@ -83,8 +81,7 @@ class VAR(Block):
             )
         per_series(self.intercept, self.width, "intercept")
         per_series(self.start, self.width, "start")
-        alike = self.model_copy(update={"size": 1}) if len(shape) == 1 else self
-        root = np.abs(np.linalg.eigvals(alike.companion())).max()
+        root = largest_root(np.array(self.lags))
         if root > 1 + UNIT_ROOT_TOLERANCE:
             declared = ", and is declared stationary" if self.stationary else ""
             raise Invalid(

@@ -3,6 +3,18 @@
 import numpy as np
 
 
+def companion_of(lags: np.ndarray) -> np.ndarray:
+    """A VAR as one of order 1, from a matrix for each lag or a single series' numbers."""
+    k = lags.shape[-1] if lags.ndim == 3 else 1
+    matrix = np.eye(k * len(lags), k=-k)
+    matrix[:k] = np.hstack(list(lags))
+    return matrix
+
+
+def largest_root(lags: np.ndarray) -> float:
+    return np.abs(np.linalg.eigvals(companion_of(lags))).max() if len(lags) else 0.0
+
+
 def accumulate(shocks: np.ndarray, transition: np.ndarray) -> np.ndarray:
     """x(t) = A·x(t−1) + shocks(t) from x(−1) = 0, where A is a matrix or its diagonal.
 

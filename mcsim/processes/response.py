@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from ..specs.model import Invalid, Listed, Numbers, Spec
 from .blocks import UNIT_ROOT_TOLERANCE
+from .recursion import largest_root
 from .shocks import Law, Shocked
 
 DEFAULT_FLOOR = 0.1  # of the scale
@@ -15,7 +16,7 @@ DEFAULT_FLOOR = 0.1  # of the scale
 
 def _slopes(value: Any) -> Any:
     numbers = TypeAdapter(dict[str, Numbers] if isinstance(value, dict) else Numbers)
-    return None if value is None else numbers.validate_python(value)
+    return numbers.validate_python(value)
 
 
 Slopes = Annotated[Any, BeforeValidator(_slopes)]
@@ -41,10 +42,10 @@ class Break(Spec):
 
     at: float
     intercept: float | None = None
-    beta: Slopes = None
+    beta: Slopes | None = None
     lags: Lags | None = None
     scale: float | None = None
-    scale_slopes: Slopes = None
+    scale_slopes: Slopes | None = None
     scale_lags: Lags | None = None
 
     def first_row(self, n: int) -> int:
@@ -63,10 +64,10 @@ class Response(Shocked, Law):
     block's leading slopes by its name.
     """
 
-    beta: Annotated[Any, BeforeValidator(_slopes)]
+    beta: Slopes
     intercept: float = 0.0
     lags: Lags = []
-    scale_slopes: Slopes = None
+    scale_slopes: Slopes | None = None
     scale_lags: Lags = []
     scale_floor: Annotated[float, Field(gt=0)] | None = None
     breaks: Annotated[list[Break], Listed] = []
@@ -115,15 +116,13 @@ class Response(Shocked, Law):
             on_series = on_blocks({} if given is None else given, key)
             return np.concatenate([on_series, lags, np.zeros(lag_count - len(lags))])
 
-        root = np.abs(np.roots([1, *(-np.array(self.lags))])).max(initial=0.0)
+        root = largest_root(np.array(self.lags))
         if root > 1 + UNIT_ROOT_TOLERANCE:
             raise Invalid(
                 "lags", f"the response is explosive, with a root of {root:.4f}. Shrink them"
             )
-        scale, scale_slopes = (
-            np.array(self.scale).item(),
-            with_lags("scale_slopes", self.scale_lags),
-        )
+        scale = np.array(self.scale).item()
+        scale_slopes = with_lags("scale_slopes", self.scale_lags)
         if scale <= 0 and not (scale_slopes.any() and self.scale_floor):
             remedy = ", unless scale_floor is given" if scale_slopes.any() else ""
             raise Invalid("scale", f"must be above 0{remedy}")

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from ..specs.model import Invalid, Numbers, Spec
 from .keys import per_series
-from .volatility import AnyVolatility
+from .volatility import GARCH, AnyVolatility
 
 
 class Law(Spec):
@@ -51,7 +51,7 @@ class Shocked(Spec):
             self.volatility.check(size)
 
     def check_law(self, df: float | None, key: str) -> None:
-        is_garch = hasattr(self.volatility, "alpha")
+        is_garch = isinstance(self.volatility, GARCH)
         if df is not None and df <= 2 and (is_garch or np.any(self.skew)):
             raise Invalid(
                 f"{key}.{'volatility' if is_garch else 'skew'}",

@@ -52,6 +52,7 @@ class Solver:
         """For some of the windows. Its searches end where they would among all."""
         x, y, _, spans, taus = self.samples
         part = Solver(x, y, taus, spans[windows], self.weight, self.names)
+        part.samples = self.samples._replace(spans=spans[windows])  # no copy of the weights
         part.is_wide = self.is_wide
         if not self.is_wide:
             part._starts = Fits._make(field[windows] for field in self._starts)

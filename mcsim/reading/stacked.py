@@ -16,6 +16,8 @@ from .table import Table, whole_numbers
 
 def filtered(table: Table, conditions: list[str]) -> Table:
     """The rows that meet each COLUMN=VALUE. The columns that are then constant only name them."""
+    if not conditions:
+        return table
     for condition in conditions:
         spelling, equals, text = condition.partition("=")
         if not equals:
@@ -29,7 +31,7 @@ def filtered(table: Table, conditions: list[str]) -> Table:
             raise Unreadable(f"--where {condition} leaves fewer than two rows. {advice}")
         table = _with_rows(table, rows)
     varying = {name: cells for name, cells in table.columns.items() if len(set(cells.values())) > 1}
-    if not (conditions and varying):
+    if not varying:
         return table
     others = {name: own for name, own in table.other_names.items() if name in varying}
     return replace(table, columns=varying, other_names=others)
