@@ -1,4 +1,39 @@
-"""Monte Carlo simulation on HPC clusters, with an exact and fast quantile-regression solver."""
+"""Monte Carlo simulation on HPC clusters, with an exact and fast quantile-regression solver.
+
+An experiment simulates data and applies methods to them, many times in each cell of a grid. Its
+results go into a store, a zarr folder, from which a later run goes on.
+
+Experiment
+    An experiment from Python objects, in place of a TOML file.
+run, load
+    Compute the results, or read them from a store, as an `xarray.Dataset`.
+summarise, tables, plots
+    Biases, coverages and other figures, with their Monte Carlo standard errors.
+replay
+    One replication in this process, for debugging.
+InputError, RunError
+    Bad input, and a run that could not finish.
+processes
+    Data-generating processes for predictive regressions.
+estimators, quantile
+    Quantile regression as scikit-learn estimators, and as one function.
+
+`mcsim --help` lists the commands of the shell, which also submit runs to Slurm.
+
+Examples
+--------
+How often a 95% interval for the mean of 25 standard normal draws holds 0:
+
+>>> import mcsim
+>>> study = mcsim.Experiment(
+...     simulate=lambda rng: rng.normal(size=25),
+...     analyse=lambda x: {"covers": abs(x.mean()) < 1.96 / 5},
+... )
+>>> results = mcsim.run(study, reps=100)
+>>> mcsim.summarise(results).round(3)
+    method  metric  value   mcse  reps
+0  analyse  covers   0.95  0.022   100
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -2,11 +2,38 @@
 
 
 class InputError(ValueError):
-    """A spec, data file, store or argument cannot be used. The message gives the remedy."""
+    """A spec, data file, store or argument cannot be used. The message gives the remedy.
+
+    It is a `ValueError`. The command line shows its message, and exits with the code 2.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> try:
+    ...     mcsim.Experiment(simulate=lambda rng: rng.normal(), analyse=abs, rep=10)
+    ... except mcsim.InputError as error:
+    ...     print(error)
+    rep: unknown key. Did you mean 'reps'?
+    """
 
 
 class RunError(RuntimeError):
-    """A run could not finish. What it had computed is in the store."""
+    """A run could not finish. What it had computed is in the store.
+
+    It is a `RuntimeError`, for causes such as a full disk, a lost cluster, or a study in which
+    every replication fails. If only some fail, the run goes on and records them in `status`. The
+    command line shows its message, and exits with the code 1.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> study = mcsim.Experiment(simulate=lambda: 0, analyse=lambda x: 1 / x)
+    >>> try:
+    ...     mcsim.run(study, reps=2)
+    ... except mcsim.RunError as error:
+    ...     print(str(error).splitlines()[0])
+    the study fails everywhere. The first 2 replications failed for method analyse:
+    """
 
 
 class CodeChanged(InputError):

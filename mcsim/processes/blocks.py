@@ -51,9 +51,50 @@ class Block(Shocked):
 
 
 class VAR(Block):
-    """x(t) = intercept + lags[0]·x(t−1) + lags[1]·x(t−2) + … + v(t).
+    """A block of k predictors that follow a vector autoregression.
 
-    With `size`, each lag may be one number: independent autoregressions.
+    x(t) = intercept + lags[0]·x(t−1) + lags[1]·x(t−2) + … + v(t)
+
+    Parameters
+    ----------
+    lags : array_like of shape (order, k, k) or (order,)
+        A matrix for each lag, or a number for each: k separate autoregressions. A root above 1.001
+        is refused.
+    size : int, optional
+        The number of series, k. By default that of the matrices, or else 1.
+    stationary : bool, default True
+        It must be False for a root above 0.9999. The block then has no burn-in.
+    intercept : float or array_like of shape (k,), default 0
+        As in the formula.
+    start : float or array_like of shape (k,), default 0
+        The values before the first period, which is that of the burn-in if the block has one.
+    scale : float or array_like of shape (k,), default 1
+        Above 0. The innovations are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e = scale·σ·z, and z
+        has the law of the process's `Innovations`.
+    ar, ma : float or array_like of shape (k,), default 0
+        As in that formula, with |ar| < 1.
+    skew : float or array_like of shape (k,), default 0
+        Of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It keeps z's mean and
+        variance, and needs a df above 2 if z is t.
+    volatility : GARCH or StochasticVolatility, optional
+        The law of σ, which is otherwise 1.
+    correlation : float or array_like of shape (k, k), optional
+        Of z within the block: one for all pairs, or a matrix. By default that of `Innovations`.
+    error_correlation : float or array_like of shape (k,), default 0
+        Of z(t) with the innovation of the response's error in the same period.
+    names : list of k str, optional
+        Of the series. By default NAME_1, NAME_2, …, after the block's name in the process.
+    type : "var", optional
+        Names this class in a dict or a TOML file.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, VAR, Response
+    >>> block = VAR(lags=[0.5], size=2, intercept=[1, 2])
+    >>> process = DGP(n=10_000, blocks={"x": block}, response=Response(beta=[1, 0]))
+    >>> process(np.random.default_rng(0)).x.mean(axis=0).round(1)  # intercept / (1 − 0.5)
+    array([2., 4.])
     """
 
     type: Literal["var"] = "var"
@@ -111,7 +152,49 @@ class VAR(Block):
 
 
 class LocalToUnity(Block):
-    """x(t) = (1 + c/n)·x(t−1) + v(t), with one c or one per series."""
+    """A block of k predictors whose roots are at or near 1.
+
+    x(t) = (1 + c/n)·x(t−1) + v(t)
+
+    n is that of the process. The series are 0 before their first row, and have no burn-in.
+
+    Parameters
+    ----------
+    c : float or array_like of shape (k,), default 0
+        At most 20. 0 is a unit root, less reverts to the mean, and more is mildly explosive.
+    size : int, optional
+        The number of series, k. By default there is one for each c.
+    scale : float or array_like of shape (k,), default 1
+        Above 0. The innovations are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e = scale·σ·z, and z
+        has the law of the process's `Innovations`.
+    ar, ma : float or array_like of shape (k,), default 0
+        As in that formula, with |ar| < 1.
+    skew : float or array_like of shape (k,), default 0
+        Of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It keeps z's mean and
+        variance, and needs a df above 2 if z is t.
+    volatility : GARCH or StochasticVolatility, optional
+        The law of σ, which is otherwise 1.
+    correlation : float or array_like of shape (k, k), optional
+        Of z within the block: one for all pairs, or a matrix. By default that of `Innovations`.
+    error_correlation : float or array_like of shape (k,), default 0
+        Of z(t) with the innovation of the response's error in the same period.
+    names : list of k str, optional
+        Of the series. By default NAME_1, NAME_2, …, after the block's name in the process.
+    type : "local_to_unity", optional
+        Names this class in a dict or a TOML file.
+
+    Examples
+    --------
+    A random walk whose steps are correlated with the error, as a dividend yield's are with returns:
+
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, LocalToUnity, Response
+    >>> block = LocalToUnity(c=0, error_correlation=-0.9)
+    >>> process = DGP(n=1000, blocks={"x": block}, response=Response(beta=[0]))
+    >>> sample = process(np.random.default_rng(0))
+    >>> print(np.corrcoef(np.diff(sample.x[:, 0]), sample.y[:-1])[0, 1].round(1))
+    -0.9
+    """
 
     type: Literal["local_to_unity"] = "local_to_unity"
     c: Numbers = 0.0
@@ -129,7 +212,48 @@ class LocalToUnity(Block):
 
 
 class Triangular(Block):
-    """The series (x1, x2), where x1(t) = a1·x2(t) + v1(t) and x2 is local to unity."""
+    """A block of k = k1 + k2 cointegrated predictors: the k1 series x1, and then the k2 series x2.
+
+    x1(t) = a1·x2(t) + v1(t)
+    x2(t) = (1 + c/n)·x2(t−1) + v2(t)
+
+    n is that of the process, and v is (v1, v2). x2 is 0 before its first row, and has no burn-in.
+
+    Parameters
+    ----------
+    a1 : array_like of shape (k1, k2)
+        The cointegrating coefficients.
+    c : float or array_like of shape (k2,), default 0
+        At most 20. 0 is a unit root, less reverts to the mean, and more is mildly explosive.
+    scale : float or array_like of shape (k,), default 1
+        Above 0. The innovations are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e = scale·σ·z, and z
+        has the law of the process's `Innovations`.
+    ar, ma : float or array_like of shape (k,), default 0
+        As in that formula, with |ar| < 1.
+    skew : float or array_like of shape (k,), default 0
+        Of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It keeps z's mean and
+        variance, and needs a df above 2 if z is t.
+    volatility : GARCH or StochasticVolatility, optional
+        The law of σ, which is otherwise 1.
+    correlation : float or array_like of shape (k, k), optional
+        Of z within the block: one for all pairs, or a matrix. By default that of `Innovations`.
+    error_correlation : float or array_like of shape (k,), default 0
+        Of z(t) with the innovation of the response's error in the same period.
+    names : list of k str, optional
+        Of the series. By default NAME_1, NAME_2, …, after the block's name in the process.
+    type : "triangular", optional
+        Names this class in a dict or a TOML file.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, Response, Triangular
+    >>> block = Triangular(a1=[[2]], scale=[0.5, 1])
+    >>> process = DGP(n=1000, blocks={"x": block}, response=Response(beta=[1, -2]))
+    >>> x1, x2 = process(np.random.default_rng(0)).x.T
+    >>> print((x1 - 2 * x2).std().round(1))  # the scale of v1
+    0.5
+    """
 
     type: Literal["triangular"] = "triangular"
     a1: Numbers

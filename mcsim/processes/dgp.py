@@ -21,7 +21,37 @@ MAX_SAMPLE_NUMBERS = 100_000_000
 
 
 class Innovations(Law):
-    """The law of all innovations, and their correlation across the blocks in `among`."""
+    """The joint law of the draws z behind a process's predictors and its error.
+
+    z is normal, or multivariate t: a normal vector times √(df/χ²), with one χ² for each period.
+    The t is not rescaled, so its variance is df/(df − 2).
+
+    Parameters
+    ----------
+    distribution : {"normal", "t"}, optional
+        Normal by default. A `Response` may give its error a law of its own.
+    df : float, optional
+        The degrees of freedom, above 0. Give them with "t", and only then.
+    correlation : float or array_like of shape (m, m), default 0
+        Of the m series of the blocks in `among`, in that order: one for all pairs, or a matrix.
+        Within a block, its own `correlation` replaces it. Skewness and volatility weaken it.
+    among : str or list of str, optional
+        The names of the blocks that the correlation spans. By default all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, VAR, Innovations, Response
+    >>> process = DGP(
+    ...     n=10_000,
+    ...     blocks={"x": VAR(lags=[0], size=2)},
+    ...     innovations=Innovations(distribution="t", df=12, correlation=0.5),
+    ...     response=Response(beta=[0, 0]),
+    ... )
+    >>> np.cov(process(np.random.default_rng(0)).x.T).round(1)  # the variance is 12/10
+    array([[1.2, 0.6],
+           [0.6, 1.2]])
+    """
 
     correlation: Numbers = 0.0
     among: Annotated[list[str], Listed] | None = None
@@ -32,7 +62,55 @@ def _block(value: Any) -> Any:
 
 
 class DGP(Spec):
-    """Call it with a `numpy.random.Generator` for a `Sample` of n pairs."""
+    """A data-generating process for a predictive regression.
+
+    y(t) = intercept + x(t−1)'β + u(t)
+
+    `process(rng)` draws a `Sample` of n pairs of x(t−1) and y(t), and `mcsim.Experiment` takes the
+    process as `dgp`. It cannot be changed once it is made. Each of its parts may be given as a dict
+    of its keys, with "type" for a block or a volatility.
+
+    Parameters
+    ----------
+    n : int
+        The number of pairs.
+    burn_in : int, default 200
+        The periods before them, for stationary blocks, the innovations and the response.
+    blocks : dict of VAR, LocalToUnity or Triangular, optional
+        The predictors in order, by the name of each block. A response with lags needs none.
+    innovations : Innovations, optional
+        Their joint law. By default they are normal and uncorrelated.
+    response : Response
+        The equation of y.
+
+    Attributes
+    ----------
+    names : list of p str
+        The blocks' series, and then the response's own lags "y[-1]", "y[-2]", ….
+    beta : ndarray of shape (p,)
+        The slopes on those, after the last break.
+
+    Raises
+    ------
+    pydantic.ValidationError
+        A `ValueError`, if a key is invalid, here or in a part. p may be at most 5,000, and
+        (n + burn_in)·p at most 100 million.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, VAR, LocalToUnity, Response
+    >>> process = DGP(
+    ...     n=5000,
+    ...     blocks={"calm": VAR(lags=[0.5], size=2), "slow": LocalToUnity(c=-5)},
+    ...     response=Response(beta=[0.5, 0.2, 0.1]),
+    ... )
+    >>> process.names
+    ['calm_1', 'calm_2', 'slow_1']
+    >>> sample = process(np.random.default_rng(0))
+    >>> np.linalg.lstsq(sample.x, sample.y)[0].round(1)
+    array([0.5, 0.2, 0.1])
+    """
 
     n: Count
     burn_in: Whole = 200
@@ -42,7 +120,29 @@ class DGP(Spec):
 
     @classmethod
     def load(cls, name: str | Path) -> "DGP":
-        """A bundled process by name, or a TOML file."""
+        """Read a bundled process, or one from a TOML file.
+
+        Parameters
+        ----------
+        name : str or Path
+            A bundled name such as "scenario-1", or the file.
+
+        Returns
+        -------
+        DGP
+
+        Raises
+        ------
+        mcsim.InputError
+            If there is no such process, or a key is invalid.
+
+        Examples
+        --------
+        >>> from mcsim.processes import DGP
+        >>> process = DGP.load("scenario-1")
+        >>> process.n, list(process.blocks), process.beta.shape
+        (1000, ['stationary', 'cointegrated', 'unit_root'], (12,))
+        """
         path = locate(name, "dgps")
         return validate(cls, with_used_blocks(read_toml(path)), str(path))
 
@@ -144,6 +244,27 @@ class DGP(Spec):
         return self.response.df if self.response.distribution else self.innovations.df
 
     def __call__(self, rng: np.random.Generator) -> Sample:
+        """Draw one sample.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of all its random numbers.
+
+        Returns
+        -------
+        Sample
+            With `x` of shape (n, p), `y` of shape (n,), `beta`, `names` and `law`. Row t of `x` is
+            known before `y[t]`, so it needs no further lag.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcsim.processes import DGP
+        >>> sample = DGP.load("scenario-1")(np.random.default_rng(0))
+        >>> sample.x.shape, sample.y.shape
+        ((1000, 12), (1000,))
+        """
         shocks, (scale, ar, ma) = self._draw_shocks(rng), self._shock_terms
         news = shocks[-self.n :, -1]  # all of y(t) that the past leaves open
         shocks = arma(shocks, ar, ma)

@@ -35,9 +35,32 @@ class Regime(NamedTuple):
 
 
 class Break(Spec):
-    """From the pair `at` on, these keys replace the response's.
+    """A change in a `Response`, from one pair on.
 
-    `at` counts from 1, or from the end if it is negative. Between 0 and 1 it is a share of n.
+    Each key that is given replaces the earlier value whole, and the others stay as they were.
+
+    Parameters
+    ----------
+    at : int or float
+        The first pair with the new values. It counts from 1, or from the end if it is negative.
+        Between 0 and 1, it is the share of the n pairs that come before, rounded down. At least one
+        pair must come before.
+    intercept, scale : float, optional
+        As in `Response`.
+    beta, scale_slopes : array_like of shape (k,) or dict, optional
+        As in `Response`: slopes on the blocks' k series, or each block's leading ones by its name.
+    lags, scale_lags : list of float, optional
+        As in `Response`: coefficients of y(t−1), y(t−2), ….
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, VAR, Break, Response
+    >>> response = Response(beta=[1], breaks=[Break(at=0.5, beta=[3])])
+    >>> process = DGP(n=100, blocks={"x": VAR(lags=[0.5])}, response=response)
+    >>> sample = process(np.random.default_rng(0))
+    >>> print(sample.slopes(0.5, row=49), sample.slopes(0.5, row=50))
+    [[1.]] [[3.]]
     """
 
     at: float
@@ -57,11 +80,56 @@ class Break(Spec):
 
 
 class Response(Shocked, Law):
-    """y(t) = intercept + x(t−1)'beta + Σ lags[i]·y(t−1−i) + u(t).
+    """The equation of y in a `DGP`, given the k series x of its blocks.
 
-    The scale of u's innovation is scale + x(t−1)'scale_slopes + Σ scale_lags[i]·y(t−1−i), or
-    `scale_floor` if that is more. `beta` and `scale_slopes` are lists for all predictors, or each
-    block's leading slopes by its name.
+    y(t) = intercept + x(t−1)'beta + Σ lags[i]·y(t−1−i) + u(t)
+    u(t) = ar·u(t−1) + e(t) + ma·e(t−1), where e(t) = s(t)·σ(t)·z(t)
+    s(t) = max(scale + x(t−1)'scale_slopes + Σ scale_lags[i]·y(t−1−i), scale_floor)
+
+    The lags of y that it uses become the last columns of a sample's `x`.
+
+    Parameters
+    ----------
+    beta : array_like of shape (k,) or dict
+        All slopes, or each block's leading slopes by its name, where the rest are 0. Without
+        blocks it is [].
+    intercept : float, default 0
+        As in the formula.
+    lags : list of float, default []
+        The coefficients of y(t−1), y(t−2), …. A root above 1.001 is refused.
+    scale : float, default 1
+        Above 0, unless s(t) varies and `scale_floor` is given.
+    scale_slopes : array_like of shape (k,) or dict, optional
+        Given like `beta`. They make the true slopes differ by quantile: see `Sample.slopes`.
+    scale_lags : list of float, default []
+        Given like `lags`.
+    scale_floor : float, default scale/10
+        Above 0. Give it only with `scale_slopes` or `scale_lags`.
+    ar, ma : float, default 0
+        As in the formula, with |ar| < 1.
+    distribution : {"normal", "t"}, optional
+        The law of z. By default it is that of the process's `Innovations`.
+    df : float, optional
+        The degrees of freedom, above 0. Give them with "t", and only then.
+    skew : float, default 0
+        Of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It keeps z's mean and
+        variance, and needs a df above 2 if z is t.
+    volatility : GARCH or StochasticVolatility, optional
+        The law of σ, which is otherwise 1.
+    breaks : list of Break, default []
+        Changes of the coefficients, in the order of time.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, VAR, Response
+    >>> response = Response(beta={"x": [1]}, lags=[0.5], scale_slopes=[0, 0.2])
+    >>> process = DGP(n=100, blocks={"x": VAR(lags=[0.5], size=2)}, response=response)
+    >>> process.names
+    ['x_1', 'x_2', 'y[-1]']
+    >>> process(np.random.default_rng(0)).slopes([0.5, 0.9]).round(2)  # x_2 matters off the median
+    array([[1.  , 0.  , 0.5 ],
+           [1.  , 0.26, 0.5 ]])
     """
 
     beta: Slopes

@@ -21,17 +21,42 @@ class LocationScale(NamedTuple):
 class Sample:
     """Pairs for a predictive regression: row t of `x` is known before `y[t]`.
 
+    A `DGP` draws one, and a `simulate` of your own may return one. The arguments become attributes.
+    The arrays are read-only copies, so that all methods can share them.
+
     Parameters
     ----------
-    x, y : arrays of the shapes (n, p) and (n,)
-        They are kept read-only, so that all methods can share them.
-    beta : array of the shape (p,) or (quantiles, p), optional
+    x : array_like of shape (n, p) or (n,)
+        The predictors, without a column for the intercept. A vector becomes one column.
+    y : array_like of shape (n,)
+        The response.
+    beta : array_like of shape (p,) or (quantiles, p), optional
         The true slopes, or a row of them for each of `forecast.taus`.
-    names : list of str, optional
+    names : list of p str, default ["x1", "x2", …]
         The predictors' names.
-    law : frozen scipy distribution, optional
+    law : frozen continuous scipy distribution, optional
         The law of each `y[t]` given all that comes before it, for `forecast.expected`. Each of
         its parameters is one number or n of them, as in `scipy.stats.t(4, x @ beta, sigma)`.
+
+    Attributes
+    ----------
+    x, y : ndarray of shapes (n, p) and (n,)
+    beta : ndarray of shape (p,) or (quantiles, p), or None
+        From a `DGP`, the slopes of the location after the last break. `slopes` has those by
+        quantile.
+    names : list of p str
+    law : object or None
+        From a `DGP`, it is a named tuple of `location` (n,), `scale` (a number, or (n,)), `df`
+        (None if normal) and `skew`.
+
+    Examples
+    --------
+    >>> from mcsim.processes import Sample
+    >>> sample = Sample(x=[1, 2, 3], y=[2.1, 3.9, 6.2], beta=[2])
+    >>> sample.x.shape, sample.names
+    ((3, 1), ['x1'])
+    >>> sample.y - sample.x @ sample.beta
+    array([ 0.1, -0.1,  0.2])
     """
 
     def __init__(
@@ -51,7 +76,39 @@ class Sample:
         self.law = law
 
     def slopes(self, taus: ArrayLike, row: int = -1) -> np.ndarray:
-        """The true slopes of these quantiles of `y[row]`, in the shape (quantiles, p)."""
+        """The true slopes of the conditional quantiles of `y[row]`.
+
+        From a `DGP` they are β + γ·q(τ), where γ holds the response's `scale_slopes` and
+        `scale_lags`, and q is the quantile function of its z. That holds at a volatility of 1, and
+        where the scale is above its floor. For a sample of your own they are its `beta`.
+
+        Parameters
+        ----------
+        taus : float or array_like of shape (quantiles,)
+            The quantiles, between 0 and 1.
+        row : int, default -1
+            The pair, from 0 or from the end. It matters only if the process has breaks.
+
+        Returns
+        -------
+        ndarray of shape (quantiles, p)
+
+        Raises
+        ------
+        ValueError
+            If the sample has no `beta`, or one that does not fit that shape.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcsim.processes import DGP, VAR, Response
+        >>> response = Response(beta=[1], scale_slopes=[0.1])
+        >>> process = DGP(n=100, blocks={"x": VAR(lags=[0.5])}, response=response)
+        >>> process(np.random.default_rng(0)).slopes([0.025, 0.5, 0.975]).round(3)
+        array([[0.804],
+               [1.   ],
+               [1.196]])
+        """
         shape = np.size(taus), self.x.shape[1]
         if self.beta is None:
             raise ValueError("this sample has no true slopes. Give it beta")
@@ -68,7 +125,7 @@ class Sample:
 
 
 class RegimeSample(Sample):
-    """From a process whose slopes may differ by quantile and over time."""
+    """A `Sample` from a process whose slopes may differ by quantile and over time."""
 
     def __init__(
         self,
@@ -82,7 +139,7 @@ class RegimeSample(Sample):
         self._regimes = regimes
 
     def slopes(self, taus: ArrayLike, row: int = -1) -> np.ndarray:
-        """At a volatility of 1, and where the scale is above its floor."""
+        """As `Sample.slopes`: at a volatility of 1, and where the scale is above its floor."""
         from .laws import standard_law
 
         regime = [each for each in self._regimes if each.first_row <= row % len(self.y)][-1]

@@ -21,7 +21,32 @@ class Volatility(Spec):
 
 
 class GARCH(Volatility):
-    """σ²(t) = 1 − alpha − beta + alpha·(σ·z)²(t−1) + beta·σ²(t−1), where z has variance 1."""
+    """GARCH(1, 1) volatility, for the `volatility` of a block of k series or of a `Response`.
+
+    σ²(t) = 1 − alpha − beta + alpha·(σ·z)²(t−1)/Var z + beta·σ²(t−1)
+
+    σ² starts at 1 and has the mean 1, so the innovations keep their variance. If z is t, its df
+    must be above 2. The block or response checks the ranges below.
+
+    Parameters
+    ----------
+    alpha, beta : float or array_like of shape (k,)
+        Each at least 0, with a sum below 1.
+    type : "garch", optional
+        Names this class in a dict or a TOML file.
+
+    Examples
+    --------
+    The variance stays 1, and the squares have the autocorrelation 0.14:
+
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, GARCH, VAR, Response
+    >>> response = Response(beta=[0], volatility=GARCH(alpha=0.1, beta=0.8))
+    >>> process = DGP(n=100_000, blocks={"x": VAR(lags=[0.5])}, response=response)
+    >>> y = process(np.random.default_rng(0)).y
+    >>> print(y.var().round(1), np.corrcoef(y[1:] ** 2, y[:-1] ** 2)[0, 1].round(2))
+    1.0 0.14
+    """
 
     type: Literal["garch"] = "garch"
     alpha: Numbers
@@ -44,7 +69,34 @@ class GARCH(Volatility):
 
 
 class StochasticVolatility(Volatility):
-    """log σ² is an AR(1) with this persistence, whose own normal innovations have this sd."""
+    """Log-normal volatility, for the `volatility` of a block of k series or of a `Response`.
+
+    log σ²(t) = h(t) − Var h / 2, where h(t) = persistence·h(t−1) + sd·η(t)
+
+    η is standard normal and independent of all else, and h starts from its stationary law. σ² has
+    the mean 1, so the innovations keep their variance. The block or response checks the ranges.
+
+    Parameters
+    ----------
+    persistence : float or array_like of shape (k,)
+        Strictly between −1 and 1.
+    sd : float or array_like of shape (k,)
+        At least 0.
+    type : "stochastic", optional
+        Names this class in a dict or a TOML file.
+
+    Examples
+    --------
+    The variance stays 1, and the kurtosis is 3·exp(Var h) = 3.7:
+
+    >>> import numpy as np
+    >>> from mcsim.processes import DGP, VAR, Response, StochasticVolatility
+    >>> response = Response(beta=[0], volatility=StochasticVolatility(persistence=0.9, sd=0.2))
+    >>> process = DGP(n=100_000, blocks={"x": VAR(lags=[0.5])}, response=response)
+    >>> y = process(np.random.default_rng(0)).y
+    >>> print(y.var().round(1), (np.mean(y**4) / y.var() ** 2).round(1))
+    1.0 3.7
+    """
 
     type: Literal["stochastic"] = "stochastic"
     persistence: Numbers

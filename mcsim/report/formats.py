@@ -248,7 +248,10 @@ def _no_formula(value: Any) -> Any:
 
 
 class Tables:
-    """A study's tables. Print them, or let a notebook show them."""
+    """A study's tables, as `mcsim.tables` returns them.
+
+    Print them, let a notebook show them, or export them with `to_latex` and `to_markdown`.
+    """
 
     def __init__(self, tables: list[Table]) -> None:
         self._tables = tables
@@ -260,11 +263,57 @@ class Tables:
         return f"<style>{table_style()}</style>{''.join(map(as_html, self._tables))}"
 
     def to_latex(self, path: str | Path | None = None) -> str:
-        """Floats that need the booktabs package. With a `path`, they are written there too."""
+        r"""The tables as LaTeX floats, which need the booktabs package.
+
+        A long table goes on in further floats.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write them to as well, in UTF-8. An existing one is replaced.
+
+        Returns
+        -------
+        str
+            The text of all tables.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> die = mcsim.Experiment(simulate=lambda rng: rng.integers(1, 7), methods={"die": float})
+        >>> tables = mcsim.tables(mcsim.run(die, reps=10), rows="metric", columns="method")
+        >>> print(*tables.to_latex("die.tex").splitlines()[5:10], sep="\n")
+        \toprule
+         & die \\
+        \midrule
+        \quad result & 3.90 (0.53) \\
+        \bottomrule
+        """
         return self._written("latex", path)
 
     def to_markdown(self, path: str | Path | None = None) -> str:
-        """With a `path`, they are written there too."""
+        r"""The tables as Markdown, each with its title and its note.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write them to as well, in UTF-8. An existing one is replaced.
+
+        Returns
+        -------
+        str
+            The text of all tables.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> die = mcsim.Experiment(simulate=lambda rng: rng.integers(1, 7), methods={"die": float})
+        >>> tables = mcsim.tables(mcsim.run(die, reps=10), rows="metric", columns="method")
+        >>> print(*tables.to_markdown("die.md").splitlines()[2:5], sep="\n")
+        |  | die |
+        | :-- | --: |
+        | result | 3.90 (0.53) |
+        """
         return self._written("markdown", path)
 
     def _written(self, form: str, path: str | Path | None) -> str:
