@@ -10,7 +10,7 @@ AGAINST_expected-loss := ALQR
 AGAINST_harder-processes := ALQR
 DIFFERENCES = $(foreach method,$(AGAINST_$@),$(MCSIM) tables $@.zarr --against $(method) --format markdown > results/$@/against-$(method).md &&) true
 
-.PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) expected-loss harder-processes paper-hypotheses stock-returns dickey-fuller
+.PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) expected-loss harder-processes interval-coverage paper-hypotheses stock-returns dickey-fuller
 .NOTPARALLEL:
 
 install: .venv/installed
@@ -38,7 +38,7 @@ benchmark: install
 	@$(BIN)/python -m benchmarks $(PARTS)
 
 # Rebuilds results/. Stores that are here already are reused: delete *.zarr to start afresh.
-reproduce: $(PAPER) $(THEOREMS) expected-loss harder-processes paper-hypotheses stock-returns dickey-fuller
+reproduce: $(PAPER) $(THEOREMS) expected-loss harder-processes interval-coverage paper-hypotheses stock-returns dickey-fuller
 
 $(PAPER): install
 	$(MCSIM) run $@
@@ -49,7 +49,7 @@ $(PAPER): install
 	$(MCSIM) compare $@.zarr --format csv > results/$@/comparison.csv
 	$(DIFFERENCES)
 
-$(THEOREMS) expected-loss harder-processes: install
+$(THEOREMS) expected-loss harder-processes interval-coverage: install
 	$(MCSIM) run $@
 	$(MCSIM) report $@.zarr --figures results/$@
 	$(MCSIM) tables $@.zarr --format markdown > results/$@/tables.md

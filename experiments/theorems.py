@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from mcsim.estimators import ALQR, QR, LassoQR
+from mcsim.estimators import ALQR, MCPQR, QR, SCADQR, LassoQR
 from mcsim.processes import Sample
 
-MODELS = {"QR": QR, "LASSO": LassoQR, "ALQR": ALQR}
+MODELS = {"QR": QR, "LASSO": LassoQR, "ALQR": ALQR, "SCAD": SCADQR, "MCP": MCPQR}
 
 
 def by_block(values: np.ndarray, sample: Sample) -> pd.Series:
@@ -20,8 +20,10 @@ def errors(sample: Sample, model: str, tau: float) -> dict[str, pd.Series]:
     return {"error": by_block(fit.coef_ - sample.beta, sample)}
 
 
-def selection(sample: Sample, model: str, lam: str, tau: float) -> dict[str, float]:
-    selected = MODELS[model](tau, lam).fit(sample.x, sample.y).coef_ != 0
+def selection(
+    sample: Sample, model: str, lam: str, tau: float, standardize: bool = False
+) -> dict[str, float]:
+    selected = MODELS[model](tau, lam, standardize=standardize).fit(sample.x, sample.y).coef_ != 0
     relevant = sample.beta != 0
     return {
         "true_model": (selected == relevant).all(),

@@ -10,32 +10,38 @@ def objective(x, y, tau, intercept, coef, l1=0.0, l2=0.0, weight=1.0):
     errors = y - intercept - x @ coef
     l1 = np.broadcast_to(l1, coef.shape)[coef != 0]
     loss = np.sum(weight * errors * (tau - (errors < 0)))
-    return loss + l1 @ np.abs(coef[coef != 0]) + l2 * coef @ coef
+    return loss + l1 @ np.abs(coef[coef != 0]) + (l2 * coef) @ coef
 
 
-def optimum(x, y, tau, l1=0.0, l2=0.0):
+def optimum(x, y, tau, l1=0.0, l2=0.0, intercept=True, weight=1.0):
     """(objective, intercept, coef). The data are scaled first, as both solvers need."""
     n, p = x.shape
     l1 = np.broadcast_to(np.asarray(l1, float), p)
-    kept = np.isfinite(l1) & (np.ptp(x, axis=0) > 0)
-    x_centre, x_scale, y_centre, y_scale = x.mean(0), x.std(0)[kept], y.mean(), y.std() or 1.0
+    x_centre, y_centre = x.mean(0) * intercept, y.mean() * intercept
+    kept = np.isfinite(l1) & (np.ptp(x, axis=0) > 0 if intercept else x.any(axis=0))
+    x_scale = np.sqrt(((x - x_centre) ** 2).mean(0))[kept]
+    y_scale = np.sqrt(((y - y_centre) ** 2).mean()) or 1.0
     z, v, k = (x - x_centre)[:, kept] / x_scale, (y - y_centre) / y_scale, kept.sum()
     # The variables: intercept, β⁺, β⁻, positive residuals, negative residuals.
-    equations = sparse.hstack([np.ones((n, 1)), z, -z, sparse.eye(n), -sparse.eye(n)], "csc")
+    equations = sparse.hstack(
+        [np.full((n, 1), 1.0 * intercept), z, -z, sparse.eye(n), -sparse.eye(n)], "csc"
+    )
     slopes = l1[kept] / x_scale
-    cost = np.concatenate([[0], slopes, slopes, np.full(n, tau), np.full(n, 1 - tau)])
-    if l2 == 0:
+    cost = np.concatenate(
+        [[0], slopes, slopes, np.full(n, tau * weight), np.full(n, (1 - tau) * weight)]
+    )
+    if not np.any(l2):
         bounds = [(None, None)] + [(0, None)] * (len(cost) - 1)
         tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
         solution = linprog(cost, A_eq=equations, b_eq=v, bounds=bounds, options=tight).x
     else:
-        curvature = 2 * l2 * y_scale / x_scale**2
+        curvature = 2 * np.full(p, l2)[kept] * y_scale / x_scale**2
         diagonal = np.concatenate([[0], curvature, curvature, np.zeros(2 * n)])
         solution = _quadratic(diagonal, cost, equations, v)
     coef = np.zeros(p)
     coef[kept] = (solution[1 : 1 + k] - solution[1 + k : 1 + 2 * k]) * y_scale / x_scale
-    intercept = y_centre + y_scale * solution[0] - x_centre @ coef
-    return objective(x, y, tau, intercept, coef, l1, l2), intercept, coef
+    constant = y_centre + y_scale * solution[0] * intercept - x_centre @ coef
+    return objective(x, y, tau, constant, coef, l1, l2, weight), constant, coef
 
 
 def _quadratic(diagonal, cost, equations, right):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..forecast.factors import check_factors
 from ..forecast.methods import Estimator, Forecasts
 from ..forecast.pairs import as_pairs
 from ..forecast.windows import Evaluation, Windows
@@ -75,8 +76,7 @@ class Backtest:
         if rearrange:
             values[:, order] = np.sort(values, axis=1)
         own = Forecasts(values, None, *(x if x is None else x[:, :, [place]] for x in others))
-        selects = method.estimator in ("lasso", "alqr")
-        return Variant(name, criteria[place] if criteria else None, own, selects, crossing)
+        return Variant(name, criteria[place] if criteria else None, own, method.selects, crossing)
 
     @property
     def subject(self) -> str:
@@ -107,10 +107,12 @@ def _windows(series: Series, evaluation: Evaluation, methods: dict[str, Estimato
     pairs = as_pairs(x, y[1:], series.predictors, before=y[0])
     pairs = evaluation.arranged(pairs, str(series.target)).without_incomplete_rows()
     length = evaluation.window_length(len(pairs.y))
+    lags = evaluation.lag_names(series.predictors, str(series.target))
     for name, method in methods.items():
+        check_factors(method.penalty_factor, series.predictors, lags)
         if method.needs_plain_fit:
             evaluation.check_room(len(pairs.y), len(pairs.names), name, _REMEDY)
-        if "CV" in method.criteria and length < method.folds + evaluation.horizon:
+        if method.validated and length < method.folds + evaluation.horizon:
             problem = f"a window of {length} is too short for CV's {method.folds} folds"
             raise Invalid("window", f"{problem}. Lengthen it, or choose other --criteria")
     return evaluation.windows(pairs, is_ongoing=True)

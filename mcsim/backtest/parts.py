@@ -34,8 +34,7 @@ def forecast_in_parts(
 
 
 def _is_shared(method: Estimator, windows: Windows) -> bool:
-    is_penalised = method.estimator in ("lasso", "alqr", "ridge")
-    return is_penalised and (method.lam is None or windows.solver.is_wide)
+    return method.is_penalised and (method.lam is None or windows.solver.is_wide)
 
 
 def _forecast(methods: dict[str, Estimator], windows: Windows) -> dict[str, Forecasts]:
@@ -53,8 +52,9 @@ def _joined(parts: list[Forecasts]) -> Forecasts:
 
 
 def _refit_after_cv(found: Forecasts, method: Estimator, windows: Windows) -> None:
-    if found.lam is not None and "CV" in (found.criteria or ()) and not windows.solver.is_wide:
-        place = [method.criteria.index("CV")]
-        again = method.forecast(windows, found.lam[:, :, place])
+    if found.lam is None or windows.solver.is_wide:
+        return
+    for place in method.validated:
+        again = method.forecast(windows, found.lam[:, :, [place]])
         for field in ("values", "coef", "gap"):
-            getattr(found, field)[:, :, place] = getattr(again, field)
+            getattr(found, field)[:, :, [place]] = getattr(again, field)

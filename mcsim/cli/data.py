@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 Prose = StrEnum("Prose", ["text", "markdown", "latex"])
 Workers = Annotated[int | None, count("Processes for a long job. By default one for each CPU.")]
 
-_TUNED = ["LASSO", "ALQR", "RIDGE"]
+_TUNED = ["LASSO", "ALQR", "RIDGE", "SCAD", "MCP"]
 _METHODS = ["QR", *_TUNED, "QUANT", "AR"]
 
 
@@ -40,13 +40,17 @@ def _from_flags(model: "type[S]", keys: dict[str, Any]) -> "S":
     try:
         return validate(model, keys)
     except InputError as error:
-        raise InputError(re.sub(r"(?m)^(\w+)\S*: ", r"--\1: ", str(error))) from None
+        raise InputError(re.sub(r"(?m)^(\w+)\S*: ", _as_flag, str(error))) from None
+
+
+def _as_flag(key: re.Match[str]) -> str:
+    return "--concavity: " if key[1] == "a" else f"--{key[1].replace('_', '-')}: "
 
 
 def _methods(
-    names: list[str], tuning: dict[str, Any], adaptive: dict[str, Any], flag: str
+    names: list[str], tuning: dict[str, Any], own: dict[str, Any], flag: str
 ) -> "dict[str, Estimator]":
-    from ..forecast.methods import Estimator
+    from ..forecast.methods import PENALISED, Estimator
     from ..specs.files import suggestion
 
     methods = {}
@@ -54,8 +58,20 @@ def _methods(
         if name not in _METHODS:
             raise InputError(f"{flag}: there is no method {name!r}. {suggestion(name, _METHODS)}")
         keys = {"estimator": name.lower()} | (tuning if name in _TUNED else {})
-        methods[name] = _from_flags(Estimator, keys | adaptive if name == "ALQR" else keys)
+        keys |= {key: own[key] for key in PENALISED.get(name.lower(), ())}
+        methods[name] = _from_flags(Estimator, keys)
     return methods
+
+
+def _factors(listed: str | None) -> dict[str, float] | None:
+    factors = {}
+    for entry in split(listed):
+        name, _, number = entry.rpartition("=")
+        try:
+            factors[name.strip()] = float(number if name else "")
+        except ValueError:
+            raise InputError(f"--penalty-factor {entry}: write a name, = and a number") from None
+    return factors or None
 
 
 def _benchmark(test: "Backtest", method: str, criterion: str) -> "Variant":
@@ -77,15 +93,23 @@ def forecast(
     expanding: Annotated[bool, flag("--expanding", "Let the window grow, not roll.")] = False,
     taus: Annotated[str, Option(metavar="A,B", help="Quantiles.")] = "0.05,0.1,0.5,0.9,0.95",
     methods: Annotated[
-        str, Option(metavar="A,B", help="Any of these, RIDGE and AR.")
+        str, Option(metavar="A,B", help="Any of these, RIDGE, SCAD, MCP and AR.")
     ] = "QR,LASSO,ALQR,QUANT",
     benchmark: Annotated[
         str, Option(metavar="METHOD", help="For R² and the tests, such as AR or LASSO:GIC.")
     ] = "QUANT",
-    criteria: Annotated[str, Option(metavar="A,B", help="Any of these, AIC and CV.")] = "BIC,GIC",
+    criteria: Annotated[
+        str, Option(metavar="A,B", help="Any of these, AIC, SIC, CV and CV1SE.")
+    ] = "BIC,GIC",
     lam: Annotated[float | None, text("NUMBER", "A fixed λ, not a criterion.", "--lambda")] = None,
     gamma: Annotated[float, Option(metavar="NUMBER", help="ALQR's exponent.")] = 1.0,
     pilot: Annotated[str, Option(metavar="NAME", help="ALQR's pilot: qr, lasso or ridge.")] = "qr",
+    concavity: Annotated[
+        float | None, text("NUMBER", "The a of SCAD and MCP. Default 3.7 and 3.")
+    ] = None,
+    penalty_factor: Annotated[
+        str | None, text("A=0,B=2", "Multiply these predictors' penalties. 0 keeps a control in.")
+    ] = None,
     standardize: Annotated[bool, flag("--standardize", "Penalise standardised slopes.")] = False,
     rearrange: Annotated[bool, flag("--rearrange", "Sort forecasts that cross.")] = False,
     workers: Workers = None,
@@ -112,10 +136,11 @@ def forecast(
     evaluation = _from_flags(Evaluation, asked | {"lags": lags, "own_lags": own_lags})
     tuning: dict[str, Any] = {"standardize": standardize}
     tuning |= {"criteria": split(criteria.upper())} if lam is None else {"lambda": lam}
-    adaptive = {"gamma": gamma, "pilot": pilot.lower()}
-    chosen = _methods(split(methods), tuning, adaptive, "--methods")
+    tuning["penalty_factor"] = _factors(penalty_factor)
+    own = {"gamma": gamma, "pilot": pilot.lower(), "a": concavity}
+    chosen = _methods(split(methods), tuning, own, "--methods")
     rival, _, its_criterion = benchmark.upper().partition(":")
-    chosen |= _methods([rival], tuning, adaptive, "--benchmark")
+    chosen |= _methods([rival], tuning, own, "--benchmark")
     if its_criterion and not (rival in _TUNED and its_criterion in tuning.get("criteria", [])):
         problem = "name a tuned method, and a criterion that --criteria lists"
         raise InputError(f"--benchmark {benchmark}: {problem}")

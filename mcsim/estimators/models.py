@@ -1,109 +1,355 @@
-"""The four estimators. docs/estimators.md describes their parameters."""
+"""The estimators."""
 
-import warnings
-from typing import Any
-
-from ..forecast.methods import Estimator
-from ..quantile.checks import check_l2
-from ..quantile.tuning import Recipe
-from ..specs.model import validate
-from .base import PenalisedEstimator, QuantileEstimator
+from ..quantile.checks import check_l2, warn
+from ..quantile.recipe import Recipe
+from ..quantile.solver import Solver
+from .base import QuantileEstimator, Taus
+from .docstrings import documented
+from .penalised import Folds, Grid, PenalisedEstimator, PenaltyFactor
 
 
+@documented
 class QR(QuantileEstimator):
-    """Quantile regression without a penalty."""
+    """Quantile regression: it minimises Σt ρτ(y(t) − μ − X(t)'β).
 
-    def __init__(self, tau: Any = 0.5, *, rearrange: bool = False) -> None:
-        self.tau, self.rearrange = tau, rearrange
+    Parameters
+    ----------
+    {tau}
+    {common}
 
-    def _recipe(self, is_wide: bool) -> Recipe:
-        return Recipe("qr")
+    Attributes
+    ----------
+    {attributes}
 
-
-class LassoQR(PenalisedEstimator):
-    """Check loss + lam·Σ|β| + l2·Σβ². `lam` is a number, or "BIC", "GIC", "AIC" or "CV"."""
-
-    def __init__(
-        self,
-        tau: Any = 0.5,
-        lam: float | str = "BIC",
-        *,
-        l2: float = 0.0,
-        grid: Any = None,
-        folds: int = 5,
-        standardize: bool = False,
-        rearrange: bool = False,
-    ) -> None:
-        self.tau, self.lam, self.l2, self.grid, self.folds = tau, lam, l2, grid, folds
-        self.standardize, self.rearrange = standardize, rearrange
-
-    def _recipe(self, is_wide: bool) -> Recipe:
-        return _checked(self, "lasso", check_l2(self.l2))
-
-
-class ALQR(PenalisedEstimator):
-    """The adaptive lasso: check loss + lam·Σ|β|/|pilot's β|^gamma + l2·Σβ².
-
-    `pilot` is "qr", "lasso", "ridge", or "auto": QR if there are more rows than predictors.
+    Examples
+    --------
+    {data}
+    >>> from mcsim.estimators import QR
+    >>> model = QR([0.1, 0.9]).fit(X, y)
+    >>> model.intercept_.round(1), model.coef_.shape, model.predict(X).shape
+    (array([-0.2,  2.4]), (2, 4), (500, 2))
     """
 
     def __init__(
         self,
-        tau: Any = 0.5,
+        tau: Taus = 0.5,
+        *,
+        fit_intercept: bool = True,
+        weight_type: str | None = None,
+        rearrange: bool = False,
+    ) -> None:
+        self.tau = tau
+        self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
+        self.rearrange = rearrange
+
+    def _recipe(self, solver: Solver) -> Recipe:
+        return Recipe("qr")
+
+
+@documented
+class LassoQR(PenalisedEstimator):
+    """The lasso: it minimises Σt ρτ(y(t) − μ − X(t)'β) + λ·Σj |β(j)|.
+
+    The loss is summed, so scikit-learn's alpha is λ/n, and quantreg's lambda is 2λ.
+
+    Parameters
+    ----------
+    {tau}
+    {lam}
+    l2 : float, default 0
+        A fixed ridge penalty as well, l2·Σj β(j)².
+    {tuning}
+    {common}
+
+    Attributes
+    ----------
+    {attributes}
+    {lam_}
+
+    Examples
+    --------
+    {data}
+    >>> from mcsim.estimators import LassoQR
+    >>> LassoQR(lam=30, penalty_factor=[0, 1, 1, 1]).fit(X, y).coef_.round(1)
+    array([ 2.1, -1. ,  0. ,  0. ])
+    """
+
+    def __init__(
+        self,
+        tau: Taus = 0.5,
+        lam: float | str = "BIC",
+        *,
+        l2: float = 0.0,
+        penalty_factor: PenaltyFactor = None,
+        grid: Grid = None,
+        folds: Folds = 5,
+        standardize: bool = False,
+        fit_intercept: bool = True,
+        weight_type: str | None = None,
+        rearrange: bool = False,
+    ) -> None:
+        self.tau = tau
+        self.lam = lam
+        self.l2 = l2
+        self.penalty_factor = penalty_factor
+        self.grid = grid
+        self.folds = folds
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
+        self.rearrange = rearrange
+
+    def _recipe(self, solver: Solver) -> Recipe:
+        return self._checked("lasso", check_l2(self.l2))
+
+
+@documented
+class ALQR(PenalisedEstimator):
+    """The adaptive lasso: it minimises Σt ρτ(y(t) − μ − X(t)'β) + λ·Σj |β(j)|/|b(j)|^γ.
+
+    b is a pilot fit. Large slopes are hardly shrunk, and those with a pilot of 0 are dropped.
+
+    Parameters
+    ----------
+    {tau}
+    {lam}
+    gamma : float, default 1
+        The exponent γ.
+    pilot : {"auto", "qr", "lasso", "ridge"}, default "auto"
+        The last two are tuned by BIC. "auto" is QR, or with p ≥ n ridge and a warning.
+    l2 : float, default 0
+        A fixed ridge penalty as well, l2·Σj β(j)².
+    {tuning}
+    {common}
+
+    Attributes
+    ----------
+    {attributes}
+    {lam_}
+
+    Examples
+    --------
+    {data}
+    >>> from mcsim.estimators import ALQR
+    >>> model = ALQR(tau=0.5, lam="BIC").fit(X, y)
+    >>> model.coef_.round(1), list(model.summary().table.index)
+    (array([ 2.1, -1.1,  0. ,  0. ]), ['intercept', 'x0', 'x1'])
+    """
+
+    def __init__(
+        self,
+        tau: Taus = 0.5,
         lam: float | str = "BIC",
         *,
         gamma: float = 1.0,
         pilot: str = "auto",
         l2: float = 0.0,
-        grid: Any = None,
-        folds: int = 5,
+        penalty_factor: PenaltyFactor = None,
+        grid: Grid = None,
+        folds: Folds = 5,
         standardize: bool = False,
+        fit_intercept: bool = True,
+        weight_type: str | None = None,
         rearrange: bool = False,
     ) -> None:
-        self.tau, self.lam, self.gamma, self.pilot, self.l2 = tau, lam, gamma, pilot, l2
-        self.grid, self.folds, self.standardize, self.rearrange = (
-            grid,
-            folds,
-            standardize,
-            rearrange,
-        )
+        self.tau = tau
+        self.lam = lam
+        self.gamma = gamma
+        self.pilot = pilot
+        self.l2 = l2
+        self.penalty_factor = penalty_factor
+        self.grid = grid
+        self.folds = folds
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
+        self.rearrange = rearrange
 
-    def _recipe(self, is_wide: bool) -> Recipe:
+    def _recipe(self, solver: Solver) -> Recipe:
         pilot = "qr" if self.pilot == "auto" else self.pilot
-        if self.pilot == "auto" and is_wide:
+        if self.pilot == "auto" and solver.is_wide:
             pilot = "ridge"
-            message = (
-                'too few rows for a QR pilot, so ridge is used. Set pilot to "ridge" or "lasso"'
-            )
-            warnings.warn(message, stacklevel=3)
-        return _checked(self, "alqr", check_l2(self.l2), gamma=self.gamma, pilot=pilot)
+            warn('too few rows for a QR pilot, so ridge is used. Set pilot to "ridge" or "lasso"')
+        return self._checked("alqr", check_l2(self.l2), gamma=self.gamma, pilot=pilot)
 
 
+@documented
 class RidgeQR(PenalisedEstimator):
-    """Check loss + lam·Σβ² + l1·Σ|β|. `lam` is a number, or "BIC", "GIC", "AIC" or "CV"."""
+    """Ridge: it minimises Σt ρτ(y(t) − μ − X(t)'β) + λ·Σj β(j)².
+
+    A criterion's size is the number of rows that the fit interpolates. With many predictors the
+    criteria shrink too much, so use CV.
+
+    Parameters
+    ----------
+    {tau}
+    {lam}
+    l1 : float, default 0
+        A fixed lasso penalty as well, l1·Σj |β(j)|.
+    {tuning}
+    {common}
+
+    Attributes
+    ----------
+    {attributes}
+    {lam_}
+
+    Examples
+    --------
+    {data}
+    >>> from mcsim.estimators import RidgeQR
+    >>> from sklearn.model_selection import KFold
+    >>> RidgeQR(lam="CV", folds=KFold(5)).fit(X, y).coef_[:2].round(1)
+    array([ 2.1, -1.1])
+    """
 
     def __init__(
         self,
-        tau: Any = 0.5,
+        tau: Taus = 0.5,
         lam: float | str = "BIC",
         *,
         l1: float = 0.0,
-        grid: Any = None,
-        folds: int = 5,
+        penalty_factor: PenaltyFactor = None,
+        grid: Grid = None,
+        folds: Folds = 5,
         standardize: bool = False,
+        fit_intercept: bool = True,
+        weight_type: str | None = None,
         rearrange: bool = False,
     ) -> None:
-        self.tau, self.lam, self.l1, self.grid, self.folds = tau, lam, l1, grid, folds
-        self.standardize, self.rearrange = standardize, rearrange
+        self.tau = tau
+        self.lam = lam
+        self.l1 = l1
+        self.penalty_factor = penalty_factor
+        self.grid = grid
+        self.folds = folds
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
+        self.rearrange = rearrange
 
-    def _recipe(self, is_wide: bool) -> Recipe:
-        return _checked(self, "ridge", check_l2(self.l1, "l1"))
+    def _recipe(self, solver: Solver) -> Recipe:
+        return self._checked("ridge", check_l2(self.l1, "l1"))
 
 
-def _checked(model: Any, penalty: str, other: float, **keys: Any) -> Recipe:
-    """Through the spec of a method in an experiment, so that both take the same values."""
-    keys |= {"estimator": penalty, "standardize": model.standardize, "folds": model.folds}
-    keys |= {"criteria": model.lam.upper()} if isinstance(model.lam, str) else {"lam": model.lam}
-    if model.grid is not None and isinstance(model.lam, str):
-        keys["grid"] = model.grid
-    return validate(Estimator, keys, type(model).__name__).recipe(other)
+@documented
+class SCADQR(PenalisedEstimator):
+    """SCAD (Fan and Li 2001): it minimises Σt ρτ(y(t) − μ − X(t)'β) + Σj P(|β(j)|).
+
+    The slope of P is λ up to λ/n, and falls linearly to 0 at a·λ/n, so large slopes are not shrunk.
+
+    From the lasso, weighted lassos are fitted exactly until the weights settle. That gives a
+    stationary point, which need not be the global minimum, and `gap_` is its last lasso's. Slopes
+    are compared with λ/n, so the fit depends on the units of y as well as on those of X.
+
+    Parameters
+    ----------
+    {tau}
+    {lam}
+    a : float, default 3.7
+        Above 2. As it grows, the penalty becomes the lasso's.
+    {tuning}
+    {common}
+
+    Attributes
+    ----------
+    {attributes}
+    {lam_}
+
+    Examples
+    --------
+    {data}
+    >>> from mcsim.estimators import SCADQR
+    >>> SCADQR().fit(X, y).coef_.round(1)
+    array([ 2.1, -1.1,  0. ,  0. ])
+    """
+
+    def __init__(
+        self,
+        tau: Taus = 0.5,
+        lam: float | str = "BIC",
+        *,
+        a: float = 3.7,
+        penalty_factor: PenaltyFactor = None,
+        grid: Grid = None,
+        folds: Folds = 5,
+        standardize: bool = False,
+        fit_intercept: bool = True,
+        weight_type: str | None = None,
+        rearrange: bool = False,
+    ) -> None:
+        self.tau = tau
+        self.lam = lam
+        self.a = a
+        self.penalty_factor = penalty_factor
+        self.grid = grid
+        self.folds = folds
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
+        self.rearrange = rearrange
+
+    def _recipe(self, solver: Solver) -> Recipe:
+        return self._checked("scad", 0.0, a=self.a)
+
+
+@documented
+class MCPQR(PenalisedEstimator):
+    """MCP (Zhang 2010): it minimises Σt ρτ(y(t) − μ − X(t)'β) + Σj P(|β(j)|).
+
+    The slope of P falls linearly from λ at 0 to 0 at a·λ/n, so large slopes are not shrunk.
+
+    From the lasso, weighted lassos are fitted exactly until the weights settle. That gives a
+    stationary point, which need not be the global minimum, and `gap_` is its last lasso's. Slopes
+    are compared with λ/n, so the fit depends on the units of y as well as on those of X.
+
+    Parameters
+    ----------
+    {tau}
+    {lam}
+    a : float, default 3
+        Above 1. As it grows, the penalty becomes the lasso's.
+    {tuning}
+    {common}
+
+    Attributes
+    ----------
+    {attributes}
+    {lam_}
+
+    Examples
+    --------
+    {data}
+    >>> from mcsim.estimators import MCPQR
+    >>> MCPQR().fit(X, y).coef_.round(1)
+    array([ 2.1, -1.1,  0. ,  0. ])
+    """
+
+    def __init__(
+        self,
+        tau: Taus = 0.5,
+        lam: float | str = "BIC",
+        *,
+        a: float = 3.0,
+        penalty_factor: PenaltyFactor = None,
+        grid: Grid = None,
+        folds: Folds = 5,
+        standardize: bool = False,
+        fit_intercept: bool = True,
+        weight_type: str | None = None,
+        rearrange: bool = False,
+    ) -> None:
+        self.tau = tau
+        self.lam = lam
+        self.a = a
+        self.penalty_factor = penalty_factor
+        self.grid = grid
+        self.folds = folds
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
+        self.rearrange = rearrange
+
+    def _recipe(self, solver: Solver) -> Recipe:
+        return self._checked("mcp", 0.0, a=self.a)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..forecast.factors import check_factors
 from ..forecast.methods import Estimator, configured, regressor_forecast
 from ..forecast.scores import score_estimator, score_function
 from ..forecast.windows import Evaluation
@@ -44,6 +45,7 @@ class CellBuilder:
         methods = [self._method(table, name, names, evaluation) for name in self.method_names]
         if isinstance(simulate.function, DGP):
             self._check_forecasts(table, simulate.function, evaluation, methods)
+            self._check_factors(table, simulate.function, evaluation, methods)
         return Cell(labels, simulate, methods)
 
     def _validate(self, model: type[S], table: Any, *at: str) -> S:
@@ -171,6 +173,18 @@ class CellBuilder:
                     evaluation.check_room(n, p, method.estimator.upper())
         except Invalid as problem:
             raise located(problem, table, self.source, "forecast") from None
+
+    def _check_factors(
+        self, table: dict[str, Any], process: DGP, evaluation: Evaluation, steps: list[Step | None]
+    ) -> None:
+        for name, step in zip(self.method_names, steps, strict=True):
+            method = step.arguments.get("method") if step else None
+            if isinstance(method, Estimator) and method.penalty_factor is not None:
+                lags = evaluation.lag_names(process.names)
+                try:
+                    check_factors(method.penalty_factor, process.names, lags)
+                except Invalid as problem:
+                    raise located(problem, table, self.source, "methods", name) from None
 
 
 def _forecasting(

@@ -1,29 +1,33 @@
 """Ways to forecast: the built-in estimators, a scikit-learn regressor, or a function."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..specs.model import Invalid, Listed, Spec, plain
+from .factors import Factors, factors_of
 from .windows import Windows
 
 if TYPE_CHECKING:
-    from ..quantile.tuning import Recipe
+    from ..quantile.recipe import Recipe
 
 MAX_GRID_POINTS = 10_000
 
 Strength = Annotated[float, Field(ge=0)]
+_Criterion = Literal["BIC", "GIC", "AIC", "SIC", "CV", "CV1SE"]
 
-_UNUSED = {
-    "quant": {"lam", "criteria", "search", "grid", "gamma", "pilot", "standardize", "folds"},
-    "lasso": {"gamma", "pilot"},
-    "ridge": {"gamma", "pilot"},
-    "alqr": set(),
+# The penalised estimators, each with the keys that it alone takes.
+PENALISED: dict[str, set[str]] = {
+    "lasso": set(),
+    "alqr": {"gamma", "pilot"},
+    "ridge": set(),
+    "scad": {"a"},
+    "mcp": {"a"},
 }
-_UNUSED["qr"] = _UNUSED["ar"] = _UNUSED["quant"]
+_PENALTY_KEYS = {"lam", "criteria", "search", "grid", "standardize", "folds", "penalty_factor"}
 
 
 class Forecasts(NamedTuple):
@@ -47,17 +51,17 @@ def _grid(value: Any) -> Any:
 
 
 class Estimator(Spec):
-    estimator: Literal["quant", "ar", "qr", "lasso", "alqr", "ridge"]
+    estimator: Literal["quant", "ar", "qr", "lasso", "alqr", "ridge", "scad", "mcp"]
     lam: Strength | None = Field(None, alias="lambda")
-    criteria: Annotated[list[Literal["BIC", "GIC", "AIC", "CV"]], Listed, Field(min_length=1)] = [
-        "BIC"
-    ]
+    criteria: Annotated[list[_Criterion], Listed, Field(min_length=1)] = ["BIC"]
     search: Literal["path", "grid"] = "path"
     grid: Annotated[Any, BeforeValidator(_grid)] = 100
     gamma: Annotated[float, Field(gt=0)] = 1.0
     pilot: Literal["qr", "lasso", "ridge"] = "qr"
     standardize: bool = False
     folds: Annotated[int, Field(ge=1)] = 5
+    penalty_factor: Factors = None
+    a: float | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -67,23 +71,43 @@ class Estimator(Spec):
     @model_validator(mode="after")
     def _no_key_is_ignored(self) -> Self:
         given = self.model_fields_set
-        for key in sorted(given & _UNUSED[self.estimator]):
+        own = _PENALTY_KEYS | PENALISED[self.estimator] if self.is_penalised else set()
+        for key in sorted(given - own - {"estimator"}):
             key = "lambda" if key == "lam" else key
             raise Invalid(key, f"does not apply to {self.estimator}. Remove it")
         for key in sorted(given & {"criteria", "search", "grid"} if self.lam is not None else ()):
             raise Invalid(key, "does not apply when lambda is fixed. Remove one of the two")
-        if self.estimator == "ridge" and "search" in given and self.search == "path":
-            raise Invalid("search", 'ridge has no exact path. Use "grid"')
+        has_path = self.estimator in ("lasso", "alqr")
+        if not has_path and "search" in given and self.search == "path":
+            raise Invalid("search", f'{self.estimator} has no exact path. Use "grid"')
         if len(set(self.criteria)) < len(self.criteria):
             raise Invalid("criteria", "a criterion is repeated. List each once")
+        if "CV1SE" in self.criteria and self.folds < 2:
+            raise Invalid("folds", "CV1SE needs a standard error. Give it 2 folds or more")
+        least = 2 if self.estimator == "scad" else 1
+        if self.a is not None and self.a <= least:
+            raise Invalid("a", f"must be above {least} for {self.estimator}, not {self.a:g}")
         return self
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.estimator in PENALISED
+
+    @property
+    def selects(self) -> bool:
+        return self.is_penalised and self.estimator != "ridge"
+
+    @property
+    def validated(self) -> list[int]:
+        """The places of the criteria that are cross-validations."""
+        return [place for place, name in enumerate(self.criteria) if name.startswith("CV")]
 
     @property
     def needs_plain_fit(self) -> bool:
         return self.estimator in ("ar", "qr") or (self.estimator == "alqr" and self.pilot == "qr")
 
-    def recipe(self, other: float = 0.0, horizon: int = 1) -> "Recipe":
-        from ..quantile.tuning import Recipe
+    def recipe(self, names: Sequence[str], other: float = 0.0, horizon: int = 1) -> "Recipe":
+        from ..quantile.recipe import Recipe
 
         return Recipe(
             penalty="qr" if self.estimator in ("quant", "ar") else self.estimator,
@@ -97,6 +121,8 @@ class Estimator(Spec):
             other=other,
             folds=self.folds,
             horizon=horizon,
+            factors=factors_of(self.penalty_factor, names),
+            a=self.a or (3.0 if self.estimator == "mcp" else 3.7),
         )
 
     def forecast(self, windows: Windows, lam: np.ndarray | None = None) -> Forecasts:
@@ -110,7 +136,7 @@ class Estimator(Spec):
     def _regress(self, windows: Windows, given: np.ndarray | None) -> Forecasts:
         from ..quantile.tuning import chosen_lambda, estimate, fit_at
 
-        recipe = self.recipe(horizon=windows.evaluation.horizon)
+        recipe = self.recipe(windows.names, horizon=windows.evaluation.horizon)
         solver, penalised = windows.solver, recipe.penalty != "qr"
         fits = estimate(solver, recipe) if given is None else fit_at(solver, recipe, given)
         values = fits.coef[..., 0] + (fits.coef[..., 1:] * windows.ahead[:, None, None]).sum(-1)

@@ -36,10 +36,10 @@ def lagged(values: np.ndarray, count: int) -> np.ndarray:
 
 def with_lags(pairs: Pairs, lags: int, own_lags: int, response: str) -> Pairs:
     """Without the first rows, which lack them. A lag that is a column already is not added."""
-    x, names = lagged(pairs.x, lags), _lag_names(pairs.names, lags)
+    x, names = lagged(pairs.x, lags), lag_names(pairs.names, lags)
     if own_lags:
         x = np.hstack([x, lagged(pairs.latest[:, None], own_lags)])
-        names += _lag_names([response], own_lags)
+        names += lag_names([response], own_lags)
     first = max(lags - 1, own_lags - int(np.isfinite(pairs.latest[0])))
     earliest = {x[first:, j].tobytes(): j for j in reversed(range(len(names)))}
     kept = sorted({*range(len(pairs.names)), *earliest.values()})
@@ -47,7 +47,7 @@ def with_lags(pairs: Pairs, lags: int, own_lags: int, response: str) -> Pairs:
     return Pairs(x, pairs.y[first:], names, pairs.times[first:], pairs.latest)
 
 
-def _lag_names(names: list[str], count: int) -> list[str]:
+def lag_names(names: list[str], count: int) -> list[str]:
     return [f"{name}[-{lag}]" if lag else name for lag in range(count) for name in names]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..labelled import Labelled
 from ..processes.sample import RegimeSample, Sample
+from .factors import check_factors
 from .methods import Estimator, Forecasts, forecast_with_function
 from .pairs import as_pairs
 from .windows import Evaluation, Windows
@@ -58,11 +59,13 @@ def score_estimator(data: Any, method: Estimator, evaluation: Evaluation) -> dic
     sample, windows = _windows_of(data, evaluation)
     if method.needs_plain_fit:
         evaluation.check_room(len(windows.y), len(windows.names), method.estimator.upper())
+    if method.penalty_factor is not None:
+        check_factors(method.penalty_factor, sample.names, evaluation.lag_names(sample.names))
     forecasts = method.forecast(windows)
     relevant = None if forecasts.lam is None else _relevant(sample, windows)
     scores = each_forecast(forecasts, windows, relevant)
     scores |= _expected(sample, forecasts, evaluation)
-    if method.estimator == "ridge":  # it selects nothing
+    if not method.selects:
         scores = {name: v for name, v in scores.items() if name not in ("selected", "true_model")}
     return _over_forecasts(scores, forecasts, windows)
 

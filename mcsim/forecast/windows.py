@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ..processes.dgp import MAX_SAMPLE_NUMBERS
 from ..specs.model import Count, Invalid, Listed, Probability, Spec, Whole
-from .pairs import Pairs, at_horizon, lagged, with_lags
+from .pairs import Pairs, at_horizon, lag_names, lagged, with_lags
 
 if TYPE_CHECKING:
     from ..quantile.solver import Solver
@@ -51,6 +51,9 @@ class Evaluation(Spec):
             self._check_lags(len(pairs.y), len(pairs.names))
             pairs = with_lags(pairs, self.lags, self.own_lags, response)
         return at_horizon(pairs, self.horizon, self.average) if self.horizon > 1 else pairs
+
+    def lag_names(self, names: list[str], response: str = "y") -> list[str]:
+        return lag_names(names, self.lags) + lag_names([response], self.own_lags)
 
     def _check_lags(self, n: int, p: int) -> None:
         for key, count in (("lags", self.lags), ("own_lags", self.own_lags)):

@@ -148,6 +148,8 @@ class RegimeSample(Sample):
 
 
 def _frozen(values: ArrayLike) -> np.ndarray:
+    if np.ma.is_masked(values):  # what lies under a mask is no observation
+        values = np.ma.filled(np.ma.asarray(values, float), np.nan)
     array = np.array(values, float, order="C")
     array.flags.writeable = False
     return array

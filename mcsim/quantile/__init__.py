@@ -1,6 +1,13 @@
 """Exact quantile regression with lasso, adaptive lasso and ridge penalties."""
 
-from .checks import InexactFitWarning, RedundantColumnsWarning
+from .checks import InexactFitWarning, InferenceWarning, RedundantColumnsWarning, TuningWarning
 from .single import Fit, fit
 
-__all__ = ["Fit", "InexactFitWarning", "RedundantColumnsWarning", "fit"]
+__all__ = [
+    "Fit",
+    "InexactFitWarning",
+    "InferenceWarning",
+    "RedundantColumnsWarning",
+    "TuningWarning",
+    "fit",
+]

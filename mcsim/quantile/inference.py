@@ -1,37 +1,182 @@
-"""Sandwich standard errors, with the density at the quantile estimated as R's quantreg does."""
+"""The covariance of an unpenalised fit, with the density estimated as R's quantreg does.
 
+Where the data cannot give a coefficient's variance it is NaN, and a warning says why.
+"""
+
+from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .kernels.records import Floats
+from .checks import InferenceWarning, warn
+from .kernels.records import Floats, Integers
 from .solver import Solver
 
 _NORMAL = NormalDist()
 
+# A scaled design has no extent along a direction whose singular value is below this share.
+SINGULAR = 1e-9
+# A residual, or a difference of two fits, is 0 if it is below this share of the terms in it.
+ROUNDING = 1e-13
+# Out in a tail, the sandwich needs this many observations beyond the quantile per coefficient.
+TAIL, TAIL_ROWS = 0.25, 5
+# The response has a mass at the fit if ties there make up this share of the nearer tail.
+MASS, LEAST_TIES = 0.25, 5
+# A coefficient is rare if it rests on fewer observations than this, and than this share of all.
+RARE_ROWS, RARE_SHARE = 4.5, 0.1
+# One observation dominates the density matrix if its leverage there is above this.
+DOMINANT = 0.9
 
-def standard_errors(x: Floats, y: Floats, weight: Floats, tau: float, density: str) -> Floats:
-    """√diag τ(1 − τ)·H⁻¹·X'X·H⁻¹ with H = X'·diag(f)·X, for the intercept and then the slopes.
+Flags = NDArray[np.bool_]
 
-    f is a difference quotient of the fits at τ ± h ("nid", Hendricks and Koenker 1992) or a normal
-    kernel of the residuals ("ker", Powell 1991). A weight counts as that many observations.
-    """
-    h = _bandwidth(tau, weight.sum())
-    fits = Solver(x, y, np.array([tau - h, tau, tau + h]), weight=weight).unpenalised.coef[0, :, 0]
-    low, middle, high = fits[:, :1] + fits[:, 1:] @ x.T
-    if density == "nid":
-        rises = high - low > 1e-8 * np.abs(high - low).mean()  # crossed fits give no density
-        f = np.divide(2 * h, high - low, out=np.zeros(len(y)), where=rises)
-    else:
-        width = (_NORMAL.inv_cdf(tau + h) - _NORMAL.inv_cdf(tau - h)) * _spread(y - middle, weight)
-        f = np.exp(-0.5 * ((y - middle) / width) ** 2) / (width * np.sqrt(2 * np.pi))
-    # Centred and scaled, since trending predictors would make H singular in floating point.
-    centre, scale = x.mean(axis=0), x.std(axis=0)
-    design = np.column_stack([np.ones(len(y)), (x - centre) / scale])
-    back = np.diag([1.0, *1 / scale])
-    back[0, 1:] = -centre / scale
-    bread = back @ np.linalg.inv(design.T @ (design * (weight * f)[:, None]))
-    return np.sqrt(tau * (1 - tau) * (weight @ (design @ bread.T) ** 2))
+
+class Regression:
+    """One sample and quantile. Its coefficients are the intercept, if any, and the slopes."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver, self.tau = solver, float(solver.samples.taus[0])
+        x, self.y = solver.samples.x, solver.samples.y
+        self.terms = ["intercept"] * solver.has_intercept + list(solver.names or ())
+        self.weight = solver.weight
+        # How many observations each row is. A relative weight scales its row instead.
+        self.counts = np.ones(len(x)) if solver.is_relative else solver.weight
+        self.n, self.tail = self.counts.sum(), min(self.tau, 1 - self.tau)
+        # Centred and scaled, since trending predictors would be singular in floating point.
+        centre = x.mean(axis=0) if solver.has_intercept else np.zeros(solver.p)
+        scale = np.maximum(np.sqrt(((x - centre) ** 2).mean(axis=0)), 1e-4 * np.abs(centre))
+        scale[scale == 0] = 1.0
+        first = 0 if solver.has_intercept else 1
+        self.design = np.column_stack([np.ones(len(x)), (x - centre) / scale])[:, first:]
+        back = np.diag([1.0, *1 / scale])
+        back[0, 1:] = -centre / scale
+        self.back = back[first:, first:]  # from the design's coefficients to the user's
+
+    def fitted(self, tau: float) -> tuple[Floats, Floats]:
+        """The fit at each row, and the error that rounding may leave in it."""
+        coef = self.solver.at_quantiles(np.array([tau])).plain_fits.coef[0, 0, 0]
+        x = self.solver.samples.x
+        values = coef[0] + x @ coef[1:]
+        return values, ROUNDING * np.full(
+            len(x), abs(coef[0]) + np.abs(x).max(0) @ np.abs(coef[1:])
+        )
+
+    def obstacle(self) -> str | None:
+        """Why no method can give standard errors, if so."""
+        m = len(self.terms)
+        if self.n * self.tail < m * (1 - 1e-9):
+            return (
+                f"about {self.n * self.tail:.3g} of {self.n:.6g} observations lie beyond the "
+                f"quantile, fewer than the {m} coefficients. Use more data, fewer predictors or a "
+                "quantile nearer the median"
+            )
+        values, rounding = self.fitted(self.tau)
+        is_tied = np.abs(self.y - values) <= rounding
+        beyond_basis = self.counts[is_tied].sum() - m * self.counts.mean()
+        if is_tied.all() or beyond_basis >= max(LEAST_TIES, MASS * self.n * self.tail):
+            return (
+                f"{self.counts[is_tied].sum() / self.n:.0%} of the responses lie exactly on the "
+                "fit, so they have no density there. For counts or rounded values, add uniform "
+                "noise to y"
+            )
+        return None
+
+    def undetermined(self, weight: Floats | Integers) -> Flags:
+        """The coefficients that the rows of positive weight leave open."""
+        return self._inverse(weight > 0)[1]
+
+    def _inverse(self, weight: Floats | Flags) -> tuple[Floats, Flags]:
+        """The pseudo-inverse of design'·diag(weight)·design, and the coefficients that it lacks."""
+        triangle = np.linalg.qr(self.design * np.sqrt(1.0 * weight)[:, None], mode="r")
+        _, sizes, axes = np.linalg.svd(triangle)
+        rank = np.count_nonzero(sizes > SINGULAR * sizes.max(initial=0.0))
+        root = axes[:rank].T / sizes[:rank]
+        along_null = np.linalg.norm(self.back @ axes[rank:].T, axis=1)
+        return root @ root.T, along_null > 1e-6 * np.linalg.norm(self.back, axis=1)
+
+    def sandwich(self, density: str) -> Floats:
+        """τ(1 − τ)·H⁻¹·X'X·H⁻¹, with H = X'·diag(f)·X."""
+        h = _bandwidth(self.tau, self.n)
+        f = self._quotient(h) if density == "nid" else self._kernel(h)
+        plain = self._inverse(self.counts)[0]
+        f[_leverages(self.design, plain) > 1 - 1e-9] = 0.0  # every fit passes through such a row
+        inverse, lacking = self._inverse(self.weight * f)
+        influence = self.design @ (self.back @ inverse).T * (self.weight / self.counts)[:, None]
+        covariance = self.tau * (1 - self.tau) * influence.T @ (influence * self.counts[:, None])
+        if lacking.any():
+            self.give_up(
+                lacking,
+                "the density at the quantile cannot be estimated from the rows that decide it. "
+                "They are too few, as for a rare dummy, or tied",
+            )
+        if not lacking.all():
+            dominance = (_leverages(self.design, inverse) * self.weight * f / self.counts).max()
+            self._caution(lacking, density == "nid" and dominance > DOMINANT)
+        return without(covariance, lacking)
+
+    def _quotient(self, h: float) -> Floats:
+        """Hendricks and Koenker (1992). Where the fits at τ ± h cross, they give no density."""
+        (low, rounding), (high, _) = self.fitted(self.tau - h), self.fitted(self.tau + h)
+        rises = high - low > rounding + 1e-8 * np.abs(high - low).mean()
+        return np.divide(2 * h, high - low, out=np.zeros(len(low)), where=rises)
+
+    def _kernel(self, h: float) -> Floats:
+        """Powell (1991), with a normal kernel."""
+        scales, (values, rounding) = self.weight / self.counts, self.fitted(self.tau)
+        residuals = scales * (self.y - values)
+        width = _NORMAL.inv_cdf(self.tau + h) - _NORMAL.inv_cdf(self.tau - h)
+        width *= _spread(residuals, self.counts)
+        if width <= rounding.max():
+            return np.zeros(len(values))
+        heights = np.exp(-0.5 * np.clip(residuals / width, -40, 40) ** 2)
+        return scales * heights / (width * np.sqrt(2 * np.pi))
+
+    def _caution(self, lacking: Flags, is_dominated: bool) -> None:
+        beyond = self.n * self.tail / len(self.terms)
+        if self.tail < TAIL and beyond < TAIL_ROWS:
+            self.warn(
+                f"only {beyond:.2g} observations per coefficient lie beyond the quantile, so the "
+                "standard errors tend to be too small. Use bootstrap()"
+            )
+        elif not self.warn_of_rare_terms(lacking) and is_dominated:
+            self.warn(
+                "the fits on either side of the quantile almost meet at one observation, so some "
+                'standard errors may be far too small. Use bootstrap(), or density="ker"'
+            )
+
+    def warn_of_rare_terms(self, lacking: Flags) -> bool:
+        """Kish's count of the rows that would decide each coefficient in least squares."""
+        shares = (self.design @ (self.back @ self._inverse(self.counts)[0]).T) ** 2
+        shares = shares[:, ~lacking] / shares[:, ~lacking].max(axis=0)
+        behind = np.full(len(lacking), np.inf)
+        behind[~lacking] = (self.counts @ shares) ** 2 / (self.counts @ shares**2)
+        is_rare = behind < min(max(RARE_ROWS, 1 / self.tail), RARE_SHARE * self.n)
+        if is_rare.any():
+            self.warn(
+                f"{self._named(is_rare)} rests on about {behind[is_rare].max():.0f} observations "
+                "or fewer, too few for its standard error to be trusted. Merge rare levels, or "
+                "transform a predictor with outliers"
+            )
+        return bool(is_rare.any())
+
+    def give_up(self, lacking: Flags, reason: str) -> None:
+        which = "any coefficient" if lacking.all() else self._named(lacking)
+        self.warn(f"there is no standard error for {which}: {reason}")
+
+    def warn(self, message: str) -> None:
+        warn(f"at tau = {self.tau:g}, {message}", InferenceWarning)
+
+    def _named(self, flags: Flags) -> str:
+        names: Sequence[str] = [repr(self.terms[j]) for j in np.flatnonzero(flags)]
+        return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def without(covariance: Floats, lacking: Flags) -> Floats:
+    return np.where(lacking | lacking[:, None], np.nan, covariance)
+
+
+def _leverages(design: Floats, inverse: Floats) -> Floats:
+    return ((design @ inverse) * design).sum(axis=1)
 
 
 def _bandwidth(tau: float, n: float) -> float:

@@ -5,30 +5,96 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import check_data, check_l1, check_l2, check_tau
+from .checks import (
+    check_data,
+    check_flag,
+    check_l1,
+    check_l2,
+    check_tau,
+    densified,
+    on_rows,
+    unmasked_rows,
+)
 from .kernels.records import Floats
 from .solver import Solver
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """What `fit` returns.
+
+    Attributes
+    ----------
+    intercept : float
+    coef : ndarray of shape (p,)
+        The slopes. Those that the penalty removes are exactly 0.
+    objective : float
+        The summed check loss plus the penalties.
+    gap : float
+        The relative duality gap: no fit has an objective below objective·(1 − gap).
+
+    Examples
+    --------
+    >>> from mcsim.quantile import fit
+    >>> result = fit([0, 1, 2, 3, 4], [1, 3, 5, 7, 19], 0.5)
+    >>> round(result.intercept, 6), result.coef.round(6), round(result.objective, 6)
+    (1.0, array([2.]), 5.0)
+    """
+
     intercept: float
     coef: Floats
     objective: float
     gap: float
-    """The relative duality gap: no fit has an objective below objective·(1 − gap)."""
 
 
-def fit(X: ArrayLike, y: ArrayLike, tau: float, *, l1: ArrayLike = 0.0, l2: float = 0.0) -> Fit:
+def fit(
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: float,
+    *,
+    l1: ArrayLike = 0.0,
+    l2: float = 0.0,
+    fit_intercept: bool = True,
+) -> Fit:
     """Minimise Σt ρτ(y(t) − μ − X(t)'β) + Σj l1(j)·|β(j)| + l2·Σj β(j)².
 
-    X has shape (n, p), without a column for the intercept μ, and y has shape (n,). `l1` is a number
-    or one per predictor, where `inf` drops it. Penalties apply to β in the units of the data.
-    Warns with `InexactFitWarning` if the gap exceeds 1e-8.
+    ρτ(u) = u·(τ − 1{u < 0}), and the penalties apply to β in the units of the data.
+
+    Parameters
+    ----------
+    X : array or sparse matrix of shape (n, p)
+        Without a column for μ. A sparse matrix is made dense, up to 50 million entries.
+    y : array of shape (n,)
+        A row that is masked in X or y is left out.
+    tau : float
+        The quantile, strictly between 0 and 1.
+    l1 : float or array of shape (p,), default 0
+        `inf` drops a predictor.
+    l2 : float, default 0
+    fit_intercept : bool, default True
+        If false, μ is 0.
+
+    Returns
+    -------
+    Fit
+        With an `InexactFitWarning` if its gap exceeds 1e-8.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcsim.quantile import fit
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3))
+    >>> result = fit(X, 2 * X[:, 0] + rng.normal(size=500), 0.9, l1=[0, 20, np.inf])
+    >>> result.coef.round(1), result.gap < 1e-8
+    (array([2., 0., 0.]), True)
     """
-    x, y = check_data(X, y)
+    names, X = getattr(X, "columns", None), densified(X)
+    rows = unmasked_rows(X, y)
+    x, y = check_data(on_rows(X, rows), on_rows(y, rows))
     l1, l2 = check_l1(l1, x.shape[1]), check_l2(l2)
-    solver = Solver(x, y, np.array([check_tau(tau)]), names=getattr(X, "columns", None))
+    taus, has_intercept = np.array([check_tau(tau)]), check_flag(fit_intercept, "fit_intercept")
+    solver = Solver(x, y, taus, names=names, has_intercept=has_intercept)
     fits = solver.fit(solver.penalties(l1, 1.0, l2)) if l2 or l1.any() else solver.unpenalised
     coef = fits.coef[0, 0, 0]
     return Fit(float(coef[0]), coef[1:], fits.objective.item(), fits.gap.item())

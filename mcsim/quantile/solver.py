@@ -1,6 +1,6 @@
 """Fits on many windows and quantiles of one data set, in one call to a kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,13 +19,18 @@ from .kernels.records import (
     State,
     allocate_fits,
     allocate_state,
+    take_fits,
 )
+
+# In a response's spread, a value counts up to this many typical distances from the median.
+FURTHEST = 1e3
 
 
 class Solver:
     """Checked data, its windows (`spans`: first row, row after the last) and the quantiles.
 
-    A window's fits depend on no later row. `weight` is positive and multiplies each row's loss.
+    A window's fits depend on no later row. `weight` is positive and multiplies each row's loss. It
+    counts observations, unless it `is_relative`.
     """
 
     def __init__(
@@ -36,27 +41,45 @@ class Solver:
         spans: Integers | None = None,
         weight: Floats | None = None,
         names: Sequence[Any] | None = None,
+        has_intercept: bool = True,
+        is_relative: bool = False,
     ) -> None:
         spans = np.array([[0, len(y)]]) if spans is None else spans
         self.weight = np.ones(len(y)) if weight is None else weight
         # The kernels' tolerances assume weights near 1.
         self._unit = 1.0 if weight is None else float(weight.mean())
-        self.samples = Samples(x, y, self.weight / self._unit, spans, taus)
-        self.names = names
+        self.samples = Samples(x, y, self.weight / self._unit, spans, taus, has_intercept)
+        self.names, self.has_intercept, self.is_relative = names, has_intercept, is_relative
         self.p = x.shape[1]
         self.lengths = spans[:, 1] - spans[:, 0]
         self.shape = (len(spans), len(taus))
         self.is_wide = self.p >= self.lengths.min()
 
+    def _like(
+        self, x: Floats, y: Floats, taus: Floats, spans: Integers | None, weight: Floats
+    ) -> "Solver":
+        return Solver(x, y, taus, spans, weight, self.names, self.has_intercept, self.is_relative)
+
+    def on_windows(self, spans: Integers) -> "Solver":
+        return self._like(self.samples.x, self.samples.y, self.samples.taus, spans, self.weight)
+
+    def on_rows(self, rows: Integers, times: ArrayLike = 1.0) -> "Solver":
+        """One window of these rows, each weighted that many times more."""
+        x, y, taus = self.samples.x, self.samples.y, self.samples.taus
+        return self._like(x[rows], y[rows], taus, None, self.weight[rows] * np.asarray(times))
+
+    def at_quantiles(self, taus: Floats) -> "Solver":
+        return self._like(self.samples.x, self.samples.y, taus, self.samples.spans, self.weight)
+
     def part(self, windows: slice) -> "Solver":
         """For some of the windows. Its searches end where they would among all."""
-        x, y, _, spans, taus = self.samples
-        part = Solver(x, y, taus, spans[windows], self.weight, self.names)
-        part.samples = self.samples._replace(spans=spans[windows])  # no copy of the weights
+        spans = self.samples.spans[windows]
+        part = self.on_windows(spans)
+        part.samples = self.samples._replace(spans=spans)  # no copy of the weights
         part.is_wide = self.is_wide
         if not self.is_wide:
-            part._starts = Fits._make(field[windows] for field in self._starts)
-            part._redundant = self._redundant
+            part._starts = take_fits(self._starts, windows)
+            part.redundant = self.redundant
         return part
 
     @cached_property
@@ -65,21 +88,42 @@ class Solver:
 
     @cached_property
     def counts(self) -> Floats:
-        """Each window's number of observations, where a weight of 2 counts twice."""
-        totals = np.append(0.0, self.weight.cumsum())[self.samples.spans]
+        """Each window's total weight."""
+        return self._totals(self.weight)
+
+    @property
+    def observations(self) -> Floats:
+        """Each window's total weight, or for relative weights Kish's effective number of rows."""
+        return self.counts**2 / self._totals(self.weight**2) if self.is_relative else self.counts
+
+    def _totals(self, values: Floats) -> Floats:
+        totals = np.append(0.0, values.cumsum())[self.samples.spans]
         return totals[:, 1] - totals[:, 0]
+
+    def _windows(self) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Each one's predictors, response, and shares of the weight."""
+        for start, stop in self.samples.spans:
+            x, y, weight = (values[start:stop] for values in self.samples[:3])
+            yield x, y, weight / weight.sum()
 
     @cached_property
     def deviations(self) -> Floats:
-        """Each window's standard deviations: the response's, then each predictor's."""
-        return np.array([self._deviations(start, stop) for start, stop in self.samples.spans])
+        """The predictors' standard deviations, with shape (windows, p)."""
+        return np.array([_deviations(x, share) for x, _, share in self._windows()])
 
-    def _deviations(self, start: int, stop: int) -> Floats:
-        x, y, weight = (values[start:stop] for values in self.samples[:3])
-        share = weight / weight.sum()
-        shifted = np.column_stack([y - y[0], x - x[0]])  # a constant column gives exactly 0
-        shifted -= share @ shifted
-        return np.sqrt(share @ shifted**2)
+    @cached_property
+    def root_mean_squares(self) -> Floats:
+        return np.array([np.sqrt(share @ x**2) for x, _, share in self._windows()])
+
+    @cached_property
+    def response_spreads(self) -> Floats:
+        """Each window's standard deviation of y, or its size if there is no intercept."""
+        spreads = []
+        for _, y, share in self._windows():
+            middle, furthest = np.median(y), FURTHEST * typical_distance(y)
+            y = np.clip(y, middle - furthest, middle + furthest)
+            spreads.append(_deviations(y, share) if self.has_intercept else np.sqrt(share @ y**2))
+        return np.array(spreads)
 
     def penalties(
         self, l1_weight: ArrayLike, l1: ArrayLike, l2: ArrayLike, l2_weight: ArrayLike = 1.0
@@ -87,7 +131,7 @@ class Solver:
         """Broadcast to the shapes of `Penalties`. The last axis of `l1` and `l2` is the grid's."""
         points = np.broadcast(l1, l2).shape[-1:] or (1,)
         return Penalties(
-            np.full((*self.shape, self.p), l1_weight, np.float64),
+            np.full((*self.shape, self.p), l1_weight, np.float64)[:, :, None],
             np.full((self.shape[0], self.p), l2_weight, np.float64),
             np.full(self.shape + points, l1, np.float64),
             np.full(self.shape + points, l2, np.float64),
@@ -96,43 +140,55 @@ class Solver:
     @property
     def unpenalised(self) -> Fits:
         """Plain quantile regression, with a warning if the last window has redundant columns."""
+        warn_of_redundancy(self.redundant, self.names)
+        return self.plain_fits
+
+    @property
+    def plain_fits(self) -> Fits:
         warn_if_inexact(self._starts.gap)
-        warn_of_redundancy(self._redundant, self.names)
         return self._starts
 
     @cached_property
-    def _redundant(self) -> list[int]:
+    def redundant(self) -> list[int]:
         last = self._starts.coef[-1, 0, 0, 1:]
         kept = last if self.is_wide else self._state.design.kept[1 : self.p + 1]
         return np.flatnonzero(kept == 0.0).tolist()
 
     def fit(self, penalties: Penalties) -> Fits:
         """The fit at every point of `penalties`."""
-        fits = self._fit(penalties)
+        fits = self._fit(self.samples, penalties)
         warn_if_inexact(fits.gap)
         return fits
 
-    def _fit(self, penalties: Penalties) -> Fits:
+    def fit_one(self, w: int, t: int, penalties: Penalties) -> Fits:
+        """Likewise, for one window and quantile."""
+        spans, taus = self.samples.spans[w : w + 1], self.samples.taus[t : t + 1]
+        fits = self._fit(self.samples._replace(spans=spans, taus=taus), penalties)
+        warn_if_inexact(fits.gap)
+        return fits
+
+    def _fit(self, samples: Samples, penalties: Penalties) -> Fits:
         penalties = self._per_unit_weight(penalties)
         if self.is_wide:
-            return self._in_users_weights(wide.fit_grid(self.samples, penalties))
+            return self._in_users_weights(wide.fit_grid(samples, penalties))
         fits = allocate_fits(penalties.l1.shape, self.p)
-        batch.fit_grid(self._state, self.samples, penalties, False, fits)
+        batch.fit_grid(self._state, samples, penalties, False, fits)
         return self._in_users_weights(fits)
 
-    def tune(self, penalties: Penalties, prices: Floats, count_rows: bool) -> Fits:
-        """For each criterion c, the fit that minimises log(loss) + prices[window, c]·size.
+    def tune(self, penalties: Penalties, charges: Floats, count_rows: bool) -> Fits:
+        """For each criterion c, the fit that minimises log(loss) + charges[window, c, size].
 
         The search is over the rising points of `penalties`, or the exact l1 path if it has none.
         The size is the number of interpolated rows if `count_rows`, else of non-zero slopes.
         """
         penalties = self._per_unit_weight(penalties)
         if self.is_wide:
-            fits = wide.tune(self.samples, penalties, prices, count_rows)
+            fits = wide.tune(self.samples, penalties, charges, count_rows)
         else:
             with np.errstate(over="ignore"):
-                factors = np.exp(prices[..., None] * np.arange(self.p + 2))
-            fits, starts = allocate_fits((*self.shape, prices.shape[1]), self.p), self._starts
+                factors = np.exp(charges)
+            fits = allocate_fits((*self.shape, charges.shape[1]), self.p)
+            starts = self._per_unit_starts
             batch.tune(self._state, self.samples, penalties, factors, count_rows, starts, fits)
         warn_if_inexact(fits.gap)
         return self._in_users_weights(fits)
@@ -140,14 +196,19 @@ class Solver:
     @cached_property
     def _starts(self) -> Fits:
         """The unpenalised fits, from which every search starts."""
-        return self._fit(self.penalties(0.0, 0.0, 0.0))
+        return self._fit(self.samples, self.penalties(0.0, 0.0, 0.0))
+
+    @property
+    def _per_unit_starts(self) -> Fits:
+        return self._starts._replace(loss=self._starts.loss / self._unit)
 
     def pieces(self, l1_weight: Floats) -> Floats:
         """One λ for each piece of the first window's l1 path at the first quantile, rising."""
         levels, count = np.empty(0), 4 * int(self.lengths[0])
+        starts = self._per_unit_starts
         while count > len(levels):
             levels = np.empty(count)
-            count = batch.list_pieces(self._state, self.samples, l1_weight, levels)
+            count = batch.list_pieces(self._state, self.samples, l1_weight, starts, levels)
         return levels[:count] * self._unit
 
     def _per_unit_weight(self, penalties: Penalties) -> Penalties:
@@ -160,3 +221,15 @@ class Solver:
             for values in (fits.l1, fits.l2, fits.loss, fits.objective):
                 values *= self._unit
         return fits
+
+
+def _deviations(values: Floats, share: Floats) -> Floats:
+    shifted = values - values[0]  # a constant column gives exactly 0
+    shifted -= share @ shifted
+    return np.sqrt(share @ shifted**2)
+
+
+def typical_distance(y: Floats) -> float:
+    """From the median, among the values that differ from it."""
+    distances = np.abs(y - np.median(y))
+    return float(np.median(distances[distances > 0])) if distances.any() else 0.0

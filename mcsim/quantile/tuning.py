@@ -1,35 +1,15 @@
-"""QR, LASSO, ALQR and ridge as recipes: which weights, which λ, and how λ is chosen."""
-
-import math
-import warnings
-from dataclasses import dataclass, replace
-from typing import Literal
+"""From a recipe to its fits: the pilot, the search for λ, and what the search saw."""
 
 import numpy as np
 
-from .kernels.records import Fits, Floats, Penalties
+from . import concave
+from .advice import warn_of_bad_tuning
+from .criteria import charges, scores_of, sizes_of
+from .kernels.records import Fits, Floats, take_fits
+from .recipe import Criterion, Recipe, is_validated
 from .solver import Solver
-
-Penalty = Literal["qr", "lasso", "alqr", "ridge"]
-Criterion = Literal["BIC", "GIC", "AIC", "CV"]
-
-# A default grid spans at most this ratio, whatever tiny values the pilot holds.
-WIDEST_GRID = 1e10
-
-
-@dataclass(frozen=True)
-class Recipe:
-    penalty: Penalty
-    lam: float | None = None  # None: one fit for each of `criteria`
-    criteria: tuple[Criterion, ...] = ("BIC",)
-    search: Literal["path", "grid"] = "path"
-    grid: int | tuple[float, ...] = 100
-    gamma: float = 1.0
-    pilot: Literal["qr", "lasso", "ridge"] = "qr"
-    standardize: bool = False
-    other: float = 0.0  # the fixed strength of the other penalty: l2, or for ridge l1
-    folds: int = 5
-    horizon: int = 1  # a row's outcome is known to the row that many later
+from .validation import validate
+from .weights import adaptive_weights, lambda_grid, penalties_at, plain_weights
 
 
 def estimate(solver: Solver, recipe: Recipe) -> Fits:
@@ -38,21 +18,19 @@ def estimate(solver: Solver, recipe: Recipe) -> Fits:
         return solver.unpenalised
     if recipe.lam is not None:
         return fit_at(solver, recipe, recipe.lam)
-    weights = l1_weights(solver, recipe)
-    priced: list[Criterion] = [criterion for criterion in recipe.criteria if criterion != "CV"]
-    if len(priced) == len(recipe.criteria):
-        return _minimise_criteria(solver, recipe, weights, priced)
-    each = [
-        _cross_validate(solver, recipe, weights)
-        if criterion == "CV"
-        else _minimise_criteria(solver, recipe, weights, [criterion])
-        for criterion in recipe.criteria
-    ]
-    return Fits(*(np.concatenate(field, axis=2) for field in zip(*each, strict=True)))
+    fits = _tune(solver, recipe)
+    warn_of_bad_tuning(solver, recipe, fits)
+    return fits
 
 
 def fit_at(solver: Solver, recipe: Recipe, lam: Floats | float) -> Fits:
-    return solver.fit(penalties_at(solver, recipe, l1_weights(solver, recipe), lam))
+    return _fit(solver, recipe, l1_weights(solver, recipe), lam)
+
+
+def _fit(solver: Solver, recipe: Recipe, weights: Floats, lam: Floats | float) -> Fits:
+    if recipe.is_concave:
+        return concave.fit_grid(solver, recipe, lam)
+    return solver.fit(penalties_at(solver, recipe, weights, lam))
 
 
 def chosen_lambda(recipe: Recipe, fits: Fits) -> Floats:
@@ -60,23 +38,16 @@ def chosen_lambda(recipe: Recipe, fits: Fits) -> Floats:
 
 
 def l1_weights(solver: Solver, recipe: Recipe) -> Floats:
-    """Shape (windows, quantiles, p). Standardising penalises β times its predictor's deviation."""
-    units = _units(solver, recipe)[:, None]
+    """Shape (windows, quantiles, p)."""
     if recipe.penalty != "alqr":
-        return np.full((*solver.shape, solver.p), units)
-    with np.errstate(divide="ignore", over="ignore"):
-        return units / np.abs(_pilot(solver, recipe).coef[:, :, 0, 1:] * units) ** recipe.gamma
-
-
-def _units(solver: Solver, recipe: Recipe) -> Floats:
-    if not recipe.standardize:
-        return np.ones((1, 1))
-    return np.where(solver.deviations[:, 1:] > 0, solver.deviations[:, 1:], 1.0)
+        return plain_weights(solver, recipe)
+    return adaptive_weights(solver, recipe, _pilot(solver, recipe).coef[:, :, 0, 1:])
 
 
 def _pilot(solver: Solver, recipe: Recipe) -> Fits:
     if recipe.pilot != "qr":
-        return estimate(solver, Recipe(recipe.pilot, standardize=recipe.standardize))
+        own = Recipe(recipe.pilot, standardize=recipe.standardize, factors=recipe.factors)
+        return _tune(solver, own)
     if solver.is_wide:
         raise ValueError(
             f"ALQR's pilot is plain quantile regression, which has no unique solution with "
@@ -86,94 +57,62 @@ def _pilot(solver: Solver, recipe: Recipe) -> Fits:
     return solver.unpenalised
 
 
-def penalties_at(solver: Solver, recipe: Recipe, weights: Floats, lam: Floats | float) -> Penalties:
-    l1, l2 = (recipe.other, lam) if recipe.penalty == "ridge" else (lam, recipe.other)
-    return solver.penalties(weights, l1, l2, _units(solver, recipe) ** 2)
+def _tune(solver: Solver, recipe: Recipe) -> Fits:
+    weights = l1_weights(solver, recipe)
+    priced: list[Criterion] = [each for each in recipe.criteria if not is_validated(each)]
+    if len(priced) == len(recipe.criteria):
+        return _minimise_criteria(solver, recipe, weights, priced)
+    grids = enumerate(lambda_grid(solver, recipe, weights))
+    curves = [validate(solver, recipe, grid, window, fit_at) for window, grid in grids]
+    each = [
+        _fit(solver, recipe, weights, np.array([curve.choice(criterion) for curve in curves]))
+        if is_validated(criterion)
+        else _minimise_criteria(solver, recipe, weights, [criterion])
+        for criterion in recipe.criteria
+    ]
+    return Fits._make(np.concatenate(field, axis=2) for field in zip(*each, strict=True))
 
 
-def follows_path(solver: Solver, recipe: Recipe) -> bool:
+def _follows_path(solver: Solver, recipe: Recipe) -> bool:
     """Whether λ is searched on the exact path, which only a pure l1 penalty with p < n has."""
-    pure_l1 = recipe.penalty != "ridge" and recipe.other == 0
+    pure_l1 = recipe.penalty in ("lasso", "alqr") and recipe.other == 0
     return pure_l1 and recipe.search == "path" and not solver.is_wide
 
 
 def _minimise_criteria(
     solver: Solver, recipe: Recipe, weights: Floats, criteria: list[Criterion]
 ) -> Fits:
-    grid = np.empty(0) if follows_path(solver, recipe) else lambda_grid(solver, recipe, weights)
-    prices = np.column_stack([_price(name, solver.counts, solver.p) for name in criteria])
+    grid = np.empty(0) if _follows_path(solver, recipe) else lambda_grid(solver, recipe, weights)
+    if recipe.is_concave:
+        return concave.tune(solver, recipe, grid, criteria)
     penalties = penalties_at(solver, recipe, weights, grid)
-    return solver.tune(penalties, prices, count_rows=recipe.penalty == "ridge")
+    return solver.tune(penalties, charges(solver, recipe, criteria), recipe.penalty == "ridge")
 
 
-def _price(criterion: Criterion, n: Floats, p: int) -> Floats:
-    """Γ in log(mean loss) + Γ·size."""
-    if criterion == "AIC":
-        return 2.0 / n
-    if criterion == "BIC":
-        return np.log(np.maximum(n, 1.0)) / n
-    if p == 1:
-        message = "with one predictor GIC charges nothing for it, as log(p) = 0. Use BIC"
-        warnings.warn(message, stacklevel=2)
-    return np.log(max(p, 1)) * np.log(np.log(np.maximum(n, math.e))) / n
+def path(solver: Solver, recipe: Recipe) -> Fits:
+    """The first window's fits at the first quantile: at each piece of the path, or on the grid."""
+    weights = l1_weights(solver, recipe)
+    if _follows_path(solver, recipe):
+        levels = solver.pieces(weights[0, 0])
+    else:
+        levels = lambda_grid(solver, recipe, weights)[0, 0]
+    return take_fits(_fit(solver, recipe, weights, levels), (0, 0))
 
 
-def lambda_grid(solver: Solver, recipe: Recipe, weights: Floats) -> Floats:
-    """Rising, with shape (windows, quantiles, points): from practically QR to no predictors.
-
-    A dual solution pulls on a predictor of deviation s by about √(nτ(1 − τ))·s if it is noise, and
-    by at most √n times that. The grid runs from where the penalty is a thousandth of the first
-    to where it outweighs the second.
-    """
-    if not isinstance(recipe.grid, int):
-        return np.full((*solver.shape, len(recipe.grid)), np.sort(recipe.grid))
-    n, taus = solver.counts[:, None, None], solver.samples.taus[:, None]
-    response, predictors = solver.deviations[:, None, :1], solver.deviations[:, None, 1:]
-    noise = np.sqrt(n * taus * (1 - taus)) * predictors
-    if recipe.penalty == "ridge":  # its slope 2λβ, at a β that explains all of the response
-        weights = np.where(response > 0, response, 1.0) / np.where(predictors > 0, predictors, 1.0)
-        weights = 0.2 * weights * _units(solver, recipe)[:, None] ** 2
-    levels = noise / weights
-    highest = levels.max(axis=-1, initial=0.0) * np.sqrt(n[..., 0]) * 1.001
-    highest = np.where(highest > 0, highest, 1.0)
-    lowest = 1e-3 * np.minimum(levels.min(axis=-1, initial=np.inf, where=levels > 0), highest)
-    lowest = np.maximum(lowest, highest / WIDEST_GRID)
-    return lowest[..., None] * (highest / lowest)[..., None] ** np.linspace(0, 1, recipe.grid)
-
-
-def _cross_validate(solver: Solver, recipe: Recipe, weights: Floats) -> Fits:
-    grid = lambda_grid(solver, recipe, weights)
-    losses = np.array([_validation_loss(solver, recipe, grid[w], w) for w in range(len(grid))])
-    tied = losses <= losses.min(axis=-1, keepdims=True) * (1 + 1e-10)
-    largest = np.where(tied, grid, 0.0).max(axis=-1, keepdims=True)
-    return solver.fit(penalties_at(solver, recipe, weights, largest))
-
-
-def _validation_loss(solver: Solver, recipe: Recipe, grid: Floats, window: int) -> Floats:
-    """Cut a window into folds + 1 stretches, and forecast each from all that precede it.
-
-    Pilots and deviations come from the fold's own past, and λ shrinks with its sample. That past
-    has only the rows whose outcomes are known when the stretch begins.
-    """
-    x, y, _, spans, taus = solver.samples
-    start, stop = spans[window]
-    pending = recipe.horizon - 1
-    if stop - start <= recipe.folds + pending:
-        raise ValueError(f"{recipe.folds} folds need more than n_samples={stop - start} rows")
-    cuts = np.linspace(start + pending, stop, recipe.folds + 2).astype(np.int64)[1:]
-    pasts = np.column_stack([np.full(recipe.folds, start), cuts[:-1] - pending])
-    folds = Solver(x, y, taus, pasts, solver.weight, solver.names)
-    if folds.is_wide and recipe.pilot == "qr" and not solver.is_wide:
-        recipe = replace(recipe, pilot="ridge")
-    levels = grid * (folds.counts / solver.counts[window])[:, None, None]
-    coef = fit_at(folds, recipe, levels).coef
-    total = np.zeros(grid.shape)
-    for fold, rows in enumerate(map(slice, cuts[:-1], cuts[1:])):
-        errors = y[rows] - coef[fold, ..., :1] - coef[fold, ..., 1:] @ x[rows].T
-        total += check_loss(errors, taus[:, None, None]) @ solver.weight[rows]
-    return total
-
-
-def check_loss(errors: Floats, tau: Floats | float) -> Floats:
-    """ρτ(u) = u·(τ − 1{u < 0})."""
-    return errors * (tau - (errors < 0))
+def tuning_curve(solver: Solver, recipe: Recipe) -> dict[str, Floats]:
+    """What the first criterion sees at each λ, in the first window and at the first quantile."""
+    criterion = recipe.criteria[0]
+    if is_validated(criterion):
+        weights = l1_weights(solver, recipe)
+        grid = lambda_grid(solver, recipe, weights)
+        fits = take_fits(_fit(solver, recipe, weights, grid), (0, 0))
+        curve = validate(solver, recipe, grid[0], 0, fit_at)
+        seen = {"criterion": curve.loss[0], "std_err": curve.std_err[0]}
+    else:
+        fits, charge = path(solver, recipe), charges(solver, recipe, [criterion])[0, 0]
+        seen = {"criterion": scores_of(solver, 0, fits.loss, sizes_of(fits, recipe), charge)}
+    return {
+        "lambda": chosen_lambda(recipe, fits),
+        "size": sizes_of(fits, recipe).astype(float),
+        "loss": fits.loss / solver.counts[0],
+    } | seen

@@ -9,7 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from .kernels import batch
-from .kernels.records import Fits, Floats, Penalties, Samples, allocate_fits, allocate_state
+from .kernels.records import (
+    Fits,
+    Floats,
+    Penalties,
+    Samples,
+    allocate_fits,
+    allocate_state,
+    put_fits,
+)
 
 # This many of the columns that the dual solution pulls on hardest join the working set at a time.
 JOINING = 24
@@ -21,30 +29,25 @@ def fit_grid(samples: Samples, penalties: Penalties) -> Fits:
     fits = allocate_fits(penalties.l1.shape, samples.x.shape[1])
     for w, t in np.ndindex(penalties.l1.shape[:2]):
         for point, fit in _walk_down(samples, penalties, w, t):
-            _put(fits, (w, t, point), fit)
+            put_fits(fits, (w, t, point), fit)
     return fits
 
 
-def tune(samples: Samples, penalties: Penalties, prices: Floats, count_rows: bool) -> Fits:
+def tune(samples: Samples, penalties: Penalties, charges: Floats, count_rows: bool) -> Fits:
     """As `batch.tune`, among sizes up to n/2: near interpolation, log(loss) beats any price."""
-    fits = allocate_fits((*penalties.l1.shape[:2], prices.shape[1]), samples.x.shape[1])
+    fits = allocate_fits((*penalties.l1.shape[:2], charges.shape[1]), samples.x.shape[1])
     for w, t in np.ndindex(penalties.l1.shape[:2]):
         n = samples.spans[w, 1] - samples.spans[w, 0]
-        best = np.full(prices.shape[1], np.inf)
+        best = np.full(charges.shape[1], np.inf)
         for _, fit in _walk_down(samples, penalties, w, t):
             size = np.count_nonzero(fit.interpolated >= 0 if count_rows else fit.coef[1:])
             if size > n / 2 and np.isfinite(best).all():
                 break
-            scores = np.log(max(fit.loss.item(), np.finfo(float).tiny)) + prices[w] * size
+            scores = np.log(max(fit.loss.item(), np.finfo(float).tiny)) + charges[w, :, size]
             for criterion in np.flatnonzero(scores < best - batch.TIED):
                 best[criterion] = scores[criterion]
-                _put(fits, (w, t, int(criterion)), fit)
+                put_fits(fits, (w, t, int(criterion)), fit)
     return fits
-
-
-def _put(fits: Fits, index: tuple[int, ...], fit: Fits) -> None:
-    for everywhere, here in zip(fits, fit, strict=True):
-        everywhere[index] = here
 
 
 def _walk_down(
@@ -52,32 +55,33 @@ def _walk_down(
 ) -> Iterator[tuple[int, Fits]]:
     """Each point and its fit, from the largest penalty down, where the fits are sparse."""
     start, stop = samples.spans[w]
-    window = _Window(samples, start, stop, t, penalties.l1_weight[w, t], penalties.l2_weight[w])
+    window = _Window(samples, start, stop, t, penalties.l2_weight[w])
     l1, l2 = penalties.l1[w, t], penalties.l2[w, t]
+    weights = np.broadcast_to(penalties.l1_weight[w, t], (len(l1), samples.x.shape[1]))
     for point in np.lexsort((-l2, -l1)):
-        yield point, window.fit(l1[point], l2[point])
+        yield point, window.fit(weights[point], l1[point], l2[point])
 
 
 class _Window:
     """One window and quantile, which remembers its last solution as the next one's start."""
 
-    def __init__(
-        self, samples: Samples, start: int, stop: int, t: int, l1_weight: Floats, l2_weight: Floats
-    ) -> None:
+    def __init__(self, samples: Samples, start: int, stop: int, t: int, l2_weight: Floats) -> None:
         x, y, weight = (values[start:stop] for values in samples[:3])
-        self.start, self.l1_weight, self.l2_weight = start, l1_weight, l2_weight
-        self.centre = x.mean(axis=0)
+        self.start, self.l2_weight = start, l2_weight
+        self.centre = x.mean(axis=0) if samples.has_intercept else np.zeros(x.shape[1])
         self.columns = np.ascontiguousarray((x - self.centre).T)
-        self.spread = np.maximum(self.columns.std(axis=1), 1e-4 * np.abs(self.centre) + 1e-300)
-        self.samples = Samples(x, y, weight, np.array([[0, len(y)]]), samples.taus[t : t + 1])
+        spread = np.maximum(np.sqrt((self.columns**2).mean(axis=1)), 1e-4 * np.abs(self.centre))
+        self.spread = np.where(spread > 0, spread, 1.0)
+        spans, taus = np.array([[0, len(y)]]), samples.taus[t : t + 1]
+        self.samples = Samples(x, y, weight, spans, taus, samples.has_intercept)
         self.coef = np.zeros(x.shape[1])
         self.last: Fits | None = None
         self.dual = samples.taus[t] - (y < np.quantile(y, samples.taus[t]))
         self.components: tuple[Floats, Floats] | None = None
 
-    def fit(self, l1: float, l2: float) -> Fits:
-        allowed = np.isfinite(self.l1_weight)
-        slopes = np.where(allowed, self.l1_weight, 0.0) * l1
+    def fit(self, l1_weight: Floats, l1: float, l2: float) -> Fits:
+        allowed = np.isfinite(l1_weight)
+        slopes = np.where(allowed, l1_weight, 0.0) * l1
         if l2 > 0 and not slopes.any() and allowed.all():
             narrow = self._fit_components(l2)
         else:
@@ -105,15 +109,20 @@ class _Window:
 
     def _fit_components(self, l2: float) -> Fits:
         """A ridge penalty is indifferent to rotation, and its β lies in the span of the rows."""
-        root = np.sqrt(self.l2_weight)
+        shrunk = self.l2_weight > 0
+        root, free = np.sqrt(self.l2_weight[shrunk]), np.count_nonzero(~shrunk)
         if self.components is None:
-            axes, sizes, scores = np.linalg.svd(self.columns / root[:, None], full_matrices=False)
-            kept = sizes > np.finfo(float).eps * len(sizes) * sizes[0]
-            self.components = axes[:, kept], np.ascontiguousarray(scores[kept].T * sizes[kept])
+            scaled = self.columns[shrunk] / root[:, None]
+            axes, sizes, scores = np.linalg.svd(scaled, full_matrices=False)
+            kept = sizes > np.finfo(float).eps * len(sizes) * sizes.max(initial=0.0)
+            columns = np.vstack([self.columns[~shrunk], scores[kept] * sizes[kept, None]])
+            self.components = axes[:, kept], np.ascontiguousarray(columns.T)
         axes, x = self.components
-        ones = np.ones(x.shape[1])
-        narrow = self._solve(x, (self.coef * root) @ axes, 0.0 * ones, l2 * ones)
-        self.coef = axes @ narrow.coef[0, 0, 0, 1:] / root
+        start = np.append(self.coef[~shrunk], (self.coef[shrunk] * root) @ axes)
+        ridge = np.where(np.arange(len(start)) < free, 0.0, l2)
+        narrow = self._solve(x, start, np.zeros(len(start)), ridge)
+        coef = narrow.coef[0, 0, 0, 1:]
+        self.coef[~shrunk], self.coef[shrunk] = coef[:free], axes @ coef[free:] / root
         return narrow
 
     def _solve(self, x: Floats, coef: Floats, l1: Floats, l2: Floats) -> Fits:
@@ -124,7 +133,7 @@ class _Window:
             fits.interpolated[0, 0, 0, : len(rows)] = rows
             fits.coef[0, 0, 0] = np.append(self.last.coef[0, 0, 0, 0], coef)
         levels = np.ones((1, 1, 1)), np.full((1, 1, 1), float(l2.any()))
-        penalties = Penalties(l1[None, None], l2[None], *levels)
+        penalties = Penalties(l1[None, None, None], l2[None], *levels)
         batch.fit_grid(state, self.samples._replace(x=x), penalties, self.last is not None, fits)
         self.last, self.dual = fits, state.scratch.dual[len(state.basis.theta) :][:n]
         return fits

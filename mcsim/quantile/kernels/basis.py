@@ -74,7 +74,7 @@ def swap_basis_row(state: State, slot: int, row: int, rates: Floats) -> None:
 
 
 @kernel
-def rebuild(state: State, rows: Integers, jitter: float) -> None:
+def rebuild(state: State, rows: Integers) -> None:
     """Start afresh from the given rows (negative entries are skipped), moving θ onto them."""
     design, basis, now = state.design, state.basis, state.now
     for slot in range(len(basis.edges)):
@@ -85,19 +85,19 @@ def rebuild(state: State, rows: Integers, jitter: float) -> None:
         if row >= 0:
             _insert(state, row)
     for i in range(0, now.rows, LANES):
-        store(basis.target, i, load(design.y, i) + jitter * load(design.jitter, i))
+        store(basis.target, i, load(design.y, i) + now.jitter * load(design.jitter, i))
     interpolate(state, basis.theta, basis.target)
     _take_sides(state)
     now.near = now.pivots = now.free = 0
 
 
 @kernel
-def refresh(state: State, jitter: float) -> None:
+def refresh(state: State) -> None:
     """Rebuild the present basis."""
     rows = state.near.row[: len(state.basis.edges)]  # free to use: a rebuild discards the near rows
     for slot in range(len(rows)):
         rows[slot] = state.basis.row[slot]
-    rebuild(state, rows, jitter)
+    rebuild(state, rows)
 
 
 @inlined

@@ -2,8 +2,8 @@
 
 import math
 
-from .basis import JITTER, loss_of
-from .certificate import PERFECT, exact_coefficients
+from .basis import loss_of
+from .certificate import exact_coefficients
 from .compiling import entry, inlined, kernel
 from .design import load_window
 from .finish import finish, set_penalty
@@ -12,6 +12,7 @@ from .fitting import (
     set_ridge_weights,
     solve,
     start_cold,
+    start_search,
     start_warm,
     write_solution,
 )
@@ -40,11 +41,11 @@ def fit_grid(state: State, samples: Samples, penalties: Penalties, warm: bool, f
     for w in range(len(samples.spans)):
         _open_window(state, samples, penalties, w)
         for t in range(len(samples.taus)):
-            state.now.tau = samples.taus[t]
+            state.now.tau, weights = samples.taus[t], penalties.l1_weight[w, t]
             for g in range(fits.gap.shape[2]):
                 l1, l2 = penalties.l1[w, t, g], penalties.l2[w, t, g]
                 fits.l1[w, t, g], fits.l2[w, t, g] = l1, l2
-                set_penalty(state, penalties.l1_weight[w, t], l1, l2)
+                set_penalty(state, weights[min(g, len(weights) - 1)], l1, l2)
                 if g == 0 and (warm or w > 0):
                     source = w if warm else w - 1
                     start_warm(state, fits.coef[source, t, 0], fits.interpolated[source, t, 0])
@@ -73,9 +74,11 @@ def tune(
     for w in range(len(samples.spans)):
         _open_window(state, samples, penalties, w)
         for t in range(len(samples.taus)):
-            state.now.tau, weight = samples.taus[t], penalties.l1_weight[w, t]
+            state.now.tau, weight = samples.taus[t], penalties.l1_weight[w, t, 0]
             set_penalty(state, weight, 0.0, 0.0)
-            start_warm(state, starts.coef[w, t, 0], starts.interpolated[w, t, 0])
+            start_search(
+                state, starts.coef[w, t, 0], starts.interpolated[w, t, 0], starts.loss[w, t, 0]
+            )
             for c in range(factors.shape[1]):
                 fits.objective[w, t, c] = math.inf  # holds the best score during the search
             if penalties.l1.shape[2] == 0:
@@ -91,14 +94,16 @@ def tune(
 
 
 @entry
-def list_pieces(state: State, samples: Samples, weight: Floats, levels: Floats) -> int:
+def list_pieces(
+    state: State, samples: Samples, weight: Floats, starts: Fits, levels: Floats
+) -> int:
     """Name each piece of the first window's l1 path by a λ. Return how many there are."""
     state, samples = by_reference(state), by_reference(samples)
     load_window(state, samples, 0)
     state.now.tau = samples.taus[0]
     set_penalty(state, weight, 0.0, 0.0)
-    start_cold(state)
-    finish(state, JITTER)
+    start_search(state, starts.coef[0, 0, 0], starts.interpolated[0, 0, 0], starts.loss[0, 0, 0])
+    finish(state)
     begin_path(state, weight)
     lower, count = 0.0, 0
     for _ in range(most_breakpoints(state)):
@@ -120,7 +125,7 @@ def _open_window(state: State, samples: Samples, penalties: Penalties, w: int) -
 
 @kernel
 def _search_path(state: State, weight: Floats, factors: Floats, fits: Fits, w: int, t: int) -> bool:
-    finish(state, JITTER)
+    finish(state)
     begin_path(state, weight)
     lower = 0.0
     for _ in range(most_breakpoints(state)):
@@ -148,8 +153,8 @@ def _search_grid(
     l1, l2 = penalties.l1[w, t], penalties.l2[w, t]
     loss_only_grows = l1[-1] == 0.0 or l2[-1] == 0.0
     for g in range(len(l1)):
-        set_penalty(state, penalties.l1_weight[w, t], l1[g], l2[g])
-        finish(state, JITTER)
+        set_penalty(state, penalties.l1_weight[w, t, 0], l1[g], l2[g])
+        finish(state)
         if state.now.near == 0:
             screen(state, 1.0)
         size = count_interpolated(state) if count_rows else count_selected(state)
@@ -163,7 +168,8 @@ def _consider(
     state: State, factors: Floats, size: int, l1: float, l2: float, fits: Fits, w: int, t: int
 ) -> bool:
     """Keep the present fit where it is the best so far. Return whether a larger loss could win."""
-    loss, hope = max(loss_of(state), PERFECT * state.now.n), False  # perfect fits tie on loss
+    perfect = 100.0 * state.now.jitter * state.now.n  # fits with no more loss than this tie
+    loss, hope = max(loss_of(state), perfect), False
     for c in range(len(factors)):
         best = fits.objective[w, t, c] * (1.0 + TIED)
         if loss * factors[c, size] <= best:

@@ -4,17 +4,21 @@ import math
 
 from .basis import duals_outside_basis, interpolate
 from .compiling import inlined, kernel
-from .lanes import LANES, load, maximum, repeat, total
-from .records import State
+from .lanes import LANES, absolute, load, maximum, minimum, repeat, store, total
+from .records import Floats, State
 from .vectors import combine, copy, dot
 
 # A coefficient is zero if it is below this share of the terms that sum to it.
 ROUNDING = 1e-14
-# Rounding swamps the relative gap of an objective near zero. So per scaled observation, the gap is
-# relative to at least the first of these, and below the second the fit is perfect: no objective is
-# negative, and the gap is the objective itself, relative to the response's scale.
-LEAST_OBJECTIVE = 1e-6
-PERFECT = 1e-9
+# A fit is perfect if its mean loss is below this share of the terms that sum to a residual.
+PERFECT = 2e-15
+# Rounding swamps a perfect fit's objective, so its gap is relative to this many times that.
+LEAST_OBJECTIVE = 1e10
+# A wild response or a huge slope's penalty can dwarf the part of the objective that decides the
+# fit. So a gap is relative to at most this many times the loss of the ordinary rows.
+MOST_OBJECTIVE = 1e3
+# An ordinary row's loss counts up to this many times their mean.
+ORDINARY = 20.0
 
 
 @kernel
@@ -51,6 +55,7 @@ def certify(state: State) -> tuple[float, float, float]:
         residual = load(design.y, i) - load(fit, i)
         check = maximum(residual * now.tau, residual * (now.tau - 1.0))
         losses = losses + check
+        store(fit, i, check * absolute(load(basis.side, i)))
         slack = slack + (check - load(state.scratch.dual, i) * residual)
     loss, gap = total(losses), total(slack)
     objective = loss
@@ -59,9 +64,41 @@ def certify(state: State) -> tuple[float, float, float]:
         penalty = basis.l1[j] * abs(beta[j]) + 0.5 * ridge * beta[j] ** 2
         objective += penalty
         gap += penalty - pull * beta[j] + _conjugate(abs(pull) - basis.l1[j], ridge, beta[j])
-    if objective < PERFECT * now.n:
-        return loss, objective, objective / now.n
-    return loss, objective, abs(gap) / max(objective, LEAST_OBJECTIVE * now.n)
+    rounding = rounding_loss(state)
+    ordinary = _ordinary_loss(fit[width : now.rows], loss, rounding)
+    if ordinary <= rounding:  # no objective is negative, so it bounds the gap too
+        return (
+            loss,
+            objective,
+            min(abs(gap), objective) / max(objective, LEAST_OBJECTIVE * rounding),
+        )
+    return loss, objective, abs(gap) / min(objective, MOST_OBJECTIVE * ordinary)
+
+
+@kernel
+def rounding_loss(state: State) -> float:
+    """The scaled loss that rounding alone can give `scratch.beta`, in the user's data too."""
+    centre, scale, beta = state.design.centre, state.design.scale, state.scratch.beta
+    terms = 1.0 + abs(beta[0]) + abs(centre[0]) / scale[0]
+    for j in range(1, len(state.design.x)):
+        terms += abs(beta[j]) * (1.0 + abs(centre[j]) / scale[j])
+        if beta[j] == 0.0:  # among collinear predictors, rounding to zero moves the fit further
+            row = state.design.penalty_rows[j]
+            terms += 2.0 * max(math.sqrt(dot(row, row)) - 1.0, 0.0)
+    return PERFECT * terms * state.now.n
+
+
+@kernel
+def _ordinary_loss(losses: Floats, whole: float, least: float) -> float:
+    """The sum of the losses, once those that stand far above the rest are cut down."""
+    while True:
+        sums, cap = repeat(0.0), ORDINARY * whole / len(losses)
+        for i in range(0, len(losses), LANES):
+            sums = sums + minimum(load(losses, i), cap)
+        cut = total(sums)
+        if not least < cut < 0.9 * whole:
+            return cut
+        whole = cut
 
 
 @inlined

@@ -2,21 +2,17 @@
 
 import math
 
-import numpy as np
-
+from .basis import JITTER
 from .compiling import inlined, kernel
 from .lanes import LANES, load, multiply_add, repeat, square_root, store
 from .records import Floats, Samples, State
+from .response import load_response
 from .vectors import add_multiple, copy, dot, fill, round_up
 
 # A scaled column whose part outside the earlier columns is smaller than this is redundant.
 REDUNDANT = 1e-10
 # A column's scale is at least this share of its mean, so that rounding never passes for variation.
 LEAST_SCALE = 1e-4
-# The response is centred and scaled by medians, which outliers leave alone, of this many values.
-MEDIAN_SAMPLE = 15
-# The response of a padding row: far from any fit.
-FAR = 1e100
 
 
 @kernel
@@ -25,56 +21,15 @@ def load_window(state: State, samples: Samples, window: int) -> None:
     start, stop = samples.spans[window, 0], samples.spans[window, 1]
     now.start, now.n, now.rows = start, stop - start, width + round_up(stop - start)
     now.radius = 0.0  # an earlier guess would leave its trace in the last bits
-    _load_response(state, samples.y[start:stop], samples.weight[start:stop])
-    _load_columns(state, samples.x[start:stop], samples.weight[start:stop])
+    now.jitter, weight = JITTER, samples.weight[start:stop]
+    load_response(state, samples.y[start:stop], weight, samples.has_intercept)
+    _load_columns(state, samples.x[start:stop], weight, samples.has_intercept)
     _orthonormalise(state)
     _measure_rows(state)
 
 
 @inlined
-def _load_response(state: State, y: Floats, weight: Floats) -> None:
-    design, n, width = state.design, len(y), len(state.basis.theta)
-    centre = _median_distance(y, 0.0, False, state.scratch.residual)
-    scale = _median_distance(y, centre, True, state.scratch.residual)
-    if scale <= 1e-12 * abs(centre):  # most values are equal
-        scale = 0.0
-        for i in range(n):
-            scale += abs(y[i] - centre) / n
-    if scale == 0.0:
-        scale = 1.0
-    design.centre[0], design.scale[0] = centre, scale
-    for i in range(n):
-        design.y[width + i] = weight[i] * (y[i] - centre) / scale
-        design.jitter[width + i] = weight[i] * _noise(i)
-    for i in range(width + n, state.now.rows):
-        design.y[i] = FAR
-
-
-@kernel
-def _median_distance(y: Floats, origin: float, unsigned: bool, room: Floats) -> float:
-    count = min(len(y), MEDIAN_SAMPLE)
-    for k in range(count):
-        value = y[k * len(y) // count] - origin
-        value = abs(value) if unsigned else value
-        place = k
-        while place > 0 and room[place - 1] > value:
-            room[place] = room[place - 1]
-            place -= 1
-        room[place] = value
-    return room[count // 2]
-
-
-@inlined
-def _noise(index: int) -> float:
-    """A hash of the index, in (−1, 1). It must have no pattern that a predictor could share."""
-    bits = np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64(bits) / 2.0**63
-
-
-@inlined
-def _load_columns(state: State, x: Floats, weight: Floats) -> None:
+def _load_columns(state: State, x: Floats, weight: Floats, has_intercept: bool) -> None:
     design, n, width, rows = state.design, len(x), len(state.basis.theta), state.now.rows
     for first in range(0, n, 4 * LANES):  # transposed in tiles that stay in the cache
         for j in range(x.shape[1]):
@@ -93,11 +48,13 @@ def _load_columns(state: State, x: Floats, weight: Floats) -> None:
         column = design.x[j, width:rows]
         for i in range(0, len(column), LANES):
             store(column, i, load(column, i) * load(ones, i))
-        centre = dot(column, ones) / squared_weight
+        centre = dot(column, ones) / squared_weight if has_intercept else 0.0
         add_multiple(column, -centre, ones, len(column))
         scale = max(math.sqrt(dot(column, column) / n), LEAST_SCALE * abs(centre))
         design.centre[j], design.scale[j] = centre, scale if scale > 0.0 else 1.0
         _multiply(column, 1.0 / design.scale[j])
+    if not has_intercept:  # a column of zeros is redundant, and its coefficient stays 0
+        fill(ones, 0.0)
 
 
 @inlined

@@ -26,7 +26,7 @@ from .line_search import (
     screen,
 )
 from .records import FREE, Floats, State
-from .vectors import add_multiple, combine, dot, first_at_most, least
+from .vectors import add_multiple, combine, copy, dot, first_at_most, least
 
 # An edge is flat if its slope per unit of θ is below this share of the sums that make the slope.
 FLAT = 1e-13
@@ -51,15 +51,17 @@ def update_spreads(state: State) -> None:
 
 
 @kernel
-def finish(state: State, jitter: float) -> None:
+def finish(state: State) -> None:
     """Leave θ at the optimum, and the slots' dual values in `basis.dual`."""
     basis, now = state.basis, state.now
     settled = now.free == 0  # whether θ is the minimum along the FREE edges
     for _ in range(1000 + 200 * len(basis.edges) + 2 * now.n):  # a cap; the gap reports a hit
         if now.pivots > pivots_between_rebuilds(state):
-            refresh(state, jitter)
+            refresh(state)
             settled = True
         _solve_duals(state)
+        if settled and now.free:
+            _refine_duals(state)
         slot = _steepest_edge(state) if settled else -1
         if settled and slot < 0:
             return
@@ -87,6 +89,26 @@ def _solve_duals(state: State) -> None:
         store(forces, i, ridge - load(basis.side, i) * load(basis.l1, i))
     combine(design.penalty_rows, forces, scratch.gradient, width)
     add_multiple(scratch.gradient, -1.0, basis.pull, width)
+    combine(basis.edges, scratch.gradient, basis.dual, width)
+
+
+@kernel
+def _refine_duals(state: State) -> None:
+    """Take the duals a Newton step on, though the step may be too small for θ to hold.
+
+    Under a stiff ridge, the mere rounding of θ leaves a force that would pass for a row's dual.
+    """
+    design, basis, scratch = state.design, state.basis, state.scratch
+    width, left_over, step, forces = len(basis.theta), scratch.first, scratch.second, scratch.third
+    copy(basis.dual, left_over)
+    keep_free(state, left_over)
+    for k in range(len(basis.edges)):
+        step[k] = -dot(basis.edges[k], left_over)
+    combine(design.q, step, forces, width)
+    for i in range(0, width, LANES):
+        store(forces, i, load(forces, i) * load(basis.l2, i))
+    combine(design.penalty_rows, forces, step, width)
+    add_multiple(scratch.gradient, 1.0, step, width)
     combine(basis.edges, scratch.gradient, basis.dual, width)
 
 

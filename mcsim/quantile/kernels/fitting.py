@@ -1,7 +1,7 @@
 """One fit from start to certificate, in the user's units."""
 
 from .basis import JITTER, rebuild, refresh
-from .certificate import certify, exact_coefficients
+from .certificate import certify, exact_coefficients, rounding_loss
 from .compiling import inlined, kernel
 from .descent import descend
 from .finish import finish
@@ -10,7 +10,9 @@ from .vectors import combine
 
 # A fit with a larger gap is tried again from a fresh basis with less jitter.
 GOOD_GAP = 1e-10
-RETRIES = 2
+RETRIES = 3
+# A search keeps the jitter below this share of the unpenalised fit's mean loss.
+JITTER_SHARE = 1e-6
 
 Index = tuple[int, int, int]
 
@@ -41,6 +43,17 @@ def start_warm(state: State, coef: Floats, interpolated: Integers) -> None:
 
 
 @kernel
+def start_search(state: State, coef: Floats, interpolated: Integers, loss: float) -> None:
+    """From the unpenalised fit, with less jitter if its residuals are tiny beside the response."""
+    now = state.now
+    now.jitter, scaled = JITTER, loss / state.design.scale[0]
+    start_warm(state, coef, interpolated)
+    if rounding_loss(state) < scaled < JITTER / JITTER_SHARE * now.n:
+        now.jitter = max(JITTER_SHARE * scaled / now.n, 1e-5 * JITTER)
+        refresh(state)
+
+
+@kernel
 def _start_from_beta(state: State, interpolated: Integers) -> None:
     basis, now, beta, rows = state.basis, state.now, state.scratch.beta, state.near.row
     combine(state.design.to_theta, beta, basis.theta, len(beta))
@@ -53,21 +66,22 @@ def _start_from_beta(state: State, interpolated: Integers) -> None:
         if now.start <= observation < now.start + now.n:
             rows[count] = len(beta) + observation - now.start
             count += 1
-    rebuild(state, rows[:count], JITTER)
+    rebuild(state, rows[:count])
 
 
 @kernel
 def solve(state: State, fits: Fits, index: Index) -> None:
     """Finish at the present penalty, certify the result and write it down."""
-    jitter = JITTER
+    usual = state.now.jitter
     for retries_left in range(RETRIES, -1, -1):
-        finish(state, jitter)
+        finish(state)
         exact_coefficients(state)
         loss, objective, gap = certify(state)
         if gap <= GOOD_GAP or retries_left == 0:
             break
-        jitter *= 0.01
-        refresh(state, jitter)
+        state.now.jitter *= 0.01
+        refresh(state)
+    state.now.jitter = usual
     write_solution(state, fits.coef[index], fits.interpolated[index])
     scale = state.design.scale[0]
     fits.loss[index], fits.objective[index], fits.gap[index] = scale * loss, scale * objective, gap

@@ -73,7 +73,7 @@ def cross_breakpoint(state: State, slot: int, side: float) -> bool:
         return False
     enter_basis(state, slot, place)
     if state.now.pivots > pivots_between_rebuilds(state):
-        refresh(state, JITTER)
+        refresh(state)
         screen(state, 1.0)
     return True
 

@@ -18,6 +18,7 @@ from .lanes import LANES
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Index = int | slice | tuple[int, ...] | Integers
 
 # What a slot of the basis holds when it does not hold a row.
 ANCHOR = -1  # θ is held along this edge for no reason but that it has not moved yet
@@ -90,6 +91,7 @@ _NOW = np.dtype(
         ("pivots", np.int64),  # since the edges were last built afresh
         ("free", np.int64),  # FREE slots
         ("tau", np.float64),
+        ("jitter", np.float64),  # the size of the noise in `basis.target`
         ("ridge", np.float64),
         ("radius", np.float64),
         ("offset", np.float64),  # the loss is offset − pull·θ
@@ -113,12 +115,13 @@ class Samples(NamedTuple):
     weight: Floats  # (N,) positive, with mean near 1
     spans: Integers  # (windows, 2) each window's first row, and the row after its last
     taus: Floats  # (quantiles,)
+    has_intercept: bool
 
 
 class Penalties(NamedTuple):
     """At point g the penalty is l1[g]·Σ l1_weight(j)·|β(j)| + l2[g]·Σ l2_weight(j)·β(j)²."""
 
-    l1_weight: Floats  # (windows, quantiles, p); inf drops a predictor
+    l1_weight: Floats  # (windows, quantiles, 1 or points, p); inf drops a predictor
     l2_weight: Floats  # (windows, p)
     l1: Floats  # (windows, quantiles, points)
     l2: Floats  # (windows, quantiles, points)
@@ -158,6 +161,15 @@ def allocate_state(n: int, p: int) -> State:
 def allocate_fits(shape: tuple[int, ...], p: int) -> Fits:
     numbers = np.zeros((5, *shape))
     return Fits(np.zeros((*shape, p + 1)), np.full((*shape, p + 1), -1), *numbers)
+
+
+def take_fits(fits: Fits, index: Index) -> Fits:
+    return Fits._make(field[index] for field in fits)
+
+
+def put_fits(fits: Fits, index: Index, some: Fits) -> None:
+    for everywhere, here in zip(fits, some, strict=True):
+        everywhere[index] = here
 
 
 def _aligned(count: int, length: int) -> Floats:

@@ -1,0 +1,71 @@
+"""The parts of `help()` that the estimators share, each written once."""
+
+import textwrap
+from typing import TypeVar
+
+T = TypeVar("T", bound=type)
+
+_PARTS = {
+    "tau": """
+tau : float or list of float, default 0.5
+    The quantiles, strictly between 0 and 1. The check loss is ρτ(u) = u·(τ − 1{u < 0}).
+""",
+    "lam": """
+lam : float or {"BIC", "GIC", "AIC", "SIC", "CV", "CV1SE"}, default "BIC"
+    λ, or how to choose it. A criterion is log(mean loss) + Γ·size, where Γ is log(n)/n for BIC,
+    log(p)·log(log n)/n for GIC, 2/n for AIC, and log(n)/2n for SIC, the BIC of quantreg and rqPen.
+    CV1SE takes the largest λ whose validation loss is within a standard error of CV's least.
+""",
+    "tuning": """
+penalty_factor : array of shape (p,) or dict by name, optional
+    It multiplies each predictor's penalty, and 0 leaves one unpenalised. By default all are 1.
+grid : int or array of λ, optional
+    Search this many points, or these. By default the exact path if there is one, or else 100.
+folds : int, splitter or list of (train, test), default 5
+    Of the cross-validation. A number cuts the rows in their order, and forecasts each stretch
+    from all before it. For independent rows, give a scikit-learn splitter such as KFold(10).
+standardize : bool, default False
+    Penalise the slopes of standardised predictors. The results stay in your units.
+""",
+    "common": """
+fit_intercept : bool, default True
+    If false, μ is 0.
+weight_type : {"counts", "relative"}, optional
+    Whether a sample weight of 2 is two observations, or only the weights' ratios matter, as in a
+    survey. By default they are counts, with a warning if they do not look it.
+rearrange : bool, default False
+    Sort each row of predictions, so that the quantiles never cross.
+""",
+    "attributes": """
+coef_ : ndarray of shape (p,), or (quantiles, p) if `tau` is a list
+intercept_ : float, or ndarray of shape (quantiles,) like those below
+objective_ : float
+    The summed loss plus any penalty.
+gap_ : float
+    The relative duality gap. Above 1e-8 there is an `InexactFitWarning`.
+n_features_in_ : int
+feature_names_in_ : ndarray of shape (p,)
+    If X has names.
+""",
+    "lam_": """
+lam_ : float, or ndarray of shape (quantiles,)
+    The λ of the fit.
+""",
+    "data": """
+>>> import numpy as np
+>>> rng = np.random.default_rng(0)
+>>> X = rng.normal(size=(500, 4))
+>>> y = 1 + 2 * X[:, 0] - X[:, 1] + rng.normal(size=500)
+""",
+}
+
+
+def documented(estimator: T) -> T:
+    """Fill in each line of the docstring that reads {part}."""
+    lines = []
+    for line in (estimator.__doc__ or "").splitlines():
+        name, indent = line.strip().strip("{}"), line.removesuffix(line.lstrip())
+        is_part = line.strip() == f"{{{name}}}"
+        lines.append(textwrap.indent(_PARTS[name].strip(), indent) if is_part else line)
+    estimator.__doc__ = "\n".join(lines)
+    return estimator

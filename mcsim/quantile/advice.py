@@ -1,0 +1,62 @@
+"""Warnings for data on which a way of tuning is known to choose badly."""
+
+import numpy as np
+
+from .checks import TuningWarning, warn
+from .criteria import sizes_of
+from .kernels.records import Fits, Floats
+from .recipe import Recipe, is_validated
+from .solver import Solver, typical_distance
+from .validation import check_loss
+
+# A residual is wild if it is this many times the median one.
+WILD = 30.0
+# Ridge's criteria lose to CV once there are fewer rows than this for each predictor.
+RIDGE_ROWS = 10
+# From this share of predictors to rows, a criterion may fall for a fit that almost interpolates.
+CROWDED = 0.75
+
+
+def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
+    """`fits` are those of `recipe.criteria`."""
+    rows, priced = solver.lengths.min(), [c for c in recipe.criteria if not is_validated(c)]
+    if priced and recipe.penalty == "ridge" and RIDGE_ROWS * solver.p > rows:
+        warn(
+            f"{priced[0]} shrinks ridge too much with fewer than {RIDGE_ROWS} rows for each "
+            "predictor. Choose λ by CV",
+            TuningWarning,
+        )
+    elif priced and solver.p >= CROWDED * rows:
+        sizes = sizes_of(fits, recipe)[..., [recipe.criteria.index(c) for c in priced]]
+        if (2 * sizes > solver.lengths[:, None, None]).any():
+            warn(
+                "a criterion kept more predictors than half of the rows. With so few rows to "
+                "spare, criteria cannot tell signal from noise. Choose λ by CV",
+                TuningWarning,
+            )
+    for c, criterion in enumerate(recipe.criteria):
+        if criterion != "CV" and _has_wild_rows(solver, fits.coef[:, :, c]):
+            warn(
+                f"a few wild responses make up most of the loss, so {criterion} penalises too "
+                "heavily. Correct them if they are errors or codes, or else choose λ by CV",
+                TuningWarning,
+            )
+            return
+
+
+def _has_wild_rows(solver: Solver, coef: Floats) -> bool:
+    """In any window and quantile. One fit's residuals settle it for most data."""
+    x, y, _, spans, taus, _ = solver.samples
+    used = slice(spans.min(), spans.max())
+    sizes = np.abs(y[used] - coef[-1, 0, 0] - x[used] @ coef[-1, 0, 1:])
+    if sizes.max() <= WILD * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]:
+        return False
+    for (start, stop), fitted in zip(spans, coef, strict=True):
+        rounding = 1e-9 * typical_distance(y[start:stop])
+        residuals = y[start:stop] - fitted[:, :1] - fitted[:, 1:] @ x[start:stop].T
+        for tau, errors in zip(taus, residuals, strict=True):
+            losses, sizes = check_loss(errors, tau) * solver.weight[start:stop], np.abs(errors)
+            missed = sizes[sizes > rounding]
+            if len(missed) and 2 * losses[sizes > WILD * np.median(missed)].sum() > losses.sum():
+                return True
+    return False
