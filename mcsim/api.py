@@ -441,6 +441,8 @@ def replay(
     >>> print(data, results["dice"]["total"])
     [6 2 5] 13
     """
+    if not isinstance(experiment, Experiment):
+        experiment = os.path.expanduser(experiment)
     with replaying(experiment, _settings(set, seed=seed), replication, cell or {}, method) as again:
         results = {name: again.results(name).items() for name in again.methods}
         data = again.data()

@@ -10,6 +10,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -92,6 +93,16 @@ def give_up(reason):
 def needs(program):
     if not shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin"):
         give_up(f"{program} is not installed")
+
+
+def in_r(script, data):
+    """The numbers that the script shows. It sees the data as `d`, with columns V1, V2 and so on."""
+    needs("Rscript")
+    np.savetxt("data.txt", data)
+    start = "d <- read.table('data.txt'); show <- function(v) cat(format(v, digits = 15), '')"
+    Path("script.R").write_text(f"{start}\n{script}\n")
+    printed = subprocess.run(["Rscript", "script.R"], capture_output=True, text=True, check=True)
+    return np.array(printed.stdout.split(), float)
 
 
 def edit(path, old, new):

@@ -12,6 +12,7 @@ from oracles import optimum
 
 from mcsim import sharing
 from mcsim.backtest import inference
+from mcsim.estimators import MCPQR, SCADQR
 
 FORECAST = ["forecast", "data.csv", "--target", "y", "--forecasts", 6]
 
@@ -186,3 +187,19 @@ def test_a_long_job_is_shared_out_shows_progress_and_forecasts_the_same(table, c
 )
 def test_advice_names_flags(table, cli, flags, message):
     assert re.search(f"Error: {message}", cli(*FORECAST, *flags, code=2).err)
+
+
+def test_penalty_factors_and_concave_penalties_reach_the_fits(table, cli):
+    flags = ["--methods", "SCAD,MCP", "--lambda", 12, "--concavity", 20, "--taus", 0.3]
+    found = frame(cli(*FORECAST, *flags, "--penalty-factor", "b=0", "--format", "csv").out)
+    x, y = table[["a", "b"]][6:-1], table["y"][7:]
+    for name, kind in {"SCAD": SCADQR, "MCP": MCPQR}.items():
+        ours = found[(found["method"] == name) & found["metric"].isin(["coef:a", "coef:b"])]
+        assert_allclose(ours["value"], kind(0.3, 12, a=20, penalty_factor=[1, 0]).fit(x, y).coef_)
+    for flag, value, message in [
+        ("--penalty-factor", "b", "--penalty-factor b: write a name, = and a number"),
+        ("--penalty-factor", "c=0", "--penalty-factor: there is no predictor 'c'"),
+        ("--penalty-factor", "b=-1", "--penalty-factor: each must be"),
+        ("--concavity", 2, "--concavity: must be above 2"),
+    ]:
+        assert message in cli(*FORECAST, "--methods", "SCAD", flag, value, code=2).err

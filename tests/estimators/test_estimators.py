@@ -1,9 +1,6 @@
-import subprocess
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import needs
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from oracles import objective, optimum
@@ -11,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from mcsim.estimators import ALQR, QR, LassoQR, RidgeQR
+from mcsim.estimators import ALQR, MCPQR, QR, SCADQR, LassoQR, RidgeQR
 
 
 @pytest.fixture
@@ -22,7 +19,11 @@ def data():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("model", [QR(), LassoQR(), ALQR(), RidgeQR()], ids=repr)
+@pytest.mark.parametrize(
+    "model",
+    [QR(), QR(fit_intercept=False), LassoQR(), ALQR(), RidgeQR(), SCADQR(grid=20), MCPQR(grid=20)],
+    ids=repr,
+)
 def test_scikit_learns_checks(model):
     check_estimator(model)
 
@@ -47,7 +48,7 @@ def test_a_weight_counts_as_that_many_observations(data):
     assert_allclose([found, model.objective_], expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [LassoQR, ALQR, RidgeQR])
+@pytest.mark.parametrize("kind", [LassoQR, ALQR, RidgeQR, SCADQR])
 def test_standardising_equals_a_pipeline_that_scales(data, kind):
     scaled = make_pipeline(StandardScaler(), kind(0.3, 2.0)).fit(*data)
     own = kind(0.3, 2.0, standardize=True).fit(*data)
@@ -62,19 +63,6 @@ def test_cross_validation_only_ever_forecasts_later_rows(data):
             _, intercept, coef = optimum(x[:cut], y[:cut], 0.3, lam * cut / 150)
             losses[-1] += objective(x[cut : cut + 50], y[cut : cut + 50], 0.3, intercept, coef)
     assert LassoQR(0.3, "CV", grid=grid, folds=2).fit(x, y).lam_ == grid[np.argmin(losses)]
-
-
-@pytest.mark.parametrize("density", ["nid", "ker"])
-def test_standard_errors_equal_quantregs(data, density):
-    needs("Rscript")
-    np.savetxt("data.txt", np.column_stack(data))
-    script = (
-        "d <- read.table('data.txt'); fit <- quantreg::rq(V5 ~ ., 0.25, d); "
-        f"cat(format(summary(fit, se = '{density}')$coefficients[, 2], digits = 15))"
-    )
-    printed = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, check=True)
-    found = QR(0.25).fit(*data).summary(density).table["std_err"]
-    assert_allclose(found, list(map(float, printed.stdout.split())), rtol=1e-5)
 
 
 def test_the_summary_and_the_path_have_the_users_names(data):

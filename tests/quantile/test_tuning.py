@@ -66,6 +66,7 @@ def test_a_grid_of_the_paths_lambdas_gives_the_paths_choice(penalty):
     assert found.coef == pytest.approx(path.coef, abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:BIC shrinks ridge")
 @pytest.mark.parametrize(("n", "p"), [(120, 5), (30, 60)])
 @pytest.mark.parametrize("penalty", ["lasso", "ridge"])
 def test_the_grid_chooses_as_separate_fits_do(penalty, n, p):
