@@ -1,3 +1,4 @@
+import os
 import signal
 import sys
 import warnings
@@ -5,12 +6,25 @@ from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask
 import pytest
 from distributed import Client
 from helpers import STUDY_PY, STUDY_TOML, Background
 
 import mcsim
 from mcsim.cli import main
+
+# Idle BLAS threads spin for a while in each process that a test starts, and take the others' CPU.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# Without these, an idle cluster's monitors take 5% of a core.
+QUIET = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.work-stealing": False,
+    "distributed.worker.memory.monitor-interval": "10s",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @pytest.fixture(autouse=True)
@@ -22,8 +36,10 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 def client():
     """Workers in this process, for tests that are not about processes."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
-    with Client(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", **options) as c:
-        yield c
+    with dask.config.set(QUIET):
+        made = Client(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", **options)
+    with made:
+        yield made
 
 
 @pytest.fixture

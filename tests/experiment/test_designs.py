@@ -67,7 +67,7 @@ def test_cells_with_little_in_common_lie_along_one_dimension(run, cli):
     assert len(cli("tables", "s.zarr").out.splitlines()) < 20
 
 
-def test_what_a_run_leaves_out_stays_and_is_taken_up_again(run, cli, study, calls):
+def test_what_a_run_leaves_out_stays_and_is_taken_up_again(run, cli, study, calls, monkeypatch):
     run(study, "s.zarr", reps=8)
     whole = Path(study).read_text()
     edit(study, 'bootstrap = "study.py:bootstrap"', "")
@@ -81,7 +81,8 @@ def test_what_a_run_leaves_out_stays_and_is_taken_up_again(run, cli, study, call
     expected = [[5, "mean", 8], [5, "bootstrap", 8], [20, "mean", 12], [20, "bootstrap", 8]]
     assert counts.values.tolist() == [*expected, [9, "mean", 12]]
     stored = mcsim.load("s.zarr")["estimate"].sel(n=5, replication=3, methods="bootstrap")
-    again = mcsim.replay("s.zarr", 3, {"n": 5}, method="bootstrap")[1]
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    again = mcsim.replay("~/s.zarr", 3, {"n": 5}, method="bootstrap")[1]
     assert again["bootstrap"]["estimate"] == stored
 
     Path(study).write_text(whole)

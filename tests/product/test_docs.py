@@ -19,10 +19,11 @@ from mcsim.report import spec
 PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-# The tutorial's first study runs again and again, so it gets a tenth of its replications.
+# The tutorial's longest studies get fewer replications.
 SMALLER = {
     "mcsim new demo\n": "mcsim new demo\nsed -i 's/reps = 2000/reps = 200/' demo.toml\n",
     "s/reps = 2000/reps = 2500/": "s/reps = 200/reps = 250/",
+    "mcse = 0.01\n": "mcse = 0.03\n",
 }
 
 

@@ -28,7 +28,7 @@ def install(origin, folder):
     return {path.relative_to(libraries): path.read_bytes() for path in files}
 
 
-def test_an_installed_copy_runs_the_paper(tmp_path):
+def test_an_installed_copy_has_every_file_and_runs_a_bundled_study(tmp_path):
     needs("git")
     for name in ("mcsim", "dgps", "experiments", "slurm", "pyproject.toml", "README.md"):
         Path("project").mkdir(exist_ok=True)
@@ -39,10 +39,22 @@ def test_an_installed_copy_runs_the_paper(tmp_path):
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", "project")
     from_wheel = install(next(Path("dist").iterdir()), tmp_path / "env")
     assert from_wheel == install(f"git+file://{tmp_path}/project", tmp_path / "other")
+    for folder, home in [
+        ("mcsim", ""),
+        ("dgps", "mcsim/bundled"),
+        ("experiments", "mcsim/bundled"),
+    ]:
+        for path in Path("project", folder).rglob("*"):
+            if path.suffix in (".py", ".toml", ".csv") and ".zarr" not in str(path):
+                assert from_wheel[home / path.relative_to("project")] == path.read_bytes()
     shutil.rmtree("project")
     home = call("env/bin/python", "-c", "import mcsim; print(mcsim.__file__)")
     assert home.startswith(str(tmp_path / "env"))
-    bare = os.environ | {"HOME": "/nowhere", "NUMBA_CACHE_DIR": str(tmp_path)}
-    call("env/bin/mcsim", "run", "paper-main", "--reps", 20, env=bare)
-    assert "agrees" in call("env/bin/mcsim", "compare", "paper-main.zarr")
+    bare = os.environ | {"HOME": "/nowhere"}
+    # The paper's process and its benchmark, but no estimator: compiling again takes a minute.
+    assert "fpe" in call(
+        "env/bin/mcsim", "replay", "paper-main", "--cell", "scenario=1", "--method", "QUANT"
+    )
+    call("env/bin/mcsim", "run", "dickey-fuller", "--reps", 1000, "--set", "n=25", env=bare)
+    assert "agrees" in call("env/bin/mcsim", "compare", "dickey-fuller.zarr")
     assert "example" in call("env/bin/mcsim", "list")
