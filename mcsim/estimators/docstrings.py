@@ -17,7 +17,7 @@ lam : float or {"BIC", "GIC", "AIC", "SIC", "CV", "CV1SE"}, default "BIC"
     CV1SE takes the largest λ whose validation loss is within a standard error of CV's least.
 """,
     "tuning": """
-penalty_factor : array of shape (p,) or dict by name, optional
+penalty_factor : array of shape (p,) or dict by name or position, optional
     It multiplies each predictor's penalty, and 0 leaves one unpenalised. By default all are 1.
 grid : int or array of λ, optional
     Search this many points, or these. By default the exact path if there is one, or else 100.

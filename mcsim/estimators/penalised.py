@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 Grid = int | ArrayLike | None
 Folds: TypeAlias = int | BaseCrossValidator | Iterable[Split]
-PenaltyFactor = ArrayLike | Mapping[str, float] | None
+PenaltyFactor = ArrayLike | Mapping[Any, float] | None
 
 
 class PenalisedEstimator(QuantileEstimator):
@@ -42,8 +42,7 @@ class PenalisedEstimator(QuantileEstimator):
 
     def _checked(self, penalty: str, other: float, **keys: Any) -> Recipe:
         """Through the spec of a method in an experiment, so that both take the same values."""
-        factors = self.penalty_factor
-        keys["penalty_factor"] = factors.to_dict() if isinstance(factors, pd.Series) else factors
+        keys["penalty_factor"] = self._named_factors()
         keys |= {"estimator": penalty, "standardize": self.standardize}
         keys |= {"criteria": self.lam.upper()} if isinstance(self.lam, str) else {"lam": self.lam}
         if self.grid is not None and isinstance(self.lam, str):
@@ -61,6 +60,14 @@ class PenalisedEstimator(QuantileEstimator):
             warn(doubt, TuningWarning)
         return replace(method.recipe(self._data.names, other), splits=splits or ())
 
+    def _named_factors(self) -> PenaltyFactor:
+        """A whole number among a dict's keys is a column's position."""
+        factors = self.penalty_factor
+        if not isinstance(factors, Mapping | pd.Series):
+            return factors
+        names = dict(enumerate(self._data.names))
+        return {names.get(key, str(key)): value for key, value in factors.items()}
+
     def _splits(self) -> tuple[Split, ...] | None:
         """None if `folds` is no splitter or list of splits."""
         data, folds = self._data, self.folds
@@ -70,8 +77,12 @@ class PenalisedEstimator(QuantileEstimator):
             raise ValueError(f'folds: splits serve lam="CV" or "CV1SE", and lam is {self.lam!r}')
         if isinstance(folds, Iterable):
             return data.splits(folds)
-        own = folds.split(data.x, data.y)
-        return data.splits((data.places[learning], data.places[held]) for learning, held in own)
+        try:
+            splits = list(folds.split(np.zeros((data.given, 1))))
+        except (TypeError, ValueError) as error:
+            remedy = "If it needs y or groups, give folds=list(splitter.split(X, y, groups))"
+            raise ValueError(f"folds: {str(error).rstrip('.')}. {remedy}") from None
+        return data.splits(splits)
 
     def path(self, tau: float | None = None) -> pd.DataFrame:
         """The intercept and slopes by λ: at each piece of the exact path, or else on the grid.

@@ -95,15 +95,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def densified(x: Any) -> Any:
-    """A sparse matrix as an array, and anything else as it is."""
-    if not hasattr(x, "toarray"):
+    """A sparse matrix or DataFrame as a dense one, and anything else as it is."""
+    is_sparse_frame = hasattr(x, "columns") and hasattr(x, "sparse")
+    if not (is_sparse_frame or hasattr(x, "toarray")):
         return x
     if math.prod(x.shape) > MOST_DENSE:
         raise ValueError(
             f"X is sparse with shape {x.shape}, and the solver is dense. It converts up to "
-            f"{MOST_DENSE:,} entries. Use fewer rows or columns, or pass X.toarray() yourself"
+            f"{MOST_DENSE:,} entries. Use fewer rows or columns, or make it dense yourself"
         )
-    return x.toarray()
+    return x.sparse.to_dense() if is_sparse_frame else x.toarray()
 
 
 def unmasked_rows(*arrays: Any) -> Integers | None:

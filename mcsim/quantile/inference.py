@@ -135,7 +135,7 @@ class Regression:
         beyond = self.n * self.tail / len(self.terms)
         if self.tail < TAIL and beyond < TAIL_ROWS:
             self.warn(
-                f"only {beyond:.2g} observations per coefficient lie beyond the quantile, so the "
+                f"only {beyond:.1f} observations per coefficient lie beyond the quantile, so the "
                 "standard errors tend to be too small. Use bootstrap()"
             )
         elif not self.warn_of_rare_terms(lacking) and is_dominated:

@@ -21,7 +21,7 @@ def data():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "model",
-    [QR(), QR(fit_intercept=False), LassoQR(), ALQR(), RidgeQR(), SCADQR(grid=20), MCPQR(grid=20)],
+    [QR(), QR(fit_intercept=False), LassoQR(), ALQR(), RidgeQR(), SCADQR(), MCPQR()],
     ids=repr,
 )
 def test_scikit_learns_checks(model):

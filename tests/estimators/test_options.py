@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import KINDS, objective, optimum, random_problem
 from scipy.integrate import quad
+from sklearn.model_selection import GroupKFold
 
 from mcsim.estimators import ALQR, MCPQR, QR, SCADQR, LassoQR, RidgeQR
 from mcsim.quantile import fit
@@ -52,7 +53,7 @@ def test_a_column_of_ones_can_stand_for_the_intercept():
     assert fit(X, Y, 0.7, fit_intercept=False).objective == pytest.approx(
         optimum(X, Y, 0.7, intercept=False)[0]
     )
-    tuned = LassoQR(0.7, fit_intercept=False, penalty_factor={"x0": 0}).fit(ones, Y)
+    tuned = LassoQR(0.7, fit_intercept=False, penalty_factor={0: 0}).fit(ones, Y)
     assert_allclose(tuned.coef_[1:], LassoQR(0.7).fit(X, Y).coef_, atol=1e-9)
 
 
@@ -120,6 +121,7 @@ def test_with_strong_signals_a_concave_penalty_gives_the_oracles_fit(kind, p):
         (QR(fit_intercept="no"), "True or False"),
         (QR(weight_type="survey"), '"counts" or "relative"'),
         (LassoQR(lam="CV1SE", folds=1), "2 folds or more"),
+        (LassoQR(lam="CV", folds=GroupKFold()), r"give folds=list\(splitter.split"),
         (LassoQR(folds=[([0], [1])]), 'serve lam="CV"'),
         (LassoQR(lam="CV", folds=[([0], [150])]), "split 0 is not a pair"),
     ],

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
@@ -91,6 +92,8 @@ def test_sparse_matrices_are_made_dense_up_to_a_limit(monkeypatch):
     sparse, expected = scipy.sparse.csc_array(x), optimum(x, Y, 0.5, 2.0)[0]
     model = LassoQR(lam=2).fit(sparse, Y)
     assert_allclose([fit(sparse, Y, 0.5, l1=2).objective, model.objective_], expected)
+    frame = pd.DataFrame(x).astype(pd.SparseDtype(float, 0.0))
+    assert LassoQR(lam=2).fit(frame, Y).objective_ == model.objective_
     monkeypatch.setattr(checks, "MOST_DENSE", 1000)
     assert_allclose(model.predict(sparse), model.predict(x))
     with pytest.raises(ValueError, match=r"shape \(400, 3\).*up to 1,000 entries"):
