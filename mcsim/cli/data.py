@@ -63,7 +63,7 @@ def _methods(
     return methods
 
 
-def _factors(listed: str | None) -> dict[str, float] | None:
+def _factors(listed: str) -> dict[str, float] | None:
     factors = {}
     for entry in split(listed):
         name, _, number = entry.rpartition("=")
@@ -108,7 +108,8 @@ def forecast(
         float | None, text("NUMBER", "The a of SCAD and MCP. Default 3.7 and 3.")
     ] = None,
     penalty_factor: Annotated[
-        str | None, text("A=0,B=2", "Multiply these predictors' penalties. 0 keeps a control in.")
+        list[str] | None,
+        text("A=0,B=2", "Multiply these predictors' penalties. 0 keeps a control in."),
     ] = None,
     standardize: Annotated[bool, flag("--standardize", "Penalise standardised slopes.")] = False,
     rearrange: Annotated[bool, flag("--rearrange", "Sort forecasts that cross.")] = False,
@@ -136,11 +137,15 @@ def forecast(
     evaluation = _from_flags(Evaluation, asked | {"lags": lags, "own_lags": own_lags})
     tuning: dict[str, Any] = {"standardize": standardize}
     tuning |= {"criteria": split(criteria.upper())} if lam is None else {"lambda": lam}
-    tuning["penalty_factor"] = _factors(penalty_factor)
+    tuning["penalty_factor"] = _factors(",".join(penalty_factor or []))
     own = {"gamma": gamma, "pilot": pilot.lower(), "a": concavity}
     chosen = _methods(split(methods), tuning, own, "--methods")
     rival, _, its_criterion = benchmark.upper().partition(":")
     chosen |= _methods([rival], tuning, own, "--benchmark")
+    if penalty_factor and not chosen.keys() & _TUNED:
+        raise InputError("--penalty-factor: no method has a penalty. Add one to --methods")
+    if concavity is not None and not chosen.keys() & {"SCAD", "MCP"}:
+        raise InputError("--concavity: it belongs to SCAD and MCP. Add one of them to --methods")
     if its_criterion and not (rival in _TUNED and its_criterion in tuning.get("criteria", [])):
         problem = "name a tuned method, and a criterion that --criteria lists"
         raise InputError(f"--benchmark {benchmark}: {problem}")

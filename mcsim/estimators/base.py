@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import d2_pinball_score
@@ -70,6 +71,7 @@ class QuantileEstimator(StandardErrors, RegressorMixin, BaseEstimator):
                 f'weight_type must be "counts" or "relative", not {self.weight_type!r}'
             )
         has_intercept = check_flag(self.fit_intercept, "fit_intercept")
+        _refuse_dates(X)
         unmasked = unmasked_rows(X, y, sample_weight)
         seen = on_rows(X, unmasked), on_rows(y, unmasked)
         x, response = check_data(*validate_data(self, *seen, y_numeric=True, dtype=np.float64))
@@ -127,3 +129,11 @@ class QuantileEstimator(StandardErrors, RegressorMixin, BaseEstimator):
         columns = zip(np.atleast_2d(forecasts.T), self._taus, strict=True)
         each = [d2_pinball_score(y, f, sample_weight=weight, alpha=t) for f, t in columns]
         return float(np.mean(each))
+
+
+def _refuse_dates(X: ArrayLike) -> None:
+    """Beside numbers, where numpy's own error names no column."""
+    if isinstance(X, pd.DataFrame):
+        dates = X.select_dtypes(["datetime", "datetimetz"]).columns
+        if 0 < len(dates) < X.shape[1]:
+            raise ValueError(f"column {dates[0]!r} of X holds dates. Drop it, or make it the index")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -47,9 +47,9 @@ class PenalisedEstimator(QuantileEstimator):
         keys |= {"criteria": self.lam.upper()} if isinstance(self.lam, str) else {"lam": self.lam}
         if self.grid is not None and isinstance(self.lam, str):
             keys["grid"] = self.grid
-        splits = self._splits()
-        if splits is None or splits:
-            keys["folds"] = self.folds if splits is None else len(splits)
+        splits = self._splits() if self._has_splits and self._needs_order else ()
+        if splits or not self._has_splits:
+            keys["folds"] = len(splits) or self.folds
         method = validate(Estimator, keys, type(self).__name__)
         try:
             check_factors(method.penalty_factor, self._data.names)
@@ -58,7 +58,7 @@ class PenalisedEstimator(QuantileEstimator):
         doubt = self._data.doubt("the criteria")
         if doubt and method.lam is None and not method.validated:
             warn(doubt, TuningWarning)
-        return replace(method.recipe(self._data.names, other), splits=splits or ())
+        return replace(method.recipe(self._data.names, other), splits=splits)
 
     def _named_factors(self) -> PenaltyFactor:
         """A whole number among a dict's keys is a column's position."""
@@ -68,17 +68,17 @@ class PenalisedEstimator(QuantileEstimator):
         names = dict(enumerate(self._data.names))
         return {names.get(key, str(key)): value for key, value in factors.items()}
 
-    def _splits(self) -> tuple[Split, ...] | None:
-        """None if `folds` is no splitter or list of splits."""
+    @property
+    def _has_splits(self) -> bool:
+        is_splitter = hasattr(self.folds, "split") or isinstance(self.folds, Iterable)
+        return is_splitter and not isinstance(self.folds, str | type)
+
+    def _splits(self) -> tuple[Split, ...]:
         data, folds = self._data, self.folds
-        if isinstance(folds, str) or not (hasattr(folds, "split") or isinstance(folds, Iterable)):
-            return None
-        if not self._needs_order:
-            raise ValueError(f'folds: splits serve lam="CV" or "CV1SE", and lam is {self.lam!r}')
         if isinstance(folds, Iterable):
             return data.splits(folds)
         try:
-            splits = list(folds.split(np.zeros((data.given, 1))))
+            splits = list(cast(BaseCrossValidator, folds).split(np.zeros((data.given, 1))))
         except (TypeError, ValueError) as error:
             remedy = "If it needs y or groups, give folds=list(splitter.split(X, y, groups))"
             raise ValueError(f"folds: {str(error).rstrip('.')}. {remedy}") from None

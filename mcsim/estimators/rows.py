@@ -67,7 +67,10 @@ class Rows:
                 raise ValueError(f"folds: split {number} {problem}") from None
         usable = tuple(pair for pair in splits if all(pair))
         if not usable:
-            raise ValueError("folds: no split has both rows to learn from and rows to hold out")
+            raise ValueError(
+                "folds: no split has both rows to learn from and rows to hold out. Give a list, "
+                "since one fit uses a generator up"
+            )
         return usable
 
 

@@ -20,8 +20,8 @@ FEW_GROUPS = 10
 
 _ROOTS = "They do not hold for unit-root predictors that are not cointegrated."
 _SELECTED = (
-    "They are those of an unpenalised fit, and take the selected predictors as given:\n"
-    "tests and intervals allow for neither the selection nor the penalty's bias."
+    "They are those of an unpenalised fit, and take the selected predictors as given.\n"
+    "Tests and intervals use the shrunk coefficients, and allow for neither selection nor bias."
 )
 
 # The covariance, and the bootstrap's draws if there are any.
@@ -67,7 +67,7 @@ class StandardErrors:
         """
         check_is_fitted(self, "coef_")
         if density not in ("nid", "ker"):
-            raise ValueError(f'density must be "nid" or "ker", not {density!r}')
+            raise ValueError(f'density must be "nid" or "ker", not {density!r}. Or use bootstrap()')
         name = f'a sandwich estimate ("{density}") for independent rows'
         return self._summarise(lambda each: (each.sandwich(density), None), name, level, np.inf)
 

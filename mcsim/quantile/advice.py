@@ -7,7 +7,7 @@ from .criteria import sizes_of
 from .kernels.records import Fits, Floats
 from .recipe import Recipe, is_validated
 from .solver import Solver, typical_distance
-from .validation import check_loss
+from .validation import Curve, check_loss
 
 # A residual is wild if it is this many times the median one.
 WILD = 30.0
@@ -15,6 +15,8 @@ WILD = 30.0
 RIDGE_ROWS = 10
 # From this share of predictors to rows, a criterion may fall for a fit that almost interpolates.
 CROWDED = 0.75
+# The one-standard-error rule gives away too much if that error is this share of the loss.
+UNEVEN = 0.25
 
 
 def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
@@ -35,13 +37,25 @@ def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
                 TuningWarning,
             )
     for c, criterion in enumerate(recipe.criteria):
-        if criterion != "CV" and _has_wild_rows(solver, fits.coef[:, :, c]):
+        if not is_validated(criterion) and _has_wild_rows(solver, fits.coef[:, :, c]):
             warn(
                 f"a few wild responses make up most of the loss, so {criterion} penalises too "
                 "heavily. Correct them if they are errors or codes, or else choose λ by CV",
                 TuningWarning,
             )
             return
+
+
+def warn_of_uneven_folds(curves: list[Curve]) -> None:
+    if any(
+        (curve.at_best(curve.std_err) > UNEVEN * curve.at_best(curve.loss)).any()
+        for curve in curves
+    ):
+        warn(
+            "the folds' losses differ widely, as after a break or a wild response, so CV1SE "
+            "penalises too heavily. Choose λ by CV",
+            TuningWarning,
+        )
 
 
 def _has_wild_rows(solver: Solver, coef: Floats) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .checks import InferenceWarning, warn
 from .kernels.records import Floats, Integers
-from .solver import Solver
+from .solver import Solver, typical_distance
 
 _NORMAL = NormalDist()
 
@@ -25,6 +25,8 @@ TAIL, TAIL_ROWS = 0.25, 5
 MASS, LEAST_TIES = 0.25, 5
 # A coefficient is rare if it rests on fewer observations than this, and than this share of all.
 RARE_ROWS, RARE_SHARE = 4.5, 0.1
+# For a difference quotient, this many of them must be expected between its two fits.
+BETWEEN = 3.0
 # One observation dominates the density matrix if its leverage there is above this.
 DOMINANT = 0.9
 
@@ -52,14 +54,12 @@ class Regression:
         back[0, 1:] = -centre / scale
         self.back = back[first:, first:]  # from the design's coefficients to the user's
 
-    def fitted(self, tau: float) -> tuple[Floats, Floats]:
+    def fitted(self, tau: float) -> tuple[Floats, float]:
         """The fit at each row, and the error that rounding may leave in it."""
         coef = self.solver.at_quantiles(np.array([tau])).plain_fits.coef[0, 0, 0]
         x = self.solver.samples.x
-        values = coef[0] + x @ coef[1:]
-        return values, ROUNDING * np.full(
-            len(x), abs(coef[0]) + np.abs(x).max(0) @ np.abs(coef[1:])
-        )
+        terms = typical_distance(self.y) + abs(coef[0]) + np.abs(x).max(axis=0) @ np.abs(coef[1:])
+        return coef[0] + x @ coef[1:], ROUNDING * terms
 
     def obstacle(self) -> str | None:
         """Why no method can give standard errors, if so."""
@@ -111,7 +111,9 @@ class Regression:
             )
         if not lacking.all():
             dominance = (_leverages(self.design, inverse) * self.weight * f / self.counts).max()
-            self._caution(lacking, density == "nid" and dominance > DOMINANT)
+            is_quotient = density == "nid"
+            needed = BETWEEN / (2 * h) if is_quotient else 0.0
+            self._caution(lacking, needed, is_quotient and dominance > DOMINANT)
         return without(covariance, lacking)
 
     def _quotient(self, h: float) -> Floats:
@@ -126,31 +128,31 @@ class Regression:
         residuals = scales * (self.y - values)
         width = _NORMAL.inv_cdf(self.tau + h) - _NORMAL.inv_cdf(self.tau - h)
         width *= _spread(residuals, self.counts)
-        if width <= rounding.max():
+        if width <= rounding:
             return np.zeros(len(values))
         heights = np.exp(-0.5 * np.clip(residuals / width, -40, 40) ** 2)
         return scales * heights / (width * np.sqrt(2 * np.pi))
 
-    def _caution(self, lacking: Flags, is_dominated: bool) -> None:
+    def _caution(self, lacking: Flags, needed: float, is_dominated: bool) -> None:
         beyond = self.n * self.tail / len(self.terms)
         if self.tail < TAIL and beyond < TAIL_ROWS:
             self.warn(
                 f"only {beyond:.1f} observations per coefficient lie beyond the quantile, so the "
                 "standard errors tend to be too small. Use bootstrap()"
             )
-        elif not self.warn_of_rare_terms(lacking) and is_dominated:
+        elif not self.warn_of_rare_terms(lacking, needed) and is_dominated:
             self.warn(
                 "the fits on either side of the quantile almost meet at one observation, so some "
                 'standard errors may be far too small. Use bootstrap(), or density="ker"'
             )
 
-    def warn_of_rare_terms(self, lacking: Flags) -> bool:
+    def warn_of_rare_terms(self, lacking: Flags, needed: float = 0.0) -> bool:
         """Kish's count of the rows that would decide each coefficient in least squares."""
         shares = (self.design @ (self.back @ self._inverse(self.counts)[0]).T) ** 2
         shares = shares[:, ~lacking] / shares[:, ~lacking].max(axis=0)
         behind = np.full(len(lacking), np.inf)
         behind[~lacking] = (self.counts @ shares) ** 2 / (self.counts @ shares**2)
-        is_rare = behind < min(max(RARE_ROWS, 1 / self.tail), RARE_SHARE * self.n)
+        is_rare = behind < min(max(RARE_ROWS, 1 / self.tail, needed), RARE_SHARE * self.n)
         if is_rare.any():
             self.warn(
                 f"{self._named(is_rare)} rests on about {behind[is_rare].max():.0f} observations "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import concave
-from .advice import warn_of_bad_tuning
+from .advice import warn_of_bad_tuning, warn_of_uneven_folds
 from .criteria import charges, scores_of, sizes_of
 from .kernels.records import Fits, Floats, take_fits
 from .recipe import Criterion, Recipe, is_validated
@@ -64,6 +64,8 @@ def _tune(solver: Solver, recipe: Recipe) -> Fits:
         return _minimise_criteria(solver, recipe, weights, priced)
     grids = enumerate(lambda_grid(solver, recipe, weights))
     curves = [validate(solver, recipe, grid, window, fit_at) for window, grid in grids]
+    if "CV1SE" in recipe.criteria:
+        warn_of_uneven_folds(curves)
     each = [
         _fit(solver, recipe, weights, np.array([curve.choice(criterion) for curve in curves]))
         if is_validated(criterion)

@@ -25,12 +25,14 @@ class Curve(NamedTuple):
     loss: Floats  # the mean over the rows that were held out
     std_err: Floats  # of that mean, from the spread of the folds' means
 
+    def at_best(self, values: Floats) -> Floats:
+        return np.take_along_axis(values, self.loss.argmin(axis=-1, keepdims=True), -1)
+
     def choice(self, criterion: Criterion) -> Floats:
         """The largest λ whose loss is the least, or with CV1SE within its standard error."""
-        best = self.loss.argmin(axis=-1, keepdims=True)
-        limit = np.take_along_axis(self.loss, best, -1) * (1 + TIED)
+        limit = self.at_best(self.loss) * (1 + TIED)
         if criterion == "CV1SE":
-            limit += np.take_along_axis(self.std_err, best, -1)
+            limit += self.at_best(self.std_err)
         return np.where(self.loss <= limit, self.grid, 0.0).max(axis=-1, keepdims=True)
 
 

@@ -6,8 +6,10 @@ from .kernels.records import Floats, Penalties
 from .recipe import Recipe
 from .solver import Solver
 
-# A default grid spans at most this ratio, whatever tiny values the pilot holds.
-WIDEST_GRID = 1e10
+# A default grid spans at most this ratio, which the predictors' units can call for.
+WIDEST_GRID = 1e24
+# Adaptive weights undo the units, and so their grid is widened by tiny pilot values alone.
+WIDEST_ADAPTIVE_GRID = 1e10
 
 
 def units_of(solver: Solver, recipe: Recipe) -> Floats:
@@ -63,5 +65,6 @@ def lambda_grid(solver: Solver, recipe: Recipe, weights: Floats) -> Floats:
     highest = levels.max(axis=-1, initial=0.0) * np.sqrt(n[..., 0]) * 1.001
     highest = np.where(highest > 0, highest, 1.0)
     lowest = 1e-3 * np.minimum(levels.min(axis=-1, initial=np.inf, where=levels > 0), highest)
-    lowest = np.maximum(lowest, highest / WIDEST_GRID)
+    widest = WIDEST_ADAPTIVE_GRID if recipe.penalty == "alqr" else WIDEST_GRID
+    lowest = np.maximum(lowest, highest / widest)
     return lowest[..., None] * (highest / lowest)[..., None] ** np.linspace(0, 1, recipe.grid)

@@ -191,7 +191,18 @@ def test_advice_names_flags(table, cli, flags, message):
 
 def test_penalty_factors_and_concave_penalties_reach_the_fits(table, cli):
     flags = ["--methods", "SCAD,MCP", "--lambda", 12, "--concavity", 20, "--taus", 0.3]
-    found = frame(cli(*FORECAST, *flags, "--penalty-factor", "b=0", "--format", "csv").out)
+    found = frame(
+        cli(
+            *FORECAST,
+            *flags,
+            "--penalty-factor",
+            "b=0",
+            "--penalty-factor",
+            "a=1",
+            "--format",
+            "csv",
+        ).out
+    )
     x, y = table[["a", "b"]][6:-1], table["y"][7:]
     for name, kind in {"SCAD": SCADQR, "MCP": MCPQR}.items():
         ours = found[(found["method"] == name) & found["metric"].isin(["coef:a", "coef:b"])]
@@ -203,3 +214,5 @@ def test_penalty_factors_and_concave_penalties_reach_the_fits(table, cli):
         ("--concavity", 2, "--concavity: must be above 2"),
     ]:
         assert message in cli(*FORECAST, "--methods", "SCAD", flag, value, code=2).err
+    for flag, value in [("--penalty-factor", "b=0"), ("--concavity", 3)]:
+        assert "to --methods" in cli(*FORECAST, "--methods", "QR", flag, value, code=2).err

@@ -125,3 +125,17 @@ def test_listed_splits_number_the_rows_as_they_were_given():
     assert_allclose(
         whole.tuning_curve(), LassoQR(lam="CV", folds=kept).fit(x[5:], y[5:]).tuning_curve()
     )
+
+
+def test_the_one_standard_error_rule_is_doubted_after_a_break():
+    (x, y), after = sample(300, 3), np.arange(300) > 200
+    with pytest.warns(TuningWarning, match="losses differ widely"):
+        LassoQR(lam="CV1SE").fit(x, y + 10 * after)
+
+
+@pytest.mark.parametrize(
+    ("model", "ratio"), [(RidgeQR(), 1e8), (LassoQR(lam="CV"), 1e12)], ids=repr
+)
+def test_the_grid_reaches_a_predictor_in_small_units(model, ratio):
+    x, y = sample(300, 2, slopes=[2])
+    assert model.fit(x * [1, ratio], y).coef_[0] == pytest.approx(2, abs=0.25)

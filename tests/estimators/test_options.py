@@ -122,10 +122,17 @@ def test_with_strong_signals_a_concave_penalty_gives_the_oracles_fit(kind, p):
         (QR(weight_type="survey"), '"counts" or "relative"'),
         (LassoQR(lam="CV1SE", folds=1), "2 folds or more"),
         (LassoQR(lam="CV", folds=GroupKFold()), r"give folds=list\(splitter.split"),
-        (LassoQR(folds=[([0], [1])]), 'serve lam="CV"'),
+        (LassoQR(lam="CV", folds=GroupKFold), "folds: should be a valid integer"),
+        (LassoQR(lam="CV", folds=iter([])), "uses a generator up"),
         (LassoQR(lam="CV", folds=[([0], [150])]), "split 0 is not a pair"),
     ],
 )
 def test_bad_options_are_refused_by_name(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, Y)
+
+
+def test_a_column_of_dates_is_named():
+    frame = pd.DataFrame({"day": pd.date_range("2020", periods=150), "x": X[:, 0]})
+    with pytest.raises(ValueError, match="column 'day' of X holds dates"):
+        QR().fit(frame, Y)

@@ -103,6 +103,14 @@ def test_shaky_errors_are_given_with_a_warning():
         assert QR(0.05).fit(X, Y).summary().table.notna().all(axis=None)
     with pytest.warns(InferenceWarning, match="'x3' rests on about 3 observations"):
         QR().fit(np.column_stack([X, np.arange(200) < 3]), Y).summary("ker")
+    with pytest.warns(InferenceWarning, match="'x3' rests on about 7 observations"):
+        QR().fit(np.column_stack([X, np.arange(200) < 6]), Y).summary()
+
+
+def test_ties_at_zero_are_seen_though_the_whole_fit_is_rounding():
+    data = sm.datasets.fair.load_pandas()
+    with pytest.warns(InferenceWarning, match="68% of the responses"):
+        assert QR(0.25).fit(data.exog, data.endog).summary().table["std_err"].isna().all()
 
 
 @pytest.mark.parametrize("tau", [0.01, 0.05, 0.25])
