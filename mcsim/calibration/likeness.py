@@ -9,7 +9,8 @@ import pandas as pd
 
 from ..errors import InputError
 from ..processes import DGP
-from ..quantile.checks import InexactFitWarning, RedundantColumnsWarning, check_data
+from ..quantile.cautions import InexactFitWarning, RedundantColumnsWarning
+from ..quantile.checks import check_data
 from ..quantile.solver import Solver
 from ..sharing import Cores
 from ..specs.model import validate

@@ -1,6 +1,7 @@
 """The estimators."""
 
-from ..quantile.checks import check_l2, warn
+from ..quantile.cautions import warn
+from ..quantile.checks import check_l2
 from ..quantile.recipe import Recipe
 from ..quantile.solver import Solver
 from .base import QuantileEstimator, Taus

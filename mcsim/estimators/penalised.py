@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..forecast.factors import check_factors
 from ..forecast.methods import Estimator
 from ..quantile import tuning
-from ..quantile.checks import TuningWarning, warn
+from ..quantile.cautions import TuningWarning, warn
 from ..quantile.recipe import Recipe, Split, is_validated
 from ..quantile.solver import Solver
 from ..specs.model import Invalid, validate

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from ..quantile import resampling
-from ..quantile.checks import InferenceWarning, warn
+from ..quantile.cautions import InferenceWarning, warn
 from ..quantile.inference import Regression, without
 from ..quantile.kernels.records import Floats, Integers
 from ..quantile.recipe import Recipe

@@ -1,6 +1,6 @@
 """Exact quantile regression with lasso, adaptive lasso and ridge penalties."""
 
-from .checks import InexactFitWarning, InferenceWarning, RedundantColumnsWarning, TuningWarning
+from .cautions import InexactFitWarning, InferenceWarning, RedundantColumnsWarning, TuningWarning
 from .single import Fit, fit
 
 __all__ = [

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .checks import TuningWarning, warn
+from .cautions import TuningWarning, warn
 from .criteria import sizes_of
 from .kernels.records import Fits, Floats
 from .recipe import Recipe, is_validated

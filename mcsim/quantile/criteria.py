@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .checks import warn
+from .cautions import warn
 from .kernels.batch import TIED
 from .kernels.records import Fits, Floats, Integers
 from .recipe import Criterion, Recipe

@@ -9,7 +9,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from .checks import InferenceWarning, warn
+from .cautions import InferenceWarning, warn
 from .kernels.records import Floats, Integers
 from .solver import Solver, typical_distance
 

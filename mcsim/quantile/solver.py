@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import wide
-from .checks import warn_if_inexact, warn_of_redundancy
+from .cautions import warn_if_inexact, warn_of_redundancy
 from .kernels import batch
 from .kernels.records import (
     Fits,

@@ -7,7 +7,7 @@ import pytest
 from oracles import KINDS, objective, optimum, random_problem
 
 from mcsim.quantile import InexactFitWarning, RedundantColumnsWarning, fit
-from mcsim.quantile.checks import warn_if_inexact
+from mcsim.quantile.cautions import warn_if_inexact
 
 redundancy_allowed = pytest.mark.filterwarnings("ignore::mcsim.quantile.RedundantColumnsWarning")
 
