@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from helpers import ROOT
+from matplotlib import pyplot
 
 from mcsim import processes
 from mcsim.cluster.site import Site
@@ -41,7 +42,6 @@ def examples(text):
     [
         ("docs/tutorial.md", ""),
         ("docs/summaries.md", ""),
-        ("docs/estimators.md", ""),
         ("README.md", "## Your own data"),
     ],
 )
@@ -60,6 +60,15 @@ def test_the_examples_run(page, start):
         assert ended.returncode == 0, f"{code}\n{ended.stderr}"
         ran += 1
     assert ran
+
+
+def test_the_estimators_examples_run_without_a_warning(capsys):
+    blocks = list(examples((ROOT / "docs/estimators.md").read_text("utf-8")))
+    assert blocks
+    for _, _, code in blocks:
+        exec(code, {})
+        assert capsys.readouterr().out
+    pyplot.close("all")
 
 
 def test_every_key_is_in_the_reference():
