@@ -3,7 +3,7 @@
 Where the data cannot give a coefficient's variance it is NaN, and a warning says why.
 """
 
-from collections.abc import Sequence
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
@@ -39,7 +39,8 @@ class Regression:
     def __init__(self, solver: Solver) -> None:
         self.solver, self.tau = solver, float(solver.samples.taus[0])
         x, self.y = solver.samples.x, solver.samples.y
-        self.terms = ["intercept"] * solver.has_intercept + list(solver.names or ())
+        first = 0 if solver.has_intercept else 1
+        self.terms = ["intercept", *(solver.names or ())][first:]
         self.weight = solver.weight
         # How many observations each row is. A relative weight scales its row instead.
         self.counts = np.ones(len(x)) if solver.is_relative else solver.weight
@@ -48,7 +49,6 @@ class Regression:
         centre = x.mean(axis=0) if solver.has_intercept else np.zeros(solver.p)
         scale = np.maximum(np.sqrt(((x - centre) ** 2).mean(axis=0)), 1e-4 * np.abs(centre))
         scale[scale == 0] = 1.0
-        first = 0 if solver.has_intercept else 1
         self.design = np.column_stack([np.ones(len(x)), (x - centre) / scale])[:, first:]
         back = np.diag([1.0, *1 / scale])
         back[0, 1:] = -centre / scale
@@ -56,8 +56,8 @@ class Regression:
 
     def fitted(self, tau: float) -> tuple[Floats, float]:
         """The fit at each row, and the error that rounding may leave in it."""
-        coef = self.solver.at_quantiles(np.array([tau])).plain_fits.coef[0, 0, 0]
-        x = self.solver.samples.x
+        solver = self.solver if tau == self.tau else self.solver.at_quantiles(np.array([tau]))
+        x, coef = solver.samples.x, solver.plain_fits.coef[0, 0, 0]
         terms = typical_distance(self.y) + abs(coef[0]) + np.abs(x).max(axis=0) @ np.abs(coef[1:])
         return coef[0] + x @ coef[1:], ROUNDING * terms
 
@@ -94,12 +94,16 @@ class Regression:
         along_null = np.linalg.norm(self.back @ axes[rank:].T, axis=1)
         return root @ root.T, along_null > 1e-6 * np.linalg.norm(self.back, axis=1)
 
+    @cached_property
+    def _plain_inverse(self) -> Floats:
+        return self._inverse(self.counts)[0]
+
     def sandwich(self, density: str) -> Floats:
         """τ(1 − τ)·H⁻¹·X'X·H⁻¹, with H = X'·diag(f)·X."""
         h = _bandwidth(self.tau, self.n)
         f = self._quotient(h) if density == "nid" else self._kernel(h)
-        plain = self._inverse(self.counts)[0]
-        f[_leverages(self.design, plain) > 1 - 1e-9] = 0.0  # every fit passes through such a row
+        is_alone = _leverages(self.design, self._plain_inverse) > 1 - 1e-9
+        f[is_alone] = 0.0  # every fit passes through such a row
         inverse, lacking = self._inverse(self.weight * f)
         influence = self.design @ (self.back @ inverse).T * (self.weight / self.counts)[:, None]
         covariance = self.tau * (1 - self.tau) * influence.T @ (influence * self.counts[:, None])
@@ -148,7 +152,7 @@ class Regression:
 
     def warn_of_rare_terms(self, lacking: Flags, needed: float = 0.0) -> bool:
         """Kish's count of the rows that would decide each coefficient in least squares."""
-        shares = (self.design @ (self.back @ self._inverse(self.counts)[0]).T) ** 2
+        shares = (self.design @ (self.back @ self._plain_inverse).T) ** 2
         shares = shares[:, ~lacking] / shares[:, ~lacking].max(axis=0)
         behind = np.full(len(lacking), np.inf)
         behind[~lacking] = (self.counts @ shares) ** 2 / (self.counts @ shares**2)
@@ -169,7 +173,7 @@ class Regression:
         warn(f"at tau = {self.tau:g}, {message}", InferenceWarning)
 
     def _named(self, flags: Flags) -> str:
-        names: Sequence[str] = [repr(self.terms[j]) for j in np.flatnonzero(flags)]
+        names = [repr(self.terms[j]) for j in np.flatnonzero(flags)]
         return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 

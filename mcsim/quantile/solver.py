@@ -22,7 +22,7 @@ from .kernels.records import (
     take_fits,
 )
 
-# In a response's spread, a value counts up to this many typical distances from the median.
+# Where a wild response would swamp the rest, it counts up to this many typical distances.
 FURTHEST = 1e3
 
 

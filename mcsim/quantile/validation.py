@@ -9,11 +9,7 @@ import numpy as np
 from .kernels.batch import TIED
 from .kernels.records import Fits, Floats, Integers
 from .recipe import Criterion, Recipe
-from .solver import Solver, typical_distance
-
-# A response counts up to this many typical distances beyond all of its forecasts. That shifts each
-# λ's loss alike, and keeps a wild value from rounding their differences away.
-FURTHEST = 1e3
+from .solver import FURTHEST, Solver, typical_distance
 
 FitAt = Callable[[Solver, Recipe, Floats], Fits]
 
@@ -48,6 +44,8 @@ def validate(solver: Solver, recipe: Recipe, grid: Floats, window: int, fit_at: 
         fits = fit_at(folds, replace(recipe, pilot="ridge") if needs_pilot else recipe, levels)
         for coef, rows in zip(fits.coef, held_out, strict=True):
             forecasts = coef[..., :1] + coef[..., 1:] @ x[rows].T
+            # Clipping beyond all forecasts shifts each λ's loss alike, and keeps a wild response
+            # from rounding their differences away.
             lowest, highest = forecasts.min(1, keepdims=True), forecasts.max(1, keepdims=True)
             errors = np.clip(y[rows], lowest - furthest, highest + furthest) - forecasts
             totals.append(check_loss(errors, taus) @ solver.weight[rows])

@@ -1,9 +1,8 @@
-import shutil
-import subprocess
 import tracemalloc
 
 import numpy as np
 import pytest
+from helpers import in_r
 from oracles import KINDS, objective, optimum, random_problem
 
 from mcsim.quantile import InexactFitWarning, RedundantColumnsWarning, fit
@@ -139,12 +138,9 @@ def test_an_unproved_fit_says_so():
         warn_if_inexact(np.array([0.0, 2e-8]))
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R with quantreg")
-def test_quantreg_agrees_at_twice_lambda(tmp_path):
+def test_quantreg_agrees_at_twice_lambda():
     x, y = random_problem(np.random.default_rng(9), 300, 6, "walks")
-    np.savetxt(tmp_path / "data", np.column_stack([y, x]))
-    script = """d <- as.matrix(read.table("data"))
-    cat(quantreg::rq.fit.lasso(cbind(1, d[, -1]), d[, 1], 0.1, c(0, rep(8, 6)))$coef)"""
-    done = subprocess.run(["Rscript", "-e", script], cwd=tmp_path, capture_output=True, text=True)
-    theirs = np.array(done.stdout.split(), float)
+    script = """d <- as.matrix(d)
+    show(quantreg::rq.fit.lasso(cbind(1, d[, -1]), d[, 1], 0.1, c(0, rep(8, 6)))$coef)"""
+    theirs = in_r(script, np.column_stack([y, x]))
     assert fit(x, y, 0.1, l1=4.0).coef == pytest.approx(theirs[1:], abs=1e-5)
