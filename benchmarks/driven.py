@@ -22,7 +22,7 @@ from mcsim.store.revisions import Request
 
 def _with_timed_kernels(pickled: bytes, folder: Path) -> Any:
     """Unpacks the study in each runner, which then keeps its clocks in a file of its own."""
-    from mcsim.quantile.kernels import batch
+    from mcsim.quantile.kernels import entries
     from mcsim.study.replicate import Replicator
     from mcsim.study.seeding import Seeder
 
@@ -42,7 +42,8 @@ def _with_timed_kernels(pickled: bytes, folder: Path) -> Any:
 
         return call
 
-    batch.tune, batch.fit_grid = timed(batch.tune), timed(batch.fit_grid)
+    for name in ("fit_grid", "tune", "bound_losses"):
+        setattr(entries, name, timed(getattr(entries, name)))
     return study, on_alarm
 
 

@@ -12,7 +12,7 @@ from mcsim.backtest.backtest import Backtest
 from mcsim.backtest.figures import summarise
 from mcsim.forecast.methods import Estimator
 from mcsim.forecast.windows import Evaluation
-from mcsim.quantile.validation import check_loss
+from mcsim.quantile.losses import check_loss
 from mcsim.reading.options import Reading
 from mcsim.reading.series import Choice, Series
 from mcsim.reading.welch_goyal import read_welch_goyal

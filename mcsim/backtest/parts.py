@@ -34,7 +34,7 @@ def forecast_in_parts(
 
 
 def _is_shared(method: Estimator, windows: Windows) -> bool:
-    return method.is_penalised and (method.lam is None or windows.solver.is_wide)
+    return method.is_penalised and (method.lam is None or windows.solver.is_large)
 
 
 def _forecast(methods: dict[str, Estimator], windows: Windows) -> dict[str, Forecasts]:
@@ -52,7 +52,7 @@ def _joined(parts: list[Forecasts]) -> Forecasts:
 
 
 def _refit_after_cv(found: Forecasts, method: Estimator, windows: Windows) -> None:
-    if found.lam is None or windows.solver.is_wide:
+    if found.lam is None or windows.solver.is_large:
         return
     for place in method.validated:
         again = method.forecast(windows, found.lam[:, :, [place]])

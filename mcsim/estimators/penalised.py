@@ -97,7 +97,7 @@ class PenalisedEstimator(QuantileEstimator):
         DataFrame of shape (number of λ, 1 + p)
         """
         fits = tuning.path(self._solver_at(tau), self._fitted_recipe)
-        index = pd.Index(tuning.chosen_lambda(self._fitted_recipe, fits), name="lambda")
+        index = pd.Index(fits.level, name="lambda")
         return pd.DataFrame(fits.coef, index, ["intercept", *self._data.names])
 
     def tuning_curve(self, tau: float | None = None) -> pd.DataFrame:

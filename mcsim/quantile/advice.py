@@ -5,9 +5,10 @@ import numpy as np
 from .cautions import TuningWarning, warn
 from .criteria import sizes_of
 from .kernels.records import Fits, Floats
+from .losses import check_loss, typical_distance
 from .recipe import Recipe, is_validated
-from .solver import Solver, typical_distance
-from .validation import Curve, check_loss
+from .solver import Solver
+from .validation import Curve
 
 # A residual is wild if it is this many times the median one.
 WILD = 30.0

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .cautions import warn
-from .kernels.batch import TIED
 from .kernels.records import Fits, Floats, Integers
+from .kernels.search import TIED
+from .losses import perfect_loss
 from .recipe import Criterion, Recipe
 from .solver import Solver
 
@@ -16,8 +17,6 @@ from .solver import Solver
 SURCHARGE = 20.0
 # The charge for leaving no row over. Its exponential is finite.
 BARRED = 500.0
-# A mean loss below this share of the response is rounding.
-PERFECT = 1e-14
 
 
 def charges(solver: Solver, recipe: Recipe, criteria: Sequence[Criterion]) -> Floats:
@@ -53,8 +52,7 @@ def sizes_of(fits: Fits, recipe: Recipe) -> Integers:
 def scores_of(solver: Solver, window: int, loss: Floats, sizes: Integers, charge: Floats) -> Floats:
     """A criterion along one window's rising λ, with inf for the fits that do not compete."""
     y = solver.samples.y[slice(*solver.samples.spans[window])]
-    perfect = PERFECT * np.abs(y).mean() + np.finfo(float).tiny  # such fits tie on loss
-    scores = np.log(np.maximum(loss / solver.counts[window], perfect)) + charge[sizes]
+    scores = np.log(np.maximum(loss / solver.counts[window], perfect_loss(y))) + charge[sizes]
     scores[charge[sizes] >= BARRED] = np.inf
     too_large = np.flatnonzero(2 * sizes > len(y))
     if solver.is_wide and len(too_large):  # the search walks down, and stops at the first

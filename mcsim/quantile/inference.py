@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from .cautions import InferenceWarning, warn
 from .kernels.records import Floats, Integers
-from .solver import Solver, typical_distance
+from .losses import typical_distance
+from .solver import Solver
 
 _NORMAL = NormalDist()
 

@@ -1,29 +1,26 @@
 """Fits on many windows and quantiles of one data set, in one call to a kernel."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import wide
 from .cautions import warn_if_inexact, warn_of_redundancy
-from .kernels import batch
-from .kernels.records import (
-    Fits,
-    Floats,
-    Integers,
-    Penalties,
-    Samples,
-    State,
-    allocate_fits,
-    allocate_state,
-    take_fits,
-)
+from .dense import Dense
+from .kernels.records import Fits, Floats, Integers, Penalties, Pieces, Samples, take_fits
+from .large import walks
+from .large.vertices import LostPath
+from .losses import typical_distance
 
 # Where a wild response would swamp the rest, it counts up to this many typical distances.
 FURTHEST = 1e3
+# A pivot costs about np on a tableau, and a multiple of p² on a dense basis. As measured, the first
+# wins where p is at least this many, and p² this many times n.
+LARGE_PREDICTORS = 128
+LARGE_SQUARE = 40
 
 
 class Solver:
@@ -53,7 +50,11 @@ class Solver:
         self.p = x.shape[1]
         self.lengths = spans[:, 1] - spans[:, 0]
         self.shape = (len(spans), len(taus))
-        self.is_wide = self.p >= self.lengths.min()
+        rows = int(self.lengths.min())
+        self.is_wide = self.p >= rows
+        self.is_large = self.is_wide or self.p >= max(
+            LARGE_PREDICTORS, (LARGE_SQUARE * rows) ** 0.5
+        )
 
     def _like(
         self, x: Floats, y: Floats, taus: Floats, spans: Integers | None, weight: Floats
@@ -76,15 +77,15 @@ class Solver:
         spans = self.samples.spans[windows]
         part = self.on_windows(spans)
         part.samples = self.samples._replace(spans=spans)  # no copy of the weights
-        part.is_wide = self.is_wide
-        if not self.is_wide:
+        part.is_wide, part.is_large = self.is_wide, self.is_large
+        if not self.is_large:
             part._starts = take_fits(self._starts, windows)
             part.redundant = self.redundant
         return part
 
     @cached_property
-    def _state(self) -> State:
-        return allocate_state(int(self.lengths.max()), self.p)
+    def _dense(self) -> Dense:
+        return Dense(self.samples)
 
     @cached_property
     def counts(self) -> Floats:
@@ -150,9 +151,12 @@ class Solver:
 
     @cached_property
     def redundant(self) -> list[int]:
-        last = self._starts.coef[-1, 0, 0, 1:]
-        kept = last if self.is_wide else self._state.design.kept[1 : self.p + 1]
-        return np.flatnonzero(kept == 0.0).tolist()
+        is_zero = self._starts.coef[-1, 0, 0, 1:] == 0.0
+        if not self.is_large:
+            return self._dense.redundant
+        if self.is_wide or not is_zero.any():
+            return np.flatnonzero(is_zero).tolist()
+        return walks.redundant_columns(self.samples, -1)
 
     def fit(self, penalties: Penalties) -> Fits:
         """The fit at every point of `penalties`."""
@@ -169,47 +173,48 @@ class Solver:
 
     def _fit(self, samples: Samples, penalties: Penalties) -> Fits:
         penalties = self._per_unit_weight(penalties)
-        if self.is_wide:
-            return self._in_users_weights(wide.fit_grid(samples, penalties))
-        fits = allocate_fits(penalties.l1.shape, self.p)
-        batch.fit_grid(self._state, samples, penalties, False, fits)
-        return self._in_users_weights(fits)
+        fit_grid = walks.fit_grid if self._walks(penalties) else self._dense.fit_grid
+        return self._in_users_weights(fit_grid(samples, penalties))
 
-    def tune(self, penalties: Penalties, charges: Floats, count_rows: bool) -> Fits:
+    def _walks(self, penalties: Penalties) -> bool:
+        """Along a grid with a ridge penalty, only the kernels can start from the point before."""
+        if self.is_wide or not self.is_large:
+            return self.is_wide
+        return penalties.l2.shape[-1] == 1 or not penalties.l2.any()
+
+    def tune(self, penalties: Penalties, charges: Floats, counts_rows: bool) -> Fits:
         """For each criterion c, the fit that minimises log(loss) + charges[window, c, size].
 
         The search is over the rising points of `penalties`, or the exact l1 path if it has none.
-        The size is the number of interpolated rows if `count_rows`, else of non-zero slopes.
+        The size is the number of interpolated rows if it `counts_rows`, else of non-zero slopes.
         """
-        penalties = self._per_unit_weight(penalties)
-        if self.is_wide:
-            fits = wide.tune(self.samples, penalties, charges, count_rows)
-        else:
-            with np.errstate(over="ignore"):
-                factors = np.exp(charges)
-            fits = allocate_fits((*self.shape, charges.shape[1]), self.p)
-            starts = self._per_unit_starts
-            batch.tune(self._state, self.samples, penalties, factors, count_rows, starts, fits)
+        penalties, fits = self._per_unit_weight(penalties), None
+        if self._walks(penalties) and penalties.l1.size:
+            fits = walks.tune_grid(self.samples, penalties, charges, counts_rows, self.is_wide)
+        elif self._walks(penalties):
+            with suppress(LostPath):
+                fits = walks.tune_path(self.samples, penalties, charges)
+        fits = fits or self._dense.tune(penalties, charges, counts_rows, self._per_unit_starts)
         warn_if_inexact(fits.gap)
         return self._in_users_weights(fits)
 
     @cached_property
     def _starts(self) -> Fits:
-        """The unpenalised fits, from which every search starts."""
+        """The unpenalised fits, from which a search upward starts."""
         return self._fit(self.samples, self.penalties(0.0, 0.0, 0.0))
 
     @property
     def _per_unit_starts(self) -> Fits:
         return self._starts._replace(loss=self._starts.loss / self._unit)
 
-    def pieces(self, l1_weight: Floats) -> Floats:
-        """One λ for each piece of the first window's l1 path at the first quantile, rising."""
-        levels, count = np.empty(0), 4 * int(self.lengths[0])
-        starts = self._per_unit_starts
-        while count > len(levels):
-            levels = np.empty(count)
-            count = batch.list_pieces(self._state, self.samples, l1_weight, starts, levels)
-        return levels[:count] * self._unit
+    def pieces(self, l1_weight: Floats) -> Pieces:
+        """The first window's l1 path at the first quantile, with λ rising."""
+        found = None
+        if self.is_large:
+            with suppress(LostPath):
+                found = walks.pieces(self.samples, l1_weight)
+        found = found or self._dense.pieces(l1_weight, self._per_unit_starts)
+        return found._replace(level=found.level * self._unit, loss=found.loss * self._unit)
 
     def _per_unit_weight(self, penalties: Penalties) -> Penalties:
         if self._unit == 1.0:
@@ -227,9 +232,3 @@ def _deviations(values: Floats, share: Floats) -> Floats:
     shifted = values - values[0]  # a constant column gives exactly 0
     shifted -= share @ shifted
     return np.sqrt(share @ shifted**2)
-
-
-def typical_distance(y: Floats) -> float:
-    """From the median, among the values that differ from it."""
-    distances = np.abs(y - np.median(y))
-    return float(np.median(distances[distances > 0])) if distances.any() else 0.0

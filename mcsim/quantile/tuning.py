@@ -1,11 +1,13 @@
 """From a recipe to its fits: the pilot, the search for λ, and what the search saw."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from . import concave
 from .advice import warn_of_bad_tuning, warn_of_uneven_folds
 from .criteria import charges, scores_of, sizes_of
-from .kernels.records import Fits, Floats, take_fits
+from .kernels.records import Fits, Floats, Integers, take_fits
 from .recipe import Criterion, Recipe, is_validated
 from .solver import Solver
 from .validation import validate
@@ -91,14 +93,28 @@ def _minimise_criteria(
     return solver.tune(penalties, charges(solver, recipe, criteria), recipe.penalty == "ridge")
 
 
-def path(solver: Solver, recipe: Recipe) -> Fits:
+class Path(NamedTuple):
+    """Fits along a rising λ."""
+
+    level: Floats
+    loss: Floats
+    size: Integers
+    coef: Floats
+
+
+def path(solver: Solver, recipe: Recipe) -> Path:
     """The first window's fits at the first quantile: at each piece of the path, or on the grid."""
     weights = l1_weights(solver, recipe)
-    if _follows_path(solver, recipe):
-        levels = solver.pieces(weights[0, 0])
-    else:
-        levels = lambda_grid(solver, recipe, weights)[0, 0]
-    return take_fits(_fit(solver, recipe, weights, levels), (0, 0))
+    if not _follows_path(solver, recipe):
+        return _grid_path(solver, recipe, weights)
+    level, loss, coef = solver.pieces(weights[0, 0])
+    return Path(level, loss, np.count_nonzero(coef[:, 1:], axis=1), coef)
+
+
+def _grid_path(solver: Solver, recipe: Recipe, weights: Floats) -> Path:
+    levels = lambda_grid(solver, recipe, weights)[0, 0]
+    fits = take_fits(_fit(solver, recipe, weights, levels), (0, 0))
+    return Path(chosen_lambda(recipe, fits), fits.loss, sizes_of(fits, recipe), fits.coef)
 
 
 def tuning_curve(solver: Solver, recipe: Recipe) -> dict[str, Floats]:
@@ -106,15 +122,14 @@ def tuning_curve(solver: Solver, recipe: Recipe) -> dict[str, Floats]:
     criterion = recipe.criteria[0]
     if is_validated(criterion):
         weights = l1_weights(solver, recipe)
-        grid = lambda_grid(solver, recipe, weights)
-        fits = take_fits(_fit(solver, recipe, weights, grid), (0, 0))
-        curve = validate(solver, recipe, grid[0], 0, fit_at)
+        fits = _grid_path(solver, recipe, weights)
+        curve = validate(solver, recipe, lambda_grid(solver, recipe, weights)[0], 0, fit_at)
         seen = {"criterion": curve.loss[0], "std_err": curve.std_err[0]}
     else:
         fits, charge = path(solver, recipe), charges(solver, recipe, [criterion])[0, 0]
-        seen = {"criterion": scores_of(solver, 0, fits.loss, sizes_of(fits, recipe), charge)}
+        seen = {"criterion": scores_of(solver, 0, fits.loss, fits.size, charge)}
     return {
-        "lambda": chosen_lambda(recipe, fits),
-        "size": sizes_of(fits, recipe).astype(float),
+        "lambda": fits.level,
+        "size": fits.size.astype(float),
         "loss": fits.loss / solver.counts[0],
     } | seen

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .kernels.batch import TIED
 from .kernels.records import Fits, Floats, Integers
+from .kernels.search import TIED
+from .losses import check_loss, typical_distance
 from .recipe import Criterion, Recipe
-from .solver import FURTHEST, Solver, typical_distance
+from .solver import FURTHEST, Solver
 
 FitAt = Callable[[Solver, Recipe, Floats], Fits]
 
@@ -76,8 +77,3 @@ def _time_folds(
 def _given_folds(solver: Solver, recipe: Recipe) -> Iterator[tuple[Solver, list[Integers]]]:
     for learning, held_out in recipe.splits:
         yield solver.on_rows(np.asarray(learning)), [np.asarray(held_out)]
-
-
-def check_loss(errors: Floats, tau: Floats | float) -> Floats:
-    """ρτ(u) = u·(τ − 1{u < 0})."""
-    return errors * (tau - (errors < 0))

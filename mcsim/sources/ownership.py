@@ -26,7 +26,9 @@ _LIBRARIES = tuple(
 _SYSTEM = re.compile(
     r"/(proc|sys|etc|run(?!/media)|dev(?!/shm)|lib\d*|bin|usr/(s?bin|lib\d*|share))/"
 )
-_NOT_THE_STUDYS = re.compile(r"/((site|dist)-packages|__pycache__|[^/]+\.(dist|egg)-info)/")
+_NOT_THE_STUDYS = re.compile(
+    r"/((site|dist)-packages|__pycache__|[^/]+\.(dist|egg)-info|mcsim-kernels[-\d]*)/"
+)
 _SETTINGS = (".cache", ".config", ".matplotlib", ".ipython")
 
 _claimed: set[str] = set()

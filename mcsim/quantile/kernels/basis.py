@@ -4,7 +4,8 @@ import math
 
 from .compiling import inlined, kernel
 from .lanes import LANES, load, store, where
-from .records import ANCHOR, FREE, Floats, Integers, State
+from .records import ANCHOR, FAR, Floats, Integers, State
+from .signals import heed_signals
 from .vectors import combine, dot, fill, subtract_outer
 
 # Tied responses make pivots of length zero, which can cycle. So the pivots see the scaled response
@@ -28,6 +29,12 @@ def slope_of(state: State, side: float) -> float:
 @inlined
 def loss_of(state: State) -> float:
     return state.now.offset - dot(state.basis.pull, state.basis.theta)
+
+
+@inlined
+def density_of(state: State, loss: float) -> float:
+    """Roughly that of the residuals at 0, if they have this loss."""
+    return state.now.n * state.now.tau * (1.0 - state.now.tau) / (2.0 * loss)
 
 
 @inlined
@@ -62,7 +69,7 @@ def express_row(state: State, q: Floats, column: int, rates: Floats) -> None:
 @inlined
 def swap_basis_row(state: State, slot: int, row: int, rates: Floats) -> None:
     """Put a row in a slot: one step of Gauss-Jordan elimination on the edges."""
-    edges, edge = state.basis.edges, state.scratch.second
+    edges, edge = state.basis.edges, state.theta.edge
     reciprocal = 1.0 / rates[slot]
     for k in range(len(edges)):
         edge[k] = edges[k, slot] * reciprocal
@@ -75,7 +82,10 @@ def swap_basis_row(state: State, slot: int, row: int, rates: Floats) -> None:
 
 @kernel
 def rebuild(state: State, rows: Integers) -> None:
-    """Start afresh from the given rows (negative entries are skipped), moving θ onto them."""
+    """Start afresh from the given rows (negative entries are skipped), moving θ onto them.
+
+    It leaves each row's fit in `rows.fit`.
+    """
     design, basis, now = state.design, state.basis, state.now
     for slot in range(len(basis.edges)):
         fill(basis.edges[slot], 0.0)
@@ -84,17 +94,25 @@ def rebuild(state: State, rows: Integers) -> None:
     for row in rows:
         if row >= 0:
             _insert(state, row)
+            heed_signals(now, 2 * basis.edges.size)
     for i in range(0, now.rows, LANES):
         store(basis.target, i, load(design.y, i) + now.jitter * load(design.jitter, i))
     interpolate(state, basis.theta, basis.target)
     _take_sides(state)
-    now.near = now.pivots = now.free = 0
+    now.free = 0
+    forget_near(state)
+
+
+@inlined
+def forget_near(state: State) -> None:
+    """With all else that would leave a trace of earlier work in the last bits."""
+    state.now.near, state.now.pivots, state.now.radius = 0, 0, 0.0
 
 
 @kernel
 def refresh(state: State) -> None:
     """Rebuild the present basis."""
-    rows = state.near.row[: len(state.basis.edges)]  # free to use: a rebuild discards the near rows
+    rows = state.rows.wanted[: len(state.basis.edges)]
     for slot in range(len(rows)):
         rows[slot] = state.basis.row[slot]
     rebuild(state, rows)
@@ -102,7 +120,7 @@ def refresh(state: State) -> None:
 
 @inlined
 def _insert(state: State, row: int) -> None:
-    rates, squared_length = state.scratch.first, 0.0
+    rates, squared_length = state.slots.rates, 0.0
     for entry in state.design.q[:, row]:
         squared_length += entry**2
     express_row(state, state.design.q, row, rates)
@@ -124,7 +142,7 @@ def fastest_slot(state: State, rates: Floats, kind: int) -> int:
 @kernel
 def interpolate(state: State, theta: Floats, response: Floats) -> None:
     """Move θ along the edges until it fits the basis rows' response."""
-    basis, q, misses = state.basis, state.design.q, state.scratch.first
+    basis, q, misses = state.basis, state.design.q, state.slots.misses
     for slot in range(len(q)):
         row, miss = basis.row[slot], 0.0
         if row >= 0:
@@ -138,21 +156,20 @@ def interpolate(state: State, theta: Floats, response: Floats) -> None:
 
 @inlined
 def _take_sides(state: State) -> None:
-    design, basis, now, fit = state.design, state.basis, state.now, state.scratch.residual
+    design, basis, now, fit = state.design, state.basis, state.now, state.rows.fit
     width = len(basis.theta)
     combine(design.q, basis.theta, fit, now.rows)
     for i in range(0, now.rows, LANES):
-        store(basis.side, i, where(load(basis.target, i) < load(fit, i), -1.0, 1.0))
+        target = load(basis.target, i)
+        store(basis.side, i, where(target < load(fit, i), -1.0, where(target < FAR, 1.0, 0.0)))
     basis.side[0] = 0.0
     for row in range(len(design.q), width):
-        basis.side[row] = 0.0
-    for row in range(width + now.n, now.rows):
         basis.side[row] = 0.0
     for row in basis.row[: len(design.q)]:
         if row >= 0:
             basis.side[row] = 0.0
     duals_outside_basis(state)
-    dual = state.scratch.dual[width : now.rows]
+    dual = state.rows.dual[width : now.rows]
     for k in range(len(design.q)):
         basis.pull[k] = dot(dual, design.q[k, width:])
     now.offset = dot(dual, basis.target[width:])
@@ -160,61 +177,8 @@ def _take_sides(state: State) -> None:
 
 @inlined
 def duals_outside_basis(state: State) -> None:
-    """Put the observations' dual values in `scratch.dual`, with 0 for those in the basis."""
-    width, dual, tau = len(state.basis.theta), state.scratch.dual, state.now.tau
+    """Put the observations' dual values in `rows.dual`, with 0 for those in the basis."""
+    width, dual, tau = len(state.basis.theta), state.rows.dual, state.now.tau
     for i in range(width, state.now.rows, LANES):
         side = load(state.basis.side, i)
         store(dual, i, where(side < 0.0, tau - 1.0, side * tau))
-
-
-@kernel
-def free_slot(state: State, slot: int) -> float:
-    """Hand a slot to the ridge penalty, and return the curvature along its new edge.
-
-    FREE edges are kept orthonormal in the penalty's metric, so a Newton step needs no solve.
-    """
-    design, basis, scratch = state.design, state.basis, state.scratch
-    edge, beta, overlap, width = scratch.second, scratch.beta, scratch.first, len(basis.theta)
-    for k in range(len(basis.edges)):
-        edge[k] = basis.edges[k, slot]
-    for _ in range(2 if state.now.free else 0):  # twice, as Gram-Schmidt needs to be exact
-        combine(design.q, edge, beta, width)
-        for i in range(0, width, LANES):
-            store(beta, i, load(beta, i) * load(basis.l2, i))
-        combine(design.penalty_rows, beta, scratch.third, width)
-        combine(basis.edges, scratch.third, overlap, width)
-        keep_free(state, overlap)
-        for k in range(len(basis.edges)):
-            edge[k] -= dot(basis.edges[k], overlap)
-    combine(design.q, edge, beta, width)
-    curvature = 0.0
-    for j in range(len(basis.edges)):
-        curvature += basis.l2[j] * beta[j] ** 2
-    if curvature > 0.0:  # it is 0 when the intercept alone moves
-        for k in range(len(basis.edges)):
-            basis.edges[k, slot] = edge[k] / math.sqrt(curvature)
-        assign_slot(state, slot, FREE)
-        state.now.free += 1
-    return curvature
-
-
-@inlined
-def keep_free(state: State, values: Floats) -> None:
-    for slot in range(len(state.basis.edges)):
-        values[slot] = values[slot] if state.basis.row[slot] == FREE else 0.0
-
-
-@kernel
-def claim_free_slot(state: State, place: int) -> int:
-    """Reflect the FREE edges so that one alone moves a near row, and return its slot."""
-    edges, mirror, shares = state.basis.edges, state.scratch.first, state.scratch.second
-    express_row(state, state.near.q, place, mirror)
-    slot = fastest_slot(state, mirror, FREE)
-    keep_free(state, mirror)
-    mirror[slot] += math.copysign(math.sqrt(dot(mirror, mirror)), mirror[slot])
-    factor = 2.0 / dot(mirror, mirror)
-    for k in range(len(edges)):
-        shares[k] = factor * dot(edges[k], mirror)
-    subtract_outer(edges, shares, mirror)
-    state.now.free -= 1
-    return slot

@@ -4,8 +4,8 @@ import math
 
 from .basis import duals_outside_basis, interpolate
 from .compiling import inlined, kernel
-from .lanes import LANES, absolute, load, maximum, minimum, repeat, store, total
-from .records import Floats, State
+from .lanes import LANES, absolute, load, maximum, minimum, repeat, store, total, where
+from .records import FAR, Floats, State
 from .vectors import combine, copy, dot
 
 # A coefficient is zero if it is below this share of the terms that sum to it.
@@ -23,8 +23,8 @@ ORDINARY = 20.0
 
 @kernel
 def exact_coefficients(state: State) -> None:
-    """Put the present basis's β in `scratch.beta`, without the jitter and with exact zeros."""
-    design, basis, theta, beta = state.design, state.basis, state.scratch.second, state.scratch.beta
+    """Put the present basis's β in `beta.coef`, without the jitter and with exact zeros."""
+    design, basis, theta, beta = state.design, state.basis, state.theta.exact, state.beta.coef
     copy(basis.theta, theta)
     interpolate(state, theta, design.y)
     combine(design.q, theta, beta, len(beta))
@@ -37,26 +37,25 @@ def exact_coefficients(state: State) -> None:
 
 @kernel
 def certify(state: State) -> tuple[float, float, float]:
-    """The scaled loss, objective and relative gap of `scratch.beta`.
+    """The scaled loss, objective and relative gap of `beta.coef`.
 
     Both sides are computed anew from the scaled data, so no error of the pivots can hide. With
     a dual solution a and g = X'a, the gap is a sum of terms that are each at least zero:
     ρ(r) − a·r for each observation, and h(β) − g·β + h*(g) for each coefficient's penalty h.
     """
-    design, basis, now, fit = state.design, state.basis, state.now, state.scratch.residual
-    beta, width = state.scratch.beta, len(basis.theta)
+    design, basis, now, fit = state.design, state.basis, state.now, state.rows.fit
+    beta, width = state.beta.coef, len(basis.theta)
     _complete_dual(state)
-    dual = state.scratch.dual[width : now.rows]
+    dual = state.rows.dual[width : now.rows]
     combine(design.x, beta, fit, now.rows)
-    for i in range(width + now.n, now.rows):
-        fit[i] = design.y[i]  # padding adds no loss
     losses, slack = repeat(0.0), repeat(0.0)
     for i in range(width, now.rows, LANES):
-        residual = load(design.y, i) - load(fit, i)
+        y = load(design.y, i)
+        residual = where(y < FAR, y - load(fit, i), 0.0)
         check = maximum(residual * now.tau, residual * (now.tau - 1.0))
         losses = losses + check
-        store(fit, i, check * absolute(load(basis.side, i)))
-        slack = slack + (check - load(state.scratch.dual, i) * residual)
+        store(state.rows.loss, i, check * absolute(load(basis.side, i)))
+        slack = slack + (check - load(state.rows.dual, i) * residual)
     loss, gap = total(losses), total(slack)
     objective = loss
     for j in range(len(design.x)):
@@ -65,20 +64,18 @@ def certify(state: State) -> tuple[float, float, float]:
         objective += penalty
         gap += penalty - pull * beta[j] + _conjugate(abs(pull) - basis.l1[j], ridge, beta[j])
     rounding = rounding_loss(state)
-    ordinary = _ordinary_loss(fit[width : now.rows], loss, rounding)
+    ordinary = _ordinary_loss(state.rows.loss[width : now.rows], now.n, loss, rounding)
     if ordinary <= rounding:  # no objective is negative, so it bounds the gap too
-        return (
-            loss,
-            objective,
-            min(abs(gap), objective) / max(objective, LEAST_OBJECTIVE * rounding),
-        )
-    return loss, objective, abs(gap) / min(objective, MOST_OBJECTIVE * ordinary)
+        relative = min(abs(gap), objective) / max(objective, LEAST_OBJECTIVE * rounding)
+    else:
+        relative = abs(gap) / min(objective, MOST_OBJECTIVE * ordinary)
+    return loss, objective, relative
 
 
 @kernel
 def rounding_loss(state: State) -> float:
-    """The scaled loss that rounding alone can give `scratch.beta`, in the user's data too."""
-    centre, scale, beta = state.design.centre, state.design.scale, state.scratch.beta
+    """The scaled loss that rounding alone can give `beta.coef`, in the user's data too."""
+    centre, scale, beta = state.design.centre, state.design.scale, state.beta.coef
     terms = 1.0 + abs(beta[0]) + abs(centre[0]) / scale[0]
     for j in range(1, len(state.design.x)):
         terms += abs(beta[j]) * (1.0 + abs(centre[j]) / scale[j])
@@ -89,10 +86,10 @@ def rounding_loss(state: State) -> float:
 
 
 @kernel
-def _ordinary_loss(losses: Floats, whole: float, least: float) -> float:
+def _ordinary_loss(losses: Floats, n: int, whole: float, least: float) -> float:
     """The sum of the losses, once those that stand far above the rest are cut down."""
     while True:
-        sums, cap = repeat(0.0), ORDINARY * whole / len(losses)
+        sums, cap = repeat(0.0), ORDINARY * whole / n
         for i in range(0, len(losses), LANES):
             sums = sums + minimum(load(losses, i), cap)
         cut = total(sums)
@@ -107,7 +104,7 @@ def _complete_dual(state: State) -> None:
     duals_outside_basis(state)
     for slot in range(len(basis.edges)):
         if basis.row[slot] >= len(basis.theta):
-            state.scratch.dual[basis.row[slot]] = min(max(basis.dual[slot], tau - 1.0), tau)
+            state.rows.dual[basis.row[slot]] = min(max(basis.dual[slot], tau - 1.0), tau)
 
 
 @inlined

@@ -8,8 +8,9 @@ gradient from the data and then sweeps over a quadratic model, at O(m) per coord
 import math
 
 from .compiling import inlined, kernel
-from .lanes import LANES, absolute, count_bits, load, maximum, minimum, repeat, store, total
-from .records import Floats, State
+from .lanes import LANES, absolute, count_bits, load, maximum, minimum, repeat, store, total, where
+from .records import FAR, Floats, State
+from .signals import heed_signals
 from .vectors import add_multiple, combine, copy, dot, fill
 
 # These trade rounds here against pivots in the finish. None of them affects the answer.
@@ -22,55 +23,54 @@ ROWS_PER_COEFFICIENT = 3
 
 @kernel
 def descend(state: State) -> None:
-    """Leave an approximate solution, with exact zeros, in `scratch.beta`."""
-    design, scratch, now = state.design, state.scratch, state.now
-    beta, trial, gram = scratch.beta, scratch.direction, state.basis.edges
-    width, m = len(beta), len(gram)
+    """Leave an approximate solution, with exact zeros, in `beta.coef`."""
+    design, beta, now = state.design, state.beta, state.now
+    gram = state.basis.edges  # there is no basis yet
+    width, m = len(beta.coef), len(gram)
     for j in range(m):
         for k in range(m):
             gram[j, k] = dot(design.to_theta[j], design.to_theta[k])
-    fill(beta, 0.0)
+        heed_signals(now, m * m)
+    fill(beta.coef, 0.0)
     band, caution = 2.0, 1.0
-    combine(design.x, beta, scratch.residual, now.rows)
-    value, inside = _smoothed(state, beta, band)
+    combine(design.x, beta.coef, state.rows.fit, now.rows)
+    value, inside = _smoothed(state, beta.coef, band)
     for _ in range(ROUNDS):
         for j in range(m):
-            scratch.gradient[j] = dot(scratch.dual[width : now.rows], design.x[j, width:])
+            beta.pull[j] = dot(state.rows.dual[width : now.rows], design.x[j, width:])
         while True:
             moved = _minimise_model(state, caution * (inside + 1) / (2.0 * band))
-            combine(design.x, trial, scratch.residual, now.rows)
-            trial_value, trial_inside = _smoothed(state, trial, band)
+            combine(design.x, beta.trial, state.rows.fit, now.rows)
+            heed_signals(now, 2 * m * now.rows)
+            trial_value, trial_inside = _smoothed(state, beta.trial, band)
             if not (trial_value > value and moved > 0.01 * band):
                 break
             caution *= 3.0
-        copy(trial, beta)
+        copy(beta.trial, beta.coef)
         value, inside = trial_value, trial_inside
         if moved * caution < SETTLED * band:
             if inside <= ROWS_PER_COEFFICIENT * m:
                 return
             band *= SHRINK
-            value, inside = _smoothed(state, beta, band)
+            value, inside = _smoothed(state, beta.coef, band)
         caution = max(1.0, 0.5 * caution)
 
 
 @kernel
-def _smoothed(state: State, beta: Floats, band: float) -> tuple[float, int]:
-    """The smoothed objective and the rows in the band. The loss's slopes go to `scratch.dual`."""
-    basis, scratch, now = state.basis, state.scratch, state.now
-    width, tilt = len(beta), now.tau - 0.5
-    for i in range(width + now.n, now.rows):
-        scratch.residual[i] = state.design.y[i]  # padding adds no loss
-    losses, inside = repeat(0.0), now.n + width - now.rows
-    for i in range(width, now.rows, LANES):
-        residual = load(state.design.y, i) - load(scratch.residual, i)
-        clipped = minimum(maximum(residual, -band), band)
-        slope = clipped * (0.5 / band) + tilt
-        store(scratch.dual, i, slope)
+def _smoothed(state: State, coef: Floats, band: float) -> tuple[float, int]:
+    """The smoothed objective and the rows in the band. The loss's slopes go to `rows.dual`."""
+    tilt, losses, inside = state.now.tau - 0.5, repeat(0.0), 0
+    for i in range(len(coef), state.now.rows, LANES):
+        y = load(state.design.y, i)
+        residual = y - load(state.rows.fit, i)
+        clipped = where(y < FAR, minimum(maximum(residual, -band), band), 0.0)
+        slope = where(y < FAR, clipped * (0.5 / band) + tilt, 0.0)
+        store(state.rows.dual, i, slope)
         losses = losses + slope * residual - clipped * clipped * (0.25 / band)
         inside += count_bits(absolute(residual) < band)
     value = total(losses)
-    for j in range(len(basis.edges)):
-        value += _penalty(state, j, beta[j])
+    for j in range(len(state.basis.edges)):
+        value += _penalty(state, j, coef[j])
     return value, inside
 
 
@@ -83,45 +83,45 @@ def _penalty(state: State, j: int, coefficient: float) -> float:
 @kernel
 def _minimise_model(state: State, curvature: float) -> float:
     """Sweep over −g'δ + curvature·δ'Gδ/2 + penalty(β + δ). Return how far the fit moves."""
-    basis, scratch, gram = state.basis, state.scratch, state.basis.edges
-    trial, downhill, change = scratch.direction, scratch.first, scratch.second
+    basis, beta, gram = state.basis, state.beta, state.basis.edges
+    width = len(beta.coef)
     _start_sweeps(state, curvature)
     for _ in range(SWEEPS):
         largest = 0.0
         for j in range(len(gram)):
             own = curvature * gram[j, j]
-            unpenalised = downhill[j] + own * trial[j]
+            unpenalised = beta.downhill[j] + own * beta.trial[j]
             shrunk = math.copysign(max(abs(unpenalised) - basis.l1[j], 0.0), unpenalised)
-            step = shrunk / (own + state.now.ridge * basis.l2[j]) - trial[j]
+            step = shrunk / (own + state.now.ridge * basis.l2[j]) - beta.trial[j]
             if step != 0.0:  # so only the active set costs anything
-                trial[j] += step
-                add_multiple(downhill, -curvature * step, gram[j], len(trial))
+                beta.trial[j] += step
+                add_multiple(beta.downhill, -curvature * step, gram[j], width)
                 largest = max(largest, abs(step))
         if largest * curvature < 0.1:  # less than any one observation pulls
             break
-    copy(trial, change)
-    add_multiple(change, -1.0, scratch.beta, len(change))
-    combine(gram, change, downhill, len(change))
-    return math.sqrt(max(dot(change, downhill), 0.0))
+    copy(beta.trial, beta.step)
+    add_multiple(beta.step, -1.0, beta.coef, width)
+    combine(gram, beta.step, beta.forces, width)
+    return math.sqrt(max(dot(beta.step, beta.forces), 0.0))
 
 
 @inlined
 def _start_sweeps(state: State, curvature: float) -> None:
     """Start from a Newton step where it beats β: sweeps alone crawl on collinear predictors."""
-    design, basis, scratch = state.design, state.basis, state.scratch
-    beta, trial, downhill, step = scratch.beta, scratch.direction, scratch.first, scratch.second
-    width, force = len(beta), scratch.third
-    for j in range(len(basis.edges)):
-        l1 = math.copysign(basis.l1[j], beta[j]) if beta[j] != 0.0 else 0.0
-        force[j] = (scratch.gradient[j] - l1 - state.now.ridge * basis.l2[j] * beta[j]) / curvature
-    combine(design.penalty_rows, force, downhill, width)
-    combine(design.q, downhill, step, width)
-    combine(basis.edges, step, force, width)
-    gain = dot(scratch.gradient, step) - 0.5 * curvature * dot(step, force)
-    for j in range(len(basis.edges)):
-        gain += _penalty(state, j, beta[j]) - _penalty(state, j, beta[j] + step[j])
-    copy(beta, trial)
-    copy(scratch.gradient, downhill)
+    design, basis, beta, gram = state.design, state.basis, state.beta, state.basis.edges
+    width = len(beta.coef)
+    for j in range(len(gram)):
+        l1 = math.copysign(basis.l1[j], beta.coef[j]) if beta.coef[j] != 0.0 else 0.0
+        ridge = state.now.ridge * basis.l2[j] * beta.coef[j]
+        beta.forces[j] = (beta.pull[j] - l1 - ridge) / curvature
+    combine(design.penalty_rows, beta.forces, state.theta.move, width)
+    combine(design.q, state.theta.move, beta.step, width)
+    combine(gram, beta.step, beta.forces, width)
+    gain = dot(beta.pull, beta.step) - 0.5 * curvature * dot(beta.step, beta.forces)
+    for j in range(len(gram)):
+        gain += _penalty(state, j, beta.coef[j]) - _penalty(state, j, beta.coef[j] + beta.step[j])
+    copy(beta.coef, beta.trial)
+    copy(beta.pull, beta.downhill)
     if gain > 0.0:
-        add_multiple(trial, 1.0, step, width)
-        add_multiple(downhill, -curvature, force, width)
+        add_multiple(beta.trial, 1.0, beta.step, width)
+        add_multiple(beta.downhill, -curvature, beta.forces, width)

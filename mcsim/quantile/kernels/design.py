@@ -2,12 +2,11 @@
 
 import math
 
-from .basis import JITTER
 from .compiling import inlined, kernel
 from .lanes import LANES, load, multiply_add, repeat, square_root, store
-from .records import Floats, Samples, State
-from .response import load_response
-from .vectors import add_multiple, copy, dot, fill, round_up
+from .records import Floats, State
+from .signals import heed_signals
+from .vectors import add_multiple, copy, dot, fill, multiply
 
 # A scaled column whose part outside the earlier columns is smaller than this is redundant.
 REDUNDANT = 1e-10
@@ -16,16 +15,33 @@ LEAST_SCALE = 1e-4
 
 
 @kernel
-def load_window(state: State, samples: Samples, window: int) -> None:
-    now, width = state.now, len(state.basis.theta)
-    start, stop = samples.spans[window, 0], samples.spans[window, 1]
-    now.start, now.n, now.rows = start, stop - start, width + round_up(stop - start)
-    now.radius = 0.0  # an earlier guess would leave its trace in the last bits
-    now.jitter, weight = JITTER, samples.weight[start:stop]
-    load_response(state, samples.y[start:stop], weight, samples.has_intercept)
-    _load_columns(state, samples.x[start:stop], weight, samples.has_intercept)
+def load_design(state: State, x: Floats, weight: Floats, has_intercept: bool) -> None:
+    _load_columns(state, x, weight, has_intercept)
     _orthonormalise(state)
     _measure_rows(state)
+
+
+@kernel
+def append_row(state: State, row: int, x: Floats, weight: float, has_intercept: bool) -> None:
+    """One more observation, in the coordinates of those before it."""
+    design, m, squares = state.design, len(state.design.q), 1e-300
+    design.x[0, row] = weight if has_intercept else 0.0
+    for j in range(1, m):
+        design.x[j, row] = weight * (x[j - 1] - design.centre[j]) / design.scale[j]
+    for k in range(m):  # as Gram-Schmidt would, so that collinear columns lose no more digits
+        entry = design.x[k, row]
+        for j in range(k):
+            entry -= design.to_theta[k, j] * design.q[j, row]
+        design.q[k, row] = entry / design.to_theta[k, k]
+        squares += design.q[k, row] ** 2
+    design.closeness[row] = 1.0 / math.sqrt(squares)
+
+
+@kernel
+def clear_row(state: State, row: int) -> None:
+    for j in range(len(state.design.q)):
+        state.design.x[j, row] = state.design.q[j, row] = 0.0
+    state.design.closeness[row] = 1.0
 
 
 @inlined
@@ -46,19 +62,19 @@ def _load_columns(state: State, x: Floats, weight: Floats, has_intercept: bool) 
     squared_weight = dot(ones, ones)
     for j in range(1, len(design.x)):
         column = design.x[j, width:rows]
-        for i in range(0, len(column), LANES):
-            store(column, i, load(column, i) * load(ones, i))
+        multiply(column, ones)
         centre = dot(column, ones) / squared_weight if has_intercept else 0.0
         add_multiple(column, -centre, ones, len(column))
         scale = max(math.sqrt(dot(column, column) / n), LEAST_SCALE * abs(centre))
         design.centre[j], design.scale[j] = centre, scale if scale > 0.0 else 1.0
-        _multiply(column, 1.0 / design.scale[j])
+        _rescale(column, 1.0 / design.scale[j])
+        heed_signals(state.now, 10 * rows)
     if not has_intercept:  # a column of zeros is redundant, and its coefficient stays 0
         fill(ones, 0.0)
 
 
 @inlined
-def _multiply(values: Floats, factor: float) -> None:
+def _rescale(values: Floats, factor: float) -> None:
     for i in range(0, len(values), LANES):
         store(values, i, load(values, i) * factor)
 
@@ -81,7 +97,8 @@ def _orthonormalise(state: State) -> None:
             fill(observed, 0.0)
             length = 1.0
         design.to_theta[j, j] = length
-        _multiply(column, 1.0 / length)
+        _rescale(column, 1.0 / length)
+        heed_signals(state.now, 2 * j * rows)
 
 
 @inlined

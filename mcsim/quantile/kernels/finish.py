@@ -6,15 +6,9 @@ kinks. With one, the optimum may lie off a vertex, and Newton steps move along t
 
 import math
 
-from .basis import (
-    assign_slot,
-    claim_free_slot,
-    free_slot,
-    keep_free,
-    pivots_between_rebuilds,
-    refresh,
-)
+from .basis import assign_slot, pivots_between_rebuilds, refresh
 from .compiling import inlined, kernel
+from .free_edges import claim_free_slot, free_slot, keep_free, ridge_pull
 from .lanes import LANES, load, maximum, multiply_add, repeat, square_root, store
 from .line_search import (
     ENDLESS,
@@ -23,10 +17,10 @@ from .line_search import (
     enter_basis,
     line_search,
     release_row,
-    screen,
 )
 from .records import FREE, Floats, State
-from .vectors import add_multiple, combine, copy, dot, first_at_most, least
+from .screening import screen
+from .vectors import add_multiple, combine, copy, dot, fill, first_at_most, least
 
 # An edge is flat if its slope per unit of θ is below this share of the sums that make the slope.
 FLAT = 1e-13
@@ -51,8 +45,8 @@ def update_spreads(state: State) -> None:
 
 
 @kernel
-def finish(state: State) -> None:
-    """Leave θ at the optimum, and the slots' dual values in `basis.dual`."""
+def finish(state: State) -> bool:
+    """Leave θ at the optimum, and the slots' dual values in `basis.dual`. False if it gave up."""
     basis, now = state.basis, state.now
     settled = now.free == 0  # whether θ is the minimum along the FREE edges
     for _ in range(1000 + 200 * len(basis.edges) + 2 * now.n):  # a cap; the gap reports a hit
@@ -64,32 +58,36 @@ def finish(state: State) -> None:
             _refine_duals(state)
         slot = _steepest_edge(state) if settled else -1
         if settled and slot < 0:
-            return
+            return True
         if now.near == 0:
             screen(state, 1.0)
         slope, curvature = _aim_off_slot(state, slot) if settled else _aim_newton(state)
         place = line_search(state, slope, curvature) if slope < 0.0 else SMOOTH
         if place == ENDLESS:
-            return
+            break
         if place >= 0:
             if slot < 0 or basis.row[slot] == FREE:
                 slot = claim_free_slot(state, place)
             enter_basis(state, slot, place)
         settled = now.free == 0 or place == SMOOTH
+    return False
 
 
 @inlined
 def _solve_duals(state: State) -> None:
     """The slots' dual values are those that cancel the gradient of all else."""
-    design, basis, scratch = state.design, state.basis, state.scratch
-    width, forces = len(basis.theta), scratch.first
-    combine(design.q, basis.theta, scratch.beta, width)
+    design, basis, beta, gradient = state.design, state.basis, state.beta, state.theta.gradient
+    width = len(basis.theta)
+    if state.now.ridge > 0.0:
+        combine(design.q, basis.theta, beta.coef, width)
+    else:
+        fill(beta.coef, 0.0)
     for i in range(0, width, LANES):
-        ridge = state.now.ridge * load(basis.l2, i) * load(scratch.beta, i)
-        store(forces, i, ridge - load(basis.side, i) * load(basis.l1, i))
-    combine(design.penalty_rows, forces, scratch.gradient, width)
-    add_multiple(scratch.gradient, -1.0, basis.pull, width)
-    combine(basis.edges, scratch.gradient, basis.dual, width)
+        ridge = state.now.ridge * load(basis.l2, i) * load(beta.coef, i)
+        store(beta.forces, i, ridge - load(basis.side, i) * load(basis.l1, i))
+    combine(design.penalty_rows, beta.forces, gradient, width)
+    add_multiple(gradient, -1.0, basis.pull, width)
+    combine(basis.edges, gradient, basis.dual, width)
 
 
 @kernel
@@ -98,24 +96,20 @@ def _refine_duals(state: State) -> None:
 
     Under a stiff ridge, the mere rounding of θ leaves a force that would pass for a row's dual.
     """
-    design, basis, scratch = state.design, state.basis, state.scratch
-    width, left_over, step, forces = len(basis.theta), scratch.first, scratch.second, scratch.third
+    basis, theta, left_over = state.basis, state.theta, state.slots.shares
     copy(basis.dual, left_over)
     keep_free(state, left_over)
     for k in range(len(basis.edges)):
-        step[k] = -dot(basis.edges[k], left_over)
-    combine(design.q, step, forces, width)
-    for i in range(0, width, LANES):
-        store(forces, i, load(forces, i) * load(basis.l2, i))
-    combine(design.penalty_rows, forces, step, width)
-    add_multiple(scratch.gradient, 1.0, step, width)
-    combine(basis.edges, scratch.gradient, basis.dual, width)
+        theta.move[k] = -dot(basis.edges[k], left_over)
+    ridge_pull(state, theta.move, theta.move)
+    add_multiple(theta.gradient, 1.0, theta.move, len(left_over))
+    combine(basis.edges, theta.gradient, basis.dual, len(left_over))
 
 
 @inlined
 def _steepest_edge(state: State) -> int:
     """The slot whose dual is furthest out of bounds per unit of θ, or −1 if none is."""
-    basis, gradient, slopes = state.basis, state.scratch.gradient, state.scratch.first
+    basis, gradient, slopes = state.basis, state.theta.gradient, state.slots.slopes
     for i in range(0, len(slopes), LANES):
         squares = repeat(1e-300)
         for k in range(len(basis.edges)):
@@ -154,6 +148,6 @@ def _aim_newton(state: State) -> tuple[float, float]:
     basis, gradient = state.basis, state.basis.dual
     keep_free(state, gradient)
     for k in range(len(basis.edges)):
-        state.scratch.direction[k] = -dot(basis.edges[k], gradient)
+        state.theta.direction[k] = -dot(basis.edges[k], gradient)
     squared_length = dot(gradient, gradient)
     return -squared_length, state.now.ridge * squared_length

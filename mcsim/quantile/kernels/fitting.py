@@ -4,9 +4,11 @@ from .basis import JITTER, rebuild, refresh
 from .certificate import certify, exact_coefficients, rounding_loss
 from .compiling import inlined, kernel
 from .descent import descend
-from .finish import finish
+from .finish import finish, set_penalty
 from .records import Fits, Floats, Integers, State
+from .screening import gather_near
 from .vectors import combine
+from .windows import row_of
 
 # A fit with a larger gap is tried again from a fresh basis with less jitter.
 GOOD_GAP = 1e-10
@@ -33,21 +35,28 @@ def start_cold(state: State) -> None:
 @kernel
 def start_warm(state: State, coef: Floats, interpolated: Integers) -> None:
     """From an earlier fit, which may be another window's."""
-    centre, scale, beta = state.design.centre, state.design.scale, state.scratch.beta
+    scale_coefficients(state, coef)
+    _start_from_beta(state, interpolated)
+
+
+@kernel
+def scale_coefficients(state: State, coef: Floats) -> None:
+    """Put them in `beta.coef`."""
+    centre, scale, beta = state.design.centre, state.design.scale, state.beta.coef
     intercept = coef[0] - centre[0]
     for j in range(1, len(coef)):
         beta[j] = coef[j] * scale[j] / scale[0]
         intercept += coef[j] * centre[j]
     beta[0] = intercept / scale[0]
-    _start_from_beta(state, interpolated)
 
 
 @kernel
-def start_search(state: State, coef: Floats, interpolated: Integers, loss: float) -> None:
+def start_search(state: State, weight: Floats, starts: Fits, index: Index) -> None:
     """From the unpenalised fit, with less jitter if its residuals are tiny beside the response."""
     now = state.now
-    now.jitter, scaled = JITTER, loss / state.design.scale[0]
-    start_warm(state, coef, interpolated)
+    now.jitter, scaled = JITTER, starts.loss[index] / state.design.scale[0]
+    set_penalty(state, weight, 0.0, 0.0)
+    start_warm(state, starts.coef[index], starts.interpolated[index])
     if rounding_loss(state) < scaled < JITTER / JITTER_SHARE * now.n:
         now.jitter = max(JITTER_SHARE * scaled / now.n, 1e-5 * JITTER)
         refresh(state)
@@ -55,7 +64,7 @@ def start_search(state: State, coef: Floats, interpolated: Integers, loss: float
 
 @kernel
 def _start_from_beta(state: State, interpolated: Integers) -> None:
-    basis, now, beta, rows = state.basis, state.now, state.scratch.beta, state.near.row
+    basis, now, beta, rows = state.basis, state.now, state.beta.coef, state.rows.wanted
     combine(state.design.to_theta, beta, basis.theta, len(beta))
     count = 0
     for j in range(1, len(basis.edges)):
@@ -64,9 +73,10 @@ def _start_from_beta(state: State, interpolated: Integers) -> None:
             count += 1
     for observation in interpolated:
         if now.start <= observation < now.start + now.n:
-            rows[count] = len(beta) + observation - now.start
+            rows[count] = row_of(state, observation)
             count += 1
     rebuild(state, rows[:count])
+    gather_near(state, 1.0)
 
 
 @kernel
@@ -82,27 +92,24 @@ def solve(state: State, fits: Fits, index: Index) -> None:
         state.now.jitter *= 0.01
         refresh(state)
     state.now.jitter = usual
-    write_solution(state, fits.coef[index], fits.interpolated[index])
+    write_coefficients(state, fits.coef[index])
+    _write_interpolated(state, fits.interpolated[index])
     scale = state.design.scale[0]
     fits.loss[index], fits.objective[index], fits.gap[index] = scale * loss, scale * objective, gap
 
 
 @kernel
-def write_solution(state: State, coef: Floats, interpolated: Integers) -> None:
-    """Write down `scratch.beta` and the basis, which is all that `start_warm` needs."""
-    centre, scale, beta = state.design.centre, state.design.scale, state.scratch.beta
+def write_coefficients(state: State, coef: Floats) -> None:
+    """`beta.coef` in the user's units."""
+    centre, scale, beta = state.design.centre, state.design.scale, state.beta.coef
     coef[0] = centre[0] + scale[0] * beta[0]
     for j in range(1, len(coef)):
         coef[j] = beta[j] * scale[0] / scale[j]
         coef[0] -= coef[j] * centre[j]
-    for slot in range(len(coef)):
-        row = state.basis.row[slot] - len(beta)
-        interpolated[slot] = state.now.start + row if row >= 0 else -1
 
 
 @inlined
-def count_interpolated(state: State) -> int:
-    count = 0
-    for slot in range(len(state.basis.edges)):
-        count += state.basis.row[slot] >= len(state.basis.theta)
-    return count
+def _write_interpolated(state: State, interpolated: Integers) -> None:
+    for slot in range(len(interpolated)):
+        row = state.basis.row[slot] - len(state.basis.theta)
+        interpolated[slot] = state.now.origin + row if row >= 0 else -1

@@ -2,14 +2,10 @@
 
 import math
 
-from numba.cpython.unsafe.numbers import trailing_zeros
-
 from .basis import express_row, set_side, swap_basis_row
-from .compiling import inlined, kernel
+from .compiling import inlined
 from .lanes import (
     LANES,
-    absolute,
-    count_bits,
     load,
     maximum,
     minimum,
@@ -20,8 +16,10 @@ from .lanes import (
     total,
     where,
 )
-from .records import Floats, State
-from .vectors import add_multiple, combine, copy, first_at_most, least, round_up
+from .records import State
+from .screening import screen
+from .signals import heed_signals
+from .vectors import add_multiple, combine, first_at_most, least
 
 # How a search ends when no row stops it.
 SMOOTH = -1  # at a minimum between kinks, having crossed none
@@ -30,21 +28,18 @@ ENDLESS = -3  # nothing lies ahead: the direction is flat
 
 # A row whose fit changes more slowly than this, per unit of θ, is parallel to the direction.
 PARALLEL = 1e-11
-# The near rows reach at least this far, so that they hold every row that only the jitter parts.
-LEAST_RADIUS = 1e-7
-# There are about this many times √(nm) of them, which balances pivots against screenings.
-NEAR_SHARE = 1.0
 
 
 @inlined
 def line_search(state: State, slope: float, curvature: float) -> int:
-    """Move θ to the minimum along `scratch.direction`. Return the place of the row that stops it.
+    """Move θ to the minimum along `theta.direction`. Return the place of the row that stops it.
 
     `slope` and `curvature` are the objective's, at the start. Each kink adds to the slope.
     """
     basis, near = state.basis, state.near
     outcome, widening = SMOOTH, 1.0
     while True:
+        heed_signals(state.now, len(basis.edges) * (8 * len(basis.theta) + state.now.near))
         limit, length = _room_ahead(state)
         step = _ratio_test(state, PARALLEL * length)
         while step < limit and (curvature == 0.0 or slope + curvature * step < 0.0):
@@ -73,7 +68,7 @@ def _room_ahead(state: State) -> tuple[float, float]:
     """The step that leaves the ball in which the near rows suffice, and the direction's length."""
     squares, products, distances = repeat(0.0), repeat(0.0), repeat(0.0)
     for i in range(0, len(state.basis.theta), LANES):
-        direction = load(state.scratch.direction, i)
+        direction = load(state.theta.direction, i)
         moved = load(state.basis.theta, i) - load(state.near.centre, i)
         squares = multiply_add(direction, direction, squares)
         products = multiply_add(direction, moved, products)
@@ -86,7 +81,7 @@ def _room_ahead(state: State) -> tuple[float, float]:
 def _ratio_test(state: State, slowest: float) -> float:
     """Find the step to each near row's kink, and return the shortest."""
     near, shortest = state.near, repeat(math.inf)
-    combine(near.q, state.scratch.direction, near.rate, state.now.near)
+    combine(near.q, state.theta.direction, near.rate, state.now.near)
     for i in range(0, state.now.near, LANES):
         side = load(near.side, i)
         approach, distance = load(near.rate, i) * side, maximum(load(near.residual, i) * side, 0.0)
@@ -98,7 +93,7 @@ def _ratio_test(state: State, slowest: float) -> float:
 
 @inlined
 def _move(state: State, step: float) -> None:
-    add_multiple(state.basis.theta, step, state.scratch.direction, len(state.basis.theta))
+    add_multiple(state.basis.theta, step, state.theta.direction, len(state.basis.theta))
     add_multiple(state.near.residual, -step, state.near.rate, state.now.near)
 
 
@@ -106,7 +101,7 @@ def _move(state: State, step: float) -> None:
 def aim_along_edge(state: State, slot: int, side: float) -> None:
     """Search in the direction that gives the slot's row a residual of sign `side`."""
     for k in range(len(state.basis.edges)):
-        state.scratch.direction[k] = -side * state.basis.edges[k, slot]
+        state.theta.direction[k] = -side * state.basis.edges[k, slot]
 
 
 @inlined
@@ -118,59 +113,7 @@ def release_row(state: State, slot: int, side: float) -> None:
 
 @inlined
 def enter_basis(state: State, slot: int, place: int) -> None:
-    rates = state.scratch.first
+    rates = state.slots.rates
     express_row(state, state.near.q, place, rates)
     swap_basis_row(state, slot, state.near.row[place], rates)
     set_side(state, place, 0.0)
-
-
-@kernel
-def screen(state: State, widening: float) -> None:
-    """Gather the rows near θ. By Cauchy-Schwarz, no other changes sign within the radius."""
-    design, basis, near, now = state.design, state.basis, state.near, state.now
-    residual, distance, m = state.scratch.residual, near.step, len(design.q)
-    combine(design.q, basis.theta, residual, now.rows)
-    for i in range(0, now.rows, LANES):
-        missed = load(basis.target, i) - load(residual, i)
-        store(residual, i, missed)
-        store(distance, i, absolute(missed) * load(design.closeness, i))
-    wanted = len(basis.theta) + m + widening * NEAR_SHARE * math.sqrt(now.n * m)
-    now.radius = _radius_holding(distance[: now.rows], wanted, now.radius)
-    count = 0
-    for i in range(0, now.rows, LANES):
-        inside = load(distance, i) < now.radius
-        while inside:
-            near.row[count] = i + trailing_zeros(inside)
-            inside &= inside - 1
-            count += 1
-    for place in range(count):
-        row = near.row[place] & _NO_SIGN
-        near.place[row] = place
-        near.residual[place], near.side[place] = residual[row], basis.side[row]
-    for k in range(m):
-        source, gathered = design.q[k], near.q[k]
-        for place in range(count):
-            gathered[place] = source[near.row[place] & _NO_SIGN]
-    now.near = round_up(count)
-    for place in range(count, now.near):
-        near.side[place] = 0.0
-    copy(basis.theta, near.centre)
-
-
-_NO_SIGN = 2**63 - 1  # spares numba's test for a negative index, in the gather
-
-
-@inlined
-def _radius_holding(distance: Floats, wanted: float, guess: float) -> float:
-    """A radius with about `wanted` of the distances inside it."""
-    if 2.0 * wanted > len(distance):
-        return math.inf
-    radius = guess if 0.0 < guess < math.inf else 0.01
-    for _ in range(20):
-        count = 0
-        for i in range(0, len(distance), LANES):
-            count += count_bits(load(distance, i) < radius)
-        if 0.8 * wanted < count < 1.25 * wanted or (count > wanted and radius == LEAST_RADIUS):
-            break
-        radius = max(radius * min(wanted / count, 4.0), LEAST_RADIUS)
-    return radius

@@ -7,8 +7,9 @@ from .certificate import exact_coefficients
 from .compiling import inlined, kernel
 from .finish import update_spreads
 from .lanes import LANES, absolute, count_bits, load, store, where
-from .line_search import aim_along_edge, enter_basis, line_search, release_row, screen
+from .line_search import aim_along_edge, enter_basis, line_search, release_row
 from .records import Floats, State
+from .screening import gather_near, screen
 from .vectors import combine, dot, first_at_most, least
 
 # A dual that drifts with λ more slowly than this share of the penalty's gradient stands still.
@@ -35,7 +36,18 @@ def begin_path(state: State, weight: Floats) -> None:
     for j in range(1, len(state.basis.edges)):
         state.basis.l1[j] = min(weight[j - 1] / state.design.scale[j], DROPPED)
     update_spreads(state)
-    screen(state, 1.0)
+    _set_gradient(state)
+    if state.now.near == 0:
+        screen(state, 1.0)
+
+
+@kernel
+def _set_gradient(state: State) -> None:
+    """Of minus the penalty, which changes only where a slope leaves zero or reaches it."""
+    basis, forces = state.basis, state.beta.forces
+    for i in range(0, len(forces), LANES):
+        store(forces, i, load(basis.side, i) * load(basis.l1, i))
+    combine(state.design.penalty_rows, forces, state.theta.gradient, len(forces))
 
 
 @inlined
@@ -44,14 +56,11 @@ def next_breakpoint(state: State) -> tuple[float, int, float]:
 
     The duals are linear in λ: −edges'·pull − λ·edges'·(the penalty rows' pull).
     """
-    basis, scratch, width = state.basis, state.scratch, len(state.basis.theta)
-    forces, drift, breakpoints = scratch.first, scratch.second, scratch.levels
-    for i in range(0, width, LANES):
-        store(forces, i, load(basis.side, i) * load(basis.l1, i))
-    combine(state.design.penalty_rows, forces, scratch.gradient, width)
-    combine(basis.edges, scratch.gradient, drift, width)
+    basis, gradient, width = state.basis, state.theta.gradient, len(state.basis.theta)
+    drift, breakpoints = state.slots.drift, state.slots.breakpoints
+    combine(basis.edges, gradient, drift, width)
     combine(basis.edges, basis.pull, basis.dual, width)
-    slowest = STILL * math.sqrt(dot(scratch.gradient, scratch.gradient))
+    slowest = STILL * math.sqrt(dot(gradient, gradient))
     for i in range(0, width, LANES):
         falling, pulled = load(drift, i), load(basis.dual, i)
         approach = absolute(falling) - load(basis.spread, i)
@@ -66,6 +75,7 @@ def next_breakpoint(state: State) -> tuple[float, int, float]:
 @inlined
 def cross_breakpoint(state: State, slot: int, side: float) -> bool:
     """Pivot to the next piece. The edge is flat at a breakpoint, so the first kink ends it."""
+    left = state.basis.row[slot]
     release_row(state, slot, side)
     aim_along_edge(state, slot, side)
     place = line_search(state, 0.0, 0.0)
@@ -74,7 +84,10 @@ def cross_breakpoint(state: State, slot: int, side: float) -> bool:
     enter_basis(state, slot, place)
     if state.now.pivots > pivots_between_rebuilds(state):
         refresh(state)
-        screen(state, 1.0)
+        gather_near(state, 1.0)
+        _set_gradient(state)
+    elif min(left, state.basis.row[slot]) < len(state.basis.theta):
+        _set_gradient(state)
     return True
 
 
@@ -99,6 +112,6 @@ def count_selected(state: State) -> int:
     if suspect:
         exact_coefficients(state)
         selected = 0
-        for coefficient in state.scratch.beta[1:]:
+        for coefficient in state.beta.coef[1:]:
             selected += coefficient != 0.0
     return selected

@@ -20,16 +20,25 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Index = int | slice | tuple[int, ...] | Integers
 
+# A stretch holds at most this many observations beyond those of its first window.
+MOST_JOINING = 16
+# The response of a row outside the open window, and of padding: far from any fit.
+FAR = 1e250
+
 # What a slot of the basis holds when it does not hold a row.
 ANCHOR = -1  # θ is held along this edge for no reason but that it has not moved yet
 FREE = -2  # the ridge penalty's curvature decides where θ lies along this edge
 
 
 class Design(NamedTuple):
-    """One training sample, centred, scaled and orthonormalised. Shapes are in m, width and rows."""
+    """A stretch of windows, centred, scaled and orthonormalised as suits the first of them.
+
+    Shapes are in m, width and rows.
+    """
 
     x: Floats  # (m, rows) the scaled columns; column 0 is the intercept's
-    y: Floats  # (rows,) the scaled response
+    response: Floats  # (rows,) scaled
+    y: Floats  # (rows,) the response within the open window, and FAR outside it
     q: Floats  # (m, rows) the orthonormal columns; its penalty rows turn θ into β
     to_theta: Floats  # (m, width) row j is the θ of a unit β(j)
     penalty_rows: Floats  # (m, width) the penalty rows of q, each contiguous
@@ -43,16 +52,17 @@ class Design(NamedTuple):
 class Basis(NamedTuple):
     """The rows that θ interpolates, one per slot, and what follows from them."""
 
+    position: Floats  # the memory of the next five, so that one copy keeps them all
     theta: Floats  # (width,)
     row: Integers  # (width,) each slot's row, or ANCHOR or FREE
+    pull: Floats  # (width,) Σ dual·row over the observations outside the basis
     edges: Floats  # (m, width) the inverse of the slots' rows: column s moves slot s's row alone
+    side: Floats  # (rows,) the residual's sign; 0 in the basis, the intercept's row and padding
     dual: Floats  # (width,) each slot's dual value
     lower: Floats  # (width,) a slot's dual must lie in [lower − spread, upper + spread]
     upper: Floats
     spread: Floats
-    side: Floats  # (rows,) the residual's sign; 0 in the basis, the intercept's row and padding
-    target: Floats  # (rows,) the response with its jitter
-    pull: Floats  # (width,) Σ dual·row over the observations outside the basis
+    target: Floats  # (rows,) `design.y` with its jitter
     l1: Floats  # (width,) the penalty rows' slopes
     l2: Floats  # (width,) the ridge penalty is now.ridge·Σ l2(j)·β(j)²/2
 
@@ -70,26 +80,58 @@ class Near(NamedTuple):
     step: Floats  # (rows,) the step that reaches the kink
 
 
-class Scratch(NamedTuple):
-    direction: Floats  # (width,) of the line search
-    gradient: Floats  # (width,) in θ, of all but the basis rows
-    beta: Floats  # (width,)
-    first: Floats  # (width,)
-    second: Floats  # (width,)
-    third: Floats  # (width,)
-    levels: Floats  # (width,) each slot's breakpoint; the only one whose padding is not zero
-    residual: Floats  # (rows,)
-    dual: Floats  # (rows,) after a fit is certified, its dual solution
+class BySlot(NamedTuple):
+    """Work arrays with an entry for each slot."""
+
+    rates: Floats  # how fast a row's fit rises along each edge
+    misses: Floats  # the residuals of the slots' rows
+    slopes: Floats  # the objective's, along each edge
+    drift: Floats  # how fast each dual falls as λ rises
+    breakpoints: Floats  # the λ at which each dual meets its bound
+    shares: Floats  # of the FREE edges, in a move or a reflection
+
+
+class InTheta(NamedTuple):
+    """Work arrays with an entry for each coordinate of θ."""
+
+    direction: Floats  # of the line search
+    gradient: Floats  # of all but the basis rows; on the path, of the penalty alone
+    edge: Floats  # a column of `basis.edges`, while they change
+    move: Floats  # a step, or the pull of the ridge penalty against one
+    exact: Floats  # θ without the jitter
+
+
+class InBeta(NamedTuple):
+    """Work arrays with an entry for each coefficient."""
+
+    coef: Floats  # β itself
+    forces: Floats  # the slopes of the penalties
+    trial: Floats  # the descent's next β
+    step: Floats  # a change of β
+    pull: Floats  # minus the smoothed loss's gradient at `coef`
+    downhill: Floats  # the same at `trial`, by the quadratic model
+
+
+class ByRow(NamedTuple):
+    """Work arrays with an entry for each row."""
+
+    fit: Floats
+    loss: Floats
+    dual: Floats  # after a fit is certified, its dual solution
+    wanted: Integers  # the rows from which to build a basis
 
 
 _NOW = np.dtype(
     [
-        ("n", np.int64),  # observations in this window
+        ("origin", np.int64),  # the stretch's first observation in the whole sample
+        ("end", np.int64),  # the window after its last
         ("rows", np.int64),  # all its rows, with padding
-        ("start", np.int64),  # its first observation in the whole sample
+        ("start", np.int64),  # the open window's first observation in the whole sample
+        ("n", np.int64),  # its observations
         ("near", np.int64),  # rows in `Near`, with padding; 0 when it is out of date
         ("pivots", np.int64),  # since the edges were last built afresh
         ("free", np.int64),  # FREE slots
+        ("work", np.int64),  # multiplications since signals were last heeded
         ("tau", np.float64),
         ("jitter", np.float64),  # the size of the noise in `basis.target`
         ("ridge", np.float64),
@@ -103,7 +145,10 @@ class State(NamedTuple):
     design: Design
     basis: Basis
     near: Near
-    scratch: Scratch
+    slots: BySlot
+    theta: InTheta
+    beta: InBeta
+    rows: ByRow
     now: Any  # the scalars, as one record of type `_NOW`
 
 
@@ -127,6 +172,32 @@ class Penalties(NamedTuple):
     l2: Floats  # (windows, quantiles, points)
 
 
+class Search(NamedTuple):
+    """For each criterion c, the fit is sought that minimises loss·factors[window, c, size]."""
+
+    factors: Floats  # (windows, criteria, p + 2)
+    floors: Floats  # (windows, quantiles, p + 2) no fit of that size has a smaller loss
+    counts_rows: bool  # the size is the number of interpolated rows, or else of non-zero slopes
+
+
+class Choices(NamedTuple):
+    """Each criterion's best fit so far, in one search."""
+
+    position: Floats  # (criteria, …) copies of `basis.position`
+    score: Floats
+    l1: Floats
+    l2: Floats
+    offset: Floats
+
+
+class Pieces(NamedTuple):
+    """The fits along an l1 path."""
+
+    level: Floats  # a λ within each piece
+    loss: Floats
+    coef: Floats  # (pieces, m)
+
+
 class Fits(NamedTuple):
     """Fits on the axes (windows, quantiles, k), where k runs over grid points or criteria."""
 
@@ -141,26 +212,82 @@ class Fits(NamedTuple):
 
 def allocate_state(n: int, p: int) -> State:
     """Room for windows of up to n observations: about three copies of the data."""
-    m = p + 1
-    width = -(-m // LANES) * LANES
-    rows = width + -(-n // LANES) * LANES
-    wide, long = iter(_aligned(20, width)), iter(_aligned(11, rows))
-    x, q, near_q = _aligned(3 * m, rows).reshape(3, m, rows)
-    to_theta, penalty_rows, edges = _aligned(3 * m, width).reshape(3, m, width)
-    slots, near_rows, places = (np.zeros(size, np.int64) for size in (width, rows, rows))
-    w, r = wide.__next__, long.__next__
+    m, width = p + 1, padded(p + 1)
+    rows = staggered(width + n + MOST_JOINING)
+    wide, long = iter(aligned(10, width)), iter(aligned(12, rows))
+    x, q, near_q = aligned(3 * m, rows).reshape(3, m, rows)
+    to_theta, penalty_rows = aligned(2 * m, width).reshape(2, m, width)
+    design = Design(
+        x=x,
+        response=next(long),
+        y=next(long),
+        q=q,
+        to_theta=to_theta,
+        penalty_rows=penalty_rows,
+        closeness=next(long),
+        centre=next(wide),
+        scale=next(wide),
+        kept=next(wide),
+        jitter=next(long),
+    )
+    position = aligned(1, (3 + m) * width + rows)[0]
+    by_slot = position[:-rows].reshape(3 + m, width)
+    basis = Basis(
+        position=position,
+        theta=by_slot[0],
+        row=by_slot[1].view(np.int64),
+        pull=by_slot[2],
+        edges=by_slot[3:],
+        side=position[-rows:],
+        dual=next(wide),
+        lower=next(wide),
+        upper=next(wide),
+        spread=next(wide),
+        target=next(long),
+        l1=next(wide),
+        l2=next(wide),
+    )
+    near = Near(
+        centre=next(wide),
+        row=np.zeros(rows, np.int64),
+        place=np.zeros(rows, np.int64),
+        q=near_q,
+        residual=next(long),
+        side=next(long),
+        rate=next(long),
+        step=next(long),
+    )
     return State(
-        Design(x, r(), q, to_theta, penalty_rows, r(), w(), w(), w(), r()),
-        Basis(w(), slots, edges, w(), w(), w(), w(), r(), r(), w(), w(), w()),
-        Near(w(), near_rows, places, near_q, r(), r(), r(), r()),
-        Scratch(w(), w(), w(), w(), w(), w(), w(), r(), r()),
-        np.zeros(1, _NOW)[0],
+        design=design,
+        basis=basis,
+        near=near,
+        slots=BySlot._make(aligned(len(BySlot._fields), width)),
+        theta=InTheta._make(aligned(len(InTheta._fields), width)),
+        beta=InBeta._make(aligned(len(InBeta._fields), width)),
+        rows=ByRow(
+            fit=next(long), loss=next(long), dual=next(long), wanted=np.zeros(rows, np.int64)
+        ),
+        now=np.zeros(1, _NOW)[0],
+    )
+
+
+def allocate_choices(state: State, criteria: int) -> Choices:
+    return Choices(
+        position=aligned(criteria, len(state.basis.position)),
+        score=np.zeros(criteria),
+        l1=np.zeros(criteria),
+        l2=np.zeros(criteria),
+        offset=np.zeros(criteria),
     )
 
 
 def allocate_fits(shape: tuple[int, ...], p: int) -> Fits:
     numbers = np.zeros((5, *shape))
     return Fits(np.zeros((*shape, p + 1)), np.full((*shape, p + 1), -1), *numbers)
+
+
+def allocate_pieces(count: int, p: int) -> Pieces:
+    return Pieces(level=np.zeros(count), loss=np.zeros(count), coef=np.zeros((count, p + 1)))
 
 
 def take_fits(fits: Fits, index: Index) -> Fits:
@@ -172,7 +299,16 @@ def put_fits(fits: Fits, index: Index, some: Fits) -> None:
         everywhere[index] = here
 
 
-def _aligned(count: int, length: int) -> Floats:
+def padded(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def staggered(count: int) -> int:
+    """Padded to an odd number of blocks, or a matrix's rows would all compete for one cache set."""
+    return padded(count) | LANES
+
+
+def aligned(count: int, length: int) -> Floats:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     room = np.zeros(count * length + 8)
     skip = -room.__array_interface__["data"][0] % 64 // 8

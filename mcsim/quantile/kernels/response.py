@@ -14,14 +14,11 @@ SWAMPED = 1e-4
 LEAST_SCALE = 1e-140
 # Beyond this many times the scale, a value's jitter grows with it, or rounding would remove it.
 LARGE = 1e3
-# The response of a padding row: far from any fit.
-FAR = 1e250
 
 
 @kernel
-def load_response(state: State, y: Floats, weight: Floats, has_intercept: bool) -> None:
-    design, n, width = state.design, len(y), len(state.basis.theta)
-    room, small = state.scratch.residual, design.y[width:]
+def scale_response(state: State, y: Floats, has_intercept: bool) -> None:
+    n, room, small = len(y), state.rows.fit, state.rows.loss
     centre, scale = _centre_and_scale(y, has_intercept, room)
     count = _gather_swamped(y, scale, small)
     while count:
@@ -30,13 +27,17 @@ def load_response(state: State, y: Floats, weight: Floats, has_intercept: bool) 
             break
         centre, scale = inner_centre, inner_scale
         count = _gather_swamped(y, scale, small)
-    design.centre[0], design.scale[0] = centre, scale
-    for i in range(n):
-        design.y[width + i] = weight[i] * (y[i] - centre) / scale
-        size = max(weight[i], abs(design.y[width + i]) * (1.0 / LARGE))
-        design.jitter[width + i] = size * _noise(i)
-    for i in range(width + n, state.now.rows):
-        design.y[i] = FAR
+    state.design.centre[0], state.design.scale[0] = centre, scale
+
+
+@kernel
+def load_response(state: State, y: Floats, weight: Floats) -> None:
+    design, width = state.design, len(state.basis.theta)
+    centre, scale = design.centre[0], design.scale[0]
+    response, jitter = design.response[width:], design.jitter[width:]
+    for i in range(len(y)):
+        response[i] = weight[i] * (y[i] - centre) / scale
+        jitter[i] = max(weight[i], abs(response[i]) * (1.0 / LARGE)) * _noise(i)
 
 
 @kernel

@@ -40,13 +40,27 @@ def add_multiple(out: Floats, factor: float, a: Floats, length: int) -> None:
 
 
 @inlined
+def multiply(values: Floats, factors: Floats) -> None:
+    for i in range(0, len(values), LANES):
+        store(values, i, load(values, i) * load(factors, i))
+
+
+@inlined
 def combine(matrix: Floats, factors: Floats, out: Floats, length: int) -> None:
     """out = Σk factors[k]·matrix[k]."""
-    for i in range(0, length, LANES):
-        sums = repeat(0.0)
+    paired = length & -(2 * LANES)
+    for i in range(0, paired, 2 * LANES):  # with two sums, neither waits for its last addition
+        sums, next_sums = repeat(0.0), repeat(0.0)
         for k in range(len(matrix)):
             sums = multiply_add(factors[k], load(matrix, (k, i)), sums)
+            next_sums = multiply_add(factors[k], load(matrix, (k, i + LANES)), next_sums)
         store(out, i, sums)
+        store(out, i + LANES, next_sums)
+    if paired < length:
+        sums = repeat(0.0)
+        for k in range(len(matrix)):
+            sums = multiply_add(factors[k], load(matrix, (k, paired)), sums)
+        store(out, paired, sums)
 
 
 @inlined

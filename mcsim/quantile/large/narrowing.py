@@ -1,0 +1,85 @@
+"""Giving the kernels a narrow problem with the same solution.
+
+That is the columns that can be active, or for a pure ridge the principal components.
+"""
+
+import numpy as np
+
+from ..kernels import entries
+from ..kernels.records import Fits, Floats, Penalties, allocate_fits, allocate_state, take_fits
+from . import interior
+from .scaled import Scaled
+
+# This many of the columns that the dual solution pulls on hardest join the working set at a time.
+JOINING = 24
+# A column is left out if the pull on it, per unit of its spread, exceeds its penalty by less.
+SLACK = 1e-11
+
+
+class Narrowing:
+    """Each fit starts from the one before."""
+
+    def __init__(self, data: Scaled, l2_weight: Floats) -> None:
+        self.data, self.samples, self.l2_weight = data, data.samples, l2_weight
+        self.columns = np.ascontiguousarray((self.samples.x - data.centre).T)
+        self.coef = np.zeros(data.m - 1)
+        self.last: Fits | None = None
+        self.dual = data.tau - (self.samples.y < np.quantile(self.samples.y, data.tau))
+        self.components: tuple[Floats, Floats] | None = None
+
+    def fit_working_set(self, l1: Floats, l2: float) -> Fits:
+        """Add columns until the dual solution is feasible for all, so the gap holds for all."""
+        working, narrow = np.flatnonzero(self.coef), None
+        while True:
+            pull = self.columns @ (self.dual * self.samples.weight)
+            excess = (np.abs(pull) - l1) / self.data.spread
+            excess[working] = -np.inf
+            if narrow is not None and excess.max() <= SLACK:
+                return self._widened(narrow)
+            joining = np.argsort(-excess, kind="stable")[: max(JOINING, len(working) // 4)]
+            working = np.append(working, joining[excess[joining] > -np.inf])
+            x = np.ascontiguousarray(self.columns[working].T)
+            narrow = self._solve(x, self.coef[working], l1[working], l2 * self.l2_weight[working])
+            self.coef[working] = narrow.coef[1:]
+
+    def fit_components(self, l2: float, is_alone: bool) -> Fits:
+        """A ridge penalty is indifferent to rotation, and its β lies in the span of the rows."""
+        shrunk = self.l2_weight > 0
+        root, free = np.sqrt(self.l2_weight[shrunk]), np.count_nonzero(~shrunk)
+        if self.components is None:
+            scaled = self.columns[shrunk] / root[:, None]
+            axes, sizes, scores = np.linalg.svd(scaled, full_matrices=False)
+            kept = sizes > np.finfo(float).eps * len(sizes) * sizes.max(initial=0.0)
+            columns = np.vstack([self.columns[~shrunk], scores[kept] * sizes[kept, None]])
+            self.components = axes[:, kept], np.ascontiguousarray(columns.T)
+        axes, x = self.components
+        start = np.append(self.coef[~shrunk], (self.coef[shrunk] * root) @ axes)
+        ridge, narrow = np.where(np.arange(len(start)) < free, 0.0, l2), None
+        if is_alone and len(start) >= interior.LEAST_PREDICTORS:
+            narrow = interior.fit(Scaled(self.samples._replace(x=x)), ridge)
+        if narrow is None:
+            narrow = self._solve(x, start, np.zeros(len(start)), ridge)
+        coef = narrow.coef[1:]
+        self.coef[~shrunk], self.coef[shrunk] = coef[:free], axes @ coef[free:] / root
+        return self._widened(narrow)
+
+    def _widened(self, narrow: Fits) -> Fits:
+        rows = narrow.interpolated[narrow.interpolated >= 0]
+        interpolated = np.full(self.data.m, -1)
+        interpolated[: len(rows)] = rows
+        coef = np.append(narrow.coef[0] - self.data.centre @ self.coef, self.coef)
+        return narrow._replace(coef=coef, interpolated=interpolated)
+
+    def _solve(self, x: Floats, coef: Floats, l1: Floats, l2: Floats) -> Fits:
+        n, p = x.shape
+        state, fits = allocate_state(n, p), allocate_fits((1, 1, 1), p)
+        if self.last is not None:
+            rows = self.last.interpolated[self.last.interpolated >= 0][: p + 1]
+            fits.interpolated[0, 0, 0, : len(rows)] = rows
+            fits.coef[0, 0, 0] = np.append(self.last.coef[0], coef)
+        levels = np.ones((1, 1, 1)), np.full((1, 1, 1), float(l2.any()))
+        penalties = Penalties(l1[None, None, None], l2[None], *levels)
+        entries.fit_grid(state, self.samples._replace(x=x), penalties, self.last is not None, fits)
+        self.last = take_fits(fits, (0, 0, 0))
+        self.dual = state.rows.dual[len(state.basis.theta) :][:n]
+        return self.last
