@@ -147,10 +147,11 @@ class Estimator(Spec):
 
 def _sample_quantiles(windows: Windows) -> np.ndarray:
     """`np.quantile` with linear interpolation, which itself would cost as much as the QR fits."""
-    taus, result = np.array(windows.taus), []
-    for start, stop in windows.spans:
-        ranks = np.arange(stop - start)
-        result.append(np.interp(taus * ranks[-1], ranks, np.sort(windows.y[start:stop])))
+    order, taus, result = windows.y.argsort(), np.array(windows.taus), []
+    ordered, ranks = windows.y[order], np.arange(len(order), dtype=float)
+    for start, stop in windows.spans.tolist():
+        own = ordered[(start <= order) & (order < stop)]
+        result.append(np.interp(taus * (len(own) - 1), ranks[: len(own)], own))
     return np.array(result)
 
 

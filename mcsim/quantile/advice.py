@@ -37,8 +37,10 @@ def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
                 "spare, criteria cannot tell signal from noise. Choose λ by CV",
                 TuningWarning,
             )
-    for c, criterion in enumerate(recipe.criteria):
-        if not is_validated(criterion) and _has_wild_rows(solver, fits.coef[:, :, c]):
+    if not priced or _is_tame(solver, fits.coef[-1, 0, recipe.criteria.index(priced[0])]):
+        return
+    for criterion in priced:
+        if _has_wild_rows(solver, fits.coef[:, :, recipe.criteria.index(criterion)]):
             warn(
                 f"a few wild responses make up most of the loss, so {criterion} penalises too "
                 "heavily. Correct them if they are errors or codes, or else choose λ by CV",
@@ -59,13 +61,17 @@ def warn_of_uneven_folds(curves: list[Curve]) -> None:
         )
 
 
+def _is_tame(solver: Solver, coef: Floats) -> bool:
+    """A quick look at one fit's residuals, which settles it for most data."""
+    x, y, _, spans, _, _ = solver.samples
+    used = slice(spans[0, 0], spans[-1, 1])
+    sizes = np.abs(y[used] - coef[0] - x[used] @ coef[1:])
+    return bool(2 * np.count_nonzero(sizes >= sizes.max() / WILD) >= len(sizes))
+
+
 def _has_wild_rows(solver: Solver, coef: Floats) -> bool:
-    """In any window and quantile. One fit's residuals settle it for most data."""
+    """In any window and quantile."""
     x, y, _, spans, taus, _ = solver.samples
-    used = slice(spans.min(), spans.max())
-    sizes = np.abs(y[used] - coef[-1, 0, 0] - x[used] @ coef[-1, 0, 1:])
-    if sizes.max() <= WILD * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]:
-        return False
     for (start, stop), fitted in zip(spans, coef, strict=True):
         rounding = 1e-9 * typical_distance(y[start:stop])
         residuals = y[start:stop] - fitted[:, :1] - fitted[:, 1:] @ x[start:stop].T

@@ -33,8 +33,8 @@ def loss_of(state: State) -> float:
 
 @inlined
 def density_of(state: State, loss: float) -> float:
-    """Roughly that of the residuals at 0, if they have this loss."""
-    return state.now.n * state.now.tau * (1.0 - state.now.tau) / (2.0 * loss)
+    """Roughly that at 0 of normal residuals with this loss."""
+    return 0.16 * (4.0 * state.now.tau * (1.0 - state.now.tau)) ** 1.6 * state.now.n / loss
 
 
 @inlined
@@ -82,10 +82,7 @@ def swap_basis_row(state: State, slot: int, row: int, rates: Floats) -> None:
 
 @kernel
 def rebuild(state: State, rows: Integers) -> None:
-    """Start afresh from the given rows (negative entries are skipped), moving θ onto them.
-
-    It leaves each row's fit in `rows.fit`.
-    """
+    """Start afresh from the given rows (negative entries are skipped), moving θ onto them."""
     design, basis, now = state.design, state.basis, state.now
     for slot in range(len(basis.edges)):
         fill(basis.edges[slot], 0.0)
@@ -107,6 +104,7 @@ def rebuild(state: State, rows: Integers) -> None:
 def forget_near(state: State) -> None:
     """With all else that would leave a trace of earlier work in the last bits."""
     state.now.near, state.now.pivots, state.now.radius = 0, 0, 0.0
+    fill(state.theta.heading, 0.0)
 
 
 @kernel

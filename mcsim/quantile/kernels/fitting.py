@@ -6,7 +6,6 @@ from .compiling import inlined, kernel
 from .descent import descend
 from .finish import finish, set_penalty
 from .records import Fits, Floats, Integers, State
-from .screening import gather_near
 from .vectors import combine
 from .windows import row_of
 
@@ -76,7 +75,6 @@ def _start_from_beta(state: State, interpolated: Integers) -> None:
             rows[count] = row_of(state, observation)
             count += 1
     rebuild(state, rows[:count])
-    gather_near(state, 1.0)
 
 
 @kernel

@@ -10,12 +10,13 @@ from .basis import assign_slot, density_of, loss_of, rebuild, slope_of
 from .compiling import inlined, kernel
 from .finish import finish
 from .records import ANCHOR, FAR, Floats, Samples, State
-from .screening import gather_near
 from .vectors import add_multiple, combine, copy, dot, fill
-from .windows import row_of, show_window
+from .windows import row_of, show_rows
 
 # A predictor gets no bound if leaving it out seems to cost less than this many of BIC's prices.
-LEAST_PRICES = 0.5
+LEAST_PRICES = 1.0
+# The penalty starts at this many times the rise that is to be proved, since shrinking lowers it.
+SURPLUS = 1.3
 # A bound is lowered by this share of the response's scale for each row, far more than any rounding.
 MARGIN = 1e-6
 
@@ -25,30 +26,40 @@ def bound_stretch(
     state: State, samples: Samples, first: int, plain_loss: float, bounds: Floats
 ) -> None:
     """Fill bounds[window, predictor], from the first window's unpenalised fit in `beta.coef`."""
-    design, basis, now, plain = state.design, state.basis, state.now, state.beta.trial
+    design, basis, now, spans = state.design, state.basis, state.now, samples.spans
+    plain, p, n = state.beta.trial, len(design.q) - 1, spans[first, 1] - spans[first, 0]
     copy(state.beta.coef, plain)
-    loss, p = plain_loss / design.scale[0], len(design.q) - 1
-    price = loss * math.log(now.n) / now.n
-    curvature = now.n * density_of(state, loss)  # of the loss in θ
+    loss = plain_loss / design.scale[0]
+    price, curvature = loss * math.log(n) / n, n * density_of(state, loss)
+    enough = p * price + loss * (now.end - first) / n  # a larger rise would rule out no more
     for j in range(1, p + 1):
         length = math.sqrt(dot(design.penalty_rows[j], design.penalty_rows[j]))
         distance = abs(plain[j]) / length  # from θ to where β(j) is 0
         if not 0.5 * curvature * distance**2 > LEAST_PRICES * price:
             continue
         fill(basis.l1, 0.0)
-        basis.l1[j] = 2.0 * p * price / abs(plain[j])  # enough to prove a rise of p prices
-        move = min(basis.l1[j] * length / curvature, distance)
-        show_window(state, samples, first)
-        combine(design.to_theta, plain, basis.theta, len(plain))
-        step = -math.copysign(move / length, plain[j])
-        add_multiple(basis.theta, step, design.penalty_rows[j], len(plain))
-        state.rows.wanted[0] = j
-        rebuild(state, state.rows.wanted[: 1 if move == distance else 0])
-        gather_near(state, 1.0)
+        basis.l1[j] = SURPLUS * enough / abs(plain[j])
+        share = basis.l1[j] * length / (curvature * distance)  # of β(j), that the penalty takes
+        if share < 1.0:  # so far ahead that the rows common to all windows will do
+            show_rows(state, spans[now.end - 1, 0], spans[first, 1])
+        else:
+            show_rows(state, spans[first, 0], spans[first, 1])
+        _start_shrunk(state, plain, j, min(share, 1.0))
         for window in range(first, now.end):
-            _slide(state, samples.spans[window, 0], samples.spans[window, 1])
+            if share >= 1.0:
+                _slide(state, spans[window, 0], spans[window, 1])
             if finish(state):
                 bounds[window, j - 1] = _proved_objective(state, j)
+
+
+@inlined
+def _start_shrunk(state: State, coef: Floats, j: int, share: float) -> None:
+    """Take a share off β(j), and let the others make up for it as least squares would."""
+    normal, theta = state.design.penalty_rows[j], state.basis.theta
+    combine(state.design.to_theta, coef, theta, len(theta))
+    add_multiple(theta, -share * coef[j] / dot(normal, normal), normal, len(theta))
+    state.rows.wanted[0] = j if share == 1.0 else -1
+    rebuild(state, state.rows.wanted[:1])
 
 
 @inlined

@@ -9,8 +9,8 @@ from .finish import update_spreads
 from .lanes import LANES, absolute, count_bits, load, store, where
 from .line_search import aim_along_edge, enter_basis, line_search, release_row
 from .records import Floats, State
-from .screening import gather_near, screen
-from .vectors import combine, dot, first_at_most, least
+from .screening import screen
+from .vectors import add_multiple, combine, dot, fill, first_at_most, least
 
 # A dual that drifts with λ more slowly than this share of the penalty's gradient stands still.
 STILL = 1e-11
@@ -48,6 +48,10 @@ def _set_gradient(state: State) -> None:
     for i in range(0, len(forces), LANES):
         store(forces, i, load(basis.side, i) * load(basis.l1, i))
     combine(state.design.penalty_rows, forces, state.theta.gradient, len(forces))
+    length = math.sqrt(dot(state.theta.gradient, state.theta.gradient))
+    fill(state.theta.heading, 0.0)
+    if 0.0 < length < math.inf:
+        add_multiple(state.theta.heading, 1.0 / length, state.theta.gradient, len(forces))
 
 
 @inlined
@@ -84,8 +88,8 @@ def cross_breakpoint(state: State, slot: int, side: float) -> bool:
     enter_basis(state, slot, place)
     if state.now.pivots > pivots_between_rebuilds(state):
         refresh(state)
-        gather_near(state, 1.0)
         _set_gradient(state)
+        screen(state, 1.0)
     elif min(left, state.basis.row[slot]) < len(state.basis.theta):
         _set_gradient(state)
     return True

@@ -9,6 +9,7 @@ The pivots work in coordinates θ = Uβ in which the predictors are orthonormal.
 indifferent to scale and collinearity, and makes |Δθ| the root mean square change of the fit.
 """
 
+import ctypes
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +97,7 @@ class InTheta(NamedTuple):
 
     direction: Floats  # of the line search
     gradient: Floats  # of all but the basis rows; on the path, of the penalty alone
+    heading: Floats  # on the path, that gradient with length 1, and otherwise 0
     edge: Floats  # a column of `basis.edges`, while they change
     move: Floats  # a step, or the pull of the ridge penalty against one
     exact: Floats  # θ without the jitter
@@ -311,5 +313,5 @@ def staggered(count: int) -> int:
 def aligned(count: int, length: int) -> Floats:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     room = np.zeros(count * length + 8)
-    skip = -room.__array_interface__["data"][0] % 64 // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % 64 // 8
     return room[skip : skip + count * length].reshape(count, length)

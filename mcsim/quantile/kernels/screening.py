@@ -9,40 +9,45 @@ from .compiling import inlined, kernel
 from .lanes import LANES, absolute, count_bits, load, store
 from .records import Floats, State
 from .signals import heed_signals
-from .vectors import combine, copy, round_up
+from .vectors import add_multiple, combined, copy, dot, round_up
 
 # The near rows reach at least this far, so that they hold every row that only the jitter parts.
 LEAST_RADIUS = 1e-7
 # There are about this many times √(nm) of them, which balances pivots against screenings.
-NEAR_SHARE = 1.0
+NEAR_SHARE = 0.75
+# On the path, the centre lies this share of the radius ahead.
+LEAD = 0.65
 
 _NO_SIGN = 2**63 - 1  # spares numba's test for a negative index, in the gather
 
 
 @kernel
 def screen(state: State, widening: float) -> None:
-    combine(state.design.q, state.basis.theta, state.rows.fit, state.now.rows)
-    heed_signals(state.now, len(state.design.q) * state.now.rows)
-    gather_near(state, widening)
-
-
-@kernel
-def gather_near(state: State, widening: float) -> None:
-    """Where `rows.fit` is the present fit."""
+    """The ball lies ahead of θ along `theta.heading`, so that it lasts longer."""
     design, basis, near, now = state.design, state.basis, state.near, state.now
-    fit, distance, m = state.rows.fit, near.step, len(design.q)
+    distance, m, width = near.step, len(design.q), len(basis.theta)
+    wanted = width + m + widening * NEAR_SHARE * math.sqrt(now.n * m)
+    guess = now.radius if 0.0 < now.radius < math.inf else _likely_radius(state, wanted)
+    lead = LEAD * guess * dot(state.theta.heading, state.theta.heading)
+    copy(basis.theta, near.centre)
+    add_multiple(near.centre, lead, state.theta.heading, width)
     for i in range(0, now.rows, LANES):
-        residual = load(basis.target, i) - load(fit, i)
+        residual = load(basis.target, i) - combined(design.q, near.centre, i)
         store(distance, i, absolute(residual) * load(design.closeness, i))
-    wanted = len(basis.theta) + m + widening * NEAR_SHARE * math.sqrt(now.n * m)
-    if 2.0 * wanted > len(basis.theta) + now.n:
+    if 2.0 * wanted > width + now.n:
         now.radius = math.inf
     else:
-        guess = now.radius if 0.0 < now.radius < math.inf else _likely_radius(state, wanted)
-        now.radius = _radius_holding(distance[: now.rows], wanted, guess)
+        now.radius = max(_radius_holding(distance[: now.rows], wanted, guess), 1.1 * lead)
+    _gather(state)
+    heed_signals(now, m * now.rows)
+
+
+@inlined
+def _gather(state: State) -> None:
+    design, basis, near, now = state.design, state.basis, state.near, state.now
     count = 0
     for i in range(0, now.rows, LANES):
-        inside = load(distance, i) < now.radius
+        inside = load(near.step, i) < now.radius
         while inside:
             near.row[count] = i + trailing_zeros(inside)
             inside &= inside - 1
@@ -50,15 +55,16 @@ def gather_near(state: State, widening: float) -> None:
     for place in range(count):
         row = near.row[place] & _NO_SIGN
         near.place[row] = place
-        near.residual[place], near.side[place] = basis.target[row] - fit[row], basis.side[row]
-    for k in range(m):
+        near.residual[place], near.side[place] = basis.target[row], basis.side[row]
+    for k in range(len(design.q)):
         source, gathered = design.q[k], near.q[k]
         for place in range(count):
             gathered[place] = source[near.row[place] & _NO_SIGN]
     now.near = round_up(count)
     for place in range(count, now.near):
         near.side[place], near.row[place] = 0.0, 0
-    copy(basis.theta, near.centre)
+    for i in range(0, now.near, LANES):
+        store(near.residual, i, load(near.residual, i) - combined(near.q, basis.theta, i))
 
 
 @inlined

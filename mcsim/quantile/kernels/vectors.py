@@ -1,5 +1,7 @@
 """Linear algebra on arrays whose last axis is padded with zeros to a multiple of `LANES`."""
 
+from typing import Any
+
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .compiling import inlined
@@ -57,10 +59,16 @@ def combine(matrix: Floats, factors: Floats, out: Floats, length: int) -> None:
         store(out, i, sums)
         store(out, i + LANES, next_sums)
     if paired < length:
-        sums = repeat(0.0)
-        for k in range(len(matrix)):
-            sums = multiply_add(factors[k], load(matrix, (k, paired)), sums)
-        store(out, paired, sums)
+        store(out, paired, combined(matrix, factors, paired))
+
+
+@inlined
+def combined(matrix: Floats, factors: Floats, i: int) -> Any:
+    """The lanes of that sum which start at i."""
+    sums = repeat(0.0)
+    for k in range(len(matrix)):
+        sums = multiply_add(factors[k], load(matrix, (k, i)), sums)
+    return sums
 
 
 @inlined

@@ -9,7 +9,7 @@ from .compiling import inlined, kernel
 from .design import append_row, clear_row, load_design
 from .records import FAR, MOST_JOINING, Samples, State
 from .response import LARGE, load_response, scale_response
-from .vectors import round_up
+from .vectors import copy, round_up
 
 # The rows that leave may have this much leverage in all, and so may those that join. That bounds
 # how far from orthonormal a window's columns can be.
@@ -23,18 +23,19 @@ def open_window(state: State, samples: Samples, window: int) -> None:
     """Window 0 must come first, and a stretch may not be skipped."""
     if window == 0 or window == state.now.end:
         _load_stretch(state, samples, window)
-    show_window(state, samples, window)
+    show_rows(state, samples.spans[window, 0], samples.spans[window, 1])
 
 
 @kernel
-def show_window(state: State, samples: Samples, window: int) -> None:
-    """One of the present stretch."""
+def show_rows(state: State, start: int, stop: int) -> None:
+    """Make these observations of the present stretch the window."""
     design, now = state.design, state.now
-    start, stop = samples.spans[window, 0], samples.spans[window, 1]
     now.start, now.n, now.jitter = start, stop - start, JITTER
-    first, end = row_of(state, start), row_of(state, stop)
-    for row in range(len(state.basis.theta), now.rows):
-        design.y[row] = design.response[row] if first <= row < end else FAR
+    copy(design.response, design.y[: now.rows])
+    for row in range(len(state.basis.theta), row_of(state, start)):
+        design.y[row] = FAR
+    for row in range(row_of(state, stop), now.rows):
+        design.y[row] = FAR
 
 
 @inlined
