@@ -22,7 +22,7 @@ UNEVEN = 0.25
 
 def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
     """`fits` are those of `recipe.criteria`."""
-    rows, priced = solver.lengths.min(), [c for c in recipe.criteria if not is_validated(c)]
+    rows, priced = solver.fewest_rows, [c for c in recipe.criteria if not is_validated(c)]
     if priced and recipe.penalty == "ridge" and RIDGE_ROWS * solver.p > rows:
         warn(
             f"{priced[0]} shrinks ridge too much with fewer than {RIDGE_ROWS} rows for each "

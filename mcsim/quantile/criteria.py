@@ -22,9 +22,9 @@ BARRED = 500.0
 def charges(solver: Solver, recipe: Recipe, criteria: Sequence[Criterion]) -> Floats:
     """Shape (windows, criteria, sizes), for the sizes from 0 to p + 1."""
     sizes, rows = np.arange(solver.p + 2), solver.lengths[:, None, None]
-    prices = np.column_stack([_price(name, solver.observations, solver.p) for name in criteria])
-    charged = prices[..., None] * sizes
-    if 2 * sizes[-1] > rows.min():
+    prices = np.array([_price(name, solver.observations, solver.p) for name in criteria])
+    charged = np.multiply.outer(prices.T, sizes, order="C")
+    if 2 * (solver.p + 1) > solver.fewest_rows:
         left = rows - sizes - int(solver.has_intercept and recipe.penalty != "ridge")
         surcharge = SURCHARGE * (1.0 / np.maximum(left, 1) ** 2 - 4.0 / rows**2)
         charged += np.where(2 * sizes > rows, np.where(left > 0, surcharge, BARRED), 0.0)
@@ -40,7 +40,7 @@ def _price(criterion: Criterion, n: Floats, p: int) -> Floats:
         return np.log(np.maximum(n, 1.0)) / (2.0 * n)
     if p == 1:
         warn("with one predictor GIC charges nothing for it, as log(p) = 0. Use BIC")
-    return np.log(max(p, 1)) * np.log(np.log(np.maximum(n, math.e))) / n
+    return math.log(max(p, 1)) * np.log(np.log(np.maximum(n, math.e))) / n
 
 
 def sizes_of(fits: Fits, recipe: Recipe) -> Integers:

@@ -50,11 +50,10 @@ class Solver:
         self.p = x.shape[1]
         self.lengths = spans[:, 1] - spans[:, 0]
         self.shape = (len(spans), len(taus))
-        rows = int(self.lengths.min())
-        self.is_wide = self.p >= rows
-        self.is_large = self.is_wide or self.p >= max(
-            LARGE_PREDICTORS, (LARGE_SQUARE * rows) ** 0.5
-        )
+        self.fewest_rows = int(self.lengths.min())
+        self.is_wide = self.p >= self.fewest_rows
+        has_many = self.p >= LARGE_PREDICTORS and self.p**2 >= LARGE_SQUARE * self.fewest_rows
+        self.is_large = self.is_wide or has_many
 
     def _like(
         self, x: Floats, y: Floats, taus: Floats, spans: Integers | None, weight: Floats

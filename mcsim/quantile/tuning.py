@@ -53,7 +53,7 @@ def _pilot(solver: Solver, recipe: Recipe) -> Fits:
     if solver.is_wide:
         raise ValueError(
             f"ALQR's pilot is plain quantile regression, which has no unique solution with "
-            f'{solver.p} predictors and n_samples={solver.lengths.min()}. Set pilot to "lasso" or '
+            f'{solver.p} predictors and n_samples={solver.fewest_rows}. Set pilot to "lasso" or '
             f'"ridge"'
         )
     return solver.unpenalised

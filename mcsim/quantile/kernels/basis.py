@@ -1,12 +1,13 @@
 """The basis: how rows enter and leave it, and how it is rebuilt to shed rounding error."""
 
 import math
+from typing import Any
 
 from .compiling import inlined, kernel
 from .lanes import LANES, load, store, where
 from .records import ANCHOR, FAR, Floats, Integers, State
 from .signals import heed_signals
-from .vectors import combine, dot, fill, subtract_outer
+from .vectors import combine, combined, dot, fill, subtract_outer
 
 # Tied responses make pivots of length zero, which can cycle. So the pivots see the scaled response
 # with this much noise. The dual solution holds for any response, and the fit uses the true one.
@@ -83,7 +84,7 @@ def swap_basis_row(state: State, slot: int, row: int, rates: Floats) -> None:
 @kernel
 def rebuild(state: State, rows: Integers) -> None:
     """Start afresh from the given rows (negative entries are skipped), moving θ onto them."""
-    design, basis, now = state.design, state.basis, state.now
+    basis, now = state.basis, state.now
     for slot in range(len(basis.edges)):
         fill(basis.edges[slot], 0.0)
         basis.edges[slot, slot] = 1.0
@@ -92,9 +93,7 @@ def rebuild(state: State, rows: Integers) -> None:
         if row >= 0:
             _insert(state, row)
             heed_signals(now, 2 * basis.edges.size)
-    for i in range(0, now.rows, LANES):
-        store(basis.target, i, load(design.y, i) + now.jitter * load(design.jitter, i))
-    interpolate(state, basis.theta, basis.target)
+    interpolate(state, basis.theta, now.jitter)
     _take_sides(state)
     now.free = 0
     forget_near(state)
@@ -118,13 +117,18 @@ def refresh(state: State) -> None:
 
 @inlined
 def _insert(state: State, row: int) -> None:
-    rates, squared_length = state.slots.rates, 0.0
-    for entry in state.design.q[:, row]:
-        squared_length += entry**2
+    rates = state.slots.rates
     express_row(state, state.design.q, row, rates)
     slot = fastest_slot(state, rates, ANCHOR)
-    if slot >= 0 and abs(rates[slot]) > DEPENDENT * math.sqrt(squared_length):
+    if slot >= 0 and abs(rates[slot]) > DEPENDENT * length_of(state, row):
         swap_basis_row(state, slot, row, rates)
+
+
+@inlined
+def length_of(state: State, row: int) -> float:
+    if row >= len(state.basis.theta):
+        return 1.0 / state.design.closeness[row]
+    return math.sqrt(dot(state.design.penalty_rows[row], state.design.penalty_rows[row]))
 
 
 @inlined
@@ -138,45 +142,43 @@ def fastest_slot(state: State, rates: Floats, kind: int) -> int:
 
 
 @kernel
-def interpolate(state: State, theta: Floats, response: Floats) -> None:
-    """Move θ along the edges until it fits the basis rows' response."""
-    basis, q, misses = state.basis, state.design.q, state.slots.misses
-    for slot in range(len(q)):
+def interpolate(state: State, theta: Floats, jitter: float) -> None:
+    """Move θ along the edges until it fits the basis rows' response, with so much jitter."""
+    design, basis, misses = state.design, state.basis, state.slots.misses
+    for slot in range(len(design.q)):
         row, miss = basis.row[slot], 0.0
         if row >= 0:
-            miss = response[row]
-            for k in range(len(q)):
-                miss -= q[k, row] * theta[k]
+            miss = design.y[row] + jitter * design.jitter[row]
+            for k in range(len(design.q)):
+                miss -= design.q[k, row] * theta[k]
         misses[slot] = miss
-    for k in range(len(q)):
+    for k in range(len(design.q)):
         theta[k] += dot(basis.edges[k], misses)
 
 
 @inlined
 def _take_sides(state: State) -> None:
-    design, basis, now, fit = state.design, state.basis, state.now, state.rows.fit
-    width = len(basis.theta)
-    combine(design.q, basis.theta, fit, now.rows)
+    design, basis, now, dual = state.design, state.basis, state.now, state.rows.dual
+    width, m = len(basis.theta), len(design.q)
     for i in range(0, now.rows, LANES):
-        target = load(basis.target, i)
-        store(basis.side, i, where(target < load(fit, i), -1.0, where(target < FAR, 1.0, 0.0)))
+        target = load(design.y, i) + now.jitter * load(design.jitter, i)
+        is_below = target < combined(design.q, basis.theta, i)
+        side = where(is_below, -1.0, where(target < FAR, 1.0, 0.0))
+        store(basis.target, i, target)
+        store(basis.side, i, side)
+        store(dual, i, duals_of(state, side))
     basis.side[0] = 0.0
-    for row in range(len(design.q), width):
+    for row in range(m, width):
         basis.side[row] = 0.0
-    for row in basis.row[: len(design.q)]:
+    for row in basis.row[:m]:
         if row >= 0:
-            basis.side[row] = 0.0
-    duals_outside_basis(state)
-    dual = state.rows.dual[width : now.rows]
-    for k in range(len(design.q)):
-        basis.pull[k] = dot(dual, design.q[k, width:])
-    now.offset = dot(dual, basis.target[width:])
+            basis.side[row] = dual[row] = 0.0
+    for k in range(m):
+        basis.pull[k] = dot(dual[width : now.rows], design.q[k, width:])
+    now.offset = dot(dual[width : now.rows], basis.target[width:])
 
 
 @inlined
-def duals_outside_basis(state: State) -> None:
-    """Put the observations' dual values in `rows.dual`, with 0 for those in the basis."""
-    width, dual, tau = len(state.basis.theta), state.rows.dual, state.now.tau
-    for i in range(width, state.now.rows, LANES):
-        side = load(state.basis.side, i)
-        store(dual, i, where(side < 0.0, tau - 1.0, side * tau))
+def duals_of(state: State, sides: Any) -> Any:
+    """As `slope_of`, for lanes of observations."""
+    return where(sides < 0.0, state.now.tau - 1.0, sides * state.now.tau)

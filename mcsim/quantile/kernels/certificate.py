@@ -2,11 +2,11 @@
 
 import math
 
-from .basis import duals_outside_basis, interpolate
+from .basis import duals_of, interpolate, length_of
 from .compiling import inlined, kernel
 from .lanes import LANES, absolute, load, maximum, minimum, repeat, store, total, where
 from .records import FAR, Floats, State
-from .vectors import combine, copy, dot
+from .vectors import combine, combined, copy, dot
 
 # A coefficient is zero if it is below this share of the terms that sum to it.
 ROUNDING = 1e-14
@@ -26,12 +26,11 @@ def exact_coefficients(state: State) -> None:
     """Put the present basis's β in `beta.coef`, without the jitter and with exact zeros."""
     design, basis, theta, beta = state.design, state.basis, state.theta.exact, state.beta.coef
     copy(basis.theta, theta)
-    interpolate(state, theta, design.y)
+    interpolate(state, theta, 0.0)
     combine(design.q, theta, beta, len(beta))
-    size = 1.0 + dot(theta, theta)
+    size = math.sqrt(1.0 + dot(theta, theta))
     for j in range(1, len(design.q)):
-        terms = math.sqrt(size * dot(design.penalty_rows[j], design.penalty_rows[j]))
-        if basis.side[j] == 0.0 or abs(beta[j]) < ROUNDING * terms:
+        if basis.side[j] == 0.0 or abs(beta[j]) < ROUNDING * size * length_of(state, j):
             beta[j] = 0.0
 
 
@@ -43,15 +42,14 @@ def certify(state: State) -> tuple[float, float, float]:
     a dual solution a and g = X'a, the gap is a sum of terms that are each at least zero:
     ρ(r) − a·r for each observation, and h(β) − g·β + h*(g) for each coefficient's penalty h.
     """
-    design, basis, now, fit = state.design, state.basis, state.now, state.rows.fit
+    design, basis, now = state.design, state.basis, state.now
     beta, width = state.beta.coef, len(basis.theta)
     _complete_dual(state)
     dual = state.rows.dual[width : now.rows]
-    combine(design.x, beta, fit, now.rows)
     losses, slack = repeat(0.0), repeat(0.0)
     for i in range(width, now.rows, LANES):
         y = load(design.y, i)
-        residual = where(y < FAR, y - load(fit, i), 0.0)
+        residual = where(y < FAR, y - combined(design.x, beta, i), 0.0)
         check = maximum(residual * now.tau, residual * (now.tau - 1.0))
         losses = losses + check
         store(state.rows.loss, i, check * absolute(load(basis.side, i)))
@@ -80,8 +78,7 @@ def rounding_loss(state: State) -> float:
     for j in range(1, len(state.design.x)):
         terms += abs(beta[j]) * (1.0 + abs(centre[j]) / scale[j])
         if beta[j] == 0.0:  # among collinear predictors, rounding to zero moves the fit further
-            row = state.design.penalty_rows[j]
-            terms += 2.0 * max(math.sqrt(dot(row, row)) - 1.0, 0.0)
+            terms += 2.0 * max(length_of(state, j) - 1.0, 0.0)
     return PERFECT * terms * state.now.n
 
 
@@ -101,7 +98,8 @@ def _ordinary_loss(losses: Floats, n: int, whole: float, least: float) -> float:
 @inlined
 def _complete_dual(state: State) -> None:
     basis, tau = state.basis, state.now.tau
-    duals_outside_basis(state)
+    for i in range(len(basis.theta), state.now.rows, LANES):
+        store(state.rows.dual, i, duals_of(state, load(basis.side, i)))
     for slot in range(len(basis.edges)):
         if basis.row[slot] >= len(basis.theta):
             state.rows.dual[basis.row[slot]] = min(max(basis.dual[slot], tau - 1.0), tau)

@@ -17,7 +17,7 @@ from .vectors import add_multiple, combine, copy, dot, fill
 ROUNDS = 60
 SWEEPS = 30
 SHRINK = 0.3
-SETTLED = 0.2  # the band shrinks once a round moves the fit by less than this share of it
+SETTLED = 0.6  # the band shrinks once a round moves the fit by less than this share of it
 ROWS_PER_COEFFICIENT = 3
 
 

@@ -6,7 +6,7 @@ is 0. The first fit takes some dozens of pivots, but the next window's only a fe
 
 import math
 
-from .basis import assign_slot, density_of, loss_of, rebuild, slope_of
+from .basis import assign_slot, density_of, length_of, loss_of, rebuild, slope_of
 from .compiling import inlined, kernel
 from .finish import finish
 from .records import ANCHOR, FAR, Floats, Samples, State
@@ -33,7 +33,7 @@ def bound_stretch(
     price, curvature = loss * math.log(n) / n, n * density_of(state, loss)
     enough = p * price + loss * (now.end - first) / n  # a larger rise would rule out no more
     for j in range(1, p + 1):
-        length = math.sqrt(dot(design.penalty_rows[j], design.penalty_rows[j]))
+        length = length_of(state, j)
         distance = abs(plain[j]) / length  # from θ to where β(j) is 0
         if not 0.5 * curvature * distance**2 > LEAST_PRICES * price:
             continue
