@@ -5,12 +5,14 @@ import hashlib
 import pickle
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
+from llvmlite import binding as llvm
 from numba.core import serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
@@ -53,7 +55,8 @@ def entry(function: F) -> F:
 def _load_or_compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
     def compiled() -> bytes:
         _say_so()
-        dispatcher.compile(signature)
+        with global_compiler_lock, _without_unrolling(context.codegen()):
+            dispatcher.compile(signature)
         return bytes(serialize.dumps(dispatcher.overloads[signature]._reduce()))
 
     context = dispatcher.targetctx
@@ -65,6 +68,22 @@ def _load_or_compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
             context.refresh()
             result = CompileResult._rebuild(context, *pickle.loads(code))
             dispatcher.add_overload(result)
+
+
+@contextmanager
+def _without_unrolling(codegen: Any) -> Iterator[None]:
+    """Most loops here are a dozen long. Unrolled, they run slower and build much slower."""
+
+    def pass_builder(opt: int = 3, loop_vectorize: bool = True, **_: object) -> Any:
+        options = llvm.create_pipeline_tuning_options(speed_level=opt)
+        options.loop_vectorization, options.loop_unrolling = bool(loop_vectorize), False
+        return llvm.create_pass_builder(codegen._tm, options)
+
+    codegen._pass_builder = pass_builder
+    try:
+        yield
+    finally:
+        del codegen._pass_builder
 
 
 @functools.cache

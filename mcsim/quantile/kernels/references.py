@@ -24,6 +24,10 @@ class _ReferenceModel(models.PrimitiveModel):
         pointer = manager.lookup(reference.target).get_value_type().as_pointer()
         super().__init__(manager, reference, pointer)
 
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        value.add_attribute("noalias")  # no store changes the tuple, so a field is read only once
+        return value
+
 
 @intrinsic
 def by_reference(_: Any, record: Any) -> Any:
