@@ -42,8 +42,7 @@ def _with_timed_kernels(pickled: bytes, folder: Path) -> Any:
 
         return call
 
-    for name in ("fit_grid", "tune", "bound_losses"):
-        setattr(entries, name, timed(getattr(entries, name)))
+    entries.tune, entries.fit_grid = timed(entries.tune), timed(entries.fit_grid)
     return study, on_alarm
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from .cautions import warn_if_inexact
 from .kernels import entries
+from .kernels.memory import allocate_choices, allocate_state
 from .kernels.records import (
     Fits,
     Floats,
@@ -11,14 +12,14 @@ from .kernels.records import (
     Pieces,
     Samples,
     Search,
-    allocate_choices,
     allocate_fits,
     allocate_pieces,
-    allocate_state,
 )
 
 # To prove a fit takes a pass over the data, so of a path's pieces about this many are.
 PROVED_PIECES = 20
+# Its exponential is finite.
+LARGEST_CHARGE = 700.0
 
 
 class Dense:
@@ -29,7 +30,7 @@ class Dense:
         self.shape = len(samples.spans), len(samples.taus)
         self.n = int((samples.spans[:, 1] - samples.spans[:, 0]).max())
         self.state = allocate_state(self.n, self.p)
-        self._floors: Floats | None = None
+        self.floors, self.lacks_floors = np.zeros((*self.shape[::-1], self.p + 2)), True
 
     def fit_grid(self, samples: Samples, penalties: Penalties) -> Fits:
         """`samples` are its own, or some of their windows and quantiles."""
@@ -43,27 +44,17 @@ class Dense:
         return np.flatnonzero(self.state.design.kept[1 : self.p + 1] == 0.0).tolist()
 
     def tune(self, penalties: Penalties, charges: Floats, counts_rows: bool, starts: Fits) -> Fits:
-        with np.errstate(over="ignore"):
-            factors = np.exp(charges)
-        floors = np.zeros((*self.shape, self.p + 2)) if counts_rows else self.floors(starts)
-        search, criteria = Search(factors, floors, counts_rows), charges.shape[1]
+        """The searches that count slopes share the floors which the first of them has raised."""
+        factors, criteria = np.exp(np.minimum(charges, LARGEST_CHARGE)), charges.shape[1]
+        if counts_rows:
+            search = Search(factors, counts_rows, np.zeros_like(self.floors), lacks_floors=False)
+        else:
+            search = Search(factors, counts_rows, self.floors, self.lacks_floors)
+            self.lacks_floors = False
         choices = allocate_choices(self.state, criteria)
         fits = allocate_fits((*self.shape, criteria), self.p)
         entries.tune(self.state, self.samples, penalties, search, starts, choices, fits)
         return fits
-
-    def floors(self, starts: Fits) -> Floats:
-        """For each window, quantile and size s, a loss that no fit with s slopes is below.
-
-        Such a fit leaves out one of the s + 1 predictors that are missed most.
-        """
-        if self._floors is None:
-            windows, quantiles = self.shape
-            bounds = np.zeros((quantiles, windows, self.p + 2))
-            if windows >= entries.LEAST_BOUNDED_WINDOWS:
-                entries.bound_losses(self.state, self.samples, starts, bounds)
-            self._floors = np.sort(bounds.transpose(1, 0, 2))[..., ::-1].copy()
-        return self._floors
 
     def pieces(self, l1_weight: Floats, starts: Fits) -> Pieces:
         """The first window's l1 path at the first quantile. Any doubt has each piece refitted."""

@@ -7,7 +7,6 @@ from .certificate import exact_coefficients
 from .compiling import entry
 from .finish import finish, set_penalty
 from .fitting import (
-    scale_coefficients,
     set_ridge_weights,
     solve,
     start_cold,
@@ -15,7 +14,7 @@ from .fitting import (
     start_warm,
     write_coefficients,
 )
-from .floors import bound_stretch
+from .floors import raise_floors
 from .path import (
     begin_path,
     cross_breakpoint,
@@ -28,9 +27,6 @@ from .records import Choices, Fits, Floats, Penalties, Pieces, Samples, Search, 
 from .references import by_reference
 from .search import search_grid, search_path, solve_choices
 from .windows import open_window
-
-# In a shorter stretch, bounds would cost more pivots than they save.
-LEAST_BOUNDED_WINDOWS = 4
 
 
 @entry
@@ -74,6 +70,8 @@ def tune(
         set_ridge_weights(state, penalties.l2_weight[w])
         for t in range(len(samples.taus)):
             state.now.tau, weight = samples.taus[t], penalties.l1_weight[w, t, 0]
+            if search.lacks_floors and w == state.now.first:
+                raise_floors(state, samples, starts, t, search.floors[t])
             start_search(state, weight, starts, (w, t, 0))
             for c in range(len(choices.score)):
                 choices.score[c] = math.inf
@@ -86,21 +84,6 @@ def tune(
             if not is_complete:
                 for c in range(len(choices.score)):
                     fits.gap[w, t, c] = math.inf
-
-
-@entry
-def bound_losses(state: State, samples: Samples, starts: Fits, bounds: Floats) -> None:
-    """Where it pays, raise bounds[quantile, window, j] toward the least loss without slope j."""
-    state, samples = by_reference(state), by_reference(samples)
-    w, state.now.ridge = 0, 0.0
-    while w < len(samples.spans):
-        open_window(state, samples, w)
-        if state.now.end - w >= LEAST_BOUNDED_WINDOWS:
-            for t in range(len(samples.taus)):
-                state.now.tau = samples.taus[t]
-                scale_coefficients(state, starts.coef[w, t, 0])
-                bound_stretch(state, samples, w, starts.loss[w, t, 0], bounds[t])
-        w = state.now.end
 
 
 @entry

@@ -1,55 +1,58 @@
-"""Lower bounds on the loss with one predictor left out, for each window of a stretch.
+"""For each window of a stretch, a loss that no fit with s slopes is below.
 
-With a penalty on that predictor alone, the optimum is such a bound, and it is exact once the slope
-is 0. The first fit takes some dozens of pivots, but the next window's only a few.
+Such a fit leaves out one of the s + 1 predictors that are missed most. The least loss without a
+predictor is at least the optimum with a penalty on it alone, and equal once that makes its slope 0.
+The first such fit takes some dozens of pivots, but the next window's only a few.
 """
 
 import math
 
-from .basis import assign_slot, density_of, length_of, loss_of, rebuild, slope_of
+from .basis import density_of, length_of, loss_of, rebuild
 from .compiling import inlined, kernel
 from .finish import finish
-from .records import ANCHOR, FAR, Floats, Samples, State
+from .fitting import scale_coefficients
+from .records import Fits, Floats, Samples, State
+from .sliding import slide
 from .vectors import add_multiple, combine, copy, dot, fill
-from .windows import row_of, show_rows
+from .windows import show_rows
 
-# A predictor gets no bound if leaving it out seems to cost less than this many of BIC's prices.
-LEAST_PRICES = 1.0
-# The penalty starts at this many times the rise that is to be proved, since shrinking lowers it.
+# In a shorter stretch, floors would cost more pivots than they save.
+LEAST_WINDOWS = 4
+# The penalty is this many times the rise that is to be proved, since shrinking lowers it.
 SURPLUS = 1.3
-# A bound is lowered by this share of the response's scale for each row, far more than any rounding.
+# A floor is lowered by this share of the response's scale for each row, far more than any rounding.
 MARGIN = 1e-6
 
 
 @kernel
-def bound_stretch(
-    state: State, samples: Samples, first: int, plain_loss: float, bounds: Floats
-) -> None:
-    """Fill bounds[window, predictor], from the first window's unpenalised fit in `beta.coef`."""
-    design, basis, now, spans = state.design, state.basis, state.now, samples.spans
-    plain, p, n = state.beta.trial, len(design.q) - 1, spans[first, 1] - spans[first, 0]
+def raise_floors(state: State, samples: Samples, starts: Fits, t: int, floors: Floats) -> None:
+    """Fill floors[window, size], in the user's units. The stretch's first window stays open."""
+    basis, now, spans, first = state.basis, state.now, samples.spans, state.now.first
+    if now.end - first < LEAST_WINDOWS:
+        return
+    plain, p, n = state.beta.trial, len(basis.edges) - 1, now.n
+    scale_coefficients(state, starts.coef[first, t, 0])
     copy(state.beta.coef, plain)
-    loss = plain_loss / design.scale[0]
-    price, curvature = loss * math.log(n) / n, n * density_of(state, loss)
+    loss = starts.loss[first, t, 0] / state.design.scale[0]
+    price = loss * math.log(n) / n  # BIC's, of one slope
     enough = p * price + loss * (now.end - first) / n  # a larger rise would rule out no more
+    curvature, now.ridge = n * density_of(state, loss), 0.0
     for j in range(1, p + 1):
-        length = length_of(state, j)
-        distance = abs(plain[j]) / length  # from θ to where β(j) is 0
-        if not 0.5 * curvature * distance**2 > LEAST_PRICES * price:
+        likely_rise = 0.5 * curvature * (plain[j] / length_of(state, j)) ** 2
+        if not likely_rise > price:
             continue
         fill(basis.l1, 0.0)
         basis.l1[j] = SURPLUS * enough / abs(plain[j])
-        share = basis.l1[j] * length / (curvature * distance)  # of β(j), that the penalty takes
-        if share < 1.0:  # so far ahead that the rows common to all windows will do
-            show_rows(state, spans[now.end - 1, 0], spans[first, 1])
-        else:
-            show_rows(state, spans[first, 0], spans[first, 1])
-        _start_shrunk(state, plain, j, min(share, 1.0))
+        share = min(0.5 * SURPLUS * enough / likely_rise, 1.0)  # of β(j), that the penalty takes
+        is_strong = share < 1.0  # then the rows that all windows have in common will do
+        show_rows(state, spans[now.end - 1 if is_strong else first, 0], spans[first, 1])
+        _start_shrunk(state, plain, j, share)
         for window in range(first, now.end):
-            if share >= 1.0:
-                _slide(state, spans[window, 0], spans[window, 1])
+            if not is_strong:
+                slide(state, spans[window, 0], spans[window, 1])
             if finish(state):
-                bounds[window, j - 1] = _proved_objective(state, j)
+                _insert_falling(floors[window], _proved_objective(state, j))
+    show_rows(state, spans[first, 0], spans[first, 1])
 
 
 @inlined
@@ -71,46 +74,7 @@ def _proved_objective(state: State, j: int) -> float:
 
 
 @inlined
-def _slide(state: State, start: int, stop: int) -> None:
-    """Move the window on, and keep the basis."""
-    now = state.now
-    for observation in range(now.start, start):
-        _dismiss(state, row_of(state, observation))
-    for observation in range(now.start + now.n, stop):
-        _admit(state, row_of(state, observation))
-    now.start, now.n = start, stop - start
-
-
-@kernel
-def _dismiss(state: State, row: int) -> None:
-    basis, near = state.basis, state.near
-    _add_pull(state, row, -slope_of(state, basis.side[row]))
-    basis.side[row] = 0.0
-    state.design.y[row] = basis.target[row] = FAR
-    if near.row[near.place[row]] == row:
-        near.side[near.place[row]] = 0.0
-    for slot in range(len(basis.edges)):
-        if basis.row[slot] == row:
-            assign_slot(state, slot, ANCHOR)
-
-
-@kernel
-def _admit(state: State, row: int) -> None:
-    design, basis, now = state.design, state.basis, state.now
-    design.y[row] = design.response[row]
-    residual = basis.target[row] = design.y[row] + now.jitter * design.jitter[row]
-    at_centre = residual
-    for k in range(len(design.q)):
-        residual -= design.q[k, row] * basis.theta[k]
-        at_centre -= design.q[k, row] * state.near.centre[k]
-    basis.side[row] = math.copysign(1.0, residual)
-    _add_pull(state, row, slope_of(state, basis.side[row]))
-    if abs(at_centre) * design.closeness[row] < now.radius:
-        now.near = 0
-
-
-@inlined
-def _add_pull(state: State, row: int, dual: float) -> None:
-    state.now.offset += dual * state.basis.target[row]
-    for k in range(len(state.design.q)):
-        state.basis.pull[k] += dual * state.design.q[k, row]
+def _insert_falling(values: Floats, value: float) -> None:
+    for place in range(len(values)):
+        if value > values[place]:
+            values[place], value = value, values[place]

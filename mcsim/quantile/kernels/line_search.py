@@ -19,7 +19,7 @@ from .lanes import (
 from .records import State
 from .screening import screen
 from .signals import heed_signals
-from .vectors import add_multiple, combine, first_at_most, least
+from .vectors import add_multiple, combined, first_at_most, least
 
 # How a search ends when no row stops it.
 SMOOTH = -1  # at a minimum between kinks, having crossed none
@@ -81,10 +81,10 @@ def _room_ahead(state: State) -> tuple[float, float]:
 def _ratio_test(state: State, slowest: float) -> float:
     """Find the step to each near row's kink, and return the shortest."""
     near, shortest = state.near, repeat(math.inf)
-    combine(near.q, state.theta.direction, near.rate, state.now.near)
     for i in range(0, state.now.near, LANES):
-        side = load(near.side, i)
-        approach, distance = load(near.rate, i) * side, maximum(load(near.residual, i) * side, 0.0)
+        rate, side = combined(near.q, state.theta.direction, i), load(near.side, i)
+        store(near.rate, i, rate)
+        approach, distance = rate * side, maximum(load(near.residual, i) * side, 0.0)
         step = where(slowest < approach, distance / approach, math.inf)
         store(near.step, i, step)
         shortest = minimum(shortest, step)

@@ -9,13 +9,10 @@ The pivots work in coordinates θ = Uβ in which the predictors are orthonormal.
 indifferent to scale and collinearity, and makes |Δθ| the root mean square change of the fit.
 """
 
-import ctypes
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-from .lanes import LANES
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -123,9 +120,10 @@ class ByRow(NamedTuple):
     wanted: Integers  # the rows from which to build a basis
 
 
-_NOW = np.dtype(
+NOW = np.dtype(
     [
         ("origin", np.int64),  # the stretch's first observation in the whole sample
+        ("first", np.int64),  # its first window
         ("end", np.int64),  # the window after its last
         ("rows", np.int64),  # all its rows, with padding
         ("start", np.int64),  # the open window's first observation in the whole sample
@@ -151,7 +149,7 @@ class State(NamedTuple):
     theta: InTheta
     beta: InBeta
     rows: ByRow
-    now: Any  # the scalars, as one record of type `_NOW`
+    now: Any  # the scalars, as one record of type `NOW`
 
 
 class Samples(NamedTuple):
@@ -178,8 +176,9 @@ class Search(NamedTuple):
     """For each criterion c, the fit is sought that minimises loss·factors[window, c, size]."""
 
     factors: Floats  # (windows, criteria, p + 2)
-    floors: Floats  # (windows, quantiles, p + 2) no fit of that size has a smaller loss
     counts_rows: bool  # the size is the number of interpolated rows, or else of non-zero slopes
+    floors: Floats  # (quantiles, windows, p + 2) no fit of that size has a smaller loss
+    lacks_floors: bool  # they are 0 so far, and are to be raised on the way
 
 
 class Choices(NamedTuple):
@@ -212,77 +211,6 @@ class Fits(NamedTuple):
     gap: Floats
 
 
-def allocate_state(n: int, p: int) -> State:
-    """Room for windows of up to n observations: about three copies of the data."""
-    m, width = p + 1, padded(p + 1)
-    rows = staggered(width + n + MOST_JOINING)
-    wide, long = iter(aligned(10, width)), iter(aligned(12, rows))
-    x, q, near_q = aligned(3 * m, rows).reshape(3, m, rows)
-    to_theta, penalty_rows = aligned(2 * m, width).reshape(2, m, width)
-    design = Design(
-        x=x,
-        response=next(long),
-        y=next(long),
-        q=q,
-        to_theta=to_theta,
-        penalty_rows=penalty_rows,
-        closeness=next(long),
-        centre=next(wide),
-        scale=next(wide),
-        kept=next(wide),
-        jitter=next(long),
-    )
-    position = aligned(1, (3 + m) * width + rows)[0]
-    by_slot = position[:-rows].reshape(3 + m, width)
-    basis = Basis(
-        position=position,
-        theta=by_slot[0],
-        row=by_slot[1].view(np.int64),
-        pull=by_slot[2],
-        edges=by_slot[3:],
-        side=position[-rows:],
-        dual=next(wide),
-        lower=next(wide),
-        upper=next(wide),
-        spread=next(wide),
-        target=next(long),
-        l1=next(wide),
-        l2=next(wide),
-    )
-    near = Near(
-        centre=next(wide),
-        row=np.zeros(rows, np.int64),
-        place=np.zeros(rows, np.int64),
-        q=near_q,
-        residual=next(long),
-        side=next(long),
-        rate=next(long),
-        step=next(long),
-    )
-    return State(
-        design=design,
-        basis=basis,
-        near=near,
-        slots=BySlot._make(aligned(len(BySlot._fields), width)),
-        theta=InTheta._make(aligned(len(InTheta._fields), width)),
-        beta=InBeta._make(aligned(len(InBeta._fields), width)),
-        rows=ByRow(
-            fit=next(long), loss=next(long), dual=next(long), wanted=np.zeros(rows, np.int64)
-        ),
-        now=np.zeros(1, _NOW)[0],
-    )
-
-
-def allocate_choices(state: State, criteria: int) -> Choices:
-    return Choices(
-        position=aligned(criteria, len(state.basis.position)),
-        score=np.zeros(criteria),
-        l1=np.zeros(criteria),
-        l2=np.zeros(criteria),
-        offset=np.zeros(criteria),
-    )
-
-
 def allocate_fits(shape: tuple[int, ...], p: int) -> Fits:
     numbers = np.zeros((5, *shape))
     return Fits(np.zeros((*shape, p + 1)), np.full((*shape, p + 1), -1), *numbers)
@@ -299,19 +227,3 @@ def take_fits(fits: Fits, index: Index) -> Fits:
 def put_fits(fits: Fits, index: Index, some: Fits) -> None:
     for everywhere, here in zip(fits, some, strict=True):
         everywhere[index] = here
-
-
-def padded(count: int) -> int:
-    return -(-count // LANES) * LANES
-
-
-def staggered(count: int) -> int:
-    """Padded to an odd number of blocks, or a matrix's rows would all compete for one cache set."""
-    return padded(count) | LANES
-
-
-def aligned(count: int, length: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    room = np.zeros(count * length + 8)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % 64 // 8
-    return room[skip : skip + count * length].reshape(count, length)

@@ -56,10 +56,8 @@ def _gather(state: State) -> None:
         row = near.row[place] & _NO_SIGN
         near.place[row] = place
         near.residual[place], near.side[place] = basis.target[row], basis.side[row]
-    for k in range(len(design.q)):
-        source, gathered = design.q[k], near.q[k]
-        for place in range(count):
-            gathered[place] = source[near.row[place] & _NO_SIGN]
+        for k in range(len(design.q)):
+            near.q[k, place] = design.q[k, row]
     now.near = round_up(count)
     for place in range(count, now.near):
         near.side[place], near.row[place] = 0.0, 0

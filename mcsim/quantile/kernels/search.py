@@ -123,7 +123,7 @@ def _most_winning_loss(state: State, search: Search, choices: Choices, w: int, t
         best = choices.score[c] * (1.0 + TIED)
         for size in range(search.factors.shape[2]):
             factor = search.factors[w, c, size]
-            if search.floors[w, t, size] * factor <= best * state.design.scale[0]:
+            if search.floors[t, w, size] * factor <= best * state.design.scale[0]:
                 most = max(most, best / factor)
                 break
     return most

@@ -15,7 +15,8 @@ import numpy as np
 
 from .compiling import inlined, kernel
 from .lanes import LANES, load, maximum, multiply_add, store
-from .records import Floats, Integers, aligned, staggered
+from .memory import aligned, staggered
+from .records import Floats, Integers
 from .vectors import add_multiple, copy, dot, fill
 
 MOST_WAITING = 48

@@ -52,7 +52,7 @@ def _load_stretch(state: State, samples: Samples, window: int) -> None:
     scale_response(state, samples.y[start:stop], samples.has_intercept)
     load_response(state, samples.y[start:last], samples.weight[start:last])
     load_design(state, samples.x[start:stop], samples.weight[start:stop], samples.has_intercept)
-    now.end = _extend(state, samples, window)
+    now.first, now.end = window, _extend(state, samples, window)
     end = row_of(state, samples.spans[now.end - 1, 1])
     for row in range(end, now.rows):  # among them those that failed to join
         clear_row(state, row)

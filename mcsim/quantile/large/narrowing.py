@@ -6,7 +6,8 @@ That is the columns that can be active, or for a pure ridge the principal compon
 import numpy as np
 
 from ..kernels import entries
-from ..kernels.records import Fits, Floats, Penalties, allocate_fits, allocate_state, take_fits
+from ..kernels.memory import allocate_state
+from ..kernels.records import Fits, Floats, Penalties, allocate_fits, take_fits
 from . import interior
 from .scaled import Scaled
 
