@@ -52,7 +52,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main() -> None:
     """Exits with 2 for bad input, and with 1 for a run that could not finish."""
     warnings.showwarning = _show_warning
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    encoding = "utf-8" if sys.platform == "win32" else None  # or a redirected table would lose λ
+    sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(prog_name="mcsim")
     except (InputError, RunError) as error:

@@ -101,7 +101,8 @@ def _handle_signals() -> threading.Event:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # let the tidying finish
         raise KeyboardInterrupt
 
-    signal.signal(signal.SIGUSR1, lambda *_: stop.set())
+    if hasattr(signal, "SIGUSR1"):
+        signal.signal(signal.SIGUSR1, lambda *_: stop.set())
     signal.signal(signal.SIGINT, interrupt)
     signal.signal(signal.SIGTERM, interrupt)
     return stop

@@ -60,7 +60,7 @@ def security_of(folder: Path) -> Security:
 
 def invite_workers(folder: Path, address: str) -> None:
     (folder / "address.new").write_text(address)
-    (folder / "address.new").rename(folder / "address")
+    (folder / "address.new").replace(folder / "address")
 
 
 def latest_invitation(within: Path) -> tuple[Path, str] | None:

@@ -4,8 +4,8 @@ import getpass
 import ipaddress
 import os
 import re
-import resource
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -34,6 +34,10 @@ def _number(variable: str) -> int:
 
 def allow_open_files() -> int:
     """Raise the soft limit, which Slurm copies from the login shell. Returns the new one."""
+    if sys.platform == "win32":  # it has no such limit on sockets
+        return MAX_OPEN_FILES
+    import resource
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = MAX_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, MAX_OPEN_FILES)
     with suppress(ValueError, OSError):

@@ -122,7 +122,7 @@ def submit_script(script: Path, name: str, known: Collection[str] = ()) -> Submi
 
 
 def _new_job(name: str, known: Collection[str]) -> Submitted | None:
-    jobs = _jobs(patiently(slurm, *_SQUEUE, f"--user={os.getuid()}", f"--name={name}"))
+    jobs = _jobs(patiently(slurm, *_SQUEUE, _own_jobs(), f"--name={name}"))
     new = [job for job in jobs if job.number not in known and job.state != "COMPLETING"]
     return Submitted(new[0].number) if new else None
 
@@ -133,7 +133,7 @@ _SQUEUE = ("squeue", "--all", "--noheader", "--format=%i|%T|%R|%j")
 
 def queued_jobs(cluster: str | None = None) -> list[Job]:
     """The user's jobs that wait or run."""
-    return _jobs(slurm(*_SQUEUE, *on_cluster(cluster), f"--user={os.getuid()}"))
+    return _jobs(slurm(*_SQUEUE, *on_cluster(cluster), _own_jobs()))
 
 
 def jobs_numbered(numbers: Collection[str], cluster: str | None) -> list[Job]:
@@ -184,3 +184,7 @@ def current_job() -> str | None:
     """This job as squeue and scontrol name it."""
     array, task = (os.environ.get(f"SLURM_ARRAY_{each}_ID") for each in ("JOB", "TASK"))
     return f"{array}_{task}" if array and task else os.environ.get("SLURM_JOB_ID")
+
+
+def _own_jobs() -> str:
+    return f"--user={os.getuid()}" if hasattr(os, "getuid") else "--me"

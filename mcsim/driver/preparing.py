@@ -150,5 +150,5 @@ def _carried(experiment: CheckedExperiment) -> Snapshot:
         files[path] = replace(file, content=content) if len(content) <= MAX_COPY_BYTES else file
     searched = snapshot.search_path()
     modules = [path for path in files if path.endswith(".py")]
-    folders = [each for each in searched if any(path.startswith(f"{each}/") for path in modules)]
+    folders = [each for each in searched if any(path.startswith(each + os.sep) for path in modules)]
     return Snapshot(snapshot.home, snapshot.cwd, folders, files)

@@ -1,6 +1,7 @@
 """A store's study, ready to run again: from the user's files, or else from the store's copy."""
 
 import os
+import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -85,7 +86,8 @@ def _laid_out(store: Path, revision: Revision, files: list[SourceFile], folder: 
     """The copies under `folder`, as they lay under /. They also stand in at their own paths."""
 
     def within(path: str) -> str:
-        return os.path.normpath(folder + os.path.normpath(f"/{path.lstrip('/')}"))
+        rest = os.path.splitdrive(path)[1].lstrip(f"/{os.sep}")
+        return os.path.normpath(folder + os.path.normpath(os.sep + rest))
 
     old, spares = revision.snapshot, {}
     for each in (old.home, old.cwd):
@@ -105,7 +107,10 @@ def _laid_out(store: Path, revision: Revision, files: list[SourceFile], folder: 
 def _link_to_original(store: Path, file: SourceFile, target: Path) -> None:
     for path in (file.path, file.name, os.path.basename(file.name)):
         if replace(file, path=os.path.abspath(path)).is_as_on_disk():
-            target.symlink_to(os.path.abspath(path))
+            try:
+                target.symlink_to(os.path.abspath(path))
+            except OSError:  # on Windows a link takes a privilege
+                shutil.copyfile(path, target)
             return
     message = f"{store} has no copy of {file.name}, but only its digest. Put it in this folder"
     warnings.warn(message, stacklevel=2)

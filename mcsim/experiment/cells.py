@@ -1,7 +1,6 @@
 """From an experiment's tables to the steps of each cell."""
 
 import json
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -120,7 +119,7 @@ class CellBuilder:
         if not (file and is_users_file(file)):
             return value, {"library": reference}
         return value, {
-            "file": os.path.relpath(file, self._importer.snapshot.home),
+            "file": self._importer.snapshot.name_of(file),
             "name": named.name,
         }
 

@@ -186,7 +186,7 @@ class CheckedExperiment:
 def _home(path: Path | None) -> str:
     """The folder from which the study's files are named: its spec's, its script's, or this one."""
     script = place_of(sys.modules.get("__main__")) if is_users("__main__") else ""
-    is_script = script and not script.endswith("/__main__.py") and script.endswith(".py")
+    is_script = script and not script.endswith(f"{os.sep}__main__.py") and script.endswith(".py")
     file = path or (Path(script) if is_script else None)
     return str(file.parent.resolve()) if file else os.getcwd()
 

@@ -73,7 +73,8 @@ def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, BaseExcept
         try:
             value = step(*arguments)
         finally:
-            signal.alarm(0)  # an alarm that the user left set must not ring in another step
+            if hasattr(signal, "alarm"):
+                signal.alarm(0)  # one that the user left set must not ring in another step
     except BaseException as error:  # sys.exit() in a library must not end the runner
         return None, error, STOPWATCH.seconds() - started
     return value, None, STOPWATCH.seconds() - started

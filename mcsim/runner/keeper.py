@@ -19,12 +19,14 @@ from ..errors import RunError
 from ..sources.snapshot import SourceFile
 from ..study.design import PackedStudy
 from ..study.results import FAILED, Outcomes
+from . import processes
 from .tasks import SIMULATION, Record, Report, Task, gathered
 from .trail import Position, Trail
 
 LOOK_SECONDS = 0.2
 MAX_GAP_SECONDS = 2  # a longer gap between two looks means that the job was suspended
 MAX_FAILED_STARTS = 3
+KILLED = -9  # the return code after SIGKILL
 
 # Threads would change the order of BLAS's sums, and so the last bits.
 ONE_THREAD = {f"{each}_NUM_THREADS": "1" for each in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")}
@@ -49,7 +51,7 @@ class Keeper:
     def __init__(self, study: PackedStudy, stop: threading.Event) -> None:
         snapshot = replace(study.snapshot, folders=[*study.snapshot.folders, *sys.path])
         self.study, self.stop = study._replace(snapshot=snapshot), stop
-        self._process: subprocess.Popen[bytes] | None = None
+        self._process: processes.Process | None = None
         self._trail, self._seconds = Trail(), 0.0
 
     def run(self, task: Task, watch: Watcher = lambda position, seconds: None) -> Report:
@@ -104,7 +106,7 @@ class Keeper:
             raise answer
         return answer
 
-    def _wait(self, process: "subprocess.Popen[bytes]", watch: Watcher) -> None:
+    def _wait(self, process: processes.Process, watch: Watcher) -> None:
         """Until there is an answer. `_seconds` follows the time of the step in hand."""
         interval = min(LOOK_SECONDS, min(self.study.timeouts) / 10)
         position, looked = None, time.monotonic()
@@ -125,26 +127,16 @@ class Keeper:
                 message = f"Timeout: {step} took more than {limit:g} s"
                 raise _Ended(message, overran=position)
 
-    def _start(self) -> "subprocess.Popen[bytes]":
+    def _start(self) -> processes.Process:
         self._channel, theirs = multiprocessing.Pipe()
-        shared = theirs.fileno(), self._trail.descriptor
         module = [sys.executable, "-P", "-m", f"{__package__}.main"]  # -P: a study may be random.py
+        command, env = [*module, str(os.getpid())], SAME_HASHES | os.environ | ONE_THREAD
         with theirs:
-            return subprocess.Popen(
-                [*module, *map(str, (os.getpid(), *shared))],
-                env=SAME_HASHES | os.environ | ONE_THREAD,
-                pass_fds=shared,
-                stdin=subprocess.DEVNULL,
-                stdout=2,  # what a study prints is no result
-                start_new_session=True,  # Ctrl-C is for the driver to handle
-            )
+            return processes.start(command, env, theirs.fileno(), self._trail)
 
     def _kill(self) -> None:
-        """With the processes that the user's code has started."""
         if self._process:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.wait()
+            processes.kill(self._process)
             self._channel.close()
         self._process = None
 
@@ -167,9 +159,9 @@ def failures(task: Task, position: Position, message: str, seconds: float) -> li
 
 def _cause_of_death(code: int, memory_ran_out: bool) -> str:
     remedy = "Ask for more --memory, and add --retry-failed"
-    if code == -signal.SIGKILL and memory_ran_out:
+    if code == KILLED and memory_ran_out:
         return f"OutOfMemory: the system killed the process for want of memory. {remedy}"
-    if code == -signal.SIGKILL:
+    if code == KILLED:
         return f"Killed: the process was killed, most likely for want of memory. {remedy}"
     how = signal.strsignal(-code) if code < 0 else f"exit code {code}"
     return f"Crash: the replication ended its process ({how})"

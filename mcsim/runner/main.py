@@ -9,7 +9,6 @@ import sys
 import traceback
 from contextlib import suppress
 from dataclasses import replace
-from multiprocessing.connection import Connection
 from pathlib import Path
 
 from ..errors import InputError, RunError
@@ -22,13 +21,14 @@ from ..study.design import Study
 from ..study.host import Host
 from ..study.packing import unpack
 from .computing import compute
+from .processes import Channel, inherited
 from .tasks import Report, Task
 from .trail import Trail
 
 _PR_SET_PDEATHSIG = 1
 
 
-def serve(keeper: Connection, trail: Trail) -> None:
+def serve(keeper: Channel, trail: Trail) -> None:
     """It answers each task with a report, or with the error that must end the run."""
     packed, task = keeper.recv(), keeper.recv()
     host = Host(packed.snapshot, packed.seed, is_runner=True)
@@ -98,17 +98,15 @@ def _cpu_type() -> str:
 
 
 def _die_with(parent: int) -> None:
-    """The kernel sees to it, so it works in the middle of C code too."""
+    """Linux sees to it, in the middle of C code too. Elsewhere a runner ends with its task."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() != parent:
-        sys.exit()
+        if os.getppid() != parent:
+            sys.exit()
 
 
 if __name__ == "__main__":
     parent, channel, shared = map(int, sys.argv[1:])
     _die_with(parent)
-    for descriptor in (channel, shared):
-        os.set_inheritable(descriptor, False)
     with suppress(EOFError, ConnectionError):  # the keeper is gone
-        serve(Connection(channel), Trail(shared))
+        serve(*inherited(channel, shared))

@@ -34,7 +34,6 @@ class Trail:
 
     def clear(self) -> None:
         self._head[0], self._head[1] = _NOWHERE, False
-        os.ftruncate(self.descriptor, _HEAD_BYTES)
         os.lseek(self.descriptor, _HEAD_BYTES, os.SEEK_SET)
 
     def enter(self, replication: int, step: int) -> None:
@@ -60,8 +59,10 @@ class Trail:
 
     def records(self) -> Iterator[Record | SourceFile]:
         """Once the runner has ended. Its last record may be cut short."""
-        size = os.fstat(self.descriptor).st_size
-        stream = io.BytesIO(os.pread(self.descriptor, size, _HEAD_BYTES))
+        with open(self.descriptor, "rb", closefd=False) as file:
+            end = file.tell()  # the two processes share it
+            file.seek(_HEAD_BYTES)
+            stream = io.BytesIO(file.read(end - _HEAD_BYTES))
         with suppress(EOFError, pickle.UnpicklingError):
             while True:
                 yield pickle.load(stream)
@@ -76,7 +77,7 @@ def _new_file() -> int:
     if hasattr(os, "memfd_create"):
         descriptor = os.memfd_create("mcsim-trail")
     else:
-        descriptor, name = tempfile.mkstemp()
-        os.unlink(name)
+        with tempfile.TemporaryFile() as file:
+            descriptor = os.dup(file.fileno())
     os.ftruncate(descriptor, _HEAD_BYTES)
     return descriptor

@@ -164,11 +164,11 @@ class Importer:
         """Python asks here last: for a module of which only the copy is left."""
         for folder in path or sys.path:
             stem = os.path.abspath(os.path.join(folder, name.rpartition(".")[2]))
-            for file in (f"{stem}/__init__.py", f"{stem}.py"):
+            for file in (os.path.join(stem, "__init__.py"), f"{stem}.py"):
                 if self.snapshot.find(file) and self.watch.is_on:
                     return importlib.util.spec_from_file_location(name, file)
             known = self.snapshot.files | self.snapshot.spares
-            if any(each.startswith(f"{stem}/") and each.endswith(".py") for each in known):
+            if any(each.startswith(stem + os.sep) and each.endswith(".py") for each in known):
                 package = ModuleSpec(name, None, is_package=True)
                 package.submodule_search_locations = [stem]
                 return package
@@ -183,10 +183,10 @@ def _take_users_modules() -> dict[str, ModuleType]:
 def users_traceback(error: BaseException) -> str:
     """From the first frame that is not mcsim's, and without those of the import system."""
     here = Path(__file__).parent
-    importing = (f"{here}/", "<frozen importlib", f"{Path(importlib.__file__).parent}/")
+    importing = (f"{here}{os.sep}", "<frozen importlib", importlib.__path__[0] + os.sep)
     shown = traceback.TracebackException.from_exception(error)
     frames = [frame for frame in shown.stack if not frame.filename.startswith(importing)]
-    while frames and frames[0].filename.startswith(f"{here.parent}/"):
+    while frames and frames[0].filename.startswith(f"{here.parent}{os.sep}"):
         del frames[0]
     shown.stack = traceback.StackSummary.from_list(frames)
     return "".join(shown.format()).rstrip()

@@ -61,7 +61,7 @@ def _copy_for(path: Any) -> IO[bytes] | None:
 def _open(plain: Callable[..., Any], file: Any, mode: str = "r", *rest: Any, **options: Any) -> Any:
     if isinstance(mode, str) and set(mode) <= set("rbt") and (copy := _copy_for(file)):
         copy.seek(0)
-        file = f"/dev/fd/{copy.fileno()}"
+        file = f"/dev/fd/{copy.fileno()}" if os.path.isdir("/dev/fd") else os.dup(copy.fileno())
     return plain(file, mode, *rest, **options)
 
 

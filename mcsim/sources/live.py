@@ -139,7 +139,7 @@ class _Walk:
 
     def _portable(self, text: str) -> str:
         for folder in sorted(self._folders, key=len, reverse=True):
-            if f"{text}/".startswith(f"{folder}/"):
+            if (text + os.sep).startswith(folder + os.sep):
                 return text.removeprefix(folder)
         return text
 

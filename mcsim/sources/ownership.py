@@ -13,9 +13,9 @@ from ..specs.files import BUNDLE
 
 SCRIPTS = ("__main__", "__mp_main__")
 
-_STUDIES = f"{BUNDLE / 'experiments'}/"  # bundled, but studies like any other
+_STUDIES = f"{BUNDLE / 'experiments'}{os.sep}"  # bundled, but studies like any other
 _LIBRARIES = tuple(
-    f"{folder}/"
+    f"{folder}{os.sep}"
     for folder in (
         *map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")),
         *site.getsitepackages(),
@@ -24,7 +24,8 @@ _LIBRARIES = tuple(
     )
 )
 _SYSTEM = re.compile(
-    r"/(proc|sys|etc|run(?!/media)|dev(?!/shm)|lib\d*|bin|usr/(s?bin|lib\d*|share))/"
+    r"/(proc|sys|etc|run(?!/media)|dev(?!/shm)|lib\d*|bin|usr/(s?bin|lib\d*|share)|System)/"
+    r"|(?i:[a-z]:/Windows/)"
 )
 _NOT_THE_STUDYS = re.compile(
     r"/((site|dist)-packages|__pycache__|[^/]+\.(dist|egg)-info|mcsim-kernels[-\d]*)/"
@@ -41,22 +42,24 @@ def is_users_file(path: str) -> bool:
         return True
     if any(_is_librarys(each) for each in (path, os.path.realpath(path))):
         return False
-    settings = tuple(os.path.expanduser(f"~/{folder}/") for folder in _SETTINGS)
+    settings = tuple(os.path.expanduser(os.path.join("~", each, "")) for each in _SETTINGS)
     return path.startswith(tuple(_claimed)) or not (
-        path.startswith(settings) or _SYSTEM.match(path)
+        path.startswith(settings) or _SYSTEM.match(path.replace(os.sep, "/"))
     )
 
 
 def claim(folder: str) -> None:
     """A spec names a file there, so it is the user's, though it may lie among the system's."""
-    if not is_users_file(f"{folder}/-") and folder != "/":
-        _claimed.add(f"{folder}/")
+    if not is_users_file(os.path.join(folder, "-")) and folder != os.path.dirname(folder):
+        _claimed.add(folder + os.sep)
         is_users_file.cache_clear()
 
 
 def _is_librarys(path: str) -> bool:
     return bool(
-        path.startswith(_LIBRARIES) or _NOT_THE_STUDYS.search(path) or _is_installed(Path(path))
+        path.startswith(_LIBRARIES)
+        or _NOT_THE_STUDYS.search(path.replace(os.sep, "/"))
+        or _is_installed(Path(path))
     )
 
 

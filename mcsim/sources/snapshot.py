@@ -4,6 +4,7 @@ import hashlib
 import os
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
@@ -80,7 +81,7 @@ class Snapshot:
         """From the disk. A large file that has its `earlier` stamp is not read again."""
         if (stamp := stamp_of(path)) is None:
             return None
-        file = SourceFile(os.path.relpath(path, self.home), path, role, stamp=stamp)
+        file = SourceFile(self.name_of(path), path, role, stamp=stamp)
         if role is Role.CODE or self._has_room(stamp[0]):
             with open(path, "rb") as opened:
                 content = opened.read()
@@ -89,6 +90,12 @@ class Snapshot:
         return replace(
             file, digest=earlier.digest if earlier and is_unchanged else _digest_of(path)
         )
+
+    def name_of(self, path: str) -> str:
+        """With / on any system, so that a store can go from one to another."""
+        with suppress(ValueError):  # on another drive
+            path = os.path.relpath(path, self.home)
+        return path.replace(os.sep, "/")
 
     def _has_room(self, size: int) -> bool:
         if size > MAX_COPY_BYTES or len(self.files) >= MAX_COPIES:
@@ -99,7 +106,7 @@ class Snapshot:
     def take(self, path: str, role: Role, is_late: bool, opened_as: str = "") -> SourceFile | None:
         """Count a file as used: its copy, if there is one. None if there is no such file."""
         if file := self.find(path) or self.read(path, role):
-            name = os.path.relpath(path, self.home)
+            name = self.name_of(path)
             file = replace(file, name=name, role=role, is_late=is_late, opened_as=opened_as)
             self.files[path] = file
         return file
@@ -122,7 +129,7 @@ class Snapshot:
                 return used
             if new := self.find(place) or self.read(place, old.role, old):
                 path = places[0] if old.opened_as else place  # where the study will look for it
-                name = os.path.relpath(place, self.home)
+                name = self.name_of(place)
                 self.files[path] = replace(
                     old,
                     name=name,
@@ -135,8 +142,7 @@ class Snapshot:
         return None
 
     def mark_as_output(self, path: str, opened_as: str = "") -> SourceFile:
-        name = os.path.relpath(path, self.home)
-        self.files[path] = SourceFile(name, path, Role.OUTPUT, opened_as=opened_as)
+        self.files[path] = SourceFile(self.name_of(path), path, Role.OUTPUT, opened_as=opened_as)
         return self.files[path]
 
     def digest_outputs(self) -> None:

@@ -7,6 +7,7 @@ folder's listing is always fresh, so here it has the last word.
 import ctypes
 import errno
 import os
+import sys
 import time
 import uuid
 from collections.abc import Callable, Iterable
@@ -25,9 +26,10 @@ OWN_FOLDER = "__mcsim"  # in a store: all that is no array. No result may have s
 PARTIAL = ".partial"
 ZSTD_LEVEL = 1
 CACHE_SECONDS = 65
+READER_SECONDS = 5
 
 _zstd = Zstd(level=ZSTD_LEVEL)
-_statx = getattr(ctypes.CDLL(None), "statx", None)
+_statx = getattr(ctypes.CDLL(None), "statx", None) if sys.platform == "linux" else None
 _AT_EMPTY_PATH, _AT_STATX_FORCE_SYNC, _STATX_BASIC_STATS = 0x1000, 0x2000, 0x7FF
 
 
@@ -70,12 +72,24 @@ def write_durably(path: Path, data: Iterable[bytes], drafts: Path | None = None)
     partial = (drafts or path.parent) / f"{unique_name()}{PARTIAL}"
     try:
         write_new(partial, data)
-        partial.replace(path)
+        _replace(partial, path)
     except BaseException:
         with suppress(OSError):
             partial.unlink()
         raise
     sync_folder(path.parent)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while a reader has the old file open."""
+    deadline = time.monotonic() + (READER_SECONDS if sys.platform == "win32" else 0)
+    while True:
+        try:
+            return os.replace(partial, path)
+        except PermissionError:
+            if time.monotonic() >= deadline:
+                raise
+        time.sleep(0.05)
 
 
 def write_new(path: Path, data: Iterable[bytes]) -> None:

@@ -74,6 +74,8 @@ def _take(folder: Path) -> bool:
     try:
         for each in (draft, draft / folder.name, draft / folder.name / "pulse-0"):
             each.mkdir()
+        with suppress(OSError):
+            seat.rmdir()  # if it is empty. Windows would not rename over it
         return claim_name(draft, seat)
     except FileNotFoundError:  # the holder took the draft for a leftover
         if seat.parent.is_dir():

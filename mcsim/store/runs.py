@@ -1,9 +1,9 @@
 """The folder STORE.run beside a store, and the notes in it by which runs are watched from afar."""
 
-import fcntl
 import json
 import os
 import socket
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -27,7 +27,7 @@ def claim(store: Path, shared: bool) -> Iterator[None]:
     This only spares a second run its work. No result rests on it, since locks may be node-local.
     """
     folder = run_folder(store)
-    lock = _lock(folder / "lock", (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    lock = _lock(folder / "lock", shared)
     if lock is None:
         whose = "".join(f" (process {n['pid']} on {n['host']})" for n in live_runs(store)[:1])
         raise InputError(
@@ -41,7 +41,9 @@ def claim(store: Path, shared: bool) -> Iterator[None]:
         finally:
             with suppress(OSError):  # the last to leave removes the folder, unless logs keep it
                 if os.listdir(folder) == ["lock"]:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    _flock(lock, shared=False)
+                    if sys.platform == "win32":  # which removes no open file
+                        lock.close()
                     (folder / "lock").unlink()
                     lock.close()  # NFS keeps an open file under another name
                     folder.rmdir()
@@ -55,7 +57,25 @@ def _recover(store: Path) -> None:
             previous.rename(store.resolve())
 
 
-def _lock(path: Path, mode: int) -> IO[str] | None:
+def _flock(file: IO[str], shared: bool) -> None:
+    """Raises `BlockingIOError` if another process is in the way."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        try:
+            if not shared:
+                with suppress(OSError):  # its own lock would be in the way too
+                    msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        except PermissionError:
+            raise BlockingIOError from None
+    else:
+        import fcntl
+
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+
+
+def _lock(path: Path, shared: bool) -> IO[str] | None:
     while True:
         with suppress(FileExistsError):  # a cache may deny that it is a folder
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -64,7 +84,7 @@ def _lock(path: Path, mode: int) -> IO[str] | None:
         except FileNotFoundError:
             continue
         try:
-            fcntl.flock(file, mode)
+            _flock(file, shared)
         except BlockingIOError:
             file.close()
             return None

@@ -84,7 +84,8 @@ def pack(
     study: Study, named: list[Named], recipes: dict[int, Recipe], modules: Iterable[str]
 ) -> bytes:
     """`modules` are the user's that travel by value."""
-    modules, on_alarm = set(modules), signal.getsignal(signal.SIGALRM)
+    modules = set(modules)
+    on_alarm = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
     if modules and isinstance(on_alarm, FunctionType) and is_users(on_alarm.__module__):
         modules.add(on_alarm.__module__)  # set by code that a runner does not repeat
     else:
@@ -108,7 +109,7 @@ def unpack(pickled: bytes, host: Host) -> Study:
     for each in named:
         each.load()
     study, on_alarm = pickle.loads(rest)
-    if on_alarm:
+    if on_alarm and hasattr(signal, "SIGALRM"):
         signal.signal(signal.SIGALRM, on_alarm)
     host.seeder.roots = list(parts_of(study))
     host.seeder.adopt()

@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
-from bed import ADDRESSES
+from bed import ADDRESSES, LOCAL_LOCKS, cached
 from helpers import ROOT, contents, done, edit, logs, script, wait_for
 
 import mcsim
@@ -36,11 +36,19 @@ def test_each_way_uses_every_core_and_computes_nothing_twice(bed, undisturbed, w
     assert not Path("hacked").exists()
 
 
-def test_the_paper_gives_a_local_runs_bits_in_each_way(bed, run):
+def test_the_paper_gives_a_local_runs_bits_in_each_way_and_compiles_once(bed, run):
+    """With a new $TMPDIR for each job, and a home that has no shared locks and caches names."""
+    bed.mount(LOCAL_LOCKS + cached(3))
     run("paper-main", "local.zarr", reps=20)
-    for i, way in enumerate(["--workers 4", "--nodes 2", "--array 2"]):
-        bed.shell(f"mcsim submit paper-main --reps 20 --out {i}.zarr {way} --cores 2 --wait")
+    notices = []
+    for i, way in enumerate(["--nodes 2", "--workers 4", "--array 2"]):
+        command = f"mcsim submit paper-main --reps 20 --out {i}.zarr {way} --cores 2 --wait"
+        bed.shell(f"export TMPDIR=$(mktemp -d); {command}")
         assert contents(f"{i}.zarr") == contents("local.zarr")
+        notices.append(logs(f"{i}.zarr").count("Compiling"))
+    kept = sorted(path.name.split("-")[0] for path in bed.home.glob(".cache/mcsim-kernels*/*/*"))
+    assert kept == ["fit_grid", "tune"]
+    assert notices in ([1, 0, 0], [2, 0, 0])  # each of the two may fall to another worker
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from scipy.linalg.blas import dgemm
 
 from ..kernels import simplex
 from ..kernels.basis import JITTER
-from ..kernels.path import DROPPED
 from ..kernels.records import Fits, Floats, Pieces, allocate_pieces
 from ..kernels.response import LARGE
 from ..kernels.tableau import MOST_WAITING, allocate_tableau
@@ -44,8 +43,9 @@ class Vertices:
         """The exact l1 path from the largest λ down, in batches."""
         data, tableau = self.data, self.tableau
         self._optimise(data.slopes(np.where(weight > 0, np.inf, 0.0)))
-        tableau.lower[: data.m] = tableau.upper[: data.m] = 0.0
-        tableau.weight[1 : data.m] = np.minimum(weight / data.spread, DROPPED)
+        allowed = np.flatnonzero(weight < np.inf)  # the others keep the slopes that bar them
+        tableau.lower[allowed + 1] = tableau.upper[allowed + 1] = 0.0
+        tableau.weight[allowed + 1] = weight[allowed] / data.spread[allowed]
         tableau.now["level"] = np.inf
         for batch in range(1, self.most_batches):
             self._apply_products()
@@ -75,9 +75,8 @@ class Vertices:
 
     def _is_on_path(self) -> bool:
         """Whether the vertex is optimal at the last breakpoint."""
-        weight, level = self.tableau.weight[: self.data.m], self.tableau.now["level"]
-        slopes = np.where(weight < DROPPED, level, 1.0) * weight
-        slopes = np.minimum(slopes, self.data.sure_zero)
+        slopes = self.tableau.upper + self.tableau.now["level"] * self.tableau.weight
+        slopes = np.minimum(slopes[: self.data.m], self.data.sure_zero)
         if self._proved(slopes) is None:
             self._refine()
             return self._proved(slopes) is not None

@@ -1,0 +1,71 @@
+"""Starting a runner apart from the terminal's signals, and ending it with its children."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from multiprocessing import connection
+
+from .trail import Trail
+
+Process = subprocess.Popen[bytes]
+
+# In a group of its own, it leaves Ctrl-C for the driver to handle. What it prints is no result.
+if sys.platform == "win32":
+    import msvcrt
+
+    Channel = connection.PipeConnection
+
+    def start(command: list[str], env: dict[str, str], channel: int, trail: Trail) -> Process:
+        handles = [channel, msvcrt.get_osfhandle(trail.descriptor)]
+        for handle in handles:
+            os.set_handle_inheritable(handle, True)
+        return subprocess.Popen(
+            [*command, *map(str, handles)],
+            env=env,
+            stdin=subprocess.DEVNULL,
+            stdout=2,
+            startupinfo=subprocess.STARTUPINFO(lpAttributeList={"handle_list": handles}),
+            creationflags=subprocess.CREATE_NEW_PROCESS_GROUP,
+        )
+
+    def inherited(channel: int, trail: int) -> tuple[Channel, Trail]:
+        for handle in (channel, trail):
+            os.set_handle_inheritable(handle, False)
+        return Channel(channel), Trail(msvcrt.open_osfhandle(trail, os.O_RDWR))
+
+else:
+    Channel = connection.Connection
+
+    def start(command: list[str], env: dict[str, str], channel: int, trail: Trail) -> Process:
+        descriptors = [channel, trail.descriptor]
+        return subprocess.Popen(
+            [*command, *map(str, descriptors)],
+            env=env,
+            stdin=subprocess.DEVNULL,
+            stdout=2,
+            pass_fds=descriptors,
+            start_new_session=True,
+        )
+
+    def inherited(channel: int, trail: int) -> tuple[Channel, Trail]:
+        for descriptor in (channel, trail):
+            os.set_inheritable(descriptor, False)
+        return Channel(channel), Trail(trail)
+
+
+def kill(process: Process) -> None:
+    """With the processes that the user's code has started."""
+    if hasattr(os, "killpg") and hasattr(signal, "SIGKILL"):
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+    elif process.poll() is None:
+        import psutil
+
+        with suppress(psutil.Error):
+            for child in psutil.Process(process.pid).children(recursive=True):
+                with suppress(psutil.Error):
+                    child.kill()
+        process.kill()
+    process.wait()
