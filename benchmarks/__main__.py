@@ -1,14 +1,15 @@
-"""python -m benchmarks [solver] [framework] [slurm] [thousand]"""
+"""python -m benchmarks [solver] [large] [framework] [slurm] [thousand]"""
 
 import platform
 import re
 import sys
 from pathlib import Path
 
-from . import framework, slurm, solver, thousand
+from . import framework, large, slurm, solver, thousand
 
 PARTS = {
     "solver": solver.main,
+    "large": large.main,
     "framework": framework.main,
     "slurm": slurm.main,
     "thousand": thousand.main,

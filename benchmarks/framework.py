@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from .measuring import heading, line, usage, verdict
+from .release import released
 
-RELEASE = "da5d5cb"
 TRIVIAL = str(Path(__file__).with_name("trivial.toml"))
 
 
@@ -54,10 +54,8 @@ def main() -> None:
 
 
 def smallest_runs() -> list[float]:
-    """Median times, taking turns. The release comes from this repository's history."""
-    with tempfile.TemporaryDirectory(dir=".", suffix=".zarr") as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    """Median times, taking turns."""
+    with released() as folder:
 
         def once(home: str, turn: int) -> float:
             command = [sys.executable, "-P", "-m", "mcsim", "run", TRIVIAL, "--reps", "1"]

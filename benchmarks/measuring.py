@@ -1,10 +1,12 @@
 """Timing, and printing a measured figure beside its target."""
 
+import os
 import statistics
 import subprocess
+import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import psutil
@@ -18,6 +20,20 @@ def seconds(call: Callable[[], Any], budget: float = 1.5) -> float:
         call()
         times.append(time.perf_counter() - started)
     return statistics.median(times)
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Where the system allows it. The processes that are started meanwhile stay there too."""
+    if sys.platform != "linux":
+        yield
+        return
+    every_cpu = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(every_cpu)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, every_cpu)
 
 
 class Usage(NamedTuple):

@@ -40,14 +40,14 @@ class Skipped(Exception):
     pass
 
 
-def quantreg(method: str, problem: Problem) -> Answer:
-    check = ["Rscript", "-e", "library(quantreg)"]
+def in_r(package: str, method: str, problem: Problem) -> Answer:
+    check = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         raise Skipped("skipped: not installed")
     with tempfile.TemporaryDirectory() as folder:
         for name in ("x", "y", "taus", "l1"):
             getattr(problem, name).tofile(Path(folder, name))
-        command = ["Rscript", str(Path(__file__).with_name("quantreg.R")), folder, method]
+        command = ["Rscript", str(Path(__file__).with_name("peers.R")), folder, method]
         try:
             subprocess.run(command, check=True, capture_output=True, timeout=PATIENCE_SECONDS)
         except subprocess.TimeoutExpired:
@@ -147,13 +147,30 @@ def _clarabel(x: np.ndarray, y: np.ndarray, tau: float, _: np.ndarray, l2: float
     return np.array(solver.solve().x[: p + 1])
 
 
+def _rehline(x: np.ndarray, y: np.ndarray, tau: float, _: np.ndarray, l2: float) -> np.ndarray:
+    from rehline import plq_Ridge_Regressor
+
+    centre, middle = x.mean(axis=0), np.quantile(y, tau)  # since it penalises the intercept
+    model = plq_Ridge_Regressor(loss={"name": "QR", "qt": tau}, C=0.5 / l2)
+    model.fit(x - centre, y - middle)
+    return np.append(middle + model.intercept_ - centre @ model.coef_, model.coef_)
+
+
 def peers_for(problem: Problem) -> dict[str, Callable[[Problem], Answer]]:
     if problem.l2:
-        return {"Clarabel": functools.partial(in_python, "clarabel", _clarabel)}
-    n, p = problem.x.shape
-    methods = ["br", "fn", *["pfn"] * (n > p), *["lasso"] * bool(problem.l1.any())]
+        python = {"Clarabel": ("clarabel", _clarabel), "ReHLine": ("rehline", _rehline)}
+        return {name: functools.partial(in_python, *each) for name, each in python.items()}
+    (n, p), is_penalised = problem.x.shape, problem.l1.any()
+    r = {f"quantreg {method}": ("quantreg", method) for method in ("br", "fn")}
     python = {"scikit-learn": ("sklearn", _scikit_learn)}
-    python |= {} if problem.l1.any() else {"statsmodels": ("statsmodels", _statsmodels)}
+    if n > p:
+        r["quantreg pfn"] = "quantreg", "pfn"
+    if is_penalised:
+        r["quantreg lasso"] = "quantreg", "lasso"
+    else:
+        python["statsmodels"] = "statsmodels", _statsmodels
+    if not is_penalised or np.allclose(problem.x.std(axis=0, ddof=1), 1):  # it standardises
+        r["conquer"] = "conquer", "conquer"
     python |= {"skglm pinball": ("skglm", _skglm_pinball), "skglm smooth": ("skglm", _skglm_smooth)}
-    in_r = {f"quantreg {method}": functools.partial(quantreg, method) for method in methods}
-    return in_r | {name: functools.partial(in_python, *each) for name, each in python.items()}
+    peers = {name: functools.partial(in_r, *each) for name, each in r.items()}
+    return peers | {name: functools.partial(in_python, *each) for name, each in python.items()}

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import dsyrk
 
 from ..kernels.records import Fits, Floats
 from .scaled import Scaled
@@ -72,10 +73,10 @@ def _newton(data: Scaled, curvatures: Floats, point: _Point) -> Callable[[Floats
     """The step to given products. Those from one point share a factorisation."""
     x, (beta, above, below, room_above, room_below) = data.x, point
     weight = 1.0 / (above / room_above + below / room_below + 1.0 / HEAVIEST)
-    weighted = x * np.sqrt(weight)[:, None]
-    normal = weighted.T @ weighted
-    normal[np.diag_indices(data.m)] += curvatures + ~x.any(axis=0)
-    factor = np.linalg.cholesky(normal).T, False
+    normal = dsyrk(1.0, (x * np.sqrt(weight)[:, None]).T, lower=True)
+    diagonal = normal.diagonal() + curvatures
+    np.fill_diagonal(normal, np.where(diagonal > 0, diagonal, 1.0))  # a column of zeros stays at 0
+    factor = cho_factor(normal, lower=True, overwrite_a=True, check_finite=False)
     residuals, dual = data.y - x @ beta, data.tau - room_above
 
     def step_to(products_above: Floats, products_below: Floats) -> _Point:

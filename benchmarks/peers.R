@@ -1,11 +1,11 @@
-# Times one of quantreg's fits on the problem in a folder: Rscript quantreg.R FOLDER METHOD
-suppressMessages(library(quantreg))
+# Times conquer, or one of quantreg's methods, on the problem in a folder: Rscript peers.R FOLDER METHOD
 arguments <- commandArgs(trailingOnly = TRUE)
 numbers <- function(name) {
   path <- file.path(arguments[1], name)
   readBin(path, "double", file.size(path) / 8)
 }
 method <- arguments[2]
+suppressMessages(if (method == "conquer") library(conquer) else library(quantreg))
 y <- numbers("y")
 x <- cbind(1, matrix(numbers("x"), nrow = length(y), byrow = TRUE))
 taus <- numbers("taus")
@@ -18,6 +18,16 @@ fit <- function(tau, l1) {
   rq.fit(rbind(x, rows, -rows), c(y, rep(0, 2 * length(l1))), tau, method = method)$coefficients
 }
 fit_all <- function() sapply(seq_along(taus), function(i) fit(taus[i], penalties[i, ]))
+
+if (method == "conquer") {
+  slopes <- x[, -1]
+  smoothed <- function(tau) {  # a quantile's λ are rising, and go in one call
+    lambda <- penalties[taus == tau, 1] / length(y)
+    if (all(lambda == 0)) return(conquer(slopes, y, tau)$coeff)
+    conquer.reg(slopes, y, lambda, tau)$coeff
+  }
+  fit_all <- function() unlist(lapply(unique(taus), smoothed))
+}
 
 set.seed(1)
 times <- c()
