@@ -193,5 +193,6 @@ def _beside(row: dict[str, Any]) -> tuple[Field, ...]:
     digits = min(max(-row["published"].as_tuple().exponent, 0), 15)
     if row["verdict"] == "missing":
         return Field(f"{row['published']:f}"), Field("–"), Field("–"), Field("missing")
-    ours = Field(f"{row['value']:.{digits}f}", f"({row['mcse']:.{digits}f})" * bool(row["mcse"]))
+    error = f"({row['mcse']:.{digits}f})" if row["mcse"] else ""
+    ours = Field(f"{row['value']:.{digits}f}", error)
     return Field(f"{row['published']:f}"), ours, Field(f"{row['z']:z.1f}"), Field(row["verdict"])

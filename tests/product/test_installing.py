@@ -51,10 +51,7 @@ def test_an_installed_copy_has_every_file_and_runs_a_bundled_study(tmp_path):
     home = call("env/bin/python", "-c", "import mcsim; print(mcsim.__file__)")
     assert home.startswith(str(tmp_path / "env"))
     bare = os.environ | {"HOME": "/nowhere"}
-    # The paper's process and its benchmark, but no estimator: compiling again takes a minute.
-    assert "fpe" in call(
-        "env/bin/mcsim", "replay", "paper-main", "--cell", "scenario=1", "--method", "QUANT"
-    )
+    assert "selected" in call("env/bin/mcsim", "replay", "paper-main", "--cell", "scenario=1")
     call("env/bin/mcsim", "run", "dickey-fuller", "--reps", 1000, "--set", "n=25", env=bare)
     assert "agrees" in call("env/bin/mcsim", "compare", "dickey-fuller.zarr")
     assert "example" in call("env/bin/mcsim", "list")
