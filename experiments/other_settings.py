@@ -36,8 +36,9 @@ class Rule(NamedTuple):
     smallest: bool  # ties go to the smaller λ
 
     def __str__(self) -> str:
+        where = " in the criterion only" if self.count_all else ""
         departures = {
-            f"zero below {self.zero:g}" + " in the criterion only" * self.count_all: self.zero,
+            f"zero below {self.zero:g}{where}": self.zero,
             f"{len(GRID[:: self.step])} grid points": self.step > 1,
             f"λ ≤ {self.cap:g}": self.cap < np.inf,
             "ties to the smaller λ": self.smallest,

@@ -30,9 +30,10 @@ def _heat_map(fit: Description) -> Figure:
     ax.set_yticks(range(len(names)), names)
     ax.set_title("Correlations of the innovations")
     ax.grid(False)
-    for (i, j), r in np.ndenumerate(matrix) if len(names) <= 16 else ():
-        colour = "white" if abs(r) > 0.6 else "black"
-        ax.text(j, i, f"{r:z.2f}", ha="center", va="center", fontsize=7, color=colour)
+    if len(names) <= 16:
+        for (i, j), r in np.ndenumerate(matrix):
+            colour = "white" if abs(r) > 0.6 else "black"
+            ax.text(j, i, f"{r:z.2f}", ha="center", va="center", fontsize=7, color=colour)
     return figure
 
 

@@ -33,8 +33,8 @@ def new(name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as demo.
     if not stem.strip(".") or stem.startswith("=") or not stem.isprintable():
         raise InputError(f"{str(name)!r} cannot name a study. Choose a name such as demo")
     paths = [name.with_name(f"{stem}.{kind}") for kind in ("toml", "py")]
-    for path in filter(Path.exists, paths):
-        raise InputError(f"{path} exists, and is left as it is. Choose another name")
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]} exists, and is left as it is. Choose another name")
     name.parent.mkdir(parents=True, exist_ok=True)
     for path in paths:
         template = files(__package__).joinpath("template", f"study{path.suffix}").read_text("utf-8")

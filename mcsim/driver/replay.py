@@ -52,7 +52,8 @@ def _names_a_store(path: Path) -> bool:
 def _find(grid: Grid, given: Factors, methods: list[str], method: str | None) -> int:
     if method is not None and method not in methods:
         raise InputError(f"there is no method {method!r}. {suggestion(method, methods)}")
-    for name in given.keys() - grid.factors.keys():
+    if unknown := given.keys() - grid.factors.keys():
+        name = min(unknown)
         raise InputError(f"there is no factor {name!r}. {suggestion(name, grid.factors)}")
     found = grid.find(given.items())
     found = [cell for cell in found if grid.cells[cell].keys() == given.keys()] or found

@@ -185,8 +185,10 @@ def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
     except Invalid as problem:
         raise located(problem, experiment.table, experiment.file) from None
     by_cell = {name: each for name, each in spec.summaries.items() if each.may_misfit}
+    if not by_cell:
+        return
     try:
-        for cell in range(len(manifest.cells)) if by_cell else ():
+        for cell in range(len(manifest.cells)):
             series_of(manifest, cell, by_cell)
     except InputError as error:
         raise InputError(f"{experiment.file}: {error}".removeprefix(": ")) from None

@@ -32,10 +32,9 @@ def check_factors(given: Given, predictors: Sequence[str], lags: Sequence[str] =
         problem = f"there are {len(given)} factors and {len(predictors)} predictors"
         raise Invalid("penalty_factor", f"{problem}. Give one for each, or a table by name")
     known = list(dict.fromkeys([*predictors, *lags]))
-    for name in given if isinstance(given, dict) else ():
-        if name not in known:
-            problem = f"there is no predictor {name!r}"
-            raise Invalid("penalty_factor", f"{problem}. {suggestion(name, known)}")
+    if isinstance(given, dict) and (unknown := [name for name in given if name not in known]):
+        problem = f"there is no predictor {unknown[0]!r}"
+        raise Invalid("penalty_factor", f"{problem}. {suggestion(unknown[0], known)}")
 
 
 def factors_of(given: Given, names: Sequence[str]) -> tuple[float, ...] | float:

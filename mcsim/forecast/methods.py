@@ -34,7 +34,7 @@ class Forecasts(NamedTuple):
     """Arrays on the axes (windows, quantiles, criteria). An untuned method has one criterion."""
 
     values: np.ndarray
-    criteria: list[str] | None = None
+    criteria: Sequence[str] | None = None
     coef: np.ndarray | None = None  # with a last axis for the intercept and the slopes
     lam: np.ndarray | None = None
     gap: np.ndarray | None = None
@@ -72,11 +72,11 @@ class Estimator(Spec):
     def _no_key_is_ignored(self) -> Self:
         given = self.model_fields_set
         own = _PENALTY_KEYS | PENALISED[self.estimator] if self.is_penalised else set()
-        for key in sorted(given - own - {"estimator"}):
-            key = "lambda" if key == "lam" else key
+        if extra := given - own - {"estimator"}:
+            key = "lambda" if min(extra) == "lam" else min(extra)
             raise Invalid(key, f"does not apply to {self.estimator}. Remove it")
-        for key in sorted(given & {"criteria", "search", "grid"} if self.lam is not None else ()):
-            raise Invalid(key, "does not apply when lambda is fixed. Remove one of the two")
+        if self.lam is not None and (tuning := given & {"criteria", "search", "grid"}):
+            raise Invalid(min(tuning), "does not apply when lambda is fixed. Remove one of the two")
         has_path = self.estimator in ("lasso", "alqr")
         if not has_path and "search" in given and self.search == "path":
             raise Invalid("search", f'{self.estimator} has no exact path. Use "grid"')
@@ -140,7 +140,7 @@ class Estimator(Spec):
         solver, penalised = windows.solver, recipe.penalty != "qr"
         fits = estimate(solver, recipe) if given is None else fit_at(solver, recipe, given)
         values = fits.coef[..., 0] + (fits.coef[..., 1:] * windows.ahead[:, None, None]).sum(-1)
-        criteria: Any = list(self.criteria) if penalised and self.lam is None else None
+        criteria = list(self.criteria) if penalised and self.lam is None else None
         lam = chosen_lambda(recipe, fits) if penalised else None
         return Forecasts(values, criteria, fits.coef, lam, fits.gap)
 

@@ -92,7 +92,7 @@ def _over_forecasts(
         pooled["gap"] = scores["gap"].max(axis=0).T
     if forecasts.criteria is None:
         return {name: Labelled(each[0], {"tau": windows.taus}) for name, each in pooled.items()}
-    axes: dict[str, list[Any]] = {"criterion": forecasts.criteria, "tau": windows.taus}
+    axes: dict[str, list[Any]] = {"criterion": list(forecasts.criteria), "tau": windows.taus}
     return {name: Labelled(each, axes) for name, each in pooled.items()}
 
 

@@ -140,7 +140,8 @@ class Reader:
 
     def _check_positive(self, name: str, values: pd.Series) -> None:
         values = values[self.timeline.within_range()]
-        for row, value in values[values <= 0].head(1).items():
+        if (values <= 0).any():
+            row, value = next(iter(values[values <= 0].items()))
             raise Unclear(
                 self.table.row_in_file(name, row),
                 f"{name!r} is {value:g}, which has no logarithm. Give --transform '{name}=diff' or "

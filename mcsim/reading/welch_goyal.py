@@ -31,7 +31,8 @@ def read_welch_goyal(
         targets, wanted, left_out = (
             [fold(name) for name in names] for names in ([choice.target or "y"], *choice[1:])
         )
-        for name in {*targets, *wanted, *left_out} - set(built):
+        if unknown := {*targets, *wanted, *left_out} - set(built):
+            name = min(unknown)
             raise InputError(f"the preset has no series {name!r}. {suggestion(name, built)}")
         others = wanted or [name for name in built if name not in targets]
         predictors = [name for name in dict.fromkeys(others) if name not in left_out]

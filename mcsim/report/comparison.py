@@ -124,9 +124,9 @@ def compare_store(store: Store, figures: Summarised, other_file: Path | None) ->
             "table and run it again, or give --reference"
         )
     path = file_of(source).parent / reference.file
-    for file in store.revision.snapshot.files.values() if not path.exists() else ():
-        if Path(file.name).name == path.name:
-            path = copy_of(store.path, file)
+    copies = [f for f in store.revision.snapshot.files.values() if Path(f.name).name == path.name]
+    if copies and not path.exists():
+        path = copy_of(store.path, copies[0])
     return compare(figures, reference, path)
 
 

@@ -81,10 +81,12 @@ class Summary(Spec):
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> Self:
         kind, given = KINDS[self.kind], self.model_fields_set - _FOR_ALL_KINDS
-        for key in sorted(each for each in kind.needs if getattr(self, each) is None):
-            raise Invalid(key, f"a summary of kind {self.kind!r} needs this key. Add it")
-        for key in sorted(given - kind.needs - kind.takes):
-            raise Invalid(key, f"does not apply to a summary of kind {self.kind!r}. Remove it")
+        if missing := [key for key in kind.needs if getattr(self, key) is None]:
+            raise Invalid(min(missing), f"a summary of kind {self.kind!r} needs this key. Add it")
+        if extra := given - kind.needs - kind.takes:
+            raise Invalid(
+                min(extra), f"does not apply to a summary of kind {self.kind!r}. Remove it"
+            )
         if self.kind == "ratio" and not given & {"against", "over"}:
             raise Invalid("against", "name a method here, or a result as `over`, to divide by")
         if self.best == "nearest" and self.target_at(self.settings[0]) is None:

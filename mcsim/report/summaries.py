@@ -42,9 +42,10 @@ def summarise_cell(
     streamed = [series for series in every if series.moments]
     reps, entries = min(reps, results.manifest.grid.reps[cell]), []
     with np.errstate(all="ignore"):
-        for block in slabs(results, cell, reps) if streamed else ():
-            for series in streamed:
-                series.add(block)
+        if streamed:
+            for block in slabs(results, cell, reps):
+                for series in streamed:
+                    series.add(block)
         for series in every:
             with suppress(Absent):
                 entries += list(series.entries(results, reps))

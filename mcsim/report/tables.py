@@ -154,8 +154,10 @@ def _fields(figures: Summarised, plan: Plan, part: pd.DataFrame, is_even: bool) 
 
 def _best(section: pd.DataFrame, keys: list[str], summary: Summary, digits: int | None) -> set[Any]:
     """Among the methods at each place. Those that tie as printed are all the best."""
+    if not summary.best:
+        return set()
     best = set()
-    for _, rivals in groups(section, keys) if summary.best else ():
+    for _, rivals in groups(section, keys):
         badness = -rivals["value"] if summary.best == "highest" else rivals["value"]
         if summary.best_is_nearest:
             badness = (rivals["value"] - rivals[TARGET]).abs()

@@ -132,7 +132,9 @@ def _worded(felt: list[Placed], edits: list[Placed]) -> list[str]:
     labels: dict[str, dict[str, None]] = {}
     for file, unit in [each for each in felt if (each[0], each[1].text) in edited] or felt:
         labels.setdefault(file, {})[unit.label] = None
-    return [
-        f"{file}: {', '.join(list(found)[:MOST_NAMED])}{' and more' * (len(found) > MOST_NAMED)}"
-        for file, found in labels.items()
-    ]
+    return [f"{file}: {_some_of(list(found))}" for file, found in labels.items()]
+
+
+def _some_of(labels: list[str]) -> str:
+    named = ", ".join(labels[:MOST_NAMED])
+    return f"{named} and more" if len(labels) > MOST_NAMED else named

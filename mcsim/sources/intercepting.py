@@ -85,7 +85,9 @@ def _add_hook() -> None:
     """It cannot be removed, so there is one for all listeners."""
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
-        for listener in _listeners[-1:] if event in _EVENTS else ():
+        if event not in _EVENTS:
+            return
+        for listener in _listeners[-1:]:  # another thread may remove it at any moment
             caller = sys._getframe(1)
             if caller.f_code is _open.__code__ and caller.f_back:
                 caller = caller.f_back

@@ -72,8 +72,9 @@ class Program:
             if name in unit.defines or name in unit.writes or "__getattr__" in unit.defines:
                 found.append((file, unit))
             for taken in unit.imports:
-                for other in self.files_of(taken) if taken.name == "*" and file not in seen else ():
-                    found += self.defining(other, name, (*seen, file))
+                if taken.name == "*" and file not in seen:
+                    for other in self.files_of(taken):
+                        found += self.defining(other, name, (*seen, file))
         return found
 
     def files_of(self, taken: Import) -> list[str]:
@@ -139,8 +140,9 @@ class _Reach:
         for taken in unit.imports:
             self.words |= {*taken.parts, taken.name}
             self.modules |= {taken.name} if taken.name else set(taken.parts)
-            for other in self.program.files_of(taken) if taken.name else ():
-                self.add(self.program.defining(other, taken.name))
+            if taken.name:
+                for other in self.program.files_of(taken):
+                    self.add(self.program.defining(other, taken.name))
 
     def _members(self) -> list[Placed]:
         if self.words & _ANYTHING:

@@ -4,7 +4,6 @@ import itertools
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 
 from ..errors import RunError
@@ -122,9 +121,9 @@ class Journal:
         parts = [part for piece in pieces for part in piece.parts]
         parts.sort(key=lambda part: (numbers[part.cell], part.reps.start))
         merged = self._write_piece(((part.cell, part.read()) for part in parts), versions)
-        for piece in pieces if merged else ():
-            with suppress(FileNotFoundError):
-                piece.path.unlink()
+        if merged:
+            for piece in pieces:
+                piece.path.unlink(missing_ok=True)
         return merged
 
 

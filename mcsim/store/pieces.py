@@ -192,7 +192,8 @@ def _read_part(path: Path, bounds: tuple[int, int, int], with_values: bool) -> l
         seconds = _array(marks, "<f4", count, 2)
         results = {
             name: _array(values, "<f8", count, *map(len, axes.values()))
-            for name, axes in (shapes.items() if with_values else ())
+            for name, axes in shapes.items()
+            if with_values
         }
         outcomes.append(Outcomes(method, shapes, reps, status, seconds, dict(messages), results))
     return outcomes

@@ -88,8 +88,8 @@ def bind(function: Any, known: dict[str, Any], own: dict[str, Any], leading: int
                 f"{name}() needs {argument.name!r}. Add it to [grid] or [parameters], or rename "
                 f"the argument. {suggestion(argument.name, [*known, 'rng'])}"
             )
-    for key in own if not takes_all else ():
-        if key not in arguments:
+    for key in own:
+        if key not in arguments and not takes_all:
             names = [argument.name for argument in wanted[leading:]]
             raise TypeError(f"{name}() has no argument {key!r}. {suggestion(key, names)}")
     return Step(function, arguments, takes_rng)

@@ -122,7 +122,9 @@ def parts_of(study: Study) -> Iterator[tuple[str, Any]]:
         for name, step in zip(
             ["simulate", *study.methods], [cell.simulate, *cell.methods], strict=True
         ):
-            for key, value in {name: step.function, **step.arguments}.items() if step else ():
+            if step is None:
+                continue
+            for key, value in {name: step.function, **step.arguments}.items():
                 if id(value) not in seen:
                     seen.add(id(value))
                     yield key, value

@@ -126,9 +126,10 @@ class Seeder:
         if is_users:
             self.modules.append(module)
             self._positions.clear()  # an import may count on, as long as no replication does
-            for name in self.adopt() if is_outermost else ():
-                if name in self._own and self._entropy:
-                    self._reseed(name, self._own[name])
+            if is_outermost:
+                for name in self.adopt():
+                    if name in self._own and self._entropy:
+                        self._reseed(name, self._own[name])
 
     @contextmanager
     def _aside(self, purpose: str, with_own: bool) -> Iterator[None]:
