@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
     import pandas
     import xarray
+    from distributed import Client
 
     from .driver.presenting import Functions, Presented
     from .report.drawing import Plot
@@ -41,7 +42,7 @@ def run(
     seed: int | None = None,
     set: dict[str, Any] | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     recompute: bool = False,
     keep: bool = False,
     retry_failed: bool = False,
@@ -245,7 +246,7 @@ def tables(
     *,
     against: str | None = None,
     functions: bool = False,
-    **layout: Any,
+    **layout: object,
 ) -> "Tables":
     """Lay out the figures of `summarise` as the tables that `mcsim tables` prints.
 
@@ -314,7 +315,7 @@ def plots(
     *,
     against: str | None = None,
     functions: bool = False,
-    **layout: Any,
+    **layout: object,
 ) -> "dict[str, Plot]":
     """Draw the plots of `mcsim report`: the summaries with their intervals, and distributions.
 
@@ -449,11 +450,11 @@ def replay(
     return data, {name: {k: _shown(v) for k, v in each} for name, each in results.items()}
 
 
-def _settings(given: dict[str, Any] | None, **keys: Any) -> dict[str, Any]:
+def _settings(given: dict[str, Any] | None, **keys: object) -> dict[str, Any]:
     return (given or {}) | {key: value for key, value in keys.items() if value is not None}
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> Any:
     import xarray
 
     return xarray.DataArray(value.values, value.axes) if isinstance(value, Labelled) else value

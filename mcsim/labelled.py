@@ -45,7 +45,7 @@ def labelled(name: str, value: Any) -> Labelled:
     return Labelled(values, {str(dim): list(map(_plain, each)) for dim, each in labels.items()})
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> Any:
     label = label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
     is_plain = isinstance(label, str | int | float) and label == label  # NaN cannot be looked up
     return label if is_plain else str(label)

@@ -67,7 +67,7 @@ def _in_processes(
         yield from pool(delayed(_call)(function, part) for part in parts)
 
 
-def _call(function: Callable[[Any], Any], part: Any) -> _Done:
+def _call(function: Callable[[Any], Any], part: object) -> _Done:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = function(part)

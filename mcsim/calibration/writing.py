@@ -15,7 +15,7 @@ def process_text(process: dict[str, Any], origin: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _value(item: Any, indent: str = "") -> str:
+def _value(item: object, indent: str = "") -> str:
     item = item.tolist() if isinstance(item, np.ndarray | np.generic) else item
     if isinstance(item, dict):
         return f"{{ {', '.join(f'{key} = {_value(each)}' for key, each in item.items())} }}"

@@ -58,7 +58,7 @@ Plots = Annotated[Path | None, text("FOLDER", "Save the plots here.", "--figures
 PlotFormat = Annotated[Image, Option("--figure-format", help="The plots' file type.")]
 
 
-def overrides(settings: list[str] | None, **flags: Any) -> dict[str, Any]:
+def overrides(settings: list[str] | None, **flags: object) -> dict[str, Any]:
     from ..specs.files import parse_settings
 
     return parse_settings(settings or []) | {k: v for k, v in flags.items() if v is not None}

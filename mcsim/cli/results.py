@@ -11,10 +11,12 @@ from . import options
 from .options import Format, Image, text
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..report.tables import Table
 
 
-def print_tables(frame: Any, tables: "list[Table]", form: Format) -> None:
+def print_tables(frame: "pd.DataFrame", tables: "list[Table]", form: Format) -> None:
     from ..report.formats import as_csv, write_tables
 
     written = as_csv(frame) if form == "csv" else write_tables(tables, form, sys.stdout.isatty())

@@ -8,7 +8,7 @@ import threading
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -97,7 +97,7 @@ def _handle_signals() -> threading.Event:
     """USR1 asks to save and stop. TERM, as from scancel, ends the run as Ctrl-C does."""
     stop = threading.Event()
 
-    def interrupt(*_: Any) -> None:
+    def interrupt(*_: object) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # let the tidying finish
         raise KeyboardInterrupt
 

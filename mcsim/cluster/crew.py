@@ -3,7 +3,7 @@
 import threading
 from typing import Any
 
-from distributed import WorkerPlugin, get_worker
+from distributed import Worker, WorkerPlugin, get_worker
 
 from ..runner.keeper import Keeper
 from ..runner.tasks import Report, Task
@@ -19,7 +19,7 @@ class Crew(WorkerPlugin):
     def __init__(self, study: PackedStudy) -> None:
         self.study = study
 
-    def setup(self, worker: Any) -> None:
+    def setup(self, worker: Worker) -> None:
         self.stop, self._lock = threading.Event(), threading.Lock()
         self._idle: list[Keeper] = []
 
@@ -34,7 +34,7 @@ class Crew(WorkerPlugin):
             if self.stop.is_set():
                 self.teardown(None)
 
-    def teardown(self, worker: Any) -> None:
+    def teardown(self, worker: Worker | None) -> None:
         self.stop.set()
         with self._lock:
             while self._idle:

@@ -49,7 +49,7 @@ def _option(text: str) -> str:
     return text
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> Any:
     """An account may be a number, and TOML reads 04:00:00 without quotes as a time."""
     return value if isinstance(value, list | dict | bool) else str(value)
 

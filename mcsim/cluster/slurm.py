@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from ..errors import InputError, RunError
 
@@ -74,7 +74,7 @@ def slurm(*command: str) -> str:
     return ended.stdout
 
 
-def patiently(ask: Callable[..., T], *arguments: Any) -> T:
+def patiently(ask: Callable[..., T], *arguments: object) -> T:
     """For what does no harm if Slurm carries it out twice."""
     for pause in RETRY_PAUSES:
         try:

@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError
 
 
-def save_data(data: Any, path: Path) -> None:
+def save_data(data: object, path: Path) -> None:
     import cloudpickle
     import numpy as np
     import pandas as pd

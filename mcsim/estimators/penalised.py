@@ -40,7 +40,7 @@ class PenalisedEstimator(QuantileEstimator):
     def _needs_order(self) -> bool:
         return isinstance(self.lam, str) and is_validated(self.lam.upper())
 
-    def _checked(self, penalty: str, other: float, **keys: Any) -> Recipe:
+    def _checked(self, penalty: str, other: float, **keys: object) -> Recipe:
         """Through the spec of a method in an experiment, so that both take the same values."""
         keys["penalty_factor"] = self._named_factors()
         keys |= {"estimator": penalty, "standardize": self.standardize}

@@ -47,7 +47,7 @@ class CellBuilder:
             self._check_factors(table, simulate.function, evaluation, methods)
         return Cell(labels, simulate, methods)
 
-    def _validate(self, model: type[S], table: Any, *at: str) -> S:
+    def _validate(self, model: type[S], table: object, *at: str) -> S:
         """Cells that agree on a table share its spec."""
         if isinstance(table, model):
             return table

@@ -94,7 +94,7 @@ class Experiment:
     <Experiment with the grid {'n': [25, 100]} and the methods ['mean', 'first']>
     """
 
-    def __init__(self, **keys: Any) -> None:
+    def __init__(self, **keys: object) -> None:
         self._checked = CheckedExperiment(
             {key: value for key, value in keys.items() if value is not None}
         )

@@ -32,7 +32,7 @@ class ExperimentSpec(Presentation):
 
     @field_validator("grid", mode="before")
     @classmethod
-    def _not_too_many_cells(cls, grid: Any) -> Any:
+    def _not_too_many_cells(cls, grid: object) -> Any:
         values = grid.values() if isinstance(grid, dict) else ()
         cells = math.prod(
             len(v) for v in values if hasattr(v, "__len__") and not isinstance(v, str)
@@ -106,7 +106,7 @@ class ExperimentSpec(Presentation):
             _check_seconds("timeout", self.timeout)
 
 
-def _check_seconds(key: str, value: Any) -> None:
+def _check_seconds(key: str, value: object) -> None:
     if isinstance(value, bool) or not (isinstance(value, Real) and float(value) > 0):
         raise Invalid(key, f"give a number of seconds above 0, without quotes, not {value!r:.60}")
 
@@ -119,7 +119,7 @@ def _too_many(cells: int) -> str:
     return f"has {cells:,} cells, and the limit is {MAX_CELLS:,}. Split the study"
 
 
-def _is_level(value: Any) -> bool:
+def _is_level(value: object) -> bool:
     if isinstance(value, dict):
         return all(isinstance(key, str) and _is_level(each) for key, each in value.items())
     if isinstance(value, list):

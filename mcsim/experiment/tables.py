@@ -57,7 +57,7 @@ def _spelled_out(table: dict[str, Any], key: str, inner: str) -> files.Table:
     return result
 
 
-def _without_reps(cell: Any) -> Any:
+def _without_reps(cell: object) -> Any:
     if not isinstance(cell, dict):
         return cell
     return files.rebuilt(cell, (item for item in cell.items() if item[0] != "reps"))
@@ -93,7 +93,7 @@ def _with_paths_from(table: dict[str, Any], home: Path, at: tuple[str, ...] = ()
     return result
 
 
-def texts_in(value: Any) -> list[str]:
+def texts_in(value: object) -> list[str]:
     """Any of which may name a file."""
     if isinstance(value, dict | list | tuple):
         parts = value.values() if isinstance(value, dict) else value

@@ -83,7 +83,7 @@ def _standardised(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray, A
     return given["loc"], given["scale"], _of_family(family, [given[name] for name in names])
 
 
-def _of_family(family: Any, shapes: list[np.ndarray]) -> Any:
+def _of_family(family: object, shapes: list[np.ndarray]) -> Any:
     from scipy import stats
 
     if type(family) is type(stats.norm):

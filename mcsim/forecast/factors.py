@@ -11,7 +11,7 @@ from ..specs.files import suggestion
 from ..specs.model import Invalid, plain
 
 
-def _checked(given: Any) -> Any:
+def _checked(given: object) -> Any:
     given = plain(given)
     if given is None:
         return None

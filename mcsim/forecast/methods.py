@@ -40,7 +40,7 @@ class Forecasts(NamedTuple):
     gap: np.ndarray | None = None
 
 
-def _grid(value: Any) -> Any:
+def _grid(value: object) -> Any:
     value = plain(value)
     if isinstance(value, int) and 2 <= value <= MAX_GRID_POINTS:
         return value
@@ -65,7 +65,7 @@ class Estimator(Spec):
 
     @model_validator(mode="before")
     @classmethod
-    def _a_grid_is_searched(cls, given: Any) -> Any:
+    def _a_grid_is_searched(cls, given: object) -> Any:
         return {"search": "grid"} | given if isinstance(given, dict) and "grid" in given else given
 
     @model_validator(mode="after")
@@ -156,7 +156,7 @@ def _sample_quantiles(windows: Windows) -> np.ndarray:
 
 
 def forecast_with_function(
-    function: Callable[..., Any], windows: Windows, rng: np.random.Generator, **options: Any
+    function: Callable[..., Any], windows: Windows, rng: np.random.Generator, **options: object
 ) -> Forecasts:
     """function(x, y, x_new, taus) gives one forecast per quantile. It may take `rng` too."""
     if "rng" in inspect.signature(function).parameters:
@@ -170,7 +170,7 @@ def forecast_with_function(
     return Forecasts(np.array(values)[..., None])
 
 
-def configured(regressor: Any, options: dict[str, Any]) -> Any:
+def configured(regressor: object, options: dict[str, Any]) -> Any:
     """A new scikit-learn regressor, from its class or an instance."""
     from sklearn.base import clone
 

@@ -55,7 +55,7 @@ def _expected(
     return expected_scores(sample, forecasts.values, evaluation.taus)
 
 
-def score_estimator(data: Any, method: Estimator, evaluation: Evaluation) -> dict[str, Labelled]:
+def score_estimator(data: object, method: Estimator, evaluation: Evaluation) -> dict[str, Labelled]:
     sample, windows = _windows_of(data, evaluation)
     if method.needs_plain_fit:
         evaluation.check_room(len(windows.y), len(windows.names), method.estimator.upper())
@@ -71,7 +71,7 @@ def score_estimator(data: Any, method: Estimator, evaluation: Evaluation) -> dic
 
 
 def score_function(
-    data: Any,
+    data: object,
     rng: np.random.Generator,
     function: Callable[..., Any],
     options: dict[str, Any],

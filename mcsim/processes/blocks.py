@@ -1,7 +1,7 @@
 """Blocks of predictors. Each turns its innovations into series."""
 
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -274,12 +274,12 @@ class Triangular(Block):
         return np.hstack([x2 @ np.transpose(self.a1) + v1, x2])
 
 
-def _check_c(c: Any, size: int) -> None:
+def _check_c(c: object, size: int) -> None:
     if per_series(c, size, "c").max() > 20:
         raise Invalid("c", "the series would grow by more than e^20. Choose c up to 20")
 
 
-def _local_to_unity(innovations: np.ndarray, c: Any, n: int) -> np.ndarray:
+def _local_to_unity(innovations: np.ndarray, c: object, n: int) -> np.ndarray:
     return accumulate(innovations, 1 + np.full(innovations.shape[1], c) / n)
 
 

@@ -57,7 +57,7 @@ class Innovations(Law):
     among: Annotated[list[str], Listed] | None = None
 
 
-def _block(value: Any) -> Any:
+def _block(value: object) -> Any:
     return of_its_type(value, BLOCK_TYPES, "block")
 
 

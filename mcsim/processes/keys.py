@@ -9,7 +9,7 @@ from ..specs.files import suggestion
 from ..specs.model import Invalid, Spec
 
 
-def of_its_type(value: Any, types: Mapping[str, type[Spec]], noun: str) -> Any:
+def of_its_type(value: object, types: Mapping[str, type[Spec]], noun: str) -> Any:
     """A table as the class that its key `type` names."""
     if not isinstance(value, dict):
         return value

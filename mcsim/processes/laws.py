@@ -9,16 +9,16 @@ from scipy import special
 class Normal:
     mean, variance = 0.0, 1.0
 
-    def cdf(self, z: Any) -> np.ndarray:
+    def cdf(self, z: np.ndarray | float) -> np.ndarray:
         return special.ndtr(z)
 
-    def quantile(self, tau: Any) -> np.ndarray:
+    def quantile(self, tau: np.ndarray | float) -> np.ndarray:
         return special.ndtri(tau)
 
-    def log_density(self, z: Any) -> np.ndarray:
+    def log_density(self, z: np.ndarray | float) -> np.ndarray:
         return -(z * z + np.log(2 * np.pi)) / 2
 
-    def shortfall(self, z: Any) -> np.ndarray:
+    def shortfall(self, z: np.ndarray | float) -> np.ndarray:
         return z * special.ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 
 
@@ -33,17 +33,17 @@ class Student(NamedTuple):
     def variance(self) -> Any:
         return self.df / (self.df - 2)
 
-    def cdf(self, z: Any) -> np.ndarray:
+    def cdf(self, z: np.ndarray | float) -> np.ndarray:
         return special.stdtr(self.df, z)
 
-    def quantile(self, tau: Any) -> np.ndarray:
+    def quantile(self, tau: np.ndarray | float) -> np.ndarray:
         return np.where(tau == 0.5, 0.0, special.stdtrit(self.df, tau))
 
-    def log_density(self, z: Any) -> np.ndarray:
+    def log_density(self, z: np.ndarray | float) -> np.ndarray:
         df = self.df
         return -(df + 1) / 2 * np.log1p(z * z / df) - special.betaln(df / 2, 0.5) - np.log(df) / 2
 
-    def shortfall(self, z: Any) -> np.ndarray:
+    def shortfall(self, z: np.ndarray | float) -> np.ndarray:
         return z * self.cdf(z) + (self.df + z * z) / (self.df - 1) * np.exp(self.log_density(z))
 
 
@@ -61,22 +61,22 @@ class Skewed:
         self.shift = 4 * skew * base.shortfall(0.0)
         self.stretch = np.sqrt(1 + 3 * skew**2 - self.shift**2 / base.variance)
 
-    def _folded(self, z: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _folded(self, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Whether z is below the mode, the width of its half, and its place in the left half."""
         unmoved = z * self.stretch + self.shift
         width = np.where(unmoved < 0, self.left, self.right)
         return unmoved < 0, width, -np.abs(unmoved) / width
 
-    def quantile(self, tau: Any) -> np.ndarray:
+    def quantile(self, tau: np.ndarray | float) -> np.ndarray:
         is_left = tau < self.left / 2
         signed_width = np.where(is_left, self.left, -self.right)
         tail = np.where(is_left, tau, 1 - tau) / np.abs(signed_width)
         return (signed_width * self.base.quantile(tail) - self.shift) / self.stretch
 
-    def log_density(self, z: Any) -> np.ndarray:
+    def log_density(self, z: np.ndarray | float) -> np.ndarray:
         return self.base.log_density(self._folded(z)[2]) + np.log(self.stretch)
 
-    def shortfall(self, z: Any) -> np.ndarray:
+    def shortfall(self, z: np.ndarray | float) -> np.ndarray:
         is_left, width, place = self._folded(z)
         return width**2 * self.base.shortfall(place) / self.stretch + np.where(is_left, 0.0, z)
 

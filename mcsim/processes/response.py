@@ -14,7 +14,7 @@ from .shocks import Law, Shocked
 DEFAULT_FLOOR = 0.1  # of the scale
 
 
-def _slopes(value: Any) -> Any:
+def _slopes(value: object) -> Any:
     numbers = TypeAdapter(dict[str, Numbers] if isinstance(value, dict) else Numbers)
     return numbers.validate_python(value)
 

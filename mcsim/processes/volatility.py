@@ -115,7 +115,7 @@ class StochasticVolatility(Volatility):
         return np.exp(accumulate(shocks, persistence) / 2 - sd**2 / (1 - persistence**2) / 4)
 
 
-def _volatility(value: Any) -> Any:
+def _volatility(value: object) -> Any:
     return of_its_type(value, {"garch": GARCH, "stochastic": StochasticVolatility}, "volatility")
 
 

@@ -75,7 +75,7 @@ def check_finite(values: Floats, name: str) -> None:
         raise ValueError(f"{name}[{position}] is {values[where]}; drop or fill that observation")
 
 
-def check_tau(tau: Any) -> float:
+def check_tau(tau: object) -> float:
     if not (isinstance(tau, int | float | np.number) and 0 < tau < 1):
         raise ValueError(f"tau must be a number strictly between 0 and 1, not {tau!r}")
     return float(tau)
@@ -96,7 +96,7 @@ def check_l1(l1: ArrayLike, p: int) -> Floats:
     return np.full(p, values)
 
 
-def check_l2(l2: Any, name: str = "l2") -> float:
+def check_l2(l2: object, name: str = "l2") -> float:
     if not (isinstance(l2, int | float | np.number) and 0 <= l2 < np.inf):
         raise ValueError(f"{name} must be a finite number, zero or more, not {l2!r}")
     return float(l2)

@@ -53,7 +53,7 @@ def as_rows(numbered: Iterable[tuple[int, Sequence[Any]]]) -> Rows:
     return rows
 
 
-def _tidy(cell: Any) -> Any:
+def _tidy(cell: object) -> Any:
     if isinstance(cell, str):
         return cell.strip().strip("\ufeff\u200b")
     if isinstance(cell, bool):
@@ -71,7 +71,7 @@ def as_text(cell: Any) -> str:
     return str(int(cell)) if is_whole else " ".join(str(cell).split())
 
 
-def fold(name: Any) -> str:
+def fold(name: object) -> str:
     """Names match whatever their spaces and letter case."""
     return "".join(unicodedata.normalize("NFKC", as_text(name)).casefold().split())
 

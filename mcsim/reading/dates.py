@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, datetime, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from dateutil import parser
@@ -63,21 +63,21 @@ class Dates(NamedTuple):
         return periods.coverage >= REGULAR_COVERAGE and len(set(periods.ordinals)) == distinct
 
 
-def has_date_shape(cell: Any) -> bool:
+def has_date_shape(cell: object) -> bool:
     """Whether it can hardly be anything else. A bare number could."""
     return isinstance(cell, date) or bool(
         isinstance(cell, str) and _DATE_SHAPE.fullmatch(_as_usual(cell.lower()))
     )
 
 
-def is_a_date(cell: Any) -> bool:
+def is_a_date(cell: object) -> bool:
     try:
         return bool(date_readings({0: cell}, None))
     except Unclear:
         return False
 
 
-def length_of(cell: Any) -> str:
+def length_of(cell: object) -> str:
     """Of the period that it names, as far as its spelling tells."""
     text = as_text(cell).lower()
     if re.fullmatch(r"\d{4}", text):
@@ -128,7 +128,7 @@ def date_readings(cells: Column, day_first: bool | None) -> list[Dates]:
         return rare
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     """195201.0 and 195,201 are what numeric columns do to 195201."""
     text = re.sub(r"^(\d{4,8})[.,]0$|^(\d{6,8})[.,]0+$", r"\1\2", str(cell).lower())
     text = _as_usual(text)

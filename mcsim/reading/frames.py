@@ -49,7 +49,7 @@ def _as_cells(frame: pd.DataFrame) -> Cells:
     return Cells(as_rows(enumerate([names, *rows])), header_row=0)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if isinstance(value, bool | Decimal):
         return float(value)
     if isinstance(value, pd.Period):

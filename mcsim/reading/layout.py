@@ -301,7 +301,7 @@ def _has_codes(row: list[Any]) -> bool:
     return bool(re.fullmatch(r"(transform(ation)?|t-?code)s?(codes?)?:?", fold(_texts(row)[0])))
 
 
-def _has_digit(cell: Any) -> bool:
+def _has_digit(cell: object) -> bool:
     return bool(re.search(r"\d", str(cell)))
 
 

@@ -25,7 +25,7 @@ def _bare(text: str) -> str:
     return re.sub(r"(?<=^-)\s+|\s+(?=%$)", "", text)
 
 
-def looks_numeric(cell: Any) -> bool:
+def looks_numeric(cell: object) -> bool:
     return not isinstance(cell, str) or bool(_SHAPE.fullmatch(_bare(cell)))
 
 
@@ -50,7 +50,7 @@ def decimal_mark(cells: Iterable[tuple[int, Any]], delimiter: str) -> str:
     return "."
 
 
-def to_number(cell: Any, mark: str, missing: set[str]) -> float | None:
+def to_number(cell: object, mark: str, missing: set[str]) -> float | None:
     """NaN for a missing value, and None for anything else that is not a finite number."""
     if isinstance(cell, int | float):
         return math.nan if f"{cell:g}" in missing else float(cell)

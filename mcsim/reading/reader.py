@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -170,7 +169,7 @@ def _only_counts(name: str, cells: Column) -> bool:
     return name in ("column 1", "Unnamed: 0") or abs(values[-1] - values[0]) == len(values) - 1
 
 
-def _not_a_number(name: str, cell: Any, row: int, mark: str) -> Unclear:
+def _not_a_number(name: str, cell: object, row: int, mark: str) -> Unclear:
     if looks_numeric(cell) and isinstance(cell, str):
         problem = f"{name!r} holds {cell!r}, but the decimal mark is {mark!r}"
         return Unclear(row, f"{problem}. Correct it, or give --decimal")

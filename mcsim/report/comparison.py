@@ -53,7 +53,7 @@ def read_reference(path: Path, known: dict[str, set[Any]]) -> list[dict[str, Any
     return rows
 
 
-def _spelled_as(known: set[Any], label: Any, where: str) -> Any:
+def _spelled_as(known: set[Any], label: object, where: str) -> Any:
     if label in known or isinstance(label, float):
         return label
     if all(isinstance(each, float) for each in known):
@@ -71,7 +71,7 @@ def _decimal(text: str, delimiter: str, where: str) -> Decimal:
     raise InputError(f"{where} {text!r:.40} is no number. Correct it, or remove the row")
 
 
-def _label(label: Any, delimiter: str = ",") -> Any:
+def _label(label: object, delimiter: str = ",") -> Any:
     """The same for 1, 1.0 and "1.0"."""
     text = "" if label is None else str(label)
     try:

@@ -62,7 +62,7 @@ def plain_name(of: str) -> str:
     return of[1:].strip() if is_expression(of) else of
 
 
-def plot_distribution(results: Results, shown: Presentation, of: str, truth: Any) -> Plot | None:
+def plot_distribution(results: Results, shown: Presentation, of: str, truth: object) -> Plot | None:
     """None if there is no finite value."""
     index, sources = _index(results, shown, of, truth)
     frame, keys = index.in_panels(), [*index.factors, *index.dims, "method"]
@@ -119,7 +119,7 @@ def plot_distribution(results: Results, shown: Presentation, of: str, truth: Any
 
 
 def _index(
-    results: Results, shown: Presentation, of: str, truth: Any
+    results: Results, shown: Presentation, of: str, truth: object
 ) -> tuple[Summarised, list[_Source]]:
     """A row for each histogram that could be drawn, with the number of its source."""
     manifest, sources, cells = results.manifest, [], []

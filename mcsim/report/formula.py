@@ -170,7 +170,7 @@ class _Evaluation:
         links = list(map(self._link, node.ops, values, values[1:]))
         return self._combined(lambda *each: functools.reduce(np.multiply, each), links)
 
-    def _link(self, op: ast.cmpop, left: Any, right: Any) -> Any:
+    def _link(self, op: ast.cmpop, left: object, right: object) -> Any:
         if isinstance(left, str):
             left, right = right, left
         if isinstance(op, ast.In | ast.NotIn) and isinstance(right, list | tuple | set) and right:
@@ -235,7 +235,7 @@ class _Evaluation:
             raise ValueError("an index must be one label or position, and cannot be a result")
         return key
 
-    def _place(self, dim: str, labels: list[Any], key: Any) -> int:
+    def _place(self, dim: str, labels: list[Any], key: object) -> int:
         if key in labels:
             return labels.index(key)
         every = self.scope.labels[dim]
@@ -256,7 +256,7 @@ def _by_position(values: list[Any]) -> list[Any]:
     """Slices of one length pair up as in numpy, so that b[1:] - b[:-1] gives the steps."""
     first = next((each for each in values if isinstance(each, Labelled)), None)
 
-    def is_shifted(other: Any) -> bool:
+    def is_shifted(other: object) -> bool:
         if not (first and isinstance(other, Labelled)):
             return False
         sets = [list(map(set, each.axes.values())) for each in (first, other)]

@@ -42,7 +42,7 @@ def short_caption(labels: Labels) -> str:
     return ", ".join(parts)
 
 
-def needs_no_name(key: str, label: Any) -> bool:
+def needs_no_name(key: str, label: object) -> bool:
     return isinstance(label, str) and (is_unnamed(key) or is_category(key))
 
 

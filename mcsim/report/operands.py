@@ -94,7 +94,7 @@ class Cell:
                 value = lineup.arranged(1, value.values)[0]
             return self.fitted(value, axes, []).ravel()
 
-    def fitted(self, constant: Any, axes: Axes, results: list[str]) -> np.ndarray:
+    def fitted(self, constant: object, axes: Axes, results: list[str]) -> np.ndarray:
         """A number, a list or a table by label, for each entry of `results` that have `axes`."""
         if isinstance(constant, list) and axes:
             self._check_one_order(results)
@@ -199,7 +199,7 @@ class Reading:
             if not isinstance(probe, Labelled)
         }
 
-    def _fitted(self, operand: Operand, constant: Any) -> np.ndarray:
+    def _fitted(self, operand: Operand, constant: object) -> np.ndarray:
         with operand.blamed():
             return self.cell.fitted(constant, self.axes, self.results[:1])
 

@@ -110,7 +110,7 @@ class Positions:
         ax.grid(self.is_scale, axis="x")
 
 
-def _text(level: Any) -> str:
+def _text(level: object) -> str:
     if type(level) not in (int, float):
         return str(level)
     return (f"{level:.6g}" if isinstance(level, float) else str(level)).replace("-", "−")

@@ -17,7 +17,7 @@ OPERAND_KEYS = ("of", "lower", "upper", "se", "over", "truth")
 _FOR_ALL_KINDS = {"kind", "title", "digits", "best", "target"}
 
 
-def _shares(value: Any) -> Any:
+def _shares(value: object) -> Any:
     value = plain(value)
     shares = value if isinstance(value, list) else [value]
     try:
@@ -57,7 +57,7 @@ class Summary(Spec):
 
     @model_validator(mode="before")
     @classmethod
-    def _short_forms(cls, given: Any) -> Any:
+    def _short_forms(cls, given: object) -> Any:
         if not isinstance(given, dict):
             return given
         if type(given.get("best")) in (int, float):
@@ -73,7 +73,7 @@ class Summary(Spec):
 
     @field_validator(*OPERAND_KEYS, "target")
     @classmethod
-    def _can_be_parsed(cls, operand: Any) -> Any:
+    def _can_be_parsed(cls, operand: object) -> Any:
         if is_expression(operand):
             parsed(operand)
         return operand
@@ -278,7 +278,7 @@ class Presentation(Spec):
             check_among(self.figure.x, [*axes, "method"], "figure.x", "factor or dimension")
 
 
-def _check_operand(operand: Any, results: list[str], others: list[str], key: str) -> None:
+def _check_operand(operand: object, results: list[str], others: list[str], key: str) -> None:
     listed = f"The results are: {', '.join(results)}."
     if is_expression(operand):
         try:

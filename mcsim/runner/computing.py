@@ -30,7 +30,7 @@ def compute(study: Study, task: Task, trail: Trail, host: Host) -> Report:
     tracebacks: dict[str, str] = {}
     deadline, nbytes = STOPWATCH.seconds() + task.seconds, 0
 
-    def analyse(data: Any, replication: int, method: int, is_shared: bool) -> tuple[Form, bytes]:
+    def analyse(data: object, replication: int, method: int, is_shared: bool) -> tuple[Form, bytes]:
         data = host.seeder.copied(data) if is_shared else data  # a method may sort it in place
         return _flattened(replicator.analyse(data, replication, method))
 
@@ -66,7 +66,9 @@ def compute(study: Study, task: Task, trail: Trail, host: Host) -> Report:
     return Report(gathered(records, study.methods), tracebacks)
 
 
-def _attempt(step: Callable[..., Any], *arguments: Any) -> tuple[Any, BaseException | None, float]:
+def _attempt(
+    step: Callable[..., Any], *arguments: object
+) -> tuple[Any, BaseException | None, float]:
     """Its value or its exception, and its seconds."""
     started = STOPWATCH.seconds()
     try:
@@ -111,7 +113,7 @@ def _warnings_heard() -> Iterator[list[str]]:
     heard: list[str] = []
     thread = threading.get_ident()
 
-    def hear(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    def hear(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if threading.get_ident() == thread:
             heard.append(f"{category.__name__}: {message}")
 

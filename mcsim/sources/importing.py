@@ -160,7 +160,7 @@ class Importer:
             code = compile(parse(file.content, path), path, "exec", dont_inherit=True)
             return exec(code, vars(module))
 
-    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> Any:
+    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> Any:
         """Python asks here last: for a module of which only the copy is left."""
         for folder in path or sys.path:
             stem = os.path.abspath(os.path.join(folder, name.rpartition(".")[2]))

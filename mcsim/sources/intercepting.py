@@ -19,7 +19,7 @@ class Listener(Protocol):
     def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         """Of one of Python's audit events."""
 
-    def copy_for(self, path: Any) -> IO[bytes] | None:
+    def copy_for(self, path: object) -> IO[bytes] | None:
         """What is to be read in place of a file, if anything."""
 
 
@@ -45,7 +45,7 @@ def intercepted(listener: Listener, with_missing_files: bool) -> Iterator[None]:
 
 
 @contextmanager
-def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
+def patched(owner: object, name: str, value: object) -> Iterator[None]:
     before = getattr(owner, name)
     setattr(owner, name, value)
     try:
@@ -54,18 +54,20 @@ def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
         setattr(owner, name, before)
 
 
-def _copy_for(path: Any) -> IO[bytes] | None:
+def _copy_for(path: object) -> IO[bytes] | None:
     return next((listener.copy_for(path) for listener in _listeners[-1:]), None)
 
 
-def _open(plain: Callable[..., Any], file: Any, mode: str = "r", *rest: Any, **options: Any) -> Any:
+def _open(
+    plain: Callable[..., Any], file: object, mode: str = "r", *rest: object, **options: object
+) -> Any:
     if isinstance(mode, str) and set(mode) <= set("rbt") and (copy := _copy_for(file)):
         copy.seek(0)
         file = f"/dev/fd/{copy.fileno()}" if os.path.isdir("/dev/fd") else os.dup(copy.fileno())
     return plain(file, mode, *rest, **options)
 
 
-def _stat(plain: Callable[..., Any], path: Any, **options: Any) -> Any:
+def _stat(plain: Callable[..., Any], path: object, **options: object) -> Any:
     try:
         return plain(path, **options)
     except FileNotFoundError:

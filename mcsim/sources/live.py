@@ -50,14 +50,14 @@ class LiveCode:
             "numbers": sum(each.numbers * (1 + i) for i, each in enumerate(walks)),
         }
 
-    def _walk(self, value: Any) -> "_Walk":
+    def _walk(self, value: object) -> "_Walk":
         if id(value) not in self._walks:
             self._walks[id(value)] = _Walk(self.modules)
             self._walks[id(value)].visit(value)
         return self._walks[id(value)]
 
 
-def _definition(value: Any) -> str:
+def _definition(value: object) -> str:
     """For a message."""
     name = getattr(value, "__name__", type(value).__name__)
     file = getattr(value, "__globals__", {}).get("__file__")
@@ -85,7 +85,7 @@ def globals_used(function: FunctionType) -> dict[str, Any]:
     }
 
 
-def _is_part_of_a_program(name: str, value: Any) -> bool:
+def _is_part_of_a_program(name: str, value: object) -> bool:
     """A notebook's other globals include its history and its results."""
     is_code = inspect.isroutine(value) or isinstance(value, type) or hasattr(value, "py_func")
     return is_users(getattr(value, "__module__", "")) if is_code else name.isupper()
@@ -115,12 +115,12 @@ class _Walk:
         self.seen: dict[int, Any] = {}  # holds each object, so that its id is not used again
         self._folders = {os.getcwd()}  # which may move
 
-    def note(self, fact: Any) -> None:
+    def note(self, fact: object) -> None:
         data = fact if isinstance(fact, bytes) else ascii(fact).encode()
         self.compiled.update(data)
         self.source.update(data)
 
-    def visit(self, value: Any) -> None:
+    def visit(self, value: object) -> None:
         if isinstance(value, str | os.PathLike):
             self.note(self._portable(str(value)))
         elif isinstance(value, float | complex | np.ndarray | np.generic):

@@ -160,13 +160,13 @@ class Watch:
             self._has_unseen_writers |= bool(may_write)
             self._reading(arguments[0])
 
-    def _reading(self, given: Any) -> None:
+    def _reading(self, given: object) -> None:
         if not (path := _users_path(given)) or path in self._written:
             return
         if file := self.use(path, self.role, self._from_cwd(given)):
             self.check(file)
 
-    def _writing(self, given: Any) -> None:
+    def _writing(self, given: object) -> None:
         if not (path := _users_path(given)) or path in self._written:
             return
         self._written.add(path)
@@ -178,7 +178,7 @@ class Watch:
         is_relative = not os.path.isabs(given) and os.getcwd() == self.snapshot.cwd
         return os.path.normpath(os.fsdecode(given)) if is_relative else ""
 
-    def copy_for(self, given: Any) -> IO[bytes] | None:
+    def copy_for(self, given: object) -> IO[bytes] | None:
         """To be read in place of a file that is no longer as it was."""
         path = _users_path(given) if self.is_on else ""
         if not self.snapshot.find(path) or path in self._written or self._has_unseen_writers:
@@ -197,7 +197,7 @@ class Watch:
         return self._copies[path]
 
 
-def _users_path(given: Any) -> str:
+def _users_path(given: object) -> str:
     """Absolute. Empty for a descriptor, and for a file that is not the user's."""
     if not isinstance(given, str | bytes | os.PathLike):
         return ""

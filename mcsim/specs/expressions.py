@@ -16,7 +16,7 @@ FUNCTIONS = {
 }
 
 
-def is_expression(value: Any) -> bool:
+def is_expression(value: object) -> bool:
     return isinstance(value, str) and value.startswith("=")
 
 

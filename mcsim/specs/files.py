@@ -20,7 +20,7 @@ BUNDLE = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.p
 class Table(dict[str, Any]):
     """A TOML table that remembers, for error messages, each key's file and its name there."""
 
-    def __init__(self, *arguments: Any) -> None:
+    def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)
         self.origins: dict[str, tuple[Path, str]] = {}
 
@@ -114,7 +114,7 @@ def _parse(data: bytes) -> dict[str, Any]:
     return tomllib.loads(decode(data))
 
 
-def with_origins(value: Any, path: Path, prefix: str = "") -> Any:
+def with_origins(value: object, path: Path, prefix: str = "") -> Any:
     if isinstance(value, list):
         return [with_origins(each, path, f"{prefix}{i}.") for i, each in enumerate(value)]
     if not isinstance(value, dict):

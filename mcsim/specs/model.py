@@ -38,7 +38,7 @@ class Spec(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
+    def _known_keys(cls, given: object) -> Any:
         if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
             known = [field.alias or name for name, field in cls.model_fields.items()]
             for key in given:
@@ -47,7 +47,7 @@ class Spec(BaseModel):
         return given
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Arrays, tuples and ranges as the lists that TOML would give."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -56,12 +56,12 @@ def plain(value: Any) -> Any:
     return [plain(each) for each in value] if isinstance(value, list | tuple | range) else value
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> Any:
     value = plain(value)
     return value if isinstance(value, list) else [value]
 
 
-def _numbers(value: Any) -> Any:
+def _numbers(value: object) -> Any:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -71,7 +71,7 @@ def _numbers(value: Any) -> Any:
     return array.astype(float).tolist()
 
 
-def _not_boolean(value: Any) -> Any:
+def _not_boolean(value: object) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"must be a number, not {str(value).lower()}")
     return value
@@ -84,7 +84,7 @@ Count = Annotated[Whole, Field(ge=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 
 
-def validate(model: type[S], table: Any, source: str = "", at: tuple[str, ...] = ()) -> S:
+def validate(model: type[S], table: object, source: str = "", at: tuple[str, ...] = ()) -> S:
     """Check `table`, which stands at the keys `at` of the file `source`."""
     try:
         return model.model_validate(table)
@@ -95,7 +95,7 @@ def validate(model: type[S], table: Any, source: str = "", at: tuple[str, ...] =
         raise InputError("\n".join(dict.fromkeys(lines))) from None
 
 
-def located(problem: Invalid, table: Any, source: str, *at: str) -> InputError:
+def located(problem: Invalid, table: object, source: str, *at: str) -> InputError:
     return InputError(f"{place(table, [*at, *problem.keys], source)}: {problem}")
 
 

@@ -153,7 +153,7 @@ def frame_differences(
             yield f"grid.{name} is {before or 'absent'} in the store and {now or 'absent'} now"
 
 
-def _differences(before: Any, now: Any, key: str = "") -> Iterator[tuple[str, str]]:
+def _differences(before: object, now: object, key: str = "") -> Iterator[tuple[str, str]]:
     if isinstance(before, dict) and isinstance(now, dict):
         if key == "blocks" and before.keys() == now.keys() and list(before) != list(now):
             yield key, f"are in the order {list(before)} in the store and {list(now)} now"

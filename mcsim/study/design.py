@@ -57,7 +57,7 @@ def name_key(name: str) -> int:
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
 
 
-def bind(function: Any, known: dict[str, Any], own: dict[str, Any], leading: int) -> Step:
+def bind(function: object, known: dict[str, Any], own: dict[str, Any], leading: int) -> Step:
     """Give a function those of the `known` values that it names, and all of its `own`.
 
     Its `leading` arguments are for the data, and one called `params` gets all values as a dict.

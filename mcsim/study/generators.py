@@ -29,7 +29,7 @@ def kept_by(roots: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     seen: dict[int, Any] = {id(each): each for each in GLOBAL}
 
-    def visit(name: str, value: Any, depth: int, may_be_seed: bool = False) -> None:
+    def visit(name: str, value: object, depth: int, may_be_seed: bool = False) -> None:
         if type(value) in (int, itertools.count):
             if may_be_seed or (depth == 0 and re.search(r"(?i)seed[^.]*$", name)):
                 found[name] = value
@@ -54,7 +54,7 @@ def kept_by(roots: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def position_of(value: Any) -> Any:
+def position_of(value: object) -> Any:
     """How far it has counted. None for what does not count."""
     if isinstance(value, np.random.SeedSequence):
         return value.n_children_spawned
@@ -63,12 +63,12 @@ def position_of(value: Any) -> Any:
     return repr(value) if type(value) in (int, itertools.count) else None
 
 
-def is_a_steps_own(value: Any) -> bool:
+def is_a_steps_own(value: object) -> bool:
     """The `rng` of an earlier step, which the study has merely put aside."""
     return isinstance(value, np.random.BitGenerator) and isinstance(value.seed_seq, Seeds)
 
 
-def _parts(value: Any) -> Iterator[tuple[str, Any]]:
+def _parts(value: object) -> Iterator[tuple[str, Any]]:
     owner = str((value if isinstance(value, type | FunctionType) else type(value)).__module__)
     if isinstance(value, dict):
         for i, (key, each) in enumerate(value.items()):
@@ -92,7 +92,7 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         yield from ((f"<{i}>", each) for i, each in enumerate(gc.get_referents(value)))
 
 
-def _attributes(value: Any) -> Iterator[tuple[str, Any]]:
+def _attributes(value: object) -> Iterator[tuple[str, Any]]:
     try:
         members = object.__getattribute__(value, "__dict__")
     except AttributeError:

@@ -31,12 +31,12 @@ def combinations(factors: Axes) -> list[Factors]:
     return [dict(zip(factors, each, strict=True)) for each in itertools.product(*factors.values())]
 
 
-def label_of(level: Any) -> Any:
+def label_of(level: object) -> Any:
     """A number, a text or a boolean is its own label."""
     return level if isinstance(level, str | int | float) else _written(level)
 
 
-def _written(level: Any) -> str:
+def _written(level: object) -> str:
     if isinstance(level, list):
         return f"[{', '.join(map(_written, level))}]"
     if isinstance(level, dict):

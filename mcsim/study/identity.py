@@ -20,7 +20,7 @@ NOT_APPLICABLE: Identity = {"arguments": {"when": False}, "code": {}}
 ABSENT: Identity = {"arguments": None, "code": {}}  # from the study, though the store has its place
 
 
-def as_json(value: Any) -> Any:
+def as_json(value: object) -> Any:
     """What a person would recognise. Without defaults, so that a later release may add keys."""
     if isinstance(value, Spec):
         return as_json(value.model_dump(by_alias=True, exclude_defaults=True))
@@ -64,7 +64,7 @@ def is_unverified(identity: Identity) -> bool:
     return "source" in identity["code"] and "numbers" not in identity["code"]
 
 
-def _opaque(value: Any) -> Iterator[Any]:
+def _opaque(value: object) -> Iterator[Any]:
     """The parts of a value that `as_json` only names. mcsim's own functions are not among them."""
     if isinstance(value, dict):
         for key in sorted(value, key=str):
@@ -78,5 +78,5 @@ def _opaque(value: Any) -> Iterator[Any]:
             yield value
 
 
-def _is_ours(value: Any) -> bool:
+def _is_ours(value: object) -> bool:
     return isinstance(value, FunctionType) and str(value.__module__).startswith("mcsim.")

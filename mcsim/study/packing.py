@@ -34,7 +34,7 @@ class _Pickler(cloudpickle.Pickler):
         super().__init__(file)
         self.recipes = recipes | {id(each): (_global, (i,)) for i, each in enumerate(GLOBAL)}
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if id(value) in self.recipes:
             return self.recipes[id(value)]
         if isinstance(value, CodeType):  # cloudpickle would drop the file that a traceback shows
@@ -130,7 +130,7 @@ def parts_of(study: Study) -> Iterator[tuple[str, Any]]:
                     yield key, value
 
 
-def _dumps(value: Any, recipes: dict[int, Recipe]) -> bytes:
+def _dumps(value: object, recipes: dict[int, Recipe]) -> bytes:
     _Pickler(buffer := io.BytesIO(), recipes).dump(value)
     return buffer.getvalue()
 
@@ -151,7 +151,7 @@ def _by_value(modules: set[str]) -> Iterator[None]:
 def _culprit(study: Study, recipes: dict[int, Recipe]) -> str:
     """The way from a step to the innermost object that cannot be pickled."""
 
-    def fails(value: Any) -> bool:
+    def fails(value: object) -> bool:
         try:
             return not _dumps(value, recipes)
         except Exception:
@@ -165,7 +165,7 @@ def _culprit(study: Study, recipes: dict[int, Recipe]) -> str:
     return " → ".join(way) or "an object"
 
 
-def _named_parts(value: Any) -> dict[str, Any]:
+def _named_parts(value: object) -> dict[str, Any]:
     if isinstance(value, FunctionType):
         cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
         return globals_used(value) | {name: cell.cell_contents for name, cell in cells}

@@ -25,7 +25,7 @@ class Replicator:
         step = self.cell.simulate
         return step.function(**self._prepare(step, replication, self.stream))
 
-    def analyse(self, data: Any, replication: int, method: int) -> Mapping[str, Any]:
+    def analyse(self, data: object, replication: int, method: int) -> Mapping[str, Any]:
         step = self.cell.methods[method]
         if step is None:
             return {}

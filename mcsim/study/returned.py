@@ -29,7 +29,7 @@ def named_results(returned: Any) -> Mapping[str, Any]:
     return {f"{key}_" if key in RESERVED else key: value for key, value in fields.items()}
 
 
-def _fields(value: Any) -> dict[str, Any] | None:
+def _fields(value: object) -> dict[str, Any] | None:
     """None unless it is a record. Of scipy's, only those that a store can hold."""
     is_scipys = type(value).__module__.startswith("scipy.")
     if isinstance(value, Mapping):
@@ -49,13 +49,13 @@ def _fields(value: Any) -> dict[str, Any] | None:
     return fields
 
 
-def _is_storable(name: str, value: Any) -> bool:
+def _is_storable(name: str, value: object) -> bool:
     with suppress(TypeError, ValueError):
         return bool(list(arrays_of(name, value)))
     return False
 
 
-def arrays_of(name: str, value: Any) -> Iterator[tuple[str, Labelled]]:
+def arrays_of(name: str, value: object) -> Iterator[tuple[str, Labelled]]:
     """One result or, of a record within the results, one for each field."""
     if isinstance(value, Labelled):
         yield name, value
@@ -82,7 +82,7 @@ def _is_flat(table: dict[Any, Any]) -> bool:
     return all(each is None or _is_number(each) for each in table.values())
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     is_scalar_array = getattr(value, "shape", None) == () and np.asarray(value).dtype.kind in "biuf"
     return is_scalar_array or isinstance(value, numbers.Real | Decimal)
 
@@ -103,7 +103,7 @@ def _of_objects(name: str, values: np.ndarray, axes: dict[str, Any]) -> Labelled
     return Labelled(np.reshape(np.array(marks, float), shape), axes | {category_of(name): texts})
 
 
-def _is_nan(value: Any) -> bool:
+def _is_nan(value: object) -> bool:
     return isinstance(value, float) and value != value
 
 

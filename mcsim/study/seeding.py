@@ -109,7 +109,7 @@ class Seeder:
             self._ignored |= {name.partition("[")[0] for name in self.adopt()}
         return result
 
-    def copied(self, value: Any) -> Any:
+    def copied(self, value: object) -> Any:
         """Deeply, but a law from scipy still draws from the generator that is seeded."""
         return copy.deepcopy(value, {id(each): each for each in (*GLOBAL, *self._own.values())})
 

@@ -7,15 +7,20 @@ repeated across the lanes. `a < b` gives an integer with one bit per lane.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+
+# What an intrinsic returns: its signature, and the function that generates its code.
+Typed = tuple[Signature, Callable[..., ir.Value | None]]
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _MASK = ir.VectorType(ir.IntType(1), LANES)
@@ -32,16 +37,16 @@ _lanes = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: object, numba_type: types.Type) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
     indices = ir.Constant(ir.VectorType(_INDEX, len(order)), order)
     return builder.shuffle_vector(vector, vector, indices)
 
 
-def _widen(builder: Any, value: Any) -> Any:
+def _widen(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     if value.type == _VECTOR:
         return value
     first = builder.insert_element(ir.Constant(_VECTOR, None), value, _INDEX(0))
@@ -54,7 +59,7 @@ def _emitter(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *vectors: Any) -> Any:
+    def emit(builder: ir.IRBuilder, *vectors: ir.Value) -> ir.Value:
         signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
         full_name = f"llvm.{name}.v{LANES}f64"
         return builder.call(
@@ -64,7 +69,9 @@ def _llvm(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
     is_tuple = isinstance(index_type, types.BaseTuple)
@@ -74,18 +81,28 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
+def load(_: object, array: types.Type, index: types.Type) -> Typed:
     """The sixteen entries of a contiguous array that start at `index`."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, values), align=8, typ=_VECTOR)
 
     return _lanes(array, index), generate
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def store(_: object, array: types.Type, index: types.Type, value: types.Type) -> Typed:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         address = _address(context, builder, signature, values)
         builder.store(_widen(builder, values[2]), address, align=8)
 
@@ -93,47 +110,49 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def repeat(_: Any, value: Any) -> Any:
+def repeat(_: object, value: types.Type) -> Typed:
     return _lanes(types.float64), _emitter(lambda _, vector: vector)
 
 
 @intrinsic
-def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+def multiply_add(_: object, a: types.Type, b: types.Type, c: types.Type) -> Typed:
     """a·b + c."""
     return _lanes(a, b, c), _emitter(_llvm("fmuladd"))
 
 
 @intrinsic
-def absolute(_: Any, a: Any) -> Any:
+def absolute(_: object, a: types.Type) -> Typed:
     return _lanes(a), _emitter(_llvm("fabs"))
 
 
 @intrinsic
-def square_root(_: Any, a: Any) -> Any:
+def square_root(_: object, a: types.Type) -> Typed:
     return _lanes(a), _emitter(_llvm("sqrt"))
 
 
-def _lesser(builder: Any, a: Any, b: Any) -> Any:
+def _lesser(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
-def _greater(builder: Any, a: Any, b: Any) -> Any:
+def _greater(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
 @intrinsic
-def minimum(_: Any, a: Any, b: Any) -> Any:
+def minimum(_: object, a: types.Type, b: types.Type) -> Typed:
     return _lanes(a, b), _emitter(_lesser)
 
 
 @intrinsic
-def maximum(_: Any, a: Any, b: Any) -> Any:
+def maximum(_: object, a: types.Type, b: types.Type) -> Typed:
     return _lanes(a, b), _emitter(_greater)
 
 
 @intrinsic
-def where(_: Any, bits: Any, a: Any, b: Any) -> Any:
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+def where(_: object, bits: types.Type, a: types.Type, b: types.Type) -> Typed:
+    def generate(
+        _: object, builder: ir.IRBuilder, __: object, values: Sequence[ir.Value]
+    ) -> ir.Value:
         mask = builder.bitcast(builder.trunc(values[0], ir.IntType(LANES)), _MASK)
         return builder.select(mask, _widen(builder, values[1]), _widen(builder, values[2]))
 
@@ -141,12 +160,12 @@ def where(_: Any, bits: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def count_bits(_: Any, bits: Any) -> Any:
+def count_bits(_: object, bits: types.Type) -> Typed:
     return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
 
 
 def _fold(pair: Callable[..., Any]) -> Callable[..., Any]:
-    def emit(builder: Any, vector: Any) -> Any:
+    def emit(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
         while (half := vector.type.count // 2) > 0:
             low = _shuffle(builder, vector, list(range(half)))
             high = _shuffle(builder, vector, list(range(half, 2 * half)))
@@ -157,18 +176,18 @@ def _fold(pair: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @intrinsic
-def total(_: Any, a: Any) -> Any:
+def total(_: object, a: types.Type) -> Typed:
     return types.float64(a), _fold(ir.IRBuilder.fadd)
 
 
 @intrinsic
-def smallest(_: Any, a: Any) -> Any:
+def smallest(_: object, a: types.Type) -> Typed:
     return types.float64(a), _fold(_lesser)
 
 
 def _define(operation: Callable[..., Any], emit: Callable[..., Any], result: Any = _lanes) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: object, a: types.Type, b: types.Type) -> Typed:
         return result(a, b), _emitter(emit)
 
     @overload(operation)
@@ -178,7 +197,7 @@ def _define(operation: Callable[..., Any], emit: Callable[..., Any], result: Any
         return None
 
 
-def _less_bits(builder: Any, a: Any, b: Any) -> Any:
+def _less_bits(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
     return builder.zext(bits, ir.IntType(64))
 

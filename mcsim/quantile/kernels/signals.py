@@ -5,9 +5,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
 from .compiling import inlined
+from .lanes import Typed
 
 # Some hundredths of a second. To look, a kernel must wait for the GIL.
 WORK_BETWEEN_LOOKS = 10**8
@@ -22,10 +24,10 @@ def heed_signals(now: Any, multiplications: int) -> None:
 
 
 @intrinsic
-def _run_handlers(_: Any) -> Any:
+def _run_handlers(_: object) -> Typed:
     """If a handler raises, its exception leaves all kernels as any other would."""
 
-    def generate(context: Any, builder: Any, *_: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, *_: object) -> None:
         python, signature = context.get_python_api(builder), ir.FunctionType(ir.IntType(32), [])
         check = cgutils.get_or_insert_function(builder.module, signature, "PyErr_CheckSignals")
         gil = python.gil_ensure()
