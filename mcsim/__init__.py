@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from .errors import InputError, RunError
     from .experiment import Experiment
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "Experiment",
     "InputError",
