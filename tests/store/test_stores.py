@@ -199,6 +199,19 @@ def test_the_version_2_fixture_opens_whole_and_is_folded(run, cli):
 
 
 @pytest.mark.filterwarnings("ignore:since .* versions changed")
+def test_the_store_of_release_1_2_opens_whole_replays_and_grows(run):
+    for version in (1, "2-release"):
+        unpack(version)
+    expected = mcsim.load("version-1.zarr")
+    xr.testing.assert_allclose(mcsim.load("version-2-release.zarr"), expected)
+    again = mcsim.replay("version-2-release.zarr", 3, {"n": 80}, method="QR")[1]["QR"]
+    stored = expected["fpe"].sel(n=80, replication=3, methods="QR").max("criterion")
+    np.testing.assert_allclose(again["fpe"], stored)
+    grown = run(FIXTURES / "version-1.toml", "version-2-release.zarr", reps=11)
+    xr.testing.assert_allclose(grown["fpe"].isel(replication=slice(10)), expected["fpe"])
+
+
+@pytest.mark.filterwarnings("ignore:since .* versions changed")
 def test_a_store_of_version_1_notices_an_edit_by_replaying(run):
     unpack(1)
     for name in ("version-1.toml", "version_1.py"):
