@@ -6,7 +6,6 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
@@ -34,11 +33,11 @@ def test_a_folder_that_others_can_write_is_passed_over(places):
     assert places() is None
 
 
-def test_a_missing_home_is_not_created(places, monkeypatch):
+def test_a_missing_home_is_not_created(places, monkeypatch, tmp_path):
     monkeypatch.delenv("NUMBA_CACHE_DIR")
-    Path("home").rmdir()
+    (tmp_path / "home").rmdir()
     assert places() == "tmp"
-    assert not Path("home").exists()
+    assert not (tmp_path / "home").exists()
 
 
 def test_one_makes_it_while_the_others_wait_beyond_their_patience(tmp_path, monkeypatch):

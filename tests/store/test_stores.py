@@ -206,7 +206,7 @@ def test_the_store_of_release_1_2_opens_whole_replays_and_grows(run):
     xr.testing.assert_allclose(mcsim.load("version-2-release.zarr"), expected)
     again = mcsim.replay("version-2-release.zarr", 3, {"n": 80}, method="QR")[1]["QR"]
     stored = expected["fpe"].sel(n=80, replication=3, methods="QR").max("criterion")
-    np.testing.assert_allclose(again["fpe"], stored)
+    assert again["fpe"].values == pytest.approx(stored.values)
     grown = run(FIXTURES / "version-1.toml", "version-2-release.zarr", reps=11)
     xr.testing.assert_allclose(grown["fpe"].isel(replication=slice(10)), expected["fpe"])
 
