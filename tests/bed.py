@@ -89,6 +89,7 @@ class Bed:
         for name in ("home", "tmp", "state", "stash"):
             (self.root / name).mkdir()
         self.root.chmod(0o755)
+        os.chown(self.home, USER_ID, USER_ID)
         (self.root / "tmp").chmod(0o1777)
         (self.root / "key").touch(0o400)
         (self.root / "key").write_bytes(secrets.token_bytes(128))

@@ -50,7 +50,8 @@ def test_fits_reach_the_optimum(as_large, kind, n, p):
 @pytest.mark.usefixtures("without_kernels")
 @pytest.mark.parametrize(("n", "p"), [(300, 130), (130, 200)])
 @pytest.mark.parametrize("has_intercept", [True, False])
-def test_ordinary_data_take_the_fast_routes(n, p, has_intercept):
+def test_ordinary_data_take_the_fast_routes(n, p, has_intercept, monkeypatch):
+    monkeypatch.setattr(interior, "MOST_AT_ONCE", 1)  # so that the rows come in several parts
     (x, y), weight = problem(2, n, p), np.resize([1.0, 2.0, 0.5], n)
     factors = np.resize([0.0, 1e6, 1.0, 2.0] + [1.0] * 60, p)
     options = {"fit_intercept": has_intercept}

@@ -32,11 +32,17 @@ def scale_response(state: State, y: Floats, has_intercept: bool) -> None:
 
 @kernel
 def load_response(state: State, y: Floats, weight: Floats) -> None:
-    design, width = state.design, len(state.basis.theta)
-    centre, scale = design.centre[0], design.scale[0]
-    response, jitter = design.response[width:], design.jitter[width:]
+    centre, scale = state.design.centre[0], state.design.scale[0]
+    response = state.design.response[len(state.basis.theta) :]
     for i in range(len(y)):
         response[i] = weight[i] * (y[i] - centre) / scale
+
+
+@kernel
+def draw_jitter(state: State, first_row: int, weight: Floats) -> None:
+    """By a row's place in the window, so that ties are broken as in that window alone."""
+    response, jitter = state.design.response[first_row:], state.design.jitter[first_row:]
+    for i in range(len(weight)):
         jitter[i] = max(weight[i], abs(response[i]) * (1.0 / LARGE)) * _noise(i)
 
 

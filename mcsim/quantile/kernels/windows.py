@@ -8,7 +8,7 @@ from .basis import JITTER
 from .compiling import inlined, kernel
 from .design import append_row, clear_row, load_design
 from .records import FAR, MOST_JOINING, Samples, State
-from .response import LARGE, load_response, scale_response
+from .response import LARGE, draw_jitter, load_response, scale_response
 from .vectors import copy, round_up
 
 # The rows that leave may have this much leverage in all, and so may those that join. That bounds
@@ -23,7 +23,9 @@ def open_window(state: State, samples: Samples, window: int) -> None:
     """Window 0 must come first, and a stretch may not be skipped."""
     if window == 0 or window == state.now.end:
         _load_stretch(state, samples, window)
-    show_rows(state, samples.spans[window, 0], samples.spans[window, 1])
+    start, last = samples.spans[window, 0], samples.spans[state.now.end - 1, 1]
+    draw_jitter(state, row_of(state, start), samples.weight[start:last])
+    show_rows(state, start, samples.spans[window, 1])
 
 
 @kernel

@@ -23,6 +23,8 @@ DARING = 0.999
 HEAVIEST = 1e10
 # It ends once the products sum to this share of the objective, when no row's place is in doubt.
 CLOSE = 1e-13
+# Ctrl-C is not heard within a call to BLAS, so one does at most this many multiplications.
+MOST_AT_ONCE = 4 * 10**9
 
 
 class _Point(NamedTuple):
@@ -73,7 +75,7 @@ def _newton(data: Scaled, curvatures: Floats, point: _Point) -> Callable[[Floats
     """The step to given products. Those from one point share a factorisation."""
     x, (beta, above, below, room_above, room_below) = data.x, point
     weight = 1.0 / (above / room_above + below / room_below + 1.0 / HEAVIEST)
-    normal = dsyrk(1.0, (x * np.sqrt(weight)[:, None]).T, lower=True)
+    normal = _weighted_gram(x, weight)
     diagonal = normal.diagonal() + curvatures
     np.fill_diagonal(normal, np.where(diagonal > 0, diagonal, 1.0))  # a column of zeros stays at 0
     factor = cho_factor(normal, lower=True, overwrite_a=True, check_finite=False)
@@ -94,3 +96,13 @@ def _newton(data: Scaled, curvatures: Floats, point: _Point) -> Callable[[Floats
         )
 
     return step_to
+
+
+def _weighted_gram(x: Floats, weight: Floats) -> Floats:
+    """Its lower triangle."""
+    (n, m), roots = x.shape, np.sqrt(weight)[:, None]
+    gram, count = np.zeros((m, m), order="F"), max(MOST_AT_ONCE // m**2, 64)
+    for first in range(0, n, count):
+        rows = x[first : first + count] * roots[first : first + count]
+        gram = dsyrk(1.0, rows.T, 1.0, gram, lower=True, overwrite_c=True)
+    return gram

@@ -43,7 +43,7 @@ class Narrowing:
             narrow = self._solve(x, self.coef[working], l1[working], l2 * self.l2_weight[working])
             self.coef[working] = narrow.coef[1:]
 
-    def fit_components(self, l2: float, is_alone: bool) -> Fits:
+    def fit_components(self, l2: float, tries_interior: bool) -> Fits:
         """A ridge penalty is indifferent to rotation, and its β lies in the span of the rows."""
         shrunk = self.l2_weight > 0
         root, free = np.sqrt(self.l2_weight[shrunk]), np.count_nonzero(~shrunk)
@@ -56,7 +56,7 @@ class Narrowing:
         axes, x = self.components
         start = np.append(self.coef[~shrunk], (self.coef[shrunk] * root) @ axes)
         ridge, narrow = np.where(np.arange(len(start)) < free, 0.0, l2), None
-        if is_alone and len(start) >= interior.LEAST_PREDICTORS:
+        if tries_interior:
             narrow = interior.fit(Scaled(self.samples._replace(x=x)), ridge)
         if narrow is None:
             narrow = self._solve(x, start, np.zeros(len(start)), ridge)

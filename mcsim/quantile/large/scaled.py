@@ -20,7 +20,8 @@ class Scaled:
         self.n, self.m, self.tau = len(y), x.shape[1] + 1, float(samples.taus[0])
         self.centre = x.mean(axis=0) if samples.has_intercept else np.zeros(self.m - 1)
         self.x = np.empty((self.n, self.m))
-        self.x[:, 0], columns = samples.has_intercept, np.subtract(x, self.centre, self.x[:, 1:])
+        self.x[:, 0] = 1.0 if samples.has_intercept else 0.0
+        columns = np.subtract(x, self.centre, out=self.x[:, 1:])
         spread = np.sqrt(np.einsum("ij,ij->j", columns, columns) / self.n)
         spread = np.maximum(spread, LEAST_SCALE * np.abs(self.centre))
         self.spread = np.where(spread > 0, spread, 1.0)

@@ -135,7 +135,9 @@ class _Routes:
         return fit
 
     def _ridge(self, l2: float) -> Fits:
-        fit = None if self.is_wide else interior.fit(self.data, l2 * self.l2_weight)
-        if fit is None:
-            return self.narrowing.fit_components(l2, self.is_alone and self.is_wide)
-        return fit
+        """The interior-point method cannot start from the fit before, so it is for one alone."""
+        is_cold = self.is_alone and min(self.data.n, self.data.m) >= interior.LEAST_PREDICTORS
+        if self.is_wide or not is_cold:
+            return self.narrowing.fit_components(l2, is_cold)
+        fit = interior.fit(self.data, l2 * self.l2_weight)
+        return fit or self.narrowing.fit_components(l2, tries_interior=False)
