@@ -67,6 +67,16 @@ def test_ordinary_data_take_the_fast_routes(n, p, has_intercept, monkeypatch):
     assert ALQR(0.3, pilot="lasso", **options).fit(x, y, weight).gap_ <= 1e-10  # infinite weights
 
 
+@pytest.mark.usefixtures("without_kernels")
+def test_so_do_those_with_a_coefficient_for_each_row():
+    x, y = problem(9, 140, 139)
+    assert_allclose(QR().fit(x, y).predict(x), y, atol=1e-8)
+    model = LassoQR().fit(x, y)
+    assert not model.coef_.all()  # a fit that leaves no row over cannot win
+    last = model.path().iloc[0]
+    assert_allclose(last.iloc[0] + x @ last.iloc[1:], y, atol=1e-8)
+
+
 @pytest.mark.parametrize("kind", sorted(set(KINDS) - {"discrete"}))
 @pytest.mark.parametrize("model", [LassoQR(0.31), ALQR(0.77, "AIC"), LassoQR(0.31, grid=20)])
 def test_walking_down_finds_the_path_and_the_choice_of_walking_up(as_large, kind, model):

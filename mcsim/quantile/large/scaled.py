@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels.certificate import MOST_OBJECTIVE, ORDINARY
+from ..kernels.certificate import LEAST_OBJECTIVE, MOST_OBJECTIVE, ORDINARY, PERFECT
 from ..kernels.design import LEAST_SCALE, REDUNDANT
 from ..kernels.fitting import GOOD_GAP
 from ..kernels.records import Fits, Floats, Samples
@@ -66,6 +66,8 @@ class Scaled:
             missed = losses[np.abs(residuals) > ROUNDING * (1.0 + np.abs(beta).sum())]
             ordinary = np.minimum(missed, ORDINARY * np.median(missed)).sum() if len(missed) else 0
             decisive = min(objective, MOST_OBJECTIVE * ordinary)
+        elif self.m == self.n and not penalties.any():  # the one fit through all rows is perfect
+            decisive = LEAST_OBJECTIVE * PERFECT * self.n * (1.0 + np.abs(beta).sum())
         if not abs(gap) < GOOD_GAP * decisive or on_fit.sum() > self.m:
             return None
         interpolated = np.full(self.m, -1)

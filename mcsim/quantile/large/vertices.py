@@ -51,6 +51,8 @@ class Vertices:
             self._apply_products()
             pieces = allocate_pieces(MOST_WAITING, data.m - 1)
             end, count = simplex.walk_down(tableau, pieces)
+            if end == simplex.DONE:  # at λ = 0 the objective may be 0, and no gap small beside it
+                tableau.now["level"] = pieces.level[count - 1]
             is_due = end == simplex.DONE or batch % BATCHES_BETWEEN_PROOFS == 0
             if end == simplex.STUCK or (is_due and not self._is_on_path()):
                 break
@@ -74,7 +76,7 @@ class Vertices:
         tableau.now["waiting"] = 0
 
     def _is_on_path(self) -> bool:
-        """Whether the vertex is optimal at the last breakpoint."""
+        """Whether the vertex is optimal at `now.level`."""
         slopes = self.tableau.upper + self.tableau.now["level"] * self.tableau.weight
         slopes = np.minimum(slopes[: self.data.m], self.data.sure_zero)
         if self._proved(slopes) is None:

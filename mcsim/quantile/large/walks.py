@@ -50,10 +50,11 @@ def tune_path(samples: Samples, penalties: Penalties, charges: Floats) -> Fits:
     levels = np.zeros((*penalties.l1.shape[:2], charges.shape[1]))
     with _one_thread():
         for w, t in np.ndindex(levels.shape[:2]):
-            best = np.full(charges.shape[1], np.inf)
-            for batch in Vertices(Scaled(_one(samples, w, t))).pieces(penalties.l1_weight[w, t, 0]):
+            data, best = Scaled(_one(samples, w, t)), np.full(charges.shape[1], np.inf)
+            perfect = perfect_loss(data.samples.y) * data.n
+            for batch in Vertices(data).pieces(penalties.l1_weight[w, t, 0]):
                 sizes = np.count_nonzero(batch.coef[:, 1:], axis=1)
-                log_losses = np.log(np.maximum(batch.loss, np.finfo(float).tiny))
+                log_losses = np.log(np.maximum(batch.loss, perfect))
                 for c, scores in enumerate(log_losses + charges[w][:, sizes]):
                     if scores.min(initial=np.inf) < best[c] - TIED:
                         first = np.argmax(scores <= scores.min() + TIED)
