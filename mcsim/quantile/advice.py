@@ -37,10 +37,9 @@ def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
                 "spare, criteria cannot tell signal from noise. Choose λ by CV",
                 TuningWarning,
             )
-    if not priced or _is_tame(solver, fits.coef[-1, 0, recipe.criteria.index(priced[0])]):
-        return
     for criterion in priced:
-        if _has_wild_rows(solver, fits.coef[:, :, recipe.criteria.index(criterion)]):
+        coef = fits.coef[:, :, recipe.criteria.index(criterion)]
+        if not _is_tame(solver, coef[-1, 0]) and _has_wild_rows(solver, coef):
             warn(
                 f"a few wild responses make up most of the loss, so {criterion} penalises too "
                 "heavily. Correct them if they are errors or codes, or else choose λ by CV",
