@@ -47,6 +47,17 @@ def test_fits_reach_the_optimum(as_large, kind, n, p):
         assert attained <= optimum(x, y, tau, l1, l2)[0] * (1 + 1e-8)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_wide_ridge_finds_the_span_of_repeated_rows_block_by_block(kind, monkeypatch):
+    monkeypatch.setattr(narrowing, "ROWS_AT_ONCE", 7)
+    x, y = problem(3, 40, 70, kind)
+    x[14:24] = x[:10]  # one block adds nothing, and the next less than its rows
+    found = fit(x, y, 0.3, l2=2.0)
+    attained = objective(x, y, 0.3, found.intercept, found.coef, 0, 2.0)
+    assert attained == pytest.approx(found.objective, rel=1e-8)
+    assert attained <= optimum(x, y, 0.3, 0, 2.0)[0] * (1 + 1e-8)
+
+
 @pytest.mark.usefixtures("without_kernels")
 @pytest.mark.parametrize(("n", "p"), [(300, 130), (130, 200)])
 @pytest.mark.parametrize("has_intercept", [True, False])

@@ -1,6 +1,6 @@
 """Giving the kernels a narrow problem with the same solution.
 
-That is the columns that can be active, or for a pure ridge the principal components.
+That is the columns that can be active, or for a pure ridge the span of the rows.
 """
 
 import numpy as np
@@ -15,6 +15,8 @@ from .scaled import Scaled
 JOINING = 24
 # A column is left out if the pull on it, per unit of its spread, exceeds its penalty by less.
 SLACK = 1e-11
+# Ctrl-C is not heard within a call to LAPACK, so one takes at most this many rows.
+ROWS_AT_ONCE = 256
 
 
 class Narrowing:
@@ -48,20 +50,17 @@ class Narrowing:
         shrunk = self.l2_weight > 0
         root, free = np.sqrt(self.l2_weight[shrunk]), np.count_nonzero(~shrunk)
         if self.components is None:
-            scaled = self.columns[shrunk] / root[:, None]
-            axes, sizes, scores = np.linalg.svd(scaled, full_matrices=False)
-            kept = sizes > np.finfo(float).eps * len(sizes) * sizes.max(initial=0.0)
-            columns = np.vstack([self.columns[~shrunk], scores[kept] * sizes[kept, None]])
-            self.components = axes[:, kept], np.ascontiguousarray(columns.T)
+            axes, scores = _span(self.columns[shrunk].T / root)
+            self.components = axes, np.column_stack([self.columns[~shrunk].T, scores]).copy("C")
         axes, x = self.components
-        start = np.append(self.coef[~shrunk], (self.coef[shrunk] * root) @ axes)
+        start = np.append(self.coef[~shrunk], axes @ (self.coef[shrunk] * root))
         ridge, narrow = np.where(np.arange(len(start)) < free, 0.0, l2), None
         if tries_interior:
             narrow = interior.fit(Scaled(self.samples._replace(x=x)), ridge)
         if narrow is None:
             narrow = self._solve(x, start, np.zeros(len(start)), ridge)
         coef = narrow.coef[1:]
-        self.coef[~shrunk], self.coef[shrunk] = coef[:free], axes @ coef[free:] / root
+        self.coef[~shrunk], self.coef[shrunk] = coef[:free], coef[free:] @ axes / root
         return self._widened(narrow)
 
     def _widened(self, narrow: Fits) -> Fits:
@@ -84,3 +83,27 @@ class Narrowing:
         self.last = take_fits(fits, (0, 0, 0))
         self.dual = state.rows.dual[len(state.basis.theta) :][:n]
         return self.last
+
+
+def _span(x: Floats) -> tuple[Floats, Floats]:
+    """Orthonormal axes and scores with x = scores @ axes.
+
+    Each block of rows adds the principal components of what the earlier axes leave of it.
+    """
+    most, rank = min(x.shape), 0
+    axes, scores = np.zeros((most, x.shape[1])), np.zeros((len(x), most))
+    for first in range(0, len(x), ROWS_AT_ONCE):
+        block, known = x[first : first + ROWS_AT_ONCE], axes[:rank]
+        rounding = np.finfo(float).eps * most * np.abs(block).max(initial=0.0)
+        new = _axes_beyond(known, block, rounding)
+        if rank:  # rounding has tilted the faint ones
+            new = _axes_beyond(known, new, 0.5)
+        axes[rank : rank + len(new)] = new
+        rank += len(new)
+        scores[first : first + ROWS_AT_ONCE, :rank] = block @ axes[:rank].T
+    return axes[:rank], scores[:, :rank]
+
+
+def _axes_beyond(known: Floats, rows: Floats, least: float) -> Floats:
+    _, sizes, axes = np.linalg.svd(rows - rows @ known.T @ known, full_matrices=False)
+    return axes[sizes > least]
