@@ -109,11 +109,11 @@ class Sample:
                [1.   ],
                [1.196]])
         """
-        shape = np.size(taus), self.x.shape[1]
+        shape = np.asarray(taus).size, self.x.shape[1]
         if self.beta is None:
             raise ValueError("this sample has no true slopes. Give it beta")
         try:
-            return np.broadcast_to(self.beta, shape)
+            return np.full(shape, self.beta)
         except ValueError:
             raise ValueError(
                 f"the sample's beta has the shape {self.beta.shape}. Give the {shape[1]} slopes "

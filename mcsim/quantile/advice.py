@@ -37,9 +37,10 @@ def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
                 "spare, criteria cannot tell signal from noise. Choose λ by CV",
                 TuningWarning,
             )
-    for criterion in priced:
-        coef = fits.coef[:, :, recipe.criteria.index(criterion)]
-        if not _is_tame(solver, coef[-1, 0]) and _has_wild_rows(solver, coef):
+    are_tame = _are_tame(solver, fits.coef[-1, 0])
+    for place, criterion in enumerate(recipe.criteria):
+        is_suspect = criterion in priced and not are_tame[place]
+        if is_suspect and _has_wild_rows(solver, fits.coef[:, :, place]):
             warn(
                 f"a few wild responses make up most of the loss, so {criterion} penalises too "
                 "heavily. Correct them if they are errors or codes, or else choose λ by CV",
@@ -60,12 +61,12 @@ def warn_of_uneven_folds(curves: list[Curve]) -> None:
         )
 
 
-def _is_tame(solver: Solver, coef: Floats) -> bool:
-    """A quick look at one fit's residuals, which settles it for most data."""
+def _are_tame(solver: Solver, coef: Floats) -> list[bool]:
+    """A quick look at the residuals of one fit for each criterion. It settles most data."""
     x, y, _, spans, _, _ = solver.samples
     used = slice(spans[0, 0], spans[-1, 1])
-    sizes = np.abs(y[used] - coef[0] - x[used] @ coef[1:])
-    return bool(2 * np.count_nonzero(sizes >= sizes.max() / WILD) >= len(sizes))
+    sizes = np.abs(y[used] - coef[:, :1] - coef[:, 1:] @ x[used].T)
+    return [bool(2 * np.count_nonzero(each >= each.max() / WILD) >= len(each)) for each in sizes]
 
 
 def _has_wild_rows(solver: Solver, coef: Floats) -> bool:
