@@ -93,13 +93,13 @@ def forecast(
     expanding: Annotated[bool, flag("--expanding", "Let the window grow, not roll.")] = False,
     taus: Annotated[str, Option(metavar="A,B", help="Quantiles.")] = "0.05,0.1,0.5,0.9,0.95",
     methods: Annotated[
-        str, Option(metavar="A,B", help="Any of these, RIDGE, SCAD, MCP and AR.")
+        str, Option(metavar="A,B", help="Any of QR, LASSO, ALQR, RIDGE, SCAD, MCP, AR, QUANT.")
     ] = "QR,LASSO,ALQR,QUANT",
     benchmark: Annotated[
         str, Option(metavar="METHOD", help="For R² and the tests, such as AR or LASSO:GIC.")
     ] = "QUANT",
     criteria: Annotated[
-        str, Option(metavar="A,B", help="Any of these, AIC, SIC, CV and CV1SE.")
+        str, Option(metavar="A,B", help="Any of BIC, GIC, AIC, SIC, CV, CV1SE.")
     ] = "BIC,GIC",
     lam: Annotated[float | None, text("NUMBER", "A fixed λ, not a criterion.", "--lambda")] = None,
     gamma: Annotated[float, Option(metavar="NUMBER", help="ALQR's exponent.")] = 1.0,

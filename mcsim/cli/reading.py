@@ -47,7 +47,7 @@ def _read(
         text(
             "[A,B=]KIND",
             "level, diff, diff2, log, logdiff, logdiff2, growthdiff, 1 to 7, or codes for "
-            " the file's own. Repeatable.",
+            "the file's own. Repeatable.",
         ),
     ] = None,
     where: Annotated[

@@ -92,7 +92,7 @@ def report(
     plot_format: options.PlotFormat = Image.png,
     functions: options.Functions = False,
 ) -> None:
-    """Write one HTML page with tables, plots, failures and provenance."""
+    """Write one HTML page of tables, plots and provenance."""
     from ..driver.presenting import presented
     from ..driver.restoring import another_design
     from ..driver.status import status_of
