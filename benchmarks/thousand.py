@@ -81,7 +81,9 @@ async def host_workers(folder: Path, nbytes: int) -> None:
 
     crew.Keeper = Sleeper
     allow_open_files()
-    dask.config.set(DASK_SETTINGS)
+    # Each worker would survey the threads and files of all in its process. One at a time will do.
+    in_turn = {"distributed.admin.system-monitor.interval": f"{2 * WORKERS // PROCESSES}s"}
+    dask.config.set(DASK_SETTINGS | in_turn)
     while not (invitation := latest_invitation(folder)):
         await asyncio.sleep(0.5)
     workers = []
