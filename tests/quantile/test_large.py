@@ -88,6 +88,12 @@ def test_so_do_those_with_a_coefficient_for_each_row():
     assert_allclose(last.iloc[0] + x @ last.iloc[1:], y, atol=1e-8)
 
 
+@pytest.mark.usefixtures("without_kernels")
+@pytest.mark.parametrize(("seed", "kind"), [(6, "normal"), (1, "walks")])
+def test_a_long_path_is_not_given_up_for_gaps_within_the_promise(seed, kind):
+    assert ALQR(0.1).fit(*problem(seed, 700, 660, kind)).gap_ <= 1e-10
+
+
 @pytest.mark.parametrize("kind", sorted(set(KINDS) - {"discrete"}))
 @pytest.mark.parametrize("model", [LassoQR(0.31), ALQR(0.77, "AIC"), LassoQR(0.31, grid=20)])
 def test_walking_down_finds_the_path_and_the_choice_of_walking_up(as_large, kind, model):

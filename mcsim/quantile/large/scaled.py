@@ -52,7 +52,13 @@ class Scaled:
         return np.concatenate([intercept, slopes], axis=-1)
 
     def proved(
-        self, beta: Floats, dual: Floats, on_fit: np.ndarray, slopes: Floats, curvatures: Floats
+        self,
+        beta: Floats,
+        dual: Floats,
+        on_fit: np.ndarray,
+        slopes: Floats,
+        curvatures: Floats,
+        most_gap: float = GOOD_GAP,
     ) -> Fits | None:
         """The fit if its gap is small, as in `kernels.certificate`. It interpolates `on_fit`."""
         dual = np.clip(dual, self.tau - 1.0, self.tau)
@@ -68,7 +74,7 @@ class Scaled:
             decisive = min(objective, MOST_OBJECTIVE * ordinary)
         elif self.m == self.n and not penalties.any():  # the one fit through all rows is perfect
             decisive = LEAST_OBJECTIVE * PERFECT * self.n * (1.0 + np.abs(beta).sum())
-        if not abs(gap) < GOOD_GAP * decisive or on_fit.sum() > self.m:
+        if not abs(gap) < most_gap * decisive or on_fit.sum() > self.m:
             return None
         interpolated = np.full(self.m, -1)
         interpolated[: on_fit.sum()] = np.flatnonzero(on_fit)

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg.blas import dgemm
 
+from ..cautions import EXACT_GAP
 from ..kernels import simplex
 from ..kernels.basis import JITTER
+from ..kernels.fitting import GOOD_GAP, RETRIES
 from ..kernels.records import Fits, Floats, Pieces, allocate_pieces
 from ..kernels.response import LARGE
 from ..kernels.tableau import MOST_WAITING, allocate_tableau
@@ -76,21 +78,28 @@ class Vertices:
         tableau.now["waiting"] = 0
 
     def _is_on_path(self) -> bool:
-        """Whether the vertex is optimal at `now.level`."""
+        """Whether the vertex is optimal at `now.level`.
+
+        Rounding can swap two close breakpoints, which leaves a gap that no refinement closes. The
+        walk recovers by itself, so it is held to the promised gap alone.
+        """
         slopes = self.tableau.upper + self.tableau.now["level"] * self.tableau.weight
         slopes = np.minimum(slopes[: self.data.m], self.data.sure_zero)
-        if self._proved(slopes) is None:
+        if self._proved(slopes) is not None:
+            return True
+        for _ in range(RETRIES):
             self._refine()
-            return self._proved(slopes) is not None
-        return True
+            if self._proved(slopes, EXACT_GAP) is not None:
+                return True
+        return False
 
-    def _proved(self, slopes: Floats) -> Fits | None:
+    def _proved(self, slopes: Floats, most_gap: float = GOOD_GAP) -> Fits | None:
         m, tableau = self.data.m, self.tableau
         beta = without_rounding(self._by_variable(tableau.exact)[:m])
         constant, per_level = self._duals()
         dual = (constant + tableau.now["level"] * per_level)[m:]
         on_fit = self._by_variable(tableau.side)[m:] == 0
-        return self.data.proved(beta, dual, on_fit, slopes, np.zeros(m))
+        return self.data.proved(beta, dual, on_fit, slopes, np.zeros(m), most_gap)
 
     def _by_variable(self, basic: Floats) -> Floats:
         values = np.zeros(self.data.m + self.data.n)
