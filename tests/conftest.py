@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -25,6 +26,12 @@ QUIET = {
     "distributed.worker.memory.monitor-interval": "10s",
     "distributed.worker.profile.enabled": False,
 }
+
+
+def pytest_collection_finish():
+    """Spares the collector the libraries' objects, in every test."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

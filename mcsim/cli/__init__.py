@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that the others start quickly."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -51,6 +53,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def main() -> None:
     """Exits with 2 for bad input, and with 1 for a run that could not finish."""
+    atexit.register(gc.freeze)  # to collect the libraries' objects then would take half a second
     warnings.showwarning = _show_warning
     encoding = "utf-8" if sys.platform == "win32" else None  # or a redirected table would lose λ
     sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
