@@ -5,7 +5,7 @@ import re
 import sys
 from pathlib import Path
 
-from . import framework, large, slurm, solver, thousand
+from benchmarks import framework, large, slurm, solver, thousand
 
 PARTS = {
     "solver": solver.main,

@@ -11,20 +11,20 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from mcsim.cluster.source import WorkerSource
-from mcsim.driver.computation import Computation
-from mcsim.driver.run import Run
+from mcsim.common.progress import Progress
+from mcsim.common.spec_files import parse_settings
+from mcsim.driver.run.loop import RunLoop
+from mcsim.driver.run.run import Run
+from mcsim.engine.cluster.worker_source import WorkerSource
+from mcsim.engine.store.revisions import RerunRequest
 from mcsim.experiment.checked import read_experiment
-from mcsim.progress import Progress
-from mcsim.specs.files import parse_settings
-from mcsim.store.revisions import Request
 
 
 def _with_timed_kernels(pickled: bytes, folder: Path) -> Any:
     """Unpacks the study in each runner, which then keeps its clocks in a file of its own."""
+    from mcsim.engine.runner.replicator import Replicator
+    from mcsim.engine.usercode.seeding import Seeder
     from mcsim.quantile.kernels import entries
-    from mcsim.study.replicate import Replicator
-    from mcsim.study.seeding import Seeder
 
     study, on_alarm = pickle.loads(pickled)
     first = Replicator(study, 0, Seeder(study.seed))
@@ -62,14 +62,16 @@ def main(name: str, store: Path, workers: int, settings: list[str]) -> dict[str,
         *head, study = pickle.loads(packed.pickled)
         timed = pickle.dumps((*head, cloudpickle.dumps(_Timed(study, store.parent))))
         experiment.packed = lambda *_: packed._replace(pickled=timed)
-    compute = Computation.run
+    compute = RunLoop.run
 
     def timed_compute(*arguments: Any) -> None:
         compute(*arguments)
         times["ended"] = time.time()
 
-    Computation.run = timed_compute
-    Run(experiment, store, WorkerSource(workers=workers), Progress(shown=False), Request()).finish()
+    RunLoop.run = timed_compute
+    Run(
+        experiment, store, WorkerSource(workers=workers), Progress(shown=False), RerunRequest()
+    ).finish()
     if clocks := [np.fromfile(file) for file in store.parent.glob("*.clocks")]:
         ready, kernels = np.mean(clocks, axis=0)
         times |= {"wall": times["ended"] - ready, "kernels": kernels}

@@ -10,8 +10,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .measuring import heading, line, usage, verdict
-from .release import released
+from benchmarks.measuring import heading, line, usage, verdict
+from benchmarks.release import released
 
 TRIVIAL = str(Path(__file__).with_name("trivial.toml"))
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from benchmarks.measuring import heading, line, on_one_core, seconds, verdict
+from benchmarks.races import Times, cold_race, compare, grid_race, list_faster_peers, sparse_problem
+from benchmarks.release import interpreter, released
 from mcsim.estimators import LassoQR
-
-from .measuring import heading, line, on_one_core, seconds, verdict
-from .races import Times, cold_race, compare, grid_race, list_faster_peers, sparse_problem
-from .release import interpreter, released
 
 _TUNING = """
 import time, numpy as np

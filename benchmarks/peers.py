@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .measuring import seconds
+from benchmarks.measuring import seconds
 
 PATIENCE_SECONDS = 20
 

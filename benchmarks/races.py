@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.measuring import heading, line, seconds, verdict
+from benchmarks.peers import PATIENCE_SECONDS, Problem, Skipped, peers_for
 from mcsim.quantile import fit
 from mcsim.quantile.solver import Solver
-
-from .measuring import heading, line, seconds, verdict
-from .peers import PATIENCE_SECONDS, Problem, Skipped, peers_for
 
 EXACT = 1e-6  # a peer counts as exact this close to the optimum, though mcsim's own bar is 1e-8
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .measuring import heading, line, verdict
+from benchmarks.measuring import heading, line, verdict
 
 STUDY = Path(__file__).with_name("sleepy.toml")
 WAYS = ("--workers 6 --cores 3", "--nodes 2 --cores 3", "--array 2 --cores 3")

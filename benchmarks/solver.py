@@ -11,19 +11,18 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.measuring import heading, line, on_one_core, seconds, usage, verdict
+from benchmarks.races import cold_race, compare, grid_race, list_faster_peers, sparse_problem
+from benchmarks.release import interpreter, released
+from mcsim.engine.runner.computing import compute
+from mcsim.engine.runner.progress_log import ProgressLog
+from mcsim.engine.runner.tasks import Task
+from mcsim.engine.study.results import OK
 from mcsim.experiment.checked import read_experiment
 from mcsim.processes import DGP
 from mcsim.quantile import fit
 from mcsim.quantile.solver import Solver
 from mcsim.quantile.tuning import Recipe, l1_weights, lambda_grid
-from mcsim.runner.computing import compute
-from mcsim.runner.tasks import Task
-from mcsim.runner.trail import Trail
-from mcsim.study.results import OK
-
-from .measuring import heading, line, on_one_core, seconds, usage, verdict
-from .races import cold_race, compare, grid_race, list_faster_peers, sparse_problem
-from .release import interpreter, released
 
 TAUS = np.array([0.05, 0.1, 0.5, 0.9, 0.95])
 TURNS = 15
@@ -31,17 +30,19 @@ TURNS = 15
 
 def replication_seconds(name: str) -> float:
     """All that a worker does for one replication, averaged over the experiment's cells."""
-    experiment, trail = read_experiment(name, {}), Trail()
+    experiment, progress_log = read_experiment(name, {}), ProgressLog()
     study, host = experiment.study_over(experiment.grid, experiment.methods), experiment.host
     reps = 180 // len(study.cells)
     todo = np.ones((reps, len(study.methods)), bool)
     tasks = [Task(cell, range(reps), todo) for cell in range(len(study.cells))]
-    compute(study, tasks[0].part(slice(1)), trail, host)  # loads the kernels
+    compute(study, tasks[0].part(slice(1)), progress_log, host)  # loads the kernels
     started = time.perf_counter()
-    outcomes = [each for task in tasks for each in compute(study, task, trail, host).outcomes]
+    method_results = [
+        each for task in tasks for each in compute(study, task, progress_log, host).method_results
+    ]
     took = (time.perf_counter() - started) / 180
-    assert all((each.status == OK).all() for each in outcomes)
-    worst = max(each.values["gap"].max() for each in outcomes if "gap" in each.values)
+    assert all((each.status == OK).all() for each in method_results)
+    worst = max(each.values["gap"].max() for each in method_results if "gap" in each.values)
     line(f"mcsim, {name}", f"{1000 * took:12,.2f} ms   worst gap {worst:.0e}")
     return took
 

@@ -16,24 +16,24 @@ from typing import Any
 
 import numpy as np
 
-from .framework import TRIVIAL
-from .measuring import heading, line, usage, verdict
+from benchmarks.framework import TRIVIAL
+from benchmarks.measuring import heading, line, usage, verdict
 
 WORKERS, PROCESSES, BLOCK_SECONDS = 1000, 10, 60
 
 
 def drive(store: Path, blocks: int) -> None:
-    from mcsim.cluster.site import Site
-    from mcsim.cluster.source import WorkerSource
-    from mcsim.driver.run import Run
+    from mcsim.common.progress import Progress
+    from mcsim.driver.run.run import Run
+    from mcsim.engine.cluster.site import Site
+    from mcsim.engine.cluster.worker_source import WorkerSource
+    from mcsim.engine.store.revisions import RerunRequest
     from mcsim.experiment.checked import read_experiment
-    from mcsim.progress import Progress
-    from mcsim.store.revisions import Request
 
     class NoSlurm:
         is_queued = False
 
-        def tend(self, wanted: int) -> None: ...
+        def poll(self, wanted: int) -> None: ...
 
         def close(self, will_return: bool) -> None: ...
 
@@ -45,7 +45,7 @@ def drive(store: Path, blocks: int) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard))
     source = Light("jobs", WORKERS, Site(scheduler_interface="lo"))
     Run(
-        read_experiment(TRIVIAL, {"reps": blocks}), store, source, Progress(False), Request()
+        read_experiment(TRIVIAL, {"reps": blocks}), store, source, Progress(False), RerunRequest()
     ).finish()
     print(json.dumps({"ended": time.time(), "cpu": time.process_time()}))
 
@@ -54,13 +54,13 @@ async def host_workers(folder: Path, nbytes: int) -> None:
     """Prints when each worker was up, and for how long all have slept."""
     import dask
 
-    from mcsim.cluster import crew
-    from mcsim.cluster.keys import latest_invitation
-    from mcsim.cluster.node import allow_open_files
-    from mcsim.cluster.worker import DASK_SETTINGS, start_worker
-    from mcsim.runner.tasks import Report, Task
-    from mcsim.runner.trail import Position
-    from mcsim.study.results import OK, Outcomes
+    from mcsim.engine.cluster import runner_plugin
+    from mcsim.engine.cluster.node import allow_open_files
+    from mcsim.engine.cluster.tls import latest_invitation
+    from mcsim.engine.cluster.worker import DASK_SETTINGS, start_worker
+    from mcsim.engine.runner.progress_log import StepPosition
+    from mcsim.engine.runner.tasks import Task, TaskResult
+    from mcsim.engine.study.results import OK, MethodResults
 
     side, slept, up = round((nbytes / 8) ** 0.5), [], []
     shapes = {"a": {"row": list(range(side)), "column": list(range(side))}}
@@ -69,17 +69,17 @@ async def host_workers(folder: Path, nbytes: int) -> None:
     class Sleeper:
         def __init__(self, *_: Any) -> None: ...
 
-        def run(self, task: Task, watch: Any) -> Report:
-            watch(Position(int(task.reps[0]), 1), crew.LONG_STEP_SECONDS + 1)
+        def run(self, task: Task, watch: Any) -> TaskResult:
+            watch(StepPosition(int(task.reps[0]), 1), runner_plugin.LONG_STEP_SECONDS + 1)
             time.sleep(BLOCK_SECONDS)
             slept.append(BLOCK_SECONDS)
             marks = np.array([OK], np.uint8), np.array([[0, BLOCK_SECONDS]], np.float32)
-            done = Outcomes("analyse", shapes, np.array(task.reps[:1]), *marks, {}, values)
-            return Report([done], {})
+            done = MethodResults("analyse", shapes, np.array(task.reps[:1]), *marks, {}, values)
+            return TaskResult([done], {})
 
         def close(self) -> None: ...
 
-    crew.Keeper = Sleeper
+    runner_plugin.Keeper = Sleeper
     allow_open_files()
     # Each worker would survey the threads and files of all in its process. One at a time will do.
     in_turn = {"distributed.admin.system-monitor.interval": f"{2 * WORKERS // PROCESSES}s"}

@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mcsim.backtest.backtest import Backtest
-from mcsim.backtest.figures import summarise
+from mcsim.common.parallel import LocalWorkers
+from mcsim.empirical.backtest.backtest import Backtest
+from mcsim.empirical.backtest.scores import score_backtest
+from mcsim.empirical.readers.options import ReadOptions
+from mcsim.empirical.readers.series import ColumnChoice, ObservedSeries
+from mcsim.empirical.readers.welch_goyal import read_welch_goyal
 from mcsim.forecast.methods import Estimator
 from mcsim.forecast.windows import Evaluation
 from mcsim.quantile.losses import check_loss
-from mcsim.reading.options import Reading
-from mcsim.reading.series import Choice, Series
-from mcsim.reading.welch_goyal import read_welch_goyal
-from mcsim.sharing import Cores
 
 OUT = Path(__file__).parents[1] / "results/stock-returns"
 KEYS = ["forecasts", "criterion", "method", "tau", "metric"]
@@ -29,7 +29,7 @@ def save_output(name: str, *arguments: object) -> None:
         subprocess.run([*command, "--preset", "welch-goyal"], stdout=output, check=True)
 
 
-def ours(series: Series, row: pd.DataFrame) -> pd.DataFrame:
+def ours(series: ObservedSeries, row: pd.DataFrame) -> pd.DataFrame:
     """The printed figures of one method at one quantile, with ours beside them."""
     forecasts, criterion, method, tau = row.iloc[0][KEYS[:4]]
     pairs = len(series.frame) - 1 - forecasts
@@ -38,8 +38,8 @@ def ours(series: Series, row: pd.DataFrame) -> pd.DataFrame:
 
     def run(**keys: object) -> tuple[Backtest, pd.Series]:
         methods = {method: Estimator(estimator=name, **keys)}
-        test = Backtest(series, evaluation, methods, False, Cores())
-        frame = summarise(test, benchmark=test.variants[-1]).frame
+        test = Backtest(series, evaluation, methods, False, LocalWorkers())
+        frame = score_backtest(test, benchmark=test.variants[-1]).frame
         found = frame.query("method == @method").set_index("metric")["value"]
         return test, found * np.where(found.index == "lambda", units or 1, 1)
 
@@ -95,7 +95,7 @@ def main(workbook: Path) -> None:
     for figure in OUT.glob("*.png"):
         if figure.stem not in KEPT_FIGURES:
             figure.unlink()
-    reading, choice = Reading(start="1951-12", end="2019-12"), Choice(None, [], [])
+    reading, choice = ReadOptions(start="1951-12", end="2019-12"), ColumnChoice(None, [], [])
     series = read_welch_goyal(workbook, reading, choice, False, print)
     published = Path(__file__).with_name("published_stock_returns.csv")
     printed = pd.read_csv(published, converters={"value": Decimal})

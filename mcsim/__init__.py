@@ -39,10 +39,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import estimators, processes, quantile
-    from .api import load, plots, replay, run, summarise, tables
-    from .errors import InputError, RunError
-    from .experiment import Experiment
+    from mcsim import estimators, processes, quantile
+    from mcsim.api import load, plots, replay, run, summarise, tables
+    from mcsim.errors import InputError, RunError
+    from mcsim.experiment import Experiment
 
 __version__ = "1.2.0"
 __all__ = [

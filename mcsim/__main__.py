@@ -1,3 +1,3 @@
-from .cli import main
+from mcsim.cli import main
 
 main()

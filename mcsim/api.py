@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .cluster.source import WorkerSource
-from .driver.replay import replaying
-from .driver.run import Run
-from .errors import InputError
-from .experiment.experiment import Experiment, resolve
-from .labelled import Labelled
-from .progress import Progress
-from .store.revisions import Request
-from .store.store import Store
+from mcsim.common.labelled import LabelledArray
+from mcsim.common.progress import Progress
+from mcsim.driver.replay.replay import replaying
+from mcsim.driver.run.run import Run
+from mcsim.engine.cluster.worker_source import WorkerSource
+from mcsim.engine.store.revisions import RerunRequest
+from mcsim.engine.store.store import Store
+from mcsim.errors import InputError
+from mcsim.experiment.experiment import Experiment, resolve
 
 if TYPE_CHECKING:
     from contextlib import AbstractContextManager
@@ -24,14 +24,14 @@ if TYPE_CHECKING:
     import xarray
     from distributed import Client
 
-    from .driver.presenting import Functions, Presented
-    from .report.drawing import Plot
-    from .report.formats import Tables
+    from mcsim.report.plots.drawing import Plot
+    from mcsim.report.prepare import PreparedReport, SummaryFunctions
+    from mcsim.report.tables.formats import Tables
 
     Results = str | Path | xarray.Dataset
 
 # The summaries' functions, by the id of a dataset from `run`. With them it could not be saved.
-_FUNCTIONS: "dict[int, Functions]" = {}
+_FUNCTIONS: "dict[int, SummaryFunctions]" = {}
 
 
 def run(
@@ -111,17 +111,17 @@ def run(
     >>> results["b"].sel(methods="analyse").std("replication").values.round(1)  # 1/√n
     array([0.2, 0.1])
     """
-    from .store.dataset import open_dataset, part_of
+    from mcsim.engine.store.dataset import open_dataset, select_requested
 
     resolved = resolve(experiment, _settings(set, reps=reps, seed=seed))
     source = WorkerSource(workers=workers, client=client)
     methods = [redo] if isinstance(redo, str) else list(redo)
-    request = Request(recompute, retry_failed, methods, keep=keep)
+    request = RerunRequest(recompute, retry_failed, methods, keep=keep)
     with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
         path = Path(out).expanduser() if out else Path(scratch, f"{resolved.name}.zarr")
         Run(resolved, path, source, Progress(progress), request).finish()
         dataset = open_dataset(path, in_memory=not out)
-        dataset = part_of(dataset, resolved.grid, resolved.methods)
+        dataset = select_requested(dataset, resolved.grid, resolved.methods)
     summaries = resolved.spec.summaries.items()
     _FUNCTIONS[id(dataset)] = {k: each.function for k, each in summaries if callable(each.function)}
     weakref.finalize(dataset, _FUNCTIONS.pop, id(dataset))
@@ -164,7 +164,7 @@ def load(store: str | Path) -> "xarray.Dataset":
     >>> stored["status"].sel(methods="analyse").values.tolist()
     [1, 1, 1, 1, 1]
     """
-    from .store.dataset import open_dataset
+    from mcsim.engine.store.dataset import open_dataset
 
     return open_dataset(Path(store).expanduser())
 
@@ -302,11 +302,11 @@ def tables(
     -------------------------------
     Monte Carlo standard errors in parentheses. Each figure rests on 50 replications.
     """
-    from .report.formats import Tables
-    from .report.tables import arrange
+    from mcsim.report.tables.arrange import arrange_tables
+    from mcsim.report.tables.formats import Tables
 
     with _presented(store, summaries, functions, {"table": layout}) as view:
-        return Tables(arrange(view.summarised(against)))
+        return Tables(arrange_tables(view.summarised(against)))
 
 
 def plots(
@@ -370,7 +370,7 @@ def plots(
     ['rmse', 'b-distribution']
     >>> figures["rmse"].savefig("rmse.png")
     """
-    from .report.plots import plots_of
+    from mcsim.report.plots.selection import plots_of
 
     layout |= {} if against is None else {"against": against}
     with _presented(store, summaries, functions, {"figure": layout}) as view:
@@ -379,18 +379,18 @@ def plots(
 
 def _presented(
     store: "Results", summaries: dict[str, Any] | None, functions: bool, layout: dict[str, Any]
-) -> "AbstractContextManager[Presented]":
-    from .driver.presenting import presented
-    from .store.from_dataset import DatasetResults
+) -> "AbstractContextManager[PreparedReport]":
+    from mcsim.engine.store.from_dataset import DatasetResults
+    from mcsim.report.prepare import prepare_report
 
     given = _FUNCTIONS.get(id(store), {}) if functions else None
     if isinstance(store, str | os.PathLike):
-        return presented(Store(Path(store).expanduser()), summaries, layout, given)
+        return prepare_report(Store(Path(store).expanduser()), summaries, layout, given)
     if not hasattr(store, "data_vars"):
         raise InputError(
             f"give a store's path or the whole dataset of a run, not a {type(store).__name__}"
         )
-    return presented(DatasetResults(store), summaries, layout, given)
+    return prepare_report(DatasetResults(store), summaries, layout, given)
 
 
 def replay(
@@ -457,4 +457,4 @@ def _settings(given: dict[str, Any] | None, **keys: object) -> dict[str, Any]:
 def _shown(value: object) -> Any:
     import xarray
 
-    return xarray.DataArray(value.values, value.axes) if isinstance(value, Labelled) else value
+    return xarray.DataArray(value.values, value.axes) if isinstance(value, LabelledArray) else value

@@ -16,9 +16,9 @@ from typing import NamedTuple
 PRELOADED = [
     *(
         "mcsim.cli",
-        "mcsim.driver.submitting",
-        "mcsim.driver.computation",
-        "mcsim.cluster.scheduler",
+        "mcsim.driver.submit.submission",
+        "mcsim.driver.run.loop",
+        "mcsim.engine.cluster.scheduler",
     ),
     *("zarr", "distributed.dashboard.scheduler", "cryptography.x509"),
 ]
@@ -32,7 +32,7 @@ class Fault(NamedTuple):
 
 def main(host, user, environment, folder, command, has_locks, fault):
     from mcsim import cli
-    from mcsim.store import lease
+    from mcsim.engine.store import lease
 
     _enter(host, user)
     os.environ.clear()

@@ -17,9 +17,10 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from mcsim.driver.backlog import Backlog
-from mcsim.store.store import Store
+from mcsim.engine.store.store import Store
 
 ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests/fixtures"
 MCSIM = [sys.executable, "-m", "mcsim"]
 WORKBOOK = Path(os.environ.get("WORKBOOK") or ROOT.parent / "shared/data/PredictorData2019.xlsx")
 GROWTH, FRED_MD = (WORKBOOK.with_name(name) for name in ("DataVulnerability.xls", "fred-md.csv"))
@@ -176,7 +177,9 @@ class Background(psutil.Popen):
         return [each for each in self.family if is_alive(each)]
 
     def runners(self):
-        return [each for each in self.descendants() if "mcsim.runner" in " ".join(each.cmdline())]
+        return [
+            each for each in self.descendants() if "mcsim.engine.runner" in " ".join(each.cmdline())
+        ]
 
     def finish(self, code=0):
         assert self.wait(240) == code, self.log.read_text()

@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from .. import __version__
-from ..errors import InputError, RunError
-from . import data, results, running, studies
+from mcsim import __version__
+from mcsim.cli import data, results, running, studies
+from mcsim.errors import InputError, RunError
 
 app = typer.Typer(
     add_completion=False,

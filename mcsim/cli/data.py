@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from ..errors import InputError
-from ..sharing import Cores
-from . import options
-from .options import Format, Image, count, flag, text
-from .reading import reads_a_file, say, split
-from .results import print_tables, save_plots
+from mcsim.cli import options
+from mcsim.cli.options import Format, Image, count, flag, text
+from mcsim.cli.reading import log, reads_a_file, split
+from mcsim.cli.results import print_tables, save_plots
+from mcsim.common.parallel import LocalWorkers
+from mcsim.errors import InputError
 
 if TYPE_CHECKING:
-    from ..backtest.backtest import Backtest, Variant
-    from ..forecast.methods import Estimator
-    from ..reading.series import Series
-    from ..specs.model import S
+    from mcsim.common.validation import SpecT
+    from mcsim.empirical.backtest.backtest import Backtest, Variant
+    from mcsim.empirical.readers.series import ObservedSeries
+    from mcsim.forecast.methods import Estimator
 
 Prose = StrEnum("Prose", ["text", "markdown", "latex"])
 Workers = Annotated[int | None, count("Processes for a long job. By default one for each CPU.")]
@@ -28,14 +28,14 @@ _TUNED = ["LASSO", "ALQR", "RIDGE", "SCAD", "MCP"]
 _METHODS = ["QR", *_TUNED, "QUANT", "AR"]
 
 
-def _cores(workers: int | None) -> Cores:
-    from ..cluster.node import usable_cpus
+def _cores(workers: int | None) -> LocalWorkers:
+    from mcsim.engine.cluster.node import usable_cpus
 
-    return Cores(workers or usable_cpus(), shows_progress=True)
+    return LocalWorkers(workers or usable_cpus(), shows_progress=True)
 
 
-def _from_flags(model: "type[S]", keys: dict[str, Any]) -> "S":
-    from ..specs.model import validate
+def _from_flags(model: "type[SpecT]", keys: dict[str, Any]) -> "SpecT":
+    from mcsim.common.validation import validate
 
     try:
         return validate(model, keys)
@@ -50,8 +50,8 @@ def _as_flag(key: re.Match[str]) -> str:
 def _methods(
     names: list[str], tuning: dict[str, Any], own: dict[str, Any], flag: str
 ) -> "dict[str, Estimator]":
-    from ..forecast.methods import PENALISED, Estimator
-    from ..specs.files import suggestion
+    from mcsim.common.spec_files import suggestion
+    from mcsim.forecast.methods import PENALISED, Estimator
 
     methods = {}
     for name in map(str.upper, names):
@@ -83,7 +83,7 @@ def _benchmark(test: "Backtest", method: str, criterion: str) -> "Variant":
 @reads_a_file
 def forecast(
     file: Path,
-    series: "Series",
+    series: "ObservedSeries",
     forecasts: Annotated[int, count("How many of the last periods to forecast. Default 12.")] = 12,
     horizon: Annotated[int, count("How many periods ahead. Default 1.")] = 1,
     average: Annotated[bool, flag("--average", "Forecast the mean up to the horizon.")] = False,
@@ -120,11 +120,11 @@ def forecast(
     plot_format: options.PlotFormat = Image.png,
 ) -> None:
     """Evaluate quantile forecasts of a series in your own file."""
-    from ..backtest.backtest import Backtest
-    from ..backtest.figures import summarise
-    from ..backtest.tables import backtest_tables, on_crossing
-    from ..forecast.windows import Evaluation
-    from ..report.formats import as_csv
+    from mcsim.empirical.backtest.backtest import Backtest
+    from mcsim.empirical.backtest.scores import score_backtest
+    from mcsim.empirical.backtest.tables import backtest_tables, crossing_message
+    from mcsim.forecast.windows import Evaluation
+    from mcsim.report.tables.formats import as_csv
 
     if series.target is None:
         raise InputError(f"{file}: give --target, one of {', '.join(series.predictors)}")
@@ -152,14 +152,14 @@ def forecast(
 
     test = Backtest(series, evaluation, chosen, rearrange, _cores(workers))
     against = _benchmark(test, rival, its_criterion)
-    figures = summarise(test, against)
+    figures = score_backtest(test, against)
     if save:
         save.write_text(as_csv(test.history()), "utf-8")
     print_tables(figures.frame, backtest_tables(test, figures, against), form)
-    if crossing := on_crossing(test, rearrange):
-        say(crossing)
+    if crossing := crossing_message(test, rearrange):
+        log(crossing)
     if plots_folder:
-        from ..backtest.plots import backtest_plots
+        from mcsim.empirical.backtest.plots import backtest_plots
 
         save_plots(backtest_plots(test), plots_folder, plot_format)
 
@@ -167,7 +167,7 @@ def forecast(
 @reads_a_file
 def calibrate(
     file: Path,
-    series: "Series",
+    series: "ObservedSeries",
     out: Annotated[Path | None, text("TOML", "The process. By default NAME-dgp.toml.")] = None,
     overwrite: Annotated[bool, flag("--overwrite", "Replace that file if it differs.")] = False,
     persistent: Annotated[
@@ -195,27 +195,27 @@ def calibrate(
     """Describe your series, and write a process shaped like them."""
     import tomllib
 
-    from ..calibration import tables
-    from ..calibration.description import Description
-    from ..calibration.likeness import likeness
-    from ..calibration.process import faithful_process, simple_process
-    from ..calibration.writing import process_text
-    from ..processes import DGP
-    from ..specs.model import validate
+    from mcsim.common.validation import validate
+    from mcsim.empirical.calibration import tables
+    from mcsim.empirical.calibration.comparison import compare_with_data
+    from mcsim.empirical.calibration.description import Description
+    from mcsim.empirical.calibration.process import faithful_process, simple_process
+    from mcsim.empirical.calibration.writing import process_text
+    from mcsim.processes import DGP
 
     if simple and (own_lags or series.target in series.predictors):
         raise InputError("--simple has no lags of the target. Give other predictors, or drop it")
     out, cores = out or Path(f"{file.stem}-dgp.toml"), _cores(workers)
     if out.resolve() == file.resolve():
         raise InputError(f"--out {out}: that is the data file. Choose another name")
-    data = Description(series, persistent, lags, rank, say)
+    data = Description(series, persistent, lags, rank, log)
     tests = data.johansen_tests(windows)
     print_tables(None, tables.description_tables(data, tests), Format(form))
     if plots_folder:
-        from ..calibration.plots import calibration_plots
+        from mcsim.empirical.calibration.plots import calibration_plots
 
         save_plots(calibration_plots(data, tests), plots_folder, plot_format)
-    keys = simple_process(data, say) if simple else faithful_process(data, own_lags, cores, say)
+    keys = simple_process(data, log) if simple else faithful_process(data, own_lags, cores, log)
     written = process_text(keys, file.name)
     try:
         process = validate(DGP, tomllib.loads(written))
@@ -226,14 +226,14 @@ def calibrate(
         ) from None
     if out.exists() and not overwrite and out.read_bytes() != written.encode():
         raise InputError(f"{out} exists and differs. Choose another --out, or give --overwrite")
-    found = likeness(data, process, draws, cores) if draws else None
+    found = compare_with_data(data, process, draws, cores) if draws else None
     out.write_text(written, "utf-8")
     if found:
         print()
         print_tables(None, tables.likeness_tables(found), Format(form))
-    say(tables.parts_in_words(process, data))
+    log(tables.parts_in_words(process, data))
     if found:
-        say(tables.verdict(found))
+        log(tables.verdict(found))
     if series.target is None:
-        say("Without --target, the response is noise: its slopes are 0.")
-    say(f"Wrote {out}. Next: mcsim run {shlex.quote(str(out))}")
+        log("Without --target, the response is noise: its slopes are 0.")
+    log(f"Wrote {out}. Next: mcsim run {shlex.quote(str(out))}")

@@ -59,6 +59,6 @@ PlotFormat = Annotated[Image, Option("--figure-format", help="The plots' file ty
 
 
 def overrides(settings: list[str] | None, **flags: object) -> dict[str, Any]:
-    from ..specs.files import parse_settings
+    from mcsim.common.spec_files import parse_settings
 
     return parse_settings(settings or []) | {k: v for k, v in flags.items() if v is not None}

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ..errors import InputError
-from .options import count, flag, text
+from mcsim.cli.options import count, flag, text
+from mcsim.errors import InputError
 
 if TYPE_CHECKING:
-    from ..reading.series import Series
+    from mcsim.empirical.readers.series import ObservedSeries
 
 # The paper's returns begin in 1952, and a forecast needs the month before.
 _PRESET_STARTS = {"forecast": "1951-12", "calibrate": "1952-01"}
@@ -25,7 +25,7 @@ Missing = StrEnum("Missing", ["drop", "previous", "exclude"])
 Repeated = StrEnum("Repeated", ["first", "last"])
 
 
-def say(message: str) -> None:
+def log(message: str) -> None:
     print(message, file=sys.stderr)
 
 
@@ -72,16 +72,16 @@ def _read(
     ] = None,
     repeated: Annotated[Repeated | None, Option(help="Which row of a date to keep.")] = None,
     allow_gaps: Annotated[bool, flag("--allow-gaps", "Take the rows as consecutive.")] = False,
-) -> "Series":
-    from ..reading.options import Reading
-    from ..reading.series import Choice, read_series
-    from ..reading.welch_goyal import read_welch_goyal
+) -> "ObservedSeries":
+    from mcsim.empirical.readers.options import ReadOptions
+    from mcsim.empirical.readers.series import ColumnChoice, read_series
+    from mcsim.empirical.readers.welch_goyal import read_welch_goyal
 
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal {decimal}: give a point or a comma")
     if returns and not preset:
         raise InputError("--returns belongs to --preset welch-goyal. Add that, or leave this out")
-    reading = Reading(
+    reading = ReadOptions(
         sheet=sheet,
         encoding=encoding,
         header_row=header_row,
@@ -99,10 +99,10 @@ def _read(
         repeated=repeated,
         allow_gaps=allow_gaps,
     )
-    choice = Choice(target, split(predictors), split(exclude))
+    choice = ColumnChoice(target, split(predictors), split(exclude))
     if preset:
-        return read_welch_goyal(file, reading, choice, returns == "usual", say)
-    return read_series(file, reading, choice, say)
+        return read_welch_goyal(file, reading, choice, returns == "usual", log)
+    return read_series(file, reading, choice, log)
 
 
 def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:

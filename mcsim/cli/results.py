@@ -6,25 +6,25 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from ..errors import InputError
-from . import options
-from .options import Format, Image, text
+from mcsim.cli import options
+from mcsim.cli.options import Format, Image, text
+from mcsim.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..report.tables import Table
+    from mcsim.report.tables.arrange import Table
 
 
 def print_tables(frame: "pd.DataFrame", tables: "list[Table]", form: Format) -> None:
-    from ..report.formats import as_csv, write_tables
+    from mcsim.report.tables.formats import as_csv, write_tables
 
     written = as_csv(frame) if form == "csv" else write_tables(tables, form, sys.stdout.isatty())
     print(written, end="")
 
 
 def save_plots(plots: dict[str, Any], folder: Path, form: Image) -> None:
-    from ..report.drawing import save
+    from mcsim.report.plots.drawing import save
 
     folder.mkdir(parents=True, exist_ok=True)
     stems: list[str] = []
@@ -53,15 +53,15 @@ def tables(
     functions: options.Functions = False,
 ) -> None:
     """Print a store's summaries, with Monte Carlo standard errors."""
-    from ..driver.presenting import presented
-    from ..report.tables import arrange
-    from ..store.store import Store
+    from mcsim.engine.store.store import Store
+    from mcsim.report.prepare import prepare_report
+    from mcsim.report.tables.arrange import arrange_tables
 
     given = {"columns": columns, "rows": rows}
     layout = {key: [x.strip() for x in names.split(",")] for key, names in given.items() if names}
-    with presented(Store(store), None, {"table": layout}, {} if functions else None) as view:
+    with prepare_report(Store(store), None, {"table": layout}, {} if functions else None) as view:
         figures = view.summarised(against)
-    print_tables(figures.frame, [] if form == "csv" else arrange(figures), form)
+    print_tables(figures.frame, [] if form == "csv" else arrange_tables(figures), form)
 
 
 def compare(
@@ -71,15 +71,15 @@ def compare(
     functions: options.Functions = False,
 ) -> None:
     """Compare a store's summaries with published figures."""
-    from ..driver.presenting import presented
-    from ..driver.restoring import another_design
-    from ..report.comparison import compare_store, comparison_tables
-    from ..store.store import Store
+    from mcsim.driver.replay.restore import design_mismatch_warning
+    from mcsim.engine.store.store import Store
+    from mcsim.report.comparison import compare_store, comparison_tables
+    from mcsim.report.prepare import prepare_report
 
     opened = Store(store)
-    with presented(opened, functions={} if functions else None) as view:
+    with prepare_report(opened, functions={} if functions else None) as view:
         figures = view.summarised()
-    if reference is None and (caution := another_design(opened)):
+    if reference is None and (caution := design_mismatch_warning(opened)):
         warnings.warn(caution, stacklevel=1)
     compared = compare_store(opened, figures, reference)
     print_tables(compared, comparison_tables(figures, compared), form)
@@ -93,22 +93,22 @@ def report(
     functions: options.Functions = False,
 ) -> None:
     """Write one HTML page of tables, plots and provenance."""
-    from ..driver.presenting import presented
-    from ..driver.restoring import another_design
-    from ..driver.status import status_of
-    from ..report.comparison import compare_store, comparison_tables
-    from ..report.page import render_page
-    from ..report.plots import plots_of
-    from ..store.store import Store
+    from mcsim.driver.replay.restore import design_mismatch_warning
+    from mcsim.driver.status.collect import status_of
+    from mcsim.engine.store.store import Store
+    from mcsim.report.comparison import compare_store, comparison_tables
+    from mcsim.report.page import render_page
+    from mcsim.report.plots.selection import plots_of
+    from mcsim.report.prepare import prepare_report
 
     opened, verdicts = Store(store), []
-    with presented(opened, functions={} if functions else None) as view:
+    with prepare_report(opened, functions={} if functions else None) as view:
         figures = view.summarised()
         plots = plots_of(opened, figures)
     if figures.shown.reference:
         try:
             counts = comparison_tables(figures, compare_store(opened, figures, None))[0]
-            caution = another_design(opened)
+            caution = design_mismatch_warning(opened)
             verdicts = [counts._replace(note=f"{counts.note} {caution}.") if caution else counts]
         except InputError as error:
             warnings.warn(f"the comparison is left out. {error}", stacklevel=1)

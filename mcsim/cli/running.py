@@ -12,9 +12,9 @@ from typing import Annotated
 
 import typer
 
-from ..errors import CodeChanged, InputError, Stopped
-from . import options
-from .options import count, flag, text
+from mcsim.cli import options
+from mcsim.cli.options import count, flag, text
+from mcsim.errors import CodeChanged, InputError, Stopped
 
 STOPPED = 75  # EX_TEMPFAIL: the same command goes on
 
@@ -47,17 +47,19 @@ def run(
 ) -> None:
     """Run an experiment, or finish or extend its store."""
     stop = _handle_signals()
-    from ..cluster.site import read_site
-    from ..cluster.source import WorkerSource
-    from ..driver.run import Run
-    from ..driver.submitting import finish_or_requeue, within_job
-    from ..experiment.checked import read_experiment
-    from ..progress import Progress
-    from ..store.carried import load_submitted
-    from ..store.revisions import Request
+    from mcsim.common.progress import Progress
+    from mcsim.driver.run.run import Run
+    from mcsim.driver.submit.submission import finish_or_requeue, within_job
+    from mcsim.engine.cluster.site import read_site
+    from mcsim.engine.cluster.worker_source import WorkerSource
+    from mcsim.engine.store.archive import load_submitted
+    from mcsim.engine.store.revisions import RerunRequest
+    from mcsim.experiment.checked import read_experiment
 
     part, overrides = _share(share), options.overrides(settings, reps=reps, seed=seed)
-    request = within_job(Request(recompute, retry_failed, redo or [], keep=keep), part is not None)
+    request = within_job(
+        RerunRequest(recompute, retry_failed, redo or [], keep=keep), part is not None
+    )
     checked = read_experiment(
         experiment, overrides, load_submitted(submitted) if submitted else None
     )
@@ -66,7 +68,7 @@ def run(
         launch.value, workers, read_site(site, options.overrides(slurm)), scheduler
     )
 
-    def finish(request: Request) -> None:
+    def finish(request: RerunRequest) -> None:
         finish_or_requeue(Run(checked, path, source, progress, request, part, stop))
 
     try:
@@ -77,7 +79,7 @@ def run(
             finish(replace(request, keep=keeps, recompute=not keeps))
     except (Stopped, KeyboardInterrupt) as ending:
         command = "without --redo, the same command" if redo else "the same command"
-        progress.say(str(ending) or f"Stopped. What is done is saved; {command} goes on.")
+        progress.log(str(ending) or f"Stopped. What is done is saved; {command} goes on.")
         raise typer.Exit(STOPPED if isinstance(ending, Stopped) else 130) from None
 
 
@@ -141,15 +143,15 @@ def submit(
     wait: Annotated[bool, flag("--wait", "Follow the job, and exit with its outcome.")] = False,
 ) -> None:
     """Submit an experiment to Slurm."""
-    from ..cluster.script import sbatch_script
-    from ..cluster.site import read_site
-    from ..driver import submitting
-    from ..driver.estimate import estimate_lines
-    from ..driver.preparing import store_for
-    from ..experiment.checked import read_experiment
-    from ..progress import Progress
-    from ..store.revisions import Request
-    from ..store.runs import run_folder
+    from mcsim.common.progress import Progress
+    from mcsim.driver.prepare_store import prepare_store
+    from mcsim.driver.submit import submission
+    from mcsim.driver.submit.cost_estimate import estimate_lines
+    from mcsim.engine.cluster.script import sbatch_script
+    from mcsim.engine.cluster.site import read_site
+    from mcsim.engine.store.revisions import RerunRequest
+    from mcsim.engine.store.run_notes import run_folder
+    from mcsim.experiment.checked import read_experiment
 
     if sum(map(bool, (workers, nodes, array))) > 1:
         raise InputError(
@@ -162,10 +164,10 @@ def submit(
     checked = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
     path, progress = out or Path(f"{checked.name}.zarr"), Progress()
     # Refuse now what the job would refuse after hours in the queue.
-    request = Request(recompute, retry_failed, redo or [], keep=keep)
+    request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
     store, copies = (
-        store_for(checked, path, request, may_compute=False),
-        submitting.submitted_folder(path),
+        prepare_store(checked, path, request, may_compute=False),
+        submission.submitted_folder(path),
     )
     arguments = [[checked.source], ["--out", str(path.resolve())]]
     arguments += [
@@ -183,11 +185,11 @@ def submit(
         for line in estimate_lines(checked, store):
             print("#", *line.split())  # a line break in a user's message would end the comment
         return
-    job = submitting.submit(script, checked, path, copies)
+    job = submission.submit(script, checked, path, copies)
     print(job.number, flush=True)
-    progress.say(f"Submitted job {job.number}. Follow it with: mcsim status {path}")
+    progress.log(f"Submitted job {job.number}. Follow it with: mcsim status {path}")
     if wait:
-        submitting.follow(job, checked, path, progress)
+        submission.follow(job, checked, path, progress)
 
 
 def status(
@@ -195,8 +197,8 @@ def status(
     as_json: Annotated[bool, flag("--json", "Print JSON, for scripts.")] = False,
 ) -> None:
     """Show a store's progress, failures and Slurm jobs."""
-    from ..driver.status import status_of
-    from ..driver.status_text import status_lines
+    from mcsim.driver.status.collect import status_of
+    from mcsim.driver.status.text import status_lines
 
     found = status_of(store)
     print(json.dumps(found, indent=2) if as_json else "\n".join(status_lines(found)))

@@ -7,19 +7,19 @@ from typing import Annotated, Any
 
 import typer
 
-from ..errors import InputError
-from . import options
-from .options import count, flag, text
+from mcsim.cli import options
+from mcsim.cli.options import count, flag, text
+from mcsim.errors import InputError
 
 
 def list_bundled() -> None:
     """List the bundled experiments, processes and site profiles."""
-    from ..specs.files import bundled
+    from mcsim.common.spec_files import bundled_files
 
     kinds = {"experiments": "Experiments", "dgps": "Processes", "slurm/sites": "Site profiles"}
     for kind, heading in kinds.items():
         print(f"{heading}:")
-        for name, path in bundled(kind).items():
+        for name, path in bundled_files(kind).items():
             first_line = path.read_text("utf-8").partition("\n")[0]
             print(f"  {name:<24} {first_line.removeprefix('# ')}")
 
@@ -58,9 +58,9 @@ def replay(
     settings: options.Settings = None,
 ) -> None:
     """Rerun one replication in the foreground, ready for a debugger."""
-    from ..driver.replay import replaying
-    from ..driver.saving import save_data
-    from ..study.returned import arrays_of
+    from mcsim.driver.replay.replay import replaying
+    from mcsim.driver.replay.save_data import save_data
+    from mcsim.engine.study.returned import arrays_of
 
     overrides = options.overrides(settings, seed=seed)
     with replaying(source, overrides, rep, options.overrides(cell), method) as again:
@@ -76,14 +76,14 @@ def replay(
 
 
 def _as_the_user(debug: bool, function: Any, *arguments: Any) -> Any:
-    from ..sources.importing import users_traceback
+    from mcsim.engine.usercode.importing import user_traceback
 
     try:
         return function(*arguments)
     except InputError:
         raise
     except Exception as error:
-        print(users_traceback(error), file=sys.stderr)
+        print(user_traceback(error), file=sys.stderr)
         if debug:
             import pdb
 

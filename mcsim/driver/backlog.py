@@ -8,20 +8,20 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..report.spec import Presentation
-from ..report.summaries import is_precise
-from ..runner.tasks import Task
-from ..store.pieces import WHOLE, Share
-from ..store.store import Store
-from ..study.results import NOT_RUN, Outcomes
-from .tally import Tally
+from mcsim.driver.tally import Tally
+from mcsim.engine.runner.tasks import Task
+from mcsim.engine.store.pieces import WHOLE_RUN, Share
+from mcsim.engine.store.store import Store
+from mcsim.engine.study.results import NOT_RUN, MethodResults
+from mcsim.report.spec import ReportSpec
+from mcsim.report.summaries.cell import is_precise
 
 # A run to a precision looks at each cell at fixed counts, each this much above the last. Fixed
 # counts make the stopping point a function of the results alone.
 RUNG_RATIO = 1.25
 
 
-class Reading(Enum):
+class ReadDepth(Enum):
     VALUES = auto()  # all, so that a damaged chunk is found
     MARKS = auto()  # no values, unless a precision must be judged
     MARKS_ONLY = auto()  # no values at all: a cell's goal is the last that a run has begun
@@ -37,15 +37,15 @@ class Backlog:
         self,
         store: Store,
         reps: int | list[int] | None = None,
-        share: Share = WHOLE,
-        reading: Reading = Reading.MARKS,
+        share: Share = WHOLE_RUN,
+        reading: ReadDepth = ReadDepth.MARKS,
     ) -> None:
         self.store, self.share, self.reading = store, share, reading
         self.caps = np.minimum(
             store.manifest.grid.reps, store.manifest.reps if reps is None else reps
         )
         self.caps[store.revision.idle_cells] = 0
-        self.precision = Presentation.within(store.manifest.spec).precision
+        self.precision = ReportSpec.within(store.manifest.spec).precision
         self.tally, cells = Tally(store.manifest), len(store.manifest.cells)
         self.goal, self.total, self.done, self.waiting = np.zeros((4, cells), np.int64)
         self.is_met, self._is_judged = np.zeros((2, cells), bool)
@@ -73,7 +73,7 @@ class Backlog:
                 goal, cap = int(self.goal[cell]), int(self.caps[cell])
                 # Results beyond a goal may be those that did not fail, and must not count alone.
                 goes_on = self._holds_more(cell, goal)
-                if not goes_on and self.reading is not Reading.MARKS_ONLY:
+                if not goes_on and self.reading is not ReadDepth.MARKS_ONLY:
                     self.is_met[cell] = is_precise(self.store, cell, goal)
                     goes_on = not self.is_met[cell]
                 if goes_on and goal < cap:
@@ -123,7 +123,7 @@ class Backlog:
                 yield Task(cell, reps, np.broadcast_to(runs, (len(reps), len(runs))))
             return
         for part in self._by_block(reps):
-            block = self.store.read(cell, part, None if self.reading is Reading.VALUES else ())
+            block = self.store.read(cell, part, None if self.reading is ReadDepth.VALUES else ())
             self.tally.add_block(cell, block)
             todo = (block.status == NOT_RUN) & runs
             rows = np.flatnonzero(todo.any(axis=1))
@@ -144,11 +144,11 @@ class Backlog:
             self._tasks[task.cell].appendleft(task)
             self.waiting[task.cell] += len(task.reps)
 
-    def settle(self, task: Task, outcomes: list[Outcomes]) -> int:
+    def settle(self, task: Task, method_results: list[MethodResults]) -> int:
         """What a task has not finished waits again. Returns how many replications it finished."""
-        rest = task.without(outcomes, self.store.manifest.methods)
+        rest = task.without(method_results, self.store.manifest.methods)
         self.put_back(rest)
-        for each in outcomes:
+        for each in method_results:
             self.tally.add(task.cell, each)
         self.done[task.cell] += len(task.reps) - len(rest.reps)
         return len(task.reps) - len(rest.reps)

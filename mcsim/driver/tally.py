@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from ..store.manifest import Manifest
-from ..study.results import FAILED, WARNED, Block, Outcomes
+from mcsim.engine.store.manifest import Manifest
+from mcsim.engine.study.results import FAILED, WARNED, MethodResults, ResultBlock
 
 MESSAGES_KEPT = 200
 
@@ -20,17 +20,17 @@ class Tally:
         self.messages: Counter[tuple[int, int, str]] = Counter()
         self.examples: dict[tuple[int, int, str], tuple[int, int]] = {}
 
-    def add_block(self, cell: int, block: Block) -> None:
+    def add_block(self, cell: int, block: ResultBlock) -> None:
         for method, name in enumerate(self.manifest.methods):
-            self.add(cell, block.outcomes(method, name, {}, self.manifest.layout))
+            self.add(cell, block.method_results(method, name, {}, self.manifest.layout))
 
-    def add(self, cell: int, outcomes: Outcomes) -> None:
-        method = self.manifest.methods.index(outcomes.method)
-        self.counts[cell, method] += np.bincount(outcomes.status, minlength=FAILED + 1)
-        self._timed[cell, method] += np.count_nonzero(~np.isnan(outcomes.seconds[:, 0]))
-        self._seconds[cell, method] += np.nansum(outcomes.seconds, axis=0, dtype=float)
-        failed = set(outcomes.reps[outcomes.status == FAILED].tolist())
-        for replication, text in outcomes.messages.items():
+    def add(self, cell: int, method_results: MethodResults) -> None:
+        method = self.manifest.methods.index(method_results.method)
+        self.counts[cell, method] += np.bincount(method_results.status, minlength=FAILED + 1)
+        self._timed[cell, method] += np.count_nonzero(~np.isnan(method_results.seconds[:, 0]))
+        self._seconds[cell, method] += np.nansum(method_results.seconds, axis=0, dtype=float)
+        failed = set(method_results.reps[method_results.status == FAILED].tolist())
+        for replication, text in method_results.messages.items():
             key = method, FAILED if replication in failed else WARNED, text
             if key in self.messages or len(self.messages) < MESSAGES_KEPT:
                 self.messages[key] += 1

@@ -1,5 +1,5 @@
 """Quantile regression as scikit-learn estimators."""
 
-from .models import ALQR, MCPQR, QR, SCADQR, LassoQR, RidgeQR
+from mcsim.estimators.models import ALQR, MCPQR, QR, SCADQR, LassoQR, RidgeQR
 
 __all__ = ["ALQR", "MCPQR", "QR", "SCADQR", "LassoQR", "RidgeQR"]

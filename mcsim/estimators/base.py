@@ -11,13 +11,20 @@ from sklearn.metrics import d2_pinball_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..quantile import tuning
-from ..quantile.checks import check_data, check_flag, check_tau, densified, on_rows, unmasked_rows
-from ..quantile.kernels.records import Floats
-from ..quantile.recipe import Recipe
-from ..quantile.solver import Solver
-from .rows import Rows, checked_weights
-from .standard_errors import StandardErrors
+from mcsim.estimators.rows import Rows, checked_weights
+from mcsim.estimators.standard_errors import StandardErrors
+from mcsim.quantile import tuning
+from mcsim.quantile.checks import (
+    check_data,
+    check_flag,
+    check_tau,
+    densified,
+    on_rows,
+    unmasked_rows,
+)
+from mcsim.quantile.kernels.records import Floats
+from mcsim.quantile.recipe import Recipe
+from mcsim.quantile.solver import Solver
 
 Taus = float | Sequence[float]
 

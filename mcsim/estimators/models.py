@@ -1,12 +1,12 @@
 """The estimators."""
 
-from ..quantile.cautions import warn
-from ..quantile.checks import check_l2
-from ..quantile.recipe import Recipe
-from ..quantile.solver import Solver
-from .base import QuantileEstimator, Taus
-from .docstrings import documented
-from .penalised import Folds, Grid, PenalisedEstimator, PenaltyFactor
+from mcsim.estimators.base import QuantileEstimator, Taus
+from mcsim.estimators.docstrings import documented
+from mcsim.estimators.penalised import Folds, Grid, PenalisedEstimator, PenaltyFactor
+from mcsim.quantile.cautions import warn
+from mcsim.quantile.checks import check_l2
+from mcsim.quantile.recipe import Recipe
+from mcsim.quantile.solver import Solver
 
 
 @documented

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_is_fitted
 
-from ..errors import InputError
-from ..forecast.factors import check_factors
-from ..forecast.methods import Estimator
-from ..quantile import tuning
-from ..quantile.cautions import TuningWarning, warn
-from ..quantile.recipe import Recipe, Split, is_validated
-from ..quantile.solver import Solver
-from ..specs.model import Invalid, validate
-from .base import QuantileEstimator
+from mcsim.common.validation import InvalidKey, validate
+from mcsim.errors import InputError
+from mcsim.estimators.base import QuantileEstimator
+from mcsim.estimators.penalty_factors import check_factors
+from mcsim.forecast.methods import Estimator
+from mcsim.quantile import tuning
+from mcsim.quantile.cautions import TuningWarning, warn
+from mcsim.quantile.recipe import Recipe, Split, is_cross_validation
+from mcsim.quantile.solver import Solver
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ class PenalisedEstimator(QuantileEstimator):
 
     @property
     def _needs_order(self) -> bool:
-        return isinstance(self.lam, str) and is_validated(self.lam.upper())
+        return isinstance(self.lam, str) and is_cross_validation(self.lam.upper())
 
     def _checked(self, penalty: str, other: float, **keys: object) -> Recipe:
         """Through the spec of a method in an experiment, so that both take the same values."""
@@ -53,7 +53,7 @@ class PenalisedEstimator(QuantileEstimator):
         method = validate(Estimator, keys, type(self).__name__)
         try:
             check_factors(method.penalty_factor, self._data.names)
-        except Invalid as problem:
+        except InvalidKey as problem:
             raise InputError(f"{type(self).__name__}: penalty_factor: {problem}") from None
         doubt = self._data.doubt("the criteria")
         if doubt and method.lam is None and not method.validated:
@@ -158,7 +158,7 @@ class PenalisedEstimator(QuantileEstimator):
 
     def _solver_at(self, tau: float | None) -> Solver:
         check_is_fitted(self, "coef_")
-        in_order = is_validated(self._fitted_recipe.criteria[0])
+        in_order = is_cross_validation(self._fitted_recipe.criteria[0])
         return self._data.solver(self._taus[[self._place(tau)]], in_order)
 
     def _place(self, tau: float | None) -> int:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..quantile.checks import as_floats, check_finite
-from ..quantile.kernels.records import Floats, Integers
-from ..quantile.recipe import Split
-from ..quantile.solver import Solver
+from mcsim.quantile.checks import as_floats, check_finite
+from mcsim.quantile.kernels.records import Floats, Integers
+from mcsim.quantile.recipe import Split
+from mcsim.quantile.solver import Solver
 
 # Whole weights with at least this mean, and no 1 among them, look like a population's.
 POPULATION = 10

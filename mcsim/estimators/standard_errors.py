@@ -7,13 +7,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from ..quantile import resampling
-from ..quantile.cautions import InferenceWarning, warn
-from ..quantile.inference import Regression, without
-from ..quantile.kernels.records import Floats, Integers
-from ..quantile.recipe import Recipe
-from .rows import Rows
-from .summary import Summary, by_quantile, summary_of
+from mcsim.estimators.rows import Rows
+from mcsim.estimators.summary import Summary, by_quantile, summary_of
+from mcsim.quantile import resampling
+from mcsim.quantile.cautions import InferenceWarning, warn
+from mcsim.quantile.inference import Regression, without
+from mcsim.quantile.kernels.records import Floats, Integers
+from mcsim.quantile.recipe import Recipe
 
 # With fewer clusters or blocks than this, a bootstrap's standard errors are themselves noisy.
 FEW_GROUPS = 10

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..quantile.kernels.records import Floats
+from mcsim.quantile.kernels.records import Floats
 
 
 @dataclass(frozen=True, repr=False, eq=False)

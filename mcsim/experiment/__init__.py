@@ -1,5 +1,5 @@
 """An experiment's spec, and its translation into a study of plain functions."""
 
-from .experiment import Experiment
+from mcsim.experiment.experiment import Experiment
 
 __all__ = ["Experiment"]

@@ -5,21 +5,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..forecast.factors import check_factors
-from ..forecast.methods import Estimator, configured, regressor_forecast
-from ..forecast.scores import score_estimator, score_function
-from ..forecast.windows import Evaluation
-from ..processes.dgp import DGP, with_used_blocks
-from ..sources.importing import Importer, Named
-from ..sources.ownership import is_users_file, place_of
-from ..specs.expressions import cell_names, evaluate
-from ..specs.files import folder_of, place, rebuilt
-from ..specs.model import Invalid, S, located, validate
-from ..study.design import Cell, Step, bind
-from ..study.grid import Factors
-from ..study.identity import as_json
-from ..study.packing import Recipe
+from mcsim.common.expressions import cell_names, evaluate
+from mcsim.common.spec_files import folder_of, keep_origins, key_location
+from mcsim.common.validation import InvalidKey, SpecT, validate, with_location
+from mcsim.engine.study.design import Cell, Step, bind_arguments
+from mcsim.engine.study.grid import CellLevels
+from mcsim.engine.usercode.identity import as_json
+from mcsim.engine.usercode.importing import CodeReference, Importer
+from mcsim.engine.usercode.ownership import is_user_file, module_path
+from mcsim.engine.usercode.packing import Reconstruction
+from mcsim.errors import InputError
+from mcsim.estimators.penalty_factors import check_factors
+from mcsim.forecast.methods import Estimator, configured, regressor_forecast
+from mcsim.forecast.scores import score_estimator, score_function
+from mcsim.forecast.windows import Evaluation
+from mcsim.processes.dgp import DGP, resolve_used_blocks
 
 METHOD_KINDS = ("estimator", "analyse", "forecaster", "regressor")
 
@@ -30,14 +30,14 @@ class CellBuilder:
         self.method_names = list(table.get("methods") or ["analyse"])
         self._validated: dict[str, Any] = {}
         self._objects: dict[tuple[Any, ...], tuple[Any, dict[str, Any] | None]] = {}
-        self.named: list[Named] = []  # in the order of their imports
-        self.recipes: dict[int, Recipe] = {}  # by id, for what a runner gets from those
+        self.named: list[CodeReference] = []  # in the order of their imports
+        self.recipes: dict[int, Reconstruction] = {}  # by id, for what a runner gets from those
         self.used: set[str] = set()  # the factors and parameters that anything reads
 
-    def cell(self, labels: Factors, factors: Factors) -> Cell:
+    def cell(self, labels: CellLevels, factors: CellLevels) -> Cell:
         names = cell_names(self.table.get("parameters", {}), factors, self.used)
         keys = ("simulate", "dgp", "analyse", "methods", "forecast")
-        varying = rebuilt(self.table, ((k, v) for k, v in self.table.items() if k in keys))
+        varying = keep_origins(self.table, ((k, v) for k, v in self.table.items() if k in keys))
         table = evaluate(varying, names, self.source, self.used)
         simulate = self._simulation(table, names)
         evaluation = self._validate(Evaluation, table.get("forecast") or {}, "forecast")
@@ -47,7 +47,7 @@ class CellBuilder:
             self._check_factors(table, simulate.function, evaluation, methods)
         return Cell(labels, simulate, methods)
 
-    def _validate(self, model: type[S], table: object, *at: str) -> S:
+    def _validate(self, model: type[SpecT], table: object, *at: str) -> SpecT:
         """Cells that agree on a table share its spec."""
         if isinstance(table, model):
             return table
@@ -61,7 +61,7 @@ class CellBuilder:
         if process is None:
             return self._bound(table, "simulate", names, {}, leading=0)
         if isinstance(process, dict):
-            process = evaluate(with_used_blocks(process), names, self.source, self.used)
+            process = evaluate(resolve_used_blocks(process), names, self.source, self.used)
         return Step(self._validate(DGP, process, "dgp"), {}, True, is_bundled=True)
 
     def _method(
@@ -77,12 +77,12 @@ class CellBuilder:
         kinds = [kind for kind in METHOD_KINDS if kind in method]
         if len(kinds) != 1:
             raise InputError(
-                f"{place(table, ['methods', name], self.source)}: has the keys {list(method)}. "
+                f"{key_location(table, ['methods', name], self.source)}: has the keys {list(method)}. "
                 f"Give exactly one of {', '.join(METHOD_KINDS)}"
             )
         if not method.get("when", True):
             return None
-        own = rebuilt(method, ((k, v) for k, v in method.items() if k not in ("when", *kinds)))
+        own = keep_origins(method, ((k, v) for k, v in method.items() if k not in ("when", *kinds)))
         if kinds == ["analyse"]:
             return self._bound(method, "analyse", names, own, leading=1)
         if kinds == ["forecaster"]:
@@ -105,18 +105,18 @@ class CellBuilder:
             try:
                 self._objects[reference] = self._imported(*reference)
             except InputError as error:
-                raise InputError(f"{place(table, [key])}: {error}") from None
+                raise InputError(f"{key_location(table, [key])}: {error}") from None
         return self._objects[reference]
 
     def _imported(self, reference: str, folder: Path) -> tuple[Any, dict[str, Any] | None]:
         folder = Path(self._importer.snapshot.cwd, folder).resolve()
-        named = Named.read(reference, folder)
-        value, file = self._importer.load(named, folder), place_of(named.module())
+        named = CodeReference.read(reference, folder)
+        value, file = self._importer.load(named, folder), module_path(named.module())
         if named.where == "__main__":  # which a runner cannot import
             return value, None
         self.named.append(named)
-        self.recipes[id(value)] = Named.load, (named,)
-        if not (file and is_users_file(file)):
+        self.recipes[id(value)] = CodeReference.load, (named,)
+        if not (file and is_user_file(file)):
             return value, {"library": reference}
         return value, {
             "file": self._importer.snapshot.name_of(file),
@@ -133,9 +133,9 @@ class CellBuilder:
     ) -> Step:
         function, named = self._object(table, key)
         try:
-            step = bind(function, names, own, leading)
+            step = bind_arguments(function, names, own, leading)
         except TypeError as error:
-            raise InputError(f"{place(table, [key], self.source)}: {error}") from None
+            raise InputError(f"{key_location(table, [key], self.source)}: {error}") from None
         self.used.update(names if "params" in step.arguments else step.arguments)
         return step._replace(named=named)
 
@@ -146,7 +146,9 @@ class CellBuilder:
         try:
             regressor = configured(given, options)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{place(method, ['regressor'], self.source)}: {error}") from None
+            raise InputError(
+                f"{key_location(method, ['regressor'], self.source)}: {error}"
+            ) from None
         if named and '"<' not in json.dumps(as_json(options)):
             self._objects[id(regressor),] = regressor, None  # so that its id stays its own
             self.recipes[id(regressor)] = configured, (given, options)
@@ -158,7 +160,7 @@ class CellBuilder:
     ) -> None:
         try:
             if evaluation.expected and (process.error_df or 2) <= 1:
-                raise Invalid(
+                raise InvalidKey(
                     "expected",
                     f"with df = {process.error_df:g} the error has no mean, so every expected "
                     "loss is infinite. Choose a df above 1, or remove this key",
@@ -170,8 +172,8 @@ class CellBuilder:
                 method = step.arguments.get("method")
                 if isinstance(method, Estimator) and method.needs_plain_fit:
                     evaluation.check_room(n, p, method.estimator.upper())
-        except Invalid as problem:
-            raise located(problem, table, self.source, "forecast") from None
+        except InvalidKey as problem:
+            raise with_location(problem, table, self.source, "forecast") from None
 
     def _check_factors(
         self, table: dict[str, Any], process: DGP, evaluation: Evaluation, steps: list[Step | None]
@@ -182,8 +184,8 @@ class CellBuilder:
                 lags = evaluation.lag_names(process.names)
                 try:
                     check_factors(method.penalty_factor, process.names, lags)
-                except Invalid as problem:
-                    raise located(problem, table, self.source, "methods", name) from None
+                except InvalidKey as problem:
+                    raise with_location(problem, table, self.source, "methods", name) from None
 
 
 def _forecasting(

@@ -11,25 +11,25 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..sources.importing import Named
-from ..sources.live import LiveCode
-from ..sources.neighbours import add_spares, add_unseen_files
-from ..sources.ownership import is_users, place_of
-from ..sources.reach import needs_numpy_alone
-from ..sources.snapshot import Role, Snapshot
-from ..specs import files
-from ..specs.expressions import is_expression
-from ..specs.model import validate
-from ..study.design import Cell, PackedStudy, Study
-from ..study.grid import Grid, cell_key
-from ..study.host import Host
-from ..study.identity import Identity, identity_of
-from ..study.packing import pack
-from .cells import CellBuilder
-from .grids import grid_of
-from .spec import ExperimentSpec
-from .tables import completed, locate_experiment, read_table, recorded, texts_in
+from mcsim.common import spec_files
+from mcsim.common.expressions import is_expression
+from mcsim.common.validation import validate
+from mcsim.engine.study.design import Cell, Study
+from mcsim.engine.study.grid import Grid, cell_key
+from mcsim.engine.usercode.context import UserCodeContext
+from mcsim.engine.usercode.dependencies import needs_numpy_alone
+from mcsim.engine.usercode.fingerprint import CodeFingerprinter
+from mcsim.engine.usercode.identity import StepIdentity, identity_of
+from mcsim.engine.usercode.importing import CodeReference
+from mcsim.engine.usercode.nearby_files import add_candidates, add_unseen_files
+from mcsim.engine.usercode.ownership import is_user_module, module_path
+from mcsim.engine.usercode.packing import PackedStudy, pack
+from mcsim.engine.usercode.snapshot import FileRole, Snapshot
+from mcsim.errors import InputError
+from mcsim.experiment.cells import CellBuilder
+from mcsim.experiment.grids import grid_of
+from mcsim.experiment.keys import locate_experiment, read_table, resolve_keys, spec_record, texts_in
+from mcsim.experiment.spec import ExperimentSpec
 
 
 class CheckedExperiment:
@@ -40,20 +40,20 @@ class CheckedExperiment:
         table: dict[str, Any],
         path: Path | None = None,
         settings: dict[str, Any] | None = None,
-        host: Host | None = None,
+        context: UserCodeContext | None = None,
     ) -> None:
         self.path, self.file = path, str(path or "")
         self.name = path.stem if path else "experiment"
-        self.host = host or Host(Snapshot(_home(path), os.getcwd()))
-        self.snapshot, self._live = self.host.snapshot, LiveCode()
-        with self.host.active():
-            self.table = table = completed(table, path, settings or {})
+        self.context = context or UserCodeContext(Snapshot(_home(path), os.getcwd()))
+        self.snapshot, self._live = self.context.snapshot, CodeFingerprinter()
+        with self.context.active():
+            self.table = table = resolve_keys(table, path, settings or {})
             fixed = (
                 item for item in table.items() if item[0] != "reps" or not is_expression(item[1])
             )
-            self.spec = validate(ExperimentSpec, files.rebuilt(table, fixed), self.file)
-            self.host.seeder.seed, self._record = self.spec.seed, recorded(table, path)
-            self._builder = CellBuilder(table, self.file, self.host.importer)
+            self.spec = validate(ExperimentSpec, spec_files.keep_origins(table, fixed), self.file)
+            self.context.seeder.seed, self._record = self.spec.seed, spec_record(table, path)
+            self._builder = CellBuilder(table, self.file, self.context.importer)
             self.grid = grid_of(self.spec, table, self.file, self._builder.used)
             self.methods = self._builder.method_names
             self._cells = {
@@ -66,7 +66,7 @@ class CheckedExperiment:
         self.snapshot.digest_outputs()
         add_unseen_files(self.snapshot, texts_in(self._record))
         if self.spec.reference:
-            folder = files.folder_of(self.table["reference"], "file")
+            folder = spec_files.folder_of(self.table["reference"], "file")
             self._carry(os.path.abspath(folder / self.spec.reference.file))
         for path in self._function_files():
             self._carry(path)
@@ -78,27 +78,31 @@ class CheckedExperiment:
                 continue
             table = self.table["summaries"][name]
             try:
-                where = Named.read(summary.function, files.folder_of(table, "function")).where
+                where = CodeReference.read(
+                    summary.function, spec_files.folder_of(table, "function")
+                ).where
                 if where.endswith(".py") and not (
                     os.path.isfile(where) or self.snapshot.find(where)
                 ):
                     raise InputError(f"there is no file {where}. Check the path")
             except InputError as error:
-                key = files.place(self.table, ["summaries", name, "function"], self.file)
+                key = spec_files.key_location(
+                    self.table, ["summaries", name, "function"], self.file
+                )
                 raise InputError(f"{key}: {error}") from None
             if where.endswith(".py"):
                 yield where
 
     def _carry(self, path: str) -> None:
         if path not in self.snapshot.files:
-            self.snapshot.take(path, Role.RECORD, is_late=False)
+            self.snapshot.take(path, FileRole.RECORD, is_late=False)
 
     @property
     def source(self) -> str:
         """What finds the file again, on another machine too if it is a bundled one."""
         if self.path is None:
             return ""
-        is_bundled = files.bundled("experiments").get(self.name) == self.path.resolve()
+        is_bundled = spec_files.bundled_files("experiments").get(self.name) == self.path.resolve()
         return self.name if is_bundled else str(self.path.resolve())
 
     def record(self) -> dict[str, Any]:
@@ -113,7 +117,7 @@ class CheckedExperiment:
     def study_over(self, grid: Grid, methods: list[str]) -> Study:
         """In a store's order, and with those of its other cells that the spec can describe."""
         if others := grid.numbers.keys() - self._cells.keys():
-            with self.host.active():
+            with self.context.active():
                 for key, number in ((k, n) for k, n in grid.numbers.items() if k in others):
                     with suppress(InputError):
                         self._cells[key] = self._builder.cell(dict(key), grid.values(number))
@@ -127,7 +131,7 @@ class CheckedExperiment:
         spec = self.spec
         return Study(methods, cells, spec.seed, spec.common_random_numbers, spec.timeouts(methods))
 
-    def identities(self, study: Study) -> dict[int, list[Identity]]:
+    def identities(self, study: Study) -> dict[int, list[StepIdentity]]:
         """By cell: the simulation's, then each method's."""
         recipes = self._builder.recipes
         found = {
@@ -137,7 +141,7 @@ class CheckedExperiment:
             for number, cell in study.cells.items()
         }
         for module in sorted(self._live.modules):
-            if place := place_of(sys.modules.get(module)):
+            if place := module_path(sys.modules.get(module)):
                 self._carry(place)
         return found
 
@@ -147,21 +151,21 @@ class CheckedExperiment:
         return pack(study, self._builder.named, self._builder.recipes, self._live.modules)
 
     @cached_property
-    def with_spares(self) -> Snapshot:
-        add_spares(self.snapshot, texts_in(self._record))
+    def with_candidates(self) -> Snapshot:
+        add_candidates(self.snapshot, texts_in(self._record))
         return self.snapshot
 
     def packed(self, grid: Grid | None = None, methods: list[str] | None = None) -> PackedStudy:
         study = self.study_over(grid or self.grid, methods or self.methods)
-        pickled, snapshot = self.pickled(study), self.with_spares
+        pickled, snapshot = self.pickled(study), self.with_candidates
         snapshot = replace(snapshot, folders=snapshot.search_path(), files=dict(snapshot.files))
         return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
 
-    def _needs_numpy_alone(self, identities: dict[int, list[Identity]]) -> bool:
+    def _needs_numpy_alone(self, identities: dict[int, list[StepIdentity]]) -> bool:
         codes = [step["code"] for steps in identities.values() for step in steps]
         if any("source" in code or "library" in code for code in codes):
             return False
-        modules = [file for file in self.snapshot.files.values() if file.role is Role.CODE]
+        modules = [file for file in self.snapshot.files.values() if file.role is FileRole.CODE]
         return all(needs_numpy_alone(file.content or b"") for file in modules)
 
     def warn_of_unused_names(self) -> None:
@@ -178,14 +182,14 @@ class CheckedExperiment:
         keys += [["cells", i, name] for name, i in listed.items() if name != "reps"]
         for key in keys:
             if key[-1] not in used:
-                where = files.place(self.table, key, self.file)
+                where = spec_files.key_location(self.table, key, self.file)
                 message = f"{where}: no function or expression uses it. Check its spelling"
                 warnings.warn(message, stacklevel=2)
 
 
 def _home(path: Path | None) -> str:
     """The folder from which the study's files are named: its spec's, its script's, or this one."""
-    script = place_of(sys.modules.get("__main__")) if is_users("__main__") else ""
+    script = module_path(sys.modules.get("__main__")) if is_user_module("__main__") else ""
     is_script = script and not script.endswith(f"{os.sep}__main__.py") and script.endswith(".py")
     file = path or (Path(script) if is_script else None)
     return str(file.parent.resolve()) if file else os.getcwd()
@@ -195,9 +199,9 @@ def read_experiment(
     name: str | Path, settings: dict[str, Any], submitted: Snapshot | None = None
 ) -> CheckedExperiment:
     """With the files as they were `submitted`, or else as they are."""
-    host = Host(submitted or Snapshot(os.getcwd(), os.getcwd()))
-    with host.active():
+    context = UserCodeContext(submitted or Snapshot(os.getcwd(), os.getcwd()))
+    with context.active():
         path = locate_experiment(name)
-        host.snapshot.home = _home(path)
+        context.snapshot.home = _home(path)
         table = read_table(path)
-    return CheckedExperiment(table, path, settings, host)
+    return CheckedExperiment(table, path, settings, context)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .checked import CheckedExperiment, read_experiment
+from mcsim.experiment.checked import CheckedExperiment, read_experiment
 
 
 class Experiment:

@@ -6,21 +6,21 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ..report.spec import Presentation, check_among
-from ..specs.model import Count, Invalid, Listed, Whole, plain
-from ..study.grid import label_of
-from ..study.layout import RESERVED_COLUMNS, name_problem
+from mcsim.common.validation import InvalidKey, NonNegativeInt, OneOrMany, PositiveInt, to_lists
+from mcsim.engine.study.grid import label_of
+from mcsim.engine.study.layout import RESERVED_COLUMNS, name_problem
+from mcsim.report.spec import ReportSpec, check_among
 
 MAX_CELLS = 10_000
 MAX_REPS = 100_000_000
 
 
-class ExperimentSpec(Presentation):
-    reps: Count = 1000
-    seed: Annotated[Whole, Field(lt=2**63)] = 0
-    block: Count | None = None
+class ExperimentSpec(ReportSpec):
+    reps: PositiveInt = 1000
+    seed: Annotated[NonNegativeInt, Field(lt=2**63)] = 0
+    block: PositiveInt | None = None
     common_random_numbers: bool = True
-    grid: dict[str, Annotated[list[Any], Listed]] = {}
+    grid: dict[str, Annotated[list[Any], OneOrMany]] = {}
     cells: list[dict[str, Any]] | None = None
     when: Any = True
     simulate: Any = None
@@ -44,15 +44,19 @@ class ExperimentSpec(Presentation):
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         if self.reps > MAX_REPS:
-            raise Invalid("reps", f"exceeds the limit of {MAX_REPS:,}. Ask for fewer")
+            raise InvalidKey("reps", f"exceeds the limit of {MAX_REPS:,}. Ask for fewer")
         if (self.simulate is None) == (self.dgp is None):
-            raise Invalid("simulate", 'give either simulate = "file.py:function" or a [dgp] table')
+            raise InvalidKey(
+                "simulate", 'give either simulate = "file.py:function" or a [dgp] table'
+            )
         if (self.analyse is None) == (not self.methods):
-            raise Invalid("analyse", 'give either analyse = "file.py:function" or [methods] tables')
+            raise InvalidKey(
+                "analyse", 'give either analyse = "file.py:function" or [methods] tables'
+            )
         for name, values in self.grid.items():
             _check_factor(f"grid.{name}", name, values)
             if name in self.parameters:
-                raise Invalid(f"parameters.{name}", "is in [grid] too. Remove one of the two")
+                raise InvalidKey(f"parameters.{name}", "is in [grid] too. Remove one of the two")
         self._check_cells()
         levels = dict(self.grid)
         for name, level in (item for cell in self.cells or () for item in cell.items()):
@@ -66,7 +70,7 @@ class ExperimentSpec(Presentation):
     @field_validator("cells", mode="before")
     @classmethod
     def _a_list_of_tables(cls, cells: Any) -> Any:
-        cells = cells.to_dict("records") if hasattr(cells, "columns") else plain(cells)
+        cells = cells.to_dict("records") if hasattr(cells, "columns") else to_lists(cells)
         if not (cells and isinstance(cells, list) and all(isinstance(c, dict) for c in cells)):
             raise ValueError(
                 "give a table for each cell, as in [{n = 50, p = 5}, {n = 100, p = 9}]"
@@ -76,16 +80,16 @@ class ExperimentSpec(Presentation):
     def _check_cells(self) -> None:
         count = len(self.cells or [{}]) * math.prod(map(len, self.grid.values()))
         if count > MAX_CELLS:
-            raise Invalid("cells", _too_many(count))
+            raise InvalidKey("cells", _too_many(count))
         for number, cell in enumerate(self.cells or ()):
             for name, level in cell.items():
                 key = f"cells.{number}.{name}"
                 if name in self.grid:
-                    raise Invalid(key, "is in [grid] too. Remove one of the two")
+                    raise InvalidKey(key, "is in [grid] too. Remove one of the two")
                 if name != "reps":
                     _check_factor(key, name, [level])
                 elif not is_count_of_reps(level):
-                    raise Invalid(key, f"give a whole number from 1 to {MAX_REPS:,}")
+                    raise InvalidKey(key, f"give a whole number from 1 to {MAX_REPS:,}")
 
     @property
     def step_names(self) -> list[str]:
@@ -108,7 +112,9 @@ class ExperimentSpec(Presentation):
 
 def _check_seconds(key: str, value: object) -> None:
     if isinstance(value, bool) or not (isinstance(value, Real) and float(value) > 0):
-        raise Invalid(key, f"give a number of seconds above 0, without quotes, not {value!r:.60}")
+        raise InvalidKey(
+            key, f"give a number of seconds above 0, without quotes, not {value!r:.60}"
+        )
 
 
 def is_count_of_reps(value: Any) -> bool:
@@ -130,13 +136,13 @@ def _is_level(value: object) -> bool:
 def _check_factor(key: str, name: str, values: list[Any]) -> None:
     problem = "is taken by mcsim" if name in (*RESERVED_COLUMNS, "rng") else name_problem(name)
     if problem:
-        raise Invalid(key, f"this name {problem}. Rename the factor")
+        raise InvalidKey(key, f"this name {problem}. Rename the factor")
     if not (values and _is_level(values)):
-        raise Invalid(
+        raise InvalidKey(
             key,
             "give numbers, texts, true and false, or lists or tables of those. For anything else, "
             "list labels here and look them up in your function",
         )
     labels = list(map(label_of, values))
     if min(len(set(labels)), len(set(map(str, labels)))) < len(values):
-        raise Invalid(key, "a value is repeated. List each once")
+        raise InvalidKey(key, "a value is repeated. List each once")

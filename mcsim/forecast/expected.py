@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..processes.laws import Normal, Student, standard_law
-from ..processes.sample import LocationScale, Sample
+from mcsim.processes.laws import Normal, Student, standard_law
+from mcsim.processes.sample import LocationScale, Sample
 
 
 class _Integrated(NamedTuple):

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..specs.model import Invalid, Listed, Spec, plain
-from .factors import Factors, factors_of
-from .windows import Windows
+from mcsim.common.validation import InvalidKey, OneOrMany, Spec, to_lists
+from mcsim.estimators.penalty_factors import PenaltyFactors, factors_of
+from mcsim.forecast.windows import Windows
 
 if TYPE_CHECKING:
-    from ..quantile.recipe import Recipe
+    from mcsim.quantile.recipe import Recipe
 
 MAX_GRID_POINTS = 10_000
 
@@ -41,7 +41,7 @@ class Forecasts(NamedTuple):
 
 
 def _grid(value: object) -> Any:
-    value = plain(value)
+    value = to_lists(value)
     if isinstance(value, int) and 2 <= value <= MAX_GRID_POINTS:
         return value
     points = value if isinstance(value, list) and len(value) <= MAX_GRID_POINTS else []
@@ -53,14 +53,14 @@ def _grid(value: object) -> Any:
 class Estimator(Spec):
     estimator: Literal["quant", "ar", "qr", "lasso", "alqr", "ridge", "scad", "mcp"]
     lam: Strength | None = Field(None, alias="lambda")
-    criteria: Annotated[list[_Criterion], Listed, Field(min_length=1)] = ["BIC"]
+    criteria: Annotated[list[_Criterion], OneOrMany, Field(min_length=1)] = ["BIC"]
     search: Literal["path", "grid"] = "path"
     grid: Annotated[Any, BeforeValidator(_grid)] = 100
     gamma: Annotated[float, Field(gt=0)] = 1.0
     pilot: Literal["qr", "lasso", "ridge"] = "qr"
     standardize: bool = False
     folds: Annotated[int, Field(ge=1)] = 5
-    penalty_factor: Factors = None
+    penalty_factor: PenaltyFactors = None
     a: float | None = None
 
     @model_validator(mode="before")
@@ -74,19 +74,21 @@ class Estimator(Spec):
         own = _PENALTY_KEYS | PENALISED[self.estimator] if self.is_penalised else set()
         if extra := given - own - {"estimator"}:
             key = "lambda" if min(extra) == "lam" else min(extra)
-            raise Invalid(key, f"does not apply to {self.estimator}. Remove it")
+            raise InvalidKey(key, f"does not apply to {self.estimator}. Remove it")
         if self.lam is not None and (tuning := given & {"criteria", "search", "grid"}):
-            raise Invalid(min(tuning), "does not apply when lambda is fixed. Remove one of the two")
+            raise InvalidKey(
+                min(tuning), "does not apply when lambda is fixed. Remove one of the two"
+            )
         has_path = self.estimator in ("lasso", "alqr")
         if not has_path and "search" in given and self.search == "path":
-            raise Invalid("search", f'{self.estimator} has no exact path. Use "grid"')
+            raise InvalidKey("search", f'{self.estimator} has no exact path. Use "grid"')
         if len(set(self.criteria)) < len(self.criteria):
-            raise Invalid("criteria", "a criterion is repeated. List each once")
+            raise InvalidKey("criteria", "a criterion is repeated. List each once")
         if "CV1SE" in self.criteria and self.folds < 2:
-            raise Invalid("folds", "CV1SE needs a standard error. Give it 2 folds or more")
+            raise InvalidKey("folds", "CV1SE needs a standard error. Give it 2 folds or more")
         least = 2 if self.estimator == "scad" else 1
         if self.a is not None and self.a <= least:
-            raise Invalid("a", f"must be above {least} for {self.estimator}, not {self.a:g}")
+            raise InvalidKey("a", f"must be above {least} for {self.estimator}, not {self.a:g}")
         return self
 
     @property
@@ -107,7 +109,7 @@ class Estimator(Spec):
         return self.estimator in ("ar", "qr") or (self.estimator == "alqr" and self.pilot == "qr")
 
     def recipe(self, names: Sequence[str], other: float = 0.0, horizon: int = 1) -> "Recipe":
-        from ..quantile.recipe import Recipe
+        from mcsim.quantile.recipe import Recipe
 
         return Recipe(
             penalty="qr" if self.estimator in ("quant", "ar") else self.estimator,
@@ -134,7 +136,7 @@ class Estimator(Spec):
         return self._regress(windows, lam)
 
     def _regress(self, windows: Windows, given: np.ndarray | None) -> Forecasts:
-        from ..quantile.tuning import chosen_lambda, estimate, fit_at
+        from mcsim.quantile.tuning import chosen_lambda, estimate, fit_at
 
         recipe = self.recipe(windows.names, horizon=windows.evaluation.horizon)
         solver, penalised = windows.solver, recipe.penalty != "qr"

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..labelled import Labelled
-from ..processes.sample import RegimeSample, Sample
-from .factors import check_factors
-from .methods import Estimator, Forecasts, forecast_with_function
-from .pairs import as_pairs
-from .windows import Evaluation, Windows
+from mcsim.common.labelled import LabelledArray
+from mcsim.estimators.penalty_factors import check_factors
+from mcsim.forecast.methods import Estimator, Forecasts, forecast_with_function
+from mcsim.forecast.pairs import as_pairs
+from mcsim.forecast.windows import Evaluation, Windows
+from mcsim.processes.sample import RegimeSample, Sample
 
 _latest = threading.local()
 
@@ -50,12 +50,14 @@ def _expected(
 ) -> dict[str, np.ndarray]:
     if not evaluation.expected:
         return {}
-    from .expected import expected_scores
+    from mcsim.forecast.expected import expected_scores
 
     return expected_scores(sample, forecasts.values, evaluation.taus)
 
 
-def score_estimator(data: object, method: Estimator, evaluation: Evaluation) -> dict[str, Labelled]:
+def score_estimator(
+    data: object, method: Estimator, evaluation: Evaluation
+) -> dict[str, LabelledArray]:
     sample, windows = _windows_of(data, evaluation)
     if method.needs_plain_fit:
         evaluation.check_room(len(windows.y), len(windows.names), method.estimator.upper())
@@ -76,7 +78,7 @@ def score_function(
     function: Callable[..., Any],
     options: dict[str, Any],
     evaluation: Evaluation,
-) -> dict[str, Labelled]:
+) -> dict[str, LabelledArray]:
     sample, windows = _windows_of(data, evaluation)
     forecasts = forecast_with_function(function, windows, rng, **options)
     scores = each_forecast(forecasts, windows) | _expected(sample, forecasts, evaluation)
@@ -85,15 +87,17 @@ def score_function(
 
 def _over_forecasts(
     scores: dict[str, np.ndarray], forecasts: Forecasts, windows: Windows
-) -> dict[str, Labelled]:
+) -> dict[str, LabelledArray]:
     means = np.array([*scores.values()]).sum(axis=1) / len(windows.outcomes)
     pooled = dict(zip(scores, means.transpose(0, 2, 1), strict=True))
     if "gap" in scores:
         pooled["gap"] = scores["gap"].max(axis=0).T
     if forecasts.criteria is None:
-        return {name: Labelled(each[0], {"tau": windows.taus}) for name, each in pooled.items()}
+        return {
+            name: LabelledArray(each[0], {"tau": windows.taus}) for name, each in pooled.items()
+        }
     axes: dict[str, list[Any]] = {"criterion": list(forecasts.criteria), "tau": windows.taus}
-    return {name: Labelled(each, axes) for name, each in pooled.items()}
+    return {name: LabelledArray(each, axes) for name, each in pooled.items()}
 
 
 def _windows_of(data: Any, evaluation: Evaluation) -> tuple[Sample, Windows]:

@@ -6,12 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from ..processes.dgp import MAX_SAMPLE_NUMBERS
-from ..specs.model import Count, Invalid, Listed, Probability, Spec, Whole
-from .pairs import Pairs, at_horizon, lag_names, lagged, with_lags
+from mcsim.common.validation import (
+    InvalidKey,
+    NonNegativeInt,
+    OneOrMany,
+    PositiveInt,
+    Probability,
+    Spec,
+)
+from mcsim.forecast.pairs import Pairs, at_horizon, lag_names, lagged, with_lags
+from mcsim.processes.dgp import MAX_SAMPLE_NUMBERS
 
 if TYPE_CHECKING:
-    from ..quantile.solver import Solver
+    from mcsim.quantile.solver import Solver
 
 _REMEDY_IN_A_SPEC = 'Or leave QR out (when = false), and give ALQR pilot = "lasso"'
 
@@ -19,14 +26,14 @@ _REMEDY_IN_A_SPEC = 'Or leave QR out (when = false), and give ALQR pilot = "lass
 class Evaluation(Spec):
     """Forecasts of the last observations, each from the outcomes that were known at its time."""
 
-    taus: Annotated[list[Probability], Listed, Field(min_length=1)] = [0.05, 0.1, 0.5, 0.9, 0.95]
-    forecasts: Count = 12
-    window: Count | None = None  # the first window's length; by default all that precedes
+    taus: Annotated[list[Probability], OneOrMany, Field(min_length=1)] = [0.05, 0.1, 0.5, 0.9, 0.95]
+    forecasts: PositiveInt = 12
+    window: PositiveInt | None = None  # the first window's length; by default all that precedes
     scheme: Literal["rolling", "expanding"] = "rolling"
-    horizon: Count = 1
+    horizon: PositiveInt = 1
     average: bool = False
-    lags: Count = 1
-    own_lags: Whole = 0
+    lags: PositiveInt = 1
+    own_lags: NonNegativeInt = 0
     expected: bool = False
 
     @field_validator("taus")
@@ -39,7 +46,7 @@ class Evaluation(Spec):
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         if self.expected and self.horizon > 1:
-            raise Invalid(
+            raise InvalidKey(
                 "expected",
                 "an outcome's law is known one period ahead only. Remove this key or the horizon",
             )
@@ -58,9 +65,9 @@ class Evaluation(Spec):
     def _check_lags(self, n: int, p: int) -> None:
         for key, count in (("lags", self.lags), ("own_lags", self.own_lags)):
             if count >= n:
-                raise Invalid(key, f"there are only {n} observations. Ask for fewer lags")
+                raise InvalidKey(key, f"there are only {n} observations. Ask for fewer lags")
         if n * (p * self.lags + self.own_lags) > MAX_SAMPLE_NUMBERS:
-            raise Invalid("lags", f"n·p would exceed {MAX_SAMPLE_NUMBERS:,}. Ask for fewer lags")
+            raise InvalidKey("lags", f"n·p would exceed {MAX_SAMPLE_NUMBERS:,}. Ask for fewer lags")
 
     def arranged_shape(self, n: int, p: int) -> tuple[int, int]:
         """The number of pairs that a sample gives, and the most predictors."""
@@ -73,15 +80,17 @@ class Evaluation(Spec):
         """Of n pairs, those just before a forecast are of no use: their outcomes are to come."""
         room = n - self.forecasts - (self.horizon - 1)
         if room < 1 and self.horizon > 1:
-            raise Invalid(
+            raise InvalidKey(
                 "horizon",
                 f"{self.forecasts} forecasts {self.horizon} periods ahead leave no observation to "
                 "learn from. Ask for fewer forecasts, or a shorter horizon",
             )
         if room < 1:
-            raise Invalid("forecasts", f"there are only {n} observations. Ask for fewer forecasts")
+            raise InvalidKey(
+                "forecasts", f"there are only {n} observations. Ask for fewer forecasts"
+            )
         if (self.window or 0) > room:
-            raise Invalid(
+            raise InvalidKey(
                 "window",
                 f"a window of {self.window} and {self.forecasts} forecasts need more than the {n} "
                 f"observations. Choose a window of at most {room}",
@@ -93,7 +102,7 @@ class Evaluation(Spec):
         length = self.window_length(n)
         p = self.autoregression_order if method == "AR" else p
         if length <= p + 1:
-            raise Invalid(
+            raise InvalidKey(
                 "window",
                 f"a window of {length} is too short for {method}, which fits {p + 1} coefficients "
                 f"without a penalty. Give it at least {p + 2} observations"
@@ -129,8 +138,8 @@ class Windows:
     @cached_property
     def solver(self) -> "Solver":
         """One for all methods, so that they share the unpenalised fits."""
-        from ..quantile.checks import check_data
-        from ..quantile.solver import Solver
+        from mcsim.quantile.checks import check_data
+        from mcsim.quantile.solver import Solver
 
         x, y = check_data(self.x[: len(self.y)], self.y)
         return Solver(x, y, np.array(self.taus), self.spans, names=self.names)

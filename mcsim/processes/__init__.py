@@ -1,10 +1,10 @@
 """Data-generating processes: blocks of predictors, their innovations, and a response."""
 
-from .blocks import VAR, LocalToUnity, Triangular
-from .dgp import DGP, Innovations
-from .response import Break, Response
-from .sample import Sample
-from .volatility import GARCH, StochasticVolatility
+from mcsim.processes.blocks import VAR, LocalToUnity, Triangular
+from mcsim.processes.dgp import DGP, Innovations
+from mcsim.processes.response import Break, Response
+from mcsim.processes.sample import Sample
+from mcsim.processes.volatility import GARCH, StochasticVolatility
 
 __all__ = [
     "DGP",

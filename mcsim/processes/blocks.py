@@ -6,17 +6,17 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from ..specs.model import Count, Invalid, Numbers
-from .keys import correlation_matrix, per_series
-from .recursion import accumulate, companion_of, largest_root
-from .shocks import Shocked
+from mcsim.common.validation import InvalidKey, Numbers, PositiveInt
+from mcsim.processes.keys import correlation_matrix, per_series
+from mcsim.processes.recursion import accumulate, companion_of, largest_root
+from mcsim.processes.shocks import InnovationKeys
 
 # Printed matrices are rounded, so a root this close to 1 counts as a unit root.
 UNIT_ROOT_TOLERANCE = 1e-3
 MAX_PREDICTORS = 5000
 
 
-class Block(Shocked):
+class Block(InnovationKeys):
     correlation: Numbers | None = None
     error_correlation: Numbers = 0.0
     names: list[str] | None = None
@@ -27,7 +27,7 @@ class Block(Shocked):
         raise NotImplementedError
 
     def check(self) -> None:
-        """Raise `Invalid` unless the keys fit together."""
+        """Raise `InvalidKey` unless the keys fit together."""
         raise NotImplementedError
 
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
@@ -37,16 +37,16 @@ class Block(Shocked):
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         if self.width > MAX_PREDICTORS:
-            raise Invalid("size", f"exceeds the limit of {MAX_PREDICTORS:,} predictors")
+            raise InvalidKey("size", f"exceeds the limit of {MAX_PREDICTORS:,} predictors")
         self.check()
         self.check_shocks(self.width)
         if np.min(self.scale) <= 0:
-            raise Invalid("scale", "must be above 0")
+            raise InvalidKey("scale", "must be above 0")
         per_series(self.error_correlation, self.width, "error_correlation")
         if self.correlation is not None:
             correlation_matrix(self.correlation, self.width, "correlation")
         if self.names is not None and not len(self.names) == len(set(self.names)) == self.width:
-            raise Invalid("names", f"give {self.width} different names, one per series")
+            raise InvalidKey("names", f"give {self.width} different names, one per series")
         return self
 
 
@@ -99,7 +99,7 @@ class VAR(Block):
 
     type: Literal["var"] = "var"
     lags: Numbers
-    size: Count | None = None
+    size: PositiveInt | None = None
     stationary: bool = True
     intercept: Numbers = 0.0
     start: Numbers = 0.0
@@ -115,7 +115,7 @@ class VAR(Block):
     def check(self) -> None:
         shape = np.shape(self.lags)
         if not (shape and shape[0] and shape[1:] in ((), (self.width, self.width))):
-            raise Invalid(
+            raise InvalidKey(
                 "lags",
                 f"has shape {shape}. Give a list with one square matrix per lag, as in "
                 "[[[0.5, 0], [0, 0.5]]], or `size` and one number per lag",
@@ -125,13 +125,13 @@ class VAR(Block):
         root = largest_root(np.array(self.lags))
         if root > 1 + UNIT_ROOT_TOLERANCE:
             declared = ", and is declared stationary" if self.stationary else ""
-            raise Invalid(
+            raise InvalidKey(
                 "lags",
                 f"the block is explosive, with a root of {root:.4f}{declared}. Shrink the matrices "
                 'or, for a mildly explosive series, use type = "local_to_unity" with c > 0',
             )
         if self.stationary and root > 1 - UNIT_ROOT_TOLERANCE / 10:
-            raise Invalid(
+            raise InvalidKey(
                 "lags",
                 f"the block has a root of {root:.4f} but is declared stationary. Shrink the "
                 "matrices, or set stationary = false",
@@ -198,7 +198,7 @@ class LocalToUnity(Block):
 
     type: Literal["local_to_unity"] = "local_to_unity"
     c: Numbers = 0.0
-    size: Count | None = None
+    size: PositiveInt | None = None
 
     @property
     def width(self) -> int:
@@ -265,7 +265,9 @@ class Triangular(Block):
 
     def check(self) -> None:
         if np.ndim(self.a1) != 2 or not np.size(self.a1):
-            raise Invalid("a1", "give a matrix with a row per x1 and a column per x2: [[1, 0.5]]")
+            raise InvalidKey(
+                "a1", "give a matrix with a row per x1 and a column per x2: [[1, 0.5]]"
+            )
         _check_c(self.c, len(self.a1[0]))
 
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
@@ -276,7 +278,7 @@ class Triangular(Block):
 
 def _check_c(c: object, size: int) -> None:
     if per_series(c, size, "c").max() > 20:
-        raise Invalid("c", "the series would grow by more than e^20. Choose c up to 20")
+        raise InvalidKey("c", "the series would grow by more than e^20. Choose c up to 20")
 
 
 def _local_to_unity(innovations: np.ndarray, c: object, n: int) -> np.ndarray:

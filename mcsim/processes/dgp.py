@@ -7,15 +7,23 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, SerializeAsAny, model_validator
 
-from ..specs.files import locate, read_toml, rebuilt, suggestion, with_used
-from ..specs.model import Count, Invalid, Listed, Numbers, Spec, Whole, validate
-from .blocks import BLOCK_TYPES, MAX_PREDICTORS, Block
-from .keys import cholesky, correlation_matrix, of_its_type
-from .outcomes import outcomes
-from .recursion import arma
-from .response import Regime, Response
-from .sample import LocationScale, RegimeSample, Sample
-from .shocks import Law, Shocked
+from mcsim.common.spec_files import keep_origins, locate, read_toml, resolve_use, suggestion
+from mcsim.common.validation import (
+    InvalidKey,
+    NonNegativeInt,
+    Numbers,
+    OneOrMany,
+    PositiveInt,
+    Spec,
+    validate,
+)
+from mcsim.processes.blocks import BLOCK_TYPES, MAX_PREDICTORS, Block
+from mcsim.processes.keys import cholesky, correlation_matrix, of_its_type
+from mcsim.processes.outcomes import outcomes
+from mcsim.processes.recursion import arma
+from mcsim.processes.response import Regime, Response
+from mcsim.processes.sample import LocationScale, RegimeSample, Sample
+from mcsim.processes.shocks import InnovationKeys, Law
 
 MAX_SAMPLE_NUMBERS = 100_000_000
 
@@ -54,7 +62,7 @@ class Innovations(Law):
     """
 
     correlation: Numbers = 0.0
-    among: Annotated[list[str], Listed] | None = None
+    among: Annotated[list[str], OneOrMany] | None = None
 
 
 def _block(value: object) -> Any:
@@ -112,8 +120,8 @@ class DGP(Spec):
     array([0.5, 0.2, 0.1])
     """
 
-    n: Count
-    burn_in: Whole = 200
+    n: PositiveInt
+    burn_in: NonNegativeInt = 200
     blocks: dict[str, Annotated[SerializeAsAny[Block], BeforeValidator(_block)]] = {}
     innovations: Innovations = Innovations()
     response: Response
@@ -144,15 +152,17 @@ class DGP(Spec):
         (1000, ['stationary', 'cointegrated', 'unit_root'], (12,))
         """
         path = locate(name, "dgps")
-        return validate(cls, with_used_blocks(read_toml(path)), str(path))
+        return validate(cls, resolve_used_blocks(read_toml(path)), str(path))
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         p = self._width + self.response.lag_count
         if not 1 <= p <= MAX_PREDICTORS:
-            raise Invalid("blocks", f"give between 1 and {MAX_PREDICTORS:,} predictors, not {p:,}")
+            raise InvalidKey(
+                "blocks", f"give between 1 and {MAX_PREDICTORS:,} predictors, not {p:,}"
+            )
         if (self.n + self.burn_in) * p > MAX_SAMPLE_NUMBERS:
-            raise Invalid("n", f"n·p exceeds the limit of {MAX_SAMPLE_NUMBERS:,}. Lower n or p")
+            raise InvalidKey("n", f"n·p exceeds the limit of {MAX_SAMPLE_NUMBERS:,}. Lower n or p")
         for name, block in self.blocks.items():
             block.check_law(self.innovations.df, f"blocks.{name}")
         self.response.check_law(self.error_df, "response")
@@ -192,7 +202,7 @@ class DGP(Spec):
         p = self._width
         if not isinstance(given, dict):
             if np.shape(given) != (p,):
-                raise Invalid(
+                raise InvalidKey(
                     key, f"has shape {np.shape(given)}. Give a list of {p}, one per predictor"
                 )
             return np.array(given)
@@ -200,13 +210,13 @@ class DGP(Spec):
         for name, leading in given.items():
             own = slopes[self._columns_of(name, f"{key}.{name}")]
             if np.ndim(leading) > 1 or np.size(leading) > len(own):
-                raise Invalid(f"{key}.{name}", f"give a list of at most {len(own)} slopes")
+                raise InvalidKey(f"{key}.{name}", f"give a list of at most {len(own)} slopes")
             own[: np.size(leading)] = leading
         return slopes
 
     def _columns_of(self, name: str, key: str) -> slice:
         if name not in self.blocks:
-            raise Invalid(key, f"there is no block {name!r}. {suggestion(name, self.blocks)}")
+            raise InvalidKey(key, f"there is no block {name!r}. {suggestion(name, self.blocks)}")
         return self.columns[name]
 
     @cached_property
@@ -231,7 +241,7 @@ class DGP(Spec):
     def _shock_terms(self) -> np.ndarray:
         """Unless the response is plain, `outcomes` applies its terms."""
         terms = [block.shock_terms(block.width) for block in self.blocks.values()]
-        own = self.response if self.response.is_plain else Shocked()
+        own = self.response if self.response.is_plain else InnovationKeys()
         return np.hstack([*terms, own.shock_terms(1)])
 
     @cached_property
@@ -309,11 +319,11 @@ class DGP(Spec):
         return RegimeSample(x, found.y[kept], self.names, law, regimes)
 
 
-def with_used_blocks(table: dict[str, Any]) -> dict[str, Any]:
+def resolve_used_blocks(table: dict[str, Any]) -> dict[str, Any]:
     """Resolve `use` in a process and in each of its blocks."""
-    table = with_used(table, "dgps")
+    table = resolve_use(table, "dgps")
     blocks = table.get("blocks")
     if isinstance(blocks, dict):
-        used = {k: with_used(b, "dgps") if isinstance(b, dict) else b for k, b in blocks.items()}
-        table["blocks"] = rebuilt(blocks, used.items())
+        used = {k: resolve_use(b, "dgps") if isinstance(b, dict) else b for k, b in blocks.items()}
+        table["blocks"] = keep_origins(blocks, used.items())
     return table

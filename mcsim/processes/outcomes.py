@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .recursion import arma
-from .response import Regime
+from mcsim.processes.recursion import arma
+from mcsim.processes.response import Regime
 
 
-class Outcomes(NamedTuple):
+class ResponseValues(NamedTuple):
     """y = location + scale·z, where the past decides the location and the scale."""
 
     y: np.ndarray
@@ -26,7 +26,7 @@ def outcomes(
     in_force: np.ndarray,
     ar: float,
     ma: float,
-) -> Outcomes:
+) -> ResponseValues:
     """`shocks` is σ·z, and `in_force` each row's regime. The scale returned is without σ."""
     line, scale, floor = np.empty((3, len(x)))
     p = x.shape[1]
@@ -40,7 +40,7 @@ def outcomes(
         return _in_turn(line, scale, floor, shocks, [lags[k] for k in in_force], ar, ma)
     scale = np.maximum(scale, floor)
     errors = arma((scale * shocks)[:, None], np.array([ar]), np.array([ma]))[:, 0]
-    return Outcomes(line + errors, line + errors - scale * shocks, scale, x[:, :0])
+    return ResponseValues(line + errors, line + errors - scale * shocks, scale, x[:, :0])
 
 
 def _in_turn(
@@ -51,7 +51,7 @@ def _in_turn(
     lags: list[tuple[list[float], list[float]]],
     ar: float,
     ma: float,
-) -> Outcomes:
+) -> ResponseValues:
     """One period after another, since the scale too may depend on the response's past."""
     count, persistence = len(lags[0][0]), sum(lags[0][0])
     start = line[0] / (1 - persistence) if persistence < 1 - 1e-6 else 0.0
@@ -66,4 +66,4 @@ def _in_turn(
         rows.append((location + news, location, spread, *past))
         past.appendleft(location + news)
     table = np.array(rows)
-    return Outcomes(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])
+    return ResponseValues(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])

@@ -6,10 +6,10 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from ..specs.model import Invalid, Listed, Numbers, Spec
-from .blocks import UNIT_ROOT_TOLERANCE
-from .recursion import largest_root
-from .shocks import Law, Shocked
+from mcsim.common.validation import InvalidKey, Numbers, OneOrMany, Spec
+from mcsim.processes.blocks import UNIT_ROOT_TOLERANCE
+from mcsim.processes.recursion import largest_root
+from mcsim.processes.shocks import InnovationKeys, Law
 
 DEFAULT_FLOOR = 0.1  # of the scale
 
@@ -20,7 +20,7 @@ def _slopes(value: object) -> Any:
 
 
 Slopes = Annotated[Any, BeforeValidator(_slopes)]
-Lags = Annotated[list[float], Listed]
+Lags = Annotated[list[float], OneOrMany]
 
 
 class Regime(NamedTuple):
@@ -75,11 +75,11 @@ class Break(Spec):
         if 0 < self.at < 1:
             return int(round(self.at * n, 6))
         if not self.at.is_integer():
-            raise Invalid("at", "give the number of a pair, or a share of n between 0 and 1")
+            raise InvalidKey("at", "give the number of a pair, or a share of n between 0 and 1")
         return int(self.at) - 1 if self.at >= 0 else n + int(self.at)
 
 
-class Response(Shocked, Law):
+class Response(InnovationKeys, Law):
     """The equation of y in a `DGP`, given the k series x of its blocks.
 
     y(t) = intercept + x(t−1)'beta + Σ lags[i]·y(t−1−i) + u(t)
@@ -138,14 +138,14 @@ class Response(Shocked, Law):
     scale_slopes: Slopes | None = None
     scale_lags: Lags = []
     scale_floor: Annotated[float, Field(gt=0)] | None = None
-    breaks: Annotated[list[Break], Listed] = []
+    breaks: Annotated[list[Break], OneOrMany] = []
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         self.check_shocks(1)
         parts: list[Response | Break] = [self, *self.breaks]
         if self.scale_floor and all(x.scale_slopes is None and not x.scale_lags for x in parts):
-            raise Invalid("scale_floor", "has no effect without scale_slopes. Remove it")
+            raise InvalidKey("scale_floor", "has no effect without scale_slopes. Remove it")
         return self
 
     @property
@@ -171,9 +171,9 @@ class Response(Shocked, Law):
                         update=change.model_dump(exclude={"at"}, exclude_none=True)
                     )
                 regimes.append(keys._regime(first_row, self.lag_count, on_blocks))
-            except Invalid as problem:
+            except InvalidKey as problem:
                 where = f"response.breaks.{number}" if change else "response"
-                raise Invalid(".".join([where, *problem.keys]), str(problem)) from None
+                raise InvalidKey(".".join([where, *problem.keys]), str(problem)) from None
         return regimes
 
     def _regime(
@@ -186,14 +186,14 @@ class Response(Shocked, Law):
 
         root = largest_root(np.array(self.lags))
         if root > 1 + UNIT_ROOT_TOLERANCE:
-            raise Invalid(
+            raise InvalidKey(
                 "lags", f"the response is explosive, with a root of {root:.4f}. Shrink them"
             )
         scale = np.array(self.scale).item()
         scale_slopes = with_lags("scale_slopes", self.scale_lags)
         if scale <= 0 and not (scale_slopes.any() and self.scale_floor):
             remedy = ", unless scale_floor is given" if scale_slopes.any() else ""
-            raise Invalid("scale", f"must be above 0{remedy}")
+            raise InvalidKey("scale", f"must be above 0{remedy}")
         floor = self.scale_floor or DEFAULT_FLOOR * scale
         slopes = with_lags("beta", self.lags)
         return Regime(first_row, self.intercept, slopes, scale, scale_slopes, floor)
@@ -201,7 +201,7 @@ class Response(Shocked, Law):
 
 def _check_order(first_row: int, before: int, n: int) -> None:
     if not before < first_row < n:
-        raise Invalid(
+        raise InvalidKey(
             "at",
             f"is pair {first_row + 1}. Choose one from {before + 2} to {n}, and list the breaks in "
             "order",

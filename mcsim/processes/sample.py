@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .response import Regime
+from mcsim.processes.response import Regime
 
 
 class LocationScale(NamedTuple):
@@ -140,7 +140,7 @@ class RegimeSample(Sample):
 
     def slopes(self, taus: ArrayLike, row: int = -1) -> np.ndarray:
         """As `Sample.slopes`: at a volatility of 1, and where the scale is above its floor."""
-        from .laws import standard_law
+        from mcsim.processes.laws import standard_law
 
         regime = [each for each in self._regimes if each.first_row <= row % len(self.y)][-1]
         quantiles = standard_law(self.law.df, self.law.skew).quantile(np.ravel(taus))

@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..specs.model import Invalid, Numbers, Spec
-from .keys import per_series
-from .volatility import GARCH, AnyVolatility
+from mcsim.common.validation import InvalidKey, Numbers, Spec
+from mcsim.processes.keys import per_series
+from mcsim.processes.volatility import GARCH, AnyVolatility
 
 
 class Law(Spec):
@@ -17,7 +17,7 @@ class Law(Spec):
     @model_validator(mode="after")
     def _df_goes_with_t(self) -> Self:
         if (self.distribution == "t") != (self.df is not None):
-            raise Invalid("df", 'give df together with distribution = "t", or neither')
+            raise InvalidKey("df", 'give df together with distribution = "t", or neither')
         return self
 
     def mixing(self, rng: np.random.Generator, rows: int) -> np.ndarray | float:
@@ -25,7 +25,7 @@ class Law(Spec):
         return np.sqrt(self.df / rng.chisquare(self.df, (rows, 1))) if self.df else 1.0
 
 
-class Shocked(Spec):
+class InnovationKeys(Spec):
     """What has innovations: v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e = scale·σ·z."""
 
     scale: Numbers = 1.0
@@ -44,16 +44,16 @@ class Shocked(Spec):
 
     def check_shocks(self, size: int) -> None:
         if np.abs(self.shock_terms(size)[1]).max() >= 1:
-            raise Invalid("ar", "must lie strictly between -1 and 1, for stationary innovations")
+            raise InvalidKey("ar", "must lie strictly between -1 and 1, for stationary innovations")
         if np.abs(per_series(self.skew, size, "skew")).max() >= 1:
-            raise Invalid("skew", "must lie strictly between -1 and 1")
+            raise InvalidKey("skew", "must lie strictly between -1 and 1")
         if self.volatility:
             self.volatility.check(size)
 
     def check_law(self, df: float | None, key: str) -> None:
         is_garch = isinstance(self.volatility, GARCH)
         if df is not None and df <= 2 and (is_garch or np.any(self.skew)):
-            raise Invalid(
+            raise InvalidKey(
                 f"{key}.{'volatility' if is_garch else 'skew'}",
                 f"needs innovations with a variance, and df is {df:g}. Choose a df above 2",
             )
@@ -63,7 +63,7 @@ class Shocked(Spec):
     ) -> tuple[np.ndarray, np.ndarray]:
         """z and σ, from symmetric draws of scale 1."""
         if np.any(self.skew):
-            from .laws import Skewed, symmetric_law
+            from mcsim.processes.laws import Skewed, symmetric_law
 
             draws = Skewed(symmetric_law(df), np.array(self.skew)).from_symmetric(draws)
         if self.volatility is None:

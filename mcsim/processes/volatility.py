@@ -5,14 +5,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, SerializeAsAny
 
-from ..specs.model import Invalid, Numbers, Spec
-from .keys import of_its_type, per_series
-from .recursion import accumulate, accumulate_varying
+from mcsim.common.validation import InvalidKey, Numbers, Spec
+from mcsim.processes.keys import of_its_type, per_series
+from mcsim.processes.recursion import accumulate, accumulate_varying
 
 
 class Volatility(Spec):
     def check(self, size: int) -> None:
-        """Raise `Invalid` unless the keys fit together, for this many series."""
+        """Raise `InvalidKey` unless the keys fit together, for this many series."""
         raise NotImplementedError
 
     def path(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -59,7 +59,7 @@ class GARCH(Volatility):
             problem = (
                 "alpha and beta must be at least 0, and their sum below 1. Lower or raise them"
             )
-            raise Invalid("volatility", problem)
+            raise InvalidKey("volatility", problem)
 
     def path(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         alpha, beta = np.array(self.alpha), np.array(self.beta)
@@ -104,9 +104,9 @@ class StochasticVolatility(Volatility):
 
     def check(self, size: int) -> None:
         if np.abs(per_series(self.persistence, size, "volatility.persistence")).max() >= 1:
-            raise Invalid("volatility.persistence", "must lie strictly between -1 and 1")
+            raise InvalidKey("volatility.persistence", "must lie strictly between -1 and 1")
         if per_series(self.sd, size, "volatility.sd").min() < 0:
-            raise Invalid("volatility.sd", "must be at least 0")
+            raise InvalidKey("volatility.sd", "must be at least 0")
 
     def path(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         persistence, sd = np.full(draws.shape[1], self.persistence), np.array(self.sd)

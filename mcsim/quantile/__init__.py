@@ -1,7 +1,12 @@
 """Exact quantile regression with lasso, adaptive lasso and ridge penalties."""
 
-from .cautions import InexactFitWarning, InferenceWarning, RedundantColumnsWarning, TuningWarning
-from .single import Fit, fit
+from mcsim.quantile.cautions import (
+    InexactFitWarning,
+    InferenceWarning,
+    RedundantColumnsWarning,
+    TuningWarning,
+)
+from mcsim.quantile.single import Fit, fit
 
 __all__ = [
     "Fit",

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .cautions import TuningWarning, warn
-from .criteria import sizes_of
-from .kernels.records import Fits, Floats
-from .losses import check_loss, typical_distance
-from .recipe import Recipe, is_validated
-from .solver import Solver
-from .validation import Curve
+from mcsim.quantile.cautions import TuningWarning, warn
+from mcsim.quantile.criteria import sizes_of
+from mcsim.quantile.kernels.records import Fits, Floats
+from mcsim.quantile.losses import check_loss, typical_distance
+from mcsim.quantile.recipe import Recipe, is_cross_validation
+from mcsim.quantile.solver import Solver
+from mcsim.quantile.validation import Curve
 
 # A residual is wild if it is this many times the median one.
 WILD = 30.0
@@ -22,7 +22,7 @@ UNEVEN = 0.25
 
 def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
     """`fits` are those of `recipe.criteria`."""
-    rows, priced = solver.fewest_rows, [c for c in recipe.criteria if not is_validated(c)]
+    rows, priced = solver.fewest_rows, [c for c in recipe.criteria if not is_cross_validation(c)]
     if priced and recipe.penalty == "ridge" and RIDGE_ROWS * solver.p > rows:
         warn(
             f"{priced[0]} shrinks ridge too much with fewer than {RIDGE_ROWS} rows for each "

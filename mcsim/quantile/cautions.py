@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .kernels.records import Floats
+from mcsim.quantile.kernels.records import Floats
 
 # The relative duality gap up to which a fit counts as exact.
 EXACT_GAP = 1e-8

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .kernels.records import Floats, Integers
+from mcsim.quantile.kernels.records import Floats, Integers
 
 # A sparse matrix is made dense if it has at most this many entries, zeros included.
 MOST_DENSE = 50_000_000

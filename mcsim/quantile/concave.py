@@ -7,11 +7,18 @@ weighted lasso. That is a stationary point, and need not be the global minimum.
 
 import numpy as np
 
-from .criteria import charges, last_least, scores_of, sizes_of
-from .kernels.records import Fits, Floats, Penalties, allocate_fits, put_fits, take_fits
-from .recipe import Criterion, Recipe
-from .solver import Solver
-from .weights import units_of
+from mcsim.quantile.criteria import charges, last_least, scores_of, sizes_of
+from mcsim.quantile.kernels.records import (
+    Fits,
+    Floats,
+    Penalties,
+    allocate_fits,
+    put_fits,
+    take_fits,
+)
+from mcsim.quantile.recipe import Criterion, Recipe
+from mcsim.quantile.solver import Solver
+from mcsim.quantile.weights import units_of
 
 MOST_STEPS = 200
 # A step that gains less than this share of its weighted lasso's objective has only changed optima.

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .cautions import warn
-from .kernels.records import Fits, Floats, Integers
-from .kernels.search import TIED
-from .losses import perfect_loss
-from .recipe import Criterion, Recipe
-from .solver import Solver
+from mcsim.quantile.cautions import warn
+from mcsim.quantile.kernels.records import Fits, Floats, Integers
+from mcsim.quantile.kernels.search import TIED
+from mcsim.quantile.losses import perfect_loss
+from mcsim.quantile.recipe import Criterion, Recipe
+from mcsim.quantile.solver import Solver
 
 # With d rows left over, the loss is a sum of d terms, and its log is far below its mean too often
 # for any price. So a size above n/2 is charged this much over d², too.

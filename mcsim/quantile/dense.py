@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .cautions import warn_if_inexact
-from .kernels import entries
-from .kernels.memory import allocate_choices, allocate_state
-from .kernels.records import (
+from mcsim.quantile.cautions import warn_if_inexact
+from mcsim.quantile.kernels import entries
+from mcsim.quantile.kernels.memory import allocate_choices, allocate_state
+from mcsim.quantile.kernels.records import (
     Fits,
     Floats,
     Penalties,

@@ -9,10 +9,10 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from .cautions import InferenceWarning, warn
-from .kernels.records import Floats, Integers
-from .losses import typical_distance
-from .solver import Solver
+from mcsim.quantile.cautions import InferenceWarning, warn
+from mcsim.quantile.kernels.records import Floats, Integers
+from mcsim.quantile.losses import typical_distance
+from mcsim.quantile.solver import Solver
 
 _NORMAL = NormalDist()
 

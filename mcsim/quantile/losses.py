@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .kernels.records import Floats
+from mcsim.quantile.kernels.records import Floats
 
 # A mean loss below this share of the response is rounding.
 PERFECT = 1e-14

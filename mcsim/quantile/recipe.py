@@ -32,5 +32,5 @@ class Recipe:
         return self.penalty in ("scad", "mcp")
 
 
-def is_validated(criterion: str) -> bool:
+def is_cross_validation(criterion: str) -> bool:
     return criterion in ("CV", "CV1SE")

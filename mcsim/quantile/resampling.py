@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .inference import Regression, without
-from .kernels.records import Floats, Integers
+from mcsim.quantile.inference import Regression, without
+from mcsim.quantile.kernels.records import Floats, Integers
 
 # A coefficient has no standard error if more than this share of the resamples leave it open.
 MOST_OPEN = 0.1

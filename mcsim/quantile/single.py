@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import (
+from mcsim.quantile.checks import (
     check_data,
     check_flag,
     check_l1,
@@ -15,8 +15,8 @@ from .checks import (
     on_rows,
     unmasked_rows,
 )
-from .kernels.records import Floats
-from .solver import Solver
+from mcsim.quantile.kernels.records import Floats
+from mcsim.quantile.solver import Solver
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .cautions import warn_if_inexact, warn_of_redundancy
-from .dense import Dense
-from .kernels.records import Fits, Floats, Integers, Penalties, Pieces, Samples, take_fits
-from .large import walks
-from .large.vertices import LostPath
-from .losses import typical_distance
+from mcsim.quantile.cautions import warn_if_inexact, warn_of_redundancy
+from mcsim.quantile.dense import Dense
+from mcsim.quantile.kernels.records import (
+    Fits,
+    Floats,
+    Integers,
+    Penalties,
+    Pieces,
+    Samples,
+    take_fits,
+)
+from mcsim.quantile.large import walks
+from mcsim.quantile.large.vertices import LostPath
+from mcsim.quantile.losses import typical_distance
 
 # Where a wild response would swamp the rest, it counts up to this many typical distances.
 FURTHEST = 1e3

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import concave
-from .advice import warn_of_bad_tuning, warn_of_uneven_folds
-from .criteria import charges, scores_of, sizes_of
-from .kernels.records import Fits, Floats, Integers, take_fits
-from .recipe import Criterion, Recipe, is_validated
-from .solver import Solver
-from .validation import validate
-from .weights import adaptive_weights, lambda_grid, penalties_at, plain_weights
+from mcsim.quantile import concave
+from mcsim.quantile.advice import warn_of_bad_tuning, warn_of_uneven_folds
+from mcsim.quantile.criteria import charges, scores_of, sizes_of
+from mcsim.quantile.kernels.records import Fits, Floats, Integers, take_fits
+from mcsim.quantile.recipe import Criterion, Recipe, is_cross_validation
+from mcsim.quantile.solver import Solver
+from mcsim.quantile.validation import validate
+from mcsim.quantile.weights import adaptive_weights, lambda_grid, penalties_at, plain_weights
 
 
 def estimate(solver: Solver, recipe: Recipe) -> Fits:
@@ -61,7 +61,7 @@ def _pilot(solver: Solver, recipe: Recipe) -> Fits:
 
 def _tune(solver: Solver, recipe: Recipe) -> Fits:
     weights = l1_weights(solver, recipe)
-    priced: list[Criterion] = [each for each in recipe.criteria if not is_validated(each)]
+    priced: list[Criterion] = [each for each in recipe.criteria if not is_cross_validation(each)]
     if len(priced) == len(recipe.criteria):
         return _minimise_criteria(solver, recipe, weights, priced)
     grids = enumerate(lambda_grid(solver, recipe, weights))
@@ -70,7 +70,7 @@ def _tune(solver: Solver, recipe: Recipe) -> Fits:
         warn_of_uneven_folds(curves)
     each = [
         _fit(solver, recipe, weights, np.array([curve.choice(criterion) for curve in curves]))
-        if is_validated(criterion)
+        if is_cross_validation(criterion)
         else _minimise_criteria(solver, recipe, weights, [criterion])
         for criterion in recipe.criteria
     ]
@@ -120,7 +120,7 @@ def _grid_path(solver: Solver, recipe: Recipe, weights: Floats) -> Path:
 def tuning_curve(solver: Solver, recipe: Recipe) -> dict[str, Floats]:
     """What the first criterion sees at each λ, in the first window and at the first quantile."""
     criterion = recipe.criteria[0]
-    if is_validated(criterion):
+    if is_cross_validation(criterion):
         weights = l1_weights(solver, recipe)
         fits = _grid_path(solver, recipe, weights)
         curve = validate(solver, recipe, lambda_grid(solver, recipe, weights)[0], 0, fit_at)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .kernels.records import Fits, Floats, Integers
-from .kernels.search import TIED
-from .losses import check_loss, typical_distance
-from .recipe import Criterion, Recipe
-from .solver import FURTHEST, Solver
+from mcsim.quantile.kernels.records import Fits, Floats, Integers
+from mcsim.quantile.kernels.search import TIED
+from mcsim.quantile.losses import check_loss, typical_distance
+from mcsim.quantile.recipe import Criterion, Recipe
+from mcsim.quantile.solver import FURTHEST, Solver
 
 FitAt = Callable[[Solver, Recipe, Floats], Fits]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .kernels.records import Floats, Penalties
-from .recipe import Recipe
-from .solver import Solver
+from mcsim.quantile.kernels.records import Floats, Penalties
+from mcsim.quantile.recipe import Recipe
+from mcsim.quantile.solver import Solver
 
 # A default grid spans at most this ratio, which the predictors' units can call for.
 WIDEST_GRID = 1e24

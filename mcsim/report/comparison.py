@@ -9,14 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError
-from ..specs.files import MAX_SPEC_BYTES, decode, file_of, read_bytes
-from ..store.carried import copy_of
-from ..store.store import Store
-from .grouping import caption, groups
-from .spec import Reference
-from .summarised import Summarised
-from .tables import Field, Row, Table
+from mcsim.common.spec_files import MAX_SPEC_BYTES, decode, experiment_path, read_bytes
+from mcsim.engine.store.archive import archived_path
+from mcsim.engine.store.store import Store
+from mcsim.errors import InputError
+from mcsim.report.grouping import caption, groups
+from mcsim.report.spec import Reference
+from mcsim.report.summaries.frame import EstimateFrame
+from mcsim.report.tables.arrange import Field, Row, Table
 
 Z_LIMIT = 3.0
 
@@ -81,7 +81,7 @@ def _label(label: object, delimiter: str = ",") -> Any:
     return number if math.isfinite(number) else text
 
 
-def compare(figures: Summarised, reference: Reference, path: Path) -> pd.DataFrame:
+def compare(figures: EstimateFrame, reference: Reference, path: Path) -> pd.DataFrame:
     """A row per reference figure within the grid, with ours in the reference's units."""
     keys = list(figures.frame.columns[:-3])
     spelled = {key: {_label(each): each for each in figures.frame[key]} for key in keys}
@@ -114,7 +114,7 @@ def compare(figures: Summarised, reference: Reference, path: Path) -> pd.DataFra
     return frame.astype({"value": float, "mcse": float, "reps": int, "z": float})
 
 
-def compare_store(store: Store, figures: Summarised, other_file: Path | None) -> pd.DataFrame:
+def compare_store(store: Store, figures: EstimateFrame, other_file: Path | None) -> pd.DataFrame:
     reference, source = figures.shown.reference, store.manifest.source
     if other_file:
         return compare(figures, reference or Reference(file=""), other_file)
@@ -123,10 +123,10 @@ def compare_store(store: Store, figures: Summarised, other_file: Path | None) ->
             f"{store.path}: its experiment names no figures to compare with. Add a [reference] "
             "table and run it again, or give --reference"
         )
-    path = file_of(source).parent / reference.file
+    path = experiment_path(source).parent / reference.file
     copies = [f for f in store.revision.snapshot.files.values() if Path(f.name).name == path.name]
     if copies and not path.exists():
-        path = copy_of(store.path, copies[0])
+        path = archived_path(store.path, copies[0])
     return compare(figures, reference, path)
 
 
@@ -159,7 +159,7 @@ def _verdict(
     return {"published": printed, "z": z, "verdict": verdict}
 
 
-def comparison_tables(figures: Summarised, compared: pd.DataFrame) -> list[Table]:
+def comparison_tables(figures: EstimateFrame, compared: pd.DataFrame) -> list[Table]:
     """First the count of verdicts by summary and method, then every figure."""
     verdicts = [
         each for each in ("agrees", "differs", "missing") if each in set(compared["verdict"])

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..labelled import is_category
-from .lineup import is_unnamed
+from mcsim.common.labelled import is_category_dim
+from mcsim.report.summaries.alignment import is_unnamed
 
 Labels = dict[str, Any]
 
@@ -43,7 +43,7 @@ def short_caption(labels: Labels) -> str:
 
 
 def needs_no_name(key: str, label: object) -> bool:
-    return isinstance(label, str) and (is_unnamed(key) or is_category(key))
+    return isinstance(label, str) and (is_unnamed(key) or is_category_dim(key))
 
 
 def labels_in(column: pd.Series) -> list[Any]:

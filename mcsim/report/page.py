@@ -6,18 +6,18 @@ from typing import Any
 
 import jinja2
 
-from ..progress import cost
-from ..sources.snapshot import Role
-from ..store.store import Store
-from .formats import as_html, table_style
-from .plots import Plots
-from .summarised import Summarised
-from .tables import Table, arrange
+from mcsim.common.progress import format_short_duration
+from mcsim.engine.store.store import Store
+from mcsim.engine.usercode.snapshot import FileRole
+from mcsim.report.plots.selection import Plots
+from mcsim.report.summaries.frame import EstimateFrame
+from mcsim.report.tables.arrange import Table, arrange_tables
+from mcsim.report.tables.formats import as_html, table_style
 
 
 def render_page(
     store: Store,
-    figures: Summarised,
+    figures: EstimateFrame,
     plots: Plots,
     status: dict[str, Any],
     verdicts: list[Table],
@@ -27,12 +27,12 @@ def render_page(
         title=figures.shown.title,
         manifest=store.manifest,
         status=status,
-        tables=list(map(as_html, arrange(figures))),
+        tables=list(map(as_html, arrange_tables(figures))),
         verdicts=list(map(as_html, verdicts)),
         plots=plots._repr_html_(),
         table_style=table_style(),
         spec=json.dumps(store.manifest.spec, indent=2, ensure_ascii=False),
         store_format=store.arrays.attributes["mcsim_format"] if store.arrays else None,
-        files=[f for f in store.revision.files(store.path) if f.role is not Role.OUTPUT],
-        cost=cost,
+        files=[f for f in store.revision.files(store.path) if f.role is not FileRole.OUTPUT],
+        cost=format_short_duration,
     )

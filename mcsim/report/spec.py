@@ -5,20 +5,28 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from ..labelled import Axes
-from ..specs.expressions import is_expression
-from ..specs.files import suggestion
-from ..specs.model import Count, Invalid, Listed, Probability, Spec, Whole, plain
-from ..study.grid import label_of
-from .formula import parsed
-from .kinds import KINDS
+from mcsim.common.expressions import is_expression
+from mcsim.common.labelled import Axes
+from mcsim.common.spec_files import suggestion
+from mcsim.common.validation import (
+    InvalidKey,
+    NonNegativeInt,
+    OneOrMany,
+    PositiveInt,
+    Probability,
+    Spec,
+    to_lists,
+)
+from mcsim.engine.study.grid import label_of
+from mcsim.report.summaries.formula import parsed
+from mcsim.report.summaries.kinds import KINDS
 
 OPERAND_KEYS = ("of", "lower", "upper", "se", "over", "truth")
 _FOR_ALL_KINDS = {"kind", "title", "digits", "best", "target"}
 
 
 def _shares(value: object) -> Any:
-    value = plain(value)
+    value = to_lists(value)
     shares = value if isinstance(value, list) else [value]
     try:
         numbers = list(map(float, shares))
@@ -32,10 +40,10 @@ def _shares(value: object) -> Any:
 
 
 Shares = Annotated[Probability | list[Probability], BeforeValidator(_shares)]
-Names = Annotated[list[str], Listed]
+Names = Annotated[list[str], OneOrMany]
 
 
-class Summary(Spec):
+class SummarySpec(Spec):
     kind: str = "mean"
     of: str | None = None  # by default the result with the summary's name
     truth: Any = None
@@ -51,7 +59,7 @@ class Summary(Spec):
     function: Any = None
     error: Literal["bootstrap", "jackknife"] = "bootstrap"
     title: str | None = None
-    digits: Annotated[Whole, Field(le=15)] | None = None
+    digits: Annotated[NonNegativeInt, Field(le=15)] | None = None
     best: Literal["lowest", "highest", "nearest"] | None = None
     target: Any = None
 
@@ -61,7 +69,7 @@ class Summary(Spec):
         if not isinstance(given, dict):
             return given
         if type(given.get("best")) in (int, float):
-            raise Invalid("best", f'write best = "nearest" and target = {given["best"]}')
+            raise InvalidKey("best", f'write best = "nearest" and target = {given["best"]}')
         return {"kind": "function"} | given if "function" in given else given
 
     @field_validator("kind")
@@ -82,17 +90,19 @@ class Summary(Spec):
     def _keys_fit_the_kind(self) -> Self:
         kind, given = KINDS[self.kind], self.model_fields_set - _FOR_ALL_KINDS
         if missing := [key for key in kind.needs if getattr(self, key) is None]:
-            raise Invalid(min(missing), f"a summary of kind {self.kind!r} needs this key. Add it")
+            raise InvalidKey(
+                min(missing), f"a summary of kind {self.kind!r} needs this key. Add it"
+            )
         if extra := given - kind.needs - kind.takes:
-            raise Invalid(
+            raise InvalidKey(
                 min(extra), f"does not apply to a summary of kind {self.kind!r}. Remove it"
             )
         if self.kind == "ratio" and not given & {"against", "over"}:
-            raise Invalid("against", "name a method here, or a result as `over`, to divide by")
+            raise InvalidKey("against", "name a method here, or a result as `over`, to divide by")
         if self.best == "nearest" and self.target_at(self.settings[0]) is None:
-            raise Invalid("target", 'best = "nearest" needs this key. Add it')
+            raise InvalidKey("target", 'best = "nearest" needs this key. Add it')
         if "function" in given and not (callable(self.function) or isinstance(self.function, str)):
-            raise Invalid("function", 'give a function, or "file.py:name" of one')
+            raise InvalidKey("function", 'give a function, or "file.py:name" of one')
         return self
 
     @property
@@ -153,7 +163,7 @@ class Summary(Spec):
 class Precision(Spec):
     summary: str
     mcse: Annotated[float, Field(gt=0)]
-    min_reps: Annotated[Count, Field(ge=2)] = 100
+    min_reps: Annotated[PositiveInt, Field(ge=2)] = 100
 
 
 class TableLayout(Spec):
@@ -189,39 +199,39 @@ def _check_once(places: dict[str, list[str] | None]) -> None:
     for key, names in places.items():
         for name in names or ():
             if name in seen:
-                raise Invalid(key, f"{name!r} is in `{seen[name]}` already. Name it once")
+                raise InvalidKey(key, f"{name!r} is in `{seen[name]}` already. Name it once")
             seen[name] = key
 
 
 class Rule(Spec):
     """For the reference figures that match `where`: other labels, or a factor for our value."""
 
-    where: dict[str, Annotated[list[Any], Listed]] = {}
+    where: dict[str, Annotated[list[Any], OneOrMany]] = {}
     read_as: dict[str, Any] = {}
     factor: Annotated[float, Field(gt=0)] = 1.0
 
 
 class Reference(Spec):
     file: str
-    reps: Count | None = None  # behind the reference figures; none if they are exact
+    reps: PositiveInt | None = None  # behind the reference figures; none if they are exact
     rules: list[Rule] = []
 
 
-class Presentation(Spec):
+class ReportSpec(Spec):
     title: str = ""
     parameters: dict[str, Any] = {}
-    summaries: dict[str, Summary] = {}
+    summaries: dict[str, SummarySpec] = {}
     precision: Precision | None = None
     table: TableLayout = TableLayout()
     figure: FigureLayout = FigureLayout()
     reference: Reference | None = None
 
     @classmethod
-    def within(cls, spec: dict[str, Any]) -> "Presentation":
+    def within(cls, spec: dict[str, Any]) -> "ReportSpec":
         return cls.model_validate({key: spec[key] for key in cls.model_fields if key in spec})
 
-    def summaries_for(self, results: list[str]) -> dict[str, Summary]:
-        return self.summaries or dict.fromkeys(results, Summary())
+    def summaries_for(self, results: list[str]) -> dict[str, SummarySpec]:
+        return self.summaries or dict.fromkeys(results, SummarySpec())
 
     def check_names(self, factors: Axes, methods: list[str]) -> None:
         """What can be checked before there are results."""
@@ -232,14 +242,16 @@ class Presentation(Spec):
                 key = f"summaries.{name}.null.{factor}"
                 check_among(factor, list(factors), key, "factor")
                 if label_of(level) not in factors[factor]:
-                    raise Invalid(key, f"there is no level {level!r}. Use one of {factors[factor]}")
+                    raise InvalidKey(
+                        key, f"there is no level {level!r}. Use one of {factors[factor]}"
+                    )
         for factor in self.table.split:
             check_among(factor, list(factors), "table.split", "factor")
         if self.figure.against is not None:
             check_among(self.figure.against, methods, "figure.against", "method")
         judged = self.summaries.get(self.precision.summary) if self.precision else None
         if judged and (judged.null or judged.function):
-            raise Invalid(
+            raise InvalidKey(
                 "precision.summary",
                 "a cell is judged by its own results, with no `function`. Name another summary",
             )
@@ -284,21 +296,21 @@ def _check_operand(operand: object, results: list[str], others: list[str], key: 
         try:
             unknown = parsed(operand).unknown([*results, *others])
         except ValueError as error:
-            raise Invalid(key, str(error)) from None
+            raise InvalidKey(key, str(error)) from None
         for name in unknown:
             close = suggestion(name, [*results, *others])
             hint = f"{close} " if close.startswith("Did") else ""
             if name in ("np", "numpy", "math"):
                 hint = "Write a function's name alone, as in abs(t). "
             problem = f"{name!r} is no result, factor or parameter"
-            raise Invalid(key, f"in {operand!r:.200}, {problem}. {hint}{listed}")
+            raise InvalidKey(key, f"in {operand!r:.200}, {problem}. {hint}{listed}")
     elif isinstance(operand, str) and operand not in results:
         if operand in others or not set(operand).isdisjoint("<>+-*/([="):
             hint = f'Start an expression with an equals sign: "= {operand:.80}". {listed}'
-            raise Invalid(key, f"there is no result {operand!r:.80}. {hint}")
+            raise InvalidKey(key, f"there is no result {operand!r:.80}. {hint}")
         check_among(operand, results, key, "result")
 
 
 def check_among(name: str, known: list[str], key: str, kind: str) -> None:
     if name not in known:
-        raise Invalid(key, f"there is no {kind} {name!r}. {suggestion(name, known)}")
+        raise InvalidKey(key, f"there is no {kind} {name!r}. {suggestion(name, known)}")

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from mcsim import InputError
+from mcsim.common.spec_files import bundled_files, parse_settings
 from mcsim.experiment.checked import read_experiment
-from mcsim.specs.files import bundled, parse_settings
 
 SPEC = """
 title = "Größe"
@@ -84,7 +84,7 @@ def test_a_count_may_be_written_as_any_number(reps):
     assert read_experiment("mine", {}).grid.reps == [60]
 
 
-@pytest.mark.parametrize("name", bundled("experiments"))
+@pytest.mark.parametrize("name", bundled_files("experiments"))
 def test_every_bundled_experiment_runs(name, run, cli):
     grid = read_experiment(name, {}).spec.grid
     run(name, "s.zarr", reps=2, set={factor: values[:2] for factor, values in grid.items()})

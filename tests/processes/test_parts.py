@@ -9,10 +9,10 @@ from oracles import optimum
 from scipy import integrate, special, stats
 
 from mcsim import InputError
+from mcsim.common.validation import validate
 from mcsim.forecast.expected import expected_scores
 from mcsim.processes import DGP, GARCH, VAR, LocalToUnity, Response, StochasticVolatility
 from mcsim.processes.laws import standard_law
-from mcsim.specs.model import validate
 
 TAUS = np.array([0.05, 0.5, 0.9])
 

@@ -11,7 +11,7 @@ from helpers import ROOT
 from matplotlib import pyplot
 
 from mcsim import processes
-from mcsim.cluster.site import Site
+from mcsim.engine.cluster.site import Site
 from mcsim.experiment.spec import ExperimentSpec
 from mcsim.forecast.methods import Estimator
 from mcsim.forecast.windows import Evaluation
@@ -75,7 +75,7 @@ def test_every_key_is_in_the_reference():
     text = (ROOT / "docs/reference.md").read_text("utf-8")
     models = [ExperimentSpec, Estimator, Evaluation, Site]
     models += [getattr(processes, name) for name in processes.__all__ if name != "Sample"]
-    models += [spec.Summary, spec.Precision, spec.TableLayout]
+    models += [spec.SummarySpec, spec.Precision, spec.TableLayout]
     models += [spec.FigureLayout, spec.Reference, spec.Rule]
     keys = {field.alias or name for model in models for name, field in model.model_fields.items()}
     assert [key for key in sorted(keys) if not re.search(rf"`[\[\w.]*\b{key}[`\].]", text)] == []

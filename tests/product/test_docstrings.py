@@ -10,7 +10,7 @@ import pytest
 from pydantic import BaseModel
 
 import mcsim
-from mcsim.report.formats import Tables
+from mcsim.report.tables.formats import Tables
 
 MODULES = [mcsim, mcsim.processes, mcsim.estimators, mcsim.quantile]
 PUBLIC = {

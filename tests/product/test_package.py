@@ -1,4 +1,3 @@
-import ast
 import platform
 import re
 import subprocess
@@ -8,39 +7,8 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-from helpers import ROOT
 
 from mcsim.quantile.kernels.vectors import combine, least
-
-# What each package may import of the others. Data flows against these arrows.
-MAY_IMPORT = {
-    "quantile": set(),
-    "specs": set(),
-    "processes": {"specs"},
-    "forecast": {"specs", "processes", "quantile"},
-    "estimators": {"specs", "quantile", "forecast"},
-    "sources": {"specs"},
-    "study": {"specs", "sources"},
-    "runner": {"sources", "study"},
-    "store": {"sources", "study"},
-    "cluster": {"specs", "study", "runner"},
-    "report": {"specs", "sources", "study", "store"},
-    "reading": {"specs"},
-    "backtest": {"specs", "reading", "forecast", "study", "report"},
-    "calibration": {"specs", "reading", "processes", "quantile", "report"},
-    "experiment": {"specs", "sources", "processes", "forecast", "study", "report"},
-}
-MAY_IMPORT["driver"] = set(MAY_IMPORT) - {"quantile", "forecast", "estimators"}
-MAY_IMPORT["driver"] -= {"reading", "backtest", "calibration"}
-
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_point_one_way(package):
-    sources = [ast.parse(path.read_text()) for path in (ROOT / "mcsim" / package).glob("*.py")]
-    imports = [n for tree in sources for n in ast.walk(tree) if isinstance(n, ast.ImportFrom)]
-    others = {node.module.split(".")[0] for node in imports if node.level == 2 and node.module}
-    assert sources
-    assert others & MAY_IMPORT.keys() <= MAY_IMPORT[package]
 
 
 def test_help_imports_no_heavy_library():

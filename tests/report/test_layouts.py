@@ -125,7 +125,7 @@ def test_a_summarys_quantiles_stand_under_it(results):
 
 
 def test_a_continued_table_repeats_its_headings_and_keeps_its_number(results, monkeypatch):
-    monkeypatch.setattr("mcsim.report.formats.LATEX_PAGE_ROWS", 5)
+    monkeypatch.setattr("mcsim.report.tables.formats.LATEX_PAGE_ROWS", 5)
     second = (
         mcsim.tables(results, rows=["n", "method"], columns="b_0")
         .to_latex()

@@ -6,8 +6,8 @@ from helpers import frame
 from scipy import optimize, stats
 
 import mcsim
-from mcsim.report.kinds import KINDS
-from mcsim.report.moments import Moments
+from mcsim.report.summaries.kinds import KINDS
+from mcsim.report.summaries.moments import Moments
 
 GAMMA = stats.gamma(4)
 SE = "= factor * raw ** power"
@@ -214,8 +214,8 @@ def test_a_bad_summary_is_not_stored(run, cli, study):
 
 def test_slabs_give_what_the_whole_array_does(run, study, monkeypatch):
     values = run(study, "s.zarr")["ends"].sel(n=5, methods="mean").values
-    monkeypatch.setattr("mcsim.report.slabs.SLAB_BYTES", 350)
-    monkeypatch.setattr("mcsim.report.slabs.HELD_BYTES", 1)
+    monkeypatch.setattr("mcsim.report.summaries.batches.SLAB_BYTES", 350)
+    monkeypatch.setattr("mcsim.report.summaries.batches.HELD_BYTES", 1)
     kinds = {"ends": {}, "s": {"kind": "sd", "of": "ends"}}
     kinds["q"] = {"kind": "quantile", "of": "ends", "q": 0.3}
     found = mcsim.summarise("s.zarr", kinds).query("n == 5")

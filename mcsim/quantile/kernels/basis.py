@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from .compiling import inlined, kernel
-from .lanes import LANES, load, store, where
-from .records import ANCHOR, FAR, Floats, Integers, State
-from .signals import heed_signals
-from .vectors import combine, combined, dot, fill, subtract_outer
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.lanes import LANES, load, store, where
+from mcsim.quantile.kernels.records import ANCHOR, FAR, Floats, Integers, State
+from mcsim.quantile.kernels.signals import heed_signals
+from mcsim.quantile.kernels.vectors import combine, combined, dot, fill, subtract_outer
 
 # Tied responses make pivots of length zero, which can cycle. So the pivots see the scaled response
 # with this much noise. The dual solution holds for any response, and the fit uses the true one.

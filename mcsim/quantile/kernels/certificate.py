@@ -2,11 +2,21 @@
 
 import math
 
-from .basis import duals_of, interpolate, length_of
-from .compiling import inlined, kernel
-from .lanes import LANES, absolute, load, maximum, minimum, repeat, store, total, where
-from .records import FAR, Floats, State
-from .vectors import combine, combined, copy, dot
+from mcsim.quantile.kernels.basis import duals_of, interpolate, length_of
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.lanes import (
+    LANES,
+    absolute,
+    load,
+    maximum,
+    minimum,
+    repeat,
+    store,
+    total,
+    where,
+)
+from mcsim.quantile.kernels.records import FAR, Floats, State
+from mcsim.quantile.kernels.vectors import combine, combined, copy, dot
 
 # A coefficient is zero if it is below this share of the terms that sum to it.
 ROUNDING = 1e-14

@@ -17,8 +17,8 @@ from numba.core import serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 
-from ...stopwatch import untimed
-from .cache import kept_or_made, private_folder
+from mcsim.common.stopwatch import untimed
+from mcsim.quantile.kernels.cache import kept_or_made, private_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 

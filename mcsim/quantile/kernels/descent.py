@@ -7,11 +7,22 @@ gradient from the data and then sweeps over a quadratic model, at O(m) per coord
 
 import math
 
-from .compiling import inlined, kernel
-from .lanes import LANES, absolute, count_bits, load, maximum, minimum, repeat, store, total, where
-from .records import FAR, Floats, State
-from .signals import heed_signals
-from .vectors import add_multiple, combine, copy, dot, fill
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.lanes import (
+    LANES,
+    absolute,
+    count_bits,
+    load,
+    maximum,
+    minimum,
+    repeat,
+    store,
+    total,
+    where,
+)
+from mcsim.quantile.kernels.records import FAR, Floats, State
+from mcsim.quantile.kernels.signals import heed_signals
+from mcsim.quantile.kernels.vectors import add_multiple, combine, copy, dot, fill
 
 # These trade rounds here against pivots in the finish. None of them affects the answer.
 ROUNDS = 60

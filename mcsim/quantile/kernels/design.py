@@ -2,11 +2,11 @@
 
 import math
 
-from .compiling import inlined, kernel
-from .lanes import LANES, load, multiply_add, repeat, square_root, store
-from .records import Floats, State
-from .signals import heed_signals
-from .vectors import add_multiple, copy, dot, fill, multiply
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.lanes import LANES, load, multiply_add, repeat, square_root, store
+from mcsim.quantile.kernels.records import Floats, State
+from mcsim.quantile.kernels.signals import heed_signals
+from mcsim.quantile.kernels.vectors import add_multiple, copy, dot, fill, multiply
 
 # A scaled column whose part outside the earlier columns is smaller than this is redundant.
 REDUNDANT = 1e-10

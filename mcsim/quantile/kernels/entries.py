@@ -2,11 +2,11 @@
 
 import math
 
-from .basis import loss_of
-from .certificate import exact_coefficients
-from .compiling import entry
-from .finish import finish, set_penalty
-from .fitting import (
+from mcsim.quantile.kernels.basis import loss_of
+from mcsim.quantile.kernels.certificate import exact_coefficients
+from mcsim.quantile.kernels.compiling import entry
+from mcsim.quantile.kernels.finish import finish, set_penalty
+from mcsim.quantile.kernels.fitting import (
     set_ridge_weights,
     solve,
     start_cold,
@@ -14,8 +14,8 @@ from .fitting import (
     start_warm,
     write_coefficients,
 )
-from .floors import raise_floors
-from .path import (
+from mcsim.quantile.kernels.floors import raise_floors
+from mcsim.quantile.kernels.path import (
     begin_path,
     cross_breakpoint,
     is_piece,
@@ -23,10 +23,19 @@ from .path import (
     name_piece,
     next_breakpoint,
 )
-from .records import Choices, Fits, Floats, Penalties, Pieces, Samples, Search, State
-from .references import by_reference
-from .search import search_grid, search_path, solve_choices
-from .windows import open_window
+from mcsim.quantile.kernels.records import (
+    Choices,
+    Fits,
+    Floats,
+    Penalties,
+    Pieces,
+    Samples,
+    Search,
+    State,
+)
+from mcsim.quantile.kernels.references import by_reference
+from mcsim.quantile.kernels.search import search_grid, search_path, solve_choices
+from mcsim.quantile.kernels.windows import open_window
 
 
 @entry

@@ -6,11 +6,19 @@ kinks. With one, the optimum may lie off a vertex, and Newton steps move along t
 
 import math
 
-from .basis import assign_slot, pivots_between_rebuilds, refresh
-from .compiling import inlined, kernel
-from .free_edges import claim_free_slot, free_slot, keep_free, ridge_pull
-from .lanes import LANES, load, maximum, multiply_add, repeat, square_root, store
-from .line_search import (
+from mcsim.quantile.kernels.basis import assign_slot, pivots_between_rebuilds, refresh
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.free_edges import claim_free_slot, free_slot, keep_free, ridge_pull
+from mcsim.quantile.kernels.lanes import (
+    LANES,
+    load,
+    maximum,
+    multiply_add,
+    repeat,
+    square_root,
+    store,
+)
+from mcsim.quantile.kernels.line_search import (
     ENDLESS,
     SMOOTH,
     aim_along_edge,
@@ -18,9 +26,17 @@ from .line_search import (
     line_search,
     release_row,
 )
-from .records import FREE, Floats, State
-from .screening import screen
-from .vectors import add_multiple, combine, copy, dot, fill, first_at_most, least
+from mcsim.quantile.kernels.records import FREE, Floats, State
+from mcsim.quantile.kernels.screening import screen
+from mcsim.quantile.kernels.vectors import (
+    add_multiple,
+    combine,
+    copy,
+    dot,
+    fill,
+    first_at_most,
+    least,
+)
 
 # An edge is flat if its slope per unit of θ is below this share of the sums that make the slope.
 FLAT = 1e-13
@@ -48,20 +64,20 @@ def update_spreads(state: State) -> None:
 def finish(state: State) -> bool:
     """Leave θ at the optimum, and the slots' dual values in `basis.dual`. False if it gave up."""
     basis, now = state.basis, state.now
-    settled = now.free == 0  # whether θ is the minimum along the FREE edges
+    run_seeded = now.free == 0  # whether θ is the minimum along the FREE edges
     for _ in range(1000 + 200 * len(basis.edges) + 2 * now.n):  # a cap; the gap reports a hit
         if now.pivots > pivots_between_rebuilds(state):
             refresh(state)
-            settled = True
+            run_seeded = True
         _solve_duals(state)
-        if settled and now.free:
+        if run_seeded and now.free:
             _refine_duals(state)
-        slot = _steepest_edge(state) if settled else -1
-        if settled and slot < 0:
+        slot = _steepest_edge(state) if run_seeded else -1
+        if run_seeded and slot < 0:
             return True
         if now.near == 0:
             screen(state, 1.0)
-        slope, curvature = _aim_off_slot(state, slot) if settled else _aim_newton(state)
+        slope, curvature = _aim_off_slot(state, slot) if run_seeded else _aim_newton(state)
         place = line_search(state, slope, curvature) if slope < 0.0 else SMOOTH
         if place == ENDLESS:
             break
@@ -69,7 +85,7 @@ def finish(state: State) -> bool:
             if slot < 0 or basis.row[slot] == FREE:
                 slot = claim_free_slot(state, place)
             enter_basis(state, slot, place)
-        settled = now.free == 0 or place == SMOOTH
+        run_seeded = now.free == 0 or place == SMOOTH
     return False
 
 

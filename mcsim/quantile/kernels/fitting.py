@@ -1,13 +1,13 @@
 """One fit from start to certificate, in the user's units."""
 
-from .basis import JITTER, rebuild, refresh
-from .certificate import certify, exact_coefficients, rounding_loss
-from .compiling import inlined, kernel
-from .descent import descend
-from .finish import finish, set_penalty
-from .records import Fits, Floats, Integers, State
-from .vectors import combine
-from .windows import row_of
+from mcsim.quantile.kernels.basis import JITTER, rebuild, refresh
+from mcsim.quantile.kernels.certificate import certify, exact_coefficients, rounding_loss
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.descent import descend
+from mcsim.quantile.kernels.finish import finish, set_penalty
+from mcsim.quantile.kernels.records import Fits, Floats, Integers, State
+from mcsim.quantile.kernels.vectors import combine
+from mcsim.quantile.kernels.windows import row_of
 
 # A fit with a larger gap is tried again from a fresh basis with less jitter.
 GOOD_GAP = 1e-10

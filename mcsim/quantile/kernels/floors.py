@@ -7,14 +7,14 @@ The first such fit takes some dozens of pivots, but the next window's only a few
 
 import math
 
-from .basis import density_of, length_of, loss_of, rebuild
-from .compiling import inlined, kernel
-from .finish import finish
-from .fitting import scale_coefficients
-from .records import Fits, Floats, Samples, State
-from .sliding import slide
-from .vectors import add_multiple, combine, copy, dot, fill
-from .windows import show_rows
+from mcsim.quantile.kernels.basis import density_of, length_of, loss_of, rebuild
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.finish import finish
+from mcsim.quantile.kernels.fitting import scale_coefficients
+from mcsim.quantile.kernels.records import Fits, Floats, Samples, State
+from mcsim.quantile.kernels.sliding import slide
+from mcsim.quantile.kernels.vectors import add_multiple, combine, copy, dot, fill
+from mcsim.quantile.kernels.windows import show_rows
 
 # In a shorter stretch, floors would cost more pivots than they save.
 LEAST_WINDOWS = 4

@@ -5,10 +5,10 @@ They are kept orthonormal in the penalty's metric, so a Newton step needs no sol
 
 import math
 
-from .basis import assign_slot, express_row, fastest_slot
-from .compiling import inlined, kernel
-from .records import FREE, Floats, State
-from .vectors import combine, dot, multiply, subtract_outer
+from mcsim.quantile.kernels.basis import assign_slot, express_row, fastest_slot
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.records import FREE, Floats, State
+from mcsim.quantile.kernels.vectors import combine, dot, multiply, subtract_outer
 
 
 @kernel

@@ -2,9 +2,9 @@
 
 import math
 
-from .basis import express_row, set_side, swap_basis_row
-from .compiling import inlined
-from .lanes import (
+from mcsim.quantile.kernels.basis import express_row, set_side, swap_basis_row
+from mcsim.quantile.kernels.compiling import inlined
+from mcsim.quantile.kernels.lanes import (
     LANES,
     load,
     maximum,
@@ -16,10 +16,10 @@ from .lanes import (
     total,
     where,
 )
-from .records import State
-from .screening import screen
-from .signals import heed_signals
-from .vectors import add_multiple, combined, first_at_most, least
+from mcsim.quantile.kernels.records import State
+from mcsim.quantile.kernels.screening import screen
+from mcsim.quantile.kernels.signals import heed_signals
+from mcsim.quantile.kernels.vectors import add_multiple, combined, first_at_most, least
 
 # How a search ends when no row stops it.
 SMOOTH = -1  # at a minimum between kinks, having crossed none

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .lanes import LANES
-from .records import (
+from mcsim.quantile.kernels.lanes import LANES
+from mcsim.quantile.kernels.records import (
     MOST_JOINING,
     NOW,
     Basis,

@@ -2,15 +2,15 @@
 
 import math
 
-from .basis import JITTER, pivots_between_rebuilds, refresh
-from .certificate import exact_coefficients
-from .compiling import inlined, kernel
-from .finish import update_spreads
-from .lanes import LANES, absolute, count_bits, load, store, where
-from .line_search import aim_along_edge, enter_basis, line_search, release_row
-from .records import Floats, State
-from .screening import screen
-from .vectors import add_multiple, combine, dot, fill, first_at_most, least
+from mcsim.quantile.kernels.basis import JITTER, pivots_between_rebuilds, refresh
+from mcsim.quantile.kernels.certificate import exact_coefficients
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.finish import update_spreads
+from mcsim.quantile.kernels.lanes import LANES, absolute, count_bits, load, store, where
+from mcsim.quantile.kernels.line_search import aim_along_edge, enter_basis, line_search, release_row
+from mcsim.quantile.kernels.records import Floats, State
+from mcsim.quantile.kernels.screening import screen
+from mcsim.quantile.kernels.vectors import add_multiple, combine, dot, fill, first_at_most, least
 
 # A dual that drifts with λ more slowly than this share of the penalty's gradient stands still.
 STILL = 1e-11

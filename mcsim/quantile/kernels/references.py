@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
-from .lanes import Typed
+from mcsim.quantile.kernels.lanes import Typed
 
 
 class _Reference(types.Type):

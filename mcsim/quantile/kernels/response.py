@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .compiling import inlined, kernel
-from .records import Floats, State
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.records import Floats, State
 
 # The centre and the scale are medians, which outliers leave alone, of this many values.
 MEDIAN_SAMPLE = 15

@@ -4,12 +4,12 @@ import math
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .basis import density_of, loss_of
-from .compiling import inlined, kernel
-from .lanes import LANES, absolute, count_bits, load, store
-from .records import Floats, State
-from .signals import heed_signals
-from .vectors import add_multiple, combined, copy, dot, round_up
+from mcsim.quantile.kernels.basis import density_of, loss_of
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.lanes import LANES, absolute, count_bits, load, store
+from mcsim.quantile.kernels.records import Floats, State
+from mcsim.quantile.kernels.signals import heed_signals
+from mcsim.quantile.kernels.vectors import add_multiple, combined, copy, dot, round_up
 
 # The near rows reach at least this far, so that they hold every row that only the jitter parts.
 LEAST_RADIUS = 1e-7

@@ -2,11 +2,11 @@
 
 import math
 
-from .basis import forget_near, loss_of
-from .compiling import inlined, kernel
-from .finish import finish, set_penalty
-from .fitting import solve
-from .path import (
+from mcsim.quantile.kernels.basis import forget_near, loss_of
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.finish import finish, set_penalty
+from mcsim.quantile.kernels.fitting import solve
+from mcsim.quantile.kernels.path import (
     begin_path,
     count_selected,
     cross_breakpoint,
@@ -15,9 +15,9 @@ from .path import (
     name_piece,
     next_breakpoint,
 )
-from .records import FREE, Choices, Fits, Floats, Penalties, Search, State
-from .screening import screen
-from .vectors import copy
+from mcsim.quantile.kernels.records import FREE, Choices, Fits, Floats, Penalties, Search, State
+from mcsim.quantile.kernels.screening import screen
+from mcsim.quantile.kernels.vectors import copy
 
 # Scores this close, relatively, are tied, and the larger λ wins.
 TIED = 1e-10

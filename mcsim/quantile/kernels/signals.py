@@ -8,8 +8,8 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
-from .compiling import inlined
-from .lanes import Typed
+from mcsim.quantile.kernels.compiling import inlined
+from mcsim.quantile.kernels.lanes import Typed
 
 # Some hundredths of a second. To look, a kernel must wait for the GIL.
 WORK_BETWEEN_LOOKS = 10**8

@@ -2,12 +2,12 @@
 
 import math
 
-from .compiling import entry, inlined, kernel
-from .lanes import LANES, load, maximum, store, where
-from .path import is_piece, name_piece
-from .records import Floats, Pieces
-from .references import by_reference
-from .tableau import (
+from mcsim.quantile.kernels.compiling import entry, inlined, kernel
+from mcsim.quantile.kernels.lanes import LANES, load, maximum, store, where
+from mcsim.quantile.kernels.path import is_piece, name_piece
+from mcsim.quantile.kernels.records import Floats, Pieces
+from mcsim.quantile.kernels.references import by_reference
+from mcsim.quantile.kernels.tableau import (
     MOST_WAITING,
     Tableau,
     exchange,
@@ -16,7 +16,7 @@ from .tableau import (
     set_side,
     slope_on,
 )
-from .vectors import dot, first_at_most, least
+from mcsim.quantile.kernels.vectors import dot, first_at_most, least
 
 # An edge is flat if its slope is below this share of its length.
 FLAT = 1e-12

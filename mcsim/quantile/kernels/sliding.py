@@ -2,10 +2,10 @@
 
 import math
 
-from .basis import assign_slot, slope_of
-from .compiling import inlined, kernel
-from .records import ANCHOR, FAR, State
-from .windows import row_of
+from mcsim.quantile.kernels.basis import assign_slot, slope_of
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.records import ANCHOR, FAR, State
+from mcsim.quantile.kernels.windows import row_of
 
 
 @kernel

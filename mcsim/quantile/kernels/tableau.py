@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compiling import inlined, kernel
-from .lanes import LANES, load, maximum, multiply_add, store
-from .memory import aligned, staggered
-from .records import Floats, Integers
-from .vectors import add_multiple, copy, dot, fill
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.lanes import LANES, load, maximum, multiply_add, store
+from mcsim.quantile.kernels.memory import aligned, staggered
+from mcsim.quantile.kernels.records import Floats, Integers
+from mcsim.quantile.kernels.vectors import add_multiple, copy, dot, fill
 
 MOST_WAITING = 48
 

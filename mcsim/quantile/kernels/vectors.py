@@ -4,9 +4,18 @@ from typing import Any
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .compiling import inlined
-from .lanes import LANES, load, minimum, multiply_add, repeat, smallest, store, total
-from .records import Floats
+from mcsim.quantile.kernels.compiling import inlined
+from mcsim.quantile.kernels.lanes import (
+    LANES,
+    load,
+    minimum,
+    multiply_add,
+    repeat,
+    smallest,
+    store,
+    total,
+)
+from mcsim.quantile.kernels.records import Floats
 
 
 @inlined

@@ -4,12 +4,12 @@ Such a *stretch* takes its coordinates from its first window, and a row joins it
 precedes it. So no fit depends on a later row, even in its last bits.
 """
 
-from .basis import JITTER
-from .compiling import inlined, kernel
-from .design import append_row, clear_row, load_design
-from .records import FAR, MOST_JOINING, Samples, State
-from .response import LARGE, draw_jitter, load_response, scale_response
-from .vectors import copy, round_up
+from mcsim.quantile.kernels.basis import JITTER
+from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.design import append_row, clear_row, load_design
+from mcsim.quantile.kernels.records import FAR, MOST_JOINING, Samples, State
+from mcsim.quantile.kernels.response import LARGE, draw_jitter, load_response, scale_response
+from mcsim.quantile.kernels.vectors import copy, round_up
 
 # The rows that leave may have this much leverage in all, and so may those that join. That bounds
 # how far from orthonormal a window's columns can be.

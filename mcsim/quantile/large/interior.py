@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import dsyrk
 
-from ..kernels.records import Fits, Floats
-from .scaled import Scaled
+from mcsim.quantile.kernels.records import Fits, Floats
+from mcsim.quantile.large.scaled import Scaled
 
 # With fewer, the kernels are faster.
 LEAST_PREDICTORS = 128

@@ -5,11 +5,11 @@ That is the columns that can be active, or for a pure ridge the span of the rows
 
 import numpy as np
 
-from ..kernels import entries
-from ..kernels.memory import allocate_state
-from ..kernels.records import Fits, Floats, Penalties, allocate_fits, take_fits
-from . import interior
-from .scaled import Scaled
+from mcsim.quantile.kernels import entries
+from mcsim.quantile.kernels.memory import allocate_state
+from mcsim.quantile.kernels.records import Fits, Floats, Penalties, allocate_fits, take_fits
+from mcsim.quantile.large import interior
+from mcsim.quantile.large.scaled import Scaled
 
 # This many of the columns that the dual solution pulls on hardest join the working set at a time.
 JOINING = 24

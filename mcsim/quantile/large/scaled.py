@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..kernels.certificate import LEAST_OBJECTIVE, MOST_OBJECTIVE, ORDINARY, PERFECT
-from ..kernels.design import LEAST_SCALE, REDUNDANT
-from ..kernels.fitting import GOOD_GAP
-from ..kernels.records import Fits, Floats, Samples
-from ..losses import check_loss, typical_distance
+from mcsim.quantile.kernels.certificate import LEAST_OBJECTIVE, MOST_OBJECTIVE, ORDINARY, PERFECT
+from mcsim.quantile.kernels.design import LEAST_SCALE, REDUNDANT
+from mcsim.quantile.kernels.fitting import GOOD_GAP
+from mcsim.quantile.kernels.records import Fits, Floats, Samples
+from mcsim.quantile.losses import check_loss, typical_distance
 
 # A scaled coefficient or residual below this share of the coefficients' size is rounding.
 ROUNDING = 1e-13

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ..cautions import EXACT_GAP
-from ..kernels import simplex
-from ..kernels.basis import JITTER
-from ..kernels.fitting import GOOD_GAP, RETRIES
-from ..kernels.records import Fits, Floats, Pieces, allocate_pieces
-from ..kernels.response import LARGE
-from ..kernels.tableau import MOST_WAITING, allocate_tableau
-from .scaled import Scaled, without_rounding
+from mcsim.quantile.cautions import EXACT_GAP
+from mcsim.quantile.kernels import simplex
+from mcsim.quantile.kernels.basis import JITTER
+from mcsim.quantile.kernels.fitting import GOOD_GAP, RETRIES
+from mcsim.quantile.kernels.records import Fits, Floats, Pieces, allocate_pieces
+from mcsim.quantile.kernels.response import LARGE
+from mcsim.quantile.kernels.tableau import MOST_WAITING, allocate_tableau
+from mcsim.quantile.large.scaled import Scaled, without_rounding
 
 # The path is proved after each so many batches of pivots, and at its end.
 BATCHES_BETWEEN_PROOFS = 8

@@ -7,13 +7,21 @@ from functools import cache, cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..kernels.records import Fits, Floats, Penalties, Pieces, Samples, allocate_fits, put_fits
-from ..kernels.search import TIED
-from ..losses import perfect_loss
-from . import interior
-from .narrowing import Narrowing
-from .scaled import Scaled
-from .vertices import Vertices
+from mcsim.quantile.kernels.records import (
+    Fits,
+    Floats,
+    Penalties,
+    Pieces,
+    Samples,
+    allocate_fits,
+    put_fits,
+)
+from mcsim.quantile.kernels.search import TIED
+from mcsim.quantile.large import interior
+from mcsim.quantile.large.narrowing import Narrowing
+from mcsim.quantile.large.scaled import Scaled
+from mcsim.quantile.large.vertices import Vertices
+from mcsim.quantile.losses import perfect_loss
 
 
 def fit_grid(samples: Samples, penalties: Penalties) -> Fits:

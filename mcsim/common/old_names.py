@@ -1,0 +1,42 @@
+"""Reading pickles that name classes and functions by the places they had in earlier releases.
+
+A store holds a pickle of any experiment that was built in Python, and a pickle refers to a class
+or function by its module and name. When you move or rename something that a store can hold, add a
+line to `MOVED`.
+
+The table does not help with pickles that users load themselves, such as a fitted estimator. The
+classes in those keep their module, name and attributes for good. CONTRIBUTING.md lists them.
+"""
+
+import io
+import pickle
+import pkgutil
+
+from mcsim.common.types import UserValue
+
+# From "module:name" in a pickle to "module:name" today.
+MOVED = {
+    "mcsim.sources.importing:Named": "mcsim.engine.usercode.importing:CodeReference",
+    "mcsim.sources.importing:Named.load": "mcsim.engine.usercode.importing:CodeReference.load",
+    "mcsim.specs.files:Table": "mcsim.common.spec_files:TomlTable",
+    "mcsim.study.design:Cell": "mcsim.engine.study.design:Cell",
+    "mcsim.study.design:Step": "mcsim.engine.study.design:Step",
+    "mcsim.study.design:Study": "mcsim.engine.study.design:Study",
+    "mcsim.study.packing:_cached": "mcsim.engine.usercode.packing:_cached",
+    "mcsim.study.packing:_cached_property": "mcsim.engine.usercode.packing:_cached_property",
+    "mcsim.study.packing:_dispatching": "mcsim.engine.usercode.packing:_dispatching",
+    "mcsim.study.packing:_global": "mcsim.engine.usercode.packing:_global",
+    "mcsim.study.streams:Seeds": "mcsim.engine.study.streams:Seeds",
+}
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> UserValue:
+        if new_name := MOVED.get(f"{module}:{name}"):
+            return pkgutil.resolve_name(new_name)
+        return super().find_class(module, name)
+
+
+def loads(pickled: bytes) -> UserValue:
+    """Unpickle as `pickle.loads` does, and look up what has moved in its new place."""
+    return _Unpickler(io.BytesIO(pickled)).load()

@@ -1,0 +1,1 @@
+"""The command `mcsim replay`: run one replication in this process, for debugging."""

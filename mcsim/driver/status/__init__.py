@@ -1,0 +1,1 @@
+"""The command `mcsim status`: report how far a store has got."""

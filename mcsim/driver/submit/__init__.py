@@ -1,0 +1,1 @@
+"""The command `mcsim submit`: send a run to Slurm, or estimate what it would cost."""

@@ -1,0 +1,1 @@
+"""Plots of summaries and of sampling distributions."""

@@ -1,0 +1,1 @@
+"""Tables of summaries, as text, Markdown, LaTeX, HTML and CSV."""

@@ -1,0 +1,167 @@
+"""Who computes what, and who reads what."""
+
+import heapq
+import json
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import contents, edit
+
+import mcsim
+from mcsim.driver.backlog import Backlog
+from mcsim.driver.prepare_store import prepare_store
+from mcsim.driver.run.planner import TaskPlanner
+from mcsim.engine.runner.tasks import TaskResult, group_records
+from mcsim.engine.store import arrays, pieces
+from mcsim.engine.store.revisions import RerunRequest
+from mcsim.experiment.checked import CheckedExperiment
+
+
+def backlog_of(costs, reps, share=(0, 1)):
+    keys = {"simulate": lambda cell: 0, "analyse": float, "grid": {"cell": range(len(costs))}}
+    store = prepare_store(
+        CheckedExperiment(keys | {"reps": reps}), Path("s.zarr"), RerunRequest(), share
+    )
+    return Backlog(store, reps, share)
+
+
+@pytest.mark.parametrize(
+    ("costs", "reps", "workers"),
+    [
+        ([0.01, 0.01, 0.01, 10], 200, 16),
+        ([100, 0.1, 1, 0.1], 100, 8),
+        ([0.5] * 300 + [500], 10, 4),
+        ([0.001, 1], 20_000, 200),
+    ],
+)
+def test_cells_of_very_different_cost_end_together(monkeypatch, costs, reps, workers):
+    """On a simulated clock, against the bound that no schedule can beat."""
+    now, running, dealer = 0.0, [], TaskPlanner(backlog_of(costs, reps))
+    monkeypatch.setattr("mcsim.driver.run.planner.time", SimpleNamespace(monotonic=lambda: now))
+    while dealer.backlog.left:
+        while len(running) < workers and (task := dealer.next_task(workers)):
+            heapq.heappush(running, (now + len(task.reps) * costs[task.cell], id(task), task))
+        now, _, task = heapq.heappop(running)
+        records = [(rep, 0, (), 1, "", 0.0, costs[task.cell], b"") for rep in task.reps]
+        dealer.settle(task, TaskResult(group_records(records, ["analyse"]), {}))
+    assert now < 1.05 * sum(costs) * reps / workers
+
+
+@pytest.mark.parametrize(("cells", "reps", "tasks"), [(3, 1000, 7), (50, 2, 20), (1, 5, 8)])
+def test_the_shares_of_an_array_are_even_and_cover_all(cells, reps, tasks):
+    taken, totals = np.zeros((cells, reps), int), []
+    for share in range(tasks):
+        backlog = backlog_of(range(cells), reps, (share, tasks))
+        totals.append(backlog.total.copy())
+        for cell in np.flatnonzero(backlog.waiting):
+            taken[cell, backlog.take(cell, reps).reps] += 1
+    assert (taken == 1).all()
+    assert np.ptp(totals, axis=0).max() <= 1
+    assert np.ptp(np.sum(totals, axis=1)) <= 2
+
+
+@pytest.fixture
+def share(cli, client):
+    address = client.scheduler.address
+    return lambda part, *more, **options: cli(
+        "run",
+        "study.toml",
+        "--out",
+        "s.zarr",
+        "--scheduler",
+        address,
+        "--share",
+        part,
+        *more,
+        **options,
+    )
+
+
+def test_a_little_growth_is_shared_by_all_tasks(run, study, share, calls):
+    run(study, "s.zarr")
+    for task in range(4):
+        calls()
+        share(f"{task}/4", "--reps", 44)
+        assert calls() == {"mean": 2, "bootstrap": 2}
+    run(study, "fresh.zarr", reps=44)
+    assert contents("s.zarr") == contents("fresh.zarr")
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """The chunks and pieces that are read."""
+    paths = []
+    for module, name in ((arrays, "read_afresh"), (pieces, "open_afresh")):
+        read = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda path, read=read: paths.append(path) or read(path))
+    return paths
+
+
+def test_a_task_reads_its_own_share_and_a_watcher_no_values(run, cli, study, share, opened):
+    share("0/5")
+    share("1/5")
+    opened.clear()
+    share("3/5")
+    assert {path.name.split("-")[1] for path in opened if "pieces" in path.parts} == {"3of5"}
+    run(study, "s.zarr")
+    opened.clear()
+    share("3/5")
+    assert len({path.name for path in opened if path.parent.name == "estimate"}) == 20 // 5
+    opened.clear()
+    assert "complete" in cli("status", "s.zarr").out
+    assert {path.parent.name for path in opened} == {"status", "seconds", "__mcsim"}
+
+
+def test_a_share_whose_few_replications_fail_is_no_broken_study(run, study, share):
+    edit("study.py", "    meet()\n", "    assert rng.bit_generator.seed_seq.spawn_key != (0,)\n")
+    for task in range(4):
+        share(f"{task}/4", "--reps", 4, "--set", "n=5")
+    assert mcsim.load("s.zarr")["status"].values[0, :, 0].tolist() == [3, 1, 1, 1]
+
+
+def test_an_array_that_fails_everywhere_says_why_and_leaves_room_for_the_mended_study(study, share):
+    edit("study.py", "SHIFT + rng", "1 / 0 + rng")
+    assert "in simulate" in share("0/2", code=1).err
+    assert not Path("s.zarr").exists()
+    share("0/2", "--reps", 4)
+    assert "in simulate" in share("1/2", "--reps", 4, code=1).err
+    edit("study.py", "1 / 0 + rng", "SHIFT + rng")
+    for task in range(2):
+        share(f"{task}/2", "--reps", 4)
+    assert (mcsim.load("s.zarr")["status"] == 1).all()
+
+
+@pytest.mark.parametrize(("costly_seconds", "most"), [(60, 1500), (0, 300)])
+def test_a_study_that_fails_everywhere_stops_early(
+    run, study, calls, monkeypatch, costly_seconds, most
+):
+    monkeypatch.setattr("mcsim.driver.run.checker.COSTLY_SECONDS", costly_seconds)
+    edit("study.py", "    meet()\n", "    note('simulate'), 1 / 0\n")
+    with pytest.raises(mcsim.RunError, match="ZeroDivisionError"):
+        run(study, reps=100_000, set={"n": list(range(1, 41))})
+    assert 40 + 19 <= calls()["simulate"] < most
+
+
+def test_a_summary_of_no_result_is_pointed_out_early_and_costs_nothing(cli, study, monkeypatch):
+    monkeypatch.setattr("mcsim.driver.run.loop.EARLY_CHECK_SECONDS", 0)
+    said = cli("run", study, "--workers", 1, "--set", "summaries.b.of=estimat", code=2).err
+    assert said.index("Did you mean 'estimate'") < said.index("100%")
+    assert "already" in cli("run", study, "--set", "summaries.b.of=estimate").err
+
+
+def test_each_methods_time_is_kept_and_shown(run, cli, study):
+    edit("study.py", 'note("bootstrap")', "time.sleep(len(data) / 200)")
+    run(study, "s.zarr", reps=2)
+    run(study, "s.zarr", reps=4)  # the times are carried into the larger arrays
+    status = json.loads(cli("status", "s.zarr", "--json").out)
+    assert [each["method"] for each in status["costs"]] == [None, "mean", "bootstrap"]
+    assert status["costs"][2]["seconds"] >= 4 * (0.025 + 0.1) > status["costs"][1]["seconds"]
+    assert status["costs"][2]["mean_seconds"] == pytest.approx(status["costs"][2]["seconds"] / 8)
+    assert status["cells"][1]["costs"][2]["mean_seconds"] >= 0.1
+    assert re.search(r"bootstrap +[\d.]+ m?s, \d+ ms each", cli("status", "s.zarr").out)
+    cli("report", "s.zarr")
+    assert re.search(r"(?s)>Cost</h2>.*n = 20.*\d ms", Path("s.html").read_text())
+    assert json.loads(mcsim.load("s.zarr").attrs["versions"])[0]["cpu"]

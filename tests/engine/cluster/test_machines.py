@@ -1,0 +1,97 @@
+"""Limits and habits of other people's machines that need no Slurm to show."""
+
+import sysconfig
+import threading
+import time
+import venv
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import MCSIM, ROOT, edit, wait_for
+
+import mcsim
+from mcsim.engine.cluster import pool
+from mcsim.engine.cluster.node import usable_cpus
+from mcsim.engine.runner.supervisor import RunnerSupervisor
+from mcsim.engine.runner.tasks import Task
+from mcsim.experiment.checked import read_experiment
+
+RUN = ["run", "study.toml", "--out", "s.zarr"]
+
+
+def limited(option):
+    return ["bash", "-c", f'ulimit {option}; exec "$@"', "bash", *MCSIM]
+
+
+def test_a_soft_limit_on_open_files_is_raised(start, study):
+    Path("met").mkdir()
+    start(*RUN, "--workers", 6, command=limited("-Sn 30"), MEET=6).finish()
+
+
+def test_a_hard_limit_on_open_files_is_named_and_kept_to(start, study):
+    log = start(*RUN, "--workers", 60, command=limited("-n 112")).finish()
+    assert "112 open files (ulimit -Hn) allows 3 workers, not 60" in log
+
+
+def test_every_thread_of_a_users_cluster_works(run, study, monkeypatch):
+    Path("met").mkdir()
+    monkeypatch.setenv("MEET", "2")
+    assert (run(study, set={"timeout": 100})["status"] == 1).all()
+
+
+def test_a_temporary_folder_without_locks(start):
+    """Also in the runner, which loads the solver."""
+    Path("sitecustomize.py").write_text(
+        "import fcntl\ndef refuse(*_):\n    raise OSError(38, 'no locks')\nfcntl.flock = refuse"
+    )
+    mcsim.replay("paper-main", 0, {"scenario": 1})  # compiles, if nothing has
+    start("run", "paper-main", "--reps", 1, "--workers", 1, PYTHONPATH=Path.cwd()).finish()
+    assert (mcsim.load("paper-main.zarr")["status"] == 1).all()
+
+
+def test_packages_from_a_module_on_the_pythonpath(start, cli):
+    """The interpreter has no packages of its own."""
+    venv.create("bare")
+    cli("new", "demo")
+    packages = f"{sysconfig.get_path('purelib')}:{ROOT}"
+    for _ in range(2):
+        command = ["bare/bin/python", "-m", "mcsim"]
+        log = start("run", "demo.toml", "--reps", 3, command=command, PYTHONPATH=packages).finish()
+    assert "done already" in log
+
+
+def test_answers_wait_on_their_workers_while_the_driver_is_behind(client, study):
+    experiment = read_experiment(study, {})
+    with closing(pool.TaskPool(client, experiment.packed(), is_ours=False)) as busy:
+        busy.submit([Task(0, range(r, r + 1), np.ones((1, 2), bool)) for r in range(30)], ["all"])
+        wait_for(lambda: all(future.done() for _, _, future in busy._sent.values()))
+        wait_for(lambda: busy._events.qsize() >= pool.FEWEST_FETCHED)
+        time.sleep(1)
+        assert busy._events.qsize() == pool.FEWEST_FETCHED
+        answers = []
+        wait_for(lambda: answers.extend(busy.answers()) or len(answers) == 30)
+
+
+def test_a_task_with_large_results_ends_at_its_bytes(study):
+    edit("study.py", "[data.min(), data.max()]", "np.zeros(1000)")
+    task = Task(0, range(40), np.ones((40, 2), bool), nbytes=20_000)
+    with closing(
+        RunnerSupervisor(read_experiment(study, {}).packed(), threading.Event())
+    ) as keeper:
+        assert [each.reps.tolist() for each in keeper.run(task).outcomes] == [[0, 1, 2]] * 2
+
+
+@pytest.mark.parametrize(
+    ("variables", "cpus"),
+    [
+        ({"CPUS_PER_TASK": 1}, 1),
+        ({"CPUS_PER_TASK": 1, "CPUS_ON_NODE": 48}, 48),
+        ({"CPUS_PER_TASK": 3, "CPUS_ON_NODE": 48, "STEP_NUM_TASKS": 16, "STEP_NUM_NODES": 1}, 3),
+    ],
+)
+def test_cpus_are_counted_from_slurms_variables(monkeypatch, variables, cpus):
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert usable_cpus() == cpus
