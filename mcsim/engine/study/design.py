@@ -1,86 +1,124 @@
-"""What a study computes: in each cell of a grid, one step to simulate and one per method."""
+"""What a study computes: in each cell of a grid, one step to simulate and one for each method.
+
+`mcsim.experiment` builds these records from a spec, and the runners execute them. A store may hold
+a pickle of them, so `Step` and `Cell` must keep the order of their fields, and `Study` their names.
+"""
 
 import hashlib
 import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 from mcsim.common.spec_files import suggestion
+from mcsim.common.types import Json, UserFunction, UserValue
+from mcsim.engine.study.grid import CellLabels
+
+Arguments = dict[str, UserValue]  # keyword arguments for a function of the user's
+
+
+class NamedCode(TypedDict, total=False):
+    """What a store records of code that a spec names in a string.
+
+    Code in one of the user's files has `file` and `name`. Code in a library has `library`.
+    """
+
+    file: str  # the path from the study's folder, such as "study.py"
+    name: str  # the object's name in that file
+    library: str  # the whole reference, such as "sklearn.linear_model:Ridge"
+    options: Json  # only of a regressor: the options that the spec sets on it
 
 
 class Step(NamedTuple):
     """A function, and the arguments that it gets in one cell besides the data and `rng`."""
 
-    function: Callable[..., Any]
-    arguments: dict[str, Any]
+    function: UserFunction
+    arguments: Arguments
     takes_rng: bool
-    is_bundled: bool = False  # then it draws from `rng` alone
-    named: dict[str, Any] | None = None  # what the spec names as its code, for the store
+    is_bundled: bool = False  # it is mcsim's own code, which draws from `rng` alone
+    named: NamedCode | None = None  # None unless the spec names the step's code in a string
 
 
 class Cell(NamedTuple):
-    factors: dict[str, Any]  # by their labels
+    """One combination of levels, with the steps that each of its replications runs."""
+
+    factors: CellLabels
     simulate: Step
     methods: list[Step | None]  # None where a method does not apply to this cell
 
 
 @dataclass(frozen=True)
 class Study:
+    """Everything that a runner needs to compute any replication of any cell."""
+
     methods: list[str]
-    cells: dict[int, Cell]  # by their numbers in the store, which may hold more
+    cells: dict[int, Cell]  # by their numbers in the store, which may hold further cells
     seed: int
     common_random_numbers: bool
     timeouts: list[float]  # in seconds: the simulation's, then each method's
-    may_use_random: bool = True  # the module. Seeding it costs as much as a cheap step
+    # Whether the code may use the `random` module. Seeding that costs as much as a cheap step.
+    may_use_random: bool = True
 
     def stream(self, cell: Cell) -> tuple[int, ...]:
-        """What sets a cell's random numbers apart: its own values, never its place in the grid."""
+        """Return the part of the seed that sets a cell's random numbers apart from other cells'.
+
+        It depends on the cell's labels and not on its position, so a grid can grow without
+        changing any result.
+        """
         if self.common_random_numbers:
             return ()
-        values = {k: v if isinstance(v, str) else float(v) for k, v in sorted(cell.factors.items())}
-        return (name_key(repr(values)),)
+        labels = {
+            factor: float(label) if isinstance(label, int | float) else label
+            for factor, label in sorted(cell.factors.items())
+        }
+        return (name_key(repr(labels)),)
 
 
 def name_key(name: str) -> int:
+    """Hash a name to 64 bits for use in a seed. The result is the same in every process."""
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
 
 
 def bind_arguments(
-    function: object, known: dict[str, Any], own: dict[str, Any], leading: int
+    function: object, available: Arguments, required: Arguments, leading: int
 ) -> Step:
-    """Give a function those of the `known` values that it names, and all of its `own`.
+    """Make a step of a function, by matching the names in its signature with values.
 
-    Its `leading` arguments are for the data, and one called `params` gets all values as a dict.
-    Raises TypeError if an argument finds no value.
+    The function gets those `available` values (factors and parameters) that it asks for, and it
+    must accept all `required` ones (the keys of its method). Its first `leading` arguments are
+    left for the data. An argument called `params` gets all the values as a dict.
+    Raises TypeError if an argument has no value, or a required value has no argument.
     """
     if not callable(function):
         raise TypeError(f'must be a function, or "file.py:name" of one, not {function!r:.60}')
-    known, name = known | own, getattr(function, "__name__", type(function).__name__)
+    values = available | required
+    name = getattr(function, "__name__", type(function).__name__)
     try:
-        wanted = list(inspect.signature(function).parameters.values())
+        signature = list(inspect.signature(function).parameters.values())
     except ValueError:  # built-in functions have no signature
-        return Step(function, own, False)
-    if len(wanted) < leading and all(each.kind is not each.VAR_POSITIONAL for each in wanted):
+        return Step(function, required, takes_rng=False)
+    has_star_args = any(argument.kind is argument.VAR_POSITIONAL for argument in signature)
+    if len(signature) < leading and not has_star_args:
         raise TypeError(f"{name}() has too few arguments. Give it {leading} first, for the data")
-    arguments: dict[str, Any] = {}
-    takes_rng = takes_all = False
-    for argument in wanted[leading:]:
+
+    arguments: Arguments = {}
+    takes_rng = takes_params = False
+    for argument in signature[leading:]:
         if argument.name == "rng":
             takes_rng = True
         elif argument.kind is argument.VAR_KEYWORD:
-            arguments |= known
-        elif argument.name in known:
-            arguments[argument.name] = known[argument.name]
+            arguments |= values
+        elif argument.name in values:
+            arguments[argument.name] = values[argument.name]
         elif argument.name == "params":
-            arguments["params"], takes_all = known, True
+            arguments["params"] = values
+            takes_params = True
         elif argument.default is argument.empty and argument.kind is not argument.VAR_POSITIONAL:
             raise TypeError(
                 f"{name}() needs {argument.name!r}. Add it to [grid] or [parameters], or rename "
-                f"the argument. {suggestion(argument.name, [*known, 'rng'])}"
+                f"the argument. {suggestion(argument.name, [*values, 'rng'])}"
             )
-    for key in own:
-        if key not in arguments and not takes_all:
-            names = [argument.name for argument in wanted[leading:]]
+    for key in required:
+        if key not in arguments and not takes_params:
+            names = [argument.name for argument in signature[leading:]]
             raise TypeError(f"{name}() has no argument {key!r}. {suggestion(key, names)}")
     return Step(function, arguments, takes_rng)

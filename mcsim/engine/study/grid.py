@@ -1,166 +1,232 @@
-"""The cells of a study: every combination of its factors' levels, or only some."""
+"""The grid of a study: which cells it has, and where each cell lies in the store's arrays.
+
+A grid may have every combination of its factors' levels, or only some. It refers to a level by its
+label. A number or a string is its own label, and a list or table is labelled with a string: the
+level `[1, 2.0]` has the label "[1, 2]".
+"""
 
 import itertools
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NotRequired, TypedDict, TypeVar
 
 from mcsim.common.labelled import Axes
+from mcsim.common.types import Label, Level
 
-MAX_EMPTY_PLACES = 1000  # in the arrays. Beyond them, the cells lie along one dimension
+# The arrays normally have one dimension for each factor. If that would leave more than this many
+# positions without a cell, they have the single dimension `CELL` instead.
+MAX_EMPTY_POSITIONS = 1000
 CELL = "cell"
 
-CellLevels = dict[str, Any]  # a cell's level of each factor that it has
-CellKey = frozenset[tuple[str, Any]]
+CellLevels = dict[str, Level]  # a cell's level of each factor that it has
+CellLabels = dict[str, Label]  # the labels of those levels
+CellKey = frozenset[tuple[str, Label]]  # those labels in a form that can be a dict's key
+LevelsByLabel = dict[str, dict[Label, Level]]  # by factor, and then by label
+
+_Value = TypeVar("_Value")
 
 
-def cell_key(factors: CellLevels) -> CellKey:
-    """What finds a cell again in another grid."""
-    return frozenset(factors.items())
+class GridJson(TypedDict):
+    """A grid as a store's manifest records it. See `Grid` for the meaning of the keys."""
+
+    factors: Axes
+    cells: NotRequired[list[CellLabels]]  # left out if they are all combinations, in order
+    cell_reps: NotRequired[list[int]]  # left out if all cells have the same number
+    levels: NotRequired[LevelsByLabel]  # left out if every level is its own label
 
 
-def cell_name(factors: CellLevels) -> str:
+def cell_key(labels: Mapping[str, Label]) -> CellKey:
+    """Return a key that identifies a cell in any grid, whatever its number there."""
+    return frozenset(labels.items())
+
+
+def cell_name(factors: Mapping[str, Level]) -> str:
+    """Name a cell for a message, as in "n=100, rho=0.5"."""
     return ", ".join(f"{name}={value}" for name, value in factors.items()) or "all"
 
 
-def combinations(factors: Axes) -> list[CellLevels]:
-    """With the last factor changing fastest."""
-    return [dict(zip(factors, each, strict=True)) for each in itertools.product(*factors.values())]
+def combinations(factors: Mapping[str, Sequence[_Value]]) -> list[dict[str, _Value]]:
+    """List every combination of the factors' values, with the last factor changing fastest."""
+    rows = itertools.product(*factors.values())
+    return [dict(zip(factors, row, strict=True)) for row in rows]
 
 
-def label_of(level: object) -> Any:
-    """A number, a text or a boolean is its own label."""
-    return level if isinstance(level, str | int | float) else _written(level)
+def label_of(level: object) -> Label:
+    """Return the label of a level. A number, a string or a boolean is its own label."""
+    return level if isinstance(level, str | int | float) else _format_level(level)
 
 
-def _written(level: object) -> str:
+def _format_level(level: object) -> str:
+    """Write a level much as it would be written in TOML."""
     if isinstance(level, list):
-        return f"[{', '.join(map(_written, level))}]"
+        return f"[{', '.join(map(_format_level, level))}]"
     if isinstance(level, dict):
-        pairs = (f"{key} = {_written(level[key])}" for key in sorted(level))
+        pairs = (f"{key} = {_format_level(level[key])}" for key in sorted(level))
         return f"{{{', '.join(pairs)}}}"
     if isinstance(level, float) and level.is_integer() and abs(level) < 1e15:
-        return str(int(level))  # 1.0 is the level 1, as it is outside a list
+        return str(int(level))  # 1.0 and 1 are the same level, as they are outside a list
     return "None" if level is None else json.dumps(level, ensure_ascii=False)
 
 
 @dataclass(frozen=True)
 class Grid:
-    factors: Axes  # the labels of each. None stands for the cells that lack it
-    cells: list[CellLevels]  # by their labels
+    """The cells of a study and their numbers of replications. A cell's number is its index."""
+
+    factors: Axes  # each factor's labels. The label None is for the cells that lack the factor
+    cells: list[CellLabels]
     reps: list[int]  # by cell
-    levels: dict[str, dict[str, Any]]  # by factor and label, those that are not their own label
+    levels: LevelsByLabel  # only the levels that are not their own label
 
     @classmethod
-    def of(cls, cells: list[CellLevels], reps: list[int], order: Axes) -> "Grid":
-        """From cells that hold the levels themselves. Labels follow `order`, where it has them."""
-        levels: dict[str, dict[str, Any]] = {}
-        for name, level in (item for cell in cells for item in cell.items()):
-            if label_of(level) is not level:
-                levels.setdefault(name, {})[label_of(level)] = level
-        labelled = [{name: label_of(level) for name, level in cell.items()} for cell in cells]
-        factors = {}
+    def of(
+        cls,
+        cells: Sequence[Mapping[str, Level]],
+        reps: list[int],
+        order: Mapping[str, Sequence[Level]],
+    ) -> "Grid":
+        """Build a grid from each cell's levels.
+
+        A factor's labels come in the given `order`. Those that `order` lacks follow, in the order
+        in which the cells use them.
+        """
+        levels: LevelsByLabel = {}
+        labelled_cells: list[CellLabels] = []
+        for cell in cells:
+            labels: CellLabels = {}
+            for name, level in cell.items():
+                labels[name] = label_of(level)
+                if labels[name] is not level:
+                    levels.setdefault(name, {})[labels[name]] = level
+            labelled_cells.append(labels)
+
+        factors: Axes = {}
         for name in dict.fromkeys(name for cell in cells for name in cell):
-            used = dict.fromkeys(cell.get(name) for cell in labelled)
+            used = dict.fromkeys(cell.get(name) for cell in labelled_cells)
             ordered = [label for label in map(label_of, order.get(name, ())) if label in used]
             factors[name] = list(dict.fromkeys([*ordered, *used]))
-        return cls(factors, labelled, reps, levels)
+        return cls(factors, labelled_cells, reps, levels)
 
     @cached_property
     def numbers(self) -> dict[CellKey, int]:
-        return {cell_key(factors): number for number, factors in enumerate(self.cells)}
+        """Each cell's number, by its key."""
+        return {cell_key(labels): number for number, labels in enumerate(self.cells)}
 
     @cached_property
     def most_reps(self) -> int:
+        """The largest number of replications of any cell."""
         return max(self.reps)
 
     def values(self, cell: int) -> CellLevels:
-        """The levels that its labels stand for."""
-        return {k: self.levels.get(k, {}).get(v, v) for k, v in self.cells[cell].items()}
+        """Return the levels that a cell's labels stand for."""
+        return {
+            factor: self.levels.get(factor, {}).get(label, label)
+            for factor, label in self.cells[cell].items()
+        }
 
     def including(self, old: "Grid") -> "Grid":
-        """With the cells and replications of an earlier grid. It keeps its order if it has them."""
-        first, second = (self, old) if old.numbers.keys() <= self.numbers.keys() else (old, self)
-        by_key = {
-            key: each.values(n) for each in (first, second) for key, n in each.numbers.items()
+        """Return this grid, extended with the cells and replications of an earlier one.
+
+        If this grid has all the old cells, its order stays. Otherwise the old order comes first.
+        """
+        has_all_old_cells = old.numbers.keys() <= self.numbers.keys()
+        first, second = (self, old) if has_all_old_cells else (old, self)
+        cells = {
+            key: grid.values(number)
+            for grid in (first, second)
+            for key, number in grid.numbers.items()
         }
-        reps = [max(self.reps_of(key), old.reps_of(key)) for key in by_key]
-        if len(by_key) == len(self.cells):
+        reps = [max(self.reps_of(key), old.reps_of(key)) for key in cells]
+        if len(cells) == len(self.cells):
             return replace(self, reps=reps)
         order = {name: [*first.labels(name), *second.labels(name)] for name in first.factors}
-        grid = Grid.of(list(by_key.values()), reps, order)
-        return grid._as_product() if len(by_key) == grid._places else grid
+        merged = Grid.of(list(cells.values()), reps, order)
+        is_full = len(cells) == merged._combination_count
+        return merged._in_product_order() if is_full else merged
 
-    def labels(self, factor: str) -> list[Any]:
+    def labels(self, factor: str) -> list[Label]:
+        """Return the labels of a factor's levels, without the None of cells that lack it."""
         return [label for label in self.factors.get(factor, ()) if label is not None]
 
     def reps_of(self, key: CellKey) -> int:
-        """0 for a cell that is not here."""
+        """Return a cell's number of replications, or 0 if the grid does not have that cell."""
         return self.reps[self.numbers[key]] if key in self.numbers else 0
 
-    def _as_product(self) -> "Grid":
-        ordered = sorted(range(len(self.cells)), key=self._position)
-        cells, reps = [self.cells[i] for i in ordered], [self.reps[i] for i in ordered]
+    def _in_product_order(self) -> "Grid":
+        """Renumber the cells in the order of `combinations`."""
+        order = sorted(range(len(self.cells)), key=self._label_indices)
+        cells = [self.cells[number] for number in order]
+        reps = [self.reps[number] for number in order]
         return Grid(self.factors, cells, reps, self.levels)
 
     @cached_property
-    def _places(self) -> int:
+    def _combination_count(self) -> int:
         return math.prod(map(len, self.factors.values()))
 
     @property
     def is_listed(self) -> bool:
-        """Whether the arrays have one dimension for the cells, and not one for each factor."""
-        return self._places - len(self.cells) > MAX_EMPTY_PLACES
+        """Whether the arrays list the cells along one dimension, instead of one for each factor."""
+        return self._combination_count - len(self.cells) > MAX_EMPTY_POSITIONS
 
     @property
     def sizes(self) -> dict[str, int]:
-        """Of the arrays' leading dimensions."""
+        """The names and sizes of the arrays' leading dimensions, which select the cell."""
         if self.is_listed:
             return {CELL: len(self.cells)}
         return {name: len(labels) for name, labels in self.factors.items()}
 
     @property
     def names(self) -> list[str]:
-        """Those that it takes up in a store."""
+        """The names that the grid takes up in a store: its factors, and `CELL` if it is listed."""
         return list(self.factors | self.sizes)
 
     def place(self, cell: int) -> tuple[int, ...]:
-        """Along those dimensions."""
-        return (cell,) if self.is_listed else self._position(cell)
+        """Return a cell's index along the arrays' leading dimensions."""
+        return (cell,) if self.is_listed else self._label_indices(cell)
 
-    def _position(self, cell: int) -> tuple[int, ...]:
-        return tuple(self._index[name][self.cells[cell].get(name)] for name in self.factors)
+    def _label_indices(self, cell: int) -> tuple[int, ...]:
+        labels = self.cells[cell]
+        return tuple(self._index_of_label[name][labels.get(name)] for name in self.factors)
 
     @cached_property
-    def _index(self) -> dict[str, dict[Any, int]]:
-        return {k: {each: i for i, each in enumerate(v)} for k, v in self.factors.items()}
+    def _index_of_label(self) -> dict[str, dict[Label, int]]:
+        return {
+            name: {label: index for index, label in enumerate(labels)}
+            for name, labels in self.factors.items()
+        }
 
-    def to_json(self) -> dict[str, Any]:
-        """As JSON, without what a full grid implies."""
-        to_json: dict[str, Any] = {"factors": self.factors}
-        if len(self.cells) != self._places or self.cells != combinations(self.factors):
-            to_json["cells"] = self.cells
+    def to_json(self) -> GridJson:
+        """Return the grid as JSON, leaving out whatever `from_json` can work out."""
+        stored: GridJson = {"factors": self.factors}
+        if len(self.cells) != self._combination_count or self.cells != combinations(self.factors):
+            stored["cells"] = self.cells
         if len(set(self.reps)) > 1:
-            to_json["cell_reps"] = self.reps
+            stored["cell_reps"] = self.reps
         if self.levels:
-            to_json["levels"] = self.levels
-        return to_json
+            stored["levels"] = self.levels
+        return stored
 
     @classmethod
-    def from_json(cls, to_json: dict[str, Any], reps: int) -> "Grid":
-        factors = to_json["factors"]
-        cells = to_json.get("cells") or combinations(factors)
-        by_cell = to_json.get("cell_reps", [reps] * len(cells))
-        return cls(factors, cells, by_cell, to_json.get("levels", {}))
+    def from_json(cls, stored: GridJson, reps: int) -> "Grid":
+        """Rebuild a grid from `to_json`. Every cell gets `reps` unless the JSON says otherwise."""
+        factors = stored["factors"]
+        cells = stored.get("cells") or combinations(factors)
+        cell_reps = stored.get("cell_reps", [reps] * len(cells))
+        return cls(factors, cells, cell_reps, stored.get("levels", {}))
 
-    def find(self, given: Iterable[tuple[str, Any]]) -> list[int]:
-        """The cells with these levels, which may be written as text."""
-        wanted = [(name, label_of(level)) for name, level in given]
+    def find(self, levels: Iterable[tuple[str, Level]]) -> list[int]:
+        """Return the numbers of the cells that have all these (factor, level) pairs.
+
+        A level may be given as a string, as on the command line: "100" finds the level 100.
+        """
+        wanted = [(name, label_of(level)) for name, level in levels]
         return [
             number
             for number, cell in enumerate(self.cells)
-            if all(cell.get(k) == v or str(cell.get(k)) == str(v) for k, v in wanted)
+            if all(
+                cell.get(name) == label or str(cell.get(name)) == str(label)
+                for name, label in wanted
+            )
         ]

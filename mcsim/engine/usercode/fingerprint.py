@@ -17,7 +17,7 @@ import sys
 import textwrap
 from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -34,6 +34,17 @@ _ANY_MEMBER = {"getattr", "getmembers", "vars", "__dict__"}
 _BOOKKEEPING = {"_abc_impl", "_sklearn_version", "_field_defaults"}
 
 
+class Fingerprint(TypedDict, total=False):
+    """What a store records of objects that were given in Python.
+
+    One more key, named by `PYTHON` (such as "python3.12"), holds a digest of their bytecode.
+    """
+
+    defined: str  # where the first object is defined, for messages
+    source: str  # a digest of their source code
+    numbers: float  # a checksum of their floating-point values. Old stores lack it
+
+
 class CodeFingerprinter:
     """Describes objects, and notes which of the user's modules they need."""
 
@@ -41,14 +52,15 @@ class CodeFingerprinter:
         self.modules: set[str] = set()
         self._walks: dict[int, _Walk] = {}  # cells share most of their code
 
-    def digest(self, values: list[Any]) -> dict[str, Any]:
+    def fingerprint(self, values: list[Any]) -> Fingerprint:
         walks = list(map(self._walk, values))
-        return {
+        fingerprint: Any = {  # a TypedDict cannot declare a computed key
             "defined": _definition(values[0]),
             PYTHON: _hash(each.compiled.hexdigest() for each in walks),
             "source": _hash(each.source.hexdigest() for each in walks),
             "numbers": sum(each.numbers * (1 + i) for i, each in enumerate(walks)),
         }
+        return fingerprint
 
     def _walk(self, value: object) -> "_Walk":
         if id(value) not in self._walks:
@@ -64,7 +76,7 @@ def _definition(value: object) -> str:
     return f"{os.path.basename(file)}: {name}" if file else name
 
 
-def is_same_fingerprint(stored: dict[str, Any], now: dict[str, Any]) -> bool:
+def is_same_fingerprint(stored: Fingerprint, now: Fingerprint) -> bool:
     """Bytecode is what ran, but only the source compares across versions of Python."""
     key = PYTHON if PYTHON in stored else "source"
     is_close = abs(stored.get("numbers", 0) - now.get("numbers", 0)) <= NUMBERS_TOLERANCE

@@ -1,37 +1,110 @@
-"""A step as a store records it: its arguments, which a message can name, and what its code is.
+"""What a store records about each step, so that a later run can tell whether the step has changed.
 
-Code that a spec names is recorded by that name, since the store has its files. Code that is given
-in Python is recorded by a digest.
+A step's identity is JSON with two parts. Its "arguments" are kept readable, so that a message can
+name the one that differs. Its "code" depends on how the user gave the function:
+
+    "study.py:fit"        {"file": "study.py", "name": "fit"}
+    "math:sqrt"           {"library": "math:sqrt"}
+    a Python object       {"defined": "fit", "python3.12": "…", "source": "…", "numbers": 0.0}
+    a DGP or estimator    {}
+
+A name is enough for code in a file, because the store keeps a copy of the file (see `changes.py`).
+An object need not have a file, so it is recorded by a fingerprint (see `fingerprint.py`). A step
+has both sets of keys if its function is named, and one of its arguments is such an object.
 """
 
 import inspect
 from collections.abc import Container, Iterator
 from types import FunctionType
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
+from mcsim.common.types import Json, UserValue
 from mcsim.common.validation import Spec
-from mcsim.engine.study.design import Step
-from mcsim.engine.usercode.fingerprint import CodeFingerprinter, is_same_fingerprint
+from mcsim.engine.study.design import NamedCode, Step
+from mcsim.engine.usercode.fingerprint import CodeFingerprinter, Fingerprint, is_same_fingerprint
 
-StepIdentity = dict[str, Any]
+MAX_ARRAY_SIZE = 1000  # a larger array is fingerprinted, and not written out as JSON
+
+
+class StepCode(NamedCode, Fingerprint):
+    """The "code" of an identity: a name, a fingerprint, both, or nothing for mcsim's own code."""
+
+
+class StepIdentity(TypedDict):
+    """One step of one cell, as a store's manifest records it."""
+
+    arguments: Json
+    code: StepCode
+
+
+# The identity of a method that `when = false` switches off in a cell.
 NOT_APPLICABLE: StepIdentity = {"arguments": {"when": False}, "code": {}}
-ABSENT: StepIdentity = {
-    "arguments": None,
-    "code": {},
-}  # from the study, though the store has its place
+
+# The identity of a step that the store has room for, but that is not part of the present study.
+ABSENT: StepIdentity = {"arguments": None, "code": {}}
 
 
-def as_json(value: object) -> Any:
-    """What a person would recognise. Without defaults, so that a later release may add keys."""
+def is_in_user_file(code: StepCode) -> bool:
+    """Return whether the spec names the step's code, and it lies in one of the user's files."""
+    return "file" in code
+
+
+def is_in_library(code: StepCode) -> bool:
+    """Return whether the spec names the step's code, and it lies in an installed library."""
+    return "library" in code
+
+
+def has_fingerprint(code: StepCode) -> bool:
+    """Return whether the step's function, or an argument of it, was given as a Python object."""
+    return "source" in code
+
+
+def is_unverified(identity: StepIdentity) -> bool:
+    """Return whether the step has an old kind of fingerprint, which this release cannot compute."""
+    return has_fingerprint(identity["code"]) and "numbers" not in identity["code"]
+
+
+def is_same_step(first: StepIdentity, second: StepIdentity) -> bool:
+    """Return whether two identities agree. The contents of the files are not compared here."""
+    if has_fingerprint(first["code"]) and has_fingerprint(second["code"]):
+        is_same_code = is_same_fingerprint(first["code"], second["code"])
+        return is_same_code and first["arguments"] == second["arguments"]
+    return first == second
+
+
+def identity_of(
+    step: Step | None, named_ids: Container[int], fingerprinter: CodeFingerprinter
+) -> StepIdentity:
+    """Return a step's identity. `named_ids` has the `id` of each object that the spec names."""
+    if step is None:
+        return NOT_APPLICABLE
+    if isinstance(step.function, Spec):
+        return {"arguments": as_json(step.function), "code": {}}
+    code: StepCode = {**step.named} if step.named else {}
+    opaque = _opaque_parts([step.function, step.arguments])
+    unnamed = [part for part in opaque if id(part) not in named_ids]
+    if unnamed:
+        code = {**code, **fingerprinter.fingerprint(unnamed)}
+    return {"arguments": as_json(step.arguments), "code": code}
+
+
+def as_json(value: object) -> Json:
+    """Convert a value to readable JSON. An object becomes a placeholder, such as "<function>".
+
+    A spec is written without the keys that have their defaults. A later release can then add keys
+    without making old stores look changed.
+    """
     if isinstance(value, Spec):
         return as_json(value.model_dump(by_alias=True, exclude_defaults=True))
     if isinstance(value, dict):
-        return {str(key): as_json(each) for key, each in value.items()}
+        return {str(key): as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [as_json(each) for each in value]
-    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= 1000):
+        return [as_json(item) for item in value]
+    if isinstance(value, np.generic) or (
+        isinstance(value, np.ndarray) and value.size <= MAX_ARRAY_SIZE
+    ):
         return as_json(value.tolist())
     if isinstance(value, float) and not np.isfinite(value):
         return str(value)
@@ -40,46 +113,19 @@ def as_json(value: object) -> Any:
     return "<function>" if inspect.isroutine(value) else f"<{type(value).__name__}>"
 
 
-def identity_of(step: Step | None, named: Container[int], live: CodeFingerprinter) -> StepIdentity:
-    """`named` has the ids of the objects that the spec names."""
-    if step is None:
-        return NOT_APPLICABLE
-    if isinstance(step.function, Spec):
-        return {"arguments": as_json(step.function), "code": {}}
-    code = dict(step.named or {})
-    if given := [
-        each for each in _opaque([step.function, step.arguments]) if id(each) not in named
-    ]:
-        code |= live.digest(given)
-    return {"arguments": as_json(step.arguments), "code": code}
-
-
-def is_same_step(first: StepIdentity, second: StepIdentity) -> bool:
-    """In all but the contents of its files."""
-    if "source" in first["code"] and "source" in second["code"]:
-        is_same_code = is_same_fingerprint(first["code"], second["code"])
-        return is_same_code and first["arguments"] == second["arguments"]
-    return first == second
-
-
-def is_unverified(identity: StepIdentity) -> bool:
-    """Whether its code is known only by a digest that this release no longer computes."""
-    return "source" in identity["code"] and "numbers" not in identity["code"]
-
-
-def _opaque(value: object) -> Iterator[Any]:
-    """The parts of a value that `as_json` only names. mcsim's own functions are not among them."""
+def _opaque_parts(value: object) -> Iterator[UserValue]:
+    """Yield the parts of a value that `as_json` turns into placeholders, but not mcsim's code."""
     if isinstance(value, dict):
         for key in sorted(value, key=str):
-            yield from _opaque(value[key])
+            yield from _opaque_parts(value[key])
     elif isinstance(value, list | tuple):
-        for each in value:
-            yield from _opaque(each)
-    elif not (isinstance(value, str | Spec) or _is_ours(value)):
-        shown = as_json(value)
-        if isinstance(shown, str) and shown.startswith("<"):
+        for item in value:
+            yield from _opaque_parts(item)
+    elif not (isinstance(value, str | Spec) or _is_mcsim_function(value)):
+        converted = as_json(value)
+        if isinstance(converted, str) and converted.startswith("<"):
             yield value
 
 
-def _is_ours(value: object) -> bool:
+def _is_mcsim_function(value: object) -> bool:
     return isinstance(value, FunctionType) and str(value.__module__).startswith("mcsim.")

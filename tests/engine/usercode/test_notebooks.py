@@ -118,7 +118,8 @@ def test_the_last_bits_of_a_computed_number_are_no_change_and_the_eighth_digit_i
     edited = root.copy()
     edited[7, 5] *= 1 + 1e-7
     ours, *others = (
-        CodeFingerprinter().digest([m]) for m in (root, root * (1 + noise), edited, root.T, -root)
+        CodeFingerprinter().fingerprint([m])
+        for m in (root, root * (1 + noise), edited, root.T, -root)
     )
     assert [is_same_fingerprint(ours, each) for each in others] == [True, False, False, False]
 
