@@ -1,0 +1,86 @@
+"""The types of a store's status: the dict that `mcsim status --json` prints, and its parts.
+
+Users' scripts read this JSON and the report's page shows it, so the keys must keep their names.
+"""
+
+from typing import Literal, NotRequired, TypedDict
+
+from mcsim.common.types import Json
+from mcsim.engine.study.grid import CellLabels
+
+StoreState = Literal["complete", "running", "queued", "incomplete"]
+
+
+class JobStatus(TypedDict):
+    """A Slurm job that works on the store, or waits to."""
+
+    id: str
+    state: str
+    where: str  # its nodes, or the reason why it waits
+    name: str
+
+
+class StepCost(TypedDict):
+    """The computing time that one step has taken."""
+
+    method: str | None  # None for the simulation
+    mean_seconds: float  # for one replication
+    seconds: float  # for all replications together
+
+
+class CellStatus(TypedDict):
+    """The progress of one cell."""
+
+    factors: CellLabels
+    done: int  # replications
+    total: int
+    failed: int  # results: each method of a replication counts separately
+    warned: int
+    precise: NotRequired[bool]  # only in a run to a precision: whether the cell has reached it
+    costs: list[StepCost]
+
+
+class MethodStatus(TypedDict):
+    """In how many replications one method has failed or warned, over all cells."""
+
+    method: str
+    failed: int
+    warned: int
+
+
+class MessageStatus(TypedDict):
+    """One distinct exception or warning of one method."""
+
+    method: str
+    kind: Literal["failed", "warned"]
+    message: str
+    count: int  # the replications that gave it
+    factors: CellLabels  # the cell of its first occurrence
+    replication: int  # the replication of its first occurrence
+
+
+class StoreStatus(TypedDict):
+    """How far a store has got, and what is working on it."""
+
+    store: str  # the path
+    state: StoreState
+    done: int  # replications, over all cells
+    total: int | None  # None while the store does not exist
+    reps: int | None  # the most replications of any cell. None while the store does not exist
+    failed: int  # results: each method of a replication counts separately
+    warned: int
+    rate: float  # replications per second, summed over the live runs
+    seconds_left: float | None
+    workers: int
+    dashboard: str | None  # the dashboard's address
+    ssh: str | None  # the command that makes the dashboard reachable from another computer
+    jobs: list[JobStatus]
+    cells: list[CellStatus]
+    methods: list[MethodStatus]
+    costs: list[StepCost]
+    untimed: int  # results with no time on record
+    slow: list[dict[str, Json]]  # steps that have run for unusually long, the longest first
+    messages: list[MessageStatus]
+    damaged: list[str]  # the paths of damaged or missing files
+    left_out: list[str]  # methods and cells that the store holds, but its last run left out
+    kept: list[dict[str, Json]]  # changes of code across which `--keep` has kept results
