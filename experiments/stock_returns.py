@@ -14,7 +14,7 @@ from mcsim.empirical.backtest.scores import score_backtest
 from mcsim.empirical.readers.options import ReadOptions
 from mcsim.empirical.readers.series import ColumnChoice, ObservedSeries
 from mcsim.empirical.readers.welch_goyal import read_welch_goyal
-from mcsim.forecast.methods import Estimator
+from mcsim.forecast.methods import validate_method
 from mcsim.forecast.windows import Evaluation
 from mcsim.quantile.losses import check_loss
 
@@ -37,7 +37,7 @@ def ours(series: ObservedSeries, row: pd.DataFrame) -> pd.DataFrame:
     units = {"LASSO": 2.0, "ALQR": 1 / pairs}.get(method)
 
     def run(**keys: object) -> tuple[Backtest, pd.Series]:
-        methods = {method: Estimator(estimator=name, **keys)}
+        methods = {method: validate_method({"estimator": name, **keys})}
         test = Backtest(series, evaluation, methods, False, LocalWorkers())
         frame = score_backtest(test, benchmark=test.variants[-1]).frame
         found = frame.query("method == @method").set_index("metric")["value"]

@@ -112,6 +112,12 @@ def edit(path, old, new):
     Path(path).write_text(text.replace(old, new))
 
 
+def contributing_example(path):
+    """Return the code in CONTRIBUTING.md whose block starts with a comment that names `path`."""
+    text = (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+    return text.split(f"```python\n# {path}\n")[1].split("```")[0]
+
+
 def frame(text):
     return pd.read_csv(io.StringIO(text))
 

@@ -2,9 +2,11 @@
 
 import re
 import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, get_args
 
 from typer import Option
 
@@ -13,57 +15,66 @@ from mcsim.cli.options import Format, Image, count, flag, text
 from mcsim.cli.reading import log, reads_a_file, split
 from mcsim.cli.results import print_tables, save_plots
 from mcsim.common.parallel import LocalWorkers
+from mcsim.common.types import Keys
 from mcsim.errors import InputError
+from mcsim.estimators.registry import ESTIMATORS
+from mcsim.forecast import BENCHMARKS
+from mcsim.quantile.recipe import Criterion
 
 if TYPE_CHECKING:
-    from mcsim.common.validation import SpecT
     from mcsim.empirical.backtest.backtest import Backtest, Variant
     from mcsim.empirical.readers.series import ObservedSeries
-    from mcsim.forecast.methods import Estimator
+    from mcsim.forecast.methods import BuiltInMethod
 
 Prose = StrEnum("Prose", ["text", "markdown", "latex"])
 Workers = Annotated[int | None, count("Processes for a long job. By default one for each CPU.")]
 
-_TUNED = ["LASSO", "ALQR", "RIDGE", "SCAD", "MCP"]
-_METHODS = ["QR", *_TUNED, "QUANT", "AR"]
+
+def _method_names() -> list[str]:
+    return [name.upper() for name in (*ESTIMATORS, *BENCHMARKS)]
 
 
-def _cores(workers: int | None) -> LocalWorkers:
+def _local_workers(workers: int | None) -> LocalWorkers:
     from mcsim.engine.cluster.node import usable_cpus
 
     return LocalWorkers(workers or usable_cpus(), shows_progress=True)
 
 
-def _from_flags(model: "type[SpecT]", keys: dict[str, Any]) -> "SpecT":
-    from mcsim.common.validation import validate
+@contextmanager
+def _errors_naming_flags() -> Iterator[None]:
+    """Make an error about a spec key, such as `own_lags`, name the flag, such as --own-lags."""
+
+    def as_flag(key: re.Match[str]) -> str:
+        return "--concavity: " if key[1] == "a" else f"--{key[1].replace('_', '-')}: "
 
     try:
-        return validate(model, keys)
+        yield
     except InputError as error:
-        raise InputError(re.sub(r"(?m)^(\w+)\S*: ", _as_flag, str(error))) from None
+        raise InputError(re.sub(r"(?m)^(\w+)\S*: ", as_flag, str(error))) from None
 
 
-def _as_flag(key: re.Match[str]) -> str:
-    return "--concavity: " if key[1] == "a" else f"--{key[1].replace('_', '-')}: "
-
-
-def _methods(
-    names: list[str], tuning: dict[str, Any], own: dict[str, Any], flag: str
-) -> "dict[str, Estimator]":
+def _build_methods(names: list[str], keys: Keys, flag: str) -> "dict[str, BuiltInMethod]":
+    """Return the methods that `flag` names. Each gets those of the `keys` that it takes."""
     from mcsim.common.spec_files import suggestion
-    from mcsim.forecast.methods import PENALISED, Estimator
+    from mcsim.forecast.methods import keys_of_method, validate_method
 
+    known = _method_names()
     methods = {}
     for name in map(str.upper, names):
-        if name not in _METHODS:
-            raise InputError(f"{flag}: there is no method {name!r}. {suggestion(name, _METHODS)}")
-        keys = {"estimator": name.lower()} | (tuning if name in _TUNED else {})
-        keys |= {key: own[key] for key in PENALISED.get(name.lower(), ())}
-        methods[name] = _from_flags(Estimator, keys)
+        if name not in known:
+            raise InputError(f"{flag}: there is no method {name!r}. {suggestion(name, known)}")
+        taken = {key: keys[key] for key in keys if key in keys_of_method(name.lower())}
+        with _errors_naming_flags():
+            methods[name] = validate_method({"estimator": name.lower(), **taken})
     return methods
 
 
-def _factors(listed: str) -> dict[str, float] | None:
+def _any_takes(methods: "dict[str, BuiltInMethod]", key: str) -> bool:
+    return any(key in type(method).model_fields for method in methods.values())
+
+
+def _parse_penalty_factors(listed: str) -> dict[str, float] | None:
+    """Read entries such as "a=0,b=2"."""
     factors = {}
     for entry in split(listed):
         name, _, number = entry.rpartition("=")
@@ -74,10 +85,10 @@ def _factors(listed: str) -> dict[str, float] | None:
     return factors or None
 
 
-def _benchmark(test: "Backtest", method: str, criterion: str) -> "Variant":
-    """Without a criterion, the method's first."""
-    own = [variant for variant in test.variants if variant.method == method]
-    return next((variant for variant in own if variant.criterion == criterion), own[0])
+def _find_variant(backtest: "Backtest", method: str, criterion: str) -> "Variant":
+    """Return the method's forecasts under `criterion` or, without one, under its first."""
+    variants = [variant for variant in backtest.variants if variant.method == method]
+    return next((variant for variant in variants if variant.criterion == criterion), variants[0])
 
 
 @reads_a_file
@@ -93,17 +104,19 @@ def forecast(
     expanding: Annotated[bool, flag("--expanding", "Let the window grow, not roll.")] = False,
     taus: Annotated[str, Option(metavar="A,B", help="Quantiles.")] = "0.05,0.1,0.5,0.9,0.95",
     methods: Annotated[
-        str, Option(metavar="A,B", help="Any of QR, LASSO, ALQR, RIDGE, SCAD, MCP, AR, QUANT.")
+        str, Option(metavar="A,B", help=f"Any of {', '.join(_method_names())}.")
     ] = "QR,LASSO,ALQR,QUANT",
     benchmark: Annotated[
         str, Option(metavar="METHOD", help="For R² and the tests, such as AR or LASSO:GIC.")
     ] = "QUANT",
     criteria: Annotated[
-        str, Option(metavar="A,B", help="Any of BIC, GIC, AIC, SIC, CV, CV1SE.")
+        str, Option(metavar="A,B", help=f"Any of {', '.join(get_args(Criterion))}.")
     ] = "BIC,GIC",
     lam: Annotated[float | None, text("NUMBER", "A fixed λ, not a criterion.", "--lambda")] = None,
-    gamma: Annotated[float, Option(metavar="NUMBER", help="ALQR's exponent.")] = 1.0,
-    pilot: Annotated[str, Option(metavar="NAME", help="ALQR's pilot: qr, lasso or ridge.")] = "qr",
+    gamma: Annotated[float | None, text("NUMBER", "ALQR's exponent. Default 1.")] = None,
+    pilot: Annotated[
+        str | None, text("NAME", "ALQR's pilot: qr (default), lasso or ridge.")
+    ] = None,
     concavity: Annotated[
         float | None, text("NUMBER", "The a of SCAD and MCP. Default 3.7 and 3.")
     ] = None,
@@ -120,6 +133,7 @@ def forecast(
     plot_format: options.PlotFormat = Image.png,
 ) -> None:
     """Evaluate quantile forecasts of a series in your own file."""
+    from mcsim.common.validation import validate
     from mcsim.empirical.backtest.backtest import Backtest
     from mcsim.empirical.backtest.scores import score_backtest
     from mcsim.empirical.backtest.tables import backtest_tables, crossing_message
@@ -132,36 +146,55 @@ def forecast(
         raise InputError(f"--save {save}: that is the data file. Choose another name")
     if save and (save.is_dir() or not save.parent.is_dir()):
         raise InputError(f"--save {save}: name a file in a folder that exists")
-    asked = {"taus": split(taus), "forecasts": forecasts, "horizon": horizon, "average": average}
-    asked |= {"window": window, "scheme": "expanding" if expanding else "rolling"}
-    evaluation = _from_flags(Evaluation, asked | {"lags": lags, "own_lags": own_lags})
-    tuning: dict[str, Any] = {"standardize": standardize}
-    tuning |= {"criteria": split(criteria.upper())} if lam is None else {"lambda": lam}
-    tuning["penalty_factor"] = _factors(",".join(penalty_factor or []))
-    own = {"gamma": gamma, "pilot": pilot.lower(), "a": concavity}
-    chosen = _methods(split(methods), tuning, own, "--methods")
-    rival, _, its_criterion = benchmark.upper().partition(":")
-    chosen |= _methods([rival], tuning, own, "--benchmark")
-    if penalty_factor and not chosen.keys() & _TUNED:
+    evaluation_keys = {
+        "taus": split(taus),
+        "forecasts": forecasts,
+        "horizon": horizon,
+        "average": average,
+        "window": window,
+        "scheme": "expanding" if expanding else "rolling",
+        "lags": lags,
+        "own_lags": own_lags,
+    }
+    with _errors_naming_flags():
+        evaluation = validate(Evaluation, evaluation_keys)
+
+    criterion_names = split(criteria.upper()) if lam is None else None
+    # A flag that is not given is left out, so that each estimator keeps its own default.
+    flag_keys = {
+        "standardize": standardize or None,
+        "criteria": criterion_names,
+        "lambda": lam,
+        "penalty_factor": _parse_penalty_factors(",".join(penalty_factor or [])),
+        "gamma": gamma,
+        "pilot": pilot and pilot.lower(),
+        "a": concavity,
+    }
+    method_keys = {key: value for key, value in flag_keys.items() if value is not None}
+    benchmark_method, _, benchmark_criterion = benchmark.upper().partition(":")
+    chosen = _build_methods(split(methods), method_keys, "--methods")
+    chosen |= _build_methods([benchmark_method], method_keys, "--benchmark")
+    if penalty_factor and not _any_takes(chosen, "penalty_factor"):
         raise InputError("--penalty-factor: no method has a penalty. Add one to --methods")
-    if concavity is not None and not chosen.keys() & {"SCAD", "MCP"}:
+    if concavity is not None and not _any_takes(chosen, "a"):
         raise InputError("--concavity: it belongs to SCAD and MCP. Add one of them to --methods")
-    if its_criterion and not (rival in _TUNED and its_criterion in tuning.get("criteria", [])):
+    is_tuned = "criteria" in type(chosen[benchmark_method]).model_fields
+    if benchmark_criterion and not (is_tuned and benchmark_criterion in (criterion_names or [])):
         problem = "name a tuned method, and a criterion that --criteria lists"
         raise InputError(f"--benchmark {benchmark}: {problem}")
 
-    test = Backtest(series, evaluation, chosen, rearrange, _cores(workers))
-    against = _benchmark(test, rival, its_criterion)
-    figures = score_backtest(test, against)
+    backtest = Backtest(series, evaluation, chosen, rearrange, _local_workers(workers))
+    against = _find_variant(backtest, benchmark_method, benchmark_criterion)
+    scores = score_backtest(backtest, against)
     if save:
-        save.write_text(as_csv(test.history()), "utf-8")
-    print_tables(figures.frame, backtest_tables(test, figures, against), form)
-    if crossing := crossing_message(test, rearrange):
+        save.write_text(as_csv(backtest.history()), "utf-8")
+    print_tables(scores.frame, backtest_tables(backtest, scores, against), form)
+    if crossing := crossing_message(backtest, rearrange):
         log(crossing)
     if plots_folder:
         from mcsim.empirical.backtest.plots import backtest_plots
 
-        save_plots(backtest_plots(test), plots_folder, plot_format)
+        save_plots(backtest_plots(backtest), plots_folder, plot_format)
 
 
 @reads_a_file
@@ -205,7 +238,8 @@ def calibrate(
 
     if simple and (own_lags or series.target in series.predictors):
         raise InputError("--simple has no lags of the target. Give other predictors, or drop it")
-    out, cores = out or Path(f"{file.stem}-dgp.toml"), _cores(workers)
+    out = out or Path(f"{file.stem}-dgp.toml")
+    cores = _local_workers(workers)
     if out.resolve() == file.resolve():
         raise InputError(f"--out {out}: that is the data file. Choose another name")
     data = Description(series, persistent, lags, rank, log)
@@ -226,14 +260,14 @@ def calibrate(
         ) from None
     if out.exists() and not overwrite and out.read_bytes() != written.encode():
         raise InputError(f"{out} exists and differs. Choose another --out, or give --overwrite")
-    found = compare_with_data(data, process, draws, cores) if draws else None
+    comparison = compare_with_data(data, process, draws, cores) if draws else None
     out.write_text(written, "utf-8")
-    if found:
+    if comparison:
         print()
-        print_tables(None, tables.likeness_tables(found), Format(form))
+        print_tables(None, tables.likeness_tables(comparison), Format(form))
     log(tables.parts_in_words(process, data))
-    if found:
-        log(tables.verdict(found))
+    if comparison:
+        log(tables.verdict(comparison))
     if series.target is None:
         log("Without --target, the response is noise: its slopes are 0.")
     log(f"Wrote {out}. Next: mcsim run {shlex.quote(str(out))}")

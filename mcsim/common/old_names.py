@@ -16,6 +16,11 @@ from mcsim.common.types import UserValue
 
 # From "module:name" in a pickle to "module:name" today.
 MOVED = {
+    "mcsim.forecast.methods:Estimator": "mcsim.forecast.old_pickles:OldMethod",
+    "mcsim.forecast.methods:configured": "mcsim.forecast.user_methods:configure_regressor",
+    "mcsim.forecast.methods:regressor_forecast": (
+        "mcsim.forecast.user_methods:forecast_with_regressor"
+    ),
     "mcsim.sources.importing:Named": "mcsim.engine.usercode.importing:CodeReference",
     "mcsim.sources.importing:Named.load": "mcsim.engine.usercode.importing:CodeReference.load",
     "mcsim.specs.files:Table": "mcsim.common.spec_files:TomlTable",

@@ -1,4 +1,4 @@
-"""What all estimators share: fitting, predicting and scoring."""
+"""The base class of the scikit-learn estimators, which checks the data, fits and predicts."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -11,9 +11,8 @@ from sklearn.metrics import d2_pinball_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mcsim.estimators.definition import FitResult
 from mcsim.estimators.rows import Rows, checked_weights
-from mcsim.estimators.standard_errors import StandardErrors
-from mcsim.quantile import tuning
 from mcsim.quantile.checks import (
     check_data,
     check_flag,
@@ -23,24 +22,31 @@ from mcsim.quantile.checks import (
     unmasked_rows,
 )
 from mcsim.quantile.kernels.records import Floats
-from mcsim.quantile.recipe import Recipe
 from mcsim.quantile.solver import Solver
 
 Taus = float | Sequence[float]
 
 
-class QuantileEstimator(StandardErrors, RegressorMixin, BaseEstimator):
+class QuantileEstimator(RegressorMixin, BaseEstimator):
+    """A scikit-learn regressor for one or several conditional quantiles.
+
+    A subclass must provide `_solve`, and an `__init__` that stores the four arguments below.
+    Users pickle fitted estimators, so the attributes that `fit` sets keep their names.
+    """
+
     tau: Taus
     rearrange: bool
-    # A store may hold an estimator that was pickled without these.
+    # These have defaults here, because an estimator in an old store was pickled without them.
     fit_intercept: bool = True
     weight_type: str | None = None
 
-    def _recipe(self, solver: Solver) -> Recipe:
+    def _solve(self, solver: Solver) -> FitResult:
+        """Fit the solver's single window at each of its quantiles."""
         raise NotImplementedError
 
     @property
-    def _needs_order(self) -> bool:
+    def _needs_row_order(self) -> bool:
+        """Whether the rows must reach the solver in the order given, as for time-ordered CV."""
         return False
 
     def __sklearn_tags__(self) -> Tags:
@@ -60,19 +66,26 @@ class QuantileEstimator(StandardErrors, RegressorMixin, BaseEstimator):
         sample_weight : array of shape (n,), optional
             It multiplies each row's loss. `weight_type` says what it stands for.
         """
-        self._taus = np.array([check_tau(tau) for tau in np.ravel(self.tau).tolist() or [None]])
-        self._data = self._rows_of(densified(X), y, sample_weight)
-        solver = self._data.solver(self._taus, self._needs_order)
-        self._fitted_recipe = self._recipe(solver)
-        fits = tuning.estimate(solver, self._fitted_recipe)
-        which = (0, slice(None) if np.ndim(self.tau) else 0, 0)
-        self.intercept_, self.coef_ = fits.coef[..., 0][which], fits.coef[..., 1:][which]
-        self.objective_, self.gap_ = fits.objective[which], fits.gap[which]
-        if self._fitted_recipe.penalty != "qr":
-            self.lam_ = tuning.chosen_lambda(self._fitted_recipe, fits)[which]
+        # An empty list becomes [None], which `check_tau` refuses.
+        taus = np.ravel(self.tau).tolist() or [None]
+        self._taus = np.array([check_tau(tau) for tau in taus])
+        self._data = self._training_rows(densified(X), y, sample_weight)
+        result = self._solve(self._data.solver(self._taus, self._needs_row_order))
+
+        # Take the only window and criterion, and drop the quantiles' axis if tau is one number.
+        index = (0, slice(None) if np.ndim(self.tau) else 0, 0)
+        self.intercept_ = result.coef[..., 0][index]
+        self.coef_ = result.coef[..., 1:][index]
+        if result.objective is not None:
+            self.objective_ = result.objective[index]
+        if result.gap is not None:
+            self.gap_ = result.gap[index]
+        if result.lam is not None:
+            self.lam_ = result.lam[index]
         return self
 
-    def _rows_of(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> Rows:
+    def _training_rows(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> Rows:
+        """Check the arguments of `fit`, and leave out the rows that are masked or have weight 0."""
         if self.weight_type not in (None, "counts", "relative"):
             raise ValueError(
                 f'weight_type must be "counts" or "relative", not {self.weight_type!r}'
@@ -80,25 +93,28 @@ class QuantileEstimator(StandardErrors, RegressorMixin, BaseEstimator):
         has_intercept = check_flag(self.fit_intercept, "fit_intercept")
         _refuse_dates(X)
         unmasked = unmasked_rows(X, y, sample_weight)
-        seen = on_rows(X, unmasked), on_rows(y, unmasked)
-        x, response = check_data(*validate_data(self, *seen, y_numeric=True, dtype=np.float64))
+        validated = validate_data(
+            self, on_rows(X, unmasked), on_rows(y, unmasked), y_numeric=True, dtype=np.float64
+        )
+        x, response = check_data(*validated)
         weight = checked_weights(on_rows(sample_weight, unmasked), len(x))
-        given = len(x) if unmasked is None else np.shape(y)[0]
-        places, kept = np.arange(given) if unmasked is None else unmasked, weight > 0
+        rows_given = len(x) if unmasked is None else np.shape(y)[0]
+        positions = np.arange(rows_given) if unmasked is None else unmasked
+        is_kept = weight > 0
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(x.shape[1])])
         return Rows(
-            x=x[kept],
-            y=response[kept],
-            weight=weight[kept],
-            places=places[kept],
-            given=given,
+            x=x[is_kept],
+            y=response[is_kept],
+            weight=weight[is_kept],
+            places=positions[is_kept],
+            given=rows_given,
             names=list(names),
             has_intercept=has_intercept,
             weight_type=self.weight_type,
         )
 
     def predict(self, X: ArrayLike) -> Floats:
-        """The fitted quantiles of y. With `rearrange`, they never cross.
+        """Return the fitted quantiles of y. With `rearrange`, they never cross.
 
         Parameters
         ----------
@@ -107,7 +123,7 @@ class QuantileEstimator(StandardErrors, RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (rows,), or (rows, quantiles) if `tau` is a list
-            Masked in the rows where X is.
+            A row is masked if that row of X has a masked value.
         """
         check_is_fitted(self, "coef_")
         mask = np.ma.getmaskarray(X) if isinstance(X, np.ma.MaskedArray) else None
@@ -123,7 +139,9 @@ class QuantileEstimator(StandardErrors, RegressorMixin, BaseEstimator):
         return values
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """1 − check loss / that of y's own quantile, averaged over the quantiles.
+        """Return 1 − the check loss of the predictions / the check loss of y's sample quantile.
+
+        With several quantiles, it is the mean of their scores.
 
         Parameters
         ----------
@@ -134,12 +152,14 @@ class QuantileEstimator(StandardErrors, RegressorMixin, BaseEstimator):
         rows = unmasked_rows(forecasts, y, sample_weight)
         forecasts, y, weight = (on_rows(each, rows) for each in (forecasts, y, sample_weight))
         columns = zip(np.atleast_2d(forecasts.T), self._taus, strict=True)
-        each = [d2_pinball_score(y, f, sample_weight=weight, alpha=t) for f, t in columns]
-        return float(np.mean(each))
+        scores = [
+            d2_pinball_score(y, column, sample_weight=weight, alpha=tau) for column, tau in columns
+        ]
+        return float(np.mean(scores))
 
 
 def _refuse_dates(X: ArrayLike) -> None:
-    """Beside numbers, where numpy's own error names no column."""
+    """Refuse a frame that mixes dates with numbers. numpy's own error would name no column."""
     if isinstance(X, pd.DataFrame):
         dates = X.select_dtypes(["datetime", "datetimetz"]).columns
         if 0 < len(dates) < X.shape[1]:

@@ -1,8 +1,14 @@
-"""The estimators."""
+"""The scikit-learn classes of the six estimators that the solver fits directly.
 
-from mcsim.estimators.base import QuantileEstimator, Taus
+Each class only holds its arguments and its documentation, and turns the arguments into the solver's
+settings, a `Recipe`. Users' pickles name this module, so the classes stay here. A new estimator
+needs no class of this kind: `generated` builds one from its definition.
+"""
+
+from mcsim.estimators.base import Taus
 from mcsim.estimators.docstrings import documented
-from mcsim.estimators.penalised import Folds, Grid, PenalisedEstimator, PenaltyFactor
+from mcsim.estimators.penalised import Folds, LambdaGrid, PenalisedEstimator, PenaltyFactorArgument
+from mcsim.estimators.standard_errors import RecipeEstimator
 from mcsim.quantile.cautions import warn
 from mcsim.quantile.checks import check_l2
 from mcsim.quantile.recipe import Recipe
@@ -10,7 +16,7 @@ from mcsim.quantile.solver import Solver
 
 
 @documented
-class QR(QuantileEstimator):
+class QR(RecipeEstimator):
     """Quantile regression: it minimises Σt ρτ(y(t) − μ − X(t)'β).
 
     Parameters
@@ -59,7 +65,7 @@ class LassoQR(PenalisedEstimator):
     {tau}
     {lam}
     l2 : float, default 0
-        A fixed ridge penalty as well, l2·Σj β(j)².
+        The strength of an additional, fixed ridge penalty, l2·Σj β(j)².
     {tuning}
     {common}
 
@@ -82,8 +88,8 @@ class LassoQR(PenalisedEstimator):
         lam: float | str = "BIC",
         *,
         l2: float = 0.0,
-        penalty_factor: PenaltyFactor = None,
-        grid: Grid = None,
+        penalty_factor: PenaltyFactorArgument = None,
+        grid: LambdaGrid = None,
         folds: Folds = 5,
         standardize: bool = False,
         fit_intercept: bool = True,
@@ -102,7 +108,7 @@ class LassoQR(PenalisedEstimator):
         self.rearrange = rearrange
 
     def _recipe(self, solver: Solver) -> Recipe:
-        return self._checked("lasso", check_l2(self.l2))
+        return self._recipe_for(solver, "lasso", check_l2(self.l2))
 
 
 @documented
@@ -118,9 +124,10 @@ class ALQR(PenalisedEstimator):
     gamma : float, default 1
         The exponent γ.
     pilot : {"auto", "qr", "lasso", "ridge"}, default "auto"
-        The last two are tuned by BIC. "auto" is QR, or with p ≥ n ridge and a warning.
+        The estimator that gives b. The lasso and ridge are tuned by BIC. "auto" means QR, unless
+        p ≥ n: then it means ridge, with a warning.
     l2 : float, default 0
-        A fixed ridge penalty as well, l2·Σj β(j)².
+        The strength of an additional, fixed ridge penalty, l2·Σj β(j)².
     {tuning}
     {common}
 
@@ -146,8 +153,8 @@ class ALQR(PenalisedEstimator):
         gamma: float = 1.0,
         pilot: str = "auto",
         l2: float = 0.0,
-        penalty_factor: PenaltyFactor = None,
-        grid: Grid = None,
+        penalty_factor: PenaltyFactorArgument = None,
+        grid: LambdaGrid = None,
         folds: Folds = 5,
         standardize: bool = False,
         fit_intercept: bool = True,
@@ -172,22 +179,22 @@ class ALQR(PenalisedEstimator):
         if self.pilot == "auto" and solver.is_wide:
             pilot = "ridge"
             warn('too few rows for a QR pilot, so ridge is used. Set pilot to "ridge" or "lasso"')
-        return self._checked("alqr", check_l2(self.l2), gamma=self.gamma, pilot=pilot)
+        return self._recipe_for(solver, "alqr", check_l2(self.l2), gamma=self.gamma, pilot=pilot)
 
 
 @documented
 class RidgeQR(PenalisedEstimator):
     """Ridge: it minimises Σt ρτ(y(t) − μ − X(t)'β) + λ·Σj β(j)².
 
-    A criterion's size is the number of rows that the fit interpolates. With many predictors the
-    criteria shrink too much, so use CV.
+    An information criterion takes the number of rows that the fit interpolates as the model's
+    size. With many predictors these criteria choose too large a λ, so use CV.
 
     Parameters
     ----------
     {tau}
     {lam}
     l1 : float, default 0
-        A fixed lasso penalty as well, l1·Σj |β(j)|.
+        The strength of an additional, fixed lasso penalty, l1·Σj |β(j)|.
     {tuning}
     {common}
 
@@ -211,8 +218,8 @@ class RidgeQR(PenalisedEstimator):
         lam: float | str = "BIC",
         *,
         l1: float = 0.0,
-        penalty_factor: PenaltyFactor = None,
-        grid: Grid = None,
+        penalty_factor: PenaltyFactorArgument = None,
+        grid: LambdaGrid = None,
         folds: Folds = 5,
         standardize: bool = False,
         fit_intercept: bool = True,
@@ -231,7 +238,7 @@ class RidgeQR(PenalisedEstimator):
         self.rearrange = rearrange
 
     def _recipe(self, solver: Solver) -> Recipe:
-        return self._checked("ridge", check_l2(self.l1, "l1"))
+        return self._recipe_for(solver, "ridge", check_l2(self.l1, "l1"))
 
 
 @documented
@@ -240,9 +247,10 @@ class SCADQR(PenalisedEstimator):
 
     The slope of P is λ up to λ/n, and falls linearly to 0 at a·λ/n, so large slopes are not shrunk.
 
-    From the lasso, weighted lassos are fitted exactly until the weights settle. That gives a
-    stationary point, which need not be the global minimum, and `gap_` is its last lasso's. Slopes
-    are compared with λ/n, so the fit depends on the units of y as well as on those of X.
+    The fit starts from the lasso, and solves weighted lassos exactly until their weights stop
+    changing. That gives a stationary point, which need not be the global minimum. `gap_` is the
+    duality gap of the last weighted lasso. Slopes are compared with λ/n, so the fit depends on the
+    units of y as well as on those of X.
 
     Parameters
     ----------
@@ -272,8 +280,8 @@ class SCADQR(PenalisedEstimator):
         lam: float | str = "BIC",
         *,
         a: float = 3.7,
-        penalty_factor: PenaltyFactor = None,
-        grid: Grid = None,
+        penalty_factor: PenaltyFactorArgument = None,
+        grid: LambdaGrid = None,
         folds: Folds = 5,
         standardize: bool = False,
         fit_intercept: bool = True,
@@ -292,7 +300,7 @@ class SCADQR(PenalisedEstimator):
         self.rearrange = rearrange
 
     def _recipe(self, solver: Solver) -> Recipe:
-        return self._checked("scad", 0.0, a=self.a)
+        return self._recipe_for(solver, "scad", 0.0, a=self.a)
 
 
 @documented
@@ -301,9 +309,10 @@ class MCPQR(PenalisedEstimator):
 
     The slope of P falls linearly from λ at 0 to 0 at a·λ/n, so large slopes are not shrunk.
 
-    From the lasso, weighted lassos are fitted exactly until the weights settle. That gives a
-    stationary point, which need not be the global minimum, and `gap_` is its last lasso's. Slopes
-    are compared with λ/n, so the fit depends on the units of y as well as on those of X.
+    The fit starts from the lasso, and solves weighted lassos exactly until their weights stop
+    changing. That gives a stationary point, which need not be the global minimum. `gap_` is the
+    duality gap of the last weighted lasso. Slopes are compared with λ/n, so the fit depends on the
+    units of y as well as on those of X.
 
     Parameters
     ----------
@@ -333,8 +342,8 @@ class MCPQR(PenalisedEstimator):
         lam: float | str = "BIC",
         *,
         a: float = 3.0,
-        penalty_factor: PenaltyFactor = None,
-        grid: Grid = None,
+        penalty_factor: PenaltyFactorArgument = None,
+        grid: LambdaGrid = None,
         folds: Folds = 5,
         standardize: bool = False,
         fit_intercept: bool = True,
@@ -353,4 +362,4 @@ class MCPQR(PenalisedEstimator):
         self.rearrange = rearrange
 
     def _recipe(self, solver: Solver) -> Recipe:
-        return self._checked("mcp", 0.0, a=self.a)
+        return self._recipe_for(solver, "mcp", 0.0, a=self.a)

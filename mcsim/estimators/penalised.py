@@ -1,9 +1,9 @@
-"""What the penalised estimators share: their recipe, the λ path and the tuning curve."""
+"""The base of the penalised scikit-learn classes: their settings, λ path and tuning curve."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_is_fitted
 
+from mcsim.common.types import UserValue
 from mcsim.common.validation import InvalidKey, validate
 from mcsim.errors import InputError
-from mcsim.estimators.base import QuantileEstimator
+from mcsim.estimators.definitions.penalised import PenalisedDefinition
 from mcsim.estimators.penalty_factors import check_factors
-from mcsim.forecast.methods import Estimator
+from mcsim.estimators.registry import definition_class
+from mcsim.estimators.standard_errors import RecipeEstimator
 from mcsim.quantile import tuning
 from mcsim.quantile.cautions import TuningWarning, warn
 from mcsim.quantile.recipe import Recipe, Split, is_cross_validation
@@ -24,68 +26,101 @@ from mcsim.quantile.solver import Solver
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Grid = int | ArrayLike | None
+LambdaGrid = int | ArrayLike | None
 Folds: TypeAlias = int | BaseCrossValidator | Iterable[Split]
-PenaltyFactor = ArrayLike | Mapping[Any, float] | None
+PenaltyFactorArgument = (
+    ArrayLike | Mapping[str, float] | Mapping[int, float] | Mapping[str | int, float] | None
+)
 
 
-class PenalisedEstimator(QuantileEstimator):
+class PenalisedEstimator(RecipeEstimator):
+    """A scikit-learn estimator whose λ is fixed or chosen by a criterion.
+
+    A subclass's `__init__` must store the five arguments below, and its `_recipe` calls
+    `_recipe_for`.
+    """
+
     lam: float | str
-    grid: Grid
+    grid: LambdaGrid
     folds: Folds
     standardize: bool
-    penalty_factor: PenaltyFactor = None
+    penalty_factor: PenaltyFactorArgument = None  # an estimator in an old store lacks it
 
     @property
-    def _needs_order(self) -> bool:
+    def _needs_row_order(self) -> bool:
+        return self._uses_cv
+
+    @property
+    def _uses_cv(self) -> bool:
         return isinstance(self.lam, str) and is_cross_validation(self.lam.upper())
 
-    def _checked(self, penalty: str, other: float, **keys: object) -> Recipe:
-        """Through the spec of a method in an experiment, so that both take the same values."""
-        keys["penalty_factor"] = self._named_factors()
-        keys |= {"estimator": penalty, "standardize": self.standardize}
-        keys |= {"criteria": self.lam.upper()} if isinstance(self.lam, str) else {"lam": self.lam}
-        if self.grid is not None and isinstance(self.lam, str):
-            keys["grid"] = self.grid
-        splits = self._splits() if self._has_splits and self._needs_order else ()
-        if splits or not self._has_splits:
-            keys["folds"] = len(splits) or self.folds
-        method = validate(Estimator, keys, type(self).__name__)
-        try:
-            check_factors(method.penalty_factor, self._data.names)
-        except InvalidKey as problem:
-            raise InputError(f"{type(self).__name__}: penalty_factor: {problem}") from None
-        doubt = self._data.doubt("the criteria")
-        if doubt and method.lam is None and not method.validated:
-            warn(doubt, TuningWarning)
-        return replace(method.recipe(self._data.names, other), splits=splits)
+    def _recipe_for(
+        self, solver: Solver, name: str, second_penalty: float, **keys: UserValue
+    ) -> Recipe:
+        """Validate the arguments and `keys`, and return the recipe of the estimator `name`.
 
-    def _named_factors(self) -> PenaltyFactor:
-        """A whole number among a dict's keys is a column's position."""
+        The estimator's definition does the validating, so that a class and a spec accept the same
+        values. `second_penalty` is the strength of the fixed penalty: l2, or l1 for ridge.
+        """
+        keys["penalty_factor"] = self._factors_by_name()
+        keys["estimator"] = name
+        keys["standardize"] = self.standardize
+        if isinstance(self.lam, str):
+            keys["criteria"] = self.lam.upper()
+            if self.grid is not None:
+                keys["grid"] = self.grid
+        else:
+            keys["lam"] = self.lam
+        splits: tuple[Split, ...] = ()
+        if not self._has_own_splits:
+            keys["folds"] = self.folds
+        elif self._uses_cv:
+            splits = self._own_splits()
+            keys["folds"] = len(splits)
+
+        class_name = type(self).__name__
+        definition = validate(definition_class(name), keys, class_name)
+        assert isinstance(definition, PenalisedDefinition)
+        try:
+            check_factors(definition.penalty_factor, self._data.names)
+        except InvalidKey as problem:
+            raise InputError(f"{class_name}: penalty_factor: {problem}") from None
+        warning = self._data.weights_warning("the criteria")
+        if warning and definition.lam is None and not definition.cv_positions:
+            warn(warning, TuningWarning)
+        return replace(definition.recipe(solver, horizon=1), other=second_penalty, splits=splits)
+
+    def _factors_by_name(self) -> PenaltyFactorArgument:
+        """Return `penalty_factor`, with any column positions among its keys replaced by names."""
         factors = self.penalty_factor
         if not isinstance(factors, Mapping | pd.Series):
             return factors
-        names = dict(enumerate(self._data.names))
-        return {names.get(key, str(key)): value for key, value in factors.items()}
+        names: dict[Hashable, str] = dict(enumerate(self._data.names))
+        return {names.get(key, str(key)): factor for key, factor in factors.items()}
 
     @property
-    def _has_splits(self) -> bool:
+    def _has_own_splits(self) -> bool:
+        """Whether `folds` is a splitter or a list of splits, and not a number."""
         is_splitter = hasattr(self.folds, "split") or isinstance(self.folds, Iterable)
         return is_splitter and not isinstance(self.folds, str | type)
 
-    def _splits(self) -> tuple[Split, ...]:
-        data, folds = self._data, self.folds
-        if isinstance(folds, Iterable):
-            return data.splits(folds)
+    def _own_splits(self) -> tuple[Split, ...]:
+        """Return the splits that `folds` gives, as indices into the training rows."""
+        if isinstance(self.folds, Iterable):
+            return self._data.splits(self.folds)
+        splitter = cast(BaseCrossValidator, self.folds)
         try:
-            splits = list(cast(BaseCrossValidator, folds).split(np.zeros((data.given, 1))))
+            splits = list(splitter.split(np.zeros((self._data.given, 1))))
         except (TypeError, ValueError) as error:
             remedy = "If it needs y or groups, give folds=list(splitter.split(X, y, groups))"
             raise ValueError(f"folds: {str(error).rstrip('.')}. {remedy}") from None
-        return data.splits(splits)
+        return self._data.splits(splits)
 
     def path(self, tau: float | None = None) -> pd.DataFrame:
-        """The intercept and slopes by λ: at each piece of the exact path, or else on the grid.
+        """Return the intercept and slopes at each λ.
+
+        There is a row for each constant segment of the exact path or, where λ is searched on a
+        grid, for each grid point.
 
         Parameters
         ----------
@@ -101,7 +136,7 @@ class PenalisedEstimator(QuantileEstimator):
         return pd.DataFrame(fits.coef, index, ["intercept", *self._data.names])
 
     def tuning_curve(self, tau: float | None = None) -> pd.DataFrame:
-        """What the criterion or the cross-validation saw at each λ.
+        """Return the value of the criterion or of the cross-validation at each λ.
 
         Parameters
         ----------
@@ -141,7 +176,7 @@ class PenalisedEstimator(QuantileEstimator):
         tau : float, optional
             One of the fitted quantiles, if there are several.
         ax : matplotlib Axes, optional
-            By default those of a new figure.
+            The axes to draw on. By default a new figure is made.
         """
         slopes = self.path(tau).iloc[:, 1:]
         if ax is None:
@@ -149,7 +184,7 @@ class PenalisedEstimator(QuantileEstimator):
 
             ax = pyplot.subplots(layout="constrained")[1]
         lines = ax.plot(slopes.index, slopes.to_numpy())
-        ax.axvline(np.ravel(self.lam_)[self._place(tau)], color="grey", linestyle=":")
+        ax.axvline(np.ravel(self.lam_)[self._tau_position(tau)], color="grey", linestyle=":")
         ax.set(xscale="log", xlabel="λ", ylabel="coefficient")
         if len(lines) <= 20:
             names = [name.replace("$", r"\$") for name in slopes.columns]
@@ -157,15 +192,17 @@ class PenalisedEstimator(QuantileEstimator):
         return ax
 
     def _solver_at(self, tau: float | None) -> Solver:
+        """Return a solver for the training data at one of the fitted quantiles."""
         check_is_fitted(self, "coef_")
         in_order = is_cross_validation(self._fitted_recipe.criteria[0])
-        return self._data.solver(self._taus[[self._place(tau)]], in_order)
+        return self._data.solver(self._taus[[self._tau_position(tau)]], in_order)
 
-    def _place(self, tau: float | None) -> int:
+    def _tau_position(self, tau: float | None) -> int:
+        """Return the position of `tau` among the fitted quantiles."""
         if tau is None and len(self._taus) == 1:
             return 0
         distances = np.abs(self._taus - (float(tau) if isinstance(tau, Real) else np.inf))
-        if not distances.min() < 1e-7:  # as 0.1 + 0.2 is from 0.3
-            shown = ", ".join(f"{each:g}" for each in self._taus)
+        if not distances.min() < 1e-7:  # allows for rounding, as in 0.1 + 0.2
+            shown = ", ".join(f"{fitted:g}" for fitted in self._taus)
             raise ValueError(f"give tau, one of the fitted quantiles {shown}")
         return int(distances.argmin())

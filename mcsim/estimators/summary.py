@@ -1,4 +1,4 @@
-"""Coefficients with their standard errors, tests and intervals."""
+"""The table of an estimator's coefficients, with standard errors, tests and intervals."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from mcsim.quantile.kernels.records import Floats
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary:
-    """What `summary` and `bootstrap` return.
+    """Coefficients with their standard errors, as `summary` and `bootstrap` return them.
 
     With a list of quantiles, each frame's index has the level "tau" first.
 
@@ -21,9 +21,9 @@ class Summary:
         A row for each term, with `coef`, `std_err`, `z`, `p_value`, and the confidence interval's
         `lower` and `upper` ends.
     note : str
-        The method, and what it takes for granted.
+        How the standard errors were computed, and what that method assumes.
     covariance : DataFrame
-        Of the terms, with NaN for one that has no standard error.
+        The covariance matrix of the terms, with NaN for a term that has no standard error.
     draws : DataFrame or None
         From `bootstrap`: a row of coefficients for each resample.
 
@@ -49,23 +49,28 @@ class Summary:
         return f"{table}\n\n{self.note}"
 
 
-def summary_of(
+def build_summary(
     coef: pd.Series, covariance: Floats, level: float, df: float, note: str, draws: Floats | None
 ) -> Summary:
-    """Tests and intervals are from the t law with `df` degrees of freedom, which may be inf."""
+    """Return the summary of one quantile's coefficients.
+
+    Tests and intervals use the t distribution with `df` degrees of freedom, which may be infinite.
+    """
     errors = np.sqrt(np.diag(covariance))
     with np.errstate(divide="ignore", invalid="ignore"):
         z = coef / errors
-    half = stats.t.ppf((1 + level) / 2, df) * errors
+    half_width = stats.t.ppf((1 + level) / 2, df) * errors
     columns = {"coef": coef, "std_err": errors, "z": z, "p_value": 2 * stats.t.sf(np.abs(z), df)}
-    table = pd.DataFrame(columns | {"lower": coef - half, "upper": coef + half})
+    table = pd.DataFrame(columns | {"lower": coef - half_width, "upper": coef + half_width})
     resampled = None if draws is None else pd.DataFrame(draws, columns=coef.index)
     return Summary(table, note, pd.DataFrame(covariance, coef.index, coef.index), resampled)
 
 
-def by_quantile(taus: Floats, each: list[Summary]) -> Summary:
-    def stacked(field: str) -> pd.DataFrame:
-        return pd.concat([getattr(one, field) for one in each], keys=taus, names=["tau"])
+def stack_summaries(taus: Floats, summaries: list[Summary]) -> Summary:
+    """Combine the summaries of several quantiles into one, indexed by "tau" first."""
 
-    draws = None if each[0].draws is None else stacked("draws")
-    return Summary(stacked("table"), each[0].note, stacked("covariance"), draws)
+    def stacked(field: str) -> pd.DataFrame:
+        return pd.concat([getattr(one, field) for one in summaries], keys=taus, names=["tau"])
+
+    draws = None if summaries[0].draws is None else stacked("draws")
+    return Summary(stacked("table"), summaries[0].note, stacked("covariance"), draws)

@@ -1,198 +1,250 @@
-"""From an experiment's tables to the steps of each cell."""
+"""Building each cell's steps from an experiment's keys.
+
+For one cell, the builder evaluates the expressions in the keys, imports the code that they name,
+and binds that code's arguments. The result is a `Cell` of plain functions, which is all that the
+engine sees. This is where the econometrics meets the engine: a process becomes the simulation
+step, and a forecasting method becomes a step that scores its forecasts.
+"""
 
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from mcsim.common.expressions import cell_names, evaluate
 from mcsim.common.spec_files import folder_of, keep_origins, key_location
+from mcsim.common.types import Keys, UserFunction, UserValue
 from mcsim.common.validation import InvalidKey, SpecT, validate, with_location
-from mcsim.engine.study.design import Cell, Step, bind_arguments
-from mcsim.engine.study.grid import CellLevels
+from mcsim.engine.study.design import Arguments, Cell, NamedCode, Step, bind_arguments
+from mcsim.engine.study.grid import CellLabels, CellLevels
 from mcsim.engine.usercode.identity import as_json
 from mcsim.engine.usercode.importing import CodeReference, Importer
 from mcsim.engine.usercode.ownership import is_user_file, module_path
 from mcsim.engine.usercode.packing import Reconstruction
 from mcsim.errors import InputError
-from mcsim.estimators.penalty_factors import check_factors
-from mcsim.forecast.methods import Estimator, configured, regressor_forecast
+from mcsim.forecast.methods import BuiltInMethod, check_penalty_factors, validate_method
 from mcsim.forecast.scores import score_estimator, score_function
+from mcsim.forecast.user_methods import configure_regressor, forecast_with_regressor
 from mcsim.forecast.windows import Evaluation
 from mcsim.processes.dgp import DGP, resolve_used_blocks
 
+# A method's table has exactly one of these keys.
 METHOD_KINDS = ("estimator", "analyse", "forecaster", "regressor")
+# The keys of an experiment that describe its steps. Their values may differ between cells.
+_STEP_KEYS = ("simulate", "dgp", "analyse", "methods", "forecast")
+
+
+class _Code(NamedTuple):
+    """A function or regressor, and what the store records of its name if the spec names it."""
+
+    value: UserValue
+    named: NamedCode | None
 
 
 class CellBuilder:
-    def __init__(self, table: dict[str, Any], source: str, importer: Importer) -> None:
-        self.table, self.source, self._importer = table, source, importer
-        self.method_names = list(table.get("methods") or ["analyse"])
-        self._validated: dict[str, Any] = {}
-        self._objects: dict[tuple[Any, ...], tuple[Any, dict[str, Any] | None]] = {}
-        self.named: list[CodeReference] = []  # in the order of their imports
-        self.recipes: dict[int, Reconstruction] = {}  # by id, for what a runner gets from those
-        self.used: set[str] = set()  # the factors and parameters that anything reads
+    """Builds the cells of one experiment, and notes which code and names they use.
 
-    def cell(self, labels: CellLevels, factors: CellLevels) -> Cell:
-        names = cell_names(self.table.get("parameters", {}), factors, self.used)
-        keys = ("simulate", "dgp", "analyse", "methods", "forecast")
-        varying = keep_origins(self.table, ((k, v) for k, v in self.table.items() if k in keys))
-        table = evaluate(varying, names, self.source, self.used)
-        simulate = self._simulation(table, names)
-        evaluation = self._validate(Evaluation, table.get("forecast") or {}, "forecast")
-        methods = [self._method(table, name, names, evaluation) for name in self.method_names]
+    `table` holds the experiment's keys, and `source` is its file, for error messages.
+    """
+
+    def __init__(self, table: Keys, source: str, importer: Importer) -> None:
+        self.table = table
+        self.source = source
+        self.method_names = list(table.get("methods") or ["analyse"])
+        self.named: list[CodeReference] = []  # the code that the spec names, in order of import
+        # By the `id` of a named object, the call with which a runner gets that object again.
+        self.recipes: dict[int, Reconstruction] = {}
+        self.used: set[str] = set()  # the factors and parameters that anything reads
+        self._importer = importer
+        self._imported: dict[tuple[str, Path], _Code] = {}
+        self._regressors: list[UserValue] = []  # kept alive, so that no other object gets their ids
+        self._processes: dict[str, DGP] = {}
+        self._evaluations: dict[str, Evaluation] = {}
+        self._built_in_methods: dict[str, BuiltInMethod] = {}
+
+    def cell(self, labels: CellLabels, levels: CellLevels) -> Cell:
+        """Return the cell with these levels. Raises `InputError` if a key is invalid there."""
+        names = cell_names(self.table.get("parameters", {}), levels, self.used)
+        step_keys = ((key, value) for key, value in self.table.items() if key in _STEP_KEYS)
+        table = evaluate(keep_origins(self.table, step_keys), names, self.source, self.used)
+        simulate = self._simulation_step(table, names)
+        evaluation = self._validate(
+            self._evaluations, Evaluation, table.get("forecast") or {}, "forecast"
+        )
+        methods = [self._method_step(table, name, names, evaluation) for name in self.method_names]
+        # A declared process has a known size, so these mistakes can be found before any run.
         if isinstance(simulate.function, DGP):
-            self._check_forecasts(table, simulate.function, evaluation, methods)
-            self._check_factors(table, simulate.function, evaluation, methods)
+            self._check_evaluation(table, simulate.function, evaluation, methods)
+            self._check_penalty_factors(table, simulate.function, evaluation, methods)
         return Cell(labels, simulate, methods)
 
-    def _validate(self, model: type[SpecT], table: object, *at: str) -> SpecT:
-        """Cells that agree on a table share its spec."""
-        if isinstance(table, model):
-            return table
-        key = json.dumps([at, as_json(table)])
-        if key not in self._validated or '"<' in key:
-            self._validated[key] = validate(model, table, self.source, at)
-        return self._validated[key]
+    def _validate(
+        self, cache: dict[str, SpecT], model: type[SpecT], keys: Keys | SpecT, table_name: str
+    ) -> SpecT:
+        if isinstance(keys, model):
+            return keys
+        return _shared_spec(cache, keys, lambda: validate(model, keys, self.source, (table_name,)))
 
-    def _simulation(self, table: dict[str, Any], names: dict[str, Any]) -> Step:
+    def _simulation_step(self, table: Keys, names: Arguments) -> Step:
         process = table.get("dgp")
         if process is None:
-            return self._bound(table, "simulate", names, {}, leading=0)
+            return self._function_step(table, "simulate", names, {}, leading=0)
         if isinstance(process, dict):
             process = evaluate(resolve_used_blocks(process), names, self.source, self.used)
-        return Step(self._validate(DGP, process, "dgp"), {}, True, is_bundled=True)
+        process = self._validate(self._processes, DGP, process, "dgp")
+        return Step(process, {}, takes_rng=True, is_bundled=True)
 
-    def _method(
-        self, table: dict[str, Any], name: str, names: dict[str, Any], evaluation: Evaluation
+    def _method_step(
+        self, table: Keys, name: str, names: Arguments, evaluation: Evaluation
     ) -> Step | None:
+        """Return the step of the method `name`, or None if its `when` is false in this cell."""
         if not table.get("methods"):
-            return self._bound(table, "analyse", names, {}, leading=1)
+            return self._function_step(table, "analyse", names, {}, leading=1)
         method = table["methods"][name]
         if not isinstance(method, dict):
-            if hasattr(method, "get_params"):
-                return _forecasting(regressor_forecast, {"regressor": method}, evaluation)
-            return self._bound(table["methods"], name, names, {}, leading=1)
+            if hasattr(method, "get_params"):  # a scikit-learn regressor
+                return _scoring_step(forecast_with_regressor, {"regressor": method}, evaluation)
+            return self._function_step(table["methods"], name, names, {}, leading=1)
+
         kinds = [kind for kind in METHOD_KINDS if kind in method]
         if len(kinds) != 1:
+            location = key_location(table, ["methods", name], self.source)
             raise InputError(
-                f"{key_location(table, ['methods', name], self.source)}: has the keys {list(method)}. "
+                f"{location}: has the keys {list(method)}. "
                 f"Give exactly one of {', '.join(METHOD_KINDS)}"
             )
         if not method.get("when", True):
             return None
-        own = keep_origins(method, ((k, v) for k, v in method.items() if k not in ("when", *kinds)))
-        if kinds == ["analyse"]:
-            return self._bound(method, "analyse", names, own, leading=1)
-        if kinds == ["forecaster"]:
-            step = self._bound(method, "forecaster", names, own, leading=4)
-            return _forecasting(step.function, step.arguments, evaluation, step.named)
-        if kinds == ["regressor"]:
-            regressor, named = self._regressor(method, own)
-            return _forecasting(regressor_forecast, {"regressor": regressor}, evaluation, named)
-        own["estimator"] = method["estimator"]
-        estimator = self._validate(Estimator, own, "methods", name)
-        arguments = {"method": estimator, "evaluation": evaluation}
-        return Step(score_estimator, arguments, False, is_bundled=True)
+        kind = kinds[0]
+        further_keys = ((key, value) for key, value in method.items() if key not in ("when", kind))
+        options = keep_origins(method, further_keys)
+        if kind == "analyse":
+            return self._function_step(method, "analyse", names, options, leading=1)
+        if kind == "forecaster":
+            step = self._function_step(method, "forecaster", names, options, leading=4)
+            return _scoring_step(step.function, step.arguments, evaluation, step.named)
+        if kind == "regressor":
+            regressor, named = self._regressor(method, options)
+            arguments = {"regressor": regressor}
+            return _scoring_step(forecast_with_regressor, arguments, evaluation, named)
 
-    def _object(self, table: dict[str, Any], key: str) -> tuple[Any, dict[str, Any] | None]:
-        """`table[key]` itself, or the object that it names with what a store records of that."""
-        if not isinstance(table[key], str):
-            return table[key], None
-        reference = table[key], folder_of(table, key)
-        if reference not in self._objects:
-            try:
-                self._objects[reference] = self._imported(*reference)
-            except InputError as error:
-                raise InputError(f"{key_location(table, [key])}: {error}") from None
-        return self._objects[reference]
+        options["estimator"] = method["estimator"]
+        built_in = _shared_spec(
+            self._built_in_methods,
+            options,
+            lambda: validate_method(options, self.source, ("methods", name)),
+        )
+        arguments = {"method": built_in, "evaluation": evaluation}
+        return Step(score_estimator, arguments, takes_rng=False, is_bundled=True)
 
-    def _imported(self, reference: str, folder: Path) -> tuple[Any, dict[str, Any] | None]:
-        folder = Path(self._importer.snapshot.cwd, folder).resolve()
-        named = CodeReference.read(reference, folder)
-        value, file = self._importer.load(named, folder), module_path(named.module())
-        if named.where == "__main__":  # which a runner cannot import
-            return value, None
-        self.named.append(named)
-        self.recipes[id(value)] = CodeReference.load, (named,)
-        if not (file and is_user_file(file)):
-            return value, {"library": reference}
-        return value, {
-            "file": self._importer.snapshot.name_of(file),
-            "name": named.name,
-        }
-
-    def _bound(
-        self,
-        table: dict[str, Any],
-        key: str,
-        names: dict[str, Any],
-        own: dict[str, Any],
-        leading: int,
+    def _function_step(
+        self, table: Keys, key: str, names: Arguments, options: Keys, leading: int
     ) -> Step:
-        function, named = self._object(table, key)
+        """Return a step that calls the function `table[key]`, with `leading` data arguments."""
+        function, named = self._code(table, key)
         try:
-            step = bind_arguments(function, names, own, leading)
+            step = bind_arguments(function, names, options, leading)
         except TypeError as error:
             raise InputError(f"{key_location(table, [key], self.source)}: {error}") from None
         self.used.update(names if "params" in step.arguments else step.arguments)
         return step._replace(named=named)
 
-    def _regressor(
-        self, method: dict[str, Any], options: dict[str, Any]
-    ) -> tuple[Any, dict[str, Any] | None]:
-        given, named = self._object(method, "regressor")
+    def _regressor(self, method: Keys, options: Keys) -> _Code:
+        """Return the method's scikit-learn regressor, with `options` set."""
+        template, named = self._code(method, "regressor")
         try:
-            regressor = configured(given, options)
+            regressor = configure_regressor(template, options)
         except (TypeError, ValueError) as error:
-            raise InputError(
-                f"{key_location(method, ['regressor'], self.source)}: {error}"
-            ) from None
-        if named and '"<' not in json.dumps(as_json(options)):
-            self._objects[id(regressor),] = regressor, None  # so that its id stays its own
-            self.recipes[id(regressor)] = configured, (given, options)
-            return regressor, named | {"options": as_json(options)}
-        return regressor, named
+            location = key_location(method, ["regressor"], self.source)
+            raise InputError(f"{location}: {error}") from None
+        if named is None or _holds_objects(json.dumps(as_json(options))):
+            return _Code(regressor, named)
+        # The name and the options describe it fully, so each runner can make it again from those.
+        self._regressors.append(regressor)
+        self.recipes[id(regressor)] = configure_regressor, (template, options)
+        return _Code(regressor, {**named, "options": as_json(options)})
 
-    def _check_forecasts(
-        self, table: dict[str, Any], process: DGP, evaluation: Evaluation, steps: list[Step | None]
+    def _code(self, table: Keys, key: str) -> _Code:
+        """Return `table[key]` or, if that is a name such as "file.py:fit", the object it names."""
+        if not isinstance(table[key], str):
+            return _Code(table[key], None)
+        name_and_folder = table[key], folder_of(table, key)
+        if name_and_folder not in self._imported:
+            try:
+                self._imported[name_and_folder] = self._import(*name_and_folder)
+            except InputError as error:
+                raise InputError(f"{key_location(table, [key])}: {error}") from None
+        return self._imported[name_and_folder]
+
+    def _import(self, name: str, folder: Path) -> _Code:
+        folder = Path(self._importer.snapshot.cwd, folder).resolve()
+        reference = CodeReference.read(name, folder)
+        value = self._importer.load(reference, folder)
+        file = module_path(reference.module())
+        if reference.where == "__main__":  # a runner cannot import that, so the object is pickled
+            return _Code(value, None)
+        self.named.append(reference)
+        self.recipes[id(value)] = CodeReference.load, (reference,)
+        if file and is_user_file(file):
+            relative_path = self._importer.snapshot.name_of(file)
+            return _Code(value, {"file": relative_path, "name": reference.name})
+        return _Code(value, {"library": name})
+
+    def _check_evaluation(
+        self, table: Keys, process: DGP, evaluation: Evaluation, steps: list[Step | None]
     ) -> None:
+        """Raise `InputError` if the keys of `[forecast]` do not suit the process's samples."""
         try:
-            if evaluation.expected and (process.error_df or 2) <= 1:
+            if evaluation.expected and process.error_df is not None and process.error_df <= 1:
                 raise InvalidKey(
                     "expected",
                     f"with df = {process.error_df:g} the error has no mean, so every expected "
                     "loss is infinite. Choose a df above 1, or remove this key",
                 )
-            n, p = evaluation.arranged_shape(process.n, len(process.names))
+            n, p = evaluation.shape_of_pairs(process.n, len(process.names))
             for step in filter(None, steps):
                 if step.function in (score_estimator, score_function):
-                    evaluation.window_length(n)
-                method = step.arguments.get("method")
-                if isinstance(method, Estimator) and method.needs_plain_fit:
-                    evaluation.check_room(n, p, method.estimator.upper())
+                    evaluation.window_length(n)  # raises if no window fits
+                method = _built_in_method(step)
+                if method and method.needs_unpenalised_fit:
+                    evaluation.check_window_fits(n, p, method.estimator.upper())
         except InvalidKey as problem:
             raise with_location(problem, table, self.source, "forecast") from None
 
-    def _check_factors(
-        self, table: dict[str, Any], process: DGP, evaluation: Evaluation, steps: list[Step | None]
+    def _check_penalty_factors(
+        self, table: Keys, process: DGP, evaluation: Evaluation, steps: list[Step | None]
     ) -> None:
         for name, step in zip(self.method_names, steps, strict=True):
-            method = step.arguments.get("method") if step else None
-            if isinstance(method, Estimator) and method.penalty_factor is not None:
-                lags = evaluation.lag_names(process.names)
+            if method := _built_in_method(step):
                 try:
-                    check_factors(method.penalty_factor, process.names, lags)
+                    check_penalty_factors(method, evaluation, process.names)
                 except InvalidKey as problem:
                     raise with_location(problem, table, self.source, "methods", name) from None
 
 
-def _forecasting(
-    function: Callable[..., Any],
-    options: dict[str, Any],
+def _shared_spec(cache: dict[str, SpecT], keys: UserValue, make: Callable[[], SpecT]) -> SpecT:
+    """Return the spec that `make` builds from `keys`, and reuse it for cells with equal keys."""
+    text = json.dumps(as_json(keys))
+    if text not in cache or _holds_objects(text):
+        cache[text] = make()
+    return cache[text]
+
+
+def _holds_objects(text: str) -> bool:
+    """Return whether JSON from `as_json` has a placeholder, which may stand for any object."""
+    return '"<' in text
+
+
+def _built_in_method(step: Step | None) -> BuiltInMethod | None:
+    return step.arguments["method"] if step and step.function is score_estimator else None
+
+
+def _scoring_step(
+    function: UserFunction,
+    options: Arguments,
     evaluation: Evaluation,
-    named: dict[str, Any] | None = None,
+    named: NamedCode | None = None,
 ) -> Step:
+    """Return a step that forecasts with the user's function, and scores the forecasts."""
     arguments = {"function": function, "options": options, "evaluation": evaluation}
-    return Step(score_function, arguments, True, named=named)
+    return Step(score_function, arguments, takes_rng=True, named=named)

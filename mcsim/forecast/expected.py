@@ -1,21 +1,38 @@
-"""The check loss that a forecast can expect, given the law of its outcome.
+"""The expected check loss of a forecast, computed from the true distribution of its outcome.
 
-With S(q) = E max(q − Y, 0), the shortfall, that is S(q) + τ·(E Y − q).
+For an outcome Y and a forecast q of the τ-quantile, the expected loss is S(q) + τ·(E Y − q). Here
+S(q) = E max(q − Y, 0) is called the shortfall. Unlike the realised loss, the expected loss holds no
+noise from drawing the outcome.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcsim.processes.laws import Normal, Student, standard_law
 from mcsim.processes.sample import LocationScale, Sample
 
+if TYPE_CHECKING:
+    from scipy.stats import rv_continuous
 
-class _Integrated(NamedTuple):
-    """Any other of scipy's continuous families."""
 
-    family: Any
-    shapes: list[np.ndarray]
+class _StandardDistribution(Protocol):
+    """What the expected loss needs of a distribution at location 0 and scale 1."""
+
+    @property
+    def mean(self) -> float | np.ndarray: ...
+
+    def quantile(self, tau: np.ndarray) -> np.ndarray: ...
+
+    def shortfall(self, z: np.ndarray) -> np.ndarray: ...
+
+
+class _ScipyDistribution(NamedTuple):
+    """One of scipy's continuous distributions, whose shortfall is found by integration."""
+
+    family: "rv_continuous"
+    shapes: list[np.ndarray]  # its shape parameters
 
     @property
     def mean(self) -> np.ndarray:
@@ -25,7 +42,10 @@ class _Integrated(NamedTuple):
         return self.family.ppf(tau, *self.shapes)
 
     def shortfall(self, z: np.ndarray) -> np.ndarray:
-        """The integral of the distribution function, cut where Laplace's has its kink."""
+        """Integrate the distribution function up to z.
+
+        The integral is split at the median, where the Laplace density has its kink.
+        """
         from scipy.integrate import tanhsinh
 
         low, high = self.family.support(*self.shapes)
@@ -41,9 +61,14 @@ class _Integrated(NamedTuple):
 def expected_scores(
     sample: Sample, forecasts: np.ndarray, taus: list[float]
 ) -> dict[str, np.ndarray]:
-    """Of the forecasts of the sample's last outcomes, as (forecasts, quantiles, criteria)."""
-    location, scale, law = _standardised(sample, len(forecasts))
-    tau, mean = np.array(taus)[:, None], law.mean
+    """Return the expected loss of each forecast, and its excess over the true quantile's loss.
+
+    `forecasts` aim at the sample's last outcomes. They and the scores have the axes (forecasts,
+    quantiles, criteria).
+    """
+    location, scale, distribution = _standardise(sample, len(forecasts))
+    tau = np.array(taus)[:, None]
+    mean = distribution.mean
     if not (np.isfinite(mean).all() and np.all(scale > 0)):
         raise ValueError(
             "forecast.expected: the sample's law has no mean, or its parameters are out of range. "
@@ -51,43 +76,52 @@ def expected_scores(
         )
 
     def loss(z: np.ndarray) -> np.ndarray:
-        return scale * (law.shortfall(z) + tau * (mean - z))
+        return scale * (distribution.shortfall(z) + tau * (mean - z))
 
     expected = loss((forecasts - location) / scale)
-    return {"expected_fpe": expected, "excess_fpe": expected - loss(law.quantile(tau))}
+    return {"expected_fpe": expected, "excess_fpe": expected - loss(distribution.quantile(tau))}
 
 
-def _standardised(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The location and scale of the last `count` outcomes, and their law without those."""
+def _standardise(
+    sample: Sample, count: int
+) -> tuple[np.ndarray, np.ndarray, _StandardDistribution]:
+    """Split the distribution of the last `count` outcomes into location, scale and the rest."""
 
-    def last(values: Any) -> np.ndarray:
-        if np.shape(values) not in ((), sample.y.shape):
+    def of_last_outcomes(parameter: ArrayLike) -> np.ndarray:
+        shape = np.shape(parameter)
+        if shape not in ((), sample.y.shape):
             raise ValueError(
-                f"forecast.expected: the sample's law has a parameter of shape {np.shape(values)}. "
+                f"forecast.expected: the sample's law has a parameter of shape {shape}. "
                 f"Give one number, or one for each of the {len(sample.y)} outcomes"
             )
-        return np.broadcast_to(np.asarray(values, float), sample.y.shape)[-count:, None, None]
+        return np.broadcast_to(np.asarray(parameter, float), sample.y.shape)[-count:, None, None]
 
     law = sample.law
     if isinstance(law, LocationScale):
-        return last(law.location), last(law.scale), standard_law(law.df, law.skew)
-    family: Any = getattr(law, "dist", None)
-    if not hasattr(family, "pdf"):
+        standard = standard_law(law.df, law.skew)
+        return of_last_outcomes(law.location), of_last_outcomes(law.scale), standard
+    if law is None or not hasattr(getattr(law, "dist", None), "pdf"):
         raise ValueError(
             "forecast.expected needs the law of each outcome, as a continuous distribution of "
             "scipy's. Have simulate return Sample(x, y, law=scipy.stats.norm(means, sds))"
         )
-    names = (family.shapes or "").replace(",", " ").split()
-    keys = dict(zip([*names, "loc", "scale"], law.args, strict=False)) | law.kwds
-    given = {name: last(values) for name, values in ({"loc": 0, "scale": 1} | keys).items()}
-    return given["loc"], given["scale"], _of_family(family, [given[name] for name in names])
+    # A frozen scipy distribution keeps its parameters as they were given, by position or by name.
+    shape_names = (law.dist.shapes or "").replace(",", " ").split()
+    by_position = dict(zip([*shape_names, "loc", "scale"], law.args, strict=False))
+    given = {"loc": 0, "scale": 1} | by_position | law.kwds
+    parameters = {name: of_last_outcomes(value) for name, value in given.items()}
+    shapes = [parameters[name] for name in shape_names]
+    return parameters["loc"], parameters["scale"], _standard_distribution(law.dist, shapes)
 
 
-def _of_family(family: object, shapes: list[np.ndarray]) -> Any:
+def _standard_distribution(
+    family: "rv_continuous", shapes: list[np.ndarray]
+) -> _StandardDistribution:
+    """Use closed forms for the normal and t distributions, and integration for the others."""
     from scipy import stats
 
     if type(family) is type(stats.norm):
         return Normal()
     if type(family) is type(stats.t) and np.isfinite(shapes[0]).all():
         return Student(shapes[0])
-    return _Integrated(family, shapes)
+    return _ScipyDistribution(family, shapes)

@@ -1,53 +1,100 @@
-"""From forecasts to the numbers that a replication keeps."""
+"""Scoring forecasts, which gives the results of a forecasting method in one replication.
+
+`score_estimator` and `score_function` are the steps that a study runs for such methods. Stores
+record the names of their arguments, and stores' pickles name the two functions, so these stay.
+"""
 
 import threading
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from mcsim.common.labelled import LabelledArray
-from mcsim.estimators.penalty_factors import check_factors
-from mcsim.forecast.methods import Estimator, Forecasts, forecast_with_function
+from mcsim.common.labelled import Axes, LabelledArray
+from mcsim.common.types import Keys, UserFunction, UserValue
+from mcsim.forecast.methods import BuiltInMethod, check_penalty_factors, forecast_with_method
 from mcsim.forecast.pairs import as_pairs
-from mcsim.forecast.windows import Evaluation, Windows
+from mcsim.forecast.user_methods import forecast_with_function
+from mcsim.forecast.windows import Evaluation, Forecasts, Windows
 from mcsim.processes.sample import RegimeSample, Sample
 
-_latest = threading.local()
+# By name, a score of every forecast, on the axes (forecasts, quantiles, criteria).
+ForecastScores = dict[str, np.ndarray]
+
+# The sample that this thread scored last, with its evaluation and its windows.
+_last_scored = threading.local()
+
+
+def score_estimator(
+    data: UserValue, method: BuiltInMethod, evaluation: Evaluation
+) -> dict[str, LabelledArray]:
+    """Forecast a simulated sample with a built-in method, and return the mean scores."""
+    sample, windows = _sample_and_windows(data, evaluation)
+    if method.needs_unpenalised_fit:
+        evaluation.check_window_fits(len(windows.y), len(windows.names), method.estimator.upper())
+    check_penalty_factors(method, evaluation, sample.names)
+    forecasts = forecast_with_method(method, windows)
+    true_predictors = _true_predictors(sample, windows) if method.selects else None
+    scores = each_forecast(forecasts, windows, true_predictors)
+    scores |= _expected_scores(sample, forecasts, evaluation)
+    return _pool_over_forecasts(scores, forecasts, windows)
+
+
+def score_function(
+    data: UserValue,
+    rng: np.random.Generator,
+    function: UserFunction,
+    options: Keys,
+    evaluation: Evaluation,
+) -> dict[str, LabelledArray]:
+    """Forecast a simulated sample with the user's `function`, and return the mean scores."""
+    sample, windows = _sample_and_windows(data, evaluation)
+    forecasts = forecast_with_function(function, windows, rng, **options)
+    scores = each_forecast(forecasts, windows) | _expected_scores(sample, forecasts, evaluation)
+    return _pool_over_forecasts(scores, forecasts, windows)
 
 
 def each_forecast(
-    forecasts: Forecasts, windows: Windows, relevant: np.ndarray | None = None
-) -> dict[str, np.ndarray]:
-    """The scores of the forecasts whose outcome is known, as (forecasts, quantiles, criteria)."""
+    forecasts: Forecasts, windows: Windows, true_predictors: np.ndarray | None = None
+) -> ForecastScores:
+    """Score each forecast whose outcome is known.
+
+    "fpe" is the check loss, and "hit_rate" is 1 where the outcome is below the forecast. The other
+    scores describe the fit behind the forecast, and are there only if the method has them.
+    """
     known = slice(len(windows.outcomes))
     errors = windows.outcomes[:, None, None] - forecasts.values[known]
-    below = np.heaviside(-errors, 0.0)  # unlike <, it keeps a NaN
+    below = np.heaviside(-errors, 0.0)  # unlike `errors < 0`, this keeps a NaN
     scores = {"fpe": errors * (np.array(windows.taus)[:, None] - below), "hit_rate": below}
-    if forecasts.lam is not None and forecasts.coef is not None:
-        selected = forecasts.coef[known, ..., 1:] != 0
-        scores |= {"selected": selected.sum(axis=-1), "lambda": forecasts.lam[known]}
-        if relevant is not None:
-            scores["true_model"] = (selected == relevant).all(axis=-1)
+    is_selected = None
+    if forecasts.selects and forecasts.coef is not None:
+        is_selected = forecasts.coef[known, ..., 1:] != 0
+        scores["selected"] = is_selected.sum(axis=-1)
+    if forecasts.lam is not None:
+        scores["lambda"] = forecasts.lam[known]
+    if is_selected is not None and true_predictors is not None:
+        scores["true_model"] = (is_selected == true_predictors).all(axis=-1)
     if forecasts.gap is not None:
         scores["gap"] = forecasts.gap[known]
     return scores
 
 
-def _relevant(sample: Sample, windows: Windows) -> np.ndarray | None:
-    """The predictors that matter one period ahead, as (forecasts or 1, quantiles, 1, p)."""
+def _true_predictors(sample: Sample, windows: Windows) -> np.ndarray | None:
+    """Return which predictors have a non-zero true slope, or None if that is unknown.
+
+    The slopes are known one period ahead only. The shape is (forecasts, quantiles, 1, p), or has 1
+    in place of the forecasts if the slopes are the same for all.
+    """
     if sample.beta is None or windows.evaluation.horizon > 1:
         return None
     rows = windows.pairs.times[windows.origins] if isinstance(sample, RegimeSample) else [-1]
-    relevant = np.zeros((len(rows), len(windows.taus), 1, len(windows.names)), bool)
-    for place, row in enumerate(rows):  # added lags come last
-        relevant[place, :, 0, : sample.x.shape[1]] = sample.slopes(windows.taus, row)
-    return relevant
+    is_true = np.zeros((len(rows), len(windows.taus), 1, len(windows.names)), bool)
+    for i, row in enumerate(rows):  # lags that the evaluation added come last, and stay false
+        is_true[i, :, 0, : sample.x.shape[1]] = sample.slopes(windows.taus, row)
+    return is_true
 
 
-def _expected(
+def _expected_scores(
     sample: Sample, forecasts: Forecasts, evaluation: Evaluation
-) -> dict[str, np.ndarray]:
+) -> ForecastScores:
     if not evaluation.expected:
         return {}
     from mcsim.forecast.expected import expected_scores
@@ -55,60 +102,34 @@ def _expected(
     return expected_scores(sample, forecasts.values, evaluation.taus)
 
 
-def score_estimator(
-    data: object, method: Estimator, evaluation: Evaluation
+def _pool_over_forecasts(
+    scores: ForecastScores, forecasts: Forecasts, windows: Windows
 ) -> dict[str, LabelledArray]:
-    sample, windows = _windows_of(data, evaluation)
-    if method.needs_plain_fit:
-        evaluation.check_room(len(windows.y), len(windows.names), method.estimator.upper())
-    if method.penalty_factor is not None:
-        check_factors(method.penalty_factor, sample.names, evaluation.lag_names(sample.names))
-    forecasts = method.forecast(windows)
-    relevant = None if forecasts.lam is None else _relevant(sample, windows)
-    scores = each_forecast(forecasts, windows, relevant)
-    scores |= _expected(sample, forecasts, evaluation)
-    if not method.selects:
-        scores = {name: v for name, v in scores.items() if name not in ("selected", "true_model")}
-    return _over_forecasts(scores, forecasts, windows)
-
-
-def score_function(
-    data: object,
-    rng: np.random.Generator,
-    function: Callable[..., Any],
-    options: dict[str, Any],
-    evaluation: Evaluation,
-) -> dict[str, LabelledArray]:
-    sample, windows = _windows_of(data, evaluation)
-    forecasts = forecast_with_function(function, windows, rng, **options)
-    scores = each_forecast(forecasts, windows) | _expected(sample, forecasts, evaluation)
-    return _over_forecasts(scores, forecasts, windows)
-
-
-def _over_forecasts(
-    scores: dict[str, np.ndarray], forecasts: Forecasts, windows: Windows
-) -> dict[str, LabelledArray]:
+    """Average each score over the forecasts, but take the largest of the duality gaps."""
     means = np.array([*scores.values()]).sum(axis=1) / len(windows.outcomes)
-    pooled = dict(zip(scores, means.transpose(0, 2, 1), strict=True))
+    pooled = dict(zip(scores, means.transpose(0, 2, 1), strict=True))  # (criteria, quantiles)
     if "gap" in scores:
         pooled["gap"] = scores["gap"].max(axis=0).T
+    by_tau: Axes = {"tau": [*windows.taus]}
     if forecasts.criteria is None:
-        return {
-            name: LabelledArray(each[0], {"tau": windows.taus}) for name, each in pooled.items()
-        }
-    axes: dict[str, list[Any]] = {"criterion": list(forecasts.criteria), "tau": windows.taus}
-    return {name: LabelledArray(each, axes) for name, each in pooled.items()}
+        return {name: LabelledArray(values[0], by_tau) for name, values in pooled.items()}
+    axes: Axes = {"criterion": [*forecasts.criteria], **by_tau}
+    return {name: LabelledArray(values, axes) for name, values in pooled.items()}
 
 
-def _windows_of(data: Any, evaluation: Evaluation) -> tuple[Sample, Windows]:
-    """The methods of one replication get the same windows, and so the same solver."""
+def _sample_and_windows(data: UserValue, evaluation: Evaluation) -> tuple[Sample, Windows]:
+    """Return the simulated data as a `Sample`, with its windows.
+
+    The methods of one replication get the same `Windows` object, so that they share its solver and
+    the unpenalised fits in it.
+    """
     if isinstance(data, tuple | list):
         data = Sample(*data)
     if not isinstance(data, Sample):
         raise TypeError("to forecast, simulate must return (x, y) or an mcsim.processes.Sample")
-    if getattr(_latest, "sample", None) is not data or _latest.evaluation != evaluation:
-        _latest.windows = evaluation.windows(
-            evaluation.arranged(as_pairs(data.x, data.y, data.names))
-        )
-        _latest.sample, _latest.evaluation = data, evaluation
-    return data, _latest.windows
+    if getattr(_last_scored, "sample", None) is not data or _last_scored.evaluation != evaluation:
+        pairs = evaluation.add_lags_and_horizon(as_pairs(data.x, data.y, data.names))
+        _last_scored.windows = evaluation.windows(pairs)
+        _last_scored.sample = data
+        _last_scored.evaluation = evaluation
+    return data, _last_scored.windows

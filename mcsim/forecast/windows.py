@@ -1,5 +1,11 @@
-"""Which rows each forecast may learn from."""
+"""The design of an out-of-sample evaluation: which rows each forecast is fitted on.
 
+An `Evaluation` holds the keys of a spec's `[forecast]` table. Applied to a data set it gives
+`Windows`, and a method turns those into `Forecasts`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
@@ -24,7 +30,11 @@ _REMEDY_IN_A_SPEC = 'Or leave QR out (when = false), and give ALQR pilot = "lass
 
 
 class Evaluation(Spec):
-    """Forecasts of the last observations, each from the outcomes that were known at its time."""
+    """The keys of `[forecast]`, which say how the last observations of a sample are forecast.
+
+    Each forecast is fitted only on outcomes that were known when it was made. docs/reference.md
+    describes the keys.
+    """
 
     taus: Annotated[list[Probability], OneOrMany, Field(min_length=1)] = [0.05, 0.1, 0.5, 0.9, 0.95]
     forecasts: PositiveInt = 12
@@ -38,13 +48,13 @@ class Evaluation(Spec):
 
     @field_validator("taus")
     @classmethod
-    def _distinct(cls, taus: list[float]) -> list[float]:
+    def _check_distinct(cls, taus: list[float]) -> list[float]:
         if len(set(taus)) < len(taus):
             raise ValueError("a quantile is repeated. List each once")
         return taus
 
     @model_validator(mode="after")
-    def _fits_together(self) -> Self:
+    def _check_expected(self) -> Self:
         if self.expected and self.horizon > 1:
             raise InvalidKey(
                 "expected",
@@ -52,14 +62,15 @@ class Evaluation(Spec):
             )
         return self
 
-    def arranged(self, pairs: Pairs, response: str = "y") -> Pairs:
-        """With the lags, and the outcomes at the horizon."""
+    def add_lags_and_horizon(self, pairs: Pairs, response: str = "y") -> Pairs:
+        """Return one-step-ahead `pairs` with the lagged columns, and outcomes at the horizon."""
         if self.lags > 1 or self.own_lags:
             self._check_lags(len(pairs.y), len(pairs.names))
             pairs = with_lags(pairs, self.lags, self.own_lags, response)
         return at_horizon(pairs, self.horizon, self.average) if self.horizon > 1 else pairs
 
     def lag_names(self, names: list[str], response: str = "y") -> list[str]:
+        """Return the names of all columns that `add_lags_and_horizon` can give."""
         return lag_names(names, self.lags) + lag_names([response], self.own_lags)
 
     def _check_lags(self, n: int, p: int) -> None:
@@ -69,36 +80,42 @@ class Evaluation(Spec):
         if n * (p * self.lags + self.own_lags) > MAX_SAMPLE_NUMBERS:
             raise InvalidKey("lags", f"n·p would exceed {MAX_SAMPLE_NUMBERS:,}. Ask for fewer lags")
 
-    def arranged_shape(self, n: int, p: int) -> tuple[int, int]:
-        """The number of pairs that a sample gives, and the most predictors."""
+    def shape_of_pairs(self, n: int, p: int) -> tuple[int, int]:
+        """Return the rows, and at most how many columns, that an n × p sample gives with lags."""
         if self.lags > 1 or self.own_lags:
             self._check_lags(n, p)
         lost = max(self.lags - 1, self.own_lags) + self.horizon - 1
         return max(n - lost, 0), p * self.lags + self.own_lags
 
     def window_length(self, n: int) -> int:
-        """Of n pairs, those just before a forecast are of no use: their outcomes are to come."""
-        room = n - self.forecasts - (self.horizon - 1)
-        if room < 1 and self.horizon > 1:
+        """Return the length of the first window among n pairs, or raise `InvalidKey` if none fits.
+
+        The `horizon` − 1 pairs just before a forecast cannot be used, because their outcomes are
+        not yet known when it is made.
+        """
+        longest = n - self.forecasts - (self.horizon - 1)
+        if longest < 1 and self.horizon > 1:
             raise InvalidKey(
                 "horizon",
                 f"{self.forecasts} forecasts {self.horizon} periods ahead leave no observation to "
                 "learn from. Ask for fewer forecasts, or a shorter horizon",
             )
-        if room < 1:
+        if longest < 1:
             raise InvalidKey(
                 "forecasts", f"there are only {n} observations. Ask for fewer forecasts"
             )
-        if (self.window or 0) > room:
+        if (self.window or 0) > longest:
             raise InvalidKey(
                 "window",
                 f"a window of {self.window} and {self.forecasts} forecasts need more than the {n} "
-                f"observations. Choose a window of at most {room}",
+                f"observations. Choose a window of at most {longest}",
             )
-        return self.window or room
+        return self.window or longest
 
-    def check_room(self, n: int, p: int, method: str, remedy: str = _REMEDY_IN_A_SPEC) -> None:
-        """Refuse a window too short for an unpenalised fit."""
+    def check_window_fits(
+        self, n: int, p: int, method: str, remedy: str = _REMEDY_IN_A_SPEC
+    ) -> None:
+        """Raise `InvalidKey` if a window is too short for `method` to fit without a penalty."""
         length = self.window_length(n)
         p = self.autoregression_order if method == "AR" else p
         if length <= p + 1:
@@ -111,11 +128,16 @@ class Evaluation(Spec):
 
     @property
     def autoregression_order(self) -> int:
+        """The number of lags in the benchmark "ar"."""
         return max(self.own_lags, 1)
 
     def windows(self, pairs: Pairs, is_ongoing: bool = False) -> "Windows":
-        """If the series `is_ongoing`, the rows whose outcomes are to come are forecast too."""
-        length, known = self.window_length(len(pairs.y)), len(pairs.y)
+        """Return the windows of the last `forecasts` known outcomes.
+
+        If the series `is_ongoing`, there are also windows for the outcomes in the future.
+        """
+        known = len(pairs.y)
+        length = self.window_length(known)
         origins = np.arange(known - self.forecasts, len(pairs.x) if is_ongoing else known)
         stops = np.searchsorted(pairs.times[:known], pairs.times[origins] - self.horizon, "right")
         starts = stops - length
@@ -125,36 +147,84 @@ class Evaluation(Spec):
 
 
 class Windows:
-    """Window w learns from the rows in spans[w], and forecasts from the row origins[w]."""
+    """A data set with the rows that each forecast is fitted on.
+
+    Window w consists of the rows from `spans[w, 0]` up to, but not including, `spans[w, 1]`. Its
+    forecast is made from the predictors in row `origins[w]`.
+    """
 
     def __init__(
         self, pairs: Pairs, spans: np.ndarray, origins: np.ndarray, evaluation: Evaluation
     ) -> None:
-        self.pairs, self.spans, self.origins, self.evaluation = pairs, spans, origins, evaluation
-        self.x, self.y, self.names, self.taus = pairs.x, pairs.y, pairs.names, evaluation.taus
-        self.ahead = pairs.x[origins]
+        self.pairs = pairs
+        self.spans = spans
+        self.origins = origins
+        self.evaluation = evaluation
+        self.x, self.y = pairs.x, pairs.y
+        self.names = pairs.names
+        self.taus = evaluation.taus
+        self.x_new = pairs.x[origins]
+        # Shorter than `origins` if the last forecasts aim at the future.
         self.outcomes = pairs.y[origins[0] : origins[-1] + 1]
 
     @cached_property
     def solver(self) -> "Solver":
-        """One for all methods, so that they share the unpenalised fits."""
+        """The solver for these windows. All methods use it, and share its unpenalised fits."""
         from mcsim.quantile.checks import check_data
         from mcsim.quantile.solver import Solver
 
         x, y = check_data(self.x[: len(self.y)], self.y)
         return Solver(x, y, np.array(self.taus), self.spans, names=self.names)
 
+    def predict(self, coef: np.ndarray) -> np.ndarray:
+        """Return the forecasts of coefficients with shape (windows, quantiles, criteria, 1 + p)."""
+        return coef[..., 0] + (coef[..., 1:] * self.x_new[:, None, None]).sum(-1)
+
     def part(self, chosen: slice) -> "Windows":
+        """Return some of the windows, with a solver that fits them as it would among all."""
         part = Windows(self.pairs, self.spans[chosen], self.origins[chosen], self.evaluation)
         part.solver = self.solver.part(chosen)
         return part
 
     def autoregression(self) -> "Windows":
-        """The same windows, with the response's own lags alone. A missing one is carried on."""
-        latest, order = self.pairs.latest, self.evaluation.autoregression_order
-        latest = latest[np.maximum.accumulate(np.isfinite(latest) * np.arange(len(latest)))]
-        x = lagged(latest[:, None], order)[self.pairs.times]
-        first = np.isfinite(x).all(axis=1).argmax()
-        x[:first] = 0.0  # in no window
+        """Return the same windows, with the response's own lags as the only predictors.
+
+        A missing value of the response is replaced by the last one that is known.
+        """
+        order = self.evaluation.autoregression_order
+        latest = self.pairs.latest
+        last_known = np.maximum.accumulate(np.isfinite(latest) * np.arange(len(latest)))
+        x = lagged(latest[last_known][:, None], order)[self.pairs.times]
+        first_complete = np.isfinite(x).all(axis=1).argmax()
+        x[:first_complete] = 0.0  # no window uses these rows, but the solver refuses NaN
         pairs = self.pairs._replace(x=x, names=[f"y[-{lag + 1}]" for lag in range(order)])
-        return Windows(pairs, np.maximum(self.spans, first), self.origins, self.evaluation)
+        return Windows(pairs, np.maximum(self.spans, first_complete), self.origins, self.evaluation)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """One method's forecasts and the fits behind them, on the axes (windows, quantiles, criteria).
+
+    The third axis has length 1 for a method that tunes nothing.
+    """
+
+    values: np.ndarray
+    criteria: Sequence[str] | None = None  # the names along the third axis, if λ was tuned
+    coef: np.ndarray | None = None  # has a fourth axis: the intercept, then the slopes
+    lam: np.ndarray | None = None
+    gap: np.ndarray | None = None  # the duality gap
+    selects: bool = False  # whether a slope of 0 means that the method dropped that predictor
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the fields that hold an array, by name."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def with_arrays(self, arrays: dict[str, np.ndarray]) -> "Forecasts":
+        """Return a copy with other arrays, which are named as `arrays()` names them."""
+        return replace(
+            self,
+            values=arrays["values"],
+            coef=arrays.get("coef"),
+            lam=arrays.get("lam"),
+            gap=arrays.get("gap"),
+        )

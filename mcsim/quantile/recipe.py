@@ -1,31 +1,47 @@
-"""What defines an estimator: which penalty, on which predictors, and how λ is chosen."""
+"""The settings of a fit: which penalty it has, on which predictors, and how λ is chosen.
+
+`tuning.estimate` turns a `Recipe` into fits. This module imports neither numpy nor numba, so the
+command line and the specs can take their lists of choices from it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-Penalty = Literal["qr", "lasso", "alqr", "ridge", "scad", "mcp"]
+if TYPE_CHECKING:
+    from mcsim.quantile.kernels.records import Floats
+
+Penalty = Literal["qr", "lasso", "alqr", "ridge", "scad", "mcp"]  # "qr" means no penalty
 Criterion = Literal["BIC", "GIC", "AIC", "SIC", "CV", "CV1SE"]
-# The rows that a fold learns from, and the rows that it is judged on.
+Pilot = Literal["qr", "lasso", "ridge"]
+LambdaSearch = Literal["path", "grid"]
+# One fold of a cross-validation: the training rows, and the held-out rows.
 Split = tuple[Sequence[int], Sequence[int]]
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """The settings of a penalised or unpenalised quantile regression.
+
+    Users' pickles of fitted estimators hold a recipe, so its fields keep their names.
+    """
+
     penalty: Penalty
-    lam: float | None = None  # None: one fit for each of `criteria`
+    # A fixed λ, or an array with one for each window and quantile. If it is None, each of
+    # `criteria` chooses a λ.
+    lam: "float | Floats | None" = None
     criteria: tuple[Criterion, ...] = ("BIC",)
-    search: Literal["path", "grid"] = "path"
-    grid: int | tuple[float, ...] = 100
-    gamma: float = 1.0
-    pilot: Literal["qr", "lasso", "ridge"] = "qr"
-    standardize: bool = False
-    other: float = 0.0  # the fixed strength of the other penalty: l2, or for ridge l1
-    folds: int = 5
-    splits: tuple[Split, ...] = ()  # if there are any, they replace the time-ordered folds
-    horizon: int = 1  # a row's outcome is known to the row that many later
-    factors: tuple[float, ...] | float = 1.0  # each predictor's penalty is multiplied by its own
-    a: float = 3.7  # a concave penalty is flat beyond |β| = a·λ/n
+    search: LambdaSearch = "path"  # the exact path is used only where the penalty has one
+    grid: int | tuple[float, ...] = 100  # the number of values of λ to try, or the values
+    gamma: float = 1.0  # the adaptive lasso's weights are 1 / |pilot slope| ** gamma
+    pilot: Pilot = "qr"  # the fit that gives those slopes
+    standardize: bool = False  # whether to penalise the slopes of standardised predictors
+    other: float = 0.0  # the strength of a second, fixed penalty: l2, or l1 if `penalty` is ridge
+    folds: int = 5  # the number of time-ordered folds of a cross-validation
+    splits: tuple[Split, ...] = ()  # the user's own folds. If given, they replace those
+    horizon: int = 1  # a row's outcome becomes known this many rows later, so folds leave a gap
+    factors: tuple[float, ...] | float = 1.0  # multiplies each predictor's penalty
+    a: float = 3.7  # SCAD's and MCP's penalty is flat beyond |β| = a·λ/n
 
     @property
     def is_concave(self) -> bool:
@@ -33,4 +49,5 @@ class Recipe:
 
 
 def is_cross_validation(criterion: str) -> bool:
+    """Return whether a criterion is a cross-validation, and not an information criterion."""
     return criterion in ("CV", "CV1SE")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import optimum
 
 import mcsim
-from mcsim.forecast.methods import Estimator
+from mcsim.forecast.methods import validate_method
 from mcsim.forecast.scores import score_estimator, score_function
 from mcsim.forecast.windows import Evaluation
 from mcsim.processes import DGP, VAR, Response
@@ -38,7 +38,7 @@ def test_a_forecaster_gets_lags_and_only_the_outcomes_that_are_known():
 def test_the_autoregression_is_a_linear_programmes():
     evaluation = Evaluation(taus=[0.3], forecasts=1, horizon=2)
     _, intercept, coef = optimum(Y[:-4, None], Y[2:-2], 0.3)
-    found = score_estimator((X, Y), Estimator(estimator="ar"), evaluation)["fpe"].values
+    found = score_estimator((X, Y), validate_method({"estimator": "ar"}), evaluation)["fpe"].values
     assert_allclose(found, loss(Y[-1] - intercept - coef * Y[-3], 0.3))
 
 
@@ -52,7 +52,7 @@ def test_no_fold_learns_from_an_outcome_that_its_stretch_does_not_know(monkeypat
         return fit_at(solver, *arguments)
 
     monkeypatch.setattr(tuning, "fit_at", watched)
-    method = Estimator(estimator="alqr", criteria=["CV"], folds=3, grid=[0.01])
+    method = validate_method({"estimator": "alqr", "criteria": ["CV"], "folds": 3, "grid": [0.01]})
     evaluation = Evaluation(taus=[0.5], forecasts=1, horizon=horizon)
     pending = horizon - 1
     second = pending + (60 - 1 - 3 * pending) // 2
@@ -71,7 +71,9 @@ def test_the_true_model_differs_by_quantile_and_regime_and_has_no_added_lag():
         response = Response(beta=[0], **keys)
         sample = DGP(n=60, blocks={"a": VAR(lags=[0])}, response=response)(np.random.default_rng(0))
         evaluation = Evaluation(taus=[0.1, 0.5], forecasts=4, **forecast or {})
-        scores = score_estimator(sample, Estimator(estimator="lasso", lam=lam), evaluation)
+        scores = score_estimator(
+            sample, validate_method({"estimator": "lasso", "lambda": lam}), evaluation
+        )
         return scores["true_model"].values.tolist() if "true_model" in scores else None
 
     assert share(1e6, scale_slopes=[0.2]) == [0, 1]

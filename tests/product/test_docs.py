@@ -12,8 +12,8 @@ from matplotlib import pyplot
 
 from mcsim import processes
 from mcsim.engine.cluster.site import Site
+from mcsim.estimators.registry import ESTIMATORS, definition_class
 from mcsim.experiment.spec import ExperimentSpec
-from mcsim.forecast.methods import Estimator
 from mcsim.forecast.windows import Evaluation
 from mcsim.report import spec
 
@@ -73,7 +73,7 @@ def test_the_estimators_examples_run_without_a_warning(capsys):
 
 def test_every_key_is_in_the_reference():
     text = (ROOT / "docs/reference.md").read_text("utf-8")
-    models = [ExperimentSpec, Estimator, Evaluation, Site]
+    models = [ExperimentSpec, Evaluation, Site, *map(definition_class, ESTIMATORS)]
     models += [getattr(processes, name) for name in processes.__all__ if name != "Sample"]
     models += [spec.SummarySpec, spec.Precision, spec.TableLayout]
     models += [spec.FigureLayout, spec.Reference, spec.Rule]

@@ -99,8 +99,8 @@ def test_the_objects_that_a_user_pickled_load_with_plain_pickle():
         if name != "QR":
             assert_close(model.path(0.5), expected[f"{name} path"])
     assert objects["unfitted"].fit(x, y).gamma == 2
-    assert_close(objects["summary"].table["std_err"], expected["QR errors"])
-    assert_close(objects["fit"].coef, objects["models"][0].coef_[1])
+    assert_close(objects["summary"].table["std_err"], expected["ALQR errors"])
+    assert_close(objects["fit"].coef, mcsim.estimators.QR().fit(x, y).coef_)
     assert_close(objects["process"](np.random.default_rng(1)).y, y)
     assert_close(objects["sample"].slopes([0.1, 0.9]), expected["slopes"])
     assert_close(objects["plain sample"].x, x)

@@ -1,5 +1,9 @@
-"""Forecasts of observed series, through the code that the simulations use."""
+"""A backtest: out-of-sample forecasts of an observed series by several methods.
 
+It makes its forecasts with the same code as the simulations, in `mcsim.forecast`.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,55 +14,65 @@ from mcsim.common.validation import InvalidKey
 from mcsim.empirical.backtest.parallel import forecast_in_parts
 from mcsim.empirical.readers.series import ObservedSeries
 from mcsim.errors import InputError
-from mcsim.estimators.penalty_factors import check_factors
-from mcsim.forecast.methods import Estimator, Forecasts
+from mcsim.estimators.definitions.penalised import PenalisedDefinition
+from mcsim.forecast.benchmarks import Benchmark
+from mcsim.forecast.methods import BuiltInMethod, check_penalty_factors
 from mcsim.forecast.pairs import as_pairs
-from mcsim.forecast.windows import Evaluation, Windows
+from mcsim.forecast.windows import Evaluation, Forecasts, Windows
 
 _REMEDY = "Or leave QR out of --methods, and give ALQR --pilot lasso"
 
 
 class Variant(NamedTuple):
-    """A method under one of its criteria, whose axis in `forecasts` has that one alone."""
+    """The forecasts of one method under one criterion, such as the lasso with BIC."""
 
     method: str
-    criterion: str | None
-    forecasts: Forecasts
-    selects: bool
-    crossing: np.ndarray  # by period, before any rearrangement
+    criterion: str | None  # None if the method tunes nothing
+    forecasts: Forecasts  # its axis of criteria has length 1
+    crossing: np.ndarray  # by period, whether the quantiles crossed before any rearrangement
 
     @property
     def name(self) -> str:
         return " ".join(filter(None, [self.method, self.criterion]))
 
     @property
+    def selects(self) -> bool:
+        """Whether the method drops predictors."""
+        return self.forecasts.selects
+
+    @property
     def values(self) -> np.ndarray:
-        """As (periods, quantiles)."""
+        """The forecasts, with shape (periods, quantiles)."""
         return self.forecasts.values[..., 0]
 
 
 class Backtest:
-    """`periods` are those of the known outcomes. Forecasts of later ones follow theirs."""
+    """The forecasts of a series by each method and criterion. Creating a backtest computes them.
+
+    `periods` names the periods whose outcomes are known, and `coming` those in the future. Each
+    variant has a forecast for all `periods` and then for all `coming`. The benchmark QUANT is
+    always among the `variants`.
+    """
 
     def __init__(
         self,
         series: ObservedSeries,
         evaluation: Evaluation,
-        methods: dict[str, Estimator],
+        methods: dict[str, BuiltInMethod],
         rearrange: bool,
-        cores: LocalWorkers,
+        workers: LocalWorkers,
     ) -> None:
-        self.series, self.evaluation = series, evaluation
-        methods = methods | {"QUANT": Estimator(estimator="quant")}
+        self.series = series
+        self.evaluation = evaluation
+        methods = methods | {"QUANT": Benchmark(estimator="quant")}
         try:
-            self.windows = _windows(series, evaluation, methods)
+            self.windows = _checked_windows(series, evaluation, methods)
         except InvalidKey as problem:
             raise InputError(f"--{problem.keys[0].replace('_', '-')}: {problem}") from None
-        found = forecast_in_parts(methods, self.windows, cores)
         self.variants = [
-            self._variant(name, methods[name], forecasts, place, rearrange)
-            for name, forecasts in found.items()
-            for place in range(forecasts.values.shape[2])
+            self._variant(name, forecasts, position, rearrange)
+            for name, forecasts in forecast_in_parts(methods, self.windows, workers).items()
+            for position in range(forecasts.values.shape[2])
         ]
         times = self.windows.pairs.times[self.windows.origins]
         known = len(self.windows.outcomes)
@@ -66,22 +80,25 @@ class Backtest:
         ahead = times[known:] + evaluation.horizon - (len(series.frame) - 1)
         self.coming = ["next" if count == 1 else f"next+{count - 1}" for count in ahead]
 
-    def _variant(
-        self, name: str, method: Estimator, forecasts: Forecasts, place: int, rearrange: bool
-    ) -> Variant:
-        values, criteria, *others = forecasts
-        values, order = values[:, :, [place]], np.argsort(self.windows.taus)
+    def _variant(self, name: str, forecasts: Forecasts, position: int, rearrange: bool) -> Variant:
+        """Take the criterion at `position` out of a method's forecasts."""
+        arrays = {field: array[:, :, [position]] for field, array in forecasts.arrays().items()}
+        values = arrays["values"]
+        tau_order = np.argsort(self.windows.taus)
         rounding = 1e-9 * np.ptp(self.windows.y)
-        crossing = (np.diff(values[:, order, 0], axis=1) < -rounding).any(axis=1)
+        crossing = (np.diff(values[:, tau_order, 0], axis=1) < -rounding).any(axis=1)
         if rearrange:
-            values[:, order] = np.sort(values, axis=1)
-        own = Forecasts(values, None, *(x if x is None else x[:, :, [place]] for x in others))
-        return Variant(name, criteria[place] if criteria else None, own, method.selects, crossing)
+            values[:, tau_order] = np.sort(values, axis=1)
+        criterion = forecasts.criteria[position] if forecasts.criteria else None
+        return Variant(
+            name, criterion, replace(forecasts.with_arrays(arrays), criteria=None), crossing
+        )
 
     @property
     def subject(self) -> str:
-        """What is forecast."""
-        target, horizon = self.series.target, self.evaluation.horizon
+        """What is forecast, in words for a title."""
+        target = self.series.target
+        horizon = self.evaluation.horizon
         if horizon == 1:
             return f"{target}"
         if self.evaluation.average:
@@ -89,7 +106,7 @@ class Backtest:
         return f"{target}, {horizon} periods ahead"
 
     def history(self) -> pd.DataFrame:
-        """Every forecast beside its outcome."""
+        """Return a table with a row for every forecast, beside its outcome."""
         periods = [*self.periods, *self.coming]
         outcomes = [*self.windows.outcomes, *[np.nan] * len(self.coming)]
         rows = [
@@ -102,19 +119,25 @@ class Backtest:
         return pd.DataFrame(rows, columns=columns)
 
 
-def _windows(
-    series: ObservedSeries, evaluation: Evaluation, methods: dict[str, Estimator]
+def _checked_windows(
+    series: ObservedSeries, evaluation: Evaluation, methods: dict[str, BuiltInMethod]
 ) -> Windows:
-    x, y = series.frame[series.predictors].to_numpy(), series.frame[series.target].to_numpy()
+    """Return the series' windows, or raise `InvalidKey` if a method cannot be fitted on them."""
+    target = str(series.target)
+    x = series.frame[series.predictors].to_numpy()
+    y = series.frame[series.target].to_numpy()
     pairs = as_pairs(x, y[1:], series.predictors, before=y[0])
-    pairs = evaluation.arranged(pairs, str(series.target)).without_incomplete_rows()
+    pairs = evaluation.add_lags_and_horizon(pairs, target).without_incomplete_rows()
     length = evaluation.window_length(len(pairs.y))
-    lags = evaluation.lag_names(series.predictors, str(series.target))
     for name, method in methods.items():
-        check_factors(method.penalty_factor, series.predictors, lags)
-        if method.needs_plain_fit:
-            evaluation.check_room(len(pairs.y), len(pairs.names), name, _REMEDY)
-        if method.validated and length < method.folds + evaluation.horizon:
+        check_penalty_factors(method, evaluation, series.predictors, target)
+        if method.needs_unpenalised_fit:
+            evaluation.check_window_fits(len(pairs.y), len(pairs.names), name, _REMEDY)
+        if (
+            isinstance(method, PenalisedDefinition)
+            and method.cv_positions
+            and length < method.folds + evaluation.horizon
+        ):
             problem = f"a window of {length} is too short for CV's {method.folds} folds"
             raise InvalidKey("window", f"{problem}. Lengthen it, or choose other --criteria")
     return evaluation.windows(pairs, is_ongoing=True)

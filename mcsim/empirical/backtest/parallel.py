@@ -1,60 +1,75 @@
-"""Sharing a backtest's windows among the cores, without changing a forecast.
+"""Computing a backtest's forecasts on several cores, with the same results as on one.
 
-The search for λ takes the time, and each window's is its own. But a plain fit starts from the
-window before, which decides among equally good solutions. Those fits are made here, in order.
+Most of the time goes into the search for λ, and each window's search is independent, so groups of
+windows go to separate processes. But a fit at a given λ starts from the fit of the window before,
+and where the optimum is not unique, that start decides which one is found. Those fits are therefore
+made in this process, for all windows in order.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from mcsim.common.parallel import LocalWorkers
-from mcsim.forecast.methods import Estimator, Forecasts
-from mcsim.forecast.windows import Windows
+from mcsim.estimators.definitions.penalised import PenalisedDefinition
+from mcsim.forecast.methods import BuiltInMethod, forecast_with_method
+from mcsim.forecast.windows import Forecasts, Windows
 
 WINDOWS_IN_A_PART = 2
 
 
 def forecast_in_parts(
-    methods: dict[str, Estimator], windows: Windows, cores: LocalWorkers
+    methods: dict[str, BuiltInMethod], windows: Windows, workers: LocalWorkers
 ) -> dict[str, Forecasts]:
-    shared = {name: method for name, method in methods.items() if _is_shared(method, windows)}
-    count, size = len(windows.spans), WINDOWS_IN_A_PART
-    parts = [windows.part(slice(w, w + size)) for w in range(0, count, size)] if shared else []
-    done = cores.map(functools.partial(_forecast, shared), parts, count, "periods")
-    found = {}
+    """Return each method's forecasts from all windows, computed in parallel where possible."""
+    in_parallel = {
+        name: method
+        for name, method in methods.items()
+        if isinstance(method, PenalisedDefinition) and _has_independent_windows(method, windows)
+    }
+    count = len(windows.spans)
+    starts = range(0, count, WINDOWS_IN_A_PART) if in_parallel else ()
+    parts = [windows.part(slice(start, start + WINDOWS_IN_A_PART)) for start in starts]
+    by_part = workers.map(functools.partial(_forecast_part, in_parallel), parts, count, "periods")
+
+    forecasts = {}
     for name, method in methods.items():
-        if name in shared:
-            found[name] = _joined([part[name] for part in done])
-            _refit_after_cv(found[name], method, windows)
+        if name in in_parallel:
+            forecasts[name] = _concatenate([part[name] for part in by_part])
+            _refit_after_cv(forecasts[name], in_parallel[name], windows)
         else:
-            found[name] = method.forecast(windows)
-    return found
+            forecasts[name] = forecast_with_method(method, windows)
+    return forecasts
 
 
-def _is_shared(method: Estimator, windows: Windows) -> bool:
-    return method.is_penalised and (method.lam is None or windows.solver.is_large)
+def _has_independent_windows(method: PenalisedDefinition, windows: Windows) -> bool:
+    """Return whether λ is searched, or the problem is so large that each window starts afresh."""
+    return method.lam is None or windows.solver.is_large
 
 
-def _forecast(methods: dict[str, Estimator], windows: Windows) -> dict[str, Forecasts]:
-    found = {name: method.forecast(windows) for name, method in methods.items()}
-    del windows.solver  # and with it its work arrays
-    return found
+def _forecast_part(
+    methods: dict[str, PenalisedDefinition], windows: Windows
+) -> dict[str, Forecasts]:
+    forecasts = {name: forecast_with_method(method, windows) for name, method in methods.items()}
+    del windows.solver  # frees its work arrays
+    return forecasts
 
 
-def _joined(parts: list[Forecasts]) -> Forecasts:
-    fields: list[Any] = [
-        np.concatenate(each) if isinstance(each[0], np.ndarray) else each[0]
-        for each in zip(*parts, strict=True)
-    ]
-    return Forecasts(*fields)
+def _concatenate(parts: list[Forecasts]) -> Forecasts:
+    """Join the forecasts of consecutive groups of windows."""
+    arrays = {
+        field: np.concatenate([getattr(part, field) for part in parts])
+        for field in parts[0].arrays()
+    }
+    return parts[0].with_arrays(arrays)
 
 
-def _refit_after_cv(found: Forecasts, method: Estimator, windows: Windows) -> None:
-    if found.lam is None or windows.solver.is_large:
+def _refit_after_cv(forecasts: Forecasts, method: PenalisedDefinition, windows: Windows) -> None:
+    """Replace the fits at each cross-validated λ by ones made for all windows in order."""
+    if forecasts.lam is None or windows.solver.is_large:
         return
-    for place in method.validated:
-        again = method.forecast(windows, found.lam[:, :, [place]])
-        for field in ("values", "coef", "gap"):
-            getattr(found, field)[:, :, [place]] = getattr(again, field)
+    for position in method.cv_positions:
+        refit = forecast_with_method(method.with_lambda(forecasts.lam[:, :, [position]]), windows)
+        for field, values in refit.arrays().items():
+            if field != "lam":
+                getattr(forecasts, field)[:, :, [position]] = values

@@ -1,0 +1,104 @@
+"""Building a scikit-learn class from an estimator's definition.
+
+Every registered estimator without a class in `models` gets one from here. Its arguments are `tau`,
+the definition's keys, and the three options that all estimators have. It can fit, predict and
+score. It offers no standard errors, since those of plain quantile regression need not hold for it.
+"""
+
+import functools
+import inspect
+from typing import TYPE_CHECKING, ClassVar
+
+from mcsim.common.types import UserValue
+from mcsim.common.validation import InvalidKey, to_lists, validate
+from mcsim.errors import InputError
+from mcsim.estimators.base import QuantileEstimator
+from mcsim.estimators.definition import FitResult
+from mcsim.estimators.definitions.penalised import PenalisedDefinition
+from mcsim.estimators.docstrings import documented
+from mcsim.estimators.penalty_factors import check_factors
+from mcsim.estimators.registry import ESTIMATORS, definition_class
+
+if TYPE_CHECKING:
+    from mcsim.quantile.solver import Solver
+
+_COMMON_OPTIONS = {"fit_intercept": True, "weight_type": None, "rearrange": False}
+
+
+class _GeneratedEstimator(QuantileEstimator):
+    """The base of the generated classes. It passes its arguments to a definition as keys."""
+
+    _name: ClassVar[str]  # in the registry
+
+    @property
+    def _needs_row_order(self) -> bool:
+        return True  # the definition may treat the rows as a time series
+
+    def _solve(self, solver: "Solver") -> FitResult:
+        class_name = type(self).__name__
+        # Arguments at their defaults count as not given, since some keys exclude each other.
+        keys = {"estimator": self._name}
+        for key, default in _defaults(self._name).items():
+            if to_lists(getattr(self, key)) != default:
+                keys[key] = getattr(self, key)
+        definition = validate(definition_class(self._name), keys, class_name)
+        if isinstance(definition, PenalisedDefinition):
+            if len(definition.criteria) > 1:
+                raise InputError(f"{class_name}: criteria: give one criterion for each fit")
+            try:
+                check_factors(definition.penalty_factor, self._data.names)
+            except InvalidKey as problem:
+                raise InputError(f"{class_name}: penalty_factor: {problem}") from None
+        result = definition.fit(solver, horizon=1)
+        result.check_shapes(self._name, *solver.shape, solver.p)
+        return result
+
+
+@functools.cache  # pickle requires that a name always gives the same class
+def generated_class(name: str) -> type[QuantileEstimator]:
+    """Return a scikit-learn class for the estimator that is registered as `name`."""
+    parameter = inspect.Parameter
+    options = _defaults(name) | _COMMON_OPTIONS
+    signature = inspect.Signature(
+        [
+            parameter("self", parameter.POSITIONAL_OR_KEYWORD),
+            parameter("tau", parameter.POSITIONAL_OR_KEYWORD, default=0.5),
+            *(parameter(key, parameter.KEYWORD_ONLY, default=options[key]) for key in options),
+        ]
+    )
+
+    def __init__(self: QuantileEstimator, *args: UserValue, **kwargs: UserValue) -> None:
+        bound = signature.bind(self, *args, **kwargs)
+        bound.apply_defaults()
+        for key in ("tau", *options):
+            setattr(self, key, bound.arguments[key])
+
+    # scikit-learn reads an estimator's parameters from the signature of its __init__.
+    vars(__init__)["__signature__"] = signature
+    members = {
+        "__init__": __init__,
+        "__module__": "mcsim.estimators",
+        "__doc__": _docstring(name),
+        "_name": name,
+    }
+    return documented(type(ESTIMATORS[name].class_name, (_GeneratedEstimator,), members))
+
+
+def _defaults(name: str) -> dict[str, UserValue]:
+    """Return the default of each key of a definition, or `Parameter.empty` if it has none."""
+    return {
+        key: inspect.Parameter.empty if field.is_required() else field.default
+        for key, field in definition_class(name).model_fields.items()
+        if key != "estimator"
+    }
+
+
+def _docstring(name: str) -> str:
+    """Return the definition's docstring, followed by a list of all arguments."""
+    definition = definition_class(name)
+    lines = [inspect.cleandoc(definition.__doc__ or ""), "", "Parameters", "----------", "{tau}"]
+    for key, default in _defaults(name).items():
+        lines.append(key if default is inspect.Parameter.empty else f"{key} : default {default!r}")
+        if description := definition.model_fields[key].description:
+            lines.append(f"    {description}")
+    return "\n".join([*lines, "{common}"])

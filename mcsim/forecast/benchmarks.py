@@ -1,0 +1,48 @@
+"""The two benchmark forecasts, which use no predictors but the response's own past."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from mcsim.common.validation import Spec
+from mcsim.estimators.definitions.qr import QRDefinition
+from mcsim.forecast.windows import Forecasts, Windows
+
+
+class Benchmark(Spec):
+    """A benchmark: the window's sample quantile ("quant"), or a quantile autoregression ("ar")."""
+
+    estimator: str  # one of `BENCHMARKS`
+
+    selects: ClassVar[bool] = False
+
+    @property
+    def needs_unpenalised_fit(self) -> bool:
+        return self.estimator == "ar"
+
+    def forecast(self, windows: Windows) -> Forecasts:
+        """Return the benchmark's forecast from each window."""
+        if self.estimator == "quant":
+            return Forecasts(_sample_quantiles(windows)[..., None])
+        lag_windows = windows.autoregression()
+        result = QRDefinition(estimator="qr").fit(lag_windows.solver, windows.evaluation.horizon)
+        # The coefficients are not reported, since they belong to other columns than the predictors.
+        return Forecasts(lag_windows.predict(result.coef), gap=result.gap)
+
+
+def _sample_quantiles(windows: Windows) -> np.ndarray:
+    """Return the quantiles of each window's outcomes, with shape (windows, quantiles).
+
+    The values are those of `np.quantile` with linear interpolation. Calling that for each window
+    would cost as much as the QR fits, so the outcomes are sorted once for all windows.
+    """
+    order = windows.y.argsort()
+    sorted_y = windows.y[order]
+    ranks = np.arange(len(order), dtype=float)
+    taus = np.array(windows.taus)
+    quantiles = []
+    for start, stop in windows.spans.tolist():
+        in_window = sorted_y[(start <= order) & (order < stop)]
+        count = len(in_window)
+        quantiles.append(np.interp(taus * (count - 1), ranks[:count], in_window))
+    return np.array(quantiles)

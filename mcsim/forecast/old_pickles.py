@@ -1,0 +1,19 @@
+"""Loading a built-in method from a store of release 1.2.0, where one class served all methods."""
+
+from mcsim.common.types import UserValue
+from mcsim.common.validation import Spec
+from mcsim.forecast.methods import validate_method
+
+
+class OldMethod(Spec):
+    """A placeholder that turns into today's class for the method while it is being unpickled.
+
+    `mcsim.common.old_names` directs the old class's name here. pickle creates an empty instance
+    first, and passes the keys later, so the right class is known only in `__setstate__`.
+    """
+
+    def __setstate__(self, state: dict[str, UserValue]) -> None:
+        keys = {key: state["__dict__"][key] for key in state["__pydantic_fields_set__"]}
+        method = validate_method(keys)
+        object.__setattr__(self, "__class__", type(method))
+        self.__setstate__(method.__getstate__())
