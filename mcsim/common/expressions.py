@@ -1,15 +1,20 @@
-"""Values that depend on the cell, written as text that starts with an equals sign."""
+"""Expressions in specs: strings such as "=ceil(sqrt(n))", whose value depends on the cell.
+
+An expression starts with an equals sign. It may use the cell's factors, the experiment's
+parameters and the functions in `FUNCTIONS`. simpleeval evaluates it, so it cannot run other code.
+"""
 
 import ast
 import re
 from math import ceil, exp, floor, log, sqrt
-from typing import Any
 
 from simpleeval import EvalWithCompoundTypes, NameNotDefined
 
-from mcsim.common.spec_files import keep_origins, key_location, suggestion
+from mcsim.common.spec_files import KeyPath, TomlTable, keep_origins, key_location, suggestion
+from mcsim.common.types import Keys, UserValue
 from mcsim.errors import InputError
 
+# The functions that an expression may call, by name.
 FUNCTIONS = {
     function.__name__: function
     for function in (abs, int, len, max, min, round, ceil, exp, floor, log, sqrt)
@@ -17,21 +22,24 @@ FUNCTIONS = {
 
 
 def is_expression(value: object) -> bool:
+    """Return whether a value of a spec is an expression."""
     return isinstance(value, str) and value.startswith("=")
 
 
-def evaluate(
-    table: dict[str, Any], names: dict[str, Any], source: str = "", used: set[str] | None = None
-) -> Any:
-    """A copy of `table` with each expression replaced by its value. Their words go into `used`."""
+def evaluate(table: Keys, names: Keys, source: str = "", used: set[str] | None = None) -> TomlTable:
+    """Return a copy of `table` in which every expression, at any depth, is replaced by its value.
 
-    def walk(value: Any, keys: tuple[Any, ...]) -> Any:
+    `names` holds the variables that expressions may use, and `source` is the file to name in an
+    error. Every word in an expression is added to `used`, so that the caller can warn of factors
+    and parameters that nothing uses.
+    """
+
+    def evaluate_within(value: UserValue, keys: KeyPath) -> UserValue:
         if isinstance(value, dict):
-            return keep_origins(
-                value, ((key, walk(each, (*keys, key))) for key, each in value.items())
-            )
+            items = ((key, evaluate_within(item, (*keys, key))) for key, item in value.items())
+            return keep_origins(value, items)
         if isinstance(value, list):
-            return [walk(each, (*keys, i)) for i, each in enumerate(value)]
+            return [evaluate_within(item, (*keys, index)) for index, item in enumerate(value)]
         if not is_expression(value):
             return value
         if used is not None:
@@ -44,27 +52,30 @@ def evaluate(
             problem = f"{type(error).__name__}: {error}. Correct the expression"
         raise InputError(f"{key_location(table, keys, source)}: in {value!r}, {problem}")
 
-    return walk(table, ())
+    return evaluate_within(table, ())
 
 
-def value_of(part: ast.AST, names: dict[str, Any]) -> Any:
-    """Of a part of an expression. Raises `ValueError` for whatever is wrong with it."""
+def value_of(node: ast.AST, names: Keys) -> UserValue:
+    """Evaluate one node of a parsed expression. Any error is raised as a `ValueError`."""
     try:
-        return _evaluator(names).eval(ast.unparse(part), part)
+        return _evaluator(names).eval(ast.unparse(node), node)
     except Exception as error:
         raise ValueError(f"{type(error).__name__}: {error}. Correct the expression") from None
 
 
-def _evaluator(names: dict[str, Any]) -> EvalWithCompoundTypes:
+def _evaluator(names: Keys) -> EvalWithCompoundTypes:
     return EvalWithCompoundTypes(names=names, functions=dict(FUNCTIONS))
 
 
-def cell_names(
-    parameters: dict[str, Any], factors: dict[str, Any], used: set[str] | None = None
-) -> dict[str, Any]:
-    """The factors, and the parameters that they leave open. Each may use those before it."""
+def cell_names(parameters: Keys, factors: Keys, used: set[str] | None = None) -> Keys:
+    """Return the variables that expressions can use in one cell: its factors and the parameters.
+
+    A factor overrides a parameter of the same name. The parameters are evaluated in order, so each
+    may use the factors and the parameters before it.
+    """
     names = dict(factors)
-    for item in parameters.items():
-        if item[0] not in factors:
-            names |= evaluate(keep_origins(parameters, [item]), names, used=used)
+    for name, value in parameters.items():
+        if name not in factors:
+            parameter = keep_origins(parameters, [(name, value)])
+            names.update(evaluate(parameter, names, used=used))
     return names

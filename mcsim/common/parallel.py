@@ -1,65 +1,88 @@
-"""A job of many like parts, on this machine's cores."""
+"""A parallel `map` on this machine's cores, with a progress bar.
+
+The tools for real data use it, for example to compute a backtest's forecasts. Simulation studies
+do not: they run through Dask.
+"""
 
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from mcsim.common.progress import Progress
 
-# A job with less work than this is not worth starting processes, or a progress bar.
+PartT = TypeVar("PartT")
+ResultT = TypeVar("ResultT")
+
+# Less work than this is not worth starting processes for, or showing a progress bar.
 LONG_SECONDS = 8.0
 
 
-class _Done(NamedTuple):
-    result: Any
-    warned: list[Warning | str]
+class _FinishedCall(NamedTuple, Generic[ResultT]):
+    """What one call returned, and the warnings that it issued."""
+
+    result: ResultT
+    warnings: list[Warning | str]
 
 
 class LocalWorkers(NamedTuple):
+    """How many processes `map` may use, and whether it shows its progress."""
+
     workers: int = 1
     shows_progress: bool = False
 
     def map(
-        self, function: Callable[[Any], Any], parts: Sequence[Any], count: int, unit: str
-    ) -> list[Any]:
-        """The results in order. The parts hold `count` units in all."""
+        self, function: Callable[[PartT], ResultT], parts: Sequence[PartT], count: int, unit: str
+    ) -> list[ResultT]:
+        """Return `function(part)` for each part, in order. The parts should cost about the same.
+
+        The progress bar counts up to `count` of `unit`, such as 240 "periods". Each different
+        warning of the calls is issued once, at the end.
+        """
         from threadpoolctl import threadpool_limits
 
-        progress, done = Progress(self.shows_progress, unit), []
-        # One BLAS thread here too, so that no result depends on the number of workers.
+        progress = Progress(self.shows_progress, unit)
+        calls = []
+        # This process too uses one BLAS thread, so that no result depends on the number of workers.
         with closing(progress), threadpool_limits(1):
-            for each, workers in self._as_done(function, parts):
-                done.append(each)
-                if len(done) == 1:  # it loads libraries and the solver, and so tells no cost
-                    began = time.monotonic()
+            for call, workers in self._call_in_order(function, parts):
+                calls.append(call)
+                if len(calls) == 1:  # it also loads libraries and the solver, so it is not timed
+                    started = time.monotonic()
                     continue
-                rate = (len(done) - 1) * count / len(parts) / (time.monotonic() - began)
+                timed_units = (len(calls) - 1) * count / len(parts)
+                rate = timed_units / (time.monotonic() - started)
                 if count / rate > LONG_SECONDS or progress.has_begun:
-                    progress.update(count * len(done) // len(parts), count, rate, workers)
-        for warning in {str(each): each for part in done for each in part.warned}.values():
+                    progress.update(count * len(calls) // len(parts), count, rate, workers)
+        by_message = {str(warning): warning for call in calls for warning in call.warnings}
+        for warning in by_message.values():
             warnings.warn(warning, stacklevel=2)
-        return [each.result for each in done]
+        return [call.result for call in calls]
 
-    def _as_done(
-        self, function: Callable[[Any], Any], parts: Sequence[Any]
-    ) -> Iterator[tuple[_Done, int]]:
-        """With the number of workers, which is 1 until the job proves to be long."""
+    def _call_in_order(
+        self, function: Callable[[PartT], ResultT], parts: Sequence[PartT]
+    ) -> Iterator[tuple[_FinishedCall[ResultT], int]]:
+        """Yield each part's finished call, and the number of workers then in use.
+
+        The calls run in this process until their times show that the rest is worth spreading.
+        """
         for number, part in enumerate(parts):
-            began = time.monotonic()
-            done = _call(function, part)
-            seconds, left = time.monotonic() - began, parts[number + 1 :]
-            yield done, 1
-            if number and self.workers > 1 and seconds * len(left) > LONG_SECONDS:
-                workers = min(self.workers, len(left))
-                yield from ((each, workers) for each in _in_processes(function, left, workers))
+            started = time.monotonic()
+            call = _call(function, part)
+            seconds = time.monotonic() - started
+            yield call, 1
+            remaining = parts[number + 1 :]
+            if number > 0 and self.workers > 1 and seconds * len(remaining) > LONG_SECONDS:
+                workers = min(self.workers, len(remaining))
+                for call in _call_in_processes(function, remaining, workers):
+                    yield call, workers
                 return
 
 
-def _in_processes(
-    function: Callable[[Any], Any], parts: Sequence[Any], workers: int
-) -> Iterator[_Done]:
+def _call_in_processes(
+    function: Callable[[PartT], ResultT], parts: Sequence[PartT], workers: int
+) -> Iterator[_FinishedCall[ResultT]]:
     from joblib import Parallel, delayed, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1):
@@ -67,8 +90,8 @@ def _in_processes(
         yield from pool(delayed(_call)(function, part) for part in parts)
 
 
-def _call(function: Callable[[Any], Any], part: object) -> _Done:
+def _call(function: Callable[[PartT], ResultT], part: PartT) -> _FinishedCall[ResultT]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = function(part)
-    return _Done(result, [each.message for each in caught])
+    return _FinishedCall(result, [warning.message for warning in caught])

@@ -1,18 +1,30 @@
-"""The base of every spec, and validation whose errors name the file, the key and the remedy."""
+"""Validating specs with pydantic, with errors that name the file, the key and the remedy.
 
-from typing import Annotated, Any, TypeVar
+Every kind of spec is a subclass of `Spec`, and `validate` turns a user's table into one. The
+annotated types here, such as `PositiveInt`, are for the fields of those classes.
+"""
+
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from mcsim.common.spec_files import key_location, suggestion
+from mcsim.common.types import Json
 from mcsim.errors import InputError
 
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
+
+T = TypeVar("T")
 SpecT = TypeVar("SpecT", bound=BaseModel)
+
+MAX_PROBLEMS_SHOWN = 8  # in one error message
 
 
 class InvalidKey(ValueError):
-    """Raised by a check that spans several keys, to name the one that should change."""
+    """The error of a check that spans several keys. It names the key that should change."""
 
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
@@ -20,48 +32,56 @@ class InvalidKey(ValueError):
 
 
 class Spec(BaseModel):
+    """The base class of validated specs. They are immutable, and refuse unknown keys."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, populate_by_name=True
     )
 
     def __eq__(self, other: object) -> bool:
-        """By the keys alone, since arrays that a spec has cached do not compare."""
+        """Compare the keys alone. A spec may also hold cached arrays, which `==` cannot compare."""
         if not isinstance(other, type(self)):
             return False
         return self is other or self.model_dump() == other.model_dump()
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A store may hold a spec that was pickled before some of its keys existed."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle, with the defaults of any keys that did not exist when the pickle was made.
+
+        A store may hold a spec that an earlier release has pickled.
+        """
         fields = type(self).model_fields.items()
         defaults = {name: field.default for name, field in fields if not field.is_required()}
         super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: object) -> Any:
-        if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
+    def _refuse_unknown_keys(cls, table: T) -> T:
+        """Refuse an unknown key before pydantic does, in order to suggest the right one."""
+        if isinstance(table, dict) and cls.model_config["extra"] == "forbid":
             known = [field.alias or name for name, field in cls.model_fields.items()]
-            for key in given:
+            for key in table:
                 if key not in known and key not in cls.model_fields:
                     raise InvalidKey(str(key), f"unknown key. {suggestion(str(key), known)}")
-        return given
+        return table
 
 
 def to_lists(value: object) -> Any:
-    """Arrays, tuples and ranges as the lists that TOML would give."""
+    """Convert arrays, tuples and ranges, at any depth, to the lists that TOML would give."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, dict):
-        return {key: to_lists(each) for key, each in value.items()}
-    return [to_lists(each) for each in value] if isinstance(value, list | tuple | range) else value
+        return {key: to_lists(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [to_lists(item) for item in value]
+    return value
 
 
-def _listed(value: object) -> Any:
-    value = to_lists(value)
-    return value if isinstance(value, list) else [value]
+def _wrap_in_list(value: T) -> list[T]:
+    converted = to_lists(value)
+    return converted if isinstance(converted, list) else [converted]
 
 
-def _numbers(value: object) -> Any:
+def _to_finite_floats(value: ArrayLike) -> Json:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -71,15 +91,15 @@ def _numbers(value: object) -> Any:
     return array.astype(float).tolist()
 
 
-def _not_boolean(value: object) -> Any:
+def _refuse_boolean(value: T) -> T:
     if isinstance(value, bool):
         raise ValueError(f"must be a number, not {str(value).lower()}")
     return value
 
 
-OneOrMany = BeforeValidator(_listed)  # one value stands for a list of one
-Numbers = Annotated[Any, BeforeValidator(_numbers)]  # a number, or lists of them to any depth
-NonNegativeInt = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+OneOrMany = BeforeValidator(_wrap_in_list)  # lets one value stand for a list of one
+Numbers = Annotated[Any, BeforeValidator(_to_finite_floats)]  # a number, or nested lists of them
+NonNegativeInt = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=0)]
 PositiveInt = Annotated[NonNegativeInt, Field(ge=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 
@@ -87,27 +107,39 @@ Probability = Annotated[float, Field(gt=0, lt=1)]
 def validate(
     model: type[SpecT], table: object, source: str = "", at: tuple[str, ...] = ()
 ) -> SpecT:
-    """Check `table`, which stands at the keys `at` of the file `source`."""
+    """Return `table` as a `model`, or raise an `InputError` with a line for each problem.
+
+    The error locates the table under the keys `at` of the file `source`.
+    """
     try:
         return model.model_validate(table)
     except ValidationError as error:
+        root = table
         for key in reversed(at):
-            table = {key: table}
-        lines = [_explain(problem, table, source, at) for problem in error.errors()[:8]]
+            root = {key: root}
+        lines = []
+        for problem in error.errors()[:MAX_PROBLEMS_SHOWN]:
+            keys, message = _explain(problem)
+            location = key_location(root, [*at, *keys], source)
+            lines.append(f"{location}: {message}".removeprefix(": "))
         raise InputError("\n".join(dict.fromkeys(lines))) from None
 
 
-def with_location(problem: InvalidKey, table: object, source: str, *at: str) -> InputError:
-    return InputError(f"{key_location(table, [*at, *problem.keys], source)}: {problem}")
-
-
-def _explain(problem: Any, table: Any, source: str, at: tuple[str, ...]) -> str:
-    keys, cause = [*at, *problem["loc"]], problem.get("ctx", {}).get("error")
+def _explain(problem: "ErrorDetails") -> tuple[list[str | int], str]:
+    """Return the keys that lead to one of pydantic's problems, and a message for the user."""
+    keys = list(problem["loc"])
+    cause = problem.get("ctx", {}).get("error")  # the exception, if one of our validators raised it
     if cause is not None:
-        keys, message = keys + getattr(cause, "keys", []), str(cause)
-    elif problem["type"] == "missing":
-        message = "this key is missing. Add it"
-    else:
-        wanted = problem["msg"].removeprefix("Input ").replace("dictionary", "table")
-        message = f"{wanted}, not {problem['input']!r:.60}"
-    return f"{key_location(table, keys, source)}: {message}".removeprefix(": ")
+        return keys + getattr(cause, "keys", []), str(cause)
+    if problem["type"] == "missing":
+        return keys, "this key is missing. Add it"
+    requirement = problem["msg"].removeprefix("Input ").replace("dictionary", "table")
+    return keys, f"{requirement}, not {problem['input']!r:.60}"
+
+
+def with_location(problem: InvalidKey, table: object, source: str, *at: str) -> InputError:
+    """Turn an `InvalidKey` that was raised outside `validate` into an error that locates the key.
+
+    The key is looked up under the keys `at` of `table`, which was read from the file `source`.
+    """
+    return InputError(f"{key_location(table, [*at, *problem.keys], source)}: {problem}")

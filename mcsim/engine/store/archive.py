@@ -12,7 +12,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from mcsim.engine.store.files import OWN_FOLDER, list_folder, read_uncached, write_durably
+from mcsim.common.shared_files import list_folder, read_uncached, write_durably
+from mcsim.engine.store.files import INTERNAL_FOLDER
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile, digest
 from mcsim.errors import InputError
 
@@ -22,7 +23,7 @@ _NOTE = re.compile(r"(\d+)-[0-9a-f]+\.json")
 
 
 def copies_folder(store: Path) -> Path:
-    return store / OWN_FOLDER / "files"
+    return store / INTERNAL_FOLDER / "files"
 
 
 def archived_path(store: Path, file: SourceFile) -> Path:
@@ -74,7 +75,7 @@ def _file(entry: dict[str, Any]) -> SourceFile:
 
 
 def _notes_folder(store: Path) -> Path:
-    return store / OWN_FOLDER / "opened"
+    return store / INTERNAL_FOLDER / "opened"
 
 
 def write_note(store: Path, revision: int, files: list[SourceFile]) -> None:

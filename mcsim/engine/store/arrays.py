@@ -9,20 +9,18 @@ from pathlib import Path
 import numpy as np
 from numcodecs import VLenUTF8
 
+from mcsim.common.shared_files import list_folder, open_uncached, read_uncached
 from mcsim.engine.store.files import (
-    OWN_FOLDER,
+    INTERNAL_FOLDER,
     DamagedFile,
     ResultsMoved,
-    decoded,
-    encoded,
-    list_folder,
-    open_uncached,
-    read_uncached,
+    compress,
+    decompress,
 )
-from mcsim.engine.store.manifest import Manifest, damaged_description, root_attributes
+from mcsim.engine.store.manifest import Manifest, damaged_description_error, root_attributes
 from mcsim.engine.study.results import FAILED, NOT_RUN, WARNED, ResultBlock
 
-SECONDS = f"{OWN_FOLDER}/seconds"
+SECONDS = f"{INTERNAL_FOLDER}/seconds"
 
 
 class Arrays:
@@ -99,17 +97,17 @@ def _stamp(path: Path) -> tuple[int, ...]:
 
 def _revision(path: Path) -> int:
     """The one under which the arrays were laid out."""
-    file = path / OWN_FOLDER / "zarr.json"
+    file = path / INTERNAL_FOLDER / "zarr.json"
     if file.name not in list_folder(file.parent):
         return 0
     try:
         return int(json.loads(read_uncached(file))["attributes"]["revision"])
     except (ValueError, KeyError, TypeError):
-        raise damaged_description(file) from None
+        raise damaged_description_error(file) from None
 
 
 def _read_chunk(path: Path) -> bytes:
-    return decoded(read_uncached(path), path)
+    return decompress(read_uncached(path), path)
 
 
 def _read_into(target: np.ndarray, path: Path) -> None:
@@ -138,6 +136,6 @@ def encode_chunk(block: ResultBlock, array: str) -> bytes | None:
         texts = np.full(block.status.shape, "", object)
         for place, text in block.messages.items():
             texts[place] = text
-        return encoded(bytes(VLenUTF8().encode(texts.ravel())))
+        return compress(bytes(VLenUTF8().encode(texts.ravel())))
     values = (block.values | {"status": block.status, SECONDS: block.seconds})[array]
-    return encoded(values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes())
+    return compress(values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes())

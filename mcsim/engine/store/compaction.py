@@ -11,17 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mcsim.engine.store.arrays import SECONDS, chunk_keys, encode_chunk
-from mcsim.engine.store.files import (
-    OWN_FOLDER,
-    PARTIAL,
-    DamagedFile,
-    ResultsMoved,
+from mcsim.common.shared_files import (
+    DRAFT_SUFFIX,
     list_folder,
     read_uncached,
     sync_folder,
     write_new,
 )
+from mcsim.engine.store.arrays import SECONDS, chunk_keys, encode_chunk
+from mcsim.engine.store.files import INTERNAL_FOLDER, DamagedFile, ResultsMoved
 from mcsim.engine.store.lease import Lease, leased
 from mcsim.engine.store.manifest import group_file
 from mcsim.engine.store.metadata import metadata_files
@@ -52,7 +50,7 @@ def compact(path: Path, between_steps: Between = lambda has_written: None) -> No
         except ResultsMoved:
             between_steps(False)
         except DamagedFile as damage:
-            raise damage.just_written() from None
+            raise damage.as_write_error() from None
 
 
 class _Folder:
@@ -93,7 +91,7 @@ class _Folder:
 
     def _lay_out(self) -> None:
         for name in list_folder(self.path):
-            if name != OWN_FOLDER and "zarr.json" in list_folder(self.path / name):
+            if name != INTERNAL_FOLDER and "zarr.json" in list_folder(self.path / name):
                 self.lease.remove(self.path / name)
         self.lease.remove(self.path / SECONDS)
         files = metadata_files(self.manifest)
@@ -109,7 +107,7 @@ class _Folder:
             sync_folder(draft)
             draft.rename(self.path / array)
         own = group_file({"revision": self.store.revision.number})
-        self.lease.write(self.path / OWN_FOLDER / "zarr.json", own)
+        self.lease.write(self.path / INTERNAL_FOLDER / "zarr.json", own)
         sync_folder(self.path)
         self.lease.write(self.path / "zarr.json", root)
 
@@ -130,9 +128,9 @@ class _Folder:
             self.between_steps(self._fill_block(cell, number))
         for piece in self.store.pieces:
             self.lease.remove(piece)
-        for folder in (self.path / OWN_FOLDER, pieces_folder(self.path)):
+        for folder in (self.path / INTERNAL_FOLDER, pieces_folder(self.path)):
             for name in list_folder(folder):
-                if name.endswith(PARTIAL):  # a writer that is still alive starts again
+                if name.endswith(DRAFT_SUFFIX):  # a writer that is still alive starts again
                     self.lease.remove(folder / name)
 
     def _fill_block(self, cell: int, number: int) -> bool:

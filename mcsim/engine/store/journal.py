@@ -119,7 +119,7 @@ class Journal:
                 return None
             raise RunError(f"{self.store}: the store was removed during the run") from None
         except DamagedFile as damage:
-            raise damage.just_written() from None
+            raise damage.as_write_error() from None
 
     def _merge(self, pieces: list[Piece], versions: list[dict[str, str]]) -> Piece | None:
         if sum(piece.nbytes for piece in pieces) > MAX_MERGED_BYTES:

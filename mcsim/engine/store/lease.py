@@ -12,15 +12,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mcsim.engine.store.files import (
-    OWN_FOLDER,
-    PARTIAL,
-    ResultsMoved,
+from mcsim.common.shared_files import (
+    DRAFT_SUFFIX,
     claim_name,
     list_folder,
     unique_name,
     write_durably,
 )
+from mcsim.engine.store.files import INTERNAL_FOLDER, ResultsMoved
 
 PULSE_SECONDS = 0.5
 PATIENCE_SECONDS = 10  # evicting too soon wastes work, and does no other harm
@@ -31,7 +30,7 @@ class Lease:
         self.folder = folder
 
     def write(self, path: Path, data: bytes) -> None:
-        write_durably(path, [data], drafts=self.folder)
+        write_durably(path, [data], draft_folder=self.folder)
 
     def remove(self, path: Path) -> None:
         """A file or folder, if it is there."""
@@ -56,7 +55,7 @@ class Lease:
 @contextmanager
 def leased(store: Path, while_waiting: Callable[[], None]) -> Iterator[Lease]:
     """Raises `ResultsMoved` if the lease is lost."""
-    seat = store / OWN_FOLDER / "folding"
+    seat = store / INTERNAL_FOLDER / "folding"
     lease, ended = Lease(seat / unique_name()), threading.Event()
     while not _take(lease.folder):
         _wait_for(seat, while_waiting)
@@ -78,7 +77,7 @@ def leased(store: Path, while_waiting: Callable[[], None]) -> Iterator[Lease]:
 
 def _take(folder: Path) -> bool:
     seat = folder.parent
-    draft = seat.with_name(f"{folder.name}{PARTIAL}")
+    draft = seat.with_name(f"{folder.name}{DRAFT_SUFFIX}")
     try:
         for each in (draft, draft / folder.name, draft / folder.name / "pulse-0"):
             each.mkdir()

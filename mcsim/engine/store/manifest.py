@@ -1,42 +1,83 @@
-"""What a store says of itself, in the attributes of its root group."""
+"""The manifest: a store's description of the study that it holds, and of its results' shapes.
+
+The manifest is saved as the attributes of the store's root zarr group, and again in each revision.
+docs/store.md lists the attributes.
+"""
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, NotRequired, TypedDict, TypeVar
 
 from mcsim.common.labelled import Axes
-from mcsim.engine.store.files import exists, read_uncached
+from mcsim.common.shared_files import exists, read_uncached
+from mcsim.common.types import Keys, Versions
 from mcsim.engine.study.grid import CellLevels, Grid
 from mcsim.engine.study.layout import ResultLayout
+from mcsim.engine.usercode.identity import StepIdentity
 from mcsim.errors import InputError
 
-FORMAT = 2
-MAX_STORE_BYTES = 10**12
-FEW_BLOCKS = 250
-MAX_BLOCK_BYTES = 16_000_000
-TIMING_BYTES = 8  # for each method in each replication
+T = TypeVar("T")
+
+FORMAT = 2  # the format version that this release writes. It reads all earlier ones too
+MAX_STORE_BYTES = 10**12  # a study whose results would take more is refused
+TARGET_BLOCK_COUNT = 250  # by default, a store has at most about this many blocks
+MAX_BLOCK_BYTES = 16_000_000  # but it has more if a block would otherwise exceed this size
+TIMING_BYTES = 8  # the size of the times that are saved for one method in one replication
+
+# These come first in a set of versions. The libraries follow in alphabetical order.
+_LEADING_VERSIONS = ("mcsim", "python", "machine", "cpu")
+
+
+class KeptChange(TypedDict):
+    """A change of code or data after which the user kept the earlier results, with `--keep`."""
+
+    revision: int  # the revision that made the change
+    methods: list[str]  # the affected methods that still have results from before the change
+    changes: list[str]  # what changed, in words
+
+
+class RootAttributes(TypedDict):
+    """A manifest as it is saved: the attributes of the root group, and so of a loaded dataset.
+
+    Nested values are JSON strings, so that a dataset can also be saved in formats that allow only
+    flat attributes.
+    """
+
+    mcsim_format: int
+    name: str
+    source: str
+    seed: int
+    reps: int
+    block: int
+    spec: str
+    design: str  # the grid, the methods, the steps and the observed shapes
+    versions: str
+    kept: NotRequired[str]
 
 
 @dataclass(frozen=True)
 class Manifest:
+    """The description of a study and of the arrays that hold its results."""
+
     name: str
     source: str  # the experiment's file or bundled name; empty if it was built in Python
-    spec: dict[str, Any]
+    spec: Keys  # the experiment's keys, after `use` and `--set` have been applied
     seed: int
     common_random_numbers: bool
     grid: Grid
     methods: list[str]
-    block: int  # 0 while there are no arrays
-    steps: list[list[dict[str, Any]]]  # by cell: the simulation's identity, then each method's
+    block: int  # the number of replications in a block; 0 while there are no arrays
+    steps: list[list[StepIdentity]]  # by cell: the simulation's identity, then each method's
     layout: ResultLayout
-    versions: list[dict[str, str]]  # each set of versions that has written to the store
-    kept: list[dict[str, Any]] = field(default_factory=list)  # changes across which results count
+    versions: list[Versions]  # each set of library versions that has written to the store
+    kept: list[KeptChange] = field(default_factory=list)
 
     @property
     def factors(self) -> Axes:
+        """The labels of each factor's levels."""
         return self.grid.factors
 
     @property
@@ -45,7 +86,7 @@ class Manifest:
 
     @property
     def reps(self) -> int:
-        """The most of any cell."""
+        """The largest number of replications of any cell."""
         return self.grid.most_reps
 
     @property
@@ -53,147 +94,196 @@ class Manifest:
         return math.ceil(self.reps / self.block)
 
     def block_reps(self, number: int) -> range:
+        """Return the replications of a block. A cell's last block may reach beyond `reps`."""
         return range(number * self.block, (number + 1) * self.block)
 
     def blocks_over(self, reps: range) -> range:
-        return range(reps.start // self.block, math.ceil(min(reps.stop, self.reps) / self.block))
+        """Return the numbers of the blocks that overlap the replications `reps`."""
+        stop = min(reps.stop, self.reps)
+        return range(reps.start // self.block, math.ceil(stop / self.block))
 
     @property
     def best_block(self) -> int:
-        """The spec's, or else large enough for few files and small enough for any memory."""
+        """The block size for new arrays.
+
+        Unless the spec sets `block`, it is large enough that the store has few files, and small
+        enough that a block fits in any machine's memory.
+        """
         if self.spec.get("block"):
             return min(int(self.spec["block"]), self.reps)
-        total = sum(self.grid.reps)
-        few_files = math.ceil(max(math.sqrt(total), total / FEW_BLOCKS))
-        row_bytes = self.layout.replication_bytes + TIMING_BYTES * len(self.methods)
-        return max(1, min(few_files, self.reps, MAX_BLOCK_BYTES // row_bytes))
+        total_reps = sum(self.grid.reps)
+        for_few_files = math.ceil(max(math.sqrt(total_reps), total_reps / TARGET_BLOCK_COUNT))
+        replication_bytes = self.layout.replication_bytes + TIMING_BYTES * len(self.methods)
+        return max(1, min(for_few_files, self.reps, MAX_BLOCK_BYTES // replication_bytes))
 
     @property
     def nbytes(self) -> int:
-        """Of all results, before compression."""
+        """The size of all results of the complete study, before compression."""
         return sum(self.grid.reps) * self.layout.replication_bytes
 
     @property
     def blocks(self) -> int:
+        """The number of blocks in all cells together."""
         return sum(math.ceil(reps / self.block) for reps in self.grid.reps)
 
     @property
     def files(self) -> int:
-        """When complete and free of messages."""
-        results, coordinates = (
-            len(self.layout.dims),
-            len(self.factors) + len(self.layout.labels) + 1,
-        )
-        chunks = self.blocks * (results + 2)  # with status and seconds
+        """The number of files in the complete store, if no replication warns or fails."""
+        results = len(self.layout.dims)
+        coordinates = len(self.factors) + len(self.layout.labels) + 1
+        chunks = self.blocks * (results + 2)  # the other two arrays are status and seconds
         return chunks + 2 * coordinates + results + 5
 
     def check_size(self) -> None:
+        """Raise `InputError` if the complete store would be too large."""
         if self.nbytes > MAX_STORE_BYTES:
             raise InputError(
                 f"the store would take {self.nbytes / 1e12:,.1f} TB, and the limit is "
                 f"{MAX_STORE_BYTES / 1e12:.0f} TB. Lower reps, or return fewer numbers"
             )
 
-    def attributes(self) -> dict[str, Any]:
-        """Nested values are JSON text, so that a dataset can be saved in other formats too."""
-        design = {"common_random_numbers": self.common_random_numbers, **self.grid.to_json()}
-        design |= {"methods": self.methods}
-        design |= {
-            "steps": _tabulate(self.steps),
-            "sightings": _tabulate(self.layout.observed_shapes),
+    def attributes(self) -> RootAttributes:
+        """Return the manifest in the form in which it is saved."""
+        design = {
+            "common_random_numbers": self.common_random_numbers,
+            **self.grid.to_json(),
+            "methods": self.methods,
+            "steps": _deduplicate(self.steps),
+            "sightings": _deduplicate(self.layout.observed_shapes),
         }
-        plain = {key: getattr(self, key) for key in ("name", "source", "seed", "reps", "block")}
-        nested = {"spec": self.spec, "design": design, "versions": self.versions}
-        nested |= {"kept": self.kept} if self.kept else {}
-        return {"mcsim_format": FORMAT} | plain | {k: json.dumps(v) for k, v in nested.items()}
+        attributes = RootAttributes(
+            mcsim_format=FORMAT,
+            name=self.name,
+            source=self.source,
+            seed=self.seed,
+            reps=self.reps,
+            block=self.block,
+            spec=json.dumps(self.spec),
+            design=json.dumps(design),
+            versions=json.dumps(self.versions),
+        )
+        if self.kept:
+            attributes["kept"] = json.dumps(self.kept)
+        return attributes
 
     @classmethod
-    def of(cls, attributes: dict[str, Any], file: Path) -> "Manifest":
+    def of(cls, attributes: Mapping[str, Any], file: Path) -> "Manifest":
+        """Parse saved attributes. If they are damaged, the error names `file` as their source."""
         try:
             design = json.loads(attributes["design"])
             if attributes["mcsim_format"] == 1:  # all replications had the shapes of the first
                 observed_shapes = [
-                    [[(0, each)] for each in row] for row in _expand(design["shapes"])
+                    [[(0, shapes)] for shapes in row] for row in _expand(design["shapes"])
                 ]
             else:
                 observed_shapes = _expand(design["sightings"])
             return cls(
-                **{key: attributes[key] for key in ("name", "source", "seed", "block")},
-                **{key: json.loads(attributes[key]) for key in ("spec", "versions")},
-                **{key: design[key] for key in ("common_random_numbers", "methods")},
+                name=attributes["name"],
+                source=attributes["source"],
+                spec=json.loads(attributes["spec"]),
+                seed=attributes["seed"],
+                common_random_numbers=design["common_random_numbers"],
                 grid=Grid.from_json(design, attributes["reps"]),
-                kept=json.loads(attributes.get("kept", "[]")),
+                methods=design["methods"],
+                block=attributes["block"],
                 steps=_expand(design["steps"]),
                 layout=ResultLayout(observed_shapes),
+                versions=json.loads(attributes["versions"]),
+                kept=json.loads(attributes.get("kept", "[]")),
             )
         except (KeyError, TypeError, IndexError, json.JSONDecodeError):
-            raise damaged_description(file) from None
+            raise damaged_description_error(file) from None
 
 
-def root_attributes(path: Path) -> dict[str, Any]:
+def root_attributes(path: Path) -> RootAttributes:
+    """Read the attributes of the store at `path`.
+
+    Raises `InputError` if there is no store there, or if its format is too new to read.
+    """
     try:
-        found = json.loads(read_uncached(path / "zarr.json"))["attributes"]
-        is_newer = found.get("mcsim_format", 0) > FORMAT
+        attributes = json.loads(read_uncached(path / "zarr.json"))["attributes"]
+        is_newer = attributes.get("mcsim_format", 0) > FORMAT
     except (FileNotFoundError, NotADirectoryError):
-        found, is_newer = {}, False
+        raise _no_store_error(path) from None
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise damaged_description(path / "zarr.json") from None
+        raise damaged_description_error(path / "zarr.json") from None
     if is_newer:
         raise InputError(
-            f"{path}: the store has format version {found['mcsim_format']}, and this mcsim "
+            f"{path}: the store has format version {attributes['mcsim_format']}, and this mcsim "
             f"reads up to version {FORMAT}. Upgrade mcsim"
         )
-    if "mcsim_format" in found:
-        return found
+    if "mcsim_format" not in attributes:
+        raise _no_store_error(path)
+    return attributes
+
+
+def _no_store_error(path: Path) -> InputError:
     if exists(path):
-        raise InputError(f"{path}: this is not an mcsim store. Name a store, or a new folder")
+        return InputError(f"{path}: this is not an mcsim store. Name a store, or a new folder")
     if Path(f"{path}.zarr").exists():
-        raise InputError(f"{path}: there is no such store. Did you mean {path}.zarr?")
-    raise InputError(f"{path}: there is no such store. Check the path, or make it with `mcsim run`")
+        return InputError(f"{path}: there is no such store. Did you mean {path}.zarr?")
+    return InputError(
+        f"{path}: there is no such store. Check the path, or make it with `mcsim run`"
+    )
 
 
-def merge_versions(every: Iterable[dict[str, str]]) -> list[dict[str, str]]:
-    """Sets that agree become one, since each process imports only what it needs."""
-    merged: list[dict[str, str]] = []
-    for versions in every:
-        place = next(
-            (i for i, each in enumerate(merged) if not version_conflicts(each, versions)), None
-        )
-        if place is None:
-            merged.append(versions)
-        else:
-            merged[place] = merged[place] | versions
-    return [dict(sorted(each.items(), key=lambda item: _rank(item[0]))) for each in merged]
-
-
-def version_conflicts(first: dict[str, str], second: dict[str, str]) -> list[str]:
-    return [name for name, version in second.items() if first.get(name, version) != version]
-
-
-def _rank(name: str) -> tuple[int, str]:
-    first = ("mcsim", "python", "machine", "cpu")
-    return first.index(name) if name in first else len(first), name
-
-
-def group_file(attributes: dict[str, Any]) -> bytes:
-    """The zarr.json of a group without arrays."""
-    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return json.dumps(group, indent=2).encode()
-
-
-def damaged_description(file: Path) -> InputError:
+def damaged_description_error(file: Path) -> InputError:
+    """Return the error for a manifest or revision that cannot be parsed."""
     return InputError(
         f"{file}: the store's description is damaged. Restore that file from a copy "
         "or from a new run of the same experiment, or run into another --out"
     )
 
 
-def _tabulate(rows: list[list[Any]]) -> dict[str, Any]:
-    """Most cells have the same entries, so each distinct one is kept once."""
-    numbers: dict[str, int] = {}
-    cells = [[numbers.setdefault(json.dumps(each), len(numbers)) for each in row] for row in rows]
-    return {"distinct": list(map(json.loads, numbers)), "cells": cells}
+def group_file(attributes: RootAttributes | dict[str, int]) -> bytes:
+    """Return the content of the zarr.json of a group that has these attributes and no arrays."""
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return json.dumps(group, indent=2).encode()
 
 
-def _expand(table: dict[str, Any]) -> list[list[Any]]:
-    return [[table["distinct"][number] for number in row] for row in table["cells"]]
+def merge_versions(version_sets: Iterable[Versions]) -> list[Versions]:
+    """Combine the sets of versions that do not contradict each other.
+
+    A process reports only the libraries that it has imported, so one installation can give
+    several sets.
+    """
+    merged: list[Versions] = []
+    for versions in version_sets:
+        for index, earlier in enumerate(merged):
+            if not version_conflicts(earlier, versions):
+                merged[index] = earlier | versions
+                break
+        else:
+            merged.append(versions)
+    return [
+        {name: versions[name] for name in sorted(versions, key=_version_order)}
+        for versions in merged
+    ]
+
+
+def version_conflicts(first: Versions, second: Versions) -> list[str]:
+    """Return the libraries that are in both sets, with different versions."""
+    return [name for name, version in second.items() if first.get(name, version) != version]
+
+
+def _version_order(name: str) -> tuple[int, str]:
+    if name in _LEADING_VERSIONS:
+        return _LEADING_VERSIONS.index(name), name
+    return len(_LEADING_VERSIONS), name
+
+
+class _Deduplicated(TypedDict, Generic[T]):
+    """A table with a row for each cell, saved compactly: most cells have the same entries."""
+
+    distinct: list[T]  # each different entry, once
+    cells: list[list[int]]  # the table, with each entry replaced by its index in `distinct`
+
+
+def _deduplicate(rows: list[list[T]]) -> _Deduplicated[T]:
+    indexes: dict[str, int] = {}  # by an entry's JSON
+    cells = [[indexes.setdefault(json.dumps(entry), len(indexes)) for entry in row] for row in rows]
+    return {"distinct": list(map(json.loads, indexes)), "cells": cells}
+
+
+def _expand(table: _Deduplicated[T]) -> list[list[T]]:
+    return [[table["distinct"][index] for index in row] for row in table["cells"]]

@@ -16,16 +16,13 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from mcsim.common.shared_files import list_folder, open_uncached, unique_name, write_durably
 from mcsim.engine.store.files import (
-    OWN_FOLDER,
+    INTERNAL_FOLDER,
     DamagedFile,
     ResultsMoved,
-    decoded,
-    encoded,
-    list_folder,
-    open_uncached,
-    unique_name,
-    write_durably,
+    compress,
+    decompress,
 )
 from mcsim.engine.study.grid import CellKey, cell_key
 from mcsim.engine.study.layout import ObservedShape, first_observed_shapes
@@ -87,7 +84,7 @@ class PieceName(NamedTuple):
 
 
 def pieces_folder(store: Path) -> Path:
-    return store / OWN_FOLDER / "pieces"
+    return store / INTERNAL_FOLDER / "pieces"
 
 
 def list_pieces(store: Path) -> list[PieceName]:
@@ -123,9 +120,9 @@ def _encode(parts: Iterable[PiecePart], versions: list[dict[str, str]]) -> Itera
     entries, offset = [], 0
     numbers: dict[str, int] = {}  # most parts have the same shapes, so each is kept once
     for part in parts:
-        marks = encoded(_marks(part.method_results))
+        marks = compress(_marks(part.method_results))
         arrays = [each.values[name] for each in part.method_results for name in each.shapes]
-        values = encoded(b"".join(_bytes(array, "<f8") for array in arrays))
+        values = compress(b"".join(_bytes(array, "<f8") for array in arrays))
         yield from (marks, values)
         reps = np.concatenate([each.reps for each in part.method_results])
         observed_shapes = {
@@ -138,7 +135,7 @@ def _encode(parts: Iterable[PiecePart], versions: list[dict[str, str]]) -> Itera
         )
         offset = bounds[-1]
     index = {"parts": entries, "shapes": list(map(json.loads, numbers)), "versions": versions}
-    stored = encoded(json.dumps(index).encode())
+    stored = compress(json.dumps(index).encode())
     yield stored + len(stored).to_bytes(_LENGTH_BYTES, "little")
 
 
@@ -164,7 +161,7 @@ def read_index(name: PieceName) -> Piece:
         if length > end:
             raise DamagedFile(name.path)
         file.seek(end - length)
-        index = json.loads(decoded(file.read(length), name.path))
+        index = json.loads(decompress(file.read(length), name.path))
     parts = []
     for factors, start, stop, bounds, numbered in index["parts"]:
         observed_shapes = {
@@ -187,7 +184,9 @@ def _opened(path: Path) -> IO[bytes]:
 def _segments(path: Path, bounds: Sequence[int]) -> list[bytes]:
     with _opened(path) as file:
         file.seek(bounds[0])
-        return [decoded(file.read(end - start), path) for start, end in itertools.pairwise(bounds)]
+        return [
+            decompress(file.read(end - start), path) for start, end in itertools.pairwise(bounds)
+        ]
 
 
 @functools.lru_cache(maxsize=4)  # a part may span many blocks

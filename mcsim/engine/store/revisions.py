@@ -11,9 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from mcsim.engine.store import archive
-from mcsim.engine.store.files import (
-    OWN_FOLDER,
+from mcsim.common.shared_files import (
     claim_name,
     exists,
     list_folder,
@@ -22,7 +20,9 @@ from mcsim.engine.store.files import (
     unique_name,
     write_new,
 )
-from mcsim.engine.store.manifest import Manifest, damaged_description, group_file
+from mcsim.engine.store import archive
+from mcsim.engine.store.files import INTERNAL_FOLDER
+from mcsim.engine.store.manifest import KeptChange, Manifest, damaged_description_error, group_file
 from mcsim.engine.store.run_notes import run_folder
 from mcsim.engine.store.study_comparison import StepIndex, StudyComparison
 from mcsim.engine.study.grid import CellKey
@@ -140,7 +140,7 @@ class Revision:
         names = [m for step, m in enumerate(self.manifest.methods, 1) if steps & {0, step}]
         return [{"revision": self.number, "methods": names, "changes": found.reasons(changed)}]
 
-    def _still_kept(self, kept: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def _still_kept(self, kept: list[KeptChange]) -> list[dict[str, Any]]:
         """A choice to keep results is on record for as long as any of them count."""
         methods = enumerate(self.manifest.methods)
         oldest = {name: min(row[m] for row in self.valid_from) for m, name in methods}
@@ -193,11 +193,11 @@ def read_revision(path: Path, number: int) -> Revision:
             known["snapshot"] = archive.snapshot_from_json(found["snapshot"])
         return replace(blank, **known)
     except (FileNotFoundError, ValueError, KeyError, TypeError):
-        raise damaged_description(file) from None
+        raise damaged_description_error(file) from None
 
 
 def _folder(path: Path) -> Path:
-    return path / OWN_FOLDER / "revisions"
+    return path / INTERNAL_FOLDER / "revisions"
 
 
 def is_registered(path: Path, revision: Revision) -> bool:
@@ -206,7 +206,7 @@ def is_registered(path: Path, revision: Revision) -> bool:
 
 def register(path: Path, revision: Revision) -> Revision:
     """Save a revision, in a new store if need be. Returns it, or its equal that came first."""
-    if exists(path / OWN_FOLDER):
+    if exists(path / INTERNAL_FOLDER):
         archive.save_copies(archive.copies_folder(path), revision.snapshot.files.values())
     if not is_registered(path, revision) and _claim(path, revision):
         return revision
@@ -238,7 +238,7 @@ def superseded_error(path: Path) -> RunError:
 
 def _claim(path: Path, revision: Revision) -> bool:
     """Whatever the store lacks is made aside, and arrives whole: itself, or a folder within it."""
-    own = Path(OWN_FOLDER)
+    own = Path(INTERNAL_FOLDER)
     target = own / "revisions" / str(revision.number)
     files = {
         Path("zarr.json"): group_file(revision.manifest.attributes()),

@@ -1,4 +1,15 @@
-"""The folder STORE.run beside a store, and the notes in it by which runs are watched from afar."""
+"""The run folder, which lies beside a store as STORE.run: its lock and its notes.
+
+A *note* is a small JSON file by which a run tells other processes how it is going, so that
+`mcsim status` works from any machine that sees the folder. No result depends on a note.
+
+    run-TASK.json       `Heartbeat`, rewritten every few seconds while the run lasts
+    slow-TASK.json      `SlowNote`, left by a run that ended during an unusually long step
+    stalls-TASK.json    `StallNote`, left by a job that is requeued at its walltime
+    job.json            `JobNote`, written when a job is submitted
+
+TASK is the number of an array task, or 0 for any other run.
+"""
 
 import json
 import os
@@ -8,49 +19,111 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypedDict
 
-from mcsim.engine.store.files import list_folder, read_uncached, unique_name
+from mcsim.common.shared_files import list_folder, read_uncached, unique_name
+from mcsim.engine.study.grid import CellLevels
 from mcsim.errors import InputError
 
-SILENT_SECONDS = 60  # a run on another host counts as dead once its note is this old
+SILENT_SECONDS = 60  # a run counts as dead once its heartbeat is this old
+
+
+class SlowStep(TypedDict):
+    """A step that has been running for an unusually long time, and may be hanging."""
+
+    factors: CellLevels
+    replication: int
+    method: str | None  # None for the simulation
+    seconds: float  # how long the step has run so far
+    usual_seconds: float | None  # its mean time in this cell; None if it has never finished
+
+
+class RunFacts(TypedDict, total=False):
+    """What a run reports about itself. Most keys appear only once it has started its workers."""
+
+    job: str | None  # the Slurm job in which the driver runs
+    slow: list[SlowStep]
+    dashboard: str  # the dashboard's address
+    ssh: str  # the command that makes the dashboard reachable from another computer
+    keys: str | None  # the name of the folder, in the run folder, that holds the cluster's keys
+    rate: float  # replications per second
+    workers: int
+
+
+class Heartbeat(RunFacts):
+    """The note of a run that is under way: its facts, and which process its driver is."""
+
+    host: str
+    pid: int
+
+
+class SlowNote(TypedDict):
+    """The steps that were still slow when a run ended."""
+
+    slow: list[SlowStep]
+
+
+class StallNote(TypedDict):
+    """How many walltimes in a row a job has used up without making progress."""
+
+    job: str
+    count: int
+
+
+class JobNote(TypedDict):
+    """The Slurm job that was last submitted for the store."""
+
+    number: str
+    cluster: str | None
+
+
+Note = Heartbeat | SlowNote | StallNote | JobNote
 
 
 def run_folder(store: Path) -> Path:
+    """Return the folder beside a store that holds its runs' lock, notes, logs and drafts."""
     return Path(f"{store.resolve()}.run")
 
 
 @contextmanager
 def lock_run(store: Path, shared: bool) -> Iterator[None]:
-    """Be the store's only run or, if `shared`, one of the tasks of an array.
+    """Hold the store's lock, or raise `InputError` if another run holds it.
 
-    This only spares a second run its work. No result rests on it, since locks may be node-local.
+    The tasks of an array take a `shared` lock, so that they do not exclude each other. The lock
+    only keeps a second run from repeating the work of the first. No result depends on it, because
+    on many clusters a lock holds only within one node.
     """
     folder = run_folder(store)
-    lock = _lock(folder / "lock", shared)
+    lock = _open_and_lock(folder / "lock", shared)
     if lock is None:
-        whose = "".join(f" (process {n['pid']} on {n['host']})" for n in live_runs(store)[:1])
+        runs = live_runs(store)
+        holder = f" (process {runs[0]['pid']} on {runs[0]['host']})" if runs else ""
         raise InputError(
-            f"{store}: another run is writing to this store{whose}. Follow it with "
+            f"{store}: another run is writing to this store{holder}. Follow it with "
             "`mcsim status`, or choose another --out"
         )
     with lock:
         try:
-            _recover(store)
+            _restore_moved_store(store)
             yield
         finally:
-            with suppress(OSError):  # the last to leave removes the folder, unless logs keep it
-                if os.listdir(folder) == ["lock"]:
-                    _flock(lock, shared=False)
-                    if sys.platform == "win32":  # which removes no open file
-                        lock.close()
-                    (folder / "lock").unlink()
-                    lock.close()  # NFS keeps an open file under another name
-                    folder.rmdir()
+            with suppress(OSError):
+                _remove_if_unused(folder, lock)
 
 
-def _recover(store: Path) -> None:
-    """Release 1.0.0 moved a store aside to grow it, and may have been killed just then."""
+def _remove_if_unused(folder: Path, lock: IO[str]) -> None:
+    """Remove the run folder, unless it holds logs or notes, or another run shares the lock."""
+    if os.listdir(folder) == ["lock"]:
+        _flock(lock, shared=False)
+        if sys.platform == "win32":  # Windows cannot remove an open file
+            lock.close()
+        (folder / "lock").unlink()
+        lock.close()  # NFS keeps a removed file under another name until it is closed
+        folder.rmdir()
+
+
+def _restore_moved_store(store: Path) -> None:
+    """Put back a store that release 1.0.0 had moved aside, to grow it, when it was killed."""
     previous = run_folder(store) / "previous"
     if previous.exists() and not store.exists():
         with suppress(FileNotFoundError):
@@ -58,13 +131,13 @@ def _recover(store: Path) -> None:
 
 
 def _flock(file: IO[str], shared: bool) -> None:
-    """Raises `BlockingIOError` if another process is in the way."""
+    """Lock an open file. Raises `BlockingIOError` if another process's lock prevents it."""
     if sys.platform == "win32":
         import msvcrt
 
         try:
             if not shared:
-                with suppress(OSError):  # its own lock would be in the way too
+                with suppress(OSError):  # a lock that this process holds would prevent it too
                     msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
                 msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
         except PermissionError:
@@ -75,9 +148,10 @@ def _flock(file: IO[str], shared: bool) -> None:
         fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
 
 
-def _lock(path: Path, shared: bool) -> IO[str] | None:
+def _open_and_lock(path: Path, shared: bool) -> IO[str] | None:
+    """Return the lock file, open and locked, or None if another process holds the lock."""
     while True:
-        with suppress(FileExistsError):  # a cache may deny that it is a folder
+        with suppress(FileExistsError):  # an NFS cache may deny that the existing path is a folder
             path.parent.mkdir(parents=True, exist_ok=True)
         try:
             file = path.open("a+")
@@ -88,22 +162,23 @@ def _lock(path: Path, shared: bool) -> IO[str] | None:
         except BlockingIOError:
             file.close()
             return None
-        except OSError:  # a file system without locks
+        except OSError:  # the file system has no locks, so the run goes on without one
             return file
         with suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 return file
-        file.close()  # its holder removed it meanwhile
+        file.close()  # the previous holder has removed the file since it was opened
 
 
-def note_path(store: Path, name: str) -> Path:
+def _note_path(store: Path, name: str) -> Path:
     return run_folder(store) / f"{name}.json"
 
 
-def write_note(store: Path, name: str, note: dict[str, Any]) -> None:
-    path = note_path(store, name)
+def write_note(store: Path, name: str, note: Note) -> None:
+    """Write a note in one step. A failure is ignored, because no note is worth ending a run."""
+    path = _note_path(store, name)
     draft = path.with_suffix(f".{unique_name()}")
-    with suppress(OSError):  # a note is never worth a run
+    with suppress(OSError):
         path.parent.mkdir(exist_ok=True)
         try:
             draft.write_text(json.dumps(note))
@@ -112,56 +187,73 @@ def write_note(store: Path, name: str, note: dict[str, Any]) -> None:
             draft.unlink()
 
 
-def read_note(store: Path, name: str) -> dict[str, Any]:
+def read_note(store: Path, name: str) -> Any:
+    """Return the kind of `Note` that has this name, or an empty dict if it cannot be read."""
     try:
-        return json.loads(read_uncached(note_path(store, name)))
+        return json.loads(read_uncached(_note_path(store, name)))
     except (OSError, ValueError):
         return {}
 
 
 def remove_note(store: Path, name: str) -> None:
+    """Remove a note, if it exists."""
     with suppress(OSError):
-        note_path(store, name).unlink()
+        _note_path(store, name).unlink()
 
 
 def note_names(store: Path, prefix: str) -> list[str]:
-    names = list_folder(run_folder(store))
-    return sorted(n[:-5] for n in names if n.startswith(f"{prefix}-") and n.endswith(".json"))
+    """Return the names of all tasks' notes of one kind: "run-0", "run-1" and so on for "run"."""
+    return sorted(
+        file.removesuffix(".json")
+        for file in list_folder(run_folder(store))
+        if file.startswith(f"{prefix}-") and file.endswith(".json")
+    )
 
 
-def heartbeat(store: Path, task: int, facts: dict[str, Any]) -> None:
-    write_note(store, f"run-{task}", {"host": socket.gethostname(), "pid": os.getpid()} | facts)
+def heartbeat(store: Path, task: int, facts: RunFacts) -> None:
+    """Write the note which shows that this process is still running the task."""
+    note: Heartbeat = {"host": socket.gethostname(), "pid": os.getpid(), **facts}
+    write_note(store, f"run-{task}", note)
 
 
-def live_runs(store: Path) -> list[dict[str, Any]]:
+def live_runs(store: Path) -> list[Heartbeat]:
+    """Return the heartbeats of the store's runs that are alive."""
     names = note_names(store, "run")
-    now = _file_servers_time(run_folder(store)) if names else 0.0
+    now = _file_server_time(run_folder(store)) if names else 0.0
     notes = {name: read_note(store, name) for name in names}
     return [note for name, note in notes.items() if note and is_alive(store, name, note, now)]
 
 
-def is_alive(store: Path, name: str, note: dict[str, Any], now: float | None = None) -> bool:
+def is_alive(store: Path, name: str, note: Heartbeat, now: float | None = None) -> bool:
+    """Return whether a heartbeat is recent, and its process is not known to have ended.
+
+    `now` is the time on the file server's clock, if the caller already has it.
+    """
     try:
-        written = note_path(store, name).stat().st_mtime
+        written_at = _note_path(store, name).stat().st_mtime
     except OSError:
         return False
-    age = (now or _file_servers_time(run_folder(store))) - written
+    age = (now or _file_server_time(run_folder(store))) - written_at
     return age <= SILENT_SECONDS and not _is_known_dead(note)
 
 
-def _file_servers_time(folder: Path) -> float:
-    """It stamps the notes, so their age does not depend on any host's clock."""
+def _file_server_time(folder: Path) -> float:
+    """Return the time on the file server's clock.
+
+    That clock dates the notes, so an age that is measured by it is right on every host.
+    """
     probe = folder / f"now.{unique_name()}"
     try:
         probe.touch()
         now = probe.stat().st_mtime
         probe.unlink()
-    except OSError:  # somebody else's store
+    except OSError:  # the store belongs to another user
         return time.time()
     return now
 
 
-def _is_known_dead(note: dict[str, Any]) -> bool:
+def _is_known_dead(note: Heartbeat) -> bool:
+    """Return whether the run's process has ended. This can be known only on the run's host."""
     if note["host"] != socket.gethostname():
         return False
     import psutil

@@ -4,8 +4,9 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from mcsim.common.shared_files import exists, list_folder
 from mcsim.engine.store.arrays import Arrays
-from mcsim.engine.store.files import DamagedFile, ResultsMoved, exists, list_folder
+from mcsim.engine.store.files import DamagedFile, ResultsMoved
 from mcsim.engine.store.manifest import Manifest, merge_versions
 from mcsim.engine.store.pieces import (
     WHOLE_RUN,
