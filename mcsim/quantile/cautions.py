@@ -1,18 +1,21 @@
-"""The solver's warnings."""
+"""The warning classes of the solver and the estimators, and the functions that issue them.
+
+Users' pickles name these classes by this module, so they must stay here.
+"""
 
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from mcsim.quantile.kernels.records import Floats
 
 # The relative duality gap up to which a fit counts as exact.
 EXACT_GAP = 1e-8
 
-_PACKAGE = str(Path(__file__).parents[1])
+# The folder of the mcsim package.
+_PACKAGE_FOLDER = str(Path(__file__).parents[1])
 
 
 class InexactFitWarning(RuntimeWarning):
@@ -81,14 +84,17 @@ class InferenceWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """At the line that called into mcsim."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    """Issue a warning that points at the line of the user's code that called into mcsim."""
+    stack_level = 1
+    frame = sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER + os.sep):
+        stack_level += 1
+        frame = frame.f_back
+    warnings.warn(message, category, stacklevel=stack_level)
 
 
 def warn_if_inexact(gaps: Floats) -> None:
+    """Issue an `InexactFitWarning` if any duality gap is above `EXACT_GAP`, or is NaN."""
     worst = gaps.max()
     if not worst <= EXACT_GAP:
         message = (
@@ -99,7 +105,11 @@ def warn_if_inexact(gaps: Floats) -> None:
         warn(message, InexactFitWarning)
 
 
-def warn_of_redundancy(columns: Sequence[int], names: Sequence[Any] | None) -> None:
+def warn_of_redundancy(columns: Sequence[int], names: Sequence[str] | None) -> None:
+    """Issue a `RedundantColumnsWarning` about `columns`, unless there are none.
+
+    `names` has the name of every predictor. Without it, the message gives the columns' numbers.
+    """
     if len(columns):
         shown = [str(j) if names is None else repr(names[j]) for j in columns[:10]]
         more = f" and {len(columns) - 10} more" if len(columns) > 10 else ""

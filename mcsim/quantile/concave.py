@@ -1,13 +1,17 @@
-"""SCAD and MCP, by the local linear approximation of Zou and Li (2008).
+"""Fit and tune SCAD and MCP, by the local linear approximation of Zou and Li (2008).
 
-From the lasso, each step fits the lasso whose weights are the penalty's slopes at the step before.
-The objective falls at each step and the fits are vertices, so it ends: at a fit that solves its own
-weighted lasso. That is a stationary point, and need not be the global minimum.
+Both penalties are concave: they rise like the lasso's near β = 0, and are flat beyond
+|β| = a·λ/n. A fit starts from the lasso. Each step then replaces the penalty by its tangent at the
+latest β, which gives a weighted lasso, and solves that exactly.
+
+The objective falls at each step, and each fit is one of the finitely many vertices of a linear
+programme. So the steps end, at a fit that solves its own weighted lasso. That is a stationary
+point, and need not be the global minimum.
 """
 
 import numpy as np
 
-from mcsim.quantile.criteria import charges, last_least, scores_of, sizes_of
+from mcsim.quantile.criteria import criterion_values, fit_sizes, last_argmin, size_penalties
 from mcsim.quantile.kernels.records import (
     Fits,
     Floats,
@@ -18,99 +22,138 @@ from mcsim.quantile.kernels.records import (
 )
 from mcsim.quantile.recipe import Criterion, Recipe
 from mcsim.quantile.solver import Solver
-from mcsim.quantile.weights import units_of
+from mcsim.quantile.weights import slope_scales
 
-MOST_STEPS = 200
-# A step that gains less than this share of its weighted lasso's objective has only changed optima.
-NO_GAIN = 1e-14
-# With p ≥ n the grid is walked down by this many points at a time, until the fits are too large.
-STRIDE = 5
+# A fit that still changes after this many steps gets an infinite gap.
+MAX_STEPS = 200
+# A step that lowers its weighted lasso's objective by less than this share has only moved from one
+# optimum to another, so the fit has converged.
+MIN_GAIN = 1e-14
+# With p ≥ n the grid is fitted from the top, this many points at a time, until a fit is too large.
+POINTS_PER_BATCH = 5
 
 
 def fit_grid(solver: Solver, recipe: Recipe, lam: Floats | float) -> Fits:
-    """`lam` broadcasts to (windows, quantiles, points)."""
-    grid = np.broadcast_to(lam, solver.shape + (np.shape(lam)[-1:] or (1,)))
+    """Return the fit at each λ. `lam` broadcasts to their axes (windows, quantiles, points)."""
+    points = np.shape(lam)[-1] if np.ndim(lam) else 1
+    grid = np.broadcast_to(lam, (*solver.shape, points))
     fits = allocate_fits(grid.shape, solver.p)
-    for w, t in np.ndindex(solver.shape):
-        put_fits(fits, (w, t), _Problem(solver, recipe, w, t).fit(grid[w, t]))
+    for window, quantile in np.ndindex(solver.shape):
+        problem = _ConcaveProblem(solver, recipe, window, quantile)
+        put_fits(fits, (window, quantile), problem.fit(grid[window, quantile]))
     return fits
 
 
 def tune(solver: Solver, recipe: Recipe, grid: Floats, criteria: list[Criterion]) -> Fits:
-    charged = charges(solver, recipe, criteria)
+    """Return each information criterion's best fit, on the axes (windows, quantiles, criteria).
+
+    `grid` holds rising values of λ, with the shape (windows, quantiles, points).
+    """
+    penalties_by_window = size_penalties(solver, recipe, criteria)
     fits = allocate_fits((*solver.shape, len(criteria)), solver.p)
-    for w, t in np.ndindex(solver.shape):
-        tried = _Problem(solver, recipe, w, t).candidates(grid[w, t])
-        for c, charge in enumerate(charged[w]):
-            scores = scores_of(solver, w, tried.loss, sizes_of(tried, recipe), charge)
-            put_fits(fits, (w, t, c), take_fits(tried, last_least(scores)))
+    for window, quantile in np.ndindex(solver.shape):
+        problem = _ConcaveProblem(solver, recipe, window, quantile)
+        candidates = problem.fit_candidates(grid[window, quantile])
+        sizes = fit_sizes(candidates, recipe)
+        for criterion, size_penalty in enumerate(penalties_by_window[window]):
+            values = criterion_values(solver, window, candidates.loss, sizes, size_penalty)
+            best = take_fits(candidates, last_argmin(values))
+            put_fits(fits, (window, quantile, criterion), best)
     return fits
 
 
-class _Problem:
-    """One window and quantile. Its fits have one axis, the grid's."""
+class _ConcaveProblem:
+    """SCAD or MCP in one window and at one quantile, for any number of values of λ at once.
 
-    def __init__(self, solver: Solver, recipe: Recipe, w: int, t: int) -> None:
-        self.solver, self.recipe, self.w, self.t = solver, recipe, w, t
-        self.units = np.broadcast_to(units_of(solver, recipe), (solver.shape[0], solver.p))[w]
+    In its methods, `lam` has the shape (points,) and `coef` the shape (points, p + 1). `shares`,
+    of shape (points, p), is the derivative of each predictor's penalty as a share of the lasso's.
+    """
+
+    def __init__(self, solver: Solver, recipe: Recipe, window: int, quantile: int) -> None:
+        self.solver = solver
+        self.recipe = recipe
+        self.window = window
+        self.quantile = quantile
+        scales = np.broadcast_to(slope_scales(solver, recipe), (solver.shape[0], solver.p))
+        self.scales = scales[window]
         self.factors = np.full(solver.p, recipe.factors)
-        self.n = solver.counts[w]
+        self.n = solver.total_weights[window]
 
-    def candidates(self, grid: Floats) -> Fits:
+    def fit_candidates(self, grid: Floats) -> Fits:
+        """Return the fits that a criterion chooses among, with λ rising.
+
+        With p < n they cover the whole grid. Otherwise they reach from the largest λ down to the
+        first batch of points in which a fit has more than n/2 slopes.
+        """
         if not self.solver.is_wide:
             return self.fit(grid)
-        parts: list[Fits] = []
-        for stop in range(len(grid), 0, -STRIDE):
-            parts.insert(0, self.fit(grid[max(stop - STRIDE, 0) : stop]))
-            if 2 * sizes_of(parts[0], self.recipe).max() > self.solver.lengths[self.w]:
+        batches: list[Fits] = []
+        for stop in range(len(grid), 0, -POINTS_PER_BATCH):
+            batch = self.fit(grid[max(stop - POINTS_PER_BATCH, 0) : stop])
+            batches.insert(0, batch)
+            if 2 * fit_sizes(batch, self.recipe).max() > self.solver.lengths[self.window]:
                 break
-        return Fits._make(np.concatenate(field) for field in zip(*parts, strict=True))
+        return Fits._make(np.concatenate(field) for field in zip(*batches, strict=True))
 
     def fit(self, lam: Floats) -> Fits:
+        """Return the fit at each λ. Its objective includes the concave penalty."""
         shares = np.ones((len(lam), self.solver.p))
-        fits, moving = self._lasso(lam, shares), np.arange(len(lam))
-        for _ in range(MOST_STEPS):
-            wanted = self._shares(lam[moving], fits.coef[moving])
-            differs = (wanted != shares[moving]).any(axis=1)
-            moving = moving[differs]
-            if not len(moving):
+        fits = self._fit_weighted_lasso(lam, shares)
+        active = np.arange(len(lam))  # the points whose fits have not converged yet
+        for _ in range(MAX_STEPS):
+            new_shares = self._derivative_shares(lam[active], fits.coef[active])
+            has_changed = (new_shares != shares[active]).any(axis=1)
+            active = active[has_changed]
+            if not len(active):
                 break
-            shares[moving] = wanted[differs]
-            before, after = take_fits(fits, moving), self._lasso(lam[moving], shares[moving])
-            sizes = self._sizes(before.coef) * self.factors
-            standing = before.loss + lam[moving] * (shares[moving] * sizes).sum(axis=1)
-            put_fits(fits, moving, after)
-            moving = moving[after.objective < standing * (1 - NO_GAIN)]
+            shares[active] = new_shares[has_changed]
+            before = take_fits(fits, active)
+            after = self._fit_weighted_lasso(lam[active], shares[active])
+            # To measure the step's gain, evaluate the new weighted lasso at the old fit.
+            slopes = self._absolute_slopes(before.coef) * self.factors
+            objective_before = before.loss + lam[active] * (shares[active] * slopes).sum(axis=1)
+            put_fits(fits, active, after)
+            active = active[after.objective < objective_before * (1 - MIN_GAIN)]
         else:
-            fits.gap[moving] = np.inf
-        fits.objective[:] = fits.loss + self._penalty(lam, fits.coef)
+            fits.gap[active] = np.inf
+        fits.objective[:] = fits.loss + self._concave_penalty(lam, fits.coef)
         return fits
 
-    def _lasso(self, lam: Floats, shares: Floats) -> Fits:
-        weights, l1 = shares * self.factors * self.units, lam[None, None].copy()
-        penalties = Penalties(weights[None, None], np.zeros((1, self.solver.p)), l1, 0.0 * l1)
-        return take_fits(self.solver.fit_one(self.w, self.t, penalties), (0, 0))
+    def _fit_weighted_lasso(self, lam: Floats, shares: Floats) -> Fits:
+        l1_weight = shares * self.factors * self.scales
+        l1 = lam[None, None].copy()
+        penalties = Penalties(l1_weight[None, None], np.zeros((1, self.solver.p)), l1, 0.0 * l1)
+        return take_fits(self.solver.fit_one(self.window, self.quantile, penalties), (0, 0))
 
-    def _sizes(self, coef: Floats) -> Floats:
-        return np.abs(coef[:, 1:]) * self.units
+    def _absolute_slopes(self, coef: Floats) -> Floats:
+        """Return |β| as the penalty measures it: standardised, if the recipe says so."""
+        return np.abs(coef[:, 1:]) * self.scales
 
-    def _knots(self, lam: Floats, coef: Floats) -> tuple[Floats, Floats]:
-        """Each predictor's λ/n, and its slope's size in units of that, up to a."""
-        knot, sizes = lam[:, None] * self.factors / self.n, self._sizes(coef)
-        reach = np.divide(sizes, knot, out=np.zeros(sizes.shape), where=knot > 0)
-        return knot, np.minimum(reach, self.recipe.a)
+    def _thresholds(self, lam: Floats) -> Floats:
+        """Return each predictor's λ/n, the unit of |β| in which the penalties are defined."""
+        return lam[:, None] * self.factors / self.n
 
-    def _shares(self, lam: Floats, coef: Floats) -> Floats:
-        """The penalty's slope, as a share of the lasso's."""
-        a, reach = self.recipe.a, self._knots(lam, coef)[1]
+    def _relative_slopes(self, thresholds: Floats, coef: Floats) -> Floats:
+        """Return |β|/(λ/n), capped at a, from where the penalty is flat."""
+        slopes = self._absolute_slopes(coef)
+        relative = np.divide(slopes, thresholds, out=np.zeros(slopes.shape), where=thresholds > 0)
+        return np.minimum(relative, self.recipe.a)
+
+    def _derivative_shares(self, lam: Floats, coef: Floats) -> Floats:
+        """Return the penalty's derivative at `coef`, as a share of the lasso's."""
+        a = self.recipe.a
+        relative = self._relative_slopes(self._thresholds(lam), coef)
         if self.recipe.penalty == "mcp":
-            return 1 - reach / a
-        return np.minimum((a - reach) / (a - 1), 1.0)
+            return 1 - relative / a
+        return np.minimum((a - relative) / (a - 1), 1.0)
 
-    def _penalty(self, lam: Floats, coef: Floats) -> Floats:
-        a, (knot, reach) = self.recipe.a, self._knots(lam, coef)
+    def _concave_penalty(self, lam: Floats, coef: Floats) -> Floats:
+        """Return the value of the SCAD or MCP penalty at `coef`, summed over the predictors."""
+        a = self.recipe.a
+        thresholds = self._thresholds(lam)
+        relative = self._relative_slopes(thresholds, coef)
         if self.recipe.penalty == "mcp":
-            relief = reach**2 / (2 * a)
+            below_lasso = relative**2 / (2 * a)
         else:
-            relief = np.maximum(reach - 1, 0.0) ** 2 / (2 * (a - 1))
-        return self.n * (knot**2 * (reach - relief)).sum(axis=1)
+            below_lasso = np.maximum(relative - 1, 0.0) ** 2 / (2 * (a - 1))
+        return self.n * (thresholds**2 * (relative - below_lasso)).sum(axis=1)

@@ -1,4 +1,9 @@
-"""Information criteria: log(mean loss) + a charge for the size of the fit."""
+"""The information criteria that choose λ: AIC, BIC, SIC and GIC.
+
+A criterion's value is log(mean loss) plus a *size penalty*. The *size* of a fit is the number of
+its non-zero slopes. Ridge has no zero slopes, so its size is the number of rows that the fit
+interpolates. The section "Tuning" of docs/method.md has the formulas.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,54 +17,75 @@ from mcsim.quantile.losses import perfect_loss
 from mcsim.quantile.recipe import Criterion, Recipe
 from mcsim.quantile.solver import Solver
 
-# With d rows left over, the loss is a sum of d terms, and its log is far below its mean too often
-# for any price. So a size above n/2 is charged this much over d², too.
-SURCHARGE = 20.0
-# The charge for leaving no row over. Its exponential is finite.
-BARRED = 500.0
+# If a fit interpolates all but d rows, its loss is a sum of only d terms. The log of that sum is
+# too often far below its mean for any penalty that is linear in the size. So a size above n/2 gets
+# a further penalty of this number times 1/d² − 4/n².
+NEAR_INTERPOLATION_PENALTY = 20.0
+# The further penalty for a fit that interpolates every row. It keeps the fit from being chosen,
+# and is small enough for its exponential to be finite.
+INTERPOLATION_PENALTY = 500.0
 
 
-def charges(solver: Solver, recipe: Recipe, criteria: Sequence[Criterion]) -> Floats:
-    """Shape (windows, criteria, sizes), for the sizes from 0 to p + 1."""
-    sizes, rows = np.arange(solver.p + 2), solver.lengths[:, None, None]
-    prices = np.array([_price(name, solver.observations, solver.p) for name in criteria])
-    charged = np.multiply.outer(prices.T, sizes, order="C")
-    if 2 * (solver.p + 1) > solver.fewest_rows:
-        left = rows - sizes - int(solver.has_intercept and recipe.penalty != "ridge")
-        surcharge = SURCHARGE * (1.0 / np.maximum(left, 1) ** 2 - 4.0 / rows**2)
-        charged += np.where(2 * sizes > rows, np.where(left > 0, surcharge, BARRED), 0.0)
-    return charged
+def size_penalties(solver: Solver, recipe: Recipe, criteria: Sequence[Criterion]) -> Floats:
+    """Return each criterion's penalty for each size from 0 to p + 1.
+
+    The result has the shape (windows, criteria, p + 2).
+    """
+    sizes = np.arange(solver.p + 2)
+    rates = np.array([_penalty_rate(name, solver.observations, solver.p) for name in criteria])
+    penalties = np.multiply.outer(rates.T, sizes, order="C")
+    if 2 * (solver.p + 1) > solver.fewest_rows:  # a size can exceed half of the rows
+        rows = solver.lengths[:, None, None]
+        # The intercept interpolates one more row, which ridge's size already includes.
+        rows_left = rows - sizes - int(solver.has_intercept and recipe.penalty != "ridge")
+        further = NEAR_INTERPOLATION_PENALTY * (1.0 / np.maximum(rows_left, 1) ** 2 - 4.0 / rows**2)
+        further = np.where(rows_left > 0, further, INTERPOLATION_PENALTY)
+        penalties += np.where(2 * sizes > rows, further, 0.0)
+    return penalties
 
 
-def _price(criterion: Criterion, n: Floats, p: int) -> Floats:
+def _penalty_rate(criterion: Criterion, n: Floats, p: int) -> Floats:
+    """Return the penalty for each unit of size, given each window's number of observations."""
     if criterion == "AIC":
         return 2.0 / n
     if criterion == "BIC":
         return np.log(np.maximum(n, 1.0)) / n
     if criterion == "SIC":
         return np.log(np.maximum(n, 1.0)) / (2.0 * n)
+    # The criterion is GIC.
     if p == 1:
-        warn("with one predictor GIC charges nothing for it, as log(p) = 0. Use BIC")
+        warn("with one predictor GIC has no penalty, as log(p) = 0. Use BIC")
     return math.log(max(p, 1)) * np.log(np.log(np.maximum(n, math.e))) / n
 
 
-def sizes_of(fits: Fits, recipe: Recipe) -> Integers:
-    """The non-zero slopes, or for ridge the rows that a fit interpolates."""
-    counted = fits.interpolated >= 0 if recipe.penalty == "ridge" else fits.coef[..., 1:] != 0
-    return counted.sum(axis=-1)
+def fit_sizes(fits: Fits, recipe: Recipe) -> Integers:
+    """Return each fit's number of non-zero slopes, or for ridge of interpolated rows."""
+    if recipe.penalty == "ridge":
+        return (fits.interpolated >= 0).sum(axis=-1)
+    return (fits.coef[..., 1:] != 0).sum(axis=-1)
 
 
-def scores_of(solver: Solver, window: int, loss: Floats, sizes: Integers, charge: Floats) -> Floats:
-    """A criterion along one window's rising λ, with inf for the fits that do not compete."""
-    y = solver.samples.y[slice(*solver.samples.spans[window])]
-    scores = np.log(np.maximum(loss / solver.counts[window], perfect_loss(y))) + charge[sizes]
-    scores[charge[sizes] >= BARRED] = np.inf
+def criterion_values(
+    solver: Solver, window: int, loss: Floats, sizes: Integers, size_penalty: Floats
+) -> Floats:
+    """Return one criterion's value for each fit in one window, or inf if the fit is ruled out.
+
+    `loss` and `sizes` describe the fits in the order of rising λ. `size_penalty` has the
+    criterion's penalty for each size.
+    """
+    start, stop = solver.samples.spans[window]
+    y = solver.samples.y[start:stop]
+    mean_loss = np.maximum(loss / solver.total_weights[window], perfect_loss(y))
+    values = np.log(mean_loss) + size_penalty[sizes]
+    values[size_penalty[sizes] >= INTERPOLATION_PENALTY] = np.inf
     too_large = np.flatnonzero(2 * sizes > len(y))
-    if solver.is_wide and len(too_large):  # the search walks down, and stops at the first
-        scores[: too_large[-1] + 1] = np.inf
-    return scores
+    if solver.is_wide and len(too_large):
+        # With p ≥ n, the search goes down from the largest λ, and stops at the first such fit.
+        values[: too_large[-1] + 1] = np.inf
+    return values
 
 
-def last_least(scores: Floats) -> int:
-    """Along a rising grid, ties go to the larger λ."""
-    return int(np.flatnonzero(~(scores > scores.min() + TIED))[-1])
+def last_argmin(values: Floats) -> int:
+    """Return the last index that ties with the minimum, so that a tie goes to the larger λ."""
+    is_worse = values > values.min() + TIED
+    return int(np.flatnonzero(~is_worse)[-1])

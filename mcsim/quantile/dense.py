@@ -1,4 +1,9 @@
-"""The kernels that keep a square basis in orthonormal coordinates, with their work arrays."""
+"""Call the compiled kernels for problems with few predictors, and hold their work arrays.
+
+These kernels keep the inverse of a square matrix of p + 1 rows, in coordinates that make the
+predictors orthonormal. A pivot therefore costs about p². With many predictors, `Solver` turns to
+these kernels only where `large/` has no faster way.
+"""
 
 import numpy as np
 
@@ -16,62 +21,86 @@ from mcsim.quantile.kernels.records import (
     allocate_pieces,
 )
 
-# To prove a fit takes a pass over the data, so of a path's pieces about this many are.
+# About this many pieces of a path are refitted and proved optimal. A proof takes a pass over the
+# data, which is too slow to do for every piece.
 PROVED_PIECES = 20
-# Its exponential is finite.
-LARGEST_CHARGE = 700.0
+# Size penalties are capped at this value, so that their exponentials are finite.
+MAX_SIZE_PENALTY = 700.0
 
 
-class Dense:
-    """For p < n. Its searches go up from `starts`, the unpenalised fits of all windows."""
+class DenseSolver:
+    """The kernels' work arrays for one data set with p < n, and the calls that use them.
+
+    A search for λ goes up from λ = 0, so it needs `starts`: the unpenalised fits of all windows.
+    """
 
     def __init__(self, samples: Samples) -> None:
-        self.samples, self.p = samples, samples.x.shape[1]
-        self.shape = len(samples.spans), len(samples.taus)
-        self.n = int((samples.spans[:, 1] - samples.spans[:, 0]).max())
-        self.state = allocate_state(self.n, self.p)
-        self.floors, self.lacks_floors = np.zeros((*self.shape[::-1], self.p + 2)), True
+        self.samples = samples
+        self.p = samples.x.shape[1]
+        self.shape = (len(samples.spans), len(samples.taus))
+        self.longest_window = int((samples.spans[:, 1] - samples.spans[:, 0]).max())
+        self.state = allocate_state(self.longest_window, self.p)
+        # By quantile, window and number of slopes, a lower bound on the loss of any such fit. The
+        # bounds let a search stop early. They are 0 until a search has computed them.
+        self.floors = np.zeros((len(samples.taus), len(samples.spans), self.p + 2))
+        self.lacks_floors = True
 
     def fit_grid(self, samples: Samples, penalties: Penalties) -> Fits:
-        """`samples` are its own, or some of their windows and quantiles."""
+        """Return the fit at each point of `penalties`.
+
+        `samples` is `self.samples`, or the same data with only some of the windows and quantiles.
+        """
         fits = allocate_fits(penalties.l1.shape, self.p)
-        entries.fit_grid(self.state, samples, penalties, False, fits)
+        has_warm_start = False
+        entries.fit_grid(self.state, samples, penalties, has_warm_start, fits)
         return fits
 
     @property
     def redundant(self) -> list[int]:
-        """In the window that was fitted last."""
+        """The predictors that are combinations of earlier ones, in the window fitted last."""
         return np.flatnonzero(self.state.design.kept[1 : self.p + 1] == 0.0).tolist()
 
-    def tune(self, penalties: Penalties, charges: Floats, counts_rows: bool, starts: Fits) -> Fits:
-        """The searches that count slopes share the floors which the first of them has raised."""
-        factors, criteria = np.exp(np.minimum(charges, LARGEST_CHARGE)), charges.shape[1]
-        if counts_rows:
+    def tune(
+        self, penalties: Penalties, size_penalties: Floats, counts_rows: bool, starts: Fits
+    ) -> Fits:
+        """Return each criterion's best fit. `Solver.tune` describes the arguments."""
+        # The kernel minimises loss·exp(size penalty) in place of log(loss) + size penalty.
+        factors = np.exp(np.minimum(size_penalties, MAX_SIZE_PENALTY))
+        if counts_rows:  # the floors hold only for a size that counts slopes
             search = Search(factors, counts_rows, np.zeros_like(self.floors), lacks_floors=False)
-        else:
+        else:  # the first such search computes the floors, and later ones reuse them
             search = Search(factors, counts_rows, self.floors, self.lacks_floors)
             self.lacks_floors = False
-        choices = allocate_choices(self.state, criteria)
-        fits = allocate_fits((*self.shape, criteria), self.p)
+        criterion_count = size_penalties.shape[1]
+        choices = allocate_choices(self.state, criterion_count)
+        fits = allocate_fits((*self.shape, criterion_count), self.p)
         entries.tune(self.state, self.samples, penalties, search, starts, choices, fits)
         return fits
 
     def pieces(self, l1_weight: Floats, starts: Fits) -> Pieces:
-        """The first window's l1 path at the first quantile. Any doubt has each piece refitted."""
-        found, count = allocate_pieces(0, self.p), 2 * self.n + 20 * self.p
-        while count > len(found.level):
-            found = allocate_pieces(count, self.p)
-            count = entries.list_pieces(self.state, self.samples, l1_weight, starts, found)
-        found = Pieces._make(field[:count] for field in found)
-        some = slice(None, None, max(count // PROVED_PIECES, 1))
-        refitted = self._refit(l1_weight, found.level[some])
-        if np.allclose(refitted.loss, found.loss[some], rtol=1e-9, atol=0.0):
-            return found
-        return self._refit(l1_weight, found.level)
+        """Return the fit on each piece of the l1 path, in the first window at the first quantile.
 
-    def _refit(self, l1_weight: Floats, levels: Floats) -> Pieces:
+        Some pieces are refitted as a check. If any of their losses differs, all are refitted.
+        """
+        # The kernel reports how many pieces there are, so it runs again if the guess was too low.
+        count = 2 * self.longest_window + 20 * self.p
+        buffer = allocate_pieces(0, self.p)
+        while count > len(buffer.level):
+            buffer = allocate_pieces(count, self.p)
+            count = entries.list_pieces(self.state, self.samples, l1_weight, starts, buffer)
+        pieces = Pieces._make(field[:count] for field in buffer)
+
+        checked = slice(None, None, max(count // PROVED_PIECES, 1))
+        refitted = self._refit(l1_weight, pieces.level[checked])
+        if np.allclose(refitted.loss, pieces.loss[checked], rtol=1e-9, atol=0.0):
+            return pieces
+        return self._refit(l1_weight, pieces.level)
+
+    def _refit(self, l1_weight: Floats, lambdas: Floats) -> Pieces:
+        """Fit the first window and quantile at each λ, and warn unless all are proved optimal."""
         samples = self.samples._replace(spans=self.samples.spans[:1], taus=self.samples.taus[:1])
-        weights, l1 = np.array(l1_weight, ndmin=4), np.array(levels, ndmin=3)
-        fits = self.fit_grid(samples, Penalties(weights, np.zeros((1, self.p)), l1, 0.0 * l1))
+        l1 = np.array(lambdas, ndmin=3)
+        penalties = Penalties(np.array(l1_weight, ndmin=4), np.zeros((1, self.p)), l1, 0.0 * l1)
+        fits = self.fit_grid(samples, penalties)
         warn_if_inexact(fits.gap)
-        return Pieces(level=levels, loss=fits.loss[0, 0], coef=fits.coef[0, 0])
+        return Pieces(level=lambdas, loss=fits.loss[0, 0], coef=fits.coef[0, 0])

@@ -1,24 +1,30 @@
-"""The check loss, and the sizes by which a response's losses are judged."""
+"""The check loss of quantile regression, and two measures of a response's scale."""
 
 import numpy as np
 
 from mcsim.quantile.kernels.records import Floats
 
-# A mean loss below this share of the response is rounding.
-PERFECT = 1e-14
+# A mean loss below this share of the mean of |y| is only rounding error.
+PERFECT_LOSS_SHARE = 1e-14
 
 
 def check_loss(errors: Floats, tau: Floats | float) -> Floats:
-    """ρτ(u) = u·(τ − 1{u < 0})."""
+    """Return the check loss ρτ(u) = u·(τ − 1{u < 0}) of each error u."""
     return errors * (tau - (errors < 0))
 
 
 def perfect_loss(y: Floats) -> float:
-    """Fits with no larger a mean loss tie."""
-    return float(PERFECT * np.abs(y).mean() + np.finfo(float).tiny)
+    """Return the mean loss up to which a fit of `y` counts as perfect.
+
+    The criteria raise smaller losses to this positive value, so that all perfect fits tie.
+    """
+    return float(PERFECT_LOSS_SHARE * np.abs(y).mean() + np.finfo(float).tiny)
 
 
 def typical_distance(y: Floats) -> float:
-    """From the median, among the values that differ from it."""
+    """Return the median distance of `y` from its median, a scale that outliers do not affect.
+
+    Values that equal the median are left out, so the result is 0 only if `y` is constant.
+    """
     distances = np.abs(y - np.median(y))
     return float(np.median(distances[distances > 0])) if distances.any() else 0.0

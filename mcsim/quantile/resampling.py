@@ -1,4 +1,8 @@
-"""Bootstraps of an unpenalised fit. A resample is a count for each row."""
+"""Bootstrap an unpenalised quantile regression by resampling rows, clusters or blocks of rows.
+
+An estimator's `bootstrap()` picks a resampler, refits on each resample, and takes the covariance
+of the refitted coefficients.
+"""
 
 from collections.abc import Callable
 
@@ -7,54 +11,78 @@ import numpy as np
 from mcsim.quantile.inference import Regression, without
 from mcsim.quantile.kernels.records import Floats, Integers
 
-# A coefficient has no standard error if more than this share of the resamples leave it open.
-MOST_OPEN = 0.1
+# A coefficient has no standard error if more than this share of the resamples do not determine it.
+MAX_UNDETERMINED_SHARE = 0.1
 
+# A function that draws one resample. It returns, for each row, the number of times that the row
+# was drawn, which multiplies the row's weight.
 Resampler = Callable[[np.random.Generator], Floats | Integers]
 
 
 def pairs(counts: Floats) -> Resampler:
-    """Observations, of which row i stands for counts[i]."""
+    """Return a resampler of single observations, where row i stands for counts[i] of them."""
     total = max(round(counts.sum()), 1)
-    return lambda rng: rng.multinomial(total, counts / counts.sum()) / counts
+
+    def resample(rng: np.random.Generator) -> Floats:
+        # A row's weight already includes its count, so the division keeps it from counting twice.
+        return rng.multinomial(total, counts / counts.sum()) / counts
+
+    return resample
 
 
 def clusters(codes: Integers) -> Resampler:
-    """Whole clusters, numbered from 0."""
-    count = codes.max() + 1
-    return lambda rng: np.bincount(rng.integers(count, size=count), minlength=count)[codes]
+    """Return a resampler of whole clusters. `codes` has each row's cluster, numbered from 0."""
+    cluster_count = codes.max() + 1
+
+    def resample(rng: np.random.Generator) -> Integers:
+        drawn = rng.integers(cluster_count, size=cluster_count)
+        return np.bincount(drawn, minlength=cluster_count)[codes]
+
+    return resample
 
 
 def blocks(n: int, length: int) -> Resampler:
-    """Runs of consecutive rows that wrap around the end, so that each row is equally likely."""
+    """Return a resampler of blocks of `length` consecutive rows, out of n.
+
+    A block may wrap around from the last row to the first, so that each row is equally likely.
+    """
+    block_count = (n + length - 1) // length
 
     def resample(rng: np.random.Generator) -> Integers:
-        rows = rng.integers(n, size=(-(-n // length), 1)) + np.arange(length)
+        rows = rng.integers(n, size=(block_count, 1)) + np.arange(length)
         return np.bincount(rows.ravel()[:n] % n, minlength=n)
 
     return resample
 
 
 def refits(regression: Regression, resample: Resampler, draws: int, seed: int) -> Floats:
-    """Shape (draws, coefficients), with NaN for those that a resample leaves open."""
-    rng, solver = np.random.default_rng(seed), regression.solver
-    found = np.empty((draws, len(regression.terms)))
-    for coef in found:
-        times = resample(rng)
-        rows = np.flatnonzero(times)
-        again = solver.on_rows(rows, times[rows])
-        coef[:] = again.plain_fits.coef[0, 0, 0, -len(coef) :]
-        if again.is_wide or again.redundant:
-            coef[regression.undetermined(times)] = np.nan
-    return found
+    """Refit on `draws` resamples, and return the coefficients with the shape (draws, m).
+
+    A coefficient is NaN in a resample whose rows do not determine it.
+    """
+    rng = np.random.default_rng(seed)
+    m = len(regression.terms)
+    coefficients = np.empty((draws, m))
+    for coef in coefficients:
+        times_drawn = resample(rng)
+        rows = np.flatnonzero(times_drawn)
+        solver = regression.solver.on_rows(rows, times_drawn[rows])
+        coef[:] = solver.plain_fits.coef[0, 0, 0, -m:]  # skips an intercept that the model lacks
+        if solver.is_wide or solver.redundant:
+            coef[regression.undetermined(times_drawn)] = np.nan
+    return coefficients
 
 
-def covariance_of(regression: Regression, draws: Floats) -> Floats:
-    lacking = np.isnan(draws).mean(axis=0) > MOST_OPEN
-    if lacking.any():
+def covariance_of(regression: Regression, coefficients: Floats) -> Floats:
+    """Return the covariance of the refitted `coefficients`, which have the shape (draws, m).
+
+    A coefficient that is NaN in too many draws has NaN for its covariances, and gets a warning.
+    """
+    is_missing = np.isnan(coefficients).mean(axis=0) > MAX_UNDETERMINED_SHARE
+    if is_missing.any():
         reason = "too many resamples lack the rows that decide it, as for a rare dummy"
-        regression.give_up(lacking, reason)
-    if not lacking.all():
-        regression.warn_of_rare_terms(lacking)
-    covariance = np.ma.cov(np.ma.masked_invalid(draws), rowvar=False)
-    return without(np.atleast_2d(np.ma.filled(covariance, np.nan)), lacking)
+        regression.give_up(is_missing, reason)
+    if not is_missing.all():
+        regression.warn_of_rare_terms(is_missing)
+    covariance = np.ma.cov(np.ma.masked_invalid(coefficients), rowvar=False)
+    return without(np.atleast_2d(np.ma.filled(covariance, np.nan)), is_missing)

@@ -1,4 +1,7 @@
-"""One fit at one penalty."""
+"""The public function `fit`: one quantile regression with given penalties, and its result.
+
+It checks the user's input and makes one call to `Solver`. It needs no scikit-learn.
+"""
 
 from dataclasses import dataclass
 
@@ -21,13 +24,14 @@ from mcsim.quantile.solver import Solver
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """What `fit` returns.
+    """A fitted quantile regression, as `fit` returns it.
 
     Attributes
     ----------
     intercept : float
+        The intercept μ.
     coef : ndarray of shape (p,)
-        The slopes. Those that the penalty removes are exactly 0.
+        The slopes β. A slope that the penalty removes is exactly 0.
     objective : float
         The summed check loss plus the penalties.
     gap : float
@@ -63,21 +67,23 @@ def fit(
     Parameters
     ----------
     X : array or sparse matrix of shape (n, p)
-        Without a column for μ. A sparse matrix is made dense, up to 50 million entries.
+        The predictors, without a column for μ. A sparse matrix is made dense, up to 50 million
+        entries.
     y : array of shape (n,)
-        A row that is masked in X or y is left out.
+        The response. A row that is masked in X or y is left out.
     tau : float
         The quantile, strictly between 0 and 1.
     l1 : float or array of shape (p,), default 0
-        `inf` drops a predictor.
+        The lasso penalty: one for all predictors, or one for each. `inf` drops a predictor.
     l2 : float, default 0
+        The ridge penalty.
     fit_intercept : bool, default True
         If false, μ is 0.
 
     Returns
     -------
     Fit
-        With an `InexactFitWarning` if its gap exceeds 1e-8.
+        The coefficients, objective and gap. A gap above 1e-8 comes with an `InexactFitWarning`.
 
     Examples
     --------
@@ -89,12 +95,19 @@ def fit(
     >>> result.coef.round(1), result.gap < 1e-8
     (array([2., 0., 0.]), True)
     """
-    names, X = getattr(X, "columns", None), densified(X)
+    names = getattr(X, "columns", None)
+    X = densified(X)
     rows = unmasked_rows(X, y)
     x, y = check_data(on_rows(X, rows), on_rows(y, rows))
-    l1, l2 = check_l1(l1, x.shape[1]), check_l2(l2)
-    taus, has_intercept = np.array([check_tau(tau)]), check_flag(fit_intercept, "fit_intercept")
+    l1 = check_l1(l1, x.shape[1])
+    l2 = check_l2(l2)
+    taus = np.array([check_tau(tau)])
+    has_intercept = check_flag(fit_intercept, "fit_intercept")
+
     solver = Solver(x, y, taus, names=names, has_intercept=has_intercept)
-    fits = solver.fit(solver.penalties(l1, 1.0, l2)) if l2 or l1.any() else solver.unpenalised
+    if l2 or l1.any():
+        fits = solver.fit(solver.penalties(l1_weight=l1, l1=1.0, l2=l2))
+    else:
+        fits = solver.unpenalised
     coef = fits.coef[0, 0, 0]
     return Fit(float(coef[0]), coef[1:], fits.objective.item(), fits.gap.item())

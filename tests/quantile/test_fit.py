@@ -1,3 +1,5 @@
+"""`fit` reaches the optimum that an independent solver finds, and refuses bad input."""
+
 import tracemalloc
 
 import numpy as np
@@ -124,7 +126,8 @@ def test_bad_input_is_refused_by_name(x, y, options, message):
 
 def test_any_array_layout_works_and_is_left_alone():
     rng = np.random.default_rng(8)
-    x, y = rng.integers(-50, 50, (60, 3)), rng.integers(-50, 50, 60)
+    x = rng.integers(-50, 50, (60, 3))
+    y = rng.integers(-50, 50, 60)
     frozen = x.astype(float)
     frozen.flags.writeable = False
     expected = fit(x, y, 0.7).objective
@@ -142,5 +145,5 @@ def test_quantreg_agrees_at_twice_lambda():
     x, y = random_problem(np.random.default_rng(9), 300, 6, "walks")
     script = """d <- as.matrix(d)
     show(quantreg::rq.fit.lasso(cbind(1, d[, -1]), d[, 1], 0.1, c(0, rep(8, 6)))$coef)"""
-    theirs = in_r(script, np.column_stack([y, x]))
-    assert fit(x, y, 0.1, l1=4.0).coef == pytest.approx(theirs[1:], abs=1e-5)
+    quantreg_coef = in_r(script, np.column_stack([y, x]))
+    assert fit(x, y, 0.1, l1=4.0).coef == pytest.approx(quantreg_coef[1:], abs=1e-5)

@@ -1,8 +1,12 @@
+"""The search for λ chooses the fit that a brute-force search chooses."""
+
+import doctest
+
 import numpy as np
 import pytest
 from oracles import objective, optimum, random_problem
 
-from mcsim.quantile import fit
+from mcsim.quantile import fit, tuning
 from mcsim.quantile.solver import Solver
 from mcsim.quantile.tuning import Recipe, estimate, l1_weights, lambda_grid
 
@@ -12,12 +16,12 @@ def problem(seed, n=60, p=4, kind="walks", tau=0.3):
     return x, y, Solver(x, y, np.array([tau]))
 
 
-def price(criterion, n, p):
+def penalty_rate(criterion, n, p):
     return {"BIC": np.log(n), "GIC": np.log(p) * np.log(np.log(n)), "AIC": 2}[criterion] / n
 
 
 def every_piece(x, y, tau, weights):
-    """(loss, size) along the whole path, by linear programmes alone.
+    """Return the (loss, size) of each piece of the path, found by linear programmes alone.
 
     The optimum is concave and piecewise linear in λ, so where two solutions' lines cross there is
     either a breakpoint or a new solution.
@@ -49,7 +53,8 @@ def test_the_path_chooses_as_brute_force_does(seed, penalty):
     criteria = ("BIC", "GIC", "AIC")
     fits = estimate(solver, Recipe(penalty, criteria=criteria))
     for c, criterion in enumerate(criteria):
-        loss, size = min(pieces, key=lambda one: np.log(one[0]) + price(criterion, 60, 4) * one[1])
+        rate = penalty_rate(criterion, 60, 4)
+        loss, size = min(pieces, key=lambda piece: np.log(piece[0]) + rate * piece[1])
         assert fits.loss[0, 0, c] == pytest.approx(loss, rel=1e-8)
         assert np.count_nonzero(fits.coef[0, 0, c, 1:]) == size
         again = fit(x, y, 0.3, l1=fits.l1[0, 0, c] * weights)
@@ -61,9 +66,9 @@ def test_a_grid_of_the_paths_lambdas_gives_the_paths_choice(penalty):
     *_, solver = problem(11, 300, 8)
     grid = tuple(solver.pieces(l1_weights(solver, Recipe(penalty))[0, 0]).level)
     path = estimate(solver, Recipe(penalty, criteria=("BIC", "GIC")))
-    found = estimate(solver, Recipe(penalty, criteria=("BIC", "GIC"), search="grid", grid=grid))
-    assert found.l1 == pytest.approx(path.l1, rel=1e-7)
-    assert found.coef == pytest.approx(path.coef, abs=1e-9)
+    on_grid = estimate(solver, Recipe(penalty, criteria=("BIC", "GIC"), search="grid", grid=grid))
+    assert on_grid.l1 == pytest.approx(path.l1, rel=1e-7)
+    assert on_grid.coef == pytest.approx(path.coef, abs=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:BIC shrinks ridge")
@@ -79,14 +84,15 @@ def test_the_grid_chooses_as_separate_fits_do(penalty, n, p):
         size = np.count_nonzero(interpolated if penalty == "ridge" else one.coef)
         loss = objective(x, y, 0.3, one.intercept, one.coef)
         if size <= n / 2:
-            scores[lam] = round(np.log(loss) + price("BIC", n, p) * size, 9)
+            scores[lam] = round(np.log(loss) + penalty_rate("BIC", n, p) * size, 9)
     fits = estimate(solver, recipe)
     assert (fits.l1 + fits.l2).item() == max(scores, key=lambda lam: (-scores[lam], lam))
 
 
 def test_windows_fit_as_they_do_alone():
     x, y, _ = problem(13, 150, 5)
-    taus, spans = np.array([0.1, 0.5]), np.array([[0, 140], [3, 143], [0, 150]])
+    taus = np.array([0.1, 0.5])
+    spans = np.array([[0, 140], [3, 143], [0, 150]])
     together = estimate(Solver(x, y, taus, spans), Recipe("alqr")).coef
     for w, (start, stop) in enumerate(spans):
         alone = estimate(Solver(x[start:stop], y[start:stop], taus), Recipe("alqr")).coef
@@ -122,6 +128,15 @@ def test_a_pilots_zeros_drop_predictors_and_tiny_values_leave_the_grid_useful():
     assert sizes == [5, 0]
 
 
+@pytest.mark.parametrize("documented", [Solver, estimate])
+def test_the_examples_for_contributors_run(documented):
+    names = vars(tuning).copy()
+    examples = doctest.DocTestParser().get_doctest(documented.__doc__, names, "example", None, 0)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(examples)
+    assert attempted > 0
+    assert failed == 0
+
+
 def test_gic_with_one_predictor_warns():
-    with pytest.warns(UserWarning, match="GIC charges nothing"):
+    with pytest.warns(UserWarning, match="GIC has no penalty"):
         estimate(problem(17, p=1)[2], Recipe("lasso", criteria=("GIC",)))

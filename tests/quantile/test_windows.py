@@ -1,4 +1,4 @@
-"""Windows that share a design, and the floors that end their searches early."""
+"""Overlapping windows fit as they do alone, and the bounds that end a search early are valid."""
 
 import itertools
 import signal
@@ -38,9 +38,9 @@ def spans_of(scheme, count=24, length=300):
 
 def disturbed(how, x, y, row):
     x, y = x.copy(), y.copy()
-    if how == "wild y":
+    if how == "outlier in y":
         y[row] = -1e15
-    elif how == "wild x":
+    elif how == "outlier in x":
         x[row, 1] = 1e7
     elif how == "dummy":
         x[:, 2] = np.arange(len(y)) == row
@@ -49,22 +49,25 @@ def disturbed(how, x, y, row):
 
 @pytest.mark.parametrize("scheme", ["rolling", "expanding"])
 @pytest.mark.parametrize("row", [2, 305])
-@pytest.mark.parametrize("how", ["not", "wild y", "wild x", "dummy"])
+@pytest.mark.parametrize("how", ["not", "outlier in y", "outlier in x", "dummy"])
 def test_overlapping_windows_choose_as_they_do_alone(scheme, how, row):
-    (x, y), spans = disturbed(how, *sample(0), row), spans_of(scheme)
+    x, y = disturbed(how, *sample(0), row)
+    spans = spans_of(scheme)
     weight = np.resize([1.0, 2.0, 0.7], len(y))
     solver = Solver(x, y, TAUS, spans, weight)
-    for recipe in RECIPES[1:] if how == "dummy" else RECIPES:  # an unseen dummy's slope is open
+    # Without a penalty, the slope of a dummy that is 0 throughout a window is not unique.
+    for recipe in RECIPES[1:] if how == "dummy" else RECIPES:
         together = estimate(solver, recipe).coef
         for w, rows in enumerate(itertools.starmap(slice, spans)):
             alone = estimate(Solver(x[rows], y[rows], TAUS, weight=weight[rows]), recipe).coef
             assert_allclose(together[w], alone[0], rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.parametrize("how", ["wild y", "wild x", "cut"])
+@pytest.mark.parametrize("how", ["outlier in y", "outlier in x", "cut"])
 @pytest.mark.parametrize("windows", [2, 7])
 def test_no_bit_of_a_fit_depends_on_later_rows(how, windows):
-    (x, y), spans = sample(1), spans_of("rolling")
+    x, y = sample(1)
+    spans = spans_of("rolling")
     end = spans[windows - 1, 1]
     if how == "cut":
         other = Solver(x[:end], y[:end], TAUS, spans[:windows])
@@ -72,19 +75,20 @@ def test_no_bit_of_a_fit_depends_on_later_rows(how, windows):
         other = Solver(*disturbed(how, x, y, end), TAUS, spans)
     solver = Solver(x, y, TAUS, spans)
     for recipe in RECIPES:
-        found, expected = (estimate(each, recipe).coef[:windows] for each in (other, solver))
-        assert_array_equal(found, expected)
+        expected = estimate(solver, recipe).coef[:windows]
+        assert_array_equal(estimate(other, recipe).coef[:windows], expected)
 
 
 @pytest.mark.parametrize("scheme", ["rolling", "expanding"])
 def test_floors_are_below_the_best_subsets_and_close_to_the_bound_that_they_stand_for(scheme):
-    (x, y), spans = sample(2), spans_of(scheme, 6)
+    x, y = sample(2)
+    spans = spans_of(scheme, 6)
     solver = Solver(x, y, TAUS, spans)
     estimate(solver, Recipe("lasso"))
     exact = 0
     for (t, tau), (w, (start, stop)) in itertools.product(enumerate(TAUS), enumerate(spans)):
         without = [np.delete(x[start:stop], j, axis=1) for j in range(5)]
-        losses = sorted((optimum(each, y[start:stop], tau)[0] for each in without), reverse=True)
+        losses = sorted((optimum(rest, y[start:stop], tau)[0] for rest in without), reverse=True)
         floors = solver._dense.floors[t, w]
         assert (floors <= [*losses, 0, 0]).all()
         assert floors[1] > 1.05 * solver.plain_fits.loss[w, t, 0]
@@ -93,7 +97,7 @@ def test_floors_are_below_the_best_subsets_and_close_to_the_bound_that_they_stan
 
 
 def test_ridge_does_not_run_away_from_a_warm_start():
-    """An edge that moved the intercept alone was once searched as if nothing else moved."""
+    """A search along an edge that seems to move only the intercept must not ignore the slopes."""
     for seed in range(150):
         x, y = random_problem(np.random.default_rng(seed), 330, 2, "collinear")
         fits = estimate(Solver(x, y, TAUS, spans_of("rolling")), Recipe("ridge", lam=100.0))
@@ -113,7 +117,8 @@ def test_each_piece_of_a_path_is_the_fit_at_its_lambda(slope):
 def test_a_signals_handler_stops_a_kernel_midway():
     x, y = random_problem(np.random.default_rng(4), 3000, 100, "normal")
     solver = Solver(x, y, np.linspace(0.01, 0.99, 2000))
-    penalties, state = solver.penalties(0.0, 0.0, 0.0), allocate_state(3000, 100)
+    penalties = solver.penalties(0.0, 0.0, 0.0)
+    state = allocate_state(3000, 100)
     fits = allocate_fits(penalties.l1.shape, 100)
     fit(x[:, :2], y, 0.5)  # loads the kernel
 
