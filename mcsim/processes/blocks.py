@@ -1,50 +1,92 @@
-"""Blocks of predictors. Each turns its innovations into series."""
+"""Blocks of predictors: the base class `Block`, and the VAR, local-to-unity and triangular types.
 
+A process draws the innovations of all its blocks together, since they may be correlated. Each
+block then turns its own columns of innovations into series. `Block` explains how to add a type.
+"""
+
+from abc import abstractmethod
 from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from mcsim.common.validation import InvalidKey, Numbers, PositiveInt
-from mcsim.processes.keys import correlation_matrix, per_series
-from mcsim.processes.recursion import accumulate, companion_of, largest_root
+from mcsim.common.validation import InvalidKey, PositiveInt
+from mcsim.processes.keys import (
+    Correlation,
+    LagCoefficients,
+    NumberMatrix,
+    PerSeries,
+    correlation_matrix,
+    per_series,
+)
+from mcsim.processes.recursion import accumulate, companion_matrix, largest_root
+from mcsim.processes.registry import RegisteredSpec
 from mcsim.processes.shocks import InnovationKeys
 
-# Printed matrices are rounded, so a root this close to 1 counts as a unit root.
+# Published matrices are rounded, so a root this close to 1 counts as a unit root.
 UNIT_ROOT_TOLERANCE = 1e-3
+# The most predictors that a process may have.
 MAX_PREDICTORS = 5000
 
 
-class Block(InnovationKeys):
-    correlation: Numbers | None = None
-    error_correlation: Numbers = 0.0
+class Block(InnovationKeys, RegisteredSpec):
+    """The abstract base class of a block: k predictors that follow one model.
+
+    To add a type of block, subclass `Block` in a new module, and add one line for the subclass to
+    `registry.BLOCK_TYPES`. The subclass must provide:
+
+    - the field `type: Literal["name"] = "name"`, with the name that it has in the registry
+    - a pydantic field for each key of its own. `keys.py` has types for keys that hold numbers
+    - the property `width`, which is the number of series k
+    - `check()`, which refuses bad values of those keys
+    - `generate(innovations, n)`, which turns the innovations into the series
+
+    Every block inherits the keys `scale`, `ar`, `ma`, `skew`, `volatility`, `correlation`,
+    `error_correlation` and `names`, which `VAR` documents. This class checks them and the process
+    applies them, so a subclass can ignore them. A block is frozen: use a `cached_property` for
+    anything that all draws can share.
+
+    tests/processes/test_adding_a_block.py has a complete example.
+    """
+
+    correlation: Correlation | None = None
+    error_correlation: PerSeries = 0.0
     names: list[str] | None = None
 
     @property
+    @abstractmethod
     def width(self) -> int:
-        """The number of series."""
-        raise NotImplementedError
+        """The number of series, k. It is read before `check`, so it must not fail on bad keys."""
 
+    @abstractmethod
     def check(self) -> None:
-        """Raise `InvalidKey` unless the keys fit together."""
-        raise NotImplementedError
+        """Raise `InvalidKey` if the subclass's own keys are out of range or do not fit together."""
 
+    @abstractmethod
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
-        """The series at the last n + 1 rows of `innovations`, or at all if it has a burn-in."""
-        raise NotImplementedError
+        """Return the block's series, with a row for each period and a column for each series.
+
+        `innovations` has the shape (burn_in + n + 1, k), where n is the process's number of pairs.
+        They are the block's only source of randomness. A row of the result may depend on the
+        innovations of its own period and of earlier ones, but not of later ones.
+
+        A block that uses the burn-in returns all burn_in + n + 1 rows. A block that starts with
+        the sample, such as a random walk, uses `innovations[-n - 1:]` and returns n + 1 rows. In
+        both cases, the sample's `x` gets the n rows before the last, since it lags y by a period.
+        """
 
     @model_validator(mode="after")
-    def _fits_together(self) -> Self:
+    def _check_all_keys(self) -> Self:
         if self.width > MAX_PREDICTORS:
             raise InvalidKey("size", f"exceeds the limit of {MAX_PREDICTORS:,} predictors")
         self.check()
-        self.check_shocks(self.width)
+        self.check_innovation_keys(self.width)
         if np.min(self.scale) <= 0:
             raise InvalidKey("scale", "must be above 0")
-        per_series(self.error_correlation, self.width, "error_correlation")
+        per_series(self.error_correlation, self.width, "error_correlation")  # checks its shape
         if self.correlation is not None:
-            correlation_matrix(self.correlation, self.width, "correlation")
+            correlation_matrix(self.correlation, self.width, "correlation")  # checks its values
         if self.names is not None and not len(self.names) == len(set(self.names)) == self.width:
             raise InvalidKey("names", f"give {self.width} different names, one per series")
         return self
@@ -58,32 +100,33 @@ class VAR(Block):
     Parameters
     ----------
     lags : array_like of shape (order, k, k) or (order,)
-        A matrix for each lag, or a number for each: k separate autoregressions. A root above 1.001
-        is refused.
+        A matrix for each lag. One number for each lag gives k separate autoregressions instead.
+        A root above 1.001 is refused.
     size : int, optional
-        The number of series, k. By default that of the matrices, or else 1.
+        The number of series, k. The default is the size of the matrices, or else 1.
     stationary : bool, default True
-        It must be False for a root above 0.9999. The block then has no burn-in.
+        Whether the block is stationary, and so has a burn-in. A root above 0.9999 needs False.
     intercept : float or array_like of shape (k,), default 0
-        As in the formula.
+        The constant in the formula.
     start : float or array_like of shape (k,), default 0
-        The values before the first period, which is that of the burn-in if the block has one.
+        The series' values before the first period, or before the burn-in if the block has one.
     scale : float or array_like of shape (k,), default 1
-        Above 0. The innovations are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e = scale·σ·z, and z
-        has the law of the process's `Innovations`.
+        The scale of the innovations, above 0. They are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where
+        e = scale·σ·z, and z has the distribution of the process's `Innovations`.
     ar, ma : float or array_like of shape (k,), default 0
-        As in that formula, with |ar| < 1.
+        The ARMA coefficients in the formula for v, with |ar| < 1.
     skew : float or array_like of shape (k,), default 0
-        Of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It keeps z's mean and
-        variance, and needs a df above 2 if z is t.
+        The skewness parameter of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It
+        leaves z's mean and variance unchanged. If z is t, it needs a df above 2.
     volatility : GARCH or StochasticVolatility, optional
-        The law of σ, which is otherwise 1.
+        The model of σ. Without one, σ is 1.
     correlation : float or array_like of shape (k, k), optional
-        Of z within the block: one for all pairs, or a matrix. By default that of `Innovations`.
+        The correlation of z within the block: one number for all pairs, or a matrix. The default
+        is the correlation of the process's `Innovations`.
     error_correlation : float or array_like of shape (k,), default 0
-        Of z(t) with the innovation of the response's error in the same period.
+        The correlation of z(t) with the innovation of the response's error in the same period.
     names : list of k str, optional
-        Of the series. By default NAME_1, NAME_2, …, after the block's name in the process.
+        The series' names. The default is NAME_1, NAME_2, …, where NAME is the block's name.
     type : "var", optional
         Names this class in a dict or a TOML file.
 
@@ -98,23 +141,29 @@ class VAR(Block):
     """
 
     type: Literal["var"] = "var"
-    lags: Numbers
+    lags: LagCoefficients
     size: PositiveInt | None = None
     stationary: bool = True
-    intercept: Numbers = 0.0
-    start: Numbers = 0.0
+    intercept: PerSeries = 0.0
+    start: PerSeries = 0.0
 
     @property
     def width(self) -> int:
+        """The number of series: `size` if it is given, or else the size of the lag matrices."""
         return self.size or (np.shape(self.lags)[-1] if np.ndim(self.lags) == 3 else 1)
 
     def companion(self) -> np.ndarray:
+        """Return the companion matrix, which writes the VAR as one of order 1."""
         lags = np.array(self.lags)
-        return companion_of(lags if lags.ndim == 3 else lags[:, None, None] * np.eye(self.width))
+        if lags.ndim != 3:  # one number for each lag
+            lags = lags[:, None, None] * np.eye(self.width)
+        return companion_matrix(lags)
 
     def check(self) -> None:
+        """Raise `InvalidKey` if a key has the wrong shape, or the largest root is too large."""
         shape = np.shape(self.lags)
-        if not (shape and shape[0] and shape[1:] in ((), (self.width, self.width))):
+        has_a_lag = len(shape) > 0 and shape[0] > 0
+        if not (has_a_lag and shape[1:] in ((), (self.width, self.width))):
             raise InvalidKey(
                 "lags",
                 f"has shape {shape}. Give a list with one square matrix per lag, as in "
@@ -139,15 +188,19 @@ class VAR(Block):
 
     @cached_property
     def _recursion(self) -> tuple[int, np.ndarray, np.ndarray]:
+        """The width, the companion matrix, and what `start` adds to the first period's state."""
         companion = self.companion()
         return self.width, companion, companion @ np.resize(self.start, len(companion))
 
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
-        k, companion, first = self._recursion
-        innovations = innovations if self.stationary else innovations[-n - 1 :]
+        """Return the series. They include the burn-in only if the block is stationary."""
+        k, companion, from_start = self._recursion
+        if not self.stationary:
+            innovations = innovations[-n - 1 :]
+        # The state holds x(t) in its first k columns, and the lags of x(t) in the others.
         shocks = np.zeros((len(innovations), len(companion)))
         shocks[:, :k] = innovations + self.intercept
-        shocks[0] += first
+        shocks[0] += from_start
         return accumulate(shocks, companion)[:, :k]
 
 
@@ -156,30 +209,33 @@ class LocalToUnity(Block):
 
     x(t) = (1 + c/n)·x(t−1) + v(t)
 
-    n is that of the process. The series are 0 before their first row, and have no burn-in.
+    n is the process's number of pairs. The series are 0 before their first row, and have no
+    burn-in.
 
     Parameters
     ----------
     c : float or array_like of shape (k,), default 0
-        At most 20. 0 is a unit root, less reverts to the mean, and more is mildly explosive.
+        At most 20. c = 0 gives a unit root, c < 0 reverts to the mean, and c > 0 is mildly
+        explosive.
     size : int, optional
         The number of series, k. By default there is one for each c.
     scale : float or array_like of shape (k,), default 1
-        Above 0. The innovations are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e = scale·σ·z, and z
-        has the law of the process's `Innovations`.
+        The scale of the innovations, above 0. They are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where
+        e = scale·σ·z, and z has the distribution of the process's `Innovations`.
     ar, ma : float or array_like of shape (k,), default 0
-        As in that formula, with |ar| < 1.
+        The ARMA coefficients in the formula for v, with |ar| < 1.
     skew : float or array_like of shape (k,), default 0
-        Of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It keeps z's mean and
-        variance, and needs a df above 2 if z is t.
+        The skewness parameter of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It
+        leaves z's mean and variance unchanged. If z is t, it needs a df above 2.
     volatility : GARCH or StochasticVolatility, optional
-        The law of σ, which is otherwise 1.
+        The model of σ. Without one, σ is 1.
     correlation : float or array_like of shape (k, k), optional
-        Of z within the block: one for all pairs, or a matrix. By default that of `Innovations`.
+        The correlation of z within the block: one number for all pairs, or a matrix. The default
+        is the correlation of the process's `Innovations`.
     error_correlation : float or array_like of shape (k,), default 0
-        Of z(t) with the innovation of the response's error in the same period.
+        The correlation of z(t) with the innovation of the response's error in the same period.
     names : list of k str, optional
-        Of the series. By default NAME_1, NAME_2, …, after the block's name in the process.
+        The series' names. The default is NAME_1, NAME_2, …, where NAME is the block's name.
     type : "local_to_unity", optional
         Names this class in a dict or a TOML file.
 
@@ -197,17 +253,20 @@ class LocalToUnity(Block):
     """
 
     type: Literal["local_to_unity"] = "local_to_unity"
-    c: Numbers = 0.0
+    c: PerSeries = 0.0
     size: PositiveInt | None = None
 
     @property
     def width(self) -> int:
+        """The number of series: `size` if it is given, or else one for each c."""
         return self.size or max(np.size(self.c), 1)
 
     def check(self) -> None:
+        """Raise `InvalidKey` if c has the wrong shape, or is too large."""
         _check_c(self.c, self.width)
 
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
+        """Return the series for the last n + 1 periods, without a burn-in."""
         return _local_to_unity(innovations[-n - 1 :], self.c, n)
 
 
@@ -217,30 +276,33 @@ class Triangular(Block):
     x1(t) = a1·x2(t) + v1(t)
     x2(t) = (1 + c/n)·x2(t−1) + v2(t)
 
-    n is that of the process, and v is (v1, v2). x2 is 0 before its first row, and has no burn-in.
+    n is the process's number of pairs, and v is (v1, v2). x2 is 0 before its first row, and has no
+    burn-in.
 
     Parameters
     ----------
     a1 : array_like of shape (k1, k2)
         The cointegrating coefficients.
     c : float or array_like of shape (k2,), default 0
-        At most 20. 0 is a unit root, less reverts to the mean, and more is mildly explosive.
+        At most 20. c = 0 gives a unit root, c < 0 reverts to the mean, and c > 0 is mildly
+        explosive.
     scale : float or array_like of shape (k,), default 1
-        Above 0. The innovations are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e = scale·σ·z, and z
-        has the law of the process's `Innovations`.
+        The scale of the innovations, above 0. They are v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where
+        e = scale·σ·z, and z has the distribution of the process's `Innovations`.
     ar, ma : float or array_like of shape (k,), default 0
-        As in that formula, with |ar| < 1.
+        The ARMA coefficients in the formula for v, with |ar| < 1.
     skew : float or array_like of shape (k,), default 0
-        Of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It keeps z's mean and
-        variance, and needs a df above 2 if z is t.
+        The skewness parameter of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It
+        leaves z's mean and variance unchanged. If z is t, it needs a df above 2.
     volatility : GARCH or StochasticVolatility, optional
-        The law of σ, which is otherwise 1.
+        The model of σ. Without one, σ is 1.
     correlation : float or array_like of shape (k, k), optional
-        Of z within the block: one for all pairs, or a matrix. By default that of `Innovations`.
+        The correlation of z within the block: one number for all pairs, or a matrix. The default
+        is the correlation of the process's `Innovations`.
     error_correlation : float or array_like of shape (k,), default 0
-        Of z(t) with the innovation of the response's error in the same period.
+        The correlation of z(t) with the innovation of the response's error in the same period.
     names : list of k str, optional
-        Of the series. By default NAME_1, NAME_2, …, after the block's name in the process.
+        The series' names. The default is NAME_1, NAME_2, …, where NAME is the block's name.
     type : "triangular", optional
         Names this class in a dict or a TOML file.
 
@@ -256,14 +318,16 @@ class Triangular(Block):
     """
 
     type: Literal["triangular"] = "triangular"
-    a1: Numbers
-    c: Numbers = 0.0
+    a1: NumberMatrix
+    c: PerSeries = 0.0
 
     @property
     def width(self) -> int:
+        """The number of series, k1 + k2."""
         return sum(np.shape(self.a1))
 
     def check(self) -> None:
+        """Raise `InvalidKey` if a1 is not a matrix, or c has the wrong shape or is too large."""
         if np.ndim(self.a1) != 2 or not np.size(self.a1):
             raise InvalidKey(
                 "a1", "give a matrix with a row per x1 and a column per x2: [[1, 0.5]]"
@@ -271,22 +335,18 @@ class Triangular(Block):
         _check_c(self.c, len(self.a1[0]))
 
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
+        """Return x1 and then x2 for the last n + 1 periods, without a burn-in."""
         v1, v2 = np.hsplit(innovations[-n - 1 :], [len(self.a1)])
         x2 = _local_to_unity(v2, self.c, n)
         return np.hstack([x2 @ np.transpose(self.a1) + v1, x2])
 
 
-def _check_c(c: object, size: int) -> None:
+def _check_c(c: PerSeries, size: int) -> None:
     if per_series(c, size, "c").max() > 20:
         raise InvalidKey("c", "the series would grow by more than e^20. Choose c up to 20")
 
 
-def _local_to_unity(innovations: np.ndarray, c: object, n: int) -> np.ndarray:
-    return accumulate(innovations, 1 + np.full(innovations.shape[1], c) / n)
-
-
-BLOCK_TYPES: dict[str, type[Block]] = {
-    "var": VAR,
-    "local_to_unity": LocalToUnity,
-    "triangular": Triangular,
-}
+def _local_to_unity(innovations: np.ndarray, c: PerSeries, n: int) -> np.ndarray:
+    """Return x(t) = (1 + c/n)·x(t−1) + innovations(t) for each column, starting from 0."""
+    roots = 1 + np.full(innovations.shape[1], c) / n
+    return accumulate(innovations, roots)

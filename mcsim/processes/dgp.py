@@ -1,35 +1,54 @@
-"""A whole process: blocks of predictors, the law of their innovations, and a response."""
+"""`DGP`, the whole data-generating process: blocks of predictors, innovations and a response.
 
+A draw has three steps:
+
+1. Draw the shocks e(t) of all predictors and of the error together, so that they can be
+   correlated, and apply each series' ARMA terms to get its innovations v(t).
+2. Let each block turn its innovations into series.
+3. Compute y from the series of the period before. For a plain response that is one matrix product.
+   Lags, breaks, skewness or a varying scale take the longer way through `response_values.py`.
+
+A process is drawn in every replication, so whatever the draws share is a cached property. Pickles
+of a process hold those properties, which must therefore keep their names and forms.
+"""
+
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BeforeValidator, SerializeAsAny, model_validator
+from pydantic import SerializeAsAny, model_validator
 
 from mcsim.common.spec_files import keep_origins, locate, read_toml, resolve_use, suggestion
+from mcsim.common.types import Keys
 from mcsim.common.validation import (
     InvalidKey,
     NonNegativeInt,
-    Numbers,
     OneOrMany,
     PositiveInt,
     Spec,
     validate,
 )
-from mcsim.processes.blocks import BLOCK_TYPES, MAX_PREDICTORS, Block
-from mcsim.processes.keys import cholesky, correlation_matrix, of_its_type
-from mcsim.processes.outcomes import outcomes
+from mcsim.processes.blocks import MAX_PREDICTORS, Block
+from mcsim.processes.keys import Correlation, Slopes, cholesky, correlation_matrix
 from mcsim.processes.recursion import arma
+from mcsim.processes.registry import BLOCK_TYPES, class_by_type
 from mcsim.processes.response import Regime, Response
+from mcsim.processes.response_values import compute_response
 from mcsim.processes.sample import LocationScale, RegimeSample, Sample
-from mcsim.processes.shocks import InnovationKeys, Law
+from mcsim.processes.shocks import DistributionKeys, InnovationKeys
 
+# The most values of predictors that one draw may hold, with its burn-in.
 MAX_SAMPLE_NUMBERS = 100_000_000
 
+# The type of a field that takes any block, or a table with its keys. `SerializeAsAny` makes a dump
+# include the keys of the subclass.
+AnyBlock = Annotated[SerializeAsAny[Block], class_by_type(BLOCK_TYPES, "block")]
 
-class Innovations(Law):
-    """The joint law of the draws z behind a process's predictors and its error.
+
+class Innovations(DistributionKeys):
+    """The joint distribution of the draws z behind a process's predictors and its error.
 
     z is normal, or multivariate t: a normal vector times √(df/χ²), with one χ² for each period.
     The t is not rescaled, so its variance is df/(df − 2).
@@ -37,12 +56,13 @@ class Innovations(Law):
     Parameters
     ----------
     distribution : {"normal", "t"}, optional
-        Normal by default. A `Response` may give its error a law of its own.
+        The default is normal. A `Response` may give its error a distribution of its own.
     df : float, optional
         The degrees of freedom, above 0. Give them with "t", and only then.
     correlation : float or array_like of shape (m, m), default 0
-        Of the m series of the blocks in `among`, in that order: one for all pairs, or a matrix.
-        Within a block, its own `correlation` replaces it. Skewness and volatility weaken it.
+        The correlation of z among the m series of the blocks in `among`, in that order: one number
+        for all pairs, or a matrix. A block's own `correlation` takes precedence within that block.
+        Skewness and volatility make the innovations' correlation weaker than this value.
     among : str or list of str, optional
         The names of the blocks that the correlation spans. By default all.
 
@@ -61,12 +81,8 @@ class Innovations(Law):
            [0.6, 1.2]])
     """
 
-    correlation: Numbers = 0.0
+    correlation: Correlation = 0.0
     among: Annotated[list[str], OneOrMany] | None = None
-
-
-def _block(value: object) -> Any:
-    return of_its_type(value, BLOCK_TYPES, "block")
 
 
 class DGP(Spec):
@@ -83,26 +99,28 @@ class DGP(Spec):
     n : int
         The number of pairs.
     burn_in : int, default 200
-        The periods before them, for stationary blocks, the innovations and the response.
-    blocks : dict of VAR, LocalToUnity or Triangular, optional
-        The predictors in order, by the name of each block. A response with lags needs none.
+        The number of periods that are simulated before the first pair, and then dropped. It
+        applies to stationary blocks, the innovations and the response.
+    blocks : dict of blocks, optional
+        The predictors, in order. Each key names a block, such as a `VAR`, `LocalToUnity` or
+        `Triangular`. A process whose response has lags needs no blocks.
     innovations : Innovations, optional
-        Their joint law. By default they are normal and uncorrelated.
+        The innovations' joint distribution. By default they are normal and uncorrelated.
     response : Response
         The equation of y.
 
     Attributes
     ----------
     names : list of p str
-        The blocks' series, and then the response's own lags "y[-1]", "y[-2]", ….
+        The predictors: the blocks' series, and then the response's own lags "y[-1]", "y[-2]", ….
     beta : ndarray of shape (p,)
-        The slopes on those, after the last break.
+        The slopes on the predictors, after the last break.
 
     Raises
     ------
     pydantic.ValidationError
-        A `ValueError`, if a key is invalid, here or in a part. p may be at most 5,000, and
-        (n + burn_in)·p at most 100 million.
+        If a key of the process or of one of its parts is invalid. This error is a `ValueError`.
+        p may be at most 5,000, and (n + burn_in)·p at most 100 million.
 
     Examples
     --------
@@ -122,7 +140,7 @@ class DGP(Spec):
 
     n: PositiveInt
     burn_in: NonNegativeInt = 200
-    blocks: dict[str, Annotated[SerializeAsAny[Block], BeforeValidator(_block)]] = {}
+    blocks: dict[str, AnyBlock] = {}
     innovations: Innovations = Innovations()
     response: Response
 
@@ -155,8 +173,8 @@ class DGP(Spec):
         return validate(cls, resolve_used_blocks(read_toml(path)), str(path))
 
     @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        p = self._width + self.response.lag_count
+    def _check_parts_together(self) -> Self:
+        p = self._series_count + self.response.lag_count
         if not 1 <= p <= MAX_PREDICTORS:
             raise InvalidKey(
                 "blocks", f"give between 1 and {MAX_PREDICTORS:,} predictors, not {p:,}"
@@ -164,94 +182,118 @@ class DGP(Spec):
         if (self.n + self.burn_in) * p > MAX_SAMPLE_NUMBERS:
             raise InvalidKey("n", f"n·p exceeds the limit of {MAX_SAMPLE_NUMBERS:,}. Lower n or p")
         for name, block in self.blocks.items():
-            block.check_law(self.innovations.df, f"blocks.{name}")
-        self.response.check_law(self.error_df, "response")
-        _ = self.beta, self._factor
+            block.check_degrees_of_freedom(self.innovations.df, f"blocks.{name}")
+        self.response.check_degrees_of_freedom(self.error_df, "response")
+        # Computing these two checks the slopes, the breaks and the correlations.
+        _ = self._regimes
+        _ = self._factor
         return self
 
     @cached_property
     def columns(self) -> dict[str, slice]:
-        """Where each block stands among the predictors."""
-        ends = np.cumsum([0, *(block.width for block in self.blocks.values())]).tolist()
-        return dict(zip(self.blocks, map(slice, ends, ends[1:]), strict=True))
+        """The columns of a sample's `x` that each block fills, by the block's name."""
+        columns = {}
+        start = 0
+        for name, block in self.blocks.items():
+            stop = start + int(block.width)
+            columns[name] = slice(start, stop)
+            start = stop
+        return columns
 
     @property
-    def _width(self) -> int:
+    def _series_count(self) -> int:
+        """The number of series in all blocks. The response's own lags are not among them."""
         return sum(block.width for block in self.blocks.values())
 
     @cached_property
     def names(self) -> list[str]:
-        """The blocks' series, and then the response's own lags."""
-        names = [
-            series
-            for name, block in self.blocks.items()
-            for series in block.names or [f"{name}_{j + 1}" for j in range(block.width)]
-        ]
+        """The predictors' names: the blocks' series, and then the response's own lags."""
+        names = []
+        for name, block in self.blocks.items():
+            names += block.names or [f"{name}_{j + 1}" for j in range(block.width)]
         return names + [f"y[-{lag + 1}]" for lag in range(self.response.lag_count)]
 
     @cached_property
     def _regimes(self) -> list[Regime]:
-        return self.response.regimes(self.n, self._on_blocks)
+        return self.response.regimes(self.n, self._expand_slopes)
 
     @property
     def beta(self) -> np.ndarray:
-        """The slopes of the location, after the last break."""
+        """The slopes of y's location on the predictors, after the last break."""
         return self._regimes[-1].slopes
 
-    def _on_blocks(self, given: Any, key: str) -> np.ndarray:
-        p = self._width
-        if not isinstance(given, dict):
-            if np.shape(given) != (p,):
+    @property
+    def error_df(self) -> float | None:
+        """The degrees of freedom of the error's t distribution, or None if it is normal."""
+        return self.response.df if self.response.distribution else self.innovations.df
+
+    def _expand_slopes(self, value: Slopes, key: str) -> np.ndarray:
+        """Return one slope for each of the blocks' series, from the `value` of the key `key`.
+
+        The value lists all slopes, or is a dict with the leading slopes of some blocks. The slopes
+        that a dict leaves out are 0.
+        """
+        count = self._series_count
+        if not isinstance(value, Mapping):
+            if np.shape(value) != (count,):
                 raise InvalidKey(
-                    key, f"has shape {np.shape(given)}. Give a list of {p}, one per predictor"
+                    key, f"has shape {np.shape(value)}. Give a list of {count}, one per predictor"
                 )
-            return np.array(given)
-        slopes = np.zeros(p)
-        for name, leading in given.items():
-            own = slopes[self._columns_of(name, f"{key}.{name}")]
-            if np.ndim(leading) > 1 or np.size(leading) > len(own):
-                raise InvalidKey(f"{key}.{name}", f"give a list of at most {len(own)} slopes")
-            own[: np.size(leading)] = leading
+            return np.array(value)
+        slopes = np.zeros(count)
+        for name, leading in value.items():
+            block_key = f"{key}.{name}"
+            block_slopes = slopes[self._block_columns(name, block_key)]  # a view of `slopes`
+            if np.ndim(leading) > 1 or np.size(leading) > len(block_slopes):
+                raise InvalidKey(block_key, f"give a list of at most {len(block_slopes)} slopes")
+            block_slopes[: np.size(leading)] = leading
         return slopes
 
-    def _columns_of(self, name: str, key: str) -> slice:
+    def _block_columns(self, name: str, key: str) -> slice:
+        """Return the columns of the block `name`. If there is no such block, blame `key`."""
         if name not in self.blocks:
             raise InvalidKey(key, f"there is no block {name!r}. {suggestion(name, self.blocks)}")
         return self.columns[name]
 
     @cached_property
     def _factor(self) -> np.ndarray:
-        """The Cholesky factor of the correlations of the predictors' innovations and the error."""
-        every, key = np.arange(self._width), "innovations.correlation"
-        among = dict.fromkeys(self.innovations.among or self.blocks)
-        shared = [j for name in among for j in every[self._columns_of(name, "innovations.among")]]
-        matrix = np.eye(len(every) + 1)
-        across = correlation_matrix(self.innovations.correlation, len(shared), key)
-        matrix[np.ix_(shared, shared)] = across
+        """The Cholesky factor of the correlation matrix of z. The error's row is the last."""
+        matrix = np.eye(self._series_count + 1)
+        key = "innovations.correlation"  # the key that an error message blames
+
+        correlated: list[int] = []
+        for name in dict.fromkeys(self.innovations.among or self.blocks):  # drops repeated names
+            columns = self._block_columns(name, "innovations.among")
+            correlated += range(columns.start, columns.stop)
+        shared = correlation_matrix(self.innovations.correlation, len(correlated), key)
+        matrix[np.ix_(correlated, correlated)] = shared
+
         for name, block in self.blocks.items():
-            own = self.columns[name]
+            columns = self.columns[name]
             if block.correlation is not None:
-                matrix[own, own] = correlation_matrix(block.correlation, block.width, key)
+                matrix[columns, columns] = correlation_matrix(block.correlation, block.width, key)
             if np.any(block.error_correlation):
-                matrix[own, -1] = matrix[-1, own] = block.error_correlation
+                matrix[columns, -1] = matrix[-1, columns] = block.error_correlation
                 key = f"blocks.{name}.error_correlation"
         return cholesky(matrix, key)
 
     @cached_property
     def _shock_terms(self) -> np.ndarray:
-        """Unless the response is plain, `outcomes` applies its terms."""
-        terms = [block.shock_terms(block.width) for block in self.blocks.values()]
-        own = self.response if self.response.is_plain else InnovationKeys()
-        return np.hstack([*terms, own.shock_terms(1)])
+        """The rows scale, ar and ma, with a column for each series and a last one for the error.
+
+        If the response is not plain, the error's column is 1, 0 and 0, which changes nothing.
+        `compute_response` then applies the response's own terms.
+        """
+        block_terms = [block.scale_ar_ma(block.width) for block in self.blocks.values()]
+        error_keys = self.response if self.response.is_plain else InnovationKeys()
+        return np.hstack([*block_terms, error_keys.scale_ar_ma(1)])
 
     @cached_property
     def _shaped_blocks(self) -> list[tuple[Block, slice]]:
-        return [(block, self.columns[k]) for k, block in self.blocks.items() if block.is_shaped]
-
-    @property
-    def error_df(self) -> float | None:
-        """None if the error's innovations are normal."""
-        return self.response.df if self.response.distribution else self.innovations.df
+        """The blocks that have skewness or volatility, each with its columns."""
+        return [
+            (block, self.columns[name]) for name, block in self.blocks.items() if block.is_shaped
+        ]
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         """Draw one sample.
@@ -264,8 +306,8 @@ class DGP(Spec):
         Returns
         -------
         Sample
-            With `x` of shape (n, p), `y` of shape (n,), `beta`, `names` and `law`. Row t of `x` is
-            known before `y[t]`, so it needs no further lag.
+            It has `x` of shape (n, p), `y` of shape (n,), `beta`, `names` and `law`. Row t of `x`
+            is known before `y[t]`, so it needs no further lag.
 
         Examples
         --------
@@ -275,55 +317,88 @@ class DGP(Spec):
         >>> sample.x.shape, sample.y.shape
         ((1000, 12), (1000,))
         """
-        shocks, (scale, ar, ma) = self._draw_shocks(rng), self._shock_terms
-        news = shocks[-self.n :, -1]  # all of y(t) that the past leaves open
-        shocks = arma(shocks, ar, ma)
-        series = [b.generate(shocks[:, self.columns[k]], self.n) for k, b in self.blocks.items()]
+        scale, ar, ma = self._shock_terms
+        shocks = self._draw_shocks(rng)
+        innovations = arma(shocks, ar, ma)
+        series = [
+            block.generate(innovations[:, self.columns[name]], self.n)
+            for name, block in self.blocks.items()
+        ]
         if not self.response.is_plain:
-            return self._respond(series, shocks[1:, -1:], rng)
-        x = np.hstack([each[-self.n - 1 : -1] for each in series])
-        line, errors = self.response.intercept + x @ self.beta, shocks[-self.n :, -1]
-        law = LocationScale(line + (errors - news), scale[-1], self.error_df)
+            return self._regime_sample(series, innovations[1:, -1:], rng)
+
+        # y(t) is paired with x(t−1), so x ends one period before the errors do.
+        x = np.hstack([block_series[-self.n - 1 : -1] for block_series in series])
+        line = self.response.intercept + x @ self.beta
+        errors = innovations[-self.n :, -1]
+        # Of an ARMA error, all but the period's own shock is known in advance.
+        known_errors = errors - shocks[-self.n :, -1]
+        law = LocationScale(line + known_errors, scale[-1], self.error_df)
         return Sample(x, line + errors, self.beta, self.names, law)
 
     def _draw_shocks(self, rng: np.random.Generator) -> np.ndarray:
-        rows, scale = self.burn_in + self.n + 1, self._shock_terms[0]
-        shocks = rng.standard_normal((rows, len(scale))) @ (self._factor.T * scale)
+        """Draw e = scale·σ·z for burn_in + n + 1 periods. The last column is the error's.
+
+        If the response is not plain, that column holds symmetric draws of scale 1 instead.
+        """
+        periods = self.burn_in + self.n + 1
+        scale = self._shock_terms[0]
+        shocks = rng.standard_normal((periods, len(scale))) @ (self._factor.T * scale)
         if self.innovations.df or self.response.df:
-            mixing, own = self.innovations.mixing(rng, rows), self.response
-            shocks[:, :-1] *= mixing
-            shocks[:, -1:] *= own.mixing(rng, rows) if own.distribution else mixing
-        for block, own_columns in self._shaped_blocks:
-            draws = shocks[:, own_columns] / scale[own_columns]
-            z, sigma = block.shaped(draws, self.innovations.df, rng)
-            shocks[:, own_columns] = scale[own_columns] * sigma * z
+            multipliers = self.innovations.draw_t_multipliers(rng, periods)
+            shocks[:, :-1] *= multipliers
+            if self.response.distribution:  # the error has a distribution of its own
+                multipliers = self.response.draw_t_multipliers(rng, periods)
+            shocks[:, -1:] *= multipliers
+        for block, columns in self._shaped_blocks:
+            draws = shocks[:, columns] / scale[columns]
+            z, sigma = block.apply_skew_and_volatility(draws, self.innovations.df, rng)
+            shocks[:, columns] = scale[columns] * sigma * z
         return shocks
 
-    def _respond(
-        self, series: list[np.ndarray], draws: np.ndarray, rng: np.random.Generator
-    ) -> Sample:
-        """During the burn-in, a block that has none stays at its first values."""
-        response, regimes, kept = self.response, self._regimes, slice(self.burn_in, None)
-        x = np.empty((len(draws), self._width))
-        for own, each in zip(self.columns.values(), series, strict=True):
-            x[:, own] = each[0]
-            x[1 - len(each) :, own] = each[:-1]
-        z, sigma = (each[:, 0] for each in response.shaped(draws, self.error_df, rng))
-        breaks = [regime.first_row for regime in regimes[1:]]
-        in_force = np.searchsorted(breaks, np.arange(-self.burn_in, self.n), "right")
-        _, ar, ma = response.shock_terms(1)[:, 0].tolist()
-        found = outcomes(x, sigma * z, regimes, in_force, ar, ma)
+    def _regime_sample(
+        self, series: list[np.ndarray], error_draws: np.ndarray, rng: np.random.Generator
+    ) -> RegimeSample:
+        """Return the sample for a response that is not plain. It computes y in the burn-in too.
+
+        `series` has each block's series. `error_draws` are symmetric draws of scale 1, with the
+        shape (burn_in + n, 1).
+        """
+        response = self.response
+        regimes = self._regimes
+        x = np.empty((len(error_draws), self._series_count))
+        for columns, block_series in zip(self.columns.values(), series, strict=True):
+            # A block without a burn-in stays at its first values during the process's burn-in.
+            x[:, columns] = block_series[0]
+            x[1 - len(block_series) :, columns] = block_series[:-1]
+
+        z, sigma = response.apply_skew_and_volatility(error_draws, self.error_df, rng)
+        z = z[:, 0]
+        sigma = sigma[:, 0]
+        break_rows = [regime.first_row for regime in regimes[1:]]
+        regime_of_row = np.searchsorted(break_rows, np.arange(-self.burn_in, self.n), "right")
+        _, ar, ma = response.scale_ar_ma(1)[:, 0].tolist()
+        values = compute_response(x, sigma * z, regimes, regime_of_row, ar, ma)
+
+        kept = slice(self.burn_in, None)
         skew = np.array(response.skew).item()
-        law = LocationScale(found.location[kept], (found.scale * sigma)[kept], self.error_df, skew)
-        x = np.hstack([x, found.own_lags])[kept]
-        return RegimeSample(x, found.y[kept], self.names, law, regimes)
+        scale = values.scale * sigma
+        law = LocationScale(values.location[kept], scale[kept], self.error_df, skew)
+        x = np.hstack([x, values.own_lags])
+        return RegimeSample(x[kept], values.y[kept], self.names, law, regimes)
 
 
-def resolve_used_blocks(table: dict[str, Any]) -> dict[str, Any]:
-    """Resolve `use` in a process and in each of its blocks."""
+def resolve_used_blocks(table: Keys) -> Keys:
+    """Return a process's table with the key `use` resolved, at the top and in each block.
+
+    `use` names a file that supplies the keys which the table does not give itself.
+    """
     table = resolve_use(table, "dgps")
     blocks = table.get("blocks")
     if isinstance(blocks, dict):
-        used = {k: resolve_use(b, "dgps") if isinstance(b, dict) else b for k, b in blocks.items()}
-        table["blocks"] = keep_origins(blocks, used.items())
+        resolved = {
+            name: resolve_use(block, "dgps") if isinstance(block, dict) else block
+            for name, block in blocks.items()
+        }
+        table["blocks"] = keep_origins(blocks, resolved.items())
     return table

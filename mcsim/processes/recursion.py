@@ -1,10 +1,16 @@
-"""Linear recursions without a loop over time."""
+"""Linear recursions such as autoregressions, computed without a Python loop over the periods.
+
+Series are arrays with a row for each period and a column for each series.
+"""
 
 import numpy as np
 
 
-def companion_of(lags: np.ndarray) -> np.ndarray:
-    """A VAR as one of order 1, from a matrix for each lag or a single series' numbers."""
+def companion_matrix(lags: np.ndarray) -> np.ndarray:
+    """Return the matrix that writes an autoregression of any order as a VAR of order 1.
+
+    `lags` has the shape (order, k, k) for k series, or (order,) for a single series.
+    """
     k = lags.shape[-1] if lags.ndim == 3 else 1
     matrix = np.eye(k * len(lags), k=-k)
     matrix[:k] = np.hstack(list(lags))
@@ -12,35 +18,51 @@ def companion_of(lags: np.ndarray) -> np.ndarray:
 
 
 def largest_root(lags: np.ndarray) -> float:
-    return np.abs(np.linalg.eigvals(companion_of(lags))).max() if len(lags) else 0.0
+    """Return the largest modulus of the companion matrix's eigenvalues, or 0 without any lags.
+
+    The autoregression is stationary if that is below 1.
+    """
+    return np.abs(np.linalg.eigvals(companion_matrix(lags))).max() if len(lags) else 0.0
 
 
 def accumulate(shocks: np.ndarray, transition: np.ndarray) -> np.ndarray:
-    """x(t) = A·x(t−1) + shocks(t) from x(−1) = 0, where A is a matrix or its diagonal.
+    """Return x(t) = A·x(t−1) + shocks(t), starting from x(−1) = 0.
 
-    After k rounds x(t) holds the last 2^k terms of Σ A^j·shocks(t−j), so log₂(n) rounds suffice.
+    `transition` is the matrix A, or its diagonal as a vector. The solution is Σj A^j·shocks(t−j).
+    Each round of the loop doubles the number of those terms in x(t), so log₂(n) rounds suffice.
     """
     if transition.ndim == 1 and (transition == 1).all():
         return shocks.cumsum(axis=0)
-    times = np.matmul if transition.ndim == 2 else np.multiply
-    x, power, lag = shocks.copy(), np.ascontiguousarray(transition.T), 1
+    multiply = np.matmul if transition.ndim == 2 else np.multiply
+    x = shocks.copy()
+    lag = 1
+    power = np.ascontiguousarray(transition.T)  # A^lag, transposed since x(t) is a row
     while lag < len(x) and np.abs(power).max() > 1e-30:  # later terms are lost in rounding
-        x[lag:] += times(x[:-lag], power)
-        power, lag = times(power, power), 2 * lag
+        x[lag:] += multiply(x[:-lag], power)
+        power = multiply(power, power)
+        lag *= 2
     return x
 
 
 def accumulate_varying(shocks: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """x(t) = factors(t−1)·x(t−1) + shocks(t) for each column, in the same way."""
-    x, lag = shocks.copy(), 1
-    while lag < len(x):  # factors(t) carries x(t) on to x(t + lag)
+    """Return x(t) = factors(t−1)·x(t−1) + shocks(t) for each column, starting from x(−1) = 0.
+
+    `factors` has one row fewer than `shocks`. The loop doubles the terms as `accumulate` does.
+    """
+    x = shocks.copy()
+    lag = 1
+    while lag < len(x):  # in each round, factors(t) is the weight of x(t) in x(t + lag)
         x[lag:] += factors * x[:-lag]
-        factors, lag = factors[:-lag] * factors[lag:], 2 * lag
+        factors = factors[:-lag] * factors[lag:]
+        lag *= 2
     return x
 
 
 def arma(shocks: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> np.ndarray:
-    """v(t) = ar·v(t−1) + e(t) + ma·e(t−1), for each column."""
+    """Return v(t) = ar·v(t−1) + shocks(t) + ma·shocks(t−1), with one ar and ma for each column.
+
+    If all coefficients are 0, the result is `shocks` itself and not a copy.
+    """
     if ma.any():
         shocks = np.vstack([shocks[:1], shocks[1:] + ma * shocks[:-1]])
     return accumulate(shocks, ar) if ar.any() else shocks

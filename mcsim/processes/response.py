@@ -1,56 +1,63 @@
-"""The keys of the response, and the regimes that they describe."""
+"""The keys of the response's equation, and the regimes that its breaks create.
 
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, Self
+A *regime* is a range of rows with constant coefficients. A response without breaks has one regime,
+and each break starts another. `response_values.py` computes y from the regimes.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import Field, model_validator
 
-from mcsim.common.validation import InvalidKey, Numbers, OneOrMany, Spec
+from mcsim.common.validation import InvalidKey, OneOrMany, Spec
 from mcsim.processes.blocks import UNIT_ROOT_TOLERANCE
+from mcsim.processes.keys import Slopes
 from mcsim.processes.recursion import largest_root
-from mcsim.processes.shocks import InnovationKeys, Law
+from mcsim.processes.shocks import DistributionKeys, InnovationKeys
 
-DEFAULT_FLOOR = 0.1  # of the scale
+# The default of `scale_floor`, as a share of `scale`.
+DEFAULT_FLOOR = 0.1
 
-
-def _slopes(value: object) -> Any:
-    numbers = TypeAdapter(dict[str, Numbers] if isinstance(value, dict) else Numbers)
-    return numbers.validate_python(value)
-
-
-Slopes = Annotated[Any, BeforeValidator(_slopes)]
-Lags = Annotated[list[float], OneOrMany]
+# The coefficients of y(t−1), y(t−2), ….
+OwnLags = Annotated[list[float], OneOrMany]
+# A function that takes the value and the name of a key such as `beta`, and returns one slope for
+# each of the blocks' series. The process provides it, since a response does not know the blocks.
+SlopeExpander = Callable[[Slopes, str], np.ndarray]
 
 
 class Regime(NamedTuple):
-    """The slopes are on the blocks' series, and then on the response's own lags."""
+    """The response's coefficients from one row of the sample until the next break.
 
-    first_row: int
+    Both arrays of slopes cover the blocks' series first, and then the response's own lags.
+    """
+
+    first_row: int  # counted from 0, after the burn-in
     intercept: float
-    slopes: np.ndarray
-    scale: float
+    slopes: np.ndarray  # of the location
+    scale: float  # the constant in the scale s(t)
     scale_slopes: np.ndarray
-    floor: float
+    floor: float  # the least value of s(t)
 
 
 class Break(Spec):
     """A change in a `Response`, from one pair on.
 
-    Each key that is given replaces the earlier value whole, and the others stay as they were.
+    Each key that is given replaces the whole of its earlier value. The other keys keep theirs.
 
     Parameters
     ----------
     at : int or float
         The first pair with the new values. It counts from 1, or from the end if it is negative.
-        Between 0 and 1, it is the share of the n pairs that come before, rounded down. At least one
-        pair must come before.
+        A number between 0 and 1 is the share of the n pairs that come before the break, rounded
+        down. At least one pair must come before the break.
     intercept, scale : float, optional
-        As in `Response`.
+        The new intercept and scale, as in `Response`.
     beta, scale_slopes : array_like of shape (k,) or dict, optional
-        As in `Response`: slopes on the blocks' k series, or each block's leading ones by its name.
+        The new slopes, as in `Response`: on all k series, or each block's leading ones by name.
     lags, scale_lags : list of float, optional
-        As in `Response`: coefficients of y(t−1), y(t−2), ….
+        The new coefficients of y(t−1), y(t−2), ….
 
     Examples
     --------
@@ -66,20 +73,21 @@ class Break(Spec):
     at: float
     intercept: float | None = None
     beta: Slopes | None = None
-    lags: Lags | None = None
+    lags: OwnLags | None = None
     scale: float | None = None
     scale_slopes: Slopes | None = None
-    scale_lags: Lags | None = None
+    scale_lags: OwnLags | None = None
 
     def first_row(self, n: int) -> int:
+        """Return the first row with the new values, counted from 0, in a sample of n pairs."""
         if 0 < self.at < 1:
-            return int(round(self.at * n, 6))
+            return int(round(self.at * n, 6))  # 0.29·100 is just below 29 in floating point
         if not self.at.is_integer():
             raise InvalidKey("at", "give the number of a pair, or a share of n between 0 and 1")
         return int(self.at) - 1 if self.at >= 0 else n + int(self.at)
 
 
-class Response(InnovationKeys, Law):
+class Response(InnovationKeys, DistributionKeys):
     """The equation of y in a `DGP`, given the k series x of its blocks.
 
     y(t) = intercept + x(t−1)'beta + Σ lags[i]·y(t−1−i) + u(t)
@@ -91,31 +99,32 @@ class Response(InnovationKeys, Law):
     Parameters
     ----------
     beta : array_like of shape (k,) or dict
-        All slopes, or each block's leading slopes by its name, where the rest are 0. Without
-        blocks it is [].
+        The slopes on all k series. Or a dict that gives the leading slopes of blocks by their
+        names, in which case all other slopes are 0. A process without blocks takes [].
     intercept : float, default 0
-        As in the formula.
+        The constant in the formula for y.
     lags : list of float, default []
         The coefficients of y(t−1), y(t−2), …. A root above 1.001 is refused.
     scale : float, default 1
-        Above 0, unless s(t) varies and `scale_floor` is given.
+        The constant in s(t). It must be above 0, unless s(t) varies and `scale_floor` is given.
     scale_slopes : array_like of shape (k,) or dict, optional
-        Given like `beta`. They make the true slopes differ by quantile: see `Sample.slopes`.
+        The slopes of s(t), in the same form as `beta`. They make the true slopes differ by
+        quantile: see `Sample.slopes`.
     scale_lags : list of float, default []
-        Given like `lags`.
+        The coefficients of y(t−1), y(t−2), … in s(t).
     scale_floor : float, default scale/10
-        Above 0. Give it only with `scale_slopes` or `scale_lags`.
+        The least value of s(t), above 0. Give it only with `scale_slopes` or `scale_lags`.
     ar, ma : float, default 0
-        As in the formula, with |ar| < 1.
+        The ARMA coefficients of the error u, with |ar| < 1.
     distribution : {"normal", "t"}, optional
-        The law of z. By default it is that of the process's `Innovations`.
+        The distribution of z. The default is the distribution of the process's `Innovations`.
     df : float, optional
         The degrees of freedom, above 0. Give them with "t", and only then.
     skew : float, default 0
-        Of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It keeps z's mean and
-        variance, and needs a df above 2 if z is t.
+        The skewness parameter of z, strictly between −1 and 1, as in Hansen's (1994) skewed t. It
+        leaves z's mean and variance unchanged. If z is t, it needs a df above 2.
     volatility : GARCH or StochasticVolatility, optional
-        The law of σ, which is otherwise 1.
+        The model of σ. Without one, σ is 1.
     breaks : list of Break, default []
         Changes of the coefficients, in the order of time.
 
@@ -134,55 +143,57 @@ class Response(InnovationKeys, Law):
 
     beta: Slopes
     intercept: float = 0.0
-    lags: Lags = []
+    lags: OwnLags = []
     scale_slopes: Slopes | None = None
-    scale_lags: Lags = []
+    scale_lags: OwnLags = []
     scale_floor: Annotated[float, Field(gt=0)] | None = None
     breaks: Annotated[list[Break], OneOrMany] = []
 
     @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        self.check_shocks(1)
-        parts: list[Response | Break] = [self, *self.breaks]
-        if self.scale_floor and all(x.scale_slopes is None and not x.scale_lags for x in parts):
+    def _check_all_keys(self) -> Self:
+        self.check_innovation_keys(1)
+        scale_varies = any(
+            part.scale_slopes is not None or part.scale_lags for part in self._self_and_breaks
+        )
+        if self.scale_floor and not scale_varies:
             raise InvalidKey("scale_floor", "has no effect without scale_slopes. Remove it")
         return self
 
     @property
+    def _self_and_breaks(self) -> "list[Response | Break]":
+        return [self, *self.breaks]
+
+    @property
     def lag_count(self) -> int:
-        parts: list[Response | Break] = [self, *self.breaks]
+        """The most lags of y that any regime uses, in its location or its scale."""
+        parts = self._self_and_breaks
         return max(len(lags or ()) for part in parts for lags in (part.lags, part.scale_lags))
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is one line, plus an error of constant scale."""
+        """Whether the response has no lags, breaks, skewness, volatility or varying scale."""
         return not (self.is_shaped or self.lag_count or self.breaks) and self.scale_slopes is None
 
-    def regimes(self, n: int, on_blocks: Callable[[Any, str], np.ndarray]) -> list[Regime]:
-        """`on_blocks` turns the value of a key into one slope for each of the blocks' series."""
-        regimes: list[Regime] = []
-        keys = self
-        for number, change in enumerate([None, *self.breaks], -1):
-            try:
-                first_row = change.first_row(n) if change else 0
-                if change:
-                    _check_order(first_row, regimes[-1].first_row, n)
-                    keys = keys.model_copy(
-                        update=change.model_dump(exclude={"at"}, exclude_none=True)
-                    )
-                regimes.append(keys._regime(first_row, self.lag_count, on_blocks))
-            except InvalidKey as problem:
-                where = f"response.breaks.{number}" if change else "response"
-                raise InvalidKey(".".join([where, *problem.keys]), str(problem)) from None
+    def regimes(self, n: int, expand_slopes: SlopeExpander) -> list[Regime]:
+        """Return the regimes of a sample of n pairs, in order. Raise `InvalidKey` for a bad one."""
+        with _errors_within("response"):
+            regimes = [self._regime(0, self.lag_count, expand_slopes)]
+        current = self
+        for number, break_ in enumerate(self.breaks):
+            with _errors_within(f"response.breaks.{number}"):
+                first_row = break_.first_row(n)
+                _check_break_order(first_row, regimes[-1].first_row, n)
+                changes = break_.model_dump(exclude={"at"}, exclude_none=True)
+                current = current.model_copy(update=changes)
+                regimes.append(current._regime(first_row, self.lag_count, expand_slopes))
         return regimes
 
-    def _regime(
-        self, first_row: int, lag_count: int, on_blocks: Callable[[Any, str], np.ndarray]
-    ) -> Regime:
-        def with_lags(key: str, lags: list[float]) -> np.ndarray:
-            given = getattr(self, key)
-            on_series = on_blocks({} if given is None else given, key)
-            return np.concatenate([on_series, lags, np.zeros(lag_count - len(lags))])
+    def _regime(self, first_row: int, lag_count: int, expand_slopes: SlopeExpander) -> Regime:
+        """Return the regime that this response's own keys describe, without its breaks."""
+
+        def all_slopes(value: Slopes, key: str, lags: list[float]) -> np.ndarray:
+            padding = np.zeros(lag_count - len(lags))  # all regimes have the same columns of x
+            return np.concatenate([expand_slopes(value, key), lags, padding])
 
         root = largest_root(np.array(self.lags))
         if root > 1 + UNIT_ROOT_TOLERANCE:
@@ -190,19 +201,29 @@ class Response(InnovationKeys, Law):
                 "lags", f"the response is explosive, with a root of {root:.4f}. Shrink them"
             )
         scale = np.array(self.scale).item()
-        scale_slopes = with_lags("scale_slopes", self.scale_lags)
+        on_series = {} if self.scale_slopes is None else self.scale_slopes  # {} makes them all 0
+        scale_slopes = all_slopes(on_series, "scale_slopes", self.scale_lags)
         if scale <= 0 and not (scale_slopes.any() and self.scale_floor):
             remedy = ", unless scale_floor is given" if scale_slopes.any() else ""
             raise InvalidKey("scale", f"must be above 0{remedy}")
         floor = self.scale_floor or DEFAULT_FLOOR * scale
-        slopes = with_lags("beta", self.lags)
+        slopes = all_slopes(self.beta, "beta", self.lags)
         return Regime(first_row, self.intercept, slopes, scale, scale_slopes, floor)
 
 
-def _check_order(first_row: int, before: int, n: int) -> None:
-    if not before < first_row < n:
+@contextmanager
+def _errors_within(table_key: str) -> Iterator[None]:
+    """Put `table_key` before the key of any `InvalidKey` that the body raises."""
+    try:
+        yield
+    except InvalidKey as problem:
+        raise InvalidKey(".".join([table_key, *problem.keys]), str(problem)) from None
+
+
+def _check_break_order(first_row: int, previous_first_row: int, n: int) -> None:
+    if not previous_first_row < first_row < n:
         raise InvalidKey(
             "at",
-            f"is pair {first_row + 1}. Choose one from {before + 2} to {n}, and list the breaks in "
-            "order",
+            f"is pair {first_row + 1}. Choose one from {previous_first_row + 2} to {n}, and list "
+            "the breaks in order",
         )

@@ -1,4 +1,4 @@
-"""One simulated or observed data set."""
+"""`Sample`, one data set for a predictive regression, with what is known of its true model."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,10 +10,15 @@ from mcsim.processes.response import Regime
 
 
 class LocationScale(NamedTuple):
-    """A normal law, or Student's if it has `df`. To freeze scipy's costs as much as a draw."""
+    """The distribution of each y(t) given the past, as location + scale·z.
 
-    location: np.ndarray
-    scale: np.ndarray | float
+    z is normal if `df` is None, and Student's t otherwise. It is skewed unless `skew` is 0. A
+    process returns this record because a frozen scipy distribution takes as long to create as a
+    whole sample takes to draw.
+    """
+
+    location: np.ndarray  # (n,)
+    scale: np.ndarray | float  # (n,), or one number for all rows
     df: float | None
     skew: float = 0.0
 
@@ -35,19 +40,19 @@ class Sample:
     names : list of p str, default ["x1", "x2", …]
         The predictors' names.
     law : frozen continuous scipy distribution, optional
-        The law of each `y[t]` given all that comes before it, for `forecast.expected`. Each of
-        its parameters is one number or n of them, as in `scipy.stats.t(4, x @ beta, sigma)`.
+        The distribution of each `y[t]` given all that comes before it, for `forecast.expected`.
+        Each parameter is one number or n of them, as in `scipy.stats.t(4, x @ beta, sigma)`.
 
     Attributes
     ----------
     x, y : ndarray of shapes (n, p) and (n,)
     beta : ndarray of shape (p,) or (quantiles, p), or None
-        From a `DGP`, the slopes of the location after the last break. `slopes` has those by
-        quantile.
+        In a sample from a `DGP`, these are the slopes of the location after the last break. The
+        method `slopes` gives the slopes of each quantile.
     names : list of p str
     law : object or None
-        From a `DGP`, it is a named tuple of `location` (n,), `scale` (a number, or (n,)), `df`
-        (None if normal) and `skew`.
+        In a sample from a `DGP`, this is a named tuple of `location` (n,), `scale` (a number, or
+        (n,)), `df` (None if normal) and `skew`.
 
     Examples
     --------
@@ -65,18 +70,20 @@ class Sample:
         y: ArrayLike,
         beta: ArrayLike | None = None,
         names: Sequence[str] | None = None,
-        law: Any = None,
+        law: Any = None,  # scipy has no public type for a frozen distribution
     ) -> None:
-        self.y = _frozen(y)
-        self.x = _frozen(x).reshape(len(self.y), 1) if np.ndim(x) == 1 else _frozen(x)
-        self.beta = None if beta is None else _frozen(beta)
+        self.y = _read_only_copy(y)
+        self.x = _read_only_copy(x)
+        if self.x.ndim == 1:
+            self.x = self.x.reshape(len(self.y), 1)
+        self.beta = None if beta is None else _read_only_copy(beta)
         if self.x.ndim != 2 or self.y.shape != self.x.shape[:1]:
             raise ValueError(f"x must be (n, p) and y (n,), not {self.x.shape} and {self.y.shape}")
         self.names = list(names or (f"x{j + 1}" for j in range(self.x.shape[1])))
         self.law = law
 
     def slopes(self, taus: ArrayLike, row: int = -1) -> np.ndarray:
-        """The true slopes of the conditional quantiles of `y[row]`.
+        """Return the true slopes of the conditional quantiles of `y[row]`.
 
         From a `DGP` they are β + γ·q(τ), where γ holds the response's `scale_slopes` and
         `scale_lags`, and q is the quantile function of its z. That holds at a volatility of 1, and
@@ -87,7 +94,7 @@ class Sample:
         taus : float or array_like of shape (quantiles,)
             The quantiles, between 0 and 1.
         row : int, default -1
-            The pair, from 0 or from the end. It matters only if the process has breaks.
+            The pair, counted from 0, or from the end if negative. It matters only with breaks.
 
         Returns
         -------
@@ -109,18 +116,20 @@ class Sample:
                [1.   ],
                [1.196]])
         """
-        shape = np.asarray(taus).size, self.x.shape[1]
+        quantile_count = np.asarray(taus).size
+        p = self.x.shape[1]
         if self.beta is None:
             raise ValueError("this sample has no true slopes. Give it beta")
         try:
-            return np.full(shape, self.beta)
+            return np.full((quantile_count, p), self.beta)
         except ValueError:
             raise ValueError(
-                f"the sample's beta has the shape {self.beta.shape}. Give the {shape[1]} slopes "
-                f"without the intercept, or a row of them for each of the {shape[0]} quantiles"
+                f"the sample's beta has the shape {self.beta.shape}. Give the {p} slopes without "
+                f"the intercept, or a row of them for each of the {quantile_count} quantiles"
             ) from None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Sample":
+        """Return the sample itself. Its arrays are read-only, so they can be shared."""
         return self
 
 
@@ -139,16 +148,19 @@ class RegimeSample(Sample):
         self._regimes = regimes
 
     def slopes(self, taus: ArrayLike, row: int = -1) -> np.ndarray:
-        """As `Sample.slopes`: at a volatility of 1, and where the scale is above its floor."""
+        """Return the true slopes at each quantile, in the regime of `row`. See `Sample.slopes`."""
+        # The import is here because it loads scipy, which is slow.
         from mcsim.processes.laws import standard_law
 
-        regime = [each for each in self._regimes if each.first_row <= row % len(self.y)][-1]
+        row = row % len(self.y)
+        started = [regime for regime in self._regimes if regime.first_row <= row]
+        regime = started[-1]
         quantiles = standard_law(self.law.df, self.law.skew).quantile(np.ravel(taus))
         return regime.slopes + quantiles[:, None] * regime.scale_slopes
 
 
-def _frozen(values: ArrayLike) -> np.ndarray:
-    if np.ma.is_masked(values):  # what lies under a mask is no observation
+def _read_only_copy(values: ArrayLike) -> np.ndarray:
+    if np.ma.is_masked(values):  # the value under a mask is not an observation
         values = np.ma.filled(np.ma.asarray(values, float), np.nan)
     array = np.array(values, float, order="C")
     array.flags.writeable = False

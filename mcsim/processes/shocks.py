@@ -1,16 +1,25 @@
-"""What blocks and the response share: their innovations."""
+"""The keys that describe random innovations, which blocks and the response have in common.
+
+A series' innovation is built in three steps:
+
+- z(t) is a *draw* from a normal or t distribution of scale 1, skewed if `skew` is not 0.
+- e(t) = scale·σ(t)·z(t) is the *shock*, where σ is the volatility, or else 1.
+- v(t) = ar·v(t−1) + e(t) + ma·e(t−1) is the *innovation*.
+"""
 
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from mcsim.common.validation import InvalidKey, Numbers, Spec
-from mcsim.processes.keys import per_series
-from mcsim.processes.volatility import GARCH, AnyVolatility
+from mcsim.common.validation import InvalidKey, Spec
+from mcsim.processes.keys import PerSeries, per_series
+from mcsim.processes.volatility import AnyVolatility
 
 
-class Law(Spec):
+class DistributionKeys(Spec):
+    """The keys that choose between a normal and a t distribution for the draws z."""
+
     distribution: Literal["normal", "t"] | None = None
     df: Annotated[float, Field(gt=0)] | None = None
 
@@ -20,52 +29,73 @@ class Law(Spec):
             raise InvalidKey("df", 'give df together with distribution = "t", or neither')
         return self
 
-    def mixing(self, rng: np.random.Generator, rows: int) -> np.ndarray | float:
-        """What turns a normal vector into this law."""
-        return np.sqrt(self.df / rng.chisquare(self.df, (rows, 1))) if self.df else 1.0
+    def draw_t_multipliers(self, rng: np.random.Generator, periods: int) -> np.ndarray | float:
+        """Draw the factors √(df/χ²) that turn normal draws into t, with the shape (periods, 1).
+
+        For a normal distribution, the factor is the number 1, and nothing is drawn.
+        """
+        return np.sqrt(self.df / rng.chisquare(self.df, (periods, 1))) if self.df else 1.0
 
 
 class InnovationKeys(Spec):
-    """What has innovations: v(t) = ar·v(t−1) + e(t) + ma·e(t−1), where e = scale·σ·z."""
+    """The keys that turn the draws z into innovations. `Block` and `Response` inherit them."""
 
-    scale: Numbers = 1.0
-    ar: Numbers = 0.0
-    ma: Numbers = 0.0
-    skew: Numbers = 0.0
+    scale: PerSeries = 1.0
+    ar: PerSeries = 0.0
+    ma: PerSeries = 0.0
+    skew: PerSeries = 0.0
     volatility: AnyVolatility | None = None
 
     @property
     def is_shaped(self) -> bool:
+        """Whether the innovations have skewness or volatility."""
         return self.volatility is not None or bool(np.any(self.skew))
 
-    def shock_terms(self, size: int) -> np.ndarray:
-        """The rows scale, ar and ma, with a column per series."""
-        return np.array([per_series(getattr(self, k), size, k) for k in ("scale", "ar", "ma")])
+    def scale_ar_ma(self, size: int) -> np.ndarray:
+        """Return scale, ar and ma as the rows of an array, with a column for each series."""
+        scale = per_series(self.scale, size, "scale")
+        ar = per_series(self.ar, size, "ar")
+        ma = per_series(self.ma, size, "ma")
+        return np.array([scale, ar, ma])
 
-    def check_shocks(self, size: int) -> None:
-        if np.abs(self.shock_terms(size)[1]).max() >= 1:
+    def check_innovation_keys(self, size: int) -> None:
+        """Raise `InvalidKey` if a key does not fit `size` series, or is out of range.
+
+        The range of `scale` is left to the subclass, since a response may have a negative one.
+        """
+        _, ar, _ = self.scale_ar_ma(size)
+        if np.abs(ar).max() >= 1:
             raise InvalidKey("ar", "must lie strictly between -1 and 1, for stationary innovations")
         if np.abs(per_series(self.skew, size, "skew")).max() >= 1:
             raise InvalidKey("skew", "must lie strictly between -1 and 1")
         if self.volatility:
             self.volatility.check(size)
 
-    def check_law(self, df: float | None, key: str) -> None:
-        is_garch = isinstance(self.volatility, GARCH)
-        if df is not None and df <= 2 and (is_garch or np.any(self.skew)):
-            raise InvalidKey(
-                f"{key}.{'volatility' if is_garch else 'skew'}",
-                f"needs innovations with a variance, and df is {df:g}. Choose a df above 2",
-            )
+    def check_degrees_of_freedom(self, df: float | None, table_key: str) -> None:
+        """Raise `InvalidKey` if the volatility or skewness needs a variance that t(df) lacks.
 
-    def shaped(
+        `table_key` is the place of these keys in the process, such as "response".
+        """
+        if df is None or df > 2:
+            return
+        problem = f"needs innovations with a variance, and df is {df:g}. Choose a df above 2"
+        if self.volatility is not None and self.volatility.needs_variance:
+            raise InvalidKey(f"{table_key}.volatility", problem)
+        if np.any(self.skew):
+            raise InvalidKey(f"{table_key}.skew", problem)
+
+    def apply_skew_and_volatility(
         self, draws: np.ndarray, df: float | None, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """z and σ, from symmetric draws of scale 1."""
-        if np.any(self.skew):
-            from mcsim.processes.laws import Skewed, symmetric_law
+        """Return the skewed draws z and their volatility σ, each with the shape of `draws`.
 
-            draws = Skewed(symmetric_law(df), np.array(self.skew)).from_symmetric(draws)
+        `draws` have the scale 1. They are t with `df` degrees of freedom, or normal if it is None.
+        """
+        if np.any(self.skew):
+            # The import is here because it loads scipy, which is slow.
+            from mcsim.processes.laws import Skewed, symmetric_distribution
+
+            draws = Skewed(symmetric_distribution(df), np.array(self.skew)).from_symmetric(draws)
         if self.volatility is None:
             return draws, np.ones(draws.shape)
         deviation = np.sqrt(df / (df - 2)) if df and df > 2 else 1.0

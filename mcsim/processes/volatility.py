@@ -1,23 +1,57 @@
-"""Volatility: a factor σ(t) on an innovation, with E σ² = 1, so that `scale` keeps its meaning."""
+"""Models of volatility: the base class `Volatility`, GARCH and stochastic volatility.
 
-from typing import Annotated, Any, Literal
+Volatility is a factor σ(t) on the shocks of a block or of the response. The mean of σ² is 1, so
+that adding volatility does not change what the key `scale` means.
+"""
+
+from abc import abstractmethod
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, SerializeAsAny
+from pydantic import SerializeAsAny
 
-from mcsim.common.validation import InvalidKey, Numbers, Spec
-from mcsim.processes.keys import of_its_type, per_series
+from mcsim.common.validation import InvalidKey
+from mcsim.processes.keys import PerSeries, per_series
 from mcsim.processes.recursion import accumulate, accumulate_varying
+from mcsim.processes.registry import VOLATILITY_TYPES, RegisteredSpec, class_by_type
 
 
-class Volatility(Spec):
+class Volatility(RegisteredSpec):
+    """The abstract base class of a model of volatility, for k series.
+
+    To add a model, subclass `Volatility` in a new module, and add one line for the subclass to
+    `registry.VOLATILITY_TYPES`. The subclass must provide:
+
+    - the field `type: Literal["name"] = "name"`, with the name that it has in the registry
+    - a pydantic field for each key of its own, usually of the type `keys.PerSeries`
+    - `check(size)`, which refuses bad values of those keys
+    - `path(draws, rng)`, which returns σ
+
+    If the model relies on the draws' variance, set `needs_variance` to True. A process then refuses
+    to combine it with a t distribution that has no variance.
+    """
+
+    needs_variance: ClassVar[bool] = False
+
+    @abstractmethod
     def check(self, size: int) -> None:
-        """Raise `InvalidKey` unless the keys fit together, for this many series."""
-        raise NotImplementedError
+        """Raise `InvalidKey` unless the keys are valid for `size` series.
 
+        The block or response calls this, so the error names its key as "volatility.KEY".
+        """
+
+    @abstractmethod
     def path(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """σ for each of `draws`, which have variance 1. It depends on earlier rows only."""
-        raise NotImplementedError
+        """Return σ for each of `draws`. Both arrays have the shape (periods, k).
+
+        The draws are z, scaled to the variance 1 if they have a variance. σ(t) may depend on the
+        draws before period t, and on new random numbers from `rng`. σ² must have the mean 1.
+        """
+
+
+# The type of a field that takes any volatility, or a table with its keys. `SerializeAsAny` makes a
+# dump include the keys of the subclass.
+AnyVolatility = Annotated[SerializeAsAny[Volatility], class_by_type(VOLATILITY_TYPES, "volatility")]
 
 
 class GARCH(Volatility):
@@ -31,7 +65,7 @@ class GARCH(Volatility):
     Parameters
     ----------
     alpha, beta : float or array_like of shape (k,)
-        Each at least 0, with a sum below 1.
+        The coefficients in the formula. Each is at least 0, and their sum is below 1.
     type : "garch", optional
         Names this class in a dict or a TOML file.
 
@@ -48,24 +82,31 @@ class GARCH(Volatility):
     1.0 0.14
     """
 
+    needs_variance: ClassVar[bool] = True
+
     type: Literal["garch"] = "garch"
-    alpha: Numbers
-    beta: Numbers
+    alpha: PerSeries
+    beta: PerSeries
 
     def check(self, size: int) -> None:
+        """Raise `InvalidKey` unless alpha and beta are at least 0, with a sum below 1."""
         alpha = per_series(self.alpha, size, "volatility.alpha")
         beta = per_series(self.beta, size, "volatility.beta")
         if min(alpha.min(), beta.min()) < 0 or (alpha + beta).max() >= 1:
-            problem = (
-                "alpha and beta must be at least 0, and their sum below 1. Lower or raise them"
+            raise InvalidKey(
+                "volatility",
+                "alpha and beta must be at least 0, and their sum below 1. Lower or raise them",
             )
-            raise InvalidKey("volatility", problem)
 
     def path(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        alpha, beta = np.array(self.alpha), np.array(self.beta)
+        """Return σ, which the earlier draws determine. It takes no random numbers from `rng`."""
+        alpha = np.array(self.alpha)
+        beta = np.array(self.beta)
+        # Given the draws, the recursion is linear: σ²(t) = constant + factor(t−1)·σ²(t−1).
         constants = np.full(draws.shape, 1 - alpha - beta)
         constants[0] = 1.0
-        return np.sqrt(accumulate_varying(constants, alpha * draws[:-1] ** 2 + beta))
+        factors = alpha * draws[:-1] ** 2 + beta
+        return np.sqrt(accumulate_varying(constants, factors))
 
 
 class StochasticVolatility(Volatility):
@@ -73,15 +114,16 @@ class StochasticVolatility(Volatility):
 
     log σ²(t) = h(t) − Var h / 2, where h(t) = persistence·h(t−1) + sd·η(t)
 
-    η is standard normal and independent of all else, and h starts from its stationary law. σ² has
-    the mean 1, so the innovations keep their variance. The block or response checks the ranges.
+    η is standard normal and independent of all else, and h starts from its stationary distribution.
+    σ² has the mean 1, so the innovations keep their variance. The block or response checks the
+    ranges below.
 
     Parameters
     ----------
     persistence : float or array_like of shape (k,)
-        Strictly between −1 and 1.
+        The autocorrelation of h, strictly between −1 and 1.
     sd : float or array_like of shape (k,)
-        At least 0.
+        The standard deviation of the shocks to h, at least 0.
     type : "stochastic", optional
         Names this class in a dict or a TOML file.
 
@@ -99,24 +141,22 @@ class StochasticVolatility(Volatility):
     """
 
     type: Literal["stochastic"] = "stochastic"
-    persistence: Numbers
-    sd: Numbers
+    persistence: PerSeries
+    sd: PerSeries
 
     def check(self, size: int) -> None:
+        """Raise `InvalidKey` unless |persistence| is below 1, and sd is at least 0."""
         if np.abs(per_series(self.persistence, size, "volatility.persistence")).max() >= 1:
             raise InvalidKey("volatility.persistence", "must lie strictly between -1 and 1")
         if per_series(self.sd, size, "volatility.sd").min() < 0:
             raise InvalidKey("volatility.sd", "must be at least 0")
 
     def path(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        persistence, sd = np.full(draws.shape[1], self.persistence), np.array(self.sd)
+        """Draw σ from `rng`. It is independent of `draws`, which give only the shape."""
+        persistence = np.full(draws.shape[1], self.persistence)
+        sd = np.array(self.sd)
         shocks = sd * rng.standard_normal(draws.shape)
-        shocks[0] /= np.sqrt(1 - persistence**2)
-        return np.exp(accumulate(shocks, persistence) / 2 - sd**2 / (1 - persistence**2) / 4)
-
-
-def _volatility(value: object) -> Any:
-    return of_its_type(value, {"garch": GARCH, "stochastic": StochasticVolatility}, "volatility")
-
-
-AnyVolatility = Annotated[SerializeAsAny[Volatility], BeforeValidator(_volatility)]
+        shocks[0] /= np.sqrt(1 - persistence**2)  # gives h(0) the stationary variance
+        h = accumulate(shocks, persistence)
+        variance_of_h = sd**2 / (1 - persistence**2)
+        return np.exp(h / 2 - variance_of_h / 4)

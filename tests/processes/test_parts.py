@@ -1,4 +1,4 @@
-"""Volatility, a moving scale, skewness, lags and breaks, against their theory."""
+"""Volatility, a varying scale, skewness, lags and breaks behave as their theory says."""
 
 import pickle
 
@@ -28,8 +28,8 @@ def autocorrelation(values, lag):
     return np.corrcoef(values[:-lag], values[lag:])[0, 1]
 
 
-def both_ways(**keys):
-    """The error, and a predictor's innovation."""
+def error_and_innovation(**keys):
+    """Draw the response's error with these keys, and then a predictor's innovation."""
     return draw(**keys).y, draw(block=keys).x[:, 1]
 
 
@@ -37,7 +37,7 @@ def test_garch_has_bollerslevs_kurtosis_and_autocorrelations():
     a, b = 0.1, 0.8
     kurtosis = 3 * (1 - (a + b) ** 2) / (1 - (a + b) ** 2 - 2 * a**2)
     first = a * (1 - a * b - b**2) / (1 - 2 * a * b - b**2)
-    for e in both_ways(volatility=GARCH(alpha=a, beta=b), scale=2):
+    for e in error_and_innovation(volatility=GARCH(alpha=a, beta=b), scale=2):
         assert_allclose([e.var(), stats.kurtosis(e, fisher=False)], [4, kurtosis], rtol=0.02)
         assert_allclose(
             [autocorrelation(e**2, k) for k in (1, 4)], [first, first * 0.9**3], atol=0.012
@@ -53,13 +53,13 @@ def test_garch_follows_its_recursion_under_a_skewed_t():
 def test_stochastic_volatility_has_its_lognormal_moments():
     spread = 0.3**2 / (1 - 0.9**2)
     first = (np.exp(0.9 * spread) - 1) / (3 * np.exp(spread) - 1)
-    for e in both_ways(volatility=StochasticVolatility(persistence=0.9, sd=0.3)):
+    for e in error_and_innovation(volatility=StochasticVolatility(persistence=0.9, sd=0.3)):
         assert_allclose([e.var(), np.mean(e**4)], [1, 3 * np.exp(spread)], rtol=0.06)
         assert autocorrelation(e**2, 1) == pytest.approx(first, abs=0.015)
 
 
 def hansens_density(z, df, skew):
-    """His equation 10, which has variance 1."""
+    """Return the density in equation 10 of Hansen (1994), which has the variance 1."""
     c = np.exp(special.gammaln((df + 1) / 2) - special.gammaln(df / 2)) / np.sqrt(np.pi * (df - 2))
     a = 4 * skew * c * (df - 2) / (df - 1)
     b = np.sqrt(1 + 3 * skew**2 - a**2)
@@ -68,19 +68,20 @@ def hansens_density(z, df, skew):
 
 
 @pytest.mark.parametrize(("df", "skew"), [(5, -0.5), (None, 0.7)])
-def test_the_skewed_law_is_hansens(df, skew):
-    law, deviation = standard_law(df, skew), np.sqrt(df / (df - 2)) if df else 1
+def test_the_skewed_distribution_is_hansens(df, skew):
+    distribution = standard_law(df, skew)
+    deviation = np.sqrt(df / (df - 2)) if df else 1
 
     def density(z):
         return hansens_density(z / deviation, df or 1e6, skew) / deviation
 
-    quantiles = law.quantile(TAUS)
+    quantiles = distribution.quantile(TAUS)
     assert_allclose([integrate.quad(density, -np.inf, q)[0] for q in quantiles], TAUS, atol=1e-5)
-    assert_allclose(np.exp(law.log_density(quantiles)), density(quantiles), rtol=1e-4)
+    assert_allclose(np.exp(distribution.log_density(quantiles)), density(quantiles), rtol=1e-4)
     shortfalls = [
         integrate.quad(lambda z, q=q: (q - z) * density(z), -np.inf, q)[0] for q in quantiles
     ]
-    assert_allclose(law.shortfall(quantiles), shortfalls, rtol=1e-4)
+    assert_allclose(distribution.shortfall(quantiles), shortfalls, rtol=1e-4)
     shared = {"distribution": "t", "df": df} if df else {}
     sample = draw(50_000, {"skew": [0, skew]}, shared, skew=skew)
     for values in (sample.y, sample.x[:, 1]):
@@ -88,7 +89,7 @@ def test_the_skewed_law_is_hansens(df, skew):
     assert np.mean(sample.x[:, 0] < 0) == pytest.approx(0.5, abs=0.01)
 
 
-def test_a_moving_scale_gives_each_quantile_its_slopes():
+def test_a_varying_scale_gives_each_quantile_its_slopes():
     sample = draw(4000, beta=[1, 0], scale_slopes=[0, 0.3])
     expected = [[1, 0.3 * q] for q in stats.norm.ppf(TAUS)]
     assert_allclose(sample.slopes(TAUS), expected)
@@ -100,8 +101,8 @@ def test_a_moving_scale_gives_each_quantile_its_slopes():
 def test_lags_have_the_yule_walker_autocorrelations_and_become_predictors():
     sample = draw(50_000, lags=[0.5, 0.2], intercept=3)
     first = 0.5 / (1 - 0.2)
-    found = [sample.y.mean(), *(autocorrelation(sample.y, k) for k in (1, 2))]
-    assert_allclose(found, [10, first, 0.5 * first + 0.2], atol=0.02)
+    moments = [sample.y.mean(), *(autocorrelation(sample.y, k) for k in (1, 2))]
+    assert_allclose(moments, [10, first, 0.5 * first + 0.2], atol=0.02)
     assert sample.names[2:] == ["y[-1]", "y[-2]"]
     assert (sample.x[2:, 2:] == np.column_stack([sample.y[1:-1], sample.y[:-2]])).all()
     assert sample.beta.tolist() == [0, 0, 0.5, 0.2]
@@ -118,8 +119,10 @@ def test_a_response_with_lags_is_stationary_from_its_first_pair():
 def test_a_break_changes_its_keys_from_its_pair_on(at):
     change = {"at": at, "intercept": 5, "beta": [0, 2], "scale": 3, "scale_slopes": [0.1, 0]}
     later = {"at": 90, "lags": [0.5], "scale_lags": [0.01]}
-    sample, noise = draw(100, beta=[1, 0], breaks=[change, later]), draw(100).y
-    (a, b, past), t = sample.x.T, np.arange(1, 101)
+    sample = draw(100, beta=[1, 0], breaks=[change, later])
+    noise = draw(100).y
+    a, b, past = sample.x.T
+    t = np.arange(1, 101)
     after = 5 + 2 * b + (3 + 0.1 * a) * noise + (t >= 90) * past * (0.5 + 0.01 * noise)
     assert_allclose(sample.y, np.where(t < 31, a + noise, after))
     assert [sample.slopes(0.5, row)[0].tolist() for row in (29, 30, -1)] == [
@@ -130,7 +133,7 @@ def test_a_break_changes_its_keys_from_its_pair_on(at):
 
 
 @pytest.mark.parametrize("lags", [[], [0.5]])
-def test_all_parts_together_have_the_law_that_the_sample_gives(lags):
+def test_all_parts_together_have_the_distribution_that_the_sample_gives(lags):
     keys = {"distribution": "t", "df": 6, "skew": -0.4, "ar": 0.3, "ma": 0.2, "lags": lags}
     keys |= {"scale_slopes": [0.3, 0], "breaks": [{"at": 0.5, "scale": 2}]}
     sample = draw(60_000, beta=[1, 0], volatility=GARCH(alpha=0.1, beta=0.8), **keys)

@@ -1,4 +1,4 @@
-"""Each law against its theoretical moments."""
+"""The draws of each block and of the innovations have the moments that theory gives."""
 
 import numpy as np
 import pytest
@@ -35,7 +35,8 @@ def test_the_cointegrated_var_follows_its_recursion_from_a_small_start():
 
 
 def test_local_to_unity_has_the_ornstein_uhlenbeck_variance():
-    c, n = np.array([0.0, -5.0, 1.0]), 400
+    c = np.array([0.0, -5.0, 1.0])
+    n = 400
     process = DGP(n=n, blocks={"a": LocalToUnity(c=c)}, response=Response(beta={}))
     ends = np.array([process(np.random.default_rng(seed)).x[-1] for seed in range(4000)])
     assert_allclose(ends.var(axis=0) / n, [1, *(np.expm1(2 * c[1:]) / (2 * c[1:]))], rtol=0.07)
@@ -61,12 +62,13 @@ def test_correlation_within_and_across_blocks():
 
 def test_the_error_is_correlated_with_the_next_innovation_and_not_with_the_predictor():
     sample = draw({"a": noise(error_correlation=-0.8)}, response={"beta": [2], "intercept": 1})
-    x, error = sample.x[:, 0], sample.y - 1 - 2 * sample.x[:, 0]
-    found = [error.mean(), error.var(), np.mean(error * x), np.mean(error[:-1] * x[1:])]
-    assert_allclose(found, [0, 1, 0, -0.8], atol=0.012)
+    x = sample.x[:, 0]
+    error = sample.y - 1 - 2 * x
+    moments = [error.mean(), error.var(), np.mean(error * x), np.mean(error[:-1] * x[1:])]
+    assert_allclose(moments, [0, 1, 0, -0.8], atol=0.012)
 
 
-def test_student_t_for_the_predictors_and_another_law_for_the_error():
+def test_student_t_for_the_predictors_and_another_distribution_for_the_error():
     sample = draw({"a": noise()}, response={"distribution": "normal"}, distribution="t", df=4)
     assert stats.kstest(sample.x[:, 0], stats.t(4).cdf).pvalue > 0.01
     assert stats.kstest(sample.y, stats.norm.cdf).pvalue > 0.01
@@ -77,9 +79,9 @@ def test_serial_dependence_has_the_arma_autocovariances():
     sample = draw({"a": noise(ar=ar, ma=ma)}, response={"ar": ar, "ma": ma})
     first = (1 + ar * ma) * (ar + ma) / (1 - ar**2)
     for v in (sample.x[:, 0], sample.y):
-        found = [np.mean(v * v), np.mean(v[1:] * v[:-1]), np.mean(v[2:] * v[:-2])]
+        moments = [np.mean(v * v), np.mean(v[1:] * v[:-1]), np.mean(v[2:] * v[:-2])]
         assert_allclose(
-            found, [(1 + 2 * ar * ma + ma**2) / (1 - ar**2), first, ar * first], rtol=0.03
+            moments, [(1 + 2 * ar * ma + ma**2) / (1 - ar**2), first, ar * first], rtol=0.03
         )
 
 
@@ -87,6 +89,7 @@ def test_python_builds_what_toml_does():
     blocks = {"stationary": VAR(size=2, lags=[0.5]), "cointegrated": Triangular(a1=[[1]])}
     blocks["unit_root"] = LocalToUnity(size=2)
     built = DGP(n=500, blocks=blocks, response=Response(beta=[0.5, -0.5, 0.5, 0.5, 0.5, -0.5]))
-    one, other = (each(np.random.default_rng(1)) for each in (built, DGP.load("mixed-roots")))
-    assert (one.x == other.x).all()
-    assert (one.y == other.y).all()
+    from_python = built(np.random.default_rng(1))
+    from_toml = DGP.load("mixed-roots")(np.random.default_rng(1))
+    assert (from_python.x == from_toml.x).all()
+    assert (from_python.y == from_toml.y).all()

@@ -1,0 +1,64 @@
+"""The class that each value of the key `type` stands for, in a block or a volatility.
+
+To register a new class, add one line to `BLOCK_TYPES` or `VOLATILITY_TYPES`. The tables name each
+class as "module:name", and import it only when a process uses it. A new module can therefore
+import `Block` or `Volatility` without causing an import cycle.
+"""
+
+import pkgutil
+from collections.abc import Mapping
+
+from pydantic import BeforeValidator, SerializerFunctionWrapHandler, model_serializer
+
+from mcsim.common.spec_files import suggestion
+from mcsim.common.types import Keys
+from mcsim.common.validation import InvalidKey, Spec
+
+BLOCK_TYPES = {
+    "var": "mcsim.processes.blocks:VAR",
+    "local_to_unity": "mcsim.processes.blocks:LocalToUnity",
+    "triangular": "mcsim.processes.blocks:Triangular",
+}
+
+VOLATILITY_TYPES = {
+    "garch": "mcsim.processes.volatility:GARCH",
+    "stochastic": "mcsim.processes.volatility:StochasticVolatility",
+}
+
+# Existing stores record these types without the key `type`, and would not resume if it appeared.
+# Their required keys tell them apart. Never add to this set.
+_STORED_WITHOUT_TYPE = {"var", "local_to_unity", "triangular", "garch", "stochastic"}
+
+
+class RegisteredSpec(Spec):
+    """The base of the classes in the tables above. Each has a field `type` that holds its name."""
+
+    @model_serializer(mode="wrap")
+    def _dump_with_type(self, dump: SerializerFunctionWrapHandler) -> Keys:
+        """Keep `type` in a dump that leaves out default values.
+
+        A store identifies a process by such a dump. Without `type`, it would take two classes with
+        the same keys for one, and mix their results.
+        """
+        keys = dump(self)
+        type_name = getattr(self, "type", None)
+        if type_name is not None and type_name not in _STORED_WITHOUT_TYPE:
+            keys["type"] = type_name
+        return keys
+
+
+def class_by_type(types: Mapping[str, str], noun: str) -> BeforeValidator:
+    """Return a field's validator that turns a table into the class that its key `type` names.
+
+    `types` is one of the tables above, and `noun` is what an error message calls its classes.
+    """
+
+    def build(value: Keys | Spec) -> Spec:
+        if not isinstance(value, dict):  # pydantic goes on to check that it has the field's class
+            return value
+        name = str(value.get("type", ""))
+        if name not in types:
+            raise InvalidKey("type", f"{name!r} is no type of {noun}. {suggestion(name, types)}")
+        return pkgutil.resolve_name(types[name]).model_validate(value)
+
+    return BeforeValidator(build)

@@ -1,0 +1,104 @@
+"""Compute y from the predictors and the error's draws, for a response that is not plain.
+
+Such a response has lags, breaks, skewness, volatility or a varying scale. `Response` gives its
+equations, and `DGP` handles a plain response itself.
+"""
+
+from collections import deque
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.processes.recursion import arma
+from mcsim.processes.response import Regime
+
+
+class ResponseValues(NamedTuple):
+    """The response y = location + scale·σ·z, where the past decides the location and the scale."""
+
+    y: np.ndarray  # (rows,)
+    location: np.ndarray  # (rows,)
+    scale: np.ndarray  # (rows,) s(t), which does not include the volatility σ
+    own_lags: np.ndarray  # (rows, lags) y(t−1), y(t−2), …
+
+
+def compute_response(
+    x: np.ndarray,
+    unit_shocks: np.ndarray,
+    regimes: list[Regime],
+    regime_of_row: np.ndarray,
+    ar: float,
+    ma: float,
+) -> ResponseValues:
+    """Return y for each row of `x`, which holds the blocks' series of the period before.
+
+    `unit_shocks` has each row's σ·z, and `regime_of_row` each row's index into `regimes`. `ar` and
+    `ma` are the ARMA coefficients of the error.
+    """
+    # These are the parts of the location and the scale that do not depend on the past of y.
+    line, scale, floor = np.empty((3, len(x)))
+    k = x.shape[1]
+    for number, regime in enumerate(regimes):
+        rows = regime_of_row == number
+        line[rows] = regime.intercept + x[rows] @ regime.slopes[:k]
+        scale[rows] = regime.scale + x[rows] @ regime.scale_slopes[:k]
+        floor[rows] = regime.floor
+
+    has_own_lags = len(regimes[0].slopes) > k
+    if has_own_lags:
+        lag_slopes_by_regime = [
+            (regime.slopes[k:].tolist(), regime.scale_slopes[k:].tolist()) for regime in regimes
+        ]
+        lag_slopes = [lag_slopes_by_regime[number] for number in regime_of_row]
+        return _compute_with_lags(line, scale, floor, unit_shocks, lag_slopes, ar, ma)
+
+    scale = np.maximum(scale, floor)
+    shocks = scale * unit_shocks
+    errors = arma(shocks[:, None], np.array([ar]), np.array([ma]))[:, 0]
+    y = line + errors
+    return ResponseValues(y, location=y - shocks, scale=scale, own_lags=x[:, :0])
+
+
+def _compute_with_lags(
+    lines: np.ndarray,
+    scales: np.ndarray,
+    floors: np.ndarray,
+    unit_shocks: np.ndarray,
+    lag_slopes: list[tuple[list[float], list[float]]],
+    ar: float,
+    ma: float,
+) -> ResponseValues:
+    """Compute y one period at a time, because the scale too may depend on the past of y.
+
+    For each row, `lag_slopes` has the slopes on the lags of y in the location, and in the scale.
+    """
+    first_slopes, _ = lag_slopes[0]
+    lag_count = len(first_slopes)
+    persistence = sum(first_slopes)
+    # Before the first period, y is at its long-run level if it has one.
+    start = lines[0] / (1 - persistence) if persistence < 1 - 1e-6 else 0.0
+    past = deque([float(start)] * lag_count, maxlen=lag_count)  # the latest y comes first
+    error = 0.0
+    shock = 0.0
+    rows = []
+    # A loop is faster on Python's floats than on numpy's.
+    periods = zip(
+        lines.tolist(),
+        scales.tolist(),
+        floors.tolist(),
+        unit_shocks.tolist(),
+        lag_slopes,
+        strict=True,
+    )
+    for line, scale, floor, unit_shock, (slopes, scale_slopes) in periods:
+        known_error = ar * error + ma * shock
+        location = line + sum(map(mul, slopes, past)) + known_error
+        scale = max(scale + sum(map(mul, scale_slopes, past)), floor)
+        shock = scale * unit_shock
+        error = known_error + shock
+        y = location + shock
+        rows.append((y, location, scale, *past))
+        past.appendleft(y)
+    table = np.array(rows)
+    return ResponseValues(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])
