@@ -1,4 +1,4 @@
-"""Looking at the sockets of a run that a test has started."""
+"""Inspect the dashboard and the listening sockets of a run that a test has started."""
 
 import asyncio
 import http.client
@@ -13,21 +13,25 @@ from helpers import wait_for
 
 
 def dashboard_tasks(address):
-    """The progress panel: by name, the replications that are done and all of them."""
+    """Wait for the dashboard's progress bars, and return {name: (replications done, total)}."""
 
-    def names():
+    def read_bars():
         with pull_session(url=address.replace("/status", "/individual-progress")) as session:
             sources = session.document.select({"type": ColumnDataSource})
-            bars = [source.data for source in sources if "name" in source.data]
-            rows = [
-                row for b in bars for row in zip(b["name"], b["released"], b["all"], strict=True)
-            ]
-            return {name: (done, total) for name, done, total in rows}
+            tables = [source.data for source in sources if "name" in source.data]
+            bars = {}
+            for table in tables:
+                rows = zip(table["name"], table["released"], table["all"], strict=True)
+                for name, done, total in rows:
+                    bars[name] = (done, total)
+            return bars
 
-    return wait_for(names)
+    return wait_for(read_bars)
 
 
-def _identity(address, security):
+def _server_type(address, security):
+    """Connect to a Dask server, and return what it says it is, such as "Scheduler"."""
+
     async def ask():
         arguments = security.get_connection_args("client")
         async with rpc(address, connection_args=arguments, timeout=1) as server:
@@ -47,8 +51,8 @@ def _speaks_http(port):
         connection.close()
 
 
-class _Trusting(Security):
-    """Accepts any server, so that a refusal is the server's."""
+class _TrustingSecurity(Security):
+    """Client settings that accept any server, so that a failed connection is the server's doing."""
 
     def get_connection_args(self, role):
         arguments = super().get_connection_args(role)
@@ -57,20 +61,29 @@ class _Trusting(Security):
 
 
 def assert_closed(processes, folder, address="127.0.0.1"):
-    """HTTP is on loopback, and Dask on `address` for the run's keys alone. Returns who listens."""
-    listening = (
-        s for p in processes for s in p.net_connections() if s.status == psutil.CONN_LISTEN
-    )
-    sockets = [each.laddr for each in listening]
-    ports = [each for each in sockets if not (each.ip == "127.0.0.1" and _speaks_http(each.port))]
-    assert {each.ip for each in ports} <= {address}
+    """Assert that the processes' ports are closed to strangers, and return the Dask servers' types.
+
+    An HTTP server may listen only on loopback. Every other port must be a Dask server on `address`
+    that accepts only the run's own keys, which are in `folder`.
+    """
+    listening = [
+        connection.laddr
+        for process in processes
+        for connection in process.net_connections()
+        if connection.status == psutil.CONN_LISTEN
+    ]
+    servers = [
+        (ip, port) for ip, port in listening if not (ip == "127.0.0.1" and _speaks_http(port))
+    ]
+    assert {ip for ip, _ in servers} <= {address}
     (keys,) = folder.glob("keys-*")
     assert keys.stat().st_mode & 0o077 == 0
-    certificate, key = str(keys / "certificate.pem"), str(keys / "key.pem")
+    certificate = str(keys / "certificate.pem")
+    key = str(keys / "key.pem")
     owner = Security(tls_ca_file=certificate, tls_client_cert=certificate, tls_client_key=key)
-    stranger = _Trusting.temporary()
-    for _, port in ports:
+    stranger = _TrustingSecurity.temporary()
+    for _, port in servers:
         for protocol, security in (("tcp", Security()), ("tls", stranger)):
             with pytest.raises((OSError, asyncio.TimeoutError)):
-                _identity(f"{protocol}://{address}:{port}", security)
-    return sorted(_identity(f"tls://{address}:{port}", owner) for _, port in ports)
+                _server_type(f"{protocol}://{address}:{port}", security)
+    return sorted(_server_type(f"tls://{address}:{port}", owner) for _, port in servers)

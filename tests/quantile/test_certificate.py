@@ -1,4 +1,4 @@
-"""Responses and scales on which a small gap once stood beside a wrong fit."""
+"""Awkward inputs, on which a small duality gap must still mean that the fit is right."""
 
 import warnings
 
@@ -28,14 +28,15 @@ Y = X @ [2, -1, 0] + RNG.normal(size=400)
     ids=["zeros", "fives", "most", "nearly all"],
 )
 def test_fill_values_above_the_fit_do_not_move_it(y, count, tau):
-    y, sizes = y.copy(), np.linspace(1, 2, count)
+    y = y.copy()
+    sizes = np.linspace(1, 2, count)
     y[:count] = 1e3
     _, intercept, coef = optimum(X, y, tau)
     assert coef.any()
     for fill in (1e9, 1e14, 1e14 * sizes, 9.97e36):
         y[:count] = fill
-        found = fit(X, y, tau)
-        assert_allclose([found.intercept, *found.coef], [intercept, *coef], atol=1e-7)
+        result = fit(X, y, tau)
+        assert_allclose([result.intercept, *result.coef], [intercept, *coef], atol=1e-7)
 
 
 @pytest.mark.parametrize("slope", [1e6, 1e9, 1e12, 1e13])
@@ -43,18 +44,20 @@ def test_a_huge_slope_is_solved_and_its_gap_covers_what_rounding_leaves(slope):
     y = slope * X[:, 2] + Y
     best, _, coef = optimum(X, y - slope * X[:, 2], 0.5)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        found, lasso, adaptive = fit(X, y, 0.5), fit(X, y, 0.5, l1=1e-3), ALQR().fit(X, y)
-    for each in (found.coef, lasso.coef):
-        assert_allclose(each[:2], coef[:2], atol=0.02)
+        plain = fit(X, y, 0.5)
+        lasso = fit(X, y, 0.5, l1=1e-3)
+        adaptive = ALQR().fit(X, y)
+    for result in (plain, lasso):
+        assert_allclose(result.coef[:2], coef[:2], atol=0.02)
     assert_allclose(adaptive.coef_[:2], coef[:2], atol=0.1)
-    is_warned = any(each.category is InexactFitWarning for each in caught)
+    is_warned = any(warning.category is InexactFitWarning for warning in caught)
     assert is_warned == (slope > 1e6)
-    assert is_warned or found.objective == pytest.approx(best, rel=1e-8)
+    assert is_warned or plain.objective == pytest.approx(best, rel=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::mcsim.quantile.RedundantColumnsWarning")
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_perfect_fit_is_not_doubted(kind):
+def test_a_perfect_fit_has_a_small_gap(kind):
     rng = np.random.default_rng(1)
     for shift in (0, 3, 1e6) * 4:
         x, _ = random_problem(rng, 100, 15, kind)
@@ -67,7 +70,8 @@ def test_a_perfect_fit_is_not_doubted(kind):
 @pytest.mark.parametrize("seed", range(6))
 def test_tuned_ridge_reaches_its_gap_in_mixed_units(seed):
     rng = np.random.default_rng(seed)
-    x, y = rng.normal(size=(100, 20)) * np.logspace(-4, 4, 20), rng.poisson(1, 100) * 1.0
+    x = rng.normal(size=(100, 20)) * np.logspace(-4, 4, 20)
+    y = rng.poisson(1, 100) * 1.0
     model = RidgeQR().fit(x, y)
     assert model.gap_ <= 1e-8
     attained = objective(x, y, 0.5, model.intercept_, model.coef_, l2=model.lam_)
@@ -75,8 +79,11 @@ def test_tuned_ridge_reaches_its_gap_in_mixed_units(seed):
 
 
 def test_masked_rows_are_left_out():
-    x, y, weight = np.ma.array(X.copy()), np.ma.array(Y.copy()), np.ma.ones(400)
-    x[:10, 1], y[10:100] = np.nan, -999
+    x = np.ma.array(X.copy())
+    y = np.ma.array(Y.copy())
+    weight = np.ma.ones(400)
+    x[:10, 1] = np.nan
+    y[10:100] = -999
     x[:10, 1] = y[10:100] = weight[100:120] = np.ma.masked
     assert fit(x, y, 0.25).objective == pytest.approx(optimum(X[100:], Y[100:], 0.25)[0])
     model = LassoQR(0.25, 3.0).fit(x, y, weight)
@@ -89,7 +96,8 @@ def test_masked_rows_are_left_out():
 
 def test_sparse_matrices_are_made_dense_up_to_a_limit(monkeypatch):
     x = X * (np.abs(X) > 1)
-    sparse, expected = scipy.sparse.csc_array(x), optimum(x, Y, 0.5, 2.0)[0]
+    sparse = scipy.sparse.csc_array(x)
+    expected = optimum(x, Y, 0.5, 2.0)[0]
     model = LassoQR(lam=2).fit(sparse, Y)
     assert_allclose([fit(sparse, Y, 0.5, l1=2).objective, model.objective_], expected)
     frame = pd.DataFrame(x).astype(pd.SparseDtype(float, 0.0))
@@ -101,6 +109,6 @@ def test_sparse_matrices_are_made_dense_up_to_a_limit(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::mcsim.quantile.RedundantColumnsWarning")
-def test_no_warning_of_numpys_leaks_from_empty_columns():
+def test_columns_of_zeros_cause_no_numpy_warning():
     dummies = (np.random.default_rng(0).random((30, 29)) < 0.1) * 1.0
     assert ALQR(lam="CV", grid=10).fit(dummies, Y[:30]).gap_ <= 1e-8

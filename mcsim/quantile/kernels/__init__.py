@@ -1,12 +1,44 @@
-"""The numba kernels. They check nothing and allocate nothing: their callers do both.
+"""The kernels: the parts of the quantile-regression solver that numba compiles.
 
-Read those of the dense basis in this order:
+Kernels check nothing and allocate nothing. Their Python callers do both. docs/method.md explains
+the method, and `records` defines the terms that the modules share. Read them in this order.
 
-    the data       records, response, design, windows
-    one fit        descent, basis, free_edges, screening, line_search, finish, certificate, fitting
-    the search     path, search, sliding, floors
-    from Python    entries
+The data:
+    records       the arrays and scalars that the kernels work on
+    response      centring and scaling y
+    design        centring, scaling and orthonormalising the predictors
+    windows       opening the windows in turn, with one design for those that overlap closely
 
-`tableau` and `simplex` serve problems with many predictors. Beneath all lie `vectors`, `lanes`,
-`memory`, `references`, `signals`, `compiling` and `cache`.
+One fit:
+    descent       an approximate solution, by coordinate descent on a smoothed loss
+    basis         moving rows into and out of the basis
+    free_edges    the directions in which a ridge penalty decides the solution
+    screening     finding the rows that the next pivots can reach
+    line_search   the ratio test, and the step along an edge
+    finish        pivoting to the exact optimum
+    gap           the formulas of the duality gap, which `large` uses too
+    certificate   the final coefficients, and their duality gap
+    fitting       these steps in order, from and to the user's units
+
+The search for λ:
+    path          following the exact l1 path from breakpoint to breakpoint
+    search        keeping each criterion's best fit along a path or a grid
+    sliding       moving to the next window without rebuilding the basis
+    lower_bounds  bounds on the loss, which end a search early
+
+What Python calls:
+    entries       the loops over windows and quantiles
+
+A separate method, for problems with many predictors:
+    tableau       the simplex tableau and its pivot
+    simplex       the simplex method on that tableau
+
+Support:
+    vectors       dot products and other linear algebra
+    lanes         a SIMD type for numba
+    memory        allocating the work arrays
+    references    passing a named tuple by reference
+    signals       letting Ctrl-C stop a kernel
+    compiling     the decorators that compile kernels
+    cache         keeping the machine code on disk
 """

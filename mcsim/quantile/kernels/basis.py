@@ -1,184 +1,217 @@
-"""The basis: how rows enter and leave it, and how it is rebuilt to shed rounding error."""
+"""Maintain the basis: move rows into and out of it, and rebuild it to shed rounding error.
+
+The basis is the set of rows whose residuals are held at 0 by θ, the coefficients in orthonormal
+coordinates. It keeps each row in a *slot*. A slot's *edge* is the direction of θ that changes the
+residual of that slot's row alone. Rows below `width` = len(basis.theta) stand for the l1 penalties,
+and the others are observations. records.py has the details.
+"""
 
 import math
-from typing import Any
 
 from mcsim.quantile.kernels.compiling import inlined, kernel
-from mcsim.quantile.kernels.lanes import LANES, load, store, where
-from mcsim.quantile.kernels.records import ANCHOR, FAR, Floats, Integers, State
-from mcsim.quantile.kernels.signals import heed_signals
-from mcsim.quantile.kernels.vectors import combine, combined, dot, fill, subtract_outer
+from mcsim.quantile.kernels.lanes import LANES, Lanes, load, store, where
+from mcsim.quantile.kernels.records import EMPTY, FAR, Floats, Integers, State
+from mcsim.quantile.kernels.signals import check_signals
+from mcsim.quantile.kernels.vectors import combine, combine_at, dot, fill, subtract_outer
 
 # Tied responses make pivots of length zero, which can cycle. So the pivots see the scaled response
-# with this much noise. The dual solution holds for any response, and the fit uses the true one.
+# with this much noise. The dual solution is feasible for any response, and the coefficients that
+# are reported come from the true response.
 JITTER = 1e-11
 # When the basis is rebuilt, a row that lies this close to the span of the others is left out.
-DEPENDENT = 1e-9
+DEPENDENCE_TOLERANCE = 1e-9
 
 
 @inlined
 def pivots_between_rebuilds(state: State) -> int:
+    """Return how many pivots may add their rounding errors before the basis is rebuilt."""
     return 400 + 10 * len(state.basis.edges)
 
 
 @inlined
-def slope_of(state: State, side: float) -> float:
-    """The check function's slope on one side of an observation's kink; 0 in the basis."""
-    return abs(side) * (state.now.tau - 0.5) + 0.5 * side
+def loss_slope(state: State, sign: float) -> float:
+    """Return the check loss's slope for a residual of this sign: τ, τ − 1, or 0 in the basis."""
+    return abs(sign) * (state.scalars.tau - 0.5) + 0.5 * sign
 
 
 @inlined
-def loss_of(state: State) -> float:
-    return state.now.offset - dot(state.basis.pull, state.basis.theta)
+def loss_slopes(state: State, signs: Lanes) -> Lanes:
+    """Return `loss_slope` for sixteen signs at once."""
+    return where(signs < 0.0, state.scalars.tau - 1.0, signs * state.scalars.tau)
 
 
 @inlined
-def density_of(state: State, loss: float) -> float:
-    """Roughly that at 0 of normal residuals with this loss."""
-    return 0.16 * (4.0 * state.now.tau * (1.0 - state.now.tau)) ** 1.6 * state.now.n / loss
+def current_loss(state: State) -> float:
+    """Return the scaled loss at θ, for the response with its jitter."""
+    return state.scalars.loss_offset - dot(state.basis.dual_sum, state.basis.theta)
 
 
 @inlined
-def set_side(state: State, place: int, side: float) -> None:
-    """Put a near row on one side of its kink, or on it (0)."""
-    basis, near = state.basis, state.near
-    row = near.row[place]
-    if row >= len(basis.theta):
-        change = slope_of(state, side) - slope_of(state, near.side[place])
-        state.now.offset += change * basis.target[row]
-        for k in range(len(near.q)):
-            basis.pull[k] += change * near.q[k, place]
-    basis.side[row] = near.side[place] = side
+def residual_density(state: State, loss: float) -> float:
+    """Return roughly the density at 0 of normal residuals that have this loss."""
+    tau = state.scalars.tau
+    return 0.16 * (4.0 * tau * (1.0 - tau)) ** 1.6 * state.scalars.n / loss
 
 
 @inlined
-def assign_slot(state: State, slot: int, row: int) -> None:
-    basis, tau = state.basis, state.now.tau
-    observed = row >= len(basis.theta)
-    basis.row[slot] = row
-    basis.lower[slot] = tau - 1.0 if observed else 0.0
-    basis.upper[slot] = tau if observed else 0.0
-    basis.spread[slot] = 0.0 if observed or row < 0 else basis.l1[row]
-
-
-@inlined
-def express_row(state: State, q: Floats, column: int, rates: Floats) -> None:
-    """How fast the fit of the row q[:, column] rises along each edge."""
-    combine(state.basis.edges, q[:, column], rates, len(rates))
-
-
-@inlined
-def swap_basis_row(state: State, slot: int, row: int, rates: Floats) -> None:
-    """Put a row in a slot: one step of Gauss-Jordan elimination on the edges."""
-    edges, edge = state.basis.edges, state.theta.edge
-    reciprocal = 1.0 / rates[slot]
-    for k in range(len(edges)):
-        edge[k] = edges[k, slot] * reciprocal
-    subtract_outer(edges, edge, rates)
-    for k in range(len(edges)):
-        edges[k, slot] = edge[k]
-    assign_slot(state, slot, row)
-    state.now.pivots += 1
-
-
-@kernel
-def rebuild(state: State, rows: Integers) -> None:
-    """Start afresh from the given rows (negative entries are skipped), moving θ onto them."""
-    basis, now = state.basis, state.now
-    for slot in range(len(basis.edges)):
-        fill(basis.edges[slot], 0.0)
-        basis.edges[slot, slot] = 1.0
-        assign_slot(state, slot, ANCHOR)
-    for row in rows:
-        if row >= 0:
-            _insert(state, row)
-            heed_signals(now, 2 * basis.edges.size)
-    interpolate(state, basis.theta, now.jitter)
-    _take_sides(state)
-    now.free = 0
-    forget_near(state)
-
-
-@inlined
-def forget_near(state: State) -> None:
-    """With all else that would leave a trace of earlier work in the last bits."""
-    state.now.near, state.now.pivots, state.now.radius = 0, 0, 0.0
-    fill(state.theta.heading, 0.0)
-
-
-@kernel
-def refresh(state: State) -> None:
-    """Rebuild the present basis."""
-    rows = state.rows.wanted[: len(state.basis.edges)]
-    for slot in range(len(rows)):
-        rows[slot] = state.basis.row[slot]
-    rebuild(state, rows)
-
-
-@inlined
-def _insert(state: State, row: int) -> None:
-    rates = state.slots.rates
-    express_row(state, state.design.q, row, rates)
-    slot = fastest_slot(state, rates, ANCHOR)
-    if slot >= 0 and abs(rates[slot]) > DEPENDENT * length_of(state, row):
-        swap_basis_row(state, slot, row, rates)
-
-
-@inlined
-def length_of(state: State, row: int) -> float:
+def row_length(state: State, row: int) -> float:
+    """Return the Euclidean length of a row in the coordinates of θ."""
     if row >= len(state.basis.theta):
-        return 1.0 / state.design.closeness[row]
+        return 1.0 / state.design.inverse_length[row]
     return math.sqrt(dot(state.design.penalty_rows[row], state.design.penalty_rows[row]))
 
 
 @inlined
-def fastest_slot(state: State, rates: Floats, kind: int) -> int:
-    """The ANCHOR or FREE slot that gives the stablest pivot, or −1."""
-    best, fastest = -1, 0.0
+def set_sign(state: State, position: int, sign: float) -> None:
+    """Record a new sign for the residual at `position` in `state.near`. 0 means in the basis."""
+    basis = state.basis
+    near = state.near
+    row = near.row[position]
+    if row >= len(basis.theta):
+        change = loss_slope(state, sign) - loss_slope(state, near.sign[position])
+        state.scalars.loss_offset += change * basis.jittered_y[row]
+        for k in range(len(near.q)):
+            basis.dual_sum[k] += change * near.q[k, position]
+    basis.sign[row] = near.sign[position] = sign
+
+
+@inlined
+def assign_slot(state: State, slot: int, row: int) -> None:
+    """Record that a slot holds `row`, or is EMPTY or FREE, and set the bounds of its dual."""
+    basis = state.basis
+    tau = state.scalars.tau
+    is_observation = row >= len(basis.theta)
+    basis.row[slot] = row
+    basis.lower[slot] = tau - 1.0 if is_observation else 0.0
+    basis.upper[slot] = tau if is_observation else 0.0
+    basis.slot_l1[slot] = 0.0 if is_observation or row < 0 else basis.l1[row]
+
+
+@inlined
+def compute_rates(state: State, q: Floats, index: int, rates: Floats) -> None:
+    """Fill `rates` with how fast the fitted value of the row q[:, index] rises along each edge."""
+    combine(state.basis.edges, q[:, index], rates, len(rates))
+
+
+@inlined
+def swap_basis_row(state: State, slot: int, row: int, rates: Floats) -> None:
+    """Put a row in a slot, by one step of Gauss-Jordan elimination on the edges.
+
+    `rates` must hold the result of `compute_rates` for that row.
+    """
+    edges = state.basis.edges
+    new_edge = state.theta_work.edge
+    reciprocal = 1.0 / rates[slot]
+    for k in range(len(edges)):
+        new_edge[k] = edges[k, slot] * reciprocal
+    subtract_outer(edges, new_edge, rates)
+    for k in range(len(edges)):
+        edges[k, slot] = new_edge[k]
+    assign_slot(state, slot, row)
+    state.scalars.pivots += 1
+
+
+@kernel
+def build_basis(state: State, rows: Integers) -> None:
+    """Build a new basis from `rows`, and move θ to interpolate them. Negative rows are skipped."""
+    basis = state.basis
+    scalars = state.scalars
+    for slot in range(len(basis.edges)):
+        fill(basis.edges[slot], 0.0)
+        basis.edges[slot, slot] = 1.0
+        assign_slot(state, slot, EMPTY)
+    for row in rows:
+        if row >= 0:
+            _insert_if_independent(state, row)
+            check_signals(scalars, 2 * basis.edges.size)
+    interpolate(state, basis.theta, scalars.jitter)
+    _compute_signs(state)
+    scalars.free_count = 0
+    forget_history(state)
+
+
+@inlined
+def forget_history(state: State) -> None:
+    """Discard the near rows, and all else through which earlier work could change the last bits."""
+    state.scalars.near_count = 0
+    state.scalars.pivots = 0
+    state.scalars.radius = 0.0
+    fill(state.theta_work.heading, 0.0)
+
+
+@kernel
+def rebuild_basis(state: State) -> None:
+    """Build the basis again from the rows that it holds, which sheds the pivots' rounding error."""
+    rows = state.row_work.basis_rows[: len(state.basis.edges)]
+    for slot in range(len(rows)):
+        rows[slot] = state.basis.row[slot]
+    build_basis(state, rows)
+
+
+@inlined
+def _insert_if_independent(state: State, row: int) -> None:
+    rates = state.slot_work.rates
+    compute_rates(state, state.design.q, row, rates)
+    slot = best_pivot_slot(state, rates, EMPTY)
+    if slot >= 0 and abs(rates[slot]) > DEPENDENCE_TOLERANCE * row_length(state, row):
+        swap_basis_row(state, slot, row, rates)
+
+
+@inlined
+def best_pivot_slot(state: State, rates: Floats, kind: int) -> int:
+    """Return the slot of this kind (EMPTY or FREE) with the largest |rate|, or −1 if there is none.
+
+    The largest rate gives the most stable pivot.
+    """
+    best_slot = -1
+    largest_rate = 0.0
     for slot in range(len(state.basis.edges)):
-        if state.basis.row[slot] == kind and abs(rates[slot]) > fastest:
-            best, fastest = slot, abs(rates[slot])
-    return best
+        if state.basis.row[slot] == kind and abs(rates[slot]) > largest_rate:
+            best_slot = slot
+            largest_rate = abs(rates[slot])
+    return best_slot
 
 
 @kernel
 def interpolate(state: State, theta: Floats, jitter: float) -> None:
-    """Move θ along the edges until it fits the basis rows' response, with so much jitter."""
-    design, basis, misses = state.design, state.basis, state.slots.misses
+    """Move `theta` along the edges until it fits the basis rows, with noise of size `jitter`."""
+    design = state.design
+    basis = state.basis
+    residuals = state.slot_work.residuals
     for slot in range(len(design.q)):
-        row, miss = basis.row[slot], 0.0
+        row = basis.row[slot]
+        residual = 0.0
         if row >= 0:
-            miss = design.y[row] + jitter * design.jitter[row]
+            residual = design.y[row] + jitter * design.jitter[row]
             for k in range(len(design.q)):
-                miss -= design.q[k, row] * theta[k]
-        misses[slot] = miss
+                residual -= design.q[k, row] * theta[k]
+        residuals[slot] = residual
     for k in range(len(design.q)):
-        theta[k] += dot(basis.edges[k], misses)
+        theta[k] += dot(basis.edges[k], residuals)
 
 
 @inlined
-def _take_sides(state: State) -> None:
-    design, basis, now, dual = state.design, state.basis, state.now, state.rows.dual
-    width, m = len(basis.theta), len(design.q)
-    for i in range(0, now.rows, LANES):
-        target = load(design.y, i) + now.jitter * load(design.jitter, i)
-        is_below = target < combined(design.q, basis.theta, i)
-        side = where(is_below, -1.0, where(target < FAR, 1.0, 0.0))
-        store(basis.target, i, target)
-        store(basis.side, i, side)
-        store(dual, i, duals_of(state, side))
-    basis.side[0] = 0.0
-    for row in range(m, width):
-        basis.side[row] = 0.0
+def _compute_signs(state: State) -> None:
+    """Compute every residual's sign at θ, and from the signs the loss's gradient and offset."""
+    design = state.design
+    basis = state.basis
+    scalars = state.scalars
+    dual = state.row_work.dual
+    width = len(basis.theta)
+    m = len(design.q)
+    for i in range(0, scalars.row_count, LANES):
+        y = load(design.y, i) + scalars.jitter * load(design.jitter, i)
+        is_below = y < combine_at(design.q, basis.theta, i)
+        signs = where(is_below, -1.0, where(y < FAR, 1.0, 0.0))
+        store(basis.jittered_y, i, y)
+        store(basis.sign, i, signs)
+        store(dual, i, loss_slopes(state, signs))
+    basis.sign[0] = 0.0  # the intercept has no penalty
+    for row in range(m, width):  # the padding of the penalty rows
+        basis.sign[row] = 0.0
     for row in basis.row[:m]:
         if row >= 0:
-            basis.side[row] = dual[row] = 0.0
+            basis.sign[row] = dual[row] = 0.0
     for k in range(m):
-        basis.pull[k] = dot(dual[width : now.rows], design.q[k, width:])
-    now.offset = dot(dual[width : now.rows], basis.target[width:])
-
-
-@inlined
-def duals_of(state: State, sides: Any) -> Any:
-    """As `slope_of`, for lanes of observations."""
-    return where(sides < 0.0, state.now.tau - 1.0, sides * state.now.tau)
+        basis.dual_sum[k] = dot(dual[width : scalars.row_count], design.q[k, width:])
+    scalars.loss_offset = dot(dual[width : scalars.row_count], basis.jittered_y[width:])

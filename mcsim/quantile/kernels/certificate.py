@@ -1,127 +1,151 @@
-"""The answer for the true response, and the duality gap that proves it."""
+"""Compute a fit's final coefficients, and the duality gap that proves them optimal.
+
+The pivots leave a basis, and θ: the coefficients in orthonormal coordinates, for a response with
+a little noise (the jitter). This module turns them into the scaled β for the true response. gap.py
+has the formulas of the gap, and records.py describes the arrays.
+"""
 
 import math
 
-from mcsim.quantile.kernels.basis import duals_of, interpolate, length_of
+from mcsim.quantile.kernels.basis import interpolate, loss_slopes, row_length
 from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.gap import (
+    PERFECT_FIT_FACTOR,
+    PERFECT_LOSS,
+    ROW_LOSS_CAP,
+    coefficient_gap,
+    coefficient_penalty,
+    gap_denominator,
+    observation_gap,
+)
 from mcsim.quantile.kernels.lanes import (
     LANES,
     absolute,
+    broadcast,
     load,
     maximum,
     minimum,
-    repeat,
     store,
-    total,
+    sum_of_lanes,
     where,
 )
 from mcsim.quantile.kernels.records import FAR, Floats, State
-from mcsim.quantile.kernels.vectors import combine, combined, copy, dot
+from mcsim.quantile.kernels.vectors import combine, combine_at, copy, dot
 
 # A coefficient is zero if it is below this share of the terms that sum to it.
-ROUNDING = 1e-14
-# A fit is perfect if its mean loss is below this share of the terms that sum to a residual.
-PERFECT = 2e-15
-# Rounding swamps a perfect fit's objective, so its gap is relative to this many times that.
-LEAST_OBJECTIVE = 1e10
-# A wild response or a huge slope's penalty can dwarf the part of the objective that decides the
-# fit. So a gap is relative to at most this many times the loss of the ordinary rows.
-MOST_OBJECTIVE = 1e3
-# An ordinary row's loss counts up to this many times their mean.
-ORDINARY = 20.0
+ZERO_TOLERANCE = 1e-14
+
+_observation_gap = inlined(observation_gap)
+_coefficient_penalty = inlined(coefficient_penalty)
+_coefficient_gap = inlined(coefficient_gap)
+_gap_denominator = inlined(gap_denominator)
 
 
 @kernel
-def exact_coefficients(state: State) -> None:
-    """Put the present basis's β in `beta.coef`, without the jitter and with exact zeros."""
-    design, basis, theta, beta = state.design, state.basis, state.theta.exact, state.beta.coef
+def compute_exact_coefficients(state: State) -> None:
+    """Put the current basis's β in `beta_work.coef`, without the jitter and with exact zeros."""
+    design = state.design
+    basis = state.basis
+    theta = state.theta_work.exact
+    beta = state.beta_work.coef
     copy(basis.theta, theta)
     interpolate(state, theta, 0.0)
     combine(design.q, theta, beta, len(beta))
     size = math.sqrt(1.0 + dot(theta, theta))
     for j in range(1, len(design.q)):
-        if basis.side[j] == 0.0 or abs(beta[j]) < ROUNDING * size * length_of(state, j):
+        # A penalty row in the basis has the sign 0, and holds its coefficient at 0.
+        if basis.sign[j] == 0.0 or abs(beta[j]) < ZERO_TOLERANCE * size * row_length(state, j):
             beta[j] = 0.0
 
 
 @kernel
 def certify(state: State) -> tuple[float, float, float]:
-    """The scaled loss, objective and relative gap of `beta.coef`.
+    """Return the scaled loss, the scaled objective and the relative gap of `beta_work.coef`.
 
-    Both sides are computed anew from the scaled data, so no error of the pivots can hide. With
-    a dual solution a and g = X'a, the gap is a sum of terms that are each at least zero:
-    ρ(r) − a·r for each observation, and h(β) − g·β + h*(g) for each coefficient's penalty h.
+    All three are computed anew from the scaled data, so no error of the pivots can hide.
     """
-    design, basis, now = state.design, state.basis, state.now
-    beta, width = state.beta.coef, len(basis.theta)
-    _complete_dual(state)
-    dual = state.rows.dual[width : now.rows]
-    losses, slack = repeat(0.0), repeat(0.0)
-    for i in range(width, now.rows, LANES):
+    design = state.design
+    basis = state.basis
+    scalars = state.scalars
+    row_work = state.row_work
+    beta = state.beta_work.coef
+    width = len(basis.theta)
+    _fill_dual_solution(state)
+
+    losses = broadcast(0.0)
+    gaps = broadcast(0.0)
+    for i in range(width, scalars.row_count, LANES):
         y = load(design.y, i)
-        residual = where(y < FAR, y - combined(design.x, beta, i), 0.0)
-        check = maximum(residual * now.tau, residual * (now.tau - 1.0))
-        losses = losses + check
-        store(state.rows.loss, i, check * absolute(load(basis.side, i)))
-        slack = slack + (check - load(state.rows.dual, i) * residual)
-    loss, gap = total(losses), total(slack)
+        in_window = y < FAR
+        residual = where(in_window, y - combine_at(design.x, beta, i), 0.0)
+        row_loss = maximum(residual * scalars.tau, residual * (scalars.tau - 1.0))
+        losses = losses + row_loss
+        store(row_work.loss, i, row_loss * absolute(load(basis.sign, i)))  # 0 in the basis
+        gaps = gaps + _observation_gap(row_loss, load(row_work.dual, i), residual)
+    loss = sum_of_lanes(losses)
+    gap = sum_of_lanes(gaps)
+
     objective = loss
+    dual = row_work.dual[width : scalars.row_count]
     for j in range(len(design.x)):
-        pull, ridge = dot(dual, design.x[j, width:]), now.ridge * basis.l2[j]
-        penalty = basis.l1[j] * abs(beta[j]) + 0.5 * ridge * beta[j] ** 2
+        ridge = scalars.ridge * basis.l2[j]
+        penalty = _coefficient_penalty(beta[j], basis.l1[j], ridge)
         objective += penalty
-        gap += penalty - pull * beta[j] + _conjugate(abs(pull) - basis.l1[j], ridge, beta[j])
+        gap += _coefficient_gap(
+            beta[j], basis.l1[j], ridge, penalty, dot(dual, design.x[j, width:])
+        )
+
     rounding = rounding_loss(state)
-    ordinary = _ordinary_loss(state.rows.loss[width : now.rows], now.n, loss, rounding)
-    if ordinary <= rounding:  # no objective is negative, so it bounds the gap too
-        relative = min(abs(gap), objective) / max(objective, LEAST_OBJECTIVE * rounding)
-    else:
-        relative = abs(gap) / min(objective, MOST_OBJECTIVE * ordinary)
-    return loss, objective, relative
+    ordinary = _ordinary_loss(row_work.loss[width : scalars.row_count], scalars.n, loss, rounding)
+    is_perfect = ordinary <= rounding
+    gap = abs(gap)
+    if is_perfect:  # no objective is negative, so the objective bounds the gap too
+        gap = min(gap, objective)
+    denominator = _gap_denominator(objective, ordinary, is_perfect, PERFECT_FIT_FACTOR * rounding)
+    return loss, objective, gap / denominator
 
 
 @kernel
 def rounding_loss(state: State) -> float:
-    """The scaled loss that rounding alone can give `beta.coef`, in the user's data too."""
-    centre, scale, beta = state.design.centre, state.design.scale, state.beta.coef
+    """Return the scaled loss that rounding alone can give `beta_work.coef`.
+
+    That includes the rounding in the user's data, which is large where a centre dwarfs its scale.
+    """
+    centre = state.design.centre
+    scale = state.design.scale
+    beta = state.beta_work.coef
     terms = 1.0 + abs(beta[0]) + abs(centre[0]) / scale[0]
     for j in range(1, len(state.design.x)):
         terms += abs(beta[j]) * (1.0 + abs(centre[j]) / scale[j])
         if beta[j] == 0.0:  # among collinear predictors, rounding to zero moves the fit further
-            terms += 2.0 * max(length_of(state, j) - 1.0, 0.0)
-    return PERFECT * terms * state.now.n
+            terms += 2.0 * max(row_length(state, j) - 1.0, 0.0)
+    return PERFECT_LOSS * terms * state.scalars.n
 
 
 @kernel
-def _ordinary_loss(losses: Floats, n: int, whole: float, least: float) -> float:
-    """The sum of the losses, once those that stand far above the rest are cut down."""
+def _ordinary_loss(losses: Floats, n: int, total: float, rounding: float) -> float:
+    """Return the sum of the losses, with each capped at a multiple of their mean.
+
+    Capping lowers the mean, so it is repeated until the sum settles or falls to `rounding`.
+    """
     while True:
-        sums, cap = repeat(0.0), ORDINARY * whole / n
+        sums = broadcast(0.0)
+        cap = ROW_LOSS_CAP * total / n
         for i in range(0, len(losses), LANES):
             sums = sums + minimum(load(losses, i), cap)
-        cut = total(sums)
-        if not least < cut < 0.9 * whole:
-            return cut
-        whole = cut
+        capped_total = sum_of_lanes(sums)
+        if not rounding < capped_total < 0.9 * total:
+            return capped_total
+        total = capped_total
 
 
 @inlined
-def _complete_dual(state: State) -> None:
-    basis, tau = state.basis, state.now.tau
-    for i in range(len(basis.theta), state.now.rows, LANES):
-        store(state.rows.dual, i, duals_of(state, load(basis.side, i)))
+def _fill_dual_solution(state: State) -> None:
+    """Put each observation's dual in `row_work.dual`, clipped to [τ − 1, τ] to be feasible."""
+    basis = state.basis
+    tau = state.scalars.tau
+    for i in range(len(basis.theta), state.scalars.row_count, LANES):
+        store(state.row_work.dual, i, loss_slopes(state, load(basis.sign, i)))
     for slot in range(len(basis.edges)):
         if basis.row[slot] >= len(basis.theta):
-            state.rows.dual[basis.row[slot]] = min(max(basis.dual[slot], tau - 1.0), tau)
-
-
-@inlined
-def _conjugate(excess: float, ridge: float, coefficient: float) -> float:
-    """h*(g), given |g| − l1, over coefficients up to 1 + 2|β|.
-
-    Over all coefficients, a mere rounding error in an unpenalised g would make it infinite.
-    """
-    if excess <= 0.0:
-        return 0.0
-    reach = min(excess / ridge, 1.0 + 2.0 * abs(coefficient))
-    return excess * reach - 0.5 * ridge * reach**2
+            state.row_work.dual[basis.row[slot]] = min(max(basis.dual[slot], tau - 1.0), tau)

@@ -1,4 +1,8 @@
-"""How kernels are compiled."""
+"""The decorators that compile kernels with numba: `entry`, `kernel` and `inlined`.
+
+Python calls only the entries. An entry's machine code includes every kernel that it calls, and
+`cache` keeps that code on disk. An edit of any file in this folder makes the stored code obsolete.
+"""
 
 import functools
 import hashlib
@@ -8,62 +12,71 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import ParamSpec, TypeVar
 
 import llvmlite
 import numba
 from llvmlite import binding as llvm
 from numba.core import serialize
+from numba.core.codegen import JITCPUCodegen
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
 
 from mcsim.common.stopwatch import untimed
 from mcsim.quantile.kernels.cache import kept_or_made, private_folder
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # Kernels never allocate, so they can do without numba's reference counts (`_nrt`), which would
-# cost more than a pivot. Without the GIL, a worker's heartbeat goes on during a long fit.
+# cost more than a pivot. They release the GIL, so a worker's heartbeat goes on during a long fit.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def kernel(function: F) -> F:
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that only other kernels call."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def inlined(function: F) -> F:
-    """Compile a step of the pivot loop, where passing the records would cost more than the step."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+def inlined(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function into each kernel that calls it.
+
+    This is for steps of the pivot loop, where passing the records would cost more than the step.
+    """
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
-def entry(function: F) -> F:
+def entry(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that Python calls: on first use, and once for each kind of CPU."""
-    dispatcher, lock = numba.njit(**_OPTIONS)(function), threading.Lock()
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    lock = threading.Lock()
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
         if not dispatcher.overloads:
             with lock, untimed():
                 if not dispatcher.overloads:
-                    _load_or_compile(dispatcher, tuple(map(numba.typeof, arguments)))
-        return dispatcher(*arguments)
+                    _load_or_compile(dispatcher, tuple(map(numba.typeof, args)))
+        return dispatcher(*args, **kwargs)
 
-    return cast(F, call)
+    return call
 
 
-def _load_or_compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
-    def compiled() -> bytes:
-        _say_so()
+def _load_or_compile(dispatcher: Dispatcher, signature: tuple[numba.types.Type, ...]) -> None:
+    """Give the dispatcher its machine code for `signature`, from the cache if it is there."""
+    context = dispatcher.targetctx
+
+    def compile_to_bytes() -> bytes:
+        _announce_compilation()
         with global_compiler_lock, _without_unrolling(context.codegen()):
             dispatcher.compile(signature)
         return bytes(serialize.dumps(dispatcher.overloads[signature]._reduce()))
 
-    context = dispatcher.targetctx
     name = f"{dispatcher.__name__}-{_digest(signature)}"
-    folder = private_folder(_version(context.codegen().magic_tuple()))
-    code = kept_or_made(folder, name, compiled) if folder else compiled()
-    if not dispatcher.overloads:
+    folder = private_folder(_code_version(context.codegen().magic_tuple()))
+    code = kept_or_made(folder, name, compile_to_bytes) if folder else compile_to_bytes()
+    if not dispatcher.overloads:  # the code came from the cache
         with global_compiler_lock:
             context.refresh()
             result = CompileResult._rebuild(context, *pickle.loads(code))
@@ -71,12 +84,16 @@ def _load_or_compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
 
 
 @contextmanager
-def _without_unrolling(codegen: Any) -> Iterator[None]:
-    """Most loops here are a dozen long. Unrolled, they run slower and build much slower."""
+def _without_unrolling(codegen: JITCPUCodegen) -> Iterator[None]:
+    """Turn off LLVM's loop unrolling within the block.
 
-    def pass_builder(opt: int = 3, loop_vectorize: bool = True, **_: object) -> Any:
+    Most loops here run about a dozen times. Unrolled, they run slower and compile much slower.
+    """
+
+    def pass_builder(opt: int = 3, loop_vectorize: bool = True, **_: object) -> llvm.PassBuilder:
         options = llvm.create_pipeline_tuning_options(speed_level=opt)
-        options.loop_vectorization, options.loop_unrolling = bool(loop_vectorize), False
+        options.loop_vectorization = bool(loop_vectorize)
+        options.loop_unrolling = False
         return llvm.create_pass_builder(codegen._tm, options)
 
     codegen._pass_builder = pass_builder
@@ -87,18 +104,19 @@ def _without_unrolling(codegen: Any) -> Iterator[None]:
 
 
 @functools.cache
-def _version(cpu: tuple[str, ...]) -> str:
-    """The CPU's name, and a digest of all that the machine code depends on."""
+def _code_version(cpu: tuple[str, ...]) -> str:
+    """Return the CPU's name, followed by a digest of all that the machine code depends on."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     tools = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
-    return f"{cpu[1]}-{_digest((cpu, tools, sources))}"
+    cpu_name = cpu[1]
+    return f"{cpu_name}-{_digest((cpu, tools, sources))}"
 
 
 def _digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
-@functools.cache
-def _say_so() -> None:
+@functools.cache  # so that a process prints the message only once
+def _announce_compilation() -> None:
     if sys.stderr:
         print("Compiling mcsim's solver for this CPU, once. It takes a minute.", file=sys.stderr)

@@ -1,138 +1,167 @@
-"""Coordinate descent on a smoothed loss: the cold start that brings θ near the optimum.
+"""Coordinate descent on a smoothed loss: the cold start that brings β near the optimum.
 
-On the check loss itself coordinate descent sticks at kinks. So each kink is rounded over a band
+On the check loss itself coordinate descent sticks at kinks. So each kink is rounded over a *band*
 of residuals, and the band shrinks until it holds a few rows per coefficient. Each round takes one
 gradient from the data and then sweeps over a quadratic model, at O(m) per coordinate that moves.
+finish.py then pivots to the exact optimum. records.py describes the arrays.
 """
 
 import math
 
 from mcsim.quantile.kernels.compiling import inlined, kernel
+from mcsim.quantile.kernels.gap import coefficient_penalty
 from mcsim.quantile.kernels.lanes import (
     LANES,
     absolute,
+    broadcast,
     count_bits,
     load,
     maximum,
     minimum,
-    repeat,
     store,
-    total,
+    sum_of_lanes,
     where,
 )
 from mcsim.quantile.kernels.records import FAR, Floats, State
-from mcsim.quantile.kernels.signals import heed_signals
+from mcsim.quantile.kernels.signals import check_signals
 from mcsim.quantile.kernels.vectors import add_multiple, combine, copy, dot, fill
 
 # These trade rounds here against pivots in the finish. None of them affects the answer.
-ROUNDS = 60
-SWEEPS = 30
-SHRINK = 0.3
-SETTLED = 0.6  # the band shrinks once a round moves the fit by less than this share of it
-ROWS_PER_COEFFICIENT = 3
+MAX_ROUNDS = 60
+MAX_SWEEPS = 30  # in each round
+SETTLED_SHARE = 0.6  # the band shrinks once a round moves the fit by less than this share of it
+SHRINK_FACTOR = 0.3  # the band is then multiplied by this
+ROWS_PER_COEFFICIENT = 3  # the descent ends with this many rows in the band
+
+_coefficient_penalty = inlined(coefficient_penalty)
 
 
 @kernel
 def descend(state: State) -> None:
-    """Leave an approximate solution, with exact zeros, in `beta.coef`."""
-    design, beta, now = state.design, state.beta, state.now
-    gram = state.basis.edges  # there is no basis yet
-    width, m = len(beta.coef), len(gram)
+    """Leave an approximate solution, with exact zeros, in `beta_work.coef`."""
+    design = state.design
+    work = state.beta_work
+    scalars = state.scalars
+    gram = state.basis.edges  # there is no basis yet, so its memory holds X'X/n
+    width = len(work.coef)
+    m = len(gram)
     for j in range(m):
         for k in range(m):
             gram[j, k] = dot(design.to_theta[j], design.to_theta[k])
-        heed_signals(now, m * m)
-    fill(beta.coef, 0.0)
-    band, caution = 2.0, 1.0
-    combine(design.x, beta.coef, state.rows.fit, now.rows)
-    value, inside = _smoothed(state, beta.coef, band)
-    for _ in range(ROUNDS):
+        check_signals(scalars, m * m)
+    fill(work.coef, 0.0)
+    band = 2.0
+    damping = 1.0  # multiplies the model's curvature, and so shortens the steps
+    combine(design.x, work.coef, state.row_work.fitted, scalars.row_count)
+    objective, in_band = _smoothed_objective(state, work.coef, band)
+    for _ in range(MAX_ROUNDS):
         for j in range(m):
-            beta.pull[j] = dot(state.rows.dual[width : now.rows], design.x[j, width:])
-        while True:
-            moved = _minimise_model(state, caution * (inside + 1) / (2.0 * band))
-            combine(design.x, beta.trial, state.rows.fit, now.rows)
-            heed_signals(now, 2 * m * now.rows)
-            trial_value, trial_inside = _smoothed(state, beta.trial, band)
-            if not (trial_value > value and moved > 0.01 * band):
+            slopes = state.row_work.dual[width : scalars.row_count]
+            work.downhill[j] = dot(slopes, design.x[j, width:])
+        while True:  # shorten the step until it does not raise the objective, or is tiny
+            moved = _minimise_model(state, damping * (in_band + 1) / (2.0 * band))
+            combine(design.x, work.trial, state.row_work.fitted, scalars.row_count)
+            check_signals(scalars, 2 * m * scalars.row_count)
+            trial_objective, trial_in_band = _smoothed_objective(state, work.trial, band)
+            if not (trial_objective > objective and moved > 0.01 * band):
                 break
-            caution *= 3.0
-        copy(beta.trial, beta.coef)
-        value, inside = trial_value, trial_inside
-        if moved * caution < SETTLED * band:
-            if inside <= ROWS_PER_COEFFICIENT * m:
+            damping *= 3.0
+        copy(work.trial, work.coef)
+        objective = trial_objective
+        in_band = trial_in_band
+        if moved * damping < SETTLED_SHARE * band:
+            if in_band <= ROWS_PER_COEFFICIENT * m:
                 return
-            band *= SHRINK
-            value, inside = _smoothed(state, beta.coef, band)
-        caution = max(1.0, 0.5 * caution)
+            band *= SHRINK_FACTOR
+            objective, in_band = _smoothed_objective(state, work.coef, band)
+        damping = max(1.0, 0.5 * damping)
 
 
 @kernel
-def _smoothed(state: State, coef: Floats, band: float) -> tuple[float, int]:
-    """The smoothed objective and the rows in the band. The loss's slopes go to `rows.dual`."""
-    tilt, losses, inside = state.now.tau - 0.5, repeat(0.0), 0
-    for i in range(len(coef), state.now.rows, LANES):
+def _smoothed_objective(state: State, coef: Floats, band: float) -> tuple[float, int]:
+    """Return the smoothed objective of `coef`, and the number of rows in the band.
+
+    The fitted values must be in `row_work.fitted`. Each row's slope goes to `row_work.dual`.
+    """
+    middle_slope = state.scalars.tau - 0.5
+    losses = broadcast(0.0)
+    in_band = 0
+    for i in range(len(coef), state.scalars.row_count, LANES):
         y = load(state.design.y, i)
-        residual = y - load(state.rows.fit, i)
-        clipped = where(y < FAR, minimum(maximum(residual, -band), band), 0.0)
-        slope = where(y < FAR, clipped * (0.5 / band) + tilt, 0.0)
-        store(state.rows.dual, i, slope)
+        in_window = y < FAR
+        residual = y - load(state.row_work.fitted, i)
+        clipped = where(in_window, minimum(maximum(residual, -band), band), 0.0)
+        slope = where(in_window, clipped * (0.5 / band) + middle_slope, 0.0)
+        store(state.row_work.dual, i, slope)
         losses = losses + slope * residual - clipped * clipped * (0.25 / band)
-        inside += count_bits(absolute(residual) < band)
-    value = total(losses)
+        in_band += count_bits(absolute(residual) < band)
+    objective = sum_of_lanes(losses)
     for j in range(len(state.basis.edges)):
-        value += _penalty(state, j, coef[j])
-    return value, inside
+        objective += _penalty(state, j, coef[j])
+    return objective, in_band
 
 
 @inlined
 def _penalty(state: State, j: int, coefficient: float) -> float:
-    ridge = 0.5 * state.now.ridge * state.basis.l2[j]
-    return state.basis.l1[j] * abs(coefficient) + ridge * coefficient**2
+    ridge = state.scalars.ridge * state.basis.l2[j]
+    return _coefficient_penalty(coefficient, state.basis.l1[j], ridge)
 
 
 @kernel
 def _minimise_model(state: State, curvature: float) -> float:
-    """Sweep over −g'δ + curvature·δ'Gδ/2 + penalty(β + δ). Return how far the fit moves."""
-    basis, beta, gram = state.basis, state.beta, state.basis.edges
-    width = len(beta.coef)
+    """Minimise the quadratic model by sweeps, and return how far the fitted values move.
+
+    For a step δ the model is −downhill'δ + curvature·δ'Gδ/2 + penalty(β + δ), where G = X'X/n.
+    β + δ is left in `beta_work.trial`.
+    """
+    basis = state.basis
+    work = state.beta_work
+    gram = basis.edges
+    width = len(work.coef)
     _start_sweeps(state, curvature)
-    for _ in range(SWEEPS):
-        largest = 0.0
+    for _ in range(MAX_SWEEPS):
+        largest_step = 0.0
         for j in range(len(gram)):
-            own = curvature * gram[j, j]
-            unpenalised = beta.downhill[j] + own * beta.trial[j]
-            shrunk = math.copysign(max(abs(unpenalised) - basis.l1[j], 0.0), unpenalised)
-            step = shrunk / (own + state.now.ridge * basis.l2[j]) - beta.trial[j]
+            diagonal = curvature * gram[j, j]
+            unpenalised = work.trial_downhill[j] + diagonal * work.trial[j]
+            thresholded = math.copysign(max(abs(unpenalised) - basis.l1[j], 0.0), unpenalised)
+            step = thresholded / (diagonal + state.scalars.ridge * basis.l2[j]) - work.trial[j]
             if step != 0.0:  # so only the active set costs anything
-                beta.trial[j] += step
-                add_multiple(beta.downhill, -curvature * step, gram[j], width)
-                largest = max(largest, abs(step))
-        if largest * curvature < 0.1:  # less than any one observation pulls
+                work.trial[j] += step
+                add_multiple(work.trial_downhill, -curvature * step, gram[j], width)
+                largest_step = max(largest_step, abs(step))
+        if largest_step * curvature < 0.1:  # less than one observation adds to the gradient
             break
-    copy(beta.trial, beta.step)
-    add_multiple(beta.step, -1.0, beta.coef, width)
-    combine(gram, beta.step, beta.forces, width)
-    return math.sqrt(max(dot(beta.step, beta.forces), 0.0))
+    copy(work.trial, work.step)
+    add_multiple(work.step, -1.0, work.coef, width)
+    combine(gram, work.step, work.scratch, width)
+    return math.sqrt(max(dot(work.step, work.scratch), 0.0))
 
 
 @inlined
 def _start_sweeps(state: State, curvature: float) -> None:
-    """Start from a Newton step where it beats β: sweeps alone crawl on collinear predictors."""
-    design, basis, beta, gram = state.design, state.basis, state.beta, state.basis.edges
-    width = len(beta.coef)
+    """Set `beta_work.trial` to β plus a Newton step, or to β if that step is no improvement.
+
+    Sweeps alone converge slowly on collinear predictors.
+    """
+    design = state.design
+    basis = state.basis
+    work = state.beta_work
+    gram = basis.edges
+    width = len(work.coef)
     for j in range(len(gram)):
-        l1 = math.copysign(basis.l1[j], beta.coef[j]) if beta.coef[j] != 0.0 else 0.0
-        ridge = state.now.ridge * basis.l2[j] * beta.coef[j]
-        beta.forces[j] = (beta.pull[j] - l1 - ridge) / curvature
-    combine(design.penalty_rows, beta.forces, state.theta.move, width)
-    combine(design.q, state.theta.move, beta.step, width)
-    combine(gram, beta.step, beta.forces, width)
-    gain = dot(beta.pull, beta.step) - 0.5 * curvature * dot(beta.step, beta.forces)
+        l1_slope = math.copysign(basis.l1[j], work.coef[j]) if work.coef[j] != 0.0 else 0.0
+        ridge_slope = state.scalars.ridge * basis.l2[j] * work.coef[j]
+        work.scratch[j] = (work.downhill[j] - l1_slope - ridge_slope) / curvature
+    # G is the identity in orthonormal coordinates, so going there and back multiplies by G⁻¹.
+    combine(design.penalty_rows, work.scratch, state.theta_work.move, width)
+    combine(design.q, state.theta_work.move, work.step, width)
+    combine(gram, work.step, work.scratch, width)
+    gain = dot(work.downhill, work.step) - 0.5 * curvature * dot(work.step, work.scratch)
     for j in range(len(gram)):
-        gain += _penalty(state, j, beta.coef[j]) - _penalty(state, j, beta.coef[j] + beta.step[j])
-    copy(beta.coef, beta.trial)
-    copy(beta.pull, beta.downhill)
+        gain += _penalty(state, j, work.coef[j]) - _penalty(state, j, work.coef[j] + work.step[j])
+    copy(work.coef, work.trial)
+    copy(work.downhill, work.trial_downhill)
     if gain > 0.0:
-        add_multiple(beta.trial, 1.0, beta.step, width)
-        add_multiple(beta.downhill, -curvature, beta.forces, width)
+        add_multiple(work.trial, 1.0, work.step, width)
+        add_multiple(work.trial_downhill, -curvature, work.scratch, width)

@@ -1,21 +1,27 @@
-"""From a window of the user's data to a well-conditioned design."""
+"""Turn a window of the user's predictors into a well-conditioned design.
+
+The columns are weighted, centred and scaled into `design.x`, and then orthonormalised into
+`design.q`. The coefficients of `q` are θ = Uβ, where U is triangular. In both arrays a column
+starts with `width` penalty rows, and the observations follow. records.py explains that layout.
+"""
 
 import math
 
 from mcsim.quantile.kernels.compiling import inlined, kernel
-from mcsim.quantile.kernels.lanes import LANES, load, multiply_add, repeat, square_root, store
+from mcsim.quantile.kernels.lanes import LANES, broadcast, load, multiply_add, square_root, store
 from mcsim.quantile.kernels.records import Floats, State
-from mcsim.quantile.kernels.signals import heed_signals
+from mcsim.quantile.kernels.signals import check_signals
 from mcsim.quantile.kernels.vectors import add_multiple, copy, dot, fill, multiply
 
-# A scaled column whose part outside the earlier columns is smaller than this is redundant.
-REDUNDANT = 1e-10
+# A scaled column is redundant if the part that earlier columns do not explain is smaller than this.
+REDUNDANT_LENGTH = 1e-10
 # A column's scale is at least this share of its mean, so that rounding never passes for variation.
-LEAST_SCALE = 1e-4
+MIN_COLUMN_SCALE = 1e-4
 
 
 @kernel
 def load_design(state: State, x: Floats, weight: Floats, has_intercept: bool) -> None:
+    """Build the design from one window's predictors and weights."""
     _load_columns(state, x, weight, has_intercept)
     _orthonormalise(state)
     _measure_rows(state)
@@ -23,54 +29,64 @@ def load_design(state: State, x: Floats, weight: Floats, has_intercept: bool) ->
 
 @kernel
 def append_row(state: State, row: int, x: Floats, weight: float, has_intercept: bool) -> None:
-    """One more observation, in the coordinates of those before it."""
-    design, m, squares = state.design, len(state.design.q), 1e-300
+    """Add one observation to the design, without changing its centres, scales or coordinates."""
+    design = state.design
+    m = len(design.q)
     design.x[0, row] = weight if has_intercept else 0.0
     for j in range(1, m):
         design.x[j, row] = weight * (x[j - 1] - design.centre[j]) / design.scale[j]
-    for k in range(m):  # as Gram-Schmidt would, so that collinear columns lose no more digits
+    squared_length = 1e-300  # not 0, so that a row of zeros has a finite inverse length
+    # These are the steps of Gram-Schmidt, so that collinear columns lose no more digits than there.
+    for k in range(m):
         entry = design.x[k, row]
         for j in range(k):
             entry -= design.to_theta[k, j] * design.q[j, row]
         design.q[k, row] = entry / design.to_theta[k, k]
-        squares += design.q[k, row] ** 2
-    design.closeness[row] = 1.0 / math.sqrt(squares)
+        squared_length += design.q[k, row] ** 2
+    design.inverse_length[row] = 1.0 / math.sqrt(squared_length)
 
 
 @kernel
 def clear_row(state: State, row: int) -> None:
+    """Turn a row of the design into padding."""
     for j in range(len(state.design.q)):
         state.design.x[j, row] = state.design.q[j, row] = 0.0
-    state.design.closeness[row] = 1.0
+    state.design.inverse_length[row] = 1.0
 
 
 @inlined
 def _load_columns(state: State, x: Floats, weight: Floats, has_intercept: bool) -> None:
-    design, n, width, rows = state.design, len(x), len(state.basis.theta), state.now.rows
-    for first in range(0, n, 4 * LANES):  # transposed in tiles that stay in the cache
+    """Fill `design.x` with the weighted, centred and scaled columns."""
+    design = state.design
+    n = len(x)
+    width = len(state.basis.theta)
+    rows = state.scalars.row_count
+    for first in range(0, n, 4 * LANES):  # transpose in tiles that stay in the CPU's cache
         for j in range(x.shape[1]):
-            tile, column = x[first : first + 4 * LANES], design.x[j + 1, width + first :]
+            tile = x[first : first + 4 * LANES]
+            column = design.x[j + 1, width + first :]
             for i in range(len(tile)):
                 column[i] = tile[i, j]
-    ones = design.x[0, width:rows]
+    intercept_column = design.x[0, width:rows]
     for i in range(n):
-        ones[i] = weight[i]
+        intercept_column[i] = weight[i]
     for j in range(len(design.x)):
-        design.x[j, j] = 1.0
+        design.x[j, j] = 1.0  # the fitted value of penalty row j is β(j)
         for i in range(width + n, rows):
             design.x[j, i] = 0.0
-    squared_weight = dot(ones, ones)
+    squared_weight = dot(intercept_column, intercept_column)
     for j in range(1, len(design.x)):
         column = design.x[j, width:rows]
-        multiply(column, ones)
-        centre = dot(column, ones) / squared_weight if has_intercept else 0.0
-        add_multiple(column, -centre, ones, len(column))
-        scale = max(math.sqrt(dot(column, column) / n), LEAST_SCALE * abs(centre))
-        design.centre[j], design.scale[j] = centre, scale if scale > 0.0 else 1.0
+        multiply(column, intercept_column)
+        centre = dot(column, intercept_column) / squared_weight if has_intercept else 0.0
+        add_multiple(column, -centre, intercept_column, len(column))
+        scale = max(math.sqrt(dot(column, column) / n), MIN_COLUMN_SCALE * abs(centre))
+        design.centre[j] = centre
+        design.scale[j] = scale if scale > 0.0 else 1.0
         _rescale(column, 1.0 / design.scale[j])
-        heed_signals(state.now, 10 * rows)
-    if not has_intercept:  # a column of zeros is redundant, and its coefficient stays 0
-        fill(ones, 0.0)
+        check_signals(state.scalars, 10 * rows)
+    if not has_intercept:  # a column of zeros is redundant, so its coefficient stays 0
+        fill(intercept_column, 0.0)
 
 
 @inlined
@@ -81,35 +97,45 @@ def _rescale(values: Floats, factor: float) -> None:
 
 @inlined
 def _orthonormalise(state: State) -> None:
-    """Modified Gram-Schmidt on the observations. The penalty rows follow, and so become U⁻¹."""
-    design, n, width, rows = state.design, state.now.n, len(state.basis.theta), state.now.rows
+    """Fill `design.q` and `design.to_theta` by modified Gram-Schmidt on the observations.
+
+    The penalty rows start as the identity and undergo the same steps, so they end as U⁻¹.
+    """
+    design = state.design
+    n = state.scalars.n
+    width = len(state.basis.theta)
+    rows = state.scalars.row_count
     for j in range(len(design.q)):
-        column, observed = design.q[j, :rows], design.q[j, width:rows]
+        column = design.q[j, :rows]
+        observations = design.q[j, width:rows]
         copy(design.x[j], column)
         fill(design.to_theta[j], 0.0)
         for k in range(j):
-            share = dot(observed, design.q[k, width:rows]) / n
-            design.to_theta[j, k] = share
-            add_multiple(column, -share, design.q[k], rows)
-        length = math.sqrt(dot(observed, observed) / n)
-        design.kept[j] = length >= REDUNDANT
-        if length < REDUNDANT:
-            fill(observed, 0.0)
+            projection = dot(observations, design.q[k, width:rows]) / n
+            design.to_theta[j, k] = projection
+            add_multiple(column, -projection, design.q[k], rows)
+        length = math.sqrt(dot(observations, observations) / n)
+        design.kept[j] = length >= REDUNDANT_LENGTH
+        if length < REDUNDANT_LENGTH:
+            fill(observations, 0.0)
             length = 1.0
         design.to_theta[j, j] = length
         _rescale(column, 1.0 / length)
-        heed_signals(state.now, 2 * j * rows)
+        check_signals(state.scalars, 2 * j * rows)
 
 
 @inlined
 def _measure_rows(state: State) -> None:
-    design, width, m = state.design, len(state.basis.theta), len(state.design.q)
-    for i in range(width, state.now.rows, LANES):
-        squares = repeat(1e-300)
+    """Fill `design.inverse_length` for the observations, and copy out `design.penalty_rows`."""
+    design = state.design
+    width = len(state.basis.theta)
+    m = len(design.q)
+    for i in range(width, state.scalars.row_count, LANES):
+        squared_lengths = broadcast(1e-300)
         for k in range(m):
             entries = load(design.q, (k, i))
-            squares = multiply_add(entries, entries, squares)
-        store(design.closeness, i, 1.0 / square_root(squares))
+            squared_lengths = multiply_add(entries, entries, squared_lengths)
+        store(design.inverse_length, i, 1.0 / square_root(squared_lengths))
     for j in range(m):
         for k in range(m):
             design.penalty_rows[j, k] = design.q[k, j]

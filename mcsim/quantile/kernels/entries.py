@@ -1,9 +1,14 @@
-"""The kernels that Python calls. Each loops over the windows and quantiles of one data set."""
+"""The kernels that Python calls: fit a grid of penalties, tune λ, or list an l1 path.
+
+Each takes one data set in `samples` and its work arrays in `state`, and writes its results into its
+last argument. w is the index of a window, and t that of a quantile. records.py describes the
+arguments.
+"""
 
 import math
 
-from mcsim.quantile.kernels.basis import loss_of
-from mcsim.quantile.kernels.certificate import exact_coefficients
+from mcsim.quantile.kernels.basis import current_loss
+from mcsim.quantile.kernels.certificate import compute_exact_coefficients
 from mcsim.quantile.kernels.compiling import entry
 from mcsim.quantile.kernels.finish import finish, set_penalty
 from mcsim.quantile.kernels.fitting import (
@@ -14,14 +19,14 @@ from mcsim.quantile.kernels.fitting import (
     start_warm,
     write_coefficients,
 )
-from mcsim.quantile.kernels.floors import raise_floors
+from mcsim.quantile.kernels.lower_bounds import compute_lower_bounds
 from mcsim.quantile.kernels.path import (
     begin_path,
     cross_breakpoint,
     is_piece,
-    most_breakpoints,
-    name_piece,
+    max_breakpoints,
     next_breakpoint,
+    piece_lambda,
 )
 from mcsim.quantile.kernels.records import (
     Choices,
@@ -40,24 +45,32 @@ from mcsim.quantile.kernels.windows import open_window
 
 @entry
 def fit_grid(state: State, samples: Samples, penalties: Penalties, warm: bool, fits: Fits) -> None:
-    """Fit every point, each from the one before. If `warm`, point 0 of `fits` holds a start."""
-    state, samples = by_reference(state), by_reference(samples)
-    penalties, fits = by_reference(penalties), by_reference(fits)
+    """Fit every point of `penalties`, in every window and at every quantile.
+
+    Each point starts from the point before. If `warm` is true, point 0 starts from the fit that
+    `fits` already holds there. Otherwise it starts from the previous window, or cold in window 0.
+    """
+    state = by_reference(state)
+    samples = by_reference(samples)
+    penalties = by_reference(penalties)
+    fits = by_reference(fits)
     for w in range(len(samples.spans)):
         open_window(state, samples, w)
         set_ridge_weights(state, penalties.l2_weight[w])
         for t in range(len(samples.taus)):
-            state.now.tau, weights = samples.taus[t], penalties.l1_weight[w, t]
-            for g in range(fits.gap.shape[2]):
-                l1, l2 = penalties.l1[w, t, g], penalties.l2[w, t, g]
-                fits.l1[w, t, g], fits.l2[w, t, g] = l1, l2
-                set_penalty(state, weights[min(g, len(weights) - 1)], l1, l2)
-                if g == 0 and (warm or w > 0):
+            state.scalars.tau = samples.taus[t]
+            l1_weights = penalties.l1_weight[w, t]  # one set for each point, or one for all
+            for point in range(fits.gap.shape[2]):
+                l1, l2 = penalties.l1[w, t, point], penalties.l2[w, t, point]
+                fits.l1[w, t, point] = l1
+                fits.l2[w, t, point] = l2
+                set_penalty(state, l1_weights[min(point, len(l1_weights) - 1)], l1, l2)
+                if point == 0 and (warm or w > 0):
                     source = w if warm else w - 1
                     start_warm(state, fits.coef[source, t, 0], fits.interpolated[source, t, 0])
-                elif g == 0:
+                elif point == 0:
                     start_cold(state)
-                solve(state, fits, (w, t, g))
+                solve(state, fits, (w, t, point))
 
 
 @entry
@@ -66,30 +79,39 @@ def tune(
     samples: Samples,
     penalties: Penalties,
     search: Search,
-    starts: Fits,
+    unpenalised: Fits,
     choices: Choices,
     fits: Fits,
 ) -> None:
-    """Search the rising points of `penalties`, or the exact l1 path if there are none."""
-    state, samples, penalties = by_reference(state), by_reference(samples), by_reference(penalties)
-    search, starts = by_reference(search), by_reference(starts)
-    choices, fits = by_reference(choices), by_reference(fits)
+    """Find each criterion's best fit, in every window and at every quantile.
+
+    The search starts from the `unpenalised` fits. It covers the rising points of `penalties`, or
+    the exact l1 path if there are no points. If it loses the path, the fits get an infinite gap.
+    """
+    state = by_reference(state)
+    samples = by_reference(samples)
+    penalties = by_reference(penalties)
+    search = by_reference(search)
+    unpenalised = by_reference(unpenalised)
+    choices = by_reference(choices)
+    fits = by_reference(fits)
     for w in range(len(samples.spans)):
         open_window(state, samples, w)
         set_ridge_weights(state, penalties.l2_weight[w])
         for t in range(len(samples.taus)):
-            state.now.tau, weight = samples.taus[t], penalties.l1_weight[w, t, 0]
-            if search.lacks_floors and w == state.now.first:
-                raise_floors(state, samples, starts, t, search.floors[t])
-            start_search(state, weight, starts, (w, t, 0))
+            state.scalars.tau = samples.taus[t]
+            l1_weight = penalties.l1_weight[w, t, 0]
+            if search.lacks_floors and w == state.scalars.first_window:
+                compute_lower_bounds(state, samples, unpenalised, t, search.lower_bounds[t])
+            start_search(state, l1_weight, unpenalised, (w, t, 0))
             for c in range(len(choices.score)):
                 choices.score[c] = math.inf
             is_complete = True
             if penalties.l1.shape[2] == 0:
-                is_complete = search_path(state, search, choices, weight, w, t)
+                is_complete = search_path(state, search, choices, l1_weight, w, t)
             else:
                 search_grid(state, search, choices, penalties, w, t)
-            solve_choices(state, choices, weight, fits, w, t)
+            solve_choices(state, choices, l1_weight, fits, w, t)
             if not is_complete:
                 for c in range(len(choices.score)):
                     fits.gap[w, t, c] = math.inf
@@ -97,25 +119,32 @@ def tune(
 
 @entry
 def list_pieces(
-    state: State, samples: Samples, weight: Floats, starts: Fits, pieces: Pieces
+    state: State, samples: Samples, l1_weight: Floats, unpenalised: Fits, pieces: Pieces
 ) -> int:
-    """Write down as much of the first window's l1 path as fits. Return how many pieces it has."""
-    state, samples, starts = by_reference(state), by_reference(samples), by_reference(starts)
+    """Write the l1 path of the first window and quantile to `pieces`, as far as there is room.
+
+    Return the number of pieces in the whole path, so that the caller can retry with more room.
+    """
+    state = by_reference(state)
+    samples = by_reference(samples)
+    unpenalised = by_reference(unpenalised)
     open_window(state, samples, 0)
-    state.now.tau = samples.taus[0]
-    start_search(state, weight, starts, (0, 0, 0))
+    state.scalars.tau = samples.taus[0]
+    start_search(state, l1_weight, unpenalised, (0, 0, 0))
     finish(state)
-    begin_path(state, weight)
-    lower, count = 0.0, 0
-    for _ in range(most_breakpoints(state)):
-        upper, slot, side = next_breakpoint(state)
+    begin_path(state, l1_weight)
+    lower = 0.0
+    count = 0
+    for _ in range(max_breakpoints(state)):
+        upper, slot, sign = next_breakpoint(state)
         if is_piece(lower, upper):
             if count < len(pieces.level):
-                pieces.level[count] = name_piece(lower, upper)
-                pieces.loss[count] = loss_of(state) * state.design.scale[0]
-                exact_coefficients(state)
+                pieces.level[count] = piece_lambda(lower, upper)
+                pieces.loss[count] = current_loss(state) * state.design.scale[0]
+                compute_exact_coefficients(state)
                 write_coefficients(state, pieces.coef[count])
-            lower, count = upper, count + 1
-        if upper == math.inf or not cross_breakpoint(state, slot, side):
+            lower = upper
+            count += 1
+        if upper == math.inf or not cross_breakpoint(state, slot, sign):
             break
     return count

@@ -1,30 +1,40 @@
-"""The exact finish at a given penalty: pivot until the optimality conditions hold.
+"""Finish a fit exactly: pivot from the current basis until the optimality conditions hold.
+
+θ is the coefficients in orthonormal coordinates. Each *slot* of the basis holds a row that θ
+interpolates, and the slot's *edge* is the direction that moves θ off that row alone. θ is optimal
+when every slot's dual is within its bounds. records.py has the details.
 
 Without a ridge penalty this is the simplex method, with steepest edges and steps that cross many
-kinks. With one, the optimum may lie off a vertex, and Newton steps move along the FREE edges.
+kinks. With one, the optimum may lie off a vertex. Then some slots are FREE, which means that they
+hold no row, and Newton steps move θ along their edges.
 """
 
 import math
 
-from mcsim.quantile.kernels.basis import assign_slot, pivots_between_rebuilds, refresh
+from mcsim.quantile.kernels.basis import assign_slot, pivots_between_rebuilds, rebuild_basis
 from mcsim.quantile.kernels.compiling import inlined, kernel
-from mcsim.quantile.kernels.free_edges import claim_free_slot, free_slot, keep_free, ridge_pull
+from mcsim.quantile.kernels.free_edges import (
+    apply_ridge_hessian,
+    claim_free_slot,
+    make_slot_free,
+    zero_unless_free,
+)
 from mcsim.quantile.kernels.lanes import (
     LANES,
+    broadcast,
     load,
     maximum,
     multiply_add,
-    repeat,
     square_root,
     store,
 )
 from mcsim.quantile.kernels.line_search import (
-    ENDLESS,
-    SMOOTH,
+    BEFORE_FIRST_KINK,
+    UNBOUNDED,
     aim_along_edge,
     enter_basis,
+    leave_basis,
     line_search,
-    release_row,
 )
 from mcsim.quantile.kernels.records import FREE, Floats, State
 from mcsim.quantile.kernels.screening import screen
@@ -38,132 +48,153 @@ from mcsim.quantile.kernels.vectors import (
     least,
 )
 
-# An edge is flat if its slope per unit of θ is below this share of the sums that make the slope.
-FLAT = 1e-13
+# An edge is flat if its reduced cost per unit of θ is below this share of the sums that make it.
+FLAT_TOLERANCE = 1e-13
 
 
 @kernel
-def set_penalty(state: State, weight: Floats, l1: float, l2: float) -> None:
-    """Turn the user's penalties into the scaled problem's."""
+def set_penalty(state: State, l1_weight: Floats, l1: float, l2: float) -> None:
+    """Set the scaled problem's penalties from the user's."""
     basis = state.basis
-    sure_zero = 2.0 * state.now.n  # more than any dual solution can pull on a scaled column
+    # This penalty forces a coefficient to 0: it exceeds |x'dual| for any scaled column x.
+    max_l1 = 2.0 * state.scalars.n
     for j in range(1, len(basis.edges)):
-        slope = math.inf if weight[j - 1] == math.inf else l1 * weight[j - 1]
-        basis.l1[j] = min(slope / state.design.scale[j], sure_zero)
-    state.now.ridge = l2
-    update_spreads(state)
+        users_l1 = math.inf if l1_weight[j - 1] == math.inf else l1 * l1_weight[j - 1]
+        basis.l1[j] = min(users_l1 / state.design.scale[j], max_l1)
+    state.scalars.ridge = l2
+    update_dual_bounds(state)
 
 
 @inlined
-def update_spreads(state: State) -> None:
+def update_dual_bounds(state: State) -> None:
+    """Recompute the bounds of each slot's dual, after `basis.l1` has changed."""
     for slot in range(len(state.basis.edges)):
         assign_slot(state, slot, state.basis.row[slot])
 
 
 @kernel
 def finish(state: State) -> bool:
-    """Leave θ at the optimum, and the slots' dual values in `basis.dual`. False if it gave up."""
-    basis, now = state.basis, state.now
-    run_seeded = now.free == 0  # whether θ is the minimum along the FREE edges
-    for _ in range(1000 + 200 * len(basis.edges) + 2 * now.n):  # a cap; the gap reports a hit
-        if now.pivots > pivots_between_rebuilds(state):
-            refresh(state)
-            run_seeded = True
+    """Move θ to the optimum and leave the slots' duals in `basis.dual`. Return whether it did.
+
+    If it gives up, the fit's duality gap shows that.
+    """
+    basis = state.basis
+    scalars = state.scalars
+    is_stationary = scalars.free_count == 0  # whether θ is the minimum along the FREE edges
+    max_steps = 1000 + 200 * len(basis.edges) + 2 * scalars.n
+    for _ in range(max_steps):
+        if scalars.pivots > pivots_between_rebuilds(state):
+            rebuild_basis(state)
+            is_stationary = True
         _solve_duals(state)
-        if run_seeded and now.free:
+        if is_stationary and scalars.free_count:
             _refine_duals(state)
-        slot = _steepest_edge(state) if run_seeded else -1
-        if run_seeded and slot < 0:
+        slot = _steepest_edge(state) if is_stationary else -1
+        if is_stationary and slot < 0:
             return True
-        if now.near == 0:
+        if scalars.near_count == 0:
             screen(state, 1.0)
-        slope, curvature = _aim_off_slot(state, slot) if run_seeded else _aim_newton(state)
-        place = line_search(state, slope, curvature) if slope < 0.0 else SMOOTH
-        if place == ENDLESS:
+        slope, curvature = _aim_off_row(state, slot) if is_stationary else _aim_newton_step(state)
+        position = line_search(state, slope, curvature) if slope < 0.0 else BEFORE_FIRST_KINK
+        if position == UNBOUNDED:
             break
-        if place >= 0:
+        if position >= 0:  # a row has stopped the search
             if slot < 0 or basis.row[slot] == FREE:
-                slot = claim_free_slot(state, place)
-            enter_basis(state, slot, place)
-        run_seeded = now.free == 0 or place == SMOOTH
+                slot = claim_free_slot(state, position)
+            enter_basis(state, slot, position)
+        is_stationary = scalars.free_count == 0 or position == BEFORE_FIRST_KINK
     return False
 
 
 @inlined
 def _solve_duals(state: State) -> None:
-    """The slots' dual values are those that cancel the gradient of all else."""
-    design, basis, beta, gradient = state.design, state.basis, state.beta, state.theta.gradient
+    """Fill `basis.dual` with the values that cancel the gradient of the objective's other terms."""
+    design = state.design
+    basis = state.basis
+    beta = state.beta_work.coef
+    penalty_gradient = state.beta_work.scratch
+    gradient = state.theta_work.gradient
     width = len(basis.theta)
-    if state.now.ridge > 0.0:
-        combine(design.q, basis.theta, beta.coef, width)
+    if state.scalars.ridge > 0.0:
+        combine(design.q, basis.theta, beta, width)
     else:
-        fill(beta.coef, 0.0)
+        fill(beta, 0.0)
     for i in range(0, width, LANES):
-        ridge = state.now.ridge * load(basis.l2, i) * load(beta.coef, i)
-        store(beta.forces, i, ridge - load(basis.side, i) * load(basis.l1, i))
-    combine(design.penalty_rows, beta.forces, gradient, width)
-    add_multiple(gradient, -1.0, basis.pull, width)
+        ridge_slope = state.scalars.ridge * load(basis.l2, i) * load(beta, i)
+        # A penalty row's residual is −β(j), so its sign is the opposite of β(j)'s.
+        store(penalty_gradient, i, ridge_slope - load(basis.sign, i) * load(basis.l1, i))
+    combine(design.penalty_rows, penalty_gradient, gradient, width)
+    add_multiple(gradient, -1.0, basis.dual_sum, width)
     combine(basis.edges, gradient, basis.dual, width)
 
 
 @kernel
 def _refine_duals(state: State) -> None:
-    """Take the duals a Newton step on, though the step may be too small for θ to hold.
+    """Correct the duals by one more Newton step, which may be too small to change θ itself.
 
-    Under a stiff ridge, the mere rounding of θ leaves a force that would pass for a row's dual.
+    Under a large ridge penalty, the mere rounding of θ leaves a gradient that would be mistaken
+    for part of a row's dual.
     """
-    basis, theta, left_over = state.basis, state.theta, state.slots.shares
-    copy(basis.dual, left_over)
-    keep_free(state, left_over)
+    basis = state.basis
+    work = state.theta_work
+    free_gradient = state.slot_work.free_weights
+    copy(basis.dual, free_gradient)
+    zero_unless_free(state, free_gradient)
     for k in range(len(basis.edges)):
-        theta.move[k] = -dot(basis.edges[k], left_over)
-    ridge_pull(state, theta.move, theta.move)
-    add_multiple(theta.gradient, 1.0, theta.move, len(left_over))
-    combine(basis.edges, theta.gradient, basis.dual, len(left_over))
+        work.move[k] = -dot(basis.edges[k], free_gradient)
+    apply_ridge_hessian(state, work.move, work.move)
+    add_multiple(work.gradient, 1.0, work.move, len(free_gradient))
+    combine(basis.edges, work.gradient, basis.dual, len(free_gradient))
 
 
 @inlined
 def _steepest_edge(state: State) -> int:
-    """The slot whose dual is furthest out of bounds per unit of θ, or −1 if none is."""
-    basis, gradient, slopes = state.basis, state.theta.gradient, state.slots.slopes
-    for i in range(0, len(slopes), LANES):
-        squares = repeat(1e-300)
+    """Return the slot whose dual is furthest out of bounds per unit of θ, or −1 if none is out."""
+    basis = state.basis
+    gradient = state.theta_work.gradient
+    reduced_costs = state.slot_work.reduced_costs
+    for i in range(0, len(reduced_costs), LANES):
+        squared_lengths = broadcast(1e-300)
         for k in range(len(basis.edges)):
             entries = load(basis.edges, (k, i))
-            squares = multiply_add(entries, entries, squares)
+            squared_lengths = multiply_add(entries, entries, squared_lengths)
         dual = load(basis.dual, i)
-        outside = maximum(dual - load(basis.upper, i), load(basis.lower, i) - dual)
-        store(slopes, i, (load(basis.spread, i) - outside) / square_root(squares))
-    for slot in range(len(basis.edges) if state.now.free else 0):
+        excess = maximum(dual - load(basis.upper, i), load(basis.lower, i) - dual)
+        store(reduced_costs, i, (load(basis.slot_l1, i) - excess) / square_root(squared_lengths))
+    for slot in range(len(basis.edges) if state.scalars.free_count else 0):
         if basis.row[slot] == FREE:
-            slopes[slot] = 0.0
-    steepest = least(slopes, len(slopes))
-    if steepest < -FLAT * math.sqrt(state.now.n + dot(gradient, gradient)):
-        return first_at_most(slopes, len(slopes), steepest)
+            reduced_costs[slot] = 0.0
+    steepest = least(reduced_costs, len(reduced_costs))
+    if steepest < -FLAT_TOLERANCE * math.sqrt(state.scalars.n + dot(gradient, gradient)):
+        return first_at_most(reduced_costs, len(reduced_costs), steepest)
     return -1
 
 
 @inlined
-def _aim_off_slot(state: State, slot: int) -> tuple[float, float]:
-    """Let go of a slot's row. Return the objective's slope and curvature along its edge."""
-    basis, dual = state.basis, state.basis.dual[slot]
-    side = 1.0 if dual > 0.0 else -1.0
-    slope = basis.spread[slot] - max(dual - basis.upper[slot], basis.lower[slot] - dual)
-    release_row(state, slot, side)
+def _aim_off_row(state: State, slot: int) -> tuple[float, float]:
+    """Release a slot's row and aim along its edge. Return the objective's slope and curvature."""
+    basis = state.basis
+    dual = basis.dual[slot]
+    sign = 1.0 if dual > 0.0 else -1.0
+    slope = basis.slot_l1[slot] - max(dual - basis.upper[slot], basis.lower[slot] - dual)
+    leave_basis(state, slot, sign)
     curvature = 0.0
-    if state.now.ridge > 0.0:
-        squared_length = free_slot(state, slot)
-        if squared_length > 0.0:
-            slope, curvature = slope / math.sqrt(squared_length), state.now.ridge
-    aim_along_edge(state, slot, side)
+    if state.scalars.ridge > 0.0:
+        squared_length = make_slot_free(state, slot)
+        if squared_length > 0.0:  # the edge has been scaled to length 1 in the penalty's metric
+            slope = slope / math.sqrt(squared_length)
+            curvature = state.scalars.ridge
+    aim_along_edge(state, slot, sign)
     return slope, curvature
 
 
 @inlined
-def _aim_newton(state: State) -> tuple[float, float]:
-    basis, gradient = state.basis, state.basis.dual
-    keep_free(state, gradient)
+def _aim_newton_step(state: State) -> tuple[float, float]:
+    """Aim at the minimum along the FREE edges. Return the objective's slope and curvature."""
+    basis = state.basis
+    free_gradient = basis.dual  # a FREE slot's dual is the objective's slope along its edge
+    zero_unless_free(state, free_gradient)
     for k in range(len(basis.edges)):
-        state.theta.direction[k] = -dot(basis.edges[k], gradient)
-    squared_length = dot(gradient, gradient)
-    return -squared_length, state.now.ridge * squared_length
+        state.theta_work.direction[k] = -dot(basis.edges[k], free_gradient)
+    squared_length = dot(free_gradient, free_gradient)
+    return -squared_length, state.scalars.ridge * squared_length

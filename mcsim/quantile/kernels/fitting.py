@@ -1,7 +1,12 @@
-"""One fit from start to certificate, in the user's units."""
+"""Run one fit: start it, finish it, certify it, and write it down in the user's units.
 
-from mcsim.quantile.kernels.basis import JITTER, rebuild, refresh
-from mcsim.quantile.kernels.certificate import certify, exact_coefficients, rounding_loss
+A fit starts cold, from coordinate descent, or warm, from an earlier fit. Either start leaves a
+basis, from which `solve` pivots to the optimum. The pivots see the response with a little noise,
+the *jitter*, which breaks ties. records.py describes the state and its arrays.
+"""
+
+from mcsim.quantile.kernels.basis import JITTER, build_basis, rebuild_basis
+from mcsim.quantile.kernels.certificate import certify, compute_exact_coefficients, rounding_loss
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.descent import descend
 from mcsim.quantile.kernels.finish import finish, set_penalty
@@ -9,39 +14,45 @@ from mcsim.quantile.kernels.records import Fits, Floats, Integers, State
 from mcsim.quantile.kernels.vectors import combine
 from mcsim.quantile.kernels.windows import row_of
 
-# A fit with a larger gap is tried again from a fresh basis with less jitter.
+# A fit with a larger gap than this is tried again, from a rebuilt basis and with less jitter.
 GOOD_GAP = 1e-10
-RETRIES = 3
-# A search keeps the jitter below this share of the unpenalised fit's mean loss.
-JITTER_SHARE = 1e-6
+MAX_RETRIES = 3
+# A search for λ keeps the jitter below this share of the unpenalised fit's mean loss.
+MAX_JITTER_SHARE = 1e-6
 
-Index = tuple[int, int, int]
+# Where one fit is in `Fits`: its window, its quantile, and its grid point or criterion.
+FitPosition = tuple[int, int, int]
 
 
 @kernel
-def set_ridge_weights(state: State, weight: Floats) -> None:
+def set_ridge_weights(state: State, l2_weight: Floats) -> None:
+    """Set the scaled problem's ridge weights from the user's."""
     scale = state.design.scale
-    for j in range(1, len(weight) + 1):
-        state.basis.l2[j] = 2.0 * weight[j - 1] * (scale[0] / scale[j]) / scale[j]
+    for j in range(1, len(l2_weight) + 1):
+        state.basis.l2[j] = 2.0 * l2_weight[j - 1] * (scale[0] / scale[j]) / scale[j]
 
 
 @kernel
 def start_cold(state: State) -> None:
+    """Build a first basis from the approximate solution that coordinate descent finds."""
     descend(state)
-    _start_from_beta(state, state.basis.row[:0])
+    no_observations = state.basis.row[:0]  # a kernel cannot allocate even an empty array
+    _start_from_beta(state, no_observations)
 
 
 @kernel
 def start_warm(state: State, coef: Floats, interpolated: Integers) -> None:
-    """From an earlier fit, which may be another window's."""
+    """Build a first basis from an earlier fit, which may be another window's."""
     scale_coefficients(state, coef)
     _start_from_beta(state, interpolated)
 
 
 @kernel
 def scale_coefficients(state: State, coef: Floats) -> None:
-    """Put them in `beta.coef`."""
-    centre, scale, beta = state.design.centre, state.design.scale, state.beta.coef
+    """Convert `coef` from the user's units, and put the result in `beta_work.coef`."""
+    centre = state.design.centre
+    scale = state.design.scale
+    beta = state.beta_work.coef
     intercept = coef[0] - centre[0]
     for j in range(1, len(coef)):
         beta[j] = coef[j] * scale[j] / scale[0]
@@ -50,20 +61,32 @@ def scale_coefficients(state: State, coef: Floats) -> None:
 
 
 @kernel
-def start_search(state: State, weight: Floats, starts: Fits, index: Index) -> None:
-    """From the unpenalised fit, with less jitter if its residuals are tiny beside the response."""
-    now = state.now
-    now.jitter, scaled = JITTER, starts.loss[index] / state.design.scale[0]
-    set_penalty(state, weight, 0.0, 0.0)
-    start_warm(state, starts.coef[index], starts.interpolated[index])
-    if rounding_loss(state) < scaled < JITTER / JITTER_SHARE * now.n:
-        now.jitter = max(JITTER_SHARE * scaled / now.n, 1e-5 * JITTER)
-        refresh(state)
+def start_search(state: State, l1_weight: Floats, unpenalised: Fits, index: FitPosition) -> None:
+    """Start a search for λ from the unpenalised fit at `index`.
+
+    If that fit's residuals are tiny beside the response, the search gets less jitter.
+    """
+    scalars = state.scalars
+    scalars.jitter = JITTER
+    scaled_loss = unpenalised.loss[index] / state.design.scale[0]
+    set_penalty(state, l1_weight, 0.0, 0.0)
+    start_warm(state, unpenalised.coef[index], unpenalised.interpolated[index])
+    if rounding_loss(state) < scaled_loss < JITTER / MAX_JITTER_SHARE * scalars.n:
+        scalars.jitter = max(MAX_JITTER_SHARE * scaled_loss / scalars.n, 1e-5 * JITTER)
+        rebuild_basis(state)
 
 
 @kernel
 def _start_from_beta(state: State, interpolated: Integers) -> None:
-    basis, now, beta, rows = state.basis, state.now, state.beta.coef, state.rows.wanted
+    """Build a basis at `beta_work.coef`.
+
+    Its rows are the penalty rows of the penalised coefficients that are 0, and those of the
+    `interpolated` observations that are in the open window.
+    """
+    basis = state.basis
+    scalars = state.scalars
+    beta = state.beta_work.coef
+    rows = state.row_work.basis_rows
     combine(state.design.to_theta, beta, basis.theta, len(beta))
     count = 0
     for j in range(1, len(basis.edges)):
@@ -71,35 +94,39 @@ def _start_from_beta(state: State, interpolated: Integers) -> None:
             rows[count] = j
             count += 1
     for observation in interpolated:
-        if now.start <= observation < now.start + now.n:
+        if scalars.window_start <= observation < scalars.window_start + scalars.n:
             rows[count] = row_of(state, observation)
             count += 1
-    rebuild(state, rows[:count])
+    build_basis(state, rows[:count])
 
 
 @kernel
-def solve(state: State, fits: Fits, index: Index) -> None:
-    """Finish at the present penalty, certify the result and write it down."""
-    usual = state.now.jitter
-    for retries_left in range(RETRIES, -1, -1):
+def solve(state: State, fits: Fits, index: FitPosition) -> None:
+    """Pivot to the optimum at the current penalty, certify it, and write it to `fits[index]`."""
+    usual_jitter = state.scalars.jitter
+    for retries_left in range(MAX_RETRIES, -1, -1):
         finish(state)
-        exact_coefficients(state)
+        compute_exact_coefficients(state)
         loss, objective, gap = certify(state)
         if gap <= GOOD_GAP or retries_left == 0:
             break
-        state.now.jitter *= 0.01
-        refresh(state)
-    state.now.jitter = usual
+        state.scalars.jitter *= 0.01
+        rebuild_basis(state)
+    state.scalars.jitter = usual_jitter
     write_coefficients(state, fits.coef[index])
     _write_interpolated(state, fits.interpolated[index])
     scale = state.design.scale[0]
-    fits.loss[index], fits.objective[index], fits.gap[index] = scale * loss, scale * objective, gap
+    fits.loss[index] = scale * loss
+    fits.objective[index] = scale * objective
+    fits.gap[index] = gap
 
 
 @kernel
 def write_coefficients(state: State, coef: Floats) -> None:
-    """`beta.coef` in the user's units."""
-    centre, scale, beta = state.design.centre, state.design.scale, state.beta.coef
+    """Convert `beta_work.coef` to the user's units, and put the result in `coef`."""
+    centre = state.design.centre
+    scale = state.design.scale
+    beta = state.beta_work.coef
     coef[0] = centre[0] + scale[0] * beta[0]
     for j in range(1, len(coef)):
         coef[j] = beta[j] * scale[0] / scale[j]
@@ -108,6 +135,7 @@ def write_coefficients(state: State, coef: Floats) -> None:
 
 @inlined
 def _write_interpolated(state: State, interpolated: Integers) -> None:
+    """Write down each slot's observation as an index into the whole sample, or −1 for none."""
     for slot in range(len(interpolated)):
-        row = state.basis.row[slot] - len(state.basis.theta)
-        interpolated[slot] = state.now.origin + row if row >= 0 else -1
+        offset = state.basis.row[slot] - len(state.basis.theta)
+        interpolated[slot] = state.scalars.stretch_start + offset if offset >= 0 else -1

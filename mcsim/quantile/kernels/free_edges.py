@@ -1,67 +1,85 @@
-"""The edges along which a ridge penalty's curvature, and no row, decides where θ lies.
+"""Maintain the free edges: the directions in which a ridge penalty decides the solution.
 
-They are kept orthonormal in the penalty's metric, so a Newton step needs no solve.
+With a ridge penalty the optimum can interpolate fewer rows than there are coefficients. A slot of
+the basis that is left over is marked FREE. Along its edge (a direction of θ, the coefficients in
+orthonormal coordinates) the penalty's curvature decides where the minimum lies. The free edges are
+kept orthonormal in the penalty's metric, so a Newton step along them needs no linear solve.
+records.py explains slots and edges.
 """
 
 import math
 
-from mcsim.quantile.kernels.basis import assign_slot, express_row, fastest_slot
+from mcsim.quantile.kernels.basis import assign_slot, best_pivot_slot, compute_rates
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.records import FREE, Floats, State
 from mcsim.quantile.kernels.vectors import combine, dot, multiply, subtract_outer
 
 
 @kernel
-def free_slot(state: State, slot: int) -> float:
-    """Hand a slot to the ridge penalty, and return the curvature along its new edge."""
-    basis, edge, overlap = state.basis, state.theta.edge, state.slots.shares
+def make_slot_free(state: State, slot: int) -> float:
+    """Mark a slot as FREE, and make its edge orthonormal to the other free edges.
+
+    Return the penalty's curvature along the edge before the edge was scaled to length 1. The
+    curvature is 0 if the edge moves no penalised coefficient, and then the slot is not marked.
+    """
+    basis = state.basis
+    edge = state.theta_work.edge
+    overlaps = state.slot_work.free_weights
     for k in range(len(basis.edges)):
         edge[k] = basis.edges[k, slot]
-    for _ in range(2 if state.now.free else 0):  # twice, as Gram-Schmidt needs to be exact
-        ridge_pull(state, edge, state.theta.move)
-        combine(basis.edges, state.theta.move, overlap, len(edge))
-        keep_free(state, overlap)
+    for _ in range(2 if state.scalars.free_count else 0):  # Gram-Schmidt is exact after two passes
+        apply_ridge_hessian(state, edge, state.theta_work.move)
+        combine(basis.edges, state.theta_work.move, overlaps, len(edge))
+        zero_unless_free(state, overlaps)
         for k in range(len(basis.edges)):
-            edge[k] -= dot(basis.edges[k], overlap)
-    combine(state.design.q, edge, state.beta.step, len(edge))
+            edge[k] -= dot(basis.edges[k], overlaps)
+    beta_step = state.beta_work.step
+    combine(state.design.q, edge, beta_step, len(edge))
     curvature = 0.0
     for j in range(len(basis.edges)):
-        curvature += basis.l2[j] * state.beta.step[j] ** 2
+        curvature += basis.l2[j] * beta_step[j] ** 2
     length = math.sqrt(curvature) if curvature > 0.0 else 1.0
     for k in range(len(basis.edges)):
         basis.edges[k, slot] = edge[k] / length
-    if curvature > 0.0:  # it is 0 when no penalised slope moves
+    if curvature > 0.0:
         assign_slot(state, slot, FREE)
-        state.now.free += 1
+        state.scalars.free_count += 1
     return curvature
 
 
 @kernel
-def ridge_pull(state: State, move: Floats, out: Floats) -> None:
-    """How a move of θ changes the ridge penalty's gradient, per unit of `now.ridge`."""
-    forces = state.beta.forces
-    combine(state.design.q, move, forces, len(forces))
-    multiply(forces, state.basis.l2)
-    combine(state.design.penalty_rows, forces, out, len(forces))
+def apply_ridge_hessian(state: State, move: Floats, out: Floats) -> None:
+    """Fill `out` with how a move of θ changes the ridge penalty's gradient, per unit of its λ."""
+    in_beta = state.beta_work.scratch
+    combine(state.design.q, move, in_beta, len(in_beta))
+    multiply(in_beta, state.basis.l2)
+    combine(state.design.penalty_rows, in_beta, out, len(in_beta))
 
 
 @inlined
-def keep_free(state: State, values: Floats) -> None:
+def zero_unless_free(state: State, values: Floats) -> None:
+    """Set `values` to 0 at every slot that is not FREE."""
     for slot in range(len(state.basis.edges)):
         values[slot] = values[slot] if state.basis.row[slot] == FREE else 0.0
 
 
 @kernel
-def claim_free_slot(state: State, place: int) -> int:
-    """Reflect the FREE edges so that one alone moves a near row, and return its slot."""
-    edges, mirror, move = state.basis.edges, state.slots.shares, state.theta.move
-    express_row(state, state.near.q, place, mirror)
-    slot = fastest_slot(state, mirror, FREE)
-    keep_free(state, mirror)
-    mirror[slot] += math.copysign(math.sqrt(dot(mirror, mirror)), mirror[slot])
-    factor = 2.0 / dot(mirror, mirror)
+def claim_free_slot(state: State, position: int) -> int:
+    """Return a FREE slot for the row at `position` in `state.near`, which is entering the basis.
+
+    A Householder reflection of the free edges leaves only that slot's edge moving the row, and
+    keeps them orthonormal.
+    """
+    edges = state.basis.edges
+    reflector = state.slot_work.free_weights
+    move = state.theta_work.move
+    compute_rates(state, state.near.q, position, reflector)
+    slot = best_pivot_slot(state, reflector, FREE)
+    zero_unless_free(state, reflector)
+    reflector[slot] += math.copysign(math.sqrt(dot(reflector, reflector)), reflector[slot])
+    factor = 2.0 / dot(reflector, reflector)
     for k in range(len(edges)):
-        move[k] = factor * dot(edges[k], mirror)
-    subtract_outer(edges, move, mirror)
-    state.now.free -= 1
+        move[k] = factor * dot(edges[k], reflector)
+    subtract_outer(edges, move, reflector)
+    state.scalars.free_count -= 1
     return slot

@@ -1,119 +1,146 @@
-"""The exact line search, which looks only at the rows near enough to be met."""
+"""The exact line search: move θ along a direction to the minimum of the objective.
+
+θ is the coefficients in orthonormal coordinates. Along a line, the objective's slope jumps up at
+each *kink*, where a row's residual crosses 0. The search passes kinks in order until the slope is
+no longer negative. It looks only at the *near rows*, which screening.py has copied to `state.near`.
+A row's index there is its *position*. records.py explains the basis, its slots and their edges.
+"""
 
 import math
 
-from mcsim.quantile.kernels.basis import express_row, set_side, swap_basis_row
+from mcsim.quantile.kernels.basis import compute_rates, set_sign, swap_basis_row
 from mcsim.quantile.kernels.compiling import inlined
 from mcsim.quantile.kernels.lanes import (
     LANES,
+    broadcast,
     load,
     maximum,
+    min_of_lanes,
     minimum,
     multiply_add,
-    repeat,
-    smallest,
     store,
-    total,
+    sum_of_lanes,
     where,
 )
 from mcsim.quantile.kernels.records import State
 from mcsim.quantile.kernels.screening import screen
-from mcsim.quantile.kernels.signals import heed_signals
-from mcsim.quantile.kernels.vectors import add_multiple, combined, first_at_most, least
+from mcsim.quantile.kernels.signals import check_signals
+from mcsim.quantile.kernels.vectors import add_multiple, combine_at, first_at_most, least
 
-# How a search ends when no row stops it.
-SMOOTH = -1  # at a minimum between kinks, having crossed none
-CROSSED = -2  # likewise, having crossed some
-ENDLESS = -3  # nothing lies ahead: the direction is flat
+# What `line_search` returns when no row stops it.
+BEFORE_FIRST_KINK = -1  # the minimum lies before the first kink
+BETWEEN_KINKS = -2  # the minimum lies between two kinks, and the search has crossed at least one
+UNBOUNDED = -3  # no kink lies ahead, so the direction is flat
 
-# A row whose fit changes more slowly than this, per unit of θ, is parallel to the direction.
-PARALLEL = 1e-11
+# A row whose fitted value changes by less than this per unit of θ is parallel to the direction.
+PARALLEL_TOLERANCE = 1e-11
 
 
 @inlined
 def line_search(state: State, slope: float, curvature: float) -> int:
-    """Move θ to the minimum along `theta.direction`. Return the place of the row that stops it.
+    """Move θ to the minimum along `theta_work.direction`.
 
-    `slope` and `curvature` are the objective's, at the start. Each kink adds to the slope.
+    `slope` and `curvature` are the objective's derivatives at the start. Return the position of
+    the row whose kink is the minimum, or else one of the negative codes above.
     """
-    basis, near = state.basis, state.near
-    outcome, widening = SMOOTH, 1.0
+    basis = state.basis
+    near = state.near
+    scalars = state.scalars
+    ending = BEFORE_FIRST_KINK
+    widening = 1.0
     while True:
-        heed_signals(state.now, len(basis.edges) * (8 * len(basis.theta) + state.now.near))
-        limit, length = _room_ahead(state)
-        step = _ratio_test(state, PARALLEL * length)
-        while step < limit and (curvature == 0.0 or slope + curvature * step < 0.0):
-            place = first_at_most(near.step, state.now.near, step)
-            row = near.row[place]
-            slope += abs(near.rate[place]) * (2.0 * basis.l1[row] if row < len(basis.l1) else 1.0)
+        check_signals(scalars, len(basis.edges) * (8 * len(basis.theta) + scalars.near_count))
+        max_step, direction_length = _step_to_boundary(state)
+        step = _ratio_test(state, PARALLEL_TOLERANCE * direction_length)
+        while step < max_step and (curvature == 0.0 or slope + curvature * step < 0.0):
+            position = first_at_most(near.step, scalars.near_count, step)
+            row = near.row[position]
+            # The slope of a row's loss jumps from −l1 to l1, or for an observation from τ − 1 to τ.
+            jump = 2.0 * basis.l1[row] if row < len(basis.l1) else 1.0
+            slope += abs(near.rate[position]) * jump
             if slope + curvature * step >= 0.0:
                 _move(state, step)
-                return place
-            set_side(state, place, -near.side[place])
-            near.step[place], outcome = math.inf, CROSSED
-            step = least(near.step, state.now.near)
-        if curvature > 0.0 and slope + curvature * limit >= 0.0:
+                return position
+            set_sign(state, position, -near.sign[position])
+            near.step[position] = math.inf
+            ending = BETWEEN_KINKS
+            step = least(near.step, scalars.near_count)
+        if curvature > 0.0 and slope + curvature * max_step >= 0.0:
             _move(state, -slope / curvature)
-            return outcome
-        if not limit < math.inf:
-            return ENDLESS
-        _move(state, limit)
-        slope += curvature * limit
+            return ending
+        if not max_step < math.inf:
+            return UNBOUNDED
+        # The minimum lies beyond the near rows. Go to their boundary, and gather new ones there.
+        _move(state, max_step)
+        slope += curvature * max_step
         screen(state, widening)
         widening *= 2.0
 
 
 @inlined
-def _room_ahead(state: State) -> tuple[float, float]:
-    """The step that leaves the ball in which the near rows suffice, and the direction's length."""
-    squares, products, distances = repeat(0.0), repeat(0.0), repeat(0.0)
+def _step_to_boundary(state: State) -> tuple[float, float]:
+    """Return the step to the boundary of the near rows' ball, and the direction's length."""
+    squares = broadcast(0.0)
+    products = broadcast(0.0)
+    squared_offsets = broadcast(0.0)
     for i in range(0, len(state.basis.theta), LANES):
-        direction = load(state.theta.direction, i)
-        moved = load(state.basis.theta, i) - load(state.near.centre, i)
+        direction = load(state.theta_work.direction, i)
+        offset = load(state.basis.theta, i) - load(state.near.centre, i)
         squares = multiply_add(direction, direction, squares)
-        products = multiply_add(direction, moved, products)
-        distances = multiply_add(moved, moved, distances)
-    a, b, c = total(squares), total(products), max(state.now.radius**2 - total(distances), 0.0)
+        products = multiply_add(direction, offset, products)
+        squared_offsets = multiply_add(offset, offset, squared_offsets)
+    # |offset + step·direction| = radius is the equation a·step² + 2b·step = c.
+    a = sum_of_lanes(squares)
+    b = sum_of_lanes(products)
+    c = max(state.scalars.radius**2 - sum_of_lanes(squared_offsets), 0.0)
     return (math.sqrt(b * b + a * c) - b) / a, math.sqrt(a)
 
 
 @inlined
-def _ratio_test(state: State, slowest: float) -> float:
-    """Find the step to each near row's kink, and return the shortest."""
-    near, shortest = state.near, repeat(math.inf)
-    for i in range(0, state.now.near, LANES):
-        rate, side = combined(near.q, state.theta.direction, i), load(near.side, i)
+def _ratio_test(state: State, min_rate: float) -> float:
+    """Fill `near.step` with the step to each near row's kink, and return the shortest.
+
+    The step is infinite for a row whose residual shrinks no faster than `min_rate`.
+    """
+    near = state.near
+    shortest = broadcast(math.inf)
+    for i in range(0, state.scalars.near_count, LANES):
+        rate = combine_at(near.q, state.theta_work.direction, i)
+        sign = load(near.sign, i)
         store(near.rate, i, rate)
-        approach, distance = rate * side, maximum(load(near.residual, i) * side, 0.0)
-        step = where(slowest < approach, distance / approach, math.inf)
+        shrink_rate = rate * sign
+        distance = maximum(load(near.residual, i) * sign, 0.0)
+        step = where(min_rate < shrink_rate, distance / shrink_rate, math.inf)
         store(near.step, i, step)
         shortest = minimum(shortest, step)
-    return smallest(shortest)
+    return min_of_lanes(shortest)
 
 
 @inlined
 def _move(state: State, step: float) -> None:
-    add_multiple(state.basis.theta, step, state.theta.direction, len(state.basis.theta))
-    add_multiple(state.near.residual, -step, state.near.rate, state.now.near)
+    add_multiple(state.basis.theta, step, state.theta_work.direction, len(state.basis.theta))
+    add_multiple(state.near.residual, -step, state.near.rate, state.scalars.near_count)
 
 
 @inlined
-def aim_along_edge(state: State, slot: int, side: float) -> None:
-    """Search in the direction that gives the slot's row a residual of sign `side`."""
+def aim_along_edge(state: State, slot: int, sign: float) -> None:
+    """Set the direction of search to the one that gives the slot's row a residual of this sign."""
     for k in range(len(state.basis.edges)):
-        state.theta.direction[k] = -side * state.basis.edges[k, slot]
+        state.theta_work.direction[k] = -sign * state.basis.edges[k, slot]
 
 
 @inlined
-def release_row(state: State, slot: int, side: float) -> None:
+def leave_basis(state: State, slot: int, sign: float) -> None:
+    """Record that the slot's row, if it has one, is about to get a residual of this sign."""
     row = state.basis.row[slot]
     if row >= 0:
-        set_side(state, state.near.place[row], side)
+        set_sign(state, state.near.position[row], sign)
 
 
 @inlined
-def enter_basis(state: State, slot: int, place: int) -> None:
-    rates = state.slots.rates
-    express_row(state, state.near.q, place, rates)
-    swap_basis_row(state, slot, state.near.row[place], rates)
-    set_side(state, place, 0.0)
+def enter_basis(state: State, slot: int, position: int) -> None:
+    """Put the near row at `position` into the slot."""
+    rates = state.slot_work.rates
+    compute_rates(state, state.near.q, position, rates)
+    swap_basis_row(state, slot, state.near.row[position], rates)
+    set_sign(state, position, 0.0)

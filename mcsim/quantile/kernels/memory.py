@@ -1,106 +1,126 @@
-"""The kernels' work arrays, laid out for vector loads and for the caches."""
+"""Allocate the kernels' work arrays, laid out for vector loads and for the CPU's caches.
+
+Kernels cannot allocate, so Python calls these functions first. records.py describes each array.
+"""
 
 import numpy as np
 
 from mcsim.quantile.kernels.lanes import LANES
 from mcsim.quantile.kernels.records import (
-    MOST_JOINING,
-    NOW,
+    MAX_EXTRA_ROWS,
     Basis,
-    ByRow,
-    BySlot,
+    BetaWork,
     Choices,
     Design,
     Floats,
-    InBeta,
-    InTheta,
-    Near,
+    NearRows,
+    RowWork,
+    Scalars,
+    SlotWork,
     State,
+    ThetaWork,
+    record_dtype,
 )
+
+_SCALARS_DTYPE = record_dtype(Scalars)
 
 
 def allocate_state(n: int, p: int) -> State:
-    """Room for windows of up to n observations: about three copies of the data."""
-    m, width = p + 1, padded(p + 1)
-    rows = staggered(width + n + MOST_JOINING)
-    wide, long = iter(aligned(10, width)), iter(aligned(12, rows))
-    x, q, near_q = aligned(3 * m, rows).reshape(3, m, rows)
-    to_theta, penalty_rows = aligned(2 * m, width).reshape(2, m, width)
+    """Return a state for windows of up to n observations, about three times the data's size."""
+    m = p + 1
+    width = padded_length(m)
+    rows = staggered_length(width + n + MAX_EXTRA_ROWS)
+    # Vectors of one length are cut from one allocation, and handed out in turn.
+    width_vectors = iter(aligned_zeros(10, width))
+    row_vectors = iter(aligned_zeros(12, rows))
+    x, q, near_q = aligned_zeros(3 * m, rows).reshape(3, m, rows)
+    to_theta, penalty_rows = aligned_zeros(2 * m, width).reshape(2, m, width)
     design = Design(
         x=x,
-        response=next(long),
-        y=next(long),
+        response=next(row_vectors),
+        y=next(row_vectors),
         q=q,
         to_theta=to_theta,
         penalty_rows=penalty_rows,
-        closeness=next(long),
-        centre=next(wide),
-        scale=next(wide),
-        kept=next(wide),
-        jitter=next(long),
+        inverse_length=next(row_vectors),
+        centre=next(width_vectors),
+        scale=next(width_vectors),
+        kept=next(width_vectors),
+        jitter=next(row_vectors),
     )
-    position = aligned(1, (3 + m) * width + rows)[0]
-    by_slot = position[:-rows].reshape(3 + m, width)
+    storage = aligned_zeros(1, (3 + m) * width + rows)[0]
+    stored_vectors = storage[:-rows].reshape(3 + m, width)
     basis = Basis(
-        position=position,
-        theta=by_slot[0],
-        row=by_slot[1].view(np.int64),
-        pull=by_slot[2],
-        edges=by_slot[3:],
-        side=position[-rows:],
-        dual=next(wide),
-        lower=next(wide),
-        upper=next(wide),
-        spread=next(wide),
-        target=next(long),
-        l1=next(wide),
-        l2=next(wide),
+        storage=storage,
+        theta=stored_vectors[0],
+        row=stored_vectors[1].view(np.int64),
+        dual_sum=stored_vectors[2],
+        edges=stored_vectors[3:],
+        sign=storage[-rows:],
+        dual=next(width_vectors),
+        lower=next(width_vectors),
+        upper=next(width_vectors),
+        slot_l1=next(width_vectors),
+        jittered_y=next(row_vectors),
+        l1=next(width_vectors),
+        l2=next(width_vectors),
     )
-    near = Near(
-        centre=next(wide),
+    near = NearRows(
+        centre=next(width_vectors),
         row=np.zeros(rows, np.int64),
-        place=np.zeros(rows, np.int64),
+        position=np.zeros(rows, np.int64),
         q=near_q,
-        residual=next(long),
-        side=next(long),
-        rate=next(long),
-        step=next(long),
+        residual=next(row_vectors),
+        sign=next(row_vectors),
+        rate=next(row_vectors),
+        step=next(row_vectors),
     )
     return State(
         design=design,
         basis=basis,
         near=near,
-        slots=BySlot._make(aligned(len(BySlot._fields), width)),
-        theta=InTheta._make(aligned(len(InTheta._fields), width)),
-        beta=InBeta._make(aligned(len(InBeta._fields), width)),
-        rows=ByRow(
-            fit=next(long), loss=next(long), dual=next(long), wanted=np.zeros(rows, np.int64)
+        slot_work=SlotWork._make(aligned_zeros(len(SlotWork._fields), width)),
+        theta_work=ThetaWork._make(aligned_zeros(len(ThetaWork._fields), width)),
+        beta_work=BetaWork._make(aligned_zeros(len(BetaWork._fields), width)),
+        row_work=RowWork(
+            fitted=next(row_vectors),
+            loss=next(row_vectors),
+            dual=next(row_vectors),
+            basis_rows=np.zeros(rows, np.int64),
         ),
-        now=np.zeros(1, NOW)[0],
+        scalars=np.zeros(1, _SCALARS_DTYPE)[0],
     )
 
 
 def allocate_choices(state: State, criteria: int) -> Choices:
+    """Return room for the best fit of each of that many criteria."""
     return Choices(
-        position=aligned(criteria, len(state.basis.position)),
+        basis_storage=aligned_zeros(criteria, len(state.basis.storage)),
         score=np.zeros(criteria),
         l1=np.zeros(criteria),
         l2=np.zeros(criteria),
-        offset=np.zeros(criteria),
+        loss_offset=np.zeros(criteria),
     )
 
 
-def padded(count: int) -> int:
+def padded_length(count: int) -> int:
+    """Round `count` up to a multiple of `LANES`."""
     return -(-count // LANES) * LANES
 
 
-def staggered(count: int) -> int:
-    """Padded to an odd number of blocks, or a matrix's rows would all compete for one cache set."""
-    return padded(count) | LANES
+def staggered_length(count: int) -> int:
+    """Round `count` up to an odd multiple of `LANES`.
+
+    With an even multiple, the rows of a matrix could all compete for one set of the CPU's cache.
+    """
+    return padded_length(count) | LANES
 
 
-def aligned(count: int, length: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    room = np.zeros(count * length + 8)
-    skip = -room.ctypes.data % 64 // 8
-    return room[skip : skip + count * length].reshape(count, length)
+def aligned_zeros(count: int, length: int) -> Floats:
+    """Return a (count, length) array of zeros that starts on a cache line of 64 bytes.
+
+    That keeps each vector load from straddling two lines.
+    """
+    buffer = np.zeros(count * length + 8)
+    skip = -buffer.ctypes.data % 64 // 8
+    return buffer[skip : skip + count * length].reshape(count, length)

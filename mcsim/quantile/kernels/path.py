@@ -1,121 +1,153 @@
-"""The exact l1 path. The solution is constant between breakpoints, and one pivot crosses each."""
+"""Follow the exact l1 path upward from λ = 0.
+
+The solution is constant between *breakpoints* of λ, and the interval between two of them is a
+*piece*. Within a piece, the dual of each *slot* (a place for one row in the basis) is linear in λ.
+The piece ends where a dual meets its bound, and one pivot then leads to the next piece. search.py
+and entries.py run that loop. records.py describes the basis and the other arrays.
+"""
 
 import math
 
-from mcsim.quantile.kernels.basis import JITTER, pivots_between_rebuilds, refresh
-from mcsim.quantile.kernels.certificate import exact_coefficients
+from mcsim.quantile.kernels.basis import JITTER, pivots_between_rebuilds, rebuild_basis
+from mcsim.quantile.kernels.certificate import compute_exact_coefficients
 from mcsim.quantile.kernels.compiling import inlined, kernel
-from mcsim.quantile.kernels.finish import update_spreads
+from mcsim.quantile.kernels.finish import update_dual_bounds
 from mcsim.quantile.kernels.lanes import LANES, absolute, count_bits, load, store, where
-from mcsim.quantile.kernels.line_search import aim_along_edge, enter_basis, line_search, release_row
+from mcsim.quantile.kernels.line_search import aim_along_edge, enter_basis, leave_basis, line_search
 from mcsim.quantile.kernels.records import Floats, State
 from mcsim.quantile.kernels.screening import screen
 from mcsim.quantile.kernels.vectors import add_multiple, combine, dot, fill, first_at_most, least
 
-# A dual that drifts with λ more slowly than this share of the penalty's gradient stands still.
-STILL = 1e-11
-# A piece narrower than this share of its λ is two breakpoints that coincide.
-NARROW = 1e-11
-# A piece is named by a λ this share of its width below its upper end. At the end itself the next
-# piece is optimal too, so a fit at that λ might not give this one.
-INSET = 1e-3
-# A scaled coefficient below this might be nothing but jitter.
-SUSPECT = 1e4 * JITTER
-# Stands for an infinite weight, so that 0·weight is 0.
-DROPPED = 1e300
+# A dual never meets its bound if it approaches more slowly than this share of the length of the
+# penalty's gradient.
+DRIFT_TOLERANCE = 1e-11
+# Two breakpoints coincide if they differ by less than this share of their λ.
+MIN_PIECE_WIDTH = 1e-11
+# The λ that is reported for a piece lies this share of its width below its upper end. At the end
+# itself the next piece is optimal too, so a fit at that λ might not give this one.
+LAMBDA_INSET = 1e-3
+# A scaled coefficient below this might be nothing but jitter, the noise that breaks ties.
+JITTER_LIMIT = 1e4 * JITTER
+# This stands for an infinite weight, which drops a predictor. It is finite so that 0·weight is 0.
+HUGE_WEIGHT = 1e300
 
 
 @inlined
-def most_breakpoints(state: State) -> int:
-    return 1000 + 200 * (state.now.n + len(state.basis.edges))
+def max_breakpoints(state: State) -> int:
+    """Return the number of breakpoints after which a walk along the path gives up."""
+    return 1000 + 200 * (state.scalars.n + len(state.basis.edges))
 
 
 @kernel
-def begin_path(state: State, weight: Floats) -> None:
-    """From the optimum at λ = 0. From here on `basis.l1` and `spread` are per unit of λ."""
+def begin_path(state: State, l1_weight: Floats) -> None:
+    """Prepare to follow the path from the current basis, which must be optimal at λ = 0.
+
+    From here on, `basis.l1` and `basis.slot_l1` are per unit of λ.
+    """
     for j in range(1, len(state.basis.edges)):
-        state.basis.l1[j] = min(weight[j - 1] / state.design.scale[j], DROPPED)
-    update_spreads(state)
-    _set_gradient(state)
-    if state.now.near == 0:
+        state.basis.l1[j] = min(l1_weight[j - 1] / state.design.scale[j], HUGE_WEIGHT)
+    update_dual_bounds(state)
+    _update_gradient(state)
+    if state.scalars.near_count == 0:
         screen(state, 1.0)
 
 
 @kernel
-def _set_gradient(state: State) -> None:
-    """Of minus the penalty, which changes only where a slope leaves zero or reaches it."""
-    basis, forces = state.basis, state.beta.forces
-    for i in range(0, len(forces), LANES):
-        store(forces, i, load(basis.side, i) * load(basis.l1, i))
-    combine(state.design.penalty_rows, forces, state.theta.gradient, len(forces))
-    length = math.sqrt(dot(state.theta.gradient, state.theta.gradient))
-    fill(state.theta.heading, 0.0)
+def _update_gradient(state: State) -> None:
+    """Put minus the penalty's gradient in `theta_work.gradient`, and its direction in `heading`.
+
+    The gradient changes only where a coefficient leaves zero or reaches it.
+    """
+    basis = state.basis
+    work = state.theta_work
+    in_beta = state.beta_work.scratch
+    for i in range(0, len(in_beta), LANES):
+        store(in_beta, i, load(basis.sign, i) * load(basis.l1, i))
+    combine(state.design.penalty_rows, in_beta, work.gradient, len(in_beta))
+    length = math.sqrt(dot(work.gradient, work.gradient))
+    fill(work.heading, 0.0)
     if 0.0 < length < math.inf:
-        add_multiple(state.theta.heading, 1.0 / length, state.theta.gradient, len(forces))
+        add_multiple(work.heading, 1.0 / length, work.gradient, len(in_beta))
 
 
 @inlined
 def next_breakpoint(state: State) -> tuple[float, int, float]:
-    """The λ at which a slot's dual first meets its bound, the slot, and the side that it takes.
+    """Return the next breakpoint's λ, the slot whose row leaves there, and that row's new sign.
 
-    The duals are linear in λ: −edges'·pull − λ·edges'·(the penalty rows' pull).
+    The duals are −edges'·dual_sum − λ·edges'·gradient. In the last piece, λ is infinite.
     """
-    basis, gradient, width = state.basis, state.theta.gradient, len(state.basis.theta)
-    drift, breakpoints = state.slots.drift, state.slots.breakpoints
+    basis = state.basis
+    gradient = state.theta_work.gradient
+    width = len(basis.theta)
+    drift = state.slot_work.drift
+    breakpoints = state.slot_work.breakpoints
     combine(basis.edges, gradient, drift, width)
-    combine(basis.edges, basis.pull, basis.dual, width)
-    slowest = STILL * math.sqrt(dot(gradient, gradient))
+    combine(basis.edges, basis.dual_sum, basis.dual, width)  # minus the duals at λ = 0
+    min_speed = DRIFT_TOLERANCE * math.sqrt(dot(gradient, gradient))
     for i in range(0, width, LANES):
-        falling, pulled = load(drift, i), load(basis.dual, i)
-        approach = absolute(falling) - load(basis.spread, i)
-        above, below = load(basis.upper, i) + pulled, 0.0 - pulled - load(basis.lower, i)
-        room = where(falling < 0.0, above, below)
-        store(breakpoints, i, where(slowest < approach, room / approach, math.inf))
-    level = least(breakpoints, width)
-    slot = first_at_most(breakpoints, width, level)
-    return level, slot, math.copysign(1.0, -drift[slot])
+        fall_rate = load(drift, i)
+        minus_dual = load(basis.dual, i)
+        speed = absolute(fall_rate) - load(basis.slot_l1, i)  # a penalty row's bounds widen with λ
+        to_upper = load(basis.upper, i) + minus_dual
+        to_lower = 0.0 - minus_dual - load(basis.lower, i)
+        distance = where(fall_rate < 0.0, to_upper, to_lower)
+        store(breakpoints, i, where(min_speed < speed, distance / speed, math.inf))
+    lam = least(breakpoints, width)
+    slot = first_at_most(breakpoints, width, lam)
+    return lam, slot, math.copysign(1.0, -drift[slot])
 
 
 @inlined
-def cross_breakpoint(state: State, slot: int, side: float) -> bool:
-    """Pivot to the next piece. The edge is flat at a breakpoint, so the first kink ends it."""
-    left = state.basis.row[slot]
-    release_row(state, slot, side)
-    aim_along_edge(state, slot, side)
-    place = line_search(state, 0.0, 0.0)
-    if place < 0:
+def cross_breakpoint(state: State, slot: int, sign: float) -> bool:
+    """Pivot to the next piece, and return whether a row was found to enter the basis.
+
+    At a breakpoint the objective is flat along the slot's edge, so the first kink ends the step.
+    """
+    leaving_row = state.basis.row[slot]
+    leave_basis(state, slot, sign)
+    aim_along_edge(state, slot, sign)
+    position = line_search(state, 0.0, 0.0)
+    if position < 0:
         return False
-    enter_basis(state, slot, place)
-    if state.now.pivots > pivots_between_rebuilds(state):
-        refresh(state)
-        _set_gradient(state)
+    enter_basis(state, slot, position)
+    if state.scalars.pivots > pivots_between_rebuilds(state):
+        rebuild_basis(state)
+        _update_gradient(state)
         screen(state, 1.0)
-    elif min(left, state.basis.row[slot]) < len(state.basis.theta):
-        _set_gradient(state)
+    elif min(leaving_row, state.basis.row[slot]) < len(state.basis.theta):
+        _update_gradient(state)  # a penalty row may have left or entered
     return True
 
 
 @inlined
 def is_piece(lower: float, upper: float) -> bool:
-    return upper > lower * (1.0 + NARROW)
+    """Return whether two breakpoints are far enough apart to have a piece between them."""
+    return upper > lower * (1.0 + MIN_PIECE_WIDTH)
 
 
 @inlined
-def name_piece(lower: float, upper: float) -> float:
-    return upper - INSET * (upper - lower) if upper < math.inf else lower * (1.0 + INSET)
+def piece_lambda(lower: float, upper: float) -> float:
+    """Return the λ that is reported for the piece between two breakpoints."""
+    if upper < math.inf:
+        return upper - LAMBDA_INSET * (upper - lower)
+    return lower * (1.0 + LAMBDA_INSET)
 
 
 @inlined
 def count_selected(state: State) -> int:
-    """The non-zero slopes. The penalty rows stand first among the near rows."""
-    selected = suspect = 0
+    """Return the number of predictors whose coefficient is not 0.
+
+    The penalty rows come first in `state.near`, and their residuals are minus the coefficients.
+    """
+    selected = 0
+    doubtful = 0  # bits for the coefficients that might be 0 without the jitter
     for i in range(0, len(state.basis.theta), LANES):
-        outside = 0.0 < absolute(load(state.near.side, i))
-        selected += count_bits(outside)
-        suspect |= outside & (absolute(load(state.near.residual, i)) < SUSPECT)
-    if suspect:
-        exact_coefficients(state)
+        non_zero = 0.0 < absolute(load(state.near.sign, i))
+        selected += count_bits(non_zero)
+        doubtful |= non_zero & (absolute(load(state.near.residual, i)) < JITTER_LIMIT)
+    if doubtful:
+        compute_exact_coefficients(state)
         selected = 0
-        for coefficient in state.beta.coef[1:]:
+        for coefficient in state.beta_work.coef[1:]:
             selected += coefficient != 0.0
     return selected

@@ -1,170 +1,197 @@
-"""The records that the kernels work on.
+"""The records that the kernels work on, and the terms that all kernels use.
 
-A penalty l1·|β(j)| is the loss of one more observation, whose residual is −β(j) and whose slopes
-are ±l1. So a problem with m = p + 1 coefficients is a set of *rows*: first one penalty row per
-coefficient, padded to `width`, then the n observations, padded too. Each row is a kink of the
-objective, and has a dual value between its two slopes.
+A problem has n observations, p predictors and m = p + 1 coefficients β, the intercept first.
 
-The pivots work in coordinates θ = Uβ in which the predictors are orthonormal. That makes them
-indifferent to scale and collinearity, and makes |Δθ| the root mean square change of the fit.
+Rows. A penalty l1·|β(j)| is the loss of one more observation, whose residual is −β(j) and whose
+loss has the slopes ±l1. So a problem is a set of *rows*: first one *penalty row* per coefficient,
+padded to `width`, then the observations, padded too. The objective has a *kink* where a row's
+residual is 0, and the row has a *dual* value between the slopes on the two sides of that kink.
+
+Coordinates. The pivots work in coordinates θ = Uβ in which the predictors are orthonormal. That
+makes them indifferent to scale and collinearity, and makes |Δθ| the root mean square change of
+the fitted values.
+
+The basis. The *basis* is the set of rows whose residuals are held at 0. It has m *slots*, each
+with room for one row. A slot's *edge* is the direction of θ that changes the residual of that
+slot's row, and of no other row in the basis. A *pivot* moves θ along an edge, and puts the row
+that stops the move into the slot.
+
+Jitter. The pivots see the response with a little fixed noise, the *jitter*, which breaks ties.
+
+Windows. A *window* is the range of observations that one fit uses, and one window is *open* at a
+time. A *stretch* is a run of consecutive windows that overlap so closely that they share a design.
+
+The path. As λ rises, the solution under an l1 penalty changes only at *breakpoints*. A *piece* of
+the path is the interval of λ between two of them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
-Index = int | slice | tuple[int, ...] | Integers
+Booleans = NDArray[np.bool_]
+# A numpy index into the leading axes of `Fits`.
+FitsIndex = int | slice | tuple[int, ...] | Integers
 
 # A stretch holds at most this many observations beyond those of its first window.
-MOST_JOINING = 16
-# The response of a row outside the open window, and of padding: far from any fit.
+MAX_EXTRA_ROWS = 16
+# The response of padding, and of a row outside the open window. No fit comes near it.
 FAR = 1e250
 
-# What a slot of the basis holds when it does not hold a row.
-ANCHOR = -1  # θ is held along this edge for no reason but that it has not moved yet
-FREE = -2  # the ridge penalty's curvature decides where θ lies along this edge
+# The two values of `Basis.row` for a slot that holds no row.
+EMPTY = -1  # θ stays where it is along this slot's edge, until a pivot moves it
+FREE = -2  # the ridge penalty's curvature decides where θ lies along this slot's edge
 
 
 class Design(NamedTuple):
-    """A stretch of windows, centred, scaled and orthonormalised as suits the first of them.
+    """The data of one stretch, centred, scaled and orthonormalised to suit its first window.
 
-    Shapes are in m, width and rows.
+    In the shapes, `width` is m with padding, and `rows` counts all rows with padding.
     """
 
     x: Floats  # (m, rows) the scaled columns; column 0 is the intercept's
-    response: Floats  # (rows,) scaled
-    y: Floats  # (rows,) the response within the open window, and FAR outside it
-    q: Floats  # (m, rows) the orthonormal columns; its penalty rows turn θ into β
-    to_theta: Floats  # (m, width) row j is the θ of a unit β(j)
-    penalty_rows: Floats  # (m, width) the penalty rows of q, each contiguous
-    closeness: Floats  # (rows,) 1/|row|, so that |residual|·closeness is θ's distance to the kink
-    centre: Floats  # (width,) of each column; entry 0 is the response's
-    scale: Floats  # (width,) likewise
+    response: Floats  # (rows,) the scaled response of the whole stretch
+    y: Floats  # (rows,) `response` within the open window, and FAR outside it
+    q: Floats  # (m, rows) the orthonormal columns; their penalty rows turn θ into β
+    to_theta: Floats  # (m, width) to_theta[j] is the θ of a unit β(j)
+    penalty_rows: Floats  # (m, width) the penalty rows of q, each contiguous in memory
+    inverse_length: Floats  # (rows,) 1/|row of q|; times |residual|, θ's distance to the kink
+    centre: Floats  # (width,) each column's centre; entry 0 is the response's
+    scale: Floats  # (width,) each column's scale; entry 0 is the response's
     kept: Floats  # (width,) 0 for a column that is a combination of earlier ones, else 1
-    jitter: Floats  # (rows,) fixed noise in (−1, 1) that breaks ties
+    jitter: Floats  # (rows,) fixed noise, which `Scalars.jitter` multiplies
 
 
 class Basis(NamedTuple):
-    """The rows that θ interpolates, one per slot, and what follows from them."""
+    """The current θ, the rows that it interpolates, and what follows from them."""
 
-    position: Floats  # the memory of the next five, so that one copy keeps them all
+    storage: Floats  # the memory of the next five fields, so that one copy saves them all
     theta: Floats  # (width,)
-    row: Integers  # (width,) each slot's row, or ANCHOR or FREE
-    pull: Floats  # (width,) Σ dual·row over the observations outside the basis
-    edges: Floats  # (m, width) the inverse of the slots' rows: column s moves slot s's row alone
-    side: Floats  # (rows,) the residual's sign; 0 in the basis, the intercept's row and padding
-    dual: Floats  # (width,) each slot's dual value
-    lower: Floats  # (width,) a slot's dual must lie in [lower − spread, upper + spread]
-    upper: Floats
-    spread: Floats
-    target: Floats  # (rows,) `design.y` with its jitter
-    l1: Floats  # (width,) the penalty rows' slopes
-    l2: Floats  # (width,) the ridge penalty is now.ridge·Σ l2(j)·β(j)²/2
+    row: Integers  # (width,) each slot's row, or EMPTY or FREE
+    dual_sum: Floats  # (width,) Σ dual·row over non-basic observations: minus the loss's gradient
+    edges: Floats  # (m, width) the inverse of the slots' rows; column s is slot s's edge
+    sign: Floats  # (rows,) each residual's sign; 0 in the basis, the intercept's row and padding
+    # At the optimum, each slot's dual lies in [lower − slot_l1, upper + slot_l1].
+    dual: Floats  # (width,)
+    lower: Floats  # (width,) τ − 1 if the slot holds an observation, else 0
+    upper: Floats  # (width,) τ if the slot holds an observation, else 0
+    slot_l1: Floats  # (width,) l1(j) if the slot holds penalty row j, else 0
+    jittered_y: Floats  # (rows,) `design.y` with its jitter
+    l1: Floats  # (width,) the l1 penalty is Σ l1(j)·|β(j)|
+    l2: Floats  # (width,) the ridge penalty is scalars.ridge·Σ l2(j)·β(j)²/2
 
 
-class Near(NamedTuple):
-    """A copy of the rows whose kinks lie within `now.radius` of `centre`. No other can be met."""
+class NearRows(NamedTuple):
+    """A compact copy of the rows whose kinks lie within `Scalars.radius` of `centre`.
 
-    centre: Floats  # (width,)
-    row: Integers  # (rows,) which row stands at each place; the penalty rows keep theirs
-    place: Integers  # (rows,) the reverse
+    While θ stays in that ball, no other residual can change sign. A row's index in these arrays
+    is its *position*. The penalty rows are always near, and their position is their row number.
+    """
+
+    centre: Floats  # (width,) in the coordinates of θ
+    row: Integers  # (rows,) the row at each position
+    position: Integers  # (rows,) the position of each near row
     q: Floats  # (m, rows)
     residual: Floats  # (rows,)
-    side: Floats  # (rows,)
-    rate: Floats  # (rows,) how fast the fit rises along the direction of search
-    step: Floats  # (rows,) the step that reaches the kink
+    sign: Floats  # (rows,)
+    rate: Floats  # (rows,) how fast the fitted value rises along the direction of search
+    step: Floats  # (rows,) the step along that direction which reaches the kink
 
 
-class BySlot(NamedTuple):
+class SlotWork(NamedTuple):
     """Work arrays with an entry for each slot."""
 
-    rates: Floats  # how fast a row's fit rises along each edge
-    misses: Floats  # the residuals of the slots' rows
-    slopes: Floats  # the objective's, along each edge
+    rates: Floats  # how fast one row's fitted value rises along each edge
+    residuals: Floats  # the residuals of the slots' rows
+    reduced_costs: Floats  # the objective's slope along each edge
     drift: Floats  # how fast each dual falls as λ rises
     breakpoints: Floats  # the λ at which each dual meets its bound
-    shares: Floats  # of the FREE edges, in a move or a reflection
+    free_weights: Floats  # the weight of each FREE edge in a move or a reflection
 
 
-class InTheta(NamedTuple):
+class ThetaWork(NamedTuple):
     """Work arrays with an entry for each coordinate of θ."""
 
-    direction: Floats  # of the line search
-    gradient: Floats  # of all but the basis rows; on the path, of the penalty alone
-    heading: Floats  # on the path, that gradient with length 1, and otherwise 0
-    edge: Floats  # a column of `basis.edges`, while they change
-    move: Floats  # a step, or the pull of the ridge penalty against one
-    exact: Floats  # θ without the jitter
+    direction: Floats  # the direction of the line search
+    gradient: Floats  # the objective's, without the basis rows; on the path, minus the penalty's
+    heading: Floats  # on the path, `gradient` scaled to length 1; otherwise 0
+    edge: Floats  # a copy of one edge, while the edges change
+    move: Floats  # a change of θ, or the change that it makes to the ridge penalty's gradient
+    exact: Floats  # θ for the response without jitter
 
 
-class InBeta(NamedTuple):
+class BetaWork(NamedTuple):
     """Work arrays with an entry for each coefficient."""
 
-    coef: Floats  # β itself
-    forces: Floats  # the slopes of the penalties
-    trial: Floats  # the descent's next β
+    coef: Floats  # the scaled β
+    scratch: Floats  # intermediate values, mostly the penalties' gradient
+    trial: Floats  # the β that coordinate descent tries next
     step: Floats  # a change of β
-    pull: Floats  # minus the smoothed loss's gradient at `coef`
-    downhill: Floats  # the same at `trial`, by the quadratic model
+    downhill: Floats  # minus the smoothed loss's gradient at `coef`
+    trial_downhill: Floats  # the same at `trial`, by the quadratic model
 
 
-class ByRow(NamedTuple):
+class RowWork(NamedTuple):
     """Work arrays with an entry for each row."""
 
-    fit: Floats
+    fitted: Floats
     loss: Floats
     dual: Floats  # after a fit is certified, its dual solution
-    wanted: Integers  # the rows from which to build a basis
+    basis_rows: Integers  # the rows from which to build a basis
 
 
-NOW = np.dtype(
-    [
-        ("origin", np.int64),  # the stretch's first observation in the whole sample
-        ("first", np.int64),  # its first window
-        ("end", np.int64),  # the window after its last
-        ("rows", np.int64),  # all its rows, with padding
-        ("start", np.int64),  # the open window's first observation in the whole sample
-        ("n", np.int64),  # its observations
-        ("near", np.int64),  # rows in `Near`, with padding; 0 when it is out of date
-        ("pivots", np.int64),  # since the edges were last built afresh
-        ("free", np.int64),  # FREE slots
-        ("work", np.int64),  # multiplications since signals were last heeded
-        ("tau", np.float64),
-        ("jitter", np.float64),  # the size of the noise in `basis.target`
-        ("ridge", np.float64),
-        ("radius", np.float64),
-        ("offset", np.float64),  # the loss is offset − pull·θ
-    ]
-)
+class Scalars(Protocol):
+    """The single numbers of a `State`. At run time this is a numpy record (see `record_dtype`)."""
+
+    stretch_start: int  # the stretch's first observation, as an index into the whole sample
+    first_window: int  # the stretch's first window
+    end_window: int  # the window after the stretch's last
+    row_count: int  # all rows of the stretch, with padding
+    window_start: int  # the open window's first observation, as an index into the whole sample
+    n: int  # the number of observations in the open window
+    near_count: int  # the rows in `NearRows`, with padding; 0 when that copy is out of date
+    pivots: int  # the pivots since the basis was last rebuilt
+    free_count: int  # the FREE slots
+    multiplications: int  # the work done since the last check for signals
+    tau: float
+    jitter: float  # the size of the noise in `basis.jittered_y`
+    ridge: float  # the ridge penalty's λ
+    radius: float  # the radius of the ball that `NearRows` covers
+    loss_offset: float  # the loss is loss_offset − basis.dual_sum·θ
 
 
 class State(NamedTuple):
+    """All the memory that the kernels use. `memory.allocate_state` creates it."""
+
     design: Design
     basis: Basis
-    near: Near
-    slots: BySlot
-    theta: InTheta
-    beta: InBeta
-    rows: ByRow
-    now: Any  # the scalars, as one record of type `NOW`
+    near: NearRows
+    slot_work: SlotWork
+    theta_work: ThetaWork
+    beta_work: BetaWork
+    row_work: RowWork
+    scalars: Scalars
 
 
 class Samples(NamedTuple):
-    """What a batch fits: each window of one data set, at each quantile."""
+    """One data set of N observations, with the windows and the quantiles to fit."""
 
     x: Floats  # (N, p)
     y: Floats  # (N,)
     weight: Floats  # (N,) positive, with mean near 1
-    spans: Integers  # (windows, 2) each window's first row, and the row after its last
+    spans: Integers  # (windows, 2) each window's first observation, and the one after its last
     taus: Floats  # (quantiles,)
     has_intercept: bool
 
 
 class Penalties(NamedTuple):
-    """At point g the penalty is l1[g]·Σ l1_weight(j)·|β(j)| + l2[g]·Σ l2_weight(j)·β(j)²."""
+    """A grid of penalties for each window and quantile.
+
+    At point g the penalty is l1[g]·Σ l1_weight(j)·|β(j)| + l2[g]·Σ l2_weight(j)·β(j)².
+    """
 
     l1_weight: Floats  # (windows, quantiles, 1 or points, p); inf drops a predictor
     l2_weight: Floats  # (windows, p)
@@ -173,26 +200,29 @@ class Penalties(NamedTuple):
 
 
 class Search(NamedTuple):
-    """For each criterion c, the fit is sought that minimises loss·factors[window, c, size]."""
+    """The criteria of a search for λ. Criterion c minimises loss·factors[window, c, size].
+
+    A fit's *size* is the number of predictors that it selects, or of rows that it interpolates.
+    """
 
     factors: Floats  # (windows, criteria, p + 2)
-    counts_rows: bool  # the size is the number of interpolated rows, or else of non-zero slopes
-    floors: Floats  # (quantiles, windows, p + 2) no fit of that size has a smaller loss
-    lacks_floors: bool  # they are 0 so far, and are to be raised on the way
+    counts_rows: bool  # whether the size counts interpolated rows
+    lower_bounds: Floats  # (quantiles, windows, p + 2) no fit of that size has a smaller loss
+    lacks_floors: bool  # whether the lower bounds are still 0, and the search must compute them
 
 
 class Choices(NamedTuple):
-    """Each criterion's best fit so far, in one search."""
+    """Each criterion's best fit so far in one search, with what is needed to return to it."""
 
-    position: Floats  # (criteria, …) copies of `basis.position`
-    score: Floats
+    basis_storage: Floats  # (criteria, …) copies of `Basis.storage`
+    score: Floats  # (criteria,) loss·factor
     l1: Floats
     l2: Floats
-    offset: Floats
+    loss_offset: Floats
 
 
 class Pieces(NamedTuple):
-    """The fits along an l1 path."""
+    """The fits along an l1 path, one for each piece."""
 
     level: Floats  # a λ within each piece
     loss: Floats
@@ -202,28 +232,44 @@ class Pieces(NamedTuple):
 class Fits(NamedTuple):
     """Fits on the axes (windows, quantiles, k), where k runs over grid points or criteria."""
 
-    coef: Floats  # (..., m) the intercept, then the slopes
+    coef: Floats  # (..., m) the intercept, then the predictors' coefficients
     interpolated: Integers  # (..., m) the observations in the basis, padded with −1
     l1: Floats
     l2: Floats
     loss: Floats
     objective: Floats
-    gap: Floats
+    gap: Floats  # the relative duality gap
+
+
+def record_dtype(protocol: type) -> np.dtype[np.void]:
+    """Return the dtype of a numpy record with the int and float fields that `protocol` declares.
+
+    A kernel can assign to the fields of a record, which it cannot do with a named tuple.
+    """
+    dtypes = {int: np.int64, float: np.float64}
+    fields = [(name, dtypes[kind]) for name, kind in protocol.__annotations__.items()]
+    return np.dtype((np.record, fields))
 
 
 def allocate_fits(shape: tuple[int, ...], p: int) -> Fits:
-    numbers = np.zeros((5, *shape))
-    return Fits(np.zeros((*shape, p + 1)), np.full((*shape, p + 1), -1), *numbers)
+    """Return blank fits of p predictors, with `shape` as their leading axes."""
+    coef = np.zeros((*shape, p + 1))
+    interpolated = np.full((*shape, p + 1), -1)
+    l1, l2, loss, objective, gap = np.zeros((5, *shape))
+    return Fits(coef, interpolated, l1, l2, loss, objective, gap)
 
 
 def allocate_pieces(count: int, p: int) -> Pieces:
+    """Return room for `count` pieces of a path with p predictors."""
     return Pieces(level=np.zeros(count), loss=np.zeros(count), coef=np.zeros((count, p + 1)))
 
 
-def take_fits(fits: Fits, index: Index) -> Fits:
+def take_fits(fits: Fits, index: FitsIndex) -> Fits:
+    """Return `fits[index]`, field by field."""
     return Fits._make(field[index] for field in fits)
 
 
-def put_fits(fits: Fits, index: Index, some: Fits) -> None:
-    for everywhere, here in zip(fits, some, strict=True):
-        everywhere[index] = here
+def put_fits(fits: Fits, index: FitsIndex, new_fits: Fits) -> None:
+    """Assign `fits[index] = new_fits`, field by field."""
+    for field, values in zip(fits, new_fits, strict=True):
+        field[index] = values

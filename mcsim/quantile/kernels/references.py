@@ -1,63 +1,74 @@
-"""Passing a named tuple between kernels by reference.
+"""Pass a named tuple between kernels by reference.
 
-numba passes a tuple by value, and the solver's state has some three hundred words. Copying them at
-every call multiplies the time to compile. A reference reads like the tuple and is one word.
+numba passes a tuple by value, and the solver's state has some three hundred machine words. Copying
+them at every call multiplies the time to compile. A reference is one word, and a kernel reads its
+fields as it would read the tuple's. Each entry calls `by_reference` on the tuples that it gets.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
-from mcsim.quantile.kernels.lanes import Typed
+from mcsim.quantile.kernels.lanes import IntrinsicDefinition
 
 
-class _Reference(types.Type):
+class _ReferenceType(types.Type):
+    """The numba type of a reference to a named tuple of type `target`."""
+
     def __init__(self, target: types.BaseNamedTuple) -> None:
         self.target = target
         super().__init__(name=f"Reference({target.instance_class.__name__})")
 
 
-@register_model(_Reference)
+@register_model(_ReferenceType)
 class _ReferenceModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, reference: _Reference) -> None:
+    """Tells numba to represent a reference as a pointer to the tuple."""
+
+    def __init__(self, manager: DataModelManager, reference: _ReferenceType) -> None:
         pointer = manager.lookup(reference.target).get_value_type().as_pointer()
         super().__init__(manager, reference, pointer)
 
     def from_argument(self, builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-        value.add_attribute("noalias")  # no store changes the tuple, so a field is read only once
+        # This tells LLVM that no store changes the tuple, so it need read each field only once.
+        value.add_attribute("noalias")
         return value
 
 
 @intrinsic
-def by_reference(_: object, record: types.Type) -> Typed:
-    """Valid until the calling kernel returns."""
+def by_reference(_: object, record: types.Type) -> IntrinsicDefinition:
+    """Return a reference to a named tuple. It is valid until the calling kernel returns."""
 
     def generate(
-        _: object, builder: ir.IRBuilder, __: object, values: Sequence[ir.Value]
+        _: BaseContext, builder: ir.IRBuilder, __: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
         return cgutils.alloca_once_value(builder, values[0])
 
-    return _Reference(record)(record), generate
+    return _ReferenceType(record)(record), generate
 
 
 @infer_getattr
-class _Fields(AttributeTemplate):
-    key = _Reference
+class _ReferenceFields(AttributeTemplate):
+    """Tells numba the type of `reference.name`. A nested named tuple is a reference too."""
 
-    def generic_resolve(self, reference: _Reference, name: str) -> Any:
+    key = _ReferenceType
+
+    def generic_resolve(self, reference: _ReferenceType, name: str) -> types.Type:
         field = reference.target[reference.target.fields.index(name)]
-        return _Reference(field) if isinstance(field, types.BaseNamedTuple) else field
+        return _ReferenceType(field) if isinstance(field, types.BaseNamedTuple) else field
 
 
-@lower_getattr_generic(_Reference)
+@lower_getattr_generic(_ReferenceType)
 def _read_field(
-    _: object, builder: ir.IRBuilder, reference: _Reference, pointer: ir.Value, name: str
+    _: BaseContext, builder: ir.IRBuilder, reference: _ReferenceType, pointer: ir.Value, name: str
 ) -> ir.Value:
+    """Emit the code for `reference.name`."""
     index = reference.target.fields.index(name)
     address = cgutils.gep_inbounds(builder, pointer, 0, index)
     if isinstance(reference.target[index], types.BaseNamedTuple):

@@ -1,56 +1,76 @@
-"""Centring and scaling a window's response, so that wild values do not swamp the others."""
+"""Centre and scale a window's response, so that outliers do not swamp the ordinary values.
+
+The solver's tolerances assume that ordinary values of the scaled response are near 1. Medians give
+that, unless huge values, such as a code of 1e20 for "missing", are the majority. In that case the
+small values set the scale. This module also draws the jitter, the fixed noise that breaks ties.
+records.py describes the arrays.
+"""
 
 import numpy as np
 
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.records import Floats, State
 
-# The centre and the scale are medians, which outliers leave alone, of this many values.
+# The centre and the scale are medians, which resist outliers, of this many evenly spaced values.
 MEDIAN_SAMPLE = 15
-# If this share of the non-zero values are that far below the scale, they set the scale instead.
-SWAMPED_SHARE = 0.02
-SWAMPED = 1e-4
-# But a minority cannot set it below this share of the largest value, lest a fit's squares overflow.
-LEAST_SCALE = 1e-140
-# Beyond this many times the scale, a value's jitter grows with it, or rounding would remove it.
-LARGE = 1e3
+# A value is small if it is below this share of the scale.
+SMALL_VALUE = 1e-4
+# If at least this share of the non-zero values are small, the small values set the scale instead.
+MIN_SMALL_SHARE = 0.02
+# A minority cannot set the scale below this share of the largest value: squares would overflow.
+MIN_RESPONSE_SCALE = 1e-140
+# A scaled response beyond this is an outlier. An outlier's jitter grows in proportion to its size,
+# or rounding would remove the jitter.
+OUTLIER_SIZE = 1e3
 
 
 @kernel
 def scale_response(state: State, y: Floats, has_intercept: bool) -> None:
-    n, room, small = len(y), state.rows.fit, state.rows.loss
-    centre, scale = _centre_and_scale(y, has_intercept, room)
-    count = _gather_swamped(y, scale, small)
+    """Choose the response's centre and scale, and put them in entry 0 of the design's."""
+    scratch = state.row_work.fitted
+    small_values = state.row_work.loss
+    centre, scale = _centre_and_scale(y, has_intercept, scratch)
+    count = _gather_small_values(y, scale, small_values)
     while count:
-        inner_centre, inner_scale = _centre_and_scale(small[:count], has_intercept, room)
-        if 2 * count < n and inner_scale < LEAST_SCALE * _largest(y):
+        small_centre, small_scale = _centre_and_scale(small_values[:count], has_intercept, scratch)
+        if 2 * count < len(y) and small_scale < MIN_RESPONSE_SCALE * _largest_absolute(y):
             break
-        centre, scale = inner_centre, inner_scale
-        count = _gather_swamped(y, scale, small)
-    state.design.centre[0], state.design.scale[0] = centre, scale
+        centre = small_centre
+        scale = small_scale
+        count = _gather_small_values(y, scale, small_values)
+    state.design.centre[0] = centre
+    state.design.scale[0] = scale
 
 
 @kernel
 def load_response(state: State, y: Floats, weight: Floats) -> None:
-    centre, scale = state.design.centre[0], state.design.scale[0]
-    response = state.design.response[len(state.basis.theta) :]
+    """Fill `design.response` with the centred, scaled and weighted y."""
+    centre = state.design.centre[0]
+    scale = state.design.scale[0]
+    response = state.design.response[len(state.basis.theta) :]  # skip the penalty rows
     for i in range(len(y)):
         response[i] = weight[i] * (y[i] - centre) / scale
 
 
 @kernel
 def draw_jitter(state: State, first_row: int, weight: Floats) -> None:
-    """By a row's place in the window, so that ties are broken as in that window alone."""
-    response, jitter = state.design.response[first_row:], state.design.jitter[first_row:]
+    """Fill `design.jitter` for the window that starts at `first_row`.
+
+    A row's noise depends on its index within the window. So ties are broken as they would be if
+    that window were fitted alone.
+    """
+    response = state.design.response[first_row:]
+    jitter = state.design.jitter[first_row:]
     for i in range(len(weight)):
-        jitter[i] = max(weight[i], abs(response[i]) * (1.0 / LARGE)) * _noise(i)
+        jitter[i] = max(weight[i], abs(response[i]) * (1.0 / OUTLIER_SIZE)) * _noise(i)
 
 
 @kernel
-def _centre_and_scale(y: Floats, has_intercept: bool, room: Floats) -> tuple[float, float]:
-    centre = _median_distance(y, 0.0, False, room) if has_intercept else 0.0
-    scale = _median_distance(y, centre, True, room)
-    if scale <= 1e-12 * abs(centre):  # most values are equal
+def _centre_and_scale(y: Floats, has_intercept: bool, scratch: Floats) -> tuple[float, float]:
+    """Return roughly the median of y and the median distance from it. The scale is never 0."""
+    centre = _median_deviation(y, 0.0, False, scratch) if has_intercept else 0.0
+    scale = _median_deviation(y, centre, True, scratch)
+    if scale <= 1e-12 * abs(centre):  # most values are equal, so use the mean distance
         scale = 0.0
         for value in y:
             scale += abs(value - centre) / len(y)
@@ -60,24 +80,26 @@ def _centre_and_scale(y: Floats, has_intercept: bool, room: Floats) -> tuple[flo
 
 
 @kernel
-def _gather_swamped(y: Floats, scale: float, small: Floats) -> int:
-    """Copy the values far below the scale, and return their number, or 0 if they are too few."""
-    limit, zeros, count = SWAMPED * scale, 0, 0
+def _gather_small_values(y: Floats, scale: float, out: Floats) -> int:
+    """Copy the values far below the scale to `out`. Return their number, or 0 if too few."""
+    limit = SMALL_VALUE * scale
+    zeros = 0
+    count = 0
     for i in range(len(y)):
         zeros += y[i] == 0.0
         count += abs(y[i]) < limit
-    if count - zeros < max(SWAMPED_SHARE * (len(y) - zeros), 2.0):
+    if count - zeros < max(MIN_SMALL_SHARE * (len(y) - zeros), 2.0):
         return 0
     count = 0
     for value in y:
         if abs(value) < limit:
-            small[count] = value
+            out[count] = value
             count += 1
     return count
 
 
 @kernel
-def _largest(y: Floats) -> float:
+def _largest_absolute(y: Floats) -> float:
     largest = 0.0
     for value in y:
         largest = max(largest, abs(value))
@@ -85,22 +107,23 @@ def _largest(y: Floats) -> float:
 
 
 @kernel
-def _median_distance(y: Floats, origin: float, unsigned: bool, room: Floats) -> float:
+def _median_deviation(y: Floats, origin: float, is_absolute: bool, scratch: Floats) -> float:
+    """Return the median of y − origin, or of its absolute value, over a sample of y."""
     count = min(len(y), MEDIAN_SAMPLE)
-    for k in range(count):
+    for k in range(count):  # an insertion sort into `scratch`
         value = y[k * len(y) // count] - origin
-        value = abs(value) if unsigned else value
-        place = k
-        while place > 0 and room[place - 1] > value:
-            room[place] = room[place - 1]
-            place -= 1
-        room[place] = value
-    return room[count // 2]
+        value = abs(value) if is_absolute else value
+        i = k
+        while i > 0 and scratch[i - 1] > value:
+            scratch[i] = scratch[i - 1]
+            i -= 1
+        scratch[i] = value
+    return scratch[count // 2]
 
 
 @inlined
 def _noise(index: int) -> float:
-    """A hash of the index, in (−1, 1). It must have no pattern that a predictor could share."""
+    """Hash the index into (−1, 1). The noise must have no pattern that a predictor could share."""
     bits = np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -1,85 +1,115 @@
-"""Gathering the rows near θ. By Cauchy-Schwarz, no other changes sign within the radius."""
+"""Find the rows that the next pivots can reach, so that a line search need not read the others.
+
+θ is the coefficients in orthonormal coordinates. By the Cauchy-Schwarz inequality, a residual keeps
+its sign until θ has moved by |residual|/|row|. So within a ball around θ only the *near rows*, for
+which that distance is below the radius, can change sign. `screen` chooses the ball and copies those
+rows to `state.near`. records.py describes the arrays.
+"""
 
 import math
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from mcsim.quantile.kernels.basis import density_of, loss_of
+from mcsim.quantile.kernels.basis import current_loss, residual_density
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.lanes import LANES, absolute, count_bits, load, store
 from mcsim.quantile.kernels.records import Floats, State
-from mcsim.quantile.kernels.signals import heed_signals
-from mcsim.quantile.kernels.vectors import add_multiple, combined, copy, dot, round_up
+from mcsim.quantile.kernels.signals import check_signals
+from mcsim.quantile.kernels.vectors import add_multiple, combine_at, copy, dot, round_up
 
-# The near rows reach at least this far, so that they hold every row that only the jitter parts.
-LEAST_RADIUS = 1e-7
-# There are about this many times √(nm) of them, which balances pivots against screenings.
-NEAR_SHARE = 0.75
-# On the path, the centre lies this share of the radius ahead.
-LEAD = 0.65
+# The ball has at least this radius, so that it includes every tied row that the jitter has moved.
+MIN_RADIUS = 1e-7
+# About this many times √(nm) rows are near. More would slow each pivot, and fewer would need more
+# screenings.
+NEAR_COUNT_FACTOR = 0.75
+# On the l1 path, the ball's centre lies this share of the radius ahead of θ.
+CENTRE_LEAD = 0.65
 
-_NO_SIGN = 2**63 - 1  # spares numba's test for a negative index, in the gather
+# A mask that clears the sign bit. An index that passes through it needs no test for negative values
+# in the compiled code.
+_NON_NEGATIVE = 2**63 - 1
 
 
 @kernel
 def screen(state: State, widening: float) -> None:
-    """The ball lies ahead of θ along `theta.heading`, so that it lasts longer."""
-    design, basis, near, now = state.design, state.basis, state.near, state.now
-    distance, m, width = near.step, len(design.q), len(basis.theta)
-    wanted = width + m + widening * NEAR_SHARE * math.sqrt(now.n * m)
-    guess = now.radius if 0.0 < now.radius < math.inf else _likely_radius(state, wanted)
-    lead = LEAD * guess * dot(state.theta.heading, state.theta.heading)
+    """Choose a new ball around θ and gather its rows, about `widening` times as many as usual.
+
+    On the l1 path the ball lies ahead of θ along `theta_work.heading`, so that it lasts longer.
+    """
+    design = state.design
+    basis = state.basis
+    near = state.near
+    scalars = state.scalars
+    heading = state.theta_work.heading
+    distance = near.step  # borrowed until the next ratio test
+    m = len(design.q)
+    width = len(basis.theta)
+    target_count = width + m + widening * NEAR_COUNT_FACTOR * math.sqrt(scalars.n * m)
+    has_radius = 0.0 < scalars.radius < math.inf
+    guess = scalars.radius if has_radius else _guess_radius(state, target_count)
+    lead = CENTRE_LEAD * guess * dot(heading, heading)  # the heading's length is 1 or 0
     copy(basis.theta, near.centre)
-    add_multiple(near.centre, lead, state.theta.heading, width)
-    for i in range(0, now.rows, LANES):
-        residual = load(basis.target, i) - combined(design.q, near.centre, i)
-        store(distance, i, absolute(residual) * load(design.closeness, i))
-    if 2.0 * wanted > width + now.n:
-        now.radius = math.inf
+    add_multiple(near.centre, lead, heading, width)
+    for i in range(0, scalars.row_count, LANES):
+        residual = load(basis.jittered_y, i) - combine_at(design.q, near.centre, i)
+        store(distance, i, absolute(residual) * load(design.inverse_length, i))
+    if 2.0 * target_count > width + scalars.n:  # most rows would be near, so take them all
+        scalars.radius = math.inf
     else:
-        now.radius = max(_radius_holding(distance[: now.rows], wanted, guess), 1.1 * lead)
-    _gather(state)
-    heed_signals(now, m * now.rows)
+        radius = _adjust_radius(distance[: scalars.row_count], target_count, guess)
+        scalars.radius = max(radius, 1.1 * lead)  # θ itself must be inside the ball
+    _gather_near_rows(state)
+    check_signals(scalars, m * scalars.row_count)
 
 
 @inlined
-def _gather(state: State) -> None:
-    design, basis, near, now = state.design, state.basis, state.near, state.now
+def _gather_near_rows(state: State) -> None:
+    """Copy to `state.near` the rows whose distance, in `near.step`, is below the radius."""
+    design = state.design
+    basis = state.basis
+    near = state.near
+    scalars = state.scalars
     count = 0
-    for i in range(0, now.rows, LANES):
-        inside = load(near.step, i) < now.radius
+    for i in range(0, scalars.row_count, LANES):
+        inside = load(near.step, i) < scalars.radius  # one bit for each row
         while inside:
             near.row[count] = i + trailing_zeros(inside)
-            inside &= inside - 1
+            inside &= inside - 1  # clear the lowest set bit
             count += 1
-    for place in range(count):
-        row = near.row[place] & _NO_SIGN
-        near.place[row] = place
-        near.residual[place], near.side[place] = basis.target[row], basis.side[row]
+    for position in range(count):
+        row = near.row[position] & _NON_NEGATIVE
+        near.position[row] = position
+        near.residual[position] = basis.jittered_y[row]  # the last loop subtracts the fitted value
+        near.sign[position] = basis.sign[row]
         for k in range(len(design.q)):
-            near.q[k, place] = design.q[k, row]
-    now.near = round_up(count)
-    for place in range(count, now.near):
-        near.side[place], near.row[place] = 0.0, 0
-    for i in range(0, now.near, LANES):
-        store(near.residual, i, load(near.residual, i) - combined(near.q, basis.theta, i))
+            near.q[k, position] = design.q[k, row]
+    scalars.near_count = round_up(count)
+    for position in range(count, scalars.near_count):  # padding
+        near.sign[position] = 0.0
+        near.row[position] = 0
+    for i in range(0, scalars.near_count, LANES):
+        store(near.residual, i, load(near.residual, i) - combine_at(near.q, basis.theta, i))
 
 
 @inlined
-def _likely_radius(state: State, wanted: float) -> float:
-    spread = 2.0 * density_of(state, loss_of(state)) * math.sqrt(len(state.design.q))
-    radius = wanted / (state.now.n * spread)
-    return radius if LEAST_RADIUS < radius < 1.0 else 0.01
+def _guess_radius(state: State, target_count: float) -> float:
+    """Return the radius that would hold `target_count` rows if the residuals were normal."""
+    density = residual_density(state, current_loss(state))
+    share_per_radius = 2.0 * density * math.sqrt(len(state.design.q))
+    radius = target_count / (state.scalars.n * share_per_radius)
+    return radius if MIN_RADIUS < radius < 1.0 else 0.01
 
 
 @inlined
-def _radius_holding(distance: Floats, wanted: float, radius: float) -> float:
-    """From a guess, a radius with about `wanted` of the distances inside it."""
+def _adjust_radius(distance: Floats, target_count: float, radius: float) -> float:
+    """Starting from `radius`, return a radius with about `target_count` distances below it."""
     for _ in range(20):
         count = 0
         for i in range(0, len(distance), LANES):
             count += count_bits(load(distance, i) < radius)
-        if 0.8 * wanted < count < 1.25 * wanted or (count > wanted and radius == LEAST_RADIUS):
+        if 0.8 * target_count < count < 1.25 * target_count:
             break
-        radius = max(radius * min(wanted / count, 4.0), LEAST_RADIUS)
+        if count > target_count and radius == MIN_RADIUS:
+            break
+        radius = max(radius * min(target_count / count, 4.0), MIN_RADIUS)
     return radius

@@ -1,8 +1,14 @@
-"""The search for the penalty that minimises each criterion, in one window and at one quantile."""
+"""Search for the penalty that minimises each criterion, in one window w and at one quantile t.
+
+A criterion scores a fit by its loss times a factor that grows with the fit's *size*: the number of
+predictors that it selects, or of rows that it interpolates. The search goes up from the smallest
+penalty, and saves each criterion's best basis in `Choices`. Only the winners are then certified.
+records.py describes these records.
+"""
 
 import math
 
-from mcsim.quantile.kernels.basis import forget_near, loss_of
+from mcsim.quantile.kernels.basis import current_loss, forget_history
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.finish import finish, set_penalty
 from mcsim.quantile.kernels.fitting import solve
@@ -11,36 +17,39 @@ from mcsim.quantile.kernels.path import (
     count_selected,
     cross_breakpoint,
     is_piece,
-    most_breakpoints,
-    name_piece,
+    max_breakpoints,
     next_breakpoint,
+    piece_lambda,
 )
 from mcsim.quantile.kernels.records import FREE, Choices, Fits, Floats, Penalties, Search, State
 from mcsim.quantile.kernels.screening import screen
 from mcsim.quantile.kernels.vectors import copy
 
-# Scores this close, relatively, are tied, and the larger λ wins.
+# Two scores are tied if they differ by less than this share. The larger λ then wins.
 TIED = 1e-10
 
 
 @kernel
 def search_path(
-    state: State, search: Search, choices: Choices, weight: Floats, w: int, t: int
+    state: State, search: Search, choices: Choices, l1_weight: Floats, w: int, t: int
 ) -> bool:
-    """Up the exact l1 path, until no larger loss can win. False if it gave up."""
+    """Score the pieces of the exact l1 path until no later one can win. Return False on failure."""
     finish(state)
-    begin_path(state, weight)
-    lower, hope = 0.0, math.inf
-    for _ in range(most_breakpoints(state)):
-        upper, slot, side = next_breakpoint(state)
+    begin_path(state, l1_weight)
+    lower = 0.0
+    max_loss = math.inf
+    for _ in range(max_breakpoints(state)):
+        upper, slot, sign = next_breakpoint(state)
         if is_piece(lower, upper):
-            loss, size = _present_loss(state), count_selected(state)
-            if _keep_if_best(state, search, choices, w, loss, size, name_piece(lower, upper), 0.0):
-                hope = _most_winning_loss(state, search, choices, w, t)
-            if loss > hope or upper == math.inf:
+            loss = _loss_to_score(state)
+            size = count_selected(state)
+            lam = piece_lambda(lower, upper)
+            if _keep_if_best(state, search, choices, w, loss, size, lam, 0.0):
+                max_loss = _max_winning_loss(state, search, choices, w, t)
+            if loss > max_loss or upper == math.inf:  # the loss only grows along the path
                 return True
             lower = upper
-        if not cross_breakpoint(state, slot, side):
+        if not cross_breakpoint(state, slot, sign):
             break
     return False
 
@@ -49,45 +58,51 @@ def search_path(
 def search_grid(
     state: State, search: Search, choices: Choices, penalties: Penalties, w: int, t: int
 ) -> None:
-    l1, l2, hope = penalties.l1[w, t], penalties.l2[w, t], math.inf
-    loss_only_grows = l1[-1] == 0.0 or l2[-1] == 0.0
-    for g in range(len(l1)):
-        set_penalty(state, penalties.l1_weight[w, t, 0], l1[g], l2[g])
+    """Score the fits at the grid's rising points, until no later one can win."""
+    l1 = penalties.l1[w, t]
+    l2 = penalties.l2[w, t]
+    max_loss = math.inf
+    loss_only_grows = l1[-1] == 0.0 or l2[-1] == 0.0  # with both penalties it may fall again
+    for point in range(len(l1)):
+        set_penalty(state, penalties.l1_weight[w, t, 0], l1[point], l2[point])
         finish(state)
-        if state.now.near == 0:
+        if state.scalars.near_count == 0:  # `count_selected` reads the near rows
             screen(state, 1.0)
-        loss = _present_loss(state)
+        loss = _loss_to_score(state)
         size = _count_interpolated(state) if search.counts_rows else count_selected(state)
-        if _keep_if_best(state, search, choices, w, loss, size, l1[g], l2[g]):
-            hope = _most_winning_loss(state, search, choices, w, t)
-        if loss > hope and loss_only_grows:
+        if _keep_if_best(state, search, choices, w, loss, size, l1[point], l2[point]):
+            max_loss = _max_winning_loss(state, search, choices, w, t)
+        if loss > max_loss and loss_only_grows:
             break
 
 
 @kernel
 def solve_choices(
-    state: State, choices: Choices, weight: Floats, fits: Fits, w: int, t: int
+    state: State, choices: Choices, l1_weight: Floats, fits: Fits, w: int, t: int
 ) -> None:
-    """Return to each criterion's best fit, and certify it."""
+    """Go back to each criterion's best fit, certify it, and write it to `fits`."""
     for c in range(len(choices.score)):
         l1, l2 = choices.l1[c], choices.l2[c]
-        fits.l1[w, t, c], fits.l2[w, t, c] = l1, l2
+        fits.l1[w, t, c] = l1
+        fits.l2[w, t, c] = l2
         if c > 0 and l1 == choices.l1[c - 1] and l2 == choices.l2[c - 1]:
-            _repeat_fit(fits, w, t, c)
+            _copy_previous_fit(fits, w, t, c)
         else:
-            _return_to(state, choices, c)
-            set_penalty(state, weight, l1, l2)
+            _restore_choice(state, choices, c)
+            set_penalty(state, l1_weight, l1, l2)
             solve(state, fits, (w, t, c))
 
 
 @inlined
-def _present_loss(state: State) -> float:
-    perfect = 100.0 * state.now.jitter * state.now.n  # fits with no more loss than this tie
-    return max(loss_of(state), perfect)
+def _loss_to_score(state: State) -> float:
+    """Return the current loss, but at least what the jitter can cause, so that perfect fits tie."""
+    perfect_loss = 100.0 * state.scalars.jitter * state.scalars.n
+    return max(current_loss(state), perfect_loss)
 
 
 @inlined
 def _count_interpolated(state: State) -> int:
+    """Return the number of observations in the basis."""
     count = 0
     for slot in range(len(state.basis.edges)):
         count += state.basis.row[slot] >= len(state.basis.theta)
@@ -105,42 +120,53 @@ def _keep_if_best(
     l1: float,
     l2: float,
 ) -> bool:
+    """Save the current fit for each criterion by which it is best. Return whether there was one."""
     is_kept = False
     for c in range(len(choices.score)):
         score = loss * search.factors[w, c, size]
         if score <= choices.score[c] * (1.0 + TIED):
-            choices.score[c], choices.l1[c], choices.l2[c] = score, l1, l2
-            copy(state.basis.position, choices.position[c])
-            choices.offset[c], is_kept = state.now.offset, True
+            choices.score[c] = score
+            choices.l1[c] = l1
+            choices.l2[c] = l2
+            copy(state.basis.storage, choices.basis_storage[c])
+            choices.loss_offset[c] = state.scalars.loss_offset
+            is_kept = True
     return is_kept
 
 
 @kernel
-def _most_winning_loss(state: State, search: Search, choices: Choices, w: int, t: int) -> float:
-    """For each criterion, it is that of the smallest size whose floor leaves it a chance."""
-    most = 0.0
+def _max_winning_loss(state: State, search: Search, choices: Choices, w: int, t: int) -> float:
+    """Return the largest loss with which a later fit could still win by some criterion.
+
+    A smaller fit can afford a larger loss. So what counts for each criterion is the smallest size
+    whose lower bound on the loss does not rule it out.
+    """
+    max_loss = 0.0
     for c in range(len(choices.score)):
-        best = choices.score[c] * (1.0 + TIED)
+        best_score = choices.score[c] * (1.0 + TIED)
         for size in range(search.factors.shape[2]):
             factor = search.factors[w, c, size]
-            if search.floors[t, w, size] * factor <= best * state.design.scale[0]:
-                most = max(most, best / factor)
+            if search.lower_bounds[t, w, size] * factor <= best_score * state.design.scale[0]:
+                max_loss = max(max_loss, best_score / factor)
                 break
-    return most
+    return max_loss
 
 
 @inlined
-def _return_to(state: State, choices: Choices, c: int) -> None:
-    now = state.now
-    copy(choices.position[c], state.basis.position)
-    forget_near(state)
-    now.offset, now.free = choices.offset[c], 0
+def _restore_choice(state: State, choices: Choices, c: int) -> None:
+    """Make the basis that was saved for criterion c the current one."""
+    scalars = state.scalars
+    copy(choices.basis_storage[c], state.basis.storage)
+    forget_history(state)
+    scalars.loss_offset = choices.loss_offset[c]
+    scalars.free_count = 0
     for slot in range(len(state.basis.edges)):
-        now.free += state.basis.row[slot] == FREE
+        scalars.free_count += state.basis.row[slot] == FREE
 
 
 @inlined
-def _repeat_fit(fits: Fits, w: int, t: int, c: int) -> None:
+def _copy_previous_fit(fits: Fits, w: int, t: int, c: int) -> None:
+    """Give criterion c the fit of criterion c − 1."""
     for j in range(fits.coef.shape[3]):
         fits.coef[w, t, c, j] = fits.coef[w, t, c - 1, j]
         fits.interpolated[w, t, c, j] = fits.interpolated[w, t, c - 1, j]

@@ -1,6 +1,8 @@
-"""Letting Python handle its signals during a long fit, so that Ctrl-C stops it."""
+"""Let Python handle its signals during a long fit, so that Ctrl-C stops a kernel.
 
-from typing import Any
+Python runs a signal's handler only when asked to, and compiled code never asks by itself. So the
+kernels report their work to `check_signals`, which asks at intervals.
+"""
 
 from llvmlite import ir
 from numba import types
@@ -9,26 +11,29 @@ from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
 from mcsim.quantile.kernels.compiling import inlined
-from mcsim.quantile.kernels.lanes import Typed
+from mcsim.quantile.kernels.lanes import IntrinsicDefinition
+from mcsim.quantile.kernels.records import Scalars
 
-# Some hundredths of a second. To look, a kernel must wait for the GIL.
-WORK_BETWEEN_LOOKS = 10**8
+# This is some hundredths of a second of work. Checks are rare because each must wait for the GIL.
+MULTIPLICATIONS_BETWEEN_CHECKS = 10**8
 
 
 @inlined
-def heed_signals(now: Any, multiplications: int) -> None:
-    now.work += multiplications
-    if now.work > WORK_BETWEEN_LOOKS:
-        now.work = 0
+def check_signals(scalars: Scalars, multiplications: int) -> None:
+    """Count the work just done, and run Python's signal handlers once enough has added up."""
+    scalars.multiplications += multiplications
+    if scalars.multiplications > MULTIPLICATIONS_BETWEEN_CHECKS:
+        scalars.multiplications = 0
         _run_handlers()
 
 
 @intrinsic
-def _run_handlers(_: object) -> Typed:
-    """If a handler raises, its exception leaves all kernels as any other would."""
+def _run_handlers(_: object) -> IntrinsicDefinition:
+    """Run the handlers of pending signals. An exception from one propagates out of all kernels."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, *_: object) -> None:
-        python, signature = context.get_python_api(builder), ir.FunctionType(ir.IntType(32), [])
+        python = context.get_python_api(builder)
+        signature = ir.FunctionType(ir.IntType(32), [])
         check = cgutils.get_or_insert_function(builder.module, signature, "PyErr_CheckSignals")
         gil = python.gil_ensure()
         has_raised = cgutils.is_not_null(builder, builder.call(check, []))

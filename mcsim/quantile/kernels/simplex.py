@@ -1,132 +1,165 @@
-"""What Python asks of a tableau: the optimum at a penalty, or the next pieces of the l1 path."""
+"""The simplex method on a tableau: find the optimum at a penalty, or follow the l1 path down.
+
+large/vertices.py calls the two entries, for problems with many predictors. A call makes pivots
+until the tableau has no room for more pending updates. The caller then applies them and calls
+again. An *edge* is the move of one non-basic variable, that of column k, away from 0 with a given
+sign. tableau.py describes the tableau, and path.py the pieces of a path.
+"""
 
 import math
 
 from mcsim.quantile.kernels.compiling import entry, inlined, kernel
 from mcsim.quantile.kernels.lanes import LANES, load, maximum, store, where
-from mcsim.quantile.kernels.path import is_piece, name_piece
+from mcsim.quantile.kernels.path import is_piece, piece_lambda
 from mcsim.quantile.kernels.records import Floats, Pieces
 from mcsim.quantile.kernels.references import by_reference
 from mcsim.quantile.kernels.tableau import (
-    MOST_WAITING,
+    MAX_PENDING,
     Tableau,
-    exchange,
-    measure_columns,
+    compute_norms,
+    cost_slope,
+    pivot,
     read_column,
-    set_side,
-    slope_on,
+    set_basic_sign,
 )
 from mcsim.quantile.kernels.vectors import dot, first_at_most, least
 
-# An edge is flat if its slope is below this share of its length.
-FLAT = 1e-12
-# An entry below this share of its column's length is no pivot.
-PARALLEL = 1e-11
+# An edge is flat if its reduced cost is below this share of its length.
+FLAT_TOLERANCE = 1e-12
+# An entry below this share of its column's length is too small to pivot on.
+PIVOT_TOLERANCE = 1e-11
 
-
-# How a call ends. Each makes at most as many pivots as can wait.
-DONE, FULL, STUCK = 0, 1, 2
+# The status with which an entry returns.
+DONE = 0  # it has reached the optimum, or the end of the path
+FULL = 1  # the pending updates must be applied before it can go on
+STUCK = 2  # the objective seems to fall without end along an edge
 
 
 @entry
 def optimise(tableau: Tableau, l1: Floats) -> int:
-    """From the present vertex, by the steepest edges and steps that cross many kinks."""
+    """Pivot from the current vertex toward the optimum at penalties `l1`. Return the status.
+
+    Each pivot takes the steepest edge, and its step may cross many kinks of the objective.
+    """
     tableau = by_reference(tableau)
     _set_penalty(tableau, l1)
-    if tableau.now.waiting == 0:
-        measure_columns(tableau)
-    while tableau.now.waiting < MOST_WAITING:
-        k, side, slope = _steepest_edge(tableau)
+    if tableau.scalars.pending == 0:
+        compute_norms(tableau)
+    while tableau.scalars.pending < MAX_PENDING:
+        k, sign, reduced_cost = _steepest_edge(tableau)
         if k < 0:
             return DONE
-        if not _advance(tableau, k, side, slope):
+        if not _follow_edge(tableau, k, sign, reduced_cost):
             return STUCK
     return FULL
 
 
 @entry
 def walk_down(tableau: Tableau, pieces: Pieces) -> tuple[int, int]:
-    """Write down the pieces as λ falls from `now.level`. Return how it ends, and their number."""
-    tableau, count = by_reference(tableau), 0
-    measure_columns(tableau)
-    while tableau.now.waiting < MOST_WAITING:
-        level, k, side = _next_breakpoint(tableau)
-        if is_piece(level, tableau.now.level):
-            pieces.level[count] = name_piece(level, tableau.now.level)
+    """Follow the l1 path down from `scalars.lam`, and write its next pieces to `pieces`.
+
+    Return the status and the number of pieces written.
+    """
+    tableau = by_reference(tableau)
+    count = 0
+    compute_norms(tableau)
+    while tableau.scalars.pending < MAX_PENDING:
+        lam, k, sign = _next_breakpoint(tableau)
+        if is_piece(lam, tableau.scalars.lam):
+            pieces.level[count] = piece_lambda(lam, tableau.scalars.lam)
             pieces.loss[count] = _write_vertex(tableau, pieces.coef[count])
-            tableau.now.level, count = level, count + 1
+            tableau.scalars.lam = lam
+            count += 1
         if k < 0:
             return DONE, count
-        if not _advance(tableau, k, side, 0.0):
+        if not _follow_edge(tableau, k, sign, 0.0):
             return STUCK, count
     return FULL, count
 
 
 @inlined
 def _set_penalty(tableau: Tableau, l1: Floats) -> None:
+    """Give each coefficient's cost the slopes ±l1, and keep the duals in step."""
     for i in range(len(tableau.basic)):
-        j, side = tableau.basic[i], tableau.side[i]
+        j = tableau.basic[i]
+        sign = tableau.sign[i]
         if j < len(l1) and tableau.upper[j] != l1[j]:
-            set_side(tableau, i, 0.0)
+            set_basic_sign(tableau, i, 0.0)  # takes the old slope out of the duals
             tableau.lower[j], tableau.upper[j] = -l1[j], l1[j]
-            set_side(tableau, i, side)
+            set_basic_sign(tableau, i, sign)
     for j in range(len(l1)):
         tableau.lower[j], tableau.upper[j] = -l1[j], l1[j]
 
 
 @inlined
-def _slope_along(tableau: Tableau, k: int, side: float) -> float:
-    """The objective's, at λ = 0, as column k's variable goes to one side."""
-    return side * (slope_on(tableau, tableau.held[k], side) - tableau.pull[k])
+def _reduced_cost(tableau: Tableau, k: int, sign: float) -> float:
+    """Return the objective's slope along an edge, at λ = 0."""
+    return sign * (cost_slope(tableau, tableau.nonbasic[k], sign) - tableau.dual[k])
 
 
 @kernel
 def _steepest_edge(tableau: Tableau) -> tuple[int, float, float]:
-    """Its column or −1, its side and its slope."""
-    best, steepest = -1, FLAT**2
-    for k in range(len(tableau.held)):
-        variable, pull = tableau.held[k], tableau.pull[k]
-        excess = max(pull - tableau.upper[variable], tableau.lower[variable] - pull, 0.0)
+    """Return the steepest edge's column, sign and reduced cost. The column is −1 at the optimum."""
+    best = -1
+    steepest = FLAT_TOLERANCE**2
+    for k in range(len(tableau.nonbasic)):
+        variable = tableau.nonbasic[k]
+        dual = tableau.dual[k]
+        excess = max(dual - tableau.upper[variable], tableau.lower[variable] - dual, 0.0)
         if excess**2 > steepest * tableau.norms[k]:
-            best, steepest = k, excess**2 / tableau.norms[k]
-    side = math.copysign(1.0, tableau.pull[best])
-    return best, side, _slope_along(tableau, best, side)
+            best = k
+            steepest = excess**2 / tableau.norms[k]
+    sign = math.copysign(1.0, tableau.dual[best])
+    return best, sign, _reduced_cost(tableau, best, sign)
 
 
 @kernel
 def _next_breakpoint(tableau: Tableau) -> tuple[float, int, float]:
-    """The largest λ below which an edge leads down, its column or −1, and its side."""
-    highest, best, best_side = 0.0, -1, 0.0
-    for k in range(len(tableau.held)):
-        side = math.copysign(1.0, tableau.pull[k])
-        slope = _slope_along(tableau, k, side)
-        rise = tableau.weight[tableau.held[k]] - side * tableau.drift[k]
-        if rise > 0.0 and -slope > highest * rise and slope**2 > FLAT**2 * tableau.norms[k]:
-            highest, best, best_side = -slope / rise, k, side
-    return highest, best, best_side
+    """Return the largest λ below which some edge is downhill, with that edge's column and sign.
+
+    If there is no such edge, λ is 0 and the column is −1.
+    """
+    lam = 0.0
+    best = -1
+    best_sign = 0.0
+    for k in range(len(tableau.nonbasic)):
+        # The edge's reduced cost is cost + λ·rate.
+        sign = math.copysign(1.0, tableau.dual[k])
+        cost = _reduced_cost(tableau, k, sign)
+        rate = tableau.l1_weight[tableau.nonbasic[k]] - sign * tableau.dual_rate[k]
+        if rate > 0.0 and -cost > lam * rate and cost**2 > FLAT_TOLERANCE**2 * tableau.norms[k]:
+            lam = -cost / rate
+            best = k
+            best_sign = sign
+    return lam, best, best_sign
 
 
 @kernel
-def _advance(tableau: Tableau, k: int, side: float, slope: float) -> bool:
-    """To the minimum along an edge. Each kink adds to its slope. False if there is none."""
-    column, steps = tableau.column, tableau.steps
+def _follow_edge(tableau: Tableau, k: int, sign: float, slope: float) -> bool:
+    """Move to the minimum along an edge and pivot there. Return False if there is no minimum.
+
+    `slope` is the objective's at the start. It jumps up wherever a basic variable crosses 0.
+    """
+    column = tableau.column
+    steps = tableau.steps
     read_column(tableau, k)
-    slowest = PARALLEL * math.sqrt(1.0 + dot(column, column))
-    for i in range(0, len(steps), LANES):
-        sides = load(tableau.side, i)
-        approach, distance = load(column, i) * sides * side, load(tableau.value, i) * sides
-        store(steps, i, where(slowest < approach, maximum(distance, 0.0) / approach, math.inf))
+    min_rate = PIVOT_TOLERANCE * math.sqrt(1.0 + dot(column, column))
+    for i in range(0, len(steps), LANES):  # the ratio test
+        signs = load(tableau.sign, i)
+        shrink_rate = load(column, i) * signs * sign
+        distance = maximum(load(tableau.value, i) * signs, 0.0)
+        store(steps, i, where(min_rate < shrink_rate, distance / shrink_rate, math.inf))
     step = least(steps, len(steps))
     while step < math.inf:
         i = first_at_most(steps, len(steps), step)
         variable = tableau.basic[i]
-        kink = tableau.upper[variable] - tableau.lower[variable]
-        kink += 2.0 * tableau.now.level * tableau.weight[variable]
-        slope += kink * abs(column[i])
-        if kink > 0.0 and slope >= 0.0:
-            exchange(tableau, i, k, side, step)
+        jump = tableau.upper[variable] - tableau.lower[variable]
+        jump += 2.0 * tableau.scalars.lam * tableau.l1_weight[variable]
+        slope += jump * abs(column[i])
+        if jump > 0.0 and slope >= 0.0:
+            pivot(tableau, i, k, sign, step)
             return True
-        set_side(tableau, i, -tableau.side[i])
+        set_basic_sign(tableau, i, -tableau.sign[i])
         steps[i] = math.inf
         step = least(steps, len(steps))
     return False
@@ -134,12 +167,13 @@ def _advance(tableau: Tableau, k: int, side: float, slope: float) -> bool:
 
 @kernel
 def _write_vertex(tableau: Tableau, coef: Floats) -> float:
-    """Return its loss."""
+    """Write the current vertex's coefficients to `coef`, and return its loss."""
     loss = 0.0
     for j in range(len(coef)):
         coef[j] = 0.0
     for i in range(len(tableau.basic)):
-        variable, value = tableau.basic[i], tableau.exact[i]
+        variable = tableau.basic[i]
+        value = tableau.exact_value[i]
         if variable < len(coef):
             coef[variable] = value
         else:

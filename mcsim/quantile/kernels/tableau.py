@@ -1,160 +1,193 @@
-"""The simplex tableau for problems with many predictors, and its exchange step.
+"""The simplex tableau for problems with many predictors, and its pivot.
 
-The variables are the m coefficients and then the n residuals. Each costs its `upper` slope per unit
-above 0, and its `lower` one below. m of them are held at 0, and the other n follow:
+The variables are the m coefficients and then the n residuals. Each adds its `upper` slope to the
+objective per unit above 0, and its `lower` slope below 0. At a vertex, m *non-basic* variables are
+held at 0. The n *basic* ones follow from them through the tableau T:
 
-    value = value at the vertex − T·(the held ones)
+    basic variables = their values at the vertex − T·(non-basic variables)
 
-An exchange changes T by an outer product. Those wait in `downs` and `acrosses` until BLAS applies
-them together, so that T is read once for many pivots and the arithmetic sets the pace.
+These are the textbook's terms. The kernels that use `records.State` name the sets the other way
+round: their basis is the rows that are held at 0.
+
+A pivot adds an outer product to T. The products are kept *pending* until BLAS applies many of them
+together. So T is read once for many pivots, and arithmetic sets the pace rather than memory.
+simplex.py chooses the pivots, and large/vertices.py calls BLAS.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.lanes import LANES, load, maximum, multiply_add, store
-from mcsim.quantile.kernels.memory import aligned, staggered
-from mcsim.quantile.kernels.records import Floats, Integers
+from mcsim.quantile.kernels.memory import aligned_zeros, staggered_length
+from mcsim.quantile.kernels.records import Floats, Integers, record_dtype
 from mcsim.quantile.kernels.vectors import add_multiple, copy, dot, fill
 
-MOST_WAITING = 48
+# The number of outer products that can be pending.
+MAX_PENDING = 48
 
-_NOW = np.dtype(
-    [
-        ("waiting", np.int64),
-        ("level", np.float64),  # λ on the path, and otherwise 0
-    ]
-)
+
+class TableauScalars(Protocol):
+    """The single numbers of a `Tableau`. At run time this is a numpy record."""
+
+    pending: int  # the number of outer products that are not yet in `matrix`
+    lam: float  # λ while the l1 path is followed, and otherwise 0
+
+
+_SCALARS_DTYPE = record_dtype(TableauScalars)
 
 
 class Tableau(NamedTuple):
-    """Arrays of floats along n and m are padded with zeros."""
+    """A vertex and its tableau T. Arrays of floats along n or m are padded with zeros."""
 
-    lower: Floats  # (m + n,) by variable
+    # For each of the m + n variables:
+    lower: Floats
     upper: Floats
-    weight: Floats  # (m + n,) on the path, the slopes are lower − λ·weight and upper + λ·weight
-    basic: Integers  # (n,) the variable of each of T's rows
-    value: Floats  # (n,) for the response with its jitter
-    exact: Floats  # (n,) for the true one
-    side: Floats  # (n,) the sign of `value`
-    held: Integers  # (m,) the variable of each of T's columns
-    pull: Floats  # (m,) as it rises, the basic variables' cost falls by pull + λ·drift
-    drift: Floats
-    norms: Floats  # (m,) the columns' squared lengths, estimated while products wait
-    matrix: Floats  # (n, m) T is this plus Σk downs[k] ⊗ acrosses[k]
-    downs: Floats  # (MOST_WAITING, n)
-    acrosses: Floats  # (MOST_WAITING, m)
-    column: Floats  # (n,) the one last read
-    row: Floats  # (m,) likewise
-    steps: Floats  # (n,) how far the line search goes before each variable is 0
-    now: Any  # the scalars, as one record of type `_NOW`
+    l1_weight: Floats  # on the path, the slopes are lower − λ·l1_weight and upper + λ·l1_weight
+    # For each of T's n rows:
+    basic: Integers  # the row's variable
+    value: Floats  # its value for the response with jitter, the noise that breaks ties
+    exact_value: Floats  # its value for the true response
+    sign: Floats  # the sign of `value`
+    # For each of T's m columns:
+    nonbasic: Integers  # the column's variable
+    dual: Floats  # per unit of that variable, the basic variables' cost falls by dual + λ·dual_rate
+    dual_rate: Floats
+    norms: Floats  # 1 + the column's squared length; only an estimate while products are pending
+    # T is matrix + Σk pending_columns[k] ⊗ pending_rows[k].
+    matrix: Floats  # (n, m)
+    pending_columns: Floats  # (MAX_PENDING, n)
+    pending_rows: Floats  # (MAX_PENDING, m)
+    # Work arrays:
+    column: Floats  # (n,) the column of T that was read last
+    row: Floats  # (m,) the row of T that was read last
+    steps: Floats  # (n,) in the ratio test, the step at which each basic variable reaches 0
+    scalars: TableauScalars
 
 
 def allocate_tableau(x: Floats, y: Floats, jitter: Floats, tau: float) -> Tableau:
-    """At β = 0, and without a penalty."""
+    """Return the tableau at the vertex β = 0, without a penalty."""
     n, m = x.shape
-    height, width = staggered(n), staggered(m)
-    value, exact, side, column, steps = aligned(5, height)
-    pull, drift, norms, row = aligned(4, width)
-    matrix = aligned(height, width)
-    matrix[:n, :m], value[:n], exact[:n] = x, y + jitter, y
-    side[:n] = np.where(value[:n] < 0, -1.0, 1.0)
-    pull[:m] = (tau - (side[:n] < 0)) @ x
+    height, width = staggered_length(n), staggered_length(m)
+    value, exact_value, sign, column, steps = aligned_zeros(5, height)
+    dual, dual_rate, norms, row = aligned_zeros(4, width)
+    matrix = aligned_zeros(height, width)
+    matrix[:n, :m] = x
+    value[:n] = y + jitter
+    exact_value[:n] = y
+    sign[:n] = np.where(value[:n] < 0, -1.0, 1.0)
+    dual[:m] = (tau - (sign[:n] < 0)) @ x
     return Tableau(
         lower=np.repeat([0.0, tau - 1.0], [m, n]),
         upper=np.repeat([0.0, tau], [m, n]),
-        weight=np.zeros(m + n),
+        l1_weight=np.zeros(m + n),
         basic=m + np.arange(n),
         value=value,
-        exact=exact,
-        side=side,
-        held=np.arange(m),
-        pull=pull,
-        drift=drift,
+        exact_value=exact_value,
+        sign=sign,
+        nonbasic=np.arange(m),
+        dual=dual,
+        dual_rate=dual_rate,
         norms=norms,
         matrix=matrix,
-        downs=aligned(MOST_WAITING, height),
-        acrosses=aligned(MOST_WAITING, width),
+        pending_columns=aligned_zeros(MAX_PENDING, height),
+        pending_rows=aligned_zeros(MAX_PENDING, width),
         column=column,
         row=row,
         steps=steps,
-        now=np.zeros(1, _NOW)[0],
+        scalars=np.zeros(1, _SCALARS_DTYPE)[0],
     )
 
 
 @kernel
 def read_column(tableau: Tableau, k: int) -> None:
+    """Put column k of T, with the pending products included, in `tableau.column`."""
     column = tableau.column
     for i in range(len(tableau.basic)):
         column[i] = tableau.matrix[i, k]
-    for product in range(tableau.now.waiting):
-        add_multiple(column, tableau.acrosses[product, k], tableau.downs[product], len(column))
+    for product in range(tableau.scalars.pending):
+        factor = tableau.pending_rows[product, k]
+        add_multiple(column, factor, tableau.pending_columns[product], len(column))
 
 
 @kernel
 def read_row(tableau: Tableau, i: int) -> None:
+    """Put row i of T, with the pending products included, in `tableau.row`."""
     row = tableau.row
     copy(tableau.matrix[i], row)
-    for product in range(tableau.now.waiting):
-        add_multiple(row, tableau.downs[product, i], tableau.acrosses[product], len(row))
+    for product in range(tableau.scalars.pending):
+        factor = tableau.pending_columns[product, i]
+        add_multiple(row, factor, tableau.pending_rows[product], len(row))
 
 
 @inlined
-def slope_on(tableau: Tableau, variable: int, side: float) -> float:
-    """At λ = 0. On its kink, a variable pulls on nothing."""
-    if side == 0.0:
+def cost_slope(tableau: Tableau, variable: int, sign: float) -> float:
+    """Return the slope of a variable's cost where it has this sign, at λ = 0. At 0 it is 0."""
+    if sign == 0.0:
         return 0.0
-    return tableau.upper[variable] if side > 0.0 else tableau.lower[variable]
+    return tableau.upper[variable] if sign > 0.0 else tableau.lower[variable]
 
 
 @kernel
-def set_side(tableau: Tableau, i: int, side: float) -> None:
-    """It leaves row i in `tableau.row`."""
-    variable, before, row = tableau.basic[i], tableau.side[i], tableau.row
-    change = slope_on(tableau, variable, side) - slope_on(tableau, variable, before)
+def set_basic_sign(tableau: Tableau, i: int, sign: float) -> None:
+    """Change the sign of row i's variable, and update the duals. Row i is left in `tableau.row`."""
+    variable = tableau.basic[i]
+    old_sign = tableau.sign[i]
+    row = tableau.row
+    change = cost_slope(tableau, variable, sign) - cost_slope(tableau, variable, old_sign)
     read_row(tableau, i)
-    add_multiple(tableau.pull, change, row, len(row))
-    add_multiple(tableau.drift, (side - before) * tableau.weight[variable], row, len(row))
-    tableau.side[i] = side
+    add_multiple(tableau.dual, change, row, len(row))
+    add_multiple(tableau.dual_rate, (sign - old_sign) * tableau.l1_weight[variable], row, len(row))
+    tableau.sign[i] = sign
 
 
 @kernel
-def exchange(tableau: Tableau, i: int, k: int, side: float, step: float) -> None:
-    """Column k's variable goes `step` to one side, where row i's is 0. The column has been read."""
-    column, entering, pivot = tableau.column, tableau.held[k], tableau.column[i]
-    set_side(tableau, i, 0.0)
-    exact_step = tableau.exact[i] / pivot
-    add_multiple(tableau.value, -side * step, column, len(column))
-    add_multiple(tableau.exact, -exact_step, column, len(column))
-    tableau.value[i], tableau.exact[i], tableau.side[i] = side * step, exact_step, side
-    tableau.basic[i], tableau.held[k] = entering, tableau.basic[i]
+def pivot(tableau: Tableau, i: int, k: int, sign: float, step: float) -> None:
+    """Exchange the variables of row i and column k. `tableau.column` must hold column k.
 
+    Column k's variable enters with the value sign·step, at which row i's variable is 0.
+    """
+    column = tableau.column
+    entering = tableau.nonbasic[k]
+    leaving = tableau.basic[i]
+    pivot_entry = column[i]
+    set_basic_sign(tableau, i, 0.0)
+    exact_step = tableau.exact_value[i] / pivot_entry
+    add_multiple(tableau.value, -sign * step, column, len(column))
+    add_multiple(tableau.exact_value, -exact_step, column, len(column))
+    tableau.value[i] = sign * step
+    tableau.exact_value[i] = exact_step
+    tableau.sign[i] = sign
+    tableau.basic[i] = entering
+    tableau.nonbasic[k] = leaving
+
+    norm = 1.0 + dot(column, column)
+    row = tableau.row
     # With these two entries changed, one outer product gives the new row i and column k too.
-    norm, row = 1.0 + dot(column, column), tableau.row
     column[i] -= 1.0
     row[k] += 1.0
-    down, across = tableau.downs[tableau.now.waiting], tableau.acrosses[tableau.now.waiting]
-    copy(column, down)
-    for j in range(0, len(across), LANES):
-        store(across, j, load(row, j) * (-1.0 / pivot))
-    tableau.now.waiting += 1
+    copy(column, tableau.pending_columns[tableau.scalars.pending])
+    pending_row = tableau.pending_rows[tableau.scalars.pending]
+    for j in range(0, len(pending_row), LANES):
+        store(pending_row, j, load(row, j) * (-1.0 / pivot_entry))
+    tableau.scalars.pending += 1
 
-    pull = tableau.pull[k] - slope_on(tableau, entering, side)
-    drift = tableau.drift[k] - side * tableau.weight[entering]
-    add_multiple(tableau.pull, pull, across, len(across))
-    add_multiple(tableau.drift, drift, across, len(across))
-    for j in range(0, len(across), LANES):  # Harris's Devex rule
-        entries = load(across, j)
+    excess = tableau.dual[k] - cost_slope(tableau, entering, sign)
+    excess_rate = tableau.dual_rate[k] - sign * tableau.l1_weight[entering]
+    add_multiple(tableau.dual, excess, pending_row, len(pending_row))
+    add_multiple(tableau.dual_rate, excess_rate, pending_row, len(pending_row))
+    for j in range(0, len(pending_row), LANES):  # estimate the norms by Harris's Devex rule
+        entries = load(pending_row, j)
         store(tableau.norms, j, maximum(load(tableau.norms, j), entries * entries * norm))
-    tableau.pull[k], tableau.drift[k] = -pull / pivot, -drift / pivot
-    tableau.norms[k] = norm / pivot**2
+    tableau.dual[k] = -excess / pivot_entry
+    tableau.dual_rate[k] = -excess_rate / pivot_entry
+    tableau.norms[k] = norm / pivot_entry**2
 
 
 @kernel
-def measure_columns(tableau: Tableau) -> None:
-    """While no product waits."""
+def compute_norms(tableau: Tableau) -> None:
+    """Compute `tableau.norms` exactly. No product may be pending."""
     norms = tableau.norms
     fill(norms, 1.0)
     for i in range(len(tableau.basic)):

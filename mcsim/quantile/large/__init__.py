@@ -1,6 +1,12 @@
-"""Problems with many predictors, where the kernels' square basis would cost too much.
+"""The solver for problems with many predictors, where the usual kernels would be slow.
 
-`walks` takes each window through its penalties. `vertices` and `interior` are fast but trust the
-columns' conditioning, so an answer of theirs counts only once `scaled` has proved it. `narrowing`
-does the rest.
+The usual kernels, those of `kernels.entries`, keep a square basis, so a pivot costs them about p².
+This package has two faster methods. Both can be misled by ill-conditioned columns, so their answer
+counts only once its duality gap is small. Read the modules in this order:
+
+    walks      what `Solver` calls: takes each window through its penalties, and picks the method
+    scaled     one window's scaled data, and the duality gap of a fit to them
+    vertices   the simplex method on a tableau, for no penalty or an l1 penalty
+    interior   an interior-point method, for a ridge penalty
+    reduction  all other cases: the usual kernels, on an equivalent problem with fewer columns
 """

@@ -1,7 +1,9 @@
 """A ridge fit by Mehrotra's interior-point method, whose dozen steps are one matrix product each.
 
-A residual is split into its parts `above` and `below` the fit. At the optimum a row's dual is τ
-unless the first is 0, and τ − 1 unless the second is. The steps shrink those products together.
+Each residual is split into two non-negative parts, `above` and `below` the fit. Each row's dual
+lies in [τ − 1, τ], with a slack to either bound. At the optimum, above·upper_slack and
+below·lower_slack are 0 in every row. The steps keep all four factors positive, and shrink these
+*complementarity products* together. walks.py decides when to use the method.
 """
 
 from collections.abc import Callable
@@ -12,97 +14,133 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import dsyrk
 
 from mcsim.quantile.kernels.records import Fits, Floats
-from mcsim.quantile.large.scaled import Scaled
+from mcsim.quantile.large.scaled import ScaledProblem
 
-# With fewer, the kernels are faster.
-LEAST_PREDICTORS = 128
-MOST_STEPS = 50
+# With fewer predictors than this, the kernels are faster.
+MIN_PREDICTORS = 128
+# The method stops after this many steps, whether or not it has converged.
+MAX_STEPS = 50
 # A step goes this share of the way to the boundary.
-DARING = 0.999
+STEP_SHARE = 0.999
 # A row weighs at most this much in the normal equations, or rounding would swamp the penalty.
-HEAVIEST = 1e10
-# It ends once the products sum to this share of the objective, when no row's place is in doubt.
-CLOSE = 1e-13
-# Ctrl-C is not heard within a call to BLAS, so one does at most this many multiplications.
-MOST_AT_ONCE = 4 * 10**9
+MAX_ROW_WEIGHT = 1e10
+# The method has converged once the products sum to this share of the objective. By then it is clear
+# which rows the fit interpolates.
+CONVERGENCE_TOLERANCE = 1e-13
+# Ctrl-C cannot interrupt a call to BLAS, so one call does at most this many multiplications.
+MAX_MULTIPLICATIONS_PER_CALL = 4 * 10**9
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
+    """The primal and dual variables at one point, or a step in them."""
+
     beta: Floats
     above: Floats
     below: Floats
-    room_above: Floats  # τ − dual
-    room_below: Floats  # dual − (τ − 1)
+    upper_slack: Floats  # τ − dual
+    lower_slack: Floats  # dual − (τ − 1)
 
-    def moved(self, step: "_Point", length: float) -> "_Point":
-        return _Point._make(here + length * change for here, change in zip(self, step, strict=True))
+    def moved(self, step: "_Iterate", length: float) -> "_Iterate":
+        """Return self + length·step."""
+        pairs = zip(self, step, strict=True)
+        return _Iterate._make(values + length * change for values, change in pairs)
 
     @property
-    def products(self) -> float:
-        return float(self.above @ self.room_above + self.below @ self.room_below)
+    def complementarity(self) -> float:
+        """The sum of the complementarity products."""
+        return float(self.above @ self.upper_slack + self.below @ self.lower_slack)
 
-    def longest(self, step: "_Point") -> float:
-        """The share of a step, up to all of it, that keeps the parts and the rooms positive."""
-        return 1.0 / max(1.0, *((-step[k] / self[k]).max() for k in range(1, len(self))))
+    def max_length(self, step: "_Iterate") -> float:
+        """Return the largest share of a step, up to 1, that makes no part or slack negative."""
+        pairs = zip(self[1:], step[1:], strict=True)  # β may have any sign
+        shrink_rates = [(-change / values).max() for values, change in pairs]
+        return 1.0 / max(1.0, *shrink_rates)
 
 
-def fit(data: Scaled, l2: Floats) -> Fits | None:
-    curvatures, tau, ones = data.curvatures(l2), data.tau, np.ones(data.n)
-    above, below = np.maximum(data.y, 0.0) + 1.0, np.maximum(-data.y, 0.0) + 1.0
-    point = _Point(np.zeros(data.m), above, below, tau * ones, (1.0 - tau) * ones)
-    for _ in range(MOST_STEPS):
+# Takes targets for above·upper_slack and below·lower_slack, and returns Newton's step toward them.
+_NewtonSolver = Callable[[Floats, Floats], _Iterate]
+
+
+def fit_ridge(problem: ScaledProblem, l2: Floats) -> Fits | None:
+    """Return the fit at the user's penalties `l2`, or None if it cannot be proved optimal."""
+    ridge = problem.scale_l2(l2)
+    tau = problem.tau
+    point = _Iterate(
+        beta=np.zeros(problem.m),
+        above=np.maximum(problem.y, 0.0) + 1.0,
+        below=np.maximum(-problem.y, 0.0) + 1.0,
+        upper_slack=np.full(problem.n, tau),
+        lower_slack=np.full(problem.n, 1.0 - tau),
+    )
+    for _ in range(MAX_STEPS):
         try:
-            point = _next(point, _newton(data, curvatures, point))
+            point = _next_iterate(point, _newton_solver(problem, ridge, point))
         except np.linalg.LinAlgError:
             return None
         loss = tau * point.above.sum() + (1.0 - tau) * point.below.sum()
-        if not point.products > CLOSE * (loss + 0.5 * curvatures @ point.beta**2):
+        objective = loss + 0.5 * ridge @ point.beta**2
+        if not point.complementarity > CONVERGENCE_TOLERANCE * objective:
             break
-    on_fit = point.above + point.below < np.minimum(point.room_above, point.room_below)
-    return data.proved(point.beta, tau - point.room_above, on_fit, np.zeros(data.m), curvatures)
+    is_interpolated = point.above + point.below < np.minimum(point.upper_slack, point.lower_slack)
+    dual = tau - point.upper_slack
+    return problem.certify(point.beta, dual, is_interpolated, np.zeros(problem.m), ridge)
 
 
-def _next(point: _Point, newton: Callable[[Floats, Floats], _Point]) -> _Point:
-    """A step toward products of 0 shows how far to aim, and what the linear model leaves out."""
-    bold = newton(np.zeros_like(point.above), np.zeros_like(point.below))
-    share = point.moved(bold, point.longest(bold)).products / point.products
-    aim = share**3 * point.products / (2 * len(point.above))
-    step = newton(aim - bold.above * bold.room_above, aim - bold.below * bold.room_below)
-    return point.moved(step, DARING * point.longest(step))
+def _next_iterate(point: _Iterate, newton_step: _NewtonSolver) -> _Iterate:
+    """Take one predictor-corrector step.
+
+    The predictor step aims at products of 0. How far it gets sets the target of the real step, and
+    its own products estimate the second-order term that Newton's linear model leaves out.
+    """
+    predictor = newton_step(np.zeros_like(point.above), np.zeros_like(point.below))
+    predicted = point.moved(predictor, point.max_length(predictor))
+    remaining_share = predicted.complementarity / point.complementarity
+    target = remaining_share**3 * point.complementarity / (2 * len(point.above))
+    step = newton_step(
+        target - predictor.above * predictor.upper_slack,
+        target - predictor.below * predictor.lower_slack,
+    )
+    return point.moved(step, STEP_SHARE * point.max_length(step))
 
 
-def _newton(data: Scaled, curvatures: Floats, point: _Point) -> Callable[[Floats, Floats], _Point]:
-    """The step to given products. Those from one point share a factorisation."""
-    x, (beta, above, below, room_above, room_below) = data.x, point
-    weight = 1.0 / (above / room_above + below / room_below + 1.0 / HEAVIEST)
+def _newton_solver(problem: ScaledProblem, ridge: Floats, point: _Iterate) -> _NewtonSolver:
+    """Factorise the normal equations at `point`, and return a function that solves for steps."""
+    x = problem.x
+    beta, above, below, upper_slack, lower_slack = point
+    weight = 1.0 / (above / upper_slack + below / lower_slack + 1.0 / MAX_ROW_WEIGHT)
     normal = _weighted_gram(x, weight)
-    diagonal = normal.diagonal() + curvatures
+    diagonal = normal.diagonal() + ridge
     np.fill_diagonal(normal, np.where(diagonal > 0, diagonal, 1.0))  # a column of zeros stays at 0
     factor = cho_factor(normal, lower=True, overwrite_a=True, check_finite=False)
-    residuals, dual = data.y - x @ beta, data.tau - room_above
+    residuals = problem.y - x @ beta
+    dual = problem.tau - upper_slack
 
-    def step_to(products_above: Floats, products_below: Floats) -> _Point:
-        new_above, new_below = products_above / room_above, products_below / room_below
-        unmet = residuals - new_above + new_below
-        pull = (dual + weight * unmet) @ x - curvatures * beta
-        change = cho_solve(factor, pull, check_finite=False)
-        rise = weight * (unmet - x @ change)
-        return _Point(
-            beta=change,
-            above=new_above - above + above / room_above * rise,
-            below=new_below - below - below / room_below * rise,
-            room_above=-rise,
-            room_below=rise,
+    def newton_step(target_above: Floats, target_below: Floats) -> _Iterate:
+        new_above = target_above / upper_slack
+        new_below = target_below / lower_slack
+        infeasibility = residuals - new_above + new_below
+        right_side = (dual + weight * infeasibility) @ x - ridge * beta
+        beta_step = cho_solve(factor, right_side, check_finite=False)
+        dual_step = weight * (infeasibility - x @ beta_step)
+        return _Iterate(
+            beta=beta_step,
+            above=new_above - above + above / upper_slack * dual_step,
+            below=new_below - below - below / lower_slack * dual_step,
+            upper_slack=-dual_step,
+            lower_slack=dual_step,
         )
 
-    return step_to
+    return newton_step
 
 
 def _weighted_gram(x: Floats, weight: Floats) -> Floats:
-    """Its lower triangle."""
-    (n, m), roots = x.shape, np.sqrt(weight)[:, None]
-    gram, count = np.zeros((m, m), order="F"), max(MOST_AT_ONCE // m**2, 64)
-    for first in range(0, n, count):
-        rows = x[first : first + count] * roots[first : first + count]
-        gram = dsyrk(1.0, rows.T, 1.0, gram, lower=True, overwrite_c=True)
+    """Return X'·diag(weight)·X, with only its lower triangle filled."""
+    n, m = x.shape
+    roots = np.sqrt(weight)[:, None]
+    gram = np.zeros((m, m), order="F")
+    rows_per_call = max(MAX_MULTIPLICATIONS_PER_CALL // m**2, 64)
+    for first in range(0, n, rows_per_call):
+        rows = slice(first, first + rows_per_call)
+        weighted = x[rows] * roots[rows]
+        gram = dsyrk(1.0, weighted.T, 1.0, gram, lower=True, overwrite_c=True)
     return gram

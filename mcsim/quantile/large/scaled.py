@@ -1,104 +1,145 @@
-"""One window at one quantile, centred and scaled, and the proof that a fit of it is optimal."""
+"""One window at one quantile, centred and scaled, and the proof that a fit of it is optimal.
+
+The methods of this package work on a `ScaledProblem`, and pass each answer to its `certify`. The
+proof is the duality gap, whose formulas are in kernels/gap.py.
+"""
 
 import numpy as np
 
-from mcsim.quantile.kernels.certificate import LEAST_OBJECTIVE, MOST_OBJECTIVE, ORDINARY, PERFECT
-from mcsim.quantile.kernels.design import LEAST_SCALE, REDUNDANT
+from mcsim.quantile.kernels.design import MIN_COLUMN_SCALE, REDUNDANT_LENGTH
 from mcsim.quantile.kernels.fitting import GOOD_GAP
-from mcsim.quantile.kernels.records import Fits, Floats, Samples
+from mcsim.quantile.kernels.gap import (
+    PERFECT_FIT_FACTOR,
+    PERFECT_LOSS,
+    ROW_LOSS_CAP,
+    coefficient_gap,
+    coefficient_penalty,
+    gap_denominator,
+    observation_gap,
+)
+from mcsim.quantile.kernels.records import Booleans, Fits, Floats, Samples
 from mcsim.quantile.losses import check_loss, typical_distance
 
-# A scaled coefficient or residual below this share of the coefficients' size is rounding.
-ROUNDING = 1e-13
+# A scaled coefficient or residual below this share of the coefficients' size is rounding error.
+ZERO_TOLERANCE = 1e-13
 
 
-class Scaled:
-    """Column 0 of `x` is the intercept's, or zeros. Each row is multiplied by its weight."""
+class ScaledProblem:
+    """The centred and scaled data of `samples`, which must be one window at one quantile.
+
+    `x` has n rows and m = p + 1 columns. Column 0 is the intercept's, or zeros if there is no
+    intercept. Each row of `x` and `y` is multiplied by its weight. `beta` always means the m
+    coefficients of this scaled problem.
+    """
 
     def __init__(self, samples: Samples) -> None:
-        self.samples, x, y, self.weight = samples, samples.x, samples.y, samples.weight
-        self.n, self.m, self.tau = len(y), x.shape[1] + 1, float(samples.taus[0])
-        self.centre = x.mean(axis=0) if samples.has_intercept else np.zeros(self.m - 1)
+        x, y = samples.x, samples.y
+        self.samples = samples
+        self.weight = samples.weight
+        self.tau = float(samples.taus[0])
+        self.n = len(y)
+        self.m = x.shape[1] + 1
+
+        self.x_centre = x.mean(axis=0) if samples.has_intercept else np.zeros(self.m - 1)
         self.x = np.empty((self.n, self.m))
         self.x[:, 0] = 1.0 if samples.has_intercept else 0.0
-        columns = np.subtract(x, self.centre, out=self.x[:, 1:])
-        spread = np.sqrt(np.einsum("ij,ij->j", columns, columns) / self.n)
-        spread = np.maximum(spread, LEAST_SCALE * np.abs(self.centre))
-        self.spread = np.where(spread > 0, spread, 1.0)
-        columns /= self.spread
+        columns = np.subtract(x, self.x_centre, out=self.x[:, 1:])
+        x_scale = np.sqrt(np.einsum("ij,ij->j", columns, columns) / self.n)
+        x_scale = np.maximum(x_scale, MIN_COLUMN_SCALE * np.abs(self.x_centre))
+        self.x_scale = np.where(x_scale > 0, x_scale, 1.0)
+        columns /= self.x_scale
         self.x *= self.weight[:, None]
-        self.middle = float(np.median(y)) if samples.has_intercept else 0.0
-        self.scale = typical_distance(y) or float(np.abs(y).max()) or 1.0
-        self.y = self.weight * (y - self.middle) / self.scale
-        self.sure_zero = 2.0 * self.weight.max() * self.n  # more than any dual pulls on a column
 
-    @property
-    def is_redundant(self) -> np.ndarray:
-        """For each predictor, whether it is a combination of earlier ones. It needs p < n."""
+        self.y_centre = float(np.median(y)) if samples.has_intercept else 0.0
+        self.y_scale = typical_distance(y) or float(np.abs(y).max()) or 1.0
+        self.y = self.weight * (y - self.y_centre) / self.y_scale
+        # This penalty forces a coefficient to 0: it exceeds |x'dual| for any scaled column x.
+        self.max_l1 = 2.0 * self.weight.max() * self.n
+
+    def find_redundant(self) -> Booleans:
+        """Return whether each predictor is a combination of earlier ones. This needs p < n."""
         first = 0 if self.samples.has_intercept else 1
         triangle = np.asarray(np.linalg.qr(self.x[:, first:], mode="r"))
         lengths = np.abs(triangle.diagonal()) / np.sqrt(self.n)
-        return lengths[1 - first :] < REDUNDANT
+        return lengths[1 - first :] < REDUNDANT_LENGTH
 
-    def slopes(self, l1: Floats) -> Floats:
-        return np.append(0.0, np.minimum(l1 / self.spread, self.sure_zero))
+    def scale_l1(self, l1: Floats) -> Floats:
+        """Convert the user's p penalties l1(j)·|β(j)| to the m of the scaled problem."""
+        return np.append(0.0, np.minimum(l1 / self.x_scale, self.max_l1))
 
-    def curvatures(self, l2: Floats) -> Floats:
-        return np.append(0.0, 2.0 * l2 * (self.scale / self.spread) / self.spread)
+    def scale_l2(self, l2: Floats) -> Floats:
+        """Convert the user's p penalties l2(j)·β(j)² to the m scaled ones, ridge(j)·β(j)²/2."""
+        return np.append(0.0, 2.0 * l2 * (self.y_scale / self.x_scale) / self.x_scale)
 
     def in_users_units(self, beta: Floats) -> Floats:
-        slopes = beta[..., 1:] * (self.scale / self.spread)
-        intercept = self.middle + self.scale * beta[..., :1] - slopes @ self.centre[:, None]
+        """Convert scaled coefficients, along the last axis, to the user's intercept and slopes."""
+        slopes = beta[..., 1:] * (self.y_scale / self.x_scale)
+        intercept = self.y_centre + self.y_scale * beta[..., :1] - slopes @ self.x_centre[:, None]
         return np.concatenate([intercept, slopes], axis=-1)
 
-    def proved(
+    def certify(
         self,
         beta: Floats,
         dual: Floats,
-        on_fit: np.ndarray,
-        slopes: Floats,
-        curvatures: Floats,
-        most_gap: float = GOOD_GAP,
+        is_interpolated: Booleans,
+        l1: Floats,
+        ridge: Floats,
+        max_gap: float = GOOD_GAP,
     ) -> Fits | None:
-        """The fit if its gap is small, as in `kernels.certificate`. It interpolates `on_fit`."""
+        """Return the fit in the user's units if its relative gap is below `max_gap`, else None.
+
+        `dual` and `is_interpolated` have an entry for each row. `l1` and `ridge` are the scaled
+        penalties. The caller fills in the fit's `l1` and `l2`.
+        """
         dual = np.clip(dual, self.tau - 1.0, self.tau)
-        residuals, pull = self.y - self.x @ beta, dual @ self.x
+        residuals = self.y - self.x @ beta
         losses = check_loss(residuals, self.tau)
-        penalties = slopes * np.abs(beta) + 0.5 * curvatures * beta**2
-        conjugates = _conjugates(np.abs(pull) - slopes, curvatures, beta)
-        gap = (losses - dual * residuals).sum() + (penalties - pull * beta + conjugates).sum()
-        objective = decisive = losses.sum() + penalties.sum()
-        if not on_fit.all():
-            missed = losses[np.abs(residuals) > ROUNDING * (1.0 + np.abs(beta).sum())]
-            ordinary = np.minimum(missed, ORDINARY * np.median(missed)).sum() if len(missed) else 0
-            decisive = min(objective, MOST_OBJECTIVE * ordinary)
-        elif self.m == self.n and not penalties.any():  # the one fit through all rows is perfect
-            decisive = LEAST_OBJECTIVE * PERFECT * self.n * (1.0 + np.abs(beta).sum())
-        if not abs(gap) < most_gap * decisive or on_fit.sum() > self.m:
+        penalties = coefficient_penalty(beta, l1, ridge)
+        g = dual @ self.x
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):  # `ridge` may be 0
+            coefficient_gaps = coefficient_gap(beta, l1, ridge, penalties, g)
+        gap = abs(observation_gap(losses, dual, residuals).sum() + coefficient_gaps.sum())
+        objective = losses.sum() + penalties.sum()
+
+        # A fit counts as perfect here only if it interpolates every row. Any other fit without loss
+        # gets a denominator of 0, and so is left to the kernels, which estimate the rounding error.
+        beta_size = 1.0 + np.abs(beta).sum()
+        is_perfect = bool(is_interpolated.all())
+        min_if_perfect = 0.0
+        if self.m == self.n and not penalties.any():  # the objective is nothing but rounding
+            min_if_perfect = PERFECT_FIT_FACTOR * PERFECT_LOSS * self.n * beta_size
+        ordinary_loss = _ordinary_loss(losses[np.abs(residuals) > ZERO_TOLERANCE * beta_size])
+        denominator = gap_denominator(objective, ordinary_loss, is_perfect, min_if_perfect)
+
+        rows = np.flatnonzero(is_interpolated)
+        if not gap < max_gap * denominator or len(rows) > self.m:
             return None
         interpolated = np.full(self.m, -1)
-        interpolated[: on_fit.sum()] = np.flatnonzero(on_fit)
+        interpolated[: len(rows)] = rows
         return Fits(
             coef=self.in_users_units(beta),
             interpolated=interpolated,
             l1=np.zeros(()),
             l2=np.zeros(()),
-            loss=self.scale * losses.sum(),
-            objective=self.scale * objective,
-            gap=abs(gap) / decisive,
+            loss=self.y_scale * losses.sum(),
+            objective=self.y_scale * objective,
+            gap=gap / denominator,
         )
 
 
-def without_rounding(beta: Floats) -> Floats:
-    """Ties can leave a slope in the basis at 0."""
+def round_to_zero(beta: Floats) -> Floats:
+    """Return `beta` with 0 for each slope that is only rounding error.
+
+    With tied data, a slope can be a basic variable and still be 0.
+    """
     size = 1.0 + np.abs(beta).sum(axis=-1, keepdims=True)
-    is_rounding = np.abs(beta) < ROUNDING * size
+    is_rounding = np.abs(beta) < ZERO_TOLERANCE * size
     is_rounding[..., 0] = False
     return np.where(is_rounding, 0.0, beta)
 
 
-def _conjugates(excess: Floats, curvatures: Floats, beta: Floats) -> Floats:
-    excess, furthest = np.maximum(excess, 0.0), 1.0 + 2.0 * np.abs(beta)
-    is_nearer = excess < furthest * curvatures
-    reach = np.divide(excess, curvatures, out=furthest, where=is_nearer)
-    return excess * reach - 0.5 * curvatures * reach**2
+def _ordinary_loss(losses: Floats) -> float:
+    """Return the sum of the losses, with each capped at a multiple of their median."""
+    if len(losses) == 0:
+        return 0.0
+    return np.minimum(losses, ROW_LOSS_CAP * np.median(losses)).sum()

@@ -1,4 +1,10 @@
-"""Fits without a ridge penalty, by the simplex method on a tableau."""
+"""Fits without a ridge penalty, by the simplex method on a tableau.
+
+The kernels in kernels/simplex.py make the pivots, a *batch* at a time. Between batches, this module
+applies the pending updates to the tableau with BLAS. It also proves each answer against the data,
+and refines the tableau's vectors when rounding has spoiled a proof. kernels/tableau.py describes
+the tableau: its variables are the m coefficients and then the n residuals.
+"""
 
 from collections.abc import Iterator
 
@@ -8,122 +14,163 @@ from scipy.linalg.blas import dgemm
 from mcsim.quantile.cautions import EXACT_GAP
 from mcsim.quantile.kernels import simplex
 from mcsim.quantile.kernels.basis import JITTER
-from mcsim.quantile.kernels.fitting import GOOD_GAP, RETRIES
+from mcsim.quantile.kernels.fitting import GOOD_GAP, MAX_RETRIES
 from mcsim.quantile.kernels.records import Fits, Floats, Pieces, allocate_pieces
-from mcsim.quantile.kernels.response import LARGE
-from mcsim.quantile.kernels.tableau import MOST_WAITING, allocate_tableau
-from mcsim.quantile.large.scaled import Scaled, without_rounding
+from mcsim.quantile.kernels.response import OUTLIER_SIZE
+from mcsim.quantile.kernels.tableau import MAX_PENDING, allocate_tableau
+from mcsim.quantile.large.scaled import ScaledProblem, round_to_zero
 
-# The path is proved after each so many batches of pivots, and at its end.
+# Along the l1 path, the vertex is proved optimal once in this many batches, and at the path's end.
 BATCHES_BETWEEN_PROOFS = 8
 
 
 class LostPath(Exception):
-    """Rounding has led the walk off the path."""
+    """Rounding error has led the simplex method off the l1 path."""
 
 
-class Vertices:
-    """Each fit starts from the one before."""
+class SimplexSolver:
+    """The simplex method for one problem. Each fit starts from the vertex of the fit before."""
 
-    def __init__(self, data: Scaled) -> None:
-        noise = np.random.default_rng(0).uniform(-1.0, 1.0, data.n)
-        self.data = data
-        self.jitter = JITTER * np.maximum(data.weight, np.abs(data.y) / LARGE) * noise
-        self.tableau = allocate_tableau(data.x, data.y, self.jitter, data.tau)
-        self.most_batches = 100 + 2 * (data.n + data.m)
+    def __init__(self, problem: ScaledProblem) -> None:
+        self.problem = problem
+        # The pivots see the response with this fixed noise added, so that ties cannot cycle.
+        noise = np.random.default_rng(0).uniform(-1.0, 1.0, problem.n)
+        self.jitter = JITTER * np.maximum(problem.weight, np.abs(problem.y) / OUTLIER_SIZE) * noise
+        self.tableau = allocate_tableau(problem.x, problem.y, self.jitter, problem.tau)
+        self.max_batches = 100 + 2 * (problem.n + problem.m)
 
     def fit(self, l1: Floats) -> Fits | None:
-        slopes = self.data.slopes(l1)
-        self._optimise(slopes)
-        if (fit := self._proved(slopes)) is None:
-            self._refine()
-            self._optimise(slopes)
-            fit = self._proved(slopes)
-        return fit
+        """Return the fit at the user's penalties `l1`, or None if it cannot be proved optimal."""
+        scaled_l1 = self.problem.scale_l1(l1)
+        self._optimise(scaled_l1)
+        return self._prove_with_refinement(scaled_l1, is_on_path=False)
 
-    def pieces(self, weight: Floats) -> Iterator[Pieces]:
-        """The exact l1 path from the largest λ down, in batches."""
-        data, tableau = self.data, self.tableau
-        self._optimise(data.slopes(np.where(weight > 0, np.inf, 0.0)))
-        allowed = np.flatnonzero(weight < np.inf)  # the others keep the slopes that bar them
+    def path(self, l1_weight: Floats) -> Iterator[Pieces]:
+        """Yield the pieces of the exact l1 path in batches, from the largest λ down.
+
+        A *piece* is an interval of λ with one solution. Raise `LostPath` if a proof fails.
+        """
+        problem = self.problem
+        tableau = self.tableau
+        # Start from the fit at λ = ∞, in which every penalised coefficient is 0.
+        self._optimise(problem.scale_l1(np.where(l1_weight > 0, np.inf, 0.0)))
+        # Predictors with an infinite weight keep that penalty. For the others it now depends on λ.
+        allowed = np.flatnonzero(l1_weight < np.inf)
         tableau.lower[allowed + 1] = tableau.upper[allowed + 1] = 0.0
-        tableau.weight[allowed + 1] = weight[allowed] / data.spread[allowed]
-        tableau.now["level"] = np.inf
-        for batch in range(1, self.most_batches):
-            self._apply_products()
-            pieces = allocate_pieces(MOST_WAITING, data.m - 1)
-            end, count = simplex.walk_down(tableau, pieces)
-            if end == simplex.DONE:  # at λ = 0 the objective may be 0, and no gap small beside it
-                tableau.now["level"] = pieces.level[count - 1]
-            is_due = end == simplex.DONE or batch % BATCHES_BETWEEN_PROOFS == 0
-            if end == simplex.STUCK or (is_due and not self._is_on_path()):
+        tableau.l1_weight[allowed + 1] = l1_weight[allowed] / problem.x_scale[allowed]
+        tableau.scalars.lam = np.inf
+        for batch in range(1, self.max_batches):
+            self._apply_pending()
+            pieces = allocate_pieces(MAX_PENDING, problem.m - 1)
+            status, count = simplex.walk_down(tableau, pieces)
+            if status == simplex.STUCK:
                 break
-            coef = data.in_users_units(without_rounding(pieces.coef[:count]))
-            yield Pieces(pieces.level[:count], data.scale * pieces.loss[:count], coef)
-            if end == simplex.DONE:
+            if status == simplex.DONE:
+                # Prove the last piece at its own λ. At λ = 0 the objective may be 0, and then no
+                # gap is small beside it.
+                tableau.scalars.lam = pieces.level[count - 1]
+            if status == simplex.DONE or batch % BATCHES_BETWEEN_PROOFS == 0:
+                fit = self._prove_with_refinement(self._path_l1(), is_on_path=True)
+                if fit is None:
+                    break
+            coef = problem.in_users_units(round_to_zero(pieces.coef[:count]))
+            yield Pieces(pieces.level[:count], problem.y_scale * pieces.loss[:count], coef)
+            if status == simplex.DONE:
                 return
         raise LostPath
 
-    def _optimise(self, slopes: Floats) -> None:
-        for _ in range(self.most_batches):
-            if simplex.optimise(self.tableau, slopes) != simplex.FULL:
+    def _path_l1(self) -> Floats:
+        """Return the scaled l1 penalties at the λ that the path has reached."""
+        l1 = self.tableau.upper + self.tableau.scalars.lam * self.tableau.l1_weight
+        return np.minimum(l1[: self.problem.m], self.problem.max_l1)
+
+    def _optimise(self, l1: Floats) -> None:
+        """Pivot to the optimum at the scaled penalties `l1`. A failure shows up in the proof."""
+        for _ in range(self.max_batches):
+            if simplex.optimise(self.tableau, l1) != simplex.FULL:
                 return
-            self._apply_products()
+            self._apply_pending()
 
-    def _apply_products(self) -> None:
-        tableau, waiting = self.tableau, self.tableau.now["waiting"]
-        if waiting:  # transposed, the arrays are in Fortran's order, and nothing is copied
-            acrosses, downs = tableau.acrosses[:waiting].T, tableau.downs[:waiting].T
-            dgemm(1.0, acrosses, downs, 1.0, tableau.matrix.T, trans_b=True, overwrite_c=True)
-        tableau.now["waiting"] = 0
+    def _apply_pending(self) -> None:
+        """Add the pending outer products to the tableau's matrix."""
+        tableau = self.tableau
+        count = tableau.scalars.pending
+        if count:  # transposed, the arrays are in Fortran's order, and nothing is copied
+            rows, columns = tableau.pending_rows[:count].T, tableau.pending_columns[:count].T
+            dgemm(1.0, rows, columns, 1.0, tableau.matrix.T, trans_b=True, overwrite_c=True)
+        tableau.scalars.pending = 0
 
-    def _is_on_path(self) -> bool:
-        """Whether the vertex is optimal at `now.level`.
+    def _prove_with_refinement(self, l1: Floats, *, is_on_path: bool) -> Fits | None:
+        """Prove the current vertex optimal, refining it if need be. Return its fit, or None.
 
-        Rounding can swap two close breakpoints, which leaves a gap that no refinement closes. The
-        walk recovers by itself, so it is held to the promised gap alone.
+        A single fit is refined once, may then pivot again, and must reach `GOOD_GAP`.
+
+        On the path, a pivot would disturb the walk, so refinement is repeated instead. Rounding can
+        also swap two close breakpoints there, which leaves a gap that no refinement closes. The
+        walk recovers by itself, so a refined vertex need only reach `EXACT_GAP`, the larger gap
+        that users are promised.
         """
-        slopes = self.tableau.upper + self.tableau.now["level"] * self.tableau.weight
-        slopes = np.minimum(slopes[: self.data.m], self.data.sure_zero)
-        if self._proved(slopes) is not None:
-            return True
-        for _ in range(RETRIES):
+        max_refinements = MAX_RETRIES if is_on_path else 1
+        max_gap_once_refined = EXACT_GAP if is_on_path else GOOD_GAP
+        fit = self._certify(l1, GOOD_GAP)
+        for _ in range(max_refinements):
+            if fit is not None:
+                break
             self._refine()
-            if self._proved(slopes, EXACT_GAP) is not None:
-                return True
-        return False
+            if not is_on_path:
+                self._optimise(l1)
+            fit = self._certify(l1, max_gap_once_refined)
+        return fit
 
-    def _proved(self, slopes: Floats, most_gap: float = GOOD_GAP) -> Fits | None:
-        m, tableau = self.data.m, self.tableau
-        beta = without_rounding(self._by_variable(tableau.exact)[:m])
-        constant, per_level = self._duals()
-        dual = (constant + tableau.now["level"] * per_level)[m:]
-        on_fit = self._by_variable(tableau.side)[m:] == 0
-        return self.data.proved(beta, dual, on_fit, slopes, np.zeros(m), most_gap)
+    def _certify(self, l1: Floats, max_gap: float) -> Fits | None:
+        """Return the fit at the current vertex if its relative gap is below `max_gap`."""
+        m = self.problem.m
+        tableau = self.tableau
+        beta = round_to_zero(self._by_variable(tableau.exact_value)[:m])
+        duals, dual_rates = self._all_duals()
+        dual = (duals + tableau.scalars.lam * dual_rates)[m:]
+        is_interpolated = self._by_variable(tableau.sign)[m:] == 0
+        return self.problem.certify(beta, dual, is_interpolated, l1, np.zeros(m), max_gap)
 
-    def _by_variable(self, basic: Floats) -> Floats:
-        values = np.zeros(self.data.m + self.data.n)
-        values[self.tableau.basic] = basic[: self.data.n]
+    def _by_variable(self, basic_values: Floats) -> Floats:
+        """Spread the basic variables' values over all m + n variables, with 0 for the others."""
+        values = np.zeros(self.problem.m + self.problem.n)
+        values[self.tableau.basic] = basic_values[: self.problem.n]
         return values
 
-    def _duals(self) -> tuple[Floats, Floats]:
-        """Of all variables: at λ = 0, and per unit of λ."""
-        tableau, side = self.tableau, self._by_variable(self.tableau.side)
-        constant = np.where(side > 0, tableau.upper, tableau.lower)
-        per_level = side * tableau.weight
-        constant[tableau.held] = tableau.pull[: self.data.m]
-        per_level[tableau.held] = tableau.drift[: self.data.m]
-        return constant, per_level
+    def _all_duals(self) -> tuple[Floats, Floats]:
+        """Return the duals of all m + n variables at λ = 0, and their change per unit of λ."""
+        tableau = self.tableau
+        sign = self._by_variable(tableau.sign)
+        duals = np.where(sign > 0, tableau.upper, tableau.lower)
+        dual_rates = sign * tableau.l1_weight
+        duals[tableau.nonbasic] = tableau.dual[: self.problem.m]
+        dual_rates[tableau.nonbasic] = tableau.dual_rate[: self.problem.m]
+        return duals, dual_rates
 
     def _refine(self) -> None:
-        """One step of iterative refinement from the data, which sheds the pivots' rounding."""
-        self._apply_products()
-        data, tableau, n, m = self.data, self.tableau, self.data.n, self.data.m
+        """Take one step of iterative refinement from the data, which sheds the pivots' rounding."""
+        self._apply_pending()
+        problem = self.problem
+        tableau = self.tableau
+        n, m = problem.n, problem.m
         matrix = tableau.matrix[:n, :m]
-        for basic, y in ((tableau.value, data.y + self.jitter), (tableau.exact, data.y)):
-            values = self._by_variable(basic)
-            values[m:] = y - data.x @ values[:m]
-            basic[:n] = values[tableau.basic] + matrix @ values[tableau.held]
-        for held, wanted in zip((tableau.pull, tableau.drift), self._duals(), strict=True):
-            duals = np.append(wanted[m:] @ data.x, wanted[m:])
-            held[:m] = duals[tableau.held] + (wanted - duals)[tableau.basic] @ matrix
+
+        def refine_values(basic_values: Floats, y: Floats) -> None:
+            # Recompute the residuals from β, and correct for those that should have been 0.
+            values = self._by_variable(basic_values)
+            values[m:] = y - problem.x @ values[:m]
+            basic_values[:n] = values[tableau.basic] + matrix @ values[tableau.nonbasic]
+
+        def refine_duals(nonbasic_duals: Floats, duals: Floats) -> None:
+            # Recompute the coefficients' duals from the residuals' duals, and correct for the basic
+            # variables, whose duals are known exactly.
+            recomputed = np.append(duals[m:] @ problem.x, duals[m:])
+            errors = (duals - recomputed)[tableau.basic]
+            nonbasic_duals[:m] = recomputed[tableau.nonbasic] + errors @ matrix
+
+        refine_values(tableau.value, problem.y + self.jitter)
+        refine_values(tableau.exact_value, problem.y)
+        duals, dual_rates = self._all_duals()
+        refine_duals(tableau.dual, duals)
+        refine_duals(tableau.dual_rate, dual_rates)
