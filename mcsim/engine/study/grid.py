@@ -179,7 +179,7 @@ class Grid:
 
     @property
     def names(self) -> list[str]:
-        """The names that the grid takes up in a store: its factors, and `CELL` if it is listed."""
+        """The names that the grid takes up in a store: its factors and its dimensions."""
         return list(self.factors | self.sizes)
 
     def place(self, cell: int) -> tuple[int, ...]:

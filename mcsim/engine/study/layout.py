@@ -1,197 +1,270 @@
-"""The shapes that results have been seen to take, and the arrays that hold them all."""
+"""The layout of a store's results: one array for each result name, with room for every shape.
+
+Nobody declares in advance what a method returns. The shapes are observed as results arrive, and
+they may differ between methods, cells and replications. Suppose that one method returns "slope"
+with the labels a and b, and another with b and c. The array of "slope" then has the labels a, b
+and c, and each method has NaN at the label that it lacks.
+"""
 
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mcsim.common.labelled import Axes, Shapes, category_dim
+from mcsim.common.types import Label
 from mcsim.errors import InputError
 
-# The store's own arrays and dimensions, and the columns of a summary.
+# The names of the store's own arrays and dimensions, which a result cannot have.
 RESERVED = ("method", "methods", "replication", "status", "message")
+
+# A dimension or factor becomes a column of the summaries, so it cannot have these names either.
 RESERVED_COLUMNS = (*RESERVED, "metric", "value", "mcse", "reps", "published", "z", "verdict")
 
-ObservedShape = tuple[
-    int, Shapes
-]  # a replication, and the shapes of what one method returned in it
-_Known = dict[str, dict[str, dict[Any, None]]]  # shapes, with their labels as ordered sets
+MAX_CATEGORIES = 1000  # the number of different strings that one result may take
 
-MAX_CATEGORIES = 1000
+# A replication, and the shapes of what one method returned in it.
+ObservedShape = tuple[int, Shapes]
+
+_LabelSet = dict[Label, None]  # a set that keeps its order
+_MergedShapes = dict[str, dict[str, _LabelSet]]  # by result, and then by dimension
 
 
 def first_observed_shapes(observed_shapes: Iterable[ObservedShape]) -> list[ObservedShape]:
-    """Those that bring a new result, dimension or label, in the order of their replications.
+    """Keep the first shape, and each later one that brings a new result, dimension or label.
 
-    The order of names and labels thus depends on the results alone, not on which arrived first.
+    They are taken in the order of their replications. The order of names and labels thus depends
+    on the results alone, and not on which of them arrived first.
     """
     kept: list[ObservedShape] = []
-    known: _Known = {}
-    for replication, shapes in sorted(observed_shapes, key=lambda sighting: sighting[0]):
-        if _add(known, shapes) or not kept:
+    merged: _MergedShapes = {}
+    for replication, shapes in sorted(observed_shapes, key=lambda observed: observed[0]):
+        has_grown = _merge_into(merged, shapes)
+        if has_grown or not kept:
             kept.append((replication, shapes))
     return kept
 
 
-def _add(known: _Known, shapes: Shapes) -> bool:
-    """Whether anything was new."""
-    is_new = False
+def _merge_into(merged: _MergedShapes, shapes: Shapes) -> bool:
+    """Add results, dimensions and labels to `merged`. Return whether any of them was new."""
+    has_grown = False
     for name, axes in shapes.items():
-        is_new |= name not in known or not axes.keys() <= known[name].keys()
-        result = known.setdefault(name, {})
+        if name not in merged or not axes.keys() <= merged[name].keys():
+            has_grown = True
+        merged_axes = merged.setdefault(name, {})
         for dim, labels in axes.items():
-            count = len(result.setdefault(dim, {}))
-            result[dim].update(dict.fromkeys(labels))
-            is_new |= len(result[dim]) > count
-    return is_new
+            merged_labels = merged_axes.setdefault(dim, {})
+            count_before = len(merged_labels)
+            merged_labels.update(dict.fromkeys(labels))
+            if len(merged_labels) > count_before:
+                has_grown = True
+    return has_grown
 
 
-def _union(every: list[Shapes]) -> Shapes:
-    if len(every) == 1:
-        return every[0]
-    known: _Known = {}
-    for shapes in every:
-        _add(known, shapes)
-    return {name: {d: list(each) for d, each in axes.items()} for name, axes in known.items()}
+def _union(observed_shapes: list[ObservedShape]) -> Shapes:
+    """Return the shapes that have every observed result, dimension and label."""
+    if len(observed_shapes) == 1:
+        return observed_shapes[0][1]
+    merged: _MergedShapes = {}
+    for _, shapes in observed_shapes:
+        _merge_into(merged, shapes)
+    return {
+        name: {dim: list(labels) for dim, labels in axes.items()} for name, axes in merged.items()
+    }
 
 
 @dataclass(frozen=True)
 class ResultLayout:
-    """A result has every dimension that any method gives it, and a dimension every label.
+    """The dimensions and labels of the arrays that hold a study's results.
 
-    A method's values are repeated along a dimension that it lacks, and are NaN at a label that it
-    lacks. In the categories of a text, they are 0 there.
+    A result has every dimension that any method gives it, and a dimension has every label. A
+    method's values are repeated along a dimension that it lacks, and are NaN at a label that it
+    lacks. The exception is a string result, which is 0 in the categories that it lacks.
     """
 
     observed_shapes: list[list[list[ObservedShape]]]  # by cell, then by method
-    selected_from: Axes = field(default_factory=dict)  # where a user has picked labels, all of them
+    # For each dimension of which a user has selected some labels, all the labels that it had.
+    selected_from: Axes = field(default_factory=dict)
 
     @classmethod
     def unknown(cls, cells: int, methods: int) -> "ResultLayout":
+        """Return the layout of a study that has no results yet."""
         return cls([[[] for _ in range(methods)] for _ in range(cells)])
 
     @cached_property
     def has_successes(self) -> bool:
+        """Whether any method has returned results in any cell."""
         return any(map(any, self.observed_shapes))
 
     def is_guess(self, cell: int, method: int) -> bool:
+        """Return whether a method has yet to succeed in a cell, so that its shapes are guessed."""
         return not self.observed_shapes[cell][method]
 
     @cached_property
     def shapes(self) -> list[list[Shapes]]:
-        """Where a method has yet to succeed, it is expected to return what it does elsewhere."""
-        seen = [
-            [_union([shapes for _, shapes in each]) for each in row] for row in self.observed_shapes
-        ]
-        usual: list[Shapes] = [next(filter(None, column), {}) for column in zip(*seen, strict=True)]
-        anyones = next(filter(None, usual), {})
+        """The shapes of the results, by cell and then by method.
+
+        Where a method has yet to succeed, it is expected to return what it does in another cell,
+        or failing that, what another method returns.
+        """
+        observed = [list(map(_union, by_method)) for by_method in self.observed_shapes]
+        first_of_method = [_first_nonempty(by_cell) for by_cell in zip(*observed, strict=True)]
+        first_of_all = _first_nonempty(first_of_method)
+        guesses = [shapes or first_of_all for shapes in first_of_method]
         return [
-            [(usual[m] or anyones) if self.is_guess(c, m) else own for m, own in enumerate(row)]
-            for c, row in enumerate(seen)
+            [
+                guesses[method] if self.is_guess(cell, method) else shapes
+                for method, shapes in enumerate(by_method)
+            ]
+            for cell, by_method in enumerate(observed)
         ]
 
     @cached_property
-    def _results(self) -> list[tuple[str, Axes]]:
-        """The fullest shapes come first, so that they set the order of the dimensions."""
-        distinct = {id(shapes): shapes for cell in self.shapes for shapes in cell}
-        results = [item for shapes in distinct.values() for item in shapes.items()]
+    def _result_axes(self) -> list[tuple[str, Axes]]:
+        """Each result's name and axes, wherever it occurs.
+
+        Those with the most dimensions come first, so that they set the order of the dimensions.
+        """
+        distinct = {id(shapes): shapes for by_method in self.shapes for shapes in by_method}
+        results = [result for shapes in distinct.values() for result in shapes.items()]
         return sorted(results, key=lambda result: -len(result[1]))
 
     @cached_property
     def labels(self) -> Axes:
-        union: dict[str, dict[Any, None]] = {}
-        for _, axes in self._results:
+        """All labels of each dimension."""
+        union: dict[str, _LabelSet] = {}
+        for _, axes in self._result_axes:
             for dim, labels in axes.items():
                 union.setdefault(dim, {}).update(dict.fromkeys(labels))
         return {dim: list(labels) for dim, labels in union.items()}
 
     @cached_property
     def dims(self) -> dict[str, list[str]]:
-        union: dict[str, dict[str, Any]] = {n: {} for c in self.shapes for s in c for n in s}
-        for name, axes in self._results:
+        """The dimensions of each result. The results are in the order in which they first occur."""
+        union: Shapes = {
+            name: {} for by_method in self.shapes for shapes in by_method for name in shapes
+        }
+        for name, axes in self._result_axes:
             union[name] |= axes
-        return {name: list(dims) for name, dims in union.items()}
+        return {name: list(axes) for name, axes in union.items()}
 
     @cached_property
     def sizes(self) -> dict[str, tuple[int, ...]]:
-        return {n: tuple(len(self.labels[dim]) for dim in dims) for n, dims in self.dims.items()}
+        """The size of each result along its dimensions."""
+        return {
+            name: tuple(len(self.labels[dim]) for dim in dims) for name, dims in self.dims.items()
+        }
 
     @property
     def replication_bytes(self) -> int:
-        return len(self.shapes[0]) * (1 + 8 * sum(map(math.prod, self.sizes.values())))
+        """The size of one replication: for each method, a status byte and 8 bytes per value."""
+        method_count = len(self.shapes[0])
+        value_count = sum(map(math.prod, self.sizes.values()))
+        return method_count * (1 + 8 * value_count)
 
     def spread(self, name: str, axes: Axes, values: np.ndarray) -> np.ndarray:
-        """`values` (replications, *axes) as (replications, *dims[name]).
+        """Rearrange one method's values of a result to fit the layout.
 
-        A reader may meet labels that came after it took its layout. Those are left out.
+        `values` has the shape (replications, *axes), and the returned array has the shape
+        (replications, *dims[name]). A reader of a running store may meet labels that are newer
+        than its layout. Their values are left out.
         """
-        dims, result = self.dims[name], np.full((len(values), *self.sizes[name]), np.nan)
+        dims = self.dims[name]
+        result = np.full((len(values), *self.sizes[name]), np.nan)
         if not axes.keys() <= set(dims):
             return result
         if category_dim(name) in axes:
             axes, values = self._with_all_categories(name, axes, values)
-        places = {dim: list(range(len(self.labels[dim]))) for dim in dims if dim not in axes}
+
+        # Where the values go along each dimension: everywhere, if the method lacks the dimension.
+        indices = {dim: list(range(len(self.labels[dim]))) for dim in dims if dim not in axes}
         for axis, (dim, labels) in enumerate(axes.items(), 1):
-            known = [label in self._place[dim] for label in labels]
-            values = values if all(known) else values.compress(known, axis)
-            places[dim] = [self._place[dim][each] for each in labels if each in self._place[dim]]
-        order = [1 + list(axes).index(dim) for dim in dims if dim in axes]
-        absent = [1 + i for i, dim in enumerate(dims) if dim not in axes]
-        where = _every_row([places[dim] for dim in dims])
-        result[where] = np.expand_dims(values.transpose(0, *order), absent)
+            index_of = self._index_of_label[dim]
+            is_known = [label in index_of for label in labels]
+            if not all(is_known):
+                values = values.compress(is_known, axis)
+            indices[dim] = [index_of[label] for label in labels if label in index_of]
+
+        axis_order = [1 + list(axes).index(dim) for dim in dims if dim in axes]
+        lacking_axes = [axis for axis, dim in enumerate(dims, 1) if dim not in axes]
+        target = _in_all_replications([indices[dim] for dim in dims])
+        result[target] = np.expand_dims(values.transpose(0, *axis_order), lacking_axes)
         return result
 
     def _with_all_categories(
         self, name: str, axes: Axes, values: np.ndarray
     ) -> tuple[Axes, np.ndarray]:
+        """Extend a string result with zeros for the layout's other categories."""
         dim = category_dim(name)
-        axis, own = 1 + list(axes).index(dim), set(axes[dim])
-        others = [label for label in self.labels[dim] if label not in own]
-        zeros = np.repeat(0 * values.sum(axis, keepdims=True), len(others), axis)  # NaN stays
-        return axes | {dim: [*axes[dim], *others]}, np.concatenate([values, zeros], axis)
+        axis = 1 + list(axes).index(dim)
+        present = set(axes[dim])
+        others = [label for label in self.labels[dim] if label not in present]
+        zero_or_nan = 0 * values.sum(axis, keepdims=True)  # a missing string stays NaN throughout
+        padding = np.repeat(zero_or_nan, len(others), axis)
+        return axes | {dim: [*axes[dim], *others]}, np.concatenate([values, padding], axis)
 
     def take(self, source: np.ndarray, name: str, axes: Axes) -> np.ndarray:
-        """The inverse of `spread`."""
+        """Undo `spread`: cut values with a method's own `axes` out of an array in this layout."""
         dims = self.dims[name]
-        places = [[self._place[d][label] for label in axes[d]] if d in axes else [0] for d in dims]
-        absent = tuple(1 + i for i, dim in enumerate(dims) if dim not in axes)
-        kept = [dim for dim in dims if dim in axes]
-        values = source[_every_row(places)].squeeze(absent)
-        return values.transpose(0, *(1 + kept.index(dim) for dim in axes))
+        indices = [
+            [self._index_of_label[dim][label] for label in axes[dim]] if dim in axes else [0]
+            for dim in dims
+        ]
+        lacking_axes = tuple(axis for axis, dim in enumerate(dims, 1) if dim not in axes)
+        remaining_dims = [dim for dim in dims if dim in axes]
+        values = source[_in_all_replications(indices)].squeeze(lacking_axes)
+        return values.transpose(0, *(1 + remaining_dims.index(dim) for dim in axes))
 
     @cached_property
-    def _place(self) -> dict[str, dict[Any, int]]:
-        return {d: {each: i for i, each in enumerate(labels)} for d, labels in self.labels.items()}
+    def _index_of_label(self) -> dict[str, dict[Label, int]]:
+        return {
+            dim: {label: index for index, label in enumerate(labels)}
+            for dim, labels in self.labels.items()
+        }
 
     def check_categories(self) -> None:
+        """Raise `InputError` if a result takes too many different strings."""
         for name in self.dims:
-            if len(texts := self.labels.get(category_dim(name), [])) > MAX_CATEGORIES:
+            categories = self.labels.get(category_dim(name), [])
+            if len(categories) > MAX_CATEGORIES:
                 raise InputError(
                     f"the result {name!r} takes more than {MAX_CATEGORIES:,} texts, such as "
-                    f"{texts[-1]!r:.60}. Return a short label, and any number under its own name"
+                    f"{categories[-1]!r:.60}. Return a short label, and any number under its own "
+                    "name"
                 )
 
     def check_names(self, factors: Iterable[str]) -> None:
+        """Raise `InputError` if a result or dimension has a name that the store cannot use."""
         for name in [*self.dims, *self.labels]:
-            kind = "dimension" if name in self.labels else "result"
-            taken = dict.fromkeys(RESERVED_COLUMNS if name in self.labels else RESERVED, "mcsim")
-            taken |= dict.fromkeys(self.dims if name in self.labels else (), "a result")
-            taken |= dict.fromkeys(factors, "a factor")
-            problem = f"is already taken by {taken[name]}" if name in taken else name_problem(name)
+            if name in self.labels:
+                kind = "dimension"
+                owners = dict.fromkeys(RESERVED_COLUMNS, "mcsim")
+                owners.update(dict.fromkeys(self.dims, "a result"))
+            else:
+                kind = "result"
+                owners = dict.fromkeys(RESERVED, "mcsim")
+            owners.update(dict.fromkeys(factors, "a factor"))
+            problem = (
+                f"is already taken by {owners[name]}" if name in owners else name_problem(name)
+            )
             if problem:
                 raise InputError(f"a method returns a {kind} {name!r}, which {problem}. Rename it")
 
 
-def _every_row(places: list[list[int]]) -> Any:
-    return slice(None), *np.ix_(*places)
+def _first_nonempty(candidates: Iterable[Shapes]) -> Shapes:
+    return next(filter(None, candidates), {})
+
+
+def _in_all_replications(indices: list[list[int]]) -> tuple[slice | np.ndarray, ...]:
+    """Return an array index that selects every replication, and `indices` along the other axes."""
+    return slice(None), *np.ix_(*indices)
 
 
 def name_problem(name: str) -> str | None:
-    """Why a name cannot be an array's, and so a folder's, in the store."""
+    """Say why a name cannot be that of an array, which is a folder in the store. None if it can."""
     if re.fullmatch(r"(?!__|\.|zarr\.json$)[^/\\\x00-\x1f]+", name) and len(name.encode()) < 200:
         return None
     return "is empty or too long, holds a slash, or starts with a dot or two underscores"

@@ -1,4 +1,9 @@
-"""Results in their two forms: as methods gave them, and lined up in a block of a layout."""
+"""The two forms in which the results of many replications are held in memory.
+
+`MethodResults` has the results of one method, in the shapes that the method gave them. Runners
+send this form, and pieces store it. `ResultBlock` has the results of all methods, lined up by a
+`ResultLayout` as in the store's arrays. Summaries are computed from that form.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,69 +13,83 @@ import numpy as np
 from mcsim.common.labelled import Shapes
 from mcsim.engine.study.layout import ResultLayout
 
+# The status of one method in one replication. Stores hold these numbers.
 NOT_RUN, OK, WARNED, FAILED = range(4)
 
 
 class MethodResults(NamedTuple):
-    """What one method gave in some replications of a cell, all with the same shapes."""
+    """What one method gave in some replications of a cell, all with the same shapes.
+
+    Every array has a row for each of those replications.
+    """
 
     method: str
     shapes: Shapes
-    reps: np.ndarray
+    reps: np.ndarray  # the replications' numbers
     status: np.ndarray
-    seconds: np.ndarray  # (replications, 2): the simulation's time, and its own
-    messages: dict[int, str]  # by replication
-    values: dict[str, np.ndarray]  # only those results that were asked for
+    seconds: np.ndarray  # two columns: the simulation's time, and the method's
+    messages: dict[int, str]  # by replication, for those that warned or failed
+    values: dict[str, np.ndarray]  # by result. A reader gets only the results that it asked for
 
     @property
     def nbytes(self) -> int:
-        arrays = self.reps, self.status, self.seconds, *self.values.values()
-        return sum(each.nbytes for each in arrays) + sum(map(len, self.messages.values()))
+        """The approximate size in memory."""
+        arrays = [self.reps, self.status, self.seconds, *self.values.values()]
+        return sum(array.nbytes for array in arrays) + sum(map(len, self.messages.values()))
 
     @property
     def successes(self) -> np.ndarray:
+        """The numbers of the replications that did not fail."""
         return self.reps[self.status != FAILED]
 
-    def where(self, chosen: np.ndarray) -> "MethodResults":
-        if chosen.all():
+    def where(self, mask: np.ndarray) -> "MethodResults":
+        """Return the rows that a boolean mask selects."""
+        if mask.all():
             return self
-        reps, status = self.reps[chosen], self.status[chosen]
+        reps = self.reps[mask]
+        status = self.status[mask]
+        seconds = self.seconds[mask]
         messages = {rep: self.messages[rep] for rep in reps[status >= WARNED].tolist()}
-        values = {name: each[chosen] for name, each in self.values.items()}
-        seconds = self.seconds[chosen]
+        values = {name: array[mask] for name, array in self.values.items()}
         return MethodResults(self.method, self.shapes, reps, status, seconds, messages, values)
 
 
-def merge_results(every: Iterable[MethodResults]) -> list[MethodResults]:
-    """As few as can hold them all."""
-    alike: dict[tuple[str, str], list[MethodResults]] = {}
-    for method_results in every:
-        alike.setdefault((method_results.method, repr(method_results.shapes)), []).append(
-            method_results
-        )
-    return [
-        group[0]._replace(
-            reps=np.concatenate([each.reps for each in group]),
-            status=np.concatenate([each.status for each in group]),
-            seconds=np.concatenate([each.seconds for each in group]),
-            messages={rep: text for each in group for rep, text in each.messages.items()},
-            values={n: np.concatenate([each.values[n] for each in group]) for n in group[0].values},
-        )
-        for group in alike.values()
-    ]
+def merge_results(results: Iterable[MethodResults]) -> list[MethodResults]:
+    """Join the results that have the same method and the same shapes."""
+    groups: dict[tuple[str, str], list[MethodResults]] = {}
+    for part in results:
+        groups.setdefault((part.method, repr(part.shapes)), []).append(part)
+    return [_concatenate(parts) for parts in groups.values()]
+
+
+def _concatenate(parts: list[MethodResults]) -> MethodResults:
+    first = parts[0]
+    return first._replace(
+        reps=np.concatenate([part.reps for part in parts]),
+        status=np.concatenate([part.status for part in parts]),
+        seconds=np.concatenate([part.seconds for part in parts]),
+        messages={rep: message for part in parts for rep, message in part.messages.items()},
+        values={
+            name: np.concatenate([part.values[name] for part in parts]) for name in first.values
+        },
+    )
 
 
 class ResultBlock(NamedTuple):
-    """Consecutive replications of one cell. All arrays start with (replications, methods)."""
+    """The results of all methods in consecutive replications of one cell.
 
-    start: int
+    The first two axes of every array are (replications, methods).
+    """
+
+    start: int  # the number of the replication in row 0
     status: np.ndarray
-    seconds: np.ndarray
-    messages: dict[tuple[int, int], str]
-    values: dict[str, np.ndarray]
+    seconds: np.ndarray  # the last axis has the simulation's time, and the method's
+    messages: dict[tuple[int, int], str]  # by (row, method)
+    values: dict[str, np.ndarray]  # by result
 
     @classmethod
     def empty(cls, reps: range, methods: int, sizes: dict[str, tuple[int, ...]]) -> "ResultBlock":
+        """Return a block in which nothing has run, with room for results of these `sizes`."""
         shape = len(reps), methods
         values = {name: np.full((*shape, *size), np.nan) for name, size in sizes.items()}
         seconds = np.full((*shape, 2), np.nan, np.float32)
@@ -78,22 +97,26 @@ class ResultBlock(NamedTuple):
 
     @property
     def is_missing(self) -> np.ndarray:
-        """Where a method has failed, or has not run."""
+        """A mask of where a method has failed or has not run."""
         return (self.status == NOT_RUN) | (self.status == FAILED)
 
-    def add(self, method_results: MethodResults, method: int, layout: ResultLayout) -> None:
-        """Take those that fall here. What is here stays, unless it failed and they did not."""
-        new = method_results.where(
-            (method_results.reps >= self.start)
-            & (method_results.reps < self.start + len(self.status))
-        )
-        held = self.status[new.reps - self.start, method]
-        new = new.where((held == NOT_RUN) | ((held == FAILED) & (new.status != FAILED)))
+    def add(self, results: MethodResults, method: int, layout: ResultLayout) -> None:
+        """Copy in those of a method's results that fall within this block.
+
+        A result that the block already has is kept, unless it is a failure and the new one is not.
+        """
+        stop = self.start + len(self.status)
+        new = results.where((results.reps >= self.start) & (results.reps < stop))
+        old_status = self.status[new.reps - self.start, method]
+        new = new.where((old_status == NOT_RUN) | ((old_status == FAILED) & (new.status != FAILED)))
+
         rows = new.reps - self.start
         for row in rows[self.status[rows, method] == FAILED].tolist():
             self.messages.pop((row, method), None)
-        self.status[rows, method], self.seconds[rows, method] = new.status, new.seconds
-        self.messages.update({(rep - self.start, method): t for rep, t in new.messages.items()})
+        self.status[rows, method] = new.status
+        self.seconds[rows, method] = new.seconds
+        for rep, message in new.messages.items():
+            self.messages[rep - self.start, method] = message
         for name in new.values.keys() & self.values.keys():
             spread = layout.spread(name, new.shapes[name], new.values[name])
             self.values[name][rows, method] = spread
@@ -101,10 +124,15 @@ class ResultBlock(NamedTuple):
     def method_results(
         self, method: int, name: str, shapes: Shapes, layout: ResultLayout
     ) -> MethodResults:
-        """The inverse of `add`."""
-        rows = np.flatnonzero(self.status[:, method])
-        status, seconds = self.status[rows, method], self.seconds[rows, method]
-        messages = {self.start + row: t for (row, m), t in self.messages.items() if m == method}
+        """Undo `add`: return the results of the method with this index and `name`, in `shapes`."""
+        rows = np.flatnonzero(self.status[:, method])  # those that have run
+        status = self.status[rows, method]
+        seconds = self.seconds[rows, method]
+        messages = {
+            self.start + row: message
+            for (row, column), message in self.messages.items()
+            if column == method
+        }
         values = {
             result: layout.take(self.values[result][rows, method], result, axes)
             for result, axes in shapes.items()

@@ -1,4 +1,15 @@
-"""From whatever a method returns to named arrays of numbers."""
+"""Turning whatever a method returns into named arrays of numbers, which a store can hold.
+
+`named_results` splits the returned value into results, and `arrays_of` converts each of them:
+
+    0.5                              "result" = 0.5
+    {"ols": Fit(slope=1, se=2)}      "ols_slope" = 1 and "ols_se" = 2
+    {"b": {"x": 1, "z": 2}}          "b" = [1, 2], with the labels x and z
+    {"model": "AR1"}                 "model" = [1], with the label AR1 along "model_category"
+
+A *record* here is any object with named fields, such as a dict, a named tuple or a dataclass.
+pandas, xarray and scipy are recognised by names and attributes, so that none has to be imported.
+"""
 
 import dataclasses
 import enum
@@ -7,45 +18,53 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
-from mcsim.common.labelled import LabelledArray, category_dim, to_labelled
+from mcsim.common.labelled import Axes, LabelledArray, category_dim, to_labelled
+from mcsim.common.types import Label, UserValue
 from mcsim.engine.study.layout import RESERVED
 
-_HINT = "Return a dict with a name for each number, text or array"
+_NUMERIC_KINDS = "biuf"  # numpy's codes for booleans, signed and unsigned integers, and floats
 
 
-def named_results(returned: Any) -> Mapping[str, Any]:
+def named_results(returned: UserValue) -> Mapping[str, UserValue]:
+    """Split a method's return value into its results. A lone value is named "result"."""
     if returned is None:
         raise TypeError('a method returned nothing. Return named results: {"estimate": 0.5}')
     if type(returned).__name__ == "Series":
         return returned.to_dict()
-    fields = _fields(returned)
+    fields = _record_fields(returned)
     if fields is None:
         return {"result": returned}
-    # The user cannot rename the `status` of an optimiser's result.
+    # A reserved name gets an underscore, as the user cannot rename an optimiser's `status`.
     return {f"{key}_" if key in RESERVED else key: value for key, value in fields.items()}
 
 
-def _fields(value: object) -> dict[str, Any] | None:
-    """None unless it is a record. Of scipy's, only those that a store can hold."""
-    is_scipys = type(value).__module__.startswith("scipy.")
+def _record_fields(value: object) -> dict[str, UserValue] | None:
+    """Return the fields of a record, or None if the value is not one.
+
+    Of a scipy result, only the public fields that a store can hold are returned.
+    """
+    is_from_scipy = type(value).__module__.startswith("scipy.")
     if isinstance(value, Mapping):
         fields = dict(value)
     elif hasattr(value, "_asdict"):
         fields = value._asdict()
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
-    elif isinstance(value, SimpleNamespace) or (is_scipys and "Result" in type(value).__name__):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif isinstance(value, SimpleNamespace) or (is_from_scipy and "Result" in type(value).__name__):
         fields = vars(value)
-    elif hasattr(value, "data_vars"):
+    elif hasattr(value, "data_vars"):  # an xarray Dataset
         fields = dict(value.data_vars)
     else:
         return None
-    if is_scipys:
-        return {k: v for k, v in fields.items() if not k.startswith("_") and _is_storable(k, v)}
+    if is_from_scipy:
+        return {
+            name: field
+            for name, field in fields.items()
+            if not name.startswith("_") and _is_storable(name, field)
+        }
     return fields
 
 
@@ -56,66 +75,83 @@ def _is_storable(name: str, value: object) -> bool:
 
 
 def arrays_of(name: str, value: object) -> Iterator[tuple[str, LabelledArray]]:
-    """One result or, of a record within the results, one for each field."""
+    """Convert one result to named arrays: a single array, or one for each field of a record.
+
+    Raises TypeError or ValueError, with advice for the user, if a store cannot hold the value.
+    """
     if isinstance(value, LabelledArray):
         yield name, value
         return
-    is_vector = isinstance(value, tuple) or (isinstance(value, dict) and _is_flat(value))
-    if not is_vector and (fields := _fields(value)) is not None:
-        for key, each in fields.items():
-            yield from arrays_of(f"{name}_{key}", each)
+    # Within the results, a tuple or a dict of numbers is one vector, and not a record.
+    is_vector = isinstance(value, tuple) or (isinstance(value, dict) and _has_only_numbers(value))
+    fields = None if is_vector else _record_fields(value)
+    if fields is not None:
+        for key, field in fields.items():
+            yield from arrays_of(f"{name}_{key}", field)
         return
-    if isinstance(value, set | frozenset):
-        members = sorted(map(str, value))
+    if isinstance(value, set | frozenset):  # a set is 1 in the category of each of its members
+        members: list[Label] = [*sorted(map(str, value))]
         yield name, LabelledArray(np.ones(len(members)), {category_dim(name): members})
         return
     values, axes = to_labelled(name, value)
     if values.shape != tuple(map(len, axes.values())):
         raise ValueError(f"the result {name!r} has {values.ndim} axes. Give each its own name")
-    if values.dtype.kind in "biuf":
+    if values.dtype.kind in _NUMERIC_KINDS:
         yield name, LabelledArray(values, axes)
     else:
-        yield name, _of_objects(name, values, axes)
+        yield name, _objects_as_numbers(name, values, axes)
 
 
-def _is_flat(table: dict[Any, Any]) -> bool:
-    return all(each is None or _is_number(each) for each in table.values())
+def _has_only_numbers(table: dict[UserValue, UserValue]) -> bool:
+    return all(value is None or _is_number(value) for value in table.values())
 
 
 def _is_number(value: object) -> bool:
-    is_scalar_array = getattr(value, "shape", None) == () and np.asarray(value).dtype.kind in "biuf"
-    return is_scalar_array or isinstance(value, numbers.Real | Decimal)
+    if getattr(value, "shape", None) == () and np.asarray(value).dtype.kind in _NUMERIC_KINDS:
+        return True  # an array without dimensions
+    return isinstance(value, numbers.Real | Decimal)
 
 
-def _of_objects(name: str, values: np.ndarray, axes: dict[str, Any]) -> LabelledArray:
-    """Text is 1 in its own category, and 0 in the others."""
-    items = [each.name if isinstance(each, enum.Enum) else each for each in values.flat]
-    items = [None if type(each).__name__ == "NAType" or _is_nan(each) else each for each in items]
-    found = [each for each in items if each is not None]
-    if all(map(_is_number, found)):
-        as_numbers = [np.nan if each is None else float(each) for each in items]
-        return LabelledArray(np.reshape(as_numbers, values.shape), axes)
-    if not all(isinstance(each, str) for each in found):
-        raise TypeError(_refusal(name, found))
-    texts = list(dict.fromkeys(map(str, found)))
-    marks = [[np.nan if each is None else each == text for text in texts] for each in items]
-    shape = (*values.shape, len(texts))
-    return LabelledArray(
-        np.reshape(np.array(marks, float), shape), axes | {category_dim(name): texts}
-    )
+def _objects_as_numbers(name: str, values: np.ndarray, axes: Axes) -> LabelledArray:
+    """Convert an array of Python objects, which must be all numbers or all strings.
+
+    Strings add a dimension of categories. Each is 1 in its own category and 0 in the others.
+    """
+    items = [_normalise(item) for item in values.flat]
+    present = [item for item in items if item is not None]
+    if all(map(_is_number, present)):
+        floats = [np.nan if item is None else float(item) for item in items]
+        return LabelledArray(np.reshape(floats, values.shape), axes)
+    if not all(isinstance(item, str) for item in present):
+        raise TypeError(_why_unstorable(name, present))
+    categories: list[Label] = list(dict.fromkeys(map(str, present)))
+    rows = [
+        [np.nan if item is None else item == category for category in categories] for item in items
+    ]
+    indicators = np.reshape(np.array(rows, float), (*values.shape, len(categories)))
+    return LabelledArray(indicators, axes | {category_dim(name): categories})
 
 
-def _is_nan(value: object) -> bool:
-    return isinstance(value, float) and value != value
+def _normalise(item: UserValue) -> UserValue:
+    """Replace a member of an enum with its name, and NaN or pandas' NA with None."""
+    if isinstance(item, enum.Enum):
+        return item.name
+    is_missing = type(item).__name__ == "NAType" or (isinstance(item, float) and item != item)
+    return None if is_missing else item
 
 
-def _refusal(name: str, items: list[Any]) -> str:
-    odd = next((each for each in items if not (isinstance(each, str) or _is_number(each))), None)
-    if odd is None:
+def _why_unstorable(name: str, items: list[UserValue]) -> str:
+    """Explain why a store cannot hold these items, and what to return instead."""
+    others = (item for item in items if not (isinstance(item, str) or _is_number(item)))
+    culprit = next(others, None)
+    if culprit is None:
         return f"the result {name!r} mixes text and numbers. Return them under separate names"
-    if isinstance(odd, numbers.Complex):
+    if isinstance(culprit, numbers.Complex):
         return f"the result {name!r} is complex. Return its .real and .imag under two names"
-    known = [each for each in ("params", "bse", "pvalues", "coef_") if hasattr(odd, each)]
-    example = ", ".join(f'"{each}": fit.{each}' for each in known) or '"estimate": 0.5'
-    kind = type(odd).__name__
-    return f"the result {name!r} holds an object of type {kind}. {_HINT}, as in {{{example}}}"
+    # The object may be a model that statsmodels or scikit-learn has fitted.
+    attributes = [key for key in ("params", "bse", "pvalues", "coef_") if hasattr(culprit, key)]
+    example = ", ".join(f'"{key}": fit.{key}' for key in attributes) or '"estimate": 0.5'
+    return (
+        f"the result {name!r} holds an object of type {type(culprit).__name__}. "
+        f"Return a dict with a name for each number, text or array, as in {{{example}}}"
+    )

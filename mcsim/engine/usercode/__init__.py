@@ -1,1 +1,30 @@
-"""The user's files: finding them, running them from a copy, and telling what an edit touches."""
+"""Running the user's code reproducibly, and telling whether that code has changed.
+
+Which files make up a study:
+
+    ownership           which files and modules are the user's, and which are a library's
+    snapshot            the study's files at one moment, with copies of the small ones
+    intercepting        the audit hook and patches that see files being opened
+    file_watcher        adds opened files to the snapshot, and serves copies of edited ones
+    nearby_files        guesses which files the study will open later
+    importing           imports the user's modules from their copies
+
+Random numbers that do not come from the argument `rng`:
+
+    global_generators   seeds np.random, `random` and numba
+    generators          finds the generators that the user's code keeps
+    seeding             seeds all of those for each step
+
+Running a study:
+
+    context             puts the watcher, the importer and the seeder in force together
+    packing             pickles a study for the runners and the store
+
+Whether stored results still hold:
+
+    identity            what a store records about each step
+    fingerprint         digests of functions and objects that were given in Python
+    statements          what each top-level statement of a module defines and uses
+    dependencies        which statements a function can reach
+    changes             which edits to the study's files affect a step
+"""

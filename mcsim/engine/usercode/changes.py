@@ -1,4 +1,10 @@
-"""What has changed in a study's files since a store recorded them, and which steps that touches."""
+"""What has changed in a study's files since a store recorded them, and which steps that affects.
+
+When a run resumes, the store asks about each step in turn. For code, both versions of the user's
+modules are parsed, and the statements that the step can reach in each version are compared (see
+`dependencies.py`). An edit to one method thus leaves the results of the other methods valid. Data
+files are compared by their digests, and a changed data file affects every step.
+"""
 
 import functools
 from collections import Counter
@@ -6,137 +12,197 @@ from collections.abc import Iterable
 from os.path import basename
 from typing import NamedTuple
 
-from mcsim.engine.usercode.dependencies import Placed, Program, module_name
+from mcsim.engine.usercode.dependencies import FileStatement, Program, module_name
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.engine.usercode.statements import words_in
 
-EntryPoint = tuple[str, str]  # the file of a step's function, and its name there
+EntryPoint = tuple[str, str]  # the file of a step's function, and the function's name there
 
-MOST_NAMED = 4  # of a file's changed statements
+# A statement's module name and text. Unlike its file's path, these stay when the file is moved.
+_StatementKey = tuple[str, str]
+
+MAX_LABELS = 4  # a message names at most this many changed statements of one file
 
 
-class Touched(NamedTuple):
-    """Changes, worded for the user."""
+class StepChanges(NamedTuple):
+    """The changes that affect one step, each as a line for the user."""
 
-    code: list[str]  # as "study.py: bootstrap"
-    data: list[str]  # as "prices.csv"
+    code: list[str]  # such as "study.py: bootstrap"
+    data: list[str]  # such as "prices.csv"
 
 
 class SourceChanges:
+    """A comparison of the files that a store has recorded with the study's present files."""
+
     def __init__(self, recorded: Iterable[SourceFile], snapshot: Snapshot) -> None:
-        successors = snapshot.catch_up(recorded)
-        self._old = {old: new for old, new in successors.items() if new is None or new.is_input}
-        self._new = [file for file in snapshot.files.values() if file.is_input]
+        """Match up the two sets of files, which also adds the recorded ones to the snapshot."""
+        # For each recorded file, its present version, or None if it is missing.
+        self._successors = {
+            old: new
+            for old, new in snapshot.add_recorded(recorded).items()
+            if new is None or new.is_input
+        }
+        self._inputs = [file for file in snapshot.files.values() if file.is_input]
+        self._old_code = _code_files(self._successors)
+        self._new_code = _code_files(self._inputs)
+        # Most cells ask the same question, so the answers are cached.
         self.touching = functools.cache(self._touching)
 
     def _touching(
-        self, before: EntryPoint | None, now: EntryPoint | None, arguments: str
-    ) -> Touched:
-        """Without entries, for a step of which it is not known what it reaches."""
-        old, new = _code(self._old), _code(self._new)
-        is_same = {(f.name, f.digest) for f in old} == {(f.name, f.digest) for f in new}
-        if is_same and before == now:
-            return Touched([], self._data([]))
+        self, old_entry: EntryPoint | None, new_entry: EntryPoint | None, arguments: str
+    ) -> StepChanges:
+        """Return the changes that affect a step, given where its function was and where it is.
+
+        Without both entry points the step's reach is unknown, so every edit affects it.
+        `arguments` has the step's arguments as one string, since a formula may be among them.
+        """
+        old_versions = {(file.name, file.digest) for file in self._old_code}
+        new_versions = {(file.name, file.digest) for file in self._new_code}
+        if old_versions == new_versions and old_entry == new_entry:
+            return StepChanges([], self._data_changes(edits=[]))
         try:
-            programs = self._programs
-        except (SyntaxError, ValueError, RecursionError):
-            known = {file.digest for file in new}
-            return Touched([file.name for file in old if file.digest not in known], self._data([]))
-        edits = _differences(*(program.everything for program in programs))
-        felt = edits
-        if before and now:
-            quoted = words_in([arguments]) | self._quoted_in_data
-            felt = _differences(programs[0].reach(*before, quoted), programs[1].reach(*now, quoted))
-            unexplained = {f.name for f in old if f.is_late and not programs[0].is_imported(f.name)}
-            felt += [each for each in edits if each[0] in unexplained]
-        return Touched(_worded(felt, edits), self._data(edits))
+            old_program, new_program = self._programs
+        except (SyntaxError, ValueError, RecursionError):  # then compare whole files
+            new_digests = {file.digest for file in self._new_code}
+            changed = [file.name for file in self._old_code if file.digest not in new_digests]
+            return StepChanges(changed, self._data_changes(edits=[]))
+
+        edits = _differences(old_program.statements, new_program.statements)
+        affecting = edits
+        if old_entry and new_entry:
+            formula_words = words_in([arguments]) | self._formula_words_in_data
+            affecting = _differences(
+                old_program.reach(*old_entry, formula_words),
+                new_program.reach(*new_entry, formula_words),
+            )
+            # If no import statement explains why a module was loaded, any step may use it.
+            unexplained = {
+                file.name
+                for file in self._old_code
+                if file.is_late and not old_program.is_imported(file.name)
+            }
+            affecting += [edit for edit in edits if edit.file in unexplained]
+        return StepChanges(_describe(affecting, edits), self._data_changes(edits))
 
     @functools.cached_property
-    def _quoted_in_data(self) -> frozenset[str]:
-        """The words of the lines that may hold a formula."""
-        contents = [f.content for f in self._new if f.role is FileRole.DATA and f.content]
-        lines = (line for each in contents if b"\0" not in each for line in each.splitlines())
-        return words_in(line.decode(errors="replace") for line in lines if b"~" in line)
+    def _formula_words_in_data(self) -> frozenset[str]:
+        """The words in those lines of the data files that may hold a formula, such as "y ~ x"."""
+        lines: list[bytes] = []
+        for file in self._inputs:
+            if file.role is FileRole.DATA and file.content and b"\0" not in file.content:
+                lines += [line for line in file.content.splitlines() if b"~" in line]
+        return words_in(line.decode(errors="replace") for line in lines)
 
     @functools.cached_property
     def _programs(self) -> tuple[Program, Program]:
-        """Raises ValueError if a copy is lost, or if the store has two versions of one file."""
-        old, new = _code(self._old), _code(self._new)
-        if any(f.content is None for f in old) or len(_contents(old)) < len(old):
-            raise ValueError
-        return Program(_contents(old)), Program(_contents(new))
+        """The old and the new code, parsed.
 
-    def _data(self, edits: list[Placed]) -> list[str]:
-        """A new file counts too, as one that a pattern finds, unless an edit brought it in."""
-        known = {_likeness(file) for file in self._old}
-        early = [f for f in self._new if f.role is FileRole.DATA and not f.is_late]
-        moved = set(map(_likeness, early)) - {_likeness(f) for f in self._old.values() if f}
+        Raises ValueError if the store has lost a copy, or if it has two versions of one file.
+        """
+        old_contents = _contents_by_name(self._old_code)
+        has_lost_copy = any(file.content is None for file in self._old_code)
+        if has_lost_copy or len(old_contents) < len(self._old_code):
+            raise ValueError
+        return Program(old_contents), Program(_contents_by_name(self._new_code))
+
+    def _data_changes(self, edits: list[FileStatement]) -> list[str]:
+        """Name the data files that are changed, missing or new. Moving a file is no change.
+
+        A new file counts because unchanged code may have found it with a pattern such as "*.csv".
+        If one of the `edits` names the new file, that edit is reported instead.
+        """
+        read_on_import = [
+            file for file in self._inputs if file.role is FileRole.DATA and not file.is_late
+        ]
+        successors = [file for file in self._successors.values() if file]
+        unmatched = set(map(_move_key, read_on_import)) - set(map(_move_key, successors))
         changes = []
-        for old, new in self._old.items():
+        for old, new in self._successors.items():
             if old.role is FileRole.CODE:
                 continue
-            if new is None and _likeness(old) not in moved:
+            if new is None and _move_key(old) not in unmatched:
                 changes.append(f"{old.name} (missing)")
             elif new and new.digest != old.digest:
                 changes.append(old.name)
-        for file in early:
-            is_new = _likeness(file) not in known and file not in self._old.values()
-            if is_new and not self._is_brought_in(file, edits):
+
+        recorded = set(map(_move_key, self._successors))
+        for file in read_on_import:
+            is_new = _move_key(file) not in recorded and file not in successors
+            if is_new and not any(basename(file.name) in edit.statement.text for edit in edits):
                 changes.append(f"{file.name} (new)")
         return list(dict.fromkeys(changes))
 
-    def _is_brought_in(self, file: SourceFile, edits: list[Placed]) -> bool:
-        return any(basename(file.name) in unit.text for _, unit in edits)
 
-
-def _code(files: Iterable[SourceFile]) -> list[SourceFile]:
+def _code_files(files: Iterable[SourceFile]) -> list[SourceFile]:
+    """Return the modules among the files, with each version once."""
     distinct = {(file.name, file.digest): file for file in files if file.role is FileRole.CODE}
     return list(distinct.values())
 
 
-def _contents(files: list[SourceFile]) -> dict[str, bytes]:
+def _contents_by_name(files: list[SourceFile]) -> dict[str, bytes]:
     return {file.name: file.content or b"" for file in files}
 
 
-def _likeness(file: SourceFile) -> tuple[str, str]:
+def _move_key(file: SourceFile) -> tuple[str, str]:
+    """Return what identifies a file even after it has moved to another folder."""
     return basename(file.name), file.digest
 
 
-def _differences(before: list[Placed], now: list[Placed]) -> list[Placed]:
-    """The statements that only one has. If only their order differs, the first that has moved."""
-    old, new = (
-        {(module_name(file), unit.text): (file, unit) for file, unit in each}
-        for each in (before, now)
-    )
+def _statement_key(item: FileStatement) -> _StatementKey:
+    return module_name(item.file), item.statement.text
+
+
+def _differences(before: list[FileStatement], now: list[FileStatement]) -> list[FileStatement]:
+    """Return the statements that only one version has.
+
+    If both have the same statements in a different order, return the first that is out of place.
+    """
+    old = {_statement_key(item): item for item in before}
+    new = {_statement_key(item): item for item in now}
     if old.keys() != new.keys():
-        return [each for key, each in (old | new).items() if key not in old or key not in new]
-    old_order, new_order = _in_order(before), _in_order(now)
-    for first, second in zip(old_order, new_order, strict=False):
-        if first != second:
-            return [new[second]]
+        return [item for key, item in (old | new).items() if key not in old or key not in new]
+    old_order = _significant_order(before)
+    new_order = _significant_order(now)
+    for old_key, new_key in zip(old_order, new_order, strict=False):
+        if old_key != new_key:
+            return [new[new_key]]
+    # The lengths differ if a statement is repeated more often in one version.
     return [] if len(old_order) == len(new_order) else now[-1:]
 
 
-def _in_order(units: list[Placed]) -> list[tuple[str, str]]:
-    """By module, without the statements that may stand anywhere."""
-    by_file: dict[str, list[tuple[str, str]]] = {}
-    bindings = Counter((file, name) for file, unit in units for name in unit.defines)
-    for file, unit in units:
-        is_plain = unit.text.startswith(("def ", "import ", "from ")) and not unit.runs
-        if not is_plain or any(bindings[file, name] > 1 for name in unit.defines | unit.reads):
-            by_file.setdefault(file, []).append((module_name(file), unit.text))
-    return [each for ordered in sorted(set(map(tuple, by_file.values()))) for each in ordered]
+def _significant_order(items: list[FileStatement]) -> list[_StatementKey]:
+    """List the statements whose order matters, module by module.
+
+    A plain function or import may stand anywhere, unless it involves a name that is bound twice.
+    """
+    times_bound = Counter((file, name) for file, statement in items for name in statement.defines)
+    by_file: dict[str, list[_StatementKey]] = {}
+    for item in items:
+        file, statement = item
+        is_def_or_import = statement.text.startswith(("def ", "import ", "from "))
+        is_rebound = any(
+            times_bound[file, name] > 1 for name in statement.defines | statement.reads
+        )
+        if not is_def_or_import or statement.called_at_import or is_rebound:
+            by_file.setdefault(file, []).append(_statement_key(item))
+    modules = sorted({tuple(keys) for keys in by_file.values()})
+    return [key for keys in modules for key in keys]
 
 
-def _worded(felt: list[Placed], edits: list[Placed]) -> list[str]:
-    """What was edited, rather than what has only come within reach by that."""
-    edited = {(file, unit.text) for file, unit in edits}
-    labels: dict[str, dict[str, None]] = {}
-    for file, unit in [each for each in felt if (each[0], each[1].text) in edited] or felt:
-        labels.setdefault(file, {})[unit.label] = None
-    return [f"{file}: {_some_of(list(found))}" for file, found in labels.items()]
+def _describe(affecting: list[FileStatement], edits: list[FileStatement]) -> list[str]:
+    """Return a line for each file, which names its statements that affect the step.
+
+    An edit can bring unchanged statements within reach. They are named only if no edited one is.
+    """
+    edited = {(file, statement.text) for file, statement in edits}
+    shown = [item for item in affecting if (item.file, item.statement.text) in edited] or affecting
+    labels_by_file: dict[str, list[str]] = {}
+    for file, statement in shown:
+        labels_by_file.setdefault(file, []).append(statement.label)
+    return [f"{file}: {_join_labels(labels)}" for file, labels in labels_by_file.items()]
 
 
-def _some_of(labels: list[str]) -> str:
-    named = ", ".join(labels[:MOST_NAMED])
-    return f"{named} and more" if len(labels) > MOST_NAMED else named
+def _join_labels(labels: list[str]) -> str:
+    distinct = list(dict.fromkeys(labels))
+    joined = ", ".join(distinct[:MAX_LABELS])
+    return f"{joined} and more" if len(distinct) > MAX_LABELS else joined

@@ -1,11 +1,14 @@
-"""What a process needs to run a study's code: its files watched, and its generators seeded."""
+"""The context in which the user's code runs: its files are watched, and its generators seeded.
+
+The driver needs it to import a study and to replay a replication, and a runner to compute tasks.
+"""
 
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mcsim.common.stopwatch import STOPWATCH
 from mcsim.engine.usercode.file_watcher import FileChanged, FileWatcher
@@ -16,26 +19,37 @@ from mcsim.engine.usercode.seeding import Seeder
 from mcsim.engine.usercode.snapshot import Snapshot
 from mcsim.errors import InputError
 
-_ONE_AT_A_TIME = threading.RLock()  # since what it changes belongs to the whole process
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
+
+# A context patches the whole process, so only one thread at a time may be in one.
+_CONTEXT_LOCK = threading.RLock()
 
 
 class UserCodeContext:
-    """A runner's is active for good. In the user's own process, it leaves no trace."""
+    """The file watcher, importer and seeder that are in force while the user's code runs.
+
+    A runner stays in its context for life. The user's own process enters one briefly, and all
+    patches are undone when it leaves.
+    """
 
     def __init__(self, snapshot: Snapshot, seed: int = 0, is_runner: bool = False) -> None:
-        self.snapshot, self.seeder = snapshot, Seeder(seed)
+        self.snapshot = snapshot
+        self.seeder = Seeder(seed)
         self.watcher = FileWatcher(snapshot, all_threads=is_runner)
         self.importer = Importer(self.watcher, self._around_import)
-        self._stack, self._has_numba = ExitStack(), False
+        self._cleanup = ExitStack()  # undoes the patches when `active` ends
+        self._is_numba_patched = False
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with _ONE_AT_A_TIME, ExitStack() as self._stack:
+        """Run the code within this block in the context, and in the study's working folder."""
+        with _CONTEXT_LOCK, ExitStack() as self._cleanup:
             self._enter_working_folder()
-            self._stack.enter_context(self.importer.active())
-            self._stack.enter_context(self.seeder.active())
-            self._has_numba = False
-            self._adapt_numba()
+            self._cleanup.enter_context(self.importer.active())
+            self._cleanup.enter_context(self.seeder.active())
+            self._is_numba_patched = False
+            self._patch_numba_if_imported()
             try:
                 yield
             except FileChanged as change:
@@ -43,28 +57,32 @@ class UserCodeContext:
 
     def _enter_working_folder(self) -> None:
         with suppress(OSError):
-            self._stack.callback(os.chdir, os.getcwd())
+            self._cleanup.callback(os.chdir, os.getcwd())
         with suppress(OSError):
             os.chdir(self.snapshot.cwd)
-        if os.getcwd() != self.snapshot.cwd:  # this machine has other files, so copies must serve
+        if os.getcwd() != self.snapshot.cwd:
+            # This machine lacks that folder. The files that the study opens by relative paths
+            # are looked for from the present folder instead, where their copies must serve.
             self.snapshot.cwd = os.getcwd()
-            self.snapshot.catch_up([f for f in self.snapshot.files.values() if f.opened_as])
+            relative = [file for file in self.snapshot.files.values() if file.opened_as]
+            self.snapshot.add_recorded(relative)
 
     @contextmanager
-    def _around_import(self, module: str, is_users: bool) -> Iterator[None]:
-        with self.seeder.around_import(module, is_users):
+    def _around_import(self, module: str, is_user_code: bool) -> Iterator[None]:
+        with self.seeder.around_import(module, is_user_code):
             yield
-        self._adapt_numba()
+        self._patch_numba_if_imported()
 
-    def _adapt_numba(self) -> None:
-        if self._has_numba or not hasattr(sys.modules.get("numba"), "njit"):
+    def _patch_numba_if_imported(self) -> None:
+        """Keep numba's compiling out of the timings, and the user's functions out of its cache."""
+        if self._is_numba_patched or not hasattr(sys.modules.get("numba"), "njit"):
             return
-        self._has_numba = True
+        self._is_numba_patched = True
         from numba.core import dispatcher, event
         from numba.np.ufunc import ufuncbuilder
 
-        class Pausing(event.Listener):
-            """Otherwise a short timeout would kill each new runner while it compiles."""
+        class PauseWhileCompiling(event.Listener):
+            """Stops the clock, or a short timeout would kill each new runner while it compiles."""
 
             def on_start(self, _: object) -> None:
                 STOPWATCH.pause()
@@ -72,17 +90,22 @@ class UserCodeContext:
             def on_end(self, _: object) -> None:
                 STOPWATCH.resume()
 
-        self._stack.enter_context(event.install_listener("numba:compile", Pausing()))
-        for kind in (dispatcher.Dispatcher, ufuncbuilder.UFuncDispatcher):
-            self._stack.enter_context(patched(kind, "enable_caching", _for_libraries(kind)))
+        self._cleanup.enter_context(event.install_listener("numba:compile", PauseWhileCompiling()))
+        for cls in (dispatcher.Dispatcher, ufuncbuilder.UFuncDispatcher):
+            restricted = _only_for_libraries(cls.enable_caching)
+            self._cleanup.enter_context(patched(cls, "enable_caching", restricted))
 
 
-def _for_libraries(kind: Any) -> Any:
-    """numba's cache misses an edit to a function or constant in another file."""
-    enable = kind.enable_caching
+def _only_for_libraries(
+    real_enable_caching: Callable[["Dispatcher"], None],
+) -> Callable[["Dispatcher"], None]:
+    """Wrap numba's `enable_caching` so that it ignores `cache=True` on the user's functions.
 
-    def enable_caching(dispatcher: Any) -> None:
+    numba's cache would miss an edit to a function or constant that lies in another file.
+    """
+
+    def enable_caching(dispatcher: "Dispatcher") -> None:
         if not is_user_module(dispatcher.py_func.__module__):
-            enable(dispatcher)
+            real_enable_caching(dispatcher)
 
     return enable_caching

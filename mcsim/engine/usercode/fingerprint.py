@@ -1,7 +1,17 @@
-"""The identity of functions and objects that are given in Python, and so need have no file.
+"""Fingerprints of functions and objects that are given in Python, and so need not have a file.
 
-It is a digest of the user's code that they reach, and of the values that this code uses. Libraries
-count by name alone.
+A fingerprint lets a later session tell whether it has the same function as the one that filled a
+store. It is made by walking from the function through everything that the function uses, as that
+is in memory: its defaults, closure and globals, then whatever those use, and so on. The user's own
+code counts by its content, and a library's by its name alone. The walk gives three things:
+
+- A digest of the bytecode and the values. Bytecode is what really ran, so it is preferred.
+- A digest of the source and the values, for when the store was made by another version of Python.
+- A checksum of the floating-point numbers. Computed numbers differ in their last bits between
+  CPUs, so they cannot be hashed. They are summed instead, and sums are compared with a tolerance.
+
+Stores hold fingerprints. If you change what the walk hashes, or in which order, the studies of
+existing stores will look edited.
 """
 
 import ast
@@ -16,49 +26,55 @@ import re
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator
-from types import CodeType, FunctionType, ModuleType
-from typing import Any, TypedDict
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
+from mcsim.common.types import UserValue
 from mcsim.engine.usercode.ownership import is_user_module
 
+# Bytecode is specific to a minor version of Python.
 PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
 
-# Computed numbers differ in their last bits between CPUs, so they are summed up, not hashed.
-NUMBERS_TOLERANCE = 1e-9
+CHECKSUM_TOLERANCE = 1e-9  # checksums of numbers count as equal if they differ by no more
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-_ANY_GLOBAL = {"globals", "eval", "exec", "modules"}
-_ANY_MEMBER = {"getattr", "getmembers", "vars", "__dict__"}
-_BOOKKEEPING = {"_abc_impl", "_sklearn_version", "_field_defaults"}
+
+# Code that uses one of these names can look up any global, or any member of a module, by a string.
+_REACHES_ANY_GLOBAL = {"globals", "eval", "exec", "modules"}
+_REACHES_ANY_MEMBER = {"getattr", "getmembers", "vars", "__dict__"}
+
+# Attributes that Python and libraries add for their own bookkeeping.
+_IGNORED_ATTRIBUTES = {"_abc_impl", "_sklearn_version", "_field_defaults"}
 
 
 class Fingerprint(TypedDict, total=False):
     """What a store records of objects that were given in Python.
 
-    One more key, named by `PYTHON` (such as "python3.12"), holds a digest of their bytecode.
+    One more key, named by `PYTHON` (such as "python3.12"), holds the digest of their bytecode.
     """
 
     defined: str  # where the first object is defined, for messages
-    source: str  # a digest of their source code
-    numbers: float  # a checksum of their floating-point values. Old stores lack it
+    source: str  # the digest of their source
+    numbers: float  # the checksum of their floating-point numbers. Old stores lack it
 
 
 class CodeFingerprinter:
-    """Describes objects, and notes which of the user's modules they need."""
+    """Computes fingerprints, and notes which of the user's modules the objects need."""
 
     def __init__(self) -> None:
         self.modules: set[str] = set()
-        self._walks: dict[int, _Walk] = {}  # cells share most of their code
+        self._walks: dict[int, _Walk] = {}  # by the object's id, as cells share most of their code
 
-    def fingerprint(self, values: list[Any]) -> Fingerprint:
-        walks = list(map(self._walk, values))
+    def fingerprint(self, values: list[UserValue]) -> Fingerprint:
+        """Return one fingerprint for all the objects together."""
+        walks = [self._walk(value) for value in values]
         fingerprint: Any = {  # a TypedDict cannot declare a computed key
-            "defined": _definition(values[0]),
-            PYTHON: _hash(each.compiled.hexdigest() for each in walks),
-            "source": _hash(each.source.hexdigest() for each in walks),
-            "numbers": sum(each.numbers * (1 + i) for i, each in enumerate(walks)),
+            "defined": _where_defined(values[0]),
+            PYTHON: _combine(walk.bytecode_hash.hexdigest() for walk in walks),
+            "source": _combine(walk.source_hash.hexdigest() for walk in walks),
+            "numbers": sum(walk.checksum * weight for weight, walk in enumerate(walks, 1)),
         }
         return fingerprint
 
@@ -69,218 +85,290 @@ class CodeFingerprinter:
         return self._walks[id(value)]
 
 
-def _definition(value: object) -> str:
-    """For a message."""
+def _where_defined(value: object) -> str:
+    """Name an object for a message, as in "study.py: fit"."""
     name = getattr(value, "__name__", type(value).__name__)
     file = getattr(value, "__globals__", {}).get("__file__")
     return f"{os.path.basename(file)}: {name}" if file else name
 
 
+def _combine(digests: Iterable[str]) -> str:
+    return hashlib.sha256("".join(digests).encode()).hexdigest()[:24]
+
+
 def is_same_fingerprint(stored: Fingerprint, now: Fingerprint) -> bool:
-    """Bytecode is what ran, but only the source compares across versions of Python."""
+    """Compare two fingerprints: by bytecode if the same Python made both, and else by source."""
     key = PYTHON if PYTHON in stored else "source"
-    is_close = abs(stored.get("numbers", 0) - now.get("numbers", 0)) <= NUMBERS_TOLERANCE
+    is_close = abs(stored.get("numbers", 0) - now.get("numbers", 0)) <= CHECKSUM_TOLERANCE
     return stored.get(key) == now.get(key) and is_close
 
 
-def globals_used(function: FunctionType) -> dict[str, Any]:
-    """With those that it may look up by a text, as `globals()[name]` and a formula do."""
-    named, words, in_formulas = _names(function.__code__)
-    is_dynamic = not words.isdisjoint(_ANY_GLOBAL)
+def globals_used(function: FunctionType) -> dict[str, UserValue]:
+    """Return the globals that a function may use, by name.
+
+    They include those that it may look up by a string, as `globals()[name]` and a formula do.
+    """
+    names = _names_in_code(function.__code__)
+    is_dynamic = not names.all_names.isdisjoint(_REACHES_ANY_GLOBAL)
+
+    def is_used(name: str, value: object) -> bool:
+        if name in names.global_names:
+            return True
+        is_in_formula = name in names.formula_words
+        if is_in_formula and isinstance(value, ModuleType | int | float):
+            return True
+        return (is_dynamic or is_in_formula) and _is_code_or_constant(name, value)
+
     return {
         name: value
         for name, value in list(function.__globals__.items())
-        if not name.startswith("__")
-        if name in named
-        or (name in in_formulas and isinstance(value, ModuleType | int | float))
-        or ((is_dynamic or name in in_formulas) and _is_part_of_a_program(name, value))
+        if not name.startswith("__") and is_used(name, value)
     }
 
 
-def _is_part_of_a_program(name: str, value: object) -> bool:
-    """A notebook's other globals include its history and its results."""
-    is_code = inspect.isroutine(value) or isinstance(value, type) or hasattr(value, "py_func")
-    return is_user_module(getattr(value, "__module__", "")) if is_code else name.isupper()
+def _is_code_or_constant(name: str, value: object) -> bool:
+    """Return whether a global is a function or class of the user's, or has a name in capitals.
+
+    The other globals of a notebook include its history and its results, which must not count.
+    """
+    # A function that numba compiles has the attribute `py_func`.
+    if inspect.isroutine(value) or isinstance(value, type) or hasattr(value, "py_func"):
+        return is_user_module(getattr(value, "__module__", ""))
+    return name.isupper()
+
+
+class _CodeNames(NamedTuple):
+    """The names in a function's bytecode, including that of the functions nested in it."""
+
+    global_names: set[str]
+    all_names: set[str]  # globals and attributes
+    formula_words: set[str]  # the words of strings such as "y ~ trend(x)"
 
 
 @functools.lru_cache(maxsize=4096)
-def _names(code: CodeType) -> tuple[set[str], set[str], set[str]]:
-    """Its globals, all its names with the attributes, and the words of its formulas."""
-    steps = dis.get_instructions(code)
-    named = {step.argval for step in steps if step.opname.endswith(("_GLOBAL", "_NAME"))}
-    formulas = [each for each in code.co_consts if isinstance(each, str) and "~" in each]
-    found = named, set(code.co_names), set(re.findall(r"\w+", " ".join(formulas)))
-    for inner in (each for each in code.co_consts if isinstance(each, CodeType)):
-        for ours, theirs in zip(found, _names(inner), strict=True):
-            ours.update(theirs)
-    return found
-
-
-def _hash(texts: Iterable[str]) -> str:
-    return hashlib.sha256("".join(texts).encode()).hexdigest()[:24]
+def _names_in_code(code: CodeType) -> _CodeNames:
+    global_names = {
+        instruction.argval
+        for instruction in dis.get_instructions(code)
+        if instruction.opname.endswith(("_GLOBAL", "_NAME"))
+    }
+    names = _CodeNames(global_names, all_names=set(code.co_names), formula_words=set())
+    for constant in code.co_consts:
+        if isinstance(constant, str) and "~" in constant:
+            names.formula_words.update(re.findall(r"\w+", constant))
+        elif isinstance(constant, CodeType):
+            nested = _names_in_code(constant)
+            names.global_names.update(nested.global_names)
+            names.all_names.update(nested.all_names)
+            names.formula_words.update(nested.formula_words)
+    return names
 
 
 class _Walk:
-    def __init__(self, modules: set[str]) -> None:
-        self.compiled, self.source, self.modules = hashlib.sha256(), hashlib.sha256(), modules
-        self.numbers, self._count = 0.0, 0
-        self.seen: dict[int, Any] = {}  # holds each object, so that its id is not used again
-        self._folders = {os.getcwd()}  # which may move
+    """A walk from one object through all that it uses, which builds the parts of a fingerprint."""
 
-    def note(self, fact: object) -> None:
-        data = fact if isinstance(fact, bytes) else ascii(fact).encode()
-        self.compiled.update(data)
-        self.source.update(data)
+    def __init__(self, user_modules: set[str]) -> None:
+        """The names of the user's modules that the walk enters are added to `user_modules`."""
+        self.bytecode_hash = hashlib.sha256()
+        self.source_hash = hashlib.sha256()
+        self.checksum = 0.0
+        self._term_count = 0  # in the checksum so far
+        self._user_modules = user_modules
+        self._seen: dict[int, object] = {}  # keeps each object alive, so that its id is not reused
+        self._study_folders = {os.getcwd()}
 
     def visit(self, value: object) -> None:
+        """Add a value, and everything that it refers to."""
         if isinstance(value, str | os.PathLike):
-            self.note(self._portable(str(value)))
+            self._hash(self._without_study_folder(str(value)))
         elif isinstance(value, float | complex | np.ndarray | np.generic):
             self._visit_array(np.asarray(value))
         elif value is None or isinstance(value, bytes | int | range):
-            self.note(value)
+            self._hash(value)
         elif isinstance(value, tuple | set | frozenset):
-            self.note(len(value))
-            for each in value if isinstance(value, tuple) else sorted(value, key=repr):
-                self.visit(each)
-            if is_user_module(type(value).__module__):
+            self._hash(len(value))
+            for item in value if isinstance(value, tuple) else sorted(value, key=repr):
+                self.visit(item)
+            if is_user_module(type(value).__module__):  # such as a named tuple of the user's
                 self.visit(type(value))
-        elif id(value) not in self.seen:
-            self.seen[id(value)] = value
+        elif id(value) not in self._seen:
+            self._seen[id(value)] = value
             self._visit_object(value)
 
-    def _portable(self, text: str) -> str:
-        for folder in sorted(self._folders, key=len, reverse=True):
-            if (text + os.sep).startswith(folder + os.sep):
-                return text.removeprefix(folder)
-        return text
+    def _hash(self, value: object) -> None:
+        """Add a plain value to both digests."""
+        data = value if isinstance(value, bytes) else ascii(value).encode()
+        self.bytecode_hash.update(data)
+        self.source_hash.update(data)
+
+    def _without_study_folder(self, string: str) -> str:
+        """Cut the study's folder from the start of a path, so that moving the folder is no edit."""
+        for folder in sorted(self._study_folders, key=len, reverse=True):
+            if (string + os.sep).startswith(folder + os.sep):
+                return string.removeprefix(folder)
+        return string
 
     def _visit_array(self, array: np.ndarray) -> None:
-        self.note((str(array.dtype), array.shape))
+        self._hash((str(array.dtype), array.shape))
         if array.dtype.hasobject:
             self.visit(tuple(array.flat))
         elif array.dtype.kind == "c":
             self.visit((array.real, array.imag))
         elif array.dtype.kind != "f" or not array.size:
-            self.note(array.tobytes())
-        else:
+            self._hash(array.tobytes())
+        else:  # NaN and infinity are hashed with their positions, and the rest is summed
             is_finite = np.isfinite(array)
-            self.note((np.flatnonzero(~is_finite).tobytes(), array[~is_finite].tolist()))
-            self._add_numbers(np.where(is_finite, array, 0).astype(float).ravel())
+            self._hash((np.flatnonzero(~is_finite).tobytes(), array[~is_finite].tolist()))
+            self._add_to_checksum(np.where(is_finite, array, 0).astype(float).ravel())
 
-    def _add_numbers(self, values: np.ndarray) -> None:
-        """Each by a weight of its own, on a scale that shows the small ones beside the large."""
-        if largest := float(np.abs(values).max()):
+    def _add_to_checksum(self, values: np.ndarray) -> None:
+        """Add numbers to the checksum, so that a change in any one of them shows.
+
+        Each position has its own weight, so that a change of order shows too. The scale is nearly
+        logarithmic, so that large values do not drown small ones.
+        """
+        largest = float(np.abs(values).max())
+        if largest:
             terms = np.append(np.arcsinh(values / largest * 1000), math.log(largest))
-            weights = 2 + np.cos(np.arange(self._count, self._count + len(terms)))
-            self.numbers += math.fsum(terms * weights)
-        self._count += len(values) + 1
+            weights = 2 + np.cos(np.arange(self._term_count, self._term_count + len(terms)))
+            self.checksum += math.fsum(terms * weights)
+        self._term_count += len(values) + 1
 
-    def _visit_object(self, value: Any) -> None:
+    def _visit_object(self, value: UserValue) -> None:
         if isinstance(value, list | dict):
             self.visit(tuple(value.items() if isinstance(value, dict) else value))
-        elif isinstance(value, ModuleType):
-            self.note(value.__name__)
-        elif isinstance(value, _GENERATORS):  # each replication seeds it anew
-            self.note(type(value).__name__)
-        elif isinstance(value, FunctionType) and self._owns(value.__globals__.get("__name__")):
+        elif isinstance(value, ModuleType):  # `_visit_function` adds the members that are used
+            self._hash(value.__name__)
+        elif isinstance(value, _GENERATORS):  # its state is irrelevant, as each step reseeds it
+            self._hash(type(value).__name__)
+        elif isinstance(value, FunctionType) and self._enters(value.__globals__.get("__name__")):
             self._visit_function(value)
-        elif isinstance(value, type) and self._owns(value.__module__):
-            self.visit((value.__bases__, _members(value)))
+        elif isinstance(value, type) and self._enters(value.__module__):
+            self.visit((value.__bases__, _class_members(value)))
         elif isinstance(value, property | functools.cached_property):
             self.visit(value.fget if isinstance(value, property) else value.func)
         elif inspect.ismethod(value):
             self.visit((value.__func__, value.__self__))
         elif not isinstance(value, type) and callable(getattr(value, "__wrapped__", None)):
+            # A decorated function. `registry` is singledispatch's, and `targetoptions` numba's.
             self.visit((value.__wrapped__, dict(getattr(value, "registry", {}))))
             self.visit(getattr(value, "targetoptions", None))
-        elif isinstance(value, type) or inspect.isroutine(value):
-            self.note(getattr(value, "__qualname__", ""))
-            self.visit(tuple(map(_contents, getattr(value, "__closure__", None) or ())))
+        elif isinstance(value, type) or inspect.isroutine(value):  # a library's class or function
+            self._hash(getattr(value, "__qualname__", ""))
+            self.visit(tuple(map(_cell_contents, getattr(value, "__closure__", None) or ())))
         else:
-            self.visit((type(value), _state(value)))
+            self.visit((type(value), _instance_state(value)))
 
-    def _owns(self, module: str | None) -> bool:
-        if is_user_module(module):
-            self.modules.add(module or "")
-        return is_user_module(module)
+    def _enters(self, module: str | None) -> bool:
+        """Return whether the walk enters a module, as it does the user's. If so, note its name."""
+        if not is_user_module(module):
+            return False
+        self._user_modules.add(module or "")
+        return True
 
     def _visit_function(self, function: FunctionType) -> None:
+        """Add a function of the user's: its code, and the values that this code uses."""
         if file := function.__globals__.get("__file__"):
-            self._folders.add(os.path.dirname(os.path.abspath(file)))
-        self.source.update(_source(function).encode())
-        self._visit_code(function.__code__)
-        cells = tuple(map(_contents, function.__closure__ or ()))
-        self.visit((function.__defaults__, function.__kwdefaults__, cells, vars(function)))
-        words = _names(function.__code__)[1]
+            self._study_folders.add(os.path.dirname(os.path.abspath(file)))
+        self.source_hash.update(_normalised_source(function).encode())
+        self._visit_bytecode(function.__code__)
+        closure = tuple(map(_cell_contents, function.__closure__ or ()))
+        self.visit((function.__defaults__, function.__kwdefaults__, closure, vars(function)))
+
+        names = _names_in_code(function.__code__).all_names
         used = [value for _, value in sorted(globals_used(function).items())]
-        used += cells
-        for value in used:  # grows as modules give up their members
+        used += closure
+        for value in used:  # the list grows by the members that are used of the user's modules
             self.visit(value)
-            if isinstance(value, ModuleType) and self._owns(value.__name__):
-                members = {k: v for k, v in vars(value).items() if not k.startswith("__")}
-                wanted = [v for k, v in members.items() if k in words or words & _ANY_MEMBER]
-                used += [each for each in wanted if not any(each is other for other in used)]
+            if isinstance(value, ModuleType) and self._enters(value.__name__):
+                listed = set(map(id, used))
+                used += [item for item in _members_used(value, names) if id(item) not in listed]
 
-    def _visit_code(self, code: CodeType) -> None:
-        """Comments, docstrings and layout leave no trace."""
+    def _visit_bytecode(self, code: CodeType) -> None:
+        """Hash the arguments and instructions. Comments, docstrings and layout leave no trace."""
         arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-        self.compiled.update(ascii(arguments).encode())
-        for step in dis.get_instructions(code):
-            value = step.argval
-            if isinstance(value, CodeType):
-                self._visit_code(value)
-            elif step.opname not in ("NOP", "EXTENDED_ARG"):
-                value = sorted(map(repr, value)) if isinstance(value, frozenset) else value
-                self.compiled.update(ascii((step.opname, value)).encode())
+        self.bytecode_hash.update(ascii(arguments).encode())
+        for instruction in dis.get_instructions(code):
+            operand = instruction.argval
+            if isinstance(operand, CodeType):
+                self._visit_bytecode(operand)
+            elif instruction.opname not in ("NOP", "EXTENDED_ARG"):
+                if isinstance(operand, frozenset):  # its order differs between processes
+                    operand = sorted(map(repr, operand))
+                self.bytecode_hash.update(ascii((instruction.opname, operand)).encode())
 
 
-def _members(owner: type) -> dict[str, Any]:
+def _members_used(module: ModuleType, names: set[str]) -> list[UserValue]:
+    """Return the members of a module that code with these `names` may use."""
+    may_use_any = not names.isdisjoint(_REACHES_ANY_MEMBER)
+    return [
+        member
+        for name, member in vars(module).items()
+        if not name.startswith("__") and (name in names or may_use_any)
+    ]
+
+
+def _class_members(cls: type) -> dict[str, UserValue]:
+    """Return a class's methods and attributes, without entries such as `__doc__`."""
     return {
         name: value
-        for name, value in vars(owner).items()
-        if name not in _BOOKKEEPING and (callable(value) or not name.startswith("__"))
+        for name, value in vars(cls).items()
+        if name not in _IGNORED_ATTRIBUTES and (callable(value) or not name.startswith("__"))
     }
 
 
-def _contents(cell: Any) -> Any:
+def _cell_contents(cell: CellType) -> UserValue:
+    """Return the value of a closure's variable, or None if it has not been assigned."""
     try:
         return cell.cell_contents
     except ValueError:
         return None
 
 
-def _source(function: FunctionType) -> str:
+def _normalised_source(function: FunctionType) -> str:
+    """Return a function's source without its comments and layout."""
     try:
         return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function.__code__))))
     except (OSError, SyntaxError):
-        # Without its source, the user's code cannot be shown to be the same. A dataclass's can.
-        return "" if function.__code__.co_filename == "<string>" else PYTHON
+        # Without its source, the user's code cannot be shown to be the same under another Python.
+        # Hashing the version makes it differ. That is needless for a dataclass's generated methods.
+        is_generated = function.__code__.co_filename == "<string>"
+        return "" if is_generated else PYTHON
 
 
-def _state(value: Any) -> Any:
-    if type(value).__module__.startswith("scipy.stats") and hasattr(value, "rvs"):
-        if hasattr(value, "kwds"):  # a frozen law
+def _instance_state(value: UserValue) -> UserValue:
+    """Return the parts of an object on which a result can depend."""
+    module = type(value).__module__
+    if module.startswith("scipy.stats") and hasattr(value, "rvs"):
+        if hasattr(value, "kwds"):  # a frozen distribution, such as norm(0, 2)
             return value.dist, value.args, value.kwds
+        # A name is enough, unless the distribution is built from a table or a histogram.
         if hasattr(value, "name") and not hasattr(value, "xk") and not hasattr(value, "_hbins"):
             return value.name
-    if type(value).__module__.startswith("statsmodels.") and hasattr(value, "cov_params"):
-        model = getattr(value, "model", None)  # a fit's work arrays hold whatever was in memory
-        return (
-            value.params,
-            [getattr(model, each, None) for each in ("endog", "exog")],
-            getattr(value, "cov_type", None),
-        )
-    if hasattr(value, "to_numpy") and hasattr(value, "axes"):
-        columns = [each for _, each in value.items()] if value.ndim == 2 else [value]
-        return [each.to_numpy() for each in columns], [list(axis) for axis in value.axes]
+    if module.startswith("statsmodels.") and hasattr(value, "cov_params"):
+        # The whole of a fit will not do: its work arrays hold whatever was in memory.
+        model = getattr(value, "model", None)
+        data = [getattr(model, "endog", None), getattr(model, "exog", None)]
+        return value.params, data, getattr(value, "cov_type", None)
+    if hasattr(value, "to_numpy") and hasattr(value, "axes"):  # a pandas DataFrame or Series
+        columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
+        return [column.to_numpy() for column in columns], [list(axis) for axis in value.axes]
     if hasattr(value, "model_dump"):  # a spec
         return value.model_dump()
+    return _pickled_state(value)
+
+
+def _pickled_state(value: object) -> UserValue:
+    """Return what pickle would save of an object: its arguments, its state and its items."""
     try:
-        reduced: list[Any] = [*value.__reduce_ex__(4), None]
+        reduced = [*value.__reduce_ex__(4), None]  # the None stands in for an absent state
     except Exception:  # an open file or a lock holds nothing that a result depends on
         return None
-    _, arguments, state, *items = reduced
+    _, arguments, state, *rest = reduced
     if isinstance(state, dict):
-        state = {k: v for k, v in state.items() if k not in _BOOKKEEPING and k != "__doc__"}
-    return arguments, state, [list(each) for each in items if isinstance(each, Iterator)]
+        state = {
+            name: item
+            for name, item in state.items()
+            if name not in _IGNORED_ATTRIBUTES and name != "__doc__"
+        }
+    return arguments, state, [list(items) for items in rest if isinstance(items, Iterator)]

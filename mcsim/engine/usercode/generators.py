@@ -1,4 +1,16 @@
-"""Finding the generators that a study keeps between replications, each under a lasting name."""
+"""Finding the random generators that the user's code keeps from one replication to the next.
+
+A module that says `rng = np.random.default_rng(42)` would give every runner the same numbers. To
+reseed such a generator, `seeding.py` has to find it first. The search starts from the modules'
+globals and the steps' arguments, and follows containers, attributes, closures and defaults.
+
+A generator is named after the path that leads to it, such as "study.rng" or "study.MODELS[0].rng".
+That name goes into its seed. So a change to these names, or to the order of the search, changes
+the results of existing studies.
+
+The search also finds *counters*: sources that advance with each use but cannot be reseeded, such as
+a `SeedSequence` that spawns, a quasi-Monte Carlo engine, or an integer that serves as a seed.
+"""
 
 import gc
 import itertools
@@ -6,56 +18,71 @@ import random
 import re
 from collections.abc import Iterable, Iterator
 from types import FunctionType, GeneratorType, ModuleType
-from typing import Any
 
 import numpy as np
 
+from mcsim.common.types import UserValue
 from mcsim.engine.study.streams import Seeds
 from mcsim.engine.usercode.fingerprint import globals_used
 from mcsim.engine.usercode.importing import short_name
 from mcsim.engine.usercode.ownership import is_user_module
 
-MAX_DEPTH = 8
+# The generators that can be reseeded. A numpy `Generator` is reseeded through its `BitGenerator`.
+Reseedable = np.random.RandomState | np.random.BitGenerator | random.Random
 
-RESEEDABLE = (np.random.RandomState, np.random.BitGenerator, random.Random)
-GLOBAL = (np.random.mtrand._rand, random._inst)
-_SEEDING = {"seed", "default_rng", "RandomState", "Random", "SeedSequence", "PCG64"}
-_PLAIN = (str, int, float, bool, type(None))
+NamedValue = tuple[str, UserValue]
+CounterPosition = int | str | None
+
+MAX_DEPTH = 8  # the search follows at most this many references from a global or an argument
+
+# The generators behind the functions of np.random and `random`. See `global_generators.py`.
+GLOBAL_GENERATORS = (np.random.mtrand._rand, random._inst)
+
+# If a function uses one of these names, any integer global that it reads may be a seed.
+_SEEDING_NAMES = {"seed", "default_rng", "RandomState", "Random", "SeedSequence", "PCG64"}
+_NAMED_AS_SEED = re.compile(r"(?i)seed[^.]*$")
+
+_SCALARS = (str, int, float, bool, type(None))
+
+# The objects of these libraries refer to a great many others, so the search does not enter them.
 _LARGE_LIBRARIES = ("numba", "logging", "pandas", "pydantic", "mcsim", "matplotlib", "threading")
 
 
-def kept_by(roots: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    """By name: what can be seeded, and what counts up from draw to draw and cannot."""
-    found: dict[str, Any] = {}
-    seen: dict[int, Any] = {id(each): each for each in GLOBAL}
+def find_generators_and_counters(roots: Iterable[NamedValue]) -> dict[str, UserValue]:
+    """Return the generators and counters that can be reached from the roots, by their names."""
+    found: dict[str, UserValue] = {}
+    # The objects are kept alive here, so that their ids are not reused.
+    seen: dict[int, object] = {id(generator): generator for generator in GLOBAL_GENERATORS}
 
     def visit(name: str, value: object, depth: int, may_be_seed: bool = False) -> None:
         if type(value) in (int, itertools.count):
-            if may_be_seed or (depth == 0 and re.search(r"(?i)seed[^.]*$", name)):
+            if may_be_seed or (depth == 0 and _NAMED_AS_SEED.search(name)):
                 found[name] = value
             return
-        if isinstance(value, _PLAIN) or id(value) in seen or depth > MAX_DEPTH:
+        if isinstance(value, _SCALARS) or id(value) in seen or depth > MAX_DEPTH:
             return
         seen[id(value)] = value
         if isinstance(value, np.random.Generator):
             visit(name, value.bit_generator, depth)
-        elif isinstance(value, RESEEDABLE) or position_of(value) is not None:
-            found[name if name not in found else f"{name} ({len(found)})"] = value
+        elif isinstance(value, Reseedable) or counter_position(value) is not None:
+            unique_name = f"{name} ({len(found)})" if name in found else name
+            found[unique_name] = value
         else:
             if isinstance(value, FunctionType) and is_user_module(value.__module__):
-                seeds = not _SEEDING.isdisjoint(value.__code__.co_names)
-                for key, each in sorted(globals_used(value).items()):
-                    visit(f"{short_name(str(value.__module__))}.{key}", each, 0, seeds)
-            for part, each in _parts(value):
-                visit(name + part, each, depth + 1)
+                module = short_name(str(value.__module__))
+                sets_seed = not _SEEDING_NAMES.isdisjoint(value.__code__.co_names)
+                for global_name, global_value in sorted(globals_used(value).items()):
+                    visit(f"{module}.{global_name}", global_value, 0, may_be_seed=sets_seed)
+            for suffix, part in _parts(value):
+                visit(name + suffix, part, depth + 1)
 
     for name, value in roots:
         visit(name, value, 0)
     return found
 
 
-def position_of(value: object) -> Any:
-    """How far it has counted. None for what does not count."""
+def counter_position(value: object) -> CounterPosition:
+    """Return how far a counter has advanced, or None if the value is not a counter."""
     if isinstance(value, np.random.SeedSequence):
         return value.n_children_spawned
     if type(value).__module__ == "scipy.stats._qmc":
@@ -63,44 +90,53 @@ def position_of(value: object) -> Any:
     return repr(value) if type(value) in (int, itertools.count) else None
 
 
-def is_a_steps_own(value: object) -> bool:
-    """The `rng` of an earlier step, which the study has merely put aside."""
+def is_step_rng(value: object) -> bool:
+    """Return whether a generator is the `rng` of an earlier step, which the study has saved."""
     return isinstance(value, np.random.BitGenerator) and isinstance(value.seed_seq, Seeds)
 
 
-def _parts(value: object) -> Iterator[tuple[str, Any]]:
-    owner = str((value if isinstance(value, type | FunctionType) else type(value)).__module__)
+def _parts(value: object) -> Iterator[NamedValue]:
+    """Yield each object that a value refers to, with the suffix that it adds to the name."""
+    definition = value if isinstance(value, type | FunctionType) else type(value)
+    module = str(definition.__module__)
     if isinstance(value, dict):
-        for i, (key, each) in enumerate(value.items()):
-            if not isinstance(each, _PLAIN):
-                yield f"[{key!r}]" if isinstance(key, (*_PLAIN, tuple)) else f"[{i}]", each
+        for index, (key, item) in enumerate(value.items()):
+            if not isinstance(item, _SCALARS):
+                # The repr of another kind of key may hold an address, which differs between runs.
+                is_plain_key = isinstance(key, (*_SCALARS, tuple))
+                yield (f"[{key!r}]" if is_plain_key else f"[{index}]"), item
     elif isinstance(value, list | tuple):
-        yield from ((f"[{i}]", v) for i, v in enumerate(value) if not isinstance(v, _PLAIN))
+        for index, item in enumerate(value):
+            if not isinstance(item, _SCALARS):
+                yield f"[{index}]", item
     elif isinstance(value, FunctionType):
-        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        yield from ((f".{name}", each) for name, cell in cells for each in gc.get_referents(cell))
+        for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
+            for contents in gc.get_referents(cell):  # none if the variable is unassigned
+                yield f".{name}", contents
         yield ".defaults", (value.__defaults__, value.__kwdefaults__)
         yield from _attributes(value)
     elif isinstance(value, ModuleType):
-        yield from _attributes(value) if is_user_module(value.__name__) else ()
+        if is_user_module(value.__name__):
+            yield from _attributes(value)
     elif isinstance(value, type):
-        yield from _attributes(value) if is_user_module(owner) else ()
-    elif isinstance(value, GeneratorType):
-        yield "", dict(value.gi_frame.f_locals) if value.gi_frame else None
-    elif not owner.startswith(_LARGE_LIBRARIES):
+        if is_user_module(module):
+            yield from _attributes(value)
+    elif isinstance(value, GeneratorType):  # a suspended function that uses `yield`
+        if value.gi_frame:
+            yield "", dict(value.gi_frame.f_locals)
+    elif not module.startswith(_LARGE_LIBRARIES):
         yield from _attributes(value)
-        yield from ((f"<{i}>", each) for i, each in enumerate(gc.get_referents(value)))
+        # The garbage collector also knows what slots and compiled objects refer to.
+        for index, referent in enumerate(gc.get_referents(value)):
+            yield f"<{index}>", referent
 
 
-def _attributes(value: object) -> Iterator[tuple[str, Any]]:
+def _attributes(value: object) -> Iterator[NamedValue]:
+    """Yield the entries of an object's `__dict__`, without running any of the object's code."""
     try:
         members = object.__getattribute__(value, "__dict__")
     except AttributeError:
         return
-    for name, each in list(members.items()):
-        if (
-            name == "__wrapped__"
-            or name in ("__call__", "__init__")
-            or not str(name).startswith("__")
-        ):
-            yield f".{name}", each
+    for name, member in list(members.items()):
+        if name in ("__wrapped__", "__call__", "__init__") or not str(name).startswith("__"):
+            yield f".{name}", member

@@ -1,7 +1,10 @@
-"""The Mersenne twisters that code draws from without naming one: seeding, saving and restoring.
+"""Seeding, saving and restoring the global random generators.
 
-They are those of np.random, which scipy uses too, of `random`, and numba's two. Each gets 128 bits
-or more, since among a million seeds of 32 bits about a hundred would repeat.
+Code draws from these without naming a generator. There are four, all Mersenne twisters: that of
+np.random (which scipy uses too), that of `random`, and numba's own version of each.
+
+Each is seeded with at least 128 bits, because among a million seeds of 32 bits about a hundred
+would repeat. Seeding happens before every step, so it also has to be fast.
 """
 
 import ctypes
@@ -10,62 +13,74 @@ import random
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+# A twister's state is 624 words of 32 bits, followed by its position among them.
 _KEY_BYTES = 624 * 4
-_BATCH = 32  # replications
+_POSITION_AT_END = (624).to_bytes(4, sys.byteorder)
 
-# np.random.seed costs as much as a cheap step, so the state is written whole: it is
-# 624 words, and then the position among them.
+_BATCH = 32  # the seeds of this many replications are drawn at once
+
+# np.random.seed costs as much as a cheap step. So np.random is given this twister, whose state is
+# overwritten directly in memory.
 _twister = np.random.MT19937(0)
-_state = (ctypes.c_char * (_KEY_BYTES + 4)).from_address(_twister.ctypes.state_address)
-_AT_END = (624).to_bytes(4, sys.byteorder)
+_twister_memory = (ctypes.c_char * (_KEY_BYTES + 4)).from_address(_twister.ctypes.state_address)
 
 
-def seed_twisters(
-    seed: int, replication: int, stream: tuple[int, ...], with_pythons: bool = True
+def seed_global_generators(
+    seed: int, replication: int, stream: tuple[int, ...], with_random_module: bool = True
 ) -> bytes:
-    """Those of np.random and `random`. Returns 128 further bits."""
-    key, pythons, further = _batch(seed, replication // _BATCH, stream)[replication % _BATCH]
-    _state.raw = key
-    set_bit_generator(_twister)  # which also drops a normal that was drawn ahead
-    if with_pythons:
-        random.seed(pythons)
-    return further
+    """Seed np.random and `random` for one step. Return 128 more bits, to seed other generators."""
+    batch = _batch_of_seeds(seed, replication // _BATCH, stream)
+    numpy_state, random_seed, extra_bits = batch[replication % _BATCH]
+    _twister_memory.raw = numpy_state
+    set_bit_generator(_twister)  # this also discards a normal variate that was drawn in advance
+    if with_random_module:
+        random.seed(random_seed)
+    return extra_bits
 
 
 @functools.lru_cache(maxsize=64)
-def _batch(seed: int, number: int, stream: tuple[int, ...]) -> list[tuple[bytes, int, bytes]]:
-    source = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(number, *stream)))
+def _batch_of_seeds(
+    seed: int, batch: int, stream: tuple[int, ...]
+) -> list[tuple[bytes, int, bytes]]:
+    """Return for each replication: np.random's state, a seed for `random`, and 16 more bytes."""
+    source = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(batch, *stream)))
     rows = [row.tobytes() for row in source.random_raw((_BATCH, (_KEY_BYTES + 32) // 8))]
-    return [(row[:-32] + _AT_END, int.from_bytes(row[-32:-16]), row[-16:]) for row in rows]
+    return [(row[:-32] + _POSITION_AT_END, int.from_bytes(row[-32:-16]), row[-16:]) for row in rows]
 
 
-def _numbas() -> list[tuple[Any, int]]:
-    helper: Any = sys.modules.get("numba._helperlib")
-    pointers = (helper.rnd_get_np_state_ptr(), helper.rnd_get_py_state_ptr()) if helper else ()
-    return [(helper, pointer) for pointer in pointers]
+def _numba_generators() -> list[tuple[ModuleType, int]]:
+    """Return numba's C helper module with the address of each generator, if numba is imported."""
+    helper = sys.modules.get("numba._helperlib")
+    if not helper:
+        return []
+    return [(helper, helper.rnd_get_np_state_ptr()), (helper, helper.rnd_get_py_state_ptr())]
 
 
 def seed_numba(bits: bytes) -> None:
-    """With 256 of them. It does nothing unless numba has been imported."""
-    for (helper, pointer), half in zip(_numbas(), (bits[:16], bits[16:]), strict=False):
-        helper.rnd_seed(pointer, half)
+    """Seed numba's two generators from 256 bits. Do nothing unless numba has been imported."""
+    for (helper, address), half in zip(_numba_generators(), (bits[:16], bits[16:]), strict=False):
+        helper.rnd_seed(address, half)
 
 
 @contextmanager
-def twisters_restored() -> Iterator[None]:
-    twister, numpys = get_bit_generator(), np.random.get_state(legacy=False)
-    pythons = random.getstate()
-    numbas = [(helper, pointer, helper.rnd_get_state(pointer)) for helper, pointer in _numbas()]
+def global_generators_restored() -> Iterator[None]:
+    """Put all four generators back into their present states when this block ends."""
+    bit_generator = get_bit_generator()
+    numpy_state = np.random.get_state(legacy=False)
+    random_state = random.getstate()
+    numba_states = [
+        (helper, address, helper.rnd_get_state(address)) for helper, address in _numba_generators()
+    ]
     try:
         yield
     finally:
-        set_bit_generator(twister)
-        np.random.set_state(numpys)
-        random.setstate(pythons)
-        for helper, pointer, state in numbas:
-            helper.rnd_set_state(pointer, state)
+        set_bit_generator(bit_generator)
+        np.random.set_state(numpy_state)
+        random.setstate(random_state)
+        for helper, address, state in numba_states:
+            helper.rnd_set_state(address, state)

@@ -1,4 +1,11 @@
-"""Coming between Python code and the files that it opens."""
+"""Seeing which files Python code opens, and letting it read a copy instead.
+
+This module has the two mechanisms, and `file_watcher.py` decides what to do with them:
+
+- An audit hook (`sys.addaudithook`) tells a listener whenever Python opens, renames or removes a
+  file, or starts a program. A hook can observe such a call, but cannot redirect it.
+- So `open` is also patched. Before a file is read, the listener may offer a copy in its place.
+"""
 
 import builtins
 import functools
@@ -9,34 +16,45 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any, Protocol
 
+AuditArguments = tuple[Any, ...]  # their types depend on the event
+_Open = Callable[..., IO[Any]]
+
+# The audit events that a listener is told of: those that start a program, and those on files.
 PROGRAM_EVENTS = ("subprocess.Popen", "os.system", "os.posix_spawn")
 _FILE_EVENTS = ("open", "os.rename", "os.remove", "sqlite3.connect", "ctypes.dlopen", "import")
 _EVENTS = frozenset(PROGRAM_EVENTS + _FILE_EVENTS)
-_SHOWERS_OF_CODE = ("linecache", "tokenize", "numba", "mcsim.quantile")  # they read no input
+
+# These modules open files only to show or compile code, so they read no input of the study.
+_IGNORED_CALLERS = ("linecache", "tokenize", "numba", "mcsim.quantile")
 
 
-class Listener(Protocol):
-    def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
-        """Of one of Python's audit events."""
+class FileListener(Protocol):
+    """What `intercepted` reports to."""
 
-    def copy_for(self, path: object) -> IO[bytes] | None:
-        """What is to be read in place of a file, if anything."""
+    def handle_event(self, event: str, arguments: AuditArguments) -> None:
+        """Handle one of Python's audit events."""
+
+    def copy_for(self, target: object) -> IO[bytes] | None:
+        """Return an open copy to read in place of `target`, or None to read the file itself."""
 
 
-_listeners: list[Listener] = []
+_listeners: list[FileListener] = []  # a stack, of which only the last is in force
 
 
 @contextmanager
-def intercepted(listener: Listener, with_missing_files: bool) -> Iterator[None]:
-    """`with_missing_files`, one that has a copy also seems to exist."""
-    _add_hook()
+def intercepted(listener: FileListener, with_missing_files: bool) -> Iterator[None]:
+    """Report to `listener` within this block, and read the copies that it offers.
+
+    `with_missing_files` patches `os.stat` too, so that a deleted file with a copy seems to exist.
+    """
+    _install_audit_hook()
     with ExitStack() as stack:
-        opener = functools.partial(_open, builtins.open)
-        stack.enter_context(patched(builtins, "open", opener))
-        stack.enter_context(patched(io, "open", opener))
-        if numpys := _numpys_openers():
-            stack.callback(numpys.update, numpys.copy())
-            numpys[None] = opener
+        patched_open = functools.partial(_open, builtins.open)
+        stack.enter_context(patched(builtins, "open", patched_open))
+        stack.enter_context(patched(io, "open", patched_open))
+        if numpy_openers := _numpy_openers():
+            stack.callback(numpy_openers.update, numpy_openers.copy())
+            numpy_openers[None] = patched_open
         if with_missing_files:
             stack.enter_context(patched(os, "stat", functools.partial(_stat, os.stat)))
         _listeners.append(listener)
@@ -46,54 +64,68 @@ def intercepted(listener: Listener, with_missing_files: bool) -> Iterator[None]:
 
 @contextmanager
 def patched(owner: object, name: str, value: object) -> Iterator[None]:
-    before = getattr(owner, name)
+    """Set an attribute within this block, and restore it afterwards."""
+    original = getattr(owner, name)
     setattr(owner, name, value)
     try:
         yield
     finally:
-        setattr(owner, name, before)
+        setattr(owner, name, original)
 
 
-def _copy_for(path: object) -> IO[bytes] | None:
-    return next((listener.copy_for(path) for listener in _listeners[-1:]), None)
+def _current_listener() -> FileListener | None:
+    last = _listeners[-1:]  # one atomic read, since another thread may pop it at any moment
+    return last[0] if last else None
+
+
+def _copy_for(target: object) -> IO[bytes] | None:
+    listener = _current_listener()
+    return listener.copy_for(target) if listener else None
 
 
 def _open(
-    plain: Callable[..., Any], file: object, mode: str = "r", *rest: object, **options: object
-) -> Any:
-    if isinstance(mode, str) and set(mode) <= set("rbt") and (copy := _copy_for(file)):
+    real_open: _Open, file: object, mode: str = "r", *rest: object, **options: object
+) -> IO[Any]:
+    """Open a file as `open` does. If it is only to be read, open the listener's copy, if any."""
+    is_read_only = isinstance(mode, str) and set(mode) <= set("rbt")
+    if is_read_only and (copy := _copy_for(file)):
         copy.seek(0)
         file = f"/dev/fd/{copy.fileno()}" if os.path.isdir("/dev/fd") else os.dup(copy.fileno())
-    return plain(file, mode, *rest, **options)
+    return real_open(file, mode, *rest, **options)
 
 
-def _stat(plain: Callable[..., Any], path: object, **options: object) -> Any:
+def _stat(
+    real_stat: Callable[..., os.stat_result], path: object, **options: object
+) -> os.stat_result:
+    """Do what `os.stat` does, but describe the listener's copy of a file that is missing."""
     try:
-        return plain(path, **options)
+        return real_stat(path, **options)
     except FileNotFoundError:
         if copy := _copy_for(path):
-            return plain(copy.fileno())
+            return real_stat(copy.fileno())
         raise
 
 
-def _numpys_openers() -> dict[Any, Any]:
-    """np.loadtxt keeps `open` in a table of its own."""
+def _numpy_openers() -> dict[str | None, _Open]:
+    """Return the table in which np.loadtxt keeps its own reference to `open`, under None."""
     openers = getattr(sys.modules.get("numpy.lib._datasource"), "_file_openers", None)
     return getattr(openers, "_file_openers", {})
 
 
 @functools.cache
-def _add_hook() -> None:
-    """It cannot be removed, so there is one for all listeners."""
+def _install_audit_hook() -> None:
+    """Install one hook for all listeners, once, because an audit hook cannot be removed."""
 
-    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+    def hook(event: str, arguments: AuditArguments) -> None:
         if event not in _EVENTS:
             return
-        for listener in _listeners[-1:]:  # another thread may remove it at any moment
-            caller = sys._getframe(1)
-            if caller.f_code is _open.__code__ and caller.f_back:
-                caller = caller.f_back
-            if not str(caller.f_globals.get("__name__")).startswith(_SHOWERS_OF_CODE):
-                listener.hear(event, arguments)
+        listener = _current_listener()
+        if listener is None:
+            return
+        caller = sys._getframe(1)  # the code that caused the event
+        if caller.f_code is _open.__code__ and caller.f_back:
+            caller = caller.f_back
+        if not str(caller.f_globals.get("__name__")).startswith(_IGNORED_CALLERS):
+            listener.handle_event(event, arguments)
 
     sys.addaudithook(hook)

@@ -1,4 +1,13 @@
-"""Files that a study has not opened yet but may, to judge by the names in its code and its spec."""
+"""Guessing which files a study will use, from the file names in its code and its spec.
+
+The file watcher learns of a file only when Python opens it. That leaves two gaps:
+
+- A replication may first open a file long after the run was started or submitted, when it may have
+  been edited. Such files are copied in advance, as the snapshot's *candidates*. For example,
+  `f"data/{n}.csv"` in the code makes a candidate of each nearby file that matches "*.csv".
+- Some formats are opened by compiled code or by other programs, which Python never sees. A file in
+  one of those formats counts as used as soon as it is named.
+"""
 
 import ast
 import fnmatch
@@ -11,113 +20,152 @@ from contextlib import suppress
 from mcsim.engine.usercode.dependencies import module_name
 from mcsim.engine.usercode.ownership import is_user_file
 from mcsim.engine.usercode.snapshot import MAX_COPY_BYTES, FileRole, Snapshot, SourceFile, stamp_of
-from mcsim.engine.usercode.statements import imports_of, statements
+from mcsim.engine.usercode.statements import imports_of, top_level_nodes
 
-MAX_LOOKED_AT, MAX_DEPTH = 3000, 3
-MAX_SPARES, MAX_SPARE_BYTES = 300, 30_000_000
+# Limits on the search for files that match a name.
+MAX_ENTRIES_SEARCHED = 3000
+MAX_FOLDER_DEPTH = 3
 
-# These are opened by compiled code or by other programs, where Python does not see it.
+# Limits on all candidates together.
+MAX_CANDIDATES = 300
+MAX_CANDIDATE_BYTES = 30_000_000
+
+# The names of files that compiled code or other programs open, where Python does not see it.
 _OPENED_UNSEEN = re.compile(r"(?i).+\.(h5|hdf5?|nc|parquet|feather|arrow|duckdb|r|jl|do|rds|stan)")
+
+# A string is taken for a file name if it is short, has one line, and ends with an extension.
+_FILE_NAME = re.compile(r"[^\n\0]{1,300}\.[A-Za-z]\w*")
+
+# How the names of methods that write a file begin.
+_WRITING_METHOD = re.compile(r"save|write|dump|to_(parquet|feather|hdf|netcdf|csv|pickle)")
 
 
 def is_opened_unseen(file: SourceFile) -> bool:
+    """Return whether a file is data in a format that Python does not see being opened."""
     return file.role is FileRole.DATA and bool(_OPENED_UNSEEN.fullmatch(file.name))
 
 
-def add_unseen_files(snapshot: Snapshot, texts: list[str]) -> None:
-    """Those that the code or the spec's `texts` name count as used."""
-    names = [name for name in _file_names(snapshot, texts) if _OPENED_UNSEEN.fullmatch(name)]
-    for path in _matches(snapshot, names):
+def add_unseen_files(snapshot: Snapshot, spec_strings: list[str]) -> None:
+    """Count as used each file that the code or spec names, and whose opening cannot be seen."""
+    names = [name for name in _file_names(snapshot, spec_strings) if _OPENED_UNSEEN.fullmatch(name)]
+    for path in _matching_paths(snapshot, names):
         if path not in snapshot.files:
             snapshot.take(path, FileRole.DATA, is_late=True)
 
 
-def add_candidates(snapshot: Snapshot, texts: list[str]) -> None:
-    """Modules and named files, so that an edit does not reach a run that has yet to open them."""
-    modules = list(_matches(snapshot, ["*.py"])) if _code(snapshot) else []
-    while _spare(snapshot, _named_modules(snapshot, modules, texts), FileRole.CODE):
-        pass  # each may name further ones
-    _spare(snapshot, _matches(snapshot, _file_names(snapshot, texts)), FileRole.DATA)
+def add_candidates(snapshot: Snapshot, spec_strings: list[str]) -> None:
+    """Copy the modules and data files that the code or spec names, but that are not used yet.
+
+    An edit then does not reach a run that has yet to open them.
+    """
+    modules = list(_matching_paths(snapshot, ["*.py"])) if _python_files(snapshot) else []
+    has_grown = True
+    while has_grown:  # each new module may import further ones
+        imported = _imported_modules(snapshot, modules, spec_strings)
+        has_grown = _copy_as_candidates(snapshot, imported, FileRole.CODE)
+    data_files = _matching_paths(snapshot, _file_names(snapshot, spec_strings))
+    _copy_as_candidates(snapshot, data_files, FileRole.DATA)
 
 
-def _spare(snapshot: Snapshot, paths: Iterable[str], role: FileRole) -> bool:
-    """Whether any was new."""
-    before = len(snapshot.candidates)
-    room = MAX_SPARE_BYTES - sum(len(file.content or b"") for file in snapshot.candidates.values())
+def _copy_as_candidates(snapshot: Snapshot, paths: Iterable[str], role: FileRole) -> bool:
+    """Copy those of the files that fit within the limits. Return whether any was added."""
+    count_before = len(snapshot.candidates)
+    copied_bytes = sum(len(file.content or b"") for file in snapshot.candidates.values())
+    free_bytes = MAX_CANDIDATE_BYTES - copied_bytes
     for path in paths:
-        stamp = len(snapshot.candidates) < MAX_SPARES and not snapshot.find(path) and stamp_of(path)
-        if stamp and stamp[0] <= min(MAX_COPY_BYTES, room) and (file := snapshot.read(path, role)):
-            snapshot.candidates[path], room = file, room - stamp[0]
-    return len(snapshot.candidates) > before
+        if len(snapshot.candidates) >= MAX_CANDIDATES or snapshot.find(path):
+            continue
+        stamp = stamp_of(path)
+        if stamp is None:
+            continue
+        size = stamp[0]
+        if size <= min(MAX_COPY_BYTES, free_bytes) and (file := snapshot.read(path, role)):
+            snapshot.candidates[path] = file
+            free_bytes -= size
+    return len(snapshot.candidates) > count_before
 
 
-def _named_modules(snapshot: Snapshot, paths: list[str], texts: list[str]) -> list[str]:
-    """A study in a home folder must not carry all that is there."""
-    nodes = list(_nodes(snapshot))
-    words = {
-        w for node in nodes for taken in imports_of([node]) for w in (*taken.parts, taken.name)
-    }
-    if words & {"importlib", "runpy"}:
-        words |= {w for text in [*texts, *_texts(nodes)] for w in re.findall(r"[\w*]+", text)}
-    pattern = re.compile("|".join(map(fnmatch.translate, words)) or "(?!)")
+def _imported_modules(snapshot: Snapshot, paths: list[str], spec_strings: list[str]) -> list[str]:
+    """Return those of the Python files that the study's code may import.
+
+    The others are left out, because a study in a home folder must not copy all the code there.
+    """
+    nodes = list(_code_nodes(snapshot))
+    names = {name for imported in imports_of(nodes) for name in (*imported.parts, imported.name)}
+    if names & {"importlib", "runpy"}:  # then any word in a string may name a module
+        for string in [*spec_strings, *_strings(nodes)]:
+            names.update(re.findall(r"[\w*]+", string))
+    if not names:
+        return []
+    pattern = re.compile("|".join(map(fnmatch.translate, names)))
     return [path for path in paths if pattern.match(module_name(path))]
 
 
-def _code(snapshot: Snapshot) -> list[SourceFile]:
+def _python_files(snapshot: Snapshot) -> list[SourceFile]:
     files = (snapshot.candidates | snapshot.files).values()
     return [file for file in files if file.path.endswith(".py") and file.content]
 
 
-def _nodes(snapshot: Snapshot) -> Iterator[ast.AST]:
-    for file in _code(snapshot):
+def _code_nodes(snapshot: Snapshot) -> Iterator[ast.AST]:
+    """Yield the syntax nodes of all Python files in the snapshot that can be parsed."""
+    for file in _python_files(snapshot):
         with suppress(SyntaxError, ValueError, RecursionError):
-            yield from _outside_writers(statements(file.content or b""))
+            yield from _walk_without_writes(top_level_nodes(file.content or b""))
 
 
-def _texts(nodes: Iterable[ast.AST]) -> Iterator[str]:
-    """With * for what an f-string leaves open."""
+def _walk_without_writes(nodes: Iterable[ast.AST]) -> Iterator[ast.AST]:
+    """Walk syntax trees, but skip calls such as `np.save(...)`, since they name no input."""
+    for node in nodes:
+        method = getattr(getattr(node, "func", None), "attr", "")
+        if not _WRITING_METHOD.match(method):
+            yield node
+            yield from _walk_without_writes(ast.iter_child_nodes(node))
+
+
+def _strings(nodes: Iterable[ast.AST]) -> Iterator[str]:
+    """Yield the strings among the nodes. An f-string gets a * for each of its fields."""
     for node in nodes:
         if isinstance(node, ast.JoinedStr):
-            yield "".join(str(p.value) if isinstance(p, ast.Constant) else "*" for p in node.values)
+            yield "".join(
+                str(part.value) if isinstance(part, ast.Constant) else "*" for part in node.values
+            )
         elif isinstance(node, ast.Constant) and isinstance(node.value, str):
             yield node.value
 
 
-def _file_names(snapshot: Snapshot, texts: list[str]) -> list[str]:
-    found = [*texts, *_texts(_nodes(snapshot))]
-    return sorted({text for text in found if re.fullmatch(r"[^\n\0]{1,300}\.[A-Za-z]\w*", text)})
+def _file_names(snapshot: Snapshot, spec_strings: list[str]) -> list[str]:
+    """Return the strings in the code and spec that look like file names or patterns."""
+    strings = {*spec_strings, *_strings(_code_nodes(snapshot))}
+    return sorted(string for string in strings if _FILE_NAME.fullmatch(string))
 
 
-def _outside_writers(nodes: Iterable[ast.AST]) -> Iterator[ast.AST]:
-    """What is passed to `save` or `to_parquet` is no input."""
-    for node in nodes:
-        method = getattr(getattr(node, "func", None), "attr", "")
-        if not re.match(r"save|write|dump|to_(parquet|feather|hdf|netcdf|csv|pickle)", method):
-            yield node
-            yield from _outside_writers(ast.iter_child_nodes(node))
+def _matching_paths(snapshot: Snapshot, names: list[str]) -> Iterator[str]:
+    """Yield the paths of the user's that these names or patterns may mean. Some may not exist.
 
-
-def _matches(snapshot: Snapshot, names: list[str]) -> Iterator[str]:
+    Each name is tried from the study's folder, the folders of its code, and the working folder.
+    Its last part is also matched against the files below those folders.
+    """
     if not names:
         return iter(())
-    code = [os.path.dirname(file.path) for file in _code(snapshot)]
-    folders = list(dict.fromkeys([snapshot.home, *code, snapshot.cwd]))
+    code_folders = [os.path.dirname(file.path) for file in _python_files(snapshot)]
+    folders = list(dict.fromkeys([snapshot.home, *code_folders, snapshot.cwd]))
     exact = [os.path.normpath(os.path.join(folder, name)) for folder in folders for name in names]
     pattern = re.compile("|".join(fnmatch.translate(os.path.basename(name)) for name in names))
-    nearby = [*snapshot.candidates, *itertools.islice(_files_under(folders), MAX_LOOKED_AT)]
-    alike = [path for path in nearby if pattern.match(os.path.basename(path))]
-    return filter(is_user_file, dict.fromkeys(exact + alike))
+    nearby = [*snapshot.candidates, *itertools.islice(_paths_under(folders), MAX_ENTRIES_SEARCHED)]
+    matching = [path for path in nearby if pattern.match(os.path.basename(path))]
+    return filter(is_user_file, dict.fromkeys(exact + matching))
 
 
-def _files_under(folders: list[str]) -> Iterator[str]:
-    """The nearest first."""
-    for _ in range(MAX_DEPTH):
-        deeper = []
+def _paths_under(folders: list[str]) -> Iterator[str]:
+    """Yield the paths below the folders, nearest first. Stores and hidden folders are skipped."""
+    for _ in range(MAX_FOLDER_DEPTH):
+        subfolders = []
         for folder in dict.fromkeys(folders):
             with suppress(OSError), os.scandir(folder) as entries:
                 for entry in entries:
                     yield entry.path
-                    is_ours = entry.name.endswith((".zarr", ".run"))
-                    if entry.is_dir() and not (is_ours or entry.name.startswith((".", "__"))):
-                        deeper.append(entry.path)
-        folders = deeper
+                    is_mcsim_output = entry.name.endswith((".zarr", ".run"))
+                    is_hidden = entry.name.startswith((".", "__"))
+                    if entry.is_dir() and not (is_mcsim_output or is_hidden):
+                        subfolders.append(entry.path)
+        folders = subfolders

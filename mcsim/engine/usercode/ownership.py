@@ -1,4 +1,9 @@
-"""Which files are the user's, and which belong to libraries or to the system."""
+"""Deciding which files and modules are the user's, and which belong to a library or the system.
+
+The user's files are part of a study: they are watched, copied and compared. A library is recorded
+only by its name and version. A file is the user's unless its location shows otherwise, so an
+editable install counts as the user's code.
+"""
 
 import functools
 import os
@@ -10,11 +15,16 @@ from pathlib import Path
 from types import ModuleType
 
 from mcsim.common.spec_files import BUNDLE, PACKAGE_FOLDER
+from mcsim.common.types import Versions
 
-SCRIPTS = ("__main__", "__mp_main__")
+# The module names under which a script or a notebook runs. The second is multiprocessing's.
+MAIN_MODULES = ("__main__", "__mp_main__")
 
-_STUDIES = f"{BUNDLE / 'experiments'}{os.sep}"  # bundled, but studies like any other
-_LIBRARIES = tuple(
+# The experiments that come with mcsim are treated like any user's study.
+_BUNDLED_STUDIES = f"{BUNDLE / 'experiments'}{os.sep}"
+
+# The folders of this Python's libraries, mcsim among them.
+_LIBRARY_FOLDERS = tuple(
     f"{folder}{os.sep}"
     for folder in (
         *map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")),
@@ -23,97 +33,125 @@ _LIBRARIES = tuple(
         BUNDLE / "dgps",
     )
 )
-_SYSTEM = re.compile(
+
+# The names of folders that hold libraries or compiled code, wherever they lie.
+_LIBRARY_FOLDER_NAME = re.compile(
+    r"/((site|dist)-packages|__pycache__|[^/]+\.(dist|egg)-info|mcsim-kernels[-\d]*)/"
+)
+
+# The operating system's folders. Users do keep files in /run/media and /dev/shm.
+_SYSTEM_FOLDER = re.compile(
     r"/(proc|sys|etc|run(?!/media)|dev(?!/shm)|lib\d*|bin|usr/(s?bin|lib\d*|share)|System)/"
     r"|(?i:[a-z]:/Windows/)"
 )
-_NOT_THE_STUDYS = re.compile(
-    r"/((site|dist)-packages|__pycache__|[^/]+\.(dist|egg)-info|mcsim-kernels[-\d]*)/"
-)
-_SETTINGS = (".cache", ".config", ".matplotlib", ".ipython")
 
-_claimed: set[str] = set()
+# The folders in the user's home where libraries keep their settings and caches.
+_SETTINGS_FOLDERS = (".cache", ".config", ".matplotlib", ".ipython")
+
+_claimed_folders: set[str] = set()  # see `claim_folder`
 
 
 @functools.lru_cache(maxsize=2**14)
 def is_user_file(path: str) -> bool:
-    """`path` is absolute."""
-    if path.startswith(_STUDIES):
+    """Return whether the file at an absolute path is the user's."""
+    if path.startswith(_BUNDLED_STUDIES):
         return True
-    if any(_is_librarys(each) for each in (path, os.path.realpath(path))):
+    if _is_library_file(path) or _is_library_file(os.path.realpath(path)):
         return False
-    settings = tuple(os.path.expanduser(os.path.join("~", each, "")) for each in _SETTINGS)
-    return path.startswith(tuple(_claimed)) or not (
-        path.startswith(settings) or _SYSTEM.match(path.replace(os.sep, "/"))
-    )
+    if path.startswith(tuple(_claimed_folders)):
+        return True
+    settings = tuple(os.path.expanduser(os.path.join("~", name, "")) for name in _SETTINGS_FOLDERS)
+    return not (path.startswith(settings) or _SYSTEM_FOLDER.match(path.replace(os.sep, "/")))
 
 
-def claim(folder: str) -> None:
-    """A spec names a file there, so it is the user's, though it may lie among the system's."""
-    if not is_user_file(os.path.join(folder, "-")) and folder != os.path.dirname(folder):
-        _claimed.add(folder + os.sep)
+def claim_folder(folder: str) -> None:
+    """Count a folder as the user's because a spec names a file in it, even under /etc or /usr."""
+    is_root = folder == os.path.dirname(folder)
+    any_file = os.path.join(folder, "-")
+    if not is_user_file(any_file) and not is_root:
+        _claimed_folders.add(folder + os.sep)
         is_user_file.cache_clear()
 
 
-def _is_librarys(path: str) -> bool:
+def _is_library_file(path: str) -> bool:
     return bool(
-        path.startswith(_LIBRARIES)
-        or _NOT_THE_STUDYS.search(path.replace(os.sep, "/"))
+        path.startswith(_LIBRARY_FOLDERS)
+        or _LIBRARY_FOLDER_NAME.search(path.replace(os.sep, "/"))
         or _is_installed(Path(path))
     )
 
 
 def _is_installed(file: Path) -> bool:
-    """Whether an installer has recorded it, wherever: `module load` puts libraries on the path."""
-    homes = (home for home in file.parents if str(home) in sys.path)
-    return any(file.relative_to(home).parts[0] in _installed_in(home) for home in homes)
+    """Return whether an installer such as pip has recorded the file, in any folder on `sys.path`.
+
+    On a cluster, `module load` puts libraries on the path that lie outside site-packages.
+    """
+    roots = (folder for folder in file.parents if str(folder) in sys.path)
+    return any(file.relative_to(root).parts[0] in _releases_by_file(root) for root in roots)
 
 
 @functools.cache
-def _installed_in(folder: Path) -> dict[str, str]:
-    """For each file or folder at the top, the name of the .dist-info that lists it."""
+def _releases_by_file(folder: Path) -> dict[str, str]:
+    """Map each installed file or package in a folder to its release, such as "numpy-2.1.0"."""
     return {
-        top: record.parent.stem
+        top_level: record.parent.stem
         for record in sorted(folder.glob("*.dist-info/RECORD"))
-        for top in set(re.findall(r"(?m)^[^/,\n]+", record.read_text("utf-8", "replace")))
+        for top_level in set(re.findall(r"(?m)^[^/,\n]+", record.read_text("utf-8", "replace")))
     }
 
 
 @functools.cache
-def _releases_in(folder: Path) -> dict[str, str]:
-    """By name. Most libraries are imported by it, so that no file has to be read."""
-    return {each.stem.partition("-")[0].lower(): each.stem for each in folder.glob("*.dist-info")}
+def _releases_by_name(folder: Path) -> dict[str, str]:
+    """Map the name of each library in a folder to its release.
+
+    Most libraries are imported by that name. Unlike `_releases_by_file`, this reads no file.
+    """
+    return {info.stem.partition("-")[0].lower(): info.stem for info in folder.glob("*.dist-info")}
 
 
 def module_path(module: object) -> str:
-    """A module's file, or one within a package that has none. Empty if it has no place on disk."""
-    members = vars(module) if type(module) is ModuleType else {}  # a lazy one would load
-    if isinstance(file := members.get("__file__"), str):
+    """Return the absolute path of a module's file, or "" if the module is not on disk.
+
+    A namespace package has no file, so it gets the path that its `__init__.py` would have.
+    """
+    # Looking into a lazy module, whose type is a subclass, would load it.
+    members = vars(module) if type(module) is ModuleType else {}
+    file = members.get("__file__")
+    if isinstance(file, str):
         return os.path.abspath(file)
     folders = getattr(members.get("__path__"), "_path", ())
     return os.path.abspath(f"{folders[0]}/__init__.py") if folders else ""
 
 
 def is_user_module(module_name: str | None) -> bool:
-    """A script and a notebook are, too."""
+    """Return whether a module is the user's.
+
+    A script or notebook is the user's, and so is any module that is not in `sys.modules`.
+    """
     module = sys.modules.get(module_name or "")
-    if module is None or module_name in SCRIPTS:
+    if module is None or module_name in MAIN_MODULES:
         return True
-    return bool(place := module_path(module)) and is_user_file(place)
+    path = module_path(module)
+    return bool(path) and is_user_file(path)
 
 
-def library_versions() -> dict[str, str]:
-    """Of the installed libraries that this process has imported."""
+def library_versions() -> Versions:
+    """Return the version of each installed library that this process has imported."""
     versions = {}
     for name, module in list(sys.modules.items()):
         is_public = "." not in name and not name.startswith("_") and name != "mcsim"
         if not is_public or name in sys.stdlib_module_names or is_user_module(name):
             continue
-        if place := module_path(module):
-            top = Path(place).parent if "__path__" in vars(module) else Path(place)
-            release = _releases_in(top.parent).get(name) or _installed_in(top.parent).get(top.name)
-            library, _, version = (release or name).partition("-")
-            version = version or vars(module).get("__version__", "")
-            if version and isinstance(version, str):
-                versions[re.sub(r"[_.]", "-", library).lower()] = version
+        path = module_path(module)
+        if not path:
+            continue
+        is_package = "__path__" in vars(module)
+        top_level = Path(path).parent if is_package else Path(path)
+        release = _releases_by_name(top_level.parent).get(name)
+        if not release:
+            release = _releases_by_file(top_level.parent).get(top_level.name)
+        library, _, version = (release or name).partition("-")
+        version = version or vars(module).get("__version__", "")
+        if version and isinstance(version, str):
+            versions[re.sub(r"[_.]", "-", library).lower()] = version
     return versions

@@ -1,6 +1,11 @@
-"""A study packed for another process. Code that a spec names is imported there, from its copy.
+"""Pickling a study, so that a runner can compute it and a store can keep it.
 
-All other code of the user's travels inside, so that nobody has to install it.
+The user's code travels in one of two ways:
+
+- Code that the spec names, as in "study.py:fit", travels as that name. The runner imports it from
+  the snapshot's copy of the file.
+- Code that was given in Python travels inside the pickle ("by value", through cloudpickle), so
+  that nobody has to install it on the workers.
 """
 
 import functools
@@ -17,143 +22,175 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from mcsim.common import old_names
+from mcsim.common.types import UserFunction, UserValue
 from mcsim.engine.study.design import Study
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.fingerprint import PYTHON, globals_used
-from mcsim.engine.usercode.generators import GLOBAL
+from mcsim.engine.usercode.generators import GLOBAL_GENERATORS, NamedValue, Reseedable
 from mcsim.engine.usercode.importing import CodeReference
 from mcsim.engine.usercode.ownership import is_user_module
 from mcsim.engine.usercode.snapshot import Snapshot
 from mcsim.errors import InputError
 
-Reconstruction = tuple[Callable[..., Any], tuple[Any, ...]]  # a call that makes an object again
+# A function and its arguments, which pickle calls to make an object again.
+Reconstruction = tuple[Callable[..., UserValue], tuple[UserValue, ...]]
 
-_CACHED = type(functools.cache(len))
+_CACHED_FUNCTION = type(functools.cache(len))  # functools has no public name for this type
 
 
 class PackedStudy(NamedTuple):
-    """A pickled study, with what those who pass it on must know without unpacking it."""
+    """A pickled study, with what Dask workers must know about it without unpickling it."""
 
     pickled: bytes
     snapshot: Snapshot
     seed: int
     methods: list[str]
-    timeouts: list[float]
-
-
-class _Pickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO, recipes: dict[int, Reconstruction]) -> None:
-        super().__init__(file)
-        self.recipes = recipes | {id(each): (_global, (i,)) for i, each in enumerate(GLOBAL)}
-
-    def reducer_override(self, value: object) -> Any:
-        if id(value) in self.recipes:
-            return self.recipes[id(value)]
-        if isinstance(value, CodeType):  # cloudpickle would drop the file that a traceback shows
-            return marshal.loads, (marshal.dumps(value),)
-        if isinstance(value, _CACHED) and is_user_module(value.__module__):  # else it goes by name
-            return _cached, (value.__wrapped__, value.cache_parameters())
-        if isinstance(value, functools.cached_property):  # which holds a lock
-            return _cached_property, (value.func, value.attrname)
-        if (
-            isinstance(value, FunctionType)
-            and hasattr(value, "registry")
-            and hasattr(value, "dispatch")
-        ):
-            return _dispatching, (dict(value.registry),)
-        reduced = super().reducer_override(value)
-        if (
-            isinstance(value, FunctionType)
-            and reduced is not NotImplemented
-            and is_user_module(value.__module__)
-        ):
-            reduced[2][1]["__globals__"] |= globals_used(value)  # cloudpickle sees only some
-        return reduced
-
-
-def _global(number: int) -> Any:
-    return GLOBAL[number]
-
-
-def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
-    return functools.lru_cache(**options)(function)
-
-
-def _cached_property(function: Callable[..., Any], name: str) -> Any:
-    made = functools.cached_property(function)
-    made.attrname = name
-    return made
-
-
-def _dispatching(registry: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
-    made = functools.singledispatch(registry[object])
-    for kind, function in registry.items():
-        made.register(kind, function)
-    return made
+    timeouts: list[float]  # as in `Study`
 
 
 def pack(
     study: Study,
-    named: list[CodeReference],
-    recipes: dict[int, Reconstruction],
+    references: list[CodeReference],
+    reconstructions: dict[int, Reconstruction],
     modules: Iterable[str],
 ) -> bytes:
-    """`modules` are the user's that travel by value."""
+    """Pickle a study. Raises `InputError`, naming the object, if a part cannot be pickled.
+
+    `references` has the code that the spec names, in the order in which it was imported.
+    `reconstructions` says, by `id`, how a runner gets the objects that come from that code.
+    `modules` names the user's modules whose code travels by value.
+    """
     modules = set(modules)
-    on_alarm = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
-    if modules and isinstance(on_alarm, FunctionType) and is_user_module(on_alarm.__module__):
-        modules.add(on_alarm.__module__)  # set by code that a runner does not repeat
+    # The user's script may have set a handler for its own timeouts. A runner does not run that
+    # script, so the handler has to travel too.
+    alarm_handler = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
+    if (
+        modules
+        and isinstance(alarm_handler, FunctionType)
+        and is_user_module(alarm_handler.__module__)
+    ):
+        modules.add(alarm_handler.__module__)
     else:
-        on_alarm = None
-    with _by_value(modules):
+        alarm_handler = None
+    with _pickled_by_value(modules):
         try:
-            return pickle.dumps((PYTHON, named, _dumps((study, on_alarm), recipes)))
+            # There are two layers, so that `unpack` can check and import before it loads the study.
+            payload = _dumps((study, alarm_handler), reconstructions)
+            return pickle.dumps((PYTHON, references, payload))
         except Exception as error:
+            culprit = _path_to_unpicklable(study, reconstructions)
             raise InputError(
-                f"the study cannot be sent to its workers because of {_culprit(study, recipes)}: "
+                f"the study cannot be sent to its workers because of {culprit}: "
                 f"{error}. Create open files, locks and connections inside its functions, or "
                 'put the study in a file and name it as "file.py:function"'
             ) from None
 
 
 def unpack(pickled: bytes, context: UserCodeContext) -> Study:
-    """Within an active host. Modules are imported in the order in which the driver did it."""
-    python, named, rest = old_names.loads(pickled)
+    """Load a study that `pack` has pickled, and find its generators. `context` must be active."""
+    python, references, payload = old_names.loads(pickled)
     if python != PYTHON:
         raise InputError(f"it was packed by {python}, and this is {PYTHON}")
-    for each in named:
-        each.load()
-    study, on_alarm = old_names.loads(rest)
-    if on_alarm and hasattr(signal, "SIGALRM"):
-        signal.signal(signal.SIGALRM, on_alarm)
+    for reference in references:  # import the modules in the same order as the driver did
+        reference.load()
+    study, alarm_handler = old_names.loads(payload)
+    if alarm_handler and hasattr(signal, "SIGALRM"):
+        signal.signal(signal.SIGALRM, alarm_handler)
     context.seeder.roots = list(step_objects(study))
     context.seeder.find_generators()
     return study
 
 
-def step_objects(study: Study) -> Iterator[tuple[str, Any]]:
+def step_objects(study: Study) -> Iterator[NamedValue]:
+    """Yield each distinct function and argument of the study's steps, with its name."""
+    step_names = ["simulate", *study.methods]
     seen = set()
     for cell in study.cells.values():
-        for name, step in zip(
-            ["simulate", *study.methods], [cell.simulate, *cell.methods], strict=True
-        ):
+        for step_name, step in zip(step_names, [cell.simulate, *cell.methods], strict=True):
             if step is None:
                 continue
-            for key, value in {name: step.function, **step.arguments}.items():
+            for name, value in {step_name: step.function, **step.arguments}.items():
                 if id(value) not in seen:
                     seen.add(id(value))
-                    yield key, value
+                    yield name, value
 
 
-def _dumps(value: object, recipes: dict[int, Reconstruction]) -> bytes:
-    _Pickler(buffer := io.BytesIO(), recipes).dump(value)
+def _dumps(value: object, reconstructions: dict[int, Reconstruction]) -> bytes:
+    buffer = io.BytesIO()
+    _StudyPickler(buffer, reconstructions).dump(value)
     return buffer.getvalue()
 
 
+class _StudyPickler(cloudpickle.Pickler):
+    """cloudpickle's pickler, extended to the objects that it would get wrong or refuse."""
+
+    def __init__(self, file: io.BytesIO, reconstructions: dict[int, Reconstruction]) -> None:
+        super().__init__(file)
+        self._reconstructions = dict(reconstructions)
+        # A global generator must become the runner's own, which is seeded, and not a copy.
+        for index, generator in enumerate(GLOBAL_GENERATORS):
+            self._reconstructions[id(generator)] = _global, (index,)
+
+    def reducer_override(self, value: object) -> Any:
+        """Tell pickle how to make an object again, in the form that `__reduce__` returns."""
+        if id(value) in self._reconstructions:
+            return self._reconstructions[id(value)]
+        if isinstance(value, CodeType):  # cloudpickle would drop the file that a traceback shows
+            return marshal.loads, (marshal.dumps(value),)
+        if isinstance(value, _CACHED_FUNCTION) and is_user_module(value.__module__):
+            # pickle would save only its name, which the runner cannot import.
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        if isinstance(value, functools.cached_property):  # it holds a lock, which pickle refuses
+            return _cached_property, (value.func, value.attrname)
+        if not isinstance(value, FunctionType):
+            return super().reducer_override(value)
+
+        if hasattr(value, "registry") and hasattr(value, "dispatch"):  # from `singledispatch`
+            return _dispatching, (dict(value.registry),)
+        reduced = super().reducer_override(value)
+        if reduced is not NotImplemented and is_user_module(value.__module__):
+            # cloudpickle misses the globals that the function looks up by a string.
+            _, slot_state = reduced[2]
+            slot_state["__globals__"] |= globals_used(value)
+        return reduced
+
+
+# Unpickling calls the next four functions. The pickles in existing stores refer to them by name,
+# so they must keep their names and arguments (see mcsim/common/old_names.py).
+
+
+def _global(index: int) -> Reseedable:
+    """Return one of this process's global generators."""
+    return GLOBAL_GENERATORS[index]
+
+
+def _cached(function: UserFunction, options: dict[str, Any]) -> UserFunction:
+    """Rebuild a function under `functools.lru_cache`, with an empty cache."""
+    return functools.lru_cache(**options)(function)
+
+
+def _cached_property(function: UserFunction, name: str) -> functools.cached_property[UserValue]:
+    """Rebuild a `functools.cached_property`."""
+    descriptor = functools.cached_property(function)
+    descriptor.attrname = name
+    return descriptor
+
+
+def _dispatching(registry: dict[type, UserFunction]) -> UserFunction:
+    """Rebuild a `functools.singledispatch` function from its implementations."""
+    dispatcher = functools.singledispatch(registry[object])
+    for cls, function in registry.items():
+        dispatcher.register(cls, function)
+    return dispatcher
+
+
 @contextmanager
-def _by_value(modules: set[str]) -> Iterator[None]:
-    known = cloudpickle.list_registry_pickle_by_value()
-    added = [sys.modules[m] for m in modules if m in sys.modules and m not in known]
+def _pickled_by_value(module_names: set[str]) -> Iterator[None]:
+    """Within this block, have cloudpickle save the code of these modules instead of its names."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    added = [
+        sys.modules[name] for name in module_names if name in sys.modules and name not in registered
+    ]
     for module in added:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -163,30 +200,37 @@ def _by_value(modules: set[str]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _culprit(study: Study, recipes: dict[int, Reconstruction]) -> str:
-    """The way from a step to the innermost object that cannot be pickled."""
+def _path_to_unpicklable(study: Study, reconstructions: dict[int, Reconstruction]) -> str:
+    """Name the innermost object that cannot be pickled, as in "analyse → log → lock"."""
+    seen: set[int] = set()
 
-    def fails(value: object) -> bool:
-        try:
-            return not _dumps(value, recipes)
-        except Exception:
-            return True
+    def first_unpicklable(parts: list[NamedValue]) -> NamedValue | None:
+        for name, value in parts:
+            if id(value) not in seen:
+                try:
+                    _dumps(value, reconstructions)
+                except Exception:
+                    return name, value
+        return None
 
-    way, seen, parts = [], set(), list(step_objects(study))
-    while found := next(((k, v) for k, v in parts if id(v) not in seen and fails(v)), None):
-        way.append(found[0])
-        seen.add(id(found[1]))
-        parts = list(_named_parts(found[1]).items())
-    return " → ".join(way) or "an object"
+    path = []
+    parts = list(step_objects(study))
+    while culprit := first_unpicklable(parts):
+        name, value = culprit
+        path.append(name)
+        seen.add(id(value))
+        parts = list(_named_parts(value).items())
+    return " → ".join(path) or "an object"
 
 
-def _named_parts(value: object) -> dict[str, Any]:
+def _named_parts(value: object) -> dict[str, UserValue]:
+    """Return the objects that a function, a container or an object of the user's refers to."""
     if isinstance(value, FunctionType):
-        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        return globals_used(value) | {name: cell.cell_contents for name, cell in cells}
+        closure = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        return globals_used(value) | {name: cell.cell_contents for name, cell in closure}
     if isinstance(value, dict | list | tuple):
         items = value.items() if isinstance(value, dict) else enumerate(value)
-        return {f"[{key!r}]": each for key, each in items}
-    owner = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
-    members = getattr(value, "__dict__", {}) if owner and is_user_module(owner) else {}
-    return {name: each for name, each in members.items() if not name.startswith("__")}
+        return {f"[{key!r}]": item for key, item in items}
+    module = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+    members = getattr(value, "__dict__", {}) if module and is_user_module(module) else {}
+    return {name: member for name, member in members.items() if not name.startswith("__")}

@@ -1,4 +1,18 @@
-"""Seeding what a study may draw from besides `rng`, so that no result depends on an earlier one."""
+"""Seeding every source of random numbers besides `rng`, so that no result depends on another.
+
+A step is meant to draw from its argument `rng`, but much code draws from elsewhere. Before each
+step, the `Seeder` therefore derives seeds from the study's seed, the replication and the step for:
+
+- the global generators, as behind `np.random.rand()` (see `global_generators.py`);
+- the *kept* generators, such as a module's `rng = default_rng(42)` (see `generators.py`);
+- any generator that the step makes without a seed, as with `default_rng()`.
+
+Some code runs only once in a process, in whichever replication needs it first: an import, or a
+function under `functools.cache`. Such code is *isolated*. It gets seeds that depend on no
+replication, and the interrupted step then goes on as if nothing had been drawn.
+
+The strings in this file that go into seeds must never change, or stored results would not repeat.
+"""
 
 import copy
 import functools
@@ -7,25 +21,38 @@ import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from mcsim.common.types import UserFunction, UserValue
 from mcsim.engine.study.design import name_key
 from mcsim.engine.usercode.generators import (
-    GLOBAL,
-    RESEEDABLE,
-    is_a_steps_own,
-    kept_by,
-    position_of,
+    GLOBAL_GENERATORS,
+    CounterPosition,
+    NamedValue,
+    Reseedable,
+    counter_position,
+    find_generators_and_counters,
+    is_step_rng,
 )
-from mcsim.engine.usercode.global_generators import seed_numba, seed_twisters, twisters_restored
+from mcsim.engine.usercode.global_generators import (
+    global_generators_restored,
+    seed_global_generators,
+    seed_numba,
+)
 from mcsim.engine.usercode.importing import short_name
 from mcsim.engine.usercode.intercepting import patched
 from mcsim.engine.usercode.ownership import is_user_module
 from mcsim.errors import InputError
 
-_SHARED, _ASIDE = name_key("mcsim: shared generators"), name_key("mcsim: no replication")
+# These keys set the seeder's streams apart from a step's `rng`, and isolated code from any step.
+_SEEDER_KEY = name_key("mcsim: shared generators")
+_ISOLATED_KEY = name_key("mcsim: no replication")
+
+_Result = TypeVar("_Result")
+_Decorator = Callable[[UserFunction], UserFunction]
+_GeneratorState = Any  # a dict or a tuple, whose form depends on the kind of generator
 
 
 class Seeder:
@@ -33,163 +60,226 @@ class Seeder:
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
-        self.roots: list[tuple[str, Any]] = []  # what may hold generators, besides modules
-        self.modules: list[str] = []  # the user's, in the order in which their imports ended
-        self._own: dict[str, Any] = {}
-        self._positions: dict[str, Any] = {}
-        self._ignored: set[str] = set()
-        self._entropy, self._unseeded = b"", 0
-        self._is_aside = self._has_latecomers = False
+        # Where to look for kept generators: in the steps' functions and arguments, and in the
+        # user's modules, which are listed in the order in which their imports ended.
+        self.roots: list[NamedValue] = []
+        self.modules: list[str] = []
+
+        self._kept: dict[str, Reseedable] = {}  # by name
+        self._ignored_containers: set[str] = set()  # see `run_seeded`
+        self._counter_positions: dict[str, CounterPosition] = {}  # by name
+        self._step_entropy = b""  # the source of the present step's seeds. Empty before any step
+        self._unseeded_count = 0  # how many generators the step has made without a seed
+        self._is_isolated = False
+        self._found_new_at_import = False  # see `around_import`
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """The caller's own random numbers go on afterwards as if nothing had been drawn."""
+        """Patch numpy's source of entropy and `functools.lru_cache` within this block.
+
+        Afterwards the caller's own random numbers go on as if nothing had been drawn.
+        """
+        isolating_cache = functools.partial(self._lru_cache, functools.lru_cache)
         with (
-            self._restoring(),
-            patched(np.random.bit_generator, "randbits", self._fresh_bits),
-            patched(functools, "lru_cache", functools.partial(self._cache, functools.lru_cache)),
+            self._generators_restored(),
+            patched(np.random.bit_generator, "randbits", self._bits_for_unseeded),
+            patched(functools, "lru_cache", isolating_cache),
         ):
             yield
 
-    def start(self, replication: int, stream: tuple[int, ...], with_pythons: bool = True) -> None:
-        self._entropy = seed_twisters(self.seed, replication, (*stream, _SHARED), with_pythons)
-        self._unseeded = 0
+    def start(
+        self, replication: int, stream: tuple[int, ...], with_random_module: bool = True
+    ) -> None:
+        """Seed all generators for the step that has this `stream` in this replication."""
+        self._step_entropy = seed_global_generators(
+            self.seed, replication, (*stream, _SEEDER_KEY), with_random_module
+        )
+        self._unseeded_count = 0
         if "numba" in sys.modules:
-            seed_numba(self._bits("numba"))
-        for name, generator in self._own.items():
+            seed_numba(self._bits_for("numba"))
+        for name, generator in self._kept.items():
             self._reseed(name, generator)
 
-    def _bits(self, purpose: str) -> bytes:
-        return hashlib.sha256(self._entropy + purpose.encode()).digest()
+    def _bits_for(self, purpose: str) -> bytes:
+        """Return 256 bits that depend on the present step and on `purpose`."""
+        return hashlib.sha256(self._step_entropy + purpose.encode()).digest()
 
-    def _fresh_bits(self, count: int) -> int:
-        """What `default_rng()` would take from the system."""
-        self._unseeded += 1
-        return int.from_bytes(self._bits(f"unseeded {self._unseeded}")) % 2**count
+    def _bits_for_unseeded(self, count: int) -> int:
+        """Return `count` bits in place of those that `default_rng()` would take from the system."""
+        self._unseeded_count += 1
+        return int.from_bytes(self._bits_for(f"unseeded {self._unseeded_count}")) % 2**count
 
-    def _reseed(self, name: str, generator: Any) -> None:
-        seed = int.from_bytes(self._bits(name))
+    def _reseed(self, name: str, generator: Reseedable) -> None:
+        seed = int.from_bytes(self._bits_for(name))
         if isinstance(generator, random.Random):
             generator.seed(seed)
         elif isinstance(generator, np.random.RandomState):
-            kind: Any = type(generator._bit_generator)
-            generator.set_state(kind(seed).state)
-        else:
-            generator.__init__(seed)  # unlike a new state, this renews what `spawn` gives too
+            state: _GeneratorState = type(generator._bit_generator)(seed).state
+            generator.set_state(state)
+        else:  # unlike setting the state, `__init__` also renews what `spawn` gives
+            type(generator).__init__(generator, seed)
 
     def find_generators(self) -> list[str]:
-        """Look for the study's own generators. Returns the names of the new ones."""
-        members = (
-            (f"{short_name(name)}.{key}", value)
-            for name in self.modules
-            for key, value in list(getattr(sys.modules.get(name), "__dict__", {}).items())
-            if not key.startswith("__")
-        )
-        found = kept_by([*members, *self.roots])
-        own = {
-            name: each
-            for name, each in found.items()
-            if isinstance(each, RESEEDABLE) and not is_a_steps_own(each)
-            if name.partition("[")[0] not in self._ignored
+        """Search for the study's kept generators, and return the names of the new ones.
+
+        Raises `InputError` if a counter has advanced since the last search.
+        """
+        module_globals = [
+            (f"{short_name(module)}.{name}", value)
+            for module in self.modules
+            for name, value in list(getattr(sys.modules.get(module), "__dict__", {}).items())
+            if not name.startswith("__")
+        ]
+        found = find_generators_and_counters([*module_globals, *self.roots])
+        kept = {
+            name: value
+            for name, value in found.items()
+            if isinstance(value, Reseedable)
+            and not is_step_rng(value)
+            and _container_name(name) not in self._ignored_containers
         }
-        new, self._own = [name for name in own if name not in self._own], own
-        self._check_counters({k: position_of(v) for k, v in found.items() if k not in own})
-        return new
+        new_names = [name for name in kept if name not in self._kept]
+        self._kept = kept
+        for name, value in found.items():
+            if name not in kept:
+                self._check_counter(name, counter_position(value))
+        return new_names
 
-    def _check_counters(self, positions: dict[str, Any]) -> None:
-        for name, position in positions.items():
-            if self._positions.setdefault(name, position) != position:
-                raise InputError(
-                    f"{name} counts on from one replication to the next, so every worker would "
-                    "repeat the same random numbers. Draw from the argument `rng` instead, or "
-                    "make it from `rng` within the function"
-                )
+    def _check_counter(self, name: str, position: CounterPosition) -> None:
+        first_position = self._counter_positions.setdefault(name, position)
+        if position != first_position:
+            raise InputError(
+                f"{name} counts on from one replication to the next, so every worker would "
+                "repeat the same random numbers. Draw from the argument `rng` instead, or "
+                "make it from `rng` within the function"
+            )
 
-    def run_seeded(self, compute: Callable[[], Any]) -> Any:
-        """A generator that `compute` creates and keeps was not seeded yet, so it runs once more."""
-        self._has_latecomers = False
+    def run_seeded(self, compute: Callable[[], _Result]) -> _Result:
+        """Call `compute`, and call it again if it has created a generator that the study keeps.
+
+        Such a generator was unknown during the first call, and so was not seeded.
+        """
+        self._found_new_at_import = False
         result = compute()
-        if self.find_generators() or self._has_latecomers:
+        if self.find_generators() or self._found_new_at_import:
             result = compute()
-            # Those are made anew in every replication, and merely collected.
-            self._ignored |= {name.partition("[")[0] for name in self.find_generators()}
+            # A container that has gained generators again merely collects those that each
+            # replication makes for itself. They need no seeding.
+            self._ignored_containers.update(map(_container_name, self.find_generators()))
         return result
 
-    def deep_copy(self, value: object) -> Any:
-        """Deeply, but a law from scipy still draws from the generator that is seeded."""
-        return copy.deepcopy(value, {id(each): each for each in (*GLOBAL, *self._own.values())})
+    def deep_copy(self, value: UserValue) -> UserValue:
+        """Copy a value deeply, except for the generators that are seeded here.
+
+        A copy of a scipy distribution thus still draws from a seeded generator.
+        """
+        generators = (*GLOBAL_GENERATORS, *self._kept.values())
+        return copy.deepcopy(value, {id(generator): generator for generator in generators})
 
     @contextmanager
-    def around_import(self, module: str, is_users: bool) -> Iterator[None]:
-        """An import draws the same numbers in every process, whichever step causes it."""
-        had_numba, is_outermost = "numba" in sys.modules, not self._is_aside
-        if is_users and is_outermost and self._entropy:  # within a step
-            self._has_latecomers |= bool(self.find_generators())
-        with self._aside(f"import {short_name(module)}", with_own=False):
+    def around_import(self, module: str, is_user_code: bool) -> Iterator[None]:
+        """Isolate an import, so that it draws the same numbers whichever step causes it."""
+        had_numba = "numba" in sys.modules
+        is_outermost = not self._is_isolated
+        # The search after the import would hide from `run_seeded` that the interrupted step has
+        # made a new generator, so look for one first.
+        if is_user_code and is_outermost and self._step_entropy and self.find_generators():
+            self._found_new_at_import = True
+
+        with self._isolated(f"import {short_name(module)}", reseed_kept=False):
             yield
-        if not had_numba:
-            seed_numba(self._bits("numba"))
-        if is_users:
+
+        if not had_numba:  # this import may have brought numba in
+            seed_numba(self._bits_for("numba"))
+        if is_user_code:
             self.modules.append(module)
-            self._positions.clear()  # an import may count on, as long as no replication does
+            self._counter_positions.clear()  # an import may advance a counter, but no step may
             if is_outermost:
-                for name in self.find_generators():
-                    if name in self._own and self._entropy:
-                        self._reseed(name, self._own[name])
+                new_names = self.find_generators()
+                if self._step_entropy:  # the interrupted step may draw from the new generators
+                    for name in new_names:
+                        self._reseed(name, self._kept[name])
 
     @contextmanager
-    def _aside(self, purpose: str, with_own: bool) -> Iterator[None]:
-        if self._is_aside:
+    def _isolated(self, purpose: str, reseed_kept: bool) -> Iterator[None]:
+        """Within this block, draw numbers that depend only on the study's seed and `purpose`.
+
+        Without `reseed_kept` the kept generators are left alone, so the user's seeds hold for
+        them. Code that is isolated already is not isolated again.
+        """
+        if self._is_isolated:
             yield
             return
-        own = self._own if with_own else {}
-        with patched(self, "_own", own), patched(self, "_is_aside", True), self._restoring():
-            self.start(0, (_ASIDE, name_key(purpose)))
+        with (
+            patched(self, "_kept", self._kept if reseed_kept else {}),
+            patched(self, "_is_isolated", True),
+            self._generators_restored(),
+        ):
+            self.start(0, (_ISOLATED_KEY, name_key(purpose)))
             yield
 
     @contextmanager
-    def _restoring(self) -> Iterator[None]:
-        states = [(each, _state_of(each)) for each in self._own.values()]
-        before = self._entropy, self._unseeded
+    def _generators_restored(self) -> Iterator[None]:
+        """Put the global and kept generators back into their present states after this block."""
+        states = [(generator, _get_state(generator)) for generator in self._kept.values()]
+        step_entropy = self._step_entropy
+        unseeded_count = self._unseeded_count
         try:
-            with twisters_restored():
+            with global_generators_restored():
                 yield
         finally:
-            self._entropy, self._unseeded = before
+            self._step_entropy = step_entropy
+            self._unseeded_count = unseeded_count
             for generator, state in states:
-                _restore(generator, state)
+                _set_state(generator, state)
 
-    def _cache(self, lru_cache: Any, maxsize: Any = 128, typed: bool = False) -> Any:
-        """What a cached function draws must not depend on which replication calls it first."""
-        if callable(maxsize):
-            return self._cache(lru_cache, 128, typed)(maxsize)
-        decorate = lru_cache(maxsize, typed)
+    def _lru_cache(
+        self,
+        real_lru_cache: Callable[[int | None, bool], _Decorator],
+        maxsize: int | UserFunction | None = 128,
+        typed: bool = False,
+    ) -> UserFunction:
+        """Stand in for `functools.lru_cache`, and isolate each cached function of the user's.
 
-        def cached(function: Any) -> Any:
+        What such a function draws must not depend on which replication calls it first.
+        """
+        if callable(maxsize):  # it is used as `@lru_cache`, without parentheses
+            return self._lru_cache(real_lru_cache, 128, typed)(maxsize)
+        add_cache = real_lru_cache(maxsize, typed)
+
+        # Do not rename `function`. The search for generators passes through the closure of
+        # `isolated`, so this name goes into the seed of a generator that is a default argument.
+        def decorate(function: UserFunction) -> UserFunction:
             if not (hasattr(function, "__code__") and is_user_module(function.__module__)):
-                return decorate(function)
+                return add_cache(function)
 
             @functools.wraps(function)
-            def fixed(*arguments: Any, **options: Any) -> Any:
-                given = [*arguments, *options.values()]
-                plain = [each for each in given if " at 0x" not in repr(each)]
-                with self._aside(f"{function.__qualname__}{plain}", with_own=True):
+            def isolated(*arguments: UserValue, **options: UserValue) -> UserValue:
+                # A repr that holds an address differs between processes, so it cannot seed.
+                values = [*arguments, *options.values()]
+                stable_values = [value for value in values if " at 0x" not in repr(value)]
+                with self._isolated(f"{function.__qualname__}{stable_values}", reseed_kept=True):
                     return function(*arguments, **options)
 
-            return decorate(fixed)
+            return add_cache(isolated)
 
-        return cached
+        return decorate
 
 
-def _state_of(generator: Any) -> Any:
+def _container_name(name: str) -> str:
+    """Return "study.RNGS" for the generator "study.RNGS[3]"."""
+    return name.partition("[")[0]
+
+
+def _get_state(generator: Reseedable) -> _GeneratorState:
     if isinstance(generator, np.random.RandomState):
         return generator.get_state(legacy=False)
-    if isinstance(generator, random.SystemRandom):
+    if isinstance(generator, random.SystemRandom):  # it has no state
         return None
     return generator.getstate() if isinstance(generator, random.Random) else generator.state
 
 
-def _restore(generator: Any, state: Any) -> None:
+def _set_state(generator: Reseedable, state: _GeneratorState) -> None:
     if isinstance(generator, np.random.RandomState):
         generator.set_state(state)
     elif isinstance(generator, np.random.BitGenerator):

@@ -1,4 +1,9 @@
-"""The files of a study as they were at one moment."""
+"""The files of a study as they were at one moment.
+
+A snapshot has a digest of every file that the study uses, and a copy of its code and small data
+files. The driver takes the snapshot and sends it to the runners, which read from the copies if a
+file is edited during the run. The store saves it, so that a later run can tell what has changed.
+"""
 
 import hashlib
 import os
@@ -8,158 +13,198 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
-# Beyond these, a file is known by its digest alone. Code is always copied.
-MAX_COPY_BYTES = 10_000_000
-MAX_COPIES, MAX_BYTES_COPIED = 1000, 100_000_000
+# Limits on copying. Beyond them, only a file's digest is kept. Code is always copied.
+MAX_COPY_BYTES = 10_000_000  # of one file
+MAX_TOTAL_BYTES = 100_000_000
+MAX_COPIES = 1000
 
-Stamp = tuple[int, int]  # a file's size, and when it was last written
+Stamp = tuple[int, int]  # a file's size, and its modification time in nanoseconds
 
 
 class FileRole(StrEnum):
+    """What a file is to the study. Only a change to code or data can invalidate results."""
+
     CODE = "code"  # imported
-    DATA = "data"  # opened by the user's code
-    RECORD = "record"  # kept for the reader, as a spec is, which is compared by its keys instead
-    OUTPUT = "output"  # written by the study, and so no part of it
+    DATA = "data"  # read by the user's code
+    RECORD = "record"  # kept only for reference. A spec is one, since it is compared by its keys
+    OUTPUT = "output"  # written by the study, so not an input even if the study reads it back
 
 
 @dataclass(frozen=True)
 class SourceFile:
-    name: str  # from the study's folder
-    path: str
+    """One version of one of the study's files. Stores use these field names as JSON keys."""
+
+    name: str  # the path from the study's folder
+    path: str  # the absolute path
     role: FileRole
     digest: str = ""
     stamp: Stamp = (0, 0)
-    is_late: bool = False  # not read when the study is imported
-    opened_as: str = ""  # its path from the working folder, if the study gives it so
-    content: bytes | None = field(default=None, repr=False, compare=False)
+    is_late: bool = False  # first used during a replication, and not when the study is imported
+    opened_as: str = ""  # the path from the working folder, if the study opens it by that path
+    content: bytes | None = field(default=None, repr=False, compare=False)  # the copy, if any
 
     @property
     def is_input(self) -> bool:
+        """Whether results may depend on this file."""
         return self.role in (FileRole.CODE, FileRole.DATA)
 
     def is_as_on_disk(self) -> bool:
-        if (stamp := stamp_of(self.path)) is None or stamp[0] != self.stamp[0]:
+        """Return whether the file on disk is still this version."""
+        stamp = stamp_of(self.path)
+        if stamp is None or stamp[0] != self.stamp[0]:  # it is gone, or has another size
             return False
-        return stamp == self.stamp or _digest_of(self.path) == self.digest
+        return stamp == self.stamp or _digest_of_file(self.path) == self.digest
 
 
 def stamp_of(path: str) -> Stamp | None:
-    """None unless it is a regular file that can be read."""
+    """Return a file's size and time, or None if it is not a regular file that can be read."""
     if not (os.access(path, os.R_OK) and os.path.isfile(path)):
         return None
-    found = os.stat(path)
-    return found.st_size, found.st_mtime_ns
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
 
 
 def digest(content: bytes) -> str:
+    """Return the SHA-256 digest of a file's content, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()
 
 
-def _digest_of(path: str) -> str:
+def _digest_of_file(path: str) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @dataclass
 class Snapshot:
-    """Its `files` are those that the study has used. `spares` are copies of those that it may."""
+    """The files that a study has used so far, and copies of some that it may use later."""
 
-    home: str
-    cwd: str
+    home: str  # the study's folder, from which its files are named
+    cwd: str  # the working folder in which the study runs
     folders: list[str] = field(default_factory=list)  # from which its modules are imported
-    files: dict[str, SourceFile] = field(default_factory=dict)  # by path
-    candidates: dict[str, SourceFile] = field(default_factory=dict)
+    files: dict[str, SourceFile] = field(default_factory=dict)  # the used ones, by path
+    candidates: dict[str, SourceFile] = field(default_factory=dict)  # copied in advance, by path
 
     def search_path(self) -> list[str]:
-        """All folders from which this process would import the study's modules."""
+        """Return all folders from which this process would import the study's modules."""
         return list(dict.fromkeys([*map(os.path.abspath, sys.path), *self.folders]))
 
     def find(self, path: str) -> SourceFile | None:
+        """Return the used or candidate file with this path, without looking at the disk."""
         return self.files.get(path) or self.candidates.get(path)
 
     def read(
         self, path: str, role: FileRole, earlier: SourceFile | None = None
     ) -> SourceFile | None:
-        """From the disk. A large file that has its `earlier` stamp is not read again."""
-        if (stamp := stamp_of(path)) is None:
+        """Read a file from disk without adding it to the snapshot. Return None if there is none.
+
+        A file that is too large to copy is not read again if it has the stamp of `earlier`.
+        """
+        stamp = stamp_of(path)
+        if stamp is None:
             return None
         file = SourceFile(self.name_of(path), path, role, stamp=stamp)
-        if role is FileRole.CODE or self._has_room(stamp[0]):
+        if role is FileRole.CODE or self._has_room_for(stamp[0]):
             with open(path, "rb") as opened:
                 content = opened.read()
             return replace(file, digest=digest(content), content=content)
-        is_unchanged = earlier and earlier.stamp == stamp
-        return replace(
-            file, digest=earlier.digest if earlier and is_unchanged else _digest_of(path)
-        )
+        if earlier and earlier.stamp == stamp:
+            return replace(file, digest=earlier.digest)
+        return replace(file, digest=_digest_of_file(path))
 
     def name_of(self, path: str) -> str:
-        """With / on any system, so that a store can go from one to another."""
-        with suppress(ValueError):  # on another drive
+        """Return a path from the study's folder. It uses / so that a store works on any system."""
+        with suppress(ValueError):  # a file on another drive keeps its absolute path
             path = os.path.relpath(path, self.home)
         return path.replace(os.sep, "/")
 
-    def _has_room(self, size: int) -> bool:
+    def _has_room_for(self, size: int) -> bool:
         if size > MAX_COPY_BYTES or len(self.files) >= MAX_COPIES:
             return False
-        held = sum(len(each.content or b"") for each in self.files.values())
-        return held + size <= MAX_BYTES_COPIED
+        copied = sum(len(file.content or b"") for file in self.files.values())
+        return copied + size <= MAX_TOTAL_BYTES
 
     def take(
         self, path: str, role: FileRole, is_late: bool, opened_as: str = ""
     ) -> SourceFile | None:
-        """Count a file as used: its copy, if there is one. None if there is no such file."""
-        if file := self.find(path) or self.read(path, role):
+        """Add a file to the used ones and return it, or return None if there is no such file.
+
+        A version that the snapshot already has is preferred to the one on disk.
+        """
+        file = self.find(path) or self.read(path, role)
+        if file:
             name = self.name_of(path)
             file = replace(file, name=name, role=role, is_late=is_late, opened_as=opened_as)
             self.files[path] = file
         return file
 
-    def catch_up(self, recorded: Iterable[SourceFile]) -> dict[SourceFile, SourceFile | None]:
-        """Add the files that a store knows of. Returns what has become of each."""
+    def add_recorded(self, recorded: Iterable[SourceFile]) -> dict[SourceFile, SourceFile | None]:
+        """Add the present versions of files that were recorded earlier, as by a store.
+
+        Return the present version of each recorded file, or None for one that is missing.
+        """
         outputs_first = sorted(recorded, key=lambda old: old.role is not FileRole.OUTPUT)
         return {
-            old: self._successor(old) for old in outputs_first if old.role is not FileRole.RECORD
+            old: self._add_present_version(old)
+            for old in outputs_first
+            if old.role is not FileRole.RECORD
         }
 
-    def _successor(self, old: SourceFile) -> SourceFile | None:
-        """The study's folder may have moved, with or without the files outside it."""
-        places = [os.path.join(self.cwd, old.opened_as)] if old.opened_as else []
-        places.append(os.path.join(self.home, old.name))
-        places += [old.path] if old.name.startswith("../") else []
-        places = list(map(os.path.normpath, places))
-        if old.role is FileRole.OUTPUT and not (old.digest and places[0] in self.files):
-            return self.mark_as_output(places[0], old.opened_as)
-        for place in places:
-            if (used := self.files.get(place)) and used.role is not FileRole.RECORD:
+    def _add_present_version(self, old: SourceFile) -> SourceFile | None:
+        paths = self._possible_paths(old)
+        # An output has a digest if an import wrote it. If this import has read it, it is an input.
+        if old.role is FileRole.OUTPUT and not (old.digest and paths[0] in self.files):
+            return self.mark_as_output(paths[0], old.opened_as)
+        for path in paths:
+            used = self.files.get(path)
+            if used and used.role is not FileRole.RECORD:
                 return used
-            if new := self.find(place) or self.read(place, old.role, old):
-                path = places[0] if old.opened_as else place  # where the study will look for it
-                name = self.name_of(place)
-                self.files[path] = replace(
+            new = self.find(path) or self.read(path, old.role, old)
+            if new:
+                expected_path = paths[0] if old.opened_as else path  # where the study will look
+                self.files[expected_path] = replace(
                     old,
-                    name=name,
-                    path=path,
+                    name=self.name_of(path),
+                    path=expected_path,
                     digest=new.digest,
                     stamp=new.stamp,
                     content=new.content,
                 )
-                return self.files[path]
+                return self.files[expected_path]
         return None
 
+    def _possible_paths(self, old: SourceFile) -> list[str]:
+        """List where a recorded file may be now, in the order in which to look.
+
+        The study's folder may have moved, with or without the files that lie outside it.
+        """
+        paths = []
+        if old.opened_as:
+            paths.append(os.path.join(self.cwd, old.opened_as))
+        paths.append(os.path.join(self.home, old.name))
+        if old.name.startswith("../"):
+            paths.append(old.path)
+        return [os.path.normpath(path) for path in paths]
+
     def mark_as_output(self, path: str, opened_as: str = "") -> SourceFile:
-        self.files[path] = SourceFile(
-            self.name_of(path), path, FileRole.OUTPUT, opened_as=opened_as
-        )
-        return self.files[path]
+        """Record that the study writes this file, and drop any copy or digest of it."""
+        file = SourceFile(self.name_of(path), path, FileRole.OUTPUT, opened_as=opened_as)
+        self.files[path] = file
+        return file
 
     def digest_outputs(self) -> None:
-        """What one import has written, such as a cache, the next may read."""
+        """Record the digests of the files that importing the study has written.
+
+        Such a file may be a cache, which a later import reads as an input.
+        """
         for path, file in list(self.files.items()):
             if file.role is FileRole.OUTPUT and (written := self.read(path, file.role)):
                 self.files[path] = replace(file, digest=written.digest)
 
     def with_copy(self, file: SourceFile) -> SourceFile:
-        """Of one that another process has used, if the same is to be found here."""
-        here = self.find(file.path) or (file.is_input and self.read(file.path, file.role, file))
-        return replace(file, content=here.content) if here and here.digest == file.digest else file
+        """Add the content to a file that a runner has reported, if that version is found here."""
+        local = self.find(file.path)
+        if local is None and file.is_input:
+            local = self.read(file.path, file.role, file)
+        if local and local.digest == file.digest:
+            return replace(file, content=local.content)
+        return file

@@ -1,4 +1,4 @@
-"""Results as people return them."""
+"""The kinds of value that a method may return, and how each is stored."""
 
 import enum
 from collections import Counter
@@ -30,6 +30,7 @@ class Order(enum.Enum):
 
 
 def stored(returned):
+    """Convert a return value as a runner does, and give the arrays as lists with None for NaN."""
     arrays = (each for item in named_results(returned).items() for each in arrays_of(*item))
     arrays = [(name, (np.where(v == v, v, None), axes)) for name, (v, axes) in arrays]
     return {

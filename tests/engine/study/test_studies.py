@@ -1,3 +1,5 @@
+"""Small studies from end to end: random streams, shapes, failures, replays and precision."""
+
 import copy
 import pickle
 import sys
@@ -24,7 +26,7 @@ def itself(data):
     return {"u": data}
 
 
-def moody(data):
+def unreliable(data):
     if data < 0.2:
         raise ValueError("too small")
     if data > 0.9:
@@ -88,13 +90,14 @@ def test_labelled_results_of_differing_shapes(run):
 
 def test_failures_and_warnings_are_data(run, cli):
     results = run(
-        Experiment(simulate=uniform, methods={"a": moody, "b": itself}), "s.zarr", reps=200
+        Experiment(simulate=uniform, methods={"a": unreliable, "b": itself}), "s.zarr", reps=200
     )
-    u, moods = results["u"].sel(methods="b").values, results.sel(methods="a")
+    u = results["u"].sel(methods="b").values
+    of_a = results.sel(methods="a")
     failed = (u < 0.2) | (u > 0.9)
-    assert moods["status"].values.tolist() == np.where(failed, 3, np.where(u > 0.7, 2, 1)).tolist()
-    texts = {"", "ValueError: too small", "SystemExit: 3", "UserWarning: rather large"}
-    assert set(moods["message"].values) == texts
+    assert of_a["status"].values.tolist() == np.where(failed, 3, np.where(u > 0.7, 2, 1)).tolist()
+    messages = {"", "ValueError: too small", "SystemExit: 3", "UserWarning: rather large"}
+    assert set(of_a["message"].values) == messages
     summary = mcsim.summarise("s.zarr")
     assert summary["reps"].tolist() == [(~failed).sum(), 200]
     assert summary["value"][0] == pytest.approx(u[~failed].mean())

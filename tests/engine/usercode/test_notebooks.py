@@ -1,4 +1,4 @@
-"""Studies that are given in Python, each built twice as by two sessions."""
+"""Studies that are given in Python, each built several times as if by separate sessions."""
 
 import linecache
 import shutil
@@ -60,11 +60,11 @@ class Settings:
     more: list = dataclasses.field(default_factory=list)
 SETTINGS = Settings(Pair(Kind.LOW))
 def f(data): return SETTINGS.pair.kind.value""",
-    "scipy's laws": """
+    "scipy's distributions": """
 from scipy.stats import norm
-LAW = norm(ONE)
-LAW.rvs()
-def f(data): return LAW.mean() * 2 * norm.cdf(0)""",
+DISTRIBUTION = norm(ONE)
+DISTRIBUTION.rvs()
+def f(data): return DISTRIBUTION.mean() * 2 * norm.cdf(0)""",
     "a fitted model and a table": """
 import pandas as pd
 from sklearn.linear_model import LinearRegression
@@ -89,18 +89,21 @@ def f(data): return float(FILE.read_text())""",
 
 
 def session(cell, number, monkeypatch):
-    """As IPython runs it: in __main__, with its text in the line cache."""
-    text, main = cell.replace("ONE", f"{number}.0"), ModuleType("__main__")
+    """Run a cell as IPython does, in __main__ and with its source in the line cache."""
+    text = cell.replace("ONE", f"{number}.0")
+    main = ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", main)
     monkeypatch.setitem(linecache.cache, "<cell>", (0, None, text.splitlines(True), "<cell>"))
     exec(compile(text, "<cell>", "exec"), vars(main))
     # A notebook holds much that the study does not use, also under the names of its attributes.
-    main.out, main.x, main.params = threading.Lock(), np.random.rand(3), np.random.rand()
+    main.out = threading.Lock()
+    main.x = np.random.rand(3)
+    main.params = np.random.rand()
     return Experiment(simulate=lambda rng: rng.random(), methods={"f": main.f, "other": abs})
 
 
 @pytest.mark.parametrize("name", CELLS)
-def test_it_runs_resumes_and_is_noticed_when_edited(run, monkeypatch, tmp_path, name):
+def test_a_notebook_study_runs_and_resumes_and_an_edit_is_noticed(run, monkeypatch, tmp_path, name):
     Path("first").mkdir()
     monkeypatch.chdir("first")
     results = run(session(CELLS[name], 1, monkeypatch), "s.zarr", reps=1)
@@ -117,11 +120,11 @@ def test_the_last_bits_of_a_computed_number_are_no_change_and_the_eighth_digit_i
     noise = np.random.default_rng(0).integers(-4, 5, root.shape) * 2.0**-52
     edited = root.copy()
     edited[7, 5] *= 1 + 1e-7
-    ours, *others = (
+    original, *others = (
         CodeFingerprinter().fingerprint([m])
         for m in (root, root * (1 + noise), edited, root.T, -root)
     )
-    assert [is_same_fingerprint(ours, each) for each in others] == [True, False, False, False]
+    assert [is_same_fingerprint(original, each) for each in others] == [True, False, False, False]
 
 
 def test_what_cannot_be_sent_is_named(run):

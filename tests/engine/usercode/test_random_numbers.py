@@ -11,7 +11,10 @@ from scipy import stats
 
 import mcsim
 from mcsim import Experiment, InputError
-from mcsim.engine.usercode.global_generators import seed_twisters, twisters_restored
+from mcsim.engine.usercode.global_generators import (
+    global_generators_restored,
+    seed_global_generators,
+)
 
 DRAWING = """
 import functools, random
@@ -84,7 +87,7 @@ made_late imported_late after_a_cache""".split()  # noqa: SIM905
 
 
 def replayed(start, *arguments):
-    """In a process of its own, since the threads of Dask in this one draw from `random`."""
+    """Replay in a separate process, since Dask's threads in this one draw from `random`."""
     return list(map(float, re.findall(r"result = (.*)", start("replay", *arguments).finish())))
 
 
@@ -119,7 +122,7 @@ def test_every_source_gives_distinct_uniform_draws_and_the_same_bits_in_any_spli
         ("0", "np.random.default_rng(kept := kept + 1).random()"),
     ],
 )
-def test_what_counts_on_and_cannot_be_seeded_is_refused_by_name(run, kept, use):
+def test_a_counter_that_cannot_be_seeded_is_refused_by_name(run, kept, use):
     imports = "import itertools, numpy as np\n" + "from scipy.stats import qmc\n" * ("qmc" in kept)
     code = f"kept = {kept}\ndef draw():\n    global kept\n    return {use}\nsame = lambda u: u"
     Path("mine.py").write_text(imports + code)
@@ -129,9 +132,11 @@ def test_what_counts_on_and_cannot_be_seeded_is_refused_by_name(run, kept, use):
 
 
 def test_a_notebooks_generators_are_seeded_and_its_own_draws_go_on(run):
-    own, normal = np.random.default_rng(0), np.random.normal
+    own = np.random.default_rng(0)
+    normal = np.random.normal
     experiment = Experiment(simulate=lambda: own.normal(), analyse=lambda u: [u, normal()])
-    np.random.seed(5), random.seed(5)
+    np.random.seed(5)
+    random.seed(5)
     run(experiment, "s.zarr", reps=10)
     draws = run(experiment, "s.zarr", reps=20)["result"].squeeze().values
     assert len(np.unique(draws)) == 40
@@ -143,16 +148,16 @@ def test_a_seed_within_a_function_is_pointed_out(cli, client):
     code = "import numpy as np\ndef draw():\n    np.random.seed(1)\n    return np.random.rand()"
     Path("s.py").write_text(code)
     Path("s.toml").write_text('reps = 9\nsimulate = "s.py:draw"\nanalyse = "math:sqrt"')
-    said = cli("run", "s.toml", "--scheduler", client.scheduler.address).err
-    assert "All replications gave the same results" in said
+    stderr = cli("run", "s.toml", "--scheduler", client.scheduler.address).err
+    assert "All replications gave the same results" in stderr
 
 
-def test_the_state_that_is_written_whole_is_the_one_that_numpy_reads():
+def test_the_state_that_is_written_to_memory_is_the_one_that_numpy_reads():
     source = np.random.PCG64(np.random.SeedSequence(3, spawn_key=(0, 7)))
     key = source.random_raw((2, 316))[1].view(np.uint32)[:624]
-    with twisters_restored():
+    with global_generators_restored():
         np.random.randn()  # which leaves a second normal behind
-        seed_twisters(3, 1, (7,))
+        seed_global_generators(3, 1, (7,))
         _, found, position, has_normal, _ = np.random.get_state()
     assert (found.tolist(), position, has_normal) == (key.tolist(), 624, 0)
 
@@ -165,7 +170,7 @@ def test_the_state_that_is_written_whole_is_the_one_that_numpy_reads():
         "draw = lambda: __import__('random').random()",
     ],
 )
-def test_the_random_module_is_seeded_however_a_small_study_comes_by_it(run, start, code):
+def test_the_random_module_is_seeded_however_a_small_study_imports_it(run, start, code):
     Path("s.py").write_text(f"{code}\nsame = lambda u: u")
     experiment = Experiment(simulate="s.py:draw", analyse="s.py:same")
     stored = run(experiment, "s.zarr", reps=1)["result"].item()

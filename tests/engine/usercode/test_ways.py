@@ -1,4 +1,4 @@
-"""The central promise: a study resumes while it is untouched, and no edit goes unnoticed."""
+"""For each way to write a study in ways.txt: the study resumes, and an edit to it is noticed."""
 
 import re
 import shutil
@@ -26,6 +26,7 @@ def other(data):
 
 
 def write(way, number, folder, remark=""):
+    """Write a way's files, with `number` for ONE and `remark` at the top of each module."""
     parts = re.split(r"(?m)^-- (.*)\n", way.partition("\n")[2])
     files = {"study.py": parts[0] + REST} | dict(zip(parts[1::2], parts[2::2], strict=True))
     for name, text in files.items():
@@ -37,8 +38,10 @@ def write(way, number, folder, remark=""):
 
 
 @pytest.mark.parametrize("name", WAYS)
-def test_it_resumes_when_moved_and_is_noticed_when_edited(run, tmp_path, monkeypatch, name):
-    way, first, moved = WAYS[name], tmp_path / "first/study", tmp_path / "moved/study"
+def test_a_study_resumes_when_moved_and_an_edit_is_noticed(run, tmp_path, monkeypatch, name):
+    way = WAYS[name]
+    first = tmp_path / "first/study"
+    moved = tmp_path / "moved/study"
     _, named, *alone = way.partition("\n")[0].split(" | ")
     write(way, 1, first)
     monkeypatch.chdir(first)

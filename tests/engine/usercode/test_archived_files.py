@@ -1,4 +1,4 @@
-"""The store's copy of its study, and the choices that an edit brings."""
+"""The store's copies of a study's files, and what happens when those files are edited."""
 
 import json
 import os
