@@ -1,1 +1,20 @@
-"""Processes that run the user's code, and their keepers, which can time and kill them."""
+"""Runners, the processes that run the user's code, and the supervisors that time and kill them.
+
+User code can hang or crash, so it runs in a process that can be killed and replaced. In reading
+order:
+
+tasks
+    The messages: a task for a runner, and the task's result.
+replicator
+    Calls the steps of one replication, with their arguments and random numbers.
+computing
+    The loop over a task's replications, which records values, exceptions and warnings.
+main
+    The program of a runner process.
+progress_log
+    Shared memory in which a runner notes its current step and its finished results.
+supervisor
+    Sends tasks to a runner, enforces timeouts, and replaces a runner that has died.
+launching
+    Starts and kills a runner process, on POSIX and on Windows.
+"""

@@ -1,4 +1,11 @@
-"""Computing a task. Whatever the user's functions raise or warn of becomes a result."""
+"""Compute a task: the loop over its replications and methods, inside a runner.
+
+An exception or a warning from the user's functions does not end the task. It becomes the status
+and the message of that replication's result.
+
+The loop's overhead is paid in every replication, and a replication may take only microseconds.
+So the loop uses plain tuples, and makes few calls.
+"""
 
 import signal
 import struct
@@ -6,14 +13,16 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar, TypeVarTuple
 
 from mcsim.common.stopwatch import STOPWATCH
+from mcsim.common.types import UserValue
 from mcsim.engine.runner.progress_log import ProgressLog
 from mcsim.engine.runner.replicator import Replicator
 from mcsim.engine.runner.tasks import (
     SIMULATION,
-    Form,
+    HashableShape,
+    HashableShapes,
     ResultRecord,
     Task,
     TaskResult,
@@ -26,110 +35,145 @@ from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.file_watcher import FileChanged
 from mcsim.engine.usercode.importing import user_traceback
 
-MAX_MESSAGE = 500
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
-_double = struct.Struct("d").pack
+MAX_MESSAGE_LENGTH = 500  # a longer warning or error message is cut to this many characters
+
+_pack_double = struct.Struct("d").pack
 
 
 def compute(
     study: Study, task: Task, progress_log: ProgressLog, context: UserCodeContext
 ) -> TaskResult:
-    replicator, watcher = Replicator(study, task.cell, context.seeder), context.watcher
+    """Run the task's replications until all are done, or its limit of time or bytes is reached.
+
+    Each step and each result is also noted in `progress_log`, in case this process dies.
+    """
+    replicator = Replicator(study, task.cell, context.seeder)
+    watcher = context.watcher
     records: list[ResultRecord] = []
     tracebacks: dict[str, str] = {}
-    deadline, nbytes = STOPWATCH.seconds() + task.seconds, 0
+    deadline = STOPWATCH.seconds() + task.seconds
+    nbytes = 0
 
-    def analyse(data: object, replication: int, method: int, is_shared: bool) -> tuple[Form, bytes]:
-        data = (
-            context.seeder.deep_copy(data) if is_shared else data
-        )  # a method may sort it in place
-        return _flattened(replicator.analyse(data, replication, method))
+    def analyse(
+        data: UserValue, replication: int, method: int, needs_copy: bool
+    ) -> tuple[HashableShapes, bytes]:
+        if needs_copy:
+            data = context.seeder.deep_copy(data)
+        return _encode_results(replicator.analyse(data, replication, method))
 
-    with _warnings_heard() as heard:
-        for replication, wanted in zip(map(int, task.reps), task.todo.tolist(), strict=True):
-            methods = [method for method, is_wanted in enumerate(wanted) if is_wanted]
+    with _collect_warnings() as warning_messages:
+        for replication, todo_row in zip(map(int, task.reps), task.todo.tolist(), strict=True):
+            methods = [method for method, is_wanted in enumerate(todo_row) if is_wanted]
             progress_log.enter(replication, SIMULATION)
-            data, no_data, simulating = _attempt(replicator.simulate, replication)
-            of_data = heard[:]
+            data, simulation_error, simulation_seconds = _run_step(replicator.simulate, replication)
+            simulation_warnings = warning_messages[:]
+
             for method in methods:
-                heard[:] = of_data
-                results, error, seconds = None, no_data, 0.0
-                if no_data is None:
+                # Every method inherits the simulation's warnings, and its failure.
+                warning_messages[:] = simulation_warnings
+                if simulation_error is None:
                     progress_log.enter(replication, method + 1)
-                    is_shared = method != methods[-1]
-                    results, error, seconds = _attempt(
-                        analyse, data, replication, method, is_shared
+                    # A method may sort the data in place, so only the last one gets the original.
+                    needs_copy = method != methods[-1]
+                    encoded, error, method_seconds = _run_step(
+                        analyse, data, replication, method, needs_copy
                     )
-                if watcher.problem:  # which the user's code may have caught
+                else:
+                    encoded = None
+                    error = simulation_error
+                    method_seconds = 0.0
+                if watcher.problem:  # the user's code may have caught the first `FileChanged`
                     raise FileChanged(watcher.problem)
                 if error is not None and study.methods[method] not in tracebacks:
                     tracebacks[study.methods[method]] = user_traceback(error)
-                form, values = results or ((), b"")
-                status, message = _verdict(error, heard)
-                record = replication, method, form, status, message, simulating, seconds, values
+
+                shapes, value_bytes = encoded or ((), b"")
+                status, message = _status_and_message(error, warning_messages)
+                record = (
+                    replication,
+                    method,
+                    shapes,
+                    status,
+                    message,
+                    simulation_seconds,
+                    method_seconds,
+                    value_bytes,
+                )
                 records.append(record)
                 progress_log.append(record)
-                nbytes += len(values) + len(message)
-            heard.clear()
+                nbytes += len(value_bytes) + len(message)
+
+            warning_messages.clear()
             if nbytes >= task.nbytes or STOPWATCH.seconds() > deadline:
                 break
     progress_log.leave()
     return TaskResult(group_records(records, study.methods), tracebacks)
 
 
-def _attempt(
-    step: Callable[..., Any], *arguments: object
-) -> tuple[Any, BaseException | None, float]:
-    """Its value or its exception, and its seconds."""
+def _run_step(
+    step: Callable[[*Ts], T], *arguments: *Ts
+) -> tuple[T | None, BaseException | None, float]:
+    """Call `step`. Return (value, None, seconds), or (None, exception, seconds) if it raises."""
     started = STOPWATCH.seconds()
     try:
         try:
             value = step(*arguments)
         finally:
             if hasattr(signal, "alarm"):
-                signal.alarm(0)  # one that the user left set must not ring in another step
+                signal.alarm(0)  # an alarm that the user left set must not go off in another step
     except BaseException as error:  # sys.exit() in a library must not end the runner
         return None, error, STOPWATCH.seconds() - started
     return value, None, STOPWATCH.seconds() - started
 
 
-def _flattened(results: Mapping[Any, Any]) -> tuple[Form, bytes]:
-    form: list[Any] = []
-    data = []
-    for key, value in results.items():
-        if isinstance(value, float):
-            form.append(str(key))
-            data.append(_double(value))
+def _encode_results(results: Mapping[str, UserValue]) -> tuple[HashableShapes, bytes]:
+    """Return the shapes of a method's results, and all their values as consecutive doubles."""
+    shapes: list[HashableShape] = []
+    value_bytes = []
+    for key, value in results.items():  # the user's keys need not be strings
+        if isinstance(value, float):  # the common case, which needs no array
+            shapes.append(str(key))
+            value_bytes.append(_pack_double(value))
             continue
-        for name, (values, axes) in arrays_of(str(key), value):
-            form.append((name, tuple((dim, tuple(labels)) for dim, labels in axes.items())))
-            data.append(values.astype(float, copy=False).tobytes())
-    return tuple(form), b"".join(data)
+        for name, (array, axes) in arrays_of(str(key), value):
+            hashable_axes = tuple((dim, tuple(labels)) for dim, labels in axes.items())
+            shapes.append((name, hashable_axes))
+            value_bytes.append(array.astype(float, copy=False).tobytes())
+    return tuple(shapes), b"".join(value_bytes)
 
 
-def _verdict(error: BaseException | None, heard: list[str]) -> tuple[int, str]:
+def _status_and_message(
+    error: BaseException | None, warning_messages: list[str]
+) -> tuple[int, str]:
     if error is not None:
-        return FAILED, _storable(f"{type(error).__name__}: {error}".removesuffix(": "))
-    if heard:
-        return WARNED, _storable("; ".join(dict.fromkeys(heard)))
+        return FAILED, _make_storable(f"{type(error).__name__}: {error}".removesuffix(": "))
+    if warning_messages:
+        distinct_messages = dict.fromkeys(warning_messages)
+        return WARNED, _make_storable("; ".join(distinct_messages))
     return OK, ""
 
 
-def _storable(message: str) -> str:
-    return message[:MAX_MESSAGE].encode(errors="replace").decode()
+def _make_storable(message: str) -> str:
+    """Shorten a message, and replace the characters that UTF-8 cannot encode."""
+    return message[:MAX_MESSAGE_LENGTH].encode(errors="replace").decode()
 
 
 @contextmanager
-def _warnings_heard() -> Iterator[list[str]]:
-    heard: list[str] = []
+def _collect_warnings() -> Iterator[list[str]]:
+    """Yield a list to which this thread's warnings are appended. No warning is printed."""
+    messages: list[str] = []
     thread = threading.get_ident()
 
-    def hear(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    def collect(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if threading.get_ident() == thread:
-            heard.append(f"{category.__name__}: {message}")
+            messages.append(f"{category.__name__}: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always")
-        warnings.simplefilter("ignore", ResourceWarning)  # it comes when the collector pleases
-        warnings.showwarning = hear
-        yield heard
+        # The garbage collector raises this warning at any time, so it belongs to no one step.
+        warnings.simplefilter("ignore", ResourceWarning)
+        warnings.showwarning = collect
+        yield messages

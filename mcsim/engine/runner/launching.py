@@ -1,4 +1,11 @@
-"""Starting a runner apart from the terminal's signals, and ending it with its children."""
+"""Start and kill a runner process, on POSIX and on Windows.
+
+A runner inherits two open files from its supervisor: its end of the channel (a two-way pipe) and
+the progress log. Their numbers are the last two arguments on its command line.
+
+A runner gets a process group of its own, so Ctrl-C in the terminal reaches only the driver, which
+handles it. The runner's stdout goes to stderr, since stdout is reserved for a command's results.
+"""
 
 import os
 import signal
@@ -9,17 +16,19 @@ from multiprocessing import connection
 
 from mcsim.engine.runner.progress_log import ProgressLog
 
-Process = subprocess.Popen[bytes]
+RunnerProcess = subprocess.Popen[bytes]
 
-# In a group of its own, it leaves Ctrl-C for the driver to handle. What it prints is no result.
+_STDERR = 2  # the file descriptor
+
 if sys.platform == "win32":
     import msvcrt
 
     Channel = connection.PipeConnection
 
-    def start(
+    def start_runner(
         command: list[str], env: dict[str, str], channel: int, progress_log: ProgressLog
-    ) -> Process:
+    ) -> RunnerProcess:
+        """Start `command`, and pass it the handles of the channel and the progress log."""
         handles = [channel, msvcrt.get_osfhandle(progress_log.descriptor)]
         for handle in handles:
             os.set_handle_inheritable(handle, True)
@@ -27,12 +36,13 @@ if sys.platform == "win32":
             [*command, *map(str, handles)],
             env=env,
             stdin=subprocess.DEVNULL,
-            stdout=2,
+            stdout=_STDERR,
             startupinfo=subprocess.STARTUPINFO(lpAttributeList={"handle_list": handles}),
             creationflags=subprocess.CREATE_NEW_PROCESS_GROUP,
         )
 
-    def inherited(channel: int, progress_log: int) -> tuple[Channel, ProgressLog]:
+    def open_inherited(channel: int, progress_log: int) -> tuple[Channel, ProgressLog]:
+        """In the runner, open the two handles, and keep its children from inheriting them."""
         for handle in (channel, progress_log):
             os.set_handle_inheritable(handle, False)
         return Channel(channel), ProgressLog(msvcrt.open_osfhandle(progress_log, os.O_RDWR))
@@ -40,31 +50,33 @@ if sys.platform == "win32":
 else:
     Channel = connection.Connection
 
-    def start(
+    def start_runner(
         command: list[str], env: dict[str, str], channel: int, progress_log: ProgressLog
-    ) -> Process:
+    ) -> RunnerProcess:
+        """Start `command`, and pass it the descriptors of the channel and the progress log."""
         descriptors = [channel, progress_log.descriptor]
         return subprocess.Popen(
             [*command, *map(str, descriptors)],
             env=env,
             stdin=subprocess.DEVNULL,
-            stdout=2,
+            stdout=_STDERR,
             pass_fds=descriptors,
             start_new_session=True,
         )
 
-    def inherited(channel: int, progress_log: int) -> tuple[Channel, ProgressLog]:
+    def open_inherited(channel: int, progress_log: int) -> tuple[Channel, ProgressLog]:
+        """In the runner, open the two descriptors, and keep its children from inheriting them."""
         for descriptor in (channel, progress_log):
             os.set_inheritable(descriptor, False)
         return Channel(channel), ProgressLog(progress_log)
 
 
-def kill(process: Process) -> None:
-    """With the processes that the user's code has started."""
+def kill_runner(process: RunnerProcess) -> None:
+    """Kill a runner and the processes that the user's code has started, and wait for its end."""
     if hasattr(os, "killpg") and hasattr(signal, "SIGKILL"):
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
-    elif process.poll() is None:
+    elif process.poll() is None:  # Windows cannot kill a process group
         import psutil
 
         with suppress(psutil.Error):

@@ -1,4 +1,10 @@
-"""The runner: it unpacks a study, and computes each task that it is sent in its main thread."""
+"""The program of a runner process: it loads a study, and computes each task that it is sent.
+
+    python -m mcsim.engine.runner.main PARENT_PID CHANNEL PROGRESS_LOG
+
+A `RunnerSupervisor` starts this program. Over the channel, it sends the packed study and then one
+task at a time. The user's code runs in the main thread, where it can use signals.
+"""
 
 import ctypes
 import os
@@ -12,8 +18,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from mcsim.common.stopwatch import STOPWATCH
+from mcsim.common.types import Versions
 from mcsim.engine.runner.computing import compute
-from mcsim.engine.runner.launching import Channel, inherited
+from mcsim.engine.runner.launching import Channel, open_inherited
 from mcsim.engine.runner.progress_log import ProgressLog
 from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.study.design import Study
@@ -25,62 +32,73 @@ from mcsim.engine.usercode.packing import unpack
 from mcsim.engine.usercode.snapshot import SourceFile
 from mcsim.errors import InputError, RunError
 
+# The option of Linux's prctl() that chooses the signal which a process gets when its parent dies.
 _PR_SET_PDEATHSIG = 1
 
 
-def serve(keeper: Channel, progress_log: ProgressLog) -> None:
-    """It answers each task with a report, or with the error that must end the run."""
-    packed, task = keeper.recv(), keeper.recv()
+def serve(channel: Channel, progress_log: ProgressLog) -> None:
+    """Answer each task with a `TaskResult`. If an error must end the run, send that and return."""
+    packed = channel.recv()
+    task = channel.recv()
     context = UserCodeContext(packed.snapshot, packed.seed, is_runner=True)
     STOPWATCH.on_change = progress_log.set_paused
     with context.active():
         try:
             runner = _Runner(packed.pickled, context, progress_log)
             while True:
-                report = runner.report_on(task)
-                sys.stdout.flush()  # a runner ends by being killed
-                keeper.send(report)
-                task = keeper.recv()
+                result = runner.run_task(task)
+                sys.stdout.flush()  # a runner ends by being killed, so nothing is flushed at exit
+                channel.send(result)
+                task = channel.recv()
         except FileChanged as change:
-            keeper.send(RunError(f"{change}. What was computed before is saved. Run again"))
+            channel.send(RunError(f"{change}. What was computed before is saved. Run again"))
         except (InputError, RunError) as error:
-            keeper.send(error)
+            channel.send(error)
 
 
 class _Runner:
+    """The loaded study, and whatever else a runner keeps from one task to the next."""
+
     def __init__(self, pickled: bytes, context: UserCodeContext, progress_log: ProgressLog) -> None:
-        self.context, self.progress_log, self._modules_seen = context, progress_log, 0
-        self._unseen = list(filter(is_opened_unseen, context.snapshot.files.values()))
-        self.study = _loaded(pickled, context)
-        context.watcher.on_new_file = self._leave_in_trail
+        self.context = context
+        self.progress_log = progress_log
+        self._module_count = 0  # the size of `sys.modules` when versions were last reported
+        # Compiled code or other programs open these data files, which the file watcher cannot see.
+        # So they are checked for changes after each task.
+        self._unwatched_files = list(filter(is_opened_unseen, context.snapshot.files.values()))
+        self.study = _load_study(pickled, context)
+        context.watcher.on_new_file = self._log_new_file
 
-    def _leave_in_trail(self, file: SourceFile) -> None:
-        self.progress_log.append(replace(file, content=None))
-
-    def report_on(self, task: Task) -> TaskResult:
+    def run_task(self, task: Task) -> TaskResult:
+        """Compute a task, and add the files and library versions that are new to its result."""
         watcher = self.context.watcher
         watcher.begin_task()
-        report = self.context.seeder.run_seeded(lambda: self._compute(task))
-        for file in self._unseen:
+        result = self.context.seeder.run_seeded(lambda: self._compute_from_start(task))
+        for file in self._unwatched_files:
             if os.access(file.path, os.R_OK):
                 watcher.check(file)
-        files = [replace(file, content=None) for file in watcher.take_new_files()]
-        return report._replace(files=files, versions=self._new_versions())
+        new_files = [replace(file, content=None) for file in watcher.take_new_files()]
+        return result._replace(files=new_files, versions=self._new_versions())
 
-    def _compute(self, task: Task) -> TaskResult:
+    def _compute_from_start(self, task: Task) -> TaskResult:
+        """Empty the progress log and compute a task. The seeder may call this twice."""
         self.progress_log.clear()
-        for file in self.context.watcher.new_files.values():
-            self._leave_in_trail(file)
+        for file in self.context.watcher.new_files.values():  # the driver has yet to learn of these
+            self._log_new_file(file)
         return compute(self.study, task, self.progress_log, self.context)
 
-    def _new_versions(self) -> dict[str, str] | None:
-        if len(sys.modules) == self._modules_seen:
+    def _log_new_file(self, file: SourceFile) -> None:
+        self.progress_log.append(replace(file, content=None))
+
+    def _new_versions(self) -> Versions | None:
+        """Return the CPU type and library versions, or None if nothing has been imported since."""
+        if len(sys.modules) == self._module_count:
             return None
-        self._modules_seen = len(sys.modules)
+        self._module_count = len(sys.modules)
         return {"cpu": _cpu_type()} | library_versions()
 
 
-def _loaded(pickled: bytes, context: UserCodeContext) -> Study:
+def _load_study(pickled: bytes, context: UserCodeContext) -> Study:
     try:
         return unpack(pickled, context)
     except Exception as error:
@@ -92,21 +110,25 @@ def _loaded(pickled: bytes, context: UserCodeContext) -> Study:
 
 
 def _cpu_type() -> str:
+    """Return the CPU's model name where Linux gives one, and otherwise its architecture."""
     with suppress(OSError, IndexError):
         return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     return platform.machine()
 
 
-def _die_with(parent: int) -> None:
-    """Linux sees to it, in the middle of C code too. Elsewhere a runner ends with its task."""
+def _die_with_parent(parent_pid: int) -> None:
+    """Ask Linux to kill this process when its parent dies, even in the middle of C code.
+
+    On other systems, a runner whose parent has died goes on until the end of its task.
+    """
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        if os.getppid() != parent:
+        if os.getppid() != parent_pid:  # the parent died before the request
             sys.exit()
 
 
 if __name__ == "__main__":
-    parent, channel, shared = map(int, sys.argv[1:])
-    _die_with(parent)
-    with suppress(EOFError, ConnectionError):  # the keeper is gone
-        serve(*inherited(channel, shared))
+    parent_pid, channel_handle, log_handle = map(int, sys.argv[1:])
+    _die_with_parent(parent_pid)
+    with suppress(EOFError, ConnectionError):  # the supervisor is gone
+        serve(*open_inherited(channel_handle, log_handle))

@@ -1,6 +1,10 @@
-"""A file in memory that a runner shares with its keeper: where it is, and what it has finished.
+"""The progress log: a file in memory where a runner notes its current step and its results.
 
-It outlives the runner, so a crash or a timeout costs the step in hand and nothing else.
+The runner writes the log, and its supervisor reads it. The log outlives the runner, so a crash or
+a timeout loses only the step that was running.
+
+The file starts with a header of two 64-bit words, which both processes map into memory. Pickled
+records follow the header. The two processes share one file offset, which marks the records' end.
 """
 
 import io
@@ -15,69 +19,91 @@ from typing import NamedTuple
 from mcsim.engine.runner.tasks import ResultRecord
 from mcsim.engine.usercode.snapshot import SourceFile
 
-_HEAD_BYTES = 16  # the position, and whether the stopwatch is paused
-_STEPS = 2**24
-_NOWHERE = -1
+_HEADER_BYTES = 16
+_POSITION_WORD = 0  # the index of the header's word that says which step is running
+_PAUSED_WORD = 1  # the index of the word that says whether the runner's stopwatch is paused
+
+# A position is stored as replication * _MAX_STEPS + step. That is a single word, so the supervisor
+# never reads a position that is half updated.
+_MAX_STEPS = 2**24
+_NO_POSITION = -1  # the position while no step is running
 
 
 class StepPosition(NamedTuple):
+    """One step of one replication. Step 0 is the simulation, and step m + 1 is method m."""
+
     replication: int
     step: int
 
 
 class ProgressLog:
+    """One process's handle on a progress log."""
+
     def __init__(self, descriptor: int | None = None) -> None:
-        """A new one, or the one behind a descriptor."""
-        self.descriptor = _new_file() if descriptor is None else descriptor
-        self._memory = mmap.mmap(self.descriptor, _HEAD_BYTES)
-        self._head = memoryview(self._memory).cast("q")
+        """Create a log or, given the file descriptor of an existing log, attach to that."""
+        self.descriptor = _create_file() if descriptor is None else descriptor
+        self._memory = mmap.mmap(self.descriptor, _HEADER_BYTES)
+        self._header = memoryview(self._memory).cast("q")
 
     def clear(self) -> None:
-        self._head[0], self._head[1] = _NOWHERE, False
-        os.lseek(self.descriptor, _HEAD_BYTES, os.SEEK_SET)
+        """Reset the header and forget all records, for a new task."""
+        self._header[_POSITION_WORD] = _NO_POSITION
+        self._header[_PAUSED_WORD] = False
+        os.lseek(self.descriptor, _HEADER_BYTES, os.SEEK_SET)
 
     def enter(self, replication: int, step: int) -> None:
-        self._head[0] = replication * _STEPS + step  # one word, so it is never read half changed
+        """Note that the runner starts this step."""
+        self._header[_POSITION_WORD] = replication * _MAX_STEPS + step
 
     def leave(self) -> None:
-        self._head[0] = _NOWHERE
+        """Note that the runner is in no step."""
+        self._header[_POSITION_WORD] = _NO_POSITION
 
     @property
     def position(self) -> StepPosition | None:
-        word = self._head[0]
-        return None if word == _NOWHERE else StepPosition(*divmod(word, _STEPS))
+        """The step that the runner is in, if any."""
+        word = self._header[_POSITION_WORD]
+        return None if word == _NO_POSITION else StepPosition(*divmod(word, _MAX_STEPS))
 
     def set_paused(self, is_paused: bool) -> None:
-        self._head[1] = is_paused
+        """Note that the runner's stopwatch has been paused or resumed."""
+        self._header[_PAUSED_WORD] = is_paused
 
     @property
     def is_paused(self) -> bool:
-        return bool(self._head[1])
+        """Whether the runner is importing or compiling, which counts against no timeout."""
+        return bool(self._header[_PAUSED_WORD])
 
     def append(self, record: ResultRecord | SourceFile) -> None:
+        """Add a finished result, or a file of the user's that was used for the first time."""
         os.write(self.descriptor, pickle.dumps(record))
 
     def records(self) -> Iterator[ResultRecord | SourceFile]:
-        """Once the runner has ended. Its last record may be cut short."""
+        """Yield the records since the last `clear`. Call this only after the runner has ended.
+
+        The runner may have died while it wrote its last record. Such a record is left out.
+        """
         with open(self.descriptor, "rb", closefd=False) as file:
-            end = file.tell()  # the two processes share it
-            file.seek(_HEAD_BYTES)
-            stream = io.BytesIO(file.read(end - _HEAD_BYTES))
+            end = file.tell()  # the shared offset is where the runner stopped writing
+            file.seek(_HEADER_BYTES)
+            stream = io.BytesIO(file.read(end - _HEADER_BYTES))
         with suppress(EOFError, pickle.UnpicklingError):
             while True:
                 yield pickle.load(stream)
 
     def close(self) -> None:
-        self._head.release()
+        """Unmap the header and close the file."""
+        self._header.release()
         self._memory.close()
         os.close(self.descriptor)
 
 
-def _new_file() -> int:
+def _create_file() -> int:
+    """Return the descriptor of a new file without a path. It is in memory if the system allows."""
     if hasattr(os, "memfd_create"):
-        descriptor = os.memfd_create("mcsim-trail")
+        descriptor = os.memfd_create("mcsim-progress-log")
     else:
         with tempfile.TemporaryFile() as file:
             descriptor = os.dup(file.fileno())
-    os.ftruncate(descriptor, _HEAD_BYTES)
+    os.ftruncate(descriptor, _HEADER_BYTES)
     return descriptor

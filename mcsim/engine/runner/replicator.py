@@ -1,44 +1,60 @@
-"""The steps of a replication: each gets its own arguments and random numbers."""
+"""Call the steps of a replication, each with its own arguments and random numbers.
+
+A runner and `mcsim replay` both go through `Replicator`, so they get the same numbers. This code
+runs once for every step of every replication, so it must stay cheap.
+"""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from mcsim.common.types import UserValue
 from mcsim.engine.study.design import Step, Study, name_key
 from mcsim.engine.study.returned import named_results
 from mcsim.engine.study.streams import generator
 from mcsim.engine.usercode.seeding import Seeder
 
-_MUTABLE = (list, dict, np.ndarray)
+# Arguments of these types are copied for each call. Otherwise a function that changes one in
+# place would change the next replication.
+_MUTABLE_TYPES = (list, dict, np.ndarray)
 
 
 class Replicator:
-    """The steps of one cell."""
+    """Runs the simulation or a method of one cell, for any replication. It catches no exception."""
 
     def __init__(self, study: Study, cell: int, seeder: Seeder) -> None:
-        self.study, self.cell, self.seeder = study, study.cells[cell], seeder
-        self.stream = study.stream(self.cell)
-        self.streams = [(*self.stream, name_key(name)) for name in study.methods]
+        self.study = study
+        self.cell = study.cells[cell]
+        self.seeder = seeder
+        # A stream is the key that, with the seed and the replication, picks the random numbers.
+        self._simulation_stream = study.stream(self.cell)
+        self._method_streams = [
+            (*self._simulation_stream, name_key(name)) for name in study.methods
+        ]
 
-    def simulate(self, replication: int) -> Any:
+    def simulate(self, replication: int) -> UserValue:
+        """Return the simulated data of a replication."""
         step = self.cell.simulate
-        return step.function(**self._prepare(step, replication, self.stream))
+        return step.function(**self._prepare_call(step, replication, self._simulation_stream))
 
-    def analyse(self, data: object, replication: int, method: int) -> Mapping[str, Any]:
+    def analyse(self, data: UserValue, replication: int, method: int) -> Mapping[str, UserValue]:
+        """Apply the method with this index to `data`, and return its results by name."""
         step = self.cell.methods[method]
-        if step is None:
+        if step is None:  # the method does not apply to this cell
             return {}
-        results = step.function(data, **self._prepare(step, replication, self.streams[method]))
+        arguments = self._prepare_call(step, replication, self._method_streams[method])
+        results = step.function(data, **arguments)
         return results if type(results) is dict else named_results(results)
 
-    def _prepare(self, step: Step, replication: int, stream: tuple[int, ...]) -> dict[str, Any]:
-        """Its arguments. A list that it changes in place must not change the next replication."""
-        if not step.is_bundled:
+    def _prepare_call(
+        self, step: Step, replication: int, stream: tuple[int, ...]
+    ) -> dict[str, UserValue]:
+        """Seed the generators that the step may draw from, and return its keyword arguments."""
+        if not step.is_bundled:  # a bundled step draws from `rng` alone
             self.seeder.start(replication, stream, self.study.may_use_random)
         arguments = step.arguments.copy()
         for key, value in step.arguments.items():
-            if isinstance(value, _MUTABLE):
+            if isinstance(value, _MUTABLE_TYPES):
                 arguments[key] = self.seeder.deep_copy(value)
         if step.takes_rng:
             arguments["rng"] = generator(self.study.seed, replication, *stream)

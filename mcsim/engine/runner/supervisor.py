@@ -1,4 +1,12 @@
-"""Keeping a runner: starting it, timing its steps, and making a result of its death."""
+"""Supervise a runner: start it, send it tasks, enforce timeouts, and record its crashes.
+
+A Dask worker has one `RunnerSupervisor` for each busy thread. The driver also uses one directly,
+for the few replications of a cost estimate or a verification.
+
+While the runner computes, the supervisor polls the progress log to see which step is running and
+for how long. If the runner dies or is killed, the supervisor recovers the finished results from
+that log.
+"""
 
 import multiprocessing
 import os
@@ -8,14 +16,14 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mcsim.engine.runner import launching
+from mcsim.engine.runner.launching import RunnerProcess, kill_runner, start_runner
 from mcsim.engine.runner.progress_log import ProgressLog, StepPosition
 from mcsim.engine.runner.tasks import SIMULATION, ResultRecord, Task, TaskResult, group_records
 from mcsim.engine.study.results import FAILED, MethodResults
@@ -23,156 +31,209 @@ from mcsim.engine.usercode.packing import PackedStudy
 from mcsim.engine.usercode.snapshot import SourceFile
 from mcsim.errors import RunError
 
-LOOK_SECONDS = 0.2
-MAX_GAP_SECONDS = 2  # a longer gap between two looks means that the job was suspended
-MAX_FAILED_STARTS = 3
-KILLED = -9  # the return code after SIGKILL
+POLL_SECONDS = 0.2  # the time between two polls, unless a short timeout calls for less
+# A longer gap between two polls means that the job was suspended. Only this much of such a gap
+# counts against a step's timeout.
+MAX_GAP_SECONDS = 2
+EXIT_WAIT_SECONDS = 2  # how long to wait for the exit code of a runner whose channel has closed
+MAX_FAILED_STARTS = 3  # the run ends if, within a task, this many runners die outside any step
+SIGKILL_EXIT_CODE = -9
 
-# Threads would change the order of BLAS's sums, and so the last bits.
-ONE_THREAD = {f"{each}_NUM_THREADS": "1" for each in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")}
-SAME_HASHES = {"PYTHONHASHSEED": "0"}  # so that a loop over a set of texts has one order
+# Environment variables for a runner. Several threads would change the order of BLAS's sums, and so
+# the last bits of results. A fixed hash seed gives a loop over a set of strings one order.
+SINGLE_THREAD_ENV = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+}
+FIXED_HASH_ENV = {"PYTHONHASHSEED": "0"}
 
-Watcher = Callable[[StepPosition | None, float], None]  # a step in hand, and its seconds so far
+# A function that is called at each poll, with the running step (if any) and its seconds so far.
+StepObserver = Callable[[StepPosition | None, float], None]
 
 
-class _Ended(Exception):
-    """The runner died, or must die since a step `overran`. Without a message, it is to stop."""
+class _TaskInterrupted(Exception):
+    """The runner will not finish its task: it has died, a step has timed out, or the run stops."""
 
-    def __init__(self, message: str = "", overran: StepPosition | None = None) -> None:
-        self.message, self.overran = message, overran
+    def __init__(self, failure: str = "", timed_out_step: StepPosition | None = None) -> None:
+        self.failure = failure  # the message of the death or timeout; empty if the run stops
+        self.timed_out_step = timed_out_step
 
 
 class RunnerSupervisor:
-    """Its runner lives on between tasks, but not beyond the thread that started it.
+    """Runs tasks in one runner process, which it starts when needed and replaces after a death.
 
-    Once `stop` is set, a task ends at once with what it has finished.
+    The runner lives on between tasks, but Linux kills it when the thread that started it ends.
+    Once the event `stop` is set, `run` returns at once with whatever is finished.
     """
 
     def __init__(self, study: PackedStudy, stop: threading.Event) -> None:
+        # The runner must be able to import whatever this process can.
         snapshot = replace(study.snapshot, folders=[*study.snapshot.folders, *sys.path])
-        self.study, self.stop = study._replace(snapshot=snapshot), stop
-        self._process: launching.Process | None = None
-        self._trail, self._seconds = ProgressLog(), 0.0
+        self.study = study._replace(snapshot=snapshot)
+        self.stop = stop
+        self._process: RunnerProcess | None = None
+        self._progress_log = ProgressLog()
+        self._step_seconds = 0.0  # how long the current step has run
 
-    def run(self, task: Task, watch: Watcher = lambda position, seconds: None) -> TaskResult:
-        """A step that ends its process is tried once more, since the cause may have passed."""
-        saved: list[MethodResults] = []
-        files: list[SourceFile] = []
-        deaths: list[StepPosition | None] = []
+    def run(self, task: Task, on_poll: StepObserver = lambda position, seconds: None) -> TaskResult:
+        """Have the runner compute a task, and return the results that it finished.
+
+        A step that times out is recorded as failed. A step that ends its process is tried once
+        more, since the cause may have passed, and is recorded as failed the second time. After
+        either event, the task goes no further than the interrupted replication.
+        """
+        results: list[MethodResults] = []
+        new_files: list[SourceFile] = []
+        deaths: list[StepPosition | None] = []  # the step in which each runner died, if in any
         while len(task.reps) and not self.stop.is_set():
             try:
-                report = self._serve(task, watch)
-                return report._replace(
-                    method_results=saved + report.method_results, files=[*files, *report.files]
+                answer = self._run_once(task, on_poll)
+                return answer._replace(
+                    method_results=results + answer.method_results,
+                    files=[*new_files, *answer.files],
                 )
-            except _Ended as end:
+            except _TaskInterrupted as interruption:
                 self._kill()
-                position = end.overran or self._trail.position
-                left = list(self._trail.records())
-                files += [each for each in left if isinstance(each, SourceFile)]
-                finished = self._gathered(each for each in left if isinstance(each, tuple))
-                saved += finished
-                task = task.without(finished, self.study.methods).part(slice(1))
-                if position and (end.overran or (end.message and position in deaths)):
-                    saved += self._gathered(
-                        failure_records(task, position, end.message, self._seconds)
-                    )
+                failure = interruption.failure
+                position = interruption.timed_out_step or self._progress_log.position
+                recovered_results, recovered_files = self._recover_from_log()
+                results += recovered_results
+                new_files += recovered_files
+                task = task.without(recovered_results, self.study.methods).part(slice(1))
+
+                is_second_death = bool(failure) and position in deaths
+                if position and (interruption.timed_out_step or is_second_death):
+                    records = failure_records(task, position, failure, self._step_seconds)
+                    results += group_records(records, self.study.methods)
                     break
                 deaths.append(position)
-                if end.message and deaths.count(None) >= MAX_FAILED_STARTS:
-                    raise RunError(f"a worker cannot start the study. {end.message}") from None
-        return TaskResult(saved, {}, files)
+                if failure and deaths.count(None) >= MAX_FAILED_STARTS:
+                    raise RunError(f"a worker cannot start the study. {failure}") from None
+        return TaskResult(results, {}, new_files)
 
-    def _gathered(self, records: Iterable[ResultRecord]) -> list[MethodResults]:
-        return group_records(records, self.study.methods)
+    def close(self) -> None:
+        """Kill the runner and free the progress log."""
+        self._kill()
+        self._progress_log.close()
 
-    def _serve(self, task: Task, watch: Watcher) -> TaskResult:
-        self._trail.clear()
-        kills = _memory_kills()
-        self._seconds = 0.0
-        is_new = self._process is None
-        process = self._process = self._process or self._start()
+    def _run_once(self, task: Task, on_poll: StepObserver) -> TaskResult:
+        """Send a task to the runner, and return its answer or raise `_TaskInterrupted`."""
+        self._progress_log.clear()
+        memory_kills_before = _count_memory_kills()
+        self._step_seconds = 0.0
+        is_new_runner = self._process is None
+        if self._process is None:
+            self._process = self._start()
+        process = self._process
         try:
-            if is_new:
+            if is_new_runner:
                 self._channel.send(self.study)
             self._channel.send(task)
-            self._wait(process, watch)
+            self._wait_for_answer(process, on_poll)
             answer = self._channel.recv()
         except (EOFError, ConnectionError):
             with suppress(subprocess.TimeoutExpired):
-                process.wait(MAX_GAP_SECONDS)
-            cause = _cause_of_death(process.returncode or 0, _memory_kills() > kills)
-            raise _Ended(cause) from None
+                process.wait(EXIT_WAIT_SECONDS)
+            memory_ran_out = _count_memory_kills() > memory_kills_before
+            failure = _describe_death(process.returncode or 0, memory_ran_out)
+            raise _TaskInterrupted(failure) from None
         if isinstance(answer, Exception):
             self._kill()
             raise answer
         return answer
 
-    def _wait(self, process: launching.Process, watch: Watcher) -> None:
-        """Until there is an answer. `_seconds` follows the time of the step in hand."""
-        interval = min(LOOK_SECONDS, min(self.study.timeouts) / 10)
-        position, looked = None, time.monotonic()
+    def _wait_for_answer(self, process: RunnerProcess, on_poll: StepObserver) -> None:
+        """Wait until the channel has an answer, and meanwhile time each step of the runner.
+
+        Raise `EOFError` if the runner dies, and `_TaskInterrupted` after a timeout or a stop.
+        """
+        interval = min(POLL_SECONDS, min(self.study.timeouts) / 10)
+        position = None
+        polled_at = time.monotonic()
         while not self._channel.poll(interval):
-            before, position = position, self._trail.position
-            gap, looked = time.monotonic() - looked, time.monotonic()
-            if position != before:
-                self._seconds = 0.0
-            elif not self._trail.is_paused:
-                self._seconds += min(gap, MAX_GAP_SECONDS)
-            watch(position, self._seconds)
-            if process.poll() is not None:  # its children may hold the channel open
+            previous_position = position
+            position = self._progress_log.position
+            gap = time.monotonic() - polled_at
+            polled_at = time.monotonic()
+            if position != previous_position:
+                self._step_seconds = 0.0
+            elif not self._progress_log.is_paused:
+                self._step_seconds += min(gap, MAX_GAP_SECONDS)
+            on_poll(position, self._step_seconds)
+
+            if process.poll() is not None:  # a dead runner's children may hold the channel open
                 raise EOFError
             if self.stop.is_set():
-                raise _Ended
-            if position and self._seconds > (limit := self.study.timeouts[position.step]):
-                step = "the simulation" if position.step == SIMULATION else "the method"
-                message = f"Timeout: {step} took more than {limit:g} s"
-                raise _Ended(message, overran=position)
+                raise _TaskInterrupted
+            if position:
+                self._check_timeout(position)
 
-    def _start(self) -> launching.Process:
-        self._channel, theirs = multiprocessing.Pipe()
-        module = [sys.executable, "-P", "-m", f"{__package__}.main"]  # -P: a study may be random.py
-        command, env = [*module, str(os.getpid())], SAME_HASHES | os.environ | ONE_THREAD
-        with theirs:
-            return launching.start(command, env, theirs.fileno(), self._trail)
+    def _check_timeout(self, position: StepPosition) -> None:
+        timeout = self.study.timeouts[position.step]
+        if self._step_seconds > timeout:
+            step = "the simulation" if position.step == SIMULATION else "the method"
+            failure = f"Timeout: {step} took more than {timeout:g} s"
+            raise _TaskInterrupted(failure, timed_out_step=position)
+
+    def _recover_from_log(self) -> tuple[list[MethodResults], list[SourceFile]]:
+        """Return the results and the newly used files that a dead runner left in the log."""
+        logged = list(self._progress_log.records())
+        records = [item for item in logged if isinstance(item, tuple)]
+        files = [item for item in logged if isinstance(item, SourceFile)]
+        return group_records(records, self.study.methods), files
+
+    def _start(self) -> RunnerProcess:
+        self._channel, runner_end = multiprocessing.Pipe()
+        # -P keeps the working folder off `sys.path`. A study there may be called random.py, and
+        # would hide the standard library's module.
+        command = [sys.executable, "-P", "-m", f"{__package__}.main", str(os.getpid())]
+        env = FIXED_HASH_ENV | os.environ | SINGLE_THREAD_ENV
+        with runner_end:
+            return start_runner(command, env, runner_end.fileno(), self._progress_log)
 
     def _kill(self) -> None:
         if self._process:
-            launching.kill(self._process)
+            kill_runner(self._process)
             self._channel.close()
         self._process = None
-
-    def close(self) -> None:
-        self._kill()
-        self._trail.close()
 
 
 def failure_records(
     task: Task, position: StepPosition, message: str, seconds: float
 ) -> list[ResultRecord]:
-    """The step at `position` as failed, if it is still to do in the task's first replication."""
+    """Return records that mark the step at `position` as failed after `seconds`.
+
+    A failed simulation fails every method that was to run. There are no records unless the step
+    is still to do in the task's first replication.
+    """
     if not len(task.reps) or task.reps[0] != position.replication:
         return []
     methods = np.flatnonzero(task.todo[0]).tolist()
     if position.step == SIMULATION:
-        times = seconds, 0.0
+        simulation_seconds = seconds
+        method_seconds = 0.0
     else:
-        methods, times = [m for m in methods if m + 1 == position.step], (0.0, seconds)
-    return [(position.replication, m, (), FAILED, message, *times, b"") for m in methods]
+        methods = [method for method in methods if method + 1 == position.step]
+        simulation_seconds = 0.0
+        method_seconds = seconds
+    return [
+        (position.replication, method, (), FAILED, message, simulation_seconds, method_seconds, b"")
+        for method in methods
+    ]
 
 
-def _cause_of_death(code: int, memory_ran_out: bool) -> str:
+def _describe_death(exit_code: int, memory_ran_out: bool) -> str:
+    """Return the failure message for a runner that died. A negative exit code is a signal."""
     remedy = "Ask for more --memory, and add --retry-failed"
-    if code == KILLED and memory_ran_out:
+    if exit_code == SIGKILL_EXIT_CODE and memory_ran_out:
         return f"OutOfMemory: the system killed the process for want of memory. {remedy}"
-    if code == KILLED:
+    if exit_code == SIGKILL_EXIT_CODE:
         return f"Killed: the process was killed, most likely for want of memory. {remedy}"
-    how = signal.strsignal(-code) if code < 0 else f"exit code {code}"
-    return f"Crash: the replication ended its process ({how})"
+    cause = signal.strsignal(-exit_code) if exit_code < 0 else f"exit code {exit_code}"
+    return f"Crash: the replication ended its process ({cause})"
 
 
-def _memory_kills() -> int:
-    """How many processes the kernel has killed for memory, within cgroups too."""
+def _count_memory_kills() -> int:
+    """Return how many processes Linux has killed for lack of memory, in cgroups too, or 0."""
     with suppress(OSError, IndexError):
         return int(re.findall(r"oom_kill (\d+)", Path("/proc/vmstat").read_text())[0])
     return 0

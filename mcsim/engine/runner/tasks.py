@@ -1,76 +1,127 @@
-"""What a runner is asked to do, and what it answers."""
+"""The messages between the driver and a runner: a `Task`, and its `TaskResult`.
+
+While a runner computes, it holds each method's results of each replication as a cheap
+`ResultRecord`. When the task ends, `group_records` turns those records into arrays.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mcsim.common.labelled import Shapes
+from mcsim.common.types import Label, Versions
 from mcsim.engine.study.results import WARNED, MethodResults
 from mcsim.engine.usercode.snapshot import SourceFile
 
-SIMULATION = 0  # the number of that step. Method m is step m + 1
+# The steps of a replication are numbered. The simulation is step 0, and method m is step m + 1.
+SIMULATION = 0
 
-# Shapes in a form that can be hashed: for each result its name, or its name and axes.
-Form = tuple[Any, ...]
-# One method in one replication: (replication, method, form, status, message, the
-# simulation's seconds, its own seconds, its values as doubles). A plain tuple is the cheapest.
-ResultRecord = tuple[int, int, Form, int, str, float, float, bytes]
+_BYTES_PER_DOUBLE = 8
+
+# `Axes` and `Shapes` as tuples, so that they can be dict keys.
+HashableAxes = tuple[tuple[str, tuple[Label, ...]], ...]  # each dimension's name and labels
+HashableShape = str | tuple[str, HashableAxes]  # a result's name and axes; a float's name alone
+HashableShapes = tuple[HashableShape, ...]
+
+# What one method gave in one replication. A runner makes millions of these records, and a plain
+# tuple is the cheapest kind to make and to pickle.
+ResultRecord = tuple[
+    int,  # the replication
+    int,  # the method's index
+    HashableShapes,
+    int,  # the status: OK, WARNED or FAILED
+    str,  # the message of the warnings or the failure
+    float,  # the simulation's seconds
+    float,  # the method's seconds
+    bytes,  # the values of all results as doubles, in the order of the shapes
+]
 
 
 class Task(NamedTuple):
-    """A runner stops early, after a whole replication, once it is past `seconds` or `nbytes`."""
+    """Some replications of one cell, for a runner to compute.
+
+    The runner stops early once it has worked for `seconds` or has `nbytes` of results. It always
+    finishes the current replication first.
+    """
 
     cell: int
-    reps: range | np.ndarray  # ascending
-    todo: np.ndarray  # (replications, methods): which to run
+    reps: range | np.ndarray  # the numbers of the replications, ascending
+    todo: np.ndarray  # of shape (replications, methods), and True where a method is to run
     seconds: float = math.inf
     nbytes: float = math.inf
 
     def part(self, rows: slice) -> "Task":
+        """Return a task with only this slice of the replications."""
         return self._replace(reps=self.reps[rows], todo=self.todo[rows])
 
     def without(self, done: Iterable[MethodResults], methods: list[str]) -> "Task":
-        reps, todo = self.reps, self.todo.copy()
-        reps = np.arange(reps.start, reps.stop) if isinstance(reps, range) else reps
-        for method_results in done:
-            todo[
-                np.searchsorted(reps, method_results.reps), methods.index(method_results.method)
-            ] = False
+        """Return what is left of this task after `done`. `methods` names the columns of `todo`."""
+        reps = self.reps
+        if isinstance(reps, range):
+            reps = np.arange(reps.start, reps.stop)
+        todo = self.todo.copy()
+        for results in done:
+            rows = np.searchsorted(reps, results.reps)
+            todo[rows, methods.index(results.method)] = False
         is_left = todo.any(axis=1)
         return self._replace(reps=reps[is_left], todo=todo[is_left])
 
 
 class TaskResult(NamedTuple):
+    """What a runner finished of a task. The driver sends out any other replications again."""
+
     method_results: list[MethodResults]
-    tracebacks: dict[str, str]  # by method, of its first exception
-    files: Sequence[SourceFile] = ()  # that the runner has used for the first time
-    versions: dict[str, str] | None = None  # of its libraries and CPU, when there are new ones
+    tracebacks: dict[str, str]  # for each method that raised, the traceback of its first exception
+    files: Sequence[SourceFile] = ()  # the user's files that the runner used for the first time
+    versions: Versions | None = None  # None unless the runner has imported further modules
 
 
 def group_records(records: Iterable[ResultRecord], methods: list[str]) -> list[MethodResults]:
-    alike: dict[tuple[int, Form], list[ResultRecord]] = {}
+    """Combine the records that have the same method and shapes into one `MethodResults` each."""
+    groups: dict[tuple[int, HashableShapes], list[ResultRecord]] = {}
     for record in records:
-        alike.setdefault(record[1:3], []).append(record)
-    return [_outcomes(methods[method], form, group) for (method, form), group in alike.items()]
+        method_and_shapes = record[1:3]
+        groups.setdefault(method_and_shapes, []).append(record)
+    return [
+        _stack_records(methods[method], shapes, group) for (method, shapes), group in groups.items()
+    ]
 
 
-def _outcomes(method: str, form: Form, records: list[ResultRecord]) -> MethodResults:
-    reps, _, _, status, messages, simulating, analysing, data = zip(*records, strict=True)
-    table = np.frombuffer(b"".join(data)).reshape(len(reps), len(data[0]) // 8)
-    shapes, values, column = {}, {}, 0
-    for entry in form:
-        name, axes = (entry, ()) if isinstance(entry, str) else entry
+def _stack_records(
+    method: str, hashable_shapes: HashableShapes, records: list[ResultRecord]
+) -> MethodResults:
+    """Turn records of one method and the same shapes into arrays, with a row for each record."""
+    reps, _, _, statuses, messages, simulation_seconds, method_seconds, value_bytes = zip(
+        *records, strict=True
+    )
+    n_columns = len(value_bytes[0]) // _BYTES_PER_DOUBLE
+    table = np.frombuffer(b"".join(value_bytes)).reshape(len(reps), n_columns)
+
+    # Each result takes up the next columns of the table.
+    shapes: Shapes = {}
+    values = {}
+    start = 0
+    for shape in hashable_shapes:
+        name, axes = (shape, ()) if isinstance(shape, str) else shape
         shapes[name] = {dim: list(labels) for dim, labels in axes}
-        size = [len(labels) for _, labels in axes]
-        values[name] = table[:, column : column + math.prod(size)].reshape(len(reps), *size)
-        column += math.prod(size)
+        lengths = [len(labels) for _, labels in axes]
+        stop = start + math.prod(lengths)
+        values[name] = table[:, start:stop].reshape(len(reps), *lengths)
+        start = stop
+
+    message_by_rep = {
+        rep: message
+        for rep, status, message in zip(reps, statuses, messages, strict=True)
+        if status >= WARNED
+    }
     return MethodResults(
         method,
         shapes,
         np.array(reps, np.int64),
-        np.array(status, np.uint8),
-        np.array([simulating, analysing], np.float32).T,
-        {rep: m for rep, s, m in zip(reps, status, messages, strict=True) if s >= WARNED},
+        np.array(statuses, np.uint8),
+        np.array([simulation_seconds, method_seconds], np.float32).T,
+        message_by_rep,
         values,
     )
