@@ -1,1 +1,34 @@
-"""Dask clusters on one machine or under Slurm, and sending tasks to them."""
+"""Get workers, on this machine or from Slurm, and send tasks to them through Dask.
+
+The driver enters through `worker_source`. The modules, in reading order:
+
+worker_source
+    Starts the cluster of a run: a scheduler, its workers and a task pool.
+pool
+    Sends tasks to the workers and collects their results.
+runner_plugin
+    The part inside each Dask worker, which passes tasks on to runners.
+scheduler
+    The Dask scheduler, which runs inside the driver.
+worker
+    Starts a Dask worker. It is also the program that a worker job runs.
+tls
+    The keys that protect a run's connections, and how workers find their scheduler.
+node
+    Facts about this machine: its CPUs, its limit on open files and its address.
+
+For Slurm:
+
+site
+    The site profile, which holds the settings for one cluster.
+script
+    Writes the sbatch script of a run.
+slurm
+    Calls sbatch, squeue and scancel.
+autoscaler
+    The thread that keeps a run supplied with workers, in one of the next two ways.
+jobs
+    Workers in jobs that the driver submits.
+allocation
+    Workers that srun starts within the driver's own job.
+"""

@@ -1,52 +1,66 @@
-"""Keeping workers coming from Slurm, in a thread, so that a slow controller holds up no task."""
+"""Keep a run supplied with workers from Slurm.
+
+Slurm's controller can be slow to answer. So a background thread does all the asking, and the
+driver's loop, which hands out tasks, never waits for it.
+"""
 
 import threading
 from typing import Protocol
 
 from mcsim.errors import RunError
 
-TEND_SECONDS = 0.5
-MAX_FAILED_STARTS = 3
+POLL_SECONDS = 0.5  # the pause between two calls of `SlurmWorkers.poll`
+JOIN_SECONDS = 15  # how long `Autoscaler.close` waits for a poll that is under way
+MAX_FAILED_STARTS = 3  # after this many starts in a row that never connect, something is wrong
 
 
 class SlurmWorkers(Protocol):
-    is_queued: bool  # none is connected, since their jobs wait their turn
+    """A way to get workers from Slurm: `JobWorkers` or `AllocationWorkers`."""
 
-    def poll(self, wanted: int) -> None: ...
+    is_queued: bool  # whether no worker is connected because all their jobs wait in the queue
 
-    def close(self, will_return: bool) -> None: ...
+    def poll(self, wanted: int) -> None:
+        """Check on the workers, and start or end some, given that the run can use `wanted`."""
+
+    def close(self, will_return: bool) -> None:
+        """End the workers. If the driver `will_return`, jobs that are still waiting may stay."""
 
 
 class Autoscaler:
+    """A thread that polls `workers` until it is closed, passing on how many the run can use."""
+
     def __init__(self, workers: SlurmWorkers, wanted: int) -> None:
-        self.workers, self._wanted = workers, wanted
-        self.will_return = False  # the driver is being requeued
+        self.workers = workers
+        self.will_return = False  # the driver sets this when its job is about to be requeued
+        self._wanted = wanted
         self._error: Exception | None = None
-        self._ended = threading.Event()
-        self._thread = threading.Thread(target=self._tend, daemon=True)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._poll_until_closed, daemon=True)
         self._thread.start()
 
     def want(self, workers: int) -> None:
-        """Raises whatever has ended the supply."""
+        """Set how many workers the run can use. If an error has ended the thread, raise it."""
         self._wanted = workers
         if self._error:
             raise self._error
 
-    def _tend(self) -> None:
+    def close(self) -> None:
+        """Stop polling, and end the workers."""
+        self._closing.set()
+        self._thread.join(JOIN_SECONDS)
+        self.workers.close(self.will_return)
+
+    def _poll_until_closed(self) -> None:
         try:
-            while not self._ended.is_set():
+            while not self._closing.is_set():
                 self.workers.poll(self._wanted)
-                self._ended.wait(TEND_SECONDS)
+                self._closing.wait(POLL_SECONDS)
         except Exception as error:
             self._error = error
 
-    def close(self) -> None:
-        self._ended.set()
-        self._thread.join(15)
-        self.workers.close(self.will_return)
 
-
-def never_connected(address: str, evidence: str) -> RunError:
+def never_connected_error(address: str, evidence: str) -> RunError:
+    """Return the error for workers that fail to connect. `evidence` quotes or locates their log."""
     return RunError(
         f"workers start but never connect to the scheduler at {address}. Check that the site's "
         "setup lines work, and that scheduler_interface and worker_interface name a network that "

@@ -1,24 +1,31 @@
-"""Workers as Slurm jobs: as many as the work that is left can use, replaced as they end."""
+"""Get workers by submitting Slurm jobs: as many as the remaining work can use.
+
+This serves `mcsim submit --workers N`. Each worker job runs one Dask worker. The autoscaler's
+thread calls `JobWorkers.poll`, which replaces the jobs that have ended and cancels surplus ones.
+
+Two sources say what a job is doing: Slurm's `squeue`, and the Dask scheduler's list of connected
+workers. Both are needed, since at some sites `squeue` never shows a job.
+"""
 
 import math
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from dask_jobqueue.slurm import SLURMJob
 
-from mcsim.engine.cluster.autoscaler import MAX_FAILED_STARTS, never_connected
+from mcsim.common.types import LogFunction
+from mcsim.engine.cluster.autoscaler import MAX_FAILED_STARTS, never_connected_error
 from mcsim.engine.cluster.scheduler import Scheduler
 from mcsim.engine.cluster.script import site_directives, worker_command
 from mcsim.engine.cluster.site import Site, walltime_seconds
 from mcsim.engine.cluster.slurm import (
-    Busy,
     Job,
+    SlurmBusy,
     cancel_workers,
+    cluster_options,
     jobs_numbered,
-    on_cluster,
     queued_jobs,
     run_slurm_command,
     submit_script,
@@ -27,177 +34,247 @@ from mcsim.engine.cluster.slurm import (
 )
 from mcsim.errors import RunError
 
-SHORTEST_POLL_SECONDS, LONGEST_POLL_SECONDS = 2, 60  # it lengthens while nothing changes
-IDLE_SECONDS = 30
-UNSEEN_SECONDS = 600  # how long a job that squeue has never shown is taken to be waiting
-SUBMISSIONS_PER_POLL = 25
+# The time between two calls of squeue. It doubles from the shortest while nothing changes.
+SHORTEST_POLL_SECONDS = 2
+LONGEST_POLL_SECONDS = 60
+IDLE_SECONDS = 30  # a surplus job may be cancelled once it has had no task for this long
+UNSEEN_SECONDS = 600  # how long a job that squeue has never shown is assumed to be waiting
+MAX_SUBMISSIONS_PER_POLL = 25
+RETIRE_EARLY_SECONDS = 300  # a worker retires this long, at most, before its job's walltime ends
 
 
 class _WorkerJob(SLURMJob):
-    """dask-jobqueue's job, with mcsim's worker in place of its own command and flags."""
+    """Writes a worker job's script. It is dask-jobqueue's, with mcsim's command and directives."""
 
-    def __init__(self, site: Site, name: str, folder: Path) -> None:
-        log = site_directives(site, site.walltime, folder / "logs", "worker-%j.out")
+    def __init__(self, site: Site, name: str, run_folder: Path) -> None:
+        directives = site_directives(site, site.walltime, run_folder / "logs", "worker-%j.out")
         super().__init__(
             cores=site.cores,
             processes=1,
-            memory="1GB",  # required, but neither of its uses is kept
+            memory="1GB",  # required, but used only in a directive and a command that are replaced
             job_name=name,
             job_script_prologue=site.setup,
             job_directives_skip=["--mem=", "-t ", "-p ", "-A ", "-e ", "-o "],
-            job_extra_directives=["--no-requeue", *log],
+            job_extra_directives=["--no-requeue", *directives],
         )
-        seconds = walltime_seconds(site.walltime)
-        lifetime = seconds - min(seconds // 4, 300)
-        self._command_template = "exec " + worker_command(site, folder, "--lifetime", str(lifetime))
+        walltime = walltime_seconds(site.walltime)
+        lifetime = walltime - min(walltime // 4, RETIRE_EARLY_SECONDS)
+        command = worker_command(site, run_folder, "--lifetime", str(lifetime))
+        self._command_template = f"exec {command}"
 
 
 @dataclass
-class _Tracked:
-    submitted: float = field(default_factory=time.monotonic)
-    state: str = ""  # as squeue last showed it; empty if it never has
-    where: str = ""
+class _TrackedJob:
+    """What the driver knows about one worker job. Times are on the monotonic clock."""
+
+    submitted_at: float = field(default_factory=time.monotonic)
+    state: str = ""  # as squeue last showed it; empty if squeue never has
+    where: str = ""  # its nodes, or the reason why it waits
     has_connected: bool = False
-    may_be_anothers: bool = False  # it was running for the last driver, and may end with it
-    last_busy: float = math.inf
+    # The job was already running when this driver adopted it. It may belong to the previous
+    # driver's scheduler, so if it ends without connecting, that is no failed start.
+    may_serve_previous_driver: bool = False
+    last_busy_at: float = math.inf  # infinite until the job connects, so it is not idle before
+
+    @property
+    def was_seen(self) -> bool:
+        """Whether squeue or the scheduler has ever shown the job."""
+        return bool(self.state) or self.has_connected
 
 
 class JobWorkers:
-    """For at most `most` workers. Jobs that an earlier driver left waiting keep their place."""
+    """The worker jobs of a run, for at most `max_workers` workers. It implements `SlurmWorkers`.
+
+    Jobs that an earlier driver left waiting are adopted, so they keep their place in the queue.
+    """
 
     def __init__(
         self,
         scheduler: Scheduler,
         site: Site,
-        most: int,
+        max_workers: int,
         store: Path,
-        folder: Path,
-        log: Callable[[str], None],
+        run_folder: Path,
+        log: LogFunction,
     ) -> None:
-        self.scheduler, self.most, self.folder, self.log = scheduler, most, folder, log
-        self.name, self.script = worker_job_name(store), folder / "worker.sbatch"
-        self.store = store
-        self.jobs: dict[str, _Tracked] = {}
-        self.cluster: str | None = None
-        self.cores = site.cores  # what a job was last seen to get, which may be a whole node
-        self.connected: set[str] = set()
-        self.failed_starts, self.said, self.is_queued = 0, "", False
-        self.polled, self.pause = -math.inf, float(SHORTEST_POLL_SECONDS)
-        (folder / "logs").mkdir(exist_ok=True)
-        self._take_over(_WorkerJob(site, self.name, folder).job_script())
+        self._scheduler = scheduler
+        self._max_workers = max_workers
+        self._store = store
+        self._log = log
+        self._job_name = worker_job_name(store)
+        self._script_path = run_folder / "worker.sbatch"
+        self._logs_folder = run_folder / "logs"
 
-    def _take_over(self, script: str) -> None:
-        if self.script.exists() and self.script.read_text() == script:
+        self.is_queued = False
+        self.cores_per_job = site.cores  # later, what a job really got, which may be a whole node
+        self._jobs: dict[str, _TrackedJob] = {}  # by job number
+        self._connected: set[str] = set()  # the numbers of the jobs that are connected now
+        self._cluster: str | None = None  # the jobs' Slurm cluster, if sbatch has named one
+        self._failed_starts = 0  # how many jobs in a row have ended without connecting
+        self._last_message = ""
+        self._polled_at = -math.inf
+        self._poll_seconds = float(SHORTEST_POLL_SECONDS)
+
+        self._logs_folder.mkdir(exist_ok=True)
+        self._adopt_or_cancel_earlier_jobs(
+            _WorkerJob(site, self._job_name, run_folder).job_script()
+        )
+
+    def poll(self, wanted: int) -> None:
+        """Note which jobs are connected. If it is time to ask Slurm, also submit or cancel jobs."""
+        self._update_from_scheduler()
+        if time.monotonic() - self._polled_at < self._poll_seconds:
+            return
+        self._polled_at = time.monotonic()
+        states_before = self._job_states()
+        with suppress(SlurmBusy):  # a busy controller is no reason to stop
+            listed = jobs_numbered(self._jobs, self._cluster)
+            self._update_from_queue({job.id: job for job in listed})
+            self._scale(wanted)
+        is_failing = self._failed_starts >= MAX_FAILED_STARTS
+        if self._job_states() == states_before or is_failing:
+            self._poll_seconds = min(2 * self._poll_seconds, LONGEST_POLL_SECONDS)
+        else:
+            self._poll_seconds = SHORTEST_POLL_SECONDS
+        self._explain_wait()
+
+    def close(self, will_return: bool) -> None:
+        """Cancel the worker jobs. If the driver `will_return`, the waiting ones stay for it."""
+        cancel_workers(self._store, self._cluster, only_running=will_return)
+
+    def _adopt_or_cancel_earlier_jobs(self, script: str) -> None:
+        """Adopt an earlier driver's jobs if `script` is theirs. Otherwise start afresh.
+
+        To start afresh is to cancel those jobs, and to save `script` for the new ones.
+        """
+        if self._script_path.exists() and self._script_path.read_text() == script:
             with suppress(RunError):
-                self.jobs = {
-                    job.id: _Tracked(state=job.state, may_be_anothers=job.state != "PENDING")
+                self._jobs = {
+                    job.id: _TrackedJob(
+                        state=job.state, may_serve_previous_driver=job.state != "PENDING"
+                    )
                     for job in queued_jobs()
-                    if job.name == self.name
+                    if job.name == self._job_name
                 }
                 return
         self.close(will_return=False)
-        self.script.write_text(script)
+        self._script_path.write_text(script)
 
-    def poll(self, wanted: int) -> None:
-        self._note_connections()
-        if time.monotonic() - self.polled < self.pause:
-            return
-        self.polled, before = time.monotonic(), self._states()
-        with suppress(Busy):  # a busy controller is no reason to stop
-            self._note_queue({job.id: job for job in jobs_numbered(self.jobs, self.cluster)})
-            surplus = len(self.jobs) - math.ceil(min(self.most, wanted) / self.cores)
-            if surplus > 0:
-                self._cancel_spare(surplus)
-            elif self.failed_starts < MAX_FAILED_STARTS:
-                self._submit(min(-surplus, SUBMISSIONS_PER_POLL))
-            elif surplus and self.pause == LONGEST_POLL_SECONDS:
-                self._submit(1)
-        is_failing = self.failed_starts >= MAX_FAILED_STARTS
-        if self._states() == before or is_failing:
-            self.pause = min(2 * self.pause, LONGEST_POLL_SECONDS)
-        else:
-            self.pause = SHORTEST_POLL_SECONDS
-        self._explain_wait()
+    def _job_states(self) -> dict[str, str]:
+        return {number: job.state for number, job in self._jobs.items()}
 
-    def _states(self) -> dict[str, str]:
-        return {number: job.state for number, job in self.jobs.items()}
-
-    def _note_connections(self) -> None:
+    def _update_from_scheduler(self) -> None:
+        """Note which jobs have a connected worker, and which of those workers are busy."""
         connected = set()
-        for name, (threads, is_busy) in self.scheduler.workers().items():
-            connected.add(number := name.partition("-")[0])
-            if job := self.jobs.get(number):
-                if is_busy or not job.has_connected:
-                    job.last_busy = time.monotonic()
-                if not job.has_connected:
-                    job.has_connected, self.failed_starts, self.cores = True, 0, threads
-        if connected != self.connected:
-            self.connected, self.pause = connected, SHORTEST_POLL_SECONDS
-        self.is_queued &= not connected
-
-    def _note_queue(self, queue: dict[str, Job]) -> None:
-        for number, job in list(self.jobs.items()):
-            if number in queue and not queue[number].has_ended:
-                job.state, job.where = queue[number].state, queue[number].where
+        for name, worker in self._scheduler.workers().items():
+            number = name.partition("-")[0]  # a worker's name starts with its job's number
+            connected.add(number)
+            job = self._jobs.get(number)
+            if job is None:
                 continue
-            was_seen = number in queue or job.state or job.has_connected
-            may_wait = not was_seen and time.monotonic() - job.submitted < UNSEEN_SECONDS
-            if number in self.connected or may_wait:
-                continue
-            del self.jobs[number]
-            if number in queue and queue[number].state == "OUT_OF_MEMORY":
-                self.log(f"Worker job {number} ran out of memory. Ask for more with --memory.")
-            self.failed_starts += not (job.has_connected or job.may_be_anothers)
-            if self.failed_starts >= MAX_FAILED_STARTS and not self.connected:
-                raise never_connected(self.scheduler.address, self._last_words(number))
+            if worker.is_busy or not job.has_connected:
+                job.last_busy_at = time.monotonic()
+            if not job.has_connected:
+                job.has_connected = True
+                self._failed_starts = 0
+                self.cores_per_job = worker.threads
+        if connected != self._connected:
+            self._connected = connected
+            self._poll_seconds = SHORTEST_POLL_SECONDS
+        if connected:
+            self.is_queued = False
 
-    def _last_words(self, number: str) -> str:
-        log = self.folder / "logs" / f"worker-{number}.out"
+    def _update_from_queue(self, queue: dict[str, Job]) -> None:
+        """Note each job's state in `queue`, and forget the jobs that have ended.
+
+        Raise `RunError` if jobs keep ending without connecting, and no worker is connected.
+        """
+        for number, job in list(self._jobs.items()):
+            listed = queue.get(number)
+            if listed and not listed.has_ended:
+                job.state = listed.state
+                job.where = listed.where
+                continue
+            is_unseen = listed is None and not job.was_seen
+            may_be_waiting = is_unseen and time.monotonic() - job.submitted_at < UNSEEN_SECONDS
+            if number in self._connected or may_be_waiting:
+                continue
+
+            del self._jobs[number]
+            if listed and listed.state == "OUT_OF_MEMORY":
+                self._log(f"Worker job {number} ran out of memory. Ask for more with --memory.")
+            if not (job.has_connected or job.may_serve_previous_driver):
+                self._failed_starts += 1
+            if self._failed_starts >= MAX_FAILED_STARTS and not self._connected:
+                raise never_connected_error(self._scheduler.address, self._end_of_log(number))
+
+    def _end_of_log(self, number: str) -> str:
+        """Return the last lines of a job's log, for an error message."""
+        path = self._logs_folder / f"worker-{number}.out"
         try:
-            return "\n".join([f"{log} ends:", *log.read_text(errors="replace").splitlines()[-4:]])
+            last_lines = path.read_text(errors="replace").splitlines()[-4:]
         except OSError:
-            return f"Job {number} has left no log. Check that its node can write to {log.parent}"
+            return f"Job {number} has left no log. Check that its node can write to {path.parent}"
+        return "\n".join([f"{path} ends:", *last_lines])
 
-    def _cancel_spare(self, most: int) -> None:
+    def _scale(self, wanted: int) -> None:
+        """Submit or cancel jobs, to get nearer to `wanted` workers."""
+        jobs_needed = math.ceil(min(self._max_workers, wanted) / self.cores_per_job)
+        missing = jobs_needed - len(self._jobs)
+        if missing < 0:
+            self._cancel_surplus(-missing)
+        elif self._failed_starts < MAX_FAILED_STARTS:
+            self._submit(min(missing, MAX_SUBMISSIONS_PER_POLL))
+        elif missing and self._poll_seconds == LONGEST_POLL_SECONDS:
+            self._submit(1)  # new jobs keep failing, so try only one, and seldom
+
+    def _cancel_surplus(self, surplus: int) -> None:
+        """Cancel up to `surplus` jobs: first waiting ones, newest first, and then idle ones."""
         now = time.monotonic()
-        waiting = [number for number, job in self.jobs.items() if job.state == "PENDING"]
-        idle = [number for number, job in self.jobs.items() if now - job.last_busy > IDLE_SECONDS]
-        if spare := [*dict.fromkeys(waiting[::-1] + idle)][:most]:
-            with suppress(RunError):
-                with_retries(run_slurm_command, "scancel", *on_cluster(self.cluster), *spare)
-            self.jobs = {number: job for number, job in self.jobs.items() if number not in spare}
+        jobs = self._jobs
+        waiting = [number for number, job in jobs.items() if job.state == "PENDING"]
+        idle = [number for number, job in jobs.items() if now - job.last_busy_at > IDLE_SECONDS]
+        candidates = list(dict.fromkeys(waiting[::-1] + idle))
+        chosen = candidates[:surplus]
+        if not chosen:
+            return
+        with suppress(RunError):
+            with_retries(run_slurm_command, "scancel", *cluster_options(self._cluster), *chosen)
+        self._jobs = {number: job for number, job in jobs.items() if number not in chosen}
 
     def _submit(self, count: int) -> None:
-        unseen = sum(not (job.state or job.has_connected) for job in self.jobs.values())
-        for _ in range(0 if unseen >= MAX_FAILED_STARTS else count):
+        """Submit up to `count` jobs. If Slurm refuses, raise only if the run has no workers."""
+        unseen = sum(not job.was_seen for job in self._jobs.values())
+        if unseen >= MAX_FAILED_STARTS:  # do not add to jobs whose fate is unknown
+            return
+        for _ in range(count):
             try:
-                number, self.cluster = submit_script(self.script, self.name, self.jobs)
-            except Busy:
+                submitted = submit_script(self._script_path, self._job_name, self._jobs)
+            except SlurmBusy:
                 raise
             except RunError as error:
-                if not (self.jobs or self.connected):
+                if not (self._jobs or self._connected):
                     raise RunError(
                         f"no worker job could be submitted. {error}\nIf jobs may not submit jobs "
                         "here, submit with --nodes or --array"
                     ) from None
-                self._say_once(f"Slurm takes no more worker jobs for now. {error}")
+                self._log_unless_repeated(f"Slurm takes no more worker jobs for now. {error}")
                 return
-            self.jobs[number] = _Tracked()
+            self._cluster = submitted.cluster
+            self._jobs[submitted.number] = _TrackedJob()
 
     def _explain_wait(self) -> None:
-        seen = [job for job in self.jobs.values() if job.state]
-        if self.connected or not seen:
+        """While no worker is connected, update `is_queued` and tell the user why."""
+        listed = [job for job in self._jobs.values() if job.state]
+        if self._connected or not listed:
             return
-        self.is_queued = all(job.state == "PENDING" for job in seen)
+        self.is_queued = all(job.state == "PENDING" for job in listed)
         if self.is_queued:
-            self._say_once(f"Worker jobs are waiting in the queue {seen[0].where}.")
+            self._log_unless_repeated(f"Worker jobs are waiting in the queue {listed[0].where}.")
         else:
-            self._say_once("Worker jobs are running, and have yet to connect.")
+            self._log_unless_repeated("Worker jobs are running, and have yet to connect.")
 
-    def _say_once(self, message: str) -> None:
-        if message != self.said:
-            self.log(message)
-        self.said = message
-
-    def close(self, will_return: bool) -> None:
-        cancel_workers(self.store, self.cluster, only_running=will_return)
+    def _log_unless_repeated(self, message: str) -> None:
+        if message != self._last_message:
+            self._log(message)
+        self._last_message = message

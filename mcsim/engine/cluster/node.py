@@ -1,4 +1,4 @@
-"""The machine that this process is on: its CPUs, its open files and its address."""
+"""Facts about the machine that this process runs on: its CPUs, open files, name and address."""
 
 import getpass
 import ipaddress
@@ -12,29 +12,41 @@ from contextlib import suppress
 from mcsim.engine.cluster.slurm import run_slurm_command
 from mcsim.errors import InputError, RunError
 
-MAX_OPEN_FILES = 65_536
+MAX_OPEN_FILES = 65_536  # the limit on open files is raised no further than this
+MAX_NODES_TRIED = 8  # how many other nodes are tried in the search for this node's address
 
 
 def usable_cpus() -> int:
-    """All that Slurm has granted here, which on some partitions is more than was asked for."""
-    on_node, per_task = _number("SLURM_CPUS_ON_NODE"), _number("SLURM_CPUS_PER_TASK")
-    if _number("SLURM_STEP_NUM_TASKS") > _number("SLURM_STEP_NUM_NODES"):
-        return per_task or 1  # the other tasks of this srun have theirs
-    if on_node:
-        return on_node
-    from dask.system import cpu_count  # it knows affinity and cgroups
+    """Return how many CPUs this process may use.
 
-    return min(cpu_count(), per_task or cpu_count())
+    In a Slurm job, these are all that Slurm has granted on this node. On some partitions that is
+    more than the job asked for.
+    """
+    cpus_on_node = _int_from_environment("SLURM_CPUS_ON_NODE")
+    cpus_per_task = _int_from_environment("SLURM_CPUS_PER_TASK")
+    srun_tasks = _int_from_environment("SLURM_STEP_NUM_TASKS")
+    srun_nodes = _int_from_environment("SLURM_STEP_NUM_NODES")
+    if srun_tasks > srun_nodes:  # other tasks of this srun share the node, and need their CPUs
+        return cpus_per_task or 1
+    if cpus_on_node:
+        return cpus_on_node
+    from dask.system import cpu_count  # unlike os.cpu_count, it respects affinity and cgroups
+
+    return min(cpu_count(), cpus_per_task or cpu_count())
 
 
-def _number(variable: str) -> int:
-    text = os.environ.get(variable, "")
-    return int(text) if text.isdigit() else 0
+def _int_from_environment(variable: str) -> int:
+    """Return an environment variable as an int, or 0 if it is unset or not a number."""
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdigit() else 0
 
 
 def allow_open_files() -> int:
-    """Raise the soft limit, which Slurm copies from the login shell. Returns the new one."""
-    if sys.platform == "win32":  # it has no such limit on sockets
+    """Raise the soft limit on open files toward the hard limit, and return the new soft limit.
+
+    A job's limit is often low, since Slurm copies it from the login shell.
+    """
+    if sys.platform == "win32":  # Windows has no such limit on sockets
         return MAX_OPEN_FILES
     import resource
 
@@ -46,31 +58,37 @@ def allow_open_files() -> int:
 
 
 def node_name() -> str:
+    """Return Slurm's name for this machine or, outside a job, its host name."""
     return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
 
 
-def interface_address(interface: str, key: str) -> str:
+def interface_address(interface: str, site_key: str) -> str:
+    """Return the IP address of a network interface. An error names `site_key` as its source."""
     from distributed.utils import get_ip_interface
 
     try:
         return get_ip_interface(interface)
     except ValueError as error:
         raise InputError(
-            f"{key}: on {node_name()}, {error}. Name another, or leave it out"
+            f"{site_key}: on {node_name()}, {error}. Name another, or leave it out"
         ) from None
 
 
 def scheduler_host(interface: str | None) -> str:
-    """The interface's address, or else one by which the other nodes reach this one.
+    """Return the IP address on which the scheduler should listen, so that other nodes reach it.
 
-    A node's own name often stands for 127.0.1.1. Then the route to its peers shows the address.
+    That is the address of `interface`, if one is given, and otherwise the address of this node's
+    name. But a node often resolves its own name to the loopback address 127.0.1.1. In that case,
+    the route to another host of the cluster shows the right address.
     """
     if interface:
         return interface_address(interface, "scheduler_interface")
-    name, loopback = node_name(), None
+    name = node_name()
     with suppress(RunError, IndexError):
-        name = re.findall(r"NodeAddr=(\S+)", run_slurm_command("scontrol", "show", "node", name))[0]
-    for host in _hosts(name):
+        description = run_slurm_command("scontrol", "show", "node", name)
+        name = re.findall(r"NodeAddr=(\S+)", description)[0]
+    loopback = None
+    for host in _cluster_hosts(name):
         with suppress(OSError):
             address = address_toward(host)
             if not ipaddress.ip_address(address).is_loopback:
@@ -81,33 +99,40 @@ def scheduler_host(interface: str | None) -> str:
     return loopback
 
 
-def _hosts(own_name: str) -> Iterator[str]:
-    """This node, Slurm's controllers, and a few other nodes."""
-    yield own_name
+def _cluster_hosts(this_node: str) -> Iterator[str]:
+    """Yield this node, Slurm's controllers and a few other nodes. Slurm is asked only if needed."""
+    yield this_node
     with suppress(RunError):
-        settings = run_slurm_command("scontrol", "show", "config")
-        for name, address in re.findall(r"SlurmctldHost\S* *= *([^\s(]+)(?:\((\S+)\))?", settings):
+        config = run_slurm_command("scontrol", "show", "config")
+        # A controller's line reads "SlurmctldHost[0] = name" or "... = name(address)".
+        for name, address in re.findall(r"SlurmctldHost\S* *= *([^\s(]+)(?:\((\S+)\))?", config):
             yield address or name
-        yield from run_slurm_command(
-            "sinfo", "--all", "--Node", "--noheader", "--format=%o"
-        ).split()[:8]
+        node_addresses = run_slurm_command("sinfo", "--all", "--Node", "--noheader", "--format=%o")
+        yield from node_addresses.split()[:MAX_NODES_TRIED]
 
 
 def address_toward(host: str) -> str:
-    """This node's address on the route to `host`. Nothing is sent."""
+    """Return this node's IP address on the route to `host`."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.connect((host, 9))
+        probe.connect((host, 9))  # for UDP this only chooses a route, and sends nothing
         return probe.getsockname()[0]
 
 
 def is_remote() -> bool:
-    """Whether the user's browser is on another machine."""
+    """Return whether the user's browser is on another machine, as under Slurm or ssh."""
     return any(name in os.environ for name in ("SLURM_JOB_ID", "SSH_CONNECTION"))
 
 
-def ssh_line(port: int, login: str | None) -> str:
-    """The dashboard listens on the node's loopback, so the tunnel has to end on that node."""
-    user, node = getpass.getuser(), node_name()
+def ssh_tunnel_command(port: int, login: str | None) -> str:
+    """Return the ssh command that forwards the dashboard's `port` to the user's computer.
+
+    The dashboard listens on this node's loopback, so the tunnel must end on this node. It jumps
+    through the host `login`, which by default is the host that submitted the job.
+    """
+    user = getpass.getuser()
     login = login or os.environ.get("SLURM_SUBMIT_HOST")
-    jump = f"-J {login if '@' in login else f'{user}@{login}'} " if login else ""
-    return f"ssh -N -L {port}:127.0.0.1:{port} {jump}{user}@{node}"
+    jump = ""
+    if login:
+        jump_host = login if "@" in login else f"{user}@{login}"
+        jump = f"-J {jump_host} "
+    return f"ssh -N -L {port}:127.0.0.1:{port} {jump}{user}@{node_name()}"

@@ -1,4 +1,12 @@
-"""Sending tasks to a Dask cluster, and collecting each answer as it comes."""
+"""Send tasks to a Dask cluster, and collect their results as they finish.
+
+The driver's loop calls `TaskPool` from its own thread. The waiting and fetching happen on the Dask
+client's event loop, in another thread, which passes each outcome back through a queue.
+
+To bound the driver's memory, only a limited number of results are fetched before the driver takes
+them. The others wait on their workers. A semaphore enforces that limit, which adapts to the size of
+the results.
+"""
 
 import asyncio
 import functools
@@ -9,128 +17,199 @@ import uuid
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
-from distributed import KilledWorker
+from distributed import Client, Future, KilledWorker
 
-from mcsim.engine.cluster.runner_plugin import RunnerPlugin, hand_in, work
+from mcsim.engine.cluster.runner_plugin import LongStepMessage, RunnerPlugin, run_task, stop_tasks
 from mcsim.engine.runner.progress_log import StepPosition
 from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.usercode.packing import PackedStudy
 from mcsim.errors import InputError, RunError
 
-COUNT_SECONDS = 0.25
-# Only so many answers are fetched at once. The others wait on their workers, to spare memory.
-FETCHED_BYTES, FEWEST_FETCHED, MOST_FETCHED = 32_000_000, 2, 32
+RECOUNT_SECONDS = 0.25  # how often the scheduler is asked which workers are connected
+
+# The limit on fetched results is as many as fit into FETCH_BYTES, but within these two bounds.
+FETCH_BYTES = 32_000_000
+MIN_FETCH_LIMIT = 2
+MAX_FETCH_LIMIT = 32
+
+# What a Dask future gave: its value, or the exception that it raised.
+_FutureOutcome = TaskResult | BaseException
 
 
 class FinishedTask(NamedTuple):
+    """A task that has come back from the cluster, with its result."""
+
     task: Task
-    report: TaskResult | None  # None if its worker died
+    report: TaskResult | None  # None if the task's Dask worker died
 
 
 class LongStep(NamedTuple):
+    """A step that has been running for some seconds, and may be hanging."""
+
     cell: int
     position: StepPosition
     started: float  # on this process's monotonic clock
 
 
-def task_name(label: str) -> str:
-    """The dashboard groups tasks by the part of their key before a hyphen."""
-    return label.replace("-", "−")
+class _SentTask(NamedTuple):
+    """A task that has been sent, and whose result the driver has not taken yet."""
+
+    task: Task
+    worker: str | None  # the address of the Dask worker that must run it; None if any may
+    future: Future
+
+
+def task_key_prefix(cell_label: str) -> str:
+    """Return the start of the Dask keys of a cell's tasks, which names its bar in the dashboard.
+
+    The dashboard groups keys by their part before a hyphen, so hyphens become minus signs.
+    """
+    return cell_label.replace("-", "−")
 
 
 class TaskPool:
-    """On a cluster that `is_ours`, a task goes only to a free thread, and waits behind no other.
+    """The tasks that a run has in flight on a Dask cluster.
 
-    Any other cluster gets a backlog, since it may be shared, or grow with what waits.
+    On a cluster that mcsim has started (`is_ours`), each task is sent to a worker with a free
+    thread, so it never waits behind another task. A user's cluster gets twice as many tasks as it
+    has threads, since it may be shared, or may grow when tasks are waiting.
     """
 
-    def __init__(self, client: Any, study: PackedStudy, is_ours: bool) -> None:
-        self.client, self.is_ours = client, is_ours
+    def __init__(self, client: Client, study: PackedStudy, is_ours: bool) -> None:
+        self.client = client
+        self.is_ours = is_ours
+        assert client.loop is not None
+        self._event_loop = client.loop
+
+        # These are keyed by a task's Dask key.
         self.long_steps: dict[str, LongStep] = {}
-        self._sent: dict[str, tuple[Task, str | None, Any]] = {}  # with its worker and its future
-        self._withdrawn: set[str] = set()
+        self._sent: dict[str, _SentTask] = {}
+        self._cancelled: set[str] = set()  # the tasks whose worker left before it ran them
+
+        # These are keyed by a Dask worker's address.
         self._threads: Counter[str] = Counter()
-        self._free: Counter[str] = Counter()
-        self._events: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self._fetching = asyncio.Semaphore(FEWEST_FETCHED)
-        self._permits, self._largest_bytes = FEWEST_FETCHED, 1
-        self._crew, self._counted = f"mcsim-{uuid.uuid4().hex}", 0.0
-        client.register_plugin(RunnerPlugin(study), name=self._crew)
-        client.subscribe_topic(self._crew, self._hear)
+        self._free_threads: Counter[str] = Counter()
+        self._counted_at = 0.0  # when the threads were last counted
+
+        self._fetched: queue.SimpleQueue[tuple[str, _FutureOutcome]] = queue.SimpleQueue()
+        self._fetch_limit = MIN_FETCH_LIMIT
+        self._fetch_permits = asyncio.Semaphore(MIN_FETCH_LIMIT)
+        self._largest_result_bytes = 1
+
+        # The plugin's name is also the topic under which workers report long steps.
+        self._plugin_name = f"mcsim-{uuid.uuid4().hex}"
+        client.register_plugin(RunnerPlugin(study), name=self._plugin_name)
+        client.subscribe_topic(self._plugin_name, self._on_long_step)
 
     @property
     def workers(self) -> int:
-        """Threads, each with its runner."""
+        """The number of workers in the user's sense: Dask threads, each with its runner."""
         return self._threads.total()
 
     @property
     def in_flight(self) -> int:
+        """The number of tasks that have been sent, and whose results have not been taken."""
         return len(self._sent)
 
     @property
     def room(self) -> int:
-        """For how many more tasks."""
+        """The number of further tasks that may be submitted now."""
         if self.is_ours:
-            return self._free.total()
+            return self._free_threads.total()
         return max(2 * max(self.workers, 1) - self.in_flight, 0)
 
     def submit(self, tasks: list[Task], labels: list[str]) -> None:
-        """All in one message, since the scheduler takes one at a time. `labels` are by cell."""
-        keys = [f"{task_name(labels[task.cell])}-{uuid.uuid4().hex}" for task in tasks]
-        places = dict(zip(keys, self._free.elements(), strict=False)) if self.is_ours else {}
+        """Send tasks to the cluster. `labels` holds each cell's name for the dashboard.
+
+        All tasks go in one message, since the scheduler handles only one message at a time.
+        """
+        keys = [f"{task_key_prefix(labels[task.cell])}-{uuid.uuid4().hex}" for task in tasks]
+        worker_by_key: dict[str, str] = {}
+        if self.is_ours:
+            worker_by_key = dict(zip(keys, self._free_threads.elements(), strict=False))
         calls = [
-            functools.partial(work, self._crew, *each) for each in zip(keys, tasks, strict=True)
+            functools.partial(run_task, self._plugin_name, key, task)
+            for key, task in zip(keys, tasks, strict=True)
         ]
-        with dask.annotate(workers=places.get) if places else nullcontext():
+        with dask.annotate(workers=worker_by_key.get) if worker_by_key else nullcontext():
             futures = self.client.map(operator.call, calls, key=keys)
-        self._free -= Counter(places.values())
+        self._free_threads -= Counter(worker_by_key.values())
         for key, task, future in zip(keys, tasks, futures, strict=True):
-            self._sent[key] = task, places.get(key), future
-            self.client.loop.add_callback(self._collect, key, future)
-
-    async def _collect(self, key: str, future: Any) -> None:
-        with suppress(BaseException):  # only to wait: the error comes again below
-            await future.exception()
-        await self._fetching.acquire()  # until the driver has taken the answer
-        try:
-            self._events.put((key, await future))
-        except BaseException as error:
-            self._events.put((key, error))
-
-    def _hear(self, event: Any) -> None:
-        key, position, seconds = event[1]
-        self.long_steps.pop(key, None)
-        if position and (sent := self._sent.get(key)):
-            started = time.monotonic() - seconds
-            self.long_steps[key] = LongStep(sent[0].cell, StepPosition(*position), started)
+            self._sent[key] = _SentTask(task, worker_by_key.get(key), future)
+            self._event_loop.add_callback(self._fetch_when_done, key, future)
 
     def answers(self) -> Iterator[FinishedTask]:
-        """Those that are here or come within a moment. Workers are counted anew meanwhile."""
-        if time.monotonic() - self._counted > COUNT_SECONDS or not self._threads:
-            room = self.room
-            self._count_threads()
-            if self.room > room:
-                return
-        wait = COUNT_SECONDS if self._threads else COUNT_SECONDS / 5
-        with suppress(queue.Empty):
-            for _ in range(self._permits):
-                yield self._answer(*self._events.get(timeout=wait))
-                wait = 0
+        """Yield the tasks that have finished, waiting a moment for the first one.
 
-    def _answer(self, key: str, outcome: Any) -> FinishedTask:
-        self._fetch_next(outcome)
+        This also recounts the workers from time to time. If that makes room for more tasks, it
+        yields nothing, so that the caller can submit them at once.
+        """
+        if time.monotonic() - self._counted_at > RECOUNT_SECONDS or not self._threads:
+            room_before = self.room
+            self._recount_threads()
+            if self.room > room_before:
+                return
+        wait_seconds = RECOUNT_SECONDS if self._threads else RECOUNT_SECONDS / 5
+        with suppress(queue.Empty):
+            for _ in range(self._fetch_limit):
+                key, outcome = self._fetched.get(timeout=wait_seconds)
+                yield self._finish_task(key, outcome)
+                wait_seconds = 0
+
+    def request_stop(self) -> None:
+        """Ask every running task to return at once with what it has finished. Do not wait."""
+
+        async def tell_all_workers() -> None:
+            with suppress(Exception):
+                await self.client.run(stop_tasks, self._plugin_name, on_error="ignore")
+
+        self._event_loop.add_callback(tell_all_workers)
+
+    def close(self) -> None:
+        """Let the waiting fetches end. On a user's cluster, remove this run's tasks and plugin."""
+        for _ in self._sent:
+            self._event_loop.add_callback(self._fetch_permits.release)
+        if not self.is_ours and self.client.status == "running":
+            with suppress(Exception):
+                self.client.cancel([sent.future for sent in self._sent.values()])
+                self.client.unsubscribe_topic(self._plugin_name)
+                self.client.unregister_worker_plugin(self._plugin_name)
+
+    async def _fetch_when_done(self, key: str, future: Future) -> None:
+        """On the event loop, wait for a task and for a permit, and then queue the outcome."""
+        with suppress(BaseException):  # this only waits. Any error is raised again below
+            await future.exception()
+        await self._fetch_permits.acquire()  # it is released when the driver takes the outcome
+        try:
+            self._fetched.put((key, await future))
+        except BaseException as error:
+            self._fetched.put((key, error))
+
+    def _on_long_step(self, event: tuple[float, LongStepMessage]) -> None:
+        """On the event loop, update `long_steps` from a worker's timestamped message."""
+        key, position, seconds = event[1]
+        self.long_steps.pop(key, None)
+        sent = self._sent.get(key)
+        if position and sent:
+            started = time.monotonic() - seconds
+            self.long_steps[key] = LongStep(sent.task.cell, StepPosition(*position), started)
+
+    def _finish_task(self, key: str, outcome: _FutureOutcome) -> FinishedTask:
+        """Free a task's thread and interpret its outcome. Raise if an error must end the run."""
+        self._release_permits(outcome)
         task, worker, _ = self._sent.pop(key)
         self.long_steps.pop(key, None)
         if worker and worker in self._threads:
-            self._free[worker] += 1
+            self._free_threads[worker] += 1
         if isinstance(outcome, KilledWorker):
-            self._counted = 0.0
-            self._free.pop(worker or "", None)
+            self._counted_at = 0.0  # recount at the next opportunity
+            if worker:
+                self._free_threads.pop(worker, None)
             return FinishedTask(task, None)
-        if key in self._withdrawn and isinstance(outcome, BaseException):
+        if key in self._cancelled and isinstance(outcome, BaseException):
             return FinishedTask(task, TaskResult([], {}))
         if isinstance(outcome, InputError | RunError):
             raise type(outcome)(str(outcome))
@@ -141,45 +220,34 @@ class TaskPool:
             )
         return FinishedTask(task, outcome)
 
-    def _fetch_next(self, taken: Any) -> None:
-        """One in its place, or one more or fewer, as the size of the answers allows."""
-        if isinstance(taken, TaskResult):
-            nbytes = sum(each.nbytes for each in taken.method_results)
-            self._largest_bytes = max(self._largest_bytes, nbytes)
-        wanted = min(max(FETCHED_BYTES // self._largest_bytes, FEWEST_FETCHED), MOST_FETCHED)
-        change = min(max(wanted - self._permits, -1), 1)
-        self._permits += change
-        for _ in range(1 + change):
-            self.client.loop.add_callback(self._fetching.release)
+    def _release_permits(self, taken: _FutureOutcome) -> None:
+        """Let another result be fetched in place of `taken`, and adapt the fetch limit.
 
-    def _count_threads(self) -> None:
+        The limit moves one step toward what the largest result so far allows. Releasing two
+        permits raises it, and releasing none lowers it.
+        """
+        if isinstance(taken, TaskResult):
+            nbytes = sum(results.nbytes for results in taken.method_results)
+            self._largest_result_bytes = max(self._largest_result_bytes, nbytes)
+        results_that_fit = FETCH_BYTES // self._largest_result_bytes
+        target_limit = min(max(results_that_fit, MIN_FETCH_LIMIT), MAX_FETCH_LIMIT)
+        change = min(max(target_limit - self._fetch_limit, -1), 1)
+        self._fetch_limit += change
+        for _ in range(1 + change):
+            self._event_loop.add_callback(self._fetch_permits.release)
+
+    def _recount_threads(self) -> None:
+        """Ask the scheduler for its workers, and cancel the tasks of workers that have retired."""
         try:
             self._threads = Counter(self.client.nthreads())
         except Exception as error:
             raise RunError(f"the Dask scheduler is gone ({error}). Run again to resume") from error
-        busy: Counter[Any] = Counter(worker for _, worker, _ in self._sent.values())
-        self._free, self._counted = self._threads - busy, time.monotonic()
-        self._withdrawn &= self._sent.keys()
+        busy_threads = Counter(sent.worker for sent in self._sent.values() if sent.worker)
+        self._free_threads = self._threads - busy_threads
+        self._counted_at = time.monotonic()
+        self._cancelled &= self._sent.keys()
         for key, (_, worker, future) in self._sent.items():
-            if worker and worker not in self._threads and not future.done():  # it has retired
-                self._withdrawn.add(key)
+            # No other worker may run such a task, so it would wait for ever.
+            if worker and worker not in self._threads and not future.done():
+                self._cancelled.add(key)
                 future.cancel()
-
-    def request_stop(self) -> None:
-        """Have every task end at once, with what it has finished. It does not wait."""
-
-        async def tell_all() -> None:
-            with suppress(Exception):
-                await self.client.run(hand_in, self._crew, on_error="ignore")
-
-        self.client.loop.add_callback(tell_all)
-
-    def close(self) -> None:
-        """Leave a cluster that is not ours as it was found."""
-        for _ in self._sent:
-            self.client.loop.add_callback(self._fetching.release)
-        if not self.is_ours and self.client.status == "running":
-            with suppress(Exception):
-                self.client.cancel([future for _, _, future in self._sent.values()])
-                self.client.unsubscribe_topic(self._crew)
-                self.client.unregister_worker_plugin(self._crew)

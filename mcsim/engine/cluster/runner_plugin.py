@@ -1,65 +1,93 @@
-"""What mcsim adds to a Dask worker: a runner for each of its threads that has work."""
+"""The code that runs inside a Dask worker, and passes each task on to a runner process.
+
+`TaskPool` registers a `RunnerPlugin` with the cluster, and then submits calls of `run_task`. The
+worker's threads run no user code themselves. Each supervises the runner that computes its task.
+"""
 
 import threading
-from typing import Any
 
 from distributed import Worker, WorkerPlugin, get_worker
 
 from mcsim.engine.runner.progress_log import StepPosition
-from mcsim.engine.runner.supervisor import RunnerSupervisor
+from mcsim.engine.runner.supervisor import RunnerSupervisor, StepObserver
 from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.usercode.packing import PackedStudy
 
-LONG_STEP_SECONDS = 3  # the driver hears of each step that lasts longer
+LONG_STEP_SECONDS = 3  # the driver is told of each step that lasts longer than this
+
+# What a worker tells the driver about a long step: the task's key, the step's position, and its
+# seconds so far. The position is [replication, step], or empty when the long step has ended.
+LongStepMessage = tuple[str, list[int], float]
 
 
 class RunnerPlugin(WorkerPlugin):
-    """Dask brings it to every worker, also to those that start later."""
+    """Holds the study and the runners of one run within a Dask worker.
+
+    Dask sends a copy of the plugin to every worker, including those that connect later. A runner
+    is started only when a task finds no idle one.
+    """
 
     def __init__(self, study: PackedStudy) -> None:
         self.study = study
 
     def setup(self, worker: Worker) -> None:
-        self.stop, self._lock = threading.Event(), threading.Lock()
-        self._idle: list[RunnerSupervisor] = []
+        """Create the state that cannot be pickled. Dask calls this on each worker."""
+        self.stop = threading.Event()
+        self._lock = threading.Lock()  # it guards the list below
+        self._idle_supervisors: list[RunnerSupervisor] = []
 
-    def run(self, task: Task, watch: "_Teller") -> TaskResult:
+    def run(self, task: Task, on_poll: StepObserver) -> TaskResult:
+        """Compute a task in an idle runner, or in a new one if all are busy."""
         with self._lock:
-            keeper = self._idle.pop() if self._idle else RunnerSupervisor(self.study, self.stop)
+            if self._idle_supervisors:
+                supervisor = self._idle_supervisors.pop()
+            else:
+                supervisor = RunnerSupervisor(self.study, self.stop)
         try:
-            return keeper.run(task, watch)
+            return supervisor.run(task, on_poll)
         finally:
             with self._lock:
-                self._idle.append(keeper)
-            if self.stop.is_set():
+                self._idle_supervisors.append(supervisor)
+            if self.stop.is_set():  # an earlier teardown has missed this runner, which was busy
                 self.teardown(None)
 
     def teardown(self, worker: Worker | None) -> None:
+        """Stop the running tasks and kill the idle runners. Dask calls this when the run ends."""
         self.stop.set()
         with self._lock:
-            while self._idle:
-                self._idle.pop().close()
+            while self._idle_supervisors:
+                self._idle_supervisors.pop().close()
 
 
-class _Teller:
-    """Tells the driver when a step has become long, and when that step is over."""
+class _LongStepReporter:
+    """A `StepObserver` that tells the driver when a step has become long, and when it has ended."""
 
-    def __init__(self, topic: str, key: str) -> None:
-        self.topic, self.key, self.worker = topic, key, get_worker()
-        self.told: StepPosition | None = None
+    def __init__(self, topic: str, task_key: str) -> None:
+        self._topic = topic
+        self._task_key = task_key
+        self._worker = get_worker()
+        self._reported_step: StepPosition | None = None
 
     def __call__(self, position: StepPosition | None, seconds: float) -> None:
         long_step = position if seconds > LONG_STEP_SECONDS else None
-        if long_step != self.told:
-            self.told = long_step
-            self.worker.log_event(self.topic, [self.key, list(long_step or ()), seconds])
+        if long_step != self._reported_step:
+            self._reported_step = long_step
+            message: LongStepMessage = (self._task_key, list(long_step or ()), seconds)
+            self._worker.log_event(self._topic, message)
 
 
-def work(crew: str, key: str, task: Task) -> TaskResult:
-    """The function of every Dask task."""
-    plugin: Any = get_worker().plugins[crew]
-    return plugin.run(task, _Teller(crew, key))
+def run_task(plugin_name: str, task_key: str, task: Task) -> TaskResult:
+    """Compute a task on this Dask worker. Every Dask task of a run is a call of this function."""
+    plugin = _find_plugin(get_worker(), plugin_name)
+    return plugin.run(task, _LongStepReporter(plugin_name, task_key))
 
 
-def hand_in(crew: str, dask_worker: Any) -> None:
-    dask_worker.plugins[crew].stop.set()
+def stop_tasks(plugin_name: str, dask_worker: Worker) -> None:
+    """Make a worker's tasks return at once. Dask fills in the argument named `dask_worker`."""
+    _find_plugin(dask_worker, plugin_name).stop.set()
+
+
+def _find_plugin(worker: Worker, name: str) -> RunnerPlugin:
+    plugin = worker.plugins[name]
+    assert isinstance(plugin, RunnerPlugin)
+    return plugin

@@ -1,11 +1,15 @@
-"""A Dask scheduler inside the driver, closed to all who lack the run's throw-away keys."""
+"""Start a Dask scheduler inside the driver's process.
+
+The scheduler accepts only TLS connections that use the run's temporary keys (see `tls`). Its
+dashboard has no password, so it listens on loopback alone.
+"""
 
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 from dask.utils import key_split
@@ -13,34 +17,52 @@ from distributed import Client, LocalCluster
 from distributed.scheduler import TaskPrefix
 
 from mcsim.engine.cluster.node import MAX_OPEN_FILES
-from mcsim.engine.cluster.pool import task_name
-from mcsim.engine.cluster.tls import new_keys, security_of
+from mcsim.engine.cluster.pool import task_key_prefix
+from mcsim.engine.cluster.tls import load_security, temporary_keys
 from mcsim.engine.cluster.worker import DASK_SETTINGS, LOOPBACK, start_worker
 from mcsim.errors import RunError
 
-DASHBOARD_PORT = 8787
+DASHBOARD_PORT = 8787  # if this port is taken, Dask chooses another
 
-_SETTINGS = DASK_SETTINGS | {
-    "distributed.scheduler.allowed-failures": 0,  # the driver decides what is tried again
-    "distributed.scheduler.work-stealing": False,  # and it chooses each task's worker
+# The driver, not Dask, decides which tasks are tried again and which worker gets each task.
+_SCHEDULER_SETTINGS = DASK_SETTINGS | {
+    "distributed.scheduler.allowed-failures": 0,
+    "distributed.scheduler.work-stealing": False,
 }
 
 
-class Scheduler:
-    def __init__(self, cluster: LocalCluster, client: Client, keys: Path) -> None:
-        self.client, self.keys, self.address = client, keys, cluster.scheduler_address
-        self._state = cluster.scheduler
-        self.dashboard_port: int = self._state.http_server.port
+class ConnectedWorker(NamedTuple):
+    """The scheduler's view of one Dask worker."""
 
-    def workers(self) -> dict[str, tuple[int, bool]]:
-        """By name, each connected Dask worker's threads and whether it is busy."""
-        every = [*self._state.workers.values()]
-        return {str(each.name): (each.nthreads, bool(each.processing)) for each in every}
+    threads: int
+    is_busy: bool  # whether it has any task
+
+
+class Scheduler:
+    """A running Dask scheduler, with the driver's client for it. `start_scheduler` makes one."""
+
+    def __init__(self, cluster: LocalCluster, client: Client, keys: Path) -> None:
+        self.client = client
+        self.keys = keys  # the folder of the TLS keys
+        self.address = cluster.scheduler_address
+        self._dask_scheduler = cluster.scheduler
+        self.dashboard_port: int = self._dask_scheduler.http_server.port
+
+    def workers(self) -> dict[str, ConnectedWorker]:
+        """Return the connected Dask workers by name."""
+        workers = list(self._dask_scheduler.workers.values())  # another thread changes the dict
+        return {
+            str(worker.name): ConnectedWorker(worker.nthreads, bool(worker.processing))
+            for worker in workers
+        }
 
     @contextmanager
-    def own_worker(self, threads: int) -> Iterator[None]:
-        """Within this process, since its threads only look after their runners."""
-        with _starting():
+    def local_worker(self, threads: int) -> Iterator[None]:
+        """Run a Dask worker inside the driver's process.
+
+        It needs no process of its own, since its threads only supervise runners.
+        """
+        with _explain_start_failure():
             worker = self.client.sync(start_worker, self.address, self.keys, threads, name="driver")
         try:
             yield
@@ -48,31 +70,36 @@ class Scheduler:
             self.client.sync(worker.close)
 
     def show_progress(self, replications: dict[str, tuple[int, int]]) -> None:
-        """Put what is done and left, by label, in the dashboard's progress panel.
+        """Set the dashboard's progress bars. `replications` maps a cell's label to (done, left).
 
-        By itself it would count only the few tasks in flight. Nothing is scheduled by these counts.
+        By itself, the dashboard would count only the few tasks in flight. So this overwrites the
+        scheduler's counts of tasks by state, which do not affect scheduling.
         """
 
-        def show() -> None:
+        def overwrite_counts() -> None:
             for label, (done, left) in replications.items():
-                name = key_split(task_name(label))
-                states = self._state.task_prefixes.setdefault(name, TaskPrefix(name)).states
-                sent = states["queued"] + states["processing"]
-                states["released"], states["waiting"] = done, max(left - sent, 0)
+                name = key_split(task_key_prefix(label))
+                prefix = self._dask_scheduler.task_prefixes.setdefault(name, TaskPrefix(name))
+                counts = prefix.states
+                in_flight = counts["queued"] + counts["processing"]
+                counts["released"] = done
+                counts["waiting"] = max(left - in_flight, 0)
 
-        self._state.loop.add_callback(show)
+        self._dask_scheduler.loop.add_callback(overwrite_counts)
 
 
 @contextmanager
-def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
-    """Listen on `host`. The keys go into a private folder within `folder`."""
+def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
+    """Run a scheduler that listens on `host`. Its keys go into a private folder in `run_folder`."""
     with ExitStack() as stack:
-        keys = stack.enter_context(new_keys(folder))
-        security = security_of(keys)
-        stack.enter_context(dask.config.set(_SETTINGS))
-        stack.enter_context(_quiet("distributed", "bokeh", "tornado"))
-        with warnings.catch_warnings(), _starting():
-            warnings.filterwarnings("ignore", "Port .* is already in use")  # the real one is shown
+        keys = stack.enter_context(temporary_keys(run_folder))
+        security = load_security(keys)
+        stack.enter_context(dask.config.set(_SCHEDULER_SETTINGS))
+        # Dask logs every lost worker and refused connection as an error. Here they are routine.
+        stack.enter_context(_silence_loggers("distributed", "bokeh", "tornado"))
+        with warnings.catch_warnings(), _explain_start_failure():
+            # The user is shown the port that the dashboard really got.
+            warnings.filterwarnings("ignore", "Port .* is already in use")
             cluster = LocalCluster(
                 n_workers=0,
                 host=host,
@@ -82,8 +109,8 @@ def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
                 silence_logs=False,
             )
         stack.enter_context(cluster)
-        _keep_departures_quiet(cluster.scheduler)
-        with _starting():
+        _drop_worker_removal_messages(cluster.scheduler)
+        with _explain_start_failure():
             client = Client(
                 cluster,
                 security=security,
@@ -95,36 +122,37 @@ def start_scheduler(host: str, folder: Path) -> Iterator[Scheduler]:
 
 
 @contextmanager
-def _starting() -> Iterator[None]:
-    """Dask times out, for one, if the job is suspended meanwhile."""
+def _explain_start_failure() -> Iterator[None]:
+    """Turn an error of Dask's start into a `RunError`, such as a timeout in a suspended job."""
     try:
         yield
     except (OSError, RuntimeError) as error:
         raise RunError(f"Dask could not start ({error}). Run the same command again") from None
 
 
-def _keep_departures_quiet(scheduler: Any) -> None:
-    """Dask tells all workers of each that leaves, which for a thousand takes 700 MB at the end.
+def _drop_worker_removal_messages(dask_scheduler: Any) -> None:
+    """Patch the scheduler so that it does not tell every worker about each worker that leaves.
 
-    Ours fetch nothing from each other, so they need not know.
+    When a thousand workers leave at the end of a run, those messages take 700 MB. mcsim's workers
+    fetch nothing from each other, so they need not know.
     """
-    send = scheduler.worker_send
+    send = dask_scheduler.worker_send
 
-    def send_unless_departure(worker: str, message: dict[str, Any]) -> None:
+    def send_unless_removal(worker: str, message: dict[str, Any]) -> None:
         if message.get("op") != "remove-worker":
             send(worker, message)
 
-    scheduler.worker_send = send_unless_departure
+    dask_scheduler.worker_send = send_unless_removal
 
 
 @contextmanager
-def _quiet(*names: str) -> Iterator[None]:
-    """Dask logs every lost worker and refused connection as an error. Here they are routine."""
-    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
-    for logger in levels:
+def _silence_loggers(*names: str) -> Iterator[None]:
+    """Let these loggers show only critical messages, and restore their levels afterwards."""
+    original_levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    for logger in original_levels:
         logger.setLevel(logging.CRITICAL)
     try:
         yield
     finally:
-        for logger, level in levels.items():
+        for logger, level in original_levels.items():
             logger.setLevel(level)

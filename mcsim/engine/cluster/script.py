@@ -1,91 +1,154 @@
-"""The sbatch script of a run, and the lines that worker jobs share with it."""
+"""Write the sbatch script that `mcsim submit` submits, and the lines that worker jobs share.
+
+A *directive* is an option of sbatch that stands in the script, on a line that starts with #SBATCH.
+"""
 
 import re
 import shlex
 from pathlib import Path
+from typing import NamedTuple
 
 import tomli_w
 
+from mcsim.common.types import Json
 from mcsim.engine.cluster.site import Site, walltime_seconds
 from mcsim.engine.cluster.slurm import store_tag
 from mcsim.errors import InputError
 
-# Slurm may send the signal up to a minute sooner still.
+# How long before the end of its walltime a job is sent SIGUSR1, so that it can save and requeue
+# itself. Slurm may send the signal up to a minute sooner still.
 WARNING_SECONDS = 120
+
+
+class _LaunchMode(NamedTuple):
+    """The parts of the script that differ between an array, an allocation and worker jobs."""
+
+    comment: str  # a sentence for whoever reads the script
+    size_options: dict[str, str | int]  # the options of sbatch that ask for nodes and CPUs
+    run_flags: str  # the flags of `mcsim run` that choose this mode, as shell code
+    walltime: str
+    log_name: str = "driver-%j.out"
 
 
 def sbatch_script(
     name: str, arguments: list[list[str]], store: Path, logs: Path, site: Site, array: int | None
 ) -> str:
-    """`arguments` are those of `mcsim run`, a line's worth at a time."""
-    walltime, log, settings = site.walltime, "driver-%j.out", site.model_dump(exclude_unset=True)
-    if array:
-        about = f"{array} independent tasks share the store, with a worker on every CPU."
-        shape = {"array": f"0-{array - 1}", "ntasks": 1, "cpus-per-task": site.cores}
-        launch, log = f'--share "$SLURM_ARRAY_TASK_ID/{array}"', "task-%A_%a.out"
-        if site.exact_cores:
-            launch += f" --workers {site.exact_cores}"
-    elif site.nodes:
-        about = "One allocation, in which srun starts a worker on every CPU."
-        shape = {"nodes": site.nodes, "ntasks": site.nodes, "cpus-per-task": site.cores}
-        launch = "--launch srun"
-    else:
-        about = f"This driver submits jobs for up to {site.workers} workers, and replaces them."
-        shape, walltime = {"ntasks": 1, "cpus-per-task": 1}, site.driver_walltime or walltime
-        launch = "--launch jobs"
-    if array or site.nodes:  # the rest of the site is in the directives
-        needed = {"scheduler_interface", "worker_interface", "login", "python"}
-        needed |= {"cores", "sbatch"} if site.exact_cores else set()
-        settings = {key: value for key, value in settings.items() if key in needed}
-    warning = min(WARNING_SECONDS, walltime_seconds(walltime) // 6)
-    options = {"job-name": job_name(name, store), **shape, "signal": f"B:USR1@{warning}"}
-    directives = [*(directive(*item) for item in options.items()), "--requeue"]
-    directives += site_directives(site, walltime, logs, log)
-    overrides = [["--slurm", _setting(*item)] for item in settings.items()]
-    command = [["-P", "-m", "mcsim", "run"], *arguments, *overrides]
+    """Return a script that runs the experiment `name` under Slurm.
+
+    `arguments` are those of `mcsim run`, and each inner list becomes one line of the script.
+    `logs` is the folder for the job's output. `array` is the number of array tasks, if any.
+    """
+    mode = _launch_mode(site, array)
+    warning_seconds = min(WARNING_SECONDS, walltime_seconds(mode.walltime) // 6)
+    directives = [
+        _format_directive("job-name", job_name(name, store)),
+        *(_format_directive(option, value) for option, value in mode.size_options.items()),
+        _format_directive("signal", f"B:USR1@{warning_seconds}"),
+        "--requeue",
+        *site_directives(site, mode.walltime, logs, mode.log_name),
+    ]
+    command_parts = [["-P", "-m", "mcsim", "run"], *arguments, *_site_arguments(site, array)]
+    command_lines = [*map(shlex.join, command_parts), mode.run_flags]
     lines = [
         "#!/bin/bash",
-        *(f"#SBATCH {each}" for each in directives),
+        *(f"#SBATCH {directive}" for directive in directives),
         "",
-        f"# {about}",
+        f"# {mode.comment}",
         "# Before the walltime ends, USR1 tells mcsim to save and to requeue this job.",
         "trap '' USR1",
         *site.setup,
         f"cd {shlex.quote(str(Path.cwd()))} || exit",
-        f"exec {site.python_command} " + " \\\n    ".join([*map(shlex.join, command), launch]),
+        f"exec {site.python_command} " + " \\\n    ".join(command_lines),
     ]
     return "\n".join(lines) + "\n"
 
 
+def _launch_mode(site: Site, array: int | None) -> _LaunchMode:
+    if array:
+        run_flags = f'--share "$SLURM_ARRAY_TASK_ID/{array}"'
+        if site.exact_cores:
+            run_flags += f" --workers {site.exact_cores}"
+        return _LaunchMode(
+            comment=f"{array} independent tasks share the store, with a worker on every CPU.",
+            size_options={"array": f"0-{array - 1}", "ntasks": 1, "cpus-per-task": site.cores},
+            run_flags=run_flags,
+            walltime=site.walltime,
+            log_name="task-%A_%a.out",
+        )
+    if site.nodes:
+        return _LaunchMode(
+            comment="One allocation, in which srun starts a worker on every CPU.",
+            size_options={"nodes": site.nodes, "ntasks": site.nodes, "cpus-per-task": site.cores},
+            run_flags="--launch srun",
+            walltime=site.walltime,
+        )
+    return _LaunchMode(
+        comment=f"This driver submits jobs for up to {site.workers} workers, and replaces them.",
+        size_options={"ntasks": 1, "cpus-per-task": 1},
+        run_flags="--launch jobs",
+        walltime=site.driver_walltime or site.walltime,
+    )
+
+
+def _site_arguments(site: Site, array: int | None) -> list[list[str]]:
+    """Return the `--slurm KEY=VALUE` arguments that pass the site profile on to `mcsim run`."""
+    settings = site.model_dump(exclude_unset=True)
+    if array or site.nodes:  # the driver submits no jobs, so the directives cover the other keys
+        needed = {"scheduler_interface", "worker_interface", "login", "python"}
+        if site.exact_cores:
+            needed.update(["cores", "sbatch"])
+        settings = {key: value for key, value in settings.items() if key in needed}
+    return [["--slurm", _format_setting(key, value)] for key, value in settings.items()]
+
+
+def _format_setting(key: str, value: Json) -> str:
+    """Return KEY=VALUE on one line, with the value in TOML."""
+    one_line = re.sub(r"\n *", "", tomli_w.dumps({key: value}))
+    return one_line.replace(" = ", "=", 1)
+
+
 def worker_command(site: Site, folder: Path, *options: str) -> str:
-    """For a shell. `folder` is where the worker finds its scheduler."""
+    """Return the shell command for a Dask worker that looks in `folder` for its scheduler."""
     words = ["-P", "-m", "mcsim.engine.cluster.worker", str(folder), *options]
-    words += ["--interface", site.worker_interface] if site.worker_interface else []
-    words += ["--cores", str(site.exact_cores)] if site.exact_cores else []
+    if site.worker_interface:
+        words += ["--interface", site.worker_interface]
+    if site.exact_cores:
+        words += ["--cores", str(site.exact_cores)]
     return f"{site.python_command} {shlex.join(words)}"
 
 
 def job_name(name: str, store: Path) -> str:
-    return f"mcsim-{re.sub(r'[^A-Za-z0-9_.-]', '_', name)[:40]}-{store_tag(store)}"
-
-
-def directive(option: str, value: object) -> str:
-    """An option as sbatch reads it from a script: it knows quotes, but no shell."""
-    text = str(value)
-    if re.search(r"[\x00-\x1f\\]", text):
-        raise InputError(f"Slurm cannot take a line break or backslash in {text!r}. Rename it")
-    plain = re.fullmatch(r"[\w@%+=:,./-]+", text)
-    return f"--{option}=" + (text if plain else '"' + text.replace('"', '\\"') + '"')
+    """Return the Slurm name of the job that runs the experiment `name` into `store`."""
+    safe_name = re.sub(r"[^A-Za-z0-9_.-]", "_", name)[:40]
+    return f"mcsim-{safe_name}-{store_tag(store)}"
 
 
 def site_directives(site: Site, walltime: str, logs: Path, log_name: str) -> list[str]:
-    """The site's own options come last, so they win."""
-    log = f"{str(logs).replace('%', '%%')}/{log_name}"
-    options = {"time": walltime, "account": site.account, "partition": site.partition}
-    options |= {"mem-per-cpu": site.memory, "output": log, "open-mode": "append"}
-    return [directive(*item) for item in options.items() if item[1] is not None] + site.sbatch
+    """Return the directives that every job needs: its time, account, memory, log file and so on.
+
+    The options in the site's `sbatch` key come last, so they override the others.
+    """
+    escaped_logs = str(logs).replace("%", "%%")  # sbatch expands patterns such as %j in this path
+    options = {
+        "time": walltime,
+        "account": site.account,
+        "partition": site.partition,
+        "mem-per-cpu": site.memory,
+        "output": f"{escaped_logs}/{log_name}",
+        "open-mode": "append",
+    }
+    directives = [
+        _format_directive(option, value) for option, value in options.items() if value is not None
+    ]
+    return directives + site.sbatch
 
 
-def _setting(key: str, value: object) -> str:
-    """KEY=VALUE in TOML, on one line."""
-    return re.sub(r"\n *", "", tomli_w.dumps({key: value})).replace(" = ", "=", 1)
+def _format_directive(option: str, value: str | int) -> str:
+    """Return --option=value for a script. There sbatch understands quotes, but no shell syntax."""
+    string = str(value)
+    if re.search(r"[\x00-\x1f\\]", string):
+        raise InputError(f"Slurm cannot take a line break or backslash in {string!r}. Rename it")
+    if re.fullmatch(r"[\w@%+=:,./-]+", string):  # these characters need no quotes
+        return f"--{option}={string}"
+    escaped = string.replace('"', '\\"')
+    return f'--{option}="{escaped}"'

@@ -1,92 +1,125 @@
-"""A site profile: what one cluster's Slurm wants to be told."""
+"""Read and validate a site profile: the settings that one Slurm cluster needs.
+
+docs/reference.md describes each key, and slurm/sites/ holds the bundled profiles.
+"""
 
 import re
 import shlex
 import sys
-from typing import Annotated, Any
+from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator
 
 from mcsim.common.spec_files import apply_settings, locate, read_toml, resolve_use
+from mcsim.common.types import Keys
 from mcsim.common.validation import OneOrMany, PositiveInt, Spec, validate
 
-SITES = "slurm/sites"
+T = TypeVar("T")
+
+SITES_FOLDER = "slurm/sites"  # where the profiles are among the bundled files
 
 
-def walltime_seconds(text: str) -> int:
-    """Slurm's forms: minutes, m:s, h:m:s, d-h, d-h:m and d-h:m:s. It rounds up to minutes."""
-    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text)
-    parts = list(map(int, match[2].split(":"))) if match else [0]
-    days = int(match[1]) if match and match[1] else None
-    units = (60, 1) if days is None and len(parts) < 3 else (3600, 60, 1)
-    seconds = 86400 * (days or 0) + sum(map(int.__mul__, parts, units))
+def walltime_seconds(walltime: str) -> int:
+    """Return a walltime in seconds, rounded up to whole minutes as Slurm does.
+
+    Slurm's forms are m, m:s, h:m:s, d-h, d-h:m and d-h:m:s. Any other string, and a walltime of
+    zero, raises `ValueError`.
+    """
+    seconds = 0
+    if match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", walltime):
+        days, clock = match.groups()
+        numbers = [int(number) for number in clock.split(":")]
+        starts_with_minutes = days is None and len(numbers) < 3
+        units = (60, 1) if starts_with_minutes else (3600, 60, 1)
+        seconds = 86400 * int(days or 0)
+        seconds += sum(number * unit for number, unit in zip(numbers, units, strict=False))
     if not seconds:
-        raise ValueError(f'{text!r} is no walltime. Write it as "04:00:00" or "2-00:00:00"')
-    return -(-seconds // 60) * 60
+        raise ValueError(f'{walltime!r} is not a walltime. Write it as "04:00:00" or "2-00:00:00"')
+    return (seconds + 59) // 60 * 60
 
 
-def _one_line(text: str) -> str:
-    if re.search(r"[\x00-\x1f]", text):
-        raise ValueError("must be one line of text. Remove the line break")
-    return text
+def _scalar_to_string(value: T) -> T | str:
+    """Convert a number or a time to a string, and leave the rest for pydantic to refuse.
 
-
-def _walltime(text: str) -> str:
-    walltime_seconds(text)
-    return text
-
-
-def _memory(text: str) -> str:
-    match = re.fullmatch(r"(\d+) ?([KMGT])(?:I?B)?", text.upper())
-    if not match:
-        raise ValueError(f'{text!r} is no amount of memory. Write it as "500M" or "2G"')
-    return match[1] + match[2]
-
-
-def _option(text: str) -> str:
-    if not text.startswith("-"):
-        raise ValueError(f'{text!r} is no option of sbatch. Write it as "--qos=long"')
-    return text
-
-
-def _as_text(value: object) -> Any:
-    """An account may be a number, and TOML reads 04:00:00 without quotes as a time."""
+    An account may be a number, and TOML reads 04:00:00 without quotes as a time.
+    """
     return value if isinstance(value, list | dict | bool) else str(value)
 
 
-Line = Annotated[str, BeforeValidator(_as_text), AfterValidator(_one_line)]
-Walltime = Annotated[Line, AfterValidator(_walltime)]
+def _check_one_line(string: str) -> str:
+    if re.search(r"[\x00-\x1f]", string):
+        raise ValueError("must be one line of text. Remove the line break")
+    return string
+
+
+def _check_walltime(walltime: str) -> str:
+    walltime_seconds(walltime)
+    return walltime
+
+
+def _check_sbatch_option(option: str) -> str:
+    if not option.startswith("-"):
+        raise ValueError(f'{option!r} is not an option of sbatch. Write it as "--qos=long"')
+    return option
+
+
+def _normalise_memory(amount: str) -> str:
+    """Return an amount such as "2 GiB" in Slurm's form, "2G"."""
+    match = re.fullmatch(r"(\d+) ?([KMGT])(?:I?B)?", amount.upper())
+    if not match:
+        raise ValueError(f'{amount!r} is not an amount of memory. Write it as "500M" or "2G"')
+    return match[1] + match[2]
+
+
+# The types of a profile's values. Each is a string that must fit on one line of an sbatch script.
+OneLine = Annotated[str, BeforeValidator(_scalar_to_string), AfterValidator(_check_one_line)]
+Walltime = Annotated[OneLine, AfterValidator(_check_walltime)]
+MemoryAmount = Annotated[OneLine, AfterValidator(_normalise_memory)]
+SbatchOption = Annotated[OneLine, AfterValidator(_check_sbatch_option)]
 
 
 class Site(Spec):
-    account: Line | None = None
-    partition: Line | None = None
-    walltime: Walltime = "01:00:00"
-    driver_walltime: Walltime | None = None
-    memory: Annotated[Line, AfterValidator(_memory)] | None = None  # for each core
+    """A validated site profile: what to ask Slurm for, and how to start Python in a job."""
+
+    account: OneLine | None = None
+    partition: OneLine | None = None
+    walltime: Walltime = "01:00:00"  # of each job
+    driver_walltime: Walltime | None = None  # of a driver that submits worker jobs
+    memory: MemoryAmount | None = None  # for each core
     cores: PositiveInt = 1  # in each job, array task or node
-    workers: PositiveInt = 16  # at most, over all worker jobs
-    nodes: PositiveInt | None = None
-    scheduler_interface: Line | None = None
-    worker_interface: Line | None = None
-    login: Line | None = None
-    python: Line | None = None  # the shell command that starts Python in a job
-    setup: Annotated[list[str], OneOrMany] = []
-    sbatch: Annotated[list[Annotated[Line, AfterValidator(_option)]], OneOrMany] = []
+    workers: PositiveInt = 16  # the maximum over all worker jobs
+    nodes: PositiveInt | None = None  # take one allocation of this size, and submit no worker jobs
+    scheduler_interface: OneLine | None = None  # a network interface, such as "ib0"
+    worker_interface: OneLine | None = None
+    login: OneLine | None = None  # the jump host in the ssh command for the dashboard
+    python: OneLine | None = None  # the shell command that starts Python in a job
+    setup: Annotated[list[str], OneOrMany] = []  # shell lines that each job runs first
+    sbatch: Annotated[list[SbatchOption], OneOrMany] = []  # further options for sbatch
 
     @property
     def python_command(self) -> str:
+        """The shell command that starts Python in a job. By default it is this interpreter."""
         return self.python or shlex.quote(sys.executable)
 
     @property
     def exact_cores(self) -> int | None:
-        """A job uses all CPUs that it gets, unless it asks for a whole node and fewer cores."""
+        """The number of workers that each job must have, or None for one on every CPU it gets.
+
+        There is a number only if the profile sets `cores` and also asks for whole nodes with
+        --exclusive. That is the way to get fewer workers with more memory each.
+        """
         is_exclusive = any(option.startswith("--exclusive") for option in self.sbatch)
         return self.cores if is_exclusive and "cores" in self.model_fields_set else None
 
 
-def read_site(name: str | None, settings: dict[str, Any]) -> Site:
-    path = locate(name, SITES) if name else None
-    table = resolve_use(read_toml(path), SITES, (path.resolve(),)) if path else {}
-    given = {key: value for key, value in settings.items() if value not in (None, [])}
-    return validate(Site, apply_settings(table, given))
+def read_site(name: str | None, settings: Keys) -> Site:
+    """Return the profile with this bundled name or path, or the default one, with `settings` set.
+
+    A setting that is None or an empty list counts as not given.
+    """
+    table: Keys = {}
+    if name:
+        path = locate(name, SITES_FOLDER)
+        table = resolve_use(read_toml(path), SITES_FOLDER, (path.resolve(),))
+    overrides = {key: value for key, value in settings.items() if value not in (None, [])}
+    return validate(Site, apply_settings(table, overrides))

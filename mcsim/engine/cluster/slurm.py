@@ -1,7 +1,12 @@
-"""Talking to Slurm, whatever the shell has told it and whatever wraps its commands."""
+"""Call Slurm's commands: submit jobs, list them and cancel them.
+
+Sites differ, so this module assumes little. The user's shell may set variables that change what
+the commands do, a wrapper may add lines to their output, and the controller may time out.
+
+A `cluster` argument names one of several Slurm clusters at a site. None means the default one.
+"""
 
 import hashlib
-import itertools
 import os
 import re
 import shlex
@@ -16,50 +21,80 @@ from mcsim.errors import InputError, RunError
 
 T = TypeVar("T")
 
-RETRY_PAUSES = (1, 2, 4, 8, 16)
+COMMAND_TIMEOUT_SECONDS = 120
+RETRY_PAUSES = (1, 2, 4, 8, 16)  # the seconds to wait after each attempt that finds Slurm busy
 
-_PASSING = re.compile(r"timed out|unable to contact|temporarily|try again", re.IGNORECASE)
-_SUBMITTED = re.compile(r"(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?")
-_ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"}
-_ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"}
-# Of the SLURM_ variables, these are the user's or the site's. A job sets the others.
-_SETTINGS = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_ACCOUNT", "SLURM_HINT")
+# An error message that matches this pattern means that a later attempt may succeed.
+_TEMPORARY_ERROR = re.compile(r"timed out|unable to contact|temporarily|try again", re.IGNORECASE)
+
+# The line in which sbatch gives a job's number and perhaps its cluster. It is "12" or "12;name"
+# with --parsable, and otherwise "Submitted batch job 12" or "... 12 on cluster name".
+_SUBMITTED_LINE = re.compile(r"(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?")
+
+# It prints the fields of `Job`. Without --all, it would leave out the jobs in hidden partitions.
+_SQUEUE = ("squeue", "--all", "--noheader", "--format=%i|%T|%R|%j")
+
+# The states of a job that has ended.
+_FINAL_STATES = {
+    "BOOT_FAIL",
+    "CANCELLED",
+    "COMPLETED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "TIMEOUT",
+}
+
+# The SLURM_ variables with these prefixes are settings of the user or the site. Slurm sets the
+# other SLURM_ variables within a job, to describe that job.
+_SETTING_PREFIXES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_ACCOUNT", "SLURM_HINT")
 
 
-class Busy(RunError):
-    """Slurm gave no answer, and may give one later."""
+class SlurmBusy(RunError):
+    """Slurm gave no answer, but may give one later."""
 
 
 class Job(NamedTuple):
-    id: str
-    state: str
-    where: str  # its nodes, or why it waits
+    """A job as squeue lists it. `mcsim status --json` prints these fields by their names."""
+
+    id: str  # such as "12", or "12_3" for task 3 of the array 12
+    state: str  # such as "PENDING" or "RUNNING"
+    where: str  # the job's nodes, or the reason why it waits
     name: str
 
     @property
     def number(self) -> str:
-        """An array's own, for each of its tasks."""
+        """The id without an array task's index, so all tasks of an array have the same number."""
         return self.id.partition("_")[0]
 
     @property
     def has_ended(self) -> bool:
-        return self.state in _ENDED
+        return self.state in _FINAL_STATES
 
 
 class SubmittedJob(NamedTuple):
+    """A job that sbatch has accepted. The run's notes save these fields by their names."""
+
     number: str
     cluster: str | None = None
 
 
 def run_slurm_command(*command: str) -> str:
+    """Run one of Slurm's commands, and return what it prints.
+
+    Raise `SlurmBusy` if a later attempt may succeed, `RunError` if Slurm refuses, and `InputError`
+    if the command is not installed.
+    """
     try:
-        ended = subprocess.run(
+        completed = subprocess.run(
             command,
             input="",
-            env=_environment(),
+            env=_command_environment(),
             capture_output=True,
             errors="replace",
-            timeout=120,
+            timeout=COMMAND_TIMEOUT_SECONDS,
         )
     except FileNotFoundError:
         raise InputError(
@@ -67,124 +102,160 @@ def run_slurm_command(*command: str) -> str:
             "cluster, or use `mcsim run` on this machine"
         ) from None
     except subprocess.TimeoutExpired:
-        raise Busy(f"{command[0]} gets no answer from Slurm. Try again later") from None
-    if ended.returncode:
-        reason = ended.stderr.strip() or ended.stdout.strip()
-        raise (Busy if _PASSING.search(reason) else RunError)(f"Slurm refused: {reason}")
-    return ended.stdout
+        raise SlurmBusy(f"{command[0]} gets no answer from Slurm. Try again later") from None
+    if completed.returncode:
+        reason = completed.stderr.strip() or completed.stdout.strip()
+        error_type = SlurmBusy if _TEMPORARY_ERROR.search(reason) else RunError
+        raise error_type(f"Slurm refused: {reason}")
+    return completed.stdout
 
 
-def with_retries(ask: Callable[..., T], *arguments: object) -> T:
-    """For what does no harm if Slurm carries it out twice."""
-    for pause in RETRY_PAUSES:
-        try:
-            return ask(*arguments)
-        except Busy:
-            time.sleep(pause)
-    return ask(*arguments)
+def _command_environment() -> dict[str, str]:
+    """Return this process's environment without the variables that would mislead a command.
 
-
-def _environment() -> dict[str, str]:
-    """Without what filters Slurm's answers, or would pass from this job to one that it submits."""
-    dropped: tuple[str, ...] = ("SQUEUE_", "SCANCEL_", "SINFO_")
-    if "SLURM_JOB_ID" in os.environ:
-        dropped += ("SLURM_", "SLURMD_", "SRUN_CPUS_PER_TASK")
-    kept = (k for k in os.environ if k.startswith(_SETTINGS) or not k.startswith(dropped))
-    return {key: os.environ[key] for key in kept}
-
-
-def submit_script(script: Path, name: str, known: Collection[str] = ()) -> SubmittedJob:
-    """`known` are the numbers of the other jobs of this `name`.
-
-    A submission that timed out may have gone through, so the queue is asked before another try.
+    Some variables filter the jobs or nodes that a command sees. Others describe the current job,
+    and would pass on to any job that it submits.
     """
-    # The environment beats a script's directives, and the command line beats both.
-    header = itertools.takewhile(lambda line: line[:1] in ("#", ""), script.read_text().split("\n"))
-    lines = [line.removeprefix("#SBATCH") for line in header if line.startswith("#SBATCH")]
-    try:
-        options = [word for line in lines for word in shlex.split(line, comments=True)]
-    except ValueError:
-        raise InputError(f"{script}: a quote is left open. Check the site's `sbatch` key") from None
+    dropped_prefixes = ["SQUEUE_", "SCANCEL_", "SINFO_"]
+    if "SLURM_JOB_ID" in os.environ:
+        dropped_prefixes += ["SLURM_", "SLURMD_", "SRUN_CPUS_PER_TASK"]
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith(_SETTING_PREFIXES) or not name.startswith(tuple(dropped_prefixes))
+    }
+
+
+def with_retries(function: Callable[..., T], *arguments: object) -> T:
+    """Call `function`, and try again a few times while it raises `SlurmBusy`.
+
+    Use this only for requests that do no harm if Slurm carries them out twice.
+    """
     for pause in RETRY_PAUSES:
         try:
-            answer = run_slurm_command("sbatch", "--parsable", *options, str(script))
-        except Busy as error:
+            return function(*arguments)
+        except SlurmBusy:
             time.sleep(pause)
-            if job := _new_job(name, known):
+    return function(*arguments)
+
+
+def submit_script(script: Path, name: str, known_numbers: Collection[str] = ()) -> SubmittedJob:
+    """Submit a script whose job is called `name`, and return the new job.
+
+    A submission that timed out may still have gone through. So before another attempt, this looks
+    in the queue for a job of that name that is not among `known_numbers`.
+    """
+    # SBATCH_ variables override a script's directives, but the command line overrides both. So the
+    # directives are repeated on the command line.
+    options = _read_directives(script)
+    for pause in RETRY_PAUSES:
+        try:
+            output = run_slurm_command("sbatch", "--parsable", *options, str(script))
+        except SlurmBusy as error:
+            time.sleep(pause)
+            if job := _find_new_job(name, known_numbers):
                 return job
-            failure = error
+            last_error = error
             continue
-        found = {m.groups() for m in map(_SUBMITTED.fullmatch, answer.splitlines()) if m}
-        if job := SubmittedJob(*found.pop()) if len(found) == 1 else _new_job(name, known):
+        if job := _parse_sbatch_output(output) or _find_new_job(name, known_numbers):
             return job
-        raise RunError(f"sbatch gave no job number, but this: {answer.strip()!r:.300}")
-    raise failure
+        raise RunError(f"sbatch gave no job number, but this: {output.strip()!r:.300}")
+    raise last_error
 
 
-def _new_job(name: str, known: Collection[str]) -> SubmittedJob | None:
-    jobs = _jobs(with_retries(run_slurm_command, *_SQUEUE, _own_jobs(), f"--name={name}"))
-    new = [job for job in jobs if job.number not in known and job.state != "COMPLETING"]
-    return SubmittedJob(new[0].number) if new else None
+def _read_directives(script: Path) -> list[str]:
+    """Return the words on the #SBATCH lines that come before the script's first command."""
+    words = []
+    for line in script.read_text().split("\n"):
+        if line and not line.startswith("#"):
+            break
+        if line.startswith("#SBATCH"):
+            try:
+                words += shlex.split(line.removeprefix("#SBATCH"), comments=True)
+            except ValueError:
+                raise InputError(
+                    f"{script}: a quote is left open. Check the site's `sbatch` key"
+                ) from None
+    return words
 
 
-# Without --all, jobs in hidden partitions are left out.
-_SQUEUE = ("squeue", "--all", "--noheader", "--format=%i|%T|%R|%j")
+def _parse_sbatch_output(output: str) -> SubmittedJob | None:
+    """Return the job that sbatch's output names, or None unless it names exactly one.
+
+    A wrapper around sbatch may print further lines that look like job numbers.
+    """
+    matches = map(_SUBMITTED_LINE.fullmatch, output.splitlines())
+    jobs = {SubmittedJob(*match.groups()) for match in matches if match}
+    return jobs.pop() if len(jobs) == 1 else None
+
+
+def _find_new_job(name: str, known_numbers: Collection[str]) -> SubmittedJob | None:
+    """Return a waiting or running job with this name that is not among `known_numbers`."""
+    output = with_retries(run_slurm_command, *_SQUEUE, _this_user_option(), f"--name={name}")
+    for job in _parse_squeue_output(output):
+        if job.number not in known_numbers and job.state != "COMPLETING":
+            return SubmittedJob(job.number)
+    return None
 
 
 def queued_jobs(cluster: str | None = None) -> list[Job]:
-    """The user's jobs that wait or run."""
-    return _jobs(run_slurm_command(*_SQUEUE, *on_cluster(cluster), _own_jobs()))
+    """Return the user's jobs that are waiting or running."""
+    output = run_slurm_command(*_SQUEUE, *cluster_options(cluster), _this_user_option())
+    return _parse_squeue_output(output)
 
 
 def jobs_numbered(numbers: Collection[str], cluster: str | None) -> list[Job]:
-    """Also those that have ended, while Slurm remembers them."""
+    """Return the jobs with these numbers, including ended ones that Slurm still remembers."""
     if not numbers:
         return []
+    selection = ["--states=all", f"--jobs={','.join(numbers)}"]
     try:
-        which = "--states=all", f"--jobs={','.join(numbers)}"
-        return _jobs(run_slurm_command(*_SQUEUE, *on_cluster(cluster), *which))
+        output = run_slurm_command(*_SQUEUE, *cluster_options(cluster), *selection)
     except RunError as error:
-        if "Invalid job id" in str(error):
+        if "Invalid job id" in str(error):  # Slurm has forgotten the job
             return []
         raise
+    return _parse_squeue_output(output)
 
 
-def _jobs(listing: str) -> list[Job]:
-    rows = (line.split("|", 3) for line in listing.splitlines())
+def _parse_squeue_output(output: str) -> list[Job]:
+    """Return the jobs in squeue's output, and skip any line that does not describe a job."""
+    rows = (line.split("|", 3) for line in output.splitlines())
     return [Job(*row) for row in rows if len(row) == 4 and row[0][:1].isdigit()]
 
 
-def on_cluster(cluster: str | None) -> list[str]:
+def _this_user_option() -> str:
+    return f"--user={os.getuid()}" if hasattr(os, "getuid") else "--me"
+
+
+def cluster_options(cluster: str | None) -> list[str]:
+    """Return the options that direct a command to `cluster`."""
     return [f"--clusters={cluster}"] if cluster else []
 
 
 def store_tag(store: Path) -> str:
-    """Part of the name of every job that works on this store."""
+    """Return a short hash of a store's path. The name of every job for that store ends with it."""
     return hashlib.sha256(os.fsencode(store.resolve())).hexdigest()[:8]
 
 
 def worker_job_name(store: Path) -> str:
+    """Return the name that all worker jobs for this store have."""
     return f"mcsim-worker-{store_tag(store)}"
 
 
 def cancel_workers(store: Path, cluster: str | None = None, only_running: bool = False) -> None:
+    """Cancel the worker jobs for this store. If Slurm refuses or stays busy, give up silently."""
+    selection = ["--me", f"--name={worker_job_name(store)}"]
+    if only_running:
+        selection.append("--state=RUNNING")
     with suppress(RunError):
-        which = ["--state=RUNNING"] if only_running else []
-        with_retries(
-            run_slurm_command,
-            "scancel",
-            *on_cluster(cluster),
-            "--me",
-            f"--name={worker_job_name(store)}",
-            *which,
-        )
+        with_retries(run_slurm_command, "scancel", *cluster_options(cluster), *selection)
 
 
 def current_job() -> str | None:
-    """This job as squeue and scontrol name it."""
-    array, task = (os.environ.get(f"SLURM_ARRAY_{each}_ID") for each in ("JOB", "TASK"))
-    return f"{array}_{task}" if array and task else os.environ.get("SLURM_JOB_ID")
-
-
-def _own_jobs() -> str:
-    return f"--user={os.getuid()}" if hasattr(os, "getuid") else "--me"
+    """Return the id of the job that this process runs in, in the form of `Job.id`, or None."""
+    array_number = os.environ.get("SLURM_ARRAY_JOB_ID")
+    array_index = os.environ.get("SLURM_ARRAY_TASK_ID")
+    if array_number and array_index:
+        return f"{array_number}_{array_index}"
+    return os.environ.get("SLURM_JOB_ID")

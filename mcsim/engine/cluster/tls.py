@@ -1,4 +1,11 @@
-"""A run's throw-away TLS keys. Their private folder also tells workers where the scheduler is."""
+"""Create a run's temporary TLS keys, and tell workers where to find the scheduler.
+
+Both go through one folder that only the user can read, and that is deleted when the run ends:
+
+    STORE.run/keys-XXXX/
+        certificate.pem, key.pem    shared by the scheduler, its client and its workers
+        address                     the scheduler's address, for workers that Slurm starts
+"""
 
 import datetime
 import os
@@ -7,33 +14,48 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from distributed import Security
 
-PREFIX = "keys-"
-CLOCK_SKEW = datetime.timedelta(days=2)
+KEYS_FOLDER_PREFIX = "keys-"
+MAX_CLOCK_SKEW = datetime.timedelta(days=2)  # how far a node's clock may be behind the driver's
+
+
+class SchedulerContact(NamedTuple):
+    """What a worker needs in order to connect to a scheduler."""
+
+    keys: Path  # the folder of the TLS keys
+    address: str
 
 
 @contextmanager
-def new_keys(within: Path) -> Iterator[Path]:
-    within.mkdir(exist_ok=True)
-    folder = Path(tempfile.mkdtemp(prefix=PREFIX, dir=within))
+def temporary_keys(run_folder: Path) -> Iterator[Path]:
+    """Yield a new private folder in `run_folder` with a certificate and key, and then delete it."""
+    run_folder.mkdir(exist_ok=True)
+    keys = Path(tempfile.mkdtemp(prefix=KEYS_FOLDER_PREFIX, dir=run_folder))
     try:
-        for name, text in zip(("certificate", "key"), _certificate_and_key(), strict=True):
-            (folder / f"{name}.pem").touch(0o600)
-            (folder / f"{name}.pem").write_bytes(text)
-        yield folder
+        certificate, key = _new_certificate_and_key()
+        for path, content in [(keys / "certificate.pem", certificate), (keys / "key.pem", key)]:
+            path.touch(0o600)
+            path.write_bytes(content)
+        yield keys
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        shutil.rmtree(keys, ignore_errors=True)
 
 
-def _certificate_and_key() -> tuple[bytes, bytes]:
-    """Dask's own would be valid only from now, and so not yet on a node whose clock is behind."""
+def _new_certificate_and_key() -> tuple[bytes, bytes]:
+    """Return a self-signed certificate and its private key, both in PEM format.
+
+    Dask can make these too. But its certificate is valid only from the present moment, so a node
+    whose clock is behind would refuse it.
+    """
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec
 
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    key = ec.generate_private_key(ec.SECP256R1())
+    now = datetime.datetime.now(datetime.UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "mcsim")])
     certificate = (
         x509.CertificateBuilder()
@@ -41,36 +63,49 @@ def _certificate_and_key() -> tuple[bytes, bytes]:
         .issuer_name(name)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
-        .not_valid_before(now - CLOCK_SKEW)
+        .not_valid_before(now - MAX_CLOCK_SKEW)
         .not_valid_after(now + datetime.timedelta(days=365))
         .sign(key, hashes.SHA256())
     )
-    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
-    return certificate.public_bytes(pem), private
+    key_pem = key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    return certificate.public_bytes(serialization.Encoding.PEM), key_pem
 
 
-def security_of(folder: Path) -> Security:
-    certificate, key = str(folder / "certificate.pem"), str(folder / "key.pem")
-    roles = ("client", "scheduler", "worker")
-    files = {f"tls_{role}_cert": certificate for role in roles}
-    files |= {f"tls_{role}_key": key for role in roles}
+def load_security(keys: Path) -> Security:
+    """Return Dask's settings for connections on which both ends must have these keys."""
+    certificate = str(keys / "certificate.pem")
+    files = {}
+    for role in ("client", "scheduler", "worker"):
+        files[f"tls_{role}_cert"] = certificate
+        files[f"tls_{role}_key"] = str(keys / "key.pem")
     return Security(require_encryption=True, tls_ca_file=certificate, **files)
 
 
-def invite_workers(folder: Path, address: str) -> None:
-    (folder / "address.new").write_text(address)
-    (folder / "address.new").replace(folder / "address")
+def publish_address(keys: Path, address: str) -> None:
+    """Write the scheduler's address beside the keys. A rename makes it appear whole."""
+    draft = keys / "address.new"
+    draft.write_text(address)
+    draft.replace(keys / "address")
 
 
-def latest_invitation(within: Path) -> tuple[Path, str] | None:
-    """Keys and an address, from the folder of a run or of its keys. Listings pass NFS's cache."""
-    found = []
+def latest_invitation(folder: Path) -> SchedulerContact | None:
+    """Return the keys and address that were published last, or None if there are none.
+
+    `folder` is a folder of keys, or the run's folder above it. This lists each folder instead of
+    asking whether a file exists, because a listing gets past NFS's cache.
+    """
+    published = []
     with suppress(OSError):
-        inner = [within / name for name in os.listdir(within) if name.startswith(PREFIX)]
-        for folder in [within, *inner]:
+        names = [name for name in os.listdir(folder) if name.startswith(KEYS_FOLDER_PREFIX)]
+        for keys in [folder, *(folder / name for name in names)]:
             with suppress(OSError):
-                if "address" in os.listdir(folder):
-                    file = folder / "address"
-                    found.append((file.stat().st_mtime, folder, file.read_text()))
-    return max(found)[1:] if found else None
+                if "address" in os.listdir(keys):
+                    file = keys / "address"
+                    written_at = file.stat().st_mtime
+                    published.append((written_at, SchedulerContact(keys, file.read_text())))
+    if not published:
+        return None
+    _, latest = max(published)
+    return latest

@@ -1,8 +1,9 @@
-"""A Dask worker with a thread for each CPU of its job.
+"""Start a Dask worker. As a program, this is what Slurm runs in a worker job or under srun.
 
     python -m mcsim.engine.cluster.worker FOLDER [--cores N] [--interface NAME] [--lifetime SECONDS]
 
-It finds its scheduler in the run's folder, so a job that waits in the queue serves the next driver.
+The worker has a thread for each CPU of its job. It reads the scheduler's address from FOLDER when
+it starts, so a job that waited in the queue while its driver was requeued serves the next driver.
 """
 
 import argparse
@@ -12,12 +13,12 @@ import os
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import dask
 from distributed import Worker
 from distributed.comm import get_address_host
 
+from mcsim.common.types import Json
 from mcsim.engine.cluster.node import (
     address_toward,
     allow_open_files,
@@ -25,15 +26,17 @@ from mcsim.engine.cluster.node import (
     node_name,
     usable_cpus,
 )
-from mcsim.engine.cluster.tls import latest_invitation, security_of
+from mcsim.engine.cluster.tls import latest_invitation, load_security
 from mcsim.errors import InputError
 
 LOOPBACK = "127.0.0.1"
-CONNECT_SECONDS = 60
-DRIVER_SECONDS = 300  # how long a job waits for a driver that is being requeued
+CONNECT_SECONDS = 60  # how long a worker tries to reach a scheduler whose address it has
+DRIVER_WAIT_SECONDS = 300  # how long a job waits for the address of a driver that is being requeued
+MAX_STAGGER_SECONDS = 75  # the most by which a worker's lifetime is randomly changed
 
-DASK_SETTINGS: dict[str, Any] = {
-    "distributed.worker.use-file-locking": False,  # not every $TMPDIR can
+# Dask's configuration, in the driver and in worker jobs.
+DASK_SETTINGS: dict[str, Json] = {
+    "distributed.worker.use-file-locking": False,  # not every $TMPDIR supports locks
     # Dask's usual self-monitoring takes a tenth of a core from the workers of a small machine.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
@@ -43,56 +46,82 @@ DASK_SETTINGS: dict[str, Any] = {
 
 
 async def start_worker(
-    address: str, keys: Path, threads: int, host: str | None = None, **options: Any
+    address: str,
+    keys: Path,
+    threads: int,
+    host: str | None = None,
+    name: str | None = None,
+    lifetime: float | None = None,
+    lifetime_stagger: float | None = None,
 ) -> Worker:
-    """Told no `host`, Dask would listen on all interfaces. This takes the scheduler's network."""
+    """Start a Dask worker in this process, and connect it to the scheduler at `address`.
+
+    The worker listens on `host`. By default, that is this node's address on the scheduler's
+    network, whereas Dask would listen on all interfaces. The worker retires after `lifetime`
+    seconds, give or take a random amount of up to `lifetime_stagger`.
+    """
     return await Worker(
         address,
         nthreads=threads,
-        security=security_of(keys),
+        security=load_security(keys),
         host=host or address_toward(get_address_host(address)),
         protocol="tls",
         dashboard=False,
         dashboard_address=f"{LOOPBACK}:0",
-        memory_limit=0,  # Slurm's limit is the one that counts
+        memory_limit=0,  # none, since Slurm's limit is the one that counts
         death_timeout=CONNECT_SECONDS,
-        **options,
+        name=name,
+        lifetime=lifetime,
+        lifetime_stagger=lifetime_stagger,
     )
 
 
 async def _serve(folder: Path, cores: int | None, interface: str | None, lifetime: float) -> None:
+    """Wait for a scheduler's address in `folder`, and work for it until either side ends."""
     host = interface_address(interface, "worker_interface") if interface else None
+    # The driver tells a worker's job from the first part of this name.
     name = f"{os.environ.get('SLURM_JOB_ID')}-{node_name()}-{os.getpid()}"
-    started, patience = time.monotonic(), min(DRIVER_SECONDS, lifetime / 2)
-    while (waited := time.monotonic() - started) < patience:
-        if not (invitation := latest_invitation(folder)):
+    retires = lifetime < math.inf
+    # The stagger keeps jobs that began together from all ending together.
+    stagger = min(lifetime / 12, MAX_STAGGER_SECONDS) if retires else None
+    max_wait = min(DRIVER_WAIT_SECONDS, lifetime / 2)
+    started = time.monotonic()
+    while (waited := time.monotonic() - started) < max_wait:
+        contact = latest_invitation(folder)
+        if contact is None:
             await asyncio.sleep(1)
             continue
-        keys, address = invitation
-        options: dict[str, Any] = {"name": name, "host": host}
-        if lifetime < math.inf:  # staggered, so that jobs which began together do not end so
-            options |= {"lifetime": lifetime - waited, "lifetime_stagger": min(lifetime / 12, 75)}
         try:
-            worker = await start_worker(address, keys, cores or usable_cpus(), **options)
+            worker = await start_worker(
+                contact.address,
+                contact.keys,
+                cores or usable_cpus(),
+                host=host,
+                name=name,
+                lifetime=lifetime - waited if retires else None,
+                lifetime_stagger=stagger,
+            )
         except (OSError, RuntimeError) as error:
-            if latest_invitation(folder) == invitation:
-                sys.exit(f"{node_name()} cannot reach the scheduler at {address}: {error}")
-            continue
+            if latest_invitation(folder) == contact:
+                sys.exit(f"{node_name()} cannot reach the scheduler at {contact.address}: {error}")
+            continue  # that driver has ended meanwhile, so wait for the next one
         await worker.finished()
         return
     sys.exit(f"No driver has called for workers in {folder}")
 
 
 def main() -> None:
+    """Run a worker as the command line asks."""
     parser = argparse.ArgumentParser()
     parser.add_argument("folder", type=Path)
     parser.add_argument("--cores", type=int)
     parser.add_argument("--interface")
     parser.add_argument("--lifetime", type=float, default=math.inf)
+    options = parser.parse_args()
     allow_open_files()
     try:
         with dask.config.set(DASK_SETTINGS):
-            asyncio.run(_serve(**vars(parser.parse_args())))
+            asyncio.run(_serve(options.folder, options.cores, options.interface, options.lifetime))
     except InputError as error:
         sys.exit(str(error))
 

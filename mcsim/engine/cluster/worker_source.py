@@ -1,18 +1,25 @@
-"""The ways to get workers, behind one door."""
+"""Start the cluster of a run, wherever its workers come from.
+
+A `WorkerSource` holds the user's choice: this machine, Slurm jobs, srun within the current job, or
+an existing Dask cluster. Its `start` method gives the driver the same `Cluster` in each case.
+
+Dask is slow to import, so the modules that need it are imported only when a cluster starts.
+"""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from mcsim.common.types import LogFunction
 from mcsim.engine.cluster.autoscaler import Autoscaler, SlurmWorkers
 from mcsim.engine.cluster.node import (
     allow_open_files,
     is_remote,
     scheduler_host,
-    ssh_line,
+    ssh_tunnel_command,
     usable_cpus,
 )
 from mcsim.engine.cluster.site import Site
@@ -20,74 +27,101 @@ from mcsim.engine.usercode.packing import PackedStudy
 from mcsim.errors import InputError
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from mcsim.engine.cluster.pool import TaskPool
     from mcsim.engine.cluster.scheduler import Scheduler
 
-# Open files in the driver: its own, and those for each worker job or each runner beside it.
-OWN_FILES, FILES_PER_WORKER = 100, 4
+# How many open files the driver needs: some for itself, and a few more for each of its
+# connections. It has one connection to each worker job, and one to each runner on its own machine.
+DRIVER_FILES = 100
+FILES_PER_CONNECTION = 4
 
 
 class Cluster(NamedTuple):
+    """A running cluster, as the driver uses it."""
+
     pool: "TaskPool"
-    links: dict[str, str]  # how to reach the dashboard
-    scheduler: "Scheduler | None" = None
-    autoscaler: Autoscaler | None = None
+    # "dashboard" is the dashboard's URL. "ssh", if present, is the command for a tunnel to it.
+    links: dict[str, str]
+    scheduler: "Scheduler | None" = None  # None on a cluster of the user's
+    autoscaler: Autoscaler | None = None  # None unless the workers come from Slurm
 
 
 @dataclass(frozen=True)
 class WorkerSource:
-    how: Literal["local", "jobs", "srun"] = "local"
-    workers: int | None = None
+    """Where a run gets its workers, and how many."""
+
+    launch: Literal["local", "jobs", "srun"] = "local"  # as in `mcsim run --launch`
+    workers: int | None = None  # by default one for each CPU or, for jobs, the site's number
     site: Site = field(default_factory=Site)
-    client: Any = None  # the user's own Dask client, or its scheduler's address
+    client: "Client | str | None" = None  # the user's Dask client, or its scheduler's address
 
     def __post_init__(self) -> None:
-        if self.client is not None and (self.workers or self.how != "local"):
+        if self.client is not None and (self.workers or self.launch != "local"):
             raise InputError("a cluster of your own brings its workers. Leave out --workers")
         if self.workers is not None and self.workers < 1:
             raise InputError(f"--workers must be 1 or more, not {self.workers}")
-        if self.how == "srun" and "SLURM_JOB_ID" not in os.environ:
+        if self.launch == "srun" and "SLURM_JOB_ID" not in os.environ:
             raise InputError("--launch srun works inside a Slurm job. Use `mcsim submit --nodes N`")
 
     @contextmanager
     def start(
-        self, study: PackedStudy, store: Path, folder: Path, most: int, log: Callable[[str], None]
+        self,
+        study: PackedStudy,
+        store: Path,
+        run_folder: Path,
+        useful_workers: int,
+        log: LogFunction,
     ) -> Iterator[Cluster]:
-        """For work that can use `most` workers. Keys and logs go into `folder`."""
+        """Yield a cluster that is ready for tasks, and shut down afterwards what was started here.
+
+        `useful_workers` is the most workers that the work can keep busy. The TLS keys and the
+        logs of worker jobs go into `run_folder`.
+        """
         from mcsim.engine.cluster.pool import TaskPool
         from mcsim.engine.cluster.scheduler import start_scheduler
-        from mcsim.engine.cluster.tls import invite_workers
+        from mcsim.engine.cluster.tls import publish_address
         from mcsim.engine.cluster.worker import LOOPBACK
 
         allow_open_files()
         with ExitStack() as stack:
             if self.client is not None:
-                is_address = isinstance(self.client, str)
-                client = stack.enter_context(_connect(self.client)) if is_address else self.client
+                client = self.client
+                if isinstance(client, str):
+                    client = stack.enter_context(_connect(client))
                 pool = stack.enter_context(closing(TaskPool(client, study, is_ours=False)))
                 yield Cluster(pool, {"dashboard": client.dashboard_link})
                 return
-            is_local = self.how == "local"
-            host = LOOPBACK if is_local else scheduler_host(self.site.scheduler_interface)
-            scheduler, autoscaler = stack.enter_context(start_scheduler(host, folder)), None
+
+            uses_slurm = self.launch != "local"
+            host = scheduler_host(self.site.scheduler_interface) if uses_slurm else LOOPBACK
+            scheduler = stack.enter_context(start_scheduler(host, run_folder))
             pool = stack.enter_context(closing(TaskPool(scheduler.client, study, is_ours=True)))
-            if own := _within_file_limit(min(self._own_workers(), most), 1, log):
-                stack.enter_context(scheduler.own_worker(own))
-            if not is_local:
-                invite_workers(scheduler.keys, scheduler.address)
-                workers = self._slurm_workers(scheduler, store, folder, own, log)
-                autoscaler = stack.enter_context(closing(Autoscaler(workers, most)))
+
+            local_workers = min(self._count_local_workers(), useful_workers)
+            local_workers = _cap_by_file_limit(local_workers, 1, log)
+            if local_workers:
+                stack.enter_context(scheduler.local_worker(local_workers))
+
+            autoscaler = None
+            if uses_slurm:
+                publish_address(scheduler.keys, scheduler.address)
+                workers = self._slurm_workers(scheduler, store, run_folder, local_workers, log)
+                autoscaler = stack.enter_context(closing(Autoscaler(workers, useful_workers)))
+
             port = scheduler.dashboard_port
             links = {"dashboard": f"http://{LOOPBACK}:{port}/status"}
-            if not is_local or is_remote():
-                links["ssh"] = ssh_line(port, self.site.login)
+            if uses_slurm or is_remote():
+                links["ssh"] = ssh_tunnel_command(port, self.site.login)
             yield Cluster(pool, links, scheduler, autoscaler)
 
-    def _own_workers(self) -> int:
-        if self.how == "local":
+    def _count_local_workers(self) -> int:
+        """Return how many runners the driver itself should start on its machine."""
+        if self.launch == "local":
             return self.workers or usable_cpus()
-        is_driver_job = self.how == "jobs" and "SLURM_JOB_ID" in os.environ
-        if is_driver_job and usable_cpus() > 2:  # it was given a whole node
+        is_driver_job = self.launch == "jobs" and "SLURM_JOB_ID" in os.environ
+        if is_driver_job and usable_cpus() > 2:  # it asked for one CPU, and got a whole node
             return self.site.exact_cores or usable_cpus() - 1
         return 0
 
@@ -95,27 +129,31 @@ class WorkerSource:
         self,
         scheduler: "Scheduler",
         store: Path,
-        folder: Path,
-        own: int,
-        log: Callable[[str], None],
+        run_folder: Path,
+        local_workers: int,
+        log: LogFunction,
     ) -> SlurmWorkers:
-        if self.how == "srun":
+        """Return the object that gets workers from Slurm, in addition to the `local_workers`."""
+        if self.launch == "srun":
             from mcsim.engine.cluster.allocation import AllocationWorkers
 
             return AllocationWorkers(scheduler, self.site, log)
         from mcsim.engine.cluster.jobs import JobWorkers
 
-        most = max((self.workers or self.site.workers) - own, 0)
-        most = _within_file_limit(most, self.site.cores, log)
-        workers = JobWorkers(scheduler, self.site, most, store, folder, log)
-        if own and not self.site.exact_cores:  # they will get whole nodes as the driver did
-            workers.cores = usable_cpus()
-        return workers
+        total_workers = self.workers or self.site.workers
+        max_workers = max(total_workers - local_workers, 0)
+        max_workers = _cap_by_file_limit(max_workers, self.site.cores, log)
+        jobs = JobWorkers(scheduler, self.site, max_workers, store, run_folder, log)
+        if local_workers and not self.site.exact_cores:
+            jobs.cores_per_job = usable_cpus()  # the jobs will get whole nodes, as the driver did
+        return jobs
 
 
-def _within_file_limit(workers: int, per_job: int, log: Callable[[str], None]) -> int:
+def _cap_by_file_limit(workers: int, workers_per_connection: int, log: LogFunction) -> int:
+    """Return `workers`, or fewer if the limit on open files requires it. Then tell the user."""
     limit = allow_open_files()
-    allowed = max((limit - OWN_FILES) // FILES_PER_WORKER, 1) * per_job
+    connections = max((limit - DRIVER_FILES) // FILES_PER_CONNECTION, 1)
+    allowed = connections * workers_per_connection
     if workers > allowed:
         log(
             f"The hard limit of {limit:,} open files (ulimit -Hn) allows {allowed:,} workers, not "
@@ -124,7 +162,8 @@ def _within_file_limit(workers: int, per_job: int, log: Callable[[str], None]) -
     return min(workers, allowed)
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
+    """Return a new client for the user's scheduler at `address`."""
     from distributed import Client
 
     try:
