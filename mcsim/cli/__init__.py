@@ -1,4 +1,22 @@
-"""The command line. Each command imports what it needs, so that the others start quickly."""
+"""The command line: it parses arguments, calls the other packages, and prints their results.
+
+Each command is a function. Typer turns its arguments into flags, and shows its docstring as its
+help. A command imports what it needs inside its body, so that `--help` and the other commands
+start quickly. This module registers the commands, and turns errors into exit codes.
+
+options
+    The arguments and flags that several commands share.
+studies
+    mcsim list, new and replay.
+running
+    mcsim run, submit and status.
+results
+    mcsim tables, compare and report.
+data
+    mcsim forecast and calibrate.
+reading
+    The flags with which those last two commands read a data file.
+"""
 
 import atexit
 import gc
@@ -13,6 +31,9 @@ from mcsim import __version__
 from mcsim.cli import data, results, running, studies
 from mcsim.errors import InputError, RunError
 
+EXIT_RUN_FAILED = 1
+EXIT_BAD_INPUT = 2
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -20,17 +41,23 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+
+# The help lists the commands in this order.
 app.command("list")(studies.list_bundled)
-for _command in (
-    *(studies.new, running.run, running.submit, running.status),
-    *(results.tables, results.compare, results.report, studies.replay),
-    *(data.forecast, data.calibrate),
-):
-    app.command()(_command)
+app.command()(studies.new)
+app.command()(running.run)
+app.command()(running.submit)
+app.command()(running.status)
+app.command()(results.tables)
+app.command()(results.compare)
+app.command()(results.report)
+app.command()(studies.replay)
+app.command()(data.forecast)
+app.command()(data.calibrate)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(is_requested: bool) -> None:
+    if is_requested:
         print(f"mcsim {__version__}")
         raise typer.Exit
 
@@ -48,24 +75,27 @@ def _root(
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning without the file name and source line that Python would add."""
     print(f"Warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
-    """Exits with 2 for bad input, and with 1 for a run that could not finish."""
-    atexit.register(gc.freeze)  # to collect the libraries' objects then would take half a second
+    """Run the command line. Exit with 2 for bad input, and 1 for a run that could not finish."""
+    # Python's last garbage collection would spend half a second on the libraries' objects.
+    atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
-    encoding = "utf-8" if sys.platform == "win32" else None  # or a redirected table would lose λ
+    # On Windows, a table that is redirected to a file would otherwise lose characters such as λ.
+    encoding = "utf-8" if sys.platform == "win32" else None
     sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(prog_name="mcsim")
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_RUN_FAILED)
     except OSError as error:
-        if error.errno is None:
+        if error.errno is None:  # not from a system call, so there is no short message to show
             raise
-        where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-        print(f"Error: {where}{error.strerror}", file=sys.stderr)
+        prefix = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+        print(f"Error: {prefix}{error.strerror}", file=sys.stderr)
         bad_path = FileNotFoundError | NotADirectoryError | IsADirectoryError | PermissionError
-        sys.exit(2 if isinstance(error, bad_path) else 1)
+        sys.exit(EXIT_BAD_INPUT if isinstance(error, bad_path) else EXIT_RUN_FAILED)

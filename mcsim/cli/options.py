@@ -1,13 +1,22 @@
-"""Arguments that several commands share."""
+"""The arguments and flags that several commands share, and shorthands for declaring flags.
+
+A command declares a shared flag by using its alias as a type, as in `reps: options.Reps = None`.
+Unless the declaration names the flag, Typer derives its name from the argument's: here --reps.
+"""
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
+from typer.models import OptionInfo
+
+from mcsim.common.types import Keys
 
 
 class Format(StrEnum):
+    """The formats in which a command can print tables."""
+
     text = "text"
     markdown = "markdown"
     latex = "latex"
@@ -15,42 +24,56 @@ class Format(StrEnum):
 
 
 class Image(StrEnum):
+    """The file types in which a command can save plots."""
+
     png = "png"
     pdf = "pdf"
 
 
-def text(metavar: str, help: str, *names: str) -> Any:
+def text(metavar: str, help: str, *names: str) -> OptionInfo:
+    """Declare a flag that takes a value. The help shows `metavar` in place of the value."""
     return Option(*names, metavar=metavar, help=help, show_default=False)
 
 
-def count(help: str, *names: str, least: int = 1) -> Any:
+def count(help: str, *names: str, least: int = 1) -> OptionInfo:
+    """Declare a flag that takes an integer, which must be `least` or more."""
     return Option(*names, metavar="N", min=least, help=help, show_default=False)
 
 
-def flag(name: str, help: str) -> Any:
+def flag(name: str, help: str) -> OptionInfo:
+    """Declare a flag that takes no value."""
     return Option(name, help=help)
 
 
+# Which experiment to run, and into which store.
 ExperimentName = Annotated[str, Argument(metavar="EXPERIMENT", help="A bundled name or a file.")]
 StorePath = Annotated[Path, Argument(metavar="STORE", help="The folder that `mcsim run` wrote.")]
-Out = Annotated[Path | None, text("STORE", "Where results go. By default NAME.zarr, here.")]
+Out = Annotated[Path | None, text("STORE", "Where results go. By default ./NAME.zarr.")]
 Reps = Annotated[int | None, count("Replications in each cell.")]
-Seed = Annotated[int | None, count("The seed.", least=0)]
+Seed = Annotated[int | None, count("The seed of the random numbers.", least=0)]
 Settings = Annotated[
     list[str] | None,
     text("KEY=VALUE", "Override a key, as in grid.rho=[0.5]. Repeatable.", "--set"),
 ]
+
+# What to do with results that the store already holds.
 Recompute = Annotated[bool, flag("--recompute", "Replace the results of code that has changed.")]
 Keep = Annotated[
-    bool, flag("--keep", "Keep the results of code that has changed, and record that.")
+    bool, flag("--keep", "Keep the results of code that has changed, and note the change.")
 ]
-RetryFailed = Annotated[bool, flag("--retry-failed", "Run the replications that failed again.")]
+RetryFailed = Annotated[bool, flag("--retry-failed", "Run the failed replications again.")]
 Redo = Annotated[list[str] | None, text("METHOD", "Compute this method again. Repeatable.")]
+
+# The settings for Slurm.
 SiteName = Annotated[str | None, text("PROFILE", "A site profile: a bundled name or a file.")]
 SiteSettings = Annotated[
     list[str] | None, text("KEY=VALUE", "Override any key of the site profile. Repeatable.")
 ]
-TableFormat = Annotated[Format, Option("--format", help="LaTeX needs the booktabs package.")]
+
+# How results are shown.
+TableFormat = Annotated[
+    Format, Option("--format", help="The tables' format. LaTeX needs the booktabs package.")
+]
 Functions = Annotated[
     bool, flag("--functions", "Run the summaries that are functions in the study's code.")
 ]
@@ -58,7 +81,9 @@ Plots = Annotated[Path | None, text("FOLDER", "Save the plots here.", "--figures
 PlotFormat = Annotated[Image, Option("--figure-format", help="The plots' file type.")]
 
 
-def overrides(settings: list[str] | None, **flags: object) -> dict[str, Any]:
+def overrides(settings: list[str] | None, **flags: int | str | None) -> Keys:
+    """Parse KEY=VALUE strings into a dict, and add the `flags` that were given, which win."""
     from mcsim.common.spec_files import parse_settings
 
-    return parse_settings(settings or []) | {k: v for k, v in flags.items() if v is not None}
+    given_flags = {key: value for key, value in flags.items() if value is not None}
+    return parse_settings(settings or []) | given_flags

@@ -1,4 +1,8 @@
-"""The arguments by which mcsim forecast and calibrate read a file."""
+"""The flags with which `mcsim forecast` and `mcsim calibrate` read a data file.
+
+Both commands take the same twenty or so flags for this. They are declared once, as the arguments
+of `_read_data_file`, and the decorator `reads_a_file` adds them to a command.
+"""
 
 import functools
 import inspect
@@ -16,9 +20,14 @@ from mcsim.errors import InputError
 if TYPE_CHECKING:
     from mcsim.empirical.readers.series import ObservedSeries
 
-# The paper's returns begin in 1952, and a forecast needs the month before.
+# For each command, the default of --start under --preset. The paper's returns begin in 1952, and
+# a forecast also needs the month before.
 _PRESET_STARTS = {"forecast": "1951-12", "calibrate": "1952-01"}
 
+# The help lists this many of the shared arguments first, then the command's own, then the rest.
+_LEADING_ARGUMENTS = 6
+
+# The choices of --preset, --returns, --missing and --repeated.
 Preset = StrEnum("Preset", {"welch_goyal": "welch-goyal"})
 Returns = StrEnum("Returns", ["paper", "usual"])
 Missing = StrEnum("Missing", ["drop", "previous", "exclude"])
@@ -26,28 +35,34 @@ Repeated = StrEnum("Repeated", ["first", "last"])
 
 
 def log(message: str) -> None:
+    """Show a message on stderr, since stdout is reserved for the tables."""
     print(message, file=sys.stderr)
 
 
 def split(listed: str | None) -> list[str]:
-    return [each.strip() for each in (listed or "").split(",") if each.strip()]
+    """Return the items of a comma-separated string, without blank ones."""
+    return [item.strip() for item in (listed or "").split(",") if item.strip()]
 
 
-def _read(
+def _read_data_file(
     file: Annotated[Path, Argument(metavar="FILE", help="Text, Excel, Stata or parquet.")],
     target: Annotated[str | None, text("COLUMN", "The series to forecast.")] = None,
-    predictors: Annotated[str | None, text("A,B", "By default all other columns.")] = None,
-    exclude: Annotated[str | None, text("A,B", "Columns that are no predictors.")] = None,
+    predictors: Annotated[
+        str | None, text("A,B", "The predictors. By default all other columns.")
+    ] = None,
+    exclude: Annotated[str | None, text("A,B", "Columns that are not predictors.")] = None,
     preset: Annotated[Preset | None, Option(help="Build the paper's series from FILE.")] = None,
-    returns: Annotated[Returns | None, Option(help="The preset's return. Default paper.")] = None,
+    returns: Annotated[
+        Returns | None, Option(help="How the preset defines the stock return. Default paper.")
+    ] = None,
     start: Annotated[str | None, text("PERIOD", "The first row to use, as in 1960-01.")] = None,
     end: Annotated[str | None, text("PERIOD", "The last row to use.")] = None,
     transform: Annotated[
         list[str] | None,
         text(
             "[A,B=]KIND",
-            "level, diff, diff2, log, logdiff, logdiff2, growthdiff, 1 to 7, or codes for "
-            "the file's own. Repeatable.",
+            "Transform series. KIND is level, diff, diff2, log, logdiff, logdiff2, growthdiff, "
+            "a code from 1 to 7, or the word codes for those in the file. Repeatable.",
         ),
     ] = None,
     where: Annotated[
@@ -58,21 +73,31 @@ def _read(
     ] = None,
     sheet: Annotated[str | None, text("NAME", "The workbook's sheet.")] = None,
     encoding: Annotated[str | None, text("NAME", "The code page, as in cp1250.")] = None,
-    header_row: Annotated[int | None, count("The row with the names.")] = None,
+    header_row: Annotated[int | None, count("The row with the column names.")] = None,
     skip_row: Annotated[list[int] | None, count("Leave this row out. Repeatable.")] = None,
-    date: Annotated[str | None, text("COLUMN", "The dates' column, or none.")] = None,
+    date: Annotated[str | None, text("COLUMN", "The column of dates, or the word none.")] = None,
     day_first: Annotated[
         bool | None, Option("--day-first/--month-first", help="How to read 01/02/2020.")
     ] = None,
     decimal: Annotated[str | None, text("MARK", "The decimal mark: . or ,")] = None,
-    na: Annotated[list[str] | None, text("TEXT", "This means missing. Repeatable.")] = None,
+    na: Annotated[
+        list[str] | None, text("TEXT", "Read this as a missing value. Repeatable.")
+    ] = None,
     missing: Annotated[
         Missing | None,
-        Option(help="For missing values: drop their pairs, carry on, or exclude their predictors."),
+        Option(
+            help="For missing values: drop the pairs that have one, use the previous value, or "
+            "exclude the predictors that have one."
+        ),
     ] = None,
-    repeated: Annotated[Repeated | None, Option(help="Which row of a date to keep.")] = None,
-    allow_gaps: Annotated[bool, flag("--allow-gaps", "Take the rows as consecutive.")] = False,
+    repeated: Annotated[
+        Repeated | None, Option(help="Which row to keep if a date repeats.")
+    ] = None,
+    allow_gaps: Annotated[
+        bool, flag("--allow-gaps", "Treat the rows as consecutive periods.")
+    ] = False,
 ) -> "ObservedSeries":
+    """Return the series that the flags select from the file."""
     from mcsim.empirical.readers.options import ReadOptions
     from mcsim.empirical.readers.series import ColumnChoice, read_series
     from mcsim.empirical.readers.welch_goyal import read_welch_goyal
@@ -81,7 +106,7 @@ def _read(
         raise InputError(f"--decimal {decimal}: give a point or a comma")
     if returns and not preset:
         raise InputError("--returns belongs to --preset welch-goyal. Add that, or leave this out")
-    reading = ReadOptions(
+    read_options = ReadOptions(
         sheet=sheet,
         encoding=encoding,
         header_row=header_row,
@@ -101,22 +126,33 @@ def _read(
     )
     choice = ColumnChoice(target, split(predictors), split(exclude))
     if preset:
-        return read_welch_goyal(file, reading, choice, returns == "usual", log)
-    return read_series(file, reading, choice, log)
+        return read_welch_goyal(file, read_options, choice, returns == "usual", log)
+    return read_series(file, read_options, choice, log)
 
 
 def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the arguments of `_read`. In their place it gets the path and the series."""
-    reading = inspect.signature(_read).parameters
-    own = list(inspect.signature(command).parameters.values())[2:]
+    """Decorate a command, so that it takes the flags for reading a data file.
+
+    The command must have the form `command(file, series, ...)`. It gets the file's path and the
+    series that were read, and then its own flags.
+    """
+    shared_parameters = list(inspect.signature(_read_data_file).parameters.values())
+    own_parameters = list(inspect.signature(command).parameters.values())[2:]
 
     @functools.wraps(command)
-    def with_series(**given: Any) -> None:
-        if given["preset"] and not given["start"]:
-            given["start"] = _PRESET_STARTS[command.__name__]
-        command(given["file"], _read(**{name: given.pop(name) for name in reading}), **given)
+    def read_and_run(**arguments: Any) -> None:
+        if arguments["preset"] and not arguments["start"]:
+            arguments["start"] = _PRESET_STARTS[command.__name__]
+        shared_arguments = {p.name: arguments.pop(p.name) for p in shared_parameters}
+        series = _read_data_file(**shared_arguments)
+        command(shared_arguments["file"], series, **arguments)
 
-    every = [*list(reading.values())[:6], *own, *list(reading.values())[6:]]
-    with_series.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
-    with_series.__annotations__ = {each.name: each.annotation for each in every}
-    return with_series
+    # Typer finds a command's flags in its signature and annotations.
+    parameters = [
+        *shared_parameters[:_LEADING_ARGUMENTS],
+        *own_parameters,
+        *shared_parameters[_LEADING_ARGUMENTS:],
+    ]
+    read_and_run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    read_and_run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return read_and_run

@@ -1,10 +1,14 @@
-"""mcsim tables, compare and report."""
+"""The commands that show a store's results: `mcsim tables`, `compare` and `report`.
+
+`print_tables` and `save_plots` also serve `mcsim forecast` and `calibrate`.
+"""
 
 import re
 import sys
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from mcsim.cli import options
 from mcsim.cli.options import Format, Image, text
@@ -12,39 +16,19 @@ from mcsim.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
+    from mcsim.report.prepare import SummaryFunctions
     from mcsim.report.tables.arrange import Table
 
-
-def print_tables(frame: "pd.DataFrame", tables: "list[Table]", form: Format) -> None:
-    from mcsim.report.tables.formats import as_csv, write_tables
-
-    written = as_csv(frame) if form == "csv" else write_tables(tables, form, sys.stdout.isatty())
-    print(written, end="")
-
-
-def save_plots(plots: dict[str, Any], folder: Path, form: Image) -> None:
-    from mcsim.report.plots.drawing import save
-
-    folder.mkdir(parents=True, exist_ok=True)
-    stems: list[str] = []
-    for name, plot in plots.items():
-        stem = re.sub(r"[^\w-]", "_", name[-80:])
-        if name.endswith("-distribution"):  # which may be of an expression
-            stem = re.sub(r"_+", "_", stem).replace("_-", "-")
-        while stem in stems:
-            stem += "_"
-        stems.append(stem)
-        path = folder / f"{stem}.{form}"
-        save(plot, str(path), form.value)
-        print(f"Wrote {path}", file=sys.stderr)
+MAX_STEM_LENGTH = 80  # a plot's file name takes at most this many characters from the plot's name
 
 
 def tables(
     store: options.StorePath,
     form: options.TableFormat = Format.text,
     against: Annotated[
-        str | None, text("METHOD", "Show paired differences from this method's figures.")
+        str | None, text("METHOD", "Show paired differences from this method's estimates.")
     ] = None,
     columns: Annotated[
         str | None, text("A,B", "What runs across: factors, dimensions, method or metric.")
@@ -57,37 +41,46 @@ def tables(
     from mcsim.report.prepare import prepare_report
     from mcsim.report.tables.arrange import arrange_tables
 
-    given = {"columns": columns, "rows": rows}
-    layout = {key: [x.strip() for x in names.split(",")] for key, names in given.items() if names}
-    with prepare_report(Store(store), None, {"table": layout}, {} if functions else None) as view:
-        figures = view.summarised(against)
-    print_tables(figures.frame, [] if form == "csv" else arrange_tables(figures), form)
+    table_layout = {}
+    for key, names in [("columns", columns), ("rows", rows)]:
+        if names:
+            table_layout[key] = [name.strip() for name in names.split(",")]
+    with prepare_report(
+        Store(store), layout={"table": table_layout}, functions=_allow_functions(functions)
+    ) as prepared:
+        estimates = prepared.summarised(against)
+    arranged = [] if form == "csv" else arrange_tables(estimates)
+    print_tables(estimates.frame, arranged, form)
 
 
 def compare(
     store: options.StorePath,
     form: options.TableFormat = Format.text,
-    reference: Annotated[Path | None, text("CSV", "Use these figures, not the spec's.")] = None,
+    reference: Annotated[
+        Path | None, text("CSV", "Compare with this file, not the one that the spec names.")
+    ] = None,
     functions: options.Functions = False,
 ) -> None:
-    """Compare a store's summaries with published figures."""
+    """Compare a store's summaries with published values."""
     from mcsim.driver.replay.restore import design_mismatch_warning
     from mcsim.engine.store.store import Store
     from mcsim.report.comparison import compare_store, comparison_tables
     from mcsim.report.prepare import prepare_report
 
-    opened = Store(store)
-    with prepare_report(opened, functions={} if functions else None) as view:
-        figures = view.summarised()
-    if reference is None and (caution := design_mismatch_warning(opened)):
-        warnings.warn(caution, stacklevel=1)
-    compared = compare_store(opened, figures, reference)
-    print_tables(compared, comparison_tables(figures, compared), form)
+    opened_store = Store(store)
+    with prepare_report(opened_store, functions=_allow_functions(functions)) as prepared:
+        estimates = prepared.summarised()
+    if reference is None and (mismatch := design_mismatch_warning(opened_store)):
+        warnings.warn(mismatch, stacklevel=1)
+    comparison = compare_store(opened_store, estimates, reference)
+    print_tables(comparison, comparison_tables(estimates, comparison), form)
 
 
 def report(
     store: options.StorePath,
-    out: Annotated[Path | None, text("FILE", "The page. By default STORE's name.html.")] = None,
+    out: Annotated[
+        Path | None, text("FILE", "The page to write. By default NAME.html, beside the store.")
+    ] = None,
     plots_folder: options.Plots = None,
     plot_format: options.PlotFormat = Image.png,
     functions: options.Functions = False,
@@ -101,21 +94,66 @@ def report(
     from mcsim.report.plots.selection import plots_of
     from mcsim.report.prepare import prepare_report
 
-    opened, verdicts = Store(store), []
-    with prepare_report(opened, functions={} if functions else None) as view:
-        figures = view.summarised()
-        plots = plots_of(opened, figures)
-    if figures.shown.reference:
+    opened_store = Store(store)
+    with prepare_report(opened_store, functions=_allow_functions(functions)) as prepared:
+        estimates = prepared.summarised()
+        plots = plots_of(opened_store, estimates)
+
+    # If the spec names published values, the page gets the first table of `mcsim compare`, which
+    # counts the agreements.
+    verdict_tables = []
+    if estimates.shown.reference:
         try:
-            counts = comparison_tables(figures, compare_store(opened, figures, None))[0]
-            caution = design_mismatch_warning(opened)
-            verdicts = [counts._replace(note=f"{counts.note} {caution}.") if caution else counts]
+            comparison = compare_store(opened_store, estimates, None)
+            counts = comparison_tables(estimates, comparison)[0]
+            if mismatch := design_mismatch_warning(opened_store):
+                counts = counts._replace(note=f"{counts.note} {mismatch}.")
+            verdict_tables.append(counts)
         except InputError as error:
             warnings.warn(f"the comparison is left out. {error}", stacklevel=1)
-    page = out or Path(store.absolute()).with_suffix(".html")
-    page.write_text(
-        render_page(opened, figures, plots, status_of(store, opened), verdicts), "utf-8"
-    )
+
+    status = status_of(store, opened_store)
+    page_path = out or store.absolute().with_suffix(".html")
+    html = render_page(opened_store, estimates, plots, status, verdict_tables)
+    page_path.write_text(html, "utf-8")
     if plots_folder:
         save_plots(plots, plots_folder, plot_format)
-    print(page)
+    print(page_path)
+
+
+def _allow_functions(is_allowed: bool) -> "SummaryFunctions | None":
+    """Translate --functions for `prepare_report`, which runs the study's code only given a dict."""
+    return {} if is_allowed else None
+
+
+def print_tables(frame: "pd.DataFrame", tables: "list[Table]", form: Format) -> None:
+    """Print `frame` if the format is CSV, and otherwise `tables`."""
+    from mcsim.report.tables.formats import as_csv, write_tables
+
+    output = as_csv(frame) if form == "csv" else write_tables(tables, form, sys.stdout.isatty())
+    print(output, end="")
+
+
+def save_plots(plots: "Mapping[str, Figure]", folder: Path, form: Image) -> None:
+    """Save each plot in `folder`, under a distinct file name that is made from the plot's name."""
+    from mcsim.report.plots.drawing import save
+
+    folder.mkdir(parents=True, exist_ok=True)
+    used_stems: set[str] = set()
+    for name, plot in plots.items():
+        stem = _file_stem(name)
+        while stem in used_stems:
+            stem += "_"
+        used_stems.add(stem)
+        path = folder / f"{stem}.{form}"
+        save(plot, str(path), form.value)
+        print(f"Wrote {path}", file=sys.stderr)
+
+
+def _file_stem(plot_name: str) -> str:
+    """Return the end of a plot's name, with "_" for each character that is unsafe in a path."""
+    stem = re.sub(r"[^\w-]", "_", plot_name[-MAX_STEM_LENGTH:])
+    if plot_name.endswith("-distribution"):
+        # Such a name may hold an expression, whose operators and spaces leave runs of "_".
+        stem = re.sub(r"_+", "_", stem).replace("_-", "-")
+    return stem

@@ -1,4 +1,8 @@
-"""mcsim run, submit and status."""
+"""The commands that compute a study or watch it: `mcsim run`, `submit` and `status`.
+
+`mcsim submit` writes an sbatch script that calls `mcsim run`. So under Slurm too, `run` is the
+command that does the work.
+"""
 
 import json
 import re
@@ -16,10 +20,14 @@ from mcsim.cli import options
 from mcsim.cli.options import count, flag, text
 from mcsim.errors import CodeChanged, InputError, Stopped
 
-STOPPED = 75  # EX_TEMPFAIL: the same command goes on
+# The exit codes of a run that was stopped. The same command resumes it.
+EXIT_STOPPED = 75  # by SIGUSR1, as before a walltime ends. This is EX_TEMPFAIL of sysexits.h
+EXIT_INTERRUPTED = 130  # by Ctrl-C or SIGTERM
 
 
-class How(StrEnum):
+class Launch(StrEnum):
+    """The choices of --launch: where the workers are started."""
+
     local = "local"
     jobs = "jobs"
     srun = "srun"
@@ -32,21 +40,22 @@ def run(
     seed: options.Seed = None,
     workers: Annotated[int | None, count("Worker processes. By default one per CPU.")] = None,
     settings: options.Settings = None,
-    scheduler: Annotated[str | None, text("ADDRESS", "Use a Dask cluster that you have.")] = None,
+    scheduler: Annotated[str | None, text("ADDRESS", "Use an existing Dask cluster.")] = None,
     recompute: options.Recompute = False,
     keep: options.Keep = False,
     retry_failed: options.RetryFailed = False,
     redo: options.Redo = None,
     launch: Annotated[
-        How, typer.Option(help="Start workers here, as Slurm jobs, or by srun in this job.")
-    ] = How.local,
+        Launch, typer.Option(help="Start workers here, as Slurm jobs, or by srun in this job.")
+    ] = Launch.local,
     share: Annotated[str | None, text("I/N", "Do part I (from 0) of N, as in a job array.")] = None,
     site: options.SiteName = None,
     slurm: options.SiteSettings = None,
-    submitted: Annotated[Path | None, typer.Option(hidden=True)] = None,  # set by `mcsim submit`
+    # `mcsim submit` passes the folder in which it has saved copies of the study's files.
+    submitted: Annotated[Path | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run an experiment, or finish or extend its store."""
-    stop = _handle_signals()
+    stop = _install_signal_handlers()  # first, since a signal may come during the slow imports
     from mcsim.common.progress import Progress
     from mcsim.driver.run.run import Run
     from mcsim.driver.submit.submission import finish_or_requeue, within_job
@@ -56,51 +65,60 @@ def run(
     from mcsim.engine.store.revisions import RerunRequest
     from mcsim.experiment.checked import read_experiment
 
-    part, overrides = _share(share), options.overrides(settings, reps=reps, seed=seed)
-    request = within_job(
-        RerunRequest(recompute, retry_failed, redo or [], keep=keep), part is not None
-    )
-    checked = read_experiment(
-        experiment, overrides, load_submitted(submitted) if submitted else None
-    )
-    path, progress = out or Path(f"{checked.name}.zarr"), Progress()
-    source = WorkerSource(
-        launch.value, workers, read_site(site, options.overrides(slurm)), scheduler
-    )
+    array_share = _parse_share(share)
+    overrides = options.overrides(settings, reps=reps, seed=seed)
+    request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
+    request = within_job(request, array_share is not None)
+    submitted_files = load_submitted(submitted) if submitted else None
+    checked = read_experiment(experiment, overrides, submitted_files)
+    path = out or Path(f"{checked.name}.zarr")
+    progress = Progress()
+    profile = read_site(site, options.overrides(slurm))
+    source = WorkerSource(launch.value, workers, profile, scheduler)
 
-    def finish(request: RerunRequest) -> None:
-        finish_or_requeue(Run(checked, path, source, progress, request, part, stop))
+    def run_with(request: RerunRequest) -> None:
+        finish_or_requeue(Run(checked, path, source, progress, request, array_share, stop))
 
     try:
         try:
-            finish(request)
+            run_with(request)
         except CodeChanged as change:
-            keeps = _wants_to_keep(change)
-            finish(replace(request, keep=keeps, recompute=not keeps))
-    except (Stopped, KeyboardInterrupt) as ending:
+            should_keep = _ask_whether_to_keep(change)
+            run_with(replace(request, keep=should_keep, recompute=not should_keep))
+    except (Stopped, KeyboardInterrupt) as interruption:
         command = "without --redo, the same command" if redo else "the same command"
-        progress.log(str(ending) or f"Stopped. What is done is saved; {command} goes on.")
-        raise typer.Exit(STOPPED if isinstance(ending, Stopped) else 130) from None
+        progress.log(str(interruption) or f"Stopped. What is done is saved; {command} goes on.")
+        exit_code = EXIT_STOPPED if isinstance(interruption, Stopped) else EXIT_INTERRUPTED
+        raise typer.Exit(exit_code) from None
 
 
-def _wants_to_keep(change: CodeChanged) -> bool:
-    """Or else to recompute. Only a user at a terminal is asked."""
+def _ask_whether_to_keep(change: CodeChanged) -> bool:
+    """Ask the user what to do with the results of changed code: keep (True) or recompute (False).
+
+    Without a terminal nobody can answer, so `change` is raised again.
+    """
     if not sys.stdin.isatty():
         raise change
     question = f"{change}\nNow (r)ecompute, (k)eep or (s)top?"
     answer = typer.prompt(question, "stop", err=True).strip().lower()
-    for choice in ("recompute", "keep"):
-        if answer and choice.startswith(answer):
-            return choice == "keep"
+    if answer and "recompute".startswith(answer):
+        return False
+    if answer and "keep".startswith(answer):
+        return True
     raise InputError("the store is left as it is")
 
 
-def _handle_signals() -> threading.Event:
-    """USR1 asks to save and stop. TERM, as from scancel, ends the run as Ctrl-C does."""
+def _install_signal_handlers() -> threading.Event:
+    """Make SIGTERM, which scancel sends, act like Ctrl-C. Return an event that SIGUSR1 sets.
+
+    That event asks the run to save its results and stop.
+    """
     stop = threading.Event()
 
     def interrupt(*_: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # let the tidying finish
+        signal.signal(
+            signal.SIGTERM, signal.SIG_IGN
+        )  # a further one must not cut the cleanup short
         raise KeyboardInterrupt
 
     if hasattr(signal, "SIGUSR1"):
@@ -110,11 +128,14 @@ def _handle_signals() -> threading.Event:
     return stop
 
 
-def _share(given: str | None) -> tuple[int, int] | None:
-    match = re.fullmatch(r"(\d+)/(\d+)", given or "")
-    if given is not None and not (match and int(match[1]) < int(match[2])):
-        raise InputError(f"--share {given}: write I/N with I from 0 to N - 1, as in --share 0/4")
-    return (int(match[1]), int(match[2])) if match else None
+def _parse_share(share: str | None) -> tuple[int, int] | None:
+    """Turn the value "I/N" of --share into (I, N)."""
+    if share is None:
+        return None
+    match = re.fullmatch(r"(\d+)/(\d+)", share)
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"--share {share}: write I/N with I from 0 to N - 1, as in --share 0/4")
+    return int(match[1]), int(match[2])
 
 
 def submit(
@@ -134,11 +155,13 @@ def submit(
     cores: Annotated[int | None, count("CPUs in each job, node or task. Default 1.")] = None,
     account: Annotated[str | None, text("NAME", "The account to charge.")] = None,
     partition: Annotated[str | None, text("NAME", "The partition.")] = None,
-    walltime: Annotated[str | None, text("TIME", "Of each job. Default 01:00:00.")] = None,
-    memory: Annotated[str | None, text("SIZE", "For each core, as in 1G.")] = None,
+    walltime: Annotated[
+        str | None, text("TIME", "The time limit of each job. Default 01:00:00.")
+    ] = None,
+    memory: Annotated[str | None, text("SIZE", "The memory for each core, as in 1G.")] = None,
     slurm: options.SiteSettings = None,
     dry_run: Annotated[
-        bool, flag("--dry-run", "Print the script, the CPU hours and the size.")
+        bool, flag("--dry-run", "Only print the script, the CPU hours and the store's size.")
     ] = False,
     wait: Annotated[bool, flag("--wait", "Follow the job, and exit with its outcome.")] = False,
 ) -> None:
@@ -158,34 +181,48 @@ def submit(
             "--workers, --nodes and --array are three ways to run. Choose one; --cores sets the "
             "workers in each node or task"
         )
-    flags = {"workers": workers, "nodes": nodes, "cores": cores, "account": account}
-    flags |= {"partition": partition, "walltime": walltime, "memory": memory}
-    profile = read_site(site, options.overrides(slurm, **flags))
+    site_overrides = options.overrides(
+        slurm,
+        workers=workers,
+        nodes=nodes,
+        cores=cores,
+        account=account,
+        partition=partition,
+        walltime=walltime,
+        memory=memory,
+    )
+    profile = read_site(site, site_overrides)
     checked = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
-    path, progress = out or Path(f"{checked.name}.zarr"), Progress()
+    path = out or Path(f"{checked.name}.zarr")
+    progress = Progress()
+
     # Refuse now what the job would refuse after hours in the queue.
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
-    store, copies = (
-        prepare_store(checked, path, request, may_compute=False),
-        submission.submitted_folder(path),
-    )
+    store = prepare_store(checked, path, request, may_compute=False)
+
+    # The job's arguments for `mcsim run`. Each inner list becomes one line of the script.
     arguments = [[checked.source], ["--out", str(path.resolve())]]
-    arguments += [
-        [f"--{k}", str(v)] for k, v in {"reps": reps, "seed": seed}.items() if v is not None
-    ]
-    arguments += [["--set", each] for each in settings or ()]
+    if reps is not None:
+        arguments.append(["--reps", str(reps)])
+    if seed is not None:
+        arguments.append(["--seed", str(seed)])
+    arguments += [["--set", setting] for setting in settings or ()]
     arguments += [[f"--redo={method}"] for method in redo or ()]
     switches = {"--recompute": recompute, "--keep": keep, "--retry-failed": retry_failed}
     arguments += [[switch] for switch, is_given in switches.items() if is_given]
-    if not dry_run:
-        arguments.append(["--submitted", str(copies)])
+    copies_folder = submission.submitted_folder(path)
+    if not dry_run:  # a dry run saves no copies, so its script must read the original files
+        arguments.append(["--submitted", str(copies_folder)])
     script = sbatch_script(checked.name, arguments, path, run_folder(path) / "logs", profile, array)
+
     if dry_run:
         print(script, end="", flush=True)
         for line in estimate_lines(checked, store):
-            print("#", *line.split())  # a line break in a user's message would end the comment
+            # The output must stay a script. A line may quote the user's error message, and a line
+            # break in that would end the comment.
+            print("#", *line.split())
         return
-    job = submission.submit(script, checked, path, copies)
+    job = submission.submit(script, checked, path, copies_folder)
     print(job.number, flush=True)
     progress.log(f"Submitted job {job.number}. Follow it with: mcsim status {path}")
     if wait:
@@ -200,5 +237,8 @@ def status(
     from mcsim.driver.status.collect import status_of
     from mcsim.driver.status.text import status_lines
 
-    found = status_of(store)
-    print(json.dumps(found, indent=2) if as_json else "\n".join(status_lines(found)))
+    store_status = status_of(store)
+    if as_json:
+        print(json.dumps(store_status, indent=2))
+    else:
+        print("\n".join(status_lines(store_status)))

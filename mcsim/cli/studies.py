@@ -1,9 +1,10 @@
-"""mcsim list, new and replay."""
+"""The commands for finding, starting and debugging a study: `mcsim list`, `new` and `replay`."""
 
 import sys
+from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, TypeVar, TypeVarTuple
 
 import typer
 
@@ -11,16 +12,19 @@ from mcsim.cli import options
 from mcsim.cli.options import count, flag, text
 from mcsim.errors import InputError
 
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
 
 def list_bundled() -> None:
     """List the bundled experiments, processes and site profiles."""
     from mcsim.common.spec_files import bundled_files
 
-    kinds = {"experiments": "Experiments", "dgps": "Processes", "slurm/sites": "Site profiles"}
-    for kind, heading in kinds.items():
+    headings = {"experiments": "Experiments", "dgps": "Processes", "slurm/sites": "Site profiles"}
+    for folder, heading in headings.items():
         print(f"{heading}:")
-        for name, path in bundled_files(kind).items():
-            first_line = path.read_text("utf-8").partition("\n")[0]
+        for name, path in bundled_files(folder).items():
+            first_line = path.read_text("utf-8").partition("\n")[0]  # a comment that describes it
             print(f"  {name:<24} {first_line.removeprefix('# ')}")
 
 
@@ -32,23 +36,30 @@ def new(name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as demo.
     stem = name.name.removesuffix(".toml").removesuffix(".py")
     if not stem.strip(".") or stem.startswith("=") or not stem.isprintable():
         raise InputError(f"{str(name)!r} cannot name a study. Choose a name such as demo")
-    paths = [name.with_name(f"{stem}.{kind}") for kind in ("toml", "py")]
-    if taken := [path for path in paths if path.exists()]:
-        raise InputError(f"{taken[0]} exists, and is left as it is. Choose another name")
+    spec_path = name.with_name(f"{stem}.toml")
+    code_path = name.with_name(f"{stem}.py")
+    for path in (spec_path, code_path):
+        if path.exists():
+            raise InputError(f"{path} exists, and is left as it is. Choose another name")
+
+    # The template refers to "study.py:function" in TOML strings, which use JSON's escapes.
+    escaped_name = json.dumps(code_path.name, ensure_ascii=False)[1:-1]
     name.parent.mkdir(parents=True, exist_ok=True)
-    for path in paths:
+    for path in (spec_path, code_path):
         template = files(__package__).joinpath("template", f"study{path.suffix}").read_text("utf-8")
-        quoted = json.dumps(f"{stem}.py", ensure_ascii=False)[1:-1]
-        path.write_text(template.replace("study.py:", f"{quoted}:"), "utf-8")
+        path.write_text(template.replace("study.py:", f"{escaped_name}:"), "utf-8")
         print(path)
-    spec, store = shlex.quote(str(paths[0])), shlex.quote(f"{stem}.zarr")
-    print(f"Next: mcsim run {spec} && mcsim tables {store}", file=sys.stderr)
+    run_command = f"mcsim run {shlex.quote(str(spec_path))}"
+    tables_command = f"mcsim tables {shlex.quote(f'{stem}.zarr')}"
+    print(f"Next: {run_command} && {tables_command}", file=sys.stderr)
 
 
 def replay(
     source: Annotated[str, typer.Argument(metavar="STORE", help="A store, or an experiment.")],
     rep: Annotated[int, count("The replication, from 0.", "--rep", "--replication", least=0)] = 0,
-    cell: Annotated[list[str] | None, text("FACTOR=VALUE", "The cell. One per factor.")] = None,
+    cell: Annotated[
+        list[str] | None, text("FACTOR=VALUE", "Choose the cell. Give one for each factor.")
+    ] = None,
     method: Annotated[str | None, text("NAME", "Run only this method.")] = None,
     save: Annotated[Path | None, text("FILE", "Save the data as .csv, .npz or .pkl.")] = None,
     debug: Annotated[
@@ -63,19 +74,28 @@ def replay(
     from mcsim.engine.study.returned import arrays_of
 
     overrides = options.overrides(settings, seed=seed)
-    with replaying(source, overrides, rep, options.overrides(cell), method) as again:
-        data = _as_the_user(debug, again.data)
+    cell_levels = options.overrides(cell)
+    with replaying(source, overrides, rep, cell_levels, method) as replication:
+        data = _call_user_code(debug, replication.data)
         if save:
             save_data(data, save)
             print(f"Wrote {save}", file=sys.stderr)
-        for name in again.methods:
-            print(name, flush=True)
-            for item in _as_the_user(debug, again.results, name).items():
-                for key, (values, axes) in _as_the_user(debug, list, arrays_of(*item)):
-                    print(f"  {key}{f' by {axes}' if axes else ''} = {values.tolist()}")
+        for method_name in replication.methods:
+            print(method_name, flush=True)
+            results = _call_user_code(debug, replication.results, method_name)
+            for key, value in results.items():
+                # `arrays_of` is a generator, which raises for a value that a store cannot hold.
+                arrays = _call_user_code(debug, list, arrays_of(key, value))
+                for name, (values, axes) in arrays:
+                    by_axes = f" by {axes}" if axes else ""
+                    print(f"  {name}{by_axes} = {values.tolist()}")
 
 
-def _as_the_user(debug: bool, function: Any, *arguments: Any) -> Any:
+def _call_user_code(debug: bool, function: Callable[[*Ts], T], *arguments: *Ts) -> T:
+    """Call `function`. If it raises, print the user's part of the traceback, and exit with 1.
+
+    With `debug`, open the debugger before exiting.
+    """
     from mcsim.engine.usercode.importing import user_traceback
 
     try:
