@@ -1,7 +1,8 @@
-"""A Slurm cluster of three hosts on one machine, used by an ordinary user. It needs root.
+"""The test bed: a Slurm cluster of three hosts on one machine. Setting it up needs root.
 
-Each host has its own network, name, /etc/hosts and FUSE view of one home folder. Their switch lies
-in a namespace too, so no packet leaves the bed.
+The hosts are login, n1 and n2. Each is a set of Linux namespaces, with its own network, name,
+/etc/hosts and FUSE view of one shared home folder. The switch that connects them is in a namespace
+too, so no packet leaves the bed. Tests run their commands as an ordinary user, with `Bed.shell`.
 """
 
 import os
@@ -20,7 +21,10 @@ from helpers import ROOT, wait_for
 PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "bindfs", "ip", "nsenter", "setpriv")
 ADDRESSES = {"login": "10.77.0.1", "n1": "10.77.0.2", "n2": "10.77.0.3"}
 USER_ID = 4321
-GLOBAL_LOCKS, LOCAL_LOCKS = ["--enable-lock-forwarding"], []
+
+# Options for `Bed.mount`: a file lock holds on all hosts, or only on the host that took it.
+GLOBAL_LOCKS = ["--enable-lock-forwarding"]
+LOCAL_LOCKS = []
 
 SLURM_CONF = """
 ClusterName=bed
@@ -55,14 +59,16 @@ PartitionName=closed Nodes=n1,n2 State=DOWN
 
 
 def cached(seconds):
-    """Mount options that remember names and sizes as NFS does."""
-    return ["-o", ",".join(f"{each}_timeout={seconds}" for each in ("negative", "attr", "entry"))]
+    """Return options for `Bed.mount` that cache names and sizes for a time, as NFS does."""
+    return ["-o", ",".join(f"{kind}_timeout={seconds}" for kind in ("negative", "attr", "entry"))]
 
 
 class Bed:
+    """The cluster, as a context manager that starts it and ends every process on it."""
+
     def __init__(self):
         self.root = Path(tempfile.mkdtemp(prefix="bed-", dir="/tmp"))
-        self.home = self.root / "home"  # outside the hosts, the disk behind their views
+        self.home = self.root / "home"  # outside the hosts, this is the real folder on disk
         self.environment = {
             "PATH": f"{Path(sys.executable).parent}:/usr/bin:/bin:/usr/sbin",
             "SLURM_CONF": str(self.root / "slurm.conf"),
@@ -72,7 +78,10 @@ class Bed:
             "LANG": "C.UTF-8",
             **{k: v for k, v in os.environ.items() if k.startswith(("OPENBLAS_", "LD_LIBRARY_"))},
         }
-        self.hosts, self.views, self.daemons, self.mount_options = {}, {}, [], None
+        self.hosts = {}  # by name, the process that holds a host's namespaces
+        self.views = {}  # by host, the bindfs process that serves its view of the home folder
+        self.daemons = []
+        self.mount_options = None
 
     def __enter__(self):
         try:
@@ -98,10 +107,13 @@ class Bed:
             "root:x:0:0::/root:/bin/bash\nnobody:x:65534:65534::/:/bin/false\n"
             f"user:*:{USER_ID}:{USER_ID}::{self.home}:/bin/bash\n"
         )
-        self.name_hosts()
+        self.write_hosts_files()
 
-    def name_hosts(self, own_address=None):
-        """With an `own_address`, each host takes its own name for that, as Debian's do."""
+    def write_hosts_files(self, own_address=None):
+        """Write each host's /etc/hosts.
+
+        With `own_address`, each host resolves its own name to that address, as Debian does.
+        """
         for host in ADDRESSES:
             table = ADDRESSES | ({host: own_address} if own_address else {})
             lines = [f"{address} {name}\n" for name, address in table.items()]
@@ -126,23 +138,32 @@ class Bed:
                 f"mount --bind {self.root}/hosts-{host} /etc/hosts\n"
                 f"mount --bind {self.root}/passwd /etc/passwd; mount -t tmpfs none /run",
             )
-            self._show_installation(host)
+            self._expose_installation(host)
 
-    def _show_installation(self, host):
-        """Where Python or the project lies in a private folder, a host sees only them in it."""
-        needed = sorted({Path(each).resolve() for each in (sys.base_prefix, sys.prefix, ROOT)})
-        private = {
-            folder: next((p for p in folder.parents[::-1] if not _is_open(p)), None)
+    def _expose_installation(self, host):
+        """Let the bed's user on `host` reach Python and the project, even under a private folder.
+
+        Such a private folder is covered with an empty one, and only the needed folders are mounted
+        back into it.
+        """
+        needed = sorted({Path(folder).resolve() for folder in (sys.base_prefix, sys.prefix, ROOT)})
+        private_parents = {
+            folder: next((p for p in folder.parents[::-1] if not _others_can_enter(p)), None)
             for folder in needed
         }
         stashes = {folder: self.root / f"stash/{i}" for i, folder in enumerate(needed)}
-        lines = [f"mkdir -p {stashes[f]}; mount --bind '{f}' {stashes[f]}" for f in needed]
-        lines += [f"mount -t tmpfs -o mode=755 none '{p}'" for p in set(private.values()) if p]
-        lines += [f"mkdir -p '{f}'; mount --bind {stashes[f]} '{f}'" for f in needed if private[f]]
-        self.as_root(host, "\n".join(["umask 022", *lines]))
+        lines = ["umask 022"]
+        for folder, stash in stashes.items():
+            lines.append(f"mkdir -p {stash}; mount --bind '{folder}' {stash}")
+        for parent in set(private_parents.values()) - {None}:
+            lines.append(f"mount -t tmpfs -o mode=755 none '{parent}'")
+        for folder, stash in stashes.items():
+            if private_parents[folder]:
+                lines.append(f"mkdir -p '{folder}'; mount --bind {stash} '{folder}'")
+        self.as_root(host, "\n".join(lines))
 
     def mount(self, options):
-        """Give every host a new view of the home folder."""
+        """Give every host a view of the home folder with these options of bindfs."""
         if options == self.mount_options:
             return
         self._unmount()
@@ -172,63 +193,70 @@ class Bed:
         self.daemons += [self._start(host, "slurmd", "-D", "-N", host) for host in ADDRESSES]
         wait_for(lambda: self.as_root("login", "sinfo -hp all -o '%D %t'").strip() == "3 idle")
 
-    def _entering(self, host):
+    def _nsenter_command(self, host):
         return ["nsenter", "--target", str(self.hosts[host].pid), "--net", "--uts", "--mount"]
 
     def _start(self, host, *command):
         quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-        command = [*self._entering(host), *map(str, command)]
+        command = [*self._nsenter_command(host), *map(str, command)]
         return subprocess.Popen(command, env=self.environment, cwd="/", **quiet)
 
     def as_root(self, host, script):
-        return self._run([*self._entering(host), "bash", "-ec", script], self.environment, 0).stdout
+        """Run a shell script as root on `host`, and return its output."""
+        command = [*self._nsenter_command(host), "bash", "-ec", script]
+        return self._run(command, self.environment, 0).stdout
 
     def shell(self, script, host="login", code=0, **variables):
-        """Run as the user, in the current folder. All that is in it becomes the user's."""
+        """Run a shell script as the user, in the current folder, and check its exit `code`.
+
+        `variables` are added to the environment. The user first becomes the owner of the folder.
+        """
         for path in [Path(), *Path().rglob("*")]:
             with suppress(FileNotFoundError):
                 if path.lstat().st_uid != USER_ID:
                     os.lchown(path, USER_ID, USER_ID)
         user = ["setpriv", f"--reuid={USER_ID}", f"--regid={USER_ID}", "--clear-groups"]
-        command = [*self._entering(host), *user, "bash", "-ec", f"cd {Path.cwd()}\n{script}"]
-        return self._run(
-            command, self.environment | {k: str(v) for k, v in variables.items()}, code
-        )
+        command = [*self._nsenter_command(host), *user, "bash", "-ec", f"cd {Path.cwd()}\n{script}"]
+        environment = self.environment | {name: str(value) for name, value in variables.items()}
+        return self._run(command, environment, code)
 
     def _run(self, command, environment, code):
         options = {"input": "", "capture_output": True, "text": True, "timeout": 400}
-        ended = subprocess.run(command, env=environment, cwd="/", **options)
-        assert ended.returncode == code, ended.stdout + ended.stderr
-        return ended
+        completed = subprocess.run(command, env=environment, cwd="/", **options)
+        assert completed.returncode == code, completed.stdout + completed.stderr
+        return completed
 
     def queue(self, form="%i", *options):
-        return self.as_root(
-            "login", f"squeue --all -h -o '{form}' {' '.join(options)}"
-        ).splitlines()
+        """Return squeue's lines for all jobs, in the format `form`."""
+        command = f"squeue --all -h -o '{form}' {' '.join(options)}"
+        return self.as_root("login", command).splitlines()
 
     def cancel_jobs(self):
+        """Cancel the user's jobs, and wait until they have left the queue."""
         self.as_root("login", "scancel --user=user")
         wait_for(lambda: not self.queue())
 
     def processes_on(self, host):
-        network, found = os.readlink(f"/proc/{self.hosts[host].pid}/ns/net"), []
+        """Return the processes in this host's network namespace."""
+        network = os.readlink(f"/proc/{self.hosts[host].pid}/ns/net")
+        processes = []
         for process in psutil.process_iter():
             with suppress(OSError):
                 if os.readlink(f"/proc/{process.pid}/ns/net") == network:
-                    found.append(process)
-        return found
+                    processes.append(process)
+        return processes
 
     def pythons(self, word, hosts=("n1", "n2")):
-        """The Python processes with this word on their command line."""
-        found = []
-        for process in (each for host in hosts for each in self.processes_on(host)):
+        """Return the Python processes on `hosts` that have this word on their command line."""
+        processes = []
+        for process in [p for host in hosts for p in self.processes_on(host)]:
             with suppress(psutil.NoSuchProcess):
                 if "python" in Path(process.exe()).name and word in process.cmdline():
-                    found.append(process)
-        return found
+                    processes.append(process)
+        return processes
 
     def __exit__(self, *_):
-        """Whatever runs on a host was started through the bed."""
+        """Kill every process on the hosts. All of them were started through the bed."""
         self._unmount()
         for host in self.hosts:
             for process in self.processes_on(host):
@@ -239,5 +267,5 @@ class Bed:
         shutil.rmtree(self.root, ignore_errors=True)
 
 
-def _is_open(folder):
+def _others_can_enter(folder):
     return folder.stat().st_mode & stat.S_IXOTH

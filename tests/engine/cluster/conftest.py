@@ -1,3 +1,5 @@
+"""Fixtures for the cluster tests: the Slurm test bed, and a store to compare with."""
+
 import os
 import tempfile
 from pathlib import Path
@@ -19,9 +21,9 @@ def _bed():
 
 @pytest.fixture
 def bed(_bed, _in_a_scratch_folder, monkeypatch):
-    """The test runs in a folder that the hosts share, with the study. No job outlives it."""
+    """The test bed. The test runs in a shared folder with the study, and no job outlives it."""
     _bed.mount(GLOBAL_LOCKS)
-    _bed.name_hosts()
+    _bed.write_hosts_files()
     monkeypatch.chdir(tempfile.mkdtemp(dir=_bed.home))
     Path("study.py").write_text(STUDY_PY)
     Path("study.toml").write_text(STUDY_TOML)
@@ -31,6 +33,6 @@ def bed(_bed, _in_a_scratch_folder, monkeypatch):
 
 @pytest.fixture
 def undisturbed(run, study):
-    """The files of the study's store when nothing goes wrong. List it after `bed`."""
+    """The files of the study's store when nothing goes wrong. Request it after `bed`."""
     run(study, "undisturbed.zarr")
     return contents("undisturbed.zarr")

@@ -1,4 +1,4 @@
-"""Real processes. Each fault ends with the files of an undisturbed run."""
+"""Faults in the processes of a local run, after which the store must equal an undisturbed one."""
 
 import random
 import signal
@@ -15,22 +15,23 @@ import mcsim
 
 RUN = ["run", "study.toml", "--out", "s.zarr", "--workers", 1]
 
-# Kills the driver within one of its writes, after half of the bytes.
+# The command line, patched to kill itself halfway through its write number FATAL_WRITE.
 DIES_IN_A_WRITE = """
 import itertools, os, signal
 from mcsim.cli import main
-from mcsim.store import files
+from mcsim.common import shared_files
 
-writes, write = itertools.count(1), files.write_new
+writes = itertools.count(1)
+write = shared_files.write_new
 
-def dying(path, data):
+def write_or_die(path, data):
     if path.suffix == ".partial" and next(writes) == int(os.environ["FATAL_WRITE"]):
         data = b"".join(data)
         path.write_bytes(data[: len(data) // 2])
         os.kill(os.getpid(), signal.SIGKILL)
     write(path, data)
 
-files.write_new = dying
+shared_files.write_new = write_or_die
 main()
 """
 
@@ -52,12 +53,12 @@ def test_a_killed_runner(start, undisturbed):
     assert contents("s.zarr") == undisturbed
 
 
-@pytest.mark.parametrize(("how", "code"), [(signal.SIGINT, 130), (signal.SIGUSR1, 75)])
-def test_a_run_that_is_told_to_stop_leaves_no_process(start, run, undisturbed, how, code):
+@pytest.mark.parametrize(("stop_signal", "code"), [(signal.SIGINT, 130), (signal.SIGUSR1, 75)])
+def test_a_run_that_is_told_to_stop_leaves_no_process(start, run, undisturbed, stop_signal, code):
     driver = start(*RUN, PAUSE=0.05)
     wait_for(lambda: done("s.zarr") > 4)
     assert driver.descendants()
-    driver.send_signal(how)
+    driver.send_signal(stop_signal)
     assert "Traceback" not in driver.finish(code)
     wait_for(lambda: not driver.descendants(), 5)
     assert done("s.zarr") < 80
@@ -67,12 +68,14 @@ def test_a_run_that_is_told_to_stop_leaves_no_process(start, run, undisturbed, h
 
 
 def test_a_driver_killed_again_and_again(start, cli, undisturbed):
-    rng, saved, drivers = random.Random(1), 0, []
+    rng = random.Random(1)
+    saved = 0
+    drivers = []
     for _ in range(2):
         drivers.append(start(*RUN, PAUSE=0.05))
         wait_for(lambda saved=saved: done("s.zarr") > saved)
         time.sleep(rng.uniform(0, 0.4))
-        drivers[-1].descendants()
+        drivers[-1].descendants()  # remember them, for the check at the end
         drivers[-1].kill()
         drivers[-1].finish(-9)
         dying = [sys.executable, "-c", DIES_IN_A_WRITE]
@@ -85,7 +88,7 @@ def test_a_driver_killed_again_and_again(start, cli, undisturbed):
     assert contents("s.zarr") == undisturbed
     assert not list(Path("s.zarr").rglob("*.partial"))
     assert not Path("s.zarr.run").exists()
-    wait_for(lambda: not any(each.descendants() for each in drivers), 60)
+    wait_for(lambda: not any(driver.descendants() for driver in drivers), 60)
 
 
 def test_a_second_run_is_refused_while_the_first_lives(start, cli, undisturbed):
@@ -99,7 +102,7 @@ def test_a_second_run_is_refused_while_the_first_lives(start, cli, undisturbed):
 
 
 def test_a_full_disk(run, undisturbed):
-    """On a small file system that only this test's shell can see."""
+    """The store is on a small file system that only this test's shell can see."""
     private = ["unshare", "--map-root-user", "--mount", "sh", "-ec"]
     Path("disk").mkdir()
     script = "mount -t tmpfs -o size=200k none disk"

@@ -1,4 +1,4 @@
-"""Limits and habits of other people's machines that need no Slurm to show."""
+"""The limits and quirks of users' machines that can be tested without Slurm."""
 
 import sysconfig
 import threading
@@ -21,17 +21,17 @@ from mcsim.experiment.checked import read_experiment
 RUN = ["run", "study.toml", "--out", "s.zarr"]
 
 
-def limited(option):
+def mcsim_under_ulimit(option):
     return ["bash", "-c", f'ulimit {option}; exec "$@"', "bash", *MCSIM]
 
 
 def test_a_soft_limit_on_open_files_is_raised(start, study):
     Path("met").mkdir()
-    start(*RUN, "--workers", 6, command=limited("-Sn 30"), MEET=6).finish()
+    start(*RUN, "--workers", 6, command=mcsim_under_ulimit("-Sn 30"), MEET=6).finish()
 
 
-def test_a_hard_limit_on_open_files_is_named_and_kept_to(start, study):
-    log = start(*RUN, "--workers", 60, command=limited("-n 112")).finish()
+def test_a_hard_limit_on_open_files_is_reported_and_respected(start, study):
+    log = start(*RUN, "--workers", 60, command=mcsim_under_ulimit("-n 112")).finish()
     assert "112 open files (ulimit -Hn) allows 3 workers, not 60" in log
 
 
@@ -42,7 +42,7 @@ def test_every_thread_of_a_users_cluster_works(run, study, monkeypatch):
 
 
 def test_a_temporary_folder_without_locks(start):
-    """Also in the runner, which loads the solver."""
+    """Locks fail in every process, including the runner that loads the solver."""
     Path("sitecustomize.py").write_text(
         "import fcntl\ndef refuse(*_):\n    raise OSError(38, 'no locks')\nfcntl.flock = refuse"
     )
@@ -62,25 +62,26 @@ def test_packages_from_a_module_on_the_pythonpath(start, cli):
     assert "done already" in log
 
 
-def test_answers_wait_on_their_workers_while_the_driver_is_behind(client, study):
+def test_results_wait_on_their_workers_while_the_driver_is_behind(client, study):
     experiment = read_experiment(study, {})
-    with closing(pool.TaskPool(client, experiment.packed(), is_ours=False)) as busy:
-        busy.submit([Task(0, range(r, r + 1), np.ones((1, 2), bool)) for r in range(30)], ["all"])
-        wait_for(lambda: all(future.done() for _, _, future in busy._sent.values()))
-        wait_for(lambda: busy._events.qsize() >= pool.FEWEST_FETCHED)
+    with closing(pool.TaskPool(client, experiment.packed(), is_ours=False)) as task_pool:
+        tasks = [Task(0, range(rep, rep + 1), np.ones((1, 2), bool)) for rep in range(30)]
+        task_pool.submit(tasks, ["all"])
+        wait_for(lambda: all(sent.future.done() for sent in task_pool._sent.values()))
+        wait_for(lambda: task_pool._fetched.qsize() >= pool.MIN_FETCH_LIMIT)
         time.sleep(1)
-        assert busy._events.qsize() == pool.FEWEST_FETCHED
+        assert task_pool._fetched.qsize() == pool.MIN_FETCH_LIMIT
         answers = []
-        wait_for(lambda: answers.extend(busy.answers()) or len(answers) == 30)
+        wait_for(lambda: answers.extend(task_pool.answers()) or len(answers) == 30)
 
 
-def test_a_task_with_large_results_ends_at_its_bytes(study):
+def test_a_task_with_large_results_ends_at_its_byte_limit(study):
     edit("study.py", "[data.min(), data.max()]", "np.zeros(1000)")
     task = Task(0, range(40), np.ones((40, 2), bool), nbytes=20_000)
-    with closing(
-        RunnerSupervisor(read_experiment(study, {}).packed(), threading.Event())
-    ) as keeper:
-        assert [each.reps.tolist() for each in keeper.run(task).outcomes] == [[0, 1, 2]] * 2
+    packed = read_experiment(study, {}).packed()
+    with closing(RunnerSupervisor(packed, threading.Event())) as supervisor:
+        method_results = supervisor.run(task).method_results
+    assert [results.reps.tolist() for results in method_results] == [[0, 1, 2]] * 2
 
 
 @pytest.mark.parametrize(

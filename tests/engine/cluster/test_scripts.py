@@ -1,4 +1,4 @@
-"""What `mcsim submit --dry-run` prints. It needs no Slurm."""
+"""What `mcsim submit --dry-run` prints. These tests need no Slurm."""
 
 import re
 from pathlib import Path
@@ -29,18 +29,18 @@ def test_a_bad_site_is_refused(cli, study, flags):
 
 
 def test_walltimes_are_read_as_slurm_does():
-    forms = {"90": 90, "1:30": 2, "2:00:00": 120, "1-2": 1560, "1-0:30": 1470, "0-00:01:00": 1}
-    assert {text: walltime_seconds(text) / 60 for text in forms} == forms
+    minutes = {"90": 90, "1:30": 2, "2:00:00": 120, "1-2": 1560, "1-0:30": 1470, "0-00:01:00": 1}
+    assert {walltime: walltime_seconds(walltime) / 60 for walltime in minutes} == minutes
 
 
-def hours(text):
+def cpu_hours(text):
     return float(re.search(r"([\d,.]+) CPU hours", text)[1].replace(",", ""))
 
 
 def test_a_dry_run_estimates_cpu_hours_from_a_few_replications(cli, study, calls):
     edit("study.py", "    meet()\n", "    time.sleep(n / 50)\n")
     printed = cli(*SUBMIT, "--reps", 36_000, "--dry-run").out
-    assert 5 <= hours(printed) < 10  # 36,000 × (0.1 + 0.4) s, and no sleep is ever short
+    assert 5 <= cpu_hours(printed) < 10  # 36,000 × (0.1 + 0.4) s, and no sleep is ever short
     assert "About" in printed
     assert calls()["mean"] <= 6
 
@@ -50,7 +50,7 @@ def test_a_dry_run_takes_the_stores_times_for_what_is_left(cli, run, study, call
     run(study, "s.zarr", reps=4)
     calls()
     printed = cli(*SUBMIT, "--reps", 36_004, "--dry-run").out
-    assert 2 <= hours(printed) < 6
+    assert 2 <= cpu_hours(printed) < 6
     assert "for 72,000 replications, by the times in the store" in printed
     assert "Nothing is left" in cli(*SUBMIT, "--reps", 4, "--dry-run").out
     assert not calls()

@@ -1,4 +1,4 @@
-"""What other people's clusters do, on a Slurm of three hosts."""
+"""The quirks of users' Slurm sites, reproduced on the test bed."""
 
 import itertools
 import os
@@ -15,12 +15,12 @@ import mcsim
 SUBMIT = "mcsim submit study.toml --out s.zarr"
 
 
-def worker_jobs():
+def count_worker_jobs():
     return len(list(Path("s.zarr.run/logs").glob("worker-*")))
 
 
-def wrapped(bed, **programs):
-    """A PATH on which these scripts stand in front of Slurm's commands."""
+def path_with_wrappers(bed, **programs):
+    """Write these scripts, and return a PATH on which they hide Slurm's commands of their names."""
     for name, text in programs.items():
         script(f"bin/{name}", text)
     return f"{Path('bin').absolute()}:{bed.environment['PATH']}"
@@ -46,38 +46,39 @@ def test_a_partition_of_whole_nodes(bed, way, by_node):
 def test_a_hidden_partition(bed, undisturbed):
     bed.shell(f"{SUBMIT} --partition secret --workers 2 --wait", PAUSE=0.1)
     assert contents("s.zarr") == undisturbed
-    assert worker_jobs() == 2
+    assert count_worker_jobs() == 2
 
 
 def test_jobs_that_squeue_never_shows_are_not_submitted_without_end(bed, undisturbed):
-    path = wrapped(bed, squeue="true")
+    path = path_with_wrappers(bed, squeue="true")
     bed.shell(f"{SUBMIT} --workers 2 --slurm 'setup=\"sleep 5\"'", PATH=path, PAUSE=0.1)
     wait_for(lambda: not bed.queue())
     assert contents("s.zarr") == undisturbed
-    assert worker_jobs() == 2
+    assert count_worker_jobs() == 2
 
 
 def test_an_sbatch_that_prints_a_banner_with_digits(bed, undisturbed):
     banner = 'echo "Maintenance on 3 May"; /usr/bin/sbatch "$@"; echo 2027; echo "Quota: 80% used"'
-    ended = bed.shell(f"{SUBMIT} --workers 2 --wait", PATH=wrapped(bed, sbatch=banner), PAUSE=0.1)
+    path = path_with_wrappers(bed, sbatch=banner)
+    ended = bed.shell(f"{SUBMIT} --workers 2 --wait", PATH=path, PAUSE=0.1)
     assert Path(f"s.zarr.run/logs/driver-{ended.stdout.strip()}.out").exists()
     assert contents("s.zarr") == undisturbed
-    assert worker_jobs() == 2
+    assert count_worker_jobs() == 2
 
 
 def test_the_name_of_a_jobs_cluster_is_kept(bed):
-    """This Slurm has no federation, so the wrappers play one."""
-    asked = Path("asked").absolute()
-    elsewhere = f'echo "$@" >>{asked}; exec /usr/bin/${{0##*/}} "${{@/--clusters=far/--quiet}}"'
+    """The test bed has only one cluster, so wrappers pretend that jobs go to another."""
+    calls_log = Path("asked").absolute()
+    elsewhere = f'echo "$@" >>{calls_log}; exec /usr/bin/${{0##*/}} "${{@/--clusters=far/--quiet}}"'
     squeue = elsewhere.replace("--quiet", "--all")
-    path = wrapped(
+    path = path_with_wrappers(
         bed, sbatch='echo "$(/usr/bin/sbatch "$@");far"', squeue=squeue, scancel=elsewhere
     )
     job = bed.shell(f"{SUBMIT} --workers 1 --wait", PATH=path, PAUSE=0.1).stdout.strip()
-    by_number = [line for line in asked.read_text().splitlines() if "--jobs=" in line]
+    by_number = [line for line in calls_log.read_text().splitlines() if "--jobs=" in line]
     assert {line.rpartition("=")[2] for line in by_number} == {job, str(int(job) + 1)}
     assert all("--clusters=far" in line for line in by_number)
-    assert "--clusters=far --me" in asked.read_text()
+    assert "--clusters=far --me" in calls_log.read_text()
 
 
 @pytest.mark.parametrize("goes_through", [False, True])
@@ -88,9 +89,10 @@ def test_an_sbatch_that_times_out_every_other_time(bed, undisturbed, goes_throug
         {'/usr/bin/sbatch "$@" >/dev/null' if goes_through else ""}
         echo "sbatch: error: Batch job submission failed: Socket timed out on send/recv" >&2; exit 1
     """
-    bed.shell(f"{SUBMIT} --workers 2 --wait", PATH=wrapped(bed, sbatch=sbatch), PAUSE=0.1)
+    path = path_with_wrappers(bed, sbatch=sbatch)
+    bed.shell(f"{SUBMIT} --workers 2 --wait", PATH=path, PAUSE=0.1)
     assert contents("s.zarr") == undisturbed
-    assert (len(list(Path("s.zarr.run/logs").glob("driver-*"))), worker_jobs()) == (1, 2)
+    assert (len(list(Path("s.zarr.run/logs").glob("driver-*"))), count_worker_jobs()) == (1, 2)
 
 
 def test_explicit_options_beat_the_environment(bed):
@@ -111,8 +113,8 @@ def test_submitting_from_a_job_that_has_its_own_memory(bed, undisturbed, way):
 
 
 def test_workers_keep_their_place_in_the_queue_over_any_number_of_requeues(bed, undisturbed):
-    asked = Path("asked").absolute()
-    path = wrapped(bed, squeue=f'date +%s.%N >>{asked}; exec /usr/bin/squeue "$@"')
+    calls_log = Path("asked").absolute()
+    path = path_with_wrappers(bed, squeue=f'date +%s.%N >>{calls_log}; exec /usr/bin/squeue "$@"')
     Path("s.zarr.run/logs").mkdir(parents=True)
     bed.shell(f"{SUBMIT} --partition closed --workers 2 --dry-run >job.sh")
     job = bed.shell("sbatch --parsable --partition=debug job.sh", PATH=path).stdout.strip()
@@ -121,11 +123,12 @@ def test_workers_keep_their_place_in_the_queue_over_any_number_of_requeues(bed, 
     assert len(waiting) == 2
     for attempt in (1, 2, 3):
         wait_for(lambda attempt=attempt: logs().count("waiting in the queue") >= attempt)
-        asked.write_text("")
+        calls_log.write_text("")
         if attempt == 1:
-            wait_for(lambda: len(asked.read_text().split()) >= 3)
-            pauses = [b - a for a, b in itertools.pairwise(map(float, asked.read_text().split()))]
-            assert pauses[-1] >= 4  # it asks ever less often
+            wait_for(lambda: len(calls_log.read_text().split()) >= 3)
+            times = map(float, calls_log.read_text().split())
+            pauses = [later - earlier for earlier, later in itertools.pairwise(times)]
+            assert pauses[-1] >= 4  # the driver calls squeue less and less often
         bed.shell(f"scancel --batch --signal=USR1 {job}")
     wait_for(lambda: logs().count("waiting in the queue") >= 4)
     assert bed.queue("%i", "--partition=closed") == waiting
@@ -135,15 +138,15 @@ def test_workers_keep_their_place_in_the_queue_over_any_number_of_requeues(bed, 
 
 
 def test_a_hostname_that_stands_for_loopback(bed):
-    """The driver's node is the controller's too, so only the other node shows the way."""
-    bed.name_hosts(own_address="127.0.1.1")
+    """The driver shares the controller's node, so only the route to the other node helps."""
+    bed.write_hosts_files(own_address="127.0.1.1")
     Path("met").mkdir()
     bed.shell(f"{SUBMIT} --nodes 2 --partition all --slurm sbatch=--exclude=n2 --wait", MEET=2)
     assert {path.name.partition("-")[0] for path in Path("met").iterdir()} == {"login", "n1"}
 
 
 def test_a_command_that_starts_python_and_a_node_that_lacks_it(bed, undisturbed):
-    """As `apptainer exec` would."""
+    """The script `container` stands in for `apptainer exec`."""
     script("container", '[ $(hostname) = n1 ] || exit 1\necho "$*" >>started\nexec "$@"')
     gate = Path("gate").absolute()
     gate.touch()
@@ -181,7 +184,7 @@ def test_a_node_whose_clock_is_an_hour_behind(bed, undisturbed):
 
 
 def test_a_replication_that_takes_its_whole_job_down_is_named_and_can_be_retried(bed, run):
-    """As when Slurm ends a job for its memory."""
+    """The replication kills its Dask worker, as Slurm does when a job exceeds its memory."""
     fatal = run("study.toml", reps=2)["estimate"].sel(n=5, methods="mean")[1].item()
     greedy = f'os.path.exists("short") and data.mean() == {fatal!r} and os.kill(os.getppid(), 9)'
     Path("study.py").write_text(Path("study.py").read_text().replace('note("mean")', greedy))

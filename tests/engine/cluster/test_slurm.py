@@ -1,4 +1,4 @@
-"""The three ways of submitting, on a Slurm of three hosts."""
+"""The three ways of submitting (worker jobs, one allocation, an array), on the test bed."""
 
 import json
 import re
@@ -13,7 +13,7 @@ from helpers import ROOT, contents, done, edit, logs, script, wait_for
 import mcsim
 
 SUBMIT = "mcsim submit study.toml --out s.zarr"
-AWKWARD = """it's "a" $(touch hacked) %j #1;.zarr"""
+AWKWARD_STORE = """it's "a" $(touch hacked) %j #1;.zarr"""
 
 
 def status(bed):
@@ -27,17 +27,17 @@ def status(bed):
 def test_each_way_uses_every_core_and_computes_nothing_twice(bed, undisturbed, way, workers):
     """No replication ends until all workers hold one, so none may wait for another's result."""
     Path("met").mkdir()
-    command = f"mcsim submit study.toml --out {shlex.quote(AWKWARD)} {way} --wait"
+    command = f"mcsim submit study.toml --out {shlex.quote(AWKWARD_STORE)} {way} --wait"
     bed.shell(command, MEET=workers, CALLS="calls")
     assert Counter(path.name[:2] for path in Path("met").iterdir()) == {"n1": 3, "n2": 3}
     assert Counter(Path("calls").read_text().split()) == {"mean": 80, "bootstrap": 80}
-    assert contents(AWKWARD) == undisturbed
-    assert "replications done" in logs(AWKWARD)
+    assert contents(AWKWARD_STORE) == undisturbed
+    assert "replications done" in logs(AWKWARD_STORE)
     assert not Path("hacked").exists()
 
 
 def test_the_paper_gives_a_local_runs_bits_in_each_way_and_compiles_once(bed, run):
-    """With a new $TMPDIR for each job, and a home that has no shared locks and caches names."""
+    """Each job has a new $TMPDIR. The home folder has node-local locks, and caches names."""
     bed.mount(LOCAL_LOCKS + cached(3))
     run("paper-main", "local.zarr", reps=20)
     notices = []
@@ -48,7 +48,7 @@ def test_the_paper_gives_a_local_runs_bits_in_each_way_and_compiles_once(bed, ru
         notices.append(logs(f"{i}.zarr").count("Compiling"))
     kept = sorted(path.name.split("-")[0] for path in bed.home.glob(".cache/mcsim-kernels*/*/*"))
     assert kept == ["fit_grid", "tune"]
-    assert notices in ([1, 0, 0], [2, 0, 0])  # each of the two may fall to another worker
+    assert notices in ([1, 0, 0], [2, 0, 0])  # two workers may each compile one kernel
 
 
 @pytest.mark.parametrize(
@@ -61,9 +61,12 @@ def test_the_plain_scripts(bed, undisturbed, name, options, more):
     assert contents("s.zarr") == undisturbed
 
 
-def listeners(bed, host):
-    """Probed from the host itself, which alone reaches its loopback."""
-    processes = [each.pid for each in bed.pythons("-m", [host])]
+def listening_servers(bed, host):
+    """Check that a host's Dask servers refuse strangers, and return their kinds.
+
+    The check runs on the host itself, since no other can reach its loopback.
+    """
+    processes = [process.pid for process in bed.pythons("-m", [host])]
     code = (
         "import pathlib, psutil, probes; print(*probes.assert_closed("
         f"map(psutil.Process, {processes}), pathlib.Path('s.zarr.run'), '{ADDRESSES[host]}'))"
@@ -79,12 +82,14 @@ def test_a_driver_with_worker_jobs(bed, undisturbed):
     assert "already works on this store" in bed.shell(SUBMIT, code=2).stderr
     wait_for(lambda: status(bed)["workers"] == 2)
     seen = status(bed)
-    assert [each["state"] for each in seen["jobs"]] == ["RUNNING"] * 3
+    assert [listed["state"] for listed in seen["jobs"]] == ["RUNNING"] * 3
     node = re.fullmatch(r"ssh -N -L (\d+):127.0.0.1:\1 -J user@login user@(n.)", seen["ssh"])[2]
     panel = f"import probes; print(probes.dashboard_tasks('{seen['dashboard']}'))"
     assert "n=5" in bed.shell(f'python -c "{panel}"', node, PYTHONPATH=ROOT / "tests").stdout
-    assert sorted(listeners(bed, "n1") + listeners(bed, "n2")) == ["Scheduler", "Worker", "Worker"]
-    bed.shell(f"scancel {' '.join(each['id'] for each in seen['jobs'] if each['id'] != job)}")
+    servers = listening_servers(bed, "n1") + listening_servers(bed, "n2")
+    assert sorted(servers) == ["Scheduler", "Worker", "Worker"]
+    worker_jobs = [listed["id"] for listed in seen["jobs"] if listed["id"] != job]
+    bed.shell(f"scancel {' '.join(worker_jobs)}")
     wait_for(lambda: logs().count("set up mcsim-worker") > 2)  # the lost workers are replaced
     gate.unlink()
     wait_for(lambda: not bed.queue())
@@ -102,8 +107,8 @@ def test_scancel_and_resubmission_in_another_way(bed, undisturbed):
     assert contents("s.zarr") == undisturbed
 
 
-def test_a_killed_drivers_workers_are_no_failures_of_the_next(bed, undisturbed):
-    """They linger, as in a long epilog."""
+def test_a_killed_drivers_workers_are_not_failed_starts_for_the_next(bed, undisturbed):
+    """The old worker jobs stay in the queue for a while, as they would in a long epilog."""
     gate = Path("gate").absolute()
     gate.touch()
     script("python", 'python "$@"; while [ $3 != mcsim -a -e gate ]; do sleep 0.2; done')
@@ -132,9 +137,10 @@ def test_a_dask_worker_that_is_killed_in_an_allocation_is_replaced(bed, undistur
 def test_slurms_own_walltime_signal_requeues_the_job_and_redoes_a_method_once(
     bed, run, undisturbed
 ):
-    """With a walltime of a minute, the signal comes at Slurm's first look after the start."""
+    """With a walltime of a minute, the signal comes at Slurm's first check after the start."""
     run("study.toml", "s.zarr")
-    gate, calls = Path("gate").absolute(), Path("calls")
+    gate = Path("gate").absolute()
+    calls = Path("calls")
     command = f"{SUBMIT} --array 2 --walltime 1 --redo mean"
     job = bed.shell(command, PAUSE=0.1, GATE=gate, CALLS=calls).stdout.strip()
     wait_for(lambda: calls.exists() or "walltime is ending" in logs())
@@ -145,7 +151,7 @@ def test_slurms_own_walltime_signal_requeues_the_job_and_redoes_a_method_once(
     wait_for(lambda: not bed.queue(), 200)
     assert contents("s.zarr") == undisturbed
     assert set(calls.read_text().split()) == {"mean"}
-    assert 80 <= len(calls.read_text().split()) <= 82  # a step may be in hand at the next signal
+    assert 80 <= len(calls.read_text().split()) <= 82  # a step may be running at the next signal
     assert len(list(Path("s.zarr/__mcsim/revisions").iterdir())) == 2
 
 
@@ -195,6 +201,6 @@ def test_a_queued_job_runs_what_was_submitted_and_keeps_if_told_to(bed, undistur
     edit("study.py", "SHIFT = 1.0", "SHIFT = 2 / 2")
     bed.shell(f"{held} --keep && sed -i 's,2 / 2,5,' study.py && rm study.toml")
     wait_for(lambda: not bed.queue())
-    found = contents("s.zarr")
-    assert "SHIFT" in found.pop("zarr.json")["attributes"]["kept"], logs()
-    assert found == {name: data for name, data in undisturbed.items() if name != "zarr.json"}
+    files = contents("s.zarr")
+    assert "SHIFT" in files.pop("zarr.json")["attributes"]["kept"], logs()
+    assert files == {name: data for name, data in undisturbed.items() if name != "zarr.json"}

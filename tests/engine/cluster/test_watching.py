@@ -1,4 +1,4 @@
-"""The dashboard, the status, and what is closed."""
+"""Watching a run through the dashboard and `mcsim status`, and its ports' refusal of strangers."""
 
 import json
 from pathlib import Path
@@ -13,18 +13,9 @@ from mcsim.engine.cluster.scheduler import start_scheduler
 
 @pytest.fixture
 def running(start, study):
-    driver = start(
-        "run",
-        study,
-        "--out",
-        "s.zarr",
-        "--reps",
-        4000,
-        "--workers",
-        1,
-        PAUSE=0.05,
-        SSH_CONNECTION="a 1 b 22",
-    )
+    """The driver of a long run that has saved some results, and believes it is under ssh."""
+    flags = ["--out", "s.zarr", "--reps", 4000, "--workers", 1]
+    driver = start("run", study, *flags, PAUSE=0.05, SSH_CONNECTION="a 1 b 22")
     wait_for(lambda: done("s.zarr") > 40)
     return driver
 
@@ -45,7 +36,7 @@ def test_status_and_the_dashboard_during_a_run(running, cli):
 
 
 def test_a_cell_with_no_task_in_flight_has_its_bar(tmp_path):
-    with start_scheduler("127.0.0.1", tmp_path) as scheduler, scheduler.own_worker(1):
+    with start_scheduler("127.0.0.1", tmp_path) as scheduler, scheduler.local_worker(1):
         address = f"http://127.0.0.1:{scheduler.dashboard_port}/status"
         scheduler.client.submit(abs, -1, key="n=5-0").result()
         wait_for(lambda: not scheduler.client.who_has())
@@ -53,6 +44,6 @@ def test_a_cell_with_no_task_in_flight_has_its_bar(tmp_path):
         assert dashboard_tasks(address) == {"n=5": (3, 10), "n=20": (10, 10)}
 
 
-def test_a_local_run_is_closed(running):
+def test_a_local_run_is_closed_to_strangers(running):
     processes = [running, *running.descendants()]
     assert assert_closed(processes, Path("s.zarr.run")) == ["Scheduler", "Worker"]

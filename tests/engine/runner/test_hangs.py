@@ -1,4 +1,4 @@
-"""Steps that overrun, crash or fail for a while."""
+"""Steps that time out, hang, crash or fail, and running them again."""
 
 import itertools
 import json
@@ -20,7 +20,7 @@ RUN = ["run", "study.toml", "--out", "s.zarr", "--workers", 1]
 
 
 def in_replication_3(run, statement, where='note("mean")'):
-    """Have `mean` run a statement in replication 3 of n = 5. Returns the usual results."""
+    """Make `mean` run a statement in replication 3 of n = 5. Return the results without that."""
     usual = run("study.toml", reps=8)
     value = usual["estimate"].sel(n=5, methods="mean")[3].item()
     edit("study.py", where, f"{where}\n    if data.mean() == {value!r}:\n        {statement}")
@@ -28,6 +28,7 @@ def in_replication_3(run, statement, where='note("mean")'):
 
 
 def failed(results):
+    """Return the [cell, replication, method] of each failed result."""
     return np.argwhere(results["status"].values == 3).tolist()
 
 
@@ -36,7 +37,7 @@ def failed(results):
     ["while True: pass", "sum(range(10**18))", "__import__('ctypes').PyDLL(None).pause()"],
     ids=["python", "c", "system-call"],
 )
-def test_a_step_that_overruns_fails_alone_and_nothing_is_computed_twice(run, study, calls, hang):
+def test_a_step_that_times_out_fails_alone_and_nothing_is_computed_twice(run, study, calls, hang):
     usual = in_replication_3(run, hang)
     calls()
     results = run(study, reps=8, set={"timeout": 2})
@@ -118,7 +119,7 @@ def test_without_a_timeout_a_hang_is_named_and_what_came_before_it_is_saved(star
 
 
 def test_a_slow_block_is_saved_as_it_goes(start, study):
-    """Its first replication is quick, so the driver deals out many that are not."""
+    """The first replication is quick, so the driver sends out a large task of slow ones."""
     edit("study.py", "    meet()\n", "    os.path.exists('calls') and time.sleep(2)\n")
     driver = start(*RUN, "--set", "block=40", "--set", "n=5", CALLS="calls")
     wait_for(lambda: done("s.zarr") > 1)
@@ -165,17 +166,17 @@ def test_the_users_own_alarm_works(start, where):
     )
     start(*RUN, "--reps", 8).finish()
     results = mcsim.load("s.zarr")
-    own = results.sel(methods="a")
+    with_alarm = results.sel(methods="a")
     assert (results["status"] == 1).all()
-    assert own["gave_up"].values.tolist() == (own["u"] > 0.5).values.tolist()
-    assert own["u"].min() < 0.3 < 0.5 < own["u"].max()
+    assert with_alarm["gave_up"].values.tolist() == (with_alarm["u"] > 0.5).values.tolist()
+    assert with_alarm["u"].min() < 0.3 < 0.5 < with_alarm["u"].max()
 
 
 @pytest.mark.parametrize(("kills", "words"), [(1, "OutOfMemory: the"), (0, "Killed: the")])
 def test_a_kill_for_memory_says_so(run, study, monkeypatch, kills, words):
     in_replication_3(run, "os.kill(os.getpid(), 9)")
     counter = itertools.count(step=kills)
-    monkeypatch.setattr(supervisor, "_memory_kills", lambda: next(counter))
+    monkeypatch.setattr(supervisor, "_count_memory_kills", lambda: next(counter))
     results = run(study, reps=4)
     assert failed(results) == [[0, 3, 0]]
     assert results["message"].values[0, 3, 0].startswith(words)
@@ -223,7 +224,7 @@ def test_an_edit_that_fails_everywhere_costs_no_stored_result(run, study, calls)
 
 
 def test_retrying_a_run_to_a_precision_leaves_no_selected_sample(run, study):
-    """Without its failures, the cell is precise sooner than it was."""
+    """Once the failures succeed, fewer replications would reach the precision. All must stay."""
     edit("study.py", 'note("mean")', 'assert data[0] < 0.5 or not os.path.exists("short")')
     settings = {
         "n": 5,
