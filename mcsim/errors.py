@@ -1,4 +1,7 @@
-"""The errors whose message says it all, so that the command line shows them without a traceback."""
+"""The exceptions that mcsim raises on purpose.
+
+Their messages are written for the user, so the command line shows them without a traceback.
+"""
 
 
 class InputError(ValueError):
@@ -37,8 +40,8 @@ class RunError(RuntimeError):
 
 
 class CodeChanged(InputError):
-    """The user's code is no longer the code whose results a store holds."""
+    """The user's code or data has changed since it computed the results in a store."""
 
 
 class Stopped(Exception):
-    """The run was asked to stop, and has saved what it had."""
+    """The run was asked to stop, and has saved the results that it had computed."""

@@ -56,7 +56,7 @@ def evaluate(table: Keys, names: Keys, source: str = "", used: set[str] | None =
 
 
 def value_of(node: ast.AST, names: Keys) -> UserValue:
-    """Evaluate one node of a parsed expression. Any error is raised as a `ValueError`."""
+    """Evaluate one node of a parsed expression. Every error is raised as a `ValueError`."""
     try:
         return _evaluator(names).eval(ast.unparse(node), node)
     except Exception as error:

@@ -1,38 +1,54 @@
-"""A labelled array that costs nothing to make, for results that are made millions of times."""
+"""An array with named and labelled dimensions: the form that every result of a method is given.
 
-from typing import Any, NamedTuple
+An `xarray.DataArray` holds the same information, but is too slow to create millions of times.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.common.types import Label
+from mcsim.common.types import Label, UserValue
 
 Axes = dict[str, list[Label]]  # each dimension's labels, in the order of the array's axes
 Shapes = dict[str, Axes]  # the axes of each of a method's results
 
 
 class LabelledArray(NamedTuple):
+    """An array, and the labels along each of its dimensions."""
+
     values: np.ndarray
     axes: Axes
 
 
 def category_dim(result: str) -> str:
-    """The dimension that holds the texts of a result. Its mean along the replications is shares."""
+    """Return the name of the dimension whose labels are the strings that a result takes.
+
+    Such a result is stored as 1 at the string that was returned and 0 at the others. Its mean over
+    the replications is therefore the share of each string.
+    """
     return f"{result}_category"
 
 
 def is_category_dim(dim: str) -> bool:
+    """Return whether a dimension is the `category_dim` of some result."""
     return dim.endswith(category_dim(""))
 
 
-def to_labelled(name: str, value: Any) -> LabelledArray:
-    """A number, array, list, dict, pandas object or `xarray.DataArray` as a `LabelledArray`."""
-    labels: dict[Any, Any] = {}
-    if hasattr(value, "dims") and hasattr(value, "coords"):
+def to_labelled(name: str, value: UserValue) -> LabelledArray:
+    """Convert a number, array, list, dict, pandas object or `xarray.DataArray`.
+
+    `name` is the result's name. Dimensions without a name become NAME_0, NAME_1 and so on, and
+    positions without a label are numbered from 0. None and masked numbers become NaN.
+    """
+    labels: dict[Hashable, Iterable[Hashable]] = {}
+    if hasattr(value, "dims") and hasattr(value, "coords"):  # xarray
         labels = {dim: value[dim].values for dim in value.dims}
-    elif hasattr(value, "axes") and hasattr(value, "to_numpy"):
+    elif hasattr(value, "axes") and hasattr(value, "to_numpy"):  # pandas
         labels = {axis.name or f"{name}_{i}": axis for i, axis in enumerate(value.axes)}
     elif isinstance(value, dict):
-        labels, value = {f"{name}_0": value}, list(value.values())
+        labels = {f"{name}_0": value.keys()}
+        value = list(value.values())
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and value.dtype.kind in "biuf":
         value = np.where(value.mask, np.nan, value.data)
     try:
@@ -41,15 +57,17 @@ def to_labelled(name: str, value: Any) -> LabelledArray:
         raise TypeError(
             f"the parts of the result {name!r} differ in length. Return each under its own name"
         ) from None
-    if values.dtype.kind == "U":  # numpy would turn the numbers among them into text
+    if values.dtype.kind == "U":  # numpy has turned any numbers among the strings into strings
         values = np.asarray(value, object)
     labels = labels or {f"{name}_{i}": range(size) for i, size in enumerate(values.shape)}
-    return LabelledArray(
-        values, {str(dim): list(map(_plain, each)) for dim, each in labels.items()}
-    )
+    axes = {str(dim): list(map(_to_label, dim_labels)) for dim, dim_labels in labels.items()}
+    return LabelledArray(values, axes)
 
 
-def _plain(label: object) -> Any:
-    label = label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
-    is_plain = isinstance(label, str | int | float) and label == label  # NaN cannot be looked up
-    return label if is_plain else str(label)
+def _to_label(key: Hashable) -> Label:
+    """Return a number or string as a plain Python value, and convert anything else to a string."""
+    if isinstance(key, np.number | np.str_ | np.bool_):
+        key = key.item()
+    if isinstance(key, str | int | float) and key == key:  # NaN could not be looked up as a label
+        return key
+    return str(key)

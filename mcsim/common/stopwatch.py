@@ -1,4 +1,4 @@
-"""The clock by which steps are timed. It stands while code is compiled, which is no step's cost."""
+"""The clock that times steps. It is paused while code is compiled, which is not a step's cost."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -6,32 +6,40 @@ from contextlib import contextmanager
 
 
 class Stopwatch:
+    """A clock that can be paused. Pauses may be nested."""
+
     def __init__(self) -> None:
+        # Called when the clock stops or starts again. A runner tells its supervisor in this way.
         self.on_change: Callable[[bool], None] = lambda is_paused: None
-        self._pauses, self._paused_at, self._left_out = 0, 0.0, 0.0
+        self._open_pauses = 0
+        self._paused_at = 0.0
+        self._paused_seconds = 0.0  # the length of all finished pauses together
 
     def seconds(self) -> float:
-        return time.perf_counter() - self._left_out
+        """Return the time without the finished pauses. Only differences of it have a meaning."""
+        return time.perf_counter() - self._paused_seconds
 
     def pause(self) -> None:
-        """Pauses may be nested."""
-        self._pauses += 1
-        if self._pauses == 1:
+        """Stop the clock until the matching call of `resume`."""
+        self._open_pauses += 1
+        if self._open_pauses == 1:
             self._paused_at = time.perf_counter()
             self.on_change(True)
 
     def resume(self) -> None:
-        self._pauses -= 1
-        if not self._pauses:
-            self._left_out += time.perf_counter() - self._paused_at
+        """End the innermost pause."""
+        self._open_pauses -= 1
+        if not self._open_pauses:
+            self._paused_seconds += time.perf_counter() - self._paused_at
             self.on_change(False)
 
 
-STOPWATCH = Stopwatch()
+STOPWATCH = Stopwatch()  # the one clock of this process
 
 
 @contextmanager
 def untimed() -> Iterator[None]:
+    """Leave the time that is spent in this context out of the current step's time."""
     STOPWATCH.pause()
     try:
         yield

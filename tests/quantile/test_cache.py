@@ -1,5 +1,6 @@
-"""Where machine code is kept, and who compiles it."""
+"""The cache of machine code: which folder it uses, and which process compiles."""
 
+import errno
 import os
 import subprocess
 import sys
@@ -9,41 +10,49 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from mcsim.common import lease
 from mcsim.quantile import fit
 from mcsim.quantile.kernels import cache
 
 
 @pytest.fixture
-def places(monkeypatch, tmp_path):
+def base_in_use(monkeypatch, tmp_path):
+    """A function that returns which of three possible folders the cache uses, if any."""
     for name in ("chosen", "home", "tmp"):
         (tmp_path / name).mkdir()
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "chosen"))
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "tmp"))
-    return lambda: (found := cache.private_folder("v")) and found.relative_to(tmp_path).parts[0]
+
+    def name_of_base():
+        folder = cache.private_folder("v")
+        return folder and folder.relative_to(tmp_path).parts[0]
+
+    return name_of_base
 
 
-def test_a_folder_that_others_can_write_is_passed_over(places):
+def test_a_folder_that_others_can_write_is_passed_over(base_in_use):
     for expected in ("chosen", "home", "tmp"):
-        assert places() == expected
+        assert base_in_use() == expected
         root = cache.private_folder("v").parent
         assert root.stat().st_mode & 0o777 == 0o700
         root.chmod(0o770)
-    assert places() is None
+    assert base_in_use() is None
 
 
-def test_a_missing_home_is_not_created(places, monkeypatch, tmp_path):
+def test_a_missing_home_is_not_created(base_in_use, monkeypatch, tmp_path):
     monkeypatch.delenv("NUMBA_CACHE_DIR")
     (tmp_path / "home").rmdir()
-    assert places() == "tmp"
+    assert base_in_use() == "tmp"
     assert not (tmp_path / "home").exists()
 
 
-def test_one_makes_it_while_the_others_wait_beyond_their_patience(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "PULSE_SECONDS", 0.02)
-    monkeypatch.setattr(cache, "PATIENCE_SECONDS", 1.0)
-    makers, together = [], threading.Barrier(6)
+def test_the_others_wait_for_a_live_maker_beyond_the_eviction_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.02)
+    monkeypatch.setattr(lease, "EVICTION_SECONDS", 1.0)
+    makers = []
+    together = threading.Barrier(6)
 
     def make():
         makers.append(threading.get_ident())
@@ -60,9 +69,9 @@ def test_one_makes_it_while_the_others_wait_beyond_their_patience(tmp_path, monk
     assert [path.suffix for path in tmp_path.iterdir()] == [".code"]
 
 
-def test_a_dead_makers_turn_and_a_damaged_file_are_passed_over(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "PATIENCE_SECONDS", 0.1)
-    (tmp_path / "f.seat-0/17").mkdir(parents=True)
+def test_a_dead_makers_lease_and_a_damaged_file_are_passed_over(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "EVICTION_SECONDS", 0.1)
+    (tmp_path / "f.lease/dead/pulse-17").mkdir(parents=True)
     assert cache.kept_or_made(tmp_path, "f", lambda: b"first") == b"first"
     assert cache.kept_or_made(tmp_path, "f", lambda: b"second") == b"first"
     next(tmp_path.glob("*.code")).write_bytes(b"fir")
@@ -72,6 +81,28 @@ def test_a_dead_makers_turn_and_a_damaged_file_are_passed_over(tmp_path, monkeyp
 
 def test_a_folder_that_has_gone_stops_nothing(tmp_path):
     assert cache.kept_or_made(tmp_path / "gone", "f", lambda: b"code") == b"code"
+
+
+@pytest.mark.parametrize("code", [errno.EROFS, errno.ENOSPC])
+@pytest.mark.parametrize("failing_call", ["mkdir", "rename", "replace", "fsync"])
+def test_a_read_only_or_full_disk_stops_nothing(tmp_path, monkeypatch, failing_call, code):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.02)
+    monkeypatch.setattr(lease, "EVICTION_SECONDS", 0)
+    (tmp_path / "f.lease/dead/pulse-17").mkdir(parents=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, failing_call, fail)
+        assert cache.kept_or_made(tmp_path, "f", lambda: b"code") == b"code"
+    assert not list(tmp_path.glob("*.partial"))
+
+
+def test_a_lease_that_cannot_be_cleared_stops_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "EVICTION_SECONDS", 0)
+    (tmp_path / "f.lease").mkdir()
+    (tmp_path / "f.lease/stray file").touch()
+    assert cache.kept_or_made(tmp_path, "f", lambda: b"code") == b"code"
 
 
 def test_another_process_with_a_new_tmpdir_compiles_nothing(tmp_path):

@@ -1,1 +1,22 @@
-"""The zarr store: its layout, what is done, and where it came from. See docs/store.md."""
+"""The store: the zarr folder that holds a study's results. docs/store.md describes it for users.
+
+A run first saves results as pieces, which any number of processes can write at once. At its end,
+one process compacts the pieces into zarr arrays. A reader sees both together. In reading order:
+
+    manifest            a store's description of its study and of its results' shapes
+    files               compression and checksums
+    pieces              the files in which results are first saved
+    journal             saving a run's results as pieces, in the background
+    arrays              reading and encoding the chunks of the zarr arrays
+    metadata            the files that describe those arrays to zarr
+    store               `Store`, which reads the results from both arrays and pieces
+    compaction          moving the pieces' results into the arrays
+    lease               the right to compact, which one process holds at a time
+    revisions           the versions of a store's study, and which results are still valid
+    study_comparison    what differs between a store's study and the one that is to be run
+    archive             the store's copies of the study's files
+    extraction          writing those copies out again, so that they can be run
+    dataset             opening a store as an `xarray.Dataset`
+    from_dataset        reading such a dataset as if it were a store
+    run_notes           the folder beside a store, with the lock and the heartbeats of its runs
+"""

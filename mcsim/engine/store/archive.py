@@ -1,43 +1,70 @@
-"""The study's files that a store carries, and those that wait with a job.
+"""The archive: a store's copies of the study's files, and the records of which files those are.
 
-Each copy is named by its digest, and never changed. A revision lists the files that were known when
-it began, and notes list those that its replications have opened since.
+Each copy is named by its digest, and is never changed. A revision records the files that were known
+when it began. Files that its replications open later are recorded in *opened lists*: small JSON
+files, each saved before the results that depend on the files that it names.
+
+A submitted Slurm job gets such copies too, in a folder of its own. The job then runs the study as
+it was when it was submitted.
 """
 
 import json
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from mcsim.common.shared_files import list_folder, read_uncached, write_durably
 from mcsim.engine.store.files import INTERNAL_FOLDER
-from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile, digest
+from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile, Stamp, digest
 from mcsim.errors import InputError
 
-PICKLED_STUDY = "study.pickle"  # of an experiment that was built in Python
+# An experiment that was built in Python has no file, so it is archived as a pickle of this name.
+PICKLED_STUDY = "study.pickle"
 
-_NOTE = re.compile(r"(\d+)-[0-9a-f]+\.json")
+_OPENED_LIST_NAME = re.compile(r"(?P<revision>\d+)-[0-9a-f]+\.json")
+
+
+class _FileRecord(TypedDict):
+    """A `SourceFile` as it is saved in JSON: without its content."""
+
+    name: str
+    path: str
+    role: FileRole  # read back as a plain string
+    digest: str
+    stamp: Stamp  # read back as a list
+    is_late: bool
+    opened_as: str
+
+
+class SnapshotRecord(TypedDict):
+    """A `Snapshot` as it is saved in JSON: without its candidate files, and without contents."""
+
+    home: str
+    cwd: str
+    folders: list[str]
+    files: list[_FileRecord]
 
 
 def copies_folder(store: Path) -> Path:
+    """Return the folder that holds a store's copies of files."""
     return store / INTERNAL_FOLDER / "files"
 
 
 def archived_path(store: Path, file: SourceFile) -> Path:
+    """Return the path of a store's copy of `file`. The copy need not exist."""
     return copies_folder(store) / _copy_name(file)
 
 
 def _copy_name(file: SourceFile) -> str:
-    return re.sub(
-        r"[^A-Za-z0-9_.-]", "_", f"{file.digest[:16]}-{os.path.basename(file.name)[-80:]}"
-    )
+    name = f"{file.digest[:16]}-{os.path.basename(file.name)[-80:]}"
+    return re.sub(r"[^A-Za-z0-9_.-]", "_", name)
 
 
 def save_copies(folder: Path, files: Iterable[SourceFile]) -> None:
-    """A damaged one is written anew."""
+    """Save a copy of each file whose content is at hand, unless `folder` has an intact one."""
     folder.mkdir(parents=True, exist_ok=True)
     saved = set(list_folder(folder))
     for file in files:
@@ -48,7 +75,10 @@ def save_copies(folder: Path, files: Iterable[SourceFile]) -> None:
 
 
 def with_content(folder: Path, file: SourceFile) -> SourceFile:
-    """Without, if there is no sound copy."""
+    """Return `file` with the content of its copy in `folder`.
+
+    The content is None if the copy is missing or damaged.
+    """
     try:
         content = read_uncached(folder / _copy_name(file))
     except OSError:
@@ -56,46 +86,67 @@ def with_content(folder: Path, file: SourceFile) -> SourceFile:
     return replace(file, content=content if digest(content) == file.digest else None)
 
 
-def snapshot_to_json(snapshot: Snapshot) -> dict[str, Any]:
-    places = {"home": snapshot.home, "cwd": snapshot.cwd, "folders": snapshot.folders}
-    return places | {"files": list(map(_entry, snapshot.files.values()))}
+def snapshot_to_json(snapshot: Snapshot) -> SnapshotRecord:
+    """Return a snapshot in the form in which it is saved."""
+    return {
+        "home": snapshot.home,
+        "cwd": snapshot.cwd,
+        "folders": snapshot.folders,
+        "files": list(map(_file_to_json, snapshot.files.values())),
+    }
 
 
-def snapshot_from_json(found: dict[str, Any]) -> Snapshot:
-    files = {file.path: file for file in map(_file, found["files"])}
-    return Snapshot(found["home"], found["cwd"], found["folders"], files)
+def snapshot_from_json(record: SnapshotRecord) -> Snapshot:
+    """Rebuild a saved snapshot. Its files have no content yet."""
+    files = {file.path: file for file in map(_file_from_json, record["files"])}
+    return Snapshot(record["home"], record["cwd"], record["folders"], files)
 
 
-def _entry(file: SourceFile) -> dict[str, Any]:
-    return {key: value for key, value in asdict(file).items() if key != "content"}
+def _file_to_json(file: SourceFile) -> _FileRecord:
+    return {
+        "name": file.name,
+        "path": file.path,
+        "role": file.role,
+        "digest": file.digest,
+        "stamp": file.stamp,
+        "is_late": file.is_late,
+        "opened_as": file.opened_as,
+    }
 
 
-def _file(entry: dict[str, Any]) -> SourceFile:
-    return replace(SourceFile(**entry), role=FileRole(entry["role"]), stamp=tuple(entry["stamp"]))
+def _file_from_json(record: _FileRecord) -> SourceFile:
+    size, written_at = record["stamp"]
+    return replace(SourceFile(**record), role=FileRole(record["role"]), stamp=(size, written_at))
 
 
-def _notes_folder(store: Path) -> Path:
+def _opened_lists_folder(store: Path) -> Path:
     return store / INTERNAL_FOLDER / "opened"
 
 
-def write_note(store: Path, revision: int, files: list[SourceFile]) -> None:
-    """The tasks of an array that have opened the same files write the same note."""
+def write_opened_list(store: Path, revision: int, files: list[SourceFile]) -> None:
+    """Archive files that the replications of a revision have opened, and save a list of them.
+
+    The list is named by its digest, so array tasks that have opened the same files share one list.
+    """
     save_copies(copies_folder(store), files)
-    text = json.dumps(sorted(map(_entry, files), key=lambda entry: entry["name"])).encode()
-    _notes_folder(store).mkdir(exist_ok=True)
-    write_durably(_notes_folder(store) / f"{revision}-{digest(text)[:16]}.json", [text])
+    records = sorted(map(_file_to_json, files), key=lambda record: record["name"])
+    content = json.dumps(records).encode()
+    folder = _opened_lists_folder(store)
+    folder.mkdir(exist_ok=True)
+    write_durably(folder / f"{revision}-{digest(content)[:16]}.json", [content])
 
 
 def note_names(store: Path, revision: int) -> list[str]:
-    """Up to that revision's."""
-    found = filter(None, map(_NOTE.fullmatch, list_folder(_notes_folder(store))))
-    return sorted(match[0] for match in found if int(match[1]) <= revision)
+    """Return the names of the opened lists of this revision and of all earlier ones."""
+    matches = map(_OPENED_LIST_NAME.fullmatch, list_folder(_opened_lists_folder(store)))
+    return sorted(match[0] for match in matches if match and int(match["revision"]) <= revision)
 
 
-def read_note(store: Path, name: str) -> list[SourceFile]:
-    path = _notes_folder(store) / name
+def read_opened_list(store: Path, name: str) -> list[SourceFile]:
+    """Return the files that an opened list names, without their contents."""
+    path = _opened_lists_folder(store) / name
     try:
-        return list(map(_file, json.loads(read_uncached(path))))
+        return list(map(_file_from_json, json.loads(read_uncached(path))))
     except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{path}: this list of the study's files is damaged. Restore it, or remove it if none "
@@ -104,17 +155,26 @@ def read_note(store: Path, name: str) -> list[SourceFile]:
 
 
 def save_submitted(folder: Path, snapshot: Snapshot) -> None:
+    """Save the files that a submitted job needs: those the study has used, and those it may use."""
     everything = replace(snapshot, files=snapshot.candidates | snapshot.files)
     save_copies(folder, everything.files.values())
     write_durably(folder / "index.json", [json.dumps(snapshot_to_json(everything)).encode()])
 
 
 def load_submitted(folder: Path) -> Snapshot:
-    """With all its inputs as spares, from which the study takes what it uses."""
+    """Load what `save_submitted` saved.
+
+    Every file but the study's outputs comes back as a candidate file. A candidate counts as part
+    of the study only once the job uses it.
+    """
     try:
         saved = snapshot_from_json(json.loads(read_uncached(folder / "index.json")))
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{folder}: the submitted files are gone. Submit the job again") from None
     outputs = {path: file for path, file in saved.files.items() if file.role is FileRole.OUTPUT}
-    candidates = {p: with_content(folder, f) for p, f in saved.files.items() if p not in outputs}
+    candidates = {
+        path: with_content(folder, file)
+        for path, file in saved.files.items()
+        if path not in outputs
+    }
     return Snapshot(saved.home, saved.cwd, [], outputs, candidates)

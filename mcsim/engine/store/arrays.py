@@ -1,4 +1,11 @@
-"""The zarr arrays of a store. A block is one chunk of every array, and its status comes last."""
+"""Reading and encoding the chunks of a store's zarr arrays.
+
+A block of replications is one chunk file in each array: one for each result, and one each for
+`status`, `message` and the steps' times. The status chunk is written last, so a block counts as
+written only if that chunk exists. `compaction.py` does the writing.
+
+A block is identified by its `cell` and its `number` within that cell.
+"""
 
 import json
 import os
@@ -20,37 +27,47 @@ from mcsim.engine.store.files import (
 from mcsim.engine.store.manifest import Manifest, damaged_description_error, root_attributes
 from mcsim.engine.study.results import FAILED, NOT_RUN, WARNED, ResultBlock
 
-SECONDS = f"{INTERNAL_FOLDER}/seconds"
+SECONDS_ARRAY = f"{INTERNAL_FOLDER}/seconds"  # the path, within a store, of the steps' times
 
 
-class Arrays:
-    """As they were when this was made. Once they are laid out anew, reading raises `ResultsMoved`."""
+class StoredArrays:
+    """A reader of a store's arrays, as they were laid out when this object was created.
+
+    If another process replaces their description after that, reading raises `ResultsMoved`.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._listings: dict[Path, set[str]] = {}
-        list_folder(path)  # on NFS, this forgets a root that has been replaced
-        self._stamp = _stamp(path)
+        self._listings: dict[Path, set[str]] = {}  # by folder, so that each is listed only once
+        list_folder(path)  # this makes NFS forget a root zarr.json that has since been replaced
+        self._root_stamp = _root_stamp(path)
         self.attributes = root_attributes(path)
         self.manifest = Manifest.of(self.attributes, path / "zarr.json")
-        self.revision = _revision(path)
-        self.written: set[str] = set()
+        self.revision = _layout_revision(path)
+        self.status_chunks: set[str] = set()  # their names, once `list_blocks` has been called
 
     def list_blocks(self) -> None:
+        """Find out which blocks have been written."""
         if self.manifest.block:
-            self.written = set(list_folder(self.path / "status")) - {"zarr.json"}
+            self.status_chunks = set(list_folder(self.path / "status")) - {"zarr.json"}
 
     def check_unmoved(self) -> None:
-        if _stamp(self.path) != self._stamp:
+        """Raise `ResultsMoved` if the arrays' description has been replaced since it was read."""
+        if _root_stamp(self.path) != self._root_stamp:
             raise ResultsMoved
 
-    def has(self, cell: int, number: int) -> bool:
-        return chunk_name(self.manifest, cell, number) in self.written
+    def has_block(self, cell: int, number: int) -> bool:
+        """Return whether a block had been written when `list_blocks` was called."""
+        return _status_chunk_name(self.manifest, cell, number) in self.status_chunks
 
     def read_block(self, cell: int, number: int, results: Collection[str]) -> ResultBlock:
-        """With the values of `results` alone. Raises `DamagedFile`."""
+        """Read a block, with the values of only the named `results`.
+
+        Raises `DamagedFile` if a chunk is missing or damaged. But if the arrays have changed
+        meanwhile, that would explain any failure, and `ResultsMoved` is raised instead.
+        """
         try:
-            block = self._read(cell, number, results)
+            block = self._read_chunks(cell, number, results)
         except FileNotFoundError as error:
             self.check_unmoved()
             raise DamagedFile(Path(error.filename)) from None
@@ -60,24 +77,26 @@ class Arrays:
         self.check_unmoved()
         return block
 
-    def _read(self, cell: int, number: int, results: Collection[str]) -> ResultBlock:
+    def _read_chunks(self, cell: int, number: int, results: Collection[str]) -> ResultBlock:
         manifest = self.manifest
-        paths = {n: self.path / key for n, key in chunk_keys(manifest, cell, number).items()}
+        keys = chunk_keys(manifest, cell, number)
+        paths = {array: self.path / key for array, key in keys.items()}
         sizes = {name: size for name, size in manifest.layout.sizes.items() if name in results}
         block = ResultBlock.empty(manifest.block_reps(number), len(manifest.methods), sizes)
         _read_into(block.status, paths["status"])
-        for name in manifest.layout.dims:
+        for name in manifest.layout.dims:  # a missing chunk is damage, even if it is not to be read
             if not (self._is_listed(paths[name]) or paths[name].exists()):
                 raise DamagedFile(paths[name])
         for name, values in block.values.items():
             _read_into(values, paths[name])
             values[(block.status == NOT_RUN) | (block.status == FAILED)] = np.nan
-        if noted := np.argwhere(block.status >= WARNED).tolist():
-            texts = VLenUTF8().decode(_read_chunk(paths["message"])).reshape(block.status.shape)
-            block.messages.update({(row, method): texts[row, method] for row, method in noted})
-        if self._is_listed(paths[SECONDS]):
-            with suppress(DamagedFile, FileNotFoundError):  # no result is given up for its time
-                _read_into(block.seconds, paths[SECONDS])
+        if with_message := np.argwhere(block.status >= WARNED).tolist():
+            messages = VLenUTF8().decode(_read_chunk(paths["message"])).reshape(block.status.shape)
+            for row, method in with_message:
+                block.messages[row, method] = messages[row, method]
+        if self._is_listed(paths[SECONDS_ARRAY]):
+            with suppress(DamagedFile, FileNotFoundError):  # results are valid without their times
+                _read_into(block.seconds, paths[SECONDS_ARRAY])
         return block
 
     def _is_listed(self, path: Path) -> bool:
@@ -86,18 +105,19 @@ class Arrays:
         return path.name in self._listings[path.parent]
 
 
-def _stamp(path: Path) -> tuple[int, ...]:
+def _root_stamp(store: Path) -> tuple[int, ...]:
+    """Return numbers that change whenever the store's root zarr.json is replaced."""
     try:
-        with open_uncached(path / "zarr.json") as file:
-            found = os.fstat(file.fileno())
+        with open_uncached(store / "zarr.json") as file:
+            status = os.fstat(file.fileno())
     except (FileNotFoundError, NotADirectoryError):
         return ()
-    return found.st_ino, found.st_mtime_ns, found.st_size
+    return status.st_ino, status.st_mtime_ns, status.st_size
 
 
-def _revision(path: Path) -> int:
-    """The one under which the arrays were laid out."""
-    file = path / INTERNAL_FOLDER / "zarr.json"
+def _layout_revision(store: Path) -> int:
+    """Return the number of the revision under which the arrays were laid out."""
+    file = store / INTERNAL_FOLDER / "zarr.json"
     if file.name not in list_folder(file.parent):
         return 0
     try:
@@ -117,25 +137,35 @@ def _read_into(target: np.ndarray, path: Path) -> None:
     target[...] = np.frombuffer(data, target.dtype.newbyteorder("<")).reshape(target.shape)
 
 
-def chunk_name(manifest: Manifest, cell: int, number: int) -> str:
+def _status_chunk_name(manifest: Manifest, cell: int, number: int) -> str:
+    """Return zarr's name for a block's status chunk, such as "c.1.3.0"."""
     return ".".join(map(str, ["c", *manifest.grid.place(cell), number, 0]))
 
 
 def chunk_keys(manifest: Manifest, cell: int, number: int) -> dict[str, str]:
-    """Each array's chunk of one block, as a path within the store, in the order of writing."""
-    stem = chunk_name(manifest, cell, number)
-    dims: dict[str, list[str]] = manifest.layout.dims | {SECONDS: [], "message": [], "status": []}
-    return {name: f"{name}/{stem}{'.0' * len(each)}" for name, each in dims.items()}
+    """Return the path within the store of each chunk of a block, by array.
+
+    They are in the order in which they must be written, with the status last.
+    """
+    stem = _status_chunk_name(manifest, cell, number)
+    result_dims: dict[str, list[str]] = {
+        **manifest.layout.dims,
+        SECONDS_ARRAY: [],
+        "message": [],
+        "status": [],
+    }
+    return {array: f"{array}/{stem}{'.0' * len(dims)}" for array, dims in result_dims.items()}
 
 
 def encode_chunk(block: ResultBlock, array: str) -> bytes | None:
-    """None if the block needs no such chunk."""
+    """Return a block's chunk file for one array. A block without messages has None for those."""
     if array == "message":
         if not block.messages:
             return None
-        texts = np.full(block.status.shape, "", object)
-        for place, text in block.messages.items():
-            texts[place] = text
-        return compress(bytes(VLenUTF8().encode(texts.ravel())))
-    values = (block.values | {"status": block.status, SECONDS: block.seconds})[array]
+        messages = np.full(block.status.shape, "", object)
+        for position, message in block.messages.items():
+            messages[position] = message
+        return compress(bytes(VLenUTF8().encode(messages.ravel())))
+    numeric_arrays = {**block.values, "status": block.status, SECONDS_ARRAY: block.seconds}
+    values = numeric_arrays[array]
     return compress(values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes())

@@ -1,6 +1,15 @@
-"""Folding pieces into the arrays. Every step leaves each result readable in at least one place.
+"""Compaction: moving the results in a store's pieces into its zarr arrays.
 
-If the arrays do not fit, their results first become pieces again, and new arrays are laid out.
+The driver calls `compact` at the end of a run. It goes through those of these stages that the
+store needs, and reads the store again after each:
+
+1. If the arrays no longer fit the study, copy their results into pieces and give the arrays up.
+2. If there are no arrays, lay out empty ones.
+3. If the root's attributes are out of date, update them.
+4. Write the pieces' results into the arrays, and remove the pieces.
+
+At every moment, each result can be read in at least one place. So a compaction may be killed,
+paused or run twice at any point, and a later one goes on from where it ended.
 """
 
 import json
@@ -18,9 +27,9 @@ from mcsim.common.shared_files import (
     sync_folder,
     write_new,
 )
-from mcsim.engine.store.arrays import SECONDS, chunk_keys, encode_chunk
+from mcsim.engine.store.arrays import SECONDS_ARRAY, chunk_keys, encode_chunk
 from mcsim.engine.store.files import INTERNAL_FOLDER, DamagedFile, ResultsMoved
-from mcsim.engine.store.lease import Lease, leased
+from mcsim.engine.store.lease import CompactionLease, hold_lease
 from mcsim.engine.store.manifest import group_file
 from mcsim.engine.store.metadata import metadata_files
 from mcsim.engine.store.pieces import (
@@ -28,7 +37,7 @@ from mcsim.engine.store.pieces import (
     PiecePart,
     new_piece_name,
     pieces_folder,
-    read_back,
+    verify_piece,
     write_piece,
 )
 from mcsim.engine.store.store import Store
@@ -36,16 +45,20 @@ from mcsim.engine.study.grid import cell_key
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.study.results import MethodResults, ResultBlock
 
-Between = Callable[[bool], None]  # is told whether anything was written, and may raise to stop
 
+def compact(path: Path, between_steps: Callable[[bool], None] = lambda has_written: None) -> None:
+    """Move all results of the store at `path` into its arrays.
 
-def compact(path: Path, between_steps: Between = lambda has_written: None) -> None:
-    """It may be killed, paused or run twice at any point. A later fold goes on where it ended."""
+    `between_steps` is called after each block, and while waiting for the lease. Its argument says
+    whether any results were written since the last call. It may raise to stop the compaction.
+    """
     while True:
         try:
-            with leased(path, lambda: between_steps(False)) as lease:
-                while not _Folder(Store(path, follows=False), lease, between_steps).advance():
-                    pass
+            with hold_lease(path, lambda: between_steps(False)) as lease:
+                is_finished = False
+                while not is_finished:
+                    store = Store(path, follows_moves=False)
+                    is_finished = _Compactor(store, lease, between_steps).run_next_stage()
             return
         except ResultsMoved:
             between_steps(False)
@@ -53,128 +66,157 @@ def compact(path: Path, between_steps: Between = lambda has_written: None) -> No
             raise damage.as_write_error() from None
 
 
-class _Folder:
-    def __init__(self, store: Store, lease: Lease, between_steps: Between) -> None:
-        assert store.arrays
-        self.store, self.arrays, self.lease, self.path = store, store.arrays, lease, store.path
-        self.manifest, self.between_steps = store.manifest, between_steps
+class _Compactor:
+    """Runs one stage of a compaction. Its `store` is out of date afterwards."""
 
-    def advance(self) -> bool:
-        """One stage, after which the store must be looked at again. True after the last."""
+    def __init__(
+        self, store: Store, lease: CompactionLease, between_steps: Callable[[bool], None]
+    ) -> None:
+        assert store.arrays
+        self.store = store
+        self.path = store.path
+        self.arrays = store.arrays
+        self.manifest = store.manifest  # the goal. `arrays.manifest` is what is on disk now
+        self.lease = lease
+        self.between_steps = between_steps
+
+    def run_next_stage(self) -> bool:
+        """Run the stage that the store needs next, and return whether it was the last."""
         self.manifest.layout.check_names(self.manifest.grid.names)
         if not self.arrays.manifest.block:
-            self._lay_out()
+            self._lay_out_arrays()
         elif not self.store.arrays_fit:
-            self._unfold()
+            self._move_arrays_to_pieces()
         elif not self.manifest.attributes().items() <= self.arrays.attributes.items():
-            self._describe()
+            self._update_attributes()
         else:
-            self._fill()
+            self._move_pieces_to_arrays()
             return True
         return False
 
-    def _unfold(self) -> None:
+    def _move_arrays_to_pieces(self) -> None:
+        """Copy each block into a piece, and then declare that the store has no arrays."""
         old = self.arrays.manifest
         for cell in map(cell_key, old.cells):
             for reps in map(old.block_reps, range(old.blocks_per_cell)):
-                method_results = list(self.store.in_arrays(cell, reps, old.layout.dims))
-                copied = list(self.store.in_pieces(cell, reps, old.layout.dims))
-                is_needed = not all(_is_among(each, copied) for each in method_results)
-                if is_needed:
+                in_arrays = list(self.store.results_in_arrays(cell, reps, old.layout.dims))
+                in_pieces = list(self.store.results_in_pieces(cell, reps, old.layout.dims))
+                needs_copy = not all(_is_covered(results, in_pieces) for results in in_arrays)
+                if needs_copy:
                     name = new_piece_name(self.path, self.arrays.revision, WHOLE_RUN)
-                    part = PiecePart(cell, method_results, self.store.compacted_shapes(cell))
-                    write_piece(name, [part], [], self.lease.folder)
-                    read_back(name)
-                self.between_steps(is_needed)
-        bare = replace(old, layout=ResultLayout.unknown(len(old.cells), len(old.methods)), block=0)
-        self.lease.write(self.path / "zarr.json", group_file(bare.attributes()))
+                    part = PiecePart(cell, in_arrays, self.store.shapes_in_arrays(cell))
+                    write_piece(name, [part], versions=[], draft_folder=self.lease.folder)
+                    verify_piece(name)
+                self.between_steps(needs_copy)
+        no_layout = ResultLayout.unknown(len(old.cells), len(old.methods))
+        without_arrays = replace(old, layout=no_layout, block=0)
+        self.lease.write(self.path / "zarr.json", group_file(without_arrays.attributes()))
 
-    def _lay_out(self) -> None:
+    def _lay_out_arrays(self) -> None:
+        """Replace any old arrays with empty ones. The root, which declares them, comes last."""
         for name in list_folder(self.path):
             if name != INTERNAL_FOLDER and "zarr.json" in list_folder(self.path / name):
                 self.lease.remove(self.path / name)
-        self.lease.remove(self.path / SECONDS)
+        self.lease.remove(self.path / SECONDS_ARRAY)
+
         files = metadata_files(self.manifest)
-        root, folders = files.pop("zarr.json"), dict[str, dict[str, bytes]]({SECONDS: {}})
+        root_file = files.pop("zarr.json")
+        files_by_array: dict[str, dict[str, bytes]] = {SECONDS_ARRAY: {}}
         for key, data in files.items():
             array, name = key.split("/")
-            folders.setdefault(array, {})[name] = data
+            files_by_array.setdefault(array, {})[name] = data
         draft = self.lease.folder / "array"
-        for array, contents in folders.items():
+        for array, array_files in files_by_array.items():
             draft.mkdir()
-            for name, data in contents.items():
+            for name, data in array_files.items():
                 write_new(draft / name, [data])
             sync_folder(draft)
             draft.rename(self.path / array)
-        own = group_file({"revision": self.store.revision.number})
-        self.lease.write(self.path / INTERNAL_FOLDER / "zarr.json", own)
-        sync_folder(self.path)
-        self.lease.write(self.path / "zarr.json", root)
 
-    def _describe(self) -> None:
-        """Before the chunks, since it says which of their values each method has."""
+        revision_file = group_file({"revision": self.store.revision.number})
+        self.lease.write(self.path / INTERNAL_FOLDER / "zarr.json", revision_file)
+        sync_folder(self.path)
+        self.lease.write(self.path / "zarr.json", root_file)
+
+    def _update_attributes(self) -> None:
+        """Save the manifest in the root.
+
+        This comes before the chunks, because a reader learns from the manifest which of a chunk's
+        values each method has.
+        """
         root = json.loads(read_uncached(self.path / "zarr.json"))
-        root["attributes"].pop("kept", None)
-        root["attributes"] |= self.manifest.attributes()
+        root["attributes"].pop("kept", None)  # the new attributes may lack this one
+        root["attributes"].update(self.manifest.attributes())
         self.lease.write(self.path / "zarr.json", json.dumps(root, indent=2).encode())
 
-    def _fill(self) -> None:
-        manifest, blocks = self.manifest, set()
+    def _move_pieces_to_arrays(self) -> None:
+        """Write every block that a piece overlaps, and then remove the pieces and old drafts."""
+        blocks: set[tuple[int, int]] = set()
         for key, parts in self.store.parts.items():
-            if (cell := manifest.grid.numbers.get(key)) is not None:
-                blocks |= {(cell, n) for part in parts for n in manifest.blocks_over(part.reps)}
-        (self.path / SECONDS).mkdir(exist_ok=True)  # format 1 has none
+            cell = self.manifest.grid.numbers.get(key)
+            if cell is not None:
+                for part in parts:
+                    blocks.update((cell, number) for number in self.manifest.blocks_over(part.reps))
+        (self.path / SECONDS_ARRAY).mkdir(exist_ok=True)  # a store of format 1 lacks this folder
         for cell, number in sorted(blocks):
-            self.between_steps(self._fill_block(cell, number))
-        for piece in self.store.pieces:
-            self.lease.remove(piece)
+            has_written = self._write_block(cell, number)
+            self.between_steps(has_written)
+        for piece_path in self.store.pieces:
+            self.lease.remove(piece_path)
         for folder in (self.path / INTERNAL_FOLDER, pieces_folder(self.path)):
             for name in list_folder(folder):
-                if name.endswith(DRAFT_SUFFIX):  # a writer that is still alive starts again
+                if name.endswith(DRAFT_SUFFIX):  # if its writer is still alive, it starts again
                     self.lease.remove(folder / name)
 
-    def _fill_block(self, cell: int, number: int) -> bool:
+    def _write_block(self, cell: int, number: int) -> bool:
+        """Write a block's chunks and check them. Return False if there was nothing new to write."""
         block = self.store.read(cell, self.manifest.block_reps(number))
-        held = self._read_back(cell, number) if self.arrays.has(cell, number) else None
-        if not block.status.any() or (held and np.array_equal(held.status, block.status)):
+        was_written = self.arrays.has_block(cell, number)
+        old_block = self._read_if_intact(cell, number) if was_written else None
+        is_up_to_date = old_block is not None and np.array_equal(old_block.status, block.status)
+        if is_up_to_date or not block.status.any():
             return False
         keys = chunk_keys(self.manifest, cell, number)
-        if self.arrays.has(cell, number) and held is None:
-            self.lease.remove(
-                self.path / keys["status"]
-            )  # it must not vouch for a half-mended block
+        if was_written and old_block is None:
+            # The block is damaged. It must not count as written while it is only half repaired.
+            self.lease.remove(self.path / keys["status"])
         for array, key in keys.items():
-            if (data := encode_chunk(block, array)) is not None:
+            data = encode_chunk(block, array)
+            if data is not None:
                 self.lease.write(self.path / key, data)
-        if not block.messages and self.arrays.has(cell, number):
+        if was_written and not block.messages:
             self.lease.remove(self.path / keys["message"])
-        if not _is_same(block, self._read_back(cell, number)):
+        read_back = self._read_if_intact(cell, number)
+        if read_back is None or not _is_same_block(block, read_back):
             raise DamagedFile(self.path / keys["status"])
         return True
 
-    def _read_back(self, cell: int, number: int) -> ResultBlock | None:
+    def _read_if_intact(self, cell: int, number: int) -> ResultBlock | None:
         with suppress(DamagedFile):
             return self.arrays.read_block(cell, number, self.manifest.layout.dims)
         return None
 
 
-def _is_among(method_results: MethodResults, others: list[MethodResults]) -> bool:
-    """Only success counts as a copy of success."""
-    alike = [each for each in others if each.method == method_results.method]
-    if not alike:
+def _is_covered(results: MethodResults, others: list[MethodResults]) -> bool:
+    """Return whether `others` hold every replication of `results`, for the same method.
+
+    A failed result does not stand in for a successful one.
+    """
+    same_method = [other for other in others if other.method == results.method]
+    if not same_method:
         return False
-    reps = np.concatenate([each.reps for each in alike])
-    successes = np.concatenate([each.successes for each in alike])
-    return bool(
-        np.isin(method_results.reps, reps).all()
-        and np.isin(method_results.successes, successes).all()
-    )
+    reps = np.concatenate([other.reps for other in same_method])
+    successes = np.concatenate([other.successes for other in same_method])
+    return bool(np.isin(results.reps, reps).all() and np.isin(results.successes, successes).all())
 
 
-def _is_same(block: ResultBlock, other: ResultBlock | None) -> bool:
+def _is_same_block(block: ResultBlock, other: ResultBlock) -> bool:
+    """Return whether two blocks have the same statuses, messages and values. Times may differ."""
     return (
-        other is not None
-        and np.array_equal(block.status, other.status)
+        np.array_equal(block.status, other.status)
         and block.messages == other.messages
-        and all(np.array_equal(v, other.values[n], equal_nan=True) for n, v in block.values.items())
+        and all(
+            np.array_equal(values, other.values[name], equal_nan=True)
+            for name, values in block.values.items()
+        )
     )

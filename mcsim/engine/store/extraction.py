@@ -1,4 +1,7 @@
-"""Writing the copies of a study's files out of a store, so that they can be run."""
+"""Writing a store's archive out to a temporary folder, so that the study's code can be run.
+
+Replays and summary functions need this when the study's original files are gone.
+"""
 
 import os
 import shutil
@@ -17,40 +20,51 @@ from mcsim.engine.usercode.snapshot import Snapshot, SourceFile
 
 @contextmanager
 def extracted_archive(store: Store, revision: Revision) -> Iterator[Snapshot]:
+    """Extract a revision's files into a temporary folder, and yield a snapshot of them there."""
     with tempfile.TemporaryDirectory(prefix="mcsim-") as folder:
-        yield _laid_out(store.path, revision, revision.files(store.path), os.path.realpath(folder))
+        yield _extract(store.path, revision, os.path.realpath(folder))
 
 
-def _laid_out(store: Path, revision: Revision, files: list[SourceFile], folder: str) -> Snapshot:
-    """The copies under `folder`, as they lay under /. They also stand in at their own paths."""
+def _extract(store: Path, revision: Revision, folder: str) -> Snapshot:
+    """Write each copy to its original absolute path, but with `folder` in place of the root.
 
-    def within(path: str) -> str:
-        rest = os.path.splitdrive(path)[1].lstrip(f"/{os.sep}")
-        return os.path.normpath(folder + os.path.normpath(os.sep + rest))
+    The copies also become the snapshot's candidate files under their original paths, so that code
+    which opens such a path gets the copy.
+    """
 
-    old, candidates = revision.snapshot, {}
-    for each in (old.home, old.cwd):
-        os.makedirs(within(each), exist_ok=True)
-    for file in (archive.with_content(archive.copies_folder(store), f) for f in files):
-        target = Path(within(file.path))
+    def relocate(path: str) -> str:
+        from_root = os.path.splitdrive(path)[1].lstrip(f"/{os.sep}")
+        return os.path.normpath(folder + os.path.normpath(os.sep + from_root))
+
+    home = relocate(revision.snapshot.home)
+    cwd = relocate(revision.snapshot.cwd)
+    os.makedirs(home, exist_ok=True)
+    os.makedirs(cwd, exist_ok=True)
+    candidates = {}
+    for recorded in revision.files(store):
+        file = archive.with_content(archive.copies_folder(store), recorded)
+        target = Path(relocate(file.path))
         target.parent.mkdir(parents=True, exist_ok=True)
         if file.content is not None:
-            target.unlink(missing_ok=True)  # never through a link
+            target.unlink(missing_ok=True)  # writing through a link would change the original
             target.write_bytes(file.content)
             candidates[file.path] = file
         elif file.is_input and not target.exists():
             _link_to_original(store, file, target)
-    return Snapshot(
-        within(old.home), within(old.cwd), list(map(within, old.folders)), {}, candidates
-    )
+    import_folders = list(map(relocate, revision.snapshot.folders))
+    return Snapshot(home, cwd, import_folders, {}, candidates)
 
 
 def _link_to_original(store: Path, file: SourceFile, target: Path) -> None:
+    """For a file that has no copy, link `target` to an unchanged original, or else warn.
+
+    The original is looked for at its recorded path, and then from the working folder.
+    """
     for path in (file.path, file.name, os.path.basename(file.name)):
         if replace(file, path=os.path.abspath(path)).is_as_on_disk():
             try:
                 target.symlink_to(os.path.abspath(path))
-            except OSError:  # on Windows a link takes a privilege
+            except OSError:  # on Windows, making a link needs a privilege
                 shutil.copyfile(path, target)
             return
     message = f"{store} has no copy of {file.name}, but only its digest. Put it in this folder"

@@ -9,6 +9,7 @@ from pathlib import Path
 import google_crc32c
 from numcodecs import Zstd
 
+# The driver imports these four names from here.
 from mcsim.common.shared_files import exists, list_folder, read_uncached, unique_name  # noqa: F401
 from mcsim.errors import RunError
 

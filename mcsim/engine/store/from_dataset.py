@@ -1,17 +1,24 @@
-"""An `xarray.Dataset` of results, read as a store is. Its user may have selected or added some."""
+"""Reading an `xarray.Dataset` of results in the same way as a `Store`.
 
-from collections.abc import Collection
+This lets `mcsim.summarise` and the other reports take the dataset that `mcsim.run` or `mcsim.load`
+returned. The user may have changed it since: selected or reordered cells, methods, replications or
+labels, and dropped or added results. The dataset's attributes still describe the store that it came
+from, so this module works out which part of that description still applies.
+"""
+
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from mcsim.common.labelled import Axes, Shapes
+from mcsim.common.types import Label
 from mcsim.engine.store.manifest import FORMAT, Manifest
-from mcsim.engine.store.metadata import METHODS, coordinate
+from mcsim.engine.store.metadata import METHODS_DIM, coordinate_values
 from mcsim.engine.study.grid import CELL, Grid
-from mcsim.engine.study.layout import ResultLayout
+from mcsim.engine.study.layout import ObservedShape, ResultLayout
 from mcsim.engine.study.results import OK, ResultBlock
 from mcsim.engine.usercode.identity import ABSENT
 from mcsim.errors import InputError
@@ -19,11 +26,22 @@ from mcsim.errors import InputError
 if TYPE_CHECKING:
     import xarray
 
-Places = dict[Any, int]  # by a store's label, where a dataset has it
+LabelT = TypeVar("LabelT", bound=Label)
+
+
+class _DatasetCell(NamedTuple):
+    """A cell of the store that the dataset still has."""
+
+    number: int  # its number in the store
+    position: dict[str, int]  # its index along each of the dataset's dimensions for cells
 
 
 class DatasetResults:
-    """`whole` describes the store that it came of, and `manifest` what it holds."""
+    """A dataset of results, with the methods of `Store` that the reports use.
+
+    `whole` describes the store that the dataset came from, and `manifest` describes what the
+    dataset holds now. The methods number cells and methods as `manifest` does.
+    """
 
     def __init__(self, dataset: "xarray.Dataset") -> None:
         if not 1 <= dataset.attrs.get("mcsim_format", 0) <= FORMAT:
@@ -31,156 +49,201 @@ class DatasetResults:
                 "the dataset has no attributes that this mcsim has written. Give what mcsim.run "
                 "or mcsim.load returned. After arithmetic, copy its `attrs` back"
             )
-        self.whole = whole = Manifest.of(dataset.attrs, Path("the dataset"))
+        self.whole = Manifest.of(dataset.attrs, Path("the dataset"))
         self._dataset = dataset
         if "replication" not in dataset.dims:
             raise InputError("the dataset has no dimension `replication`. Give it before averaging")
-        self._methods = self._places(METHODS, whole.methods)
-        self._labels = {
-            dim: self._places(dim, labels)
-            for dim, labels in whole.layout.labels.items()
+        self._methods = list(self._find_labels(METHODS_DIM, self.whole.methods))
+        # For each dimension of the results, the index in the dataset of each label that it has.
+        self._label_indexes = {
+            dim: self._find_labels(dim, labels)
+            for dim, labels in self.whole.layout.labels.items()
             if dim in dataset.coords
         }
-        self._cells = self._find_cells()
+        self._cells = self._find_listed_cells() if self.whole.grid.is_listed else self._find_cells()
         if not (self._cells and self._methods and dataset.sizes["replication"]):
             raise InputError("the dataset holds no cell, method or replication. Select more of it")
-        self.manifest = self._describe()
-
-    def _places(self, dim: str, labels: list[Any]) -> Places:
-        if dim not in self._dataset.coords:
-            raise InputError(
-                f"the dataset has no coordinate {dim!r}. Keep its name, and avoid drop=True"
-            )
-        here = {str(each): i for i, each in enumerate(self._dataset[dim].values.ravel().tolist())}
-        written = zip(labels, map(str, coordinate(labels).tolist()), strict=True)
-        found = {label: here[text] for label, text in written if text in here}
-        if len(found) < len(here):
-            raise InputError(
-                f"the dataset's {dim!r} has other labels than its run's. Keep {labels!r:.150}"
-            )
-        return dict(sorted(found.items(), key=lambda item: item[1]))
-
-    def _find_cells(self) -> list[tuple[int, dict[str, int]]]:
-        """Each cell's number in the store, and its place along the dataset's dimensions."""
-        grid, dataset = self.whole.grid, self._dataset
-        if grid.is_listed:
-            columns = [coordinate([cell.get(k) for cell in grid.cells]) for k in grid.factors]
-            numbers = {str(row): n for n, row in enumerate(zip(*map(list, columns), strict=True))}
-            here = [
-                np.ravel(dataset[k]).astype(c.dtype)
-                for k, c in zip(grid.factors, columns, strict=True)
-            ]
-            rows = enumerate(zip(*map(list, here), strict=True))
-            return [(numbers[str(row)], {CELL: i}) for i, row in rows if str(row) in numbers]
-        places = {name: self._places(name, labels) for name, labels in grid.factors.items()}
-        return [
-            (number, {name: places[name][cell.get(name)] for name in places})
-            for number, cell in enumerate(grid.cells)
-            if all(cell.get(name) in places[name] for name in places)
-        ]
-
-    def _describe(self) -> Manifest:
-        whole, dataset = self.whole, self._dataset
-        numbers = [number for number, _ in self._cells]
-        methods = list(map(whole.methods.index, self._methods))
-        reps = [self._reps(number, place) for number, place in self._cells]
-        grid = Grid.of(list(map(whole.grid.values, numbers)), reps, whole.factors)
-        self._results = [
+        self._result_names = [
             str(name)
-            for name, each in dataset.data_vars.items()
-            if "replication" in each.dims and each.dtype.kind in "biuf" and name != "status"
+            for name, array in dataset.data_vars.items()
+            if "replication" in array.dims and array.dtype.kind in "biuf" and name != "status"
         ]
-        observed_shapes: list[list[Any]] = [
-            [
-                []
-                if whole.layout.is_guess(n, m)
-                else [(0, self._shapes(whole.layout.shapes[n][m]))]
-                for m in methods
-            ]
-            for n in numbers
-        ]
-        steps = [[whole.steps[n][0], *(whole.steps[n][1 + m] for m in methods)] for n in numbers]
-        labels = whole.layout.labels.items()
-        selected = {
-            dim: every for dim, every in labels if list(self._labels.get(dim, every)) != every
-        }
-        keys: dict[str, Any] = {"methods": list(self._methods), "steps": steps}
-        return replace(whole, grid=grid, layout=ResultLayout(observed_shapes, selected), **keys)
-
-    def _reps(self, number: int, place: dict[str, int]) -> int:
-        planned = min(self.whole.grid.reps[number], self._dataset.sizes["replication"])
-        if "status" not in self._dataset:
-            return planned
-        ran = np.flatnonzero(self._values("status", place, []).any(axis=1))
-        return max(planned, int(ran.max(initial=-1)) + 1)
-
-    def _shapes(self, stored: Shapes) -> Shapes:
-        """What is left of one method's results, and those that the user has added."""
-        own = {dim: labels for axes in stored.values() for dim, labels in axes.items()}
-        shapes: Shapes = {}
-        added = [name for name in self._results if name not in self.whole.layout.dims]
-        for name in [*stored, *added]:
-            if name in self._results:
-                axes = self._axes(name, stored.get(name, {}), own)
-                shapes |= {name: axes} if all(axes.values()) else {}
-        return shapes
-
-    def _axes(self, name: str, stored: Axes, own: Axes) -> Axes:
-        dims = [str(dim) for dim in self._dataset[name].dims]
-        frame = (*self.whole.grid.sizes, "replication", METHODS)
-        added = [dim for dim in dims if dim not in (*frame, *self.whole.layout.dims.get(name, ()))]
-        axes = {k: v for k, v in stored.items() if k in self._labels and self._has(name, k)}
-        axes |= {dim: own[dim] for dim in added if dim in own and dim in self._labels}
-        for dim in (each for each in added if each not in self.whole.layout.labels):
-            labels = self._dataset[dim].values.tolist()
-            self._labels[dim] = {label: i for i, label in enumerate(labels)}
-            axes[dim] = labels
-        return {dim: self._kept(dim, labels) for dim, labels in axes.items()}
-
-    def _kept(self, dim: str, labels: list[Any]) -> list[Any]:
-        """In their method's order, unless the user has chosen another."""
-        here = self._labels[dim]
-        is_reordered = list(here) != [
-            x for x in self.whole.layout.labels.get(dim, here) if x in here
-        ]
-        return (
-            [x for x in here if x in labels] if is_reordered else [x for x in labels if x in here]
-        )
-
-    def _has(self, name: str, dim: str) -> bool:
-        """Selecting one label leaves a coordinate, while a sum over the dimension leaves none."""
-        return dim in self._dataset[name].dims or not self._dataset[dim].ndim
-
-    def _values(
-        self, name: str, place: dict[str, int], dims: list[str], reps: slice = slice(None)
-    ) -> np.ndarray:
-        """As (replications, methods, *dims)."""
-        variable = self._dataset.variables[name]
-        wanted = place | {"replication": reps}
-        variable = variable.isel({dim: at for dim, at in wanted.items() if dim in variable.dims})
-        order = ["replication", METHODS, *dims]
-        if repeats := [dim for dim in variable.dims if dim not in order]:  # as `where` makes
-            variable = variable.max(repeats)
-        values = variable.set_dims(order).values
-        if METHODS not in variable.dims:
-            return np.repeat(values, len(self._methods), axis=1)
-        return values
+        self.manifest = self._build_manifest()
 
     def read(self, cell: int, reps: range, results: Collection[str] | None = None) -> ResultBlock:
-        layout, place = self.manifest.layout, self._cells[cell][1]
+        """Read some replications of a cell, with the values of `results`, by default of all."""
+        layout = self.manifest.layout
+        position = self._cells[cell].position
         rows = slice(reps.start, reps.stop)
         block = ResultBlock.empty(reps, len(self._methods), {})
-        block.status[:] = OK
         if "status" in self._dataset:
-            status = self._values("status", place, [], rows)
-            block.status[:] = np.nan_to_num(status)
+            block.status[:] = np.nan_to_num(self._read_variable("status", position, [], rows))
+        else:
+            block.status[:] = OK
         for name in layout.dims if results is None else results:
-            values = self._values(name, place, layout.dims[name], rows).astype(float)
+            values = self._read_variable(name, position, layout.dims[name], rows).astype(float)
             for axis, dim in enumerate(layout.dims[name], 2):
-                values = values.take([self._labels[dim][x] for x in layout.labels[dim]], axis)
-            values[block.is_missing] = np.nan  # `b > 0` is false there
+                indexes = [self._label_indexes[dim][label] for label in layout.labels[dim]]
+                values = values.take(indexes, axis)
+            values[block.is_missing] = np.nan  # an added result such as `b > 0` is 0 there
             block.values[name] = values
         return block
 
     def runs(self, cell: int) -> list[bool]:
+        """Return, for each method, whether it has ever been part of the study in this cell."""
         return [step != ABSENT for step in self.manifest.steps[cell][1:]]
+
+    def _read_variable(
+        self, name: str, position: dict[str, int], dims: list[str], reps: slice = slice(None)
+    ) -> np.ndarray:
+        """Return one cell's values of a variable, with the shape (replications, methods, *dims)."""
+        variable = self._dataset.variables[name]
+        selection = position | {"replication": reps}
+        variable = variable.isel({dim: at for dim, at in selection.items() if dim in variable.dims})
+        order = ["replication", METHODS_DIM, *dims]
+        # `Dataset.where` can add dimensions, along which the values are only repeated.
+        if repeated_dims := [dim for dim in variable.dims if dim not in order]:
+            variable = variable.max(repeated_dims)
+        values = variable.set_dims(order).values
+        if METHODS_DIM not in variable.dims:
+            return np.repeat(values, len(self._methods), axis=1)
+        return values
+
+    def _find_labels(self, dim: str, stored_labels: Sequence[LabelT]) -> dict[LabelT, int]:
+        """Return the index along `dim` of each stored label that the dataset has, in its order."""
+        if dim not in self._dataset.coords:
+            raise InputError(
+                f"the dataset has no coordinate {dim!r}. Keep its name, and avoid drop=True"
+            )
+        # Saving can change a label's type, so labels are compared as the strings of saved values.
+        present = self._dataset[dim].values.ravel().tolist()
+        index_of_string = {str(value): index for index, value in enumerate(present)}
+        saved_strings = map(str, coordinate_values(stored_labels).tolist())
+        indexes = {
+            label: index_of_string[string]
+            for label, string in zip(stored_labels, saved_strings, strict=True)
+            if string in index_of_string
+        }
+        if len(indexes) < len(index_of_string):
+            raise InputError(
+                f"the dataset's {dim!r} has other labels than its run's. "
+                f"Keep {stored_labels!r:.150}"
+            )
+        return dict(sorted(indexes.items(), key=lambda item: item[1]))
+
+    def _find_cells(self) -> list[_DatasetCell]:
+        """Find the cells in a dataset that has one dimension for each factor."""
+        grid = self.whole.grid
+        indexes = {name: self._find_labels(name, labels) for name, labels in grid.factors.items()}
+        return [
+            _DatasetCell(number, {name: indexes[name][cell.get(name)] for name in indexes})
+            for number, cell in enumerate(grid.cells)
+            if all(cell.get(name) in indexes[name] for name in indexes)
+        ]
+
+    def _find_listed_cells(self) -> list[_DatasetCell]:
+        """Find the cells in a dataset that lists them along one dimension, by their levels."""
+        grid = self.whole.grid
+        stored_columns = []
+        dataset_columns = []
+        for name in grid.factors:
+            stored = coordinate_values([cell.get(name) for cell in grid.cells])
+            stored_columns.append(list(stored))
+            dataset_columns.append(list(np.ravel(self._dataset[name]).astype(stored.dtype)))
+        stored_rows = map(str, zip(*stored_columns, strict=True))
+        dataset_rows = map(str, zip(*dataset_columns, strict=True))
+        number_of_row = {row: number for number, row in enumerate(stored_rows)}
+        return [
+            _DatasetCell(number_of_row[row], {CELL: index})
+            for index, row in enumerate(dataset_rows)
+            if row in number_of_row
+        ]
+
+    def _build_manifest(self) -> Manifest:
+        """Return the store's manifest, cut down or extended to what the dataset holds."""
+        whole = self.whole
+        cells = [cell.number for cell in self._cells]
+        methods = list(map(whole.methods.index, self._methods))
+        reps = list(map(self._count_reps, self._cells))
+        grid = Grid.of(list(map(whole.grid.values, cells)), reps, whole.factors)
+        observed_shapes = [
+            [self._observed_shapes(cell, method) for method in methods] for cell in cells
+        ]
+        kept_steps = [0, *(1 + method for method in methods)]
+        steps = [[whole.steps[cell][step] for step in kept_steps] for cell in cells]
+        selected_from = {
+            dim: labels
+            for dim, labels in whole.layout.labels.items()
+            if list(self._label_indexes.get(dim, labels)) != labels
+        }
+        layout = ResultLayout(observed_shapes, selected_from)
+        return replace(whole, grid=grid, methods=list(self._methods), steps=steps, layout=layout)
+
+    def _count_reps(self, cell: _DatasetCell) -> int:
+        """Return a cell's planned number of replications, or more if later ones have been run."""
+        planned = min(self.whole.grid.reps[cell.number], self._dataset.sizes["replication"])
+        if "status" not in self._dataset:
+            return planned
+        run_rows = np.flatnonzero(self._read_variable("status", cell.position, []).any(axis=1))
+        return max(planned, int(run_rows.max(initial=-1)) + 1)
+
+    def _observed_shapes(self, cell: int, method: int) -> list[ObservedShape]:
+        """Return the shapes of a method's remaining results, and of those the user has added.
+
+        `cell` and `method` are numbers in the store.
+        """
+        layout = self.whole.layout
+        if layout.is_guess(cell, method):  # the method has never succeeded in this cell
+            return []
+        stored = layout.shapes[cell][method]
+        method_axes = {dim: labels for axes in stored.values() for dim, labels in axes.items()}
+        added = [name for name in self._result_names if name not in layout.dims]
+        shapes: Shapes = {}
+        for name in [*stored, *added]:
+            if name in self._result_names:
+                axes = self._result_axes(name, stored.get(name, {}), method_axes)
+                if all(axes.values()):  # or else the user has selected none of the method's labels
+                    shapes[name] = axes
+        return [(0, shapes)]
+
+    def _result_axes(self, name: str, stored_axes: Axes, method_axes: Axes) -> Axes:
+        """Return the axes that one method's result has in the dataset.
+
+        `stored_axes` are those that it had in the store, and `method_axes` those of all the
+        method's results together. A dimension that the store lacks is added to `_label_indexes`.
+        """
+        layout = self.whole.layout
+        old_dims = (*self.whole.grid.sizes, "replication", METHODS_DIM, *layout.dims.get(name, ()))
+        added_dims = [str(dim) for dim in self._dataset[name].dims if str(dim) not in old_dims]
+        axes = {
+            dim: labels
+            for dim, labels in stored_axes.items()
+            if dim in self._label_indexes and self._still_has_dim(name, dim)
+        }
+        for dim in added_dims:  # first, those that the user took from the method's other results
+            if dim in method_axes and dim in self._label_indexes:
+                axes[dim] = method_axes[dim]
+        for dim in added_dims:  # then the user's own
+            if dim not in layout.labels:
+                axes[dim] = self._dataset[dim].values.tolist()
+                self._label_indexes[dim] = {label: index for index, label in enumerate(axes[dim])}
+        return {dim: self._remaining_labels(dim, labels) for dim, labels in axes.items()}
+
+    def _still_has_dim(self, name: str, dim: str) -> bool:
+        """Return whether a result still has a dimension, if only as one selected label.
+
+        Selecting one label leaves a scalar coordinate, and summing over the dimension does not.
+        """
+        return dim in self._dataset[name].dims or not self._dataset[dim].ndim
+
+    def _remaining_labels(self, dim: str, method_labels: list[Label]) -> list[Label]:
+        """Return those of a method's labels that the dataset has.
+
+        They keep the method's order, unless the user has reordered the dimension.
+        """
+        present = self._label_indexes[dim]
+        stored_labels = self.whole.layout.labels.get(dim, present)
+        is_reordered = list(present) != [label for label in stored_labels if label in present]
+        if is_reordered:
+            return [label for label in present if label in method_labels]
+        return [label for label in method_labels if label in present]

@@ -1,19 +1,26 @@
-"""Saving results as they come, in pieces that belong to this process alone."""
+"""Saving a run's results as they arrive, in pieces that no other process writes to.
+
+The driver adds results to a `Journal`, which collects them and every few seconds writes a piece.
+To keep the number of files small, it merges its own pieces: eight new pieces become one, eight of
+those become one, and so on.
+"""
 
 import itertools
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
-from mcsim.engine.store.archive import write_note
+from mcsim.common.types import Versions
+from mcsim.engine.store.archive import write_opened_list
 from mcsim.engine.store.files import DamagedFile, ResultsMoved
 from mcsim.engine.store.pieces import (
     Piece,
     PiecePart,
     Share,
     new_piece_name,
-    read_back,
+    verify_piece,
     write_piece,
 )
 from mcsim.engine.store.revisions import Revision, register
@@ -22,96 +29,144 @@ from mcsim.engine.study.results import MethodResults, merge_results
 from mcsim.engine.usercode.snapshot import SourceFile
 from mcsim.errors import RunError
 
-MIN_SAVE_SECONDS, MAX_SAVE_SECONDS = 0.2, 15  # between pieces: a tenth of the time so far
-MAX_UNSAVED_BYTES = 64_000_000
-PART_BYTES = 1_000_000
-MERGED_AT_ONCE = 8  # which keeps the number of files logarithmic in the time
-MAX_MERGED_BYTES = 256_000_000
+# The time between two pieces is a tenth of the run's time so far, within these limits.
+MIN_SAVE_SECONDS = 0.2
+MAX_SAVE_SECONDS = 15
+MAX_UNSAVED_BYTES = 64_000_000  # more results than this are saved at once
+PART_BYTES = 1_000_000  # a part of a piece is ended when it reaches this size
+MERGED_AT_ONCE = 8  # pieces. Merging keeps the number of files logarithmic in the run's time
+MAX_MERGED_BYTES = 256_000_000  # pieces that are larger together are not merged
 
-Entry = tuple[CellKey, list[MethodResults]]
+
+class _JournalEntry(NamedTuple):
+    """Some results of one cell, such as those of one task."""
+
+    cell: CellKey
+    method_results: list[MethodResults]
 
 
 class Journal:
-    """It writes in a thread of its own, and not before `open` is called."""
+    """Saves the results of one run, or of one array task, in a background thread.
+
+    It writes nothing until `open` is called, so that a study which fails at once leaves no store.
+    The caller keeps `versions` and `opened` up to date, and they are saved with the results.
+    """
 
     def __init__(self, store: Path, revision: Revision, share: Share) -> None:
-        self.store, self.revision, self.share = store, revision, share
-        self.versions: list[dict[str, str]] = []
-        self.opened: list[SourceFile] = []  # files that the store does not know of yet
+        self.store = store
+        self.revision = revision
+        self.share = share
+        self.versions: list[Versions] = []  # the library versions that the runners have used
+        self.opened: list[SourceFile] = []  # files that the store has no record of yet
         self.is_open = False
-        self._unsaved: list[Entry] = []
+        self._unsaved: list[_JournalEntry] = []
         self._unsaved_bytes = 0
-        self._levels: list[list[Piece]] = []  # a piece of level k was merged k times
+        self._generations: list[list[Piece]] = []  # entry k has the pieces made by k merges
         self._thread = ThreadPoolExecutor(1)
-        self._writing: Future[None] = self._thread.submit(lambda: None)
-        self._started = self._saved = time.monotonic()
+        self._last_write: Future[None] = self._thread.submit(lambda: None)
+        self._started_at = self._saved_at = time.monotonic()
 
     def open(self) -> None:
-        """Register the revision, which may create the store."""
+        """Allow writing, and register the revision. That creates the store if it is new."""
         if not self.is_open:
-            self.is_open, self._writing = True, self._thread.submit(self._register)
+            self.is_open = True
+            self._last_write = self._thread.submit(self._register)
 
     def _register(self) -> None:
         self.revision = register(self.store, self.revision)
 
     def add(self, cell: CellKey, method_results: list[MethodResults]) -> None:
-        """Blocks while the disk is behind, so that memory stays bounded."""
+        """Queue results for saving. If the disk is behind, wait, so that memory stays bounded."""
         if method_results:
-            self._unsaved.append((cell, method_results))
-            self._unsaved_bytes += sum(each.nbytes for each in method_results)
+            self._unsaved.append(_JournalEntry(cell, method_results))
+            self._unsaved_bytes += sum(results.nbytes for results in method_results)
         if self._unsaved_bytes > MAX_UNSAVED_BYTES:
-            self._save()
+            self._start_saving()
 
     def poll(self) -> None:
+        """Start to save the queued results, if it is time to. This never waits."""
         now = time.monotonic()
-        pause = min(max((now - self._started) / 10, MIN_SAVE_SECONDS), MAX_SAVE_SECONDS)
-        if self._writing.done() and now - self._saved > pause:
-            self._save()
+        interval = min(max((now - self._started_at) / 10, MIN_SAVE_SECONDS), MAX_SAVE_SECONDS)
+        if self._last_write.done() and now - self._saved_at > interval:
+            self._start_saving()
 
     def flush(self) -> None:
-        self._save()
-        self._writing.result()
+        """Save the queued results if the journal is open, and wait until they are on disk."""
+        self._start_saving()
+        self._last_write.result()
 
     def close(self) -> None:
+        """Flush, and end the background thread."""
         try:
             self.flush()
         finally:
             self._thread.shutdown()
 
-    def _save(self) -> None:
-        self._writing.result()
+    def _start_saving(self) -> None:
+        """Wait for the last write and raise any error of it. Then hand the queue to the thread."""
+        self._last_write.result()
         if self.is_open and self._unsaved:
-            entries, self._unsaved, self._unsaved_bytes = self._unsaved, [], 0
-            opened, self.opened = self.opened, []
-            self._writing = self._thread.submit(self._write, entries, self.versions[:], opened)
-            self._saved = time.monotonic()
+            entries = self._unsaved
+            opened = self.opened
+            self._unsaved = []
+            self._unsaved_bytes = 0
+            self.opened = []
+            self._last_write = self._thread.submit(self._save, entries, self.versions[:], opened)
+            self._saved_at = time.monotonic()
 
-    def _write(
-        self, entries: list[Entry], versions: list[dict[str, str]], opened: list[SourceFile]
+    # The methods below run in the background thread.
+
+    def _save(
+        self, entries: list[_JournalEntry], versions: list[Versions], opened: list[SourceFile]
     ) -> None:
-        if opened:  # first, so that no result rests on a file that is not on record
-            write_note(self.store, self.revision.number, opened)
-        entries.sort(key=lambda entry: self.revision.manifest.grid.numbers[entry[0]])
-        while not (piece := self._write_piece(entries, versions)):
-            pass
-        for level in itertools.count():
-            if level == len(self._levels):
-                self._levels.append([])
-            self._levels[level].append(piece)
-            if len(self._levels[level]) < MERGED_AT_ONCE:
-                return
-            small, self._levels[level] = self._levels[level], []
-            if not (piece := self._merge(small, versions)):
-                return
+        if opened:  # these come first, so that no saved result depends on an unrecorded file
+            write_opened_list(self.store, self.revision.number, opened)
+        entries.sort(key=lambda entry: self.revision.manifest.grid.numbers[entry.cell])
+        piece = None
+        while piece is None:
+            piece = self._try_to_write(entries, versions)
+        self._merge_full_generations(piece, versions)
 
-    def _write_piece(
-        self, entries: Iterable[Entry], versions: list[dict[str, str]]
+    def _merge_full_generations(self, new_piece: Piece, versions: list[Versions]) -> None:
+        """Add a piece to generation 0. Merge each full generation into one piece of the next."""
+        piece: Piece | None = new_piece
+        generation = 0
+        while piece is not None:
+            if generation == len(self._generations):
+                self._generations.append([])
+            pieces = self._generations[generation]
+            pieces.append(piece)
+            if len(pieces) < MERGED_AT_ONCE:
+                return
+            self._generations[generation] = []
+            piece = self._try_to_merge(pieces, versions)
+            generation += 1
+
+    def _try_to_merge(self, pieces: list[Piece], versions: list[Versions]) -> Piece | None:
+        """Replace several pieces with one, and return it. Return None if they stay as they are."""
+        if sum(piece.nbytes for piece in pieces) > MAX_MERGED_BYTES:
+            return None
+        cell_numbers = self.revision.manifest.grid.numbers
+        parts = [part for piece in pieces for part in piece.parts]
+        parts.sort(key=lambda part: (cell_numbers[part.cell], part.reps.start))
+        entries = (_JournalEntry(part.cell, part.read()) for part in parts)
+        merged = self._try_to_write(entries, versions)
+        if merged is not None:
+            for piece in pieces:
+                piece.path.unlink(missing_ok=True)
+        return merged
+
+    def _try_to_write(
+        self, entries: Iterable[_JournalEntry], versions: list[Versions]
     ) -> Piece | None:
-        """None if a fold took the draft for a leftover, or has folded a piece that it needs."""
+        """Write a piece and verify it. Return None if another process's compaction interfered.
+
+        A compaction may remove the draft as a leftover, or remove a piece that is being read.
+        """
         name = new_piece_name(self.store, self.revision.number, self.share)
         try:
-            write_piece(name, _parts(entries), versions)
-            return read_back(name)
+            write_piece(name, _group_into_parts(entries), versions)
+            return verify_piece(name)
         except ResultsMoved:
             return None
         except FileNotFoundError:
@@ -121,29 +176,18 @@ class Journal:
         except DamagedFile as damage:
             raise damage.as_write_error() from None
 
-    def _merge(self, pieces: list[Piece], versions: list[dict[str, str]]) -> Piece | None:
-        if sum(piece.nbytes for piece in pieces) > MAX_MERGED_BYTES:
-            return None
-        numbers = self.revision.manifest.grid.numbers
-        parts = [part for piece in pieces for part in piece.parts]
-        parts.sort(key=lambda part: (numbers[part.cell], part.reps.start))
-        merged = self._write_piece(((part.cell, part.read()) for part in parts), versions)
-        if merged:
-            for piece in pieces:
-                piece.path.unlink(missing_ok=True)
-        return merged
 
-
-def _parts(entries: Iterable[Entry]) -> Iterator[PiecePart]:
-    """Neighbours of one cell are joined, until they fill a part."""
-    for cell, group in itertools.groupby(entries, key=lambda entry: entry[0]):
-        held: list[MethodResults] = []
+def _group_into_parts(entries: Iterable[_JournalEntry]) -> Iterator[PiecePart]:
+    """Join consecutive entries of one cell into parts of about `PART_BYTES`."""
+    for cell, cell_entries in itertools.groupby(entries, key=lambda entry: entry.cell):
+        collected: list[MethodResults] = []
         nbytes = 0
-        for _, method_results in group:
-            held += method_results
-            nbytes += sum(each.nbytes for each in method_results)
+        for entry in cell_entries:
+            collected += entry.method_results
+            nbytes += sum(results.nbytes for results in entry.method_results)
             if nbytes >= PART_BYTES:
-                yield PiecePart.of(cell, merge_results(held))
-                held, nbytes = [], 0
-        if held:
-            yield PiecePart.of(cell, merge_results(held))
+                yield PiecePart.of(cell, merge_results(collected))
+                collected = []
+                nbytes = 0
+        if collected:
+            yield PiecePart.of(cell, merge_results(collected))

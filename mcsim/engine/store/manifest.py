@@ -14,7 +14,7 @@ from typing import Any, Generic, NotRequired, TypedDict, TypeVar
 from mcsim.common.labelled import Axes
 from mcsim.common.shared_files import exists, read_uncached
 from mcsim.common.types import Keys, Versions
-from mcsim.engine.study.grid import CellLevels, Grid
+from mcsim.engine.study.grid import CellLabels, Grid
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.usercode.identity import StepIdentity
 from mcsim.errors import InputError
@@ -81,7 +81,8 @@ class Manifest:
         return self.grid.factors
 
     @property
-    def cells(self) -> list[CellLevels]:
+    def cells(self) -> list[CellLabels]:
+        """The labels of each cell's levels."""
         return self.grid.cells
 
     @property

@@ -1,61 +1,59 @@
-"""The files that make a store's arrays known to zarr and xarray: all but the blocks' chunks."""
+"""The files that describe a store's arrays to zarr and xarray: all but the chunks of results.
+
+These are each array's zarr.json, the root's zarr.json, and the coordinates. zarr creates them in
+memory. Compaction then writes them to disk, and `dataset.py` hands them to xarray.
+"""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mcsim.common.types import Json, Label
 from mcsim.engine.store.files import ZSTD_LEVEL
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.grid import CELL
 
-METHODS = "methods"  # xarray takes .sel(method=...) for an option of its own, and selects nothing
-STATUS_MEANINGS = {"flag_values": [0, 1, 2, 3], "flag_meanings": "not_run ok warned failed"}
+if TYPE_CHECKING:
+    import zarr
+    from zarr.abc.buffer import Buffer
+    from zarr.core.chunk_key_encodings import ChunkKeyEncodingParams
+
+# The dimension is not called "method", because xarray takes `.sel(method=...)` for an option of
+# its own, and then selects nothing.
+METHODS_DIM = "methods"
+
+# The attributes of the array `status`, which say what its codes mean.
+_STATUS_MEANINGS: dict[str, Json] = {
+    "flag_values": [0, 1, 2, 3],
+    "flag_meanings": "not_run ok warned failed",
+}
+
+# Chunks are named "c.1.2" and not "c/1/2", because folders count against file quotas too.
+_FLAT_CHUNK_NAMES: "ChunkKeyEncodingParams" = {"name": "default", "separator": "."}
+
+
+class _ArrayType(NamedTuple):
+    """The type of an array's values, and the value that stands where nothing is written."""
+
+    dtype: str | type[str]
+    fill_value: float | str
 
 
 def metadata_files(manifest: Manifest) -> dict[str, bytes]:
-    """By their paths within the store."""
+    """Return the content of each file, by its path within the store."""
     import zarr
-    from zarr.codecs import Crc32cCodec, ZstdCodec
 
-    files: dict[str, Any] = {}
+    files: dict[str, Buffer] = {}
     memory = zarr.storage.MemoryStore(files)
-    group = zarr.create_group(memory, attributes=manifest.attributes(), zarr_format=3)
-    layout, grid = manifest.layout, manifest.grid
-    flat: Any = {"name": "default", "separator": "."}  # folders count against file quotas too
-    coordinates = {name: (name, labels) for name, labels in grid.factors.items()}
-    if grid.is_listed:
-        coordinates = {
-            name: (CELL, [each.get(name) for each in grid.cells]) for name in grid.factors
-        }
-    coordinates |= {k: (k, v) for k, v in ({METHODS: manifest.methods} | layout.labels).items()}
-    for name, (dim, labels) in coordinates.items():
-        values = coordinate(labels)
-        group.create_array(
-            name,
-            shape=values.shape,
-            chunks=(max(len(values), 1),),
-            dtype=str if values.dtype.hasobject else values.dtype,
-            dimension_names=[dim],
-            chunk_key_encoding=flat,
-            config={"write_empty_chunks": True},
-        )[:] = values
-    kinds: dict[str, Any] = dict.fromkeys(layout.dims, ("float64", np.nan))
-    kinds |= {"status": ("uint8", 0), "message": (str, "")}
-    attributes: Any = {"coordinates": " ".join(grid.factors)} if grid.is_listed else {}
-    for name, (dtype, fill) in kinds.items():
-        rest = (len(manifest.methods), *layout.sizes.get(name, ()))
-        group.create_array(
-            name,
-            shape=(*grid.sizes.values(), manifest.reps, *rest),
-            chunks=(*[1] * len(grid.sizes), manifest.block, *(max(size, 1) for size in rest)),
-            dtype=dtype,
-            fill_value=fill,
-            compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()],
-            dimension_names=[*grid.sizes, "replication", METHODS, *layout.dims.get(name, ())],
-            chunk_key_encoding=flat,
-            attributes=attributes | (STATUS_MEANINGS if name == "status" else {}),
-        )
+    group = zarr.create_group(memory, attributes=dict(manifest.attributes()), zarr_format=3)
+    _create_coordinates(group, manifest)
+    array_types = dict.fromkeys(manifest.layout.dims, _ArrayType("float64", np.nan))
+    array_types["status"] = _ArrayType("uint8", 0)
+    array_types["message"] = _ArrayType(str, "")
+    for name, array_type in array_types.items():
+        _create_empty_array(group, manifest, name, array_type)
     with warnings.catch_warnings():
         # zarr warns that this is not yet in the standard, but xarray warns of a store without it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
@@ -63,11 +61,67 @@ def metadata_files(manifest: Manifest) -> dict[str, bytes]:
     return {key: data.to_bytes() for key, data in files.items()}
 
 
-def coordinate(labels: list[Any]) -> Any:
-    """Labels of mixed kinds become text. A missing one is NaN among numbers, and else empty."""
-    kinds = {type(each) for each in labels}
-    if kinds == {bool} or kinds <= {int, float, type(None)}:
-        values = np.array([np.nan if each is None else each for each in labels])
-        if not values.dtype.hasobject:
+def _create_coordinates(group: "zarr.Group", manifest: Manifest) -> None:
+    """Create an array of labels for each factor, the methods, and each dimension of a result."""
+    grid = manifest.grid
+    coordinates: dict[str, tuple[str, Sequence[Label]]] = {}  # by name: its dimension and labels
+    for factor, levels in grid.factors.items():
+        if grid.is_listed:
+            coordinates[factor] = CELL, [cell.get(factor) for cell in grid.cells]
+        else:
+            coordinates[factor] = factor, levels
+    coordinates[METHODS_DIM] = METHODS_DIM, manifest.methods
+    coordinates.update({dim: (dim, labels) for dim, labels in manifest.layout.labels.items()})
+    for name, (dim, labels) in coordinates.items():
+        values = coordinate_values(labels)
+        array = group.create_array(
+            name,
+            shape=values.shape,
+            chunks=(max(len(values), 1),),
+            dtype=str if values.dtype.hasobject else values.dtype,
+            dimension_names=[dim],
+            chunk_key_encoding=_FLAT_CHUNK_NAMES,
+            config={"write_empty_chunks": True},
+        )
+        array[:] = values
+
+
+def _create_empty_array(
+    group: "zarr.Group", manifest: Manifest, name: str, array_type: _ArrayType
+) -> None:
+    """Create the array of a result, the status or the messages, with one chunk for each block."""
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+
+    grid = manifest.grid
+    layout = manifest.layout
+    attributes: dict[str, Json] = {}
+    if grid.is_listed:
+        attributes["coordinates"] = " ".join(grid.factors)
+    if name == "status":
+        attributes.update(_STATUS_MEANINGS)
+    one_cell = [1] * len(grid.sizes)
+    one_replication = (len(manifest.methods), *layout.sizes.get(name, ()))
+    group.create_array(
+        name,
+        shape=(*grid.sizes.values(), manifest.reps, *one_replication),
+        chunks=(*one_cell, manifest.block, *(max(size, 1) for size in one_replication)),
+        dtype=array_type.dtype,
+        fill_value=array_type.fill_value,
+        compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()],
+        dimension_names=[*grid.sizes, "replication", METHODS_DIM, *layout.dims.get(name, ())],
+        chunk_key_encoding=_FLAT_CHUNK_NAMES,
+        attributes=dict(attributes),
+    )
+
+
+def coordinate_values(labels: Sequence[Label]) -> np.ndarray:
+    """Return labels as the array that is saved for them.
+
+    Labels of mixed types all become strings. None becomes NaN among numbers, and "" among strings.
+    """
+    types = {type(label) for label in labels}
+    if types == {bool} or types <= {int, float, type(None)}:
+        values = np.array([np.nan if label is None else label for label in labels])
+        if not values.dtype.hasobject:  # it does if an integer is too large for numpy
             return values
-    return np.array(["" if each is None else str(each) for each in labels], object)
+    return np.array(["" if label is None else str(label) for label in labels], object)

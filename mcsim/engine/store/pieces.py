@@ -1,6 +1,17 @@
-"""Pieces: files of results that describe themselves, and so fit any layout. None is ever changed.
+"""Pieces: the files in which results are first saved, before compaction moves them to the arrays.
 
-A piece is the marks and the values of each of its parts, an index, and the index's length.
+A piece names the cells, methods and labels of its results, so it fits any layout of the arrays. It
+is never changed. It consists of *parts*, each with results of one cell, and an index:
+
+    for each part:
+        status segment   a line of JSON with each method's name, shapes, count and messages, and
+                         then each method's replication numbers, statuses and times
+        values segment   each method's values
+    index                JSON: each part's cell, replications, offsets and observed shapes
+    the index's length   8 bytes
+
+Each segment, and the index, has its own compression and checksum. The values are kept apart so that
+`mcsim status`, which has no use for them, need not read them.
 """
 
 import functools
@@ -17,6 +28,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from mcsim.common.shared_files import list_folder, open_uncached, unique_name, write_durably
+from mcsim.common.types import Versions
 from mcsim.engine.store.files import (
     INTERNAL_FOLDER,
     DamagedFile,
@@ -28,15 +40,18 @@ from mcsim.engine.study.grid import CellKey, cell_key
 from mcsim.engine.study.layout import ObservedShape, first_observed_shapes
 from mcsim.engine.study.results import MethodResults
 
-Share = tuple[int, int]  # task i of an array of n
-WHOLE_RUN: Share = (0, 1)
+Share = tuple[int, int]  # (i, n): the share of task i of a Slurm array of n tasks
+WHOLE_RUN: Share = (0, 1)  # the share of a run that is not an array
 
-_NAME = re.compile(r"(\d+)-(\d+)of(\d+)-[0-9a-f]+")
-_LENGTH_BYTES = 8
+# Where in its piece a part's status segment starts, its values segment starts, and the part ends.
+PartOffsets = tuple[int, int, int]
+
+_PIECE_NAME = re.compile(r"(?P<revision>\d+)-(?P<task>\d+)of(?P<tasks>\d+)-[0-9a-f]+")
+_LENGTH_BYTES = 8  # the size of the number that ends a piece
 
 
 class PiecePart(NamedTuple):
-    """Results of one cell."""
+    """Results of one cell that are to be written to a piece."""
 
     cell: CellKey
     method_results: list[MethodResults]
@@ -44,170 +59,205 @@ class PiecePart(NamedTuple):
 
     @classmethod
     def of(cls, cell: CellKey, method_results: list[MethodResults]) -> "PiecePart":
-        seen: dict[str, list[ObservedShape]] = {}
-        for each in method_results:
-            if len(each.successes):
-                seen.setdefault(each.method, []).append((int(each.successes.min()), each.shapes))
-        return cls(
-            cell, method_results, {name: first_observed_shapes(each) for name, each in seen.items()}
-        )
+        """Make a part whose observed shapes are those of its successful replications."""
+        by_method: dict[str, list[ObservedShape]] = {}
+        for results in method_results:
+            if len(results.successes):
+                observed = int(results.successes.min()), results.shapes
+                by_method.setdefault(results.method, []).append(observed)
+        first = {method: first_observed_shapes(shapes) for method, shapes in by_method.items()}
+        return cls(cell, method_results, first)
 
 
 class StoredPart(NamedTuple):
-    """A part's entry in its piece's index."""
+    """A part of a saved piece, as the piece's index describes it."""
 
-    path: Path
-    revision: int
+    path: Path  # the piece's file
+    revision: int  # the revision that computed the results
     cell: CellKey
-    reps: range  # from its first replication to its last
-    bounds: tuple[int, int, int]  # where its marks start, its values start, and they end
-    observed_shapes: dict[str, list[ObservedShape]]
+    reps: range  # from its first replication to its last. It may lack some in between
+    offsets: PartOffsets
+    observed_shapes: dict[str, list[ObservedShape]]  # by method
 
     def read(self, with_values: bool = True) -> list[MethodResults]:
-        return _read_part(self.path, self.bounds, with_values)
+        """Read the part's results. Raises `DamagedFile`, or `ResultsMoved` if the piece is gone."""
+        return _read_part(self.path, self.offsets, with_values)
 
 
 class Piece(NamedTuple):
+    """A saved piece, as its index describes it."""
+
     path: Path
     parts: list[StoredPart]
-    versions: list[dict[str, str]]
+    versions: list[Versions]  # the library versions that computed the results
 
     @property
     def nbytes(self) -> int:
-        return self.parts[-1].bounds[-1] if self.parts else 0
+        """The size of the file without its index."""
+        return self.parts[-1].offsets[-1] if self.parts else 0
 
 
 class PieceName(NamedTuple):
+    """A piece's path, and what its file name says about the run that wrote it."""
+
     path: Path
     revision: int
     share: Share
 
 
 def pieces_folder(store: Path) -> Path:
+    """Return the folder that holds a store's pieces."""
     return store / INTERNAL_FOLDER / "pieces"
 
 
 def list_pieces(store: Path) -> list[PieceName]:
+    """Return the names of a store's pieces, sorted, without opening any."""
     folder = pieces_folder(store)
-    found = filter(None, map(_NAME.fullmatch, list_folder(folder)))
-    return sorted(PieceName(folder / m[0], int(m[1]), (int(m[2]), int(m[3]))) for m in found)
+    names = []
+    for file in list_folder(folder):
+        if match := _PIECE_NAME.fullmatch(file):
+            share = int(match["task"]), int(match["tasks"])
+            names.append(PieceName(folder / file, int(match["revision"]), share))
+    return sorted(names)
 
 
 def new_piece_name(store: Path, revision: int, share: Share) -> PieceName:
-    name = f"{revision}-{share[0]}of{share[1]}-{unique_name()}"
-    return PieceName(pieces_folder(store) / name, revision, share)
+    """Return a name that no other piece has."""
+    task, tasks = share
+    file = f"{revision}-{task}of{tasks}-{unique_name()}"
+    return PieceName(pieces_folder(store) / file, revision, share)
 
 
 def write_piece(
     name: PieceName,
     parts: Iterable[PiecePart],
-    versions: list[dict[str, str]],
-    drafts: Path | None = None,
+    versions: list[Versions],
+    draft_folder: Path | None = None,
 ) -> None:
+    """Write a piece, whole or not at all. Only one part at a time needs to be in memory."""
     name.path.parent.mkdir(exist_ok=True)
-    write_durably(name.path, _encode(parts, versions), drafts)
+    write_durably(name.path, _encode_piece(parts, versions), draft_folder)
 
 
-def read_back(name: PieceName) -> Piece:
-    """Raises `DamagedFile` unless all of the piece passes its checksums."""
+def verify_piece(name: PieceName) -> Piece:
+    """Read all of a piece, and return its index. Raises `DamagedFile` if any checksum fails."""
     piece = read_index(name)
     for part in piece.parts:
-        _segments(part.path, part.bounds)
+        _read_segments(part.path, part.offsets)
     return piece
 
 
-def _encode(parts: Iterable[PiecePart], versions: list[dict[str, str]]) -> Iterator[bytes]:
-    entries, offset = [], 0
-    numbers: dict[str, int] = {}  # most parts have the same shapes, so each is kept once
+def _encode_piece(parts: Iterable[PiecePart], versions: list[Versions]) -> Iterator[bytes]:
+    # Most parts have the same shapes. So the index lists each once, and parts refer to its number.
+    shape_numbers: dict[str, int] = {}  # by the shapes' JSON
+    entries = []
+    start = 0
     for part in parts:
-        marks = compress(_marks(part.method_results))
-        arrays = [each.values[name] for each in part.method_results for name in each.shapes]
-        values = compress(b"".join(_bytes(array, "<f8") for array in arrays))
-        yield from (marks, values)
-        reps = np.concatenate([each.reps for each in part.method_results])
-        observed_shapes = {
-            method: [(r, numbers.setdefault(json.dumps(s), len(numbers))) for r, s in seen]
-            for method, seen in part.observed_shapes.items()
+        status_segment = compress(_encode_status(part.method_results))
+        values_segment = compress(_encode_values(part.method_results))
+        yield status_segment
+        yield values_segment
+        values_start = start + len(status_segment)
+        end = values_start + len(values_segment)
+        offsets = start, values_start, end
+        reps = np.concatenate([results.reps for results in part.method_results])
+        numbered_shapes = {
+            method: [
+                (replication, shape_numbers.setdefault(json.dumps(shapes), len(shape_numbers)))
+                for replication, shapes in observed
+            ]
+            for method, observed in part.observed_shapes.items()
         }
-        bounds = offset, offset + len(marks), offset + len(marks) + len(values)
         entries.append(
-            [dict(part.cell), int(reps.min()), int(reps.max()) + 1, bounds, observed_shapes]
+            [dict(part.cell), int(reps.min()), int(reps.max()) + 1, offsets, numbered_shapes]
         )
-        offset = bounds[-1]
-    index = {"parts": entries, "shapes": list(map(json.loads, numbers)), "versions": versions}
-    stored = compress(json.dumps(index).encode())
-    yield stored + len(stored).to_bytes(_LENGTH_BYTES, "little")
+        start = end
+    index = {"parts": entries, "shapes": list(map(json.loads, shape_numbers)), "versions": versions}
+    stored_index = compress(json.dumps(index).encode())
+    yield stored_index + len(stored_index).to_bytes(_LENGTH_BYTES, "little")
 
 
-def _marks(method_results: list[MethodResults]) -> bytes:
-    """All but the values, which a watcher has no use for: a line of JSON, and then arrays."""
-    about = [[o.method, o.shapes, len(o.reps), list(o.messages.items())] for o in method_results]
-    arrays = [
-        _bytes(each.reps, "<i8") + _bytes(each.status, "u1") + _bytes(each.seconds, "<f4")
-        for each in method_results
+def _encode_status(method_results: list[MethodResults]) -> bytes:
+    header = [
+        [results.method, results.shapes, len(results.reps), list(results.messages.items())]
+        for results in method_results
     ]
-    return b"".join([json.dumps(about).encode(), b"\n", *arrays])
+    encoded = [json.dumps(header).encode(), b"\n"]
+    for results in method_results:
+        encoded.append(_to_bytes(results.reps, "<i8"))
+        encoded.append(_to_bytes(results.status, "u1"))
+        encoded.append(_to_bytes(results.seconds, "<f4"))
+    return b"".join(encoded)
 
 
-def _bytes(array: np.ndarray, dtype: str) -> bytes:
+def _encode_values(method_results: list[MethodResults]) -> bytes:
+    arrays = [results.values[name] for results in method_results for name in results.shapes]
+    return b"".join(_to_bytes(array, "<f8") for array in arrays)
+
+
+def _to_bytes(array: np.ndarray, dtype: str) -> bytes:
     return array.astype(dtype, copy=False).tobytes()
 
 
 def read_index(name: PieceName) -> Piece:
-    with _opened(name.path) as file:
-        end = file.seek(0, os.SEEK_END) - _LENGTH_BYTES
-        file.seek(max(end, 0))
+    """Read a piece's index. Raises `DamagedFile`, or `ResultsMoved` if the piece is gone."""
+    with _open_piece(name.path) as file:
+        index_end = file.seek(0, os.SEEK_END) - _LENGTH_BYTES
+        file.seek(max(index_end, 0))
         length = int.from_bytes(file.read(), "little")
-        if length > end:
+        if length > index_end:
             raise DamagedFile(name.path)
-        file.seek(end - length)
+        file.seek(index_end - length)
         index = json.loads(decompress(file.read(length), name.path))
     parts = []
-    for factors, start, stop, bounds, numbered in index["parts"]:
+    for levels, start, stop, offsets, numbered_shapes in index["parts"]:
         observed_shapes = {
-            m: [(r, index["shapes"][n]) for r, n in seen] for m, seen in numbered.items()
+            method: [(replication, index["shapes"][number]) for replication, number in observed]
+            for method, observed in numbered_shapes.items()
         }
-        cell, reps = cell_key(factors), range(start, stop)
+        reps = range(start, stop)
+        cell = cell_key(levels)
         parts.append(
-            StoredPart(name.path, name.revision, cell, reps, tuple(bounds), observed_shapes)
+            StoredPart(name.path, name.revision, cell, reps, tuple(offsets), observed_shapes)
         )
     return Piece(name.path, parts, index["versions"])
 
 
-def _opened(path: Path) -> IO[bytes]:
+def _open_piece(path: Path) -> IO[bytes]:
     try:
         return open_uncached(path)
-    except FileNotFoundError:
+    except FileNotFoundError:  # it has been compacted, or merged into a larger piece
         raise ResultsMoved from None
 
 
-def _segments(path: Path, bounds: Sequence[int]) -> list[bytes]:
-    with _opened(path) as file:
-        file.seek(bounds[0])
-        return [
-            decompress(file.read(end - start), path) for start, end in itertools.pairwise(bounds)
-        ]
+def _read_segments(path: Path, offsets: Sequence[int]) -> list[bytes]:
+    """Read, check and decompress the segments that lie between consecutive offsets."""
+    with _open_piece(path) as file:
+        file.seek(offsets[0])
+        sizes = [end - start for start, end in itertools.pairwise(offsets)]
+        return [decompress(file.read(size), path) for size in sizes]
 
 
-@functools.lru_cache(maxsize=4)  # a part may span many blocks
-def _read_part(path: Path, bounds: tuple[int, int, int], with_values: bool) -> list[MethodResults]:
-    segments = _segments(path, bounds if with_values else bounds[:2])
-    marks, values = io.BytesIO(segments[0]), io.BytesIO(segments[-1])
+@functools.lru_cache(maxsize=4)  # a part may span many blocks, which are read one after the other
+def _read_part(path: Path, offsets: PartOffsets, with_values: bool) -> list[MethodResults]:
+    segments = _read_segments(path, offsets if with_values else offsets[:2])
+    status_segment = io.BytesIO(segments[0])
+    values_segment = io.BytesIO(segments[1] if with_values else b"")
     method_results = []
-    for method, shapes, count, messages in json.loads(marks.readline()):
-        reps, status = _array(marks, "<i8", count), _array(marks, "u1", count)
-        seconds = _array(marks, "<f4", count, 2)
-        results = {
-            name: _array(values, "<f8", count, *map(len, axes.values()))
-            for name, axes in shapes.items()
-            if with_values
-        }
+    for method, shapes, count, messages in json.loads(status_segment.readline()):
+        reps = _read_array(status_segment, "<i8", count)
+        status = _read_array(status_segment, "u1", count)
+        seconds = _read_array(status_segment, "<f4", count, 2)
+        values = {}
+        if with_values:
+            for name, axes in shapes.items():
+                values[name] = _read_array(values_segment, "<f8", count, *map(len, axes.values()))
         method_results.append(
-            MethodResults(method, shapes, reps, status, seconds, dict(messages), results)
+            MethodResults(method, shapes, reps, status, seconds, dict(messages), values)
         )
     return method_results
 
 
-def _array(stream: io.BytesIO, dtype: str, *shape: int) -> np.ndarray:
+def _read_array(stream: io.BytesIO, dtype: str, *shape: int) -> np.ndarray:
     data = stream.read(np.dtype(dtype).itemsize * math.prod(shape))
     return np.frombuffer(data, dtype).reshape(shape)

@@ -1,7 +1,11 @@
-"""The studies that a store has been meant to hold, numbered from 1 and never changed.
+"""Revisions: the successive versions of a store's study, and which results each still accepts.
 
-Every result is saved with the number of the revision that computed it, and the latest revision says
-which numbers still count. So a store grows, or drops a method's results, by one small rename.
+Revisions are numbered from 1, and a saved one is never changed. Every result is saved with the
+number of the revision that computed it, and the latest revision says which of those numbers are
+still *valid*. So a store grows, or discards a method's results, by adding one small file. No
+results have to be rewritten for that.
+
+`mcsim.driver.prepare_store` builds a run's revision, and the run's journal registers it.
 """
 
 import json
@@ -9,7 +13,6 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from mcsim.common.shared_files import (
     claim_name,
@@ -27,23 +30,31 @@ from mcsim.engine.store.run_notes import run_folder
 from mcsim.engine.store.study_comparison import StepIndex, StudyComparison
 from mcsim.engine.study.grid import CellKey
 from mcsim.engine.study.layout import ResultLayout
-from mcsim.engine.usercode.identity import ABSENT, is_same_step
+from mcsim.engine.usercode.identity import ABSENT, is_in_user_file, is_same_step
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.errors import InputError, RunError
 
-_KEYS = ("valid_from", "failures_from", "earlier_reps", "requests", "left_since", "idle_cells")
+# The fields of `Revision` that are saved as they are. Their names are keys of revision.json.
+_PLAIN_FIELDS = (
+    "valid_from",
+    "failures_from",
+    "earlier_reps",
+    "requests",
+    "left_since",
+    "idle_cells",
+)
 
 
 @dataclass(frozen=True)
 class RerunRequest:
-    """What a run is asked to do with results that the store has."""
+    """What the user has asked a run to do with the results that the store already has."""
 
-    recompute: bool = False
-    retry_failed: bool = False
-    redo: Sequence[str] = ()
-    token: str | None = None  # names the job that asks
-    may_be_repeat: bool = False  # then it is not granted again, if its token has been
-    keep: bool = False
+    recompute: bool = False  # discard the results of code that has changed
+    retry_failed: bool = False  # discard the failures
+    redo: Sequence[str] = ()  # discard the results of these methods
+    token: str | None = None  # identifies the request of a Slurm job, which may be made repeatedly
+    may_be_repeat: bool = False  # ignore `redo` and `retry_failed` if `token` was granted before
+    keep: bool = False  # keep the results of code that has changed
 
     def __post_init__(self) -> None:
         if self.recompute and self.keep:
@@ -55,110 +66,154 @@ class RerunRequest:
 
 @dataclass(frozen=True)
 class Revision:
+    """One version of a store's study.
+
+    Its manifest has a place for the cells and methods of the earlier revisions too. Those that its
+    own run did not ask for are *left out*: their results are kept, but no more are computed.
+    """
+
     number: int
-    manifest: Manifest  # without a layout, a block size or versions
-    valid_from: list[list[int]]  # by cell and method: the first revision whose results count
-    failures_from: int = 0  # the first revision whose failures count
-    earlier_reps: list[int] = field(default_factory=list)  # through which the store has grown
-    requests: list[str] = field(default_factory=list)  # the tokens of those that were granted
-    # By cell and step: None or, if it is left out, the last revision of whose study it was part.
+    manifest: Manifest  # without a layout, a block size or versions, which the results decide
+    valid_from: list[list[int]]  # by cell and method: the first revision whose results are valid
+    failures_from: int = 0  # the first revision whose failures are valid, and so are not retried
+    earlier_reps: list[int] = field(default_factory=list)  # the `reps` that the store has outgrown
+    requests: list[str] = field(default_factory=list)  # the tokens of the granted `RerunRequest`s
+    # By cell and step. For a step that is left out, the last revision that ran it. Otherwise None.
     left_since: list[list[int | None]] = field(default_factory=list)
-    idle_cells: list[int] = field(default_factory=list)  # those that its run did not ask for
-    snapshot: Snapshot = field(default_factory=lambda: Snapshot("", ""))
-    notes: list[str] = field(default_factory=list)  # those whose files the snapshot has taken in
+    idle_cells: list[int] = field(default_factory=list)  # the cells that are left out
+    snapshot: Snapshot = field(default_factory=lambda: Snapshot("", ""))  # the study's files
+    # The names of the archive's opened lists whose files `snapshot` already includes.
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def first(cls, manifest: Manifest, number: int) -> "Revision":
-        """One in which no earlier result counts."""
-        cells, methods = len(manifest.cells), len(manifest.methods)
-        bare = replace(manifest, layout=ResultLayout.unknown(cells, methods), block=0, versions=[])
-        since = [[number if each == ABSENT else None for each in row] for row in manifest.steps]
-        return cls(number, bare, [[number] * methods for _ in range(cells)], left_since=since)
+        """Return a revision that starts afresh: no result of an earlier one is valid in it."""
+        cells = len(manifest.cells)
+        methods = len(manifest.methods)
+        no_layout = ResultLayout.unknown(cells, methods)
+        return cls(
+            number,
+            replace(manifest, layout=no_layout, block=0, versions=[]),
+            valid_from=[[number] * methods for _ in range(cells)],
+            left_since=[
+                [number if step == ABSENT else None for step in row] for row in manifest.steps
+            ],
+        )
 
-    def counts(self, number: int, cell: CellKey, method: str) -> bool:
-        """Whether results that revision `number` computed still hold."""
-        place, methods = self.manifest.grid.numbers.get(cell), self.manifest.methods
-        if place is None or method not in methods:
+    def accepts(self, computed_in: int, cell: CellKey, method: str) -> bool:
+        """Return whether a method's results from the revision `computed_in` are valid in a cell."""
+        cell_number = self.manifest.grid.numbers.get(cell)
+        methods = self.manifest.methods
+        if cell_number is None or method not in methods:
             return False
-        return number >= self.valid_from[place][methods.index(method)]
+        return computed_in >= self.valid_from[cell_number][methods.index(method)]
 
-    def keeps_all_of(self, number: int) -> bool:
-        return number >= max(self.failures_from, *map(max, self.valid_from))
+    def accepts_all(self, computed_in: int) -> bool:
+        """Return whether all results and failures from the revision `computed_in` are valid."""
+        return computed_in >= max(self.failures_from, *map(max, self.valid_from))
 
     @property
     def leaves_out(self) -> bool:
-        return bool(self.idle_cells) or any(n is not None for row in self.left_since for n in row)
+        """Whether any cell or step is left out."""
+        has_left_out_step = any(since is not None for row in self.left_since for since in row)
+        return bool(self.idle_cells) or has_left_out_step
 
     def runs(self, cell: int) -> list[bool]:
-        """By method, whether its run asked for it there."""
-        is_asked = cell not in self.idle_cells
-        return [is_asked and since is None for since in self.left_since[cell][1:]]
+        """Return, for each method, whether this revision's run asked for it in the cell."""
+        is_cell_run = cell not in self.idle_cells
+        return [is_cell_run and since is None for since in self.left_since[cell][1:]]
 
     def revised(
-        self, path: Path, wanted: Manifest, found: StudyComparison, request: RerunRequest
+        self, path: Path, wanted: Manifest, comparison: StudyComparison, request: RerunRequest
     ) -> "Revision":
-        """The next one. Raises `CodeChanged` unless the request says what a change means."""
+        """Return the next revision, which holds the `wanted` study. It has no snapshot yet.
+
+        Raises `InputError` if the two studies cannot share a store. Raises `CodeChanged` if a step
+        has changed, and the request does not say whether to keep its results or recompute them.
+        """
         if request.may_be_repeat and request.token in self.requests:
-            request = RerunRequest(request.recompute, keep=request.keep)
-        found.refuse_conflicts(path)
-        redone = {1 + wanted.methods.index(name) for name in request.redo}
-        changed = [place for place in found.changed if place[1] not in redone]
+            request = RerunRequest(recompute=request.recompute, keep=request.keep)
+        comparison.raise_on_conflicts(path)
+        redone_steps = {1 + wanted.methods.index(name) for name in request.redo}
+        changed = [(cell, step) for cell, step in comparison.changed if step not in redone_steps]
         if changed and not (request.recompute or request.keep):
-            raise found.complaint(path, changed)
-        stale = set(changed if request.recompute else ())
-        new = Revision.first(
-            replace(wanted, steps=[row[:] for row in wanted.steps]), self.number + 1
-        )
-        for (cell, step), before in found.before.items():
-            if not (step in redone or (cell, step) in stale or (cell, 0) in stale):
-                self._carry_over(before, new, (cell, step), found)
-        kept = self.manifest.kept + (new._kept(changed, found) if request.keep else [])
-        outgrown = [self.manifest.reps] if wanted.reps > self.manifest.reps else []
+            raise comparison.code_changed_error(path, changed)
+
+        copied_steps = [row[:] for row in wanted.steps]  # `_carry_over` changes them
+        new = Revision.first(replace(wanted, steps=copied_steps), self.number + 1)
+        recomputed = set(changed) if request.recompute else set()
+        for cell, step in comparison.stored_index:
+            # A change to the simulation, which is step 0, affects all methods of its cell.
+            is_recomputed = (cell, step) in recomputed or (cell, 0) in recomputed
+            if step not in redone_steps and not is_recomputed:
+                self._carry_over((cell, step), new, comparison)
+
+        kept = self.manifest.kept[:]
+        if request.keep:
+            kept.append(new._describe_kept(changed, comparison))
+        outgrown_reps = [self.manifest.reps] if wanted.reps > self.manifest.reps else []
         return replace(
             new,
-            manifest=replace(new.manifest, kept=new._still_kept(kept)),
+            manifest=replace(new.manifest, kept=new._still_relevant(kept)),
             failures_from=new.number if request.retry_failed else self.failures_from,
-            earlier_reps=self.earlier_reps + outgrown,
+            earlier_reps=self.earlier_reps + outgrown_reps,
             requests=self.requests,
         ).granting(request)
 
-    def _carry_over(
-        self, before: StepIndex, new: "Revision", place: StepIndex, found: StudyComparison
-    ) -> None:
-        (old_cell, old_step), (cell, step) = before, place
-        if step:
+    def _carry_over(self, index: StepIndex, new: "Revision", comparison: StudyComparison) -> None:
+        """Change `new` so that it accepts the stored results of its step at `index`."""
+        cell, step = index
+        old_cell, old_step = comparison.stored_index[index]
+        if step > 0:
             new.valid_from[cell][step - 1] = self.valid_from[old_cell][old_step - 1]
-        identity = self.manifest.steps[old_cell][old_step]
-        if place in found.left_out:
+        old_identity = self.manifest.steps[old_cell][old_step]
+        if index in comparison.left_out:
             since = self.left_since[old_cell][old_step]
             new.left_since[cell][step] = self.number if since is None else since
-        if place in found.left_out or (place in found.unchanged and "file" not in identity["code"]):
-            new.manifest.steps[cell][step] = identity
+            new.manifest.steps[cell][step] = old_identity
+        elif index in comparison.unchanged and not is_in_user_file(old_identity["code"]):
+            new.manifest.steps[cell][step] = old_identity
 
-    def _kept(self, changed: list[StepIndex], found: StudyComparison) -> list[dict[str, Any]]:
+    def _describe_kept(self, changed: list[StepIndex], comparison: StudyComparison) -> KeptChange:
+        """Return the record that this revision keeps the results of the `changed` steps."""
         steps = {step for _, step in changed}
-        names = [m for step, m in enumerate(self.manifest.methods, 1) if steps & {0, step}]
-        return [{"revision": self.number, "methods": names, "changes": found.reasons(changed)}]
-
-    def _still_kept(self, kept: list[KeptChange]) -> list[dict[str, Any]]:
-        """A choice to keep results is on record for as long as any of them count."""
-        methods = enumerate(self.manifest.methods)
-        oldest = {name: min(row[m] for row in self.valid_from) for m, name in methods}
-        left = [
-            k | {"methods": [m for m in k["methods"] if oldest[m] < k["revision"]]} for k in kept
+        methods = [
+            name
+            for step, name in enumerate(self.manifest.methods, 1)
+            if step in steps or 0 in steps
         ]
-        return [each for each in left if each["methods"]]
+        return {"revision": self.number, "methods": methods, "changes": comparison.reasons(changed)}
+
+    def _still_relevant(self, kept: list[KeptChange]) -> list[KeptChange]:
+        """Narrow each kept change to the methods that still have valid results from before it."""
+        oldest_valid = {
+            name: min(row[method] for row in self.valid_from)
+            for method, name in enumerate(self.manifest.methods)
+        }
+        relevant: list[KeptChange] = []
+        for change in kept:
+            methods = [
+                name for name in change["methods"] if oldest_valid[name] < change["revision"]
+            ]
+            if methods:
+                relevant.append({**change, "methods": methods})
+        return relevant
 
     def granting(self, request: RerunRequest) -> "Revision":
+        """Return this revision with the request's token on record, if the request has one."""
         if request.token:
             return replace(self, requests=[*self.requests, request.token])
         return self
 
     def files(self, path: Path) -> list[SourceFile]:
-        """Of its study, with those that were opened late. Only code has its content."""
+        """Return the study's files, including those that its replications have opened.
+
+        `path` is the store. Only the files of code come with their content.
+        """
         files = list(self.snapshot.files.values())
-        for name in sorted(set(archive.note_names(path, self.number)) - set(self.notes)):
-            files += archive.read_note(path, name)
+        for name in archive.note_names(path, self.number):
+            if name not in self.notes:
+                files += archive.read_opened_list(path, name)
         copies = archive.copies_folder(path)
         return [
             archive.with_content(copies, file) if file.role is FileRole.CODE else file
@@ -166,96 +221,127 @@ class Revision:
         ]
 
     def is_same_study(self, other: "Revision") -> bool:
-        """Apart from its files."""
-        return self._facts() == other._facts()
-
-    def _facts(self) -> dict[str, Any]:
-        return {"manifest": self.manifest.attributes()} | {k: getattr(self, k) for k in _KEYS}
-
-    def _text(self) -> str:
-        study = {"snapshot": archive.snapshot_to_json(self.snapshot), "notes": self.notes}
-        return json.dumps(self._facts() | study)
+        """Return whether two revisions agree in everything but their numbers and their files."""
+        return self.manifest.attributes() == other.manifest.attributes() and all(
+            getattr(self, name) == getattr(other, name) for name in _PLAIN_FIELDS
+        )
 
 
-def latest_revision(path: Path, root: Manifest) -> Revision:
-    """A store of format 1 has none, and its `root` stands for revision 0."""
-    numbers = [int(name) for name in list_folder(_folder(path)) if name.isdigit()]
-    return read_revision(path, max(numbers)) if numbers else Revision.first(root, 0)
+def _revisions_folder(store: Path) -> Path:
+    return store / INTERNAL_FOLDER / "revisions"
+
+
+def _encode_revision(revision: Revision) -> bytes:
+    saved = {
+        "manifest": revision.manifest.attributes(),
+        **{name: getattr(revision, name) for name in _PLAIN_FIELDS},
+        "snapshot": archive.snapshot_to_json(revision.snapshot),
+        "notes": revision.notes,
+    }
+    return json.dumps(saved).encode()
 
 
 def read_revision(path: Path, number: int) -> Revision:
-    file = _folder(path) / str(number) / "revision.json"
+    """Read a revision of the store at `path`. Keys that an older file lacks get their defaults."""
+    file = _revisions_folder(path) / str(number) / "revision.json"
     try:
-        found = json.loads(read_uncached(file))
-        blank = Revision.first(Manifest.of(found["manifest"], file), number)
-        known = {key: found[key] for key in (*_KEYS, "notes") if key in found}
-        if "snapshot" in found:
-            known["snapshot"] = archive.snapshot_from_json(found["snapshot"])
-        return replace(blank, **known)
+        saved = json.loads(read_uncached(file))
+        revision = Revision.first(Manifest.of(saved["manifest"], file), number)
+        plain_fields = {name: saved[name] for name in _PLAIN_FIELDS if name in saved}
+        revision = replace(revision, notes=saved.get("notes", []), **plain_fields)
+        if "snapshot" in saved:
+            revision = replace(revision, snapshot=archive.snapshot_from_json(saved["snapshot"]))
+        return revision
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         raise damaged_description_error(file) from None
 
 
-def _folder(path: Path) -> Path:
-    return path / INTERNAL_FOLDER / "revisions"
+def latest_revision(path: Path, root: Manifest) -> Revision:
+    """Read the latest revision of the store at `path`.
+
+    A store of format 1 has none. Its `root` manifest then stands for a revision 0.
+    """
+    numbers = [int(name) for name in list_folder(_revisions_folder(path)) if name.isdigit()]
+    return read_revision(path, max(numbers)) if numbers else Revision.first(root, 0)
 
 
 def is_registered(path: Path, revision: Revision) -> bool:
-    return str(revision.number) in list_folder(_folder(path))
+    """Return whether the store at `path` has a revision of this number."""
+    return str(revision.number) in list_folder(_revisions_folder(path))
 
 
 def register(path: Path, revision: Revision) -> Revision:
-    """Save a revision, in a new store if need be. Returns it, or its equal that came first."""
+    """Save a revision and archive its files. Create the store if it does not exist.
+
+    Another process, such as another task of the array, may have saved a revision of the same
+    number first. If that one computes the same results, it is returned in place of `revision`.
+    Otherwise this raises `RunError`.
+    """
     if exists(path / INTERNAL_FOLDER):
         archive.save_copies(archive.copies_folder(path), revision.snapshot.files.values())
-    if not is_registered(path, revision) and _claim(path, revision):
+    if not is_registered(path, revision) and _try_to_save(path, revision):
         return revision
-    theirs = read_revision(path, revision.number)
-    if not _computes_alike(revision, theirs):
+    saved = read_revision(path, revision.number)
+    if not _can_compute_for(revision, saved):
         raise superseded_error(path)
-    return theirs
-
-
-def _computes_alike(ours: Revision, theirs: Revision) -> bool:
-    """Whether our results may count as theirs."""
-    a, b = ours.manifest, theirs.manifest
-    frames = [(m.seed, m.common_random_numbers, m.cells, m.methods) for m in (a, b)]
-    if frames[0] != frames[1] or a.reps > b.reps or ours.requests != theirs.requests:
-        return False
-    digests = {f.name: f.digest for f in theirs.snapshot.files.values() if f.is_input}
-    inputs = [file for file in ours.snapshot.files.values() if file.is_input]
-    steps = zip(*([step for row in m.steps for step in row] for m in (a, b)), strict=True)
-    return (
-        ours.valid_from == theirs.valid_from
-        and all(digests.get(file.name, file.digest) == file.digest for file in inputs)
-        and all(is_same_step(*pair) for pair in steps)
-    )
+    return saved
 
 
 def superseded_error(path: Path) -> RunError:
+    """Return the error for a run whose revision has been overtaken by that of another run."""
     return RunError(f"{path}: another run has changed the store's study. Let it end, and run again")
 
 
-def _claim(path: Path, revision: Revision) -> bool:
-    """Whatever the store lacks is made aside, and arrives whole: itself, or a folder within it."""
-    own = Path(INTERNAL_FOLDER)
-    target = own / "revisions" / str(revision.number)
+def _can_compute_for(unsaved: Revision, saved: Revision) -> bool:
+    """Return whether results that `unsaved` computes may count as results of `saved`."""
+    manifest = unsaved.manifest
+    saved_manifest = saved.manifest
+    if (
+        manifest.seed != saved_manifest.seed
+        or manifest.common_random_numbers != saved_manifest.common_random_numbers
+        or manifest.cells != saved_manifest.cells
+        or manifest.methods != saved_manifest.methods
+        or manifest.reps > saved_manifest.reps
+        or unsaved.requests != saved.requests
+        or unsaved.valid_from != saved.valid_from
+    ):
+        return False
+    saved_digests = {
+        file.name: file.digest for file in saved.snapshot.files.values() if file.is_input
+    }
+    for file in unsaved.snapshot.files.values():
+        if file.is_input and saved_digests.get(file.name, file.digest) != file.digest:
+            return False
+    steps = [step for row in manifest.steps for step in row]
+    saved_steps = [step for row in saved_manifest.steps for step in row]
+    return all(is_same_step(*pair) for pair in zip(steps, saved_steps, strict=True))
+
+
+def _try_to_save(path: Path, revision: Revision) -> bool:
+    """Add a revision to the store by one rename. Return False if its number is already taken.
+
+    A whole new store is drafted in the run folder. Then the outermost folder that the real store
+    lacks is renamed into place: the store itself, its internal folder, or the revision's folder.
+    """
+    internal_folder = Path(INTERNAL_FOLDER)
+    revision_folder = internal_folder / "revisions" / str(revision.number)
     files = {
         Path("zarr.json"): group_file(revision.manifest.attributes()),
-        own / "zarr.json": group_file({"revision": 0}),
-        target / "revision.json": revision._text().encode(),
+        internal_folder / "zarr.json": group_file({"revision": 0}),
+        revision_folder / "revision.json": _encode_revision(revision),
     }
     draft = run_folder(path) / f"draft-{unique_name()}"
     try:
         for name, data in files.items():
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             write_new(draft / name, [data])
-        if not exists(path / own):
+        if not exists(path / internal_folder):
             archive.save_copies(archive.copies_folder(draft), revision.snapshot.files.values())
-        for folder in (target, *target.parents):
+        for folder in (revision_folder, *revision_folder.parents):
             sync_folder(draft / folder)
+        outermost_first = Path(), internal_folder, revision_folder
         return any(
-            claim_name(draft / folder, path.resolve() / folder) for folder in (Path(), own, target)
+            claim_name(draft / folder, path.resolve() / folder) for folder in outermost_first
         )
     finally:
         shutil.rmtree(draft, ignore_errors=True)

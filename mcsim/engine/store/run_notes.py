@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import IO, Any, TypedDict
 
 from mcsim.common.shared_files import list_folder, read_uncached, unique_name
-from mcsim.engine.study.grid import CellLevels
+from mcsim.engine.study.grid import CellLabels
 from mcsim.errors import InputError
 
 SILENT_SECONDS = 60  # a run counts as dead once its heartbeat is this old
@@ -31,7 +31,7 @@ SILENT_SECONDS = 60  # a run counts as dead once its heartbeat is this old
 class SlowStep(TypedDict):
     """A step that has been running for an unusually long time, and may be hanging."""
 
-    factors: CellLevels
+    factors: CellLabels
     replication: int
     method: str | None  # None for the simulation
     seconds: float  # how long the step has run so far

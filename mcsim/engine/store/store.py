@@ -1,15 +1,21 @@
-"""Reading a store: its results are those in its arrays and those in its pieces, taken together."""
+"""`Store`, which reads a store's results from its arrays and its pieces together.
+
+Everything that reads results goes through it: runs, `mcsim status`, tables and `mcsim.load`. It
+takes no lock, and it works while other processes save or compact results. It leaves out results
+that are no longer *valid*, because a later revision has discarded them (see `revisions.py`).
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from mcsim.common.shared_files import exists, list_folder
-from mcsim.engine.store.arrays import Arrays
+from mcsim.engine.store.arrays import StoredArrays
 from mcsim.engine.store.files import DamagedFile, ResultsMoved
 from mcsim.engine.store.manifest import Manifest, merge_versions
 from mcsim.engine.store.pieces import (
     WHOLE_RUN,
+    PartOffsets,
     Piece,
     PieceName,
     Share,
@@ -22,65 +28,92 @@ from mcsim.engine.study.grid import CellKey, cell_key
 from mcsim.engine.study.layout import ObservedShape, ResultLayout, first_observed_shapes
 from mcsim.engine.study.results import FAILED, MethodResults, ResultBlock
 
+# What can be damaged: a whole piece, one part of a piece, or a block given by its cell and number.
+_DamagedUnit = Path | tuple[Path, PartOffsets] | tuple[CellKey, int]
+
 
 def store_exists(path: Path) -> bool:
-    """An empty folder is as good as none."""
-    return exists(path) and not (path.is_dir() and not list_folder(path))
+    """Return whether there is anything at `path` other than an empty folder."""
+    if not exists(path):
+        return False
+    is_empty_folder = path.is_dir() and not list_folder(path)
+    return not is_empty_folder
 
 
 class Store:
-    """The results that count, laid out for one revision: by default the latest.
+    """A reader of a store's valid results.
 
-    With a `revision`, the store need not exist yet. With a `share`, the pieces of an array's other
-    tasks are passed over. If another process moves results, a store that `follows` finds them
-    again, and any other raises `ResultsMoved`.
+    The results are arranged by the cells and methods of `revision`, by default the store's latest.
+    If a revision is given, neither it nor the store needs to be on disk yet. An array task gives
+    its `share`, so that the pieces of the array's other tasks are skipped.
+
+    A compaction by another process may move results while they are read. With `follows_moves` the
+    reader then finds them again, and without it the reader raises `ResultsMoved`.
     """
+
+    revision: Revision  # the revision by which the results are arranged
+    latest: Revision  # the newest revision known, which decides which results are valid
+    manifest: Manifest  # the manifest of `revision`, with the shapes and versions of the results
+    parts: dict[CellKey, list[StoredPart]]  # the parts of all `pieces`, by cell
 
     def __init__(
         self,
         path: Path,
         revision: Revision | None = None,
         share: Share = WHOLE_RUN,
-        follows: bool = True,
+        follows_moves: bool = True,
     ) -> None:
-        self.path, self._given, self._share, self._follows = path, revision, share, follows
-        self.arrays: Arrays | None = None
+        self.path = path
+        self._chosen_revision = revision
+        self._share = share
+        self._follows_moves = follows_moves
+        self.arrays: StoredArrays | None = None  # None while the store does not exist
         self.pieces: dict[Path, Piece] = {}
-        self.damaged: dict[object, Path] = {}  # by block or part, as far as was read
+        self.damaged: dict[_DamagedUnit, Path] = {}  # the faulty files that reading has met so far
         self.refresh()
 
     def refresh(self) -> None:
-        """Take in what has been saved since."""
-        self._look()
-        self.revision: Revision = self._given or self.latest
-        self.manifest = self._describe()
+        """Take in the results that have been saved since the store was last listed."""
+        self._list_results()
+        self.revision = self._chosen_revision or self.latest
+        self.manifest = self._current_manifest()
 
-    def _look(self) -> None:
-        """Results are in their new place before they leave the old, and this follows their way."""
-        while self._given is None or store_exists(self.path):
+    def _list_results(self) -> None:
+        """List the pieces first, and the arrays' blocks second.
+
+        Compaction writes a block before it removes a piece, so this order cannot miss a result.
+        If results move from the arrays to pieces meanwhile, the listing starts again.
+        """
+        chosen = self._chosen_revision
+        while chosen is None or store_exists(self.path):
             try:
-                arrays = Arrays(self.path)
-                self._read_indexes(list(filter(self._may_hold_ours, list_pieces(self.path))))
+                arrays = StoredArrays(self.path)
+                names = list_pieces(self.path)
+                self._read_indexes([name for name in names if not self._is_of_other_task(name)])
                 arrays.list_blocks()
                 arrays.check_unmoved()
             except ResultsMoved:
                 continue
-            self.arrays, self.latest = arrays, latest_revision(self.path, arrays.manifest)
+            self.latest = latest_revision(self.path, arrays.manifest)
+            self.arrays = arrays
             break
-        if self._given and (self.arrays is None or self._given.number > self.latest.number):
-            self.latest = self._given
-        self.parts: dict[CellKey, list[StoredPart]] = {}
+        if chosen and (self.arrays is None or chosen.number > self.latest.number):
+            self.latest = chosen
+        self.parts = {}
         for piece in self.pieces.values():
             for part in piece.parts:
                 self.parts.setdefault(part.cell, []).append(part)
 
-    def _may_hold_ours(self, name: PieceName) -> bool:
-        is_of_this_array = self._given and name.revision == self._given.number
-        return not (
-            is_of_this_array and name.share[1] == self._share[1] and name.share != self._share
-        )
+    def _is_of_other_task(self, name: PieceName) -> bool:
+        """Return whether a piece was written by another task of this reader's Slurm array."""
+        if self._chosen_revision is None or name.revision != self._chosen_revision.number:
+            return False
+        task, tasks = self._share
+        piece_task, piece_tasks = name.share
+        return piece_tasks == tasks and piece_task != task
 
     def _read_indexes(self, names: list[PieceName]) -> None:
+        """Make `pieces` hold exactly the named pieces. Only new ones need to be read."""
         for name in names:
             if name.path not in self.pieces:
                 try:
@@ -90,142 +123,174 @@ class Store:
                     self.damaged[name.path] = name.path
         self.pieces = {name.path: self.pieces[name.path] for name in names}
 
-    def _describe(self) -> Manifest:
-        study, folded = self.revision.manifest, self.arrays and self.arrays.manifest
-        observed_shapes = [self._sightings(cell_key(factors)) for factors in study.cells]
-        versions = folded.versions if folded else []
-        if unfolded := [each for piece in self.pieces.values() for each in piece.versions]:
-            versions = merge_versions(versions + unfolded)
+    def _current_manifest(self) -> Manifest:
+        """Return the manifest that the arrays would have after a compaction."""
+        study = self.revision.manifest
+        compacted = self.arrays.manifest if self.arrays else None
+        observed_shapes = [self._observed_shapes(cell_key(levels)) for levels in study.cells]
+        versions = compacted.versions if compacted else []
+        piece_versions = [used for piece in self.pieces.values() for used in piece.versions]
+        if piece_versions:
+            versions = merge_versions(versions + piece_versions)
         manifest = replace(study, layout=ResultLayout(observed_shapes), versions=versions)
-        if folded and folded.block and _frame(folded) == _frame(manifest):
-            return replace(manifest, block=folded.block)
+        if compacted and compacted.block and _have_same_arrays(compacted, manifest):
+            return replace(manifest, block=compacted.block)
         return replace(manifest, block=manifest.best_block)
 
-    def _sightings(self, cell: CellKey) -> list[list[ObservedShape]]:
-        seen = self.compacted_shapes(cell)
+    def _observed_shapes(self, cell: CellKey) -> list[list[ObservedShape]]:
+        """Return the shapes of a cell's valid results, in arrays and pieces, by method."""
+        by_method = self.shapes_in_arrays(cell)
         for part in self.parts.get(cell, ()):
             for method, observed_shapes in part.observed_shapes.items():
-                if self.latest.counts(part.revision, cell, method):
-                    seen.setdefault(method, []).extend(observed_shapes)
-        return [
-            first_observed_shapes(seen.get(name, ())) for name in self.revision.manifest.methods
-        ]
+                if self.latest.accepts(part.revision, cell, method):
+                    by_method.setdefault(method, []).extend(observed_shapes)
+        methods = self.revision.manifest.methods
+        return [first_observed_shapes(by_method.get(method, ())) for method in methods]
 
-    def compacted_shapes(self, cell: CellKey) -> dict[str, list[ObservedShape]]:
+    def shapes_in_arrays(self, cell: CellKey) -> dict[str, list[ObservedShape]]:
+        """Return the observed shapes of a cell's valid results in the arrays, by method."""
         if self.arrays is None or cell not in self.arrays.manifest.grid.numbers:
             return {}
-        folded = self.arrays.manifest
-        by_method = folded.layout.observed_shapes[folded.grid.numbers[cell]]
+        compacted = self.arrays.manifest
+        by_method = compacted.layout.observed_shapes[compacted.grid.numbers[cell]]
         return {
             method: observed_shapes[:]
-            for method, observed_shapes in zip(folded.methods, by_method, strict=True)
-            if self.latest.counts(self.arrays.revision, cell, method)
+            for method, observed_shapes in zip(compacted.methods, by_method, strict=True)
+            if self.latest.accepts(self.arrays.revision, cell, method)
         }
 
     @property
     def arrays_fit(self) -> bool:
-        """Whether the arrays have a place for every result, and hold none that has lapsed."""
+        """Whether the arrays have a place for every result, and hold only valid results."""
         return bool(
             self.arrays
             and self.arrays.manifest.block
-            and _frame(self.arrays.manifest) == _frame(self.manifest)
-            and self.latest.keeps_all_of(self.arrays.revision)
+            and _have_same_arrays(self.arrays.manifest, self.manifest)
+            and self.latest.accepts_all(self.arrays.revision)
         )
 
     @property
     def is_compacted(self) -> bool:
-        """Whether plain xarray sees all that there is."""
+        """Whether the arrays are complete and up to date, so that plain xarray can read them."""
         if self.pieces or not (self.arrays and self.arrays_fit):
             return False
         return self.arrays.manifest.attributes() == self.manifest.attributes()
 
     def runs(self, cell: int) -> list[bool]:
-        """By method, whether the last run asked for it there."""
+        """Return, for each method, whether the revision's run asked for it in this cell."""
         return self.revision.runs(cell)
 
     def holds_any(self, cell: int, reps: range) -> bool:
-        """False only if there is certainly nothing. It reads no file."""
+        """Return whether the store may have results for these replications, without reading a file.
+
+        False is certain, but True is not.
+        """
         key = cell_key(self.manifest.cells[cell])
-        return bool(self._parts_over(key, reps) or self._blocks_over(key, reps))
+        return bool(self._overlapping_parts(key, reps) or self._overlapping_blocks(key, reps))
 
     def read(self, cell: int, reps: range, results: Collection[str] | None = None) -> ResultBlock:
-        """With the values of `results`, by default all. What is damaged reads as not run."""
-        manifest, key = self.manifest, cell_key(self.manifest.cells[cell])
-        sizes = {n: s for n, s in manifest.layout.sizes.items() if results is None or n in results}
+        """Read some replications of a cell, with the values of `results`, by default of all.
+
+        Replications in a damaged file read as not run, and the file is added to `damaged`.
+        """
+        manifest = self.manifest
+        key = cell_key(manifest.cells[cell])
+        sizes = {
+            name: size
+            for name, size in manifest.layout.sizes.items()
+            if results is None or name in results
+        }
         while True:
             block = ResultBlock.empty(reps, len(manifest.methods), sizes)
             try:
-                for source in (self.in_arrays, self.in_pieces):
-                    for method_results in source(key, reps, sizes):
+                for read_source in (self.results_in_arrays, self.results_in_pieces):
+                    for method_results in read_source(key, reps, sizes):
                         if method_results.method in manifest.methods:
                             method = manifest.methods.index(method_results.method)
                             block.add(method_results, method, manifest.layout)
                 return block
             except ResultsMoved:
-                if not self._follows:
+                if not self._follows_moves:
                     raise
-                self._look()
+                self._list_results()
 
-    def in_arrays(
+    def results_in_arrays(
         self, cell: CellKey, reps: range, results: Collection[str]
     ) -> Iterator[MethodResults]:
-        """Of all blocks that reach into `reps`."""
-        for arrays, place, number in self._blocks_over(cell, reps):
-            if (cell, number) in self.damaged:
+        """Yield the valid results of each whole block that overlaps `reps`."""
+        for arrays, cell_number, block_number in self._overlapping_blocks(cell, reps):
+            if (cell, block_number) in self.damaged:
                 continue
             try:
-                block, folded = arrays.read_block(place, number, results), arrays.manifest
+                block = arrays.read_block(cell_number, block_number, results)
             except DamagedFile as damage:
-                self.damaged[cell, number] = damage.args[0]
+                self.damaged[cell, block_number] = damage.args[0]
                 continue
-            for method, name in enumerate(folded.methods):
-                shapes = folded.layout.shapes[place][method]
-                method_results = block.method_results(method, name, shapes, folded.layout)
-                yield from self._if_valid(method_results, arrays.revision, cell)
+            layout = arrays.manifest.layout
+            for method, name in enumerate(arrays.manifest.methods):
+                shapes = layout.shapes[cell_number][method]
+                method_results = block.method_results(method, name, shapes, layout)
+                yield from self._only_valid(method_results, arrays.revision, cell)
 
-    def in_pieces(
+    def results_in_pieces(
         self, cell: CellKey, reps: range, results: Collection[str]
     ) -> Iterator[MethodResults]:
-        """Of all parts that reach into `reps`."""
-        for part in self._parts_over(cell, reps):
+        """Yield the valid results of each whole part of a piece that overlaps `reps`."""
+        for part in self._overlapping_parts(cell, reps):
             try:
                 for method_results in part.read(with_values=bool(results)):
-                    yield from self._if_valid(method_results, part.revision, cell)
+                    yield from self._only_valid(method_results, part.revision, cell)
             except DamagedFile:
-                self.damaged[part.path, part.bounds] = part.path
+                self.damaged[part.path, part.offsets] = part.path
 
-    def _if_valid(
-        self, method_results: MethodResults, revision: int, cell: CellKey
+    def _only_valid(
+        self, results: MethodResults, computed_in: int, cell: CellKey
     ) -> Iterator[MethodResults]:
-        if revision < self.latest.failures_from:
-            method_results = method_results.where(method_results.status != FAILED)
-        if len(method_results.reps) and self.latest.counts(revision, cell, method_results.method):
-            yield method_results
+        """Yield what is still valid, if anything, of results from the revision `computed_in`."""
+        if computed_in < self.latest.failures_from:
+            results = results.where(results.status != FAILED)
+        if len(results.reps) and self.latest.accepts(computed_in, cell, results.method):
+            yield results
 
-    def _parts_over(self, cell: CellKey, reps: range) -> list[StoredPart]:
+    def _overlapping_parts(self, cell: CellKey, reps: range) -> list[StoredPart]:
         return [
             part
             for part in self.parts.get(cell, ())
             if part.reps.start < reps.stop
             and reps.start < part.reps.stop
-            and (part.path, part.bounds) not in self.damaged
+            and (part.path, part.offsets) not in self.damaged
         ]
 
-    def _blocks_over(self, cell: CellKey, reps: range) -> list[tuple[Arrays, int, int]]:
+    def _overlapping_blocks(
+        self, cell: CellKey, reps: range
+    ) -> list[tuple[StoredArrays, int, int]]:
+        """Return the written blocks, each as the arrays, the cell's number in them, and its own."""
         arrays = self.arrays
-        if not (arrays and arrays.written and cell in arrays.manifest.grid.numbers):
+        if not (arrays and arrays.status_chunks and cell in arrays.manifest.grid.numbers):
             return []
-        place, numbers = arrays.manifest.grid.numbers[cell], arrays.manifest.blocks_over(reps)
-        return [(arrays, place, number) for number in numbers if arrays.has(place, number)]
+        cell_number = arrays.manifest.grid.numbers[cell]
+        return [
+            (arrays, cell_number, block_number)
+            for block_number in arrays.manifest.blocks_over(reps)
+            if arrays.has_block(cell_number, block_number)
+        ]
 
     def damage_report(self) -> str:
+        """Return a phrase that names the first few damaged files that reading has met."""
         files = list(dict.fromkeys(self.damaged.values()))
         more = f" and {len(files) - 3} more" if len(files) > 3 else ""
         return f"damaged or missing files: {', '.join(map(str, files[:3]))}{more}"
 
 
-def _frame(manifest: Manifest) -> list[object]:
-    """All that decides where a value lies in the arrays, in its order."""
-    grid, layout = [*manifest.factors.items(), manifest.cells], manifest.layout
-    results = list(layout.dims.items()), list(layout.labels.items())
-    return [grid, manifest.methods, manifest.reps, manifest.spec.get("block"), *results]
+def _have_same_arrays(first: Manifest, second: Manifest) -> bool:
+    """Return whether two manifests put every value in the same place of the same arrays."""
+    # The dicts are compared as lists of items, because their order matters too.
+    return (
+        list(first.factors.items()) == list(second.factors.items())
+        and first.cells == second.cells
+        and first.methods == second.methods
+        and first.reps == second.reps
+        and first.spec.get("block") == second.spec.get("block")
+        and list(first.layout.dims.items()) == list(second.layout.dims.items())
+        and list(first.layout.labels.items()) == list(second.layout.labels.items())
+    )

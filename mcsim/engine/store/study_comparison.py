@@ -1,172 +1,246 @@
-"""Which of a store's results still hold for a study that has grown or changed."""
+"""Comparing the study in a store with the study that is about to be run into it.
+
+Each step that the store has results for is found to be unchanged, changed, left out or in conflict:
+
+- A *change* is an edit of the step's code or data files, or of one method's own arguments. The user
+  decides whether its results are recomputed or kept.
+- A *conflict* is a different argument of the simulation or of `forecast`, while the code is the
+  same. That makes a different study, which needs a store of its own.
+
+`Revision.revised` acts on the comparison.
+"""
 
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mcsim.common.labelled import Axes
+from mcsim.common.types import Json
 from mcsim.engine.store.manifest import Manifest
-from mcsim.engine.study.grid import cell_key, cell_name
+from mcsim.engine.study.grid import CellLabels, cell_key, cell_name
 from mcsim.engine.usercode.changes import EntryPoint, SourceChanges
 from mcsim.engine.usercode.fingerprint import is_same_fingerprint
-from mcsim.engine.usercode.identity import ABSENT, NOT_APPLICABLE, StepIdentity, is_unverified
+from mcsim.engine.usercode.identity import (
+    ABSENT,
+    NOT_APPLICABLE,
+    StepCode,
+    StepIdentity,
+    has_fingerprint,
+    is_in_user_file,
+    is_unverified,
+)
 from mcsim.errors import CodeChanged, InputError
 
-MOST_SHOWN = 8
+MAX_LINES_SHOWN = 8  # in a message's list of differences
 
 StepIndex = tuple[int, int]  # a cell, and a step: 0 for the simulation, and m + 1 for method m
 
 
 class ChangeEvidence(NamedTuple):
-    """What tells whether code has changed, where its identity alone cannot."""
+    """What tells whether a step's code has changed, where the step's identity alone cannot."""
 
-    changes: Callable[
-        [StepIndex], SourceChanges
-    ]  # of the files, since that step of the store last ran
-    replayed_differently: set[str]  # methods
+    # Given a step's index in the store, returns the changes to the files since that step last ran.
+    changes: Callable[[StepIndex], SourceChanges]
+    # The methods that gave other results when some of their stored replications were run again.
+    # This is tried only for unverified steps, whose recorded code cannot be compared.
+    replayed_differently: set[str]
+
+
+class _Difference(NamedTuple):
+    """One way in which a step's arguments differ from the stored ones."""
+
+    key: str  # the dotted key; empty if the step differs as a whole
+    description: str  # such as "is 1 in the store and 2 now"
 
 
 class StudyComparison:
-    """Of a store's steps with the `wanted` ones, at their places among the latter."""
+    """How each step of a `stored` study differs in the `wanted` study.
 
-    def __init__(self, old: Manifest, wanted: Manifest, evidence: ChangeEvidence) -> None:
-        self.before: dict[StepIndex, StepIndex] = {}  # each step's place in the store
-        self.left_out: set[StepIndex] = set()
-        self.changed: dict[StepIndex, list[str]] = {}
-        self.unchanged: set[StepIndex] = set()
-        self._conflicts: dict[tuple[str, str], str] = {}
-        self._names, self._evidence = wanted.methods, evidence
-        self._data: set[str] = set()  # the reasons that are data files
-        self._texts = [_texts_of(wanted, step) for step in range(1 + len(wanted.methods))]
-        for old_cell, factors in enumerate(old.cells):
-            cell = wanted.grid.numbers[cell_key(factors)]
-            for old_step, name in enumerate([None, *old.methods]):
-                step = 0 if name is None else 1 + wanted.methods.index(name)
-                before, now = old.steps[old_cell][old_step], wanted.steps[cell][step]
-                if before in (ABSENT, NOT_APPLICABLE) and now not in (ABSENT, before):
-                    continue  # it has no results yet
-                self.before[cell, step] = old_cell, old_step
-                if now == ABSENT or (now == NOT_APPLICABLE and before != now):
-                    self.left_out.add((cell, step))
-                else:
-                    is_on_trial = is_unverified(before) or is_unverified(old.steps[old_cell][0])
-                    self._compare((cell, step), before, now, factors, is_on_trial)
+    `wanted` must have a place for all of the stored cells and methods. The attributes refer to a
+    step by its index in `wanted`.
+    """
 
-    def _label(self, step: int) -> str:
-        return f"method {self._names[step - 1]}" if step else "the simulation"
+    def __init__(self, stored: Manifest, wanted: Manifest, evidence: ChangeEvidence) -> None:
+        self.stored_index: dict[StepIndex, StepIndex] = {}  # a step's index in `stored`
+        self.left_out: set[StepIndex] = set()  # the steps that the wanted study does not run
+        self.changed: dict[StepIndex, list[str]] = {}  # each changed step, with what has changed
+        self.unchanged: set[StepIndex] = set()  # unverified steps are never among these
+        self._conflicts: dict[tuple[str, str], str] = {}  # one line for each step's name and key
+        self._data_reasons: set[str] = set()  # the reasons in `changed` that are data files
+        self._stored = stored
+        self._wanted = wanted
+        self._evidence = evidence
+        self._argument_strings = [
+            _all_arguments_as_string(wanted, step) for step in range(1 + len(wanted.methods))
+        ]
+        steps = [0, *(1 + wanted.methods.index(name) for name in stored.methods)]
+        for stored_cell, labels in enumerate(stored.cells):
+            cell = wanted.grid.numbers[cell_key(labels)]
+            for stored_step, step in enumerate(steps):
+                self._classify((cell, step), (stored_cell, stored_step), labels)
 
-    def _compare(
-        self,
-        place: StepIndex,
-        before: StepIdentity,
-        now: StepIdentity,
-        factors: Any,
-        is_on_trial: bool,
-    ) -> None:
-        step, label = place[1], self._label(place[1])
-        reasons = self._code_changes(place, before, now)
-        if is_on_trial and step and self._names[step - 1] in self._evidence.replayed_differently:
-            reasons.append(f"{label}: some replications were run again, and gave other results")
-        has_other_code = bool(reasons)
-        differences = list(_differences(before["arguments"], now["arguments"]))
-        if not is_unverified(before):
-            differences += _differences(
-                *(each["code"].get("options", {}) for each in (before, now))
-            )
-        if bool(before["code"]) != bool(now["code"]):
-            differences = [("", "is of another kind now")]
-        for key, text in differences:
-            is_shared = not step or key.startswith("evaluation")
-            key = re.sub(r"^(method|options)\.", "", re.sub(r"^evaluation\b", "forecast", key))
-            line = f"{label}: {key} {text}" if key else f"{label} {text}"
-            if is_shared and not has_other_code:
-                where = f" (at {cell_name(factors)})" if factors else ""
-                self._conflicts.setdefault((label, key), line + where)
+    def _classify(self, index: StepIndex, stored_index: StepIndex, labels: CellLabels) -> None:
+        """Compare one step, and record the outcome in the attributes."""
+        cell, step = index
+        stored_cell, stored_step = stored_index
+        before = self._stored.steps[stored_cell][stored_step]
+        now = self._wanted.steps[cell][step]
+        if before in (ABSENT, NOT_APPLICABLE) and now not in (ABSENT, before):
+            return  # the step is new in this cell, so it has no results yet
+        self.stored_index[index] = stored_index
+        if now == ABSENT or (now == NOT_APPLICABLE and before != now):
+            self.left_out.add(index)
+            return
+
+        name = self._step_name(step)
+        reasons = self._code_changes(index, before, now)
+        was_replayed = is_unverified(before) or is_unverified(self._stored.steps[stored_cell][0])
+        method = self._wanted.methods[step - 1] if step > 0 else None
+        if was_replayed and method in self._evidence.replayed_differently:
+            reasons.append(f"{name}: some replications were run again, and gave other results")
+        has_code_changed = bool(reasons)
+        for key, description in _argument_differences(before, now):
+            is_shared_by_methods = step == 0 or key.startswith("evaluation")
+            spec_key = _as_spec_key(key)
+            line = f"{name}: {spec_key} {description}" if spec_key else f"{name} {description}"
+            if is_shared_by_methods and not has_code_changed:
+                where = f" (at {cell_name(labels)})" if labels else ""
+                self._conflicts.setdefault((name, spec_key), line + where)
             else:
                 reasons.append(line)
         if reasons:
-            self.changed[place] = reasons
+            self.changed[index] = reasons
         elif not is_unverified(before):
-            self.unchanged.add(place)
+            self.unchanged.add(index)
 
-    def _code_changes(self, place: StepIndex, before: StepIdentity, now: StepIdentity) -> list[str]:
+    def _step_name(self, step: int) -> str:
+        return f"method {self._wanted.methods[step - 1]}" if step else "the simulation"
+
+    def _code_changes(self, index: StepIndex, before: StepIdentity, now: StepIdentity) -> list[str]:
+        """Return a line for each change to the code and the data files that a step uses."""
+        _, step = index
         old, new = before["code"], now["code"]
         if not (old and new) or is_unverified(before):
             return []
-        if _named(old) != _named(new):
-            return [f"{self._label(place[1])} was {_named(old)}, and is {_named(new)} now"]
-        changes = self._evidence.changes(self.before[place])
-        code, data = changes.touching(_entry(old), _entry(new), self._texts[place[1]])
-        self._data.update(data)
+        if _code_name(old) != _code_name(new):
+            return [f"{self._step_name(step)} was {_code_name(old)}, and is {_code_name(new)} now"]
+        changes = self._evidence.changes(self.stored_index[index])
+        arguments = self._argument_strings[step]
+        code, data = changes.touching(_entry_point(old), _entry_point(new), arguments)
+        self._data_reasons.update(data)
         if not is_same_fingerprint(old, new):
             code = [*code, f"{new.get('defined', 'its function')}, or something that it uses"]
         return code + data
 
-    def refuse_conflicts(self, path: Path) -> None:
+    def raise_on_conflicts(self, path: Path) -> None:
+        """Raise `InputError` if any step is in conflict with the store at `path`."""
         raise_if_incompatible(path, list(self._conflicts.values()))
 
-    def reasons(self, places: list[StepIndex]) -> list[str]:
-        return list(dict.fromkeys(reason for place in places for reason in self.changed[place]))
+    def reasons(self, indexes: list[StepIndex]) -> list[str]:
+        """Return what has changed in these changed steps, without repeats."""
+        return list(dict.fromkeys(reason for index in indexes for reason in self.changed[index]))
 
-    def complaint(self, path: Path, places: list[StepIndex]) -> CodeChanged:
-        steps = ", ".join(map(self._label, sorted({step for _, step in places})))
-        reasons = self.reasons(places)
-        what = "data" if self._data.issuperset(reasons) else "code"
+    def code_changed_error(self, path: Path, indexes: list[StepIndex]) -> CodeChanged:
+        """Return the error that asks the user what to do about these changed steps."""
+        steps = ", ".join(map(self._step_name, sorted({step for _, step in indexes})))
+        reasons = self.reasons(indexes)
+        what = "data" if self._data_reasons.issuperset(reasons) else "code"
         return CodeChanged(
             f"{path}: the {what} of {steps} has changed since the store was written. Add "
             "--recompute to compute the affected results again, or --keep if they still hold (in "
-            f"Python, recompute=True or keep=True). What has changed:{_listed(reasons)}"
+            f"Python, recompute=True or keep=True). What has changed:{_format_list(reasons)}"
         )
 
 
-def _texts_of(manifest: Manifest, step: int) -> str:
-    """Among the arguments of a step, and of the simulation that feeds it, in any cell."""
-    arguments = {str(row[each]["arguments"]) for row in manifest.steps for each in (0, step)}
+def _all_arguments_as_string(manifest: Manifest, step: int) -> str:
+    """Return the arguments of a step and of the simulation, in all cells, as one string.
+
+    `SourceChanges` looks in it for the names of functions, which an argument may give as a string.
+    """
+    arguments = {str(row[index]["arguments"]) for row in manifest.steps for index in (0, step)}
     return " ".join(sorted(arguments))
 
 
-def _named(code: dict[str, Any]) -> str:
+def _code_name(code: StepCode) -> str:
     return code.get("library") or code.get("name") or "given in Python"
 
 
-def _entry(code: dict[str, Any]) -> EntryPoint | None:
-    return (code["file"], code["name"]) if "file" in code and "source" not in code else None
+def _entry_point(code: StepCode) -> EntryPoint | None:
+    """Return the file and name from which all of a step's code is reached, if there is one."""
+    if is_in_user_file(code) and not has_fingerprint(code):
+        return code["file"], code["name"]
+    return None
 
 
-def raise_if_incompatible(path: Path, differences: list[str]) -> None:
-    if differences:
-        raise InputError(
-            f"{path}: the store was made from a different spec, and is left as it is:"
-            f"{_listed(differences)}\nChoose another --out, or undo the change"
+def _argument_differences(before: StepIdentity, now: StepIdentity) -> list[_Difference]:
+    """Return the differences in a step's arguments, and in the options of its regressor."""
+    if bool(before["code"]) != bool(now["code"]):  # only one of the two is mcsim's own code
+        return [_Difference("", "is of another kind now")]
+    differences = list(_differences(before["arguments"], now["arguments"]))
+    if not is_unverified(before):
+        old_options = before["code"].get("options", {})
+        new_options = now["code"].get("options", {})
+        differences += _differences(old_options, new_options)
+    return differences
+
+
+def _differences(before: Json, now: Json, key: str = "") -> Iterator[_Difference]:
+    """Yield the differences between two values that stand at the dotted `key`, at any depth."""
+    if isinstance(before, dict) and isinstance(now, dict):
+        # For a process's blocks of predictors, the order of the keys matters too.
+        if key == "blocks" and before.keys() == now.keys() and list(before) != list(now):
+            yield _Difference(
+                key, f"are in the order {list(before)} in the store and {list(now)} now"
+            )
+        for name in before | now:
+            inner_key = f"{key}.{name}".lstrip(".")
+            yield from _differences(before.get(name), now.get(name), inner_key)
+    elif before != now:
+        yield _Difference(
+            key, f"is {_format_value(before)} in the store and {_format_value(now)} now"
         )
 
 
-def _listed(lines: list[str]) -> str:
-    more = [f"and {len(lines) - MOST_SHOWN} more"] if len(lines) > MOST_SHOWN else []
-    return "".join(f"\n  {each}" for each in lines[:MOST_SHOWN] + more)
+def _as_spec_key(key: str) -> str:
+    """Translate a dotted key among a step's arguments to the key that the user wrote."""
+    key = re.sub(r"^evaluation\b", "forecast", key)
+    return re.sub(r"^(method|options)\.", "", key)
+
+
+def _format_value(value: Json) -> str:
+    return "unset" if value is None else f"{value!r:.100}"
+
+
+def _format_list(lines: list[str]) -> str:
+    shown = lines[:MAX_LINES_SHOWN]
+    if len(lines) > MAX_LINES_SHOWN:
+        shown.append(f"and {len(lines) - MAX_LINES_SHOWN} more")
+    return "".join(f"\n  {line}" for line in shown)
 
 
 def incompatibilities(
-    old: Manifest, seed: int, common_random_numbers: bool, factors: Axes
+    stored: Manifest, seed: int, common_random_numbers: bool, factors: Axes
 ) -> Iterator[str]:
-    """Those with which two studies cannot share a store."""
+    """Yield a line for each setting of a study that keeps it from sharing the `stored` one's store.
+
+    A factor that only one of the two studies has is allowed only if some of its cells lack it.
+    """
     for key, value in {"seed": seed, "common_random_numbers": common_random_numbers}.items():
-        if getattr(old, key) != value:
-            yield f"{key} is {getattr(old, key)} in the store and {value} now"
-    for name in old.factors | factors:
-        before, now = old.factors.get(name), factors.get(name)
-        if (before is None or now is None) and None not in (before or now or ()):
+        if getattr(stored, key) != value:
+            yield f"{key} is {getattr(stored, key)} in the store and {value} now"
+    for name in stored.factors | factors:
+        before = stored.factors.get(name)
+        now = factors.get(name)
+        is_in_one_study_only = before is None or now is None
+        if is_in_one_study_only and None not in (before or now or ()):
             yield f"grid.{name} is {before or 'absent'} in the store and {now or 'absent'} now"
 
 
-def _differences(before: object, now: object, key: str = "") -> Iterator[tuple[str, str]]:
-    if isinstance(before, dict) and isinstance(now, dict):
-        if key == "blocks" and before.keys() == now.keys() and list(before) != list(now):
-            yield key, f"are in the order {list(before)} in the store and {list(now)} now"
-        for name in before | now:
-            inner = f"{key}.{name}".lstrip(".")
-            yield from _differences(before.get(name), now.get(name), inner)
-    elif before != now:
-        shown = ["unset" if each is None else f"{each!r:.100}" for each in (before, now)]
-        yield key, f"is {shown[0]} in the store and {shown[1]} now"
+def raise_if_incompatible(path: Path, differences: list[str]) -> None:
+    """Raise an `InputError` that lists the differences, unless there are none."""
+    if differences:
+        raise InputError(
+            f"{path}: the store was made from a different spec, and is left as it is:"
+            f"{_format_list(differences)}\nChoose another --out, or undo the change"
+        )

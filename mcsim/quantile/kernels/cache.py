@@ -1,144 +1,108 @@
-"""Keeping machine code in a lasting private folder, which many hosts may share.
+"""The cache of the kernels' machine code, in a private folder that many hosts may share.
 
-numba's own cache rewrites an index, which processes that race can corrupt. Here a file is written
-once, by renaming, and its name holds its checksum. Names are found in listings, which are fresh
-even on NFS. So nothing rests on a lock, and the turn to compile only saves work.
+`compiling.py` uses this in place of numba's own cache, which rewrites an index file that racing
+processes can corrupt. Here a file is written once, by a rename, and its name holds its checksum.
+Files are found by listing the folder, which is up to date even on NFS. So correctness needs no
+lock. A lease lets one process compile while the others wait, but that only saves work.
+
+The cache never stops a fit: if the disk is full or read-only, the code is simply compiled again.
 """
 
 import hashlib
-import itertools
 import os
-import shutil
 import stat
 import tempfile
-import threading
-import time
-import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
 import platformdirs
 
-PULSE_SECONDS = 0.5
-# A process that has shown no life for this long loses its turn.
-PATIENCE_SECONDS = 10.0
+from mcsim.common.lease import Lease
+from mcsim.common.shared_files import write_durably
+
+# How often a process waits for another to compile, before it compiles without the lease. The
+# second wait is for the successor of a holder that died. Without a limit, processes that cannot
+# save their code would all compile one after the other.
+MAX_WAITS = 2
 
 
 def private_folder(version: str) -> Path | None:
-    """The first that can be written. Loading code runs it, so nobody else may write there."""
+    """Return a writable folder for this `version` of the code, or None if there is no safe one.
+
+    Loading machine code runs it, so a folder that another user could write to is passed over.
+    """
     user = os.getuid() if hasattr(os, "getuid") else None  # on Windows, a profile is private
-    for base in _bases():
+    for find_base in _base_finders():
         with suppress(OSError):
-            root = Path(base(), "mcsim-kernels" if user is None else f"mcsim-kernels-{user}")
+            root = Path(find_base(), "mcsim-kernels" if user is None else f"mcsim-kernels-{user}")
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            found = root.lstat()
-            is_open = found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-            if user is None or (found.st_uid == user and not is_open):
+            status = root.lstat()
+            others_can_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+            if user is None or (status.st_uid == user and not others_can_write):
                 (root / version).mkdir(exist_ok=True)
                 if os.access(root / version, os.W_OK):
                     return root / version
     return None
 
 
-def _bases() -> Iterator[Callable[[], str]]:
+def _base_finders() -> Iterator[Callable[[], str]]:
+    """Yield a function for each folder that could hold the cache, best first. A call may fail."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield lambda: chosen
-    if os.path.isdir(os.path.expanduser("~")):  # root would create a missing one
+    if os.path.isdir(os.path.expanduser("~")):  # or else the root user would create a missing home
         yield platformdirs.user_cache_dir
     yield tempfile.gettempdir
 
 
 def kept_or_made(folder: Path, name: str, make: Callable[[], bytes]) -> bytes:
-    """While one process makes it, the others wait."""
-    if (content := _read(folder, name)) is not None:
+    """Return the code that is cached under `name`. If there is none, call `make` and cache that.
+
+    While one process makes the code, the others wait for it.
+    """
+    content = _read(folder, name)
+    if content is not None:
         return content
-    with _turn(folder, name):
-        if (content := _read(folder, name)) is None:
+    with _take_lease_or_wait(folder, name):
+        content = _read(folder, name)
+        if content is None:
             content = make()
-            _write(folder, name, content)
+            with suppress(OSError):  # a full disk must not stop a fit
+                write_durably(folder / _file_name(name, content), [content])
     return content
+
+
+def _take_lease_or_wait(folder: Path, name: str) -> AbstractContextManager[None]:
+    """Return the context in which to make the code: the held lease, if this process gets it.
+
+    Otherwise the context does nothing. Then either another process has cached the code by now, or
+    this process must make it without the lease.
+    """
+    lease = Lease(folder / f"{name}.lease")
+    with suppress(OSError):  # the folder may be read-only, full or gone
+        for _ in range(MAX_WAITS):
+            if lease.try_to_take():
+                return lease.held()
+            lease.wait_for_holder()
+            if _read(folder, name) is not None:
+                break
+    return nullcontext()
 
 
 def _file_name(name: str, content: bytes) -> str:
     return f"{name}.{hashlib.sha256(content).hexdigest()[:16]}.code"
 
 
-def _listing(folder: Path, prefix: str = "") -> list[str]:
-    try:
-        return sorted(name for name in os.listdir(folder) if name.startswith(prefix))
-    except OSError:
-        return []
-
-
 def _read(folder: Path, name: str) -> bytes | None:
-    for file in _listing(folder, f"{name}."):
-        with suppress(OSError):
-            if file.endswith(".code"):
+    """Return the code that is cached under `name`, or None if no file of it passes its checksum."""
+    try:
+        files = sorted(os.listdir(folder))
+    except OSError:
+        return None
+    for file in files:
+        if file.startswith(f"{name}.") and file.endswith(".code"):
+            with suppress(OSError):
                 content = (folder / file).read_bytes()
                 if file == _file_name(name, content):
                     return content
     return None
-
-
-def _write(folder: Path, name: str, content: bytes) -> None:
-    draft = folder / f"{uuid.uuid4().hex}.partial"
-    try:
-        draft.write_bytes(content)
-        draft.replace(folder / _file_name(name, content))
-    except OSError:  # a full disk must not stop a fit
-        with suppress(OSError):
-            draft.unlink()
-
-
-def _turn(folder: Path, name: str) -> AbstractContextManager[None]:
-    """Take a seat, or else wait until its holder has left. A dead holder's seat is passed over."""
-    for number in itertools.count():
-        seat = folder / f"{name}.seat-{number}"
-        if _take(seat):
-            return _holding(seat)
-        if not _is_abandoned(seat):
-            break
-    return nullcontext()
-
-
-def _take(seat: Path) -> bool:
-    try:
-        seat.mkdir()
-    except OSError:
-        return False
-    return True
-
-
-def _is_abandoned(seat: Path) -> bool:
-    signs, since = None, time.monotonic()
-    while seat.name in _listing(seat.parent):
-        before, signs = signs, _listing(seat)
-        if signs != before:
-            since = time.monotonic()
-        elif time.monotonic() - since > PATIENCE_SECONDS:
-            return True
-        time.sleep(PULSE_SECONDS / 2)
-    return False
-
-
-@contextmanager
-def _holding(seat: Path) -> Iterator[None]:
-    ended = threading.Event()
-
-    def pulse() -> None:
-        with suppress(OSError):
-            (seat / "0").mkdir()
-            for count in itertools.count():
-                if ended.wait(PULSE_SECONDS):
-                    return
-                (seat / str(count)).rename(seat / str(count + 1))
-
-    thread = threading.Thread(target=pulse, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        ended.set()
-        thread.join()
-        shutil.rmtree(seat, ignore_errors=True)

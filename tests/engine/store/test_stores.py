@@ -1,3 +1,5 @@
+"""Whole stores: opening, growing, changed code, damage, and the formats of earlier releases."""
+
 import json
 import subprocess
 import warnings
@@ -109,19 +111,21 @@ def test_comments_and_other_functions_are_no_change(run, study, calls):
 @pytest.mark.parametrize("array", ["estimate", "status"])
 def test_a_damaged_chunk_is_found_left_out_and_recomputed(run, cli, client, study, array, damage):
     run(study, "s.zarr")
-    before, chunk = contents("s.zarr"), Path(f"s.zarr/{array}/c.1.3.0")
+    before = contents("s.zarr")
+    chunk = Path(f"s.zarr/{array}/c.1.3.0")
     data = chunk.read_bytes()
-    spoilt = {
+    damaged_data = {
         "truncate": data[:-9],
         "empty": b"",
         "flip": data[:12] + bytes([data[12] ^ 1]) + data[13:],
     }
-    chunk.unlink() if damage == "delete" else chunk.write_bytes(spoilt[damage])
-    tables, status = cli("tables", "s.zarr", "--format", "csv"), cli("status", "s.zarr").out
+    chunk.unlink() if damage == "delete" else chunk.write_bytes(damaged_data[damage])
+    tables = cli("tables", "s.zarr", "--format", "csv")
+    status = cli("status", "s.zarr").out
     assert set(frame(tables.out).query("n == 20")["reps"]) == {36}
-    is_seen_by_status = array == "status" or damage == "delete"  # it reads no values
+    is_seen_by_status = array == "status" or damage == "delete"  # status reads no values
     assert ("36/40" in status) == is_seen_by_status
-    if (array, damage) != ("status", "delete"):  # which is a block that has not run
+    if (array, damage) != ("status", "delete"):  # that looks like a block that has not run
         with pytest.warns(UserWarning, match=str(chunk)):
             assert mcsim.load("s.zarr")["ends"].count() == 2 * 76
         assert str(chunk) in tables.err
@@ -156,15 +160,13 @@ def test_a_newer_format_is_refused_by_name(run, cli, study):
 
 def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
     unpack(1)
-    results, expected = (
-        mcsim.load("version-1.zarr"),
-        frame((FIXTURES / "version-1.csv").read_text()),
-    )
+    results = mcsim.load("version-1.zarr")
+    expected = frame((FIXTURES / "version-1.csv").read_text())
     assert set(results["status"].values.flat) == {1, 2, 3}
     assert ": complete" in cli("status", "version-1.zarr").out
     assert "ValueError: a high start" in results["message"].values
-    found = frame(cli("tables", "version-1.zarr", "--format", "csv").out)
-    assert found.round(10).equals(expected.round(10))
+    table = frame(cli("tables", "version-1.zarr", "--format", "csv").out)
+    assert table.round(10).equals(expected.round(10))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mcsim.driver.run.provenance.__version__", "later")
         with pytest.warns(UserWarning, match="versions changed"):
@@ -184,7 +186,7 @@ def test_a_store_of_version_1_is_finished_in_place(run):
     assert xr.open_zarr("version-1.zarr")["status"].equals(whole["status"])
 
 
-def test_the_version_2_fixture_opens_whole_and_is_folded(run, cli):
+def test_the_version_2_fixture_opens_whole_and_is_compacted(run, cli):
     """Its arrays hold 6 replications, and its pieces 4 more."""
     for version in (1, 2):
         unpack(version)
@@ -225,8 +227,8 @@ def test_a_store_of_version_1_notices_an_edit_by_replaying(run):
 
 
 @pytest.mark.filterwarnings("ignore:since .* versions changed")
-def test_the_version_2_fixture_that_carries_its_study_replays_and_resumes(run, cli):
-    """It has listed cells, a text, a file that is opened late, and a method that is left out."""
+def test_the_version_2_fixture_with_an_archive_replays_and_resumes(run, cli):
+    """It has listed cells, a string result, a late-opened file, and a method that is left out."""
     unpack("2-study")
     Path("study").rename("moved")
     stored = mcsim.load("carrying.zarr")
