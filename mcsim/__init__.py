@@ -1,28 +1,28 @@
 """Monte Carlo simulation on HPC clusters, with an exact and fast quantile-regression solver.
 
 An experiment simulates data and applies methods to them, many times in each cell of a grid. Its
-results go into a store, a zarr folder, from which a later run goes on.
+results go into a store, a zarr folder, which a later run can resume or extend.
 
 Experiment
-    An experiment from Python objects, in place of a TOML file.
+    Describe an experiment with Python objects, in place of a TOML file.
 run, load
     Compute the results, or read them from a store, as an `xarray.Dataset`.
 summarise, tables, plots
-    Biases, coverages and other figures, with their Monte Carlo standard errors.
+    Show biases, coverages and other estimates, with their Monte Carlo standard errors.
 replay
-    One replication in this process, for debugging.
+    Run one replication in this process, for debugging.
 InputError, RunError
-    Bad input, and a run that could not finish.
+    The exceptions for bad input, and for a run that could not finish.
 processes
     Data-generating processes for predictive regressions.
 estimators, quantile
     Quantile regression as scikit-learn estimators, and as one function.
 
-`mcsim --help` lists the commands of the shell, which also submit runs to Slurm.
+`mcsim --help` lists the shell commands, which also submit runs to Slurm.
 
 Examples
 --------
-How often a 95% interval for the mean of 25 standard normal draws holds 0:
+How often a 95% interval for the mean of 25 standard normal draws contains 0:
 
 >>> import mcsim
 >>> study = mcsim.Experiment(
@@ -37,12 +37,6 @@ How often a 95% interval for the mean of 25 standard normal draws holds 0:
 
 import importlib
 from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from mcsim import estimators, processes, quantile
-    from mcsim.api import load, plots, replay, run, summarise, tables
-    from mcsim.errors import InputError, RunError
-    from mcsim.experiment import Experiment
 
 __version__ = "1.2.0"
 __all__ = [
@@ -60,16 +54,24 @@ __all__ = [
     "tables",
 ]
 
-_HOMES = {"Experiment": "experiment", "InputError": "errors", "RunError": "errors"}
+# Each name is imported on first use, so that a command loads only the libraries that it needs.
+# Type checkers see plain imports. They must not see `__getattr__`, or they would accept any name.
+if TYPE_CHECKING:
+    from mcsim import estimators, processes, quantile
+    from mcsim.api import load, plots, replay, run, summarise, tables
+    from mcsim.errors import InputError, RunError
+    from mcsim.experiment import Experiment
+else:
+    # The module of each public name that is not in `api`.
+    _MODULE_OF = {"Experiment": "experiment", "InputError": "errors", "RunError": "errors"}
 
-
-def __getattr__(name: str) -> Any:
-    """Import on first use, so that a command pays only for the libraries that it needs."""
-    if name in ("estimators", "processes", "quantile"):
-        return importlib.import_module(f".{name}", __name__)
-    if name in __all__:
-        return getattr(importlib.import_module(f".{_HOMES.get(name, 'api')}", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name in ("estimators", "processes", "quantile"):
+            return importlib.import_module(f".{name}", __name__)
+        if name in __all__:
+            module = importlib.import_module(f".{_MODULE_OF.get(name, 'api')}", __name__)
+            return getattr(module, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,21 +1,26 @@
-"""The functions that `mcsim` exports."""
+"""The functions that `mcsim` exports: run, load, summarise, tables, plots and replay.
+
+Each is a thin layer over `driver` or `report`, as the commands in `cli` are. Modules that need
+xarray, pandas or matplotlib are imported inside the functions that use them, to save start-up time.
+"""
 
 import os
 import tempfile
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mcsim.common.labelled import LabelledArray
 from mcsim.common.progress import Progress
+from mcsim.common.types import Keys, UserValue
 from mcsim.driver.replay.replay import replaying
 from mcsim.driver.run.run import Run
 from mcsim.engine.cluster.worker_source import WorkerSource
 from mcsim.engine.store.revisions import RerunRequest
 from mcsim.engine.store.store import Store
 from mcsim.errors import InputError
-from mcsim.experiment.experiment import Experiment, resolve
+from mcsim.experiment.experiment import Experiment, KeysArgument, check_experiment
 
 if TYPE_CHECKING:
     from contextlib import AbstractContextManager
@@ -28,10 +33,11 @@ if TYPE_CHECKING:
     from mcsim.report.prepare import PreparedReport, SummaryFunctions
     from mcsim.report.tables.formats import Tables
 
-    Results = str | Path | xarray.Dataset
+    StoreOrDataset = str | Path | xarray.Dataset
 
-# The summaries' functions, by the id of a dataset from `run`. With them it could not be saved.
-_FUNCTIONS: "dict[int, SummaryFunctions]" = {}
+# For each live dataset that `run` has returned, by its id: the functions of the experiment's
+# summaries. They are kept here because a dataset that held functions could not be saved.
+_SUMMARY_FUNCTIONS: "dict[int, SummaryFunctions]" = {}
 
 
 def run(
@@ -40,7 +46,7 @@ def run(
     *,
     reps: int | None = None,
     seed: int | None = None,
-    set: dict[str, Any] | None = None,
+    set: KeysArgument | None = None,
     workers: int | None = None,
     client: "Client | str | None" = None,
     recompute: bool = False,
@@ -61,24 +67,25 @@ def run(
     out : str or Path, optional
         The store, a folder such as "study.zarr". Without it, no store is kept.
     reps : int, optional
-        The replications in every cell, in place of the experiment's.
+        The number of replications in every cell. It overrides the experiment's `reps`.
     seed : int, optional
-        In place of the experiment's.
+        Overrides the experiment's `seed`.
     set : dict, optional
-        Values that replace the experiment's, by dotted key, as in {"forecast.taus": [0.5]}. A
+        Overrides of the experiment's keys, by dotted name, as in {"forecast.taus": [0.5]}. A
         factor or parameter needs only its name, as in {"n": [50, 100]}.
     workers : int, optional
         The number of local processes. By default there is one per CPU.
     client : distributed.Client or str, optional
         A Dask client or its scheduler's address, in place of `workers`.
     recompute : bool, default False
-        Replace the results of code that has changed since the store was written.
+        If code has changed since the store was written, compute the affected results again.
     keep : bool, default False
-        Keep those results instead. With neither, changed code is refused.
+        If code has changed, keep the stored results all the same. Without `recompute` or `keep`,
+        changed code raises `InputError`.
     retry_failed : bool, default False
-        Replace the results that failed.
+        Compute the results that failed again.
     redo : str or sequence of str, default ()
-        Methods whose results are all replaced.
+        Methods whose results are all discarded and computed again.
     progress : bool, default True
         Whether to show progress and messages on standard error.
 
@@ -86,9 +93,9 @@ def run(
     -------
     xarray.Dataset
         The levels, replications and methods that were asked for. Each result has the dimensions
-        (*factors, replication, methods, *its own), with NaN where it failed. `load` describes the
-        variables `status` and `message`. Select with `methods=`, since xarray takes `method=` for
-        an option of its own.
+        (*factors, replication, methods), followed by any dimensions of its own, and is NaN where
+        the method failed. `load` describes the variables `status` and `message`. Select with
+        `methods=` in the plural, because `method=` is an option of xarray's `sel`.
 
     Raises
     ------
@@ -113,40 +120,47 @@ def run(
     """
     from mcsim.engine.store.dataset import open_dataset, select_requested
 
-    resolved = resolve(experiment, _settings(set, reps=reps, seed=seed))
+    checked = check_experiment(experiment, _merge_settings(set, reps=reps, seed=seed))
     source = WorkerSource(workers=workers, client=client)
-    methods = [redo] if isinstance(redo, str) else list(redo)
-    request = RerunRequest(recompute, retry_failed, methods, keep=keep)
+    methods_to_redo = [redo] if isinstance(redo, str) else list(redo)
+    request = RerunRequest(recompute, retry_failed, methods_to_redo, keep=keep)
     with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
-        path = Path(out).expanduser() if out else Path(scratch, f"{resolved.name}.zarr")
-        Run(resolved, path, source, Progress(progress), request).finish()
+        path = Path(out).expanduser() if out else Path(scratch, f"{checked.name}.zarr")
+        Run(checked, path, source, Progress(progress), request).finish()
         dataset = open_dataset(path, in_memory=not out)
-        dataset = select_requested(dataset, resolved.grid, resolved.methods)
-    summaries = resolved.spec.summaries.items()
-    _FUNCTIONS[id(dataset)] = {k: each.function for k, each in summaries if callable(each.function)}
-    weakref.finalize(dataset, _FUNCTIONS.pop, id(dataset))
+        dataset = select_requested(dataset, checked.grid, checked.methods)
+    _SUMMARY_FUNCTIONS[id(dataset)] = {
+        name: summary.function
+        for name, summary in checked.spec.summaries.items()
+        if callable(summary.function)
+    }
+    weakref.finalize(dataset, _SUMMARY_FUNCTIONS.pop, id(dataset))
     return dataset
 
 
 def load(store: str | Path) -> "xarray.Dataset":
     """Read a store's results, even if its run is under way or was cut short.
 
-    It runs no code from the store. Damaged files are reported in a warning, and read as not run.
+    It runs no code from the store. Damaged files are reported in a warning, and their replications
+    count as not run.
 
     Parameters
     ----------
     store : str or Path
-        The folder that was `out` of a run.
+        The store's folder, which was given to `run` as `out`.
 
     Returns
     -------
     xarray.Dataset
-        Each result is a float array with the dimensions (*factors, replication, methods, *its own),
-        and NaN for what failed or is not run. `status` and `message` have the dimensions
-        (*factors, replication, methods). `status` is 0 for not run, 1 for done, 2 for done with a
-        warning and 3 for failed, and `message` is the warning or exception. If over 1,000
-        combinations of levels are no cell, one dimension `cell` replaces the factors. Above 500 MB,
-        the values stay on disk as Dask arrays.
+        Each result is a float array with the dimensions (*factors, replication, methods), followed
+        by any dimensions of its own. It is NaN where the method failed or has not run.
+
+        `status` and `message` have the dimensions (*factors, replication, methods). `status` is 0
+        for not run, 1 for done, 2 for done with a warning and 3 for failed. `message` is the
+        warning or exception.
+
+        If more than 1,000 combinations of levels are not cells of the study, a single dimension
+        `cell` replaces the factors. Above 500 MB, the values stay on disk as Dask arrays.
 
     Raises
     ------
@@ -170,24 +184,26 @@ def load(store: str | Path) -> "xarray.Dataset":
 
 
 def summarise(
-    store: "Results",
-    summaries: dict[str, Any] | None = None,
+    store: "StoreOrDataset",
+    summaries: KeysArgument | None = None,
     *,
     against: str | None = None,
     functions: bool = False,
 ) -> "pandas.DataFrame":
     """Summarise the results of each cell and method, with Monte Carlo standard errors.
 
-    Replications that failed or gave NaN are left out, and counted out.
+    Replications that failed or gave NaN are left out, and the column `reps` does not count them.
 
     Parameters
     ----------
     store : str, Path or xarray.Dataset
-        A store, or what `run` or `load` returned. You may have selected from that, or added to it.
+        A store's path, or a dataset from `run` or `load`. The dataset may be a selection, and may
+        have variables that you added.
     summaries : dict of dicts, optional
-        By name, in place of the experiment's own, which default to each result's mean. Each reads
-        the result or expression "of", as in {"size": {"of": "= abs(b / se) > 1.96"}}, or else the
-        result with its own name. Its "kind" is one of these, with its keys in parentheses:
+        Summaries by name, in place of the experiment's. If neither gives any, each result's mean is
+        shown. A summary's key "of" gives the result or expression to summarise, as in
+        {"size": {"of": "= abs(b / se) > 1.96"}}. Without "of", it is the result that has the
+        summary's name. The key "kind" is one of these, each with its further keys in parentheses:
 
         - "mean" (the default), "sd", "quantile" (q);
         - "bias", "median_bias", "mse", "rmse" (truth);
@@ -205,16 +221,16 @@ def summarise(
         list. "title", "digits", "target" and "best" ("lowest", "highest" or "nearest" to the
         target) say how tables and plots show a summary.
     against : str, optional
-        A method. The figures become paired differences from its figures. Standard deviations,
-        quantiles and summaries that already compare or divide are left out.
+        A method. Each estimate becomes the paired difference from that method's estimate. Standard
+        deviations, quantiles and summaries that already compare or divide are left out.
     functions : bool, default False
-        Whether to run those of the experiment's own summaries that are functions. Do so only for a
-        store that you trust. Otherwise they are left out, with a warning.
+        Whether to compute the experiment's summaries of the kind "function". They run code, so set
+        this only for a store that you trust. By default they are left out, with a warning.
 
     Returns
     -------
     pandas.DataFrame
-        The rows of `mcsim tables --format csv`, one for each figure. The columns are the factors,
+        The rows of `mcsim tables --format csv`, one for each estimate. The columns are the factors,
         the results' own dimensions, `method`, `metric` (the summary's name), `value`, `mcse` (its
         standard error) and `reps` (the replications behind it).
 
@@ -236,45 +252,47 @@ def summarise(
     2  100   mean   rmse   0.10  0.01    50
     3  100  first   rmse   1.00  0.10    50
     """
-    with _presented(store, summaries, functions, {}) as view:
-        return view.summarised(against).frame.infer_objects()
+    with _prepare_report(store, summaries, functions, layout={}) as report:
+        return report.summarised(against).frame.infer_objects()
 
 
 def tables(
-    store: "Results",
-    summaries: dict[str, Any] | None = None,
+    store: "StoreOrDataset",
+    summaries: KeysArgument | None = None,
     *,
     against: str | None = None,
     functions: bool = False,
     **layout: object,
 ) -> "Tables":
-    """Lay out the figures of `summarise` as the tables that `mcsim tables` prints.
+    """Lay out the estimates of `summarise` as the tables that `mcsim tables` prints.
 
     Parameters
     ----------
     store : str, Path or xarray.Dataset
-        A store, or what `run` or `load` returned. You may have selected from that, or added to it.
+        A store's path, or a dataset from `run` or `load`. The dataset may be a selection, and may
+        have variables that you added.
     summaries : dict of dicts, optional
-        In place of the experiment's own, as in `summarise`.
+        Summaries in place of the experiment's, as in `summarise`.
     against : str, optional
-        A method. The figures become paired differences from its figures, as in `summarise`.
+        A method from which to show paired differences, as in `summarise`.
     functions : bool, default False
-        Whether to run those of the experiment's own summaries that are functions. Do so only for a
-        store that you trust. Otherwise they are left out, with a warning.
+        Whether to compute the experiment's summaries of the kind "function". They run code, so set
+        this only for a store that you trust. By default they are left out, with a warning.
     **layout
         The keys below, which override those of the experiment's `table`.
 
     Other Parameters
     ----------------
     columns : str or list of str, optional
-        What runs across, with a name for each level of headings: factors, dimensions, "method" or
-        "metric". By default `tau`, or the last factor or dimension that is crossed with the others.
+        The factors or dimensions that run across the table, each with its own line of headings.
+        "method" and "metric" may be among them. By default `tau`, or else the last factor or
+        dimension that is crossed with the others.
     rows : str or list of str, optional
-        What goes down the side, likewise. By default the rest.
+        The factors or dimensions that run down the side. By default all that have no other place.
     split : str or list of str, optional
         Factors that get a table for each level.
     errors : {"beside", "below", "none"}, default "beside"
-        Where the standard errors stand.
+        Where each standard error is printed, relative to its estimate.
 
     Returns
     -------
@@ -305,13 +323,13 @@ def tables(
     from mcsim.report.tables.arrange import arrange_tables
     from mcsim.report.tables.formats import Tables
 
-    with _presented(store, summaries, functions, {"table": layout}) as view:
-        return Tables(arrange_tables(view.summarised(against)))
+    with _prepare_report(store, summaries, functions, {"table": layout}) as report:
+        return Tables(arrange_tables(report.summarised(against)))
 
 
 def plots(
-    store: "Results",
-    summaries: dict[str, Any] | None = None,
+    store: "StoreOrDataset",
+    summaries: KeysArgument | None = None,
     *,
     against: str | None = None,
     functions: bool = False,
@@ -322,16 +340,17 @@ def plots(
     Parameters
     ----------
     store : str, Path or xarray.Dataset
-        A store, or what `run` or `load` returned. You may have selected from that, or added to it.
+        A store's path, or a dataset from `run` or `load`. The dataset may be a selection, and may
+        have variables that you added.
     summaries : dict of dicts, optional
-        In place of the experiment's own, as in `summarise`. The experiment's `figure` is then
+        Summaries in place of the experiment's, as in `summarise`. The experiment's `figure` is then
         ignored.
     against : str, optional
-        The method from which paired differences are plotted too. By default it is the best of the
-        methods that lie close, if any do.
+        A method from which paired differences are plotted as well. By default, if some methods'
+        estimates lie close together, it is the best of those methods.
     functions : bool, default False
-        Whether to run those of the experiment's own summaries that are functions. Do so only for a
-        store that you trust. Otherwise they are left out, with a warning.
+        Whether to compute the experiment's summaries of the kind "function". They run code, so set
+        this only for a store that you trust. By default they are left out, with a warning.
     **layout
         The keys below, which override those of the experiment's `figure`.
 
@@ -341,20 +360,21 @@ def plots(
         What runs along the x axis: a factor, a dimension or "method". By default `tau` or a long
         dimension, or else the numeric factor with the most levels.
     rows, columns : str or list of str, optional
-        What the panels go by. By default the rest.
+        The factors or dimensions whose levels get a row or a column of panels. By default all that
+        have no other place.
     log : bool, optional
-        Whether the x axis is logarithmic. By default it is where the levels are geometric.
+        Whether the x axis is logarithmic. By default it is if the levels grow geometrically.
     share : bool, optional
-        Whether all panels have one scale. By default they do where their sizes are alike.
+        Whether all panels have one scale. By default they do if their values are of similar size.
     distributions : str or list of str, optional
-        Results or expressions whose sampling distribution is plotted. By default those with a
-        summary that has a truth, or is a standard deviation or quantile.
+        Results or expressions whose sampling distribution is plotted. By default, those that
+        are summarised by a standard deviation, a quantile, or a kind that takes a "truth".
 
     Returns
     -------
     dict of matplotlib.figure.Figure
-        By the names "SUMMARY", "SUMMARY-differences" and "RESULT-distribution". A notebook shows
-        them all, and a figure's `savefig(path)` writes it to a file.
+        The figures, named "SUMMARY", "SUMMARY-differences" or "RESULT-distribution". A notebook
+        shows them all, and a figure's `savefig(path)` writes it to a file.
 
     Examples
     --------
@@ -372,55 +392,59 @@ def plots(
     """
     from mcsim.report.plots.selection import plots_of
 
-    layout |= {} if against is None else {"against": against}
-    with _presented(store, summaries, functions, {"figure": layout}) as view:
-        return plots_of(view.results, view.summarised())
+    if against is not None:
+        layout["against"] = against
+    with _prepare_report(store, summaries, functions, {"figure": layout}) as report:
+        return plots_of(report.results, report.summarised())
 
 
-def _presented(
-    store: "Results", summaries: dict[str, Any] | None, functions: bool, layout: dict[str, Any]
+def _prepare_report(
+    store: "StoreOrDataset", summaries: KeysArgument | None, may_run_functions: bool, layout: Keys
 ) -> "AbstractContextManager[PreparedReport]":
+    """Open a store's path or a dataset for `summarise`, `tables` or `plots`."""
     from mcsim.engine.store.from_dataset import DatasetResults
     from mcsim.report.prepare import prepare_report
 
-    given = _FUNCTIONS.get(id(store), {}) if functions else None
+    functions = _SUMMARY_FUNCTIONS.get(id(store), {}) if may_run_functions else None
+    if isinstance(summaries, Mapping):  # anything else goes on to fail the validation
+        summaries = dict(summaries)
     if isinstance(store, str | os.PathLike):
-        return prepare_report(Store(Path(store).expanduser()), summaries, layout, given)
+        return prepare_report(Store(Path(store).expanduser()), summaries, layout, functions)
     if not hasattr(store, "data_vars"):
         raise InputError(
             f"give a store's path or the whole dataset of a run, not a {type(store).__name__}"
         )
-    return prepare_report(DatasetResults(store), summaries, layout, given)
+    return prepare_report(DatasetResults(store), summaries, layout, functions)
 
 
 def replay(
     experiment: Experiment | str | Path,
     replication: int,
-    cell: dict[str, Any] | None = None,
+    cell: KeysArgument | None = None,
     *,
     method: str | None = None,
     seed: int | None = None,
-    set: dict[str, Any] | None = None,
-) -> tuple[Any, dict[str, dict[str, Any]]]:
+    set: KeysArgument | None = None,
+) -> tuple[UserValue, dict[str, dict[str, UserValue]]]:
     """Run one replication in this process, with the random numbers that it has in a run.
 
-    No exception is caught, so a debugger can stop in your code. A store's replay runs the code of
-    its study, so replay only stores that you trust.
+    No exception is caught, so a debugger can stop in your code. Replaying a store runs the code
+    that it records, so replay only stores that you trust.
 
     Parameters
     ----------
     experiment : Experiment, str or Path
         An `Experiment`, the name of a bundled one, a TOML file, or a store.
     replication : int
-        Its number, from 0.
+        The replication's number, counted from 0.
     cell : dict, optional
-        Levels by factor, as in {"n": 100}. They must pick out one cell if there are several.
+        Levels by factor, as in {"n": 100}. They must pick out exactly one cell.
     method : str, optional
-        The only method to run. By default all do.
+        The only method to run. By default all methods run.
     seed : int, optional
-        In place of the experiment's.
+        Overrides the experiment's `seed`.
     set : dict, optional
-        Values that replace the experiment's, by dotted key, as in {"forecast.taus": [0.5]}. A
+        Overrides of the experiment's keys, by dotted name, as in {"forecast.taus": [0.5]}. A
         factor or parameter needs only its name, as in {"n": [50, 100]}.
 
     Returns
@@ -428,7 +452,7 @@ def replay(
     data : object
         What the simulation returned.
     results : dict of dicts
-        By method, its results by name. A labelled result is an `xarray.DataArray`.
+        The results, by method and then by name. A labelled result is an `xarray.DataArray`.
 
     Examples
     --------
@@ -444,17 +468,26 @@ def replay(
     """
     if not isinstance(experiment, Experiment):
         experiment = os.path.expanduser(experiment)
-    with replaying(experiment, _settings(set, seed=seed), replication, cell or {}, method) as again:
-        results = {name: again.results(name).items() for name in again.methods}
-        data = again.data()
-    return data, {name: {k: _shown(v) for k, v in each} for name, each in results.items()}
+    settings = _merge_settings(set, seed=seed)
+    levels: Keys = {**(cell or {})}
+    with replaying(experiment, settings, replication, levels, method) as replayed:
+        results = {name: replayed.results(name) for name in replayed.methods}
+        data = replayed.data()
+    return data, {name: _with_data_arrays(by_name) for name, by_name in results.items()}
 
 
-def _settings(given: dict[str, Any] | None, **keys: object) -> dict[str, Any]:
-    return (given or {}) | {key: value for key, value in keys.items() if value is not None}
+def _merge_settings(settings: KeysArgument | None, **arguments: int | None) -> Keys:
+    """Add arguments such as `seed` to the settings from `set`, unless they are None."""
+    given = {key: value for key, value in arguments.items() if value is not None}
+    return {**(settings or {}), **given}
 
 
-def _shown(value: object) -> Any:
+def _with_data_arrays(results: Mapping[str, UserValue]) -> dict[str, UserValue]:
+    """Return one method's results, with an `xarray.DataArray` for each `LabelledArray`."""
     import xarray
 
-    return xarray.DataArray(value.values, value.axes) if isinstance(value, LabelledArray) else value
+    converted = dict(results)
+    for name, value in results.items():
+        if isinstance(value, LabelledArray):
+            converted[name] = xarray.DataArray(value.values, value.axes)
+    return converted

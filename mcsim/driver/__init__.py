@@ -1,1 +1,17 @@
-"""One run, from start to end: it joins an experiment, a store and a cluster."""
+"""The commands that join an experiment, a store and a cluster: run, submit, status and replay.
+
+Each command has a subpackage. The modules beside them are shared. In reading order:
+
+- `prepare_store`: fit a store to an experiment, and decide which stored results still count.
+- `verify`: help it with the oldest stores, by running some replications again.
+- `backlog`: which replications a store still lacks.
+- `tally`: counts of the results, failures, warnings and seconds in a store.
+- `result_checker`: notice early that a study is broken.
+- `summary_check`: check that the summaries fit the results.
+- `run`: compute what is lacking, and save it.
+- `problems`: describe failures, slow steps and what a run left out.
+- `status`: report a store's progress.
+- `submit`: send a run to Slurm, or estimate its cost.
+- `replay`: run one replication in this process.
+- `design_mismatch`: warn `compare` and `report` that reference estimates may not apply.
+"""

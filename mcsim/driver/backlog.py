@@ -1,4 +1,10 @@
-"""What a store still lacks."""
+"""Find the replications that a store lacks, and keep track of them while a run computes them.
+
+Each cell has a *cap*, the most replications that it may get, and a *goal*, the number that it is
+now working towards. Normally the two are equal. In a run to a precision (the key `precision`), the
+goal starts low. Each time a cell reaches its goal, the cell is *judged*: if its standard errors are
+still too large, the goal rises.
+"""
 
 import itertools
 import math
@@ -16,21 +22,38 @@ from mcsim.engine.study.results import NOT_RUN, MethodResults
 from mcsim.report.spec import ReportSpec
 from mcsim.report.summaries.cell import is_precise
 
-# A run to a precision looks at each cell at fixed counts, each this much above the last. Fixed
-# counts make the stopping point a function of the results alone.
-RUNG_RATIO = 1.25
+# In a run to a precision, each goal is this multiple of the last. A cell is thus judged at fixed
+# counts, so where it stops depends on its results alone, and not on the timing of the run.
+GOAL_GROWTH = 1.25
 
 
 class ReadDepth(Enum):
-    VALUES = auto()  # all, so that a damaged chunk is found
-    MARKS = auto()  # no values, unless a precision must be judged
-    MARKS_ONLY = auto()  # no values at all: a cell's goal is the last that a run has begun
+    """How much of the store a backlog reads."""
+
+    # Every value, so that a damaged chunk is found.
+    VALUES = auto()
+    # The results' status, and their values only to judge a cell's precision.
+    STATUS = auto()
+    # No values at all. No precision is computed, so a cell's goal is the last that a run has begun.
+    STATUS_ONLY = auto()
 
 
 class Backlog:
-    """Of the first `reps` replications of each cell, by default all, that lie in `share`.
+    """The work that a store lacks, as a queue of tasks for each cell.
 
-    Its arrays count replications, by cell. What the store's study leaves out is never lacking.
+    It covers the first `reps` replications of each cell (by default all that the store has room
+    for), as far as they lie in `share`. Cells and methods that the store's revision leaves out
+    never count as lacking.
+
+    Attributes
+    ----------
+    caps, goals : by cell, as the module's docstring describes them.
+    total : by cell, how many of the replications up to the goal lie in the share.
+    done : by cell, how many of `total` are finished.
+    waiting : by cell, how many of `total` are in the queue. The rest are being computed.
+    has_precision : by cell, whether it was precise enough when it was last judged.
+    precision : the experiment's key of that name, or None.
+    tally : counts of the finished results.
     """
 
     def __init__(
@@ -38,117 +61,156 @@ class Backlog:
         store: Store,
         reps: int | list[int] | None = None,
         share: Share = WHOLE_RUN,
-        reading: ReadDepth = ReadDepth.MARKS,
+        depth: ReadDepth = ReadDepth.STATUS,
     ) -> None:
-        self.store, self.share, self.reading = store, share, reading
-        self.caps = np.minimum(
-            store.manifest.grid.reps, store.manifest.reps if reps is None else reps
-        )
+        manifest = store.manifest
+        self.store = store
+        self.share = share
+        self.precision = ReportSpec.within(manifest.spec).precision
+        self.tally = Tally(manifest)
+        self.caps = np.minimum(manifest.grid.reps, manifest.reps if reps is None else reps)
         self.caps[store.revision.idle_cells] = 0
-        self.precision = ReportSpec.within(store.manifest.spec).precision
-        self.tally, cells = Tally(store.manifest), len(store.manifest.cells)
-        self.goal, self.total, self.done, self.waiting = np.zeros((4, cells), np.int64)
-        self.is_met, self._is_judged = np.zeros((2, cells), bool)
-        self._tasks: list[deque[Task]] = [deque() for _ in range(cells)]
+
+        cell_count = len(manifest.cells)
+        self.goals = np.zeros(cell_count, np.int64)
+        self.total = np.zeros(cell_count, np.int64)
+        self.done = np.zeros(cell_count, np.int64)
+        self.waiting = np.zeros(cell_count, np.int64)
+        self.has_precision = np.zeros(cell_count, bool)
+        self._has_final_goal = np.zeros(cell_count, bool)
+        self._queues: list[deque[Task]] = [deque() for _ in range(cell_count)]
+        self._depth = depth
+
         for cell, cap in enumerate(self.caps.tolist()):
-            self._raise_goal(cell, min(self.precision.min_reps, cap) if self.precision else cap)
-        self.judge()
+            first_goal = min(self.precision.min_reps, cap) if self.precision else cap
+            self._raise_goal(cell, first_goal)
+        self.judge_cells()
 
     @property
-    def left(self) -> int:
+    def remaining(self) -> int:
+        """How many replications are unfinished, over all cells."""
         return int((self.total - self.done).sum())
 
+    def take(self, cell: int, max_reps: int) -> Task:
+        """Remove a task of at most `max_reps` replications from the front of a cell's queue."""
+        first = self._queues[cell].popleft()
+        if len(first.reps) > max_reps:
+            self._queues[cell].appendleft(first.part(slice(max_reps, None)))
+        self.waiting[cell] -= min(len(first.reps), max_reps)
+        return first.part(slice(max_reps))
+
+    def put_back(self, task: Task) -> None:
+        """Return a task to the front of its cell's queue."""
+        if len(task.reps):
+            self._queues[task.cell].appendleft(task)
+            self.waiting[task.cell] += len(task.reps)
+
+    def record_results(self, task: Task, method_results: list[MethodResults]) -> int:
+        """Count a task's results, and return how many replications it has finished.
+
+        Whatever the task left unfinished goes back into the queue.
+        """
+        unfinished = task.without(method_results, self.store.manifest.methods)
+        self.put_back(unfinished)
+        for results in method_results:
+            self.tally.add(task.cell, results)
+        finished_count = len(task.reps) - len(unfinished.reps)
+        self.done[task.cell] += finished_count
+        return finished_count
+
     @property
-    def to_judge(self) -> list[int]:
-        """The cells that have reached their goal, which may have to rise."""
+    def cells_to_judge(self) -> list[int]:
+        """The cells that have reached a goal that may yet have to rise."""
         if not self.precision:
             return []
-        is_open = (self.total > 0) & ~self._is_judged
-        return np.flatnonzero(is_open & (self.done == self.total)).tolist()
+        may_rise = (self.total > 0) & ~self._has_final_goal
+        return np.flatnonzero(may_rise & (self.done == self.total)).tolist()
 
-    def judge(self) -> None:
-        """The store must show all that is done."""
-        while cells := self.to_judge:
+    def judge_cells(self) -> None:
+        """Raise the goal of each cell that has reached it, unless the cell can stop there.
+
+        The precision is computed from the store. So the caller must first save all finished
+        results, and refresh the store.
+        """
+        while cells := self.cells_to_judge:  # the store may already hold a raised goal too
             for cell in cells:
-                goal, cap = int(self.goal[cell]), int(self.caps[cell])
-                # Results beyond a goal may be those that did not fail, and must not count alone.
-                goes_on = self._holds_more(cell, goal)
-                if not goes_on and self.reading is not ReadDepth.MARKS_ONLY:
-                    self.is_met[cell] = is_precise(self.store, cell, goal)
-                    goes_on = not self.is_met[cell]
-                if goes_on and goal < cap:
-                    self._raise_goal(cell, min(math.ceil(goal * RUNG_RATIO), cap))
-                else:
-                    self._is_judged[cell] = True
+                self._judge(cell)
 
-    def _holds_more(self, cell: int, goal: int) -> bool:
+    def _judge(self, cell: int) -> None:
+        goal = int(self.goals[cell])
+        cap = int(self.caps[cell])
+        # If the store has results beyond the goal, the cell must go on and fill any gaps. Those
+        # results may be only the ones that did not fail, and such a selection must not count alone.
+        needs_more = self._has_results_beyond(cell, goal)
+        if not needs_more and self._depth is not ReadDepth.STATUS_ONLY:
+            self.has_precision[cell] = is_precise(self.store, cell, goal)
+            needs_more = not self.has_precision[cell]
+        if needs_more and goal < cap:
+            self._raise_goal(cell, min(math.ceil(goal * GOAL_GROWTH), cap))
+        else:
+            self._has_final_goal[cell] = True
+
+    def _has_results_beyond(self, cell: int, goal: int) -> bool:
         beyond = range(goal, self.caps[cell])
-        parts = self._by_block(beyond) if beyond and self.store.holds_any(cell, beyond) else ()
-        stored = (part for part in parts if self.store.holds_any(cell, part))
-        return any(self.store.read(cell, part, ()).status.any() for part in stored)
+        if not (beyond and self.store.holds_any(cell, beyond)):
+            return False
+        return any(
+            self.store.holds_any(cell, reps) and self.store.read(cell, reps, ()).status.any()
+            for reps in self._split_by_block(beyond)
+        )
 
-    def _by_block(self, reps: range) -> Iterator[range]:
+    def _split_by_block(self, reps: range) -> Iterator[range]:
         manifest = self.store.manifest
         for block in map(manifest.block_reps, manifest.blocks_over(reps)):
             yield range(max(block.start, reps.start), min(block.stop, reps.stop))
 
     def _raise_goal(self, cell: int, goal: int) -> None:
-        for reps in filter(None, self._own(cell, range(self.goal[cell], goal))):
+        """Set a cell's goal, and queue what the store lacks between the old goal and the new."""
+        for reps in self._within_share(cell, range(self.goals[cell], goal)):
+            if not reps:
+                continue
             self.total[cell] += len(reps)
-            for task in self._survey(cell, reps):
-                self._tasks[cell].append(task)
+            for task in self._find_missing(cell, reps):
+                self._queues[cell].append(task)
                 self.waiting[cell] += len(task.reps)
-        self.goal[cell], self.done[cell] = goal, self.total[cell] - self.waiting[cell]
+        self.goals[cell] = goal
+        self.done[cell] = self.total[cell] - self.waiting[cell]
 
-    def _own(self, cell: int, reps: range) -> list[range]:
-        """A task takes a stripe of every cell, so that all tasks cost alike.
+    def _within_share(self, cell: int, reps: range) -> list[range]:
+        """Return the parts of `reps` that this array task computes.
 
-        Each growth of the store is striped apart. To judge a precision, a task needs whole cells.
+        Each array task takes a stripe of every cell, so that all of them cost about the same. In a
+        run to a precision, they take whole cells instead, since only a whole cell can be judged.
         """
-        task, tasks = self.share
-        stripe = (task - cell) % tasks
-        if self.precision or tasks == 1:
-            return [] if stripe else [reps]
-        earlier = [min(each, reps.stop) for each in self.store.revision.earlier_reps]
-        cuts = itertools.pairwise([0, *earlier, reps.stop])
-        return [
-            range(*(low + math.ceil(k * (high - low) / tasks) for k in (stripe, stripe + 1)))
-            for low, high in cuts
-        ]
+        array_task, array_size = self.share
+        stripe = (array_task - cell) % array_size
+        if self.precision or array_size == 1:
+            return [reps] if stripe == 0 else []
 
-    def _survey(self, cell: int, reps: range) -> Iterator[Task]:
-        runs = np.array(self.store.revision.runs(cell))
+        # If the store has grown, each addition is striped separately, so that all array tasks get a
+        # part of it. Without a precision there is only one goal, so `reps` starts at 0.
+        earlier_sizes = [min(size, reps.stop) for size in self.store.revision.earlier_reps]
+        stripes = []
+        for low, high in itertools.pairwise([0, *earlier_sizes, reps.stop]):
+            start = low + math.ceil(stripe * (high - low) / array_size)
+            stop = low + math.ceil((stripe + 1) * (high - low) / array_size)
+            stripes.append(range(start, stop))
+        return stripes
+
+    def _find_missing(self, cell: int, reps: range) -> Iterator[Task]:
+        """Yield tasks for what the store lacks of `reps`, and add what it has to the tally."""
+        is_wanted = np.array(self.store.revision.runs(cell))  # by method
         if not self.store.holds_any(cell, reps):
-            if runs.any():
-                yield Task(cell, reps, np.broadcast_to(runs, (len(reps), len(runs))))
+            if is_wanted.any():
+                yield Task(cell, reps, np.broadcast_to(is_wanted, (len(reps), len(is_wanted))))
             return
-        for part in self._by_block(reps):
-            block = self.store.read(cell, part, None if self.reading is ReadDepth.VALUES else ())
+        values_to_read = None if self._depth is ReadDepth.VALUES else ()  # all, or none
+        for block_reps in self._split_by_block(reps):
+            block = self.store.read(cell, block_reps, values_to_read)
             self.tally.add_block(cell, block)
-            todo = (block.status == NOT_RUN) & runs
+            todo = (block.status == NOT_RUN) & is_wanted
             rows = np.flatnonzero(todo.any(axis=1))
             if todo.all():
-                yield Task(cell, part, np.broadcast_to(True, todo.shape))
+                yield Task(cell, block_reps, np.broadcast_to(True, todo.shape))
             elif len(rows):
-                yield Task(cell, part.start + rows, todo[rows])
-
-    def take(self, cell: int, most: int) -> Task:
-        first = self._tasks[cell].popleft()
-        if len(first.reps) > most:
-            self._tasks[cell].appendleft(first.part(slice(most, None)))
-        self.waiting[cell] -= min(len(first.reps), most)
-        return first.part(slice(most))
-
-    def put_back(self, task: Task) -> None:
-        if len(task.reps):
-            self._tasks[task.cell].appendleft(task)
-            self.waiting[task.cell] += len(task.reps)
-
-    def settle(self, task: Task, method_results: list[MethodResults]) -> int:
-        """What a task has not finished waits again. Returns how many replications it finished."""
-        rest = task.without(method_results, self.store.manifest.methods)
-        self.put_back(rest)
-        for each in method_results:
-            self.tally.add(task.cell, each)
-        self.done[task.cell] += len(task.reps) - len(rest.reps)
-        return len(task.reps) - len(rest.reps)
+                yield Task(cell, block_reps.start + rows, todo[rows])

@@ -1,4 +1,9 @@
-"""What a store must become to hold an experiment, and whether it may."""
+"""Work out the revision with which a store can hold an experiment, or refuse the experiment.
+
+If the store is new, that is a first revision. Otherwise the experiment is compared with the store's
+latest revision, to decide which of the stored results still count. Nothing is written here: a run
+saves the revision when it has results to go with it.
+"""
 
 import functools
 import os
@@ -7,8 +12,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from mcsim.common.spec_files import suggestion
-from mcsim.driver.run.checker import check_summaries
-from mcsim.driver.verify import replayed_differently
+from mcsim.driver.summary_check import check_summaries
+from mcsim.driver.verify import methods_that_replay_differently
 from mcsim.engine.store import archive
 from mcsim.engine.store.manifest import Manifest, root_attributes
 from mcsim.engine.store.pieces import WHOLE_RUN, Share
@@ -21,9 +26,10 @@ from mcsim.engine.store.study_comparison import (
     incompatibilities,
     raise_if_incompatible,
 )
+from mcsim.engine.study.grid import Grid
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.usercode.changes import SourceChanges
-from mcsim.engine.usercode.identity import ABSENT
+from mcsim.engine.usercode.identity import ABSENT, StepIdentity
 from mcsim.engine.usercode.snapshot import MAX_COPY_BYTES, FileRole, Snapshot, SourceFile, digest
 from mcsim.errors import InputError
 from mcsim.experiment.checked import CheckedExperiment
@@ -36,9 +42,12 @@ def prepare_store(
     share: Share = WHOLE_RUN,
     may_compute: bool = True,
 ) -> Store:
-    """The store as this experiment would see it. Nothing is written.
+    """Open a store, which need not exist yet, under the revision that the experiment calls for.
 
-    Unless it `may_compute`, the study of a store of format 1 is taken to be unchanged.
+    Raises `InputError` if the experiment does not fit the results that the store has.
+
+    A store of format 1 can only be compared with the experiment by running some replications again.
+    If `may_compute` is false, its study is taken to be unchanged instead.
     """
     for name in request.redo:
         if name not in experiment.methods:
@@ -46,33 +55,25 @@ def prepare_store(
                 f"--redo: there is no method {name!r}. {suggestion(name, experiment.methods)}"
             )
     if not store_exists(path):
-        return Store(path, _afresh(experiment, 1, request), share)
+        return Store(path, _fresh_revision(experiment, 1, request), share)
+
     latest = latest_revision(path, Manifest.of(root_attributes(path), path / "zarr.json"))
-    revision = None
     try:
         revision = next_revision(experiment, path, latest, request, may_compute)
     except InputError:
         if _is_worth_keeping(path):
             raise
+        revision = None
     if revision is None or (revision.leaves_out and not _is_worth_keeping(path)):
-        revision = _afresh(experiment, latest.number + 1, request)
+        revision = _fresh_revision(experiment, latest.number + 1, request)
+
     store = Store(path, revision, share)
     store.manifest.check_size()
-    is_known = all(map(all, store.manifest.layout.observed_shapes))
-    if is_known and revision.manifest.spec != latest.manifest.spec:
+    # Edited summaries can be checked at once, if every method has succeeded in every cell.
+    are_shapes_known = all(all(by_method) for by_method in store.manifest.layout.observed_shapes)
+    if are_shapes_known and revision.manifest.spec != latest.manifest.spec:
         check_summaries(experiment, store.manifest)
     return store
-
-
-def _is_worth_keeping(path: Path) -> bool:
-    """Failures alone are not."""
-    old = Store(path)
-    return old.manifest.layout.has_successes or bool(old.damaged)
-
-
-def _afresh(experiment: CheckedExperiment, number: int, request: RerunRequest) -> Revision:
-    first = Revision.first(_draft(experiment, None), number).granting(request)
-    return replace(first, snapshot=_carried(experiment))
 
 
 def next_revision(
@@ -82,58 +83,85 @@ def next_revision(
     request: RerunRequest,
     may_compute: bool,
 ) -> Revision:
-    """The `latest` itself, if nothing differs."""
-    notes, recorded = archive.note_names(path, latest.number), latest.files(path)
-    frame = experiment.spec.seed, experiment.spec.common_random_numbers, experiment.grid.factors
-    raise_if_incompatible(path, list(incompatibilities(latest.manifest, *frame)))
-    wanted = _draft(experiment, latest.manifest)
-    current = SourceChanges(recorded, experiment.snapshot)
+    """Return the revision that follows `latest`, or `latest` again if nothing has changed.
+
+    Raises `InputError` if the experiment conflicts with the store, or if its code has changed and
+    `request` does not say what to do about that.
+    """
+    note_names = archive.note_names(path, latest.number)
+    recorded_files = latest.files(path)
+    spec = experiment.spec
+    conflicts = incompatibilities(
+        latest.manifest, spec.seed, spec.common_random_numbers, experiment.grid.factors
+    )
+    raise_if_incompatible(path, list(conflicts))
+    wanted = _draft_manifest(experiment, latest.manifest)
+    changes_since_latest = SourceChanges(recorded_files, experiment.snapshot)
 
     @functools.cache
-    def since(number: int | None) -> SourceChanges:
-        if not number:  # format 1 has no files
-            return current
-        return SourceChanges(read_revision(path, number).files(path), experiment.snapshot)
+    def changes_since(revision_number: int | None) -> SourceChanges:
+        # None is for a step that the latest revision still has. Revision 0 stands for a store of
+        # format 1, which has no files.
+        if not revision_number:
+            return changes_since_latest
+        files = read_revision(path, revision_number).files(path)
+        return SourceChanges(files, experiment.snapshot)
 
-    def changes(place: StepIndex) -> SourceChanges:
-        return since(latest.left_since[place[0]][place[1]])
+    def changes_since_step_ran(step_index: StepIndex) -> SourceChanges:
+        cell, step = step_index
+        return changes_since(latest.left_since[cell][step])
 
-    differing = replayed_differently(experiment, path, latest) if may_compute else set()
-    found = StudyComparison(latest.manifest, wanted, ChangeEvidence(changes, differing))
-    idle = [cell for cell, reps in enumerate(experiment.reps_in(wanted.grid)) if not reps]
-    new = latest.revised(path, wanted, found, request)
-    new = replace(new, idle_cells=idle, snapshot=_carried(experiment), notes=notes)
-    has_same_files = _contents(recorded) == _contents(new.snapshot.files.values())
-    if latest.number and has_same_files and new.is_same_study(latest):
-        return replace(latest, snapshot=new.snapshot)
-    return new
+    differing = methods_that_replay_differently(experiment, path, latest) if may_compute else set()
+    evidence = ChangeEvidence(changes_since_step_ran, differing)
+    comparison = StudyComparison(latest.manifest, wanted, evidence)
+    idle_cells = [cell for cell, reps in enumerate(experiment.reps_in(wanted.grid)) if reps == 0]
+    revised = latest.revised(path, wanted, comparison, request)
+    snapshot = _snapshot_to_archive(experiment)
+    revised = replace(revised, idle_cells=idle_cells, snapshot=snapshot, notes=note_names)
 
-
-def _contents(files: Iterable[SourceFile]) -> set[tuple[str, str]]:
-    lasting = (
-        f for f in files if f.role is not FileRole.OUTPUT and f.name != archive.PICKLED_STUDY
+    has_same_files = _names_and_digests(recorded_files) == _names_and_digests(
+        snapshot.files.values()
     )
-    return {(file.name, file.digest) for file in lasting}
+    if latest.number and has_same_files and revised.is_same_study(latest):
+        return replace(latest, snapshot=snapshot)
+    return revised
 
 
-def _draft(experiment: CheckedExperiment, old: Manifest | None) -> Manifest:
-    """With a place for all that the `old` one has. The shapes of results show as they come."""
-    grid, methods, spec = experiment.grid, experiment.methods, experiment.record()
-    if old:
-        grid = grid.including(old.grid)
-        if not set(old.methods) <= set(methods):
-            methods = list(dict.fromkeys(old.methods + methods))
+def _is_worth_keeping(path: Path) -> bool:
+    """Return whether a store may hold a success. One with only failures can simply start again."""
+    store = Store(path)
+    return store.manifest.layout.has_successes or bool(store.damaged)
+
+
+def _fresh_revision(experiment: CheckedExperiment, number: int, request: RerunRequest) -> Revision:
+    """Return a revision in which no earlier result counts."""
+    revision = Revision.first(_draft_manifest(experiment, None), number).granting(request)
+    return replace(revision, snapshot=_snapshot_to_archive(experiment))
+
+
+def _names_and_digests(files: Iterable[SourceFile]) -> set[tuple[str, str]]:
+    """Identify a study's files, apart from those that the study writes and its own pickle."""
+    return {
+        (file.name, file.digest)
+        for file in files
+        if file.role is not FileRole.OUTPUT and file.name != archive.PICKLED_STUDY
+    }
+
+
+def _draft_manifest(experiment: CheckedExperiment, stored: Manifest | None) -> Manifest:
+    """Describe a store with room for the experiment, and for all that is `stored` already.
+
+    The layout is left unknown, since the shapes of the results show only as they arrive.
+    """
+    grid = experiment.grid
+    methods = experiment.methods
+    spec = experiment.stored_spec()
+    if stored:
+        grid = grid.including(stored.grid)
+        if not set(stored.methods) <= set(methods):
+            methods = list(dict.fromkeys(stored.methods + methods))
         if len(set(grid.reps)) == 1 and grid.most_reps > experiment.grid.most_reps:
             spec["reps"] = grid.most_reps
-    identities = experiment.identities(experiment.study_over(grid, methods))
-    is_here = [True, *(name in experiment.methods for name in methods)]
-    steps = [
-        [
-            identities[cell][s] if cell in identities and here else ABSENT
-            for s, here in enumerate(is_here)
-        ]
-        for cell in range(len(grid.cells))
-    ]
     draft = Manifest(
         name=experiment.name,
         source=experiment.source,
@@ -143,7 +171,7 @@ def _draft(experiment: CheckedExperiment, old: Manifest | None) -> Manifest:
         grid=grid,
         methods=methods,
         block=0,
-        steps=steps,
+        steps=_step_identities(experiment, grid, methods),
         layout=ResultLayout.unknown(len(grid.cells), len(methods)),
         versions=[],
     )
@@ -151,16 +179,38 @@ def _draft(experiment: CheckedExperiment, old: Manifest | None) -> Manifest:
     return draft
 
 
-def _carried(experiment: CheckedExperiment) -> Snapshot:
-    """What the store keeps of the study. One that was built in Python goes in pickled."""
+def _step_identities(
+    experiment: CheckedExperiment, grid: Grid, methods: list[str]
+) -> list[list[StepIdentity]]:
+    """Return the identities by cell and step, with `ABSENT` for what the experiment lacks."""
+    identities = experiment.identities(experiment.study_over(grid, methods))
+    has_step = [True, *(name in experiment.methods for name in methods)]
+    return [
+        [
+            identities[cell][step] if cell in identities and has_step[step] else ABSENT
+            for step in range(len(has_step))
+        ]
+        for cell in range(len(grid.cells))
+    ]
+
+
+def _snapshot_to_archive(experiment: CheckedExperiment) -> Snapshot:
+    """Return the files that the store keeps of the study, and the folders to import them from.
+
+    An experiment that was built in Python has no spec file, so its study goes in as a pickle.
+    """
     snapshot = experiment.snapshot
     files = dict(snapshot.files)
     if not experiment.path:
-        content = experiment.pickled(experiment.study_over(experiment.grid, experiment.methods))
+        study = experiment.study_over(experiment.grid, experiment.methods)
+        content = experiment.pickle_study(study)
         path = os.path.join(snapshot.home, archive.PICKLED_STUDY)
         file = SourceFile(archive.PICKLED_STUDY, path, FileRole.RECORD, digest(content))
         files[path] = replace(file, content=content) if len(content) <= MAX_COPY_BYTES else file
-    searched = snapshot.search_path()
-    modules = [path for path in files if path.endswith(".py")]
-    folders = [each for each in searched if any(path.startswith(each + os.sep) for path in modules)]
+    module_paths = [path for path in files if path.endswith(".py")]
+    folders = [
+        folder
+        for folder in snapshot.search_path()
+        if any(path.startswith(folder + os.sep) for path in module_paths)
+    ]
     return Snapshot(snapshot.home, snapshot.cwd, folders, files)

@@ -1,4 +1,8 @@
-"""Counts of what a store holds: outcomes, messages and seconds."""
+"""Count a store's results by status, together with their messages and their computing times.
+
+A `Backlog` fills its tally as it reads the store, and again as new results arrive. `mcsim status`,
+the checks for a broken study and the cost estimate all read from it.
+"""
 
 from collections import Counter
 
@@ -7,52 +11,72 @@ import numpy as np
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.results import FAILED, WARNED, MethodResults, ResultBlock
 
-MESSAGES_KEPT = 200
+MAX_DISTINCT_MESSAGES = 200  # further messages are not counted
+ALL_CELLS = slice(None)
+
+MessageKey = tuple[int, int, str]  # the method's number, FAILED or WARNED, and the message
 
 
 class Tally:
+    """Running totals of results, by cell and method.
+
+    A result here is one method's outcome in one replication.
+    """
+
     def __init__(self, manifest: Manifest) -> None:
-        self.manifest, shape = manifest, (len(manifest.cells), len(manifest.methods))
-        self.counts = np.zeros((*shape, FAILED + 1), np.int64)  # by status
-        self._timed = np.zeros(shape, np.int64)  # results of format 1 have no times
-        self._seconds = np.zeros((*shape, 2))  # the simulation's, and the method's own
-        # By method, status and text: how often, and the first (cell, replication).
-        self.messages: Counter[tuple[int, int, str]] = Counter()
-        self.examples: dict[tuple[int, int, str], tuple[int, int]] = {}
+        self.manifest = manifest
+        shape = len(manifest.cells), len(manifest.methods)
+        self.counts = np.zeros((*shape, FAILED + 1), np.int64)  # by cell, method and status
+        self.message_counts: Counter[MessageKey] = Counter()
+        self.first_occurrences: dict[MessageKey, tuple[int, int]] = {}  # (cell, replication)
+        # How many results have a time. Those from a store of format 1 have none.
+        self._timed_counts = np.zeros(shape, np.int64)
+        self._seconds = np.zeros((*shape, 2))  # the last axis: the simulation, and the method
 
     def add_block(self, cell: int, block: ResultBlock) -> None:
+        """Count all methods' results in a block that was read from the store."""
         for method, name in enumerate(self.manifest.methods):
             self.add(cell, block.method_results(method, name, {}, self.manifest.layout))
 
-    def add(self, cell: int, method_results: MethodResults) -> None:
-        method = self.manifest.methods.index(method_results.method)
-        self.counts[cell, method] += np.bincount(method_results.status, minlength=FAILED + 1)
-        self._timed[cell, method] += np.count_nonzero(~np.isnan(method_results.seconds[:, 0]))
-        self._seconds[cell, method] += np.nansum(method_results.seconds, axis=0, dtype=float)
-        failed = set(method_results.reps[method_results.status == FAILED].tolist())
-        for replication, text in method_results.messages.items():
-            key = method, FAILED if replication in failed else WARNED, text
-            if key in self.messages or len(self.messages) < MESSAGES_KEPT:
-                self.messages[key] += 1
-                self.examples.setdefault(key, (cell, replication))
+    def add(self, cell: int, results: MethodResults) -> None:
+        """Count one method's results."""
+        method = self.manifest.methods.index(results.method)
+        self.counts[cell, method] += np.bincount(results.status, minlength=FAILED + 1)
+        self._timed_counts[cell, method] += np.count_nonzero(~np.isnan(results.seconds[:, 0]))
+        self._seconds[cell, method] += np.nansum(results.seconds, axis=0, dtype=float)
 
-    def total_of(self, status: int) -> int:
+        failed_reps = set(results.reps[results.status == FAILED].tolist())
+        for replication, message in results.messages.items():
+            status = FAILED if replication in failed_reps else WARNED
+            key = method, status, message
+            if key in self.message_counts or len(self.message_counts) < MAX_DISTINCT_MESSAGES:
+                self.message_counts[key] += 1
+                self.first_occurrences.setdefault(key, (cell, replication))
+
+    def count_with_status(self, status: int) -> int:
+        """Return how many results have this status, over all cells and methods."""
         return int(self.counts[..., status].sum())
 
     @property
-    def untimed(self) -> int:
-        return int(self.counts.sum() - self._timed.sum())
+    def untimed_count(self) -> int:
+        """How many results have no time on record."""
+        return int(self.counts.sum() - self._timed_counts.sum())
 
-    def total_seconds(self, cell: int | slice = slice(None)) -> np.ndarray:
-        """Of the simulation and then of each method."""
-        return _by_step(self._seconds[cell, :, 0], self._seconds[cell, :, 1])
+    def total_seconds(self, cell: int | slice = ALL_CELLS) -> np.ndarray:
+        """Return the total time of each step: the simulation, and then each method."""
+        return _sum_by_step(self._seconds[cell, :, 0], self._seconds[cell, :, 1])
 
-    def mean_seconds(self, cell: int | slice = slice(None)) -> np.ndarray:
-        """Likewise. NaN for what has not been timed."""
+    def mean_seconds(self, cell: int | slice = ALL_CELLS) -> np.ndarray:
+        """Return each step's mean time in one replication, or NaN if it has not been timed."""
+        timed_counts = _sum_by_step(self._timed_counts[cell], self._timed_counts[cell])
         with np.errstate(invalid="ignore"):
-            return self.total_seconds(cell) / _by_step(self._timed[cell], self._timed[cell])
+            return self.total_seconds(cell) / timed_counts
 
 
-def _by_step(simulation: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Sums over cells. Every method records the simulation, which counts once."""
-    return np.array([simulation.max(axis=-1).sum(), *np.atleast_2d(own).sum(axis=0)])
+def _sum_by_step(simulation: np.ndarray, methods: np.ndarray) -> np.ndarray:
+    """Sum over cells, giving a total for the simulation and then one for each method.
+
+    Both arrays are indexed by (cell, method), or by method alone. Every method's result records the
+    simulation's time too. To count the simulation only once, take the largest of those records.
+    """
+    return np.array([simulation.max(axis=-1).sum(), *np.atleast_2d(methods).sum(axis=0)])

@@ -1,6 +1,8 @@
-"""Whether a study is still that of a store without its files, as those of format 1 are.
+"""Check that an experiment still gives the results in an old store, by running some again.
 
-Some of the stored replications are run again, and must agree to within rounding.
+mcsim normally notices changed code by comparing the study's files with the store's copies. A store
+of format 1 has no copies, so its steps are *unverified*. For those steps, a few stored replications
+are computed again, and the results must agree to within rounding.
 """
 
 import threading
@@ -17,65 +19,81 @@ from mcsim.engine.study.results import FAILED, NOT_RUN, MethodResults, ResultBlo
 from mcsim.engine.usercode.identity import is_unverified
 from mcsim.experiment.checked import CheckedExperiment
 
-CELLS, MOST_REPS = 4, 20  # for each method. At least one replication is run in each of these cells
-SECONDS = 2  # after which a cell's trial ends with the replication in hand
-TOLERANCE = 1e-6  # of a result's largest value
+CELLS_PER_METHOD = 4  # how many cells are tried. At least one replication runs in each
+MAX_REPS_PER_CELL = 20
+SECONDS_PER_CELL = 2  # after this time, the current replication is the cell's last
+RELATIVE_TOLERANCE = 1e-6  # as a share of a result's largest value
+# Some results consist of rounding error alone, such as a duality gap or a residual.
+MIN_TOLERANCE = 1e-12
 
 
-def replayed_differently(experiment: CheckedExperiment, path: Path, latest: Revision) -> set[str]:
-    """The methods that disagree."""
-    old = latest.manifest
-    on_trial = np.array([[is_unverified(step) for step in row] for row in old.steps])
-    on_trial = on_trial[:, 1:] | on_trial[:, :1]
-    if not on_trial.any():
+def methods_that_replay_differently(
+    experiment: CheckedExperiment, path: Path, latest: Revision
+) -> set[str]:
+    """Return the unverified methods whose results now differ from those in the store."""
+    manifest = latest.manifest
+    unverified_steps = np.array([[is_unverified(step) for step in row] for row in manifest.steps])
+    # By cell and method: whether the method, or the simulation that feeds it, is unverified.
+    needs_check = unverified_steps[:, 1:] | unverified_steps[:, :1]
+    if not needs_check.any():
         return set()
-    store, differing = Store(path), set()
-    study = experiment.study_over(old.grid, old.methods)
-    for cell, row in enumerate(on_trial):
-        steps = study.cells[cell].methods if cell in study.cells else [None] * len(row)
-        row &= [
-            bool(step and seen)
-            for step, seen in zip(steps, store.manifest.layout.observed_shapes[cell], strict=True)
-        ]
-    with closing(
-        RunnerSupervisor(experiment.packed(old.grid, old.methods), threading.Event())
-    ) as supervisor:
-        for cell in _spread_over(on_trial):
-            block = _first_block(store, cell)
-            todo = on_trial[cell] & (block.status != NOT_RUN) & (block.status != FAILED)
-            rows = np.flatnonzero(todo.any(axis=1))[:MOST_REPS]
-            if len(rows):
-                report = supervisor.run(Task(cell, block.start + rows, todo[rows], SECONDS))
-                differing |= {
-                    o.method for o in report.method_results if not _agrees(store, cell, block, o)
-                }
+
+    # A method can be checked only where it still applies, and where it has a stored success.
+    store = Store(path)
+    study = experiment.study_over(manifest.grid, manifest.methods)
+    for cell in range(len(manifest.cells)):
+        if cell not in study.cells:
+            needs_check[cell] = False
+            continue
+        needs_check[cell] &= [step is not None for step in study.cells[cell].methods]
+        needs_check[cell] &= list(map(bool, store.manifest.layout.observed_shapes[cell]))
+
+    differing = set()
+    packed_study = experiment.packed(manifest.grid, manifest.methods)
+    with closing(RunnerSupervisor(packed_study, threading.Event())) as supervisor:
+        for cell in _choose_cells(needs_check):
+            block = _read_first_results(store, cell)
+            todo = needs_check[cell] & (block.status != NOT_RUN) & (block.status != FAILED)
+            rows = np.flatnonzero(todo.any(axis=1))[:MAX_REPS_PER_CELL]
+            if not len(rows):
+                continue
+            task = Task(cell, block.start + rows, todo[rows], SECONDS_PER_CELL)
+            for replayed in supervisor.run(task).method_results:
+                if not _agrees(store, cell, block, replayed):
+                    differing.add(replayed.method)
     return differing
 
 
-def _spread_over(on_trial: np.ndarray) -> list[int]:
-    """For each method its first cell, its last, and some between."""
+def _choose_cells(needs_check: np.ndarray) -> list[int]:
+    """Choose, for each method, the first and last cells that need a check, and some between."""
     chosen = set()
-    for cells in filter(len, map(np.flatnonzero, on_trial.T)):
-        chosen |= set(cells[np.linspace(0, len(cells) - 1, CELLS).astype(int)].tolist())
+    for by_cell in needs_check.T:
+        cells = np.flatnonzero(by_cell)
+        if len(cells):
+            evenly_spaced = np.linspace(0, len(cells) - 1, CELLS_PER_METHOD).astype(int)
+            chosen.update(cells[evenly_spaced].tolist())
     return sorted(chosen)
 
 
-def _first_block(store: Store, cell: int) -> ResultBlock:
+def _read_first_results(store: Store, cell: int) -> ResultBlock:
+    """Read a cell's first block that has results, and further if the block is short."""
     manifest = store.manifest
-    blocks = list(map(manifest.block_reps, range(manifest.blocks_per_cell)))
+    blocks = map(manifest.block_reps, range(manifest.blocks_per_cell))
     start = next((reps.start for reps in blocks if store.holds_any(cell, reps)), 0)
-    return store.read(cell, range(start, start + max(manifest.block, MOST_REPS)))
+    return store.read(cell, range(start, start + max(manifest.block, MAX_REPS_PER_CELL)))
 
 
-def _agrees(store: Store, cell: int, block: ResultBlock, again: MethodResults) -> bool:
-    layout, method = store.manifest.layout, store.manifest.methods.index(again.method)
-    if again.shapes.keys() != layout.shapes[cell][method].keys() or FAILED in again.status:
+def _agrees(store: Store, cell: int, block: ResultBlock, replayed: MethodResults) -> bool:
+    """Return whether a method's replayed results equal those in the stored `block`."""
+    layout = store.manifest.layout
+    method = store.manifest.methods.index(replayed.method)
+    if replayed.shapes.keys() != layout.shapes[cell][method].keys() or FAILED in replayed.status:
         return False
-    for name, values in again.values.items():
-        stored = block.values[name][again.reps - block.start, method]
+    for name, values in replayed.values.items():
+        stored = block.values[name][replayed.reps - block.start, method]
         scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
-        found = layout.spread(name, again.shapes[name], values)
-        # A duality gap or a residual is rounding alone.
-        if not np.allclose(found, stored, 0, max(TOLERANCE * scale, 1e-12), equal_nan=True):
+        tolerance = max(RELATIVE_TOLERANCE * scale, MIN_TOLERANCE)
+        new = layout.spread(name, replayed.shapes[name], values)
+        if not np.allclose(new, stored, rtol=0, atol=tolerance, equal_nan=True):
             return False
     return True

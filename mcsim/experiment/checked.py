@@ -1,4 +1,8 @@
-"""An experiment with its files read, its keys checked, its code imported and its cells built."""
+"""An experiment that is ready to run: its keys validated, its code imported, its cells built.
+
+Every command that runs the user's code starts from a `CheckedExperiment`. The driver asks it for
+the study to send to the runners, and for what the store must record about that study.
+"""
 
 import os
 import re
@@ -9,17 +13,22 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from mcsim.common import spec_files
 from mcsim.common.expressions import is_expression
+from mcsim.common.types import Json, Keys
 from mcsim.common.validation import validate
 from mcsim.engine.study.design import Cell, Study
 from mcsim.engine.study.grid import Grid, cell_key
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.dependencies import needs_numpy_alone
 from mcsim.engine.usercode.fingerprint import CodeFingerprinter
-from mcsim.engine.usercode.identity import StepIdentity, identity_of
+from mcsim.engine.usercode.identity import (
+    StepIdentity,
+    has_fingerprint,
+    identity_of,
+    is_in_library,
+)
 from mcsim.engine.usercode.importing import CodeReference
 from mcsim.engine.usercode.nearby_files import add_candidates, add_unseen_files
 from mcsim.engine.usercode.ownership import is_user_module, module_path
@@ -27,34 +36,54 @@ from mcsim.engine.usercode.packing import PackedStudy, pack
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot
 from mcsim.errors import InputError
 from mcsim.experiment.cells import CellBuilder
-from mcsim.experiment.grids import grid_of
-from mcsim.experiment.keys import locate_experiment, read_table, resolve_keys, spec_record, texts_in
+from mcsim.experiment.grids import build_grid
+from mcsim.experiment.keys import (
+    locate_experiment,
+    read_table,
+    resolve_keys,
+    spec_to_json,
+    strings_in,
+)
 from mcsim.experiment.spec import ExperimentSpec
 
 
 class CheckedExperiment:
-    """Its `host` holds the user's modules, and its `snapshot` the files behind them."""
+    """An experiment whose keys are valid and whose code is imported.
+
+    Making one from a `table` of keys raises `InputError` for any mistake that can be found without
+    running a replication. `path` is the table's file, or None for an experiment built in Python.
+    `settings` override keys, as `--set` does.
+
+    Attributes
+    ----------
+    table : the keys, merged with `use` and the settings.
+    spec : the top-level keys, validated.
+    grid, methods : the cells, and the names of the methods.
+    context : the user-code context, which holds the user's imported modules.
+    snapshot : the study's files, among them the sources of those modules.
+    file : `path` as a string for messages. It is empty if there is no file.
+    """
 
     def __init__(
         self,
-        table: dict[str, Any],
+        table: Keys,
         path: Path | None = None,
-        settings: dict[str, Any] | None = None,
+        settings: Keys | None = None,
         context: UserCodeContext | None = None,
     ) -> None:
-        self.path, self.file = path, str(path or "")
+        self.path = path
+        self.file = str(path or "")
         self.name = path.stem if path else "experiment"
-        self.context = context or UserCodeContext(Snapshot(_home(path), os.getcwd()))
-        self.snapshot, self._live = self.context.snapshot, CodeFingerprinter()
+        self.context = context or UserCodeContext(Snapshot(_home_folder(path), os.getcwd()))
+        self.snapshot = self.context.snapshot
+        self._fingerprinter = CodeFingerprinter()
         with self.context.active():
-            self.table = table = resolve_keys(table, path, settings or {})
-            fixed = (
-                item for item in table.items() if item[0] != "reps" or not is_expression(item[1])
-            )
-            self.spec = validate(ExperimentSpec, spec_files.keep_origins(table, fixed), self.file)
-            self.context.seeder.seed, self._record = self.spec.seed, spec_record(table, path)
-            self._builder = CellBuilder(table, self.file, self.context.importer)
-            self.grid = grid_of(self.spec, table, self.file, self._builder.used)
+            self.table = resolve_keys(table, path, settings or {})
+            self.spec = _validate_top_level(self.table, self.file)
+            self.context.seeder.seed = self.spec.seed
+            self._table_json = spec_to_json(self.table, path)
+            self._builder = CellBuilder(self.table, self.file, self.context.importer)
+            self.grid = build_grid(self.spec, self.table, self.file, self._builder.used)
             self.methods = self._builder.method_names
             self._cells = {
                 cell_key(labels): self._builder.cell(labels, self.grid.values(number))
@@ -63,145 +92,204 @@ class CheckedExperiment:
         self._complete_snapshot()
 
     def _complete_snapshot(self) -> None:
+        """Add the files that belong to the study, but that importing its code did not open."""
         self.snapshot.digest_outputs()
-        add_unseen_files(self.snapshot, texts_in(self._record))
+        add_unseen_files(self.snapshot, strings_in(self._table_json))
         if self.spec.reference:
             folder = spec_files.folder_of(self.table["reference"], "file")
-            self._carry(os.path.abspath(folder / self.spec.reference.file))
-        for path in self._function_files():
-            self._carry(path)
+            self._add_for_the_record(os.path.abspath(folder / self.spec.reference.file))
+        for path in self._summary_function_files():
+            self._add_for_the_record(path)
 
-    def _function_files(self) -> Iterator[str]:
-        """Those of the summaries. They are not imported, so an edit touches no result."""
+    def _summary_function_files(self) -> Iterator[str]:
+        """Yield the files in which the summaries' functions are defined.
+
+        These files are not imported here, so editing one does not put any result out of date.
+        """
         for name, summary in self.spec.summaries.items():
+            # A stored spec has "<function>" in place of a function that was given in Python.
             if not isinstance(summary.function, str) or summary.function.startswith("<"):
                 continue
-            table = self.table["summaries"][name]
+            folder = spec_files.folder_of(self.table["summaries"][name], "function")
             try:
-                where = CodeReference.read(
-                    summary.function, spec_files.folder_of(table, "function")
-                ).where
-                if where.endswith(".py") and not (
-                    os.path.isfile(where) or self.snapshot.find(where)
-                ):
-                    raise InputError(f"there is no file {where}. Check the path")
+                file_or_module = CodeReference.read(summary.function, folder).where
+                if not file_or_module.endswith(".py"):
+                    continue
+                if not (os.path.isfile(file_or_module) or self.snapshot.find(file_or_module)):
+                    raise InputError(f"there is no file {file_or_module}. Check the path")
             except InputError as error:
-                key = spec_files.key_location(
-                    self.table, ["summaries", name, "function"], self.file
-                )
-                raise InputError(f"{key}: {error}") from None
-            if where.endswith(".py"):
-                yield where
+                keys = ["summaries", name, "function"]
+                location = spec_files.key_location(self.table, keys, self.file)
+                raise InputError(f"{location}: {error}") from None
+            yield file_or_module
 
-    def _carry(self, path: str) -> None:
+    def _add_for_the_record(self, path: str) -> None:
+        """Have the store keep a copy of a file, without treating it as an input of the results."""
         if path not in self.snapshot.files:
             self.snapshot.take(path, FileRole.RECORD, is_late=False)
 
     @property
     def source(self) -> str:
-        """What finds the file again, on another machine too if it is a bundled one."""
+        """The name under which the experiment's file can be found again. Empty if it has none.
+
+        A bundled experiment goes by its name, which works on another machine too. Any other goes by
+        its absolute path.
+        """
         if self.path is None:
             return ""
         is_bundled = spec_files.bundled_files("experiments").get(self.name) == self.path.resolve()
         return self.name if is_bundled else str(self.path.resolve())
 
-    def record(self) -> dict[str, Any]:
-        """The spec for the store."""
-        reps = self._record["reps"] if is_expression(self._record.get("reps")) else self.spec.reps
-        return self._record | {"reps": reps, "seed": self.spec.seed}
+    def stored_spec(self) -> dict[str, Json]:
+        """Return the spec as a store records it, in which `reps` and `seed` are always given."""
+        written_reps = self._table_json.get("reps")
+        reps = written_reps if is_expression(written_reps) else self.spec.reps
+        return self._table_json | {"reps": reps, "seed": self.spec.seed}
 
     def reps_in(self, grid: Grid) -> list[int]:
-        """What it asks for in each cell of a store's grid."""
+        """Return how many replications the experiment asks for in each cell of a store's grid.
+
+        The number is 0 for a cell that the experiment does not have.
+        """
         return [self.grid.reps_of(cell_key(labels)) for labels in grid.cells]
 
     def study_over(self, grid: Grid, methods: list[str]) -> Study:
-        """In a store's order, and with those of its other cells that the spec can describe."""
-        if others := grid.numbers.keys() - self._cells.keys():
-            with self.context.active():
-                for key, number in ((k, n) for k, n in grid.numbers.items() if k in others):
-                    with suppress(InputError):
-                        self._cells[key] = self._builder.cell(dict(key), grid.values(number))
+        """Return the study, with its cells and methods in the order of a store's.
+
+        The store may have more than the experiment asks for. A further cell is included if the
+        spec's keys can be evaluated for its levels. A further method has None as its step.
+        """
+        self._build_further_cells(grid)
         cells = {}
         for key, number in grid.numbers.items():
-            if own := self._cells.get(key):
-                steps = dict(zip(self.methods, own.methods, strict=True))
-                cells[number] = Cell(
-                    grid.cells[number], own.simulate, list(map(steps.get, methods))
-                )
+            if cell := self._cells.get(key):
+                step_by_method = dict(zip(self.methods, cell.methods, strict=True))
+                method_steps = [step_by_method.get(name) for name in methods]
+                cells[number] = Cell(grid.cells[number], cell.simulate, method_steps)
         spec = self.spec
         return Study(methods, cells, spec.seed, spec.common_random_numbers, spec.timeouts(methods))
 
+    def _build_further_cells(self, grid: Grid) -> None:
+        unbuilt = {key: number for key, number in grid.numbers.items() if key not in self._cells}
+        if not unbuilt:
+            return
+        with self.context.active():
+            for key, number in unbuilt.items():
+                with suppress(InputError):
+                    self._cells[key] = self._builder.cell(dict(key), grid.values(number))
+
     def identities(self, study: Study) -> dict[int, list[StepIdentity]]:
-        """By cell: the simulation's, then each method's."""
-        recipes = self._builder.recipes
-        found = {
-            number: [
-                identity_of(step, recipes, self._live) for step in (cell.simulate, *cell.methods)
+        """Return, by cell, the identity of the simulation and then of each method.
+
+        An identity is what a store records of a step, to tell later whether it has changed. The
+        user's modules that turn up on the way are added to the snapshot.
+        """
+        identities = {}
+        for number, cell in study.cells.items():
+            identities[number] = [
+                identity_of(step, self._builder.recipes, self._fingerprinter)
+                for step in (cell.simulate, *cell.methods)
             ]
-            for number, cell in study.cells.items()
-        }
-        for module in sorted(self._live.modules):
-            if place := module_path(sys.modules.get(module)):
-                self._carry(place)
-        return found
+        for module in sorted(self._fingerprinter.modules):
+            if path := module_path(sys.modules.get(module)):
+                self._add_for_the_record(path)
+        return identities
 
-    def pickled(self, study: Study) -> bytes:
-        identities = self.identities(study)  # which also finds the modules that must travel
+    def pickle_study(self, study: Study) -> bytes:
+        """Pickle a study that `study_over` returned, so that another process can run it."""
+        identities = self.identities(study)  # this also finds the modules that must go with it
         study = replace(study, may_use_random=not self._needs_numpy_alone(identities))
-        return pack(study, self._builder.named, self._builder.recipes, self._live.modules)
-
-    @cached_property
-    def with_candidates(self) -> Snapshot:
-        add_candidates(self.snapshot, texts_in(self._record))
-        return self.snapshot
-
-    def packed(self, grid: Grid | None = None, methods: list[str] | None = None) -> PackedStudy:
-        study = self.study_over(grid or self.grid, methods or self.methods)
-        pickled, snapshot = self.pickled(study), self.with_candidates
-        snapshot = replace(snapshot, folders=snapshot.search_path(), files=dict(snapshot.files))
-        return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
+        return pack(study, self._builder.named, self._builder.recipes, self._fingerprinter.modules)
 
     def _needs_numpy_alone(self, identities: dict[int, list[StepIdentity]]) -> bool:
+        """Return whether the sources show that the study's code cannot use the `random` module."""
         codes = [step["code"] for steps in identities.values() for step in steps]
-        if any("source" in code or "library" in code for code in codes):
-            return False
+        if any(has_fingerprint(code) or is_in_library(code) for code in codes):
+            return False  # the snapshot does not have the source of such code
         modules = [file for file in self.snapshot.files.values() if file.role is FileRole.CODE]
         return all(needs_numpy_alone(file.content or b"") for file in modules)
 
+    @cached_property
+    def with_candidates(self) -> Snapshot:
+        """The snapshot, with copies added of the files that the study may yet open as it runs."""
+        add_candidates(self.snapshot, strings_in(self._table_json))
+        return self.snapshot
+
+    def packed(self, grid: Grid | None = None, methods: list[str] | None = None) -> PackedStudy:
+        """Return all that a runner needs: the pickled study, and a copy of the snapshot.
+
+        Give a store's `grid` and `methods` to have the study in that store's order.
+        """
+        study = self.study_over(grid or self.grid, methods or self.methods)
+        pickled = self.pickle_study(study)
+        snapshot = self.with_candidates
+        snapshot = replace(snapshot, folders=snapshot.search_path(), files=dict(snapshot.files))
+        return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
+
     def warn_of_unused_names(self) -> None:
+        """Warn of each factor or parameter that nothing reads, since it may be misspelt."""
         if any(summary.function for summary in self.spec.summaries.values()):
-            return  # which may take any of them
-        shown = texts_in([self._record.get(key) for key in ("summaries", "figure")])
-        words = re.findall(r"\w+", " ".join(filter(is_expression, shown)))
-        nulls = (each.null or () for each in self.spec.summaries.values())
-        used = self._builder.used.union(words, *nulls)
-        keys: list[list[Any]] = [
-            [s, name] for s in ("grid", "parameters") for name in self.table.get(s, ())
-        ]
-        listed = {name: i for i, cell in enumerate(self.spec.cells or ()) for name in cell}
-        keys += [["cells", i, name] for name, i in listed.items() if name != "reps"]
-        for key in keys:
-            if key[-1] not in used:
-                where = spec_files.key_location(self.table, key, self.file)
+            return  # such a function may take any of the names
+        used_names = self._builder.used | self._names_in_report()
+        for keys in self._variable_locations():
+            if keys[-1] not in used_names:
+                where = spec_files.key_location(self.table, keys, self.file)
                 message = f"{where}: no function or expression uses it. Check its spelling"
                 warnings.warn(message, stacklevel=2)
 
+    def _names_in_report(self) -> set[str]:
+        """Return the words that `summaries` and `figure` use in expressions, or in `null`."""
+        strings = strings_in([self._table_json.get(key) for key in ("summaries", "figure")])
+        names = set(re.findall(r"\w+", " ".join(filter(is_expression, strings))))
+        for summary in self.spec.summaries.values():
+            names.update(summary.null or ())
+        return names
 
-def _home(path: Path | None) -> str:
-    """The folder from which the study's files are named: its spec's, its script's, or this one."""
-    script = module_path(sys.modules.get("__main__")) if is_user_module("__main__") else ""
-    is_script = script and not script.endswith(f"{os.sep}__main__.py") and script.endswith(".py")
-    file = path or (Path(script) if is_script else None)
-    return str(file.parent.resolve()) if file else os.getcwd()
+    def _variable_locations(self) -> list[list[str | int]]:
+        """List the keys that lead to each factor and parameter, such as ["grid", "n"]."""
+        locations: list[list[str | int]] = []
+        for section in ("grid", "parameters"):
+            locations += [[section, name] for name in self.table.get(section, ())]
+        listed_cells = enumerate(self.spec.cells or ())
+        last_cell_with = {name: number for number, cell in listed_cells for name in cell}
+        for name, number in last_cell_with.items():
+            if name != "reps":
+                locations.append(["cells", number, name])
+        return locations
 
 
 def read_experiment(
-    name: str | Path, settings: dict[str, Any], submitted: Snapshot | None = None
+    name: str | Path, settings: Keys, submitted: Snapshot | None = None
 ) -> CheckedExperiment:
-    """With the files as they were `submitted`, or else as they are."""
+    """Read and check an experiment, given its file or its bundled name.
+
+    A Slurm job passes the snapshot that was taken when it was `submitted`, and so reads the study's
+    files as they were then.
+    """
     context = UserCodeContext(submitted or Snapshot(os.getcwd(), os.getcwd()))
     with context.active():
         path = locate_experiment(name)
-        context.snapshot.home = _home(path)
+        context.snapshot.home = _home_folder(path)
         table = read_table(path)
     return CheckedExperiment(table, path, settings, context)
+
+
+def _validate_top_level(table: Keys, file: str) -> ExperimentSpec:
+    """Validate the keys, except a `reps` that is an expression: `build_grid` checks that one."""
+    items = [
+        (key, value) for key, value in table.items() if not (key == "reps" and is_expression(value))
+    ]
+    return validate(ExperimentSpec, spec_files.keep_origins(table, items), file)
+
+
+def _home_folder(spec_path: Path | None) -> str:
+    """Return the folder from which the study's files are named.
+
+    It is the folder of the spec's file, or else of the user's script, or else the working folder.
+    """
+    if spec_path:
+        return str(spec_path.parent.resolve())
+    main = module_path(sys.modules.get("__main__")) if is_user_module("__main__") else ""
+    if main and main.endswith(".py") and not main.endswith(f"{os.sep}__main__.py"):
+        return str(Path(main).parent.resolve())
+    return os.getcwd()

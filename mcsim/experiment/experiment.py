@@ -1,9 +1,33 @@
-"""An experiment, from a file or from Python."""
+"""The public class `Experiment`, with which a user writes an experiment in Python."""
 
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, ParamSpec, TypeAlias
 
+from mcsim.common.types import Keys, UserFunction
 from mcsim.experiment.checked import CheckedExperiment, read_experiment
+
+if TYPE_CHECKING:
+    import pandas
+
+    from mcsim.processes import DGP
+
+# A table of keys as the public API accepts it. Type checkers let a dict with any values pass for
+# it, and mcsim validates the values at run time.
+KeysArgument: TypeAlias = Mapping[str, object]
+
+_Parameters = ParamSpec("_Parameters")
+
+
+def _implemented_by(
+    function: Callable[..., None],
+) -> Callable[[Callable[_Parameters, None]], Callable[_Parameters, None]]:
+    """Return a decorator that sends all calls of the decorated method to `function`.
+
+    Editors, type checkers and `help` still see the signature of the decorated method.
+    """
+    return lambda declaration: functools.wraps(declaration)(function)
 
 
 class Experiment:
@@ -11,34 +35,34 @@ class Experiment:
 
     It takes the keys of an experiment file, with functions and objects in place of their names.
     Give `simulate` or `dgp`, and `analyse` or `methods`. A function gets the factors and parameters
-    that it names as arguments, and a `numpy.random.Generator` if it names `rng`. Text that starts
-    with "=" is an expression of the factors and parameters, such as "= round(n ** 0.45)".
+    that it names as arguments, and a `numpy.random.Generator` if it names `rng`. A string that
+    starts with "=" is an expression of the factors and parameters, such as "= round(n ** 0.45)".
+
+    A key that is None counts as not given. It then has the value from `use`, or else its default.
 
     Parameters
     ----------
-    **keys
-        Those below. One that is None counts as not given.
-
-    Other Parameters
-    ----------------
     simulate : callable
         Returns one replication's data. Forecasting methods need `(x, y)` or a `processes.Sample`.
     dgp : processes.DGP, dict or str
-        A process, its keys, or the name of a bundled one or of a file.
+        A data-generating process, a dict of its keys, a bundled process's name, or a file's path.
     analyse : callable
-        `function(data, ...)`, which returns a dict of results: numbers, arrays, texts or pandas
-        objects. A value alone is called "result". The method is called "analyse".
+        `function(data, ...)`, which returns a dict of results: numbers, arrays, strings or pandas
+        objects. A single value gets the name "result". The method gets the name "analyse".
     methods : dict
-        By name, a function like `analyse`, a scikit-learn regressor, or a dict with one of these:
+        The methods by name. Each is a function like `analyse`, a scikit-learn regressor, or a dict
+        with exactly one of these keys:
 
         - "analyse": such a function;
         - "forecaster": `function(x, y, x_new, taus, ...)`, giving one forecast per quantile;
         - "regressor": a scikit-learn regressor's class or instance;
-        - "estimator": "qr", "lasso", "alqr", "ridge", or the benchmarks "quant" and "ar".
+        - "estimator": "qr", "lasso", "alqr", "ridge", "scad", "mcp", or one of the benchmarks
+          "quant" and "ar".
 
         The dict's "when" leaves the method out of the cells where it is false. Its other keys go to
         the function or regressor. A penalised estimator takes "lambda", "criteria", "search",
-        "grid", "folds", "standardize", "gamma" and "pilot".
+        "grid", "folds", "standardize" and "penalty_factor". ALQR also takes "gamma" and "pilot",
+        and SCAD and MCP take "a".
     grid : dict of lists, optional
         Each factor's levels. Every combination is a cell. By default there is one cell.
     cells : list of dict or pandas.DataFrame, optional
@@ -46,41 +70,42 @@ class Experiment:
     when : str, optional
         An expression. Cells where it is false are left out.
     parameters : dict, optional
-        Values or expressions for all cells.
+        Named values for all cells. Each may be an expression of the factors and earlier parameters.
     reps : int or str, default 1000
         The replications in each cell, or an expression for them.
     seed : int, default 0
-        With the replication's number, it decides the random numbers.
+        The seed and a replication's number together decide that replication's random numbers.
     common_random_numbers : bool, default True
-        Whether the cells share their streams.
+        Whether a replication gets the same random numbers in every cell.
     timeout : float or dict, optional
-        Seconds after which one step of one replication fails. A dict gives them by method, and as
-        "simulate" for the simulation.
+        Seconds after which one step of one replication fails. A dict gives the seconds by method,
+        with the key "simulate" for the simulation.
     block : int, optional
-        The replications in each file of the store, and the most in one task. No result depends
-        on it.
+        The number of replications in each file of the store, and the most in one task. No result
+        depends on it.
     forecast : dict, optional
-        How forecasting methods are scored: "taus" ([0.05, 0.1, 0.5, 0.9, 0.95]), "forecasts" (12),
-        "horizon" (1), "average" (False), "lags" (1), "own_lags" (0), "window" (all that precedes),
-        "scheme" ("rolling", or "expanding") and "expected" (False).
+        How forecasting methods are scored. The keys, with their defaults, are:
+        "taus" ([0.05, 0.1, 0.5, 0.9, 0.95]), "forecasts" (12), "horizon" (1), "average" (False),
+        "lags" (1), "own_lags" (0), "window" (all earlier rows), "scheme" ("rolling", the
+        alternative being "expanding") and "expected" (False).
     summaries : dict, optional
         What the tables show, as in `summarise`. By default, each result's mean.
     precision : dict, optional
-        Run each cell until the standard errors of the summary "summary" are at most "mcse", with at
-        least "min_reps" (100) replications and at most `reps`.
+        Run each cell until the summary that "summary" names has standard errors of at most "mcse".
+        A cell gets at least "min_reps" replications (by default 100), and at most `reps`.
     table, figure : dict, optional
-        The layouts, with the keys of `tables` and `plots`.
+        The layout of the tables and of the plots, with the keys that `tables` and `plots` take.
     title : str, default "experiment"
-        Heads the tables.
+        The heading of the tables.
     reference : dict, optional
-        Figures for `mcsim compare`: a CSV "file", the "reps" behind them, and "rules".
-    use : str, optional
-        A bundled experiment or a file, whose keys these start from.
+        Published estimates for `mcsim compare`: a CSV "file", the "reps" behind them, and "rules".
+    use : str or Path, optional
+        A bundled experiment or a file to start from. The other keys override its keys.
 
     Raises
     ------
     InputError
-        If a key is unknown or invalid, or an argument of a function finds no value.
+        If a key is unknown or invalid, or if a function has an argument for which there is no value.
 
     Examples
     --------
@@ -94,18 +119,52 @@ class Experiment:
     <Experiment with the grid {'n': [25, 100]} and the methods ['mean', 'first']>
     """
 
-    def __init__(self, **keys: object) -> None:
+    def _check_keys(self, **keys: object) -> None:
+        """Do the work of `__init__`, with the keys exactly as the caller gave them.
+
+        `__init__` cannot do this itself. With its named parameters, Python would raise TypeError
+        for an unknown key, where mcsim suggests the right spelling. The order of the keys would be
+        lost too, and a store records the spec in that order.
+        """
         self._checked = CheckedExperiment(
             {key: value for key, value in keys.items() if value is not None}
         )
 
+    @_implemented_by(_check_keys)
+    def __init__(
+        self,
+        *,
+        simulate: UserFunction | str | None = None,
+        dgp: "DGP | KeysArgument | str | None" = None,
+        analyse: UserFunction | str | None = None,
+        methods: KeysArgument | None = None,
+        grid: KeysArgument | None = None,
+        cells: "Sequence[KeysArgument] | pandas.DataFrame | None" = None,
+        when: str | bool | None = None,
+        parameters: KeysArgument | None = None,
+        reps: int | str | None = None,
+        seed: int | None = None,
+        common_random_numbers: bool | None = None,
+        timeout: float | Mapping[str, float] | None = None,
+        block: int | None = None,
+        forecast: KeysArgument | None = None,
+        summaries: KeysArgument | None = None,
+        precision: KeysArgument | None = None,
+        table: KeysArgument | None = None,
+        figure: KeysArgument | None = None,
+        title: str | None = None,
+        reference: KeysArgument | None = None,
+        use: str | Path | None = None,
+    ) -> None:
+        """Validate the keys, and import any code that they name."""
+
     def __repr__(self) -> str:
-        factors, methods = self._checked.grid.factors, self._checked.methods
-        return f"<Experiment with the grid {factors} and the methods {methods}>"
+        factors = self._checked.grid.factors
+        return f"<Experiment with the grid {factors} and the methods {self._checked.methods}>"
 
 
-def resolve(experiment: Experiment | str | Path, settings: dict[str, Any]) -> CheckedExperiment:
-    """A bundled name, a path or an `Experiment`, with the values at dotted keys overridden."""
+def check_experiment(experiment: Experiment | str | Path, settings: Keys) -> CheckedExperiment:
+    """Check an `Experiment`, a file or a bundled experiment, with `settings` overriding keys."""
     if isinstance(experiment, Experiment):
         return CheckedExperiment(experiment._checked.table, None, settings)
     return read_experiment(experiment, settings)

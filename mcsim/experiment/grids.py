@@ -1,65 +1,88 @@
-"""From an experiment's `cells`, `[grid]`, `when` and `reps` to the cells that it runs."""
+"""Work out which cells an experiment has, and how many replications each one gets.
 
-from typing import Any
+The cells that the key `cells` lists are crossed with `[grid]`. The condition `when` then leaves
+some out, and `reps` is evaluated for the rest.
+"""
 
 from mcsim.common.expressions import cell_names, evaluate, is_expression
 from mcsim.common.spec_files import keep_origins, key_location
-from mcsim.engine.study.grid import Grid, cell_key, cell_name, combinations, label_of
+from mcsim.common.types import Keys
+from mcsim.engine.study.grid import (
+    CellKey,
+    CellLevels,
+    Grid,
+    cell_key,
+    cell_name,
+    combinations,
+    label_of,
+)
 from mcsim.errors import InputError
 from mcsim.experiment.spec import MAX_REPS, ExperimentSpec, is_count_of_reps
 
 
-def grid_of(spec: ExperimentSpec, table: dict[str, Any], source: str, used: set[str]) -> Grid:
-    """The words of its expressions go into `used`."""
-    cells, reps, seen = [], [], set()
-    for number, listed in enumerate(spec.cells or [{}]):
-        own = {name: level for name, level in listed.items() if name != "reps"}
-        labels = {name: label_of(level) for name, level in own.items()}
+def build_grid(spec: ExperimentSpec, table: Keys, source: str, used_names: set[str]) -> Grid:
+    """Return the experiment's grid, and add the words of its expressions to `used_names`.
+
+    `table` holds the keys from which `spec` was validated. Error messages name the file `source`.
+    """
+    cells: list[CellLevels] = []
+    reps: list[int] = []
+    seen: set[CellKey] = set()
+    for number, listed_cell in enumerate(spec.cells or [{}]):
+        listed_levels = {name: level for name, level in listed_cell.items() if name != "reps"}
+        labels = {name: label_of(level) for name, level in listed_levels.items()}
         if cell_key(labels) in seen:
             where = key_location(table, ["cells", number], source)
             raise InputError(f"{where}: the cell {cell_name(labels)} is repeated. List each once")
         seen.add(cell_key(labels))
-        for crossed in combinations(spec.grid):
-            values = _for_cell(table, own | crossed, source, used)
-            if _is_wanted(values, source):
-                cells.append(own | crossed)
-                reps.append(_reps(listed if "reps" in listed else values, spec.reps, source))
+
+        for grid_levels in combinations(spec.grid):
+            levels = listed_levels | grid_levels
+            evaluated = _evaluate_when_and_reps(table, levels, source, used_names)
+            if _is_wanted(evaluated, source):
+                cells.append(levels)
+                table_with_reps = listed_cell if "reps" in listed_cell else evaluated
+                reps.append(_checked_reps(table_with_reps, spec.reps, source))
     if not cells:
-        raise InputError(
-            f"{key_location(table, ['when'], source)}: leaves no cell. Correct the condition"
-        )
+        where = key_location(table, ["when"], source)
+        raise InputError(f"{where}: leaves no cell. Correct the condition")
     return Grid.of(cells, reps, spec.grid)
 
 
-def _for_cell(
-    table: dict[str, Any], factors: dict[str, Any], source: str, used: set[str]
-) -> dict[str, Any]:
-    """A cell that is left out may be one for which a parameter or `reps` has no value."""
+def _evaluate_when_and_reps(
+    table: Keys, levels: CellLevels, source: str, used_names: set[str]
+) -> Keys:
+    """Return one cell's value of `when`, and of `reps` too if that is an expression."""
     condition = keep_origins(table, [("when", table.get("when", True))])
+    # Try the condition on the levels alone first. In a cell that it leaves out, a parameter or
+    # `reps` may have no value.
     try:
-        if not evaluate(condition, factors, source, used)["when"]:
+        if not evaluate(condition, levels, source, used_names)["when"]:
             return {"when": False}
-    except InputError:  # it may name a parameter
+    except InputError:  # the condition may name a parameter
         pass
-    names = cell_names(table.get("parameters", {}), factors, used)
-    values = evaluate(condition, names, source, used)
-    if values["when"] and is_expression(table.get("reps")):
-        values.update(evaluate(keep_origins(table, [("reps", table["reps"])]), names, source, used))
-    return values
+    variables = cell_names(table.get("parameters", {}), levels, used_names)
+    evaluated = evaluate(condition, variables, source, used_names)
+    if evaluated["when"] and is_expression(table.get("reps")):
+        reps = keep_origins(table, [("reps", table["reps"])])
+        evaluated.update(evaluate(reps, variables, source, used_names))
+    return evaluated
 
 
-def _is_wanted(values: dict[str, Any], source: str) -> bool:
-    if isinstance(values["when"], str):
-        where = key_location(values, ["when"], source)
+def _is_wanted(evaluated: Keys, source: str) -> bool:
+    """Return whether a cell's `when` is true. A plain string is refused, since it always is."""
+    if isinstance(evaluated["when"], str):
+        where = key_location(evaluated, ["when"], source)
         raise InputError(f'{where}: start the condition with "=", as in "= p < n"')
-    return bool(values["when"])
+    return bool(evaluated["when"])
 
 
-def _reps(values: dict[str, Any], default: int, source: str) -> int:
-    reps = values.get("reps", default)
+def _checked_reps(table: Keys, default: int, source: str) -> int:
+    reps = table.get("reps", default)
     if not is_count_of_reps(reps):
+        where = key_location(table, ["reps"], source)
         raise InputError(
-            f"{key_location(values, ['reps'], source)}: gives {reps!r:.60} in a cell. Give a whole number "
-            f"from 1 to {MAX_REPS:,}, with round() if need be"
+            f"{where}: gives {reps!r:.60} in a cell. Give a whole number from 1 to {MAX_REPS:,}, "
+            "with round() if need be"
         )
     return int(reps)

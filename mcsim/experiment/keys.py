@@ -1,19 +1,27 @@
-"""An experiment's keys, read and put together. No code of the user's runs for that."""
+"""Read an experiment's keys, and merge them with `use` and with the user's settings.
+
+A *setting* overrides one key. It comes from `--set` or from the argument `set` in Python, and it
+names the key with dots, as in "forecast.taus". Nothing here validates a key or runs the user's
+code.
+"""
 
 import os
 from pathlib import Path
-from typing import Any
 
 from mcsim.common import spec_files
+from mcsim.common.spec_files import TomlTable
+from mcsim.common.types import Json, Keys
 from mcsim.engine.usercode.identity import as_json
 from mcsim.errors import InputError
 from mcsim.experiment.spec import ExperimentSpec
 from mcsim.forecast.windows import Evaluation
 
+# The keys whose value may be a path, or "file.py:name".
 _PATH_KEYS = ("simulate", "analyse", "forecaster", "regressor", "use", "dgp", "file")
 
 
 def locate_experiment(name: str | Path) -> Path:
+    """Return the TOML file for a path, or for the name of a bundled experiment or process."""
     if (Path(name) / "zarr.json").exists():
         raise InputError(f"{name}: this is a store. Name an experiment, and the store as --out")
     if Path(name).suffix == ".py":
@@ -22,82 +30,118 @@ def locate_experiment(name: str | Path) -> Path:
     return spec_files.locate(name, "dgps" if is_process else "experiments")
 
 
-def read_table(path: Path) -> dict[str, Any]:
-    """A process alone is run as the paper's are."""
+def read_table(path: Path) -> Keys:
+    """Read an experiment's file.
+
+    A file that holds only a process becomes an experiment that runs the methods of `paper-main` on
+    that process.
+    """
     table = spec_files.read_toml(path)
-    if "blocks" not in table and "response" not in table:
+    is_process = "blocks" in table or "response" in table
+    if not is_process:
         return table
     paper = spec_files.read_toml(spec_files.bundled_files("experiments")["paper-main"])
-    kept = {key: paper[key] for key in ("parameters", "forecast", "methods", "summaries")}
-    return spec_files.with_origins(kept | {"dgp": path.name}, path)
+    borrowed = {key: paper[key] for key in ("parameters", "forecast", "methods", "summaries")}
+    return spec_files.with_origins(borrowed | {"dgp": path.name}, path)
 
 
-def resolve_keys(
-    table: dict[str, Any], path: Path | None, settings: dict[str, Any]
-) -> spec_files.TomlTable:
-    """Over the file that it uses, and under the settings."""
+def resolve_keys(table: Keys, path: Path | None, settings: Keys) -> TomlTable:
+    """Merge three layers of keys: the file that `use` names, then `table`, then `settings`.
+
+    Each layer overrides those before it. `path` is the file that `table` came from, if any.
+    """
     table = spec_files.resolve_use(table, "experiments", (path.resolve(),) if path else ())
-    if isinstance(table.get("dgp"), str):  # short for a table that only uses it
-        table["dgp"] = _spelled_out(table, "dgp", "use")
-    settings, methods = _full_keys(table, settings), table.get("methods")
-    if isinstance(methods, dict):
-        table["methods"] = methods = spec_files.keep_origins(methods, methods.items())
+    if isinstance(table.get("dgp"), str):  # `dgp = "name"` is short for `dgp.use = "name"`
+        table["dgp"] = _wrap_in_table(table, "dgp", "use")
+    settings = _expand_short_names(table, settings)
+
+    # A method that is only a function or a regressor must become a table to take a setting.
+    if isinstance(table.get("methods"), dict):
+        methods = spec_files.keep_origins(table["methods"], table["methods"].items())
+        table["methods"] = methods  # a copy, so that the caller's table does not change
         for name, method in methods.items():
-            is_set = any(key.startswith(f"methods.{name}.") for key in settings)
-            if is_set and not isinstance(method, dict):
+            has_setting = any(key.startswith(f"methods.{name}.") for key in settings)
+            if has_setting and not isinstance(method, dict):
                 kind = "regressor" if hasattr(method, "get_params") else "analyse"
-                methods[name] = _spelled_out(methods, name, kind)
+                methods[name] = _wrap_in_table(methods, name, kind)
+
+    # A setting of `reps` holds for all cells, even for those that list their own.
     if "reps" in settings and isinstance(table.get("cells"), list):
-        table["cells"] = list(map(_without_reps, table["cells"]))
+        table["cells"] = [
+            _without_reps(cell) if isinstance(cell, dict) else cell for cell in table["cells"]
+        ]
     return spec_files.apply_settings(table, settings)
 
 
-def _spelled_out(table: dict[str, Any], key: str, inner: str) -> spec_files.TomlTable:
-    result = spec_files.TomlTable({inner: table[key]})
+def _wrap_in_table(table: Keys, key: str, inner_key: str) -> TomlTable:
+    """Return `{inner_key: table[key]}`, with a record of the file that the value came from."""
+    wrapped = TomlTable({inner_key: table[key]})
     if origin := getattr(table, "origins", {}).get(key):
-        result.origins = {inner: origin}
-    return result
+        wrapped.origins = {inner_key: origin}
+    return wrapped
 
 
-def _without_reps(cell: object) -> Any:
-    if not isinstance(cell, dict):
-        return cell
-    return spec_files.keep_origins(cell, (item for item in cell.items() if item[0] != "reps"))
+def _without_reps(cell: Keys) -> TomlTable:
+    items = ((name, level) for name, level in cell.items() if name != "reps")
+    return spec_files.keep_origins(cell, items)
 
 
-def _full_keys(table: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """A name alone stands for its dotted key: a factor's or parameter's, or else a known one."""
-    short = {name: f"forecast.{name}" for name in Evaluation.model_fields}
-    short |= {"n": "dgp.n"} if isinstance(table.get("dgp"), dict) else {}
-    sections = [key for key in ("grid", "parameters") if isinstance(table.get(key), dict)]
-    own = {name: f"{key}.{name}" for key in sections for name in table[key]}
-    short = {k: v for k, v in (short | own).items() if k not in ExperimentSpec.model_fields}
-    short |= {name: own[name] for name in ("cells", "when") if name in own and name not in table}
-    return {short.get(key, key): value for key, value in settings.items()}
+def _expand_short_names(table: Keys, settings: Keys) -> Keys:
+    """Give each setting its full dotted key, so that "rho" becomes "grid.rho".
+
+    A short name means the factor or parameter of that name, or else a key of `[forecast]` or the
+    process's `n`.
+    """
+    variables = {}  # the dotted keys of the factors and parameters
+    for section in ("grid", "parameters"):
+        if isinstance(table.get(section), dict):
+            variables.update({name: f"{section}.{name}" for name in table[section]})
+
+    dotted_keys = {name: f"forecast.{name}" for name in Evaluation.model_fields}
+    if isinstance(table.get("dgp"), dict):
+        dotted_keys["n"] = "dgp.n"
+    dotted_keys.update(variables)
+
+    # The name of a top-level key means that key. The exceptions are `cells` and `when`, which may
+    # mean a factor or parameter if the experiment has no such top-level key.
+    for name in ExperimentSpec.model_fields:
+        dotted_keys.pop(name, None)
+    for name in ("cells", "when"):
+        if name in variables and name not in table:
+            dotted_keys[name] = variables[name]
+    return {dotted_keys.get(key, key): value for key, value in settings.items()}
 
 
-def spec_record(table: dict[str, Any], path: Path | None) -> dict[str, Any]:
-    """As JSON, with its paths relative to the experiment's own file."""
-    return as_json(_with_paths_from(table, path.parent if path else Path()))
+def spec_to_json(table: Keys, path: Path | None) -> dict[str, Json]:
+    """Convert the keys to JSON in which every relative path starts from the experiment's file."""
+    rebased = _rebase_paths(table, path.parent if path else Path())
+    return {str(key): as_json(value) for key, value in rebased.items()}
 
 
-def _with_paths_from(table: dict[str, Any], home: Path, at: tuple[str, ...] = ()) -> dict[str, Any]:
-    result = dict(table)
-    path_keys = ("function",) if at[:1] == ("summaries",) else _PATH_KEYS
+def _rebase_paths(table: Keys, home: Path, parent_keys: tuple[str, ...] = ()) -> Keys:
+    """Return a copy of `table` in which paths are absolute unless they start from `home`.
+
+    A path starts from the folder of the file that holds it, and through `use` that file may be in
+    another folder than `home`. `parent_keys` lead from the top of the spec to `table`.
+    """
+    is_in_summaries = parent_keys[:1] == ("summaries",)
+    is_methods_table = parent_keys[-1:] == ("methods",)  # where any string names a function
+    path_keys = ("function",) if is_in_summaries else _PATH_KEYS
+    rebased = dict(table)
     for key, value in table.items():
         if isinstance(value, dict) and key != "parameters":
-            result[key] = _with_paths_from(value, home, (*at, key))
-        elif isinstance(value, str) and (at[-1:] == ("methods",) or key in path_keys):
+            rebased[key] = _rebase_paths(value, home, (*parent_keys, key))
+        elif isinstance(value, str) and (is_methods_table or key in path_keys):
             folder = spec_files.folder_of(table, key)
-            is_file = os.path.isfile(folder / (value.rpartition(":")[0] or value))
-            if is_file and folder.resolve() != home.resolve():
-                result[key] = str(folder.resolve() / value)
-    return result
+            file_name = value.rpartition(":")[0] or value
+            if os.path.isfile(folder / file_name) and folder.resolve() != home.resolve():
+                rebased[key] = str(folder.resolve() / value)
+    return rebased
 
 
-def texts_in(value: object) -> list[str]:
-    """Any of which may name a file."""
+def strings_in(value: object) -> list[str]:
+    """List the strings in nested lists and tables, leaving out the tables' keys."""
     if isinstance(value, dict | list | tuple):
         parts = value.values() if isinstance(value, dict) else value
-        return [text for each in parts for text in texts_in(each)]
+        return [string for part in parts for string in strings_in(part)]
     return [value] if isinstance(value, str) else []

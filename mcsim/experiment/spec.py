@@ -1,48 +1,84 @@
-"""The top-level keys of an experiment. Those that may vary by cell are checked in `cells`."""
+"""Validate the top-level keys of an experiment.
+
+Keys such as `dgp` and `methods` may hold expressions, and so differ from cell to cell. Their
+contents are validated in `cells.py`, once the expressions have been evaluated.
+"""
 
 import math
 from numbers import Real
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeAlias
 
 from pydantic import Field, field_validator, model_validator
 
+from mcsim.common.labelled import Axes
+from mcsim.common.types import Keys, Level
 from mcsim.common.validation import InvalidKey, NonNegativeInt, OneOrMany, PositiveInt, to_lists
 from mcsim.engine.study.grid import label_of
 from mcsim.engine.study.layout import RESERVED_COLUMNS, name_problem
 from mcsim.report.spec import ReportSpec, check_among
 
-MAX_CELLS = 10_000
-MAX_REPS = 100_000_000
+MAX_CELLS = 10_000  # in one experiment
+MAX_REPS = 100_000_000  # in one cell
+
+# Whatever the user gave. pydantic lets it through unchanged, and mcsim's own code checks it later.
+Unchecked: TypeAlias = Any
 
 
 class ExperimentSpec(ReportSpec):
+    """The top-level keys of an experiment, which docs/reference.md describes.
+
+    These say what to compute. The keys that say what to show come from `ReportSpec`.
+    """
+
     reps: PositiveInt = 1000
     seed: Annotated[NonNegativeInt, Field(lt=2**63)] = 0
     block: PositiveInt | None = None
     common_random_numbers: bool = True
-    grid: dict[str, Annotated[list[Any], OneOrMany]] = {}
-    cells: list[dict[str, Any]] | None = None
-    when: Any = True
-    simulate: Any = None
-    dgp: Any = None
-    analyse: Any = None
-    methods: dict[str, Any] = {}
-    forecast: Any = None
-    timeout: Any = None
+    grid: dict[str, Annotated[list[Unchecked], OneOrMany]] = {}
+    cells: list[Keys] | None = None
+    when: Unchecked = True
+    simulate: Unchecked = None
+    dgp: Unchecked = None
+    analyse: Unchecked = None
+    methods: Keys = {}
+    forecast: Unchecked = None
+    timeout: Unchecked = None  # seconds, or a table of seconds by step
+
+    def timeouts(self, methods: list[str]) -> list[float]:
+        """Return the timeout in seconds of the simulation, and then of each of `methods`."""
+        if isinstance(self.timeout, dict):
+            return [self.timeout.get(name, math.inf) for name in ("simulate", *methods)]
+        return [self.timeout or math.inf] * (1 + len(methods))
+
+    @property
+    def _method_names(self) -> list[str]:
+        return list(self.methods) or ["analyse"]
 
     @field_validator("grid", mode="before")
     @classmethod
-    def _not_too_many_cells(cls, grid: object) -> Any:
-        values = grid.values() if isinstance(grid, dict) else ()
-        cells = math.prod(
-            len(v) for v in values if hasattr(v, "__len__") and not isinstance(v, str)
-        )
-        if cells > MAX_CELLS:
-            raise ValueError(_too_many(cells))
+    def _check_grid_size(cls, grid: object) -> object:
+        """Refuse too large a grid from its lengths alone, before a range is turned into a list."""
+        cell_count = 1
+        for levels in grid.values() if isinstance(grid, dict) else ():
+            if hasattr(levels, "__len__") and not isinstance(levels, str):
+                cell_count *= len(levels)
+        if cell_count > MAX_CELLS:
+            raise ValueError(_too_many_cells(cell_count))
         return grid
 
+    @field_validator("cells", mode="before")
+    @classmethod
+    def _convert_cells(cls, cells: Unchecked) -> list[Keys]:
+        """Turn a DataFrame, or a sequence of tables, into a list of tables."""
+        tables = cells.to_dict("records") if hasattr(cells, "columns") else to_lists(cells)
+        if not (tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)):
+            raise ValueError(
+                "give a table for each cell, as in [{n = 50, p = 5}, {n = 100, p = 9}]"
+            )
+        return tables
+
     @model_validator(mode="after")
-    def _fits_together(self) -> Self:
+    def _check_keys_together(self) -> Self:
         if self.reps > MAX_REPS:
             raise InvalidKey("reps", f"exceeds the limit of {MAX_REPS:,}. Ask for fewer")
         if (self.simulate is None) == (self.dgp is None):
@@ -53,34 +89,19 @@ class ExperimentSpec(ReportSpec):
             raise InvalidKey(
                 "analyse", 'give either analyse = "file.py:function" or [methods] tables'
             )
-        for name, values in self.grid.items():
-            _check_factor(f"grid.{name}", name, values)
+        for name, levels in self.grid.items():
+            _check_factor(f"grid.{name}", name, levels)
             if name in self.parameters:
                 raise InvalidKey(f"parameters.{name}", "is in [grid] too. Remove one of the two")
         self._check_cells()
-        levels = dict(self.grid)
-        for name, level in (item for cell in self.cells or () for item in cell.items()):
-            if name != "reps":
-                levels.setdefault(name, []).append(level)
-        factors = {name: list(dict.fromkeys(map(label_of, own))) for name, own in levels.items()}
-        self.check_names(factors, list(self.methods) or ["analyse"])
+        self.check_names(self._labels_by_factor(), self._method_names)
         self._check_timeout()
         return self
 
-    @field_validator("cells", mode="before")
-    @classmethod
-    def _a_list_of_tables(cls, cells: Any) -> Any:
-        cells = cells.to_dict("records") if hasattr(cells, "columns") else to_lists(cells)
-        if not (cells and isinstance(cells, list) and all(isinstance(c, dict) for c in cells)):
-            raise ValueError(
-                "give a table for each cell, as in [{n = 50, p = 5}, {n = 100, p = 9}]"
-            )
-        return cells
-
     def _check_cells(self) -> None:
-        count = len(self.cells or [{}]) * math.prod(map(len, self.grid.values()))
-        if count > MAX_CELLS:
-            raise InvalidKey("cells", _too_many(count))
+        cell_count = len(self.cells or [{}]) * math.prod(map(len, self.grid.values()))
+        if cell_count > MAX_CELLS:
+            raise InvalidKey("cells", _too_many_cells(cell_count))
         for number, cell in enumerate(self.cells or ()):
             for name, level in cell.items():
                 key = f"cells.{number}.{name}"
@@ -91,23 +112,31 @@ class ExperimentSpec(ReportSpec):
                 elif not is_count_of_reps(level):
                     raise InvalidKey(key, f"give a whole number from 1 to {MAX_REPS:,}")
 
-    @property
-    def step_names(self) -> list[str]:
-        return ["simulate", *(self.methods or ["analyse"])]
-
-    def timeouts(self, methods: list[str]) -> list[float]:
-        """For the simulation, and then for each of these."""
-        if isinstance(self.timeout, dict):
-            return [self.timeout.get(name, math.inf) for name in ("simulate", *methods)]
-        return [self.timeout or math.inf] * (1 + len(methods))
+    def _labels_by_factor(self) -> Axes:
+        """Return the distinct labels of each factor, from both `grid` and `cells`."""
+        levels_by_factor = dict(self.grid)
+        for cell in self.cells or ():
+            for name, level in cell.items():
+                if name != "reps":
+                    levels_by_factor.setdefault(name, []).append(level)
+        return {
+            name: list(dict.fromkeys(map(label_of, levels)))
+            for name, levels in levels_by_factor.items()
+        }
 
     def _check_timeout(self) -> None:
         if isinstance(self.timeout, dict):
+            step_names = ["simulate", *self._method_names]
             for name, seconds in self.timeout.items():
-                check_among(name, self.step_names, f"timeout.{name}", "method")
+                check_among(name, step_names, f"timeout.{name}", "method")
                 _check_seconds(f"timeout.{name}", seconds)
         elif self.timeout is not None:
             _check_seconds("timeout", self.timeout)
+
+
+def is_count_of_reps(value: Unchecked) -> bool:
+    """Return whether `value` is a whole number from 1 to `MAX_REPS`. 60.0 is, but True is not."""
+    return type(value) in (int, float) and 1 <= value <= MAX_REPS and value % 1 == 0
 
 
 def _check_seconds(key: str, value: object) -> None:
@@ -117,32 +146,31 @@ def _check_seconds(key: str, value: object) -> None:
         )
 
 
-def is_count_of_reps(value: Any) -> bool:
-    return type(value) in (int, float) and 1 <= value <= MAX_REPS and not value % 1
+def _too_many_cells(count: int) -> str:
+    return f"has {count:,} cells, and the limit is {MAX_CELLS:,}. Split the study"
 
 
-def _too_many(cells: int) -> str:
-    return f"has {cells:,} cells, and the limit is {MAX_CELLS:,}. Split the study"
-
-
-def _is_level(value: object) -> bool:
-    if isinstance(value, dict):
-        return all(isinstance(key, str) and _is_level(each) for key, each in value.items())
-    if isinstance(value, list):
-        return all(map(_is_level, value))
-    return value is None or (isinstance(value, str | int | float) and value == value)
-
-
-def _check_factor(key: str, name: str, values: list[Any]) -> None:
+def _check_factor(key: str, name: str, levels: list[Level]) -> None:
+    """Raise `InvalidKey` at `key` unless a store can hold a factor of this name and levels."""
     problem = "is taken by mcsim" if name in (*RESERVED_COLUMNS, "rng") else name_problem(name)
     if problem:
         raise InvalidKey(key, f"this name {problem}. Rename the factor")
-    if not (values and _is_level(values)):
+    if not (levels and _is_level(levels)):
         raise InvalidKey(
             key,
             "give numbers, texts, true and false, or lists or tables of those. For anything else, "
             "list labels here and look them up in your function",
         )
-    labels = list(map(label_of, values))
-    if min(len(set(labels)), len(set(map(str, labels)))) < len(values):
+    # The labels must differ both as values (1 equals 1.0) and in print (4 looks like "4").
+    labels = [label_of(level) for level in levels]
+    if len(set(labels)) < len(levels) or len(set(map(str, labels))) < len(levels):
         raise InvalidKey(key, "a value is repeated. List each once")
+
+
+def _is_level(value: object) -> bool:
+    """Return whether `value` is made of JSON's types alone, with no NaN."""
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and _is_level(item) for key, item in value.items())
+    if isinstance(value, list):
+        return all(map(_is_level, value))
+    return value is None or (isinstance(value, str | int | float) and value == value)

@@ -1,4 +1,4 @@
-"""Who computes what, and who reads what."""
+"""How the driver divides a run into tasks and shares, what it reads, and when it gives up."""
 
 import heapq
 import json
@@ -38,21 +38,24 @@ def backlog_of(costs, reps, share=(0, 1)):
     ],
 )
 def test_cells_of_very_different_cost_end_together(monkeypatch, costs, reps, workers):
-    """On a simulated clock, against the bound that no schedule can beat."""
-    now, running, dealer = 0.0, [], TaskPlanner(backlog_of(costs, reps))
+    """On a simulated clock, the run ends within 5% of the bound that no schedule can beat."""
+    now = 0.0
+    running = []
+    planner = TaskPlanner(backlog_of(costs, reps))
     monkeypatch.setattr("mcsim.driver.run.planner.time", SimpleNamespace(monotonic=lambda: now))
-    while dealer.backlog.left:
-        while len(running) < workers and (task := dealer.next_task(workers)):
+    while planner.backlog.remaining:
+        while len(running) < workers and (task := planner.next_task(workers)):
             heapq.heappush(running, (now + len(task.reps) * costs[task.cell], id(task), task))
         now, _, task = heapq.heappop(running)
         records = [(rep, 0, (), 1, "", 0.0, costs[task.cell], b"") for rep in task.reps]
-        dealer.settle(task, TaskResult(group_records(records, ["analyse"]), {}))
+        planner.record_result(task, TaskResult(group_records(records, ["analyse"]), {}))
     assert now < 1.05 * sum(costs) * reps / workers
 
 
 @pytest.mark.parametrize(("cells", "reps", "tasks"), [(3, 1000, 7), (50, 2, 20), (1, 5, 8)])
 def test_the_shares_of_an_array_are_even_and_cover_all(cells, reps, tasks):
-    taken, totals = np.zeros((cells, reps), int), []
+    taken = np.zeros((cells, reps), int)
+    totals = []
     for share in range(tasks):
         backlog = backlog_of(range(cells), reps, (share, tasks))
         totals.append(backlog.total.copy())
@@ -65,22 +68,12 @@ def test_the_shares_of_an_array_are_even_and_cover_all(cells, reps, tasks):
 
 @pytest.fixture
 def share(cli, client):
-    address = client.scheduler.address
-    return lambda part, *more, **options: cli(
-        "run",
-        "study.toml",
-        "--out",
-        "s.zarr",
-        "--scheduler",
-        address,
-        "--share",
-        part,
-        *more,
-        **options,
-    )
+    """Return a function that runs one share of the study, such as "0/4", as an array task would."""
+    command = ["run", "study.toml", "--out", "s.zarr", "--scheduler", client.scheduler.address]
+    return lambda part, *flags, **options: cli(*command, "--share", part, *flags, **options)
 
 
-def test_a_little_growth_is_shared_by_all_tasks(run, study, share, calls):
+def test_a_few_added_replications_are_shared_by_all_array_tasks(run, study, share, calls):
     run(study, "s.zarr")
     for task in range(4):
         calls()
@@ -92,15 +85,17 @@ def test_a_little_growth_is_shared_by_all_tasks(run, study, share, calls):
 
 @pytest.fixture
 def opened(monkeypatch):
-    """The chunks and pieces that are read."""
+    """Collect the paths of the chunks and pieces that are read."""
     paths = []
-    for module, name in ((arrays, "read_afresh"), (pieces, "open_afresh")):
+    for module, name in ((arrays, "read_uncached"), (pieces, "open_uncached")):
         read = getattr(module, name)
         monkeypatch.setattr(module, name, lambda path, read=read: paths.append(path) or read(path))
     return paths
 
 
-def test_a_task_reads_its_own_share_and_a_watcher_no_values(run, cli, study, share, opened):
+def test_an_array_task_reads_only_its_share_and_status_reads_no_values(
+    run, cli, study, share, opened
+):
     share("0/5")
     share("1/5")
     opened.clear()
@@ -122,7 +117,9 @@ def test_a_share_whose_few_replications_fail_is_no_broken_study(run, study, shar
     assert mcsim.load("s.zarr")["status"].values[0, :, 0].tolist() == [3, 1, 1, 1]
 
 
-def test_an_array_that_fails_everywhere_says_why_and_leaves_room_for_the_mended_study(study, share):
+def test_an_array_that_fails_everywhere_says_why_and_leaves_room_for_the_repaired_study(
+    study, share
+):
     edit("study.py", "SHIFT + rng", "1 / 0 + rng")
     assert "in simulate" in share("0/2", code=1).err
     assert not Path("s.zarr").exists()
@@ -134,11 +131,11 @@ def test_an_array_that_fails_everywhere_says_why_and_leaves_room_for_the_mended_
     assert (mcsim.load("s.zarr")["status"] == 1).all()
 
 
-@pytest.mark.parametrize(("costly_seconds", "most"), [(60, 1500), (0, 300)])
+@pytest.mark.parametrize(("give_up_seconds", "most"), [(60, 1500), (0, 300)])
 def test_a_study_that_fails_everywhere_stops_early(
-    run, study, calls, monkeypatch, costly_seconds, most
+    run, study, calls, monkeypatch, give_up_seconds, most
 ):
-    monkeypatch.setattr("mcsim.driver.run.checker.COSTLY_SECONDS", costly_seconds)
+    monkeypatch.setattr("mcsim.driver.result_checker.GIVE_UP_SECONDS", give_up_seconds)
     edit("study.py", "    meet()\n", "    note('simulate'), 1 / 0\n")
     with pytest.raises(mcsim.RunError, match="ZeroDivisionError"):
         run(study, reps=100_000, set={"n": list(range(1, 41))})
@@ -147,17 +144,17 @@ def test_a_study_that_fails_everywhere_stops_early(
 
 def test_a_summary_of_no_result_is_pointed_out_early_and_costs_nothing(cli, study, monkeypatch):
     monkeypatch.setattr("mcsim.driver.run.loop.EARLY_CHECK_SECONDS", 0)
-    said = cli("run", study, "--workers", 1, "--set", "summaries.b.of=estimat", code=2).err
-    assert said.index("Did you mean 'estimate'") < said.index("100%")
+    messages = cli("run", study, "--workers", 1, "--set", "summaries.b.of=estimat", code=2).err
+    assert messages.index("Did you mean 'estimate'") < messages.index("100%")
     assert "already" in cli("run", study, "--set", "summaries.b.of=estimate").err
 
 
 def test_each_methods_time_is_kept_and_shown(run, cli, study):
     edit("study.py", 'note("bootstrap")', "time.sleep(len(data) / 200)")
     run(study, "s.zarr", reps=2)
-    run(study, "s.zarr", reps=4)  # the times are carried into the larger arrays
+    run(study, "s.zarr", reps=4)  # the times are copied into the larger arrays
     status = json.loads(cli("status", "s.zarr", "--json").out)
-    assert [each["method"] for each in status["costs"]] == [None, "mean", "bootstrap"]
+    assert [cost["method"] for cost in status["costs"]] == [None, "mean", "bootstrap"]
     assert status["costs"][2]["seconds"] >= 4 * (0.025 + 0.1) > status["costs"][1]["seconds"]
     assert status["costs"][2]["mean_seconds"] == pytest.approx(status["costs"][2]["seconds"] / 8)
     assert status["cells"][1]["costs"][2]["mean_seconds"] >= 0.1

@@ -1,4 +1,4 @@
-"""Designs that are no full grid, and runs that leave something out."""
+"""Designs that are not a full grid, and runs that leave out some of a store's cells or methods."""
 
 import json
 from collections import Counter

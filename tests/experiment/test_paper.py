@@ -1,3 +1,5 @@
+"""The bundled experiments of the paper, checked against independent computations."""
+
 import runpy
 
 import numpy as np
@@ -18,12 +20,12 @@ def test_the_scores_equal_a_rolling_evaluation_by_linear_programming():
         model = QuantileRegressor(quantile=0.1, alpha=0).fit(x, y)
         errors["QR"].append(sample.y[stop] - model.predict(sample.x[[stop]])[0])
         errors["QUANT"].append(sample.y[stop] - np.quantile(y, 0.1))
-    for method, each in errors.items():
-        expected = np.mean([u * (0.1 - (u < 0)) for u in each])
+    for method, method_errors in errors.items():
+        expected = np.mean([u * (0.1 - (u < 0)) for u in method_errors])
         assert results[method]["fpe"].item() == pytest.approx(expected, rel=1e-7)
 
 
-def test_scenario_1_agrees_with_the_published_and_the_reference_figures(run, cli):
+def test_scenario_1_agrees_with_the_published_and_the_reference_estimates(run, cli):
     results = run("paper-main", "s.zarr", reps=150, set={"scenario": 1})
     assert results["gap"].max() <= 1e-8
     compared = frame(cli("compare", "s.zarr", "--format", "csv").out).query("metric == 'fpe'")

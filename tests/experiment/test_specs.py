@@ -1,10 +1,15 @@
+"""Reading and checking an experiment's keys, from a file or from Python."""
+
+import inspect
+import json
 from pathlib import Path
 
 import pytest
 
-from mcsim import InputError
+from mcsim import Experiment, InputError
 from mcsim.common.spec_files import bundled_files, parse_settings
 from mcsim.experiment.checked import read_experiment
+from mcsim.experiment.spec import ExperimentSpec
 
 SPEC = """
 title = "Größe"
@@ -75,7 +80,7 @@ def test_a_spec_from_windows_reads_as_the_clean_one(encoding):
     Path("clean.toml").write_text(SPEC, "utf-8")
     Path("saved.toml").write_text(SPEC, encoding, newline="\r\n")
     clean, saved = (read_experiment(name, {}) for name in ("clean", "saved"))
-    assert saved.record() == clean.record()
+    assert saved.stored_spec() == clean.stored_spec()
 
 
 @pytest.mark.parametrize("reps", ['reps = "60"', "reps = 6e1", "cells = [{ reps = 6e1 }]"])
@@ -103,8 +108,8 @@ def test_a_store_past_the_limit_is_refused(cli, study):
     assert "limit is 1 TB" in cli("run", study, "--reps", 10**8, "--set", grid, code=2).err
 
 
-def test_settings_in_short_and_a_process_by_name():
-    spec = read_experiment("scenario-2", parse_settings(["n=60", "taus=0.2,0.8"])).record()
+def test_short_settings_apply_to_a_process_that_is_run_by_name():
+    spec = read_experiment("scenario-2", parse_settings(["n=60", "taus=0.2,0.8"])).stored_spec()
     assert (spec["dgp"]["n"], spec["forecast"]["taus"]) == (60, [0.2, 0.8])
 
 
@@ -114,3 +119,26 @@ def test_a_comparison_of_another_design_says_so(run, cli):
         assert ("another design" in cli("compare", store).err) == bool(settings)
         cli("report", store, "--out", "page.html")
         assert ("another design" in Path("page.html").read_text("utf-8")) == bool(settings)
+
+
+def test_the_signature_of_experiment_has_exactly_the_keys_of_a_spec():
+    parameters = inspect.signature(Experiment).parameters
+    assert set(parameters) == {*ExperimentSpec.model_fields, "use"}
+    for parameter in parameters.values():
+        assert parameter.kind is parameter.KEYWORD_ONLY
+        assert parameter.default is None
+
+
+def test_an_unknown_key_in_python_gets_a_suggestion():
+    with pytest.raises(InputError, match=r"^rep: unknown key\. Did you mean 'reps'\?$"):
+        Experiment(simulate=lambda: 0, analyse=float, rep=5)
+
+
+def test_a_key_that_is_none_takes_its_value_from_use():
+    assert repr(Experiment(use="dickey-fuller", grid=None)) == repr(Experiment(use="dickey-fuller"))
+
+
+def test_a_store_records_the_keys_in_the_order_in_which_they_were_given(run):
+    experiment = Experiment(title="t", reps=1, analyse=float, block=None, simulate=lambda: 0)
+    spec = json.loads(run(experiment).attrs["spec"])
+    assert list(spec) == ["title", "reps", "analyse", "simulate", "seed"]

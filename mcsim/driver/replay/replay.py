@@ -1,100 +1,134 @@
-"""One replication in the foreground, where nothing is caught."""
+"""Run one replication in this process, with the random numbers that it has in a run.
 
-from collections.abc import Iterator, Mapping
+`mcsim replay` and `mcsim.replay` both come here. Nothing catches the exceptions of the user's code,
+so a debugger can stop where one is raised.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from mcsim.common.spec_files import suggestion
+from mcsim.common.types import Keys, Level, UserValue
 from mcsim.driver.replay.restore import restored_study
 from mcsim.engine.runner.replicator import Replicator
 from mcsim.engine.store.store import Store
 from mcsim.engine.study.design import Study
-from mcsim.engine.study.grid import CellLevels, Grid, cell_name
+from mcsim.engine.study.grid import Grid, cell_name
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.packing import step_objects
 from mcsim.errors import InputError
-from mcsim.experiment.experiment import Experiment, resolve
+from mcsim.experiment.experiment import Experiment, check_experiment
 from mcsim.experiment.spec import MAX_REPS
 
-
-@contextmanager
-def replaying(
-    source: Experiment | str | Path,
-    settings: dict[str, Any],
-    replication: int,
-    cell: CellLevels,
-    method: str | None,
-) -> Iterator["Replay"]:
-    """Of an experiment, or of a store with the settings of its run."""
-    if not 0 <= replication < MAX_REPS:
-        raise InputError(f"there is no replication {replication}. They are numbered from 0")
-    if isinstance(source, Experiment) or not _names_a_store(Path(source)):
-        experiment = resolve(source, settings)
-        study = experiment.study_over(experiment.grid, experiment.methods)
-        yield Replay(study, experiment.context, replication, cell, method)
-        return
-    store = Store(Path(source))
-    manifest = store.manifest
-    if any(key.removeprefix("grid.") in manifest.factors for key in settings):
-        number, factors = 0, cell  # of another grid than the store's
-    else:
-        number = _find(manifest.grid, cell, manifest.methods, method)
-        factors = manifest.cells[number]
-    with restored_study(store, number, method, settings) as (study, context):
-        yield Replay(study, context, replication, factors, method)
-
-
-def _names_a_store(path: Path) -> bool:
-    return path.suffix == ".zarr" or (path / "zarr.json").exists()
-
-
-def _find(grid: Grid, given: CellLevels, methods: list[str], method: str | None) -> int:
-    if method is not None and method not in methods:
-        raise InputError(f"there is no method {method!r}. {suggestion(method, methods)}")
-    if unknown := given.keys() - grid.factors.keys():
-        name = min(unknown)
-        raise InputError(f"there is no factor {name!r}. {suggestion(name, grid.factors)}")
-    found = grid.find(given.items())
-    found = [cell for cell in found if grid.cells[cell].keys() == given.keys()] or found
-    if len(found) == 1:
-        return found[0]
-    for name, labels in grid.factors.items():
-        is_open = len({grid.cells[cell].get(name) for cell in found}) > 1
-        if is_open or (name in given and not grid.find([(name, given[name])])):
-            raise InputError(f"name the cell with --cell {name}=VALUE, one of {labels}")
-    raise InputError(f"there is no cell {cell_name(given)}. `mcsim status` lists a store's cells")
+_Returned = TypeVar("_Returned")
 
 
 class Replay:
+    """One replication of the cell that `levels` pick out, ready to run step by step.
+
+    `methods` lists the methods that the user wants: only `method` if that is given, or else all.
+    """
+
     def __init__(
         self,
         study: Study,
         context: UserCodeContext,
         replication: int,
-        cell: CellLevels,
+        levels: Mapping[str, Level],
         method: str | None,
     ) -> None:
-        numbers, cells = list(study.cells), [each.factors for each in study.cells.values()]
-        number = _find(Grid.of(cells, [1] * len(cells), {}), cell, study.methods, method)
-        self.study, self.context, self.replication = study, context, replication
+        _check_method(method, study.methods)
         self.methods = [method] if method else study.methods
-        self._replicator = Replicator(study, numbers[number], context.seeder)
+        self._study = study
+        self._context = context
+        self._replication = replication
+
+        # The study may skip some of a store's cell numbers, so search a grid of its cells alone.
+        labels = [cell.factors for cell in study.cells.values()]
+        index = _find_cell(Grid.of(labels, [1] * len(labels), {}), levels)
+        self._replicator = Replicator(study, list(study.cells)[index], context.seeder)
         context.seeder.roots = list(step_objects(study))
 
-    def data(self) -> Any:
-        return self._hosted(lambda: self._replicator.simulate(self.replication))
+    def data(self) -> UserValue:
+        """Run the simulation, and return its data."""
+        return self._run_user_code(lambda: self._replicator.simulate(self._replication))
 
-    def results(self, method: str) -> Mapping[str, Any]:
-        replicator, index = self._replicator, self.study.methods.index(method)
-        return self._hosted(
-            lambda: replicator.analyse(
-                replicator.simulate(self.replication), self.replication, index
-            )
-        )
+    def results(self, method: str) -> Mapping[str, UserValue]:
+        """Simulate the data anew, and return one method's results on them."""
+        index = self._study.methods.index(method)
 
-    def _hosted(self, compute: Any) -> Any:
-        with self.context.active():
-            self.context.seeder.find_generators()
-            self.context.watcher.begin_task()
-            return self.context.seeder.run_seeded(compute)
+        def simulate_and_analyse() -> Mapping[str, UserValue]:
+            data = self._replicator.simulate(self._replication)
+            return self._replicator.analyse(data, self._replication, index)
+
+        return self._run_user_code(simulate_and_analyse)
+
+    def _run_user_code(self, compute: Callable[[], _Returned]) -> _Returned:
+        """Call `compute` as a runner would, with files watched and random generators seeded."""
+        with self._context.active():
+            self._context.seeder.find_generators()
+            self._context.watcher.begin_task()
+            return self._context.seeder.run_seeded(compute)
+
+
+@contextmanager
+def replaying(
+    source: Experiment | str | Path,
+    settings: Keys,
+    replication: int,
+    levels: Mapping[str, Level],
+    method: str | None,
+) -> Iterator[Replay]:
+    """Yield a `Replay` of an experiment, or of a store.
+
+    A store is replayed with the settings of the run that wrote it, and `settings` on top of those.
+    """
+    if not 0 <= replication < MAX_REPS:
+        raise InputError(f"there is no replication {replication}. They are numbered from 0")
+    if isinstance(source, Experiment) or not _looks_like_store(Path(source)):
+        experiment = check_experiment(source, settings)
+        study = experiment.study_over(experiment.grid, experiment.methods)
+        yield Replay(study, experiment.context, replication, levels, method)
+        return
+
+    store = Store(Path(source))
+    manifest = store.manifest
+    if any(key.removeprefix("grid.") in manifest.factors for key in settings):
+        cell = 0  # the settings make another grid, so the wanted cell need not be in the store
+    else:
+        _check_method(method, manifest.methods)
+        cell = _find_cell(manifest.grid, levels)
+        levels = manifest.cells[cell]
+    with restored_study(store, cell, method, settings) as (study, context):
+        yield Replay(study, context, replication, levels, method)
+
+
+def _looks_like_store(path: Path) -> bool:
+    return path.suffix == ".zarr" or (path / "zarr.json").exists()
+
+
+def _check_method(method: str | None, methods: list[str]) -> None:
+    if method is not None and method not in methods:
+        raise InputError(f"there is no method {method!r}. {suggestion(method, methods)}")
+
+
+def _find_cell(grid: Grid, levels: Mapping[str, Level]) -> int:
+    """Return the number of the one cell with these levels, or raise an error that helps choose."""
+    if unknown := levels.keys() - grid.factors.keys():
+        name = min(unknown)
+        raise InputError(f"there is no factor {name!r}. {suggestion(name, grid.factors)}")
+    matches = grid.find(levels.items())
+    # Cells may differ in the factors that they have. Prefer those with no factor beyond `levels`.
+    exact_matches = [cell for cell in matches if grid.cells[cell].keys() == levels.keys()]
+    matches = exact_matches or matches
+    if len(matches) == 1:
+        return matches[0]
+
+    for name, labels in grid.factors.items():
+        is_ambiguous = len({grid.cells[cell].get(name) for cell in matches}) > 1
+        is_unknown_level = name in levels and not grid.find([(name, levels[name])])
+        if is_ambiguous or is_unknown_level:
+            raise InputError(f"name the cell with --cell {name}=VALUE, one of {labels}")
+    raise InputError(f"there is no cell {cell_name(levels)}. `mcsim status` lists a store's cells")

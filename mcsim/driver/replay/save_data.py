@@ -1,45 +1,77 @@
-"""A replication's data as a file, for another program."""
+"""Write a replication's simulated data to a file, so that another program can read them.
+
+This is `mcsim replay --save`. Libraries are imported inside the functions, so that a replay without
+that flag does not load them.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+from mcsim.common.types import UserValue
 from mcsim.errors import InputError
 
 
-def save_data(data: object, path: Path) -> None:
+def save_data(data: UserValue, path: Path) -> None:
+    """Write `data` in the format that the path's suffix names: .csv, .npz or .pkl."""
     import cloudpickle
-    import numpy as np
-    import pandas as pd
-
-    from mcsim.processes import Sample
-    from mcsim.report.tables.formats import as_csv
 
     if path.suffix == ".pkl":
         path.write_bytes(cloudpickle.dumps(data))
         return
     if path.suffix not in (".csv", ".npz"):
         raise InputError(f"--save {path}: end the name in .csv, .npz or .pkl")
-    named = {"data": data}
-    if isinstance(data, Sample):
-        columns = dict(zip(data.names, data.x.T, strict=True))
-        named = {"y": data.y} | (columns if path.suffix == ".csv" else {"x": data.x})
-    elif isinstance(data, Mapping | pd.DataFrame):
-        named = {str(name): each for name, each in data.items()}
-    elif isinstance(data, tuple):
-        names = getattr(data, "_fields", [f"data{i}" for i in range(len(data))])
-        named = dict(zip(names, data, strict=True))
+    is_csv = path.suffix == ".csv"
+    parts = _named_parts(data, split_predictors=is_csv)
     try:
-        arrays: dict[str, Any] = {name: np.asarray(each) for name, each in named.items()}
-        if any(each.dtype.hasobject for each in arrays.values()) and path.suffix == ".npz":
-            raise ValueError
-        if path.suffix == ".npz":
-            np.savez(path, **arrays)
-            return
-        table: dict[str, Any] = {}
-        for name, each in arrays.items():
-            wide = each.ndim == 2
-            table |= {f"{name}_{j}": c for j, c in enumerate(each.T)} if wide else {name: each[()]}
-        path.write_text(as_csv(pd.DataFrame(table)), "utf-8")
+        if is_csv:
+            _write_csv(parts, path)
+        else:
+            _write_npz(parts, path)
     except ValueError:
         raise InputError(f"--save {path}: these data do not fit that format. Use .pkl") from None
+
+
+def _named_parts(data: UserValue, split_predictors: bool) -> dict[str, UserValue]:
+    """Take the data apart into named arrays or numbers.
+
+    With `split_predictors`, a `Sample` gives each predictor under its own name, and not one `x`.
+    """
+    import pandas as pd
+
+    from mcsim.processes import Sample
+
+    if isinstance(data, Sample):
+        predictors = dict(zip(data.names, data.x.T, strict=True))
+        return {"y": data.y} | (predictors if split_predictors else {"x": data.x})
+    if isinstance(data, Mapping | pd.DataFrame):
+        return {str(name): part for name, part in data.items()}
+    if isinstance(data, tuple):
+        names = getattr(data, "_fields", [f"data{i}" for i in range(len(data))])
+        return dict(zip(names, data, strict=True))
+    return {"data": data}
+
+
+def _write_npz(parts: dict[str, UserValue], path: Path) -> None:
+    import numpy as np
+
+    parts = {name: np.asarray(part) for name, part in parts.items()}
+    if any(array.dtype.hasobject for array in parts.values()):
+        raise ValueError("an array holds Python objects")
+    np.savez(path, **parts)
+
+
+def _write_csv(parts: dict[str, UserValue], path: Path) -> None:
+    """Write a column for each part, or for each column of a part that is a matrix."""
+    import numpy as np
+    import pandas as pd
+
+    from mcsim.report.tables.formats import as_csv
+
+    columns = {}
+    for name, part in parts.items():
+        array = np.asarray(part)
+        if array.ndim == 2:
+            columns.update({f"{name}_{j}": column for j, column in enumerate(array.T)})
+        else:
+            columns[name] = array[()]  # a number becomes a scalar, which pandas repeats in each row
+    path.write_text(as_csv(pd.DataFrame(columns)), "utf-8")

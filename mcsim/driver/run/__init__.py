@@ -1,1 +1,11 @@
-"""The command `mcsim run`: compute the replications that a store lacks, and save them."""
+"""The command `mcsim run`: compute the replications that a store lacks, and save them.
+
+The modules, in reading order:
+
+- `run`: a run from start to end.
+- `loop`: sending out tasks and saving their results.
+- `planner`: choosing the cell and the size of each task.
+- `provenance`: recording the library versions and files that the runners used.
+- `monitor`: showing the progress.
+- `slurm_job`: what a run does differently inside a Slurm job.
+"""

@@ -1,18 +1,26 @@
-"""The loop of a run: deal out tasks, look at each answer, and save it."""
+"""The main loop of a run: send out tasks, check their results, and save them.
 
-import functools
-import itertools
+Each result takes this path:
+
+    Backlog → TaskPlanner → TaskPool → a runner → ResultChecker → Journal
+
+The journal writes nothing until it is opened, and opening it creates the store. The loop normally
+opens it at the first success, so that a study with a typo leaves no store behind.
+"""
+
 import threading
 import time
 from contextlib import suppress
 
-from mcsim.driver.run.checker import ResultChecker, check_summaries
-from mcsim.driver.run.monitor import RunMonitor, cell_labels
+from mcsim.driver.result_checker import ResultChecker
+from mcsim.driver.run.monitor import RunMonitor, short_cell_names
 from mcsim.driver.run.planner import TaskPlanner
-from mcsim.driver.run.provenance import Provenance
-from mcsim.engine.cluster.pool import FinishedTask
+from mcsim.driver.run.provenance import ProvenanceRecorder
+from mcsim.driver.summary_check import check_summaries
+from mcsim.engine.cluster.pool import FinishedTask, TaskPool
 from mcsim.engine.cluster.slurm import current_job
 from mcsim.engine.cluster.worker_source import Cluster
+from mcsim.engine.runner.tasks import Task
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.pieces import WHOLE_RUN
 from mcsim.engine.store.store import Store
@@ -20,13 +28,13 @@ from mcsim.engine.study.grid import cell_key
 from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
 
-CALL_IN_SECONDS = 10  # how long workers get to hand in what they have, once the run must stop
-EARLY_CHECK_SECONDS = 5
-FIRST_RESULT_SECONDS = 10
+STOP_GRACE_SECONDS = 10  # how long workers get to send what they have, once the run must stop
+EARLY_CHECK_SECONDS = 5  # a run that lasts longer checks its summaries without waiting for the end
+SLOW_START_SECONDS = 10  # after this long without a result, the user is told a likely reason
 
 
 class RunLoop:
-    """Works off one backlog. Nothing is saved before a first success, so a typo leaves no store."""
+    """Has a cluster compute the backlog of `checker`, and hands the results to `journal`."""
 
     def __init__(
         self,
@@ -35,118 +43,150 @@ class RunLoop:
         journal: Journal,
         monitor: RunMonitor,
     ) -> None:
-        self.experiment, self.checker = experiment, checker
-        self.journal, self.monitor = journal, monitor
-        self.backlog, self.store = checker.backlog, checker.backlog.store
-        self.planner, self.labels = TaskPlanner(self.backlog), cell_labels(self.store.manifest)
-        self.queued_seconds = 0.0
-        self._provenance = Provenance(self.store, experiment.snapshot, journal)
-        self._started = time.monotonic()
-        self._has_answers = self._has_checked = self._has_explained = False
+        self.queued_seconds = 0.0  # time without workers, because their Slurm jobs were waiting
+        self._experiment = experiment
+        self._checker = checker
+        self._journal = journal
+        self._monitor = monitor
+        self._backlog = checker.backlog
+        self._store = checker.backlog.store
+        self._planner = TaskPlanner(self._backlog)
+        self._cell_names = short_cell_names(self._store.manifest)
+        self._provenance = ProvenanceRecorder(self._store, experiment.snapshot, journal)
+        self._last_without_workers = time.monotonic()
+        self._has_results = False
+        self._has_checked_summaries = False
+        self._has_explained_slow_start = False
 
     @property
     def has_saved(self) -> bool:
-        return self._has_answers and self.journal.is_open
+        """Whether this loop has given the store any results."""
+        return self._has_results and self._journal.is_open
 
     @property
-    def _waited(self) -> float:
-        """Seconds since there have been workers."""
-        return time.monotonic() - self._started
+    def _seconds_with_workers(self) -> float:
+        return time.monotonic() - self._last_without_workers
 
     def run(self, cluster: Cluster, stop: threading.Event) -> None:
+        """Work until the backlog is finished. Raises `Stopped` once `stop` is set."""
         try:
-            while self.backlog.left or self.backlog.to_judge:
+            while self._backlog.remaining or self._backlog.cells_to_judge:
                 if stop.is_set():
                     raise Stopped
-                self._turn(cluster)
+                self._iterate(cluster)
         except (Stopped, KeyboardInterrupt):
             if cluster.autoscaler:
+                # A Slurm job that is told to stop goes back into the queue, and will run again.
                 cluster.autoscaler.will_return = stop.is_set() and current_job() is not None
-            self._call_in(cluster)
+            self._collect_partial_results(cluster.pool)
             raise
-        self.monitor.update(cluster, self.backlog, self.labels)
+        self._monitor.update(cluster, self._backlog, self._cell_names)
 
-    def _turn(self, cluster: Cluster) -> None:
-        pool, began = cluster.pool, time.monotonic()
-        if pool.room and not self.backlog.waiting.any() and self.backlog.to_judge:
-            self._refresh()
-            self.backlog.judge()
-        deal = functools.partial(self.planner.next_task, pool.workers, self.checker.suspect_cell)
-        if tasks := list(itertools.islice(iter(deal, None), pool.room)):
-            pool.submit(tasks, self.labels)
-        if not self.backlog.left:
+    def _iterate(self, cluster: Cluster) -> None:
+        pool = cluster.pool
+        started = time.monotonic()
+        if pool.room and not self._backlog.waiting.any() and self._backlog.cells_to_judge:
+            self._save_and_refresh_store()
+            self._backlog.judge_cells()
+        self._send_tasks(pool)
+        if not self._backlog.remaining:
             return
-        self.journal.poll()
-        self.monitor.update(cluster, self.backlog, self.labels)
-        for answer in pool.answers():
-            self._take(answer)
+
+        self._journal.poll()
+        self._monitor.update(cluster, self._backlog, self._cell_names)
+        for finished in pool.answers():
+            self._handle_finished(finished)
         if not pool.workers:
-            self._started = time.monotonic()
+            self._last_without_workers = time.monotonic()
+
         self._stop_if_all_fails()
-        self._explain_a_long_start()
+        self._explain_slow_start()
         self._check_summaries_early()
         if cluster.autoscaler:
-            cluster.autoscaler.want(self.planner.useful_workers)
+            cluster.autoscaler.want(self._planner.useful_workers)
             if cluster.autoscaler.workers.is_queued:
-                self.queued_seconds += time.monotonic() - began
+                self.queued_seconds += time.monotonic() - started
 
-    def _take(self, answer: FinishedTask) -> None:
-        task, report = answer.task, answer.report or self.planner.lose(answer.task)
-        if report is None:
+    def _send_tasks(self, pool: TaskPool) -> None:
+        """Send as many tasks as the pool has room for, or as the backlog can give."""
+        workers = pool.workers
+        preferred_cell = self._checker.cell_to_try_first
+        tasks: list[Task] = []
+        for _ in range(pool.room):
+            task = self._planner.next_task(workers, preferred_cell)
+            if task is None:
+                break
+            tasks.append(task)
+        if tasks:
+            pool.submit(tasks, self._cell_names)
+
+    def _handle_finished(self, finished: FinishedTask) -> None:
+        """Check, save and count the results of one task."""
+        task = finished.task
+        task_result = finished.report or self._planner.handle_lost_task(task)
+        if task_result is None:  # its worker died, and the task is back in the backlog
             return
-        self.checker.look_at(task.cell, report)
-        self._provenance.take(report)
-        if self.checker.has_successes:
-            self.journal.open()
-        self.journal.add(cell_key(self.store.manifest.cells[task.cell]), report.method_results)
-        self.planner.settle(task, report)
-        self._has_answers |= bool(report.method_results)
-        self.checker.comment(task.cell)
+        self._checker.check_task(task.cell, task_result)
+        self._provenance.record(task_result)
+        if self._checker.has_successes:
+            self._journal.open()
+        key = cell_key(self._store.manifest.cells[task.cell])
+        self._journal.add(key, task_result.method_results)
+        self._planner.record_result(task, task_result)
+        if task_result.method_results:
+            self._has_results = True
+        self._checker.warn_of_failures(task.cell)
 
     def _stop_if_all_fails(self) -> None:
-        if not self.journal.is_open and self.checker.fails_everywhere:
-            if not self._others_succeed():
-                raise RunError(f"the study fails everywhere. {self.checker.failure()}")
-            self.journal.open()
+        if not self._journal.is_open and self._checker.fails_everywhere:
+            if not self._other_shares_have_successes():
+                raise RunError(f"the study fails everywhere. {self._checker.describe_failure()}")
+            self._journal.open()  # the study works, so these failures are results like any others
 
-    def _explain_a_long_start(self) -> None:
-        if self._waited > FIRST_RESULT_SECONDS and not (self._has_answers or self._has_explained):
-            self._has_explained = True
-            self.monitor.progress.log(
+    def _other_shares_have_successes(self) -> bool:
+        """Return whether this is an array task, and another array task has saved a success."""
+        if self._backlog.share == WHOLE_RUN:
+            return False
+        return Store(self._store.path, self._store.revision).manifest.layout.has_successes
+
+    def _explain_slow_start(self) -> None:
+        if self._has_results or self._has_explained_slow_start:
+            return
+        if self._seconds_with_workers > SLOW_START_SECONDS:
+            self._has_explained_slow_start = True
+            self._monitor.progress.log(
                 "No result yet. The quantile solver, if needed, is compiled once on each machine."
             )
 
     def _check_summaries_early(self) -> None:
-        is_under_way = self.journal.is_open and self.backlog.done.all()
-        if self._waited > EARLY_CHECK_SECONDS and is_under_way and not self._has_checked:
-            self._has_checked = True
-            self._refresh()
+        """Warn once of summaries that do not fit, when every cell has finished a replication."""
+        if self._has_checked_summaries or self._seconds_with_workers <= EARLY_CHECK_SECONDS:
+            return
+        if self._journal.is_open and self._backlog.done.all():
+            self._has_checked_summaries = True
+            self._save_and_refresh_store()
             try:
-                check_summaries(self.experiment, self.store.manifest)
+                check_summaries(self._experiment, self._store.manifest)
             except InputError as error:
-                self.monitor.progress.log(
+                self._monitor.progress.log(
                     f"Warning: {error}\nThe run goes on, since summaries can be corrected later."
                 )
 
-    def _others_succeed(self) -> bool:
-        """The other tasks of an array."""
-        if self.backlog.share == WHOLE_RUN:
-            return False
-        return Store(self.store.path, self.store.revision).manifest.layout.has_successes
+    def _save_and_refresh_store(self) -> None:
+        """Write all results so far, and have the store take them in for reading."""
+        self._journal.open()
+        self._journal.flush()
+        self._store.refresh()
 
-    def _refresh(self) -> None:
-        self.journal.open()
-        self.journal.flush()
-        self.store.refresh()
-
-    def _call_in(self, cluster: Cluster) -> None:
-        cluster.pool.request_stop()
-        deadline = time.monotonic() + CALL_IN_SECONDS
-        if self._has_answers and not self.journal.is_open and self._others_succeed():
-            self.journal.open()
-        self.journal.flush()
+    def _collect_partial_results(self, pool: TaskPool) -> None:
+        """Stop the running tasks, and wait briefly for the replications that they have finished."""
+        pool.request_stop()
+        deadline = time.monotonic() + STOP_GRACE_SECONDS
+        if self._has_results and not self._journal.is_open and self._other_shares_have_successes():
+            self._journal.open()
+        self._journal.flush()
         with suppress(RunError):
-            while cluster.pool.in_flight and cluster.pool.workers and time.monotonic() < deadline:
-                for answer in cluster.pool.answers():
-                    if answer.report:
-                        self._take(answer)
+            while pool.in_flight and pool.workers and time.monotonic() < deadline:
+                for finished in pool.answers():
+                    if finished.report:
+                        self._handle_finished(finished)

@@ -1,135 +1,186 @@
-"""Telling how a run is going: on its progress line, on the dashboard, and to `status`."""
+"""Show how a run is going: on its progress line, on the dashboard, and in its heartbeat.
 
+The heartbeat is a small file beside the store (see `run_notes`). `mcsim status` reads it, from any
+machine, to learn that the run is alive and how fast it goes.
+"""
+
+import math
 import shutil
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcsim.common.progress import Progress, format_duration, format_short_duration
+from mcsim.common.progress import Progress
 from mcsim.driver.backlog import Backlog
+from mcsim.driver.problems import MAX_SLOW_STEPS, describe_slow_step
 from mcsim.engine.cluster.slurm import current_job
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.manifest import Manifest
-from mcsim.engine.study.grid import cell_name
+from mcsim.engine.store.run_notes import RunFacts, SlowStep
 
 if TYPE_CHECKING:
     from mcsim.engine.cluster.worker_source import Cluster
 
-NOTE_SECONDS = 1
-ARRAY_NOTE_SECONDS = 5  # an array may have a thousand tasks
-PANEL_BARS, PANEL_LETTERS = 24, 15  # what the dashboard's progress panel has room for
-# A step is unusually long at this multiple of its mean, or after a minute if it has no mean yet.
-UNUSUAL_RATIO, UNUSUAL_SECONDS, UNKNOWN_SECONDS = 10, 5, 60
-SLOW_STEPS_SHOWN = 5
+HEARTBEAT_SECONDS = 1  # between heartbeats
+ARRAY_HEARTBEAT_SECONDS = 5  # an array task writes fewer, since an array may have a thousand tasks
+
+# The dashboard's progress panel has room for this many cells, and for names of this length.
+PANEL_BARS = 24
+PANEL_NAME_LENGTH = 15
+
+# A step is slow once it has run for both `SLOW_RATIO` times its mean and `MIN_SLOW_SECONDS`.
+SLOW_RATIO = 10
+MIN_SLOW_SECONDS = 5
+UNTIMED_SLOW_SECONDS = 60  # the limit for a step that has no mean yet
+
+RATE_WINDOW = 200  # the rate is measured over this many of the latest changes in the count
 
 
 class RunMonitor:
-    def __init__(self, store: Path, task: int | None, progress: Progress) -> None:
-        self.store, self.task, self.progress = store, task or 0, progress
-        self._pause = NOTE_SECONDS if task is None else ARRAY_NOTE_SECONDS
-        self._facts: dict[str, Any] = {"job": current_job(), "slow": []}
-        self._speed, self._noted = _Speed(), -float("inf")
-        self._clear_up_after_the_last()
-        self.beat()
+    """Reports the progress of one run. `array_task` is None unless the run is an array task."""
 
-    def _clear_up_after_the_last(self) -> None:
-        """If this task was killed before, its keys are still there."""
-        name = f"run-{self.task}"
-        last = run_notes.read_note(self.store, name)
-        if last.get("keys") and not run_notes.is_alive(self.store, name, last):
-            shutil.rmtree(
-                run_notes.run_folder(self.store) / Path(last["keys"]).name, ignore_errors=True
-            )
-        run_notes.remove_note(self.store, f"slow-{self.task}")
+    def __init__(self, store_path: Path, array_task: int | None, progress: Progress) -> None:
+        self.progress = progress
+        self._store_path = store_path
+        self._is_array_task = array_task is not None
+        self._task_number = array_task or 0
+        self._interval = ARRAY_HEARTBEAT_SECONDS if self._is_array_task else HEARTBEAT_SECONDS
+        self._facts: RunFacts = {"job": current_job(), "slow": []}
+        self._rate_meter = _RateMeter()
+        self._clean_up_after_previous_run()
+        self._write_heartbeat()
 
-    def announce(self, cluster: "Cluster") -> None:
-        self._facts |= cluster.links | {"keys": cluster.scheduler and cluster.scheduler.keys.name}
-        self.beat(at_once=True)
-        self.progress.log(f"Dashboard: {cluster.links['dashboard']}")
-        if "ssh" in cluster.links:
-            self.progress.log(f"From another computer, first: {cluster.links['ssh']}")
+    def _clean_up_after_previous_run(self) -> None:
+        """Remove the previous run's note of slow steps and, if it was killed, its TLS keys."""
+        name = f"run-{self._task_number}"
+        heartbeat = run_notes.read_note(self._store_path, name)
+        if heartbeat.get("keys") and not run_notes.is_alive(self._store_path, name, heartbeat):
+            keys_folder = run_notes.run_folder(self._store_path) / Path(heartbeat["keys"]).name
+            shutil.rmtree(keys_folder, ignore_errors=True)
+        run_notes.remove_note(self._store_path, f"slow-{self._task_number}")
 
-    def update(self, cluster: "Cluster", backlog: Backlog, labels: list[str]) -> None:
-        done, workers = int(backlog.done.sum()), cluster.pool.workers
-        is_news = workers != self._facts.get("workers") and self._pause > NOTE_SECONDS
-        self._facts |= {"rate": self._speed.at(done), "workers": workers}
-        if is_news or time.monotonic() - self._noted > self._pause or not backlog.left:
-            self._facts["slow"] = _slow_steps(cluster, backlog)
-            self.beat(at_once=True)
+    def announce_dashboard(self, cluster: "Cluster") -> None:
+        """Tell the user, and `mcsim status`, how to reach a new cluster's dashboard."""
+        links = cluster.links
+        self._facts["dashboard"] = links["dashboard"]
+        if "ssh" in links:
+            self._facts["ssh"] = links["ssh"]
+        self._facts["keys"] = cluster.scheduler.keys.name if cluster.scheduler else None
+        self._write_heartbeat()
+        self.progress.log(f"Dashboard: {links['dashboard']}")
+        if "ssh" in links:
+            self.progress.log(f"From another computer, first: {links['ssh']}")
+
+    def update(self, cluster: "Cluster", backlog: Backlog, cell_names: list[str]) -> None:
+        """Update the progress line and, when they are due, the heartbeat and the dashboard."""
+        done = int(backlog.done.sum())
+        workers = cluster.pool.workers
+        rate = self._rate_meter.update(done)
+        # An array task's heartbeats are far apart, so it reports a change of workers at once.
+        is_urgent = self._is_array_task and workers != self._facts.get("workers")
+        self._facts["rate"] = rate
+        self._facts["workers"] = workers
+
+        if is_urgent or self._is_heartbeat_due or not backlog.remaining:
+            self._facts["slow"] = _find_slow_steps(cluster, backlog)
+            self._write_heartbeat()
             if cluster.scheduler:
-                left, cells = (
-                    backlog.total - backlog.done,
-                    np.flatnonzero(backlog.caps)[:PANEL_BARS],
-                )
-                counts = {labels[c]: (int(backlog.done[c]), int(left[c])) for c in cells}
-                cluster.scheduler.show_progress(counts)
-        slowest = "".join(map(slow_step_text, self._facts["slow"][:1]))
-        self.progress.update(done, int(backlog.total.sum()), self._facts["rate"], workers, slowest)
+                cluster.scheduler.show_progress(_panel_counts(backlog, cell_names))
+        slow_steps = self._facts["slow"]
+        slowest = describe_slow_step(slow_steps[0]) if slow_steps else ""
+        self.progress.update(done, int(backlog.total.sum()), rate, workers, slowest)
 
-    def beat(self, at_once: bool = False) -> None:
-        if at_once or time.monotonic() - self._noted > self._pause:
-            run_notes.heartbeat(self.store, self.task, self._facts)
-            self._noted = time.monotonic()
+    def heartbeat_if_due(self) -> None:
+        """Show that the run is alive, while it does work that `update` does not report."""
+        if self._is_heartbeat_due:
+            self._write_heartbeat()
+
+    @property
+    def _is_heartbeat_due(self) -> bool:
+        return time.monotonic() - self._last_heartbeat > self._interval
+
+    def _write_heartbeat(self) -> None:
+        run_notes.heartbeat(self._store_path, self._task_number, self._facts)
+        self._last_heartbeat = time.monotonic()
 
     def close(self) -> None:
-        """A step that was still slow at the end stays on record, since it may be a hang."""
+        """Remove the heartbeat. A step that is still slow stays on record, since it may hang."""
         self.progress.close()
-        run_notes.remove_note(self.store, f"run-{self.task}")
-        if self._facts["slow"]:
-            run_notes.write_note(self.store, f"slow-{self.task}", {"slow": self._facts["slow"]})
-        for step in self._facts["slow"]:
-            self.progress.log(f"Unfinished: {slow_step_text(step)}.")
+        run_notes.remove_note(self._store_path, f"run-{self._task_number}")
+        slow_steps = self._facts["slow"]
+        if slow_steps:
+            name = f"slow-{self._task_number}"
+            run_notes.write_note(self._store_path, name, {"slow": slow_steps})
+        for step in slow_steps:
+            self.progress.log(f"Unfinished: {describe_slow_step(step)}.")
 
 
-def _slow_steps(cluster: "Cluster", backlog: Backlog) -> list[dict[str, Any]]:
-    manifest, slow = backlog.store.manifest, []
-    steps = sorted(cluster.pool.long_steps.copy().values(), key=lambda step: step.started)
-    means = {cell: backlog.tally.mean_seconds(cell) for cell in {step.cell for step in steps}}
-    for cell, (replication, step), started in steps:
-        seconds, mean = time.monotonic() - started, float(means[cell][step])
-        usual = None if np.isnan(mean) else mean
-        limit = UNKNOWN_SECONDS if usual is None else max(UNUSUAL_RATIO * usual, UNUSUAL_SECONDS)
+def _find_slow_steps(cluster: "Cluster", backlog: Backlog) -> list[SlowStep]:
+    """Return the running steps that have taken unusually long, the longest first."""
+    manifest = backlog.store.manifest
+    running = sorted(cluster.pool.long_steps.copy().values(), key=lambda step: step.started)
+    means = {cell: backlog.tally.mean_seconds(cell) for cell in {step.cell for step in running}}
+    slow_steps: list[SlowStep] = []
+    for cell, (replication, step), started in running:
+        seconds = time.monotonic() - started
+        mean = float(means[cell][step])
+        is_timed = not math.isnan(mean)
+        limit = max(SLOW_RATIO * mean, MIN_SLOW_SECONDS) if is_timed else UNTIMED_SLOW_SECONDS
         if seconds > limit:
-            method = manifest.methods[step - 1] if step else None
-            where = {"factors": manifest.cells[cell], "replication": replication, "method": method}
-            slow.append(where | {"seconds": seconds, "usual_seconds": usual})
-    return slow[:SLOW_STEPS_SHOWN]
+            slow_steps.append(
+                {
+                    "factors": dict(manifest.cells[cell]),
+                    "replication": replication,
+                    "method": manifest.methods[step - 1] if step else None,
+                    "seconds": seconds,
+                    "usual_seconds": mean if is_timed else None,
+                }
+            )
+    return slow_steps[:MAX_SLOW_STEPS]
 
 
-def slow_step_text(step: dict[str, Any]) -> str:
-    where = f" of {cell_name(step['factors'])}" if step["factors"] else ""
-    usual = step["usual_seconds"]
-    return (
-        f"{step['method'] or 'the simulation'} has run for {format_duration(step['seconds'])} in "
-        f"replication {step['replication']}{where} "
-        f"({'none has finished yet' if usual is None else f'usually {format_short_duration(usual)}'})"
-    )
+def _panel_counts(backlog: Backlog, cell_names: list[str]) -> dict[str, tuple[int, int]]:
+    """Return the finished and unfinished replications of each cell that the dashboard shows."""
+    unfinished = backlog.total - backlog.done
+    return {
+        cell_names[cell]: (int(backlog.done[cell]), int(unfinished[cell]))
+        for cell in np.flatnonzero(backlog.caps)[:PANEL_BARS]
+    }
 
 
-def cell_labels(manifest: Manifest) -> list[str]:
-    """Each cell by the factors that vary, with their names cut short if need be."""
-    varying = [name for name, values in manifest.factors.items() if len(values) > 1]
+def short_cell_names(manifest: Manifest) -> list[str]:
+    """Name each cell for the dashboard, by the factors that vary, as in "n=50 rho=0.5".
 
-    def named(letters: int | None) -> list[str]:
-        words = (
-            [f"{k[:letters]}={cell[k]}" for k in varying if k in cell] for cell in manifest.cells
-        )
-        return [" ".join(each) or "all" for each in words]
+    If any name is too long for the progress panel, the factors' names are cut to three letters.
+    """
+    varying = [factor for factor, labels in manifest.factors.items() if len(labels) > 1]
 
-    return named(None if max(map(len, named(None))) <= PANEL_LETTERS else 3)
+    def name_cells(max_letters: int | None) -> list[str]:
+        names = []
+        for cell in manifest.cells:
+            words = [
+                f"{factor[:max_letters]}={cell[factor]}" for factor in varying if factor in cell
+            ]
+            names.append(" ".join(words) or "all")
+        return names
+
+    full_names = name_cells(None)
+    return full_names if max(map(len, full_names)) <= PANEL_NAME_LENGTH else name_cells(3)
 
 
-class _Speed:
-    """Replications per second over the last tasks, since workers come and go."""
+class _RateMeter:
+    """Measures replications per second, over the latest tasks only, since workers come and go."""
 
     def __init__(self) -> None:
-        self.marks: list[tuple[float, int]] = []
+        self._history: list[tuple[float, int]] = []  # (time, count) at each change of the count
 
-    def at(self, done: int) -> float:
-        if not self.marks or done != self.marks[-1][1]:
-            self.marks = [*self.marks[-200:], (time.monotonic(), done)]
-        first = min(1, len(self.marks) - 1)  # the wait for the first result is start-up
-        (start, before), end = self.marks[first], time.monotonic()
-        return (done - before) / (end - start) if end > start else 0.0
+    def update(self, done: int) -> float:
+        """Take note that `done` replications are finished, and return the present rate."""
+        if not self._history or done != self._history[-1][1]:
+            self._history = [*self._history[-RATE_WINDOW:], (time.monotonic(), done)]
+        # Skip the first entry if there are others: the wait for the first result is start-up.
+        start, done_at_start = self._history[min(1, len(self._history) - 1)]
+        seconds = time.monotonic() - start
+        return (done - done_at_start) / seconds if seconds > 0 else 0.0

@@ -1,4 +1,8 @@
-"""Cutting a backlog into tasks, by what each cell has been seen to cost."""
+"""Cut a backlog into tasks, sized by what each cell has been measured to cost.
+
+Nothing is timed in advance. A cell starts with tasks of one replication, and its later tasks grow
+as their cost becomes known. "Cost" here means the seconds that one replication takes.
+"""
 
 import math
 import time
@@ -11,77 +15,125 @@ from mcsim.engine.runner.progress_log import StepPosition
 from mcsim.engine.runner.supervisor import failure_records
 from mcsim.engine.runner.tasks import SIMULATION, Task, TaskResult, group_records
 
-# A task lasts long enough that the driver keeps up with all workers, and no longer.
-SHORTEST_SECONDS, USUAL_SECONDS, LONGEST_SECONDS = 0.1, 3, 30
-SECONDS_PER_WORKER = 0.1
-OVERRUN = 1.5  # at this multiple of its planned time, a task hands back the rest
-MAX_TASK_RESULTS, MAX_TASK_BYTES = 50_000, 4_000_000
-TRUST = 8  # a task is at most this many times the replications on which its cost rests
-MAX_LOSSES = 4
+# A task is planned to last long enough for the driver to keep up with all workers, and no longer.
+USUAL_TASK_SECONDS = 3
+SECONDS_PER_WORKER = 0.1  # with many workers, a task lasts this long for each of them
+MAX_TASK_SECONDS = 30
+MIN_TASK_SECONDS = 0.1  # towards the end of a run, tasks shrink down to this
+OVERRUN_RATIO = 1.5  # at this multiple of its planned time, a task hands back what is left of it
+
+MAX_TASK_RESULTS = 50_000  # replications times methods, unless the spec gives `block`
+MAX_TASK_BYTES = 4_000_000  # a task ends early once its results are this large
+# A task has at most this many times the replications from which its cell's cost was measured.
+MAX_EXTRAPOLATION = 8
+
+LOST_TASK_PARTS = 8  # a task whose worker died is cut into this many
+MAX_LOSSES = 4  # a replication fails once this many workers have died on it alone
+
+_TINY_SECONDS = 1e-7  # a floor under any time by which another is divided
 
 
 class TaskPlanner:
+    """Chooses the cell and the size of each task, and learns the cells' costs from the results."""
+
     def __init__(self, backlog: Backlog) -> None:
-        self.backlog, manifest = backlog, backlog.store.manifest
-        self.methods, cells = manifest.methods, len(manifest.cells)
-        self.most = int(manifest.spec.get("block") or max(MAX_TASK_RESULTS // len(self.methods), 1))
-        self._seconds, self._timed = np.zeros(cells), np.zeros(cells, np.int64)
-        self._first_dealt = np.full(cells, np.nan)
-        self._losses: Counter[tuple[int, int]] = Counter()
+        manifest = backlog.store.manifest
+        self.backlog = backlog
+        self._methods = manifest.methods
+        default_max_reps = max(MAX_TASK_RESULTS // len(self._methods), 1)
+        self._max_task_reps = int(manifest.spec.get("block") or default_max_reps)
+        self._loss_counts: Counter[tuple[int, int]] = Counter()  # by cell and replication
+
+        # By cell: the replications that this run has finished, the seconds that they took, and when
+        # the first task was handed out.
+        cell_count = len(manifest.cells)
+        self._timed_reps = np.zeros(cell_count, np.int64)
+        self._seconds = np.zeros(cell_count)
+        self._first_task_times = np.full(cell_count, np.nan)
 
     def _costs(self) -> np.ndarray:
-        """Of a replication: at least its time so far if none is back, and NaN if none is out."""
-        so_far = time.monotonic() - self._first_dealt
-        costs = np.where(self._timed > 0, self._seconds / np.maximum(self._timed, 1), so_far)
-        return np.maximum(costs, 1e-7)
+        """Estimate each cell's cost.
+
+        Until a cell has finished a replication, use the time for which its first task has been out,
+        as a lower bound. The cost is NaN if the cell has had no task.
+        """
+        measured = self._seconds / np.maximum(self._timed_reps, 1)
+        lower_bound = time.monotonic() - self._first_task_times
+        return np.maximum(np.where(self._timed_reps > 0, measured, lower_bound), _TINY_SECONDS)
 
     @property
     def useful_workers(self) -> int:
-        """How many the work that is left could keep busy for a while."""
-        share = np.where(self._timed > 0, np.minimum(self._costs() / USUAL_SECONDS, 1), 1)
-        return int(np.ceil((self.backlog.total - self.backlog.done) * share).sum())
+        """How many workers the remaining replications could keep busy for a usual task's time."""
+        tasks_per_rep = np.minimum(self._costs() / USUAL_TASK_SECONDS, 1)
+        tasks_per_rep = np.where(self._timed_reps > 0, tasks_per_rep, 1)
+        return int(np.ceil((self.backlog.total - self.backlog.done) * tasks_per_rep).sum())
 
-    def next_task(self, workers: int, favourite: int | None = None) -> Task | None:
-        """All cells advance together, and a costly one so far ahead that it does not end last."""
-        waiting, costs, workers = self.backlog.waiting, self._costs(), max(workers, 1)
-        if not waiting.any():
+    def next_task(self, workers: int, preferred_cell: int | None = None) -> Task | None:
+        """Take the next task from the backlog. Returns None if no replication is waiting."""
+        if not self.backlog.waiting.any():
             return None
-        time_left = max(np.nansum(waiting * costs) / workers, 1e-7)
-        urgency = waiting / np.maximum(self.backlog.total, 1) + 2 * costs / time_left
-        if favourite is not None and self._timed[favourite]:
-            urgency[favourite] = np.finfo(float).max
-        urgency[np.isnan(costs)] = np.inf
-        cell = int(np.where(waiting > 0, urgency, -1).argmax())
-        usual = min(max(SECONDS_PER_WORKER * workers, USUAL_SECONDS), LONGEST_SECONDS)
-        seconds = min(max(time_left / 2, SHORTEST_SECONDS), usual)  # shorter toward the end
-        size = 1
-        if self._timed[cell]:
-            size = min(int(seconds / costs[cell]), TRUST * int(self._timed[cell]), self.most)
+        workers = max(workers, 1)
+        costs = self._costs()
+        seconds_left = max(np.nansum(self.backlog.waiting * costs) / workers, _TINY_SECONDS)
+        cell = self._choose_cell(costs, seconds_left, preferred_cell)
+        seconds = _planned_seconds(workers, seconds_left)
+
+        reps = 1
+        if self._timed_reps[cell]:
+            trusted_reps = MAX_EXTRAPOLATION * int(self._timed_reps[cell])
+            reps = min(int(seconds / costs[cell]), trusted_reps, self._max_task_reps)
         elif math.isnan(costs[cell]):
-            self._first_dealt[cell] = time.monotonic()
-        task = self.backlog.take(cell, max(size, 1))
-        return task._replace(seconds=OVERRUN * seconds, nbytes=MAX_TASK_BYTES)
+            self._first_task_times[cell] = time.monotonic()
+        task = self.backlog.take(cell, max(reps, 1))
+        return task._replace(seconds=OVERRUN_RATIO * seconds, nbytes=MAX_TASK_BYTES)
 
-    def settle(self, task: Task, report: TaskResult) -> None:
-        self._timed[task.cell] += self.backlog.settle(task, report.method_results)
-        by_method = np.zeros((len(self.methods), 2))
-        for each in report.method_results:
-            by_method[self.methods.index(each.method)] += each.seconds.sum(axis=0)
-        self._seconds[task.cell] += by_method[:, 0].max() + by_method[:, 1].sum()
+    def _choose_cell(
+        self, costs: np.ndarray, seconds_left: float, preferred_cell: int | None
+    ) -> int:
+        """Return the most urgent of the cells that have replications waiting.
 
-    def lose(self, task: Task) -> TaskResult | None:
-        """Its worker died. It waits again in smaller parts, until one replication is to blame."""
+        Cells that have had no task come first, and then the preferred cell. Otherwise all cells
+        advance together, except that a costly cell keeps far enough ahead not to end last.
+        """
+        waiting = self.backlog.waiting
+        urgency = waiting / np.maximum(self.backlog.total, 1) + 2 * costs / seconds_left
+        if preferred_cell is not None and self._timed_reps[preferred_cell]:
+            urgency[preferred_cell] = np.finfo(float).max
+        urgency[np.isnan(costs)] = np.inf
+        return int(np.where(waiting > 0, urgency, -1).argmax())
+
+    def record_result(self, task: Task, task_result: TaskResult) -> None:
+        """Pass a task's results on to the backlog, and update the cell's cost with their times."""
+        self._timed_reps[task.cell] += self.backlog.record_results(task, task_result.method_results)
+        seconds = np.zeros((len(self._methods), 2))  # the columns: the simulation, and the method
+        for results in task_result.method_results:
+            seconds[self._methods.index(results.method)] += results.seconds.sum(axis=0)
+        # Every method records the simulation's time, which must count only once.
+        self._seconds[task.cell] += seconds[:, 0].max() + seconds[:, 1].sum()
+
+    def handle_lost_task(self, task: Task) -> TaskResult | None:
+        """Queue a task again after its worker has died, and return None.
+
+        The task goes back in smaller parts, so that repeated deaths single out the replication that
+        causes them. In the end, this gives up on that replication and returns its failure.
+        """
         if len(task.reps) == 1:
-            first = int(task.reps[0])
-            self._losses[task.cell, first] += 1
-            if self._losses[task.cell, first] >= MAX_LOSSES:
+            replication = int(task.reps[0])
+            self._loss_counts[task.cell, replication] += 1
+            if self._loss_counts[task.cell, replication] >= MAX_LOSSES:
                 message = (
                     f"Killed: its worker was lost {MAX_LOSSES} times, most likely for want of "
                     "memory or time. Ask for more --memory or --walltime, and add --retry-failed"
                 )
-                records = failure_records(task, StepPosition(first, SIMULATION), message, 0.0)
-                return TaskResult(group_records(records, self.methods), {})
-        size = math.ceil(len(task.reps) / TRUST)
-        for start in reversed(range(0, len(task.reps), size)):
-            self.backlog.put_back(task.part(slice(start, start + size)))
+                records = failure_records(task, StepPosition(replication, SIMULATION), message, 0.0)
+                return TaskResult(group_records(records, self._methods), {})
+        part_size = math.ceil(len(task.reps) / LOST_TASK_PARTS)
+        for start in reversed(range(0, len(task.reps), part_size)):
+            self.backlog.put_back(task.part(slice(start, start + part_size)))
         return None
+
+
+def _planned_seconds(workers: int, seconds_left: float) -> float:
+    """Return how long a task should last. It is shorter towards the end of the run."""
+    full_length = min(max(SECONDS_PER_WORKER * workers, USUAL_TASK_SECONDS), MAX_TASK_SECONDS)
+    return min(max(seconds_left / 2, MIN_TASK_SECONDS), full_length)

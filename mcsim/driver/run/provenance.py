@@ -1,10 +1,14 @@
-"""What runners tell of the libraries and files that they have used, on its way into the store."""
+"""Record the library versions and the files with which a run's results were computed.
+
+A runner reports both along with its results. They go into the store through the journal.
+"""
 
 import platform
 import warnings
 from importlib.metadata import version
 
 from mcsim import __version__
+from mcsim.common.types import Versions
 from mcsim.engine.runner.tasks import TaskResult
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.manifest import merge_versions, version_conflicts
@@ -13,46 +17,65 @@ from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.errors import RunError
 
 
-class Provenance:
+class ProvenanceRecorder:
+    """Passes the runners' versions and files to the journal, and objects when they change."""
+
     def __init__(self, store: Store, snapshot: Snapshot, journal: Journal) -> None:
-        self.store, self.snapshot, self.journal = store, snapshot, journal
-        self._versions, self._has_warned = _own_versions(), False
-        self._warn_of_new(self._versions)
+        self._store = store
+        self._snapshot = snapshot
+        self._journal = journal
+        self._has_warned = False
+        self._driver_versions = _driver_versions()
+        self._warn_if_versions_changed(self._driver_versions)
 
-    def take(self, report: TaskResult) -> None:
-        """Raises `RunError` if two runners have read different versions of a file."""
-        for file in report.files:
-            self._take_file(file)
-        if report.versions:
-            now = self._versions | report.versions
-            self._warn_of_new({name: each for name, each in now.items() if name != "cpu"})
-            self.journal.versions = merge_versions([*self.journal.versions, now])
+    def record(self, task_result: TaskResult) -> None:
+        """Record the files and versions that a task reports.
 
-    def _take_file(self, file: SourceFile) -> None:
-        known = self.snapshot.files.get(file.path)
+        Raises `RunError` if two processes of the run have read different versions of a file.
+        """
+        for file in task_result.files:
+            self._record_file(file)
+        if task_result.versions:
+            versions = self._driver_versions | task_result.versions
+            without_cpu = {name: value for name, value in versions.items() if name != "cpu"}
+            self._warn_if_versions_changed(without_cpu)
+            self._journal.versions = merge_versions([*self._journal.versions, versions])
+
+    def _record_file(self, file: SourceFile) -> None:
+        known = self._snapshot.files.get(file.path)
         if known and known.is_input and file.is_input and known.digest != file.digest:
             raise RunError(
                 f"{file.path} has changed during the run. What was computed before is saved. Run "
                 "again"
             )
+        # Record a file that is new or has a new role, except that an output stays an output.
         if known is None or (known.role is not file.role and known.role is not FileRole.OUTPUT):
-            self.snapshot.files[file.path] = copy = self.snapshot.with_copy(file)
-            self.journal.opened.append(copy)
+            copy = self._snapshot.with_copy(file)
+            self._snapshot.files[file.path] = copy
+            self._journal.opened.append(copy)
 
-    def _warn_of_new(self, now: dict[str, str]) -> None:
-        earlier = self.store.manifest.versions
-        if (
-            earlier
-            and all(version_conflicts(each, now) for each in earlier)
-            and not self._has_warned
-        ):
-            last, self._has_warned = earlier[-1], True
-            changed = ", ".join(f"{k} {last[k]} to {now[k]}" for k in version_conflicts(last, now))
-            message = f"since {self.store.path} was last written, versions changed: {changed}"
+    def _warn_if_versions_changed(self, versions: Versions) -> None:
+        """Warn, once, if `versions` match none of the sets that have written to the store."""
+        stored_sets = self._store.manifest.versions
+        if self._has_warned or not stored_sets:
+            return
+        if all(version_conflicts(stored, versions) for stored in stored_sets):
+            self._has_warned = True
+            last = stored_sets[-1]
+            changes = ", ".join(
+                f"{name} {last[name]} to {versions[name]}"
+                for name in version_conflicts(last, versions)
+            )
+            message = f"since {self._store.path} was last written, versions changed: {changes}"
             warnings.warn(message, stacklevel=2)
 
 
-def _own_versions() -> dict[str, str]:
-    packages = ("numpy", "scipy", "numba", "dask", "zarr", "xarray", "scikit-learn")
-    now = {"mcsim": __version__, "python": platform.python_version(), "machine": platform.machine()}
-    return now | {package: version(package) for package in packages}
+def _driver_versions() -> Versions:
+    versions = {
+        "mcsim": __version__,
+        "python": platform.python_version(),
+        "machine": platform.machine(),
+    }
+    for package in ("numpy", "scipy", "numba", "dask", "zarr", "xarray", "scikit-learn"):
+        versions[package] = version(package)
+    return versions

@@ -1,4 +1,8 @@
-"""A run from start to end: find what is missing, have it computed, and fold it into the arrays."""
+"""A run from start to end: find what a store lacks, have it computed, and compact the store.
+
+`mcsim run` and `mcsim.run` both come here. In a Slurm array, each array task is a run of its own
+that computes one share of the replications. The last of them to finish compacts the store.
+"""
 
 import errno
 import random
@@ -9,11 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mcsim.common.progress import Progress, format_count, format_duration
+from mcsim.driver import problems
 from mcsim.driver.backlog import Backlog, ReadDepth
 from mcsim.driver.prepare_store import prepare_store
-from mcsim.driver.run.checker import ResultChecker
+from mcsim.driver.result_checker import ResultChecker
 from mcsim.driver.run.monitor import RunMonitor
-from mcsim.driver.status.text import outcome_lines
 from mcsim.engine.cluster.worker_source import WorkerSource
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.compaction import compact
@@ -28,9 +32,15 @@ from mcsim.experiment.checked import CheckedExperiment
 if TYPE_CHECKING:
     from mcsim.driver.run.loop import RunLoop
 
+MESSAGES_AT_END = 3  # how many distinct failures and warnings are shown when a run ends
+
 
 class Run:
-    """`share` is (i, n) for task i of an array of n. Setting `stop` ends the run with `Stopped`."""
+    """One run of an experiment into the store at `path`. Call `finish` to carry it out.
+
+    `share` is (i, n) for array task i of n, and None for a run that does all the work. Setting
+    `stop` makes the run save what it has, and raise `Stopped`.
+    """
 
     def __init__(
         self,
@@ -42,114 +52,161 @@ class Run:
         share: Share | None = None,
         stop: threading.Event | None = None,
     ) -> None:
-        self.experiment, self.path, self.source, self.progress = experiment, path, source, progress
-        self.request, self.stop = request, stop or threading.Event()
-        self.share, self.task = share or WHOLE_RUN, share[0] if share else None
-        self.computations: list[RunLoop] = []
-        self._has_folded = False
+        self.path = path
+        self.progress = progress
+        self.share = share or WHOLE_RUN
+        self._experiment = experiment
+        self._worker_source = source
+        self._request = request
+        self._stop = stop or threading.Event()
+        self._array_task = share[0] if share else None
+        self._loops: list[RunLoop] = []  # one for each time that workers were started
+        self._compaction_has_written = False
 
     @property
     def has_advanced(self) -> bool:
-        return self._has_folded or any(each.has_saved for each in self.computations)
+        """Whether the run has saved any results, or got on with the compaction."""
+        return self._compaction_has_written or any(loop.has_saved for loop in self._loops)
 
     @property
     def queued_seconds(self) -> float:
-        """How long it had no workers, because their jobs were waiting."""
-        return sum(each.queued_seconds for each in self.computations)
+        """How long the run had no workers, because their Slurm jobs were waiting."""
+        return sum(loop.queued_seconds for loop in self._loops)
 
     def finish(self) -> None:
-        """Run until nothing is missing."""
-        self.experiment.warn_of_unused_names()
+        """Run until nothing is missing, and tell the user the outcome."""
+        self._experiment.warn_of_unused_names()
         started = time.monotonic()
         try:
-            if store_exists(self.path):  # before anything is put beside what may be no store
+            if store_exists(self.path):
+                # This raises if the path is not a store, before the lock is put beside it.
                 root_attributes(self.path)
-            with run_notes.lock_run(self.path, shared=self.task is not None):
-                store = prepare_store(self.experiment, self.path, self.request, self.share)
-                with closing(RunMonitor(self.path, self.task, self.progress)) as monitor:
-                    backlog = self._complete(store, monitor)
+            with run_notes.lock_run(self.path, shared=self._array_task is not None):
+                store = prepare_store(self._experiment, self.path, self._request, self.share)
+                with closing(RunMonitor(self.path, self._array_task, self.progress)) as monitor:
+                    backlog = self._complete_store(store, monitor)
         except OSError as error:
-            raise _explained(error, self.path) from None
-        took = (
-            f" in {format_duration(time.monotonic() - started)}"
-            if self.computations
-            else " already"
-        )
-        whose = (
-            self.path if self.task is None else f"{self.path}, share {self.task}/{self.share[1]}"
-        )
-        self.progress.log(f"{whose}: {format_count(backlog.done.sum(), 'replication')} done{took}.")
-        for line in outcome_lines(backlog):
+            raise _with_remedy(error, self.path) from None
+        for line in self._outcome_lines(backlog, time.monotonic() - started):
             self.progress.log(line)
 
-    def _complete(self, store: Store, monitor: RunMonitor) -> Backlog:
-        reps = self.experiment.reps_in(store.manifest.grid) if self.task is None else None
+    def _complete_store(self, store: Store, monitor: RunMonitor) -> Backlog:
+        """Compute and compact until nothing is missing, and return the last backlog.
+
+        One round is usually enough. Another follows if the store still lacks results after the
+        compaction, as it does when a file turns out to be damaged.
+        """
+        reps = self._experiment.reps_in(store.manifest.grid) if self._array_task is None else None
         backlog = Backlog(store, reps, self.share, ReadDepth.VALUES)
         checker = ResultChecker(backlog, self.progress.log)
         with closing(Journal(self.path, store.revision, self.share)) as journal:
             while True:
-                if backlog.left:
+                if backlog.remaining:
                     self._compute(checker, journal, monitor)
-                elif self._is_settled(store):
+                elif self._has_nothing_to_write(store):
                     break
                 journal.open()
                 journal.flush()
-                if not self._others_are_done(store, reps):
+                if not self._other_shares_are_done(store, reps):
                     return backlog
-                compact(self.path, lambda has_written: self._between_steps(monitor, has_written))
+                compact(
+                    self.path, lambda has_written: self._during_compaction(monitor, has_written)
+                )
                 store = Store(self.path, store.revision)
                 backlog = Backlog(store, reps, self.share)
-                if not backlog.left:
+                if not backlog.remaining:
                     break
                 if store.latest.number > store.revision.number:
                     raise superseded_error(self.path)
                 checker = ResultChecker(backlog, self.progress.log)
-        checker.check_all(self.experiment, store.manifest)
+        checker.check_complete_store(self._experiment, store.manifest)
         return backlog
 
-    def _is_settled(self, store: Store) -> bool:
+    def _has_nothing_to_write(self, store: Store) -> bool:
+        """Return whether the store is compacted, and already records this run's revision."""
         is_compacted = store.is_compacted and not list_pieces(self.path)
         return is_compacted and is_registered(self.path, store.revision)
 
     def _compute(self, checker: ResultChecker, journal: Journal, monitor: RunMonitor) -> None:
+        """Start workers, and have them compute the backlog of `checker`."""
         from mcsim.driver.run.loop import RunLoop  # Dask is imported only if there is work
 
-        store, log = checker.backlog.store, self.progress.log
+        backlog = checker.backlog
+        store = backlog.store
+        log = self.progress.log
         if store.damaged:
             log(f"Found {store.damage_report()}. They are computed again.")
         if checker.has_successes:
             journal.open()
-        computation = RunLoop(self.experiment, checker, journal, monitor)
-        self.computations.append(computation)
-        study = self.experiment.packed(store.manifest.grid, store.manifest.methods)
-        backlog, folder = checker.backlog, run_notes.run_folder(self.path)
-        most = int(backlog.caps.sum()) if backlog.precision else backlog.left
-        with self.source.start(study, self.path, folder, most, log) as cluster:
-            monitor.announce(cluster)
-            computation.run(cluster, self.stop)
+        loop = RunLoop(self._experiment, checker, journal, monitor)
+        self._loops.append(loop)
+
+        study = self._experiment.packed(store.manifest.grid, store.manifest.methods)
+        folder = run_notes.run_folder(self.path)
+        max_workers = int(backlog.caps.sum()) if backlog.precision else backlog.remaining
+        with self._worker_source.start(study, self.path, folder, max_workers, log) as cluster:
+            monitor.announce_dashboard(cluster)
+            loop.run(cluster, self._stop)
             journal.flush()
-        if checker.sameness.is_suspect:
+        if checker.repeat_detector.suspects_fixed_seed:
             log(
                 "All replications gave the same results. If a function sets a seed of its own, "
                 "remove that, and draw from its argument `rng`."
             )
 
-    def _others_are_done(self, store: Store, reps: list[int] | None) -> bool:
-        """The last task of an array folds. The others soon meet a share that is unfinished."""
-        task, tasks = self.share
-        others = [(task + step) % tasks for step in range(1, tasks)]
-        others[1:] = random.Random(task).sample(others[1:], len(others[1:]))
-        shares = [(other, tasks) for other in others]
-        return not any(Backlog(Store(self.path, store.revision, s), reps, s).left for s in shares)
+    def _other_shares_are_done(self, store: Store, reps: list[int] | None) -> bool:
+        """Return whether all other array tasks have finished, so that this one must compact.
 
-    def _between_steps(self, monitor: RunMonitor, has_written: bool) -> None:
-        self._has_folded |= has_written
-        monitor.beat()
-        if self.stop.is_set():
+        Only the last array task reads every share. The others stop at the first unfinished one.
+        To meet it soon, they try the next share first, and the rest in a random order.
+        """
+        array_task, array_size = self.share
+        others = [(array_task + offset) % array_size for offset in range(1, array_size)]
+        shuffled = random.Random(array_task).sample(others[1:], len(others[1:]))
+        for other in others[:1] + shuffled:
+            share = other, array_size
+            if Backlog(Store(self.path, store.revision, share), reps, share).remaining:
+                return False
+        return True
+
+    def _during_compaction(self, monitor: RunMonitor, has_written: bool) -> None:
+        """Show that the run is alive, and stop it if asked. `compact` calls this between steps."""
+        if has_written:
+            self._compaction_has_written = True
+        monitor.heartbeat_if_due()
+        if self._stop.is_set():
             raise Stopped
 
+    def _outcome_lines(self, backlog: Backlog, seconds: float) -> list[str]:
+        """Say how much is done, what failed or warned, and what the run left out."""
+        array_task, array_size = self.share
+        subject = str(self.path)
+        if self._array_task is not None:
+            subject += f", share {array_task}/{array_size}"
+        count = format_count(backlog.done.sum(), "replication")
+        when = f"in {format_duration(seconds)}" if self._loops else "already"
+        lines = [f"{subject}: {count} done {when}."]
 
-def _explained(error: OSError, path: Path) -> Exception:
+        messages = problems.list_messages(backlog.tally)
+        methods = problems.count_by_method(backlog.tally)
+        lines += problems.message_lines(str(self.path), messages, methods, MESSAGES_AT_END)
+        if backlog.precision and array_size == 1:
+            lines.append(_precision_line(backlog, backlog.precision.mcse))
+        return lines + problems.left_out_lines(problems.list_left_out(backlog.store.revision))
+
+
+def _precision_line(backlog: Backlog, target_mcse: float) -> str:
+    caps = backlog.caps[backlog.caps > 0]
+    cap = f"the cap of {caps[0]:,}" if caps.min() == caps.max() else "their caps"
+    precise_count = backlog.has_precision.sum()
+    return (
+        f"{format_count(precise_count, 'cell')} reached a standard error of {target_mcse:g}, and "
+        f"{len(caps) - precise_count} stopped at {cap}."
+    )
+
+
+def _with_remedy(error: OSError, path: Path) -> Exception:
+    """Turn an error from the operating system into one that says what to do, if that is known."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return RunError(
             f"{path}: {error.strerror}. What was saved is intact: free some space, and run the "

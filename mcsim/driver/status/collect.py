@@ -1,151 +1,145 @@
-"""How far a store has got, seen from any machine that can read it. It reads no values."""
+"""Gather a store's status: its progress, its failures, and the runs and jobs that work on it.
+
+This works from any machine that can read the store, since a run is seen only through the notes that
+it writes beside the store. The results' values are not read, except to judge a precision when no
+run is under way.
+"""
 
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from mcsim.common.shared_files import exists
+from mcsim.driver import problems
 from mcsim.driver.backlog import Backlog, ReadDepth
-from mcsim.driver.run.monitor import SLOW_STEPS_SHOWN
-from mcsim.driver.tally import Tally
+from mcsim.driver.status.records import CellStatus, StepCost, StoreStatus
+from mcsim.driver.tally import ALL_CELLS, Tally
 from mcsim.engine.cluster.slurm import Job, queued_jobs, store_tag
 from mcsim.engine.store import run_notes
-from mcsim.engine.store.files import exists
-from mcsim.engine.store.revisions import Revision
+from mcsim.engine.store.run_notes import Heartbeat, SlowStep
 from mcsim.engine.store.store import Store, store_exists
-from mcsim.engine.study.grid import cell_name
 from mcsim.engine.study.results import FAILED, WARNED
 from mcsim.errors import InputError, RunError
 
 
-def jobs_of(path: Path, others: Collection[str] = ()) -> list[Job]:
-    """Those that were submitted for this store, and `others` by their numbers."""
-    last = run_notes.read_note(path, "job")
+def status_of(path: Path, store: Store | None = None) -> StoreStatus:
+    """Return the status that `mcsim status --json` prints. The store need not exist yet.
+
+    A caller that has read the store's values should pass its `store`, which then knows of damaged
+    files that the status alone would not find.
+    """
+    live_runs = run_notes.live_runs(path)
+    status = _status_of_runs_and_jobs(path, live_runs)
+    if not store_exists(path):
+        if live_runs or status["jobs"] or status["slow"]:
+            return status
+        logs = run_notes.run_folder(path) / "logs"
+        if logs.exists():
+            raise RunError(f"{path}: its job ended before making it. See {logs}")
+
+    store = store or Store(path)
+    backlog = Backlog(store, depth=ReadDepth.STATUS_ONLY if live_runs else ReadDepth.STATUS)
+    tally = backlog.tally
+    if not (backlog.remaining or live_runs) and store.is_compacted:
+        status["state"] = "complete"
+        status["slow"] = []
+    status["done"] = int(backlog.done.sum())
+    status["total"] = int(backlog.total.sum())
+    status["reps"] = store.manifest.reps
+    status["failed"] = tally.count_with_status(FAILED)
+    status["warned"] = tally.count_with_status(WARNED)
+    status["seconds_left"] = backlog.remaining / status["rate"] if status["rate"] else None
+    status["cells"] = [
+        _cell_status(backlog, cell) for cell in np.flatnonzero(backlog.caps).tolist()
+    ]
+    status["methods"] = problems.count_by_method(tally)
+    status["costs"] = _step_costs(tally, ALL_CELLS)
+    status["untimed"] = tally.untimed_count
+    status["messages"] = problems.list_messages(tally)
+    status["damaged"] = [str(file) for file in dict.fromkeys(store.damaged.values())]
+    status["left_out"] = problems.list_left_out(store.revision)
+    status["kept"] = store.manifest.kept
+    return status
+
+
+def jobs_for_store(path: Path, further_ids: Collection[str | None] = ()) -> list[Job]:
+    """Return the jobs in Slurm's queue that were submitted for a store, or have `further_ids`."""
+    last_submitted = run_notes.read_note(path, "job")
     return [
         job
-        for job in queued_jobs(last.get("cluster"))
-        if job.name.endswith(store_tag(path)) or job.id in others
+        for job in queued_jobs(last_submitted.get("cluster"))
+        if job.name.endswith(store_tag(path)) or job.id in further_ids
     ]
 
 
-def status_of(path: Path, store: Store | None = None) -> dict[str, Any]:
-    """What `mcsim status --json` prints. A `store` that has been read knows more of its damage."""
-    live, jobs = run_notes.live_runs(path), []
+def _status_of_runs_and_jobs(path: Path, live_runs: list[Heartbeat]) -> StoreStatus:
+    """Return a status with every key, in which those that need the store itself are still empty."""
+    jobs = []
     if exists(run_notes.run_folder(path)):
-        with suppress(InputError, RunError):  # no Slurm here
-            jobs = jobs_of(path, {run["job"] for run in live})
-    rate = sum(run.get("rate", 0.0) for run in live)
-    notes = live or [
-        run_notes.read_note(path, name)
-        for kind in ("run", "slow")
-        for name in run_notes.note_names(path, kind)
-    ]
-    slow = sorted((s for note in notes for s in note.get("slow", ())), key=lambda s: -s["seconds"])
-    status = {
+        with suppress(InputError, RunError):  # this machine may have no Slurm
+            jobs = jobs_for_store(path, {run["job"] for run in live_runs})
+    return {
         "store": str(path),
-        "state": "running" if live else "queued" if jobs else "incomplete",
+        "state": "running" if live_runs else "queued" if jobs else "incomplete",
         "done": 0,
         "total": None,
         "reps": None,
         "failed": 0,
         "warned": 0,
-        "rate": rate,
+        "rate": sum(run.get("rate", 0.0) for run in live_runs),
         "seconds_left": None,
-        "workers": sum(run.get("workers", 0) for run in live),
-        **{
-            key: next((run[key] for run in live if key in run), None)
-            for key in ("dashboard", "ssh")
-        },
-        "jobs": [job._asdict() for job in jobs],
+        "workers": sum(run.get("workers", 0) for run in live_runs),
+        "dashboard": next((run["dashboard"] for run in live_runs if "dashboard" in run), None),
+        "ssh": next((run["ssh"] for run in live_runs if "ssh" in run), None),
+        "jobs": [
+            {"id": job.id, "state": job.state, "where": job.where, "name": job.name} for job in jobs
+        ],
         "cells": [],
         "methods": [],
         "costs": [],
         "untimed": 0,
-        "slow": slow[:SLOW_STEPS_SHOWN],
+        "slow": _slowest_steps(path, live_runs),
         "messages": [],
         "damaged": [],
         "left_out": [],
         "kept": [],
     }
-    if not store_exists(path):
-        if live or jobs or slow:
-            return status
-        if (logs := run_notes.run_folder(path) / "logs").exists():
-            raise RunError(f"{path}: its job ended before making it. See {logs}")
-    store = store or Store(path)
-    reading = ReadDepth.MARKS_ONLY if live else ReadDepth.MARKS
-    backlog = Backlog(store, reading=reading)
-    is_complete = not (backlog.left or live) and store.is_compacted
-    return status | {
-        "state": "complete" if is_complete else status["state"],
-        "done": int(backlog.done.sum()),
-        "total": int(backlog.total.sum()),
-        "reps": store.manifest.reps,
-        "failed": backlog.tally.total_of(FAILED),
-        "warned": backlog.tally.total_of(WARNED),
-        "seconds_left": backlog.left / rate if rate else None,
-        "cells": [_cell_status(backlog, cell) for cell in np.flatnonzero(backlog.caps).tolist()],
-        "left_out": left_out_of(store.revision),
-        "kept": store.manifest.kept,
-        "methods": methods_of(backlog.tally),
-        "costs": _costs(backlog.tally),
-        "untimed": backlog.tally.untimed,
-        "slow": [] if is_complete else status["slow"],
-        "messages": messages_of(backlog.tally),
-        "damaged": list(map(str, dict.fromkeys(store.damaged.values()))),
+
+
+def _slowest_steps(path: Path, live_runs: list[Heartbeat]) -> list[SlowStep]:
+    """Return the slow steps of the live runs or, if none is live, those that earlier runs left."""
+    notes = live_runs
+    if not notes:
+        names = run_notes.note_names(path, "run") + run_notes.note_names(path, "slow")
+        notes = [run_notes.read_note(path, name) for name in names]
+    steps = [step for note in notes for step in note.get("slow", [])]
+    return sorted(steps, key=lambda step: -step["seconds"])[: problems.MAX_SLOW_STEPS]
+
+
+def _cell_status(backlog: Backlog, cell: int) -> CellStatus:
+    counts = backlog.tally.counts[cell].sum(axis=0).tolist()  # by status
+    status: CellStatus = {
+        "factors": backlog.store.manifest.cells[cell],
+        "done": int(backlog.done[cell]),
+        "total": int(backlog.goals[cell]),
+        "failed": counts[FAILED],
+        "warned": counts[WARNED],
+        "precise": bool(backlog.has_precision[cell]),
+        "costs": _step_costs(backlog.tally, cell),
     }
+    if not backlog.precision:
+        del status["precise"]
+    return status
 
 
-def left_out_of(revision: Revision) -> list[str]:
-    """The cells and methods that are in the store, but not in its latest study."""
-    manifest, idle = revision.manifest, set(revision.idle_cells)
-    rows = [revision.runs(cell) for cell in range(len(manifest.cells)) if cell not in idle]
-    methods = [
-        f"method {name}{' in some cells' if any(runs) else ''}"
-        for name, runs in zip(manifest.methods, zip(*rows, strict=True), strict=True)
-        if not all(runs)
-    ]
-    return methods + [cell_name(manifest.cells[cell]) for cell in revision.idle_cells]
-
-
-def _cell_status(backlog: Backlog, cell: int) -> dict[str, Any]:
-    counts, costs = backlog.tally.counts[cell].sum(axis=0).tolist(), _costs(backlog.tally, cell)
-    status = {"factors": backlog.store.manifest.cells[cell], "done": int(backlog.done[cell])}
-    status |= {"total": int(backlog.goal[cell]), "failed": counts[FAILED], "warned": counts[WARNED]}
-    status |= {"precise": bool(backlog.is_met[cell])} if backlog.precision else {}
-    return status | {"costs": costs}
-
-
-def methods_of(tally: Tally) -> list[dict[str, Any]]:
-    by_method = zip(tally.manifest.methods, tally.counts.sum(axis=0).tolist(), strict=True)
-    return [{"method": m, "failed": n[FAILED], "warned": n[WARNED]} for m, n in by_method]
-
-
-def _costs(tally: Tally, cell: int | slice = slice(None)) -> list[dict[str, Any]]:
-    """Of each step that has been timed. The simulation's has no method."""
-    methods = tally.manifest.methods
-    means, totals = tally.mean_seconds(cell), tally.total_seconds(cell)
+def _step_costs(tally: Tally, cell: int | slice) -> list[StepCost]:
+    """Return the cost of each step that has been timed."""
+    methods = [None, *tally.manifest.methods]  # None stands for the simulation
+    by_step = zip(methods, tally.mean_seconds(cell), tally.total_seconds(cell), strict=True)
     return [
         {"method": method, "mean_seconds": float(mean), "seconds": float(total)}
-        for method, mean, total in zip([None, *methods], means, totals, strict=True)
+        for method, mean, total in by_step
         if not np.isnan(mean)
-    ]
-
-
-def messages_of(tally: Tally) -> list[dict[str, Any]]:
-    """Failures first, and the most frequent first, each with the first place where it occurs."""
-    manifest = tally.manifest
-    ranked = sorted(tally.messages.most_common(), key=lambda item: -item[0][1])
-    return [
-        {
-            "method": manifest.methods[key[0]],
-            "kind": "failed" if key[1] == FAILED else "warned",
-            "message": key[2],
-            "count": count,
-            "factors": manifest.cells[tally.examples[key][0]],
-            "replication": tally.examples[key][1],
-        }
-        for key, count in ranked
     ]

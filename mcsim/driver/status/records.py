@@ -5,7 +5,8 @@ Users' scripts read this JSON and the report's page shows it, so the keys must k
 
 from typing import Literal, NotRequired, TypedDict
 
-from mcsim.common.types import Json
+from mcsim.engine.store.manifest import KeptChange
+from mcsim.engine.store.run_notes import SlowStep
 from mcsim.engine.study.grid import CellLabels
 
 StoreState = Literal["complete", "running", "queued", "incomplete"]
@@ -79,8 +80,8 @@ class StoreStatus(TypedDict):
     methods: list[MethodStatus]
     costs: list[StepCost]
     untimed: int  # results with no time on record
-    slow: list[dict[str, Json]]  # steps that have run for unusually long, the longest first
+    slow: list[SlowStep]  # steps that have run for unusually long, the longest first
     messages: list[MessageStatus]
     damaged: list[str]  # the paths of damaged or missing files
     left_out: list[str]  # methods and cells that the store holds, but its last run left out
-    kept: list[dict[str, Json]]  # changes of code across which `--keep` has kept results
+    kept: list[KeptChange]  # changes of code across which `--keep` has kept results

@@ -1,4 +1,8 @@
-"""What a run would cost, from the store's own times or else from a few seconds of computing."""
+"""Estimate a run's CPU hours and its store's size, for `mcsim submit --dry-run`.
+
+The times come from the store, where it has them. The other cells are timed in a *trial*: a few
+seconds of computing on this machine, whose results are not saved.
+"""
 
 import random
 import threading
@@ -10,138 +14,189 @@ import numpy as np
 
 from mcsim.common.progress import format_count, format_short_duration
 from mcsim.driver.backlog import Backlog
-from mcsim.driver.run.checker import ResultChecker
+from mcsim.driver.result_checker import ResultChecker
 from mcsim.driver.tally import Tally
 from mcsim.engine.runner.progress_log import StepPosition
 from mcsim.engine.runner.supervisor import RunnerSupervisor
-from mcsim.engine.runner.tasks import Task
+from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.store.pieces import PiecePart
 from mcsim.engine.store.store import Store
 from mcsim.engine.study.grid import cell_name
 from mcsim.engine.study.layout import ResultLayout
-from mcsim.engine.study.results import FAILED
+from mcsim.engine.study.results import FAILED, MethodResults
 from mcsim.errors import RunError
 from mcsim.experiment.checked import CheckedExperiment
 
-PROBE_SECONDS = 8  # in all, since a login node is no place for more
-CELL_SECONDS = 0.1  # after which a cell's probe ends with the replication in hand
-MAX_PROBED_REPS = 200
+TRIAL_SECONDS = 8  # for all cells together, since a login node is no place for more
+SECONDS_PER_CELL = 0.1  # after this time, the current replication is the cell's last
+MAX_REPS_PER_CELL = 200
+MIN_BOUND_SECONDS = 36  # a lower bound under 0.01 CPU hours is not shown
 
 
 def estimate_lines(experiment: CheckedExperiment, store: Store) -> list[str]:
+    """Return lines on the run's CPU time, the store's size, and any failures in the trial."""
     backlog = Backlog(store, experiment.reps_in(store.manifest.grid))
-    probe = _Probe(backlog)
-    # By cell and step, how often it must run. A precision may stop a cell sooner.
-    missing = np.maximum(backlog.caps[:, None] - backlog.tally.counts.sum(axis=2), 0)
-    missing *= [store.revision.runs(cell) for cell in range(len(missing))]
-    missing = np.column_stack([missing.max(axis=1), missing])
-    if not backlog.left:
+    costs = _CostSurvey(backlog)
+    missing = _count_missing_steps(backlog)
+    needs_time = np.isnan(costs.seconds) & (missing > 0)
+    untimed_cells = np.flatnonzero(needs_time.any(axis=1)).tolist()
+    if untimed_cells:
+        costs.run_trial(experiment, untimed_cells)
+    time_lines = _time_lines(costs, missing, len(untimed_cells))
+    return [*time_lines, _size_line(costs), *costs.failure_lines.values()]
+
+
+def _count_missing_steps(backlog: Backlog) -> np.ndarray:
+    """Return, by cell and step, how often the step must still run to reach the cell's cap.
+
+    A run to a precision may stop a cell sooner.
+    """
+    by_method = np.maximum(backlog.caps[:, None] - backlog.tally.counts.sum(axis=2), 0)
+    by_method *= [backlog.store.revision.runs(cell) for cell in range(len(by_method))]
+    missing = np.column_stack([by_method.max(axis=1), by_method])  # the simulation comes first
+    if not backlog.remaining:
         missing[:] = 0
-    untimed = np.flatnonzero((np.isnan(probe.seconds) & (missing > 0)).any(axis=1)).tolist()
-    if untimed:
-        probe.run(experiment, untimed)
-    return [*_time_lines(probe, missing, len(untimed)), _size_line(probe), *probe.failures.values()]
+    return missing
 
 
-def _time_lines(probe: "_Probe", missing: np.ndarray, untimed: int) -> list[str]:
-    """A step that was not timed in a cell is taken to cost its mean over the other cells."""
-    if not missing.any():
-        return ["Nothing is left to compute."]
-    is_timed = ~np.isnan(probe.seconds)
-    means = np.nansum(probe.seconds, axis=0) / np.maximum(is_timed.sum(axis=0), 1)
-    total = float((np.where(is_timed, probe.seconds, means) * missing).sum())
-    hours = f"{float(f'{total / 3600:.2g}'):,.12f}".rstrip("0").rstrip(".")  # two digits
-    amount = (
-        f"{hours} CPU hours ({format_short_duration(total)})"
-        if total < 3600
-        else f"{hours} CPU hours"
-    )
-    work = f"{amount} for {format_count(missing[:, 0].sum(), 'replication')}"
-    work += ", if every cell ran to the cap" if probe.backlog.precision else ""
-    remedy = "For a better estimate, submit with --reps 2 first: the store keeps the times."
-    if not untimed:
-        return [f"About {work}, by the times in the store."]
-    if probe.was_cut_short or not probe.cells_timed:
-        how = f"a replication, or compiling for it, was unfinished after {PROBE_SECONDS} s here"
-        return [
-            f"{f'At least {work}' if total >= 36 else 'The CPU hours are unknown'}: {how}.",
-            remedy,
-        ]
-    basis = f"About {work}, by a moment's computing here in {probe.cells_timed} of {untimed} cells."
-    return [basis] if probe.cells_timed == untimed else [basis, remedy]
+class _CostSurvey:
+    """What is known of each step's time and results: from the store, and then from a trial."""
 
-
-def _size_line(probe: "_Probe") -> str:
-    manifest = replace(probe.manifest, layout=ResultLayout(probe.observed_shapes))
-    if not manifest.layout.has_successes:
-        return "The store's size is unknown until a replication has succeeded."
-    manifest = replace(manifest, block=manifest.best_block)
-    carried = probe.backlog.store.revision.snapshot.files.values()
-    copies = sum(file.content is not None for file in carried)
-    return (
-        f"The store: {manifest.blocks:,} blocks of {manifest.block:,} replications, "
-        f"{manifest.files + copies:,} files, and {manifest.nbytes:,} bytes before compression."
-    )
-
-
-class _Probe:
     def __init__(self, backlog: Backlog) -> None:
-        self.backlog, self.manifest = backlog, backlog.store.manifest
+        self.backlog = backlog
+        self.manifest = backlog.store.manifest
         cells = range(len(self.manifest.cells))
+        # The mean time by cell and step, or NaN where it is unknown.
         self.seconds = np.array([backlog.tally.mean_seconds(cell) for cell in cells])
-        self.observed_shapes = [
-            [each[:] for each in row] for row in self.manifest.layout.observed_shapes
+        self.observed_shapes = [  # by cell and method. A copy, since the trial adds to it
+            [observed[:] for observed in row] for row in self.manifest.layout.observed_shapes
         ]
-        self.failures: dict[str, str] = {}  # a line for each method that failed here
-        self.cells_timed, self.was_cut_short = 0, False
-        self._step_in_hand: tuple[StepPosition | None, float] = None, 0.0
+        self.failure_lines: dict[str, str] = {}  # by method, its first failure in the trial
+        self.timed_cell_count = 0  # the cells in which the trial has timed every step
+        self.was_cut_short = False  # whether a time in `seconds` is only a lower bound
+        self._running_step: StepPosition | None = None
+        self._running_seconds = 0.0
 
-    def run(self, experiment: CheckedExperiment, cells: list[int]) -> None:
-        """The ends of the grid come first, since they tend to be the cheapest and the dearest."""
-        inner = random.Random(0).sample(cells[1:-1], len(cells[1:-1]))
-        stop, checker = threading.Event(), ResultChecker(self.backlog, lambda message: None)
-        timer = threading.Timer(PROBE_SECONDS, stop.set)
+    def run_trial(self, experiment: CheckedExperiment, cells: list[int]) -> None:
+        """Time as many of `cells` as `TRIAL_SECONDS` allow. Raises `RunError` if all fails."""
+        # The ends of the grid come first, since they tend to be the cheapest and the costliest.
+        inner_cells = random.Random(0).sample(cells[1:-1], len(cells[1:-1]))
+        ordered_cells = dict.fromkeys([cells[0], cells[-1], *inner_cells])
+        checker = ResultChecker(self.backlog, log=lambda message: None)
+        stop = threading.Event()
+        timer = threading.Timer(TRIAL_SECONDS, stop.set)
         timer.start()
         try:
             study = experiment.packed(self.manifest.grid, self.manifest.methods)
             with closing(RunnerSupervisor(study, stop)) as supervisor:
-                for cell in dict.fromkeys([cells[0], cells[-1], *inner]):
-                    if not stop.is_set():
-                        self._time(supervisor, checker, cell)
+                for cell in ordered_cells:
+                    if stop.is_set():
+                        break
+                    task_result = self._run_cell(supervisor, cell)
+                    checker.check_task(cell, task_result)
+                    self._record_results(cell, task_result.method_results)
+                    self._record_times(cell, task_result.method_results)
         finally:
             timer.cancel()
         if checker.fails_everywhere:
-            raise RunError(f"the study fails everywhere. {checker.failure()}")
+            raise RunError(f"the study fails everywhere. {checker.describe_failure()}")
 
-    def _time(self, supervisor: RunnerSupervisor, checker: ResultChecker, cell: int) -> None:
-        methods, tally = self.manifest.methods, Tally(self.manifest)
-        runs = self.backlog.store.revision.runs(cell)
-        reps = range(min(self.backlog.caps[cell], MAX_PROBED_REPS))
-        task = Task(cell, reps, np.tile(runs, (len(reps), 1)), CELL_SECONDS)
-        started, self._step_in_hand = time.monotonic(), (None, 0.0)
-        report = supervisor.run(task.part(slice(1)), self._watch)
-        if len(reps) > 1 and time.monotonic() - started < PROBE_SECONDS / 2:
-            warm = supervisor.run(
-                task.part(slice(1, None)), self._watch
-            )  # the first call loads much
-            report = warm if warm.method_results else report
-        checker.look_at(cell, report)
-        for method_results in report.method_results:
-            tally.add(cell, method_results)
-            checker.tally.add(cell, method_results)
-            for replication in method_results.reps[method_results.status == FAILED][:1].tolist():
-                where = f"replication {replication} of {cell_name(self.manifest.cells[cell])}"
-                line = f"Here {method_results.method} failed in {where}: {method_results.messages[replication]}"
-                self.failures.setdefault(method_results.method, line)
-        for name, seen in PiecePart.of(frozenset(), report.method_results).observed_shapes.items():
-            self.observed_shapes[cell][methods.index(name)] += seen
-        measured, (position, so_far) = tally.mean_seconds(cell), self._step_in_hand
-        if not np.isnan(measured[[True, *runs]]).any():
-            self.cells_timed += 1
-        elif position and not (so_far <= 2 * self.seconds[:, position.step]).any():
-            self.was_cut_short = True
-            measured[position.step] = so_far
+    def _run_cell(self, supervisor: RunnerSupervisor, cell: int) -> TaskResult:
+        """Run a cell's first replication and then, if there is time, some more.
+
+        The first one also pays for loading code, so it is returned only if there are no others.
+        """
+        reps = range(min(self.backlog.caps[cell], MAX_REPS_PER_CELL))
+        todo = np.tile(self.backlog.store.revision.runs(cell), (len(reps), 1))
+        task = Task(cell, reps, todo, SECONDS_PER_CELL)
+        started = time.monotonic()
+        self._note_running_step(None, 0.0)
+        first = supervisor.run(task.part(slice(1)), self._note_running_step)
+        if len(reps) > 1 and time.monotonic() - started < TRIAL_SECONDS / 2:
+            later = supervisor.run(task.part(slice(1, None)), self._note_running_step)
+            if later.method_results:
+                return later
+        return first
+
+    def _note_running_step(self, position: StepPosition | None, seconds: float) -> None:
+        self._running_step = position
+        self._running_seconds = seconds
+
+    def _record_results(self, cell: int, method_results: list[MethodResults]) -> None:
+        """Take note of the failures and the shapes among a cell's results."""
+        for results in method_results:
+            self.backlog.tally.add(cell, results)  # where the checker counts the failures
+            failed_reps = results.reps[results.status == FAILED].tolist()
+            if failed_reps:
+                where = f"replication {failed_reps[0]} of {cell_name(self.manifest.cells[cell])}"
+                line = (
+                    f"Here {results.method} failed in {where}: {results.messages[failed_reps[0]]}"
+                )
+                self.failure_lines.setdefault(results.method, line)
+        for method, observed in PiecePart.of(frozenset(), method_results).observed_shapes.items():
+            self.observed_shapes[cell][self.manifest.methods.index(method)] += observed
+
+    def _record_times(self, cell: int, method_results: list[MethodResults]) -> None:
+        """Fill in those times of a cell's steps that the store does not have."""
+        tally = Tally(self.manifest)
+        for results in method_results:
+            tally.add(cell, results)
+        measured = tally.mean_seconds(cell)
+        is_wanted = [True, *self.backlog.store.revision.runs(cell)]  # by step
+        if not np.isnan(measured[is_wanted]).any():
+            self.timed_cell_count += 1
+        elif self._running_step:
+            # The trial ended during this step. Its time so far serves as a lower bound, unless the
+            # step is known to take at least half as long in some cell.
+            step = self._running_step.step
+            if not (self._running_seconds <= 2 * self.seconds[:, step]).any():
+                self.was_cut_short = True
+                measured[step] = self._running_seconds
         self.seconds[cell] = np.where(np.isnan(self.seconds[cell]), measured, self.seconds[cell])
 
-    def _watch(self, position: StepPosition | None, seconds: float) -> None:
-        self._step_in_hand = position, seconds
+
+def _time_lines(costs: _CostSurvey, missing: np.ndarray, untimed_count: int) -> list[str]:
+    """State the CPU hours and what they rest on. `untimed_count` cells have needed the trial."""
+    if not missing.any():
+        return ["Nothing is left to compute."]
+    # A step that was not timed in a cell is taken to cost its mean over the other cells.
+    is_timed = ~np.isnan(costs.seconds)
+    means = np.nansum(costs.seconds, axis=0) / np.maximum(is_timed.sum(axis=0), 1)
+    seconds = float((np.where(is_timed, costs.seconds, means) * missing).sum())
+
+    work = f"{_format_cpu_hours(seconds)} for {format_count(missing[:, 0].sum(), 'replication')}"
+    if costs.backlog.precision:
+        work += ", if every cell ran to the cap"
+    if not untimed_count:
+        return [f"About {work}, by the times in the store."]
+
+    remedy = "For a better estimate, submit with --reps 2 first: the store keeps the times."
+    if costs.was_cut_short or not costs.timed_cell_count:
+        bound = f"At least {work}" if seconds >= MIN_BOUND_SECONDS else "The CPU hours are unknown"
+        why = f"a replication, or compiling for it, was unfinished after {TRIAL_SECONDS} s here"
+        return [f"{bound}: {why}.", remedy]
+    cells = f"{costs.timed_cell_count} of {untimed_count} cells"
+    line = f"About {work}, by a moment's computing here in {cells}."
+    return [line] if costs.timed_cell_count == untimed_count else [line, remedy]
+
+
+def _format_cpu_hours(seconds: float) -> str:
+    """Write a time in hours, to two significant digits. Under an hour, add it in smaller units."""
+    rounded = float(f"{seconds / 3600:.2g}")
+    hours = f"{rounded:,.12f}".rstrip("0").rstrip(".")
+    if seconds < 3600:
+        return f"{hours} CPU hours ({format_short_duration(seconds)})"
+    return f"{hours} CPU hours"
+
+
+def _size_line(costs: _CostSurvey) -> str:
+    manifest = replace(costs.manifest, layout=ResultLayout(costs.observed_shapes))
+    if not manifest.layout.has_successes:
+        return "The store's size is unknown until a replication has succeeded."
+    manifest = replace(manifest, block=manifest.best_block)
+    archived_files = costs.backlog.store.revision.snapshot.files.values()
+    copy_count = sum(file.content is not None for file in archived_files)
+    return (
+        f"The store: {manifest.blocks:,} blocks of {manifest.block:,} replications, "
+        f"{manifest.files + copy_count:,} files, and {manifest.nbytes:,} bytes before compression."
+    )

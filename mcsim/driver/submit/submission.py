@@ -1,168 +1,147 @@
-"""A run as a Slurm job: submitting it, following it, and going on past its walltime."""
+"""Submit a run to Slurm and, for `mcsim submit --wait`, follow the job until it ends.
 
-import os
+The job's script, its logs and a copy of the study's files go into the run folder, STORE.run.
+"""
+
 import re
 import shutil
 import time
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from mcsim.common.progress import Progress
+from mcsim.common.shared_files import list_folder, read_uncached, unique_name
 from mcsim.driver.backlog import Backlog
 from mcsim.driver.prepare_store import prepare_store
-from mcsim.driver.run.monitor import slow_step_text
-from mcsim.driver.run.run import Run
-from mcsim.driver.status.collect import jobs_of, status_of
+from mcsim.driver.problems import describe_slow_step
+from mcsim.driver.run.slurm_job import finish_or_requeue as finish_or_requeue
+from mcsim.driver.run.slurm_job import within_job as within_job
+from mcsim.driver.status.collect import jobs_for_store, status_of
+from mcsim.driver.status.records import StoreStatus
 from mcsim.engine.cluster.script import job_name
 from mcsim.engine.cluster.slurm import (
     SubmittedJob,
-    cancel_workers,
-    current_job,
     jobs_numbered,
-    run_slurm_command,
     submit_script,
     with_retries,
     worker_job_name,
 )
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.archive import save_submitted
-from mcsim.engine.store.files import list_folder, read_uncached, unique_name
 from mcsim.engine.store.revisions import RerunRequest
-from mcsim.errors import InputError, RunError, Stopped
+from mcsim.errors import InputError, RunError
 from mcsim.experiment.checked import CheckedExperiment
 
-MAX_STALLS = 3
-
-
-def within_job(request: RerunRequest, is_shared: bool) -> RerunRequest:
-    """The tasks of an array and the restarts of a job must not each discard results anew."""
-    job = os.environ.get("SLURM_ARRAY_JOB_ID") or os.environ.get("SLURM_JOB_ID")
-    if not (request.retry_failed or request.redo):
-        return request
-    if job is None and is_shared:
-        raise InputError(
-            "outside a Slurm job, each --share would discard what the others have redone. Start "
-            "--redo or --retry-failed without --share, and go on with --share alone"
-        )
-    token = f"job {job}: {sorted(request.redo)}, {request.retry_failed}"
-    is_repeat = is_shared or "SLURM_RESTART_COUNT" in os.environ
-    return replace(request, token=token if job else None, may_be_repeat=is_repeat)
+MAX_POLL_SECONDS = 30  # the pause between looks at a job grows from 1 s to this
+LOG_LINES_SHOWN = 12  # from the end of the log of a job that did not complete
 
 
 def submitted_folder(path: Path) -> Path:
-    """A new place for the study's files, from which the job runs whatever happens to them."""
+    """Return the path of a new folder for copies of the study's files.
+
+    The job runs from those copies, so it does not matter what happens to the originals meanwhile.
+    """
     return run_notes.run_folder(path) / f"submitted-{unique_name()}"
 
 
-def submit(script: str, experiment: CheckedExperiment, path: Path, copies: Path) -> SubmittedJob:
-    ours = with_retries(jobs_of, path)
-    drivers = [j.id for j in ours if j.name != worker_job_name(path) and j.state != "COMPLETING"]
-    if drivers:
-        raise InputError(
-            f"{path}: job {drivers[0]} already works on this store. Follow it with `mcsim status`, "
-            "or end it with scancel"
-        )
-    folder = run_notes.run_folder(path)
-    (folder / "logs").mkdir(parents=True, exist_ok=True)
-    for earlier in folder.glob("submitted-*"):
-        shutil.rmtree(earlier, ignore_errors=True)
-    save_submitted(copies, experiment.with_candidates)
-    (folder / "job.sbatch").write_text(script)
+def submit(
+    script: str, experiment: CheckedExperiment, path: Path, copies_folder: Path
+) -> SubmittedJob:
+    """Copy the study's files, and submit `script`, unless a job already works on the store."""
+    for other in with_retries(jobs_for_store, path):
+        if other.name != worker_job_name(path) and other.state != "COMPLETING":
+            raise InputError(
+                f"{path}: job {other.id} already works on this store. Follow it with "
+                "`mcsim status`, or end it with scancel"
+            )
+    run_folder = run_notes.run_folder(path)
+    (run_folder / "logs").mkdir(parents=True, exist_ok=True)
+    for earlier_copies in run_folder.glob("submitted-*"):
+        shutil.rmtree(earlier_copies, ignore_errors=True)
+    save_submitted(copies_folder, experiment.with_candidates)
+    script_path = run_folder / "job.sbatch"
+    script_path.write_text(script)
     try:
-        job = submit_script(folder / "job.sbatch", job_name(experiment.name, path))
+        job = submit_script(script_path, job_name(experiment.name, path))
     except RunError as error:
-        shutil.rmtree(copies, ignore_errors=True)
+        shutil.rmtree(copies_folder, ignore_errors=True)
         with suppress(OSError):
-            (folder / "logs").rmdir()
-        raise RunError(f"{error}\nCheck the site's settings in {folder / 'job.sbatch'}") from None
-    run_notes.write_note(path, "job", job._asdict())
+            (run_folder / "logs").rmdir()
+        raise RunError(f"{error}\nCheck the site's settings in {script_path}") from None
+    run_notes.write_note(path, "job", {"number": job.number, "cluster": job.cluster})
     return job
 
 
 def follow(
     job: SubmittedJob, experiment: CheckedExperiment, path: Path, progress: Progress
 ) -> None:
-    """Until the job has left the queue. Raises `RunError` unless the store is then complete."""
-    started, shown = time.monotonic(), None
-    while not (state := _final_state(job)):
+    """Show a job's progress until it ends. Raises `RunError` unless the store is then complete."""
+    started = time.monotonic()
+    announced_ssh = None
+    while (state := _final_state(job)) is None:
         with suppress(InputError, RunError, OSError):
             status = status_of(path)
-            if status["ssh"] and status["ssh"] != shown:
-                shown = status["ssh"]
+            if status["ssh"] and status["ssh"] != announced_ssh:
+                announced_ssh = status["ssh"]
                 progress.log(
-                    f"Dashboard: {status['dashboard']}\nFrom another computer, first: {shown}"
+                    f"Dashboard: {status['dashboard']}\n"
+                    f"From another computer, first: {status['ssh']}"
                 )
-            if status["total"]:
-                slow = "".join(map(slow_step_text, status["slow"][:1]))
-                progress.update(
-                    status["done"], status["total"], status["rate"], status["workers"], slow
-                )
-        time.sleep(min(1 + (time.monotonic() - started) / 30, 30))
+            _show_progress(status, progress)
+        time.sleep(min(1 + (time.monotonic() - started) / 30, MAX_POLL_SECONDS))
     progress.close()
+
     if state == "FAILED":
-        raise RunError(f"job {job.number} failed.{_log(job, path)}")
+        raise RunError(f"job {job.number} failed.{_log_ending(job, path)}")
     if not _is_complete(experiment, path):
-        why = (
-            " It ran out of memory: ask for more with --memory." if state == "OUT_OF_MEMORY" else ""
-        )
-        raise RunError(f"job {job.number} ended, and {path} is not complete.{why}{_log(job, path)}")
+        message = f"job {job.number} ended, and {path} is not complete."
+        if state == "OUT_OF_MEMORY":
+            message += " It ran out of memory: ask for more with --memory."
+        raise RunError(message + _log_ending(job, path))
 
 
-def _final_state(job: SubmittedJob) -> str:
-    """Empty while any of it is in the queue, or Slurm does not answer."""
+def _show_progress(status: StoreStatus, progress: Progress) -> None:
+    if status["total"]:
+        slowest = describe_slow_step(status["slow"][0]) if status["slow"] else ""
+        progress.update(status["done"], status["total"], status["rate"], status["workers"], slowest)
+
+
+def _final_state(job: SubmittedJob) -> str | None:
+    """Return the state in which a job ended. An array is "COMPLETED" only if all its tasks are.
+
+    Returns None while any part of the job is in the queue, or if Slurm does not answer.
+    """
     try:
         tasks = jobs_numbered([job.number], job.cluster)
     except RunError:
-        return ""
-    if not all(each.has_ended for each in tasks):
-        return ""
-    return next((each.state for each in tasks if each.state != "COMPLETED"), "COMPLETED")
+        return None
+    if not all(task.has_ended for task in tasks):
+        return None
+    return next((task.state for task in tasks if task.state != "COMPLETED"), "COMPLETED")
 
 
-def _log(job: SubmittedJob, path: Path) -> str:
-    """The end of the job's log or, for an array, of one with an error."""
-    folder, endings = run_notes.run_folder(path) / "logs", []
-    for name in sorted(n for n in list_folder(folder) if re.search(rf"-{job.number}[._]", n)):
-        text = read_uncached(folder / name).decode(errors="replace")
-        endings.append("\n".join([f" {folder / name} ends:", *text.splitlines()[-12:]]))
-        if "error" in endings[-1].lower():
+def _log_ending(job: SubmittedJob, path: Path) -> str:
+    """Return the last lines of a job's log. Of an array's logs, prefer one that shows an error."""
+    folder = run_notes.run_folder(path) / "logs"
+    names = [name for name in list_folder(folder) if re.search(rf"-{job.number}[._]", name)]
+    ending = ""
+    for name in sorted(names):
+        lines = read_uncached(folder / name).decode(errors="replace").splitlines()
+        ending = "\n".join([f" {folder / name} ends:", *lines[-LOG_LINES_SHOWN:]])
+        if "error" in ending.lower():
             break
-    return endings[-1] if endings else ""
+    return ending
 
 
 def _is_complete(experiment: CheckedExperiment, path: Path) -> bool:
-    """For this experiment: the store may be complete for the smaller one that it was to outgrow."""
+    """Return whether the store holds all that this experiment asks for.
+
+    The store's own status cannot tell: it may be complete for a smaller experiment, which the job
+    was meant to extend.
+    """
     try:
         store = prepare_store(experiment, path, RerunRequest(), may_compute=False)
     except InputError:
         return False
     backlog = Backlog(store, experiment.reps_in(store.manifest.grid))
-    return store.arrays_fit and not (store.pieces or backlog.left)
-
-
-def finish_or_requeue(run: Run) -> None:
-    """Under Slurm, a run that is told to stop puts its job back in the queue."""
-    name, started = f"stalls-{run.share[0]}", time.monotonic()
-    try:
-        run.finish()
-    except Stopped:
-        job = current_job()
-        if job is None:
-            raise
-        note = run_notes.read_note(run.path, name)
-        stalls = note.get("count", 0) if note.get("job") == job else 0
-        if run.has_advanced:
-            stalls = 0
-        elif run.queued_seconds < (time.monotonic() - started) / 2:  # waiting is no stall
-            stalls += 1
-        if stalls >= MAX_STALLS:
-            cancel_workers(run.path)
-            raise RunError(
-                f"no replication was finished in {stalls} walltimes in a row, so the job is not "
-                "requeued. Ask for a longer walltime, or set `timeout` in the experiment"
-            ) from None
-        run_notes.write_note(run.path, name, {"job": job, "count": stalls})
-        run.progress.log("The walltime is ending, and what is done is saved.")
-        with_retries(run_slurm_command, "scontrol", "requeue", job)
-        raise Stopped(f"Job {job} is requeued.") from None
+    return store.arrays_fit and not (store.pieces or backlog.remaining)

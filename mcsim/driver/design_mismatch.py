@@ -1,0 +1,28 @@
+"""Warn when a store was computed with another design than its experiment's file describes.
+
+`mcsim compare` and `mcsim report` set a store's estimates beside reference estimates. Those belong
+to the experiment as its file has it, and a run with `--set` may have altered that.
+"""
+
+from contextlib import suppress
+
+from mcsim.engine.store.store import Store
+from mcsim.errors import InputError
+from mcsim.experiment.keys import locate_experiment, read_table, resolve_keys, spec_to_json
+
+_DESIGN_KEYS = ("dgp", "forecast", "parameters", "methods")  # the keys that are compared
+
+
+def design_mismatch_warning(store: Store) -> str:
+    """Return a warning if the store's design differs from its file's, or else an empty string."""
+    manifest = store.manifest
+    with suppress(InputError):  # the file may be gone
+        path = locate_experiment(manifest.source)
+        file_spec = spec_to_json(resolve_keys(read_table(path), path, {}), path)
+        changed = [key for key in _DESIGN_KEYS if file_spec.get(key) != manifest.spec.get(key)]
+        if changed:
+            return (
+                f"{store.path} differs from {manifest.source} in {', '.join(changed)}, so "
+                "the reference figures may belong to another design"
+            )
+    return ""

@@ -1,0 +1,214 @@
+"""Inspect results as they arrive, so that a broken study is stopped or pointed out early.
+
+A run uses this, and so does the short trial of `mcsim submit --dry-run`. It looks for results that
+no store could hold, for methods that only fail, and for replications that all come out the same.
+
+A method is *hopeless* in a cell once it has failed often there, and has never succeeded there.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from mcsim.common.labelled import Shapes, category_dim
+from mcsim.common.types import LogFunction
+from mcsim.driver.backlog import Backlog
+from mcsim.driver.summary_check import check_summaries
+from mcsim.driver.tally import ALL_CELLS
+from mcsim.engine.runner.tasks import TaskResult
+from mcsim.engine.store.manifest import Manifest
+from mcsim.engine.study.grid import cell_name
+from mcsim.engine.study.layout import ResultLayout, first_observed_shapes
+from mcsim.engine.study.results import FAILED, OK, WARNED, MethodResults
+from mcsim.errors import InputError, RunError
+from mcsim.experiment.checked import CheckedExperiment
+
+HOPELESS_FAILURES = 20  # the failures that make a method hopeless, unless the cell's goal is lower
+# While nothing has succeeded, the first failure is shown after this much computing time.
+SHOW_FAILURE_SECONDS = 5
+# After this much, one cell in which all methods are hopeless is enough to give up on the study.
+GIVE_UP_SECONDS = 60
+
+
+class ResultChecker:
+    """Checks each task's results, and decides when failures call for a warning or for giving up.
+
+    It reads the counts of failures from the backlog's tally, which the caller keeps up to date.
+    """
+
+    def __init__(self, backlog: Backlog, log: LogFunction) -> None:
+        self.backlog = backlog
+        self.repeat_detector = RepeatDetector()
+        self._tally = backlog.tally
+        self._manifest = backlog.store.manifest
+        self._log = log
+        self._first_errors: dict[tuple[int, int], str] = {}  # by cell and method
+        self._warned_methods: set[int] = set()
+        self._has_shown_failure = False
+
+        # By method, the shapes that it has returned in any cell. Empty until it has succeeded.
+        self._observed_shapes = [
+            first_observed_shapes(observed for in_cell in by_cell for observed in in_cell)
+            for by_cell in zip(*self._manifest.layout.observed_shapes, strict=True)
+        ]
+        # By method and result: whether the result is a string or a number, once that is known.
+        self._is_string: dict[tuple[int, str], bool] = {}
+        for method, observed_shapes in enumerate(self._observed_shapes):
+            for _, shapes in observed_shapes:
+                for name, axes in shapes.items():
+                    if category_dim(name) in axes:
+                        self._is_string[method, name] = True
+
+    @property
+    def has_successes(self) -> bool:
+        """Whether any method has succeeded, in the store or in this run."""
+        return any(self._observed_shapes)
+
+    def check_task(self, cell: int, task_result: TaskResult) -> None:
+        """Take note of a task's results. Raises `InputError` if no store could hold them."""
+        for results in task_result.method_results:
+            method = self._manifest.methods.index(results.method)
+            if len(results.successes):
+                self._check_shapes(method, results.shapes)
+                self._check_strings_and_numbers(method, results)
+                self.repeat_detector.add(cell, results)
+            if len(results.successes) < len(results.reps):
+                first_failed = int(results.reps[results.status == FAILED][0])
+                error = task_result.tracebacks.get(results.method, results.messages[first_failed])
+                self._first_errors.setdefault((cell, method), error)
+
+    def _check_shapes(self, method: int, shapes: Shapes) -> None:
+        """If `shapes` bring a new result, dimension or label, check that the store can take it."""
+        known = self._observed_shapes[method]
+        # Observed shapes are ordered by replication, so give these a number that sorts last.
+        next_number = known[-1][0] + 1 if known else 0
+        extended = first_observed_shapes([*known, (next_number, shapes)])
+        if len(extended) > len(known):
+            by_method = self._observed_shapes[:]
+            by_method[method] = extended
+            layout = ResultLayout([by_method])
+            layout.check_names(self._manifest.grid.names)
+            layout.check_categories()
+            replace(self._manifest, layout=layout).check_size()
+            self._observed_shapes[method] = extended
+
+    def _check_strings_and_numbers(self, method: int, results: MethodResults) -> None:
+        """Refuse a result that is a string in some replications, and a number in others."""
+        for name, values in results.values.items():
+            is_string = category_dim(name) in results.shapes[name]
+            was_string = self._is_string.get((method, name))
+            if is_string == was_string or np.isnan(values).all():  # missing values suit either
+                continue
+            if was_string is not None:
+                raise InputError(
+                    f"method {results.method} returns {name!r} as text in some replications, and "
+                    "as a number in others. Keep to one, and return None where there is no value"
+                )
+            self._is_string[method, name] = is_string
+
+    @property
+    def cell_to_try_first(self) -> int | None:
+        """While everything has failed, the cell to run ahead until it succeeds or is hopeless."""
+        if self.has_successes or not self._first_errors:
+            return None
+        last_cell = int(np.flatnonzero(self.backlog.total)[-1])
+        return last_cell if self.backlog.done[last_cell] < HOPELESS_FAILURES else None
+
+    def warn_of_failures(self, cell: int) -> None:
+        """Tell the user of a hopeless method, or that nothing succeeds. Each is said only once.
+
+        Call this after the cell's latest results have been added to the tally.
+        """
+        if self.has_successes:
+            for method in np.flatnonzero(self._is_hopeless(cell)).tolist():
+                if (cell, method) in self._first_errors and method not in self._warned_methods:
+                    self._warned_methods.add(method)
+                    warnings.warn(self._describe_failure_in(cell, method), stacklevel=1)
+        elif (
+            self._first_errors
+            and self._tally.total_seconds().sum() > SHOW_FAILURE_SECONDS
+            and not self._has_shown_failure
+        ):
+            self._has_shown_failure = True
+            failure = self._describe_failure_in(*min(self._first_errors))
+            self._log(f"Nothing has succeeded yet. {failure}")
+
+    @property
+    def fails_everywhere(self) -> bool:
+        """Whether to give up: all methods have failed in all cells, often enough, and only that."""
+        if self.has_successes or not self._tally.counts[..., FAILED].all():
+            return False
+        is_cell_hopeless = self._is_hopeless(ALL_CELLS).all(axis=1)
+        is_costly = self._tally.total_seconds().sum() > GIVE_UP_SECONDS
+        return bool(is_cell_hopeless.all() or (is_costly and is_cell_hopeless.any()))
+
+    def _is_hopeless(self, cell: int | slice) -> np.ndarray:
+        """Return whether each method is hopeless, in one cell or in each cell of a slice."""
+        counts = self._tally.counts[cell]
+        enough = np.minimum(self.backlog.goals[cell], HOPELESS_FAILURES)[..., None]
+        return (counts[..., FAILED] >= enough) & (counts[..., OK] + counts[..., WARNED] == 0)
+
+    def describe_failure(self) -> str:
+        """Describe the most frequent failure, with the user's traceback if this run saw one."""
+        if not self._first_errors:
+            return "`mcsim status` shows why, and --retry-failed tries again"
+        failure_counts = self._tally.counts[..., FAILED]
+        cell, method = max(sorted(self._first_errors), key=lambda index: failure_counts[index])
+        return self._describe_failure_in(cell, method)
+
+    def _describe_failure_in(self, cell: int, method: int) -> str:
+        labels = self._manifest.cells[cell]
+        count = self._tally.counts[cell, method, FAILED]
+        where = f" at {cell_name(labels)}" if labels else ""
+        which = "replication" if count == 1 else f"{count:,} replications"
+        name = self._manifest.methods[method]
+        error = self._first_errors[cell, method]
+        return f"The first {which} failed for method {name}{where}:\n{error}"
+
+    def check_complete_store(self, experiment: CheckedExperiment, manifest: Manifest) -> None:
+        """Raise an error if a complete store has no success, or if its summaries do not fit."""
+        if not manifest.layout.has_successes:
+            raise RunError(f"the study fails everywhere. {self.describe_failure()}")
+        try:
+            check_summaries(experiment, manifest)
+        except InputError as error:
+            # If a method has never succeeded, that may be why a summary lacks its result.
+            if self._first_errors and not all(self._observed_shapes):
+                raise RunError(f"{error}\n{self.describe_failure()}") from None
+            raise InputError(
+                f"{error}\nThe results are saved. Correct this, and run again"
+            ) from None
+
+
+class RepeatDetector:
+    """Notices if all replications of each cell agree, as when a function sets a fixed seed."""
+
+    def __init__(self) -> None:
+        self._first_rows: dict[tuple[int, str], np.ndarray] = {}  # by cell and method
+        self._row_count = 0
+        self._has_varied = False
+
+    def add(self, cell: int, results: MethodResults) -> None:
+        """Compare each replication's values with the method's first values in this cell."""
+        if self._has_varied or not results.values:
+            return
+        rows = np.hstack(
+            [array.reshape(len(results.reps), -1) for array in results.values.values()]
+        )
+        first = self._first_rows.setdefault((cell, results.method), rows[0])
+        self._has_varied = not all(np.array_equal(row, first, equal_nan=True) for row in rows)
+        self._row_count += len(rows)
+
+    @property
+    def suspects_fixed_seed(self) -> bool:
+        """Whether the replications have all agreed, in values that should have varied.
+
+        Round numbers, such as a test's decisions, may well agree. So some value must have more than
+        three decimals.
+        """
+        if self._has_varied or self._row_count < 2 * len(self._first_rows):
+            return False
+        return any(
+            (np.round(row, 3) != row)[np.isfinite(row)].any() for row in self._first_rows.values()
+        )

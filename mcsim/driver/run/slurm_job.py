@@ -1,0 +1,67 @@
+"""What `mcsim run` does differently inside a Slurm job.
+
+A job that reaches its walltime saves its results and puts itself back in the queue. It then starts
+again with the same command line, which all tasks of an array share too.
+"""
+
+import os
+import time
+from dataclasses import replace
+
+from mcsim.driver.run.run import Run
+from mcsim.engine.cluster.slurm import cancel_workers, current_job, run_slurm_command, with_retries
+from mcsim.engine.store import run_notes
+from mcsim.engine.store.revisions import RerunRequest
+from mcsim.errors import InputError, RunError, Stopped
+
+# A stall is a walltime in which a job saves nothing. After this many in a row, it is not requeued.
+MAX_STALLS = 3
+
+
+def within_job(request: RerunRequest, is_shared: bool) -> RerunRequest:
+    """Tag a request for `--redo` or `--retry-failed`, so that one job is granted it only once.
+
+    Otherwise each task of an array, and each restart of a job, would discard the results anew.
+    `is_shared` says whether this run is an array task.
+    """
+    if not (request.retry_failed or request.redo):
+        return request
+    job = os.environ.get("SLURM_ARRAY_JOB_ID") or os.environ.get("SLURM_JOB_ID")
+    if job is None and is_shared:
+        raise InputError(
+            "outside a Slurm job, each --share would discard what the others have redone. Start "
+            "--redo or --retry-failed without --share, and go on with --share alone"
+        )
+    token = f"job {job}: {sorted(request.redo)}, {request.retry_failed}" if job else None
+    may_be_repeat = is_shared or "SLURM_RESTART_COUNT" in os.environ
+    return replace(request, token=token, may_be_repeat=may_be_repeat)
+
+
+def finish_or_requeue(run: Run) -> None:
+    """Carry out a run. If it is told to stop inside a Slurm job, put that job back in the queue."""
+    started = time.monotonic()
+    try:
+        run.finish()
+    except Stopped:
+        job = current_job()
+        if job is None:
+            raise
+        note_name = f"stalls-{run.share[0]}"
+        note = run_notes.read_note(run.path, note_name)
+        stalls = note.get("count", 0) if note.get("job") == job else 0
+        # A walltime that mostly went on waiting for worker jobs does not count as a stall.
+        has_mostly_waited = run.queued_seconds >= (time.monotonic() - started) / 2
+        if run.has_advanced:
+            stalls = 0
+        elif not has_mostly_waited:
+            stalls += 1
+        if stalls >= MAX_STALLS:
+            cancel_workers(run.path)
+            raise RunError(
+                f"no replication was finished in {stalls} walltimes in a row, so the job is not "
+                "requeued. Ask for a longer walltime, or set `timeout` in the experiment"
+            ) from None
+        run_notes.write_note(run.path, note_name, {"job": job, "count": stalls})
+        run.progress.log("The walltime is ending, and what is done is saved.")
+        with_retries(run_slurm_command, "scontrol", "requeue", job)
+        raise Stopped(f"Job {job} is requeued.") from None
