@@ -1,1 +1,12 @@
-"""From a store to summaries with standard errors, comparisons, tables and plots."""
+"""Turning a store's results into summaries with standard errors, comparisons, tables and plots.
+
+In reading order:
+
+- `spec`: the keys of an experiment that say what to report.
+- `prepare`: the entry point, which settles and checks those keys for one report.
+- `summaries`: computes the estimates and their Monte Carlo standard errors.
+- `grouping`: splits the estimates by their labels, for tables and plots.
+- `tables` and `plots`: show the estimates.
+- `reference_file` and `comparison`: read published values, and compare the estimates with them.
+- `page`: puts all of this on one HTML page.
+"""

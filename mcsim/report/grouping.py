@@ -1,50 +1,69 @@
-"""Going through a frame of figures by its labels, and naming each group."""
+"""Splitting a frame of estimates into groups of rows, and writing a caption for each group.
+
+A *key* is a column that identifies an estimate: a factor, a dimension, "method" or "metric". Tables
+and plots group by keys to make their rows, columns and panels.
+"""
 
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 
 from mcsim.common.labelled import is_category_dim
+from mcsim.common.types import Label
 from mcsim.report.summaries.alignment import is_unnamed
 
-Labels = dict[str, Any]
+GroupLabels = dict[str, Label]  # by key, the label that all rows of a group share
+RowGroup = tuple[GroupLabels, pd.DataFrame]
+
+# The keys whose labels are clear by themselves: "QR" needs no "method = " before it.
+_SELF_EXPLANATORY_KEYS = ("method", "criterion", "metric")
 
 
-def groups(frame: pd.DataFrame, keys: list[str]) -> Iterator[tuple[Labels, pd.DataFrame]]:
-    """In the order of the frame, with the labels as they were given, and without missing ones."""
-    members: dict[tuple[Any, ...], list[int]] = {}
+def groups(frame: pd.DataFrame, keys: list[str]) -> Iterator[RowGroup]:
+    """Yield each combination of labels of the `keys`, with its rows, in the order of the frame.
+
+    Labels keep their Python types. Rows that lack a key form a group too, whose labels omit it.
+    """
+    rows_by_labels: dict[tuple[Label, ...], list[int]] = {}
     for row, labels in enumerate(frame[keys].to_numpy(object).tolist()):
-        members.setdefault(tuple(labels), []).append(row)
-    for key, rows in members.items():
-        named = zip(keys, key, strict=True)
-        yield {name: label for name, label in named if label is not None}, frame.iloc[rows]
+        rows_by_labels.setdefault(tuple(labels), []).append(row)
+    for labels, rows in rows_by_labels.items():
+        pairs = zip(keys, labels, strict=True)
+        yield {key: label for key, label in pairs if label is not None}, frame.iloc[rows]
 
 
-def nested(frame: pd.DataFrame, levels: list[list[str]]) -> Iterator[tuple[Labels, pd.DataFrame]]:
-    """The groups of each level within those of the level before."""
-    if not levels:
+def nested_groups(frame: pd.DataFrame, tiers: list[list[str]]) -> Iterator[RowGroup]:
+    """Group by the first tier of keys, then split each group by the second tier, and so on."""
+    if not tiers:
         yield {}, frame
         return
-    for outer, part in groups(frame, levels[0]):
-        for inner, rows in nested(part, levels[1:]):
-            yield outer | inner, rows
+    for outer_labels, outer_rows in groups(frame, tiers[0]):
+        for inner_labels, rows in nested_groups(outer_rows, tiers[1:]):
+            yield outer_labels | inner_labels, rows
 
 
-def caption(labels: Labels) -> str:
-    bare = ("method", "criterion", "metric")
-    return ", ".join(str(v) if k in bare else f"{k} = {v}" for k, v in labels.items())
+def caption(labels: GroupLabels) -> str:
+    """Return a caption such as "n = 100, rho = 0.5, QR"."""
+    return ", ".join(_caption_part(key, label) for key, label in labels.items())
 
 
-def short_caption(labels: Labels) -> str:
-    """Without a name that mcsim has made up, where the label says enough."""
-    parts = (v if needs_no_name(k, v) else caption({k: v}) for k, v in labels.items())
-    return ", ".join(parts)
+def short_caption(labels: GroupLabels) -> str:
+    """Return a `caption` without names that mcsim has made up: "slope", not "b_0 = slope"."""
+    return ", ".join(
+        str(label) if needs_no_name(key, label) else _caption_part(key, label)
+        for key, label in labels.items()
+    )
 
 
-def needs_no_name(key: str, label: object) -> bool:
+def _caption_part(key: str, label: Label) -> str:
+    return str(label) if key in _SELF_EXPLANATORY_KEYS else f"{key} = {label}"
+
+
+def needs_no_name(key: str, label: Label) -> bool:
+    """Return whether a label is clear alone: it is a string, and mcsim made up the key's name."""
     return isinstance(label, str) and (is_unnamed(key) or is_category_dim(key))
 
 
-def labels_in(column: pd.Series) -> list[Any]:
+def distinct_labels(column: pd.Series) -> list[Label]:
+    """Return a key's labels in the order of their first appearance, without None."""
     return [label for label in dict.fromkeys(column) if label is not None]

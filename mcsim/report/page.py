@@ -1,6 +1,10 @@
-"""One HTML page that needs no other file and no network."""
+"""The HTML page of `mcsim report`, which needs no other file and no network.
+
+Its template is page.html.
+"""
 
 import json
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -12,27 +16,34 @@ from mcsim.engine.usercode.snapshot import FileRole
 from mcsim.report.plots.selection import Plots
 from mcsim.report.summaries.frame import EstimateFrame
 from mcsim.report.tables.arrange import Table, arrange_tables
-from mcsim.report.tables.formats import as_html, table_style
+from mcsim.report.tables.html import as_html, table_style
 
 
 def render_page(
     store: Store,
-    figures: EstimateFrame,
+    estimates: EstimateFrame,
     plots: Plots,
-    status: dict[str, Any],
+    status: Mapping[str, Any],
     verdicts: list[Table],
 ) -> str:
-    text = files(__package__).joinpath("page.html").read_text("utf-8")
-    return jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(
-        title=figures.shown.title,
+    """Return the page with a store's plots, tables, failures, costs and provenance.
+
+    `status` is what `mcsim status --json` prints, and only the template reads it. `verdicts` are
+    the tables of the comparison with published values, if there is one.
+    """
+    source = files(__package__).joinpath("page.html").read_text("utf-8")
+    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
+    study_files = store.revision.files(store.path)
+    return template.render(
+        title=estimates.shown.title,
         manifest=store.manifest,
         status=status,
-        tables=list(map(as_html, arrange_tables(figures))),
+        tables=list(map(as_html, arrange_tables(estimates))),
         verdicts=list(map(as_html, verdicts)),
         plots=plots._repr_html_(),
         table_style=table_style(),
         spec=json.dumps(store.manifest.spec, indent=2, ensure_ascii=False),
         store_format=store.arrays.attributes["mcsim_format"] if store.arrays else None,
-        files=[f for f in store.revision.files(store.path) if f.role is not FileRole.OUTPUT],
-        cost=format_short_duration,
+        files=[file for file in study_files if file.role is not FileRole.OUTPUT],
+        duration=format_short_duration,
     )

@@ -1,13 +1,19 @@
-"""From a store or dataset to what is shown of it. The user's functions run only if asked for."""
+"""The entry point of every report: settling which summaries and which layout to use.
+
+`prepare_report` merges the caller's choices with the experiment's spec, checks them against the
+results, and imports any summaries that are the user's own functions. Reading a store must not run
+code, so the experiment's functions are imported only if the caller asks for that.
+"""
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mcsim.common.spec_files import experiment_path, merge_tables
+from mcsim.common.types import Keys, UserFunction
 from mcsim.common.validation import InvalidKey, validate, with_location
 from mcsim.engine.store.extraction import extracted_archive
 from mcsim.engine.store.from_dataset import DatasetResults
@@ -18,164 +24,200 @@ from mcsim.engine.usercode.importing import CodeReference
 from mcsim.engine.usercode.snapshot import Snapshot
 from mcsim.errors import InputError
 from mcsim.report.spec import ReportSpec, SummarySpec
-from mcsim.report.summaries.frame import EstimateFrame, comparable, summarise_results
+from mcsim.report.summaries.frame import EstimateFrame, keep_comparable_summaries, summarise_results
 
-SummaryFunctions = dict[str, Callable[..., Any]]  # by summary
-_PLACES = {"x", "rows", "columns", "split"}
+SummaryFunctions = dict[str, UserFunction]  # by the name of the summary
+
+# The keys of `[table]` and `[figure]` that give a place to factors and dimensions.
+_PLACE_KEYS = {"x", "rows", "columns", "split"}
 
 
 class PreparedReport(NamedTuple):
+    """A store or a dataset, with the checked spec of what to report about it."""
+
     results: Store | DatasetResults
-    shown: ReportSpec
-    layout: ReportSpec  # only what the caller has asked for
+    spec: ReportSpec
+    caller_layout: ReportSpec  # only the keys of `table` and `figure` that the caller has given
 
     def summarised(self, against: str | None = None) -> EstimateFrame:
-        results, shown = self.results, self.shown
+        """Compute the estimates or, with `against`, their paired differences from that method's."""
+        results = self.results
+        spec = self.spec
         if against is not None:
-            shown = comparable(shown, against, results.manifest.methods)
-        found = summarise_results(results, shown, against)
+            spec = keep_comparable_summaries(spec, against, results.manifest.methods)
+        estimates = summarise_results(results, spec, against)
         if isinstance(results, Store) and results.damaged:
-            remedy = "They are left out; run the experiment to mend them"
+            remedy = "They are left out; run the experiment to repair them"
             warnings.warn(f"{results.damage_report()}. {remedy}", stacklevel=3)
         try:
-            self.layout.check_layout(found.factors + found.dims)
+            self.caller_layout.check_layout(estimates.factors + estimates.dims)
         except InvalidKey as problem:
             raise with_location(problem, {}, "") from None
-        return found
+        return estimates
 
 
 @contextmanager
 def prepare_report(
     results: Store | DatasetResults,
-    summaries: dict[str, Any] | None = None,
-    layout: dict[str, Any] | None = None,
+    summaries: Keys | None = None,
+    layout: Keys | None = None,
     functions: SummaryFunctions | None = None,
 ) -> Iterator[PreparedReport]:
-    """`summaries` replace the experiment's, and `layout` overrides its `table` and `figure`.
+    """Yield a `PreparedReport`. The user's functions can be called until the block ends.
 
-    The experiment's own functions run only with `functions`, which has those given in Python.
+    `summaries` replace the experiment's, and `layout` overrides keys of its `table` and `figure`.
+
+    If `functions` is None, the experiment's summaries that have a function are left out with a
+    warning. Passing a dict allows them to run. The dict holds the functions that were given as
+    Python objects, which a store cannot keep, and may be empty.
     """
     manifest = results.manifest
     if not manifest.layout.dims:
         where = f"{results.path}: the store" if isinstance(results, Store) else "the dataset"
         raise InputError(f"{where} holds no results yet. See `mcsim status`")
-    spec = {key: each for key, each in manifest.spec.items() if key in ReportSpec.model_fields}
+    keys = {key: value for key, value in manifest.spec.items() if key in ReportSpec.model_fields}
     if summaries:
-        spec |= {"summaries": summaries, "figure": {}}
-    asked = validate(ReportSpec, layout or {})
-    shown = validate(ReportSpec, _under(spec, layout or {}) | {"precision": None})
-    chosen = shown.summaries_for(list(manifest.layout.dims))
+        keys |= {"summaries": summaries, "figure": {}}
+    caller_layout = validate(ReportSpec, layout or {})
+    spec = validate(ReportSpec, _merge_layout(keys, layout or {}) | {"precision": None})
+    chosen = spec.summaries_for(list(manifest.layout.dims))
     if not summaries and isinstance(results, DatasetResults):
-        chosen = _those_that_fit(shown, chosen, manifest, results.whole)
-    _check(asked.model_copy(update={"summaries": chosen, "parameters": shown.parameters}), manifest)
+        chosen = _summaries_that_fit_selection(chosen, spec.parameters, results)
+    to_check = caller_layout.model_copy(update={"summaries": chosen, "parameters": spec.parameters})
+    _check_spec(to_check, manifest)
     with ExitStack() as stack:
         if summaries:
-            chosen = _imported(chosen, Path(), stack)
+            folder = Path()
         else:
-            chosen = _with_functions(chosen, functions, results, stack)
-        update = {"summaries": chosen, "title": shown.title or manifest.name}
-        yield PreparedReport(results, shown.model_copy(update=update), asked)
+            chosen = _runnable_summaries(chosen, functions is not None, functions or {})
+            folder = _folder_with_code(results, chosen, stack)
+        chosen = _import_functions(chosen, folder, stack)
+        spec = spec.model_copy(update={"summaries": chosen, "title": spec.title or manifest.name})
+        yield PreparedReport(results, spec, caller_layout)
 
 
-def _under(spec: dict[str, Any], layout: dict[str, Any]) -> dict[str, Any]:
-    """What is given a place leaves the one that the spec has for it."""
+def _merge_layout(spec: Keys, layout: Keys) -> Keys:
+    """Merge the caller's layout into the spec's.
+
+    A factor that the caller puts in `rows` is removed from the spec's `columns`, and so on.
+    """
     spec = dict(spec)
-    for section, keys in layout.items():
-        placed = [name for key in _PLACES for name in _names(keys.get(key))]
-        own = spec[section] = dict(spec.get(section, {}))
-        for key in own.keys() & _PLACES:
-            left = [name for name in _names(own.pop(key)) if name not in placed]
-            own |= {key: left[0] if key == "x" else left} if left else {}
+    for section, caller_keys in layout.items():
+        placed = [name for key in _PLACE_KEYS for name in _as_list(caller_keys.get(key))]
+        spec_keys = dict(spec.get(section, {}))
+        for key in spec_keys.keys() & _PLACE_KEYS:
+            remaining = [name for name in _as_list(spec_keys.pop(key)) if name not in placed]
+            if remaining:
+                spec_keys[key] = remaining[0] if key == "x" else remaining
+        spec[section] = spec_keys
     return merge_tables(spec, layout)
 
 
-def _names(given: Any) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
+def _as_list(names: str | list[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
 
 
-def _check(shown: ReportSpec, manifest: Manifest) -> None:
+def _check_spec(spec: ReportSpec, manifest: Manifest) -> None:
+    """Raise `InputError` if the spec names a method, factor or result that the manifest lacks."""
     try:
-        shown.check_names(manifest.factors, manifest.methods)
-        shown.check_results(list(manifest.factors), manifest.layout.dims)
+        spec.check_names(manifest.factors, manifest.methods)
+        spec.check_results(list(manifest.factors), manifest.layout.dims)
     except InvalidKey as problem:
         raise with_location(problem, {}, "") from None
 
 
-def _those_that_fit(
-    shown: ReportSpec, summaries: dict[str, SummarySpec], part: Manifest, whole: Manifest
+def _summaries_that_fit_selection(
+    summaries: dict[str, SummarySpec], parameters: Keys, dataset: DatasetResults
 ) -> dict[str, SummarySpec]:
-    """A selection may lack the method, result or null cell that a summary needs."""
+    """Leave out, with a warning, each summary that the user's selection from a dataset cannot give.
+
+    The selection may lack the method, the result or the null cell that a summary needs. A summary
+    that does not fit the whole run either is an error.
+    """
     kept = {}
     for name, summary in summaries.items():
-        alone = ReportSpec(parameters=shown.parameters, summaries={name: summary})
+        alone = ReportSpec(parameters=parameters, summaries={name: summary})
         try:
-            _check(alone, part)
+            _check_spec(alone, dataset.manifest)
             kept[name] = summary
         except InputError as error:
-            _check(alone, whole)
+            _check_spec(alone, dataset.whole)
             warnings.warn(f"{error} So it is left out of this selection", stacklevel=5)
     return kept
 
 
-def _with_functions(
-    summaries: dict[str, SummarySpec],
-    given: SummaryFunctions | None,
-    results: Store | DatasetResults,
-    stack: ExitStack,
+def _runnable_summaries(
+    summaries: dict[str, SummarySpec], may_run_code: bool, python_functions: SummaryFunctions
 ) -> dict[str, SummarySpec]:
+    """Leave out, with a warning, each stored summary whose function may not or cannot be run.
+
+    A stored `function` is a string. With a colon, it says where to import the function from.
+    Without one, the function was a Python object, and must be among `python_functions`.
+    """
     kept = {}
     for name, summary in summaries.items():
-        if not summary.function:
+        if not summary.function or (":" in summary.function and may_run_code):
             kept[name] = summary
-        elif given is None and ":" in summary.function:
+        elif ":" in summary.function:
             warnings.warn(
                 f"summaries.{name} is left out, since it would run {summary.function}. If you "
                 "trust that code, add --functions (in Python, functions=True)",
                 stacklevel=5,
             )
-        elif ":" in summary.function:
-            kept[name] = summary
-        elif given and name in given:
-            kept[name] = summary.model_copy(update={"function": given[name]})
+        elif name in python_functions:
+            kept[name] = summary.model_copy(update={"function": python_functions[name]})
         else:
             warnings.warn(
                 f"summaries.{name} is left out, since its function was given in Python. Pass it in "
                 "`summaries`, or give functions=True with the dataset that mcsim.run returned",
                 stacklevel=5,
             )
-    return _imported(kept, _folder(results, kept, stack), stack)
+    return kept
 
 
-def _folder(
+def _function_references(summaries: dict[str, SummarySpec]) -> dict[str, str]:
+    """Return the "file.py:name" or "module:name" of each function that is yet to be imported."""
+    return {
+        name: summary.function
+        for name, summary in summaries.items()
+        if isinstance(summary.function, str)
+    }
+
+
+def _folder_with_code(
     results: Store | DatasetResults, summaries: dict[str, SummarySpec], stack: ExitStack
 ) -> Path:
-    """The study's own or, if a file is not there, one with the store's copies."""
+    """Return the folder from which to import the experiment's summary functions.
+
+    That is the experiment's own folder. If a file is missing there, the store's archive is
+    extracted to a temporary folder instead, which lasts until `stack` closes.
+    """
     folder = experiment_path(results.manifest.source).parent
-    named = [
-        s.function.rpartition(":")[0] for s in summaries.values() if isinstance(s.function, str)
-    ]
-    is_here = all((folder / each).is_file() for each in named if each.endswith(".py"))
-    if is_here or not isinstance(results, Store):
+    references = _function_references(summaries).values()
+    modules = [reference.rpartition(":")[0] for reference in references]
+    has_files = all((folder / module).is_file() for module in modules if module.endswith(".py"))
+    if has_files or not isinstance(results, Store):
         return folder
     return Path(stack.enter_context(extracted_archive(results, results.revision)).home)
 
 
-def _imported(
+def _import_functions(
     summaries: dict[str, SummarySpec], folder: Path, stack: ExitStack
 ) -> dict[str, SummarySpec]:
-    """With the functions in place of their names."""
-    named = {name: s.function for name, s in summaries.items() if isinstance(s.function, str)}
-    if not named:
+    """Return the summaries with each "file.py:name" replaced by the function that it names."""
+    references = _function_references(summaries)
+    if not references:
         return summaries
-    folder, summaries = folder.resolve(), dict(summaries)
+    folder = folder.resolve()
     context = UserCodeContext(Snapshot(str(folder), os.getcwd()))
     stack.enter_context(context.active())
-    for name, reference in named.items():
+    imported = dict(summaries)
+    for name, reference in references.items():
         try:
             function = context.importer.load(CodeReference.read(reference, folder), folder)
             if not callable(function):
                 raise InputError(f"{reference} is no function. Name one")
         except InputError as error:
             raise InputError(f"summaries.{name}.function: {error}") from None
-        summaries[name] = summaries[name].model_copy(update={"function": function})
-    return summaries
+        imported[name] = summaries[name].model_copy(update={"function": function})
+    return imported

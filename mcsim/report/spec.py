@@ -1,4 +1,9 @@
-"""The keys of an experiment that say how its results are summarised and shown."""
+"""The keys of an experiment that say how its results are summarised and shown.
+
+`ReportSpec` holds them all, and docs/reference.md describes each key. The keys are checked in
+stages: by themselves when the spec is read, then against the study's factors and methods, and last
+against the results, once a run has shown what the methods return.
+"""
 
 from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
@@ -8,6 +13,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from mcsim.common.expressions import is_expression
 from mcsim.common.labelled import Axes
 from mcsim.common.spec_files import suggestion
+from mcsim.common.types import Json, Keys
 from mcsim.common.validation import (
     InvalidKey,
     NonNegativeInt,
@@ -18,86 +24,92 @@ from mcsim.common.validation import (
     to_lists,
 )
 from mcsim.engine.study.grid import label_of
-from mcsim.report.summaries.formula import parsed
-from mcsim.report.summaries.kinds import KINDS
+from mcsim.report.summaries.formula import parse_formula
+from mcsim.report.summaries.kinds import Kind, all_kinds
 
+# The keys of a summary that hold an operand: the name of a result, an expression or a constant.
 OPERAND_KEYS = ("of", "lower", "upper", "se", "over", "truth")
-_FOR_ALL_KINDS = {"kind", "title", "digits", "best", "target"}
+_KEYS_OF_ALL_KINDS = {"kind", "title", "digits", "best", "target"}
 
 
-def _shares(value: object) -> Any:
+def _read_probabilities(value: object) -> float | list[float]:
+    """Return a number between 0 and 1, or a list of distinct ones, as floats."""
     value = to_lists(value)
-    shares = value if isinstance(value, list) else [value]
+    items = value if isinstance(value, list) else [value]
     try:
-        numbers = list(map(float, shares))
+        numbers = list(map(float, items))
     except (TypeError, ValueError):
         numbers = []
-    if not (numbers and all(0 < each < 1 for each in numbers)):
+    if not (numbers and all(0 < number < 1 for number in numbers)):
         raise ValueError(f"give a number between 0 and 1, or a list of them, not {value!r:.60}")
     if len(set(numbers)) < len(numbers):
         raise ValueError("a value is repeated. List each once")
     return numbers if isinstance(value, list) else numbers[0]
 
 
-Shares = Annotated[Probability | list[Probability], BeforeValidator(_shares)]
+Probabilities = Annotated[Probability | list[Probability], BeforeValidator(_read_probabilities)]
 Names = Annotated[list[str], OneOrMany]
 
 
 class SummarySpec(Spec):
+    """One entry of `[summaries]`. Its `kind` decides which of the other keys apply."""
+
     kind: str = "mean"
-    of: str | None = None  # by default the result with the summary's name
-    truth: Any = None
+    of: str | None = None  # by default, the result that has the summary's name
+    truth: Any = None  # an operand. A constant is checked later, against the shape of the results
     lower: str | None = None
     upper: str | None = None
     se: str | None = None
-    over: str | None = None
-    against: str | None = None
-    level: Shares = 0.05
-    q: Shares | None = None
-    null: Annotated[dict[str, Any], Field(min_length=1)] | None = None
+    over: str | None = None  # the denominator of a ratio
+    against: str | None = None  # the method to subtract, or to divide by
+    level: Probabilities = 0.05
+    q: Probabilities | None = None
+    null: Annotated[Keys, Field(min_length=1)] | None = None  # the null hypothesis, by factor
     tail: Literal["upper", "lower"] | None = None
-    function: Any = None
+    function: Any = None  # a function, or the string "file.py:name" until that is imported
     error: Literal["bootstrap", "jackknife"] = "bootstrap"
     title: str | None = None
     digits: Annotated[NonNegativeInt, Field(le=15)] | None = None
     best: Literal["lowest", "highest", "nearest"] | None = None
-    target: Any = None
+    target: Any = None  # a constant or an expression, which is checked like `truth`
 
     @model_validator(mode="before")
     @classmethod
-    def _short_forms(cls, given: object) -> Any:
-        if not isinstance(given, dict):
-            return given
-        if type(given.get("best")) in (int, float):
-            raise InvalidKey("best", f'write best = "nearest" and target = {given["best"]}')
-        return {"kind": "function"} | given if "function" in given else given
+    def _read_short_forms(cls, keys: Keys) -> Keys:
+        """Let `function` imply its kind, and explain a target that was given as `best`."""
+        if not isinstance(keys, dict):  # pydantic reports that
+            return keys
+        if type(keys.get("best")) in (int, float):
+            raise InvalidKey("best", f'write best = "nearest" and target = {keys["best"]}')
+        if "function" in keys:
+            return {"kind": "function"} | keys
+        return keys
 
     @field_validator("kind")
     @classmethod
-    def _known_kind(cls, kind: str) -> str:
-        if kind not in KINDS:
-            raise ValueError(f"there is no kind {kind!r}. {suggestion(kind, KINDS)}")
+    def _check_kind_exists(cls, kind: str) -> str:
+        if kind not in all_kinds():
+            raise ValueError(f"there is no kind {kind!r}. {suggestion(kind, all_kinds())}")
         return kind
 
     @field_validator(*OPERAND_KEYS, "target")
     @classmethod
-    def _can_be_parsed(cls, operand: object) -> Any:
+    def _check_syntax(cls, operand: Json) -> Json:
         if is_expression(operand):
-            parsed(operand)
+            parse_formula(str(operand))
         return operand
 
     @model_validator(mode="after")
-    def _keys_fit_the_kind(self) -> Self:
-        kind, given = KINDS[self.kind], self.model_fields_set - _FOR_ALL_KINDS
-        if missing := [key for key in kind.needs if getattr(self, key) is None]:
-            raise InvalidKey(
-                min(missing), f"a summary of kind {self.kind!r} needs this key. Add it"
-            )
-        if extra := given - kind.needs - kind.takes:
-            raise InvalidKey(
-                min(extra), f"does not apply to a summary of kind {self.kind!r}. Remove it"
-            )
-        if self.kind == "ratio" and not given & {"against", "over"}:
+    def _check_keys_fit_the_kind(self) -> Self:
+        kind = self.definition
+        given = self.model_fields_set - _KEYS_OF_ALL_KINDS
+        if missing := [key for key in kind.required_keys if getattr(self, key) is None]:
+            problem = f"a summary of kind {self.kind!r} needs this key. Add it"
+            raise InvalidKey(min(missing), problem)
+        if extra := given - kind.keys:
+            problem = f"does not apply to a summary of kind {self.kind!r}. Remove it"
+            raise InvalidKey(min(extra), problem)
+        if kind.divides and not given & {"against", "over"}:
             raise InvalidKey("against", "name a method here, or a result as `over`, to divide by")
         if self.best == "nearest" and self.target_at(self.settings[0]) is None:
             raise InvalidKey("target", 'best = "nearest" needs this key. Add it')
@@ -106,23 +118,33 @@ class SummarySpec(Spec):
         return self
 
     @property
+    def definition(self) -> Kind:
+        """The `Kind` that the key `kind` names."""
+        return all_kinds()[self.kind]
+
+    @property
     def subtracts(self) -> bool:
-        return self.against is not None and not KINDS[self.kind].divides
+        """Whether the estimates are paired differences from the method that `against` names."""
+        return self.against is not None and not self.definition.divides
 
     @property
     def setting_key(self) -> str | None:
-        """The key of this kind that may hold a list."""
-        kind = KINDS[self.kind]
-        return next((key for key in ("q", "level") if key in kind.needs | kind.takes), None)
+        """Which of the keys "q" and "level" this kind takes, if any. Its values are *settings*."""
+        keys = self.definition.keys
+        return next((key for key in ("q", "level") if key in keys), None)
 
     @property
-    def settings(self) -> list[Any]:
-        """Its quantiles or levels. Without any, there is one figure for each entry."""
-        given = getattr(self, self.setting_key) if self.setting_key else None
-        return given if isinstance(given, list) else [given]
+    def settings(self) -> list[float | None]:
+        """The values of `q` or `level`, each of which gets estimates. [None] for other kinds."""
+        key = self.setting_key
+        value = getattr(self, key) if key else None
+        return value if isinstance(value, list) else [value]
 
     def setting_dim(self, taken: Collection[str]) -> str | None:
-        """The dimension along which a list of them runs."""
+        """Return a name, not among `taken`, for the dimension along which the settings run.
+
+        There is such a dimension only if `q` or `level` is a list.
+        """
         dim = self.setting_key
         if dim is None or not isinstance(getattr(self, dim), list):
             return None
@@ -130,96 +152,116 @@ class SummarySpec(Spec):
             dim += "_"
         return dim
 
-    def target_at(self, setting: float | None) -> Any:
+    def target_at(self, setting: float | None) -> Json:
+        """Return the ideal value of the estimates at one setting, or None if there is none."""
         if self.target is not None:
             return self.target
         if self.subtracts:
             return 0
-        return setting if self.setting_key == "level" else KINDS[self.kind].target
+        return setting if self.setting_key == "level" else self.definition.target
 
     @property
     def best_is_nearest(self) -> bool:
-        """The lowest bias is the smallest in size."""
-        is_signed = KINDS[self.kind].target == 0 and not self.against
+        """Whether the best estimate is the one nearest to the target.
+
+        That includes `best = "lowest"` for a kind such as the bias: the lowest bias is the one that
+        is smallest in size.
+        """
+        is_signed = self.definition.target == 0 and not self.against
         return self.best == "nearest" or (self.best == "lowest" and is_signed)
 
     @property
     def may_misfit(self) -> bool:
-        """Whether names alone cannot tell that it suits a cell. A function has to run for that."""
+        """Whether the summary must be checked in each cell, because right names are not enough.
+
+        An expression or a constant may not fit the shape of a cell's results. A summary with a
+        `function` is not checked, since that would run the function.
+        """
         has_expression = any(is_expression(getattr(self, key)) for key in OPERAND_KEYS)
-        has_constant = any(each is not None for each in (self.truth, self.target, self.null))
+        has_constant = any(value is not None for value in (self.truth, self.target, self.null))
         return (has_expression or has_constant) and not self.function
 
-    def operands(self, name: str) -> dict[str, Any]:
-        """By key, what the summary called `name` reads."""
-        given = {key: getattr(self, key) for key in OPERAND_KEYS}
-        if self.kind == "model_se" and self.se:
-            given["of"] = None
-        elif self.kind not in ("coverage", "function"):
-            given["of"] = self.of or name
-        return {key: each for key, each in given.items() if each is not None}
+    def operands(self, name: str) -> dict[str, Json]:
+        """Return the operands that the summary reads, by key. `name` is the default for `of`."""
+        operands = {key: getattr(self, key) for key in OPERAND_KEYS}
+        if self.kind == "model_se" and self.se:  # here `se` takes the place of `of`
+            operands["of"] = None
+        elif "of" in self.definition.keys and self.kind != "function":
+            operands["of"] = self.of or name
+        return {key: operand for key, operand in operands.items() if operand is not None}
 
 
 class Precision(Spec):
+    """`[precision]`: run each cell until a summary's standard errors are at most `mcse`."""
+
     summary: str
     mcse: Annotated[float, Field(gt=0)]
     min_reps: Annotated[PositiveInt, Field(ge=2)] = 100
 
 
 class TableLayout(Spec):
+    """`[table]`: where the factors, dimensions, methods and summaries go in the tables."""
+
     columns: Names | None = None
     rows: Names | None = None
-    split: Names = []
+    split: Names = []  # factors whose levels each get a table of their own
     errors: Literal["beside", "below", "none"] = "beside"
 
     @model_validator(mode="after")
-    def _each_has_one_place(self) -> Self:
-        _check_once({"columns": self.columns, "rows": self.rows})
+    def _check_places(self) -> Self:
+        _check_each_placed_once({"columns": self.columns, "rows": self.rows})
         return self
 
 
 class FigureLayout(Spec):
+    """`[figure]`: which plots to draw, and how to lay them out. None leaves the choice to mcsim."""
+
     x: str | None = None
     rows: Names | None = None
     columns: Names | None = None
-    log: bool | None = None
-    share: bool | None = None
-    against: str | None = None
+    log: bool | None = None  # whether the x axis is logarithmic
+    share: bool | None = None  # whether the panels share one scale
+    against: str | None = None  # the method that plots of differences subtract
     summaries: Names | None = None
     distributions: Names | None = None
 
     @model_validator(mode="after")
-    def _each_has_one_place(self) -> Self:
-        _check_once({"x": [self.x] if self.x else [], "rows": self.rows, "columns": self.columns})
+    def _check_places(self) -> Self:
+        x = [self.x] if self.x else []
+        _check_each_placed_once({"x": x, "rows": self.rows, "columns": self.columns})
         return self
 
 
-def _check_once(places: dict[str, list[str] | None]) -> None:
-    seen: dict[str, str] = {}
-    for key, names in places.items():
+def _check_each_placed_once(names_by_key: dict[str, list[str] | None]) -> None:
+    key_of: dict[str, str] = {}
+    for key, names in names_by_key.items():
         for name in names or ():
-            if name in seen:
-                raise InvalidKey(key, f"{name!r} is in `{seen[name]}` already. Name it once")
-            seen[name] = key
+            if name in key_of:
+                raise InvalidKey(key, f"{name!r} is in `{key_of[name]}` already. Name it once")
+            key_of[name] = key
 
 
 class Rule(Spec):
-    """For the reference figures that match `where`: other labels, or a factor for our value."""
+    """An adjustment to the comparison, for the rows of the reference file that match `where`."""
 
-    where: dict[str, Annotated[list[Any], OneOrMany]] = {}
-    read_as: dict[str, Any] = {}
-    factor: Annotated[float, Field(gt=0)] = 1.0
+    where: dict[str, Annotated[list[Any], OneOrMany]] = {}  # by column, the labels that match
+    read_as: Keys = {}  # by column, the label under which to look up our estimate
+    factor: Annotated[float, Field(gt=0)] = 1.0  # converts our estimate to the reference's units
 
 
 class Reference(Spec):
+    """`[reference]`: a CSV file of published values, which `mcsim compare` compares ours with."""
+
     file: str
-    reps: PositiveInt | None = None  # behind the reference figures; none if they are exact
+    reps: PositiveInt | None = None  # the replications behind those values. None if they are exact
     rules: list[Rule] = []
 
 
 class ReportSpec(Spec):
+    """All keys of an experiment that a report needs. An experiment's own spec extends this one."""
+
     title: str = ""
-    parameters: dict[str, Any] = {}
+    parameters: Keys = {}
     summaries: dict[str, SummarySpec] = {}
     precision: Precision | None = None
     table: TableLayout = TableLayout()
@@ -227,14 +269,16 @@ class ReportSpec(Spec):
     reference: Reference | None = None
 
     @classmethod
-    def within(cls, spec: dict[str, Any]) -> "ReportSpec":
+    def within(cls, spec: Keys) -> "ReportSpec":
+        """Return the report's part of a whole experiment's keys."""
         return cls.model_validate({key: spec[key] for key in cls.model_fields if key in spec})
 
     def summaries_for(self, results: list[str]) -> dict[str, SummarySpec]:
+        """Return the summaries or, if the spec has none, the mean of each result."""
         return self.summaries or dict.fromkeys(results, SummarySpec())
 
     def check_names(self, factors: Axes, methods: list[str]) -> None:
-        """What can be checked before there are results."""
+        """Check the methods, factors and levels that the keys name. This needs no results."""
         for name, summary in self.summaries.items():
             if summary.against is not None:
                 check_among(summary.against, methods, f"summaries.{name}.against", "method")
@@ -242,75 +286,99 @@ class ReportSpec(Spec):
                 key = f"summaries.{name}.null.{factor}"
                 check_among(factor, list(factors), key, "factor")
                 if label_of(level) not in factors[factor]:
-                    raise InvalidKey(
-                        key, f"there is no level {level!r}. Use one of {factors[factor]}"
-                    )
+                    problem = f"there is no level {level!r}. Use one of {factors[factor]}"
+                    raise InvalidKey(key, problem)
         for factor in self.table.split:
             check_among(factor, list(factors), "table.split", "factor")
         if self.figure.against is not None:
             check_among(self.figure.against, methods, "figure.against", "method")
-        judged = self.summaries.get(self.precision.summary) if self.precision else None
-        if judged and (judged.null or judged.function):
+        for_precision = self.summaries.get(self.precision.summary) if self.precision else None
+        if for_precision and (for_precision.null or for_precision.function):
             raise InvalidKey(
                 "precision.summary",
                 "a cell is judged by its own results, with no `function`. Name another summary",
             )
 
     def check_results(self, factors: list[str], dims: dict[str, list[str]]) -> None:
-        """What can be checked only once the results (with their `dims`) are known."""
-        result_dims = list(dict.fromkeys(dim for each in dims.values() for dim in each))
-        others = [*factors, *self.parameters, *result_dims]
+        """Check the results and summaries that the keys name.
+
+        `dims` has the dimensions of each result.
+        """
+        results = list(dims)
+        other_names = [*factors, *self.parameters, *_distinct_dims(dims)]
         for name, summary in self.summaries.items():
-            for key, operand in (summary.operands(name) | {"target": summary.target}).items():
-                _check_operand(operand, list(dims), others, f"summaries.{name}.{key}")
+            operands = summary.operands(name) | {"target": summary.target}
+            for key, operand in operands.items():
+                _check_operand(operand, results, other_names, f"summaries.{name}.{key}")
         for operand in self.figure.distributions or ():
-            _check_operand(operand, list(dims), others, "figure.distributions")
-        known = list(self.summaries_for(list(dims)))
+            _check_operand(operand, results, other_names, "figure.distributions")
+        summaries = list(self.summaries_for(results))
         if self.precision:
-            check_among(self.precision.summary, known, "precision.summary", "summary")
+            check_among(self.precision.summary, summaries, "precision.summary", "summary")
         for name in self.figure.summaries or ():
-            check_among(name, known, "figure.summaries", "summary")
+            check_among(name, summaries, "figure.summaries", "summary")
 
     def check_places(self, factors: list[str], dims: dict[str, list[str]]) -> None:
-        """Whether the layout names what the figures will have."""
-        axes = [*factors, *dict.fromkeys(dim for each in dims.values() for dim in each)]
-        settings = [each.setting_dim(axes) for each in self.summaries.values()]
-        if not any(each.function for each in self.summaries.values()):  # which may add dimensions
-            self.check_layout([*axes, *dict.fromkeys(filter(None, settings))])
+        """Apply `check_layout` before there are estimates, by working out their dimensions."""
+        if any(summary.function for summary in self.summaries.values()):
+            return  # a function may add dimensions, which are not known until it runs
+        names = [*factors, *_distinct_dims(dims)]
+        setting_dims = [summary.setting_dim(names) for summary in self.summaries.values()]
+        self.check_layout([*names, *dict.fromkeys(filter(None, setting_dims))])
 
-    def check_layout(self, axes: list[str]) -> None:
+    def check_layout(self, factors_and_dims: list[str]) -> None:
+        """Check that `table` and `figure` place only factors and dimensions that exist."""
+        what = "factor or dimension"
+        in_plots = [*factors_and_dims, "method"]
+        in_tables = [*in_plots, "metric"]
         for key in ("columns", "rows"):
-            for axis in getattr(self.table, key) or ():
-                check_among(
-                    axis, [*axes, "method", "metric"], f"table.{key}", "factor or dimension"
-                )
-            for axis in getattr(self.figure, key) or ():
-                check_among(axis, [*axes, "method"], f"figure.{key}", "factor or dimension")
+            for name in getattr(self.table, key) or ():
+                check_among(name, in_tables, f"table.{key}", what)
+            for name in getattr(self.figure, key) or ():
+                check_among(name, in_plots, f"figure.{key}", what)
         if self.figure.x is not None:
-            check_among(self.figure.x, [*axes, "method"], "figure.x", "factor or dimension")
+            check_among(self.figure.x, in_plots, "figure.x", what)
 
 
-def _check_operand(operand: object, results: list[str], others: list[str], key: str) -> None:
-    listed = f"The results are: {', '.join(results)}."
+def _distinct_dims(dims_by_result: dict[str, list[str]]) -> list[str]:
+    return list(dict.fromkeys(dim for dims in dims_by_result.values() for dim in dims))
+
+
+def _check_operand(operand: Json, results: list[str], other_names: list[str], key: str) -> None:
+    """Check that an operand names a result, or is an expression whose names all exist.
+
+    An expression may also use `other_names`: the factors, parameters and dimensions.
+    """
+    if not isinstance(operand, str):
+        return
+    list_of_results = f"The results are: {', '.join(results)}."
     if is_expression(operand):
+        known = [*results, *other_names]
         try:
-            unknown = parsed(operand).unknown([*results, *others])
+            unknown = parse_formula(operand).unknown_names(known)
         except ValueError as error:
             raise InvalidKey(key, str(error)) from None
-        for name in unknown:
-            close = suggestion(name, [*results, *others])
-            hint = f"{close} " if close.startswith("Did") else ""
-            if name in ("np", "numpy", "math"):
-                hint = "Write a function's name alone, as in abs(t). "
-            problem = f"{name!r} is no result, factor or parameter"
-            raise InvalidKey(key, f"in {operand!r:.200}, {problem}. {hint}{listed}")
-    elif isinstance(operand, str) and operand not in results:
-        if operand in others or not set(operand).isdisjoint("<>+-*/([="):
-            hint = f'Start an expression with an equals sign: "= {operand:.80}". {listed}'
+        if unknown:
+            problem = f"{unknown[0]!r} is no result, factor or parameter"
+            hint = _hint_for_unknown_name(unknown[0], known)
+            raise InvalidKey(key, f"in {operand!r:.200}, {problem}. {hint}{list_of_results}")
+    elif operand not in results:
+        has_operator = not set(operand).isdisjoint("<>+-*/([=")
+        if operand in other_names or has_operator:
+            hint = f'Start an expression with an equals sign: "= {operand:.80}". {list_of_results}'
             raise InvalidKey(key, f"there is no result {operand!r:.80}. {hint}")
         check_among(operand, results, key, "result")
 
 
-def check_among(name: str, known: list[str], key: str, kind: str) -> None:
+def _hint_for_unknown_name(name: str, known: list[str]) -> str:
+    """Return a sentence on what the user may have meant, or "" if no name is similar."""
+    if name in ("np", "numpy", "math"):
+        return "Write a function's name alone, as in abs(t). "
+    hint = suggestion(name, known)
+    return f"{hint} " if hint.startswith("Did") else ""
+
+
+def check_among(name: str, known: list[str], key: str, what: str) -> None:
+    """Raise `InvalidKey` for `key` unless `name` is known. `what` is a noun, such as "method"."""
     if name not in known:
-        raise InvalidKey(key, f"there is no {kind} {name!r}. {suggestion(name, known)}")
+        raise InvalidKey(key, f"there is no {what} {name!r}. {suggestion(name, known)}")

@@ -1,3 +1,5 @@
+"""Expressions of results in summaries: their values, and the errors for bad ones."""
+
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +9,8 @@ import pytest
 import mcsim
 
 pytestmark = pytest.mark.filterwarnings("ignore:The first")
-BETA, LEVEL = [1, -1], 0.3
+BETA = [1, -1]
+LEVEL = 0.3
 
 
 def analyse(z):
@@ -36,7 +39,7 @@ def results(client):
 
 @pytest.fixture(scope="module")
 def draws():
-    """The replications that do not fail, as the method returned them."""
+    """Return what the method returns in each replication that does not fail."""
     seeds = (np.random.SeedSequence(0, spawn_key=(r,)) for r in range(40))
     every = [np.random.default_rng(seed).normal(size=5) for seed in seeds]
     return [analyse(z) for z in every if z[0] <= 1.3]

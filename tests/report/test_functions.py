@@ -77,7 +77,8 @@ def test_a_function_from_python_stays_with_its_dataset_alone(results):
 
 def test_a_function_gets_one_entry_or_whole_results(results):
     one = results.sel(methods="one")
-    b, se = one["b"].values, one["se"].values
+    b = one["b"].values
+    se = one["se"].values
     summaries = {
         "skew": {"function": "scipy.stats:skew", "of": "b"},
         "weighted": {"function": lambda x, se: np.average(x, weights=se), "of": "= b - 1"},
@@ -116,7 +117,7 @@ def test_the_jackknife_of_a_mean_is_its_standard_error(results, keys):
         ({"function": 3}, "give a function"),
     ],
 )
-def test_a_function_that_cannot_serve_is_named(results, keys, message):
+def test_a_function_that_is_unsuitable_is_named_in_the_error(results, keys, message):
     with pytest.raises(mcsim.InputError, match=message) as error:
         mcsim.summarise(results, {"own": keys})
     assert "summaries.own" in str(error.value)

@@ -1,3 +1,5 @@
+"""The layout of tables: rows, columns, headings, the best estimates and page breaks."""
+
 import io
 import re
 import subprocess
@@ -66,7 +68,7 @@ def test_two_levels_of_headings_with_the_measures_across(results):
     ],
     ids=str,
 )
-def test_any_layout_shows_each_figure_once(results, keys):
+def test_any_layout_shows_each_estimate_once(results, keys):
     shown = re.findall(r"(?<![(\w.])-?\d\.\d", str(mcsim.tables(results, **keys)))
     assert sorted(shown) == sorted(f"{v:.1f}" for v in mcsim.summarise(results)["value"])
 
@@ -125,7 +127,7 @@ def test_a_summarys_quantiles_stand_under_it(results):
 
 
 def test_a_continued_table_repeats_its_headings_and_keeps_its_number(results, monkeypatch):
-    monkeypatch.setattr("mcsim.report.tables.formats.LATEX_PAGE_ROWS", 5)
+    monkeypatch.setattr("mcsim.report.tables.latex.LATEX_PAGE_ROWS", 5)
     second = (
         mcsim.tables(results, rows=["n", "method"], columns="b_0")
         .to_latex()

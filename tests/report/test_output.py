@@ -1,3 +1,5 @@
+"""The output of `mcsim tables`, `compare` and `report` in each format, with awkward labels too."""
+
 import re
 import subprocess
 from pathlib import Path
@@ -89,7 +91,7 @@ def test_a_store_without_results_yet_can_be_shown(run, cli, study):
     cli("report", "s.zarr")
 
 
-def test_compare_flags_a_wrong_figure_and_allows_for_both_errors_and_rounding(run, cli, study):
+def test_compare_flags_a_wrong_value_and_allows_for_both_errors_and_rounding(run, cli, study):
     Path("figures.csv").write_text(
         "n,method,metric,value\n5,mean,estimate,1.00\n20,Mean,estimate,1.30\n"
         "20,bootstrap,estimate,100\n20,other,estimate,1\n99,mean,estimate,1\n"

@@ -1,3 +1,5 @@
+"""Plots of summaries and distributions: their panels, lines, targets and labels."""
+
 import itertools
 
 import numpy as np
@@ -39,16 +41,17 @@ def drawn(ax):
 
 def assert_no_labels_collide(plot):
     renderer = FigureCanvasAgg(plot).get_renderer()
-    texts, draw = [], Text.draw
+    texts = []
+    draw = Text.draw
 
-    def noting(text, renderer):
+    def recording_draw(text, renderer):
         if text.get_visible() and text.get_text():
             texts.append(text)
         draw(text, renderer)
 
     plot.draw_without_rendering()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Text, "draw", noting)
+        patch.setattr(Text, "draw", recording_draw)
         plot.draw(renderer)
     boxes = [(text.get_text(), text.get_window_extent(renderer)) for text in texts]
     assert len(boxes) > 3
@@ -91,9 +94,8 @@ def test_a_line_marks_zero_the_nominal_level_or_the_truth(results):
 
 def test_categories_get_dots_and_a_scale_gets_lines(results):
     for x, style in [("law", "None"), ("method", "None"), ("n", "-")]:
-        ax = mcsim.plots(results.sel(rho=0.0, methods=["plain", "off"]), {"b": {}}, x=x)["b"].axes[
-            0
-        ]
+        two_methods = results.sel(rho=0.0, methods=["plain", "off"])
+        ax = mcsim.plots(two_methods, {"b": {}}, x=x)["b"].axes[0]
         assert {line.get_linestyle() for line in drawn(ax)} == {style}
         assert all(bars.has_yerr for bars in ax.containers)
 
@@ -106,7 +108,8 @@ def test_close_methods_get_their_paired_differences_first(results):
     }
     plots = mcsim.plots(one, summaries)
     assert list(plots)[:2] == ["b-differences", "b"]
-    (ax,), b = plots["b-differences"].axes, one["b"].transpose("methods", ...).values
+    (ax,) = plots["b-differences"].axes
+    b = one["b"].transpose("methods", ...).values
     assert "minus tuned's" in ax.figure.get_suptitle()
     np.testing.assert_allclose(drawn(ax)[0].get_ydata(), (b[0] - b[1]).mean(axis=1))
     lengths = [np.ptp(bar[:, 1]) for bar in ax.containers[0][2][0].get_segments()]
@@ -160,7 +163,7 @@ def test_no_labels_collide(run, keys, names, entries):
         assert_no_labels_collide(plot)
 
 
-def test_a_hit_rate_is_held_to_its_quantile_and_a_missing_figure_is_mentioned(run):
+def test_a_hit_rate_has_its_quantile_as_target_and_a_missing_estimate_is_mentioned(run):
     results = run("expected-loss", reps=2, set={"scenario": [1], "taus": [0.1, 0.5]}).sel(
         methods="QR"
     )

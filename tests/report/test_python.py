@@ -1,4 +1,4 @@
-"""A dataset is as good as its store, and a notebook shows tables and plots."""
+"""Reports from Python: a dataset gives what its store does, and a notebook shows the output."""
 
 import os
 import sys

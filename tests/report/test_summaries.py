@@ -1,3 +1,5 @@
+"""The kinds of summary give the right estimates, and standard errors with the right coverage."""
+
 import itertools
 
 import numpy as np
@@ -6,7 +8,7 @@ from helpers import frame
 from scipy import optimize, stats
 
 import mcsim
-from mcsim.report.summaries.kinds import KINDS
+from mcsim.report.summaries.kinds import all_kinds
 from mcsim.report.summaries.moments import Moments
 
 GAMMA = stats.gamma(4)
@@ -38,8 +40,10 @@ def power_of_second(level):
     return tail(optimize.brentq(lambda c: tail(c, 0) - level, 0, 40, xtol=1e-5), 3)
 
 
-INTERVAL, NULL = {"lower": "= raw - half", "upper": "= raw + half"}, {"null": {"shift": 0}}
-SUMMARIES = {  # their keys, and their true values for the first method
+INTERVAL = {"lower": "= raw - half", "upper": "= raw + half"}
+NULL = {"null": {"shift": 0}}
+# For each kind: the keys of a summary, and its true value for the first method.
+SUMMARIES = {
     "mean": ({"of": "x"}, 4),
     "bias": ({"of": "x", "truth": 3}, 1),
     "median_bias": ({"of": "x", "truth": 3}, GAMMA.median() - 3),
@@ -75,8 +79,9 @@ def assert_covered(rows, truths):
 
 def test_every_kind_of_standard_error_has_the_right_coverage(run):
     """Each of a result's 500 entries is an independent study of 1,000 replications."""
-    assert SUMMARIES.keys() == KINDS.keys()
-    methods, grid = {"a": first, "b": second}, {"shift": [0, 3]}
+    assert SUMMARIES.keys() == all_kinds().keys()
+    methods = {"a": first, "b": second}
+    grid = {"shift": [0, 3]}
     both = run(mcsim.Experiment(simulate=gamma_draws, methods=methods, grid=grid))
     summaries = {kind: keys | {"kind": kind} for kind, (keys, _) in SUMMARIES.items()}
     truths = {kind: truth for kind, (_, truth) in SUMMARIES.items()}
@@ -196,7 +201,7 @@ def test_a_truth_must_fit_every_cell(run):
 
 
 @pytest.mark.filterwarnings("ignore:The first")
-def test_a_cell_that_always_fails_is_not_held_to_its_truth(run):
+def test_a_cell_that_always_fails_need_not_fit_its_truth(run):
     keys = {"simulate": lambda p: np.zeros(p), "analyse": lambda x: {"b": x.reshape(2)}}
     bias = {"kind": "bias", "truth": "= [0] * p"}
     study = mcsim.Experiment(**keys, grid={"p": [2, 3]}, summaries={"b": bias})
@@ -212,9 +217,9 @@ def test_a_bad_summary_is_not_stored(run, cli, study):
     assert "estimate" in cli("tables", "s.zarr").out
 
 
-def test_slabs_give_what_the_whole_array_does(run, study, monkeypatch):
+def test_batches_give_what_the_whole_array_does(run, study, monkeypatch):
     values = run(study, "s.zarr")["ends"].sel(n=5, methods="mean").values
-    monkeypatch.setattr("mcsim.report.summaries.batches.SLAB_BYTES", 350)
+    monkeypatch.setattr("mcsim.report.summaries.batches.BATCH_BYTES", 350)
     monkeypatch.setattr("mcsim.report.summaries.batches.HELD_BYTES", 1)
     kinds = {"ends": {}, "s": {"kind": "sd", "of": "ends"}}
     kinds["q"] = {"kind": "quantile", "of": "ends", "q": 0.3}
@@ -225,7 +230,8 @@ def test_slabs_give_what_the_whole_array_does(run, study, monkeypatch):
 
 
 def test_a_large_mean_costs_no_precision():
-    noise, moments = np.random.default_rng(0).normal(size=(1000, 1)), Moments(1)
+    noise = np.random.default_rng(0).normal(size=(1000, 1))
+    moments = Moments(1)
     moments.add(1e9 + noise, noise)
     assert moments.sd().value == pytest.approx(noise.std(ddof=1), rel=1e-6)
 

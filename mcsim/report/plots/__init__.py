@@ -1,1 +1,14 @@
-"""Plots of summaries and of sampling distributions."""
+"""Plots of summaries and of sampling distributions.
+
+In reading order:
+
+- `selection`: decides which plots a store gets.
+- `intervals`: the plot of one summary, with its Monte Carlo intervals.
+- `distributions`: histograms of one result.
+- `facets`: divides a plot into panels and colours.
+- `positions`: places the levels along a plot's x axis.
+- `drawing`: the style, the fitting of text and the saving that all plots share.
+
+A *key* is a factor, a dimension or "method". A *series* is what is drawn in one colour in one
+panel. Lengths are in inches, and font sizes in points.
+"""

@@ -1,188 +1,260 @@
-"""The sampling distribution of a result, as histograms."""
+"""The plot of a result's sampling distribution: a histogram for each cell, method and entry.
+
+The possible histograms are first listed in a frame, without reading any results. `facets` lays that
+frame out in panels, and only the histograms that get a place are then read.
+"""
 
 import itertools
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from mcsim.common.expressions import is_expression
+from mcsim.common.types import Json
 from mcsim.report.grouping import groups, short_caption
-from mcsim.report.plots.drawing import TARGET_LINE, Plot, look, round_ticks
-from mcsim.report.plots.facets import Facets, Panel, varying
+from mcsim.report.plots.drawing import TARGET_LINE, Plot, round_ticks, series_colour
+from mcsim.report.plots.facets import Facets, LegendHandle, Panel, varying_keys
 from mcsim.report.spec import ReportSpec
-from mcsim.report.summaries.batches import Results, slabs
-from mcsim.report.summaries.formula import Absent
+from mcsim.report.summaries.batches import ResultSource, read_batches
+from mcsim.report.summaries.formula import NotApplicable
 from mcsim.report.summaries.frame import EstimateFrame
 from mcsim.report.summaries.operands import AlignedOperands, CellContext, Operand
 from mcsim.report.summaries.series import LabelledEstimate
 
-MAX_REPS = 20_000  # more would not change a histogram
-_SOURCE = "__source"  # a column whose name no factor can have
+MAX_REPS = 20_000  # the replications that a histogram reads. More would not change it
+# The frame's column that numbers the histograms. No factor can have this name.
+_HISTOGRAM = "__histogram"
 
 
-class _Source(NamedTuple):
-    reading: AlignedOperands  # of the result, and perhaps of its truth
+class _HistogramSource(NamedTuple):
+    """Where to read the values of one histogram."""
+
+    operands: AlignedOperands  # the result and, if it has one, its truth
     entry: int
 
 
 @dataclass
-class _Draws:
+class _HistogramData:
+    """The finite values of one histogram, and the truth that it marks."""
+
     values: np.ndarray
-    truth: float  # NaN unless it is the same in all replications
+    truth: float  # NaN unless there is a truth that is the same in all replications
 
     @cached_property
-    def span(self) -> tuple[float, float]:
-        """The central 99%, or less where the tails would leave no room for the middle."""
-        low, first, third, high = np.quantile(self.values, [0.005, 0.25, 0.75, 0.995])
-        reach = 5 * (third - first) or np.inf
-        ends = [max(low, first - reach), min(high, third + reach), self.truth]
+    def limits(self) -> tuple[float, float]:
+        """The range to show: the central 99% of the values, and the truth.
+
+        Long tails are cut further, since they would leave no room for the middle.
+        """
+        shares = [0.005, 0.25, 0.75, 0.995]
+        low, lower_quartile, upper_quartile, high = np.quantile(self.values, shares)
+        reach = 5 * (upper_quartile - lower_quartile) or np.inf
+        ends = [max(low, lower_quartile - reach), min(high, upper_quartile + reach), self.truth]
         return np.nanmin(ends), np.nanmax(ends)
 
 
-def wanted_distributions(shown: ReportSpec) -> dict[str, Any]:
-    """Results or expressions with their truths. By default, those that are judged as estimates."""
-    truths: dict[str, Any] = {}
-    estimates = []
-    for name, summary in shown.summaries.items():
-        of = summary.operands(name).get("of")
-        if of and summary.truth is not None:
-            truths.setdefault(of, summary.truth)
-        is_estimate = summary.truth is not None or summary.kind in ("sd", "quantile")
-        if of and is_estimate and name in (shown.figure.summaries or shown.summaries):
-            estimates.append(of)
-    wanted = estimates if shown.figure.distributions is None else shown.figure.distributions
-    return {of: truths.get(of) for of in wanted}
+def wanted_distributions(spec: ReportSpec) -> dict[str, Json]:
+    """Return the results or expressions to draw histograms of, each with its truth or None.
+
+    Unless `figure.distributions` lists them, they are what the plotted summaries treat as an
+    estimator: whatever is compared with a truth, or has its spread or quantiles summarised.
+    """
+    plotted = spec.figure.summaries or spec.summaries
+    truths: dict[str, Json] = {}
+    default = []
+    for name, summary in spec.summaries.items():
+        operand = summary.operands(name).get("of")
+        if not (operand and isinstance(operand, str)):
+            continue
+        has_truth = summary.truth is not None
+        if has_truth:
+            truths.setdefault(operand, summary.truth)
+        if name in plotted and (has_truth or summary.definition.describes_distribution):
+            default.append(operand)
+    wanted = default if spec.figure.distributions is None else spec.figure.distributions
+    return {operand: truths.get(operand) for operand in wanted}
 
 
-def plain_name(of: str) -> str:
-    return of[1:].strip() if is_expression(of) else of
+def display_name(operand: str) -> str:
+    """Return a result's name as it is, or an expression without its equals sign."""
+    return operand[1:].strip() if is_expression(operand) else operand
 
 
-def plot_distribution(results: Results, shown: ReportSpec, of: str, truth: object) -> Plot | None:
-    """None if there is no finite value."""
-    index, sources = _index(results, shown, of, truth)
-    frame, keys = index.in_panels(), [*index.factors, *index.dims, "method"]
+def plot_distribution(
+    results: ResultSource, spec: ReportSpec, operand: str, truth: Json
+) -> Plot | None:
+    """Plot the histograms of a result or an expression. Return None if it has no finite value."""
+    listing, sources = _list_histograms(results, spec, operand, truth)
+    frame = listing.for_display()
     if frame.empty:
         return None
-    facets = Facets(frame, keys, shown.figure, results.manifest.methods, may_colour=False)
-    numbers = {n for panel in facets.panels for n in panel.frame[_SOURCE]}
-    draws = _read(results, {n: sources[n] for n in sorted(numbers)})
-    if not draws:
+    keys = [*listing.factors, *listing.dims, "method"]
+    facets = Facets(frame, keys, spec.figure, results.manifest.methods, may_colour_other_keys=False)
+    placed = {number for panel in facets.panels for number in panel.frame[_HISTOGRAM]}
+    histograms = _read_histograms(results, {number: sources[number] for number in sorted(placed)})
+    if not histograms:
         return None
 
-    def span(panels: list[Panel]) -> tuple[float, float]:
-        spans = [draws[n].span for p in panels for n in p.frame[_SOURCE] if n in draws] or [(0, 0)]
-        return min(low for low, _ in spans), max(high for _, high in spans)
+    sharing = facets.choose_sharing(lambda panels: _can_share_scale(panels, histograms))
+    limits = {}  # by row and column
+    for panels in facets.panels_by_scale(sharing):
+        shared_limits = _common_limits(panels, histograms)
+        limits.update({(panel.row, panel.column): shared_limits for panel in panels})
+    height = facets.panel_height * 0.8 + 0.2
+    canvas = facets.make_canvas(facets.panel_width, height, 0.4, sharex=sharing, sharey="none")
 
-    def are_alike(panels: list[Panel]) -> bool:
-        widths = [width for width in (np.ptp(span([each])) for each in panels) if width > 0]
-        return not widths or np.ptp(span(panels)) < 8 * min(widths)
-
-    sharing = facets.sharing(are_alike)
-    spans = {p[:2]: span(panels) for panels in facets.sharers(sharing) for p in panels}
-    size = facets.panel_width, facets.panel_height * 0.8 + 0.2
-    sheet = facets.figure(size, 0.4, sharex=sharing, sharey="none")
-    is_discrete = all(_is_discrete(each.values) for each in draws.values())
-    legend, truths = {}, {}
-    for ax, panel in zip(sheet.axes, facets.panels, strict=True):
-        every = [(n, p, draws.get(part[_SOURCE].iloc[0])) for n, p, part in facets.series(panel)]
-        for number, (name, place, own) in enumerate(every):
-            if own is None:
+    is_discrete = all(_is_discrete(data.values) for data in histograms.values())
+    series_handles: dict[str, LegendHandle] = {}
+    truth_handle: dict[str, LegendHandle] = {}
+    for ax, panel in zip(canvas.axes, facets.panels, strict=True):
+        all_series = list(facets.series(panel))
+        for position, series in enumerate(all_series):
+            data = histograms.get(series.frame[_HISTOGRAM].iloc[0])
+            if data is None:
                 continue
+            colour = series_colour(series.style)
             if is_discrete:
-                legend[name] = _bars(ax, own.values, place, number, len(every))
+                handle = _draw_bars(ax, data.values, colour, position, len(all_series))
             else:
-                legend[name] = _histogram(ax, own.values, spans[panel[:2]], place)
-            if np.isfinite(own.truth):
-                truths["truth"] = ax.axvline(own.truth, **TARGET_LINE)
+                handle = _draw_histogram(ax, data.values, colour, limits[panel.row, panel.column])
+            series_handles[series.name] = handle
+            if np.isfinite(data.truth):
+                truth_handle["truth"] = ax.axvline(data.truth, **TARGET_LINE)
         ax.xaxis.set_major_locator(round_ticks(facets.panel_width, is_discrete))
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
-    for ax in sheet.lowest:
+    for ax in canvas.bottom_axes:
         ax.tick_params(labelbottom=True)
-    fixed = [key for key in keys if key not in varying(frame, keys) and key != "method"]
+
+    varying = varying_keys(frame, keys)
+    constant_keys = [key for key in keys if key not in varying and key != "method"]
+    constant_labels, _ = next(groups(frame, constant_keys))
     remarks = [
-        short_caption(next(groups(frame, fixed))[0]),
+        short_caption(constant_labels),
         "shares" if is_discrete else "densities, without the far tails",
         "the scales differ" if sharing != "all" else "",
-        "not all is shown" if facets.is_cut else "",
+        "not all is shown" if facets.is_truncated else "",
     ]
-    return sheet.finish(
-        f"Sampling distribution of {plain_name(of)}",
-        remarks,
-        (legend if facets.colour else {}) | truths,
-    )
+    legend = series_handles if facets.colour_keys else {}
+    title = f"Sampling distribution of {display_name(operand)}"
+    return canvas.finish(title, remarks, legend | truth_handle)
 
 
-def _index(
-    results: Results, shown: ReportSpec, of: str, truth: object
-) -> tuple[EstimateFrame, list[_Source]]:
-    """A row for each histogram that could be drawn, with the number of its source."""
-    manifest, sources, cells = results.manifest, [], []
-    given = {"figure.distributions": of, "figure.distributions.truth": truth}
+def _list_histograms(
+    results: ResultSource, spec: ReportSpec, operand: str, truth: Json
+) -> tuple[EstimateFrame, list[_HistogramSource]]:
+    """Return a frame with a row for each histogram that could be drawn, and their sources.
+
+    The frame holds labels but no estimates. Its column `_HISTOGRAM` indexes the sources.
+    """
+    manifest = results.manifest
+    sources = []
+    rows_by_cell = []
     for number in range(len(manifest.cells)):
-        cell, entries = CellContext(manifest, number), []
-        for method, name in enumerate(manifest.methods):
-            if manifest.layout.is_guess(number, method):
+        cell = CellContext(manifest, number)
+        rows = []
+        for method, method_name in enumerate(manifest.methods):
+            if manifest.layout.is_guess(number, method):  # it has never succeeded in this cell
                 continue
-            with suppress(Absent):
-                operands = [Operand(k, v, method) for k, v in given.items() if v is not None]
-                reading = AlignedOperands(cell, operands)
-                for entry, labels in enumerate(itertools.product(*reading.axes.values())):
-                    named = dict(zip(reading.axes, labels, strict=True))
-                    entries.append(LabelledEstimate(of, name, named, np.nan, np.nan, 0))
-                    sources.append(_Source(reading, entry))
-        cells.append(entries)
-    dims = list(dict.fromkeys(dim for each in sources for dim in each.reading.axes))
-    index = EstimateFrame.of(manifest.grid, cells, shown, dims)
+            operands = [Operand("figure.distributions", operand, method)]
+            if truth is not None:
+                operands.append(Operand("figure.distributions.truth", truth, method))
+            with suppress(NotApplicable):
+                aligned = AlignedOperands(cell, operands)
+                for entry, entry_labels in enumerate(itertools.product(*aligned.axes.values())):
+                    labels = dict(zip(aligned.axes, entry_labels, strict=True))
+                    rows.append(LabelledEstimate(operand, method_name, labels, np.nan, np.nan, 0))
+                    sources.append(_HistogramSource(aligned, entry))
+        rows_by_cell.append(rows)
+    dims = list(dict.fromkeys(dim for source in sources for dim in source.operands.axes))
+    listing = EstimateFrame.of(manifest.grid, rows_by_cell, spec, dims)
     numbers = pd.Series(range(len(sources)), dtype=int)
-    return replace(index, frame=index.frame.assign(**{_SOURCE: numbers})), sources
+    return replace(listing, frame=listing.frame.assign(**{_HISTOGRAM: numbers})), sources
 
 
-def _read(results: Results, sources: dict[int, _Source]) -> dict[int, _Draws]:
-    draws = {}
-    for reading, own in itertools.groupby(sources, lambda number: sources[number].reading):
-        numbers, cell = list(own), reading.cell.number
-        entries = [sources[number].entry for number in numbers]
-        reps = min(results.manifest.grid.reps[cell], MAX_REPS)
-        blocks = [reading.cell.nothing], slabs(results, cell, reps, reading.results)
-        parts = [
-            [x[:, entries] for x in reading.flat(reading.arrays(b), b)]
-            for b in itertools.chain(*blocks)
-        ]
-        for number, (values, *truths) in zip(
-            numbers, np.concatenate(parts, 1).transpose(2, 0, 1), strict=True
-        ):
-            if (is_finite := np.isfinite(values)).any():
-                distinct = np.unique([each[is_finite] for each in truths])
-                draws[number] = _Draws(
-                    values[is_finite], distinct[0] if len(distinct) == 1 else np.nan
-                )
-    return draws
+def _read_histograms(
+    results: ResultSource, sources: dict[int, _HistogramSource]
+) -> dict[int, _HistogramData]:
+    """Read the numbered histograms, leaving out any that has no finite value."""
+    histograms = {}
+    # The entries of one method in one cell have the same operands, and are read together.
+    for operands, run in itertools.groupby(sources, lambda number: sources[number].operands):
+        numbers = list(run)
+        by_entry = _read_entries(results, operands, [sources[number].entry for number in numbers])
+        for number, by_operand in zip(numbers, by_entry, strict=True):
+            is_finite = np.isfinite(by_operand[0])
+            if is_finite.any():
+                truths = np.unique(by_operand[1:, is_finite])  # empty if there is no truth
+                truth = truths[0] if len(truths) == 1 else np.nan
+                histograms[number] = _HistogramData(by_operand[0, is_finite], truth)
+    return histograms
+
+
+def _read_entries(
+    results: ResultSource, operands: AlignedOperands, entries: list[int]
+) -> np.ndarray:
+    """Return some entries of the operands, as an array (entries, operands, replications)."""
+    cell = operands.cell
+    reps = min(results.manifest.grid.reps[cell.number], MAX_REPS)
+    batches = read_batches(results, cell.number, reps, operands.result_names)
+    parts = []
+    # The empty batch gives the array its shape even if nothing has run.
+    for batch in itertools.chain([cell.empty_batch], batches):
+        arrays = operands.flatten(operands.arrays(batch), batch)
+        parts.append([array[:, entries] for array in arrays])
+    return np.concatenate(parts, axis=1).transpose(2, 0, 1)
+
+
+def _common_limits(
+    panels: list[Panel], histograms: dict[int, _HistogramData]
+) -> tuple[float, float]:
+    """Return the range that shows all histograms in the panels."""
+    numbers = [number for panel in panels for number in panel.frame[_HISTOGRAM]]
+    limits = [histograms[number].limits for number in numbers if number in histograms] or [(0, 0)]
+    return min(low for low, _ in limits), max(high for _, high in limits)
+
+
+def _can_share_scale(panels: list[Panel], histograms: dict[int, _HistogramData]) -> bool:
+    """Return whether each panel's histograms would fill over an eighth of a common x axis."""
+    widths = [np.ptp(_common_limits([panel], histograms)) for panel in panels]
+    widths = [width for width in widths if width > 0]
+    return not widths or bool(np.ptp(_common_limits(panels, histograms)) < 8 * min(widths))
 
 
 def _is_discrete(values: np.ndarray) -> bool:
+    """Return whether the values are whole numbers in a range small enough for a bar each."""
     return bool((values == np.round(values)).all() and np.ptp(values) <= 40)
 
 
-def _bars(ax: Any, values: np.ndarray, place: int, number: int, count: int) -> Any:
-    at, counts = np.unique(values, return_counts=True)
-    width = 0.8 / count
-    at = at + (number - (count - 1) / 2) * width
-    return ax.bar(at, counts / len(values), width, color=look(place)["color"])
+def _draw_bars(
+    ax: Axes, values: np.ndarray, colour: str, position: int, series_count: int
+) -> LegendHandle:
+    """Draw the share of each distinct value. The bars of a panel's series stand side by side."""
+    distinct, counts = np.unique(values, return_counts=True)
+    width = 0.8 / series_count
+    centres = distinct + (position - (series_count - 1) / 2) * width
+    return ax.bar(centres, counts / len(values), width, color=colour)
 
 
-def _histogram(ax: Any, values: np.ndarray, span: tuple[float, float], place: int) -> Any:
-    """With Freedman and Diaconis's bins, so that a narrow law and a wide one both show."""
-    pad = 0.03 * (span[1] - span[0]) or 0.5 * max(abs(span[0]), 1)
-    low, high = span[0] - pad, span[1] + pad
-    width = 2 * np.ptp(np.quantile(values, [0.25, 0.75])) / len(values) ** (1 / 3)
-    bins = int(np.clip((high - low) / width, 5, 120)) if width else 40
+def _draw_histogram(
+    ax: Axes, values: np.ndarray, colour: str, limits: tuple[float, float]
+) -> LegendHandle:
+    """Draw the density of the values between the `limits`.
+
+    Each histogram gets its own bins, by Freedman and Diaconis's rule, so that a narrow distribution
+    and a wide one both show.
+    """
+    low, high = limits
+    padding = 0.03 * (high - low) or 0.5 * max(abs(low), 1)
+    low, high = low - padding, high + padding
+    bin_width = 2 * np.ptp(np.quantile(values, [0.25, 0.75])) / len(values) ** (1 / 3)
+    bins = int(np.clip((high - low) / bin_width, 5, 120)) if bin_width else 40
     counts, edges = np.histogram(values, bins, (low, high))
-    density, colour = counts / len(values) / np.diff(edges), look(place)["color"]
+    density = counts / len(values) / np.diff(edges)
     ax.set_xlim(low, high)
     return ax.stairs(density, edges, fill=True, facecolor=(colour, 0.15), edgecolor=colour, lw=1)

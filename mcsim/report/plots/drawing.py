@@ -1,4 +1,4 @@
-"""What all plots share: their style, text that fits, and saving them."""
+"""What all of mcsim's plots share: their style, the fitting of text, and saving to a file."""
 
 import base64
 import io
@@ -10,23 +10,34 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 
-MAX_PANELS = 36
-MAX_LINES = 20
-TICK_POINTS, TEXT_POINTS = 8, 9
+MAX_PANELS = 36  # in one plot
+MAX_LINES = 20  # in one panel
+TICK_POINTS = 8  # the font size of tick labels
+TEXT_POINTS = 9  # the font size of other text
 LINE_INCHES = 0.16  # the height of a line of text
 
-# Okabe and Ito's colours, which the colour-blind can tell apart. Markers do that in print.
+# Okabe and Ito's colours, which colour-blind readers can tell apart. The markers tell the series
+# apart in black and white print.
 _COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333"
 _MARKERS = "osD^vP"
-TARGET_LINE: Any = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9, "zorder": 1.8}
 
+# matplotlib's keyword arguments for the dashed line that marks a target or a truth.
+TARGET_LINE: dict[str, Any] = {
+    "color": "#555555",
+    "linestyle": (0, (4, 2)),
+    "linewidth": 0.9,
+    "zorder": 1.8,
+}
+
+# The settings of matplotlib (its rcParams) that `plot_style` applies.
 _STYLE: Any = {
-    "text.parse_math": False,  # a dollar sign in a name is text
+    "text.parse_math": False,  # a dollar sign in a name does not start a formula
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -43,7 +54,7 @@ _STYLE: Any = {
 
 
 class Plot(Figure):
-    """A notebook shows it even if pyplot has not been imported."""
+    """A matplotlib figure that a notebook shows even if pyplot has not been imported."""
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -53,65 +64,80 @@ class Plot(Figure):
 
 @contextmanager
 def plot_style() -> Iterator[None]:
+    """Apply mcsim's style within the block, and silence warnings of glyphs that the font lacks."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
 def save(figure: Figure, target: str | IO[bytes], form: str, dpi: int = 200) -> None:
-    """Without a date, so that the same figure gives the same file."""
-    with plot_style(), matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
+    """Write a figure as "png" or "pdf". No date is included, so equal figures give equal files."""
+    # The font type 42 is TrueType. Journals refuse matplotlib's default, Type 3.
+    with plot_style(), matplotlib.rc_context({"pdf.fonttype": 42}):
         metadata = {"CreationDate": None} if form == "pdf" else {}
         figure.savefig(target, format=form, dpi=dpi, metadata=metadata)
 
 
-def embedded(plot: Plot) -> str:
-    """As the source of an HTML image."""
+def as_data_url(plot: Plot) -> str:
+    """Return a plot as a PNG in a URL, which can be the `src` of an HTML image."""
     return f"data:image/png;base64,{base64.b64encode(plot._repr_png_()).decode()}"
 
 
-def panel_grid(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+def panel_grid(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its `count` empty panels. `size` is a panel's width and height."""
+    width, height = size
     rows = math.ceil(count / columns)
-    figure = Figure((max(size[0] * columns, 5.5), size[1] * rows + 0.7))
+    figure = Figure((max(width * columns, 5.5), height * rows + 0.7))
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def look(place: int) -> dict[str, Any]:
-    """Of the series at this place in the legend."""
-    return {"color": _COLOURS[place % len(_COLOURS)], "marker": _MARKERS[place % len(_MARKERS)]}
+def series_colour(style: int) -> str:
+    """Return the colour of the series that has this number in the cycle of styles."""
+    return _COLOURS[style % len(_COLOURS)]
 
 
-def round_ticks(width: float, are_whole: bool = False) -> MaxNLocator:
-    """For an x axis of so many inches, with room for long numbers."""
-    return MaxNLocator(max(int(width / 0.55), 3), steps=[1, 2, 5, 10], integer=are_whole)
+def series_marker(style: int) -> str:
+    """Return the marker of the series that has this number in the cycle of styles."""
+    return _MARKERS[style % len(_MARKERS)]
 
 
-def label_periods(ax: Any, periods: list[str]) -> None:
-    """For an x axis that counts them from 0."""
+def round_ticks(width: float, integers_only: bool = False) -> MaxNLocator:
+    """Return round ticks for an x axis of `width` inches, spaced to leave room for long numbers."""
+    return MaxNLocator(max(int(width / 0.55), 3), steps=[1, 2, 5, 10], integer=integers_only)
+
+
+def label_periods(ax: Axes, periods: list[str]) -> None:
+    """Label an x axis that runs 0, 1, 2... with the names of a few of the periods."""
     ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-    ax.xaxis.set_major_formatter(lambda at, _: periods[int(at)] if 0 <= at < len(periods) else "")
+    ax.xaxis.set_major_formatter(lambda x, _: periods[int(x)] if 0 <= x < len(periods) else "")
 
 
-def inches(text: str, points: float = TEXT_POINTS) -> float:
-    """The width of its longest line."""
+def text_width(text: str, points: float = TEXT_POINTS) -> float:
+    """Return the width in inches of a text's longest line."""
     font = FontProperties(size=points)
-    lines = (text_to_path.get_text_width_height_descent(x, font, False) for x in text.split("\n"))
-    return max(width for width, _, _ in lines) / 72
+    measure = text_to_path.get_text_width_height_descent
+    return max(measure(line, font, ismath=False)[0] for line in text.split("\n")) / 72
+
+
+def text_height(texts: list[str]) -> float:
+    """Return the height in inches of the text with the most lines, or 0 if all are empty."""
+    return LINE_INCHES * max((text.count("\n") + 1 for text in texts if text), default=0)
 
 
 def fit_text(text: str, width: float, points: float = TEXT_POINTS, lines: int = 3) -> str:
-    """Wrapped to a width in inches. What is too long loses its middle, since ends tell more."""
+    """Wrap a text to `width` inches, and shorten it to about `lines` lines.
+
+    A text that is too long loses its middle, since its ends tell more.
+    """
     text = " ".join(text.split())
-    letters = len(text)
+    line_length = len(text)
     while True:
-        room = letters * lines
-        short = text if len(text) <= room else f"{text[: room // 2]}…{text[-(room // 3) :]}"
-        wrapped = textwrap.fill(short, max(letters, 1))
-        if letters <= 3 or (found := inches(wrapped, points)) <= width:
+        room = line_length * lines
+        shortened = text if len(text) <= room else f"{text[: room // 2]}…{text[-(room // 3) :]}"
+        wrapped = textwrap.fill(shortened, max(line_length, 1))
+        if line_length <= 3:
             return wrapped
-        letters = max(min(letters - 1, int(letters * width / found)), 3)
-
-
-def height(texts: list[str]) -> float:
-    """In inches, of the tallest."""
-    return LINE_INCHES * max((text.count("\n") + 1 for text in texts if text), default=0)
+        wrapped_width = text_width(wrapped, points)
+        if wrapped_width <= width:
+            return wrapped
+        line_length = max(min(line_length - 1, int(line_length * width / wrapped_width)), 3)

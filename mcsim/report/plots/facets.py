@@ -1,36 +1,76 @@
-"""A plot's panels: rows and columns of factors, with their headings, shared axes and legend."""
+"""Dividing a plot into panels and colours.
+
+`Facets` decides which keys (factors, dimensions and the method) become the colours, the rows and
+the columns of panels. It then makes a `PlotCanvas`: an empty figure with a heading on each panel.
+`intervals` and `distributions` draw on that. All lengths are in inches.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.container import Container
 
-from mcsim.report.grouping import Labels, groups, nested, short_caption
-from mcsim.report.plots.drawing import MAX_LINES, MAX_PANELS, Plot, fit_text, height, inches
+from mcsim.report.grouping import RowGroup, groups, nested_groups, short_caption
+from mcsim.report.plots.drawing import (
+    MAX_LINES,
+    MAX_PANELS,
+    Plot,
+    fit_text,
+    text_height,
+    text_width,
+)
 from mcsim.report.spec import FigureLayout
 
-MAX_COLUMNS, MAX_COLOURS = 6, 6  # unless the spec says, or they are the methods
-LEAST_WIDTH = 5.8  # inches
+MAX_COLUMNS = 6  # the most levels of a key that becomes the columns without the spec asking
+MAX_COLOURS = 6  # the most levels of a key, other than the method, that becomes the colours
+MIN_PLOT_WIDTH = 5.8
 
-Sharing = Literal["all", "row", "col", "none"]
+# Which panels share the scale of an axis. These are the values of matplotlib's `sharex`.
+AxisSharing = Literal["all", "row", "col", "none"]
+
+# Something that has been drawn, and that a legend can show.
+LegendHandle = Artist | Container
 
 
 class Panel(NamedTuple):
+    """One panel of a plot: its place in the grid, its heading and its rows of the frame."""
+
     row: int
     column: int
     title: str
     frame: pd.DataFrame
 
 
-def varying(frame: pd.DataFrame, keys: list[str]) -> list[str]:
+class PanelSeries(NamedTuple):
+    """What is drawn in one colour in one panel."""
+
+    name: str  # in the legend
+    style: int  # its number in the cycle of colours and markers
+    frame: pd.DataFrame
+
+
+class _PanelGrid(NamedTuple):
+    """A plot's panels, and the heading at the right of each row if the rows stand for keys."""
+
+    panels: list[Panel]
+    row_titles: list[str]
+
+
+def varying_keys(frame: pd.DataFrame, keys: list[str]) -> list[str]:
+    """Return the keys that have more than one label in the frame. None counts as a label."""
     return [key for key in dict.fromkeys(keys) if frame[key].nunique(dropna=False) > 1]
 
 
 class Facets:
-    """Gives each of the `keys` a place: as the colour, or along the rows or columns of panels.
+    """The division of a frame into panels, and of each panel into coloured series.
 
-    `methods` are all that there are, so that each has the same colour in every plot.
+    Each of the `keys` that varies becomes the colour, or runs along the rows or the columns.
+    `methods` lists all methods of the study, so that each has the same colour in every plot. Unless
+    `may_colour_other_keys`, only the method can become the colour.
     """
 
     def __init__(
@@ -39,143 +79,200 @@ class Facets:
         keys: list[str],
         layout: FigureLayout,
         methods: list[str],
-        may_colour: bool = True,
+        may_colour_other_keys: bool = True,
     ) -> None:
-        self._layout, keys = layout, varying(frame, keys)
-        rows, columns = (
-            [k for k in each or () if k in keys] for each in (layout.rows, layout.columns)
-        )
-        free = [key for key in keys if key not in rows + columns]
-        may_colour &= len(methods) == 1 or "method" in rows + columns  # or colours mean methods
-        few = [key for key in free if may_colour and frame[key].nunique() <= MAX_COLOURS]
-        self.colour = ["method"] if "method" in free else few[-1:]
-        names = [short_caption(labels) for labels, _ in groups(frame, self.colour)]
-        if self.colour == ["method"] and len(methods) <= MAX_LINES:
+        self._layout = layout
+        keys = varying_keys(frame, keys)
+        rows = [key for key in layout.rows or () if key in keys]
+        columns = [key for key in layout.columns or () if key in keys]
+        unplaced = [key for key in keys if key not in rows + columns]
+
+        # With several methods, a colour means a method, unless the spec gives them panels.
+        colours_are_free = len(methods) == 1 or "method" in rows + columns
+        self.colour_keys: list[str] = []  # one key, or none
+        if "method" in unplaced:
+            self.colour_keys = ["method"]
+        elif may_colour_other_keys and colours_are_free:
+            self.colour_keys = [key for key in unplaced if frame[key].nunique() <= MAX_COLOURS][-1:]
+        names = [short_caption(labels) for labels, _ in groups(frame, self.colour_keys)]
+        if self.colour_keys == ["method"] and len(methods) <= MAX_LINES:
             names = methods
-        self.places = {name: place for place, name in enumerate(names[:MAX_LINES])}
-        self._method_places = {name: place for place, name in enumerate(methods)}
-        free = [key for key in free if key not in self.colour]
-        if rows or not columns:
-            columns = columns or (free if rows else _best_for_columns(frame, free))
-        rows += [key for key in free if key not in columns]
-        self.panels, self.row_titles = _grid(frame, rows, columns) or _wrapped(
-            frame, rows + columns
-        )
-        self.is_cut = len(names) > MAX_LINES or sum(len(p.frame) for p in self.panels) < len(frame)
-        self.shape = 1 + max(p.row for p in self.panels), 1 + max(p.column for p in self.panels)
+        self._styles = {name: style for style, name in enumerate(names[:MAX_LINES])}
+        self._method_styles = {name: style for style, name in enumerate(methods)}
 
-    def series(self, panel: Panel) -> Iterator[tuple[str, int, pd.DataFrame]]:
-        """Each with its name, and its place among the colours."""
-        for labels, part in groups(panel.frame, self.colour):
-            if not self.colour and part["method"].nunique() == 1:
-                yield "", self._method_places[part["method"].iloc[0]], part
-            elif short_caption(labels) in self.places:
-                yield short_caption(labels), self.places[short_caption(labels)], part
+        unplaced = [key for key in unplaced if key not in self.colour_keys]
+        if not columns:
+            columns = unplaced if rows else _best_key_for_columns(frame, unplaced)
+        rows += [key for key in unplaced if key not in columns]
+        grid = _crossed_grid(frame, rows, columns) or _wrapped_grid(frame, rows + columns)
+        self.panels = grid.panels
+        self.row_titles = grid.row_titles
+        self.row_count = 1 + max(panel.row for panel in self.panels)
+        self.column_count = 1 + max(panel.column for panel in self.panels)
+        estimates_in_panels = sum(len(panel.frame) for panel in self.panels)
+        self.is_truncated = len(names) > MAX_LINES or estimates_in_panels < len(frame)
 
-    def sharing(self, are_alike: Callable[[list[Panel]], bool]) -> Sharing:
-        """The widest sharing of an axis that flattens no panel."""
+    def series(self, panel: Panel) -> Iterator[PanelSeries]:
+        """Yield the series of a panel, except for any beyond the first `MAX_LINES` of the plot."""
+        for labels, frame in groups(panel.frame, self.colour_keys):
+            name = short_caption(labels)
+            if not self.colour_keys and frame["method"].nunique() == 1:
+                yield PanelSeries("", self._method_styles[frame["method"].iloc[0]], frame)
+            elif name in self._styles:
+                yield PanelSeries(name, self._styles[name], frame)
+
+    def choose_sharing(self, can_share: Callable[[list[Panel]], bool]) -> AxisSharing:
+        """Return the widest sharing of an axis that flattens no panel, unless the spec decides.
+
+        `can_share` says whether some panels can all be drawn on one scale.
+        """
         if self._layout.share is not None:
             return "all" if self._layout.share else "none"
-        ways: list[Sharing] = ["all", "row", "col"] if self.row_titles else ["all"]
-        fitting = (way for way in ways if all(map(are_alike, self.sharers(way))))
-        return next(fitting, "none")
+        candidates: list[AxisSharing] = ["all", "row", "col"] if self.row_titles else ["all"]
+        for sharing in candidates:
+            if all(map(can_share, self.panels_by_scale(sharing))):
+                return sharing
+        return "none"
 
-    def sharers(self, way: Sharing) -> list[list[Panel]]:
-        by_key: dict[Any, list[Panel]] = {}
+    def panels_by_scale(self, sharing: AxisSharing) -> list[list[Panel]]:
+        """Return the panels in groups, each of which shares one scale."""
+        by_scale: dict[tuple[int, int], list[Panel]] = {}
         for panel in self.panels:
-            keys = {"all": 0, "row": panel.row, "col": panel.column, "none": panel[:2]}
-            by_key.setdefault(keys[way], []).append(panel)
-        return list(by_key.values())
+            row = panel.row if sharing in ("row", "none") else 0
+            column = panel.column if sharing in ("col", "none") else 0
+            by_scale.setdefault((row, column), []).append(panel)
+        return list(by_scale.values())
 
     @property
     def panel_width(self) -> float:
-        """In inches, without its tick labels."""
-        return {1: 5.0, 2: 3.0, 3: 2.6}.get(self.shape[1], 2.1)
+        """The usual width of a panel, without its tick labels. More columns make it narrower."""
+        return {1: 5.0, 2: 3.0, 3: 2.6}.get(self.column_count, 2.1)
 
     @property
     def panel_height(self) -> float:
-        return {1: 2.7, 2: 2.1}.get(self.shape[0], 1.7)
+        """The usual height of a panel. More rows make it shorter."""
+        return {1: 2.7, 2: 2.1}.get(self.row_count, 1.7)
 
-    def figure(self, size: tuple[float, float], margin: float, **sharing: Sharing) -> "Sheet":
-        """For panels of `size`, and `margin` more in width for all their tick labels."""
-        titles = [fit_text(panel.title, size[0]) for panel in self.panels]
-        sides = [fit_text(title, size[1] - 0.1) for title in self.row_titles]
-        rows, columns = self.shape
-        titled = len({panel.row for panel in self.panels if panel.title})
-        width = max(columns * (size[0] + 0.15) + margin + height(sides) + 0.1, LEAST_WIDTH)
-        plot = Plot((width, rows * (size[1] + 0.15) + titled * height(titles) + 0.4))
-        grid = plot.subplots(rows, columns, squeeze=False, **sharing)  # type: ignore[call-overload]
+    def make_canvas(
+        self,
+        panel_width: float,
+        panel_height: float,
+        margin: float,
+        sharex: AxisSharing,
+        sharey: AxisSharing,
+    ) -> "PlotCanvas":
+        """Return an empty figure with these panels. `margin` is the width of all tick labels."""
+        titles = [fit_text(panel.title, panel_width) for panel in self.panels]
+        row_titles = [fit_text(title, panel_height - 0.1) for title in self.row_titles]
+        titled_rows = len({panel.row for panel in self.panels if panel.title})
+        width = self.column_count * (panel_width + 0.15) + margin + text_height(row_titles) + 0.1
+        height = self.row_count * (panel_height + 0.15) + titled_rows * text_height(titles) + 0.4
+        plot = Plot((max(width, MIN_PLOT_WIDTH), height))
+        grid = plot.subplots(
+            self.row_count, self.column_count, squeeze=False, sharex=sharex, sharey=sharey
+        )
         axes = [grid[panel.row, panel.column] for panel in self.panels]
         for ax, title in zip(axes, titles, strict=True):
             ax.set_title(title)
-        for ax in (each for each in grid.flat if each not in axes):
-            ax.remove()
-        for row, side in enumerate(sides):
-            last = [ax for ax in grid[row] if ax in axes][-1]
-            at = {"xy": (1, 0.5), "xycoords": "axes fraction", "xytext": (6, 0)}
-            last.annotate(side, **at, textcoords="offset points", rotation=-90, va="center")
-        lowest = {panel.column: ax for panel, ax in zip(self.panels, axes, strict=True)}
-        return Sheet(plot, axes, list(lowest.values()))
+        for ax in grid.flat:
+            if ax not in axes:
+                ax.remove()
+        for row, title in enumerate(row_titles):
+            rightmost = [ax for ax in grid[row] if ax in axes][-1]
+            rightmost.annotate(
+                title,
+                xy=(1, 0.5),
+                xycoords="axes fraction",
+                xytext=(6, 0),
+                textcoords="offset points",
+                rotation=-90,
+                va="center",
+            )
+        lowest_by_column = {panel.column: ax for panel, ax in zip(self.panels, axes, strict=True)}
+        return PlotCanvas(plot, axes, list(lowest_by_column.values()))
 
 
-class Sheet(NamedTuple):
+class PlotCanvas(NamedTuple):
+    """A plot that is being drawn."""
+
     plot: Plot
-    axes: list[Any]  # by panel
-    lowest: list[Any]  # of each column
+    axes: list[Axes]  # in the order of `Facets.panels`
+    bottom_axes: list[Axes]  # the lowest panel of each column
 
-    def finish(self, title: str, remarks: list[str], legend: dict[str, Any]) -> Plot:
-        """The page grows by what these take."""
-        width, tall = self.plot.get_size_inches()
-        remark = "; ".join(filter(None, remarks))
-        heading = "\n".join(fit_text(text, width - 0.3, 10) for text in (title, remark) if text)
+    def finish(self, title: str, remarks: list[str], legend: Mapping[str, LegendHandle]) -> Plot:
+        """Add the title, a line of remarks and the legend, and make the plot taller to fit them."""
+        width, height = self.plot.get_size_inches()
+        subtitle = "; ".join(filter(None, remarks))
+        heading = "\n".join(fit_text(text, width - 0.3, 10) for text in (title, subtitle) if text)
         self.plot.suptitle(heading, fontsize=10)
-        tall += 1.1 * height([heading])
+        height += 1.1 * text_height([heading])
         if legend:
             names = [fit_text(name, width - 1, lines=1) for name in legend]
-            across = max(int((width - 0.2) / (max(map(inches, names)) + 0.65)), 1)
-            lines = math.ceil(len(names) / across)
-            across = math.ceil(len(names) / lines)
-            self.plot.legend(legend.values(), names, loc="outside lower center", ncols=across)
-            tall += 0.1 + 0.2 * lines
-        self.plot.set_size_inches(width, tall)
+            entry_width = max(map(text_width, names)) + 0.65
+            most_columns = max(int((width - 0.2) / entry_width), 1)
+            lines = math.ceil(len(names) / most_columns)
+            columns = math.ceil(len(names) / lines)  # fills those lines evenly
+            handles: list[Any] = list(legend.values())  # matplotlib's types omit containers
+            self.plot.legend(handles, names, loc="outside lower center", ncols=columns)
+            height += 0.1 + 0.2 * lines
+        self.plot.set_size_inches(width, height)
         return self.plot
 
 
-def _best_for_columns(frame: pd.DataFrame, keys: list[str]) -> list[str]:
-    """Pages are wider than a plot of few rows is tall, so the key with the most levels that fit."""
+def _best_key_for_columns(frame: pd.DataFrame, keys: list[str]) -> list[str]:
+    """Return the key with the most levels that fit side by side, or [] if no key fits.
+
+    That uses the width of the page, and keeps the rows few.
+    """
     counts = {key: frame[key].nunique(dropna=False) for key in keys}
     fitting = [key for key in keys if counts[key] <= MAX_COLUMNS]
-    return [max(fitting, key=counts.__getitem__)] if fitting else []
+    return [max(fitting, key=lambda key: counts[key])] if fitting else []
 
 
-def _levels(frame: pd.DataFrame, keys: list[str]) -> list[tuple[Labels, pd.DataFrame]]:
-    return list(nested(frame, [[key] for key in keys]))
+def _combinations(frame: pd.DataFrame, keys: list[str]) -> list[RowGroup]:
+    """Return each combination of the keys' labels with its rows. The first key changes slowest."""
+    return list(nested_groups(frame, [[key] for key in keys]))
 
 
-def _grid(
-    frame: pd.DataFrame, rows: list[str], columns: list[str]
-) -> tuple[list[Panel], list[str]] | None:
-    """None if half of it would be empty, or it would be one long line."""
-    across, down = _levels(frame, columns), _levels(frame, rows)
-    if 2 * len(_levels(frame, rows + columns)) <= len(across) * len(down):
+def _crossed_grid(
+    frame: pd.DataFrame, row_keys: list[str], column_keys: list[str]
+) -> _PanelGrid | None:
+    """Return a grid whose rows and columns stand for these keys.
+
+    Return None if half of the grid would be empty, or if it would be one long row or column.
+    """
+    rows = _combinations(frame, row_keys)
+    columns = _combinations(frame, column_keys)
+    if 2 * len(_combinations(frame, row_keys + column_keys)) <= len(columns) * len(rows):
         return None
-    if (not rows and len(across) > 4) or (not columns and len(down) > 4):
+    if (not row_keys and len(columns) > 4) or (not column_keys and len(rows) > 4):
         return None
-    across = across[: 2 * MAX_COLUMNS]
-    down, panels, titled = down[: MAX_PANELS // len(across)], [], set()
-    for row, (_, in_row) in enumerate(down):
-        for column, (labels, in_column) in enumerate(across):
-            if len(part := in_row[in_row.index.isin(in_column.index)]):
-                panels.append(
-                    Panel(row, column, "" if column in titled else short_caption(labels), part)
-                )
-                titled.add(column)
-    return panels, [short_caption(labels) for labels, _ in down] if rows else []
+    columns = columns[: 2 * MAX_COLUMNS]
+    rows = rows[: MAX_PANELS // len(columns)]
+    panels = []
+    titled_columns = set()  # only the top panel of a column has a title
+    for row, (_, in_row) in enumerate(rows):
+        for column, (labels, in_column) in enumerate(columns):
+            in_panel = in_row[in_row.index.isin(in_column.index)]
+            if len(in_panel):
+                title = "" if column in titled_columns else short_caption(labels)
+                panels.append(Panel(row, column, title, in_panel))
+                titled_columns.add(column)
+    row_titles = [short_caption(labels) for labels, _ in rows] if row_keys else []
+    return _PanelGrid(panels, row_titles)
 
 
-def _wrapped(frame: pd.DataFrame, keys: list[str]) -> tuple[list[Panel], list[str]]:
-    parts = _levels(frame, keys)[:MAX_PANELS]
-    across = 2 if len(parts) == 4 else 3 if len(parts) <= 9 else 4
-    return [
-        Panel(*divmod(i, across), short_caption(k), part) for i, (k, part) in enumerate(parts)
-    ], []
+def _wrapped_grid(frame: pd.DataFrame, keys: list[str]) -> _PanelGrid:
+    """Return a panel with its own title for each combination of the keys, filling row after row."""
+    combinations = _combinations(frame, keys)[:MAX_PANELS]
+    if len(combinations) == 4:
+        column_count = 2
+    elif len(combinations) <= 9:
+        column_count = 3
+    else:
+        column_count = 4
+    panels = []
+    for number, (labels, in_panel) in enumerate(combinations):
+        row, column = divmod(number, column_count)
+        panels.append(Panel(row, column, short_caption(labels), in_panel))
+    return _PanelGrid(panels, row_titles=[])

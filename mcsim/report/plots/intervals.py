@@ -1,185 +1,291 @@
-"""The plot of one summary: its figures with their 95% Monte Carlo intervals."""
+"""The plot of one summary: its estimates with their 95% Monte Carlo intervals.
+
+One or more keys (factors, dimensions or the method) run along the x axis, which `positions` lays
+out. `facets` turns the other keys into colours and panels. A dashed line marks the target.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.container import ErrorbarContainer
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 from matplotlib.transforms import ScaledTranslation
 
 from mcsim.report.grouping import groups, short_caption
-from mcsim.report.plots.drawing import TARGET_LINE, Plot, look, round_ticks
-from mcsim.report.plots.facets import Facets, Panel, varying
-from mcsim.report.plots.positions import Positions, is_scale
+from mcsim.report.plots.drawing import TARGET_LINE, Plot, round_ticks, series_colour, series_marker
+from mcsim.report.plots.facets import (
+    AxisSharing,
+    Facets,
+    LegendHandle,
+    Panel,
+    PanelSeries,
+    PlotCanvas,
+    varying_keys,
+)
+from mcsim.report.plots.positions import LevelAxis, is_scale
 from mcsim.report.spec import SummarySpec
 from mcsim.report.summaries.frame import TARGET, EstimateFrame
 
-_SPREADS = ("rmse", "mse", "sd", "model_se")  # on logarithmic axes, their slope is a rate
-_FEW_CELLS = 16  # so many listed ones get a line each in one panel
-_UNLIKE = 15  # panels whose figures differ this much in size get scales of their own
+# Where cells are listed one by one and are at most this many, they all go along one panel's axis.
+_FEW_CELLS = 16
+# Panels get scales of their own if their estimates differ in size by this factor.
+_SEPARATE_SCALES_RATIO = 15
 
 
 def plot_intervals(
-    figures: EstimateFrame, frame: pd.DataFrame, methods: list[str], remark: str = ""
+    estimates: EstimateFrame, rows: pd.DataFrame, methods: list[str], remark: str = ""
 ) -> Plot:
-    """Of those rows of `figures.in_panels()` that belong to one summary. Some must be finite."""
-    every, frame = frame, frame[np.isfinite(frame["value"])]
-    metric, layout = frame["metric"].iloc[0], figures.shown.figure
-    summary, keys = figures.shown.summaries[metric], [*figures.factors, *figures.dims, "method"]
+    """Plot the `rows` of `estimates.for_display()` that belong to one summary.
+
+    At least one of them must be finite. `methods` lists all methods of the study, and `remark` is
+    added to the line under the title.
+    """
+    frame = rows[np.isfinite(rows["value"])]
+    metric = frame["metric"].iloc[0]
+    summary = estimates.shown.summaries[metric]
+    layout = estimates.shown.figure
     if summary.kind == "skill" and frame["value"].min() > 2 * np.ptp(frame["value"]):
-        frame = frame.assign(**{TARGET: np.nan})  # that all beat the benchmark needs no line
-    x = _x_keys(figures, every)
-    facets = Facets(frame, [k for k in keys if k not in x], layout, methods, x != ["method"])
-    positions = Positions(every, x, layout.log, facets.panel_width)
-    is_rate = bool(layout.log) and positions.is_log and summary.kind in _SPREADS
-    is_log = suits_log(frame, summary, is_rate)
-    sharing = facets.sharing(lambda panels: is_log or _are_alike(panels))
-    places = {name: place for p in facets.panels for name, place, _ in facets.series(p)}
-    names = sorted(places, key=places.__getitem__)
-    if positions.runs_down:
-        margin, tall = positions.room(len(names))
-        size = min(facets.panel_width, 4), max(tall, 1.2) + (0 if sharing == "all" else 0.2)
-        sheet = facets.figure(size, margin + 0.4, sharex=sharing, sharey="all")
-    else:
-        scales = 1 if sharing in ("all", "row") else facets.shape[1]
-        size = facets.panel_width, facets.panel_height
-        sheet = facets.figure(size, 0.65 * scales, sharex="all", sharey=sharing)
-    legend: dict[str, Any] = dict.fromkeys(names if facets.colour else ())
-    targets: dict[str, Any] = {}
-    for ax, panel in zip(sheet.axes, facets.panels, strict=True):
-        positions.mark(ax)
-        _mark_values(ax, positions.runs_down, is_log, size[0])
-        lines = {}
-        for name, place, part in facets.series(panel):
-            shift = (names.index(name) - (len(names) - 1) / 2) * positions.spacing(len(names))
-            lines[name] = _draw(ax, positions, part, place, shift)
-            targets |= _draw_target(ax, positions, part)
-        legend |= lines if facets.colour else {}
-        if is_log and is_rate:
-            _show_slopes(ax, [each[0] for each in lines.values()])
-    for ax in sheet.lowest:
-        ax.tick_params(labelbottom=True)
-        ax.set_xlabel("" if positions.runs_down or x == ["method"] or len(x) > 1 else x[0])
-    if positions.runs_down and len(x) == 1 and x != ["method"]:
-        sheet.plot.supylabel(x[0], fontsize="medium")
-    if len(targets) > 1:
-        targets = {"target": next(iter(targets.values()))}
+        # All methods are far better than the benchmark, so the line at 0 is not needed.
+        frame = frame.assign(**{TARGET: np.nan})
+
+    x_keys = _choose_x_keys(estimates, rows)
+    other_keys = [
+        key for key in (*estimates.factors, *estimates.dims, "method") if key not in x_keys
+    ]
+    facets = Facets(frame, other_keys, layout, methods, may_colour_other_keys=x_keys != ["method"])
+    axis = LevelAxis(rows, x_keys, layout.log, facets.panel_width)
+    shows_slopes = bool(layout.log) and axis.is_log and summary.definition.is_spread
+    is_log = suits_log_scale(frame, summary, shows_slopes)
+    sharing = facets.choose_sharing(lambda panels: is_log or _can_share_scale(panels))
+    names = _series_names(facets)
+    canvas, panel_width = _make_canvas(facets, axis, sharing, len(names))
+
+    series_handles: dict[str, LegendHandle] = {}
+    target_lines: dict[str, LegendHandle] = {}
+    for ax, panel in zip(canvas.axes, facets.panels, strict=True):
+        axis.draw(ax)
+        _draw_value_axis(ax, axis.is_vertical, is_log, panel_width)
+        drawn = {}
+        for series in facets.series(panel):
+            steps_from_middle = names.index(series.name) - (len(names) - 1) / 2
+            shift = steps_from_middle * axis.series_spacing(len(names))
+            drawn[series.name] = _draw_series(ax, axis, series, shift)
+            target_lines.update(_draw_target(ax, axis, series.frame))
+        series_handles.update(drawn)
+        if is_log and shows_slopes:
+            _show_slopes(ax, [bars[0] for bars in drawn.values()])
+    _name_level_axis(canvas, axis)
+
+    legend = {name: series_handles[name] for name in names} if facets.colour_keys else {}
+    if len(target_lines) > 1:  # they all look the same, so they get one entry
+        target_lines = {"target": next(iter(target_lines.values()))}
     remarks = [
-        _fixed_labels(frame, [key for key in keys if key not in x]),
+        _caption_of_constant_keys(frame, other_keys),
         "95% Monte Carlo intervals",
         remark,
-        _counts(frame["reps"]),
-        "figures that are missing or infinite are left out" if len(frame) < len(every) else "",
+        _remark_on_unequal_reps(frame["reps"]),
+        "figures that are missing or infinite are left out" if len(frame) < len(rows) else "",
         "the scales differ" if sharing != "all" else "",
-        "the tables have more" if facets.is_cut or positions.is_cut else "",
+        "the tables have more" if facets.is_truncated or axis.is_truncated else "",
     ]
-    return sheet.finish(figures.title_of(metric), remarks, legend | targets)
+    return canvas.finish(estimates.title_of(metric), remarks, legend | target_lines)
 
 
-def _counts(reps: pd.Series) -> str:
-    return f"{reps.min():,} to {reps.max():,} replications" if reps.nunique() > 1 else ""
+def _choose_x_keys(estimates: EstimateFrame, frame: pd.DataFrame) -> list[str]:
+    """Return the keys to put along the x axis.
 
-
-def _fixed_labels(frame: pd.DataFrame, keys: list[str]) -> str:
-    fixed = [key for key in keys if key not in varying(frame, keys)]
-    labels = next(groups(frame, fixed))[0]
-    method = labels.pop("method", "analyse")  # the name of one that the user has not named
-    return short_caption(labels if method == "analyse" else labels | {"method": f"method {method}"})
-
-
-def _x_keys(figures: EstimateFrame, frame: pd.DataFrame) -> list[str]:
-    """The spec's, a long dimension, or the factor that best shows a trend."""
-    layout = figures.shown.figure
+    In order of preference, that is the spec's `x`, a long dimension, a factor that shows a trend,
+    the key that a table would have as columns, all factors together, or the method.
+    """
+    layout = estimates.shown.figure
     if layout.x is not None and layout.x in frame and frame[layout.x].notna().all():
         return [layout.x]
     taken = [*(layout.rows or ()), *(layout.columns or ())]
-    whole = [k for k in figures.factors + figures.dims if frame[k].notna().all() and k not in taken]
-    counts = {key: frame[key].nunique() for key in varying(frame, whole)}
-    long = [key for key in counts if key in figures.dims and (key == "tau" or counts[key] > 4)]
-    scales = [k for k in counts if k in figures.factors and is_scale(k, frame[k])]
-    scales = [key for key in scales if figures.is_crossed(key)]
-    if long or scales:
-        return [max(reversed(long or scales), key=lambda key: (key == "tau", counts[key]))]
-    factors = varying(frame, [key for key in figures.factors if key not in taken])
-    cells = len(list(groups(frame, factors)))
-    is_listed = cells < math.prod(frame[key].nunique(dropna=False) for key in factors)
-    own = replace(figures, frame=frame, dims=[dim for dim in figures.dims if dim in counts])
-    if (across := own.across(taken)) in counts and not (is_listed and cells <= _FEW_CELLS):
-        return [across]
+    in_every_row = [
+        key
+        for key in estimates.factors + estimates.dims
+        if frame[key].notna().all() and key not in taken
+    ]
+    level_counts = {key: frame[key].nunique() for key in varying_keys(frame, in_every_row)}
+    long_dims = [
+        key
+        for key, count in level_counts.items()
+        if key in estimates.dims and (key == "tau" or count > 4)
+    ]
+    scales = [
+        key
+        for key in level_counts
+        if key in estimates.factors and is_scale(key, frame[key]) and estimates.is_crossed(key)
+    ]
+    if long_dims or scales:
+        # Prefer tau, then the key with the most levels, and then the later key.
+        candidates = reversed(long_dims or scales)
+        return [max(candidates, key=lambda key: (key == "tau", level_counts[key]))]
+
+    factors = varying_keys(frame, [key for key in estimates.factors if key not in taken])
+    cell_count = len(list(groups(frame, factors)))
+    full_grid_size = math.prod(frame[key].nunique(dropna=False) for key in factors)
+    are_few_listed_cells = cell_count < full_grid_size and cell_count <= _FEW_CELLS
+    varying_dims = [dim for dim in estimates.dims if dim in level_counts]
+    default = replace(estimates, frame=frame, dims=varying_dims).default_horizontal_key(taken)
+    if default in level_counts and not are_few_listed_cells:
+        return [default]
     return factors or ["method"]
 
 
-def suits_log(frame: pd.DataFrame, summary: SummarySpec, is_rate: bool = False) -> bool:
+def suits_log_scale(frame: pd.DataFrame, summary: SummarySpec, shows_slopes: bool = False) -> bool:
+    """Return whether to draw the estimates on a logarithmic axis.
+
+    They and their targets must be positive. Then the axis suits a plot that shows slopes, and
+    estimates that differ 30-fold in size, unless they seem to be shares.
+    """
     low, high = frame["value"].min(), frame["value"].max()
     if low <= 0 or (frame[TARGET] <= 0).any():
         return False
-    is_flattened = frame["value"].median() < high / 10 and not frame[TARGET].any()
-    is_share = high <= 1 and not (is_flattened or summary.kind in _SPREADS)
-    return is_rate or (high > 30 * low and not is_share)
+    would_be_flattened = frame["value"].median() < high / 10 and not frame[TARGET].any()
+    are_shares = high <= 1 and not (would_be_flattened or summary.definition.is_spread)
+    return shows_slopes or (high > 30 * low and not are_shares)
 
 
-def _are_alike(panels: list[Panel]) -> bool:
-    reaches = (p.frame["value"].abs() + 2 * p.frame["mcse"].fillna(0) for p in panels)
-    sizes = [size for size in map(max, reaches) if size > 0]
-    is_share = all(panel.frame["value"].between(0, 1).all() for panel in panels)
-    has_levels = all((panel.frame[TARGET] > 0).all() for panel in panels)
-    return not sizes or max(sizes) < _UNLIKE * min(sizes) or (is_share and has_levels)
+def _can_share_scale(panels: list[Panel]) -> bool:
+    """Return whether the panels' estimates are similar in size, or are all shares with targets."""
+    frames = [panel.frame for panel in panels]
+    sizes = [max(frame["value"].abs() + 2 * frame["mcse"].fillna(0)) for frame in frames]
+    sizes = [size for size in sizes if size > 0]
+    are_similar = not sizes or max(sizes) < _SEPARATE_SCALES_RATIO * min(sizes)
+    are_shares = all(frame["value"].between(0, 1).all() for frame in frames)
+    have_targets = all((frame[TARGET] > 0).all() for frame in frames)
+    return are_similar or (are_shares and have_targets)
 
 
-def _mark_values(ax: Any, is_along_x: bool, is_log: bool, width: float) -> None:
-    axis = ax.xaxis if is_along_x else ax.yaxis
+def _series_names(facets: Facets) -> list[str]:
+    """Return the names of the series in all panels, in the order of their colours."""
+    styles = {
+        series.name: series.style for panel in facets.panels for series in facets.series(panel)
+    }
+    return sorted(styles, key=lambda name: styles[name])
+
+
+def _make_canvas(
+    facets: Facets, axis: LevelAxis, sharing: AxisSharing, series_count: int
+) -> tuple[PlotCanvas, float]:
+    """Return the empty plot and the width of its panels. `sharing` applies to the value axis."""
+    if axis.is_vertical:
+        label_width, height = axis.vertical_size(series_count)
+        width = min(facets.panel_width, 4)
+        height = max(height, 1.2) + (0 if sharing == "all" else 0.2)
+        canvas = facets.make_canvas(width, height, label_width + 0.4, sharex=sharing, sharey="all")
+    else:
+        width = facets.panel_width
+        columns_with_ticks = 1 if sharing in ("all", "row") else facets.column_count
+        margin = 0.65 * columns_with_ticks
+        canvas = facets.make_canvas(
+            width, facets.panel_height, margin, sharex="all", sharey=sharing
+        )
+    return canvas, width
+
+
+def _name_level_axis(canvas: PlotCanvas, axis: LevelAxis) -> None:
+    """Write the key's name beside the axis, unless the tick labels say what they are."""
+    needs_name = len(axis.keys) == 1 and axis.keys != ["method"]
+    for ax in canvas.bottom_axes:
+        ax.tick_params(labelbottom=True)
+        ax.set_xlabel(axis.keys[0] if needs_name and not axis.is_vertical else "")
+    if needs_name and axis.is_vertical:
+        canvas.plot.supylabel(axis.keys[0], fontsize="medium")
+
+
+def _draw_value_axis(ax: Axes, is_horizontal: bool, is_log: bool, panel_width: float) -> None:
+    """Set the scale and the ticks of the axis that measures the estimates."""
+    axis = ax.xaxis if is_horizontal else ax.yaxis
     if is_log:
-        ax.set(**{"xscale" if is_along_x else "yscale": "log"})
+        set_scale = ax.set_xscale if is_horizontal else ax.set_yscale
+        set_scale("log")
         axis.set_major_locator(_LogTicks())
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
-    elif is_along_x:
-        axis.set_major_locator(round_ticks(width))
+    elif is_horizontal:
+        axis.set_major_locator(round_ticks(panel_width))
 
 
 class _LogTicks(LogLocator):
-    """At 2 and 5 too, where few powers of ten are in view."""
+    """Ticks at the powers of ten and, where few of those are in view, at 2 and 5 times each."""
 
-    def tick_values(self, vmin: float, vmax: float) -> Any:
-        subs = [1, 2, 5] if 0 < vmin and vmax < 50 * vmin else [1]
-        return LogLocator(subs=subs, numticks=5).tick_values(vmin, vmax)
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        multiples = [1, 2, 5] if 0 < vmin and vmax < 50 * vmin else [1]
+        return LogLocator(subs=multiples, numticks=5).tick_values(vmin, vmax)
 
 
-def _draw(ax: Any, positions: Positions, part: pd.DataFrame, place: int, shift: float) -> Any:
-    """`shift` is in inches, so the points keep their true coordinates."""
-    at, part = positions.ordered(part)
-    value, error = part["value"].to_numpy(), 1.96 * part["mcse"].fillna(0).to_numpy()
-    style = look(place) | {"markersize": 3.5, "linewidth": 1.1 if positions.is_scale else 0}
-    style |= {"elinewidth": 1.1, "linestyle": "-" if positions.is_scale else "none"}
-    if positions.runs_down:
-        bars, offset = ax.errorbar(value, at, xerr=error, **style), (0.0, -shift)
-    else:
-        bars, offset = ax.errorbar(at, value, yerr=error, **style), (shift, 0)
+def _draw_series(ax: Axes, axis: LevelAxis, series: PanelSeries, shift: float) -> ErrorbarContainer:
+    """Draw one series with its intervals, moved along the axis of levels by `shift` inches.
+
+    Only the drawing moves, so the points keep their true coordinates.
+    """
+    positions, rows = axis.locate(series.frame)
+    values = rows["value"].to_numpy()
+    half_widths = 1.96 * rows["mcse"].fillna(0).to_numpy()
+    x, y = (values, positions) if axis.is_vertical else (positions, values)
+    bars = ax.errorbar(
+        x,
+        y,
+        xerr=half_widths if axis.is_vertical else None,
+        yerr=None if axis.is_vertical else half_widths,
+        color=series_colour(series.style),
+        marker=series_marker(series.style),
+        markersize=3.5,
+        linewidth=1.1 if axis.is_scale else 0,
+        elinewidth=1.1,
+        linestyle="-" if axis.is_scale else "none",
+    )
+    right, up = (0.0, -shift) if axis.is_vertical else (shift, 0.0)
     for artist in bars.get_children():
-        artist.set_transform(ax.transData + ScaledTranslation(*offset, ax.figure.dpi_scale_trans))
+        artist.set_transform(ax.transData + ScaledTranslation(right, up, ax.figure.dpi_scale_trans))
     return bars
 
 
-def _draw_target(ax: Any, positions: Positions, part: pd.DataFrame) -> dict[str, Any]:
-    """Returns the line by its name in the legend, which a line at 0 does not need."""
-    at, part = positions.ordered(part)
-    targets = part[TARGET].to_numpy()
+def _draw_target(ax: Axes, axis: LevelAxis, frame: pd.DataFrame) -> dict[str, Line2D]:
+    """Draw a series' target, and return its entry for the legend. A line at 0 needs no entry."""
+    positions, rows = axis.locate(frame)
+    targets = rows[TARGET].to_numpy()
     if not np.isfinite(targets).any():
         return {}
     if (targets == targets[0]).all():
-        line = (ax.axvline if positions.runs_down else ax.axhline)(targets[0], **TARGET_LINE)
+        draw_line = ax.axvline if axis.is_vertical else ax.axhline
+        line = draw_line(targets[0], **TARGET_LINE)
         return {f"{targets[0]:g}": line} if targets[0] else {}
-    if not positions.is_scale:  # a short line at each category
-        at, targets = np.ravel([at - 0.4, at + 0.4, at * np.nan], "F"), np.repeat(targets, 3)
-    points = (targets, at) if positions.runs_down else (at, targets)
-    return {"target": ax.plot(*points, **TARGET_LINE)[0]}
+    if not axis.is_scale:  # each category gets a short line, which a NaN separates from the next
+        positions = np.ravel([positions - 0.4, positions + 0.4, positions * np.nan], order="F")
+        targets = np.repeat(targets, 3)
+    x, y = (targets, positions) if axis.is_vertical else (positions, targets)
+    return {"target": ax.plot(x, y, **TARGET_LINE)[0]}
 
 
-def _show_slopes(ax: Any, lines: list[Any]) -> None:
-    """On log axes, a line's least-squares slope is its rate of convergence."""
-    lines = [line for line in lines if len(line.get_xdata()) > 1]
-    slopes = [np.polyfit(x, y, 1)[0] for x, y in (np.log(line.get_xydata().T) for line in lines)]
+def _show_slopes(ax: Axes, lines: list[Line2D]) -> None:
+    """Add a legend of the lines' least-squares slopes: on log axes, their rates of convergence."""
+    lines = [line for line in lines if np.size(line.get_xdata()) > 1]
+    labels = []
+    for line in lines:
+        log_x, log_y = np.log(np.transpose(line.get_xydata()))
+        slope = np.polyfit(log_x, log_y, 1)[0]
+        labels.append(f"slope {slope:.2f}".replace("-", "−"))
     if lines:
-        ax.legend(lines, [f"slope {slope:.2f}".replace("-", "−") for slope in slopes], fontsize=8)
+        ax.legend(lines, labels, fontsize=8)
+
+
+def _caption_of_constant_keys(frame: pd.DataFrame, keys: list[str]) -> str:
+    """Return a caption of the labels that the whole plot shares."""
+    varying = varying_keys(frame, keys)
+    labels, _ = next(groups(frame, [key for key in keys if key not in varying]))
+    method = labels.pop("method", "analyse")
+    if method != "analyse":  # which is the name of a method that the user has not named
+        labels["method"] = f"method {method}"
+    return short_caption(labels)
+
+
+def _remark_on_unequal_reps(reps: pd.Series) -> str:
+    return f"{reps.min():,} to {reps.max():,} replications" if reps.nunique() > 1 else ""

@@ -1,122 +1,161 @@
-"""Where the levels of a plot's x axis lie, and which of their labels there is room for."""
+"""Placing the levels along a plot's x axis, and choosing which of their labels there is room for.
 
-from typing import Any
+Levels form a *scale* if they are quantities, such as sample sizes, which a line may join. Otherwise
+they are categories, which get separate dots. All lengths are in inches.
+"""
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from mcsim.common.types import Label
 from mcsim.report.grouping import groups, short_caption
-from mcsim.report.plots.drawing import TICK_POINTS, fit_text, height, inches
+from mcsim.report.plots.drawing import TICK_POINTS, fit_text, text_height, text_width
 from mcsim.report.summaries.alignment import is_unnamed
 
-MAX_CATEGORIES = 60
-_EVENLY_SPACED = ("tau", "q", "level")  # which crowd toward 0 and 1
-_GAP = 0.06  # inches between two labels
+MAX_CATEGORIES = 60  # on one axis. Further ones are left out
+# These scales are spaced evenly, because their true positions would crowd toward 0 and 1.
+_EVENLY_SPACED_KEYS = ("tau", "q", "level")
+_LABEL_GAP = 0.06  # the least space between two labels
 
 
 def is_scale(key: str, column: pd.Series) -> bool:
-    """Whether a line may join its levels. A few that merely count, as scenarios do, are names."""
+    """Return whether a key's levels are quantities that a line may join.
+
+    The positions in a vector are not. Nor are a few levels that merely count, such as the scenarios
+    1, 2 and 3.
+    """
     levels = list(dict.fromkeys(column))
     if is_unnamed(key) and levels == list(range(len(levels))):
         return False
     if not all(type(level) in (int, float) and np.isfinite(level) for level in levels):
         return False
-    is_count = all(type(level) is int for level in levels) and min(levels) in (0, 1)
-    return not (is_count and len(levels) <= 8 and max(levels) - min(levels) == len(levels) - 1)
+    are_integers = all(type(level) is int for level in levels)
+    are_consecutive = max(levels) - min(levels) == len(levels) - 1
+    return not (are_integers and are_consecutive and min(levels) in (0, 1) and len(levels) <= 8)
 
 
-class Positions:
-    """Of the levels of `keys`, on an axis of `width` inches.
+class LevelAxis:
+    """The axis along which a plot shows the levels of `keys`, in panels that are `width` wide.
 
-    Categories whose labels do not fit there run down the panel instead.
+    This is the x axis, unless the levels are categories whose labels do not fit side by side. Then
+    they run down the y axis, and `is_vertical` is true. `log` is the spec's choice of a logarithmic
+    axis, or None to decide by the levels.
     """
 
     def __init__(
         self, frame: pd.DataFrame, keys: list[str], log: bool | None, width: float
     ) -> None:
-        self.keys, self.is_log, self._width = keys, False, width
+        self.keys = keys
+        self._width = width
+        key = keys[0]
+        has_one_key = len(keys) == 1
         levels = [labels for labels, _ in groups(frame, keys)]
-        self.is_scale = len(keys) == 1 and is_scale(keys[0], frame[keys[0]])
-        are_numbers = len(keys) == 1 and all(type(each.get(keys[0])) is int for each in levels)
-        self.is_cut = len(levels) > MAX_CATEGORIES and not (self.is_scale or are_numbers)
+        self.is_scale = has_one_key and is_scale(key, frame[key])
+        are_integers = has_one_key and all(type(level.get(key)) is int for level in levels)
+        # A reader can infer the numbers between two ticks, but every name has to be shown.
+        needs_every_label = not (self.is_scale or are_integers)
+        self.is_truncated = needs_every_label and len(levels) > MAX_CATEGORIES
+        if self.is_truncated:
+            levels = levels[:MAX_CATEGORIES]
         if self.is_scale:
-            levels.sort(key=lambda each: each[keys[0]])
-        levels = levels[:MAX_CATEGORIES] if self.is_cut else levels
-        self.labels = [
-            short_caption(x) if len(keys) > 1 else _text(x.get(keys[0], "")) for x in levels
-        ]
-        self.at = np.arange(len(levels), dtype=float)
-        self.is_even = not self.is_scale or keys[0] in _EVENLY_SPACED or len(levels) == 1
-        if not self.is_even:
-            self.at = np.array([each[keys[0]] for each in levels], float)
-            self.is_log = self.at[0] > 0 and (_is_geometric(self.at) if log is None else log)
-        self._number = {short_caption(each): i for i, each in enumerate(levels)}
-        is_crowded = len(self._with_room()) < len(levels)
-        self.runs_down = is_crowded and not (self.is_scale or are_numbers)
-        if self.runs_down:
-            self.labels = [fit_text(label, 2.4, TICK_POINTS, 2) for label in self.labels]
+            levels = [{key: label} for label in sorted(dict.fromkeys(frame[key]))]
+        self._number_by_caption = {short_caption(level): i for i, level in enumerate(levels)}
 
-    def ordered(self, part: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
-        """The positions of its rows, and those rows."""
-        rows = {
-            self._number.get(short_caption(x)): own.index[0] for x, own in groups(part, self.keys)
-        }
-        numbers = sorted(number for number in rows if number is not None)
-        return self.at[numbers], part.loc[[rows[number] for number in numbers]]
+        self.is_evenly_spaced = not self.is_scale or key in _EVENLY_SPACED_KEYS or len(levels) == 1
+        self.is_log = False
+        if self.is_evenly_spaced:
+            self.positions = np.arange(len(levels), dtype=float)
+        else:
+            self.positions = np.array([level[key] for level in levels], float)
+            if self.positions[0] > 0:
+                self.is_log = _is_more_even_in_logs(self.positions) if log is None else log
 
-    def _with_room(self) -> list[int]:
-        """The levels whose labels do not collide."""
-        at = np.log(self.at) if self.is_log else self.at
-        span = len(at) if self.is_even else 1.2 * np.ptp(at)
-        centres = (at - at[0]) * self._width / span
-        widths = [inches(label, TICK_POINTS) for label in self.labels]
-        if self.is_even:
-            step = int(np.ceil((max(widths) + _GAP) * len(at) / self._width))
-            return list(range(0, len(at), step))
+        if has_one_key:
+            self.labels = [_tick_label(level.get(key, "")) for level in levels]
+        else:
+            self.labels = [short_caption(level) for level in levels]
+        is_crowded = len(self._labels_that_fit()) < len(levels)
+        self.is_vertical = is_crowded and needs_every_label
+        if self.is_vertical:
+            self.labels = [fit_text(label, 2.4, TICK_POINTS, lines=2) for label in self.labels]
+
+    def locate(self, series: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
+        """Return the positions of a series' rows, and those rows, both in the order of the axis."""
+        index_by_number = {}
+        for level, rows in groups(series, self.keys):
+            number = self._number_by_caption.get(short_caption(level))
+            if number is not None:
+                index_by_number[number] = rows.index[0]
+        numbers = sorted(index_by_number)
+        return self.positions[numbers], series.loc[[index_by_number[n] for n in numbers]]
+
+    def _labels_that_fit(self) -> list[int]:
+        """Return the numbers of the levels whose labels fit side by side without colliding."""
+        count = len(self.positions)
+        widths = [text_width(label, TICK_POINTS) for label in self.labels]
+        if self.is_evenly_spaced:
+            step = int(np.ceil((max(widths) + _LABEL_GAP) * count / self._width))
+            return list(range(0, count, step))
+        positions = np.log(self.positions) if self.is_log else self.positions
+        axis_range = 1.2 * np.ptp(positions)  # with a margin of a tenth on each side
+        centres = (positions - positions[0]) * self._width / axis_range
+
+        def are_apart(i: int, j: int) -> bool:
+            return abs(centres[i] - centres[j]) >= (widths[i] + widths[j]) / 2 + _LABEL_GAP
+
         kept: list[int] = []
-        for i in (len(at) - 1, *range(len(at) - 1)):  # the ends first, since one is often the null
-            if all(
-                abs(centres[i] - centres[k]) >= (widths[i] + widths[k]) / 2 + _GAP for k in kept
-            ):
-                kept.append(i)
+        # The two ends are tried first, since one of them is often the null hypothesis.
+        for number in (count - 1, *range(count - 1)):
+            if all(are_apart(number, other) for other in kept):
+                kept.append(number)
         return sorted(kept)
 
-    def room(self, series: int) -> tuple[float, float]:
-        """In inches, for labels that run down: their width, and the height of a panel."""
-        each = max(height(self.labels) + 0.06, 0.1 * series + 0.08)
-        return max(inches(label, TICK_POINTS) for label in self.labels), each * len(self.labels)
+    def vertical_size(self, series_count: int) -> tuple[float, float]:
+        """Return the width of the labels and the height of a panel, if the axis is vertical."""
+        label_width = max(text_width(label, TICK_POINTS) for label in self.labels)
+        height_per_level = max(text_height(self.labels) + _LABEL_GAP, 0.1 * series_count + 0.08)
+        return label_width, height_per_level * len(self.labels)
 
-    def spacing(self, series: int) -> float:
-        """In inches, between series at one level, so that no interval hides another."""
-        if self.runs_down:
+    def series_spacing(self, series_count: int) -> float:
+        """Return how far apart to draw the series at one level, so that no interval is hidden."""
+        if self.is_vertical:
             return 0.1
-        return min(0.04 if self.is_scale else 0.11, 0.7 * self._width / len(self.at) / series)
+        available = 0.7 * self._width / len(self.positions) / series_count
+        return min(0.04 if self.is_scale else 0.11, available)
 
-    def mark(self, ax: Any) -> None:
-        if self.runs_down:
-            ax.set_yticks(self.at, self.labels)
-            ax.set_ylim(len(self.at) - 0.5, -0.5)
+    def draw(self, ax: Axes) -> None:
+        """Set the axis's scale, ticks, limits and grid in one panel."""
+        count = len(self.positions)
+        if self.is_vertical:
+            ax.set_yticks(self.positions, self.labels)
+            ax.set_ylim(count - 0.5, -0.5)
             ax.grid(False, axis="y")
             return
         ax.set_xscale("log" if self.is_log else "linear")
-        shown = self._with_room()
-        ax.set_xticks(self.at[shown], [self.labels[i] for i in shown])
-        ax.set_xticks(self.at if len(self.at) <= 20 else [], minor=True)
+        labelled = self._labels_that_fit()
+        ax.set_xticks(self.positions[labelled], [self.labels[number] for number in labelled])
+        ax.set_xticks(self.positions if count <= 20 else [], minor=True)
         ax.xaxis.set_minor_formatter("")
-        if self.is_even:
-            ax.set_xlim(-0.5, len(self.at) - 0.5)
+        if self.is_evenly_spaced:
+            ax.set_xlim(-0.5, count - 0.5)
         else:
             ax.set_xmargin(0.1)
         ax.grid(self.is_scale, axis="x")
 
 
-def _text(level: object) -> str:
+def _tick_label(level: Label) -> str:
+    """Return a level as a string. A number gets a true minus sign, and a float six digits."""
     if type(level) not in (int, float):
         return str(level)
-    return (f"{level:.6g}" if isinstance(level, float) else str(level)).replace("-", "−")
+    number = f"{level:.6g}" if isinstance(level, float) else str(level)
+    return number.replace("-", "−")
 
 
-def _is_geometric(levels: np.ndarray) -> bool:
-    """Whether a logarithmic axis spreads them much more evenly."""
-    linear, logarithmic = (np.diff(x).min() / np.ptp(x) for x in (levels, np.log(levels)))
-    return bool(logarithmic > 2 * linear)
+def _is_more_even_in_logs(levels: np.ndarray) -> bool:
+    """Return whether a logarithmic axis would more than double the smallest gap between levels."""
+
+    def smallest_gap(positions: np.ndarray) -> float:
+        return np.diff(positions).min() / np.ptp(positions)
+
+    return bool(smallest_gap(np.log(levels)) > 2 * smallest_gap(levels))

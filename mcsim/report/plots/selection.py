@@ -1,4 +1,8 @@
-"""Which plots a store gets: each summary, the differences of close methods, and distributions."""
+"""Deciding which plots a store gets, and having them drawn.
+
+Each summary gets a plot. Where methods lie so close that their own intervals cannot rank them, the
+summary also gets a plot of their paired differences. Last come the histograms of results.
+"""
 
 import html
 from statistics import median_low
@@ -8,106 +12,144 @@ import numpy as np
 import pandas as pd
 
 from mcsim.report.grouping import groups
-from mcsim.report.plots.distributions import plain_name, plot_distribution, wanted_distributions
-from mcsim.report.plots.drawing import Plot, embedded, plot_style
-from mcsim.report.plots.intervals import plot_intervals, suits_log
+from mcsim.report.plots.distributions import display_name, plot_distribution, wanted_distributions
+from mcsim.report.plots.drawing import Plot, as_data_url, plot_style
+from mcsim.report.plots.intervals import plot_intervals, suits_log_scale
 from mcsim.report.spec import SummarySpec
-from mcsim.report.summaries.batches import Results
+from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.frame import TARGET, EstimateFrame, summarise_results
 
-CLOSE_SHARE = 0.03  # of a plot's range. Lines that are nearer than this look like one
-FAR = 10  # a method whose differences are so many times the others' would flatten those
+# Two lines look like one if their gap is less than this share of the plot's range.
+CLOSE_SHARE = 0.03
+# A method is left out of a plot of differences if its differences are this many times the typical
+# method's. It would flatten the other lines.
+FAR_RATIO = 10
 
 
 class Plots(dict[str, Plot]):
-    """matplotlib figures by name. A notebook shows them all."""
+    """A dict of matplotlib figures by name, all of which a notebook shows."""
 
     def _repr_html_(self) -> str:
         return "".join(
-            f'<img alt="{html.escape(plot.get_suptitle())}" src="{embedded(plot)}">'
+            f'<img alt="{html.escape(plot.get_suptitle())}" src="{as_data_url(plot)}">'
             for plot in self.values()
         )
 
 
-class _Rivals(NamedTuple):
+class _CloseMethods(NamedTuple):
+    """The methods in a plot of differences: `reference` is subtracted from each of the `others`."""
+
     reference: str
     others: list[str]
-    are_hidden: bool  # in the plot of their own figures
+    lines_coincide: bool  # whether the summary's own plot hides one line behind another
 
 
-def plots_of(results: Results, figures: EstimateFrame) -> Plots:
-    """`figures` are those of `results`."""
-    shown, plots = figures.shown, Plots()
-    wanted = shown.figure.summaries or list(shown.summaries)
+def plots_of(results: ResultSource, estimates: EstimateFrame) -> Plots:
+    """Return all plots of a report. `estimates` must have been computed from `results`."""
+    spec = estimates.shown
+    plots = Plots()
     with plot_style(), np.errstate(all="ignore"):
-        frames = {each["metric"]: part for each, part in groups(_drawable(figures), ["metric"])}
-        for metric in (name for name in wanted if name in frames):
-            plots |= _plots_of_summary(results, figures, metric, frames[metric])
-        for of, truth in wanted_distributions(shown).items():
-            if plot := plot_distribution(results, shown, of, truth):
-                plots[f"{plain_name(of)}-distribution"] = plot
+        by_summary = groups(_drawable_rows(estimates), ["metric"])
+        frames = {labels["metric"]: frame for labels, frame in by_summary}
+        for metric in spec.figure.summaries or spec.summaries:
+            if metric in frames:
+                plots.update(_plots_of_summary(results, estimates, metric, frames[metric]))
+        for operand, truth in wanted_distributions(spec).items():
+            if plot := plot_distribution(results, spec, operand, truth):
+                plots[f"{display_name(operand)}-distribution"] = plot
     return plots
 
 
-def _drawable(figures: EstimateFrame) -> pd.DataFrame:
-    """The rows of the summaries that have a finite figure."""
-    frame = figures.in_panels()
+def _drawable_rows(estimates: EstimateFrame) -> pd.DataFrame:
+    """Return the rows of every summary that has a finite estimate. Infinite errors become NaN."""
+    frame = estimates.for_display()
     frame["mcse"] = frame["mcse"].where(np.isfinite(frame["mcse"]))
-    return frame[np.isfinite(frame["value"]).groupby(frame["metric"]).transform("any").astype(bool)]
+    has_finite_estimate = np.isfinite(frame["value"]).groupby(frame["metric"]).transform("any")
+    return frame[has_finite_estimate.astype(bool)]
 
 
 def _plots_of_summary(
-    results: Results, figures: EstimateFrame, metric: str, frame: pd.DataFrame
+    results: ResultSource, estimates: EstimateFrame, metric: str, frame: pd.DataFrame
 ) -> dict[str, Plot]:
-    shown, methods = figures.shown, results.manifest.methods
-    summary, own = shown.summaries[metric], {metric: plot_intervals(figures, frame, methods)}
-    rivals = _rivals(figures, frame[np.isfinite(frame["value"])], summary)
-    if rivals is None:
-        return own
-    alone = shown.model_copy(update={"summaries": {metric: summary}})
-    paired = summarise_results(results, alone, rivals.reference)
-    part = _drawable(paired)
-    part = part[part["method"].isin(rivals.others)]
-    if not np.isfinite(part["value"]).any():
-        return own
-    far = [m for m in frame["method"].unique() if m not in (rivals.reference, *rivals.others)]
-    remark = f"without {', '.join(far)}" if far else ""
-    differences = {f"{metric}-differences": plot_intervals(paired, part, methods, remark)}
-    return differences | own if rivals.are_hidden else own | differences
+    """Return a summary's plot and, if methods lie close, the plot of their paired differences.
+
+    The differences come first if the summary's own plot cannot tell the methods apart.
+    """
+    methods = results.manifest.methods
+    summary = estimates.shown.summaries[metric]
+    main_plot = {metric: plot_intervals(estimates, frame, methods)}
+    close = _find_close_methods(estimates, frame[np.isfinite(frame["value"])], summary)
+    if close is None:
+        return main_plot
+    spec = estimates.shown.model_copy(update={"summaries": {metric: summary}})
+    paired = summarise_results(results, spec, close.reference)
+    rows = _drawable_rows(paired)
+    rows = rows[rows["method"].isin(close.others)]
+    if not np.isfinite(rows["value"]).any():
+        return main_plot
+    included = [close.reference, *close.others]
+    left_out = [method for method in frame["method"].unique() if method not in included]
+    remark = f"without {', '.join(left_out)}" if left_out else ""
+    differences = {f"{metric}-differences": plot_intervals(paired, rows, methods, remark)}
+    return differences | main_plot if close.lines_coincide else main_plot | differences
 
 
-def _rivals(figures: EstimateFrame, frame: pd.DataFrame, summary: SummarySpec) -> _Rivals | None:
-    """The methods that lie close, and the best of them. Their own intervals cannot rank them."""
+def _find_close_methods(
+    estimates: EstimateFrame, frame: pd.DataFrame, summary: SummarySpec
+) -> _CloseMethods | None:
+    """Return the methods whose paired differences are worth a plot, or None if there are none.
+
+    The reference is the method that is close to the most others, and the best one in a tie. If
+    `figure.against` names a reference, the others need only differ from it.
+    """
     if summary.subtracts or frame["method"].nunique() < 2:
         return None
-    place = pd.Series(0, frame.index)
-    for number, (_, rows) in enumerate(groups(frame, figures.factors + figures.dims)):
-        place[rows.index] = number
-    wide = frame.assign(__place=place).pivot(index="__place", columns="method")
-    values, errors, targets = (wide[key].astype(float) for key in ("value", "mcse", TARGET))
     methods = list(frame["method"].unique())
-    badness = (values - targets).abs() if summary.best_is_nearest else values
-    if suits_log(frame, summary):
-        values, errors = np.log(values), errors / values
-    least = CLOSE_SHARE * (values.max(axis=None) - values.min(axis=None))
+    values, errors, targets = _methods_as_columns(frame, estimates.factors + estimates.dims)
+    scores = (values - targets).abs() if summary.best_is_nearest else values
+    if suits_log_scale(frame, summary):  # measure distances as the plot shows them
+        errors = errors / values
+        values = np.log(values)
+    least_visible_gap = CLOSE_SHARE * (values.max(axis=None) - values.min(axis=None))
 
-    def gap(a: str, b: str) -> pd.Series:
+    def gaps(a: str, b: str) -> pd.Series:
         return (values[a] - values[b]).abs().dropna()
 
-    def is_close(a: str, b: str) -> bool:
-        overlap = (1.96 * (errors[a] + errors[b])).fillna(0)[gap(a, b).index]
-        differs = gap(a, b).max() > 1e-9 * values[a].abs().max()  # by more than rounding
-        return bool(differs and (gap(a, b) < np.maximum(overlap, least)).mean() > 2 / 3)
+    def are_close(a: str, b: str) -> bool:
+        """Whether the lines differ, but they or their intervals overlap at over 2/3 of points."""
+        gap = gaps(a, b)
+        interval_reach = (1.96 * (errors[a] + errors[b])).fillna(0)[gap.index]
+        differ = gap.max() > 1e-9 * values[a].abs().max()  # by more than rounding
+        overlap = gap < np.maximum(interval_reach, least_visible_gap)
+        return bool(differ and overlap.mean() > 2 / 3)
 
-    close = {a: [b for b in methods if is_close(a, b)] for a in methods}
-    sign = {None: 0, "highest": -1}.get(summary.best, 1)
-    reference = max(methods, key=lambda m: (len(close[m]), -sign * badness[m].mean()))
-    others = close[reference]
-    if (asked := figures.shown.figure.against or "") in methods:
-        reference, others = asked, [each for each in methods if gap(asked, each).any()]
+    close_to = {a: [b for b in methods if are_close(a, b)] for a in methods}
+    # 1 if high scores are good, -1 if low ones are, and 0 if the summary does not say.
+    direction = {"highest": 1, None: 0}.get(summary.best, -1)
+    reference = max(
+        methods, key=lambda method: (len(close_to[method]), direction * scores[method].mean())
+    )
+    others = close_to[reference]
+    requested = estimates.shown.figure.against or ""
+    if requested in methods:
+        reference = requested
+        others = [method for method in methods if gaps(reference, method).any()]
     if not others:
         return None
-    gaps = {each: gap(reference, each).max() for each in others}
-    others = [each for each in others if gaps[each] < FAR * median_low(gaps.values())]
-    are_hidden = any(gap(reference, each).median() < least for each in others)
-    return _Rivals(reference, others, are_hidden)
+    largest_gaps = {method: gaps(reference, method).max() for method in others}
+    limit = FAR_RATIO * median_low(largest_gaps.values())
+    others = [method for method in others if largest_gaps[method] < limit]
+    coincide = any(gaps(reference, method).median() < least_visible_gap for method in others)
+    return _CloseMethods(reference, others, coincide)
+
+
+def _methods_as_columns(frame: pd.DataFrame, keys: list[str]) -> list[pd.DataFrame]:
+    """Return the values, the standard errors and the targets, each with a column for each method.
+
+    The three frames have a row for each point of the plot, which is a combination of the `keys`.
+    """
+    point = pd.Series(0, frame.index)
+    for number, (_, rows) in enumerate(groups(frame, keys)):
+        point[rows.index] = number
+    wide = frame.assign(__point=point).pivot(index="__point", columns="method")
+    return [wide[column].astype(float) for column in ("value", "mcse", TARGET)]

@@ -1,1 +1,27 @@
-"""Summaries of the replications, such as a bias, each with its Monte Carlo standard error."""
+"""Summaries of the replications, such as a bias, each with its Monte Carlo standard error.
+
+A result may be a vector or an array, and each of its *entries* gets its own estimate. An *operand*
+is what one key of a summary reads: `of = "b"` and `truth = 0` are two operands.
+
+What a summary computes:
+
+- `kinds`: what defines a kind of summary, and how to add one.
+- `standard_kinds`: the mean, the bias, the coverage and all the others.
+- `moments`: estimates from running sums, for which one batch of replications at a time is enough.
+- `statistics`: estimates that need all replications at once.
+
+What a summary reads:
+
+- `formula`: expressions of results, such as "= abs(b / se) > 1.96".
+- `nan_logic`: comparisons and logic in which a missing value stays missing.
+- `alignment`: matches the dimensions of different results.
+- `operands`: the values of a summary's operands in one cell.
+- `batches`: reads a cell's results in bounded memory.
+
+Putting the two together:
+
+- `series`: computes one summary of one method in one cell.
+- `power` and `functions`: the same for size-adjusted power, and for the user's own functions.
+- `cell`: all summaries of one cell.
+- `frame`: the estimates of all cells, as a data frame.
+"""

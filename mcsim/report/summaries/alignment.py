@@ -1,62 +1,87 @@
-"""Lining up the results that one summary reads, so that each entry meets its own counterpart."""
+"""Matching the dimensions of the results that one summary reads.
+
+In "= b / se", each coefficient must meet its own standard error, although the dimension of `b` may
+be called `b_0` and that of `se` may be called `se_0`.
+"""
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.common.labelled import Axes
+from mcsim.common.types import Label
 
 
-class Lineup:
-    """Dimensions of different names are one if they have the same labels.
+class DimensionMatch(NamedTuple):
+    """The dimension that another one is merged into, and what the other's labels become there."""
 
-    Those that the user has not named are also one if they share some labels, or if one has mere
-    positions. Any others are crossed. The first source gives the names and the labels.
+    dim: str
+    labels: list[Label]
+
+
+class Alignment:
+    """The common `axes` of several labelled arrays, which are called the sources.
+
+    Dimensions are merged if they have the same name, or if `find_matching_dim` pairs them. All
+    others are crossed. A merged dimension has the name and labels of its first source. The
+    dimensions that are listed in `order` come first.
     """
 
     def __init__(self, sources: Sequence[Axes], order: Sequence[str] = ()) -> None:
         axes: Axes = {}
-        self._targets: list[dict[str, tuple[str, list[Any]]]] = []  # by source and own dimension
-        for own in sources:
-            targets: dict[str, tuple[str, list[Any]]] = {}
-            for dim, labels in own.items():
-                taken = {*own, *(name for name, _ in targets.values())}
-                free = {name: each for name, each in axes.items() if name not in taken}
-                match = None if dim in axes else counterpart(dim, labels, free)
-                targets[dim] = match or (dim, labels)
-            axes |= {name: each for name, each in targets.values() if name not in axes}
-            self._targets.append(targets)
+        self._matches: list[list[DimensionMatch]] = []  # by source, then by the source's axis
+        for source in sources:
+            matches: list[DimensionMatch] = []
+            for dim, labels in source.items():
+                taken = {*source, *(match.dim for match in matches)}
+                candidates = {name: axes[name] for name in axes if name not in taken}
+                match = None if dim in axes else find_matching_dim(dim, labels, candidates)
+                matches.append(match or DimensionMatch(dim, labels))
+            for dim, labels in matches:
+                axes.setdefault(dim, labels)
+            self._matches.append(matches)
         self.axes = {dim: axes[dim] for dim in order if dim in axes} | axes
 
-    def arranged(self, source: int, values: np.ndarray) -> np.ndarray:
-        """From (replications, *its own axes) to (replications, *axes), with 1 for the others."""
-        targets = list(self._targets[source].values())
-        for axis, (name, labels) in enumerate(targets, 1):
-            if labels != self.axes[name]:
-                places = {label: i for i, label in enumerate(labels)}
-                gap = np.full((*values.shape[:axis], 1, *values.shape[axis + 1 :]), np.nan)
-                wanted = [places.get(label, -1) for label in self.axes[name]]
-                values = np.concatenate([values, gap], axis).take(wanted, axis)
-        names = [name for name, _ in targets]
-        values = values.transpose(0, *(1 + names.index(dim) for dim in self.axes if dim in names))
-        return np.expand_dims(values, [1 + i for i, d in enumerate(self.axes) if d not in names])
+    def align(self, source: int, values: np.ndarray) -> np.ndarray:
+        """Rearrange a source's values from (replications, *its axes) to (replications, *axes).
+
+        A dimension that the source lacks gets the length 1, and a label that it lacks gets NaN.
+        """
+        matches = self._matches[source]
+        for axis, (dim, labels) in enumerate(matches, 1):
+            if labels != self.axes[dim]:
+                positions = {label: i for i, label in enumerate(labels)}
+                # A missing label takes the position -1, where a slice of NaN is appended.
+                wanted = [positions.get(label, -1) for label in self.axes[dim]]
+                nans = np.full((*values.shape[:axis], 1, *values.shape[axis + 1 :]), np.nan)
+                values = np.concatenate([values, nans], axis).take(wanted, axis)
+        dims = [match.dim for match in matches]
+        values = values.transpose(0, *(1 + dims.index(dim) for dim in self.axes if dim in dims))
+        missing_axes = [axis for axis, dim in enumerate(self.axes, 1) if dim not in dims]
+        return np.expand_dims(values, missing_axes)
 
 
-def counterpart(dim: str, labels: list[Any], free: Axes) -> tuple[str, list[Any]] | None:
-    """Its name, and what the `labels` are called there."""
-    for name, theirs in free.items():
-        if set(theirs) == set(labels):
-            return name, labels
-    for name, theirs in free.items():
+def find_matching_dim(dim: str, labels: list[Label], candidates: Axes) -> DimensionMatch | None:
+    """Return the candidate that is the same dimension as `dim` under another name, if any.
+
+    Two dimensions match if they have the same labels. If the user has left either one unnamed, they
+    also match if they share some labels, or if they are equally long and one is labelled 0, 1, 2...
+    """
+    for name, candidate_labels in candidates.items():
+        if set(candidate_labels) == set(labels):
+            return DimensionMatch(name, labels)
+    positions = list(range(len(labels)))
+    for name, candidate_labels in candidates.items():
         if is_unnamed(dim) or is_unnamed(name):
-            if not set(theirs).isdisjoint(labels):
-                return name, labels
-            if len(theirs) == len(labels) and list(range(len(labels))) in (theirs, labels):
-                return name, theirs
+            if not set(candidate_labels).isdisjoint(labels):
+                return DimensionMatch(name, labels)
+            if len(candidate_labels) == len(labels) and positions in (candidate_labels, labels):
+                return DimensionMatch(name, candidate_labels)
     return None
 
 
 def is_unnamed(dim: str) -> bool:
+    """Return whether a dimension's name is one that mcsim makes up, such as `b_0`."""
     return bool(re.search(r"_\d$", dim))

@@ -1,4 +1,8 @@
-"""Reading a cell's results in bounded memory."""
+"""Reading a cell's results in bounded memory.
+
+`read_batches` gives all entries of a few replications at a time, which suits running sums.
+`read_by_entry` gives all replications of one entry at a time, which a quantile needs.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Protocol
@@ -9,51 +13,58 @@ from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.results import ResultBlock
 from mcsim.report.summaries.operands import AlignedOperands
 
-# Slabs do not depend on the store's blocks, so neither does the rounding of any figure.
-SLAB_BYTES = 8_000_000
+# The size of a batch. It does not depend on the store's blocks, so neither does the rounding of any
+# estimate.
+BATCH_BYTES = 8_000_000
+# The most that `read_by_entry` holds in memory, unless a single entry needs more.
 HELD_BYTES = 200_000_000
 
 
-class Results(Protocol):
-    """A store, or a dataset that came of one."""
+class ResultSource(Protocol):
+    """Where results are read from: a store, or a dataset that was loaded from one."""
 
     manifest: Manifest
 
-    def read(
-        self, cell: int, reps: range, results: Collection[str] | None = None
-    ) -> ResultBlock: ...
+    def read(self, cell: int, reps: range, results: Collection[str] | None = None) -> ResultBlock:
+        """Return the named results, by default all, of some replications of a cell."""
 
-    def runs(self, cell: int) -> list[bool]: ...
+    def runs(self, cell: int) -> list[bool]:
+        """Return, for each method, whether the last run asked for it in this cell."""
 
 
-def slabs(
-    results: Results, cell: int, reps: int, names: Collection[str] | None = None
+def read_batches(
+    results: ResultSource, cell: int, reps: int, names: Collection[str] | None = None
 ) -> Iterator[ResultBlock]:
-    size = max(SLAB_BYTES // results.manifest.layout.replication_bytes, 1)
+    """Yield a cell's first `reps` replications in batches, skipping any where none has run."""
+    size = max(BATCH_BYTES // results.manifest.layout.replication_bytes, 1)
     for start in range(0, reps, size):
-        block = results.read(cell, range(start, min(start + size, reps)), names)
-        if block.status.any():
-            yield block
+        batch = results.read(cell, range(start, min(start + size, reps)), names)
+        if batch.status.any():
+            yield batch
 
 
-def held(
-    results: Results,
-    reading: AlignedOperands,
-    terms: Callable[[ResultBlock], Sequence[np.ndarray]],
+def read_by_entry(
+    results: ResultSource,
+    operands: AlignedOperands,
+    terms_of: Callable[[ResultBlock], Sequence[np.ndarray]],
     reps: int,
-    most: int = 0,
+    budget_reps: int = 0,
 ) -> Iterator[np.ndarray]:
-    """Each entry's (terms, replications), up to the last that has run.
+    """Yield an array (terms, replications) for each entry of the operands.
 
-    It holds only as many entries at a time as fit, if each had `most` replications.
+    The arrays end with the last batch in which anything has run. The cell is read in several
+    passes, each for as many entries as fit in memory. In that reckoning, an entry has at least
+    `budget_reps` replications.
     """
-    count = len(terms(reading.cell.nothing))
-    width = max(HELD_BYTES // (8 * count * max(reps, most, 1)), 1)
-    for first in range(0, reading.size, width):
-        values, filled = np.empty((min(width, reading.size - first), count, reps)), 0
-        for block in slabs(results, reading.cell.number, reps, reading.results):
-            values[..., filled : block.start] = np.nan
-            filled = block.start + len(block.status)
-            for place, term in enumerate(reading.flat(terms(block), block)):
-                values[:, place, block.start : filled] = term[:, first : first + width].T
+    term_count = len(terms_of(operands.cell.empty_batch))
+    entries_per_pass = max(HELD_BYTES // (8 * term_count * max(reps, budget_reps, 1)), 1)
+    for first in range(0, operands.size, entries_per_pass):
+        stop = min(first + entries_per_pass, operands.size)
+        values = np.empty((stop - first, term_count, reps))
+        filled = 0
+        for batch in read_batches(results, operands.cell.number, reps, operands.result_names):
+            values[..., filled : batch.start] = np.nan  # the batches that were skipped
+            filled = batch.start + len(batch.status)
+            for number, term in enumerate(operands.flatten(terms_of(batch), batch)):
+                values[:, number, batch.start : filled] = term[:, first:stop].T
         yield from values[..., :filled]

@@ -1,5 +1,10 @@
-"""The summaries of one cell of a store."""
+"""Computing all summaries of one cell.
 
+Reports use this for every cell. A run uses it to check that the summaries fit the results, and to
+decide whether a cell has reached the precision that the experiment asks for.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -7,70 +12,97 @@ import numpy as np
 from mcsim.engine.store.manifest import Manifest
 from mcsim.errors import InputError
 from mcsim.report.spec import ReportSpec, SummarySpec
-from mcsim.report.summaries.batches import Results, slabs
-from mcsim.report.summaries.formula import Absent
-from mcsim.report.summaries.functions import function_series
+from mcsim.report.summaries.batches import ResultSource, read_batches
+from mcsim.report.summaries.formula import NotApplicable
+from mcsim.report.summaries.functions import make_function_summariser
 from mcsim.report.summaries.operands import CellContext
-from mcsim.report.summaries.series import LabelledEstimate, PowerSeries, SummarySeries
+from mcsim.report.summaries.power import PowerSummariser
+from mcsim.report.summaries.series import LabelledEstimate, Summariser
 
 
 def series_of(
     manifest: Manifest, cell: int, summaries: dict[str, SummarySpec], minus: str | None = None
-) -> list[SummarySeries]:
-    """With `minus`, each is a paired difference from that method's figure."""
-    place, every = CellContext(manifest, cell), []
-    other = None if minus is None else manifest.methods.index(minus)
+) -> list[Summariser]:
+    """Return a `Summariser` for each summary and each method that it applies to.
+
+    This reads no results, but raises `InputError` if a summary does not fit their shapes. With
+    `minus`, the estimates will be paired differences from that method's.
+    """
+    context = CellContext(manifest, cell)
+    minus_number = None if minus is None else manifest.methods.index(minus)
+    summarisers = []
     for name, summary in summaries.items():
-        make = (
-            function_series if summary.function else PowerSeries if summary.null else SummarySeries
-        )
-        for method, own in enumerate(manifest.methods):
+        make_summariser = _constructor_for(summary)
+        for method, method_name in enumerate(manifest.methods):
             try:
-                every.append(make(place, name, summary, method, other))
-            except Absent:
+                summarisers.append(make_summariser(context, name, summary, method, minus_number))
+            except NotApplicable:
                 continue
             except InputError:
-                read = [manifest.methods.index(m) for m in (own, summary.against, minus) if m]
-                if not any(manifest.layout.is_guess(cell, each) for each in read):
-                    raise  # otherwise there is no result that the summary could be held to
-    return every
+                # Until a method has succeeded in this cell, the shapes of its results are only a
+                # guess. A summary need not fit a guess.
+                involved = filter(None, (method_name, summary.against, minus))
+                numbers = map(manifest.methods.index, involved)
+                if not any(manifest.layout.is_guess(cell, number) for number in numbers):
+                    raise
+    return summarisers
+
+
+def _constructor_for(summary: SummarySpec) -> Callable[..., Summariser]:
+    if summary.function:
+        return make_function_summariser
+    return PowerSummariser if summary.null else Summariser
 
 
 def summarise_cell(
-    results: Results,
+    results: ResultSource,
     cell: int,
     summaries: dict[str, SummarySpec],
     reps: int,
     minus: str | None = None,
 ) -> list[LabelledEstimate]:
-    """Over the first `reps` replications, leaving out those that failed, are NaN or are not run."""
-    every = series_of(results.manifest, cell, summaries, minus)
-    streamed = [series for series in every if series.moments]
-    reps, entries = min(reps, results.manifest.grid.reps[cell]), []
+    """Return a cell's estimates from its first `reps` replications.
+
+    Replications that have failed, are NaN or have not run are left out.
+    """
+    summarisers = series_of(results.manifest, cell, summaries, minus)
+    with_running_sums = [summariser for summariser in summarisers if summariser.moments]
+    reps = min(reps, results.manifest.grid.reps[cell])
+    estimates = []
     with np.errstate(all="ignore"):
-        if streamed:
-            for block in slabs(results, cell, reps):
-                for series in streamed:
-                    series.add(block)
-        for series in every:
-            with suppress(Absent):
-                entries += list(series.entries(results, reps))
-    return entries
+        if with_running_sums:
+            for batch in read_batches(results, cell, reps):
+                for summariser in with_running_sums:
+                    summariser.add(batch)
+        for summariser in summarisers:
+            with suppress(NotApplicable):
+                estimates += list(summariser.labelled_estimates(results, reps))
+    return estimates
 
 
-def is_precise(results: Results, cell: int, reps: int) -> bool:
-    """Whether the first `reps` replications meet the experiment's target in every entry."""
-    shown = ReportSpec.within(results.manifest.spec)
-    assert shown.precision
-    name, target = shown.precision.summary, shown.precision.mcse
-    summary = shown.summaries.get(name, SummarySpec())
+def is_precise(results: ResultSource, cell: int, reps: int) -> bool:
+    """Return whether a cell's first `reps` replications meet the experiment's `precision`.
+
+    Every estimate of the summary that `precision` names must have a small enough standard error.
+    """
+    spec = ReportSpec.within(results.manifest.spec)
+    assert spec.precision
+    name = spec.precision.summary
+    summary = spec.summaries.get(name, SummarySpec())
     try:
-        entries = summarise_cell(results, cell, {name: summary}, reps)
-    except InputError:  # the run reports that once it has saved its results
+        estimates = summarise_cell(results, cell, {name: summary}, reps)
+    except InputError:  # the run reports a faulty summary later, once it has saved its results
         return True
-    for entry in entries:
-        # A rate that is still 0 or 1 has an estimated error of 0. One exception would make it 1/n.
-        unseen = entry.reps and entry.mcse == 0 and entry.value in (0, 1)
-        if entry.reps and not (1 / entry.reps if unseen else entry.mcse) <= target:
-            return False
-    return True
+    return all(
+        _cautious_mcse(estimate) <= spec.precision.mcse for estimate in estimates if estimate.reps
+    )
+
+
+def _cautious_mcse(estimate: LabelledEstimate) -> float:
+    """Return the standard error, but 1/n for a rate that is still exactly 0 or 1.
+
+    Such a rate has an estimated error of 0, which one different replication would raise to 1/n.
+    """
+    if estimate.mcse == 0 and estimate.value in (0, 1):
+        return 1 / estimate.reps
+    return estimate.mcse

@@ -1,22 +1,37 @@
-"""Expressions of results, computed for many replications at once.
+"""Expressions of results, such as "= abs(b / se) > 1.96", computed for many replications at once.
 
-What mentions no result is left to the evaluator of all other expressions. The rest is walked here,
-where only the listed operations exist. True is 1, false is 0, and what depends on a NaN is NaN.
+A part of an expression that mentions no result is a constant, and `common.expressions` evaluates
+it. The rest of the syntax tree is walked here, and only the operations listed below can be applied
+to results. True is 1, false is 0, and whatever depends on a NaN is NaN.
 """
 
 import ast
 import functools
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator
-from typing import Any, Protocol
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from mcsim.common.expressions import value_of
 from mcsim.common.labelled import Axes, LabelledArray, is_category_dim
+from mcsim.common.types import Json, Label
+from mcsim.report.summaries.nan_logic import (
+    compare_or_nan,
+    if_else,
+    logical_and,
+    logical_not,
+    logical_or,
+)
 
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
+# The value of an expression or of a part of one: an array with the replications along its first
+# axis, or a constant such as a number or a list.
+FormulaValue: TypeAlias = "LabelledArray | Json"
+
+_ArrayFunction = Callable[..., np.ndarray]
+
+_ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -27,7 +42,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.USub: np.negative,
     ast.UAdd: np.positive,
 }
-_COMPARISONS: dict[type, Callable[..., Any]] = {
+_COMPARISONS: dict[type, np.ufunc] = {
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
@@ -35,7 +50,8 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-_OF_EACH_ENTRY: dict[str, Callable[..., Any]] = {
+# Functions that apply to each entry of a result.
+_ELEMENTWISE: dict[str, _ArrayFunction] = {
     "abs": np.abs,
     "int": np.trunc,
     "round": np.round,
@@ -46,7 +62,8 @@ _OF_EACH_ENTRY: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "isnan": np.isnan,
 }
-_OF_ALL_ENTRIES: dict[str, Callable[..., Any]] = {
+# Functions that reduce a result's entries to one number in each replication. They skip NaN.
+_REDUCTIONS: dict[str, _ArrayFunction] = {
     "sum": np.nansum,
     "mean": lambda x, axis: np.nansum(x, axis) / (~np.isnan(x)).sum(axis),
     "min": lambda x, axis: np.fmin.reduce(x, axis, initial=np.inf),
@@ -55,246 +72,286 @@ _OF_ALL_ENTRIES: dict[str, Callable[..., Any]] = {
     "all": lambda x, axis: (x != 0).all(axis),
     "len": lambda x, axis: (~np.isnan(x)).sum(axis),
 }
+_OPERATIONS_HINT = f"Use Python's operators and {', '.join(_ELEMENTWISE | _REDUCTIONS)}"
 _CONSTANTS = {"nan": np.nan}
-# A quoted text, a name in backticks, or the one keyword that is a bundled result's name.
-_ODD_NAME = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|\b(lambda)\b""")
+
+# Finds the names that Python cannot parse: a name in backticks, and `lambda`, which is the name of
+# a result in the bundled experiments. Quoted strings match too, so that their contents are skipped.
+_UNPARSABLE_NAME = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|\b(lambda)\b""")
 
 
-class Absent(Exception):
-    """This method has no such result or label in this cell, though others may."""
+class NotApplicable(Exception):
+    """A summary does not apply to this method in this cell, though it may apply to others.
+
+    Usually the method lacks a result or a label. It then gets no estimate, and that is no error.
+    """
 
 
-class Scope(Protocol):
-    """What names stand for. Arrays have the replications, or 1, along a first axis."""
+class FormulaScope(Protocol):
+    """What the names in an expression stand for."""
 
-    known: dict[str, Any]  # the factors and parameters
-    labels: Axes  # of all methods and cells
-    selected: list[str]  # the dimensions whose positions are no longer those of the run
+    constants: dict[str, Json]  # the cell's factors and parameters
+    all_labels: Axes  # each dimension's labels, over all methods and cells
+    selected_dims: list[str]  # those whose positions have changed, because the user selected labels
 
-    def array(self, name: str) -> LabelledArray: ...
+    def array(self, name: str) -> LabelledArray:
+        """Return a result or a dimension's labels. The first axis has the replications, or 1."""
 
-    def lined_up(self, values: list[Any]) -> tuple[Axes, list[np.ndarray]]: ...
+    def align(self, values: Sequence[FormulaValue]) -> tuple[Axes, list[np.ndarray]]:
+        """Return the common axes of the values, and each value as an array that fits them."""
 
 
 class Formula:
-    """Raises `ValueError` for text that is no expression."""
+    """A parsed expression. `text` starts with "=", and raises `ValueError` if it is malformed."""
 
     def __init__(self, text: str) -> None:
-        odd: dict[str, str] = {}
+        real_names: dict[str, str] = {}  # by the placeholder that Python parses instead
 
-        def renamed(match: re.Match[str]) -> str:
-            if not match.lastindex:
+        def to_placeholder(match: re.Match[str]) -> str:
+            if not match.lastindex:  # a quoted string
                 return match[0]
-            odd[f"_odd{len(odd)}"] = match[match.lastindex]
-            return f"_odd{len(odd) - 1}"
+            placeholder = f"_odd{len(real_names)}"
+            real_names[placeholder] = match[match.lastindex]
+            return placeholder
 
         try:
-            self.tree = ast.parse(_ODD_NAME.sub(renamed, text[1:]).strip(), mode="eval").body
+            source = _UNPARSABLE_NAME.sub(to_placeholder, text[1:]).strip()
+            self.tree = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise ValueError(
                 f'{text!r:.80} is no expression. Write one as in Python: "= abs(b / se) > 1.96"'
             ) from None
         for node in ast.walk(self.tree):
             if isinstance(node, ast.Name):
-                node.id = odd.get(node.id, node.id)
+                node.id = real_names.get(node.id, node.id)
         self.names = list(dict.fromkeys(_names_in(self.tree)))
         self._has_slices = any(isinstance(node, ast.Slice) for node in ast.walk(self.tree))
 
-    def unknown(self, names: Collection[str]) -> list[str]:
-        return [name for name in self.names if name not in names and name not in _CONSTANTS]
+    def unknown_names(self, known: Collection[str]) -> list[str]:
+        """Return the names in the expression that are neither `known` nor built in."""
+        return [name for name in self.names if name not in known and name not in _CONSTANTS]
 
-    def value(self, scope: Scope, arrays: Collection[str]) -> Any:
-        """A `LabelledArray`, unless it names none of the `arrays`."""
+    def evaluate(self, scope: FormulaScope, array_names: Collection[str]) -> FormulaValue:
+        """Return the expression's value: a constant, unless it mentions one of `array_names`."""
         with np.errstate(all="ignore"):
-            return _Evaluation(scope, arrays, self._has_slices).of(self.tree)
+            return _FormulaEvaluator(scope, array_names, self._has_slices).evaluate(self.tree)
 
 
 @functools.lru_cache(maxsize=256)
-def parsed(text: str) -> Formula:
+def parse_formula(text: str) -> Formula:
+    """Return `Formula(text)` from a cache, since every batch of replications asks for it again."""
     return Formula(text)
 
 
 def _names_in(tree: ast.AST) -> Iterator[str]:
-    """But for those of functions, and the variables of a comprehension."""
+    """Yield the names that an expression reads, except functions and comprehension variables."""
     names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
     called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
     return (node.id for node in names if node not in called and node.id not in bound)
 
 
-class _Evaluation:
-    def __init__(self, scope: Scope, arrays: Collection[str], has_slices: bool) -> None:
-        self.scope, self.arrays, self.has_slices = scope, arrays, has_slices
+class _FormulaEvaluator:
+    """Walks the syntax tree of one expression, for one batch of replications."""
 
-    def of(self, node: ast.AST) -> Any:
+    def __init__(self, scope: FormulaScope, array_names: Collection[str], has_slices: bool) -> None:
+        self.scope = scope
+        self.array_names = array_names
+        self.has_slices = has_slices
+
+    def evaluate(self, node: ast.AST) -> FormulaValue:
+        """Return the value of a part of the expression."""
         if isinstance(node, ast.Constant):
-            return node.value
-        if not any(name in self.arrays for name in _names_in(node)):
-            return value_of(node, _CONSTANTS | self.scope.known)
+            return ast.literal_eval(node)
+        if not any(name in self.array_names for name in _names_in(node)):
+            return value_of(node, _CONSTANTS | self.scope.constants)
         match node:
             case ast.Name(name):
                 return self.scope.array(name)
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
-                return self._applied(_ARITHMETIC[type(op)], left, right)
+                return self._apply_to_nodes(_ARITHMETIC[type(op)], left, right)
             case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC:
-                return self._applied(_ARITHMETIC[type(op)], operand)
+                return self._apply_to_nodes(_ARITHMETIC[type(op)], operand)
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-                return self._applied(_not, operand)
-            case ast.BoolOp(op, parts):
-                return self._applied(_and if isinstance(op, ast.And) else _or, *parts)
-            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as op, right):
-                return self._applied(_and if isinstance(op, ast.BitAnd) else _or, left, right)
-            case ast.IfExp(test, body, other):
-                return self._applied(_choice, test, body, other)
+                return self._apply_to_nodes(logical_not, operand)
+            case ast.BoolOp(ast.And(), parts):
+                return self._apply_to_nodes(logical_and, *parts)
+            case ast.BoolOp(ast.Or(), parts):
+                return self._apply_to_nodes(logical_or, *parts)
+            case ast.BinOp(left, ast.BitAnd(), right):
+                return self._apply_to_nodes(logical_and, left, right)
+            case ast.BinOp(left, ast.BitOr(), right):
+                return self._apply_to_nodes(logical_or, left, right)
+            case ast.IfExp(condition, if_true, if_false):
+                return self._apply_to_nodes(if_else, condition, if_true, if_false)
             case ast.Compare():
-                return self._compared(node)
-            case ast.Subscript(whole, index) if isinstance(value := self.of(whole), LabelledArray):
-                return self._part(value, index)
+                return self._compare_chain(node)
+            case ast.Subscript(indexed, index):
+                array = self.evaluate(indexed)
+                if isinstance(array, LabelledArray):
+                    return self._subscript(array, index)
             case ast.Call(ast.Name(name), arguments, []) if arguments:
-                return self._called(name, arguments)
-        remedy = "Write a power as **" if "^" in ast.unparse(node) else _WHAT_THERE_IS
+                return self._call(name, arguments)
+        remedy = "Write a power as **" if "^" in ast.unparse(node) else _OPERATIONS_HINT
         raise ValueError(f"{ast.unparse(node)!r} cannot be applied to results. {remedy}")
 
-    def _applied(self, function: Callable[..., Any], *nodes: ast.AST) -> LabelledArray:
-        return self._combined(function, list(map(self.of, nodes)))
+    def _apply_to_nodes(self, function: _ArrayFunction, *nodes: ast.AST) -> LabelledArray:
+        return self._apply(function, list(map(self.evaluate, nodes)))
 
-    def _combined(self, function: Callable[..., Any], values: list[Any]) -> LabelledArray:
-        axes, arrays = self.scope.lined_up(_by_position(values) if self.has_slices else values)
+    def _apply(self, function: _ArrayFunction, values: Sequence[FormulaValue]) -> LabelledArray:
+        """Align the values with each other, and apply a function entry by entry."""
+        if self.has_slices:
+            values = _pair_by_position(values)
+        axes, arrays = self.scope.align(values)
         return LabelledArray(np.asarray(function(*arrays), float), axes)
 
-    def _compared(self, node: ast.Compare) -> LabelledArray:
+    def _compare_chain(self, node: ast.Compare) -> LabelledArray:
+        """Evaluate a chain such as `a < b <= c`, as the product of its single comparisons."""
         sides = [node.left, *node.comparators]
         if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in sides):
             raise ValueError("& and | bind more tightly than a comparison. Write `and` and `or`")
-        values = list(map(self.of, sides))
-        links = list(map(self._link, node.ops, values, values[1:]))
-        return self._combined(lambda *each: functools.reduce(np.multiply, each), links)
+        values = list(map(self.evaluate, sides))
+        comparisons = list(map(self._compare, node.ops, values, values[1:]))
+        return self._apply(lambda *arrays: functools.reduce(np.multiply, arrays), comparisons)
 
-    def _link(self, op: ast.cmpop, left: object, right: object) -> Any:
+    def _compare(self, op: ast.cmpop, left: FormulaValue, right: FormulaValue) -> LabelledArray:
+        """Evaluate one comparison: between numbers, with a string, or with the items of a list."""
         if isinstance(left, str):
             left, right = right, left
-        if isinstance(op, ast.In | ast.NotIn) and isinstance(right, list | tuple | set) and right:
-            found = self._combined(_or, [self._link(ast.Eq(), left, each) for each in right])
+        if isinstance(op, ast.In | ast.NotIn) and (items := _items_of(right)):
+            equalities = [self._compare(ast.Eq(), left, item) for item in items]
+            matches = self._apply(logical_or, equalities)
         elif isinstance(op, ast.Eq | ast.NotEq) and isinstance(right, str):
-            found = _is_text(left, right)
+            matches = _equals_string(left, right)
         elif type(op) in _COMPARISONS:
-            return self._combined(
-                functools.partial(compared, _COMPARISONS[type(op)]), [left, right]
-            )
+            comparison = functools.partial(compare_or_nan, _COMPARISONS[type(op)])
+            return self._apply(comparison, [left, right])
         else:
             raise ValueError("results are compared with <, <=, ==, !=, >=, >, or `in` a list")
-        return self._combined(_not, [found]) if isinstance(op, ast.NotIn | ast.NotEq) else found
+        is_negated = isinstance(op, ast.NotIn | ast.NotEq)
+        return self._apply(logical_not, [matches]) if is_negated else matches
 
-    def _called(self, name: str, arguments: list[ast.expr]) -> LabelledArray:
-        if name in _OF_EACH_ENTRY and len(arguments) == 1:
-            return self._applied(_OF_EACH_ENTRY[name], *arguments)
+    def _call(self, name: str, arguments: list[ast.expr]) -> LabelledArray:
+        """Evaluate a call of one of the functions that apply to results."""
+        if name in _ELEMENTWISE and len(arguments) == 1:
+            return self._apply_to_nodes(_ELEMENTWISE[name], *arguments)
         if name in ("min", "max") and len(arguments) > 1:
             pick = np.minimum if name == "min" else np.maximum
-            return self._applied(lambda *each: functools.reduce(pick, each), *arguments)
-        if name not in _OF_ALL_ENTRIES or len(arguments) > 1:
-            raise ValueError(f"there is no such function {name}() of results. {_WHAT_THERE_IS}")
-        values, axes = self.of(arguments[0])
-        if not axes:
+            return self._apply_to_nodes(lambda *arrays: functools.reduce(pick, arrays), *arguments)
+        if name not in _REDUCTIONS or len(arguments) > 1:
+            raise ValueError(f"there is no such function {name}() of results. {_OPERATIONS_HINT}")
+        array = self.evaluate(arguments[0])
+        assert isinstance(array, LabelledArray)  # the call's only argument mentions a result
+        if not array.axes:
             raise ValueError(
-                f"{name}() runs over the entries of a vector, within one replication. For a figure "
-                "over the replications, choose a `kind` or give a `function`"
+                f"{name}() runs over the entries of a vector, within one replication. For a "
+                "summary over the replications, choose a `kind` or give a `function`"
             )
-        own = tuple(range(1, values.ndim))
-        reduced = _OF_ALL_ENTRIES[name](values, own)
-        return LabelledArray(np.where(np.isnan(values).all(own), np.nan, reduced), {})
+        entry_axes = tuple(range(1, array.values.ndim))
+        reduced = _REDUCTIONS[name](array.values, entry_axes)
+        is_missing = np.isnan(array.values).all(entry_axes)
+        return LabelledArray(np.where(is_missing, np.nan, reduced), {})
 
-    def _part(self, whole: LabelledArray, index: ast.expr) -> LabelledArray:
-        """A single index finds its axis by its label. Several go with the axes in order."""
-        keys = list(map(self._key, index.elts if isinstance(index, ast.Tuple) else [index]))
-        if len(keys) > len(whole.axes):
-            raise ValueError(f"there are more indices than the dimensions {list(whole.axes)}")
-        dims = list(whole.axes)
+    def _subscript(self, array: LabelledArray, index: ast.expr) -> LabelledArray:
+        """Evaluate `array[index]`, where an index is a label, a position or a slice.
+
+        A single label applies to the first dimension that has it. Several indices apply to the
+        dimensions in order.
+        """
+        nodes = index.elts if isinstance(index, ast.Tuple) else [index]
+        keys = list(map(self._index_key, nodes))
+        dims = list(array.axes)
+        if len(keys) > len(dims):
+            raise ValueError(f"there are more indices than the dimensions {dims}")
         if len(keys) == 1 and not isinstance(keys[0], slice):
-            dims.sort(key=lambda dim: keys[0] not in self.scope.labels[dim])
-        values, axes = whole.values, dict(whole.axes)
+            dims.sort(key=lambda dim: keys[0] not in self.scope.all_labels[dim])
+        values = array.values
+        axes = dict(array.axes)
         for dim, key in zip(dims, keys, strict=False):
-            is_position = isinstance(key, slice) or (
-                isinstance(key, int) and key not in self.scope.labels[dim]
-            )
-            if is_position and dim in self.scope.selected:
+            is_position = isinstance(key, int) and key not in self.scope.all_labels[dim]
+            if (is_position or isinstance(key, slice)) and dim in self.scope.selected_dims:
                 raise ValueError(f"the dataset has a selection of {dim}. Pick entries by label")
-            place = key if isinstance(key, slice) else self._place(dim, axes[dim], key)
-            values = values[(slice(None),) * (1 + list(axes).index(dim)) + (place,)]
+            selection: list[slice | int] = [slice(None)] * (1 + list(axes).index(dim))
             if isinstance(key, slice):
+                selection.append(key)
+                values = values[tuple(selection)]
                 axes[dim] = axes[dim][key]
             else:
-                del axes[dim]
+                selection.append(self._position(dim, axes.pop(dim), key))
+                values = values[tuple(selection)]
         return LabelledArray(values, axes)
 
-    def _key(self, node: ast.expr) -> Any:
+    def _index_key(self, node: ast.expr) -> Label | slice:
         if isinstance(node, ast.Slice):
-            return slice(
-                *(each and self._key(each) for each in (node.lower, node.upper, node.step))
-            )
-        if not isinstance(key := self.of(node), str | int | float):
+            bounds = (node.lower, node.upper, node.step)
+            return slice(*(None if bound is None else self._index_key(bound) for bound in bounds))
+        key = self.evaluate(node)
+        if not isinstance(key, str | int | float):
             raise ValueError("an index must be one label or position, and cannot be a result")
         return key
 
-    def _place(self, dim: str, labels: list[Any], key: object) -> int:
+    def _position(self, dim: str, labels: list[Label], key: Label) -> int:
+        """Return the position among `labels` of the entry that `key` picks.
+
+        An integer that is no label is itself a position, if it is negative or the dimension has no
+        integer labels. An entry that only other methods or cells have raises `NotApplicable`.
+        """
         if key in labels:
             return labels.index(key)
-        every = self.scope.labels[dim]
-        if isinstance(key, int) and (key < 0 or not any(type(each) is int for each in every)):
+        all_labels = self.scope.all_labels[dim]
+        has_integer_labels = any(type(label) is int for label in all_labels)
+        if isinstance(key, int) and (key < 0 or not has_integer_labels):
             if -len(labels) <= key < len(labels):
                 return key
-            if -len(every) <= key < len(every):
-                raise Absent
-        if key in every:
-            raise Absent
-        raise ValueError(f"there is no entry {key!r}. Choose from {every!r:.150}")
+            if -len(all_labels) <= key < len(all_labels):
+                raise NotApplicable
+        if key in all_labels:
+            raise NotApplicable
+        raise ValueError(f"there is no entry {key!r}. Choose from {all_labels!r:.150}")
 
 
-_WHAT_THERE_IS = f"Use Python's operators and {', '.join(_OF_EACH_ENTRY | _OF_ALL_ENTRIES)}"
+def _items_of(value: FormulaValue) -> list[Json]:
+    """Return the items of a constant list, tuple or set, and [] for any other value."""
+    if isinstance(value, list | tuple | set) and not isinstance(value, LabelledArray):
+        return list(value)
+    return []
 
 
-def _by_position(values: list[Any]) -> list[Any]:
-    """Slices of one length pair up as in numpy, so that b[1:] - b[:-1] gives the steps."""
-    first = next((each for each in values if isinstance(each, LabelledArray)), None)
+def _pair_by_position(values: Sequence[FormulaValue]) -> Sequence[FormulaValue]:
+    """Give the first array's labels to every array that has its shape but other labels.
 
-    def is_shifted(other: object) -> bool:
-        if not (first and isinstance(other, LabelledArray)):
-            return False
-        sets = [list(map(set, each.axes.values())) for each in (first, other)]
-        return other.values.shape[1:] == first.values.shape[1:] and sets[0] != sets[1]
+    Slices of one length then pair up as in numpy, so that b[1:] - b[:-1] gives the steps.
+    """
+    first = next((value for value in values if isinstance(value, LabelledArray)), None)
+    if first is None:
+        return values
 
-    return [
-        each._replace(axes=first.axes) if first and is_shifted(each) else each for each in values
-    ]
+    def label_sets(array: LabelledArray) -> list[set[Label]]:
+        return [set(labels) for labels in array.axes.values()]
 
-
-def compared(comparison: Callable[..., Any], left: Any, right: Any) -> np.ndarray:
-    return np.where(np.isnan(left) | np.isnan(right), np.nan, comparison(left, right))
-
-
-def _choice(test: np.ndarray, if_true: Any, if_false: Any) -> np.ndarray:
-    return np.where(np.isnan(test), np.nan, np.where(test != 0, if_true, if_false))
-
-
-def _not(value: np.ndarray) -> np.ndarray:
-    return _choice(value, 0.0, 1.0)
+    paired: list[FormulaValue] = []
+    for value in values:
+        if isinstance(value, LabelledArray):
+            has_same_shape = value.values.shape[1:] == first.values.shape[1:]
+            if has_same_shape and label_sets(value) != label_sets(first):
+                value = value._replace(axes=first.axes)
+        paired.append(value)
+    return paired
 
 
-def _and(first: np.ndarray, *rest: np.ndarray) -> np.ndarray:
-    """As in Python, what follows a false one does not matter."""
-    return _choice(first, _and(*rest) if rest else 1.0, 0.0)
+def _equals_string(result: FormulaValue, string: str) -> LabelledArray:
+    """Return 1 where a result equals the string, and 0 where it is another string.
 
-
-def _or(first: np.ndarray, *rest: np.ndarray) -> np.ndarray:
-    return _choice(first, 1.0, _or(*rest) if rest else 0.0)
-
-
-def _is_text(result: Any, text: str) -> LabelledArray:
-    dims = list(filter(is_category_dim, result.axes)) if isinstance(result, LabelledArray) else []
-    if not dims:
-        raise ValueError(f"{text!r} is compared with numbers. To name a result, drop the quotes")
-    axes = dict(result.axes)
-    axis, texts = 1 + list(axes).index(dims[0]), axes.pop(dims[0])
-    if text not in texts:
-        warnings.warn(f"no result has the text {text!r}. There are {texts!r:.150}", stacklevel=1)
-        return LabelledArray(0 * result.values.sum(axis), axes)  # NaN stays
-    return LabelledArray(result.values.take(texts.index(text), axis), axes)
+    Such a result is stored as indicators, along a dimension that lists the strings.
+    """
+    if not (isinstance(result, LabelledArray) and any(map(is_category_dim, result.axes))):
+        raise ValueError(f"{string!r} is compared with numbers. To name a result, drop the quotes")
+    dim = next(filter(is_category_dim, result.axes))
+    axis = 1 + list(result.axes).index(dim)
+    other_axes = dict(result.axes)
+    strings = other_axes.pop(dim)
+    if string not in strings:
+        message = f"no result has the text {string!r}. There are {strings!r:.150}"
+        warnings.warn(message, stacklevel=1)
+        return LabelledArray(0 * result.values.sum(axis), other_axes)  # zeros, but NaN stays NaN
+    return LabelledArray(result.values.take(strings.index(string), axis), other_axes)

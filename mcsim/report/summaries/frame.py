@@ -1,132 +1,174 @@
-"""All the figures of a store as one tidy frame, with what is needed to lay them out."""
+"""The estimates of all cells as one data frame, from which tables and plots are made.
+
+The frame has a row for each estimate. Its *keys* are the columns that identify the estimate: the
+factors, the dimensions of the results, "method", and "metric" for the name of the summary.
+"""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from mcsim.engine.study.grid import CellKey, Grid, cell_key
 from mcsim.errors import InputError
 from mcsim.report.spec import ReportSpec, SummarySpec
-from mcsim.report.summaries.batches import Results
+from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.cell import summarise_cell
-from mcsim.report.summaries.kinds import KINDS
 from mcsim.report.summaries.series import LabelledEstimate
 
-TARGET = "__target"  # a column whose name no factor can have
+# The columns that follow the keys, with their types.
+VALUE_COLUMNS = {"value": float, "mcse": float, "reps": int}
+# The column of targets in `EstimateFrame.for_display`. No factor can have this name.
+TARGET = "__target"
 
 
 @dataclass(frozen=True)
 class EstimateFrame:
-    """The frame has the columns of `mcsim tables --format csv`, and `targets` has its index."""
+    """A data frame of estimates, with what tables and plots need in order to lay them out."""
 
-    frame: pd.DataFrame
-    targets: pd.Series
+    frame: pd.DataFrame  # as `mcsim tables --format csv` prints it. A key that a row lacks is None
+    targets: pd.Series  # the target of each row of the frame, or NaN
     shown: ReportSpec
     factors: list[str]
     dims: list[str]
-    planned: dict[CellKey, int]
-    unit: str = "replications"
+    planned_reps: dict[CellKey, int]  # how many replications the experiment asks for in each cell
+    unit: str = "replications"  # what the column "reps" counts
 
     @classmethod
     def of(
         cls,
         grid: Grid,
-        entries: Iterable[Iterable[LabelledEstimate]],  # by cell
-        shown: ReportSpec,
+        estimates_by_cell: Iterable[Iterable[LabelledEstimate]],
+        spec: ReportSpec,
         dims: list[str],
         unit: str = "replications",
     ) -> "EstimateFrame":
-        factors, planned = list(grid.factors), dict(zip(grid.numbers, grid.reps, strict=True))
-        placed = [(cell, e) for cell, own in zip(grid.cells, entries, strict=True) for e in own]
-        if "tau" in dims and "criterion" not in dims + factors:  # the same columns, tuned or not
+        """Build the frame from the estimates of each of the grid's cells."""
+        factors = list(grid.factors)
+        if "tau" in dims and "criterion" not in dims + factors:
+            # Quantile forecasts get the same columns whether or not a criterion tunes any method.
             dims = ["criterion", *dims]
-        keys = [*factors, *dims[:-1], "method", *dims[-1:], "metric"]
-        columns = [*keys, "value", "mcse", "reps"]
-        absent = dict.fromkeys(factors + dims)
-        rows = (entry._asdict() | absent | cell | entry.labels for cell, entry in placed)
-        frame = pd.DataFrame([[row[key] for key in columns] for row in rows], None, columns, object)
-        frame = frame.astype({"value": float, "mcse": float, "reps": int})
-        targets = pd.Series([entry.target for _, entry in placed], dtype=float)
-        return cls(frame, targets, shown, factors, dims, planned, unit)
+        columns = [*factors, *dims[:-1], "method", *dims[-1:], "metric", *VALUE_COLUMNS]
+        no_labels = dict.fromkeys(factors + dims)
+        rows = []
+        targets = []
+        for levels, estimates in zip(grid.cells, estimates_by_cell, strict=True):
+            for estimate in estimates:
+                row = estimate._asdict() | no_labels | levels | estimate.labels
+                rows.append([row[column] for column in columns])
+                targets.append(estimate.target)
+        frame = pd.DataFrame(rows, columns=columns, dtype=object).astype(VALUE_COLUMNS)
+        planned_reps = dict(zip(grid.numbers, grid.reps, strict=True))
+        return cls(frame, pd.Series(targets, dtype=float), spec, factors, dims, planned_reps, unit)
 
-    def across(self, taken: Collection[str] = ()) -> str:
-        """What runs along a table's columns and a plot's x axis, unless the spec says."""
-        shared = [dim for dim in self.dims if self.frame[dim].notna().all()]
-        varying = [key for key in self.factors + shared if self.frame[key].nunique() > 1]
+    @property
+    def key_columns(self) -> list[str]:
+        """The names of the keys, in the order of the frame."""
+        return list(self.frame.columns[: -len(VALUE_COLUMNS)])
+
+    def default_horizontal_key(self, taken: Collection[str] = ()) -> str:
+        """Choose the key for a table's columns or a plot's x axis, where the spec names none.
+
+        The first choice is tau. Next comes the last key that varies and would leave few gaps, and
+        then the method. Keys in `taken` already have a place.
+        """
         taken = [*taken, *self.shown.table.split, "criterion"]
-        candidates = [key for key in varying if key not in taken]
-        candidates = [key for key in candidates if key in shared or self.is_crossed(key)]
         if "tau" in self.dims and "tau" not in taken:
             return "tau"
-        return candidates[-1] if candidates else "method"
+        shared_dims = [dim for dim in self.dims if self.frame[dim].notna().all()]
+        for key in reversed(self.factors + shared_dims):
+            is_available = key not in taken and self.frame[key].nunique() > 1
+            if is_available and (key in shared_dims or self.is_crossed(key)):
+                return key
+        return "method"
 
     def is_crossed(self, factor: str) -> bool:
-        """Whether the cells would fill more than half of a table with its levels as columns."""
-        cells = [dict(key) for key in self.planned]
-        rows = {cell_key({k: v for k, v in cell.items() if k != factor}) for cell in cells}
-        return 2 * len(cells) > len(rows) * len({cell.get(factor) for cell in cells})
+        """Return whether the cells fill over half of a table that has this factor as columns."""
+        cells = [dict(key) for key in self.planned_reps]
+        columns = {cell.get(factor) for cell in cells}
+        rows = {
+            cell_key({name: label for name, label in cell.items() if name != factor})
+            for cell in cells
+        }
+        return 2 * len(cells) > len(rows) * len(columns)
 
-    def planned_in(self, part: pd.DataFrame) -> set[int]:
-        """The replications that are asked for in the cells of these rows."""
-        rows = {tuple(row) for row in part[self.factors].to_numpy(object).tolist()}
-        named = (zip(self.factors, row, strict=True) for row in rows)
-        return {self.planned[cell_key({k: v for k, v in n if v is not None})] for n in named}
+    def planned_reps_of(self, rows: pd.DataFrame) -> set[int]:
+        """Return the numbers of replications that are planned for the cells of some rows."""
+        counts = set()
+        for labels in set(map(tuple, rows[self.factors].to_numpy(object).tolist())):
+            levels = zip(self.factors, labels, strict=True)
+            cell = {factor: label for factor, label in levels if label is not None}
+            counts.add(self.planned_reps[cell_key(cell)])
+        return counts
 
-    def in_panels(self) -> pd.DataFrame:
-        """The frame with its targets, and each untuned method repeated under every criterion."""
+    def for_display(self) -> pd.DataFrame:
+        """Return the frame with a column `TARGET`, and with a criterion in every row.
+
+        Each criterion gets its own panel, so the rows of an untuned method are repeated for each.
+        """
         frame = self.frame.assign(**{TARGET: self.targets})
         criteria = frame["criterion"].dropna().unique().tolist() if "criterion" in self.dims else []
         if not criteria:
             return frame
-        spread = [criteria if each is None else [each] for each in frame["criterion"]]
-        return frame.assign(criterion=spread).explode("criterion", ignore_index=True)
+        by_row = [criteria if label is None else [label] for label in frame["criterion"]]
+        return frame.assign(criterion=by_row).explode("criterion", ignore_index=True)
 
     def title_of(self, metric: str) -> str:
+        """Return a summary's title, which is its name by default."""
         return self.shown.summaries[metric].title or metric
 
 
 def summarise_results(
-    results: Results, shown: ReportSpec, minus: str | None = None
+    results: ResultSource, spec: ReportSpec, minus: str | None = None
 ) -> EstimateFrame:
-    """With `minus`, the figures are paired differences from that method's."""
+    """Compute the spec's summaries in every cell.
+
+    With `minus`, the estimates are paired differences from the estimates of that method.
+    """
     manifest = results.manifest
     if minus is not None:
-        differences = {k: _as_difference(k, each, minus) for k, each in shown.summaries.items()}
-        shown = shown.model_copy(update={"summaries": differences})
-    cells = [_entries(results, cell, shown.summaries, minus) for cell in range(len(manifest.cells))]
-    used = dict.fromkeys(dim for entries in cells for entry in entries for dim in entry.labels)
-    dims = {dim: None for dim in manifest.layout.labels if dim in used} | used
-    return EstimateFrame.of(manifest.grid, cells, shown, list(dims))
+        differences = {
+            name: _as_difference(name, summary, minus) for name, summary in spec.summaries.items()
+        }
+        spec = spec.model_copy(update={"summaries": differences})
+    by_cell = [
+        _cell_estimates(results, cell, spec.summaries, minus) for cell in range(len(manifest.cells))
+    ]
+    used_dims = dict.fromkeys(
+        dim for estimates in by_cell for estimate in estimates for dim in estimate.labels
+    )
+    stored_dims = [dim for dim in manifest.layout.labels if dim in used_dims]
+    added_dims = [dim for dim in used_dims if dim not in stored_dims]  # such as a list of levels
+    return EstimateFrame.of(manifest.grid, by_cell, spec, stored_dims + added_dims)
 
 
-def _entries(
-    results: Results, cell: int, summaries: dict[str, SummarySpec], minus: str | None
+def _cell_estimates(
+    results: ResultSource, cell: int, summaries: dict[str, SummarySpec], minus: str | None
 ) -> list[LabelledEstimate]:
-    """What was left out of the last run is shown only where it has results."""
-    runs = dict(zip(results.manifest.methods, results.runs(cell), strict=True))
-    entries = summarise_cell(results, cell, summaries, results.manifest.reps, minus)
-    return [entry for entry in entries if entry.reps or runs[entry.method]]
+    """Return a cell's estimates. A method that the last run left out needs results to appear."""
+    was_asked_for = dict(zip(results.manifest.methods, results.runs(cell), strict=True))
+    estimates = summarise_cell(results, cell, summaries, results.manifest.reps, minus)
+    return [estimate for estimate in estimates if estimate.reps or was_asked_for[estimate.method]]
 
 
 def _as_difference(name: str, summary: SummarySpec, minus: str) -> SummarySpec:
+    """Return the summary with the title and the formatting that suit a paired difference."""
     title = f"{summary.title or name}, minus {minus}'s"
     return summary.model_copy(update={"title": title, "digits": None, "best": None})
 
 
-def comparable(shown: ReportSpec, against: str, methods: list[str]) -> ReportSpec:
-    """With only those summaries that `--against` shows."""
+def keep_comparable_summaries(spec: ReportSpec, against: str, methods: list[str]) -> ReportSpec:
+    """Return the spec with only the summaries that `--against` shows as paired differences."""
     if against not in methods or len(methods) < 2:
         raise InputError(f"against {against}: name one of two or more methods. There are {methods}")
-    kept: dict[str, Any] = {
-        name: each
-        for name, each in shown.summaries.items()
-        if not (each.against or KINDS[each.kind].divides or each.kind in ("sd", "quantile"))
-    }
-    if not kept:
+    comparable = {}
+    for name, summary in spec.summaries.items():
+        kind = summary.definition
+        if not (summary.against or kind.divides or kind.describes_distribution):
+            comparable[name] = summary
+    if not comparable:
         raise InputError(
             f"against {against}: ratios, quantiles and standard deviations are compared through "
             "their own key `against`. Set that, or add a summary of another kind"
         )
-    return shown.model_copy(update={"summaries": kept})
+    return spec.model_copy(update={"summaries": comparable})

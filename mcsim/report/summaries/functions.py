@@ -1,161 +1,199 @@
-"""Summaries that are the user's own functions of the replications."""
+"""Summaries that are the user's own functions of the replications.
+
+A function takes either one entry of a result at a time, or whole results. In both cases its
+standard error comes from the bootstrap or the jackknife.
+"""
 
 import inspect
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from mcsim.common.labelled import LabelledArray, to_labelled
+from mcsim.common.labelled import Axes, LabelledArray, to_labelled
 from mcsim.common.spec_files import suggestion
+from mcsim.common.types import UserFunction, UserValue
 from mcsim.engine.study.grid import cell_name
 from mcsim.engine.usercode.importing import user_traceback
 from mcsim.errors import InputError
 from mcsim.report.spec import SummarySpec
-from mcsim.report.summaries.batches import Results, held
-from mcsim.report.summaries.formula import Absent
-from mcsim.report.summaries.kinds import Terms
+from mcsim.report.summaries.batches import ResultSource, read_by_entry
+from mcsim.report.summaries.formula import NotApplicable
+from mcsim.report.summaries.kinds import OperandValues, Terms
 from mcsim.report.summaries.operands import AlignedOperands, CellContext, Operand
-from mcsim.report.summaries.series import Figure, SummarySeries
-from mcsim.report.summaries.statistics import OfRows, Statistic, bootstrap, jackknife
+from mcsim.report.summaries.series import Estimate, Side, Summariser
+from mcsim.report.summaries.statistics import EstimateFromRows, Statistic, bootstrap, jackknife
 
 
-def function_series(
+def make_function_summariser(
     cell: CellContext, name: str, summary: SummarySpec, method: int, minus: int | None = None
-) -> SummarySeries:
-    wanted, results = _arguments(summary.function), cell.layout.dims
-    if summary.of is None and wanted and wanted[0].name in results:
-        return _OfWholeResults(cell, name, summary, method, minus)
+) -> Summariser:
+    """Return the `Summariser` for a summary that has a `function`.
+
+    The function gets whole results if there is no `of` and its first argument is named after a
+    result. Otherwise it gets one entry at a time.
+    """
+    arguments = _named_arguments(summary.function)
+    results = cell.layout.dims
+    if summary.of is None and arguments and arguments[0].name in results:
+        return _WholeResultsFunction(cell, name, summary, method, minus)
     if summary.of is None and name not in results:
         raise InputError(
             f"summaries.{name}.of: name the result to apply the function to, or call its first "
             f"argument after one. Choose from: {', '.join(results)}."
         )
-    return _OfEachEntry(cell, name, summary, method, minus)
+    return _EntryFunction(cell, name, summary, method, minus)
 
 
-def _arguments(function: Any) -> list[inspect.Parameter]:
+def _named_arguments(function: UserFunction) -> list[inspect.Parameter]:
+    """Return a function's arguments, without *args and **kwargs."""
     try:
-        every = inspect.signature(function).parameters.values()
+        arguments = inspect.signature(function).parameters.values()
     except ValueError:  # built-in functions have no signature
         return []
-    return [each for each in every if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+    return [argument for argument in arguments if argument.kind not in variadic]
 
 
-class _OfEachEntry(SummarySeries):
-    """The first argument is one entry of `of`. Others name results, factors or parameters."""
+class _EntryFunction(Summariser):
+    """Applies the user's function to the replications of one entry at a time.
 
-    def _side(self, method: int) -> dict[str, Operand]:
-        key, results, known = f"summaries.{self.name}", self.cell.layout.dims, self.cell.known
+    The first argument gets the operand `of`. The others name results, factors or parameters.
+    """
+
+    def _make_side(self, method: int) -> Side:
+        """Return an operand for each argument that takes a result, and note the constant ones."""
+        key = f"summaries.{self.name}"
+        results = self.cell.layout.dims
+        constants = self.cell.constants
+        # The first argument is passed by position, so it needs no name.
         side = {"": Operand(f"{key}.of", self._first_operand(), method)}
-        self._fixed: dict[str, Any] = {}
-        for argument in _arguments(self.summary.function)[1:]:
-            name, is_needed = argument.name, argument.default is argument.empty
-            if name in results and is_needed:
+        self._constant_arguments: dict[str, UserValue] = {}
+        for argument in _named_arguments(self.summary.function)[1:]:
+            name = argument.name
+            is_required = argument.default is argument.empty
+            if name in results and is_required:
                 side[name] = Operand(f"{key}.function", name, method)
-            elif name in known:
-                self._fixed[name] = known[name]
-            elif is_needed:
+            elif name in constants:
+                self._constant_arguments[name] = constants[name]
+            elif is_required:
                 raise InputError(
                     f"{key}.function: its argument {name!r} is no result, factor or parameter. "
-                    f"{suggestion(name, [*results, *known])}"
+                    f"{suggestion(name, [*results, *constants])}"
                 )
         return side
 
     def _first_operand(self) -> str:
         return self.summary.of or self.name
 
-    def _terms(self, operands: dict[str, Any]) -> Terms:
+    def _terms(self, operands: OperandValues) -> Terms:
         return tuple(operands.values())
 
-    @property
-    def _statistic(self) -> Callable[..., Statistic]:
-        return lambda *terms: self._resampled(lambda rows: self._number(terms, rows), len(terms[0]))
+    def _statistic(self, terms: Terms, setting: float | None) -> Statistic:
+        def estimate(rows: np.ndarray) -> float:
+            values = self._call_function(terms, rows).values
+            if values.size != 1:
+                raise InputError(
+                    f"summaries.{self.name}.function: with `of`, it gets one entry at a time, and "
+                    "must return one number. For more, remove `of` and call its arguments after "
+                    "the results"
+                )
+            return values.item()
 
-    def _number(self, arrays: Terms, rows: np.ndarray) -> float:
-        values = self._call(arrays, rows).values
-        if values.size != 1:
-            raise InputError(
-                f"summaries.{self.name}.function: with `of`, it gets one entry at a time, and must "
-                "return one number. For more, remove `of` and call its arguments after the results"
-            )
-        return values.item()
+        return self._resample(estimate, len(terms[0]))
 
-    def _resampled(self, figure: OfRows, n: int) -> Statistic:
+    def _resample(self, estimate: EstimateFromRows, n: int) -> Statistic:
+        """Compute an estimate from `n` replications, with a standard error if there are two."""
         if n < 2:
-            value = figure(np.arange(n))
+            value = estimate(np.arange(n))
             return Statistic(value, np.full((1, *np.shape(value)), np.nan))
-        return (jackknife if self.summary.error == "jackknife" else bootstrap)(figure, n)
+        if self.summary.error == "jackknife":
+            return jackknife(estimate, n)
+        return bootstrap(estimate, n)
 
-    def _call(self, arrays: Terms, rows: np.ndarray) -> LabelledArray:
-        first, *rest = (each[rows] for each in arrays)
-        named = dict(zip(list(self.sides[0])[1:], rest, strict=True))
-        where = f"summaries.{self.name}.function"
+    def _call_function(self, arrays: Terms, rows: np.ndarray) -> LabelledArray:
+        """Call the user's function on the replications `rows`, and return its value as floats."""
+        first, *rest = (array[rows] for array in arrays)
+        other_results = dict(zip(list(self.sides[0])[1:], rest, strict=True))
+        key = f"summaries.{self.name}.function"
         try:
-            returned = self.summary.function(first, **named, **self._fixed)
+            returned = self.summary.function(first, **other_results, **self._constant_arguments)
         except Exception as error:
             cell = cell_name(self.cell.manifest.cells[self.cell.number])
             raise InputError(
-                f"{where} fails for method {self.method} in the cell {cell}:\n"
+                f"{key} fails for method {self.method_name} in the cell {cell}:\n"
                 + user_traceback(error)
             ) from None
         try:
             values, axes = to_labelled(self.name, returned)
-            if returned is None:
+            if returned is None:  # `to_labelled` would take a forgotten `return` for NaN
                 raise TypeError
             return LabelledArray(values.astype(float), axes)
         except (TypeError, ValueError):
-            raise InputError(f"{where} returns {returned!r:.60}. Return numbers") from None
+            raise InputError(f"{key} returns {returned!r:.60}. Return numbers") from None
 
 
-class _OfWholeResults(_OfEachEntry):
-    """Each argument that names a result gets all of it, as (replications, *its dimensions)."""
+class _WholeResultsFunction(_EntryFunction):
+    """Applies the user's function to whole results, each as (replications, *its dimensions).
+
+    The function may return an array, so the axes of the estimates are known only once it has run.
+    """
 
     def _first_operand(self) -> str:
-        return _arguments(self.summary.function)[0].name
+        return _named_arguments(self.summary.function)[0].name
 
-    def _read(self, sides: list[dict[str, Operand]]) -> None:
-        self._readings = [
-            [AlignedOperands(self.cell, [each]) for each in side.values()] for side in sides
+    def _prepare(self) -> None:
+        # By side, then by argument. Each result keeps its own axes.
+        self._arguments = [
+            [AlignedOperands(self.cell, [operand]) for operand in side.values()]
+            for side in self.sides
         ]
-        self.moments = []
 
-    def _figures(self, results: Results, reps: int) -> list[Figure]:
-        sides = [[_whole(results, each, reps) for each in side] for side in self._readings]
-        arrays = [each for side in sides for each in side]
-        is_whole = [~np.isnan(each).all(axis=tuple(range(1, each.ndim))) for each in arrays]
-        rows = np.flatnonzero(np.all(is_whole, axis=0))
+    def _estimates(self, results: ResultSource, reps: int) -> list[Estimate]:
+        sides = [
+            [_read_whole_result(results, argument, reps) for argument in side]
+            for side in self._arguments
+        ]
+        is_present = [_has_any_entry(array) for side in sides for array in side]
+        rows = np.flatnonzero(np.all(is_present, axis=0))
         if not len(rows):
-            raise Absent
-        found = [self._side_statistic(tuple(each[rows] for each in side)) for side in sides]
-        if found[0][1] != found[-1][1]:
-            raise Absent
-        (statistic, axes), first = found[0], self._readings[0][0]
-        if len(found) > 1:
-            statistic = statistic.minus(found[1][0])
-        is_like_first = list(axes.values()) == [list(range(size)) for size in first.shape]
-        self._lay_out(first.axes if is_like_first else axes)
+            raise NotApplicable
+        statistic, axes = self._statistic_and_axes(tuple(array[rows] for array in sides[0]))
+        if len(sides) > 1:
+            other, other_axes = self._statistic_and_axes(tuple(array[rows] for array in sides[1]))
+            if other_axes != axes:
+                raise NotApplicable
+            statistic = statistic.minus(other)
+        # An unlabelled array with the shape of the first argument takes that argument's labels.
+        first = self._arguments[0][0]
+        has_shape_of_first = list(axes.values()) == [list(range(size)) for size in first.shape]
+        self._set_axes_and_targets(first.axes if has_shape_of_first else axes)
         pairs = zip(np.ravel(statistic.value), np.ravel(statistic.mcse), strict=True)
-        return [(value, mcse, len(rows)) for value, mcse in pairs]
+        return [Estimate(value, mcse, len(rows)) for value, mcse in pairs]
 
-    def _side_statistic(self, arrays: Terms) -> tuple[Statistic, dict[str, list[Any]]]:
+    def _statistic_and_axes(self, arrays: Terms) -> tuple[Statistic, Axes]:
+        """Return one side's statistic, and the axes of what the function returns."""
         n = len(arrays[0])
-        axes = self._call(arrays, np.arange(n)).axes
+        axes = self._call_function(arrays, np.arange(n)).axes
 
-        def figure(rows: np.ndarray) -> np.ndarray:
-            again = self._call(arrays, rows)
-            if again.axes != axes:
+        def estimate(rows: np.ndarray) -> np.ndarray:
+            returned = self._call_function(arrays, rows)
+            if returned.axes != axes:
                 raise InputError(
                     f"summaries.{self.name}.function: the labels of what it returns vary with the "
                     "replications. Return the same ones each time"
                 )
-            return again.values
+            return returned.values
 
-        return self._resampled(figure, n), axes
+        return self._resample(estimate, n), axes
 
 
-def _whole(results: Results, reading: AlignedOperands, reps: int) -> np.ndarray:
-    if not reading.size:
-        raise Absent
-    entries = [each[0] for each in held(results, reading, reading.arrays, reps)]
-    return np.array(entries).T.reshape(-1, *reading.shape)
+def _read_whole_result(results: ResultSource, argument: AlignedOperands, reps: int) -> np.ndarray:
+    """Return the values of a single operand, as (replications, *its dimensions)."""
+    if not argument.size:
+        raise NotApplicable
+    entries = [terms[0] for terms in read_by_entry(results, argument, argument.arrays, reps)]
+    return np.array(entries).T.reshape(-1, *argument.shape)
+
+
+def _has_any_entry(array: np.ndarray) -> np.ndarray:
+    """Return, for each replication, whether any of its entries is not NaN."""
+    return ~np.isnan(array).all(axis=tuple(range(1, array.ndim)))

@@ -1,135 +1,92 @@
-"""The kinds of summary: their keys, what a replication adds to each, and the figure made of it."""
+"""What defines a kind of summary, such as "bias", and where the kinds are registered.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+To add a kind, write a module with a dict `KINDS` that maps the kind's name to a `Kind`, and add the
+module's name to `KIND_MODULES`. Specs, tables and plots need no further change. The module
+`standard_kinds` has many examples.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from importlib import import_module
 
 import numpy as np
 
-from mcsim.report.summaries import statistics
-from mcsim.report.summaries.formula import compared
-from mcsim.report.summaries.moments import Estimate, Moments
+from mcsim.report.summaries.moments import EntryEstimates, Moments
+from mcsim.report.summaries.statistics import Statistic
 
-# By key, as (replications, entries). "base" and "base_truth" are those of what is divided by.
-Operands = dict[str, Any]
+# The modules that define kinds. They are listed by name, because each of them imports this one.
+KIND_MODULES = [
+    "mcsim.report.summaries.standard_kinds",
+]
+
+# One method's operands in a batch of replications, by key ("of", "truth", "lower" and so on). The
+# arrays broadcast together, and have the replications along their first axis.
+OperandValues = dict[str, np.ndarray]
+
+# What each replication contributes to an estimate, such as its squared error. A replication is
+# left out of an entry's estimate if any of its terms is NaN there.
 Terms = tuple[np.ndarray, ...]
 
 
-class Kind(NamedTuple):
-    """It has a `streamed` figure, a figure of the `whole` sample, or both.
+@dataclass(frozen=True, kw_only=True)
+class Kind:
+    """The definition of a kind of summary: which keys it takes, and how it is computed.
 
-    With both, the second serves for paired differences.
+    An estimate is computed in two steps. `terms` says what each replication contributes. Then
+    `from_moments` or `from_sample` turns the terms into an estimate and its standard error, so a
+    kind must provide `terms` and at least one of those two. If it has both, `from_sample` is used
+    only for paired differences between two methods.
     """
 
-    needs: set[str]
-    takes: set[str]
-    terms: Callable[[Operands], Terms]
-    streamed: Callable[[Moments], Estimate] | None = None
-    whole: Callable[..., statistics.Statistic] | None = None
+    # The keys of `SummarySpec` that the user must give, and may give. Every kind also accepts
+    # `title`, `digits`, `best` and `target`.
+    required_keys: Collection[str] = ()
+    optional_keys: Collection[str] = ("of", "against")
+
+    terms: Callable[[OperandValues], Terms]
+
+    # A method of `Moments`, such as `Moments.mean`. It works from running sums of one or two terms,
+    # so the replications need not fit in memory. On this route, `terms` also gets the kind's `q` or
+    # `level` as an operand.
+    from_moments: Callable[[Moments], EntryEstimates] | None = None
+
+    # A function like those in `statistics`, which is called for one entry at a time. It gets each
+    # term as an array over all replications, and then the kind's `q` or `level` if there is one.
+    from_sample: Callable[..., Statistic] | None = None
+
+    # The ideal value, such as 0 for a bias. Plots mark it, and `best = "nearest"` aims at it.
     target: float | None = None
-    divides: bool = False  # by the method that `against` names, which is otherwise subtracted
+
+    # True for a ratio to the method that `against` names. `terms` then also gets that method's `of`
+    # and `truth`, as "base" and "base_truth". If False, that method's estimate is subtracted.
+    divides: bool = False
+
+    # True for a measure of spread, such as the RMSE. On logarithmic axes, a plot of such a measure
+    # shows its slope, which is a rate of convergence.
+    is_spread: bool = False
+
+    # True for a feature of the result's sampling distribution, such as a quantile. The result then
+    # gets a histogram even without a `truth`, and `--against` leaves the summary out.
+    describes_distribution: bool = False
+
+    def __post_init__(self) -> None:
+        gives_differences = self.from_moments in (Moments.mean, Moments.difference_of_roots)
+        is_user_function = "function" in self.required_keys
+        if not (self.from_sample or gives_differences or is_user_function):
+            raise TypeError(
+                "a Kind needs `from_sample` for paired differences, unless its `from_moments` is "
+                "Moments.mean or Moments.difference_of_roots"
+            )
+
+    @property
+    def keys(self) -> set[str]:
+        """The required and the optional keys."""
+        return {*self.required_keys, *self.optional_keys}
 
 
-def _value(x: Operands) -> Terms:
-    return (x["of"],)
-
-
-def _error(x: Operands) -> Terms:
-    return (x["of"] - x["truth"],)
-
-
-def _squared_error(x: Operands) -> Terms:
-    return ((x["of"] - x["truth"]) ** 2,)
-
-
-def _squared_errors(x: Operands) -> Terms:
-    return (x["of"] - x["truth"]) ** 2, (x["base"] - x["base_truth"]) ** 2
-
-
-def _squared_se(x: Operands) -> Terms:
-    return (x["se" if "se" in x else "of"] ** 2,)
-
-
-def _value_and_se(x: Operands) -> Terms:
-    return x["of"], x["se"]
-
-
-def _value_and_base(x: Operands) -> Terms:
-    return x["of"], x["base"]
-
-
-def _value_and_interval(x: Operands) -> Terms:
-    return x["of"], x["lower"], x["upper"]
-
-
-def _covers(x: Operands) -> Terms:
-    is_above = compared(np.less_equal, x["lower"], x["truth"])
-    return (is_above * compared(np.less_equal, x["truth"], x["upper"]),)
-
-
-def _rejects(x: Operands) -> Terms:
-    return (compared(np.less_equal, x["of"], x["level"]),)
-
-
-_MEAN, _ROOT = Moments.mean, Moments.difference_of_roots
-
-KINDS = {
-    "mean": Kind(set(), {"of", "against"}, _value, _MEAN),
-    "difference": Kind({"against"}, {"of"}, _value, _MEAN),
-    "bias": Kind({"truth"}, {"of", "against"}, _error, _MEAN, target=0),
-    "median_bias": Kind({"truth"}, {"of", "against"}, _error, whole=statistics.median, target=0),
-    "mse": Kind({"truth"}, {"of", "against"}, _squared_error, _MEAN),
-    "rmse": Kind({"truth"}, {"of", "against"}, _squared_error, _ROOT),
-    "sd": Kind(set(), {"of", "against"}, _value, Moments.sd, statistics.sd),
-    "quantile": Kind({"q"}, {"of", "against"}, _value, whole=statistics.quantile),
-    "model_se": Kind(set(), {"of", "se", "against"}, _squared_se, _ROOT),
-    "model_se_error": Kind(
-        {"se"}, {"of", "against"}, _value_and_se, whole=statistics.model_se_error, target=0
-    ),
-    "coverage": Kind({"lower", "upper", "truth"}, {"against"}, _covers, _MEAN, target=0.95),
-    "bias_eliminated_coverage": Kind(
-        {"lower", "upper"},
-        {"of", "against"},
-        _value_and_interval,
-        whole=statistics.bias_eliminated_coverage,
-        target=0.95,
-    ),
-    "rejection": Kind(set(), {"of", "level", "against"}, _rejects, _MEAN),
-    "size_adjusted_power": Kind(
-        {"null"}, {"of", "level", "tail", "against"}, _value, whole=statistics.size_adjusted_power
-    ),
-    "ratio": Kind(
-        set(),
-        {"of", "against", "over"},
-        _value_and_base,
-        Moments.ratio,
-        statistics.ratio,
-        target=1,
-        divides=True,
-    ),
-    "skill": Kind(
-        {"against"},
-        {"of"},
-        _value_and_base,
-        Moments.skill,
-        statistics.skill,
-        target=0,
-        divides=True,
-    ),
-    "rmse_ratio": Kind(
-        {"truth", "against"},
-        {"of"},
-        _squared_errors,
-        whole=statistics.root_of_ratio,
-        target=1,
-        divides=True,
-    ),
-    "relative_precision": Kind(
-        {"against"},
-        {"of"},
-        _value_and_base,
-        whole=statistics.relative_precision,
-        target=0,
-        divides=True,
-    ),
-    "function": Kind({"function"}, {"of", "error", "against"}, _value),
-}
+def all_kinds() -> dict[str, Kind]:
+    """Return every registered kind, by the name that a spec gives as `kind`."""
+    kinds: dict[str, Kind] = {}
+    for module in KIND_MODULES:
+        kinds.update(import_module(module).KINDS)
+    return kinds

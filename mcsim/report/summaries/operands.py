@@ -1,104 +1,142 @@
-"""What a summary reads in one cell: results, expressions of them, and constants."""
+"""The values of a summary's operands in one cell.
+
+An operand is what one key of a summary reads. It is the name of a result (`of = "b"`), an
+expression (`lower = "= b - 2 * se"`) or a constant (`truth = [0, 1]`).
+"""
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.common.expressions import cell_names, evaluate, is_expression
 from mcsim.common.labelled import Axes, LabelledArray, category_dim
+from mcsim.common.types import Json, Label
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.grid import cell_name
 from mcsim.engine.study.results import ResultBlock
 from mcsim.errors import InputError
-from mcsim.report.summaries.alignment import Lineup
-from mcsim.report.summaries.formula import Absent, parsed
+from mcsim.report.summaries.alignment import Alignment
+from mcsim.report.summaries.formula import FormulaValue, NotApplicable, parse_formula
 
 
 class Operand(NamedTuple):
-    key: str  # where the spec has it
-    given: Any
+    """One key of a summary, to be evaluated on the results of one method."""
+
+    key: str  # the full path in the spec, such as "summaries.bias.truth"
+    source: Json  # what the user wrote there
     method: int
 
-    def arrays(self, known: Collection[str], manifest: Manifest) -> list[str]:
-        """The results and dimensions that it names. In a truth, a parameter hides a result."""
-        if not is_expression(self.given):
-            return [self.given] if isinstance(self.given, str) else []
-        results, dims = manifest.layout.dims, manifest.layout.labels
-        is_fixed = self.key.endswith((".truth", ".target"))
-        return [
-            name
-            for name in parsed(self.given).names
-            if (name in results and not (is_fixed and name in known))
-            or (name in dims and name not in known)
-        ]
+    def array_names(self, constants: Collection[str], manifest: Manifest) -> list[str]:
+        """Return the names of the results and dimensions that the operand mentions.
+
+        `constants` are the cell's factors and parameters. If a result has the same name as one of
+        them, the name means the constant in a truth or a target, and the result elsewhere.
+        """
+        if not isinstance(self.source, str):
+            return []
+        if not is_expression(self.source):
+            return [self.source]
+        prefers_constants = self.key.endswith((".truth", ".target"))
+        names = []
+        for name in parse_formula(self.source).names:
+            is_constant = name in constants
+            is_result = name in manifest.layout.dims and not (is_constant and prefers_constants)
+            is_dimension = name in manifest.layout.labels and not is_constant
+            if is_result or is_dimension:
+                names.append(name)
+        return names
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def naming_key_in_errors(self) -> Iterator[None]:
+        """Turn an error in evaluating the operand into an `InputError` that names its key."""
         try:
             yield
         except InputError:
             raise
         except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
-            within = f"in {self.given!r:.200}, " if is_expression(self.given) else ""
+            within = f"in {self.source!r:.200}, " if is_expression(self.source) else ""
             raise InputError(f"{self.key}: {within}{error}") from None
 
 
 class CellContext:
-    """One cell of a store, as its summaries see it."""
+    """Evaluates operands in one cell of a store."""
 
     def __init__(self, manifest: Manifest, number: int) -> None:
-        self.manifest, self.number, self.layout = manifest, number, manifest.layout
-        self.known = cell_names(manifest.spec.get("parameters", {}), manifest.grid.values(number))
-        self.nothing = ResultBlock.empty(range(0), len(manifest.methods), self.layout.sizes)
+        self.manifest = manifest
+        self.number = number
+        self.layout = manifest.layout
+        # The cell's factors and parameters, by name.
+        self.constants = cell_names(
+            manifest.spec.get("parameters", {}), manifest.grid.values(number)
+        )
+        # Evaluating an operand on no replications gives its axes, without reading any results.
+        self.empty_batch = ResultBlock.empty(range(0), len(manifest.methods), self.layout.sizes)
 
-    def value(self, operand: Operand, block: ResultBlock) -> Any:
-        """A `LabelledArray` with the replications along its first axis, or else a constant."""
-        scope = _Scope(self, operand, block)
-        with operand.blamed():
-            if not isinstance(operand.given, str):
-                return evaluate({operand.key: operand.given}, self.known)[operand.key]
-            if not is_expression(operand.given):
-                return scope.array(operand.given)
-            formula, arrays = parsed(operand.given), operand.arrays(self.known, self.manifest)
-            for name in formula.unknown([*self.known, *arrays]):
-                where = cell_name(self.manifest.cells[self.number])
+    def evaluate(self, operand: Operand, batch: ResultBlock) -> FormulaValue:
+        """Return an operand's value in a batch of replications.
+
+        The value is a constant, or a `LabelledArray` with the replications along its first axis.
+        """
+        scope = _BatchScope(self, operand, batch)
+        with operand.naming_key_in_errors():
+            if not isinstance(operand.source, str):  # a list or a table may hold expressions
+                return evaluate({operand.key: operand.source}, self.constants)[operand.key]
+            if not is_expression(operand.source):
+                return scope.array(operand.source)
+            formula = parse_formula(operand.source)
+            array_names = operand.array_names(self.constants, self.manifest)
+            if unknown := formula.unknown_names([*self.constants, *array_names]):
+                cell = cell_name(self.manifest.cells[self.number])
                 raise ValueError(
-                    f"{name!r} has no value in the cell {where}"
-                    ". Give it one for such cells under [parameters]"
+                    f"{unknown[0]!r} has no value in the cell {cell}. "
+                    "Give it one for such cells under [parameters]"
                 )
-            value = formula.value(scope, arrays)
-        if isinstance(value, LabelledArray) and self.results_of(operand):
-            is_out = block.is_missing[:, operand.method]
-            return LabelledArray(np.where(is_out, np.nan, value.values.T).T, value.axes)
+            value = formula.evaluate(scope, array_names)
+        if isinstance(value, LabelledArray) and self.result_names(operand):
+            # An expression such as isnan(b) has a value even where the method has failed.
+            is_missing = batch.is_missing[:, operand.method]
+            return LabelledArray(np.where(is_missing, np.nan, value.values.T).T, value.axes)
         return value
 
-    def results_of(self, operand: Operand) -> list[str]:
-        return [n for n in operand.arrays(self.known, self.manifest) if n in self.layout.dims]
+    def result_names(self, operand: Operand) -> list[str]:
+        """Return the names of the results that an operand reads."""
+        names = operand.array_names(self.constants, self.manifest)
+        return [name for name in names if name in self.layout.dims]
 
-    def at_each_entry(self, operand: Operand, axes: Axes) -> np.ndarray:
-        """Of an operand that is the same in all replications."""
-        if results := self.results_of(operand):
+    def evaluate_target(self, operand: Operand, axes: Axes) -> np.ndarray:
+        """Return a target's value at each entry of `axes`, as a flat array.
+
+        A target is the same in all replications, so it must not read a result.
+        """
+        if results := self.result_names(operand):
             raise InputError(
                 f"{operand.key}: {results[0]!r} is a result. Give a number, or an expression of "
                 "the factors, parameters and dimensions"
             )
-        value = self.value(operand, self.nothing)
-        with operand.blamed():
-            if isinstance(value, LabelledArray):
-                lineup = Lineup([axes, value.axes])
-                if lineup.axes != axes:
-                    raise ValueError(f"the figures have only the dimensions {list(axes)}")
-                value = lineup.arranged(1, value.values)[0]
-            return self.fitted(value, axes, []).ravel()
+        value = self.evaluate(operand, self.empty_batch)
+        with operand.naming_key_in_errors():
+            if not isinstance(value, LabelledArray):
+                return self.broadcast_constant(value, axes, []).ravel()
+            alignment = Alignment([axes, value.axes])
+            if alignment.axes != axes:
+                raise ValueError(f"the estimates have only the dimensions {list(axes)}")
+            return self.broadcast_constant(alignment.align(1, value.values)[0], axes, []).ravel()
 
-    def fitted(self, constant: object, axes: Axes, results: list[str]) -> np.ndarray:
-        """A number, a list or a table by label, for each entry of `results` that have `axes`."""
+    def broadcast_constant(
+        self, constant: "Json | np.ndarray", axes: Axes, results: list[str]
+    ) -> np.ndarray:
+        """Return a number, a list or a dict by label as an array with the shape of `axes`.
+
+        A list or a dict runs along the last dimension. `results` names the results that the
+        constant will be combined with.
+        """
         if isinstance(constant, list) and axes:
-            self._check_one_order(results)
-            constant = self._by_label_if_selected(constant, *list(axes.items())[-1])
+            self._check_methods_agree_on_labels(results)
+            last_dim = list(axes)[-1]
+            constant = self._fit_to_selection(constant, last_dim, axes[last_dim])
         try:
             values = constant
             if isinstance(constant, dict):
@@ -106,113 +144,148 @@ class CellContext:
                 values = [by_label[str(label)] for label in list(axes.values())[-1]]
             return np.broadcast_to(np.array(values, float), tuple(map(len, axes.values())))
         except (TypeError, ValueError, LookupError):
-            problem = (
-                f"results with the labels {axes!r:.150}. Give a number, one for each entry, or "
-                "the name of a result"
-            )
-            if not axes:
+            if axes:
+                problem = (
+                    f"results with the labels {axes!r:.150}. Give a number, one for each entry, or "
+                    "the name of a result"
+                )
+            else:
                 problem = "a single number. Pick one of its entries, as in beta[1] or beta['x']"
             raise ValueError(f"{constant!r:.60} does not fit {problem}") from None
 
-    def _check_one_order(self, results: list[str]) -> None:
-        shapes = self.layout.shapes[self.number]
-        seen = [each for m, each in enumerate(shapes) if not self.layout.is_guess(self.number, m)]
+    def _check_methods_agree_on_labels(self, results: list[str]) -> None:
+        """Raise `ValueError` if the methods label a result differently, or in different orders."""
+        observed = [
+            shapes
+            for method, shapes in enumerate(self.layout.shapes[self.number])
+            if not self.layout.is_guess(self.number, method)
+        ]
         for result in results:
-            if len({str(each[result]) for each in seen if result in each}) > 1:
-                raise _ambiguous(f"the methods label {result!r} differently")
+            if len({str(shapes[result]) for shapes in observed if result in shapes}) > 1:
+                raise _ambiguous_list_error(f"the methods label {result!r} differently")
 
-    def _by_label_if_selected(self, values: list[Any], dim: str, labels: list[Any]) -> Any:
-        """A list that is as long as the run's labels goes with those."""
-        every = self.layout.selected_from.get(dim)
-        if every is None:
+    def _fit_to_selection(self, values: list[Json], dim: str, labels: list[Label]) -> Json:
+        """Adapt a list to a dataset from which the user has selected some labels of `dim`.
+
+        A list with a value for each label of the whole run becomes a dict by label. Other lists are
+        returned unchanged.
+        """
+        run_labels = self.layout.selected_from.get(dim)
+        if run_labels is None:
             return values
-        if labels != [label for label in every if label in labels]:
-            raise _ambiguous(f"the dataset has {dim} in another order than its run")
-        is_for_all = len(labels) < len(every) == len(values) and np.ndim(values) == 1
-        return dict(zip(every, values, strict=True)) if is_for_all else values
+        if labels != [label for label in run_labels if label in labels]:
+            raise _ambiguous_list_error(f"the dataset has {dim} in another order than its run")
+        if len(labels) < len(run_labels) == len(values) and np.asarray(values).ndim == 1:
+            return dict(zip(map(str, run_labels), values, strict=True))
+        return values
 
 
-def _ambiguous(why: str) -> ValueError:
+def _ambiguous_list_error(reason: str) -> ValueError:
     remedy = "Give the values by label, as in { const = 0, slope = 1 }"
-    return ValueError(f"{why}, so a list is ambiguous. {remedy}")
+    return ValueError(f"{reason}, so a list is ambiguous. {remedy}")
 
 
-class _Scope:
-    def __init__(self, cell: CellContext, operand: Operand, block: ResultBlock) -> None:
-        self.cell, self.operand, self.block = cell, operand, block
-        self.known, self.labels = cell.known, cell.layout.labels
-        self.selected = list(cell.layout.selected_from)
+def _axes_of(values: Iterable[FormulaValue]) -> list[Axes]:
+    """Return the axes of each value. A constant has none."""
+    return [value.axes if isinstance(value, LabelledArray) else {} for value in values]
+
+
+class _BatchScope:
+    """The `FormulaScope` of one operand in one batch of replications."""
+
+    def __init__(self, cell: CellContext, operand: Operand, batch: ResultBlock) -> None:
+        self.cell = cell
+        self.operand = operand
+        self.batch = batch
+        self.constants = cell.constants
+        self.all_labels = cell.layout.labels
+        self.selected_dims = list(cell.layout.selected_from)
         self.shapes = cell.layout.shapes[cell.number][operand.method]
 
     def array(self, name: str) -> LabelledArray:
-        if name in self.labels:
-            return self._dimension(name)
+        """Return the method's result of this name, or the labels of the dimension of this name."""
+        if name in self.all_labels:
+            return self._labels_as_array(name)
         if name not in self.shapes:
-            raise Absent
-        axes, dim = self.shapes[name], category_dim(name)
-        if dim in axes:  # a text that never occurs here has the share 0
-            axes = axes | {dim: self.labels[dim]}
-        values = self.block.values[name][:, self.operand.method]
+            raise NotApplicable
+        axes = self.shapes[name]
+        categories = category_dim(name)
+        if categories in axes:  # a string that only other methods or cells return has the share 0
+            axes = axes | {categories: self.all_labels[categories]}
+        values = self.batch.values[name][:, self.operand.method]
         return LabelledArray(self.cell.layout.take(values, name, axes), axes)
 
-    def _dimension(self, dim: str) -> LabelledArray:
-        own = list(dict.fromkeys(x for axes in self.shapes.values() for x in axes.get(dim, ())))
-        if not own:
-            raise Absent
-        if any(isinstance(label, str) for label in own):
+    def _labels_as_array(self, dim: str) -> LabelledArray:
+        """Return the labels that the method's results have along `dim`, as numbers."""
+        with_repeats = [label for axes in self.shapes.values() for label in axes.get(dim, ())]
+        labels = list(dict.fromkeys(with_repeats))
+        if not labels:
+            raise NotApplicable
+        if any(isinstance(label, str) for label in labels):
             raise ValueError(
-                f"the labels of {dim} are no numbers. Pick an entry as in b[{own[0]!r}]"
+                f"the labels of {dim} are no numbers. Pick an entry as in b[{labels[0]!r}]"
             )
-        return LabelledArray(np.array([own], float), {dim: own})
+        return LabelledArray(np.array([labels], float), {dim: labels})
 
-    def lined_up(self, values: list[Any]) -> tuple[Axes, list[np.ndarray]]:
-        lineup = Lineup([each.axes if isinstance(each, LabelledArray) else {} for each in values])
-        results = self.cell.results_of(self.operand)[:1]
-        return lineup.axes, [
-            lineup.arranged(number, each.values)
-            if isinstance(each, LabelledArray)
-            else self.cell.fitted(each, lineup.axes, results)[None]
-            for number, each in enumerate(values)
-        ]
+    def align(self, values: Sequence[FormulaValue]) -> tuple[Axes, list[np.ndarray]]:
+        """Return the common axes of the values, and each value as an array that fits them."""
+        alignment = Alignment(_axes_of(values))
+        first_result = self.cell.result_names(self.operand)[:1]
+        arrays = []
+        for number, value in enumerate(values):
+            if isinstance(value, LabelledArray):
+                arrays.append(alignment.align(number, value.values))
+            else:
+                constant = self.cell.broadcast_constant(value, alignment.axes, first_result)
+                arrays.append(constant[np.newaxis])
+        return alignment.axes, arrays
 
 
 class AlignedOperands:
-    """Operands that are lined up with each other. Raises `Absent` if a method lacks one."""
+    """Several operands in one cell, brought to common `axes` with `size` entries.
+
+    The constructor reads no results. It raises `NotApplicable` if a method lacks a result or a
+    label that one of the operands needs.
+    """
 
     def __init__(self, cell: CellContext, operands: list[Operand]) -> None:
-        self.cell, self.operands = cell, operands
-        self.results = list(dict.fromkeys(r for each in operands for r in cell.results_of(each)))
-        if not cell.results_of(first := operands[0]):
+        self.cell = cell
+        self.operands = operands
+        names = [name for operand in operands for name in cell.result_names(operand)]
+        self.result_names = list(dict.fromkeys(names))
+        first = operands[0]
+        if not cell.result_names(first):
             raise InputError(
-                f"{first.key}: {first.given!r:.200} uses no result. Choose from: "
+                f"{first.key}: {first.source!r:.200} uses no result. Choose from: "
                 f"{', '.join(cell.layout.dims)}."
             )
-        probes = [cell.value(each, cell.nothing) for each in operands]
-        sources = [each.axes if isinstance(each, LabelledArray) else {} for each in probes]
-        self._lineup = Lineup(sources, list(cell.layout.labels))
-        self.axes = self._lineup.axes
+        values = [cell.evaluate(operand, cell.empty_batch) for operand in operands]
+        self._alignment = Alignment(_axes_of(values), list(cell.layout.labels))
+        self.axes = self._alignment.axes
         self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
-        self._constants = {
-            number: self._fitted(operand, probe)
-            for number, (operand, probe) in enumerate(zip(operands, probes, strict=True))
-            if not isinstance(probe, LabelledArray)
-        }
+        self._constants: dict[int, np.ndarray] = {}  # by the operand's position
+        for number, (operand, value) in enumerate(zip(operands, values, strict=True)):
+            if not isinstance(value, LabelledArray):
+                with operand.naming_key_in_errors():
+                    constant = cell.broadcast_constant(value, self.axes, self.result_names[:1])
+                self._constants[number] = constant[np.newaxis]
 
-    def _fitted(self, operand: Operand, constant: object) -> np.ndarray:
-        with operand.blamed():
-            return self.cell.fitted(constant, self.axes, self.results[:1])
+    def arrays(self, batch: ResultBlock) -> list[np.ndarray]:
+        """Return each operand's values in a batch. They broadcast to (replications, *shape)."""
+        arrays = []
+        for number, operand in enumerate(self.operands):
+            if number in self._constants:
+                arrays.append(self._constants[number])
+            else:
+                value = self.cell.evaluate(operand, batch)
+                assert isinstance(value, LabelledArray)
+                arrays.append(self._alignment.align(number, value.values))
+        return arrays
 
-    def arrays(self, block: ResultBlock) -> list[np.ndarray]:
-        """For each operand, with the replications along a first axis. They broadcast together."""
+    def flatten(self, arrays: Iterable[np.ndarray], batch: ResultBlock) -> list[np.ndarray]:
+        """Reshape the operands' arrays, or terms computed from them, to (replications, entries)."""
+        reps = len(batch.status)
         return [
-            self._constants[number][None]
-            if number in self._constants
-            else self._lineup.arranged(number, self.cell.value(operand, block).values)
-            for number, operand in enumerate(self.operands)
+            np.broadcast_to(array, (reps, *self.shape)).reshape(reps, self.size) for array in arrays
         ]
-
-    def flat(self, arrays: Iterable[np.ndarray], block: ResultBlock) -> list[np.ndarray]:
-        """Those, or what is computed of them, as (replications, entries)."""
-        count = len(block.status)
-        return [np.broadcast_to(x, (count, *self.shape)).reshape(count, self.size) for x in arrays]

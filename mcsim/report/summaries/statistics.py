@@ -1,152 +1,200 @@
-"""Figures that need all replications of an entry at once, with their Monte Carlo errors."""
+"""Estimates that need all replications at once, with their Monte Carlo standard errors.
+
+The functions here take arrays with one value for each replication, and return a `Statistic`.
+Estimates that running sums can give are in `moments`.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-_Z = 1.959964  # a density is read off a quantile's 95% interval
-RESAMPLES = 400  # the bootstrap's error is then itself uncertain by 3.5%
-JACKKNIFE_GROUPS = 1000
+_Z_95 = 1.959964  # the half-width of a 95% interval, in standard errors
+RESAMPLES = 400  # of the bootstrap. Its standard error is then itself uncertain by 3.5%
+JACKKNIFE_GROUPS = 1000  # the most times that the jackknife recomputes an estimate
+
+# One number or, from a user's function that returns an array, one for each entry of that array.
+EstimateValue = float | np.ndarray
+
+# Computes an estimate from the replications with the given indices.
+EstimateFromRows = Callable[[np.ndarray], EstimateValue]
 
 
 class Statistic(NamedTuple):
-    """The squares of the `deviations` add up to the variance of the `value`.
+    """An estimate, with its sampling error in a form that allows paired differences.
 
-    There is one for each replication or resample, so those of a paired difference are the
-    differences of two methods'.
+    There is one deviation for each replication or resample, and their squares add up to the
+    variance of `value`. Subtracting two methods' deviations therefore gives the deviations of
+    their paired difference.
     """
 
-    value: Any
+    value: EstimateValue
     deviations: np.ndarray
-    error: float | None = None  # if it is known without them
+    known_mcse: float | None = None  # the standard error, if it is known without the deviations
 
     @property
-    def mcse(self) -> Any:
-        return np.sqrt((self.deviations**2).sum(axis=0)) if self.error is None else self.error
+    def mcse(self) -> EstimateValue:
+        """The Monte Carlo standard error of `value`."""
+        if self.known_mcse is not None:
+            return self.known_mcse
+        return np.sqrt((self.deviations**2).sum(axis=0))
 
     def minus(self, other: "Statistic") -> "Statistic":
+        """Return the paired difference from a statistic of the same replications."""
         return Statistic(self.value - other.value, self.deviations - other.deviations)
 
 
-def _linearised(value: float, influence: np.ndarray) -> Statistic:
-    """The delta method: the value errs as the mean of the replications' `influence` does."""
-    n = len(influence)
-    return Statistic(value, (influence - influence.mean()) / np.sqrt(n * (n - 1)))
+def from_influence(value: float, influence: np.ndarray) -> Statistic:
+    """Return a statistic whose error is that of the mean of `influence` (the delta method).
+
+    `influence` holds each replication's first-order effect on the value.
+    """
+    return Statistic(value, _deviations_of_mean(influence))
 
 
-def _squares(x: np.ndarray) -> np.ndarray:
-    """Their mean is the sample variance."""
+def _deviations_of_mean(x: np.ndarray) -> np.ndarray:
+    n = len(x)
+    return (x - x.mean()) / np.sqrt(n * (n - 1))
+
+
+def _variance_terms(x: np.ndarray) -> np.ndarray:
+    """Return the squared distances from the mean, scaled to average to the sample variance."""
     return (x - x.mean()) ** 2 * len(x) / np.float64(len(x) - 1)
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray) -> Statistic:
-    value = top.mean() / bottom.mean()
-    return _linearised(value, (top - value * bottom) / bottom.mean())
-
-
-def skill(own: np.ndarray, base: np.ndarray) -> Statistic:
-    value, deviations, _ = ratio(own, base)
-    return Statistic(1 - value, -deviations)
-
-
-def root_of_ratio(top: np.ndarray, bottom: np.ndarray) -> Statistic:
-    value, deviations, _ = ratio(top, bottom)
-    return Statistic(np.sqrt(value), deviations / (2 * np.sqrt(value) or 1))
 
 
 def _percent_above_one(statistic: Statistic) -> Statistic:
     return Statistic(100 * (statistic.value - 1), 100 * statistic.deviations)
 
 
+def ratio(top: np.ndarray, bottom: np.ndarray) -> Statistic:
+    """Estimate mean(top) / mean(bottom)."""
+    value = top.mean() / bottom.mean()
+    return from_influence(value, (top - value * bottom) / bottom.mean())
+
+
+def skill(loss: np.ndarray, base_loss: np.ndarray) -> Statistic:
+    """Estimate 1 − mean(loss) / mean(base_loss), as in an out-of-sample R²."""
+    value, deviations, _ = ratio(loss, base_loss)
+    return Statistic(1 - value, -deviations)
+
+
+def root_of_ratio(top: np.ndarray, bottom: np.ndarray) -> Statistic:
+    """Estimate √(mean(top) / mean(bottom))."""
+    value, deviations, _ = ratio(top, bottom)
+    return Statistic(np.sqrt(value), deviations / (2 * np.sqrt(value) or 1))
+
+
 def sd(x: np.ndarray) -> Statistic:
-    return root_of_ratio(_squares(x), np.ones_like(x))
+    """Estimate the standard deviation of `x`."""
+    return root_of_ratio(_variance_terms(x), np.ones_like(x))
 
 
-def model_se_error(estimate: np.ndarray, se: np.ndarray) -> Statistic:
-    return _percent_above_one(root_of_ratio(se**2, _squares(estimate)))
+def model_se_error(x: np.ndarray, se: np.ndarray) -> Statistic:
+    """Estimate by how many percent the root mean square of `se` exceeds the true sd of `x`."""
+    return _percent_above_one(root_of_ratio(se**2, _variance_terms(x)))
 
 
-def relative_precision(own: np.ndarray, base: np.ndarray) -> Statistic:
-    return _percent_above_one(ratio(_squares(base), _squares(own)))
+def relative_precision(x: np.ndarray, base: np.ndarray) -> Statistic:
+    """Estimate by how many percent the precision (1 / variance) of `x` exceeds that of `base`."""
+    return _percent_above_one(ratio(_variance_terms(base), _variance_terms(x)))
 
 
-def bias_eliminated_coverage(estimate: np.ndarray, low: np.ndarray, high: np.ndarray) -> Statistic:
-    """The mean estimate is uncertain too, which matters where the intervals are lopsided."""
+def bias_eliminated_coverage(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> Statistic:
+    """Estimate how often the interval from `low` to `high` covers the mean of `x`.
+
+    The standard error allows for the uncertainty of that mean, which matters where the intervals
+    are lopsided.
+    """
 
     def covers(point: float) -> np.ndarray:
         return ((low <= point) & (point <= high)).astype(float)
 
-    centre, step = estimate.mean(), estimate.std() * len(estimate) ** -0.2
+    centre = x.mean()
+    step = x.std() * len(x) ** -0.2
     slope = (covers(centre + step) - covers(centre - step)).mean() / (2 * step) if step else 0.0
-    return _linearised(covers(centre).mean(), covers(centre) + slope * (estimate - centre))
+    return from_influence(covers(centre).mean(), covers(centre) + slope * (x - centre))
 
 
 def _interval_around(share: float, n: int) -> tuple[np.ndarray, float]:
-    """The ends and middle of a share's 95% interval, and its standard error."""
+    """Return [low, share, high] for a binomial share's 95% interval, and its standard error."""
     error = np.sqrt(share * (1 - share) / n)
-    return np.clip([share - _Z * error, share, share + _Z * error], 0, 1), error
+    return np.clip([share - _Z_95 * error, share, share + _Z_95 * error], 0, 1), error
 
 
 def quantile(x: np.ndarray, q: float) -> Statistic:
-    """The interval is the distribution-free one between two order statistics."""
-    levels, error = _interval_around(q, len(x))
-    found = np.quantile(x, levels)
-    if np.isnan(found).any():  # from interpolating beside an infinite value
-        found = np.where(np.isnan(found), np.quantile(x, levels, method="nearest"), found)
-    low, value, high = found
-    mcse = (high - low) * error / (levels[2] - levels[0]) if len(x) > 1 else np.nan
+    """Estimate the `q` quantile of `x`.
+
+    The standard error needs the density at the quantile. That is read off the distribution-free
+    95% interval, which lies between two order statistics.
+    """
+    shares, share_error = _interval_around(q, len(x))
+    quantiles = np.quantile(x, shares)
+    if np.isnan(quantiles).any():  # from interpolating beside an infinite value
+        nearest = np.quantile(x, shares, method="nearest")
+        quantiles = np.where(np.isnan(quantiles), nearest, quantiles)
+    low, value, high = quantiles
+    mcse = (high - low) * share_error / (shares[2] - shares[0]) if len(x) > 1 else np.nan
+    # A replication's influence depends only on which side of the quantile it falls.
     is_above = x > value if (x > value).any() else x >= value
-    shape = _linearised(value, is_above)
-    return Statistic(value, shape.deviations * mcse / (shape.mcse or 1), mcse)
+    unscaled = from_influence(value, is_above)
+    return Statistic(value, unscaled.deviations * mcse / (unscaled.mcse or 1), mcse)
 
 
 def median(x: np.ndarray) -> Statistic:
+    """Estimate the median of `x`."""
     return quantile(x, 0.5)
 
 
 def size_adjusted_power(statistic: np.ndarray, null: np.ndarray, level: float) -> Statistic:
-    """Large values reject. Both arrays go by replication, with NaN for those that are left out.
+    """Estimate how often `statistic` exceeds the critical value that the sample `null` gives.
 
-    Ties with the critical value reject in part, so that the size is the level exactly. The error
-    allows for that value's own, and for the random numbers that the two cells share.
+    Both arrays are indexed by replication, with NaN for replications that are left out. Ties with
+    the critical value reject in part, so that the size is exactly `level`. The standard error
+    allows for the error of the critical value, and for the random numbers that the two cells share.
     """
-    is_here, is_null = ~np.isnan(statistic), ~np.isnan(null)
-    x, ordered = statistic[is_here], np.sort(null[is_null])[::-1]
-    if not len(ordered):
+    has_statistic = ~np.isnan(statistic)
+    has_null = ~np.isnan(null)
+    x = statistic[has_statistic]
+    descending = np.sort(null[has_null])[::-1]
+    if not len(descending):
         return Statistic(np.nan, np.full(len(null), np.nan))
 
     def rejections(values: np.ndarray, size: float) -> np.ndarray:
-        allowed = size * len(ordered)
-        critical = ordered[min(math.floor(allowed + 1e-9), len(ordered) - 1)]
-        share = (allowed - (ordered > critical).sum()) / (ordered == critical).sum()
-        return (values > critical) + share * (values == critical)
+        allowed = size * len(descending)  # rejections under the null
+        critical = descending[min(math.floor(allowed + 1e-9), len(descending) - 1)]
+        share_of_ties = (allowed - (descending > critical).sum()) / (descending == critical).sum()
+        return (values > critical) + share_of_ties * (values == critical)
 
-    if np.array_equal(statistic, null, equal_nan=True):
+    if np.array_equal(statistic, null, equal_nan=True):  # as in the null cell itself
         return Statistic(level, np.zeros(len(null)))
-    low, _, high = _interval_around(level, len(ordered))[0]
-    slope = (rejections(x, high) - rejections(x, low)).mean() / (high - low)
-    power, deviations = rejections(x, level), np.zeros(len(null))
-    deviations[is_here] = _linearised(0, power).deviations
-    deviations[is_null] -= slope * _linearised(0, rejections(null[is_null], level)).deviations
-    return Statistic(power.mean(), deviations)
+    low, _, high = _interval_around(level, len(descending))[0]
+    power_per_size = (rejections(x, high) - rejections(x, low)).mean() / (high - low)
+    rejected = rejections(x, level)
+    deviations = np.zeros(len(null))
+    deviations[has_statistic] = _deviations_of_mean(rejected)
+    deviations[has_null] -= power_per_size * _deviations_of_mean(rejections(null[has_null], level))
+    return Statistic(rejected.mean(), deviations)
 
 
-OfRows = Callable[[np.ndarray], Any]  # a figure, from the numbers of the replications to use
+def bootstrap(estimate: EstimateFromRows, n: int) -> Statistic:
+    """Compute an estimate from `n` replications, with its bootstrap standard error.
 
-
-def bootstrap(figure: OfRows, n: int) -> Statistic:
-    """Always with the same resamples, so that a table comes out the same each time."""
+    The seed is fixed, so that a table comes out the same each time.
+    """
     rng = np.random.default_rng(0)
-    value = figure(np.arange(n))
-    again = np.array([figure(rng.integers(n, size=n)) for _ in range(RESAMPLES)])
-    return Statistic(value, (again - again.mean(axis=0)) / np.sqrt(RESAMPLES - 1))
+    value = estimate(np.arange(n))
+    resampled = np.array([estimate(rng.integers(n, size=n)) for _ in range(RESAMPLES)])
+    return Statistic(value, (resampled - resampled.mean(axis=0)) / np.sqrt(RESAMPLES - 1))
 
 
-def jackknife(figure: OfRows, n: int) -> Statistic:
-    """Leaves out one replication at a time or, if there are many, one group of them."""
-    rows, groups = np.arange(n), min(n, JACKKNIFE_GROUPS)
-    value = figure(rows)
-    again = np.array([figure(rows[rows % groups != group]) for group in range(groups)])
-    return Statistic(value, (again - again.mean(axis=0)) * np.sqrt((groups - 1) / groups))
+def jackknife(estimate: EstimateFromRows, n: int) -> Statistic:
+    """Compute an estimate from `n` replications, with its jackknife standard error.
+
+    One replication is left out at a time or, if there are many, one group of replications.
+    """
+    rows = np.arange(n)
+    groups = min(n, JACKKNIFE_GROUPS)
+    value = estimate(rows)
+    resampled = np.array([estimate(rows[rows % groups != group]) for group in range(groups)])
+    return Statistic(value, (resampled - resampled.mean(axis=0)) * np.sqrt((groups - 1) / groups))

@@ -1,220 +1,302 @@
-"""Arranging figures in tables. `formats` writes them out."""
+"""Arranging estimates in tables.
+
+A `Table` holds finished strings, but no markup: `formats` writes it as text, LaTeX and so on. This
+module rounds the numbers, marks the best ones, and puts each where `plan` says. The package's
+docstring shows a table's parts.
+"""
 
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
 from mcsim.report.grouping import (
-    Labels,
+    GroupLabels,
     caption,
+    distinct_labels,
     groups,
-    labels_in,
     needs_no_name,
-    nested,
+    nested_groups,
     short_caption,
 )
 from mcsim.report.spec import SummarySpec
 from mcsim.report.summaries.frame import TARGET, EstimateFrame
-from mcsim.report.tables.plan import Plan, planned
+from mcsim.report.tables.plan import TablePlan, plan_tables
 
 
 class Field(NamedTuple):
+    """What one row has in one column, usually an estimate."""
+
     text: str = ""
-    aside: str = ""  # the standard error
+    aside: str = ""  # printed after the text, such as a standard error in parentheses
     is_best: bool = False
 
 
 class Row(NamedTuple):
-    """A panel's or section's heading has one stub and no fields."""
+    """One line of a table's body: its labels at the left (the stubs), and then its fields.
 
-    kind: Literal["panel", "section", "figures", "errors"]
+    A "figures" row holds estimates, and an "errors" row the standard errors of the row above. The
+    heading of a "panel" or a "section" has one stub and no fields.
+    """
+
+    kind: Literal["panel", "section", "figures", "errors"]  # in HTML, this is the row's class
     stubs: tuple[str, ...]
     fields: tuple[Field, ...] = ()
 
     @classmethod
     def of(cls, stub: str, fields: Iterable[Field]) -> "Row":
+        """Return a row of estimates with a single label."""
         return cls("figures", (stub,), tuple(fields))
 
     @classmethod
     def section(cls, heading: str) -> "Row":
+        """Return the heading of a section."""
         return cls("section", (heading,))
 
 
-class Span(NamedTuple):
+class ColumnSpan(NamedTuple):
+    """A heading over several columns."""
+
     text: str
     width: int  # in columns
 
 
 class Table(NamedTuple):
+    """A table that is ready to be written in any format."""
+
     title: str
-    header: list[str]
+    header: list[str]  # the heading of each column of fields
     rows: list[Row]
     note: str
-    stub_names: tuple[str, ...] = ("",)
-    spans: tuple[list[Span], ...] = ()  # the headings above the header, from the top
-    on_bold: str = ""  # what the note adds where there is bold type
+    stub_names: tuple[str, ...] = ("",)  # the heading of each column of stubs
+    spans: tuple[list[ColumnSpan], ...] = ()  # the lines of headings above the header, from the top
+    bold_note: str = ""  # added to the note in formats that set the best fields in bold
 
 
-def arrange_tables(figures: EstimateFrame) -> list[Table]:
-    """A table for each level of `split`, and within it panels, sections and rows."""
-    figures, plan = planned(figures)
-    parts = groups(figures.in_panels(), plan.split)
-    return [_table(figures, plan, labels, part) for labels, part in parts]
+def arrange_tables(estimates: EstimateFrame) -> list[Table]:
+    """Return the estimates as tables: one for each combination of the levels in `table.split`."""
+    estimates, plan = plan_tables(estimates)
+    parts = groups(estimates.for_display(), plan.split)
+    return [_make_table(estimates, plan, labels, frame) for labels, frame in parts]
 
 
-def _table(figures: EstimateFrame, plan: Plan, labels: Labels, part: pd.DataFrame) -> Table:
-    columns = list(nested(part, plan.columns))
-    column_of = {index: j for j, (_, own) in enumerate(columns) for index in own.index}
-    is_even = part["reps"].nunique() == 1
-    fields = _fields(figures, plan, part, is_even)
+def _make_table(
+    estimates: EstimateFrame, plan: TablePlan, labels: GroupLabels, frame: pd.DataFrame
+) -> Table:
+    """Return the table of `frame`, which is the part of the estimates that has these `labels`."""
+    columns = list(nested_groups(frame, plan.columns))
+    has_equal_reps = frame["reps"].nunique() == 1
+    fields = _format_fields(estimates, plan, frame, has_equal_reps)
+    column_labels = [_with_summary_title(estimates, labels) for labels, _ in columns]
+    header, spans = _column_headings(plan, column_labels)
+    explains_bold = not plan.is_plain and any(field.is_best for field in fields.values())
+    return Table(
+        title=": ".join(filter(None, [estimates.shown.title, caption(labels)])),
+        header=header,
+        rows=_body_rows(estimates, plan, frame, [column for _, column in columns], fields),
+        note=_note(estimates, frame, has_equal_reps),
+        stub_names=_stub_names(plan, frame),
+        spans=spans,
+        bold_note=" The best is bold." if explains_bold else "",
+    )
+
+
+def _body_rows(
+    estimates: EstimateFrame,
+    plan: TablePlan,
+    frame: pd.DataFrame,
+    columns: list[pd.DataFrame],
+    fields: dict[int, Field],
+) -> list[Row]:
+    """Return a table's rows, panel by panel and section by section.
+
+    `columns` has the part of `frame` that goes in each column, and `fields` has the frame's index.
+    """
+    column_of = {index: number for number, column in enumerate(columns) for index in column.index}
+    errors_go_below = estimates.shown.table.errors == "below"
     rows: list[Row] = []
-    for panel, in_panel in nested(part, [[key] for key in plan.panels]):
-        if panel or (plan.panels and rows):
-            rows.append(Row("panel", (caption(panel),)))
-        for section, in_section in groups(in_panel, plan.sections):
-            if section:
-                rows.append(Row.section(figures.title_of(section["metric"])))
-            above: list[str] = []
-            for stub, own in nested(in_section, plan.stubs):
-                found = {column_of[index]: fields[index] for index in own.index}
-                line = tuple(found.get(j, Field()) for j in range(len(columns)))
-                texts = _stub_texts(plan, _titled(figures, stub))
-                rows += _lines(_unrepeated(texts, above), line, figures.shown.table.errors)
-                above = texts
-    title = ": ".join(filter(None, [figures.shown.title, caption(labels)]))
-    header, spans = _headings(plan, [_titled(figures, each) for each, _ in columns])
-    has_bold = not plan.is_plain and any(each.is_best for each in fields.values())
-    note, names = _note(figures, part, is_even), _stub_names(plan, part)
-    return Table(title, header, rows, note, names, spans, " The best is bold." if has_bold else "")
+    for panel_labels, panel in nested_groups(frame, [[key] for key in plan.panels]):
+        # A panel without labels needs a blank heading, if it has to be set off from an earlier one.
+        if panel_labels or (plan.panels and rows):
+            rows.append(Row("panel", (caption(panel_labels),)))
+        for section_labels, section in groups(panel, plan.sections):
+            if section_labels:
+                rows.append(Row.section(estimates.title_of(str(section_labels["metric"]))))
+            stubs_above: list[str] = []
+            for row_labels, in_row in nested_groups(section, plan.stubs):
+                row_fields = [Field()] * len(columns)
+                for index in in_row.index:
+                    row_fields[column_of[index]] = fields[index]
+                stubs = _stubs(plan, _with_summary_title(estimates, row_labels))
+                row = Row("figures", _blank_repeated_stubs(stubs, stubs_above), tuple(row_fields))
+                rows += _with_errors_below(row) if errors_go_below else [row]
+                stubs_above = stubs
+    return rows
 
 
-def _titled(figures: EstimateFrame, labels: Labels) -> Labels:
-    return {k: figures.title_of(v) if k == "metric" else v for k, v in labels.items()}
+def _with_summary_title(estimates: EstimateFrame, labels: GroupLabels) -> GroupLabels:
+    """Return the labels with a summary's title in place of its name."""
+    if "metric" not in labels:
+        return labels
+    return labels | {"metric": estimates.title_of(str(labels["metric"]))}
 
 
-def _stub_names(plan: Plan, part: pd.DataFrame) -> tuple[str, ...]:
-    def is_named(key: str) -> bool:
-        speaks = key in ("method", "metric") or all(
-            needs_no_name(key, x) for x in labels_in(part[key])
-        )
-        return not speaks
+def _stub_names(plan: TablePlan, frame: pd.DataFrame) -> tuple[str, ...]:
+    """Return the heading of each column of stubs: its key, unless the labels are clear alone."""
+
+    def needs_heading(key: str) -> bool:
+        if key in ("method", "metric"):
+            return False
+        return not all(needs_no_name(key, label) for label in distinct_labels(frame[key]))
 
     if plan.is_plain:
         return ("",)
-    return tuple("".join(filter(is_named, keys)) for keys in plan.stubs)
+    return tuple("".join(filter(needs_heading, keys)) for keys in plan.stubs)
 
 
-def _stub_texts(plan: Plan, labels: Labels) -> list[str]:
+def _stubs(plan: TablePlan, labels: GroupLabels) -> list[str]:
     if plan.is_plain:
         return [caption(labels)]
     return ["".join(str(labels.get(key, "")) for key in keys) for keys in plan.stubs]
 
 
-def _unrepeated(texts: list[str], above: list[str]) -> tuple[str, ...]:
-    """A label is written once for the rows that share it."""
-    same = next(
-        (i for i, each in enumerate(above[:-1]) if each != texts[i]), max(len(above) - 1, 0)
-    )
-    return ("",) * same + tuple(texts[same:])
+def _blank_repeated_stubs(stubs: list[str], above: list[str]) -> tuple[str, ...]:
+    """Blank the leading stubs that repeat the row above. The last stub is always written."""
+    repeated = 0
+    while repeated < len(above) - 1 and stubs[repeated] == above[repeated]:
+        repeated += 1
+    return ("",) * repeated + tuple(stubs[repeated:])
 
 
-def _lines(stubs: tuple[str, ...], fields: tuple[Field, ...], errors: str) -> list[Row]:
-    if errors != "below":
-        return [Row("figures", stubs, fields)]
-    return [
-        Row("figures", stubs, tuple(each._replace(aside="") for each in fields)),
-        Row("errors", ("",) * len(stubs), tuple(Field(each.aside) for each in fields)),
-    ]
+def _with_errors_below(row: Row) -> list[Row]:
+    """Split a row into one of estimates and one of their standard errors."""
+    values = tuple(field._replace(aside="") for field in row.fields)
+    errors = tuple(Field(field.aside) for field in row.fields)
+    return [row._replace(fields=values), Row("errors", ("",) * len(row.stubs), errors)]
 
 
-def _headings(plan: Plan, columns: list[Labels]) -> tuple[list[str], tuple[list[Span], ...]]:
-    text = caption if plan.is_plain else short_caption
-    texts = [
-        [text({k: labels[k] for k in keys if k in labels}) for keys in plan.columns] or [""]
-        for labels in columns
-    ]
+def _column_headings(
+    plan: TablePlan, columns: list[GroupLabels]
+) -> tuple[list[str], tuple[list[ColumnSpan], ...]]:
+    """Return the header, and the lines of spans above it, for columns with these labels."""
+    make_caption = caption if plan.is_plain else short_caption
+    stacks = []  # the headings of each column, from the top
+    for labels in columns:
+        by_line = [{key: labels[key] for key in keys if key in labels} for keys in plan.columns]
+        stacks.append(list(map(make_caption, by_line)) or [""])
     spans = []
     for depth in range(1, len(plan.columns)):
-        runs = itertools.groupby(each[:depth] for each in texts)
-        spans.append([Span(start[-1], len(list(run))) for start, run in runs])
-    return [each[-1] for each in texts], tuple(spans)
+        # Neighbouring columns share a span if their headings agree down to this line.
+        runs = itertools.groupby(stack[:depth] for stack in stacks)
+        spans.append([ColumnSpan(headings[-1], len(list(run))) for headings, run in runs])
+    return [stack[-1] for stack in stacks], tuple(spans)
 
 
-def _fields(
-    figures: EstimateFrame, plan: Plan, part: pd.DataFrame, is_even: bool
-) -> dict[Any, Field]:
-    """By the frame's index."""
-    fields, shows_errors = {}, figures.shown.table.errors != "none"
-    for labels, section in groups(part, [*plan.panels, "metric"] if plan.is_plain else ["metric"]):
-        summary = figures.shown.summaries[labels["metric"]]
-        digits = _digits(summary, section)
-        best = _best(section, figures.factors + figures.dims, summary, digits)
+def _format_fields(
+    estimates: EstimateFrame, plan: TablePlan, frame: pd.DataFrame, has_equal_reps: bool
+) -> dict[int, Field]:
+    """Return the field of each estimate, by the frame's index."""
+    shows_errors = estimates.shown.table.errors != "none"
+    keys_sharing_digits = [*plan.panels, "metric"] if plan.is_plain else ["metric"]
+    fields = {}
+    for labels, section in groups(frame, keys_sharing_digits):
+        summary = estimates.shown.summaries[str(labels["metric"])]
+        digits = _shared_digits(summary, section)
+        best = _best_estimates(section, estimates.factors + estimates.dims, summary, digits)
         for index, value, mcse, reps in section[["value", "mcse", "reps"]].itertuples():
             text, error = format_number(value, mcse, digits)
-            asides = [
-                f"({error})" if error and shows_errors else "",
-                "" if is_even else f"[{reps:,}]",
-            ]
-            fields[index] = Field(text, " ".join(filter(None, asides)), index in best and reps > 0)
+            asides = []
+            if error and shows_errors:
+                asides.append(f"({error})")
+            if not has_equal_reps:
+                asides.append(f"[{reps:,}]")
+            fields[index] = Field(text, " ".join(asides), index in best and reps > 0)
     return fields
 
 
-def _best(
+def _best_estimates(
     section: pd.DataFrame, keys: list[str], summary: SummarySpec, digits: int | None
-) -> set[Any]:
-    """Among the methods at each place. Those that tie as printed are all the best."""
+) -> set[int]:
+    """Return the index of the best method's estimate, for each combination of the `keys`.
+
+    Estimates that tie as they are printed all count as the best.
+    """
     if not summary.best:
         return set()
     best = set()
     for _, rivals in groups(section, keys):
-        badness = -rivals["value"] if summary.best == "highest" else rivals["value"]
         if summary.best_is_nearest:
-            badness = (rivals["value"] - rivals[TARGET]).abs()
-        if len(rivals) > 1 and badness.notna().any():
-            winner = badness.idxmin()
+            loss = (rivals["value"] - rivals[TARGET]).abs()
+        elif summary.best == "highest":
+            loss = -rivals["value"]
+        else:
+            loss = rivals["value"]
+        if len(rivals) > 1 and loss.notna().any():
+            winner = loss.idxmin()
+            mcse = rivals["mcse"][winner]
             printed = {
-                i: format_number(v, rivals["mcse"][winner], digits)[0] for i, v in badness.items()
+                index: format_number(value, mcse, digits)[0] for index, value in loss.items()
             }
             best |= {index for index, text in printed.items() if text == printed[winner]}
     return best
 
 
-def _digits(summary: SummarySpec, section: pd.DataFrame) -> int | None:
-    """Enough for two digits of a typical error. None where sizes differ too much to share them."""
+def _shared_digits(summary: SummarySpec, section: pd.DataFrame) -> int | None:
+    """Return a summary's decimal places: enough to show two digits of a typical error.
+
+    Return None if the errors differ too much in size. Each estimate then gets its own places.
+    """
     if summary.digits is not None:
         return summary.digits
     errors = section["mcse"][section["mcse"].between(0, math.inf, "neither")]
     if errors.empty or errors.max() > 200 * errors.min():
         return None
-    return _two_digits_of(errors.median())
+    return _places_for_two_digits(errors.median())
 
 
-def _two_digits_of(error: float) -> int | None:
+def _places_for_two_digits(error: float) -> int | None:
+    """Return the decimal places that show two digits of an error, or None if it is extreme."""
     return max(0, 1 - math.floor(math.log10(error))) if 1e-7 <= error < 1e7 else None
 
 
 def format_number(value: float, mcse: float, digits: int | None) -> tuple[str, str]:
+    """Return an estimate and its standard error as strings, with `digits` decimal places.
+
+    If `digits` is None, the size of the standard error decides.
+    """
     if math.isnan(value):
         return "–", ""
-    digits = _two_digits_of(mcse) if digits is None else digits
     if digits is None:
-        return f"{value:.4g}", "" if not mcse > 0 else f"{float(f'{mcse:.2g}'):g}"
+        digits = _places_for_two_digits(mcse)
+    if digits is None:
+        rounded_error = float(f"{mcse:.2g}")
+        return f"{value:.4g}", f"{rounded_error:g}" if mcse > 0 else ""
     return f"{value:z.{digits}f}", "" if math.isnan(mcse) else f"{mcse:.{digits}f}"
 
 
-def _note(figures: EstimateFrame, part: pd.DataFrame, is_even: bool) -> str:
-    errors = "Monte Carlo standard" if figures.unit == "replications" else "Standard"
-    note, reps = f"{errors} errors in parentheses. ", int(part["reps"].iloc[0])
-    if figures.shown.table.errors == "none":
-        largest = {m["metric"]: own["mcse"].max() for m, own in groups(part, ["metric"])}
-        each = [f"{v:.2g} ({figures.title_of(k)})" for k, v in largest.items() if v >= 0]
-        note = f"{errors} errors are at most {', '.join(each)}. " if each else ""
-    planned = figures.planned_in(part)
-    if not is_even:
+def _note(estimates: EstimateFrame, frame: pd.DataFrame, has_equal_reps: bool) -> str:
+    """Return the note under a table, on its standard errors and its numbers of replications."""
+    on_errors = _note_on_errors(estimates, frame)
+    planned = estimates.planned_reps_of(frame)
+    if not has_equal_reps:
         of_planned = f", of {max(planned):,}" if len(planned) == 1 else ""
-        return f"{note}In brackets, the {figures.unit} behind each figure{of_planned}."
+        return f"{on_errors}In brackets, the {estimates.unit} behind each figure{of_planned}."
+    reps = int(frame["reps"].iloc[0])
     of_planned = f" of {max(planned):,}" if reps != max(planned) else ""
-    return f"{note}Each figure rests on {reps:,}{of_planned} {figures.unit}."
+    return f"{on_errors}Each figure rests on {reps:,}{of_planned} {estimates.unit}."
+
+
+def _note_on_errors(estimates: EstimateFrame, frame: pd.DataFrame) -> str:
+    errors = (
+        "Monte Carlo standard errors" if estimates.unit == "replications" else "Standard errors"
+    )
+    if estimates.shown.table.errors != "none":
+        return f"{errors} in parentheses. "
+    bounds = []
+    for labels, section in groups(frame, ["metric"]):
+        largest = section["mcse"].max()
+        if largest >= 0:  # which NaN is not
+            bounds.append(f"{largest:.2g} ({estimates.title_of(str(labels['metric']))})")
+    return f"{errors} are at most {', '.join(bounds)}. " if bounds else ""

@@ -1,4 +1,8 @@
-"""What goes across a table, down its side, and into its panels."""
+"""Deciding which keys go across a table, down its side, or into its panels.
+
+A key is a factor, a dimension, "method", or "metric" for the summaries. The spec's `[table]` may
+place some of them, and this module places the rest. The package's docstring shows a table's parts.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,103 +10,133 @@ from typing import NamedTuple
 import pandas as pd
 
 from mcsim.common.labelled import is_category_dim
-from mcsim.report.grouping import labels_in
-from mcsim.report.summaries.alignment import counterpart, is_unnamed
+from mcsim.report.grouping import distinct_labels
+from mcsim.report.summaries.alignment import find_matching_dim, is_unnamed
 from mcsim.report.summaries.frame import EstimateFrame
 
 
-class Plan(NamedTuple):
-    """Where each key of the figures goes. A stub or a level of headings may hold several."""
+class TablePlan(NamedTuple):
+    """The place of each key in the tables."""
 
-    split: list[str]
+    split: list[str]  # each combination of their labels gets a table of its own
     panels: list[str]
-    sections: list[str]
-    stubs: list[list[str]]
-    columns: list[list[str]]
-    is_plain: bool  # with all stubs in one column
+    sections: list[str]  # ["metric"], unless the summaries are rows or columns
+    stubs: list[list[str]]  # the groups of keys that label the rows, outermost first
+    columns: list[list[str]]  # the keys of each line of headings, from the top
+    is_plain: bool  # True for the default layout, which writes all of a row's labels in one stub
 
 
-def planned(figures: EstimateFrame) -> tuple[EstimateFrame, Plan]:
-    """With the figures under the keys that the plan names."""
-    layout = figures.shown.table
-    columns, rows = (_present(each, figures) for each in (layout.columns, layout.rows))
-    if rows or len(columns) > 1 or columns == ["metric"]:
-        figures = _with_vectors_lined_up(figures, rows + columns)
-        plan = _chosen_plan(figures, _present(rows, figures), _present(columns, figures))
-    else:
-        plan = _plain_plan(figures, columns or [figures.across()])
-    return figures, plan
+def plan_tables(estimates: EstimateFrame) -> tuple[EstimateFrame, TablePlan]:
+    """Return the estimates and the plan of their tables.
+
+    The estimates are returned too, because a custom layout may merge some of their dimensions.
+    """
+    layout = estimates.shown.table
+    rows = _existing_keys(layout.rows, estimates)
+    columns = _existing_keys(layout.columns, estimates)
+    is_custom = rows or len(columns) > 1 or columns == ["metric"]
+    if not is_custom:
+        return estimates, _plain_plan(estimates, columns or [estimates.default_horizontal_key()])
+    estimates = _merge_matching_dims(estimates, rows + columns)
+    return estimates, _custom_plan(estimates, rows, columns)
 
 
-def _present(keys: list[str] | None, figures: EstimateFrame) -> list[str]:
-    return [key for key in keys or () if key in figures.frame]
+def _existing_keys(keys: list[str] | None, estimates: EstimateFrame) -> list[str]:
+    return [key for key in keys or () if key in estimates.frame]
 
 
-def _split(figures: EstimateFrame, placed: list[str]) -> list[str]:
-    """A factor with one level goes into the title too."""
-    fixed = [key for key in figures.factors if figures.frame[key].nunique(dropna=False) == 1]
-    return [key for key in dict.fromkeys(figures.shown.table.split + fixed) if key not in placed]
+def _split_keys(estimates: EstimateFrame, placed: list[str]) -> list[str]:
+    """Return the keys that go into the titles: the spec's `split`, and factors with one level."""
+    frame = estimates.frame
+    constant = [key for key in estimates.factors if frame[key].nunique(dropna=False) == 1]
+    keys = dict.fromkeys(estimates.shown.table.split + constant)
+    return [key for key in keys if key not in placed]
 
 
-def _plain_plan(figures: EstimateFrame, columns: list[str]) -> Plan:
-    split = _split(figures, columns)
-    panels = ["criterion"] if "criterion" in figures.dims and columns != ["criterion"] else []
-    rest = [key for key in figures.factors + figures.dims if key not in split + panels + columns]
-    is_named = columns != ["method"] and (figures.frame["method"].nunique() > 1 or not rest)
-    stubs = [rest, ["method"]] if is_named else [rest]
-    return Plan(split, panels, ["metric"], stubs, [columns], True)
+def _plain_plan(estimates: EstimateFrame, columns: list[str]) -> TablePlan:
+    """Plan the default layout: a panel for each criterion, and a section for each summary."""
+    split = _split_keys(estimates, columns)
+    panels = ["criterion"] if "criterion" in estimates.dims and columns != ["criterion"] else []
+    placed = split + panels + columns
+    row_keys = [key for key in estimates.factors + estimates.dims if key not in placed]
+    stubs = [row_keys]
+    if columns != ["method"] and (estimates.frame["method"].nunique() > 1 or not row_keys):
+        stubs.append(["method"])
+    return TablePlan(split, panels, ["metric"], stubs, [columns], is_plain=True)
 
 
-def _chosen_plan(figures: EstimateFrame, rows: list[str], columns: list[str]) -> Plan:
-    """With `rows`, the factors and methods that have no place head panels. Dimensions join them."""
-    frame = figures.frame
+def _custom_plan(estimates: EstimateFrame, rows: list[str], columns: list[str]) -> TablePlan:
+    """Plan a layout around the rows and columns that the user has chosen.
+
+    If the user has chosen `rows`, the remaining dimensions are added to them, and the remaining
+    factors, criteria and methods become panels. Otherwise all but the criteria become rows.
+    """
     if not columns:
-        candidates = [figures.across(rows), "metric"]
+        candidates = [estimates.default_horizontal_key(rows), "metric"]
         columns = [key for key in candidates if key not in rows][:1]
-    split = _split(figures, rows + columns)
-    left = [
-        key
-        for key in (*figures.factors, "criterion", "method", *figures.dims)
-        if key in frame and key not in split + rows + columns and frame[key].notna().any()
-    ]
-    left = [key for key in dict.fromkeys(left) if key != "method" or frame[key].nunique() > 1]
-    levels = [[key] for key in columns]
-    if "metric" in columns and (
-        own := [key for key in left if _belongs_to_a_summary(key, figures)]
-    ):
-        levels.insert(columns.index("metric") + 1, own)
-        left = [key for key in left if key not in own]
-    dims = [key for key in left if key in figures.dims and key != "criterion"]
+    split = _split_keys(estimates, rows + columns)
+    unplaced = _unplaced_keys(estimates, split + rows + columns)
+    headings = [[key] for key in columns]
+    if "metric" in columns:
+        under_metric = [key for key in unplaced if _belongs_to_some_summaries(key, estimates)]
+        if under_metric:
+            headings.insert(columns.index("metric") + 1, under_metric)
+            unplaced = [key for key in unplaced if key not in under_metric]
     if rows:
-        panels, rows = [key for key in left if key not in dims], rows + dims
+        dims = [key for key in unplaced if key in estimates.dims and key != "criterion"]
+        panels = [key for key in unplaced if key not in dims]
+        rows = rows + dims
     else:
-        panels = [key for key in left if key == "criterion"]
-        rows = sorted((key for key in left if key not in panels), key=lambda key: key == "method")
+        panels = [key for key in unplaced if key == "criterion"]
+        rows = [key for key in unplaced if key not in panels]
+        rows.sort(key=lambda key: key == "method")  # the method comes last
     sections = [] if "metric" in rows + columns else ["metric"]
-    return Plan(split, panels, sections, [[key] for key in rows] or [[]], levels, False)
+    stubs = [[key] for key in rows] or [[]]
+    return TablePlan(split, panels, sections, stubs, headings, is_plain=False)
 
 
-def _belongs_to_a_summary(key: str, figures: EstimateFrame) -> bool:
-    """As its quantiles, levels or texts do. Down the side they would leave gaps in the rows."""
-    is_setting = key in figures.dims and key.rstrip("_") in ("q", "level")
-    return (is_setting or is_category_dim(key)) and figures.frame[key].isna().any()
+def _unplaced_keys(estimates: EstimateFrame, placed: list[str]) -> list[str]:
+    """Return the keys that still need a place. A lone method, or a key without labels, does not."""
+    frame = estimates.frame
+    keys = dict.fromkeys([*estimates.factors, "criterion", "method", *estimates.dims])
+    if frame["method"].nunique() <= 1:
+        del keys["method"]
+    return [key for key in keys if key in frame and key not in placed and frame[key].notna().any()]
 
 
-def _with_vectors_lined_up(figures: EstimateFrame, placed: list[str]) -> EstimateFrame:
-    """So that the bias of b and the coverage of its bounds share a row."""
-    frame = figures.frame.copy()
-    dims: list[str] = []
-    for dim in sorted(figures.dims, key=lambda dim: (dim not in placed, is_unnamed(dim))):
-        has_it = frame[dim].notna()
-        free = {k: labels_in(frame[k]) for k in dims if not (has_it & frame[k].notna()).any()}
-        labels = labels_in(frame[dim])
-        match = counterpart(dim, labels, free) if is_unnamed(dim) and dim not in placed else None
-        if match:
-            theirs = dict(zip(labels, match[1], strict=True))
-            merged = [
-                theirs.get(a, b) for a, b in zip(frame.pop(dim), frame[match[0]], strict=True)
-            ]
-            frame[match[0]] = pd.Series(merged, frame.index, object)
-        else:
-            dims.append(dim)
-    return replace(figures, frame=frame, dims=[dim for dim in figures.dims if dim in dims])
+def _belongs_to_some_summaries(key: str, estimates: EstimateFrame) -> bool:
+    """Return whether a key lists quantiles, levels or categories that not every summary has.
+
+    Such a key goes under its summary's heading. Down the side, it would leave gaps in the rows.
+    """
+    is_setting = key in estimates.dims and key.rstrip("_") in ("q", "level")
+    return (is_setting or is_category_dim(key)) and estimates.frame[key].isna().any()
+
+
+def _merge_matching_dims(estimates: EstimateFrame, placed: list[str]) -> EstimateFrame:
+    """Merge each unnamed dimension into a matching one, unless the user has `placed` it.
+
+    The bias of `b` (along `b_0`) and the coverage of its bounds (along `low_0`) then share a row.
+    """
+    frame = estimates.frame.copy()
+    kept: list[str] = []
+    # Placed and named dimensions come first, so that the others are merged into them.
+    for dim in sorted(estimates.dims, key=lambda dim: (dim not in placed, is_unnamed(dim))):
+        labels = distinct_labels(frame[dim])
+        match = None
+        if is_unnamed(dim) and dim not in placed:
+            # Two dimensions can be merged only if no estimate has both.
+            candidates = {
+                other: distinct_labels(frame[other])
+                for other in kept
+                if not (frame[dim].notna() & frame[other].notna()).any()
+            }
+            match = find_matching_dim(dim, labels, candidates)
+        if match is None:
+            kept.append(dim)
+            continue
+        renamed = dict(zip(labels, match.labels, strict=True))
+        pairs = zip(frame.pop(dim), frame[match.dim], strict=True)
+        merged = [renamed.get(label, existing) for label, existing in pairs]
+        frame[match.dim] = pd.Series(merged, frame.index, object)
+    return replace(estimates, frame=frame, dims=[dim for dim in estimates.dims if dim in kept])

@@ -1,0 +1,146 @@
+"""Writing a table as LaTeX that pdfLaTeX compiles, with only the booktabs package."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from mcsim.report.tables.arrange import Row, Table
+from mcsim.report.tables.markup import marked_up_rows, one_line, spans_with_columns
+
+LATEX_PAGE_ROWS = 48  # after this many rows, a table continues in another float
+
+_GREEK_LETTERS = "αβγδεζηθικλμνξπρστφχψωΓΔΛΣΦΩ"
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi "
+    "chi psi omega Gamma Delta Lambda Sigma Phi Omega"
+)
+# How to write each character that LaTeX would read as markup, or cannot read.
+_ESCAPES = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: "{" + character + "}" for character in "[]*"},
+    **{
+        letter: f"$\\{name}$"
+        for letter, name in zip(_GREEK_LETTERS, _GREEK_NAMES.split(), strict=True)
+    },
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "²": "$^2$",
+    "−": "$-$",
+    "–": "--",
+    "—": "---",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "×": r"$\times$",
+    "·": r"$\cdot$",
+    "’": "'",
+    "∞": r"$\infty$",
+}
+
+
+def as_latex(table: Table) -> str:
+    """Return a table as a LaTeX float. A long table continues in further floats."""
+    alignment = "l" * len(table.stub_names) + "r" * len(table.header)
+    lines = []
+    for number, rows in enumerate(_split_into_pages(table.rows)):
+        title = _escape(table.title)
+        if number:
+            lines.append(r"\addtocounter{table}{-1}")  # so that the table keeps its number
+            title += " (continued)"
+        lines += [
+            r"\begin{table}[htbp]",
+            r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
+            rf"\caption{{{title}}}",
+            r"\makebox[\linewidth]{%",  # a wide table then reaches equally into both margins
+            rf"\begin{{tabular}}{{{alignment}}}",
+            r"\toprule",
+            *_heading_lines(table),
+            r"\midrule",
+            *_body_lines(table._replace(rows=rows)),
+            r"\bottomrule",
+            r"\end{tabular}}",
+            rf"\par\smallskip {_escape(table.note + table.bold_note)}",
+            r"\end{table}",
+        ]
+    return "\n".join(lines)
+
+
+def _split_into_pages(rows: list[Row]) -> list[list[Row]]:
+    """Split the rows into pages, each of which starts with the headings and stubs that apply."""
+    pages: list[list[Row]] = [[]]
+    headings: dict[str, Row] = {}  # of the current panel and section
+    full_stubs: tuple[str, ...] = ()  # the current row's, with the blanked ones filled in
+    for row in rows:
+        if row.kind == "panel":
+            headings = {}
+        if row.kind in ("panel", "section"):
+            headings[row.kind] = row
+            full_stubs = ()
+        elif row.kind == "figures":
+            blanks = next((i for i, stub in enumerate(row.stubs) if stub), 0)
+            full_stubs = full_stubs[:blanks] + row.stubs[blanks:] if full_stubs else row.stubs
+        if row.kind == "figures" and len(pages[-1]) >= LATEX_PAGE_ROWS:
+            while not pages[-1][-1].fields:  # a page must not end with a heading
+                pages[-1].pop()
+            pages.append([*headings.values(), row._replace(stubs=full_stubs)])
+        else:
+            pages[-1].append(row)
+    return pages
+
+
+def _heading_lines(table: Table) -> Iterator[str]:
+    stub_count = len(table.stub_names)
+    for spans in table.spans:
+        headings = [_multicolumn(span.width, "c", _escape(span.text)) for span in spans]
+        yield " & ".join([""] * stub_count + headings) + r" \\"
+        yield " ".join(
+            rf"\cmidrule(lr){{{stub_count + columns.start + 1}-{stub_count + columns.stop}}}"
+            for span, columns in spans_with_columns(spans)
+            if span.text
+        )
+    names = [
+        rf"$\{name}$" if name in ("tau", "rho") else _escape(name) for name in table.stub_names
+    ]
+    yield " & ".join([*names, *map(_escape, table.header)]) + r" \\"
+
+
+def _body_lines(table: Table) -> Iterator[str]:
+    stub_count = len(table.stub_names)
+    column_count = stub_count + len(table.header)
+    has_sections = any(row.kind == "section" for row in table.rows)
+    indent = r"\quad " if stub_count == 1 or has_sections else ""
+    marked_up = marked_up_rows(table, _escape, r"\textbf{%s}", r"\emph{%s}")
+    for number, (row, strings) in enumerate(zip(table.rows, marked_up, strict=True)):
+        if row.fields:
+            line = indent + " & ".join(strings)
+            follows_heading = not table.rows[number - 1].fields
+            starts_group = stub_count > 1 and row.stubs[0] != "" and not follows_heading
+        else:
+            line = _multicolumn(column_count, "c" if row.kind == "panel" else "l", strings[0])
+            starts_group = True
+        space = r"\addlinespace " if starts_group and number else ""
+        yield space + line + r" \\"
+
+
+def _multicolumn(width: int, alignment: str, content: str) -> str:
+    return rf"\multicolumn{{{width}}}{{{alignment}}}{{{content}}}"
+
+
+def _escape(text: str) -> str:
+    """Return text as LaTeX, with true minus signs and a leading "tau =" or "rho =" in Greek."""
+    escaped = "".join(map(_escape_character, one_line(text)))
+    escaped = re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)
+    return re.sub(r"^(tau|rho) = ", r"$\\\1$ = ", escaped)
+
+
+def _escape_character(character: str) -> str:
+    """Return a character as LaTeX, or as its code point if pdfLaTeX has no glyph for it."""
+    if character in _ESCAPES:
+        return _ESCAPES[character]
+    is_latin_1_letter = "LATIN" in unicodedata.name(character, "") and ord(character) < 256
+    if character.isascii() or (is_latin_1_letter and character not in "ÐÞðþ"):
+        return character
+    return f"U+{ord(character):04X}"
