@@ -1,1 +1,13 @@
-"""Out-of-sample forecasts of observed series, and their evaluation."""
+"""Forecast an observed series out of sample, and evaluate the forecasts: `mcsim forecast`.
+
+backtest
+    `Backtest`, which makes the forecasts of every method.
+parallel
+    Shares that work among processes.
+scores
+    Computes each method's scores and tests.
+inference
+    The standard errors and tests behind those scores.
+tables, plots
+    Show the results.
+"""

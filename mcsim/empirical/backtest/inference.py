@@ -1,4 +1,9 @@
-"""Standard errors and tests for a series of forecasts. Rows are periods."""
+"""Standard errors and tests for a series of forecasts.
+
+An array of losses has a row for each period, and may have a column for each quantile. A *hit* is an
+outcome that falls below its forecast, and `hits` is a series of ones and zeros. docs/method.md
+explains the statistics, under "Evaluating forecasts of real data".
+"""
 
 import itertools
 from collections.abc import Callable
@@ -6,20 +11,24 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, special
 
-# Statistics this close are one value, computed in two ways.
-TIED = 1e-9
+# Two statistics that are this close count as equal: they are one value, computed in two ways.
+TIE_TOLERANCE = 1e-9
 
 
 def cosine_count(periods: int, horizon: int) -> int:
-    """The degrees of freedom of `standard_error`: 0.4·T^⅔, as Lazarus et al. (2018) advise.
+    """Return how many cosines `standard_error` uses, which is also its degrees of freedom.
 
-    Forecasts overlap over the horizon, so no cosine may have a cycle below four horizons.
+    Lazarus et al. (2018) advise 0.4·T^⅔ for T periods. But forecasts overlap over the horizon, so
+    the count is capped to keep each cosine's cycle at least four horizons long.
     """
     return min(round(0.4 * periods ** (2 / 3)), periods // (2 * horizon))
 
 
 def standard_error(values: np.ndarray, horizon: int) -> np.ndarray:
-    """Of the mean of serially dependent values, from their slowest cosine components."""
+    """Return the standard error of the mean of serially dependent values.
+
+    It is estimated from the values' slowest cosine components, and is NaN if they are too few.
+    """
     count = cosine_count(len(values), horizon)
     if count < 1:
         return np.full(values.shape[1:], np.nan)
@@ -27,75 +36,99 @@ def standard_error(values: np.ndarray, horizon: int) -> np.ndarray:
     return np.sqrt((components**2).mean(axis=0) / len(values))
 
 
-def skill(loss: np.ndarray, benchmark: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
-    """1 − the ratio of the mean losses, with its standard error by the delta method."""
+def out_of_sample_r2(
+    loss: np.ndarray, benchmark_loss: np.ndarray, horizon: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return 1 − the ratio of the mean losses, and its standard error by the delta method."""
     with np.errstate(all="ignore"):
-        ratio = loss.mean(axis=0) / benchmark.mean(axis=0)
-        return 1 - ratio, standard_error(loss - ratio * benchmark, horizon) / benchmark.mean(axis=0)
+        benchmark_mean = benchmark_loss.mean(axis=0)
+        ratio = loss.mean(axis=0) / benchmark_mean
+        return 1 - ratio, standard_error(loss - ratio * benchmark_loss, horizon) / benchmark_mean
 
 
 def diebold_mariano(
-    loss: np.ndarray, benchmark: np.ndarray, horizon: int
+    loss: np.ndarray, benchmark_loss: np.ndarray, horizon: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The statistic, which is negative if the loss is the lower, and its two-sided p-value."""
-    difference = loss - benchmark
+    """Return the Diebold-Mariano statistic and its two-sided p-value.
+
+    The statistic is negative if `loss` is lower than the benchmark's. It is NaN if the difference
+    between the two varies only by rounding.
+    """
+    difference = loss - benchmark_loss
     error = standard_error(difference, horizon)
-    is_rounding = error <= 1e-12 * benchmark.mean(axis=0)
+    is_rounding = error <= 1e-12 * benchmark_loss.mean(axis=0)
     statistic = difference.mean(axis=0) / np.where(is_rounding, np.nan, error)
     return statistic, 2 * special.stdtr(cosine_count(len(loss), horizon), -np.abs(statistic))
 
 
-def without_overlap(test: Callable[[np.ndarray], float], hits: np.ndarray, horizon: int) -> float:
-    """Right forecasts have independent hits only a horizon apart.
+def p_value_without_overlap(
+    test: Callable[[np.ndarray], float], hits: np.ndarray, horizon: int
+) -> float:
+    """Return the p-value of a test of the hits, allowing for forecasts that overlap.
 
-    So each such subseries is tested, and the least p-value gets Bonferroni's factor.
+    Even correct forecasts have independent hits only if they are a whole horizon apart. So each
+    subseries with that spacing is tested, and the least p-value is multiplied by the number of
+    tests, as in Bonferroni's correction.
     """
-    found = [test(hits[first::horizon]) for first in range(min(horizon, len(hits)))]
-    found = [p for p in found if not np.isnan(p)]
-    return min(1.0, len(found) * min(found)) if found else np.nan
+    p_values = [test(hits[first::horizon]) for first in range(min(horizon, len(hits)))]
+    p_values = [p for p in p_values if not np.isnan(p)]
+    return min(1.0, len(p_values) * min(p_values)) if p_values else np.nan
 
 
 def level_test(hits: np.ndarray, tau: float) -> float:
-    """The exact p-value of Kupiec's likelihood ratio, for a hit rate of τ."""
+    """Return the exact p-value of Kupiec's likelihood ratio test that the hit rate is τ."""
     n = len(hits)
-    counts = np.arange(n + 1)
-    under_tau = counts * np.log(tau) + (n - counts) * np.log1p(-tau)
-    ratios = _best_fit(counts, n - counts) - under_tau
-    is_as_extreme = ratios >= ratios[int(hits.sum())] - TIED
-    return min(1.0, np.exp(_log_choose(n, counts) + under_tau)[is_as_extreme].sum())
+    hit_counts = np.arange(n + 1)  # all that are possible
+    log_likelihoods = hit_counts * np.log(tau) + (n - hit_counts) * np.log1p(-tau)
+    log_ratios = _max_log_likelihood(hit_counts, n - hit_counts) - log_likelihoods
+    is_as_extreme = log_ratios >= log_ratios[int(hits.sum())] - TIE_TOLERANCE
+    probabilities = np.exp(_log_choose(n, hit_counts) + log_likelihoods)
+    return min(1.0, probabilities[is_as_extreme].sum())
 
 
 def independence_test(hits: np.ndarray) -> float:
-    """The exact p-value of Christoffersen's likelihood ratio, given the number of hits.
+    """Return the exact p-value of Christoffersen's test that the hits are independent.
 
-    The ratio depends on a sequence only through its first and last value and its runs of hits.
+    Given the number of hits, all their orders are equally likely. The likelihood ratio depends on
+    an order only through its first value, its last value and its number of runs of hits. So the
+    orders are counted in groups that share those three.
     """
-    n, ones = len(hits), int(hits.sum())
+    n = len(hits)
+    ones = int(hits.sum())
     if ones in (0, n):
         return np.nan
-    runs_seen = hits[0] + np.sum(np.diff(hits) > 0)
-    seen, p_value = _markov_ratio(n, ones, runs_seen, hits[0], hits[-1]), 0.0
+    observed_runs = hits[0] + np.sum(np.diff(hits) > 0)
+    observed_ratio = _markov_log_ratio(n, ones, observed_runs, hits[0], hits[-1])
+    p_value = 0.0
     for first, last in itertools.product((0, 1), repeat=2):
         runs = np.arange(1, ones + 1)
-        gaps = runs + 1 - first - last
-        is_possible = (gaps >= 1) & (gaps <= n - ones)
-        runs, gaps = runs[is_possible], gaps[is_possible]
-        ways = _log_choose(ones - 1, runs - 1) + _log_choose(n - ones - 1, gaps - 1)
-        is_as_extreme = _markov_ratio(n, ones, runs, first, last) >= seen - TIED
-        p_value += np.exp(ways - _log_choose(n, ones))[is_as_extreme].sum()
+        zero_runs = runs + 1 - first - last
+        is_possible = (zero_runs >= 1) & (zero_runs <= n - ones)
+        runs = runs[is_possible]
+        zero_runs = zero_runs[is_possible]
+        log_orders = _log_choose(ones - 1, runs - 1) + _log_choose(n - ones - 1, zero_runs - 1)
+        log_ratios = _markov_log_ratio(n, ones, runs, first, last)
+        is_as_extreme = log_ratios >= observed_ratio - TIE_TOLERANCE
+        p_value += np.exp(log_orders - _log_choose(n, ones))[is_as_extreme].sum()
     return min(1.0, p_value)
 
 
-def _markov_ratio(n: int, ones: int, runs: np.ndarray, first: int, last: int) -> np.ndarray:
-    """The gain in log-likelihood if a hit's chance may depend on the period before."""
-    rises, falls, repeats = runs - first, runs - last, ones - runs
-    calm = n - 1 - rises - falls - repeats
-    pooled = _best_fit(rises + repeats, calm + falls)
-    return _best_fit(rises, calm) + _best_fit(repeats, falls) - pooled
+def _markov_log_ratio(n: int, ones: int, runs: np.ndarray, first: int, last: int) -> np.ndarray:
+    """Return the gain in log-likelihood if a hit's chance may depend on the period before.
+
+    The series has `n` values, of which `ones` are hits that form `runs` runs.
+    """
+    # nij counts the periods with the value j that follow a period with the value i.
+    n01 = runs - first
+    n10 = runs - last
+    n11 = ones - runs
+    n00 = n - 1 - n01 - n10 - n11
+    independent = _max_log_likelihood(n01 + n11, n00 + n10)
+    return _max_log_likelihood(n01, n00) + _max_log_likelihood(n11, n10) - independent
 
 
-def _best_fit(ones: np.ndarray, zeros: np.ndarray) -> np.ndarray:
-    """The highest log-likelihood of so many independent ones and zeros."""
+def _max_log_likelihood(ones: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """Return the highest log-likelihood of these counts of independent ones and zeros."""
     total = ones + zeros
     return special.xlogy(ones, ones) + special.xlogy(zeros, zeros) - special.xlogy(total, total)
 

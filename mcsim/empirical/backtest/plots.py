@@ -1,9 +1,8 @@
-"""A backtest's fan charts, and its coefficients over time."""
-
-from typing import Any
+"""Plot a backtest: fan charts of its forecasts, and its coefficients over time."""
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mcsim.empirical.backtest.backtest import Backtest, Variant
@@ -16,68 +15,93 @@ from mcsim.report.plots.drawing import (
     plot_style,
 )
 
+# With more quantiles than this, the legend names only the innermost and the outermost band.
+MAX_QUANTILES_IN_LEGEND = 13
 
-def backtest_plots(test: Backtest) -> dict[str, Figure]:
+
+def backtest_plots(backtest: Backtest) -> dict[str, Figure]:
+    """Return the fan charts, and a plot for each variant that has coefficients, by file name."""
     with plot_style():
-        plots = {"forecasts": _fan_charts(test)}
-        for variant in test.variants:
+        plots = {"forecasts": _fan_charts(backtest)}
+        for variant in backtest.variants:
             if variant.forecasts.coef is not None:
-                slopes = variant.forecasts.coef[:, :, 0, 1:] * np.nanstd(test.windows.x, axis=0)
+                slopes = variant.forecasts.coef[:, :, 0, 1:]
+                scaled_slopes = slopes * np.nanstd(backtest.windows.x, axis=0)
                 name = f"coefficients-{variant.name.replace(' ', '-')}"
-                plots[name] = _slopes_plot(test, variant.name, slopes)
+                plots[name] = _slopes_plot(backtest, variant.name, scaled_slopes)
         return plots
 
 
-def _fan_charts(test: Backtest) -> Figure:
-    count = len(test.variants)
-    figure, axes = panel_grid(count, 1 if count < 3 else 2, (7, 2.6) if count < 3 else (5, 2.4))
-    for ax, variant in zip(axes, test.variants, strict=True):
-        _draw_fan(ax, test, variant)
+def _fan_charts(backtest: Backtest) -> Figure:
+    count = len(backtest.variants)
+    columns = 1 if count < 3 else 2
+    panel_size = (7, 2.6) if columns == 1 else (5, 2.4)
+    figure, axes = panel_grid(count, columns, panel_size)
+    for ax, variant in zip(axes, backtest.variants, strict=True):
+        _draw_fan(ax, backtest, variant)
         ax.set_title(variant.name)
         ax.sharey(axes[0])
-        label_periods(ax, [*test.periods, *test.coming])
-    figure.suptitle(
-        fit_text(f"Quantile forecasts of {test.subject}", figure.get_figwidth() - 1, 11)
-    )
+        label_periods(ax, [*backtest.periods, *backtest.coming])
+    title = f"Quantile forecasts of {backtest.subject}"
+    figure.suptitle(fit_text(title, figure.get_figwidth() - 1, 11))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 
-def _draw_fan(ax: Any, test: Backtest, variant: Variant) -> None:
-    """A band between each two neighbouring quantiles, darker toward the median."""
-    order = np.argsort(test.windows.taus)
-    taus, values = np.array(test.windows.taus)[order], variant.values[:, order]
-    periods, named = np.arange(len(values)), set()
-    tails = np.minimum(taus[:-1], 1 - taus[1:]).round(9)
-    for t, tail in enumerate(tails.tolist()):
-        is_mirrored = (
-            np.isclose(taus, 1 - taus[t]).any() and np.isclose(taus, 1 - taus[t + 1]).any()
-        )
-        low, high = (tail, 1 - tail) if is_mirrored else taus[t : t + 2]
-        label = f"τ = {low:g} to {high:g}"
-        shade = colormaps["Blues"](0.6 * len(set(tails[tails <= tail])) / (len(set(tails)) + 0.5))
-        has_room = len(taus) <= 13 or tail in (tails.min(), tails.max())
-        shown = label if has_room and label not in named else None
-        ax.fill_between(periods, values[:, t], values[:, t + 1], color=shade, lw=0, label=shown)
-        named.add(label)
-    for t in np.flatnonzero((taus == 0.5) | (len(taus) == 1)).tolist():
-        ax.plot(values[:, t], color="#08306b", linewidth=1, label=f"τ = {taus[t]:g}")
-    size = 4 if len(periods) <= 60 else 2.5
-    ax.plot(test.windows.outcomes, ".", color="#d55e00", markersize=size, label="outcome")
+def _draw_fan(ax: Axes, backtest: Backtest, variant: Variant) -> None:
+    """Draw one variant's bands of quantiles, its median as a line, and the outcomes as dots."""
+    order = np.argsort(backtest.windows.taus)
+    taus = np.array(backtest.windows.taus)[order]
+    forecasts = variant.values[:, order]
+    _draw_bands(ax, taus, forecasts)
+    has_line = (taus == 0.5) | (len(taus) == 1)  # a single quantile has no band
+    for t in np.flatnonzero(has_line).tolist():
+        ax.plot(forecasts[:, t], color="#08306b", linewidth=1, label=f"τ = {taus[t]:g}")
+    dot_size = 4 if len(forecasts) <= 60 else 2.5
+    ax.plot(backtest.windows.outcomes, ".", color="#d55e00", markersize=dot_size, label="outcome")
     ax.margins(x=0.01)
 
 
-def _slopes_plot(test: Backtest, name: str, slopes: np.ndarray) -> Figure:
-    taus = test.windows.taus[:MAX_PANELS]
-    shown = np.sort(np.argsort(-np.abs(slopes).max(axis=(0, 1)))[:MAX_LINES])
+def _draw_bands(ax: Axes, taus: np.ndarray, forecasts: np.ndarray) -> None:
+    """Shade a band between each two neighbouring quantiles, darker toward the median.
+
+    Bands that mirror each other, such as 0.1 to 0.25 and 0.75 to 0.9, share a shade and a label.
+    """
+    periods = np.arange(len(forecasts))
+    # For each band, the probability that lies beyond its outer edge.
+    tails = np.minimum(taus[:-1], 1 - taus[1:]).round(9)
+    labels_in_legend = set()
+    for t, tail in enumerate(tails.tolist()):
+        has_mirror = all(np.isclose(taus, 1 - tau).any() for tau in taus[t : t + 2])
+        low, high = (tail, 1 - tail) if has_mirror else taus[t : t + 2]
+        label = f"τ = {low:g} to {high:g}"
+        depth = len(set(tails[tails <= tail]))  # 1 for the outermost band
+        shade = colormaps["Blues"](0.6 * depth / (len(set(tails)) + 0.5))
+        has_room = len(taus) <= MAX_QUANTILES_IN_LEGEND or tail in (tails.min(), tails.max())
+        ax.fill_between(
+            periods,
+            forecasts[:, t],
+            forecasts[:, t + 1],
+            color=shade,
+            lw=0,
+            label=label if has_room and label not in labels_in_legend else None,
+        )
+        labels_in_legend.add(label)
+
+
+def _slopes_plot(backtest: Backtest, name: str, slopes: np.ndarray) -> Figure:
+    """Plot the largest slopes over time, from an array of (periods, quantiles, predictors)."""
+    taus = backtest.windows.taus[:MAX_PANELS]
+    peak_sizes = np.abs(slopes).max(axis=(0, 1))
+    shown = np.sort(np.argsort(-peak_sizes)[:MAX_LINES])
     figure, axes = panel_grid(len(taus), min(len(taus), 3), (3.8, 2.6))
     for t, (ax, tau) in enumerate(zip(axes, taus, strict=True)):
-        lines = [
-            ax.plot(slopes[:, t, j], color=f"C{i}", linestyle="-" if i < 10 else "--", lw=1)[0]
-            for i, j in enumerate(shown)
-        ]
+        lines = []
+        for i, predictor in enumerate(shown):
+            style = "-" if i < 10 else "--"  # the colours repeat after ten lines
+            lines += ax.plot(slopes[:, t, predictor], color=f"C{i}", linestyle=style, lw=1)
         ax.set_title(f"τ = {tau}")
-        label_periods(ax, [*test.periods, *test.coming])
+        label_periods(ax, [*backtest.periods, *backtest.coming])
     figure.suptitle(f"{name}: each coefficient times its predictor's standard deviation")
-    figure.legend(lines, [test.windows.names[j] for j in shown], loc="outside right center")
+    figure.legend(lines, [backtest.windows.names[j] for j in shown], loc="outside right center")
     return figure

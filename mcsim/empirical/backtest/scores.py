@@ -1,8 +1,12 @@
-"""A backtest's scores and tests, as the rows of its CSV."""
+"""Score and test the forecasts of a backtest.
+
+The result has the same form as the estimates of a simulation study, so the same code can print it
+as tables or as CSV. Each row is one *metric* of one variant. docs/data.md lists the metrics.
+"""
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,29 +18,43 @@ from mcsim.report.spec import ReportSpec, SummarySpec
 from mcsim.report.summaries.frame import EstimateFrame
 from mcsim.report.summaries.series import LabelledEstimate
 
-SCORES = ["fpe", "r2", "hit_rate", "selected", "lambda", "forecast"]
-TESTS = ["dm", "dm_p", "level_p", "independence_p"]
-OVERALL = ["score", "score_r2", "score_dm", "score_dm_p", "crossing"]
-
-BacktestScores = dict[str, tuple[Any, Any]]  # values and standard errors, by quantile or for all
-
-
-def score_backtest(test: Backtest, benchmark: Variant) -> EstimateFrame:
-    """With the latest coefficients too, as the metrics coef:NAME."""
-    order = [*SCORES, *_coefficient_names(test), *TESTS, *OVERALL]
-    places = {metric: place for place, metric in enumerate(order)}
-    entries = (entry for variant in test.variants for entry in _entries(test, variant, benchmark))
-    title = f"{test.subject}, {test.periods[0]} to {test.periods[-1]}"
-    shown = ReportSpec(title=title, summaries=_summaries(test, benchmark))
-    grid = Grid.of([{}], [len(test.periods)], {})
-    in_order = sorted(entries, key=lambda entry: places[entry.metric])
-    return EstimateFrame.of(grid, [in_order], shown, ["criterion", "tau"], "forecasts")
+# The metrics, in the order of the output. The first two groups have a value for each quantile, and
+# the last has one value for all the quantiles together.
+SCORE_METRICS = ["fpe", "r2", "hit_rate", "selected", "lambda", "forecast"]
+TEST_METRICS = ["dm", "dm_p", "level_p", "independence_p"]
+OVERALL_METRICS = ["score", "score_r2", "score_dm", "score_dm_p", "crossing"]
 
 
-def _summaries(test: Backtest, benchmark: Variant) -> dict[str, SummarySpec]:
-    ahead = "for the next period"
-    if test.evaluation.horizon > 1:
-        ahead = f"from {test.series.frame.index[-1]}"
+class _MetricValue(NamedTuple):
+    """A metric's value and its standard error, for each quantile or for all together."""
+
+    value: np.ndarray | float
+    error: np.ndarray | float = np.nan
+
+
+def score_backtest(backtest: Backtest, benchmark: Variant) -> EstimateFrame:
+    """Return all the metrics of every variant. R² and the loss tests are against `benchmark`.
+
+    The coefficients of the latest window are included, as the metrics coef:NAME.
+    """
+    metrics = [*SCORE_METRICS, *_coefficient_metrics(backtest), *TEST_METRICS, *OVERALL_METRICS]
+    position = {metric: i for i, metric in enumerate(metrics)}
+    estimates: list[LabelledEstimate] = []
+    for variant in backtest.variants:
+        estimates.extend(_estimates_of(backtest, variant, benchmark))
+    estimates.sort(key=lambda estimate: position[estimate.metric])
+    title = f"{backtest.subject}, {backtest.periods[0]} to {backtest.periods[-1]}"
+    report = ReportSpec(title=title, summaries=_summary_specs(backtest, benchmark))
+    # To the report, a backtest is a study with one cell, whose replications are the forecasts.
+    grid = Grid.of([{}], [len(backtest.periods)], {})
+    return EstimateFrame.of(grid, [estimates], report, ["criterion", "tau"], "forecasts")
+
+
+def _summary_specs(backtest: Backtest, benchmark: Variant) -> dict[str, SummarySpec]:
+    """Return the title and the format of each metric in the main table."""
+    forecast_title = "Forecast for the next period"
+    if backtest.evaluation.horizon > 1:
+        forecast_title = f"Forecast from {backtest.series.frame.index[-1]}"
     return {
         "fpe": SummarySpec(title="Final prediction error (FPE)", best="lowest"),
         "r2": SummarySpec(
@@ -45,78 +63,116 @@ def _summaries(test: Backtest, benchmark: Variant) -> dict[str, SummarySpec]:
         "hit_rate": SummarySpec(title="Hit rate (outcomes below the forecast)", digits=3),
         "selected": SummarySpec(title="Predictors selected", digits=2),
         "lambda": SummarySpec(title="Tuning parameter λ"),
-        "forecast": SummarySpec(title=f"Forecast {ahead}"),
+        "forecast": SummarySpec(title=forecast_title),
     }
 
 
-def _coefficient_names(test: Backtest) -> list[str]:
-    return [f"coef:{name}" for name in ("intercept", *test.windows.names)]
+def _coefficient_metrics(backtest: Backtest) -> list[str]:
+    return [f"coef:{name}" for name in ("intercept", *backtest.windows.names)]
 
 
-def _entries(test: Backtest, variant: Variant, benchmark: Variant) -> Iterator[LabelledEstimate]:
-    scores = _scores(test, variant)
-    rival = None if variant is benchmark else _scores(test, benchmark)["fpe"]
-    count = len(test.periods)
-    for metric, figures in _by_quantile(test, variant, scores, rival).items():
-        for tau, value, error in zip(
-            test.windows.taus, *np.broadcast_arrays(*figures), strict=True
-        ):
-            labels = {"criterion": variant.criterion, "tau": tau}
+def _estimates_of(
+    backtest: Backtest, variant: Variant, benchmark: Variant
+) -> Iterator[LabelledEstimate]:
+    """Yield one variant's rows of the output."""
+    scores = _scores_by_period(backtest, variant)
+    benchmark_loss = None if variant is benchmark else _scores_by_period(backtest, benchmark)["fpe"]
+    count = len(backtest.periods)
+    for metric, result in _metrics_by_quantile(backtest, variant, scores, benchmark_loss).items():
+        values, errors = np.broadcast_arrays(result.value, result.error)
+        for tau, value, error in zip(backtest.windows.taus, values, errors, strict=True):
             yield LabelledEstimate(
-                metric, variant.method, labels, float(value), float(error), count
+                metric,
+                variant.method,
+                {"criterion": variant.criterion, "tau": tau},
+                float(value),
+                float(error),
+                count,
             )
-    for metric, (value, error) in _overall(test, variant, scores["fpe"], rival).items():
-        labels = {"criterion": variant.criterion}
-        yield LabelledEstimate(metric, variant.method, labels, float(value), float(error), count)
+    overall = _overall_metrics(backtest, variant, scores["fpe"], benchmark_loss)
+    for metric, result in overall.items():
+        yield LabelledEstimate(
+            metric,
+            variant.method,
+            {"criterion": variant.criterion},
+            float(result.value),
+            float(result.error),
+            count,
+        )
 
 
-def _scores(test: Backtest, variant: Variant) -> dict[str, np.ndarray]:
-    return {k: v[..., 0] for k, v in each_forecast(variant.forecasts, test.windows).items()}
+def _scores_by_period(backtest: Backtest, variant: Variant) -> dict[str, np.ndarray]:
+    """Return each forecast's loss ("fpe"), hit and so on, with the shape (periods, quantiles)."""
+    scores = each_forecast(variant.forecasts, backtest.windows)
+    return {name: values[..., 0] for name, values in scores.items()}
 
 
-def _by_quantile(
-    test: Backtest, variant: Variant, scores: dict[str, np.ndarray], rival: np.ndarray | None
-) -> BacktestScores:
-    horizon = test.evaluation.horizon
-    figures = {key: _mean(scores[key], horizon) for key in ("fpe", "hit_rate")}
-    figures |= _against(scores["fpe"], rival, horizon)
-    plain = _hit_tests(scores["hit_rate"], test.windows.taus, horizon)
-    plain["forecast"] = variant.values[-1]
-    # Windows overlap almost wholly, so these have no simple standard error.
+def _metrics_by_quantile(
+    backtest: Backtest,
+    variant: Variant,
+    scores: dict[str, np.ndarray],
+    benchmark_loss: np.ndarray | None,
+) -> dict[str, _MetricValue]:
+    """Return the metrics of each quantile. `benchmark_loss` is None for the benchmark itself."""
+    horizon = backtest.evaluation.horizon
+    metrics = {name: _mean_with_error(scores[name], horizon) for name in ("fpe", "hit_rate")}
+    if benchmark_loss is not None:
+        metrics.update(_compare_losses(scores["fpe"], benchmark_loss, horizon))
+    metrics.update(_test_hits(scores["hit_rate"], backtest.windows.taus, horizon))
+    metrics["forecast"] = _MetricValue(variant.values[-1])
+    # The windows overlap almost wholly, so means over them have no simple standard error.
     if "lambda" in scores:
-        plain["lambda"] = scores["lambda"].mean(axis=0)
+        metrics["lambda"] = _MetricValue(scores["lambda"].mean(axis=0))
     if variant.selects:
-        plain["selected"] = scores["selected"].mean(axis=0)
+        metrics["selected"] = _MetricValue(scores["selected"].mean(axis=0))
     if variant.forecasts.coef is not None:
-        plain |= zip(_coefficient_names(test), variant.forecasts.coef[-1, :, 0].T, strict=True)
-    return figures | {metric: (values, np.nan) for metric, values in plain.items()}
+        latest = variant.forecasts.coef[-1, :, 0].T  # with the shape (coefficients, quantiles)
+        for metric, values in zip(_coefficient_metrics(backtest), latest, strict=True):
+            metrics[metric] = _MetricValue(values)
+    return metrics
 
 
-def _overall(
-    test: Backtest, variant: Variant, loss: np.ndarray, rival: np.ndarray | None
-) -> BacktestScores:
-    horizon, score = test.evaluation.horizon, loss.mean(axis=1)
-    against = _against(score, None if rival is None else rival.mean(axis=1), horizon)
-    figures = {"score": _mean(score, horizon)} | {f"score_{k}": v for k, v in against.items()}
-    return figures | {"crossing": (variant.crossing[: len(loss)].mean(), np.nan)}
+def _overall_metrics(
+    backtest: Backtest, variant: Variant, loss: np.ndarray, benchmark_loss: np.ndarray | None
+) -> dict[str, _MetricValue]:
+    """Return the metrics of all quantiles together. A period's score is its mean loss over them."""
+    horizon = backtest.evaluation.horizon
+    score = loss.mean(axis=1)
+    metrics = {"score": _mean_with_error(score, horizon)}
+    if benchmark_loss is not None:
+        for name, result in _compare_losses(score, benchmark_loss.mean(axis=1), horizon).items():
+            metrics[f"score_{name}"] = result
+    metrics["crossing"] = _MetricValue(variant.crossing[: len(loss)].mean())
+    return metrics
 
 
-def _mean(values: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
-    return values.mean(axis=0), inference.standard_error(values, horizon)
+def _mean_with_error(values: np.ndarray, horizon: int) -> _MetricValue:
+    return _MetricValue(values.mean(axis=0), inference.standard_error(values, horizon))
 
 
-def _against(loss: np.ndarray, rival: np.ndarray | None, horizon: int) -> BacktestScores:
-    if rival is None:
-        return {}
-    statistic, p_value = inference.diebold_mariano(loss, rival, horizon)
-    r2 = inference.skill(loss, rival, horizon)
-    return {"r2": r2, "dm": (statistic, np.nan), "dm_p": (p_value, np.nan)}
+def _compare_losses(
+    loss: np.ndarray, benchmark_loss: np.ndarray, horizon: int
+) -> dict[str, _MetricValue]:
+    """Return the out-of-sample R², and the Diebold-Mariano statistic with its p-value."""
+    statistic, p_value = inference.diebold_mariano(loss, benchmark_loss, horizon)
+    return {
+        "r2": _MetricValue(*inference.out_of_sample_r2(loss, benchmark_loss, horizon)),
+        "dm": _MetricValue(statistic),
+        "dm_p": _MetricValue(p_value),
+    }
 
 
-def _hit_tests(hits: np.ndarray, taus: list[float], horizon: int) -> dict[str, np.ndarray]:
-    level, independence = [], []
-    for tau, own in zip(taus, hits.T, strict=True):
-        at_tau = functools.partial(inference.level_test, tau=tau)
-        level.append(inference.without_overlap(at_tau, own, horizon))
-        independence.append(inference.without_overlap(inference.independence_test, own, horizon))
-    return {"level_p": np.array(level), "independence_p": np.array(independence)}
+def _test_hits(hits: np.ndarray, taus: list[float], horizon: int) -> dict[str, _MetricValue]:
+    """Return the p-values of Kupiec's and of Christoffersen's test, for each quantile."""
+    level_p = []
+    independence_p = []
+    for tau, hits_at_tau in zip(taus, hits.T, strict=True):
+        level_test = functools.partial(inference.level_test, tau=tau)
+        level_p.append(inference.p_value_without_overlap(level_test, hits_at_tau, horizon))
+        independence_p.append(
+            inference.p_value_without_overlap(inference.independence_test, hits_at_tau, horizon)
+        )
+    return {
+        "level_p": _MetricValue(np.array(level_p)),
+        "independence_p": _MetricValue(np.array(independence_p)),
+    }

@@ -1,1 +1,19 @@
-"""A process shaped like observed series, and how far it is like them."""
+"""Fit a data-generating process to observed series, and check its likeness: `mcsim calibrate`.
+
+description
+    Describes the series, and groups the predictors into a stationary and a persistent block.
+process
+    Assembles the process from the next two modules.
+equations
+    Fits a VAR to each block, and a regression to the target.
+innovations
+    Fits tails, skewness, GARCH and a moving scale to the residuals of those equations.
+writing
+    Writes the process as TOML.
+comparison
+    Compares statistics of the data with those of samples from the process.
+tables, plots
+    Show the description and the comparison.
+regression, johansen
+    The least squares, VARs and cointegration tests that the others use.
+"""

@@ -1,110 +1,163 @@
-"""The data beside samples of the process."""
+"""Check a calibrated process by comparing statistics of the data with those of its samples.
+
+The statistics are four moments of each series, and the slopes of quantile regressions of the
+target. If the process is like the data, most of the data's statistics lie within the central 90% of
+the same statistics in the samples.
+"""
 
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mcsim.common.parallel import LocalWorkers
+from mcsim.common.types import Keys
 from mcsim.common.validation import validate
 from mcsim.empirical.calibration.description import Description
-from mcsim.empirical.calibration.regression import past
+from mcsim.empirical.calibration.regression import stack_lags, standardise
 from mcsim.errors import InputError
 from mcsim.processes import DGP
 from mcsim.quantile.cautions import InexactFitWarning, RedundantColumnsWarning
 from mcsim.quantile.checks import check_data
 from mcsim.quantile.solver import Solver
 
+# The quantiles whose slopes are compared.
 TAUS = [0.05, 0.5, 0.95]
+
+# The names of the columns that `_moments` returns.
 MOMENTS = ["AR(1)", "SD", "skewness", "kurtosis"]
-DRAWS_IN_A_PART = 10
+
+# How many samples a worker draws at a time.
+SAMPLES_PER_PART = 10
+
+# How many samples `target_distance` draws.
+SAMPLES_FOR_DISTANCE = 40
 
 
-class Compared(NamedTuple):
-    """Some figures of the data, and the central 90% of the same figures in the samples."""
+class ComparedStatistics(NamedTuple):
+    """A table of the data's statistics, with the central 90% of each statistic in the samples."""
 
-    data: pd.DataFrame
-    low: np.ndarray
-    high: np.ndarray
+    observed: pd.DataFrame
+    low: np.ndarray  # the 5% quantiles, in the shape of `observed`
+    high: np.ndarray  # the 95% quantiles
 
     @property
     def is_outside(self) -> np.ndarray:
-        return (self.data.to_numpy() < self.low) | (self.data.to_numpy() > self.high)
+        """Whether each statistic of the data lies outside its interval."""
+        return (self.observed.to_numpy() < self.low) | (self.observed.to_numpy() > self.high)
 
 
 class DataComparison(NamedTuple):
-    moments: Compared  # by series
-    slopes: Compared  # by regressor
-    draws: int
+    """All the statistics by which the data and a process are compared."""
+
+    moments: ComparedStatistics  # a row for each series, and a column for each moment
+    slopes: ComparedStatistics  # a row for each regressor, and a column for each quantile
+    draws: int  # the number of samples
+
+
+class _SampleStatistics(NamedTuple):
+    """The statistics of one sample, or of the data, in the shapes that `DataComparison` has."""
+
+    moments: np.ndarray
+    slopes: np.ndarray
 
 
 def compare_with_data(
-    data: Description, process: DGP, draws: int, cores: LocalWorkers
+    data: Description, process: DGP, draws: int, workers: LocalWorkers
 ) -> DataComparison:
-    x, own_lags = data.frame[data.predictors].to_numpy()[:-1], process.response.lag_count
+    """Draw samples from the process, and return their statistics beside those of the data."""
+    own_lags = process.response.lag_count
+    # As in a sample, each y is paired with the predictors of the period before.
+    x = data.frame[data.predictors].to_numpy()[:-1]
     y = data.frame[data.target].to_numpy()[1:] if data.target else None
-    observed = _figures(x, y, own_lags)
-    parts = [range(draws)[i : i + DRAWS_IN_A_PART] for i in range(0, draws, DRAWS_IN_A_PART)]
-    simulate = functools.partial(_simulated, process, bool(data.target))
-    found = [each for part in cores.map(simulate, parts, draws, "samples") for each in part]
-    regressors = data.predictors + [f"{data.target}[-{lag + 1}]" for lag in range(own_lags)]
+    observed = _statistics(x, y, own_lags)
+
+    seeds = range(draws)
+    parts = [seeds[start : start + SAMPLES_PER_PART] for start in seeds[::SAMPLES_PER_PART]]
+    simulate = functools.partial(_simulate_statistics, process, bool(data.target))
+    simulated = [
+        sample for part in workers.map(simulate, parts, draws, "samples") for sample in part
+    ]
+
+    series_names = [data.target, *data.predictors] if data.target else data.predictors
+    moments = pd.DataFrame(observed.moments, series_names, MOMENTS)
+    slopes = pd.DataFrame(observed.slopes, _slope_names(data, own_lags), TAUS)
+    return DataComparison(
+        _with_intervals(moments, [sample.moments for sample in simulated]),
+        _with_intervals(slopes, [sample.slopes for sample in simulated]),
+        draws,
+    )
+
+
+def _slope_names(data: Description, own_lags: int) -> list[str]:
+    """Return a name for each row of the slopes that `_statistics` computes."""
+    if not data.target:
+        return []
+    names = data.predictors + [f"{data.target}[-{lag + 1}]" for lag in range(own_lags)]
     if own_lags:
-        regressors += [f"{name}, without the target's lags" for name in data.predictors]
-    series = [*filter(None, [data.target]), *data.predictors]
-    frames = (
-        pd.DataFrame(observed[0], series, MOMENTS),
-        pd.DataFrame(observed[1], regressors if data.target else [], TAUS),
-    )
-    moments, slopes = (
-        Compared(frame, *np.quantile([each[k] for each in found], [0.05, 0.95], axis=0))
-        for k, frame in enumerate(frames)
-    )
-    return DataComparison(moments, slopes, draws)
+        names += [f"{name}, without the target's lags" for name in data.predictors]
+    return names
 
 
-def target_distance(data: Description, keys: dict[str, Any]) -> float:
-    """How far the target's AR(1) coefficient and log SD are from the data's, in typical samples."""
+def _with_intervals(observed: pd.DataFrame, simulated: list[np.ndarray]) -> ComparedStatistics:
+    low, high = np.quantile(simulated, [0.05, 0.95], axis=0)
+    return ComparedStatistics(observed, low, high)
+
+
+def target_distance(data: Description, process_keys: Keys) -> float:
+    """Return how far the target in a typical sample of a process is from the observed target.
+
+    The distance is the difference in the AR(1) coefficient plus that in the log of the SD.
+    """
     try:
-        process = validate(DGP, keys)
-    except InputError:  # it is reported of the process that is written
+        process = validate(DGP, process_keys)
+    except InputError:  # if this process is chosen all the same, the command reports the error
         return np.inf
-    samples = [process(np.random.default_rng(seed)).y for seed in range(4 * DRAWS_IN_A_PART)]
-    persistence, spread = np.median(_moments(np.column_stack(samples))[:, :2], axis=0)
-    observed = _moments(data.frame[[data.target]].to_numpy()[1:])[0]
-    return abs(persistence - observed[0]) + abs(np.log(spread / observed[1]))
+    samples = [process(np.random.default_rng(seed)).y for seed in range(SAMPLES_FOR_DISTANCE)]
+    ar1, sd = np.median(_moments(np.column_stack(samples))[:, :2], axis=0)
+    observed_ar1, observed_sd = _moments(data.frame[[data.target]].to_numpy()[1:])[0, :2]
+    return abs(ar1 - observed_ar1) + abs(np.log(sd / observed_sd))
 
 
-def _simulated(process: DGP, has_target: bool, seeds: range) -> list[tuple[np.ndarray, np.ndarray]]:
-    own_lags, found = process.response.lag_count, []
+def _simulate_statistics(process: DGP, has_target: bool, seeds: range) -> list[_SampleStatistics]:
+    """Return the statistics of one sample for each seed."""
+    own_lags = process.response.lag_count
+    statistics = []
     for seed in seeds:
         sample = process(np.random.default_rng(seed))
-        if not np.abs(sample.y).max() < 1e70:
+        if not np.abs(sample.y).max() < 1e70:  # written so that NaN counts too
             raise InputError("the fitted process explodes. Try --own-lags 0, or --simple")
-        x = sample.x[:, : sample.x.shape[1] - own_lags]
-        found.append(_figures(x, sample.y if has_target else None, own_lags))
-    return found
+        predictors = sample.x[:, : sample.x.shape[1] - own_lags]  # the own lags come last
+        statistics.append(_statistics(predictors, sample.y if has_target else None, own_lags))
+    return statistics
 
 
-def _figures(x: np.ndarray, y: np.ndarray | None, own_lags: int) -> tuple[np.ndarray, np.ndarray]:
+def _statistics(x: np.ndarray, y: np.ndarray | None, own_lags: int) -> _SampleStatistics:
+    """Return the moments of y and x, and the slopes of y on x and on its own lags.
+
+    If there are own lags, the slopes of y on x alone follow. `y` is None if there is no target.
+    """
     if y is None:
-        return _moments(x), np.empty((0, len(TAUS)))
-    slopes = [_slopes(np.hstack([x[own_lags:], past(y[:, None], own_lags)]), y[own_lags:])]
+        return _SampleStatistics(_moments(x), np.empty((0, len(TAUS))))
+    regressors = np.hstack([x[own_lags:], stack_lags(y[:, None], own_lags)])
+    slopes = [_quantile_slopes(regressors, y[own_lags:])]
     if own_lags and x.size:
-        slopes.append(_slopes(x, y))
-    return _moments(np.column_stack([y, x])), np.vstack(slopes)
+        slopes.append(_quantile_slopes(x, y))
+    return _SampleStatistics(_moments(np.column_stack([y, x])), np.vstack(slopes))
 
 
 def _moments(x: np.ndarray) -> np.ndarray:
-    z = (x - x.mean(axis=0)) / x.std(axis=0)
-    before = z[:-1] - z[:-1].mean(axis=0)
-    persistence = (before * z[1:]).sum(axis=0) / (before**2).sum(axis=0)
-    return np.column_stack([persistence, x.std(axis=0), (z**3).mean(axis=0), (z**4).mean(axis=0)])
+    """Return a row of the four `MOMENTS` for each column of x."""
+    z = standardise(x)
+    lagged = z[:-1] - z[:-1].mean(axis=0)
+    ar1 = (lagged * z[1:]).sum(axis=0) / (lagged**2).sum(axis=0)
+    return np.column_stack([ar1, x.std(axis=0), (z**3).mean(axis=0), (z**4).mean(axis=0)])
 
 
-def _slopes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of quantile regression, as (regressors, quantiles)."""
+def _quantile_slopes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the slopes of quantile regression, with the shape (regressors, quantiles)."""
     with warnings.catch_warnings():
         for harmless_here in (InexactFitWarning, RedundantColumnsWarning):
             warnings.simplefilter("ignore", harmless_here)

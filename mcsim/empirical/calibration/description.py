@@ -1,18 +1,44 @@
-"""What the series are like: which are persistent, their VAR orders and their cointegration."""
+"""Describe the observed series: which are persistent, their VAR orders and their cointegration.
+
+This is the first step of a calibration. It decides the structure of the process, whose parameters
+`process.py` then fits.
+"""
 
 import numpy as np
 import pandas as pd
 
 from mcsim.common.types import LogFunction
-from mcsim.empirical.calibration.johansen import Johansen, johansen
-from mcsim.empirical.calibration.regression import bic_by_order, highest_order, past, regress
-from mcsim.empirical.readers.sample import some_of
+from mcsim.empirical.calibration.johansen import JohansenTest, johansen_test
+from mcsim.empirical.calibration.regression import (
+    LeastSquaresFit,
+    bic_by_order,
+    highest_order,
+    regress,
+    stack_lags,
+)
 from mcsim.empirical.readers.series import ObservedSeries
+from mcsim.empirical.readers.wording import format_names
 from mcsim.errors import InputError
 
 
 class Description:
-    """`lags` and `rank` override the choices of BIC and of the trace test."""
+    """The observed series, with the structure that a process needs in order to resemble them.
+
+    A predictor is *persistent* if its AR(1) coefficient is at least `threshold`, and otherwise
+    *stationary*. Each of the two groups becomes a block of the process. `lags` and `rank`, if the
+    user gave them, replace the VAR order that BIC chooses and the rank that the trace test finds.
+    """
+
+    frame: pd.DataFrame  # the series, without those that are constant or follow from others
+    target: str | None
+    target_is_a_predictor: bool
+    blocks: dict[str, list[str]]  # the "stationary" and "persistent" predictors, if there are any
+    persistence: pd.Series  # each series' AR(1) coefficient
+    correlations: pd.DataFrame  # between the series' innovations
+    bic: dict[str, np.ndarray]  # by block, for the VAR orders 1, 2, …
+    orders: dict[str, int]  # by block, the chosen VAR order
+    rank: int  # the cointegration rank of the persistent block
+    is_rank_given: bool
 
     def __init__(
         self,
@@ -22,58 +48,74 @@ class Description:
         rank: int | None,
         log: LogFunction,
     ) -> None:
-        self.frame, self.target, self._say = series.frame, series.target, log
-        self.is_own_predictor = series.target in series.predictors
-        _check(self.frame)
-        self._leave_out(_constant_when_lagged(self.frame))
-        self._leave_out(_redundant_in_changes(self.frame))
-        for names in self._grouped(threshold).values():
-            self._leave_out(_redundant_in_innovations(self.frame[names], lags))
-        self.blocks = self._grouped(threshold)
-        persistent, predictors = self.blocks.get("persistent", []), self.predictors
-        fits = {name: _first_order(self.frame[name]) for name in self.frame}
-        self.persistence = pd.Series({name: fit[0] for name, fit in fits.items()})
-        innovations = {name: fit[1] for name, fit in fits.items()}
-        innovations |= {name: np.diff(self.frame[name]) for name in persistent}
-        self.correlations = pd.DataFrame(innovations).corr()
-        self.bic = {k: bic_by_order(self.frame[v].to_numpy()) for k, v in self.blocks.items()}
-        self.orders = {block: lags or int(np.argmin(bic)) + 1 for block, bic in self.bic.items()}
-        if len(self.frame) < (max(self.orders.values(), default=1) + 2) * (len(predictors) + 2):
-            raise InputError(
-                f"{len(self.frame)} periods are too few. Use fewer predictors or --lags"
-            )
-        if rank is not None and rank > len(persistent):
-            raise InputError(f"--rank {rank}: only {len(persistent)} predictors are persistent")
-        self.is_rank_given = rank is not None
-        self.rank = self._johansen(slice(None)).rank if rank is None and persistent else rank or 0
+        self.frame = series.frame
+        self.target = series.target
+        self.target_is_a_predictor = series.target in series.predictors
+        _check_complete_and_long_enough(self.frame)
 
-    def _grouped(self, threshold: float) -> dict[str, list[str]]:
+        self._leave_out(_constant_when_lagged(self.frame), log)
+        self._leave_out(_redundant_in_changes(self.frame), log)
+        for names in self._group_by_persistence(threshold).values():
+            self._leave_out(_redundant_in_innovations(self.frame[names], lags), log)
+        self.blocks = self._group_by_persistence(threshold)
+        persistent = self.blocks.get("persistent", [])
+
+        ar1_fits = {name: _fit_ar1(self.frame[name]) for name in self.frame}
+        self.persistence = pd.Series({name: fit.coef[1] for name, fit in ar1_fits.items()})
+        innovations = {
+            name: np.diff(self.frame[name]) if name in persistent else fit.residuals
+            for name, fit in ar1_fits.items()
+        }
+        self.correlations = pd.DataFrame(innovations).corr()
+
+        self.bic = {
+            block: bic_by_order(self.frame[names].to_numpy())
+            for block, names in self.blocks.items()
+        }
+        self.orders = {block: lags or int(np.argmin(bic)) + 1 for block, bic in self.bic.items()}
+        max_order = max(self.orders.values(), default=1)
+        periods = len(self.frame)
+        if periods < (max_order + 2) * (len(self.predictors) + 2):
+            raise InputError(f"{periods} periods are too few. Use fewer predictors or --lags")
+
+        self.is_rank_given = rank is not None
+        if rank is None:
+            rank = self._test_rows(slice(None)).rank if persistent else 0
+        elif rank > len(persistent):
+            raise InputError(f"--rank {rank}: only {len(persistent)} predictors are persistent")
+        self.rank = rank
+
+    def _group_by_persistence(self, threshold: float) -> dict[str, list[str]]:
         blocks: dict[str, list[str]] = {"stationary": [], "persistent": []}
         for name in self.frame.columns.drop(self.target or []):
-            is_persistent = _first_order(self.frame[name])[0] >= threshold
+            is_persistent = _fit_ar1(self.frame[name]).coef[1] >= threshold
             blocks["persistent" if is_persistent else "stationary"].append(name)
         return {block: names for block, names in blocks.items() if names}
 
-    def _leave_out(self, names: list[str]) -> None:
+    def _leave_out(self, names: list[str], log: LogFunction) -> None:
+        """Drop these series, or raise an error if they include the target or are all there is."""
         if self.target in names or len(names) == self.frame.shape[1]:
             name = self.target or names[0]
             raise InputError(f"{name!r} is constant or a straight line. Choose another series")
         if names:
-            self._say(
-                f"Left out as constant, straight or following from other series: {some_of(names)}."
-            )
+            listed = format_names(names)
+            log(f"Left out as constant, straight or following from other series: {listed}.")
             self.frame = self.frame.drop(columns=names)
 
     @property
     def predictors(self) -> list[str]:
-        """In the order of the process."""
+        """The predictors in the order that the process has: the stationary ones first."""
         return [name for names in self.blocks.values() for name in names]
 
-    def _johansen(self, rows: slice) -> Johansen:
-        return johansen(self.frame[self.blocks["persistent"]].iloc[rows], self.orders["persistent"])
+    def _test_rows(self, rows: slice) -> JohansenTest:
+        levels = self.frame[self.blocks["persistent"]].iloc[rows]
+        return johansen_test(levels, self.orders["persistent"])
 
-    def johansen_tests(self, windows: int) -> list[Johansen]:
-        """Of all periods, then of those that `mcsim forecast --forecasts windows` learns from."""
+    def johansen_tests(self, windows: int) -> list[JohansenTest]:
+        """Test the persistent predictors over all periods, and then over each rolling window.
+
+        The windows are those that `mcsim forecast` fits to if it makes that many forecasts.
+        """
         if "persistent" not in self.blocks:
             return []
         length = len(self.frame) - windows
@@ -83,54 +125,64 @@ class Description:
                 f"--windows {windows} leaves windows of {length} periods. Ask for fewer"
             )
         spans = [slice(None), *(slice(start, start + length) for start in range(windows))]
-        return list(map(self._johansen, spans))
+        return [self._test_rows(span) for span in spans]
 
 
-def _first_order(series: pd.Series) -> tuple[float, np.ndarray]:
-    """The AR(1) coefficient, and the residuals."""
+def _fit_ar1(series: pd.Series) -> LeastSquaresFit:
     values = series.to_numpy()
-    coef, residuals = regress(values[1:], values[:-1, None])
-    return coef[1], residuals
+    return regress(values[1:], values[:-1, None])
 
 
-def _check(frame: pd.DataFrame) -> None:
+def _check_complete_and_long_enough(frame: pd.DataFrame) -> None:
     if frame.isna().to_numpy().any():
         raise InputError(
             "a VAR cannot skip periods. Give --missing previous or exclude, or --start or --end"
         )
-    if len(frame) < (needed := 3 * (frame.shape[1] + 5)):
+    needed = 3 * (frame.shape[1] + 5)
+    if len(frame) < needed:
         raise InputError(
             f"{len(frame)} periods are too few for {frame.shape[1]} series, which need {needed}. "
             "Give more periods, or fewer --predictors"
         )
 
 
-def _redundant(values: np.ndarray, names: list[str], sizes: np.ndarray) -> list[str]:
-    """The columns that are, but for rounding, combinations of a constant and earlier ones."""
-    kept: list[int] = []
-    for j in range(len(names)):
-        if regress(values[:, j], values[:, kept])[1].std() > 1e-7 * sizes[j]:
-            kept.append(j)
-    return [name for j, name in enumerate(names) if j not in kept]
-
-
 def _constant_when_lagged(frame: pd.DataFrame) -> list[str]:
-    """Such as a dummy for one of the first or last periods."""
-    cut = highest_order(frame.to_numpy()[:, :1])
-    shifted = (frame.iloc[cut - lag : len(frame) - lag] for lag in range(cut + 1))
-    is_constant = np.any([each.max() == each.min() for each in shifted], axis=0)
+    """Return the series that are constant over the periods that some lag of a VAR uses.
+
+    An example is a dummy for one of the first or last periods.
+    """
+    max_lag = highest_order(frame.to_numpy()[:, :1])
+    lagged_frames = (frame.iloc[max_lag - lag : len(frame) - lag] for lag in range(max_lag + 1))
+    is_constant = np.any([lagged.max() == lagged.min() for lagged in lagged_frames], axis=0)
     return list(frame.columns[is_constant])
 
 
 def _redundant_in_changes(frame: pd.DataFrame) -> list[str]:
+    """Return the series that are straight lines, or linear combinations of earlier series."""
     changes = np.diff(frame.to_numpy(), axis=0)
-    return _redundant(changes, list(frame), np.abs(changes).max(axis=0))
+    return _redundant_columns(changes, list(frame), np.abs(changes).max(axis=0))
 
 
 def _redundant_in_innovations(frame: pd.DataFrame, lags: int | None) -> list[str]:
-    """Such as a spread beside its rates' changes, or a lag of another column."""
+    """Return the series that follow exactly from earlier series and from the lags of all.
+
+    Examples are a lag of another column, or a spread beside the changes of its two rates.
+    """
     x = frame.to_numpy()
     order = max(highest_order(x), lags or 1)
     if len(x) < (order + 2) * (x.shape[1] + 2):
-        return []  # it is refused as too short
-    return _redundant(regress(x[order:], past(x, order))[1], list(frame), x.std(axis=0))
+        return []  # the caller refuses so short a sample later on
+    innovations = regress(x[order:], stack_lags(x, order)).residuals
+    return _redundant_columns(innovations, list(frame), x.std(axis=0))
+
+
+def _redundant_columns(values: np.ndarray, names: list[str], scales: np.ndarray) -> list[str]:
+    """Return the names of the columns that are combinations of a constant and earlier columns.
+
+    A remainder that is tiny beside the column's entry in `scales` counts as rounding.
+    """
+    kept: list[int] = []
+    for j in range(len(names)):
+        if regress(values[:, j], values[:, kept]).residuals.std() > 1e-7 * scales[j]:
+            kept.append(j)
+    return [name for j, name in enumerate(names) if j not in kept]

@@ -1,50 +1,66 @@
-"""The equations of a process, by least squares: a VAR for each block, and the response."""
+"""Fit the equations of a process by least squares: a VAR for each block, and the response.
 
-from typing import Any, NamedTuple
+The response is the equation of the target. It regresses the target on the predictors of the period
+before, and on the target's *own lags*. `p` is the number of predictors.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.common.types import LogFunction
+from mcsim.common.types import Keys, LogFunction
 from mcsim.empirical.calibration.description import Description
-from mcsim.empirical.calibration.regression import lag_matrices, past, regress
+from mcsim.empirical.calibration.regression import fit_lag_matrices, regress, stack_lags
 from mcsim.errors import InputError
 from mcsim.processes.blocks import UNIT_ROOT_TOLERANCE
 from mcsim.processes.recursion import largest_root
 
+# The most own lags that BIC may choose.
 MAX_OWN_LAGS = 4
-
-Keys = dict[str, Any]
 
 
 class Equation(NamedTuple):
-    """A block or the response, before its innovations have a law."""
+    """A fitted block or response, to which `process.py` adds the keys of its innovations."""
 
-    keys: Keys
-    residuals: np.ndarray  # with a column per series
-    regressors: np.ndarray | None = None
+    keys: Keys  # its table in the process's TOML file
+    residuals: np.ndarray  # with a column for each series
+    regressors: np.ndarray | None = None  # of a response: all the predictors, and the own lags
 
     def with_keys(self, keys: Keys) -> "Equation":
+        """Return a copy that also has these keys."""
         return self._replace(keys=self.keys | keys)
 
 
-def block_equations(data: Description, log: LogFunction) -> dict[str, Equation]:
-    blocks = {}
+def fit_blocks(data: Description, log: LogFunction) -> dict[str, Equation]:
+    """Fit a VAR to each block of predictors, separately from the other block."""
+    equations = {}
     for block, names in data.blocks.items():
         x = data.frame[names].to_numpy()
         if block == "persistent":
-            lags = _persistent_lags(data, x, log)
+            lags = _fit_persistent_lags(data, x, log)
         else:
-            lags = lag_matrices(x, data.orders[block], len(names))
-        left = x[len(lags) :] - sum(x[len(lags) - j : -j] @ a.T for j, a in enumerate(lags, 1))
-        keys = {"type": "var", "names": names, "stationary": block == "stationary", "lags": lags}
-        keys |= {"intercept": left.mean(axis=0), "start": x[0]}
-        blocks[block] = Equation(keys, left - left.mean(axis=0))
-    return blocks
+            lags = fit_lag_matrices(x, data.orders[block], rank=len(names))
+        order = len(lags)
+        explained = sum(x[order - lag : -lag] @ matrix.T for lag, matrix in enumerate(lags, 1))
+        unexplained = x[order:] - explained
+        intercept = unexplained.mean(axis=0)
+        keys = {
+            "type": "var",
+            "names": names,
+            "stationary": block == "stationary",
+            "lags": lags,
+            "intercept": intercept,
+            "start": x[0],
+        }
+        equations[block] = Equation(keys, unexplained - intercept)
+    return equations
 
 
-def _persistent_lags(data: Description, x: np.ndarray, log: LogFunction) -> np.ndarray:
-    for rank in [data.rank] if data.is_rank_given else range(data.rank, -1, -1):
-        lags = lag_matrices(x, data.orders["persistent"], rank)
+def _fit_persistent_lags(data: Description, x: np.ndarray, log: LogFunction) -> np.ndarray:
+    """Fit the cointegrated VAR. If it explodes, lower the rank, unless the user gave the rank."""
+    ranks = [data.rank] if data.is_rank_given else range(data.rank, -1, -1)
+    for rank in ranks:
+        lags = fit_lag_matrices(x, data.orders["persistent"], rank)
         if largest_root(lags) <= 1 + UNIT_ROOT_TOLERANCE:
             break
     if rank != data.rank:
@@ -52,62 +68,85 @@ def _persistent_lags(data: Description, x: np.ndarray, log: LogFunction) -> np.n
     return lags
 
 
-def _regressors(data: Description, own_lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lagged predictors and the target's own lags, beside the target."""
-    x, y = data.frame[data.predictors].to_numpy(), data.frame[[data.target]].to_numpy()
-    first = max(own_lags, 1)
-    return np.hstack([x[first - 1 : -1], past(y, first)[:, :own_lags]]), y[first:, 0]
+def _response_data(data: Description, own_lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the response's x and y. The columns of x are the p predictors, then the own lags."""
+    predictors = data.frame[data.predictors].to_numpy()
+    target = data.frame[[data.target]].to_numpy()
+    first_row = max(own_lags, 1)
+    x = np.hstack([predictors[first_row - 1 : -1], stack_lags(target, first_row)[:, :own_lags]])
+    return x, target[first_row:, 0]
 
 
-def own_lags_by_bic(data: Description) -> int:
-    (x, y), p = _regressors(data, MAX_OWN_LAGS), len(data.predictors)
+def choose_own_lags(data: Description) -> int:
+    """Return the number of own lags that has the lowest BIC.
 
-    def bic(count: int) -> float:
-        return len(y) * np.log(regress(y, x[:, : p + count])[1].var()) + count * np.log(len(y))
+    It is at least 1 if the target is among the user's predictors, or there is no other predictor.
+    """
+    x, y = _response_data(data, MAX_OWN_LAGS)
+    p = len(data.predictors)
 
-    return min(range(int(data.is_own_predictor or not p), MAX_OWN_LAGS + 1), key=bic)
+    def bic(own_lags: int) -> float:
+        variance = regress(y, x[:, : p + own_lags]).residuals.var()
+        return len(y) * np.log(variance) + own_lags * np.log(len(y))
+
+    fewest = 1 if data.target_is_a_predictor or p == 0 else 0
+    return min(range(fewest, MAX_OWN_LAGS + 1), key=bic)
 
 
-def response_equation(
-    data: Description, own_lags: int, log: LogFunction, used: list[int] | None = None
+def fit_response(
+    data: Description, own_lags: int, log: LogFunction, selected: list[int] | None = None
 ) -> Equation:
-    """With the predictors at the places `used`, or else with all."""
+    """Fit the response on all the predictors, or on those at the positions `selected`.
+
+    The other predictors get slopes of 0. Without a target, all of them do.
+    """
     p = len(data.predictors)
     if not data.target:
         return Equation({"beta": np.zeros(p)}, np.empty((0, 0)))
     if not 0 < p + own_lags < len(data.frame) / 3:
-        raise InputError(
-            f"--own-lags {own_lags}: give from {int(not p)} to {len(data.frame) // 3 - p - 1}"
-        )
-    x, y = _regressors(data, own_lags)
-    used = list(range(p)) if used is None else used
-    coef, errors = regress(y, x.take([*used, *range(p, p + own_lags)], axis=1))
-    if errors.std() <= 1e-9 * y.std():
+        fewest = 0 if p else 1
+        most = len(data.frame) // 3 - p - 1
+        raise InputError(f"--own-lags {own_lags}: give from {fewest} to {most}")
+    x, y = _response_data(data, own_lags)
+    if selected is None:
+        selected = list(range(p))
+    coef, residuals = regress(y, x.take([*selected, *range(p, p + own_lags)], axis=1))
+    if residuals.std() <= 1e-9 * y.std():
         raise InputError(
             f"{data.target!r} follows exactly from earlier periods, so it has no quantiles to "
             "model. If a predictor holds its later values, leave that out with --exclude"
         )
-    lags, beta = coef[1 + len(used) :], np.zeros(p)
-    if own_lags and (root := largest_root(lags)) > 1:
+    lag_slopes = coef[1 + len(selected) :]
+    if own_lags and (root := largest_root(lag_slopes)) > 1:
         log(f"The target's lags have a root of {root:.4f}, and are shrunk to a unit root.")
-        lags = lags / root ** np.arange(1, own_lags + 1)
-        coef, errors = regress(y - x[:, p:] @ lags, x[:, used])
-    beta[used] = coef[1 : 1 + len(used)]
-    keys = {"beta": beta, "intercept": coef[0]} | ({"lags": lags} if own_lags else {})
-    return Equation(keys, errors[:, None], x)
+        lag_slopes = lag_slopes / root ** np.arange(1, own_lags + 1)
+        coef, residuals = regress(y - x[:, p:] @ lag_slopes, x[:, selected])
+    beta = np.zeros(p)
+    beta[selected] = coef[1 : 1 + len(selected)]
+    keys = {"beta": beta, "intercept": coef[0]}
+    if own_lags:
+        keys["lags"] = lag_slopes
+    return Equation(keys, residuals[:, None], x)
 
 
-def predictors_by_bic(data: Description, own_lags: int) -> list[int]:
-    """Their places. Each step adds the one that lowers the squared errors most."""
-    (x, y), p = _regressors(data, own_lags), len(data.predictors)
-    chosen: list[int] = []
-    while len(chosen) < p:
-        given = x[:, [*chosen, *range(p, p + own_lags)]]
-        others = [j for j in range(p) if j not in chosen]
-        errors, left = regress(y, given)[1], regress(x[:, others], given)[1]
-        sizes = (left**2).sum(axis=0) + 1e-9 * x[:, others].var(axis=0)  # one may add nothing
-        explained = (errors @ left) ** 2 / sizes / (errors @ errors)
-        if -len(y) * np.log1p(-explained.max()) < np.log(len(y)):
+def select_predictors(data: Description, own_lags: int) -> list[int]:
+    """Return the positions of the predictors that forward selection by BIC keeps.
+
+    Each step adds the predictor that lowers the squared residuals most, as long as BIC falls.
+    """
+    x, y = _response_data(data, own_lags)
+    p = len(data.predictors)
+    selected: list[int] = []
+    while len(selected) < p:
+        included = x[:, [*selected, *range(p, p + own_lags)]]
+        candidates = [j for j in range(p) if j not in selected]
+        residuals = regress(y, included).residuals
+        new_parts = regress(x[:, candidates], included).residuals
+        # The small term avoids dividing by zero for a candidate that adds nothing new.
+        squared_norms = (new_parts**2).sum(axis=0) + 1e-9 * x[:, candidates].var(axis=0)
+        partial_r2 = (residuals @ new_parts) ** 2 / squared_norms / (residuals @ residuals)
+        gain = -len(y) * np.log1p(-partial_r2.max())
+        if gain < np.log(len(y)):  # BIC's penalty for one more slope
             break
-        chosen.append(others[explained.argmax()])
-    return sorted(chosen)
+        selected.append(candidates[partial_r2.argmax()])
+    return sorted(selected)

@@ -1,45 +1,72 @@
-"""Johansen's tests of the cointegration rank. statsmodels' take only 2 to 12 series."""
+"""Johansen's tests of the cointegration rank r.
+
+They are computed here because statsmodels' version takes only 2 to 12 series.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mcsim.empirical.calibration.regression import past, regress, standardised
+from mcsim.empirical.calibration.regression import regress, stack_lags, standardise
 
-# At 5%, by the number of common trends, for a constant but no drift: Osterwald-Lenum (1992, table
-# 1.1*), as in R's urca. statsmodels' assume a drift, and without one find too high a rank.
+# The 5% critical values for 1, 2, … common trends, in a model with a constant but no drift. They
+# are from Osterwald-Lenum (1992, table 1.1*), as in R's urca. The values in statsmodels assume a
+# drift, and so find too high a rank in series that have none.
 _TRACE = [8.18, 17.95, 31.52, 48.28, 70.60, 90.39, 124.25, 157.11, 192.84, 232.49, 277.39]
-_MAXIMUM = [8.18, 14.90, 21.07, 27.14, 33.32, 39.43, 44.91, 51.07, 57.00, 62.42, 68.27]
-CRITICAL = {"trace": _TRACE, "maximum eigenvalue": _MAXIMUM}
-MOST_TESTED = len(_TRACE)
+_MAX_EIGENVALUE = [8.18, 14.90, 21.07, 27.14, 33.32, 39.43, 44.91, 51.07, 57.00, 62.42, 68.27]
+_CRITICAL_VALUES = {"trace": _TRACE, "maximum eigenvalue": _MAX_EIGENVALUE}
+
+# The most series for which there are critical values.
+MAX_TESTED_SERIES = len(_TRACE)
 
 
-class Johansen(NamedTuple):
-    span: str
-    periods: int
-    statistics: dict[str, np.ndarray]  # for the hypotheses r = 0, r ≤ 1, …
+def critical_values(statistic: str, series_count: int) -> list[float]:
+    """Return a statistic's 5% critical values for the hypotheses r = 0, r ≤ 1, …."""
+    return _CRITICAL_VALUES[statistic][:series_count][::-1]
+
+
+class JohansenTest(NamedTuple):
+    """Johansen's statistics for one span of periods."""
+
+    span: str  # such as "1952-01 to 2018-12"
+    periods: int  # how many remain after the lags are taken
+    # The "trace" and the "maximum eigenvalue" statistic, each for the hypotheses r = 0, r ≤ 1, ….
+    statistics: dict[str, np.ndarray]
 
     @property
     def rank(self) -> int:
-        """By the trace test, or by BIC for more series than that has critical values for."""
+        """The lowest rank that the trace test does not reject.
+
+        With more series than there are critical values for, it is the rank with the lowest BIC.
+        """
         trace = self.statistics["trace"]
-        if len(trace) <= MOST_TESTED:
-            return int(np.argmin([*(trace > _TRACE[: len(trace)][::-1]), False]))
-        ranks = np.arange(len(trace) + 1)
-        parameters = ranks * (2 * len(trace) - ranks)
-        return int(np.argmin(np.append(trace, 0) + np.log(self.periods) * parameters))
+        series_count = len(trace)
+        if series_count <= MAX_TESTED_SERIES:
+            is_rejected = trace > critical_values("trace", series_count)
+            return next((r for r in range(series_count) if not is_rejected[r]), series_count)
+        ranks = np.arange(series_count + 1)
+        parameter_counts = ranks * (2 * series_count - ranks)
+        return int(np.argmin(np.append(trace, 0) + np.log(self.periods) * parameter_counts))
 
 
-def johansen(levels: pd.DataFrame, order: int) -> Johansen:
-    """With a constant, and at least one lagged difference."""
-    x, count = standardised(levels.to_numpy()), max(order - 1, 1)
+def johansen_test(levels: pd.DataFrame, order: int) -> JohansenTest:
+    """Return the statistics for series that follow a VAR of this order.
+
+    The model has a constant, and at least one lagged difference.
+    """
+    x = standardise(levels.to_numpy())
+    lag_count = max(order - 1, 1)
     changes = np.diff(x, axis=0)
-    sides = (regress(each, past(changes, count))[1] for each in (changes[count:], x[count:-1]))
-    now, before = (np.linalg.qr(each)[0] for each in sides)
-    squared = np.minimum(
-        np.linalg.svdvals(now.T @ before) ** 2, 1 - 1e-16
-    )  # canonical correlations
-    maximum = -len(now) * np.log1p(-squared)
-    statistics = dict(zip(CRITICAL, (maximum[::-1].cumsum()[::-1], maximum), strict=True))
-    return Johansen(f"{levels.index[0]} to {levels.index[-1]}", len(now), statistics)
+    # The statistics come from the canonical correlations between the changes and the previous
+    # levels, after the lagged changes have been regressed out of both.
+    lagged_changes = stack_lags(changes, lag_count)
+    changes_basis = np.linalg.qr(regress(changes[lag_count:], lagged_changes).residuals).Q
+    levels_basis = np.linalg.qr(regress(x[lag_count:-1], lagged_changes).residuals).Q
+    correlations = np.linalg.svdvals(changes_basis.T @ levels_basis)
+    eigenvalues = np.minimum(correlations**2, 1 - 1e-16)
+    periods = len(changes_basis)
+    max_eigenvalue = -periods * np.log1p(-eigenvalues)
+    trace = max_eigenvalue[::-1].cumsum()[::-1]
+    span = f"{levels.index[0]} to {levels.index[-1]}"
+    return JohansenTest(span, periods, {"trace": trace, "maximum eigenvalue": max_eigenvalue})

@@ -1,182 +1,244 @@
-"""The table of a process: its equations, and the laws of their innovations."""
+"""Assemble a calibrated process from its equations and the models of their innovations.
+
+The result is the keys of a process's TOML file, which docs/reference.md describes. As there, the
+*error* is the innovation of the response.
+"""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.common.parallel import LocalWorkers
-from mcsim.common.types import LogFunction
+from mcsim.common.types import Keys, LogFunction
 from mcsim.empirical.calibration.comparison import target_distance
 from mcsim.empirical.calibration.description import Description
 from mcsim.empirical.calibration.equations import (
     Equation,
-    Keys,
-    block_equations,
-    own_lags_by_bic,
-    predictors_by_bic,
-    response_equation,
+    choose_own_lags,
+    fit_blocks,
+    fit_response,
+    select_predictors,
 )
-from mcsim.empirical.calibration.regression import regress, standardised
-from mcsim.empirical.calibration.shapes import MOST_DF, Shape, fit_shape
+from mcsim.empirical.calibration.innovations import (
+    MAX_DF,
+    InnovationModel,
+    fit_innovations,
+    fit_innovations_given_df,
+)
+from mcsim.empirical.calibration.regression import regress, standardise
 from mcsim.errors import InputError
 from mcsim.processes.response import DEFAULT_FLOOR
 
-# An error that the innovations explain so far shares their law. Its own would weaken that link.
-TIED_R2 = 0.25
-NEAR = 0.2  # by `target_distance`
+# If the predictors' innovations explain more than this share of the error's variance, they and the
+# error get the same df. With different tails, the link between them would be weaker in samples.
+SHARED_DF_R2 = 0.25
+
+# A response is good enough if its `target_distance` is at most this.
+ACCEPTABLE_DISTANCE = 0.2
 
 
 def simple_process(data: Description, log: LogFunction) -> Keys:
-    """Normal innovations of constant scale, and no lags of the response."""
+    """Fit the process of --simple: normal innovations of constant scale, and no own lags."""
     if not data.blocks:
         raise InputError("the simple process needs a predictor. Name one, or leave --simple out")
-    return _with_normal_innovations(
-        data, block_equations(data, log), response_equation(data, 0, log)
-    )
+    blocks = fit_blocks(data, log)
+    response = fit_response(data, 0, log)
+    return _with_normal_innovations(data, blocks, response)
 
 
 def _with_normal_innovations(
     data: Description, blocks: dict[str, Equation], response: Equation
 ) -> Keys:
-    blocks = {k: v.with_keys({"scale": v.residuals.std(axis=0)}) for k, v in blocks.items()}
+    """Return the process in which these equations have normal innovations of constant scale."""
+    blocks = {
+        name: block.with_keys({"scale": block.residuals.std(axis=0)})
+        for name, block in blocks.items()
+    }
     if data.target:
         response = response.with_keys({"scale": response.residuals.std()})
-    columns = [column for each in (*blocks.values(), response) for column in each.residuals.T]
-    return _assembled(data, blocks, response, columns, {})
+    innovations = _residuals_by_series([*blocks.values(), response])
+    return _assemble(data, blocks, response, innovations, df=None)
 
 
 def faithful_process(
-    data: Description, own_lags: int | None, cores: LocalWorkers, log: LogFunction
+    data: Description, own_lags: int | None, workers: LocalWorkers, log: LogFunction
 ) -> Keys:
-    blocks = block_equations(data, log)
-    response = _best_response(data, blocks, own_lags, log)
-    columns = [column for each in blocks.values() for column in each.residuals.T]
-    error, x = None, response.regressors
-    if x is not None:
-        error = fit_shape(response.residuals[:, 0], standardised(x))
-    if error and _is_tied(error.residuals, columns):
-        df = error.df
+    """Fit the default process, with whatever own lags and features of the innovations BIC chooses.
+
+    `own_lags` is None unless the user gave their number.
+    """
+    blocks = fit_blocks(data, log)
+    response = _choose_response(data, blocks, own_lags, log)
+    residuals = _residuals_by_series(blocks.values())
+    predictor_count = len(residuals)
+    regressors = response.regressors  # None if there is no target
+    error_model = None
+    if regressors is not None:
+        error_model = fit_innovations(response.residuals[:, 0], standardise(regressors))
+
+    # In a process, all the predictors have the same df.
+    if error_model and _r2_of_error(error_model.residuals, residuals) > SHARED_DF_R2:
+        df = error_model.df
     else:
-        df = _typical_df(cores.map(fit_shape, columns, len(columns), "series' tails"))
-    shapes = cores.map(functools.partial(fit_shape, df=df), columns, len(columns), "series")
-    left = iter(shapes)
+        df = _median_df(workers.map(fit_innovations, residuals, predictor_count, "series' tails"))
+    fit_given_df = functools.partial(fit_innovations_given_df, df=df)
+    models = workers.map(fit_given_df, residuals, predictor_count, "series")
+
+    start = 0
     for name, block in blocks.items():
-        blocks[name] = block.with_keys(_shape_keys([next(left) for _ in block.residuals.T]))
-    if error and x is not None:
-        response = response.with_keys(_error_keys(error, x, len(columns), df))
-        shapes.append(error)
-    law = {"distribution": "t", "df": df} if df else {}
-    return _assembled(data, blocks, response, [each.standardised()[0] for each in shapes], law)
+        stop = start + block.residuals.shape[1]
+        blocks[name] = block.with_keys(_block_innovation_keys(models[start:stop]))
+        start = stop
+    if error_model and regressors is not None:
+        response = response.with_keys(_error_keys(error_model, regressors, predictor_count, df))
+        models.append(error_model)
+    innovations = [model.standardised_residuals() for model in models]
+    return _assemble(data, blocks, response, innovations, df)
 
 
-def _best_response(
+class _ResponseForm(NamedTuple):
+    """One choice of the response's regressors."""
+
+    own_lags: int
+    selected: list[int] | None = None  # the predictors' positions, or None for all
+    difference: str = ""  # how it differs from the full form, in words for the user
+
+
+def _choose_response(
     data: Description, blocks: dict[str, Equation], own_lags: int | None, log: LogFunction
 ) -> Equation:
-    """The first form whose samples are near the target, or else the nearest.
+    """Fit the full response, or a smaller one if its samples are much more like the target.
 
-    Where predictors nearly add up to one another or to the target, a regression on all has large
-    slopes that cancel in the data. They do not in samples, whose blocks are fitted apart.
+    Where predictors nearly add up to one another or to the target, a regression on all of them has
+    large slopes that cancel in the data. They do not cancel in samples, because the blocks are
+    fitted separately. So smaller forms are tried in turn, until one is acceptable.
     """
     if not data.target:
-        return response_equation(data, 0, log)
-    count = own_lags_by_bic(data) if own_lags is None else own_lags
+        return fit_response(data, 0, log)
+    may_drop_lags = own_lags is None and not data.target_is_a_predictor
+    if own_lags is None:
+        own_lags = choose_own_lags(data)
     if not blocks:
-        return response_equation(data, count, log)
+        return fit_response(data, own_lags, log)
+    forms = []
     distances = []
-    for form in _forms(data, count, is_fixed=own_lags is not None or data.is_own_predictor):
-        tried = response_equation(data, form.own_lags, lambda _: None, form.used)
-        distances.append(
-            (target_distance(data, _with_normal_innovations(data, blocks, tried)), form)
-        )
-        if distances[-1][0] <= NEAR:
+    for form in _response_forms(data, own_lags, may_drop_lags):
+        response = fit_response(data, form.own_lags, lambda _: None, form.selected)
+        forms.append(form)
+        distances.append(target_distance(data, _with_normal_innovations(data, blocks, response)))
+        if distances[-1] <= ACCEPTABLE_DISTANCE:
             break
-    distance, form = min(distances, key=lambda each: each[0])
-    if distance > distances[0][0] / 2:  # too small a gain for leaving the plain form
-        form = distances[0][1]
-    if form.remark:
-        log(f"The response has {form.remark}, since its samples are then more like the data.")
-    return response_equation(data, form.own_lags, log, form.used)
+    nearest = min(range(len(forms)), key=lambda i: distances[i])
+    gain_is_small = distances[nearest] > distances[0] / 2
+    form = forms[0] if gain_is_small else forms[nearest]
+    if form.difference:
+        log(f"The response has {form.difference}, since its samples are then more like the data.")
+    return fit_response(data, form.own_lags, log, form.selected)
 
 
-class _Form(NamedTuple):
-    own_lags: int
-    used: list[int] | None = None
-    remark: str = ""
+def _response_forms(
+    data: Description, own_lags: int, may_drop_lags: bool
+) -> Iterator[_ResponseForm]:
+    """Yield the full form, then one without own lags, and then one with fewer predictors."""
+    yield _ResponseForm(own_lags)
+    if own_lags and may_drop_lags:
+        yield _ResponseForm(0, None, "none of the own lags that BIC asks for")
+    selected = select_predictors(data, own_lags)
+    difference = f"only the predictors that BIC selects ({len(selected)})"
+    yield _ResponseForm(own_lags, selected, difference)
 
 
-def _forms(data: Description, own_lags: int, is_fixed: bool) -> Iterator[_Form]:
-    yield _Form(own_lags)
-    if own_lags and not is_fixed:
-        yield _Form(0, None, "none of the own lags that BIC asks for")
-    used = predictors_by_bic(data, own_lags)
-    yield _Form(own_lags, used, f"only the predictors that BIC selects ({len(used)})")
+def _residuals_by_series(equations: Iterable[Equation]) -> list[np.ndarray]:
+    return [column for equation in equations for column in equation.residuals.T]
 
 
-def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
-    """Over the periods that all have."""
-    common = min(map(len, columns))
-    return np.column_stack([each[-common:] for each in columns])
+def _stack_common_periods(series: list[np.ndarray]) -> np.ndarray:
+    """Return the series as columns, cut to the shortest. Those with more lags begin later."""
+    length = min(map(len, series))
+    return np.column_stack([values[-length:] for values in series])
 
 
-def _is_tied(errors: np.ndarray, columns: list[np.ndarray]) -> bool:
-    both = _side_by_side([errors, *columns])
-    return 1 - regress(both[:, 0], both[:, 1:])[1].var() / both[:, 0].var() > TIED_R2
+def _r2_of_error(error: np.ndarray, innovations: list[np.ndarray]) -> float:
+    """Return the share of the error's variance that the predictors' innovations explain."""
+    stacked = _stack_common_periods([error, *innovations])
+    return 1 - regress(stacked[:, 0], stacked[:, 1:]).residuals.var() / stacked[:, 0].var()
 
 
-def _typical_df(shapes: list[Shape]) -> float | None:
-    inverse = np.median([1 / each.df if each.df else 0.0 for each in shapes] or [0.0])
-    return float(1 / inverse) if inverse >= 1 / MOST_DF else None
+def _median_df(models: list[InnovationModel]) -> float | None:
+    """Return the median df, or None for normal tails. It is taken of 1/df, where normal is 0."""
+    inverse_dfs = [1 / model.df if model.df else 0.0 for model in models]
+    median = np.median(inverse_dfs or [0.0])
+    return float(1 / median) if median >= 1 / MAX_DF else None
 
 
-def _shape_keys(shapes: list[Shape]) -> Keys:
-    keys: Keys = {"scale": [each.scale for each in shapes]}
-    if any(each.skew for each in shapes):
-        keys["skew"] = [each.skew for each in shapes]
-    alpha, beta = zip(*(each.garch for each in shapes), strict=True)
-    if any(alpha):
-        keys["volatility"] = {"type": "garch", "alpha": list(alpha), "beta": list(beta)}
+def _block_innovation_keys(models: list[InnovationModel]) -> Keys:
+    """Return the keys that describe a block's innovations, from the model of each of its series."""
+    keys: Keys = {"scale": [model.scale for model in models]}
+    if any(model.skew for model in models):
+        keys["skew"] = [model.skew for model in models]
+    alphas, betas = zip(*(model.garch for model in models), strict=True)
+    if any(alphas):
+        keys["volatility"] = {"type": "garch", "alpha": list(alphas), "beta": list(betas)}
     return keys
 
 
-def _error_keys(error: Shape, x: np.ndarray, p: int, shared_df: float | None) -> Keys:
-    keys: Keys = {"scale": error.scale}
-    if error.slopes.any():
-        slopes = error.scale * error.slopes / x.std(axis=0)
-        keys = {"scale": error.scale - slopes @ x.mean(axis=0)}
-        keys |= {
-            k: v for k, v in (("scale_slopes", slopes[:p]), ("scale_lags", slopes[p:])) if v.any()
-        }
-        keys["scale_floor"] = DEFAULT_FLOOR * error.scale
-    if error.df != shared_df:
-        keys |= {"distribution": "t", "df": error.df} if error.df else {"distribution": "normal"}
-    if error.skew:
-        keys["skew"] = error.skew
-    alpha, beta = error.garch
+def _error_keys(
+    model: InnovationModel,
+    regressors: np.ndarray,
+    predictor_count: int,
+    predictors_df: float | None,
+) -> Keys:
+    """Return the keys that describe the error. `regressors` are the predictors, then own lags."""
+    keys: Keys = {"scale": model.scale}
+    if model.slopes.any():
+        # The model's regressors are standardised, but those of the process are not.
+        slopes = model.scale * model.slopes / regressors.std(axis=0)
+        keys["scale"] = model.scale - slopes @ regressors.mean(axis=0)
+        if slopes[:predictor_count].any():
+            keys["scale_slopes"] = slopes[:predictor_count]
+        if slopes[predictor_count:].any():
+            keys["scale_lags"] = slopes[predictor_count:]
+        keys["scale_floor"] = DEFAULT_FLOOR * model.scale
+    if model.df != predictors_df:
+        keys["distribution"] = "t" if model.df else "normal"
+        if model.df:
+            keys["df"] = model.df
+    if model.skew:
+        keys["skew"] = model.skew
+    alpha, beta = model.garch
     if alpha:
         keys["volatility"] = {"type": "garch", "alpha": alpha, "beta": beta}
     return keys
 
 
-def _assembled(
+def _assemble(
     data: Description,
     blocks: dict[str, Equation],
     response: Equation,
-    draws: list[np.ndarray],
-    law: Keys,
+    innovations: list[np.ndarray],
+    df: float | None,
 ) -> Keys:
-    """`draws` are the predictors' innovations, and then the error's if there is a target."""
-    matrix, first = np.atleast_2d(np.corrcoef(_side_by_side(draws).T)), 0
-    tables = {name: dict(each.keys) for name, each in blocks.items()}
-    for table in tables.values():
-        width = len(table["names"])
-        if data.target:
-            table["error_correlation"] = matrix[-1, first : first + width]
-        first += width
+    """Return the keys of the whole process, with the correlations between its innovations.
+
+    `innovations` are those of each predictor, and then the error if there is a target. `df` belongs
+    to the predictors' t distribution, and is None if they are normal.
+    """
+    correlations = np.atleast_2d(np.corrcoef(_stack_common_periods(innovations).T))
+    block_tables = {name: dict(block.keys) for name, block in blocks.items()}
+    if data.target:
+        start = 0
+        for table in block_tables.values():
+            stop = start + len(table["names"])
+            table["error_correlation"] = correlations[-1, start:stop]
+            start = stop
+    innovations_table: Keys = {"distribution": "t", "df": df} if df else {}
+    if predictor_count := len(data.predictors):
+        innovations_table["correlation"] = correlations[:predictor_count, :predictor_count]
     return {
         "n": len(data.frame) - 1,
-        "blocks": tables,
-        "innovations": law | ({"correlation": matrix[:first, :first]} if first else {}),
+        "blocks": block_tables,
+        "innovations": innovations_table,
         "response": response.keys,
     }

@@ -1,138 +1,187 @@
-"""What a calibration prints."""
+"""Build the tables and the messages that `mcsim calibrate` prints.
 
-from typing import Any
+The first tables describe the data. After the process is fitted, a message lists its features, and
+more tables and a last message compare it with the data.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from mcsim.common.progress import format_count
-from mcsim.empirical.calibration.comparison import Compared, DataComparison
+from mcsim.empirical.calibration.comparison import ComparedStatistics, DataComparison
 from mcsim.empirical.calibration.description import Description
-from mcsim.empirical.calibration.johansen import CRITICAL, MOST_TESTED, Johansen
-from mcsim.empirical.readers.sample import some_of
+from mcsim.empirical.calibration.johansen import MAX_TESTED_SERIES, JohansenTest, critical_values
+from mcsim.empirical.readers.wording import format_names
 from mcsim.processes import DGP, GARCH
 from mcsim.processes.shocks import InnovationKeys
 from mcsim.report.tables.arrange import Field, Row, Table
 
-MOST_CORRELATED = 30  # series. A larger matrix is of use only as a plot
+# The most series whose correlations are printed. A larger matrix is of use only as a plot.
+MAX_CORRELATED_SERIES = 30
 
 
-def _row(stub: str, texts: Any) -> Row:
-    return Row.of(stub, map(Field, texts))
+def _plain_row(label: str, strings: Iterable[str]) -> Row:
+    return Row.of(label, map(Field, strings))
 
 
-def description_tables(data: Description, tests: list[Johansen]) -> list[Table]:
-    """`tests` are the whole sample's, then each window's."""
+def description_tables(data: Description, tests: list[JohansenTest]) -> list[Table]:
+    """Return the tables that describe the data.
+
+    The first of `tests` covers the whole sample, and each of the others a rolling window.
+    """
     tables = [_persistence_table(data)]
-    if 1 < len(data.correlations) <= MOST_CORRELATED:
-        rows = [_row(k, (f"{r:z.2f}" for r in row)) for k, row in data.correlations.iterrows()]
-        note = "Of the persistent predictors' differences, and the other series' AR(1) residuals."
-        tables.append(Table("Correlations of the innovations", list(data.correlations), rows, note))
+    if 1 < len(data.correlations) <= MAX_CORRELATED_SERIES:
+        tables.append(_correlation_table(data))
     if data.blocks:
         tables.append(_order_table(data))
     if tests:
-        is_tested = len(data.blocks["persistent"]) <= MOST_TESTED
-        tables.append(_johansen_table(data, tests) if is_tested else _rank_table(data, tests))
+        has_critical_values = len(data.blocks["persistent"]) <= MAX_TESTED_SERIES
+        build_table = _johansen_table if has_critical_values else _rank_by_bic_table
+        tables.append(build_table(data, tests))
     return tables
 
 
 def _persistence_table(data: Description) -> Table:
-    roles = {name: block for block, names in data.blocks.items() for name in names}
-    rows = [_row(k, [f"{v:.3f}", roles.get(k, "target")]) for k, v in data.persistence.items()]
+    block_of = {name: block for block, names in data.blocks.items() for name in names}
+    rows = [
+        _plain_row(name, [f"{ar1:.3f}", block_of.get(name, "target")])
+        for name, ar1 in data.persistence.items()
+    ]
     span = f"{data.frame.index[0]} to {data.frame.index[-1]}"
     return Table("Persistence", ["AR(1)", "taken as"], rows, f"By least squares, {span}.")
 
 
+def _correlation_table(data: Description) -> Table:
+    rows = [
+        _plain_row(name, (f"{r:z.2f}" for r in correlations))
+        for name, correlations in data.correlations.iterrows()
+    ]
+    note = "Of the persistent predictors' differences, and the other series' AR(1) residuals."
+    return Table("Correlations of the innovations", list(data.correlations), rows, note)
+
+
 def _order_table(data: Description) -> Table:
-    most, rows = max(map(len, data.bic.values())), []
-    for block, bic in data.bic.items():
-        fields = [Field(f"{each:.3f}", is_best=each == bic.min()) for each in bic]
-        rows.append(Row.of(block, (*fields, *[Field()] * (most - len(bic)))))
-    note = f"The process has {' and '.join(f'order {p} ({k})' for k, p in data.orders.items())}."
-    return Table("BIC by VAR order", [str(p + 1) for p in range(most)], rows, note)
+    max_order = max(map(len, data.bic.values()))
+    rows = []
+    for block, bics in data.bic.items():
+        fields = [Field(f"{bic:.3f}", is_best=bic == bics.min()) for bic in bics]
+        padding = [Field()] * (max_order - len(bics))
+        rows.append(Row.of(block, fields + padding))
+    header = [str(order) for order in range(1, max_order + 1)]
+    chosen = " and ".join(f"order {order} ({block})" for block, order in data.orders.items())
+    return Table("BIC by VAR order", header, rows, f"The process has {chosen}.")
 
 
-def _johansen_table(data: Description, tests: list[Johansen]) -> Table:
-    k, rows = len(data.blocks["persistent"]), []
-    for name, critical in CRITICAL.items():
+def _johansen_table(data: Description, tests: list[JohansenTest]) -> Table:
+    series_count = len(data.blocks["persistent"])
+    rows = []
+    for name in tests[0].statistics:
         rows.append(Row.section(f"{name.capitalize()} statistic"))
-        rows.append(_row("5% critical value", [*(f"{c:.2f}" for c in critical[:k][::-1]), ""]))
+        thresholds = [f"{value:.2f}" for value in critical_values(name, series_count)]
+        rows.append(_plain_row("5% critical value", [*thresholds, ""]))
         for test in tests:
+            statistics = [f"{value:.2f}" for value in test.statistics[name]]
             rank = str(test.rank) if name == "trace" else ""
-            rows.append(_row(test.span, [*(f"{s:.2f}" for s in test.statistics[name]), rank]))
+            rows.append(_plain_row(test.span, [*statistics, rank]))
+    header = ["r = 0", *(f"r ≤ {r}" for r in range(1, series_count)), "rank"]
     note = f"The whole sample, then rolling windows. The process has rank {data.rank}."
-    return Table(
-        "Johansen tests", ["r = 0", *(f"r ≤ {r}" for r in range(1, k)), "rank"], rows, note
-    )
+    return Table("Johansen tests", header, rows, note)
 
 
-def _rank_table(data: Description, tests: list[Johansen]) -> Table:
+def _rank_by_bic_table(data: Description, tests: list[JohansenTest]) -> Table:
+    rows = [_plain_row(test.span, [str(test.rank)]) for test in tests]
     note = (
-        f"By BIC, since Johansen's tests have critical values for {MOST_TESTED} series, and "
+        f"By BIC, since Johansen's tests have critical values for {MAX_TESTED_SERIES} series, and "
         f"{len(data.blocks['persistent'])} are persistent. The process has rank {data.rank}."
     )
-    return Table("Cointegration", ["rank"], [_row(t.span, [str(t.rank)]) for t in tests], note)
+    return Table("Cointegration", ["rank"], rows, note)
 
 
 def parts_in_words(process: DGP, data: Description) -> str:
-    response, law = process.response, process.innovations
-    own = [format_count(response.lag_count, "own lag")] if response.lag_count else []
-    names = [*data.predictors, *["its own past"] * response.lag_count]
-    slopes = [*(response.scale_slopes or np.zeros(len(data.predictors))), *response.scale_lags]
-    if in_scale := [name for name, slope in zip(names, slopes, strict=False) if slope]:
-        own.append(f"a scale that moves with {some_of(list(dict.fromkeys(in_scale)))}")
-    own += _shapes(process.error_df, [response])
-    others = _shapes(law.df, list(process.blocks.values()))
-    sentences = [f"The response has {', '.join(own)}."] if data.target else []
-    sentences += [f"The predictors have {', '.join(others)}."] if data.blocks else []
+    """Return a message that lists the features of the response, and those of the predictors."""
+    sentences = []
+    if data.target:
+        sentences.append(f"The response has {', '.join(_response_features(process, data))}.")
+    if data.blocks:
+        features = _innovation_features(process.innovations.df, list(process.blocks.values()))
+        sentences.append(f"The predictors have {', '.join(features)}.")
     return " ".join(sentences)
 
 
-def _shapes(df: float | None, parts: list[InnovationKeys]) -> list[str]:
-    words = [f"t({df:.1f}) innovations" if df else "normal innovations"]
-    if any(np.any(part.skew) for part in parts):
-        words.append("skewness")
-    if any(isinstance(part.volatility, GARCH) for part in parts):
-        words.append("GARCH")
-    return words
+def _response_features(process: DGP, data: Description) -> list[str]:
+    response = process.response
+    features = []
+    if response.lag_count:
+        features.append(format_count(response.lag_count, "own lag"))
+    names = [*data.predictors, *["its own past"] * response.lag_count]
+    slopes = [*(response.scale_slopes or np.zeros(len(data.predictors))), *response.scale_lags]
+    in_scale = [name for name, slope in zip(names, slopes, strict=False) if slope]
+    if in_scale:
+        features.append(f"a scale that moves with {format_names(list(dict.fromkeys(in_scale)))}")
+    return features + _innovation_features(process.error_df, [response])
 
 
-def likeness_tables(found: DataComparison) -> list[Table]:
+def _innovation_features(df: float | None, equations: list[InnovationKeys]) -> list[str]:
+    features = [f"t({df:.1f}) innovations" if df else "normal innovations"]
+    if any(np.any(equation.skew) for equation in equations):
+        features.append("skewness")
+    if any(isinstance(equation.volatility, GARCH) for equation in equations):
+        features.append("GARCH")
+    return features
+
+
+def likeness_tables(comparison: DataComparison) -> list[Table]:
+    """Return the tables that show each statistic of the data beside its interval in the samples."""
     note = (
-        f"In brackets, the central 90% of {found.draws:,} samples of the process. ! marks a "
+        f"In brackets, the central 90% of {comparison.draws:,} samples of the process. ! marks a "
         "figure of the data that lies outside."
     )
-    moments, slopes = found.moments, found.slopes
-    tables = [Table("The data beside the process", list(moments.data), _rows(moments), note)]
-    if len(slopes.data):
-        header = [f"tau = {tau}" for tau in slopes.data]
-        tables.append(Table("The data's slopes beside the process's", header, _rows(slopes), note))
+    header = list(comparison.moments.observed)
+    rows = _comparison_rows(comparison.moments)
+    tables = [Table("The data beside the process", header, rows, note)]
+    if len(comparison.slopes.observed):
+        header = [f"tau = {tau}" for tau in comparison.slopes.observed]
+        rows = _comparison_rows(comparison.slopes)
+        tables.append(Table("The data's slopes beside the process's", header, rows, note))
     return tables
 
 
-def _rows(compared: Compared) -> list[Row]:
-    def field(i: int, j: int) -> Field:
-        value, low, high = compared.data.iat[i, j], compared.low[i, j], compared.high[i, j]
-        digits = int(np.clip(1 - np.floor(np.log10(high - low or 1)), 0, 12))
-        digits = max(digits, 2) if max(abs(low), abs(high)) < 10 else digits
+def _comparison_rows(compared: ComparedStatistics) -> list[Row]:
+    def field_at(i: int, j: int) -> Field:
+        value = compared.observed.iat[i, j]
+        low, high = compared.low[i, j], compared.high[i, j]
+        # As many decimals as give the interval's width two significant digits.
+        decimals = int(np.clip(1 - np.floor(np.log10(high - low or 1)), 0, 12))
+        if max(abs(low), abs(high)) < 10:
+            decimals = max(decimals, 2)
+        form = f"z.{decimals}f"
         mark = "!" if compared.is_outside[i, j] else ""
-        return Field(f"{mark}{value:z.{digits}f}", f"[{low:z.{digits}f}, {high:z.{digits}f}]")
+        return Field(f"{mark}{value:{form}}", f"[{low:{form}}, {high:{form}}]")
 
-    columns = range(compared.data.shape[1])
-    return [Row.of(k, (field(i, j) for j in columns)) for i, k in enumerate(compared.data.index)]
+    columns = range(compared.observed.shape[1])
+    return [
+        Row.of(name, [field_at(i, j) for j in columns])
+        for i, name in enumerate(compared.observed.index)
+    ]
 
 
-def verdict(found: DataComparison) -> str:
-    """Where the process is unlike the data."""
-    misses, total, count = [], 0, 0
-    for compared in (found.moments, found.slopes):
-        total, count = total + compared.data.size, count + compared.is_outside.sum()
-        for figure, is_outside in zip(compared.data, compared.is_outside.T, strict=True):
+def verdict(comparison: DataComparison) -> str:
+    """Return a message that names the statistics in which the process is unlike the data."""
+    total = 0
+    outside_count = 0
+    misses = []
+    for compared in (comparison.moments, comparison.slopes):
+        total += compared.observed.size
+        outside_count += compared.is_outside.sum()
+        for column, is_outside in zip(compared.observed, compared.is_outside.T, strict=True):
             if is_outside.any():
-                what = figure if compared is found.moments else f"slope at τ = {figure}"
-                misses.append(f"the {what} of {some_of(list(compared.data.index[is_outside]), 3)}")
+                statistic = column if compared is comparison.moments else f"slope at τ = {column}"
+                names = format_names(list(compared.observed.index[is_outside]), 3)
+                misses.append(f"the {statistic} of {names}")
     if not misses:
         return f"All {total} figures of the data lie within the process's central 90%."
     return (
-        f"The data lie outside the process's central 90% in {count} of {total} figures, where "
-        f"chance explains up to about {total // 10}: {'; '.join(misses)}."
+        f"The data lie outside the process's central 90% in {outside_count} of {total} figures, "
+        f"where chance explains up to about {total // 10}: {'; '.join(misses)}."
     )

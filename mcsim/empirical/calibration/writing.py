@@ -1,27 +1,40 @@
-"""A process as TOML, with a matrix's rows on lines of their own, which no TOML writer does."""
+"""Write a calibrated process as TOML.
+
+No TOML library is used, because none puts each row of a matrix on a line of its own.
+"""
 
 import json
-from typing import Any
 
 import numpy as np
 
+from mcsim.common.types import Json, Keys
 
-def process_text(process: dict[str, Any], origin: str) -> str:
+
+def process_text(process: Keys, data_file_name: str) -> str:
+    """Return the TOML file of a process, under a comment that names the data it was fitted to."""
     tables = {f"blocks.{name}": block for name, block in process["blocks"].items()}
-    tables |= {key: process[key] for key in ("innovations", "response") if process[key]}
-    lines = [f"# Calibrated by mcsim to {_value(origin)}", f"n = {process['n']}"]
+    for name in ("innovations", "response"):
+        if process[name]:
+            tables[name] = process[name]
+    lines = [f"# Calibrated by mcsim to {_format_value(data_file_name)}", f"n = {process['n']}"]
     for name, table in tables.items():
-        lines += ["", f"[{name}]", *(f"{key} = {_value(item)}" for key, item in table.items())]
+        lines += ["", f"[{name}]"]
+        lines += [f"{key} = {_format_value(value)}" for key, value in table.items()]
     return "\n".join(lines) + "\n"
 
 
-def _value(item: object, indent: str = "") -> str:
-    item = item.tolist() if isinstance(item, np.ndarray | np.generic) else item
-    if isinstance(item, dict):
-        return f"{{ {', '.join(f'{key} = {_value(each)}' for key, each in item.items())} }}"
-    if isinstance(item, list) and item and isinstance(item[0], list):
-        lines = "".join(f"{indent}    {_value(each, indent + '    ')},\n" for each in item)
-        return f"[\n{lines}{indent}]"
-    if isinstance(item, list):
-        return f"[{', '.join(map(_value, item))}]"
-    return f"{item:.12g}" if isinstance(item, float) else json.dumps(item, ensure_ascii=False)
+def _format_value(value: "Json | np.ndarray | np.generic", indent: str = "") -> str:
+    """Return a value in TOML's syntax. A list of lists gets a line for each inner list."""
+    plain: Json = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(plain, dict):
+        pairs = ", ".join(f"{key} = {_format_value(item)}" for key, item in plain.items())
+        return "{ " + pairs + " }"
+    if isinstance(plain, list) and plain and isinstance(plain[0], list):
+        row_indent = indent + "    "
+        rows = "".join(f"{row_indent}{_format_value(row, row_indent)},\n" for row in plain)
+        return f"[\n{rows}{indent}]"
+    if isinstance(plain, list):
+        return f"[{', '.join(map(_format_value, plain))}]"
+    if isinstance(plain, float):
+        return f"{plain:.12g}"
+    return json.dumps(plain, ensure_ascii=False)  # TOML spells the remaining types as JSON does

@@ -1,4 +1,36 @@
-"""Users' series, from files as they are published. It stops at a doubt, and says what it omits.
+"""Read time series from a user's file, in the form in which it was published.
 
-files → rows of cells → table → timeline → numbers → transforms → sample → series
+The readers work out the layout, the dates and the number format for themselves. They log whatever
+they leave out. Where a file is ambiguous they do not guess: they raise an error that names the row
+and the flag that settles the matter. docs/files.md describes this for users.
+
+A *field* is one value in the file: a spreadsheet cell, or the text between two delimiters.
+
+Start here:
+
+series
+    `read_series`, the entry point, which picks the target and the predictors.
+welch_goyal
+    The other entry point, a preset for the paper's stock returns.
+reader
+    `Reader`, which runs the stages below.
+options, fields, wording
+    The user's flags, the shared types and errors, and lists for messages.
+
+The stages, in order:
+
+files, with text, fixed_width, workbooks and stata_parquet
+    Turn a file of any format into rows of fields.
+header, layout, table
+    Find the names and the table among titles and notes, and hold its columns.
+stacked
+    Pick one series from a long file, or give each series a column.
+time_columns, dates, periods, timeline
+    Find the dates, parse them, infer their frequency, and put the rows in time order.
+numbers
+    Turn fields into numbers.
+transforms
+    Take differences and logarithms.
+sample
+    Choose the rows and columns that can be used, given the missing values.
 """

@@ -1,244 +1,346 @@
-"""Dates as people write them. Of several readings, the one that makes them regular is right."""
+"""Recognise and parse dates as people write them, such as 195201, 1952Q1, Jan 52 or 1/2/1952.
+
+A column is parsed as a whole, because one field is often ambiguous: 1990:04 may be April or the
+fourth quarter. Each possible way to parse the column is an *interpretation*. If there are several,
+the right one is the one that is *regular*, which means that its periods have few gaps.
+
+A year, quarter or month is represented by its first day. Strings are put in lower case before they
+meet the patterns below.
+"""
 
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, datetime, timedelta
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from dateutil import parser
 
 from mcsim.common.types import LogFunction
-from mcsim.empirical.readers.cells import Column, Unclear, as_text
+from mcsim.empirical.readers.fields import FieldValue, FileColumn, UnreadableRow, as_string
 from mcsim.empirical.readers.periods import TRADING_DAYS, as_periods
 
+# The usual names of a column of dates, as `normalise` returns them.
 DATE_NAMES = {"date", "dates", "time", "period", "month", "quarter", "year", "day", "week", "datum"}
 DATE_NAMES |= {"yyyy", "yyyyq", "yyyymm", "yyyymmdd", "observation_date", "datetime", "timestamp"}
 DATE_NAMES |= {"time_period"}
 
+# Dates are regular if they have at least this share of the periods from their first to their last.
 REGULAR_COVERAGE = 0.8
 
+# The day from which Excel counts.
 _EXCEL_EPOCH = datetime(1899, 12, 30)
-_SLASHED = re.compile(r"(\d{1,2})[./ -](\d{1,2})[./ -](\d{4}|\d{2})(?:[ T].*)?")
-_SHORT_YEAR = re.compile(r"(.*[a-z].*[ '/-]|\d{1,2}[./-]\d{1,2}[./-])(\d{2})", re.IGNORECASE)
+
 _MONTH_NAMES = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_DATE_SHAPES = [
-    r"\d{4}.?[qmhsw]\d+",
-    r"q\d.?\d\d+",
-    r"\d{4}[:/-]\d+",
-    r"\d+/\d{4}",
-    r"\d+(?P<mark>[./-])\d+(?P=mark)\d+([ t].*)?",
-    rf"\d{{4}} ({_MONTH_NAMES})",
-    rf"(\d+.)?({_MONTH_NAMES})[a-z]*[\d .,'/-]+\d",
+
+# A day and a month in either order, then the year, and perhaps a time: "1/2/1952", "01.02.52 9:30".
+_YEAR_LAST = re.compile(r"(\d{1,2})[./ -](\d{1,2})[./ -](\d{4}|\d{2})(?:[ T].*)?")
+
+# A date that ends in a year of two digits: "jan-52", "q1 52" or "1/2/52". Group 2 is the year.
+_TWO_DIGIT_YEAR = re.compile(r"(.*[a-z].*[ '/-]|\d{1,2}[./-]\d{1,2}[./-])(\d{2})", re.IGNORECASE)
+
+# The spellings that can hardly be anything but a date.
+_UNMISTAKABLE_PATTERNS = [
+    r"\d{4}.?[qmhsw]\d+",  # 1952q1, 1952m01, 1952-h2, 1952-w05
+    r"q\d.?\d\d+",  # q1 1952, q1-52
+    r"\d{4}[:/-]\d+",  # 1952-01, 1952:1
+    r"\d+/\d{4}",  # 1/1952
+    r"\d+(?P<mark>[./-])\d+(?P=mark)\d+([ t].*)?",  # 1952-01-31, 31.1.52 09:30
+    rf"\d{{4}} ({_MONTH_NAMES})",  # 1952 jan
+    rf"(\d+.)?({_MONTH_NAMES})[a-z]*[\d .,'/-]+\d",  # jan-52, 31 january 1952
 ]
-_DATE_SHAPE = re.compile("|".join(_DATE_SHAPES))
-_PERIODS = {  # with their lengths in months
-    r"(?P<y>\d{4})": 12,
-    r"(?P<y>\d{4})[ :./-]?q?(?P<n>[1-4])": 3,
-    r"q(?P<n>[1-4])[ :./-]?(?P<y>\d{4})": 3,
-    r"(?P<y>\d{4})[ :./-]?m?(?P<n>\d{2})": 1,
-    r"(?P<y>\d{4})[ :/m-]m?(?P<n>\d{1,2})": 1,
-    r"(?P<n>\d{1,2})[./-](?P<y>\d{4})": 1,
-    r"(?P<y>\d{4})[ :./-]?[hs](?P<n>[12])": 6,
+_UNMISTAKABLE_DATE = re.compile("|".join(_UNMISTAKABLE_PATTERNS))
+
+# The spellings of a year or a part of one, each with the period's length in months. The group `y`
+# is the year, and `n` is the number of the period within the year. Earlier patterns win.
+_PERIOD_PATTERNS = {
+    r"(?P<y>\d{4})": 12,  # 1952
+    r"(?P<y>\d{4})[ :./-]?q?(?P<n>[1-4])": 3,  # 1952q1, 1952:1, 19521
+    r"q(?P<n>[1-4])[ :./-]?(?P<y>\d{4})": 3,  # q1 1952
+    r"(?P<y>\d{4})[ :./-]?m?(?P<n>\d{2})": 1,  # 195201, 1952-01, 1952m01
+    r"(?P<y>\d{4})[ :/m-]m?(?P<n>\d{1,2})": 1,  # 1952m1, 1952-7
+    r"(?P<n>\d{1,2})[./-](?P<y>\d{4})": 1,  # 1/1952
+    r"(?P<y>\d{4})[ :./-]?[hs](?P<n>[12])": 6,  # 1952h1, 1952-s2
 }
-_RARE_PERIODS = {  # which count only where they are regular
-    r"(?P<y>\d{4})[ :./-]?q?0(?P<n>[1-4])": 3,
-    r"(?P<y>\d{4})\.(?P<n>\d{1,2})": 1,
+
+# More spellings of the same kind, which count only if they give regular dates.
+_RARE_PERIOD_PATTERNS = {
+    r"(?P<y>\d{4})[ :./-]?q?0(?P<n>[1-4])": 3,  # 1952:04 for the fourth quarter
+    r"(?P<y>\d{4})\.(?P<n>\d{1,2})": 1,  # 1952.7 for July
 }
 
-Texts = dict[int, str]
+# A column's fields as `_date_string` returns them, by row number.
+DateStrings: TypeAlias = dict[int, str]
 
 
-class Dates(NamedTuple):
-    """One way to read a column."""
+class DateInterpretation(NamedTuple):
+    """One possible way to parse a column of dates."""
 
     dates: list[datetime]
-    remark: str = ""  # for the user, if it is taken
-    doubt: Unclear | None = None  # what to ask, unless it is the only regular one
+    notice: str = ""  # what to tell the user if this interpretation is chosen
+    # The error that asks the user to choose. It is not raised if only this one is regular.
+    ambiguity: UnreadableRow | None = None
 
-    def is_regular(self, distinct: int) -> bool:
-        """`distinct` is the number of different cells, which a right reading keeps apart."""
+    def is_regular(self, distinct_fields: int) -> bool:
+        """Return whether the dates have few gaps, and different fields give different periods."""
         periods = as_periods(self.dates)
-        return periods.coverage >= REGULAR_COVERAGE and len(set(periods.ordinals)) == distinct
+        has_few_gaps = periods.coverage >= REGULAR_COVERAGE
+        return has_few_gaps and len(set(periods.ordinals)) == distinct_fields
 
 
-def has_date_shape(cell: object) -> bool:
-    """Whether it can hardly be anything else. A bare number could."""
-    return isinstance(cell, date) or bool(
-        isinstance(cell, str) and _DATE_SHAPE.fullmatch(_as_usual(cell.lower()))
-    )
+def is_clearly_a_date(field: FieldValue) -> bool:
+    """Return whether a field can hardly be anything but a date. "1952-01" is, but 195201 is not."""
+    if isinstance(field, str):
+        return bool(_UNMISTAKABLE_DATE.fullmatch(_respell(field.lower())))
+    return isinstance(field, date)
 
 
-def is_a_date(cell: object) -> bool:
+def could_be_a_date(field: FieldValue) -> bool:
+    """Return whether a field can be parsed as a date. A number such as 195201 can."""
     try:
-        return bool(date_readings({0: cell}, None))
-    except Unclear:
+        return bool(interpret_dates({0: field}, None))
+    except UnreadableRow:
         return False
 
 
-def length_of(cell: object) -> str:
-    """Of the period that it names, as far as its spelling tells."""
-    text = as_text(cell).lower()
-    if re.fullmatch(r"\d{4}", text):
+def period_kind(field: FieldValue) -> str:
+    """Return "year" for a field like 1952, "quarter" for 1952Q1 or Q1 1952, and else "other"."""
+    string = as_string(field).lower()
+    if re.fullmatch(r"\d{4}", string):
         return "year"
-    return "quarter" if re.fullmatch(r"\d{4}.?q\d|q\d.?\d{4}", text) else "other"
+    return "quarter" if re.fullmatch(r"\d{4}.?q\d|q\d.?\d{4}", string) else "other"
 
 
-def looks_like_dates(cells: Column) -> bool:
-    """Judged by the top. Plain numbers count only as periods of the calendar that follow on."""
-    top = dict(list(cells.items())[:24])
-    if sum(map(has_date_shape, top.values())) > len(top) / 2:
+def looks_like_dates(column: FileColumn) -> bool:
+    """Return whether a column holds dates, to judge by its first 24 fields.
+
+    Plain numbers count only if most are consecutive periods of the calendar. So 195201, 195202, …
+    are dates, but prices of 1952, 2210, 1875, … are not years.
+    """
+    top = dict(list(column.items())[:24])
+    if sum(map(is_clearly_a_date, top.values())) > len(top) / 2:
         return True
     try:
-        periods = as_periods(parse_dates(top, True, lambda _: None))
-    except Unclear:
+        periods = as_periods(parse_dates(top, day_first=True, log=lambda _: None))
+    except UnreadableRow:
         return False
-    if not any(re.fullmatch(r"\d+([.,]\d*)?", as_text(cell)) for cell in top.values()):
+    has_numbers = any(re.fullmatch(r"\d+([.,]\d*)?", as_string(field)) for field in top.values())
+    if not has_numbers:
         return bool(top)
-    is_calendar = periods.step in (1, 3, 7, 12) or periods.frequency == TRADING_DAYS
-    return is_calendar and np.mean(np.abs(np.diff(periods.ordinals)) == periods.step) > 0.8
+    has_calendar_step = periods.step in (1, 3, 7, 12) or periods.frequency == TRADING_DAYS
+    return has_calendar_step and np.mean(np.abs(np.diff(periods.ordinals)) == periods.step) > 0.8
 
 
-def parse_dates(cells: Column, day_first: bool | None, log: LogFunction) -> list[datetime]:
-    readings = date_readings(cells, day_first)
-    if len(readings) > 1:
-        distinct = len(set(map(_text, cells.values())))
-        regular = [each for each in readings if each.is_regular(distinct)]
-        readings = [regular[0]._replace(doubt=None)] if len(regular) == 1 else regular or readings
-    if readings[0].doubt:
-        raise readings[0].doubt
-    if readings[0].remark:
-        log(readings[0].remark)
-    return readings[0].dates
+def parse_dates(column: FileColumn, day_first: bool | None, log: LogFunction) -> list[datetime]:
+    """Return a column's dates, or raise an error if they are invalid or remain ambiguous.
+
+    A regular interpretation is preferred, and after that the most usual one. `day_first` is None
+    if the user has not said whether the day or the month comes first.
+    """
+    candidates = interpret_dates(column, day_first)
+    chosen = candidates[0]
+    if len(candidates) > 1:
+        distinct_fields = len(set(map(_date_string, column.values())))
+        regular = [candidate for candidate in candidates if candidate.is_regular(distinct_fields)]
+        if len(regular) == 1:
+            chosen = regular[0]._replace(ambiguity=None)
+        elif regular:
+            chosen = regular[0]
+    if chosen.ambiguity:
+        raise chosen.ambiguity
+    if chosen.notice:
+        log(chosen.notice)
+    return chosen.dates
 
 
-def date_readings(cells: Column, day_first: bool | None) -> list[Dates]:
-    """At least one, with the most usual first."""
-    if all(isinstance(cell, date) for cell in cells.values()):
-        return [Dates([datetime(*cell.timetuple()[:6]) for cell in cells.values()])]
-    texts = {row: _text(cell) for row, cell in cells.items()}
-    distinct = len(set(texts.values()))
-    rare = [each for each in _rare_readings(texts, day_first) if each.is_regular(distinct)]
+def interpret_dates(column: FileColumn, day_first: bool | None) -> list[DateInterpretation]:
+    """Return a column's interpretations, the most usual first. Raise an error if it has none."""
+    typed_dates = [field for field in column.values() if isinstance(field, date)]
+    if len(typed_dates) == len(column):
+        return [DateInterpretation([datetime(*field.timetuple()[:6]) for field in typed_dates])]
+    strings = {row: _date_string(field) for row, field in column.items()}
+    distinct_fields = len(set(strings.values()))
+    rare = [
+        candidate
+        for candidate in _rare_interpretations(strings, day_first)
+        if candidate.is_regular(distinct_fields)
+    ]
     try:
-        return _usual_readings(texts, day_first) + rare
-    except Unclear:
+        return _usual_interpretations(strings, day_first) + rare
+    except UnreadableRow:
         if not rare:
             raise
         return rare
 
 
-def _text(cell: object) -> str:
-    """195201.0 and 195,201 are what numeric columns do to 195201."""
-    text = re.sub(r"^(\d{4,8})[.,]0$|^(\d{6,8})[.,]0+$", r"\1\2", str(cell).lower())
-    text = _as_usual(text)
-    return re.sub(r"\D", "", text) if re.fullmatch(r"\d{1,3}([,.\s']\d{3})+", text) else text
+def _date_string(field: FieldValue) -> str:
+    """Return a field in lower case, and in a spelling that the patterns know.
+
+    A program that takes the date 195201 for a number writes it as "195201.0" or "195,201". Both
+    changes are undone.
+    """
+    string = re.sub(r"^(\d{4,8})[.,]0$|^(\d{6,8})[.,]0+$", r"\1\2", str(field).lower())
+    string = _respell(string)
+    has_thousands_marks = re.fullmatch(r"\d{1,3}([,.\s']\d{3})+", string)
+    return re.sub(r"\D", "", string) if has_thousands_marks else string
 
 
-def _as_usual(text: str) -> str:
-    """2019dec, 4q2019 and 2019:iv, as spellings that are read further on."""
-    if match := re.fullmatch(r"(\d{4})[ :./-]?(i{1,3}|iv)", text):
-        return f"{match[1]}q{['i', 'ii', 'iii', 'iv'].index(match[2]) + 1}"
-    text = re.sub(r"^(\d{4})[ -]?t([1-4])$", r"\1q\2", text)  # a trimestre
-    text = re.sub(r"^(\d{4})年(\d\d?)月$", r"\1-\2", text)
-    text = re.sub(r"^([1-4])q[ '-]?(\d{4}|\d\d)$", r"q\1 \2", text)
-    text = re.sub(r"^(\d\d)[ :-]?q([1-4])$", r"q\2 \1", text)
-    return re.sub(rf"^(\d{{4}})({_MONTH_NAMES})$", r"\1 \2", text)
+def _respell(string: str) -> str:
+    """Rewrite an uncommon spelling of a quarter or a month as a common one."""
+    if match := re.fullmatch(r"(\d{4})[ :./-]?(i{1,3}|iv)", string):  # 2019:iv → 2019q4
+        quarter = ["i", "ii", "iii", "iv"].index(match[2]) + 1
+        return f"{match[1]}q{quarter}"
+    string = re.sub(r"^(\d{4})[ -]?t([1-4])$", r"\1q\2", string)  # 2019-t4 (trimestre) → 2019q4
+    string = re.sub(r"^(\d{4})年(\d\d?)月$", r"\1-\2", string)  # 2019年12月 → 2019-12
+    string = re.sub(r"^([1-4])q[ '-]?(\d{4}|\d\d)$", r"q\1 \2", string)  # 4q2019 → q4 2019
+    string = re.sub(r"^(\d\d)[ :-]?q([1-4])$", r"q\2 \1", string)  # 19:q4 → q4 19
+    return re.sub(rf"^(\d{{4}})({_MONTH_NAMES})$", r"\1 \2", string)  # 2019dec → 2019 dec
 
 
-def _usual_readings(texts: Texts, day_first: bool | None) -> list[Dates]:
-    for pattern, months in _PERIODS.items():
-        if dates := _as_periods_of(texts, pattern, months):
-            return [Dates(dates)]
-    if all(re.fullmatch(r"\d{5}", text) for text in texts.values()):
-        dates = [_EXCEL_EPOCH + timedelta(int(text)) for text in texts.values()]
-        return [Dates(dates, "The dates are read as Excel's, which count the days since 1900.")]
-    return _as_days(texts, day_first)
+def _usual_interpretations(
+    strings: DateStrings, day_first: bool | None
+) -> list[DateInterpretation]:
+    """Parse the strings as periods, or else as Excel's day numbers, or else as full dates."""
+    for pattern, months in _PERIOD_PATTERNS.items():
+        if dates := _parse_periods(strings, pattern, months):
+            return [DateInterpretation(dates)]
+    if all(re.fullmatch(r"\d{5}", string) for string in strings.values()):
+        dates = [_EXCEL_EPOCH + timedelta(int(string)) for string in strings.values()]
+        notice = "The dates are read as Excel's, which count the days since 1900."
+        return [DateInterpretation(dates, notice)]
+    return _interpret_full_dates(strings, day_first)
 
 
-def _rare_readings(texts: Texts, day_first: bool | None) -> Iterator[Dates]:
-    for pattern, months in _RARE_PERIODS.items():
-        if dates := _as_periods_of(texts, pattern, months):
-            remark = "The dates are read as quarters, since as months they would have gaps."
-            yield Dates(dates, remark if months == 3 else "")
-    if all(re.fullmatch(r"[12]\d{3}([.,]\d+)?", text) for text in texts.values()):
-        yield from _as_decimal_years([float(text.replace(",", ".")) for text in texts.values()])
-    matches = [re.fullmatch(r"(\d\d)[./-](\d\d)[./-](\d\d)", text) for text in texts.values()]
+def _rare_interpretations(
+    strings: DateStrings, day_first: bool | None
+) -> Iterator[DateInterpretation]:
+    """Yield the interpretations that count only if they are regular, which the caller checks."""
+    for pattern, months in _RARE_PERIOD_PATTERNS.items():
+        if dates := _parse_periods(strings, pattern, months):
+            notice = "The dates are read as quarters, since as months they would have gaps."
+            yield DateInterpretation(dates, notice if months == 3 else "")
+
+    # Years with decimals, such as 1952.25.
+    if all(re.fullmatch(r"[12]\d{3}([.,]\d+)?", string) for string in strings.values()):
+        years = [float(string.replace(",", ".")) for string in strings.values()]
+        if dates := _parse_decimal_years(years):
+            yield DateInterpretation(dates)
+
+    # Pairs of digits with the year first, such as 52/01/31. Reversed, they have the day first.
+    matches = [re.fullmatch(r"(\d\d)[./-](\d\d)[./-](\d\d)", string) for string in strings.values()]
     if day_first is None and all(matches):
-        turned = ["/".join(match.groups()[::-1]) for match in matches if match]
-        with suppress(Unclear):
-            (found,) = _as_days(dict(zip(texts, turned, strict=True)), day_first=True)
-            yield found._replace(remark=f"The dates are read with the year first. {found.remark}")
+        reversed_dates = ["/".join(match.groups()[::-1]) for match in matches if match]
+        reversed_by_row = dict(zip(strings, reversed_dates, strict=True))
+        with suppress(UnreadableRow):
+            (interpretation,) = _interpret_full_dates(reversed_by_row, day_first=True)
+            notice = f"The dates are read with the year first. {interpretation.notice}"
+            yield interpretation._replace(notice=notice)
 
 
-def _as_periods_of(texts: Texts, pattern: str, months: int) -> list[datetime] | None:
+def _parse_periods(strings: DateStrings, pattern: str, months: int) -> list[datetime] | None:
+    """Return the first day of each period, or None unless all the strings fit the pattern."""
     dates = []
-    for text in texts.values():
-        match = re.fullmatch(pattern, text)
-        year, part = (int(match["y"]), int(match.groupdict().get("n", 1))) if match else (0, 0)
-        if not (1 <= part <= 12 // months and 999 < year < 3000):
+    for string in strings.values():
+        match = re.fullmatch(pattern, string)
+        if not match:
             return None
-        dates.append(datetime(year, 1 + (part - 1) * months, 1))
+        year = int(match["y"])
+        number_in_year = int(match.groupdict().get("n", 1))
+        if not (1 <= number_in_year <= 12 // months and 999 < year < 3000):
+            return None
+        dates.append(datetime(year, 1 + (number_in_year - 1) * months, 1))
     return dates
 
 
-def _as_decimal_years(values: list[float]) -> Iterator[Dates]:
-    """October as 2001.1, which is what a spreadsheet makes of 2001.10, or as 2001.75."""
+def _parse_decimal_years(values: list[float]) -> list[datetime] | None:
+    """Return the months that years with decimals stand for, or None if all the years are whole.
+
+    The decimals may be the month's number: October is 2001.10, which a spreadsheet shortens to
+    2001.1. Otherwise they are a fraction of the year, and October is 2001.75.
+    """
     years, fractions = np.divmod(values, 1)
     hundredths = np.round(100 * fractions)
     if np.allclose(hundredths, 100 * fractions, atol=0.05) and set(hundredths) <= set(range(1, 13)):
-        yield Dates([datetime(int(y), int(m), 1) for y, m in zip(years, hundredths, strict=True)])
+        months = hundredths
     elif fractions.any():
-        months = np.minimum(12 * fractions + 1.1, 12)  # the tenth allows for two decimals
-        yield Dates([datetime(int(y), int(m), 1) for y, m in zip(years, months, strict=True)])
+        # Months count from 1. The extra 0.1 allows for fractions that were rounded to two decimals.
+        months = np.minimum(12 * fractions + 1.1, 12)
+    else:
+        return None
+    return [datetime(int(year), int(month), 1) for year, month in zip(years, months, strict=True)]
 
 
-def _as_days(texts: Texts, day_first: bool | None) -> list[Dates]:
-    texts, remark = _with_centuries(texts)
+def _interpret_full_dates(strings: DateStrings, day_first: bool | None) -> list[DateInterpretation]:
+    """Parse the strings one by one. Return two interpretations if day and month could be swapped.
 
-    def read(is_day_first: bool) -> list[datetime]:
-        return [_one_date(row, text, is_day_first) for row, text in texts.items()]
+    One date such as 31/01/1952 settles the order of day and month for the whole column.
+    """
+    strings, notice = _add_centuries(strings)
 
-    found = {row: match for row, text in texts.items() if (match := _SLASHED.fullmatch(text))}
-    uneven = {row: match for row, match in found.items() if int(match[1]) != int(match[2])}
-    if day_first is not None or not uneven:
-        return [Dates(read(bool(day_first)), remark)]
-    for match in uneven.values():
+    def parse_all(is_day_first: bool) -> list[datetime]:
+        return [_parse_one_date(row, string, is_day_first) for row, string in strings.items()]
+
+    order_dependent = {}  # the dates that change if the day and the month are swapped
+    for row, string in strings.items():
+        match = _YEAR_LAST.fullmatch(string)
+        if match and int(match[1]) != int(match[2]):
+            order_dependent[row] = match
+    if day_first is not None or not order_dependent:
+        return [DateInterpretation(parse_all(bool(day_first)), notice)]
+    for match in order_dependent.values():
         if max(int(match[1]), int(match[2])) > 12:
-            return [Dates(read(int(match[1]) > 12), remark)]
-    row, match = next(iter(uneven.items()))
+            return [DateInterpretation(parse_all(is_day_first=int(match[1]) > 12), notice)]
+    row, match = next(iter(order_dependent.items()))
     problem = "may have the day or the month first. Give --day-first or --month-first"
-    doubt = Unclear(row, f"the date {match[0]!r} {problem}")
-    return [Dates(read(order), remark, doubt) for order in (False, True)]
+    ambiguity = UnreadableRow(row, f"the date {match[0]!r} {problem}")
+    return [
+        DateInterpretation(parse_all(is_day_first=False), notice, ambiguity),
+        DateInterpretation(parse_all(is_day_first=True), notice, ambiguity),
+    ]
 
 
-def _with_centuries(texts: Texts) -> tuple[Texts, str]:
-    """Two-digit years follow one another as the rows do, and end no later than next year."""
-    matches = [_SHORT_YEAR.fullmatch(text) for text in texts.values()]
-    short = [match for match in matches if match and not re.search(r"\d{4}", match[1])]
-    if len(short) < len(texts):
-        return texts, ""
-    years = np.unwrap([int(match[2]) for match in short], period=100)
+def _add_centuries(strings: DateStrings) -> tuple[DateStrings, str]:
+    """If all the years have two digits, write them in full. Also return a notice for the user.
+
+    Neighbouring rows get neighbouring years, so 99, 00 become 1999, 2000. The century is the latest
+    one in which the dates end by next year.
+    """
+    matches = []
+    for string in strings.values():
+        match = _TWO_DIGIT_YEAR.fullmatch(string)
+        if not match or re.search(r"\d{4}", match[1]):  # in "1952 jan 31", the year is not 31
+            return strings, ""
+        matches.append(match)
+    years = np.unwrap([int(match[2]) for match in matches], period=100)
     years += (date.today().year + 1 - years.max()) // 100 * 100
-    whole = {row: f"{m[1]}{year}" for row, m, year in zip(texts, short, years, strict=True)}
-    return whole, f"Two-digit years are read as {years.min()} to {years.max()}."
+    with_centuries = {
+        row: f"{match[1]}{year}" for row, match, year in zip(strings, matches, years, strict=True)
+    }
+    return with_centuries, f"Two-digit years are read as {years.min()} to {years.max()}."
 
 
-def _one_date(row: int, text: str, day_first: bool) -> datetime:
+def _parse_one_date(row: int, string: str, day_first: bool) -> datetime:
+    """Parse one date in any spelling that has a year of four digits."""
     with suppress(ValueError, OverflowError):
-        if match := _SLASHED.fullmatch(text):
-            day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-            text = f"{match[3]}-{month:0>2}-{day:0>2}{text[match.end(3) :]}"
-        # dateutil knows no weeks, and would swap an impossible month with the day.
-        if re.fullmatch(r"\d{4}-(\d\d-|w)\d\d", text):
-            return datetime.fromisoformat(text.upper())
-        for pattern, months in _PERIODS.items():
-            if (match := re.fullmatch(pattern, text)) and (months == 1 or "q" in text):
+        if match := _YEAR_LAST.fullmatch(string):
+            day = match[1] if day_first else match[2]
+            month = match[2] if day_first else match[1]
+            time_of_day = string[match.end(3) :]
+            string = f"{match[3]}-{month:0>2}-{day:0>2}{time_of_day}"
+        # ISO days and weeks, such as 1952-01-31 and 1952-w05, are not left to dateutil. It knows
+        # no weeks, and it would swap an impossible month with the day.
+        if re.fullmatch(r"\d{4}-(\d\d-|w)\d\d", string):
+            return datetime.fromisoformat(string.upper())
+        for pattern, months in _PERIOD_PATTERNS.items():
+            if (match := re.fullmatch(pattern, string)) and (months == 1 or "q" in string):
                 return datetime(int(match["y"]), 1 + (int(match["n"]) - 1) * months, 1)
-        if re.search(r"\d{4}", text) and not re.fullmatch(r"[-+]?(\d{1,7}|\d*[.,]\d+)", text):
-            return parser.parse(text, default=datetime(2000, 1, 1), ignoretz=True)
-    raise Unclear(
+        # A number of up to seven digits, or one with decimals. Eight digits may be 19520131.
+        is_plain_number = re.fullmatch(r"[-+]?(\d{1,7}|\d*[.,]\d+)", string)
+        if re.search(r"\d{4}", string) and not is_plain_number:
+            return parser.parse(string, default=datetime(2000, 1, 1), ignoretz=True)
+    raise UnreadableRow(
         row,
-        f"{text!r} is no date. Correct it, leave the row out with --skip-row {row}, or name the "
+        f"{string!r} is no date. Correct it, leave the row out with --skip-row {row}, or name the "
         "dates' column with --date. If the rows run from the oldest on, --date none does too",
     )

@@ -1,268 +1,383 @@
-"""Where the table lies among titles, rows of codes, notes and other tables."""
+"""Cut the table out of a file that also has titles, rows of codes, notes and other tables.
+
+    Industrial output                     <- a title
+    date,    y,  x,  ,  year, z           <- the header, with a second table beside the first
+    tcode,   5,  2                        <- a subheader: codes, tickers or units
+    2001-01, 1,  2,  ,  2001, 7           <- the body
+    2001-02, 3,  4,  ,  2002, 8
+    Source: made up                       <- a note
+
+The column of dates is the main guide, since a row of the body has a date and other rows do not.
+Whatever is left out is logged. A column's *position* counts from 0. `header.py` defines *datum* and
+*word*.
+"""
 
 import itertools
 import re
-from typing import Any
 
 from mcsim.common.types import LogFunction
-from mcsim.empirical.readers.cells import (
-    Cells,
-    Column,
-    Rows,
-    Unclear,
-    as_text,
-    cell_at,
-    fold,
-    rows_in_words,
-)
 from mcsim.empirical.readers.dates import (
     DATE_NAMES,
-    date_readings,
-    has_date_shape,
-    is_a_date,
+    could_be_a_date,
+    interpret_dates,
+    is_clearly_a_date,
     looks_like_dates,
 )
+from mcsim.empirical.readers.fields import (
+    FieldValue,
+    FileColumn,
+    FileContents,
+    FileRow,
+    FileRows,
+    UnreadableRow,
+    as_string,
+    field_at,
+    normalise,
+)
 from mcsim.empirical.readers.header import (
+    count_data,
     find_header,
+    has_only_words,
     is_datum,
-    is_prose,
     name_columns,
-    refuse_periods_across,
+    refuse_transposed_table,
     words_in,
 )
 from mcsim.empirical.readers.numbers import looks_numeric
 from mcsim.empirical.readers.options import ReadOptions
-from mcsim.empirical.readers.table import DataTable, numbers_rows
+from mcsim.empirical.readers.table import DataTable, could_be_row_numbers
+from mcsim.empirical.readers.wording import format_rows
 
-TOP_ROWS = 12  # by which a column is judged
-HEADING_ROWS = 4  # above or below the names
+# How many fields at the top of a column are examined to judge what it holds.
+TOP_ROWS = 12
+
+# How far above the header a heading may stand, and how far below it the row of codes.
+HEADING_ROWS = 4
 
 
 def find_table(
-    cells: Cells, reading: ReadOptions, expected: list[str], log: LogFunction
+    contents: FileContents, options: ReadOptions, expected_names: list[str], log: LogFunction
 ) -> DataTable:
-    rows = {number: row for number, row in cells.rows.items() if number not in reading.skip_rows}
-    header_row = reading.header_row or cells.header_row
+    """Return the table in a file's rows.
+
+    `expected_names` are the columns that the user asked for. They help to find the header, and to
+    choose between tables.
+    """
+    rows = {number: row for number, row in contents.rows.items() if number not in options.skip_rows}
+    header_row = options.header_row or contents.header_row
     if header_row is None:
-        refuse_periods_across(rows)
-        header_row = find_header(rows, expected)
+        refuse_transposed_table(rows)
+        header_row = find_header(rows, expected_names)
     if header_row not in rows:
-        raise Unclear(header_row, "it is empty. Give the row of the names as --header-row")
-    layout = _Layout(rows, header_row, cells.delimiter, log)
-    layout.name_the_corner()
-    layout.leave_tables_beside(expected)
-    layout.leave_rows_under_the_names()
-    layout.leave_what_follows()
-    layout.check_widths()
-    return layout.table(expected)
+        raise UnreadableRow(header_row, "it is empty. Give the row of the names as --header-row")
+    cutter = _TableCutter(rows, header_row, contents.delimiter, log)
+    cutter.align_header()
+    cutter.drop_tables_beside(expected_names)
+    cutter.drop_subheaders()
+    cutter.drop_notes_and_tables_below()
+    cutter.check_row_widths()
+    return cutter.build_table(expected_names)
 
 
-class _Layout:
-    def __init__(self, rows: Rows, header_row: int, delimiter: str, log: LogFunction) -> None:
-        self.header_row, self.names = header_row, rows[header_row]
-        self.above = {number: row for number, row in rows.items() if number < header_row}
+class _TableCutter:
+    """A file's rows, while `find_table` narrows them down to one table, step by step."""
+
+    def __init__(self, rows: FileRows, header_row: int, delimiter: str, log: LogFunction) -> None:
+        self.delimiter = delimiter  # empty unless the file is text
+        self.log = log
+        self.header_row = header_row
+        self.header = rows[header_row]
+        self.above_header = {number: row for number, row in rows.items() if number < header_row}
+        # The body begins as all the rows below the header. The steps remove what is not data.
         self.body = {number: row for number, row in rows.items() if number > header_row}
-        self.under: Rows = {}
-        self.notes = list(self.above)
-        self.delimiter, self.log = delimiter, log
-        self.time_place = self._find_time_place()
+        self.subheaders: FileRows = {}
+        self.note_rows = list(self.above_header)  # the numbers of the rows with titles or notes
+        self.date_position = self._find_date_position()  # None if no column holds dates
 
-    def _column(self, place: int) -> Column:
-        return {number: cell_at(row, place) for number, row in self.body.items()}
+    # What the columns hold.
 
-    def _top(self, place: int) -> Column:
-        """A column's first cells that have a digit."""
-        rows = itertools.islice(self.body.items(), 3 * TOP_ROWS)
-        cells = ((number, cell_at(row, place)) for number, row in rows if not is_prose(row))
-        return dict([item for item in cells if _has_digit(item[1])][:TOP_ROWS])
+    def _column(self, position: int) -> FileColumn:
+        return {number: field_at(row, position) for number, row in self.body.items()}
 
-    def _holds_dates(self, place: int) -> bool:
-        top = self._top(place)
-        is_named = fold(cell_at(self.names, place)) in DATE_NAMES
-        is_mixed = any(map(has_date_shape, top.values())) and all(map(is_a_date, top.values()))
-        return len(top) > 2 and (is_named or is_mixed or looks_like_dates(top))
+    def _top_fields(self, position: int) -> FileColumn:
+        """Return a column's first few fields that contain a digit, skipping rows of only words."""
+        numbered_fields = []
+        for number, row in itertools.islice(self.body.items(), 3 * TOP_ROWS):
+            field = field_at(row, position)
+            if not has_only_words(row) and _has_digit(field):
+                numbered_fields.append((number, field))
+        return dict(numbered_fields[:TOP_ROWS])
 
-    def _find_time_place(self) -> int | None:
-        places = filter(self._holds_dates, range(len(self.names)))
-        return next(filter(self._is_dense, places), None)
+    def _find_date_position(self) -> int | None:
+        for position in range(len(self.header)):
+            if self._holds_dates(position) and self._is_mostly_filled(position):
+                return position
+        return None
 
-    def _is_dense(self, place: int) -> bool:
-        """As against the dates of a few events."""
-        top = self._top(place)
-        rows = itertools.islice(self.body, 3 * TOP_ROWS)
-        return len(top) > sum(min(top) <= number <= max(top) for number in rows) / 2
+    def _holds_dates(self, position: int) -> bool:
+        top = self._top_fields(position)
+        has_date_name = normalise(field_at(self.header, position)) in DATE_NAMES
+        fields = top.values()
+        # Mixed dates, such as 2001, 2002, 2001Q1 and 200101, do not fit any single spelling.
+        has_mixed_dates = any(map(is_clearly_a_date, fields)) and all(map(could_be_a_date, fields))
+        return len(top) > 2 and (has_date_name or has_mixed_dates or looks_like_dates(top))
 
-    def name_the_corner(self) -> None:
-        """Between spaces, and in R's files, nothing at all stands over the dates or row numbers."""
-        rows = [self.body[number] for number in self._top(0)]
-        lacks_one = rows and all(_width(row) == _width(self.names) + 1 for row in rows)
-        if self.delimiter and lacks_one and self.names[0] != "" and self._is_unnamed():
-            self.names = ["", *self.names]
-            self.time_place = self._find_time_place()
+    def _is_mostly_filled(self, position: int) -> bool:
+        """Return whether most rows have an entry, which a column that dates a few events lacks."""
+        top = self._top_fields(position)
+        first, last = min(top), max(top)
+        numbers = itertools.islice(self.body, 3 * TOP_ROWS)
+        return len(top) > sum(first <= number <= last for number in numbers) / 2
 
-    def _is_unnamed(self) -> bool:
-        """Whether it is the first column that lacks a name, and no number is split at a comma."""
-        first, name = self._top(0), fold(self.names[0])
-        if numbers_rows(first) and not looks_like_dates(first):
-            return self.delimiter != "," or looks_like_dates(self._top(1))
-        names_dates = name in DATE_NAMES or "date" in name
-        return self.delimiter != "," and self.time_place == 0 and not names_dates
+    def _are_named_alike(self, position: int, other_position: int) -> bool:
+        """Return whether two columns have one name, apart from a suffix as in Date and Date.1."""
+        stem = _name_stem(field_at(self.header, position))
+        return stem != "" and stem == _name_stem(field_at(self.header, other_position))
 
-    def leave_tables_beside(self, expected: list[str]) -> None:
-        """Another table begins at dates of its own, after an empty column or by the same name."""
-        if self.time_place is None:
+    def _has_same_dates(self, position: int, date_position: int) -> bool:
+        """Return whether a column has the table's dates again, in whatever spelling."""
+        if position == date_position + 1:
+            return True  # neighbours are taken for a date's code and its label
+        column = self._column(position)
+        date_column = self._column(date_position)
+        differing = [row for row in column if column[row] != date_column[row]]
+        if any(_has_digit(column[row]) != _has_digit(date_column[row]) for row in differing):
+            return False
+        to_compare = [row for row in differing if _has_digit(column[row])]
+        try:
+            candidates = interpret_dates({row: column[row] for row in to_compare}, None)
+            references = interpret_dates({row: date_column[row] for row in to_compare}, None)
+        except UnreadableRow:
+            return False
+        return any(a.dates == b.dates for a, b in itertools.product(candidates, references))
+
+    # Step 1: a header that lacks its first name.
+
+    def align_header(self) -> None:
+        """Move the names one column to the right if the header has no field for the first column.
+
+        Files with spaces as delimiters often have nothing over the dates, and files from R have
+        nothing over the row numbers. The header "y x" then stands over rows like "200101 1.5 2.5".
+        """
+        rows = [self.body[number] for number in self._top_fields(0)]
+        lacks_a_name = rows and all(_width(row) == _width(self.header) + 1 for row in rows)
+        if self.delimiter and lacks_a_name and self.header[0] != "" and self._is_first_unnamed():
+            self.header = ["", *self.header]
+            self.date_position = self._find_date_position()
+
+    def _is_first_unnamed(self) -> bool:
+        """Return whether the column that lacks a name is the first: row numbers, or dates.
+
+        If commas are the delimiter, the extra field may instead come from a number such as 1,5. So
+        there only row numbers that are followed by dates count.
+        """
+        first_column = self._top_fields(0)
+        if could_be_row_numbers(first_column) and not looks_like_dates(first_column):
+            return self.delimiter != "," or looks_like_dates(self._top_fields(1))
+        begins_with_dates = self.date_position == 0
+        return self.delimiter != "," and begins_with_dates and not _suggests_dates(self.header[0])
+
+    # Step 2: tables side by side.
+
+    def drop_tables_beside(self, expected_names: list[str]) -> None:
+        """Of tables that stand side by side, keep the one with most of the expected names."""
+        if self.date_position is None:
             return
-        width = max(map(len, [self.names, *self.body.values()]))
-        later = range(self.time_place + 1, len(self.names))
-        starts = [0, *(place for place in later if self._begins_a_table(place, self.time_place))]
+        starts = [0]
+        for position in range(self.date_position + 1, len(self.header)):
+            if self._begins_a_table(position, self.date_position):
+                starts.append(position)
         if len(starts) == 1:
-            self._remark_on_other_dates(self.time_place)
+            self._log_other_dates(self.date_position)
             return
-        spans, wanted = list(itertools.pairwise([*starts, width])), set(map(fold, expected))
-        called = [{fold(cell_at(self.names, j)), f"column{j + 1}"} for j in range(width)]
-        start, stop = max(spans, key=lambda s: len(wanted & set().union(*called[slice(*s)])))
+
+        expected = set(map(normalise, expected_names))
+
+        def count_expected(span: tuple[int, int]) -> int:
+            names = {normalise(field_at(self.header, position)) for position in range(*span)}
+            numbered = {normalise(f"column {position + 1}") for position in range(*span)}
+            return len(expected & (names | numbered))
+
+        width = max(map(len, [self.header, *self.body.values()]))
+        start, stop = max(itertools.pairwise([*starts, width]), key=count_expected)
         self.log(
             f"Tables with different dates stand side by side, and columns {start + 1} to {stop} "
             "are read. To use the others too, join them by date. For another alone, name its "
             "target, if need be as 'column N'."
         )
-        self.names = [""] * start + self.names[start:stop]
-        cut = {number: [""] * start + row[start:stop] for number, row in self.body.items()}
-        self.body = {number: row for number, row in cut.items() if _width(row)}
-        self.time_place = self._find_time_place()
+        padding: FileRow = [""] * start  # so that the columns keep their positions
+        self.header = padding + self.header[start:stop]
+        cut_rows = {number: padding + row[start:stop] for number, row in self.body.items()}
+        self.body = {number: row for number, row in cut_rows.items() if _width(row)}
+        self.date_position = self._find_date_position()
 
-    def _remark_on_other_dates(self, time_place: int) -> None:
-        for place in range(time_place + 2, len(self.names) - 1):
-            top = self._top(place).values()
-            if (
-                top
-                and all(map(has_date_shape, top))
-                and not self._has_same_dates(place, time_place)
-            ):
+    def _begins_a_table(self, position: int, date_position: int) -> bool:
+        """Return whether a column holds the dates of another table.
+
+        Such a column follows an empty column, or is named like the first column of dates. Its
+        dates differ from those in the first.
+        """
+        name = self.header[position]
+        previous = position - 1
+        follows_empty_column = self.header[previous] == "" and not self._top_fields(previous)
+        is_named_alike = (
+            self._are_named_alike(position, date_position) or name == self.header[date_position]
+        )
+        if not ((is_named_alike or follows_empty_column) and self._holds_dates(position)):
+            return False
+        if is_named_alike or normalise(name) in DATE_NAMES | {""}:
+            return not self._has_same_dates(position, date_position)
+        # Dates under another name may say when each row was released, if they fill the same rows.
+        return self._is_filled_by_row(position) != self._is_filled_by_row(date_position)
+
+    def _is_filled_by_row(self, position: int) -> list[bool]:
+        return [bool(field) for field in self._column(position).values()]
+
+    def _log_other_dates(self, date_position: int) -> None:
+        """Tell the user of a column inside the table whose dates might belong to another table."""
+        for position in range(date_position + 2, len(self.header) - 1):
+            fields = self._top_fields(position).values()
+            holds_dates = fields and all(map(is_clearly_a_date, fields))
+            if holds_dates and not self._has_same_dates(position, date_position):
                 self.log(
-                    f"Column {place + 1} holds other dates. If the columns after it go by those, "
-                    "join the tables by date first: rows are paired as they stand."
+                    f"Column {position + 1} holds other dates. If the columns after it go by "
+                    "those, join the tables by date first: rows are paired as they stand."
                 )
                 return
 
-    def _begins_a_table(self, place: int, time_place: int) -> bool:
-        is_apart = self.names[place - 1] == "" and not self._top(place - 1)
-        is_twin = self._is_twin(place, time_place) or self.names[place] == self.names[time_place]
-        if not ((is_twin or is_apart) and self._holds_dates(place)):
-            return False
-        if is_twin or fold(self.names[place]) in DATE_NAMES | {""}:
-            return not self._has_same_dates(place, time_place)
-        own, main = ([*map(bool, self._column(j).values())] for j in (place, time_place))
-        return own != main  # dates that fill the same rows may be those of each row's release
+    # Step 3: rows between the header and the data.
 
-    def _is_twin(self, place: int, time_place: int) -> bool:
-        """Named alike, as are Date and Date.1."""
-        own, main = (
-            fold(cell_at(self.names, j)).rstrip("._0123456789") for j in (place, time_place)
+    def drop_subheaders(self) -> None:
+        """Move rows of codes, tickers or units from the top of the body into `subheaders`."""
+        top_rows = list(itertools.islice(self.body.items(), 2 * TOP_ROWS))
+        codes_row = next(
+            (number for number, row in top_rows[:HEADING_ROWS] if _has_transform_codes(row)), 0
         )
-        return own == main != ""
-
-    def _has_same_dates(self, place: int, time_place: int) -> bool:
-        own, main = self._column(place), self._column(time_place)
-        if place == time_place + 1:  # a code and its label
-            return True
-        differing = [row for row in own if own[row] != main[row]]
-        if any(_has_digit(own[row]) != _has_digit(main[row]) for row in differing):
-            return False
-        try:
-            a, b = ({row: x[row] for row in differing if _has_digit(x[row])} for x in (own, main))
-            return any(
-                p.dates == q.dates for p in date_readings(a, None) for q in date_readings(b, None)
-            )
-        except Unclear:
-            return False
-
-    def leave_rows_under_the_names(self) -> None:
-        """Codes, tickers or units, which have no date."""
-        top = list(itertools.islice(self.body.items(), 2 * TOP_ROWS))
-        codes_row = next((number for number, row in top[:HEADING_ROWS] if _has_codes(row)), 0)
-        for number, row in top:
-            if not (number <= codes_row or is_prose(row) or self._is_undated(row)):
+        for number, row in top_rows:
+            is_subheader = number <= codes_row or has_only_words(row) or self._lacks_a_date(row)
+            if not is_subheader:
                 break
-            self.under[number] = self.body.pop(number)
-        if self.under:
-            self.log(f"Left out as codes or labels under the names: {rows_in_words(self.under)}.")
+            self.subheaders[number] = self.body.pop(number)
+        if self.subheaders:
+            rows = format_rows(self.subheaders)
+            self.log(f"Left out as codes or labels under the names: {rows}.")
 
-    def _is_undated(self, row: list[Any]) -> bool:
-        if self.time_place is None:
+    def _lacks_a_date(self, row: FileRow) -> bool:
+        """Return whether the table has dates, but this row has something else in their column."""
+        if self.date_position is None:
             return False
-        cell = cell_at(row, self.time_place)
-        if not _has_digit(cell):
+        field = field_at(row, self.date_position)
+        if not _has_digit(field):
             return True
-        later = list(self._top(self.time_place).values())[-1]
-        return bool(words_in([cell])) and not is_a_date(cell) and is_a_date(later)
+        # A label may contain digits, as "Index (2015=100)" does. It is told from a date in an
+        # unknown spelling by a later row, whose date can be parsed.
+        later_field = list(self._top_fields(self.date_position).values())[-1]
+        is_label = bool(words_in([field])) and not could_be_a_date(field)
+        return is_label and could_be_a_date(later_field)
 
-    def leave_what_follows(self) -> None:
-        """Rows of words end the table, unless its dates go on after them."""
-        runs = [dict(run) for _, run in itertools.groupby(self.body.items(), self._interrupts)]
-        if runs and self._interrupts(next(iter(runs[0].items()))):
-            self.notes += runs.pop(0)
-        table: Rows = runs[0] if runs else {}
-        for words, more in itertools.zip_longest(runs[1::2], runs[2::2]):
-            if more and not self._goes_on(table, words, more):
-                self._say_of_other_table(words | more)
+    # Step 4: notes within and below the data, and further tables.
+
+    def drop_notes_and_tables_below(self) -> None:
+        """Remove the rows of words from the body, and any table that follows them.
+
+        Rows of words end the table, unless its dates continue after them, as they do after a remark
+        such as "Break in series".
+        """
+        groups = itertools.groupby(self.body.items(), lambda item: self._is_interruption(item[1]))
+        runs = [dict(run) for _, run in groups]
+        if runs and self._is_interruption(next(iter(runs[0].values()))):
+            self.note_rows.extend(runs.pop(0))
+        # The runs now alternate: data, an interruption, data, and so on.
+        table: FileRows = runs[0] if runs else {}
+        for interruption, more_data in itertools.zip_longest(runs[1::2], runs[2::2]):
+            if more_data and not self._continues_table(table, interruption, more_data):
+                self._log_table_below(interruption | more_data)
                 break
-            self.notes += words
-            table |= more or {}
-        while table and is_prose(table[last := next(reversed(table))]):
-            self.notes.append(last)
-            del table[last]
+            self.note_rows.extend(interruption)
+            table.update(more_data or {})
+        for number in reversed(list(table)):
+            if not has_only_words(table[number]):
+                break
+            self.note_rows.append(number)
+            del table[number]
         self.body = table
 
-    def _interrupts(self, item: tuple[int, list[Any]]) -> bool:
-        row = item[1]
-        if self.time_place is None:
-            return is_prose(row) and len(set(words_in(row))) > 1
-        if _has_digit(time := cell_at(row, self.time_place)):
-            return not is_datum(time) and is_prose(row)
-        data = sum(is_datum(cell) for cell in row if cell != "")
-        return len(words_in(row)) > data or _texts(row) == _texts(self.names) or self._is_aside(row)
+    def _is_interruption(self, row: FileRow) -> bool:
+        """Return whether a row of the body is a note, a title or a header, and not data."""
+        if self.date_position is None:
+            return has_only_words(row) and len(set(words_in(row))) > 1
+        date_field = field_at(row, self.date_position)
+        if _has_digit(date_field):  # as a date has, but also "Copyright 2007"
+            return not is_datum(date_field) and has_only_words(row)
+        is_mostly_words = len(words_in(row)) > count_data(row)
+        repeats_header = _filled_strings(row) == _filled_strings(self.header)
+        is_beside_table = all(field == "" for field in row[: _width(self.header)])
+        return is_mostly_words or repeats_header or is_beside_table
 
-    def _is_aside(self, row: list[Any]) -> bool:
-        return all(cell == "" for cell in row[: _width(self.names)])
+    def _continues_table(
+        self, table: FileRows, interruption: FileRows, more_data: FileRows
+    ) -> bool:
+        """Return whether the data after an interruption belong to the table before it.
 
-    def _goes_on(self, table: Rows, words: Rows, more: Rows) -> bool:
-        heads = [row for row in words.values() if len(_texts(row)) == len(_texts(self.names))]
-        if self.time_place is None or (heads and _texts(heads[-1]) != _texts(self.names)):
+        They do if the interruption has no header with other names, and the dates stay in order.
+        """
+        if self.date_position is None:
             return False
-        before, after = list(table)[-2 * TOP_ROWS :], list(more)[: 2 * TOP_ROWS]
-        cells = {number: cell_at(self.body[number], self.time_place) for number in before + after}
+        names = _filled_strings(self.header)
+        possible_headers = [
+            strings
+            for strings in map(_filled_strings, interruption.values())
+            if len(strings) == len(names)
+        ]
+        if possible_headers and possible_headers[-1] != names:
+            return False
+        nearby_rows = list(table)[-2 * TOP_ROWS :] + list(more_data)[: 2 * TOP_ROWS]
+        fields = {number: field_at(self.body[number], self.date_position) for number in nearby_rows}
         try:
-            readings = date_readings(cells, None)
-        except Unclear:
+            interpretations = interpret_dates(fields, None)
+        except UnreadableRow:
             return False
-        return any(
-            each.dates in (sorted(each.dates), sorted(each.dates)[::-1]) for each in readings
-        )
+        for interpretation in interpretations:
+            rising = sorted(interpretation.dates)
+            if interpretation.dates in (rising, rising[::-1]):
+                return True
+        return False
 
-    def _say_of_other_table(self, rows: Rows) -> None:
+    def _log_table_below(self, rows: FileRows) -> None:
+        """Tell the user that the file is left out from these rows on, and how to read them."""
         first, last = min(rows), max(self.body)
-        heads = [n for n, row in rows.items() if is_prose(row) and len(_texts(row)) > 1]
-        advice = f" To read on from there, give --header-row {heads[-1]}." if heads else ""
+        possible_headers = [
+            number
+            for number, row in rows.items()
+            if has_only_words(row) and len(_filled_strings(row)) > 1
+        ]
+        advice = ""
+        if possible_headers:
+            advice = f" To read on from there, give --header-row {possible_headers[-1]}."
         self.log(f"Rows {first} to {last} are left out: they do not continue the table.{advice}")
 
-    def check_widths(self) -> None:
-        """A text file's field too many may be part of a number. A note is set apart, or text."""
-        width = len(self.names)
+    # Step 5: rows that do not match the header.
+
+    def check_row_widths(self) -> None:
+        """Refuse a table that has hardly any rows, or a text file with more fields than names.
+
+        An extra field may be part of a number that was split at the delimiter, such as 2,500. So it
+        is accepted only if it is clearly a note.
+        """
         if len(self.body) < 2:
             problem = "fewer than two rows of data follow the names. Check the file"
-            raise Unclear(self.header_row, problem)
+            raise UnreadableRow(self.header_row, problem)
         if not self.delimiter:
             return
         if self.delimiter == " " and self._may_have_split_names():
             problem = "a name may hold a space. Put the names in quotes, or join their words by _"
-            raise Unclear(self.header_row, problem)
-        ends_in_numbers = all(map(looks_numeric, self._top(width - 1).values() or [""]))
+            raise UnreadableRow(self.header_row, problem)
+        width = len(self.header)
+        last_column = self._top_fields(width - 1)
+        ends_in_numbers = bool(last_column) and all(map(looks_numeric, last_column.values()))
         for number, row in self.body.items():
-            extra = cell_at(row, width)
-            is_a_note = extra == "" or (ends_in_numbers and words_in([extra]))
-            if not is_a_note or (extra == "" and not words_in(row[width:]) and _width(row) > width):
-                raise Unclear(
+            if _width(row) > width and not _is_note(row[width:], ends_in_numbers):
+                raise UnreadableRow(
                     number,
                     f"it has {len(row)} fields, and the names in row {self.header_row} only "
                     f"{width}. Give each column a name, and quote numbers that hold the separator. "
@@ -270,70 +385,114 @@ class _Layout:
                 )
 
     def _may_have_split_names(self) -> bool:
-        """There are more of them than fields, or "Lo 30" makes up for the dates' lack of one."""
-        if max(map(_width, self.body.values())) < _width(self.names):
-            return True
-        words, first = words_in(self.names), fold(self.names[0])
-        has_numbers = any(map(looks_numeric, self.names))
-        is_named = first == "" or first in DATE_NAMES or "date" in first
-        return self.time_place == 0 and len(words) > 1 and has_numbers and not is_named
+        """Return whether splitting the header at its spaces may have cut a name in two.
 
-    def table(self, expected: list[str]) -> DataTable:
-        if self.notes:
-            self.log(f"Left out as titles or notes: {rows_in_words(self.notes)}.")
-        columns = self._columns(set(map(fold, expected)))
-        above = [row for row in list(self.above.values())[-HEADING_ROWS:] if self._is_heading(row)]
-        stack = [*above, self.names, *filter(is_prose, self.under.values())]
-        names = name_columns({j: [cell_at(row, j) for row in stack] for j in columns}, self.names)
-        if told := [own for own, plain, *_ in names.values() if own != plain]:
-            self.log(f"Columns that share a name are called {', '.join(map(repr, told))}.")
-        codes = next(filter(_has_codes, self.under.values()), None)
+        One sign is that there are more names than fields. But the counts agree if the dates have
+        no name, as with "Lo 30 y" over "200101 1.5 2.5". The sign is then a number among the names.
+        """
+        if max(map(_width, self.body.values())) < _width(self.header):
+            return True
+        has_numbers = any(map(looks_numeric, self.header))
+        mixes_words_and_numbers = has_numbers and len(words_in(self.header)) > 1
+        first_name = self.header[0]
+        first_name_fits_dates = normalise(first_name) == "" or _suggests_dates(first_name)
+        return self.date_position == 0 and mixes_words_and_numbers and not first_name_fits_dates
+
+    # Step 6: the result.
+
+    def build_table(self, expected_names: list[str]) -> DataTable:
+        """Return the remaining body as named columns."""
+        if self.note_rows:
+            self.log(f"Left out as titles or notes: {format_rows(self.note_rows)}.")
+        columns = self._data_columns(expected_names)
+        just_above = list(self.above_header.values())[-HEADING_ROWS:]
+        heading_rows = [
+            *filter(self._is_heading, just_above),
+            self.header,
+            *filter(has_only_words, self.subheaders.values()),
+        ]
+        names = name_columns(list(columns), self.header, heading_rows)
+        renamed = [name.unique for name in names.values() if name.unique != name.in_header]
+        if renamed:
+            self.log(f"Columns that share a name are called {', '.join(map(repr, renamed))}.")
+        codes = {}
+        if codes_row := next(filter(_has_transform_codes, self.subheaders.values()), None):
+            codes = {name.unique: field_at(codes_row, position) for position, name in names.items()}
         return DataTable(
-            {names[j][0]: cells for j, cells in columns.items()},
-            {own: others for own, *others in names.values()},
-            {names[j][0]: cell_at(codes, j) for j in columns} if codes else {},
+            columns={name.unique: columns[position] for position, name in names.items()},
+            aliases={name.unique: name.aliases for name in names.values()},
+            transform_codes=codes,
         )
 
-    def _is_heading(self, row: list[Any]) -> bool:
-        """As against a title, which has the first cell alone."""
-        return _width(row) > 1 and self.delimiter != " " and is_prose(row)
+    def _is_heading(self, row: FileRow) -> bool:
+        """Return whether a row above the header labels columns. A title fills only the first."""
+        return _width(row) > 1 and self.delimiter != " " and has_only_words(row)
 
-    def _columns(self, wanted: set[str]) -> dict[int, Column]:
-        """By place. One without a name that is mostly empty holds notes."""
-        columns, asides = {}, []
-        for j in range(max(map(_width, [self.names, *self.body.values()]))):
-            cells = self._column(j)
-            filled = [number for number, cell in cells.items() if cell != ""]
-            is_named = cell_at(self.names, j) != "" or fold(f"column {j + 1}") in wanted
-            if is_named or len(filled) > len(cells) / 2:
-                if not self._repeats_the_dates(j):
-                    columns[j] = cells
-            else:
-                asides += filled
-        if asides:
-            self.log(f"Left out as notes beside the table: cells in {rows_in_words(asides)}.")
+    def _data_columns(self, expected_names: list[str]) -> dict[int, FileColumn]:
+        """Return the columns by position, without notes and without copies of the dates.
+
+        A column holds notes if it has no name and is mostly empty.
+        """
+        expected = set(map(normalise, expected_names))
+        columns = {}
+        rows_with_notes = []
+        for position in range(max(map(_width, [self.header, *self.body.values()]))):
+            column = self._column(position)
+            filled_rows = [number for number, field in column.items() if field != ""]
+            has_name = field_at(self.header, position) != ""
+            is_expected = normalise(f"column {position + 1}") in expected
+            if not (has_name or is_expected or len(filled_rows) > len(column) / 2):
+                rows_with_notes += filled_rows
+            elif not self._repeats_the_dates(position):
+                columns[position] = column
+        if rows_with_notes:
+            rows = format_rows(rows_with_notes)
+            self.log(f"Left out as notes beside the table: cells in {rows}.")
         return columns
 
-    def _repeats_the_dates(self, place: int) -> bool:
-        if self.time_place is None or place <= self.time_place:
+    def _repeats_the_dates(self, position: int) -> bool:
+        if self.date_position is None or position <= self.date_position:
             return False
-        is_twin = self._is_twin(place, self.time_place) and self._holds_dates(place)
-        return is_twin and self._has_same_dates(place, self.time_place)
+        return (
+            self._are_named_alike(position, self.date_position)
+            and self._holds_dates(position)
+            and self._has_same_dates(position, self.date_position)
+        )
 
 
-def _has_codes(row: list[Any]) -> bool:
-    """As FRED-MD's row of transformations."""
-    return bool(re.fullmatch(r"(transform(ation)?|t-?code)s?(codes?)?:?", fold(_texts(row)[0])))
+def _is_note(extra_fields: FileRow, follows_numbers: bool) -> bool:
+    """Return whether the fields of a row that lie beyond the header are clearly a note.
+
+    A note has a word. It is set apart by an empty field, as in "1.5,,mean,0.3", or it directly
+    follows a column of numbers, as in "1.5,revised".
+    """
+    if extra_fields[0] == "":
+        return bool(words_in(extra_fields))
+    return follows_numbers and bool(words_in(extra_fields[:1]))
 
 
-def _has_digit(cell: object) -> bool:
-    return bool(re.search(r"\d", str(cell)))
+def _has_transform_codes(row: FileRow) -> bool:
+    """Return whether a row begins with a label such as "Transform:" (as in FRED-MD) or "tcode"."""
+    label = normalise(_filled_strings(row)[0])
+    return bool(re.fullmatch(r"(transform(ation)?|t-?code)s?(codes?)?:?", label))
 
 
-def _width(row: list[Any]) -> int:
-    """Up to the last cell that is filled."""
-    return next((j for j in range(len(row), 0, -1) if row[j - 1] != ""), 0)
+def _suggests_dates(name: FieldValue) -> bool:
+    return normalise(name) in DATE_NAMES or "date" in normalise(name)
 
 
-def _texts(row: list[Any]) -> list[str]:
-    return [as_text(cell) for cell in row if cell != ""]
+def _name_stem(name: FieldValue) -> str:
+    return normalise(name).rstrip("._0123456789")
+
+
+def _has_digit(field: FieldValue) -> bool:
+    return bool(re.search(r"\d", str(field)))
+
+
+def _width(row: FileRow) -> int:
+    """Return the length of a row without the empty fields at its end."""
+    return next((length for length in range(len(row), 0, -1) if row[length - 1] != ""), 0)
+
+
+def _filled_strings(row: FileRow) -> list[str]:
+    return [as_string(field) for field in row if field != ""]

@@ -1,99 +1,135 @@
-"""Numbers as people write them."""
+"""Parse numbers as people write them, such as "1.234,5", "$ 12", "(0.3)" or "4.5 %".
+
+A *sentinel* is a number that a publisher writes in place of a missing value, such as -99.99.
+"""
 
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
-from mcsim.empirical.readers.cells import Unclear
+from mcsim.empirical.readers.fields import FieldValue, UnreadableRow
 
-MISSING = {"", ".", "..", "...", "…", "-", "–", ":", "nan", "null", "none"}
-MISSING |= {"na", "n/a", "n.a.", "#n/a", "#na", "#nv", "nd"}
+# The strings that mean "no value", in lower case.
+MISSING_STRINGS = {"", ".", "..", "...", "…", "-", "–", ":", "nan", "null", "none"}
+MISSING_STRINGS |= {"na", "n/a", "n.a.", "#n/a", "#na", "#nv", "nd"}
 
-_DRESS = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("$€£¥"))
-_SPACED_GROUP = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
-_SHAPE = re.compile(r"[+-]?(?=[.,]?\d)([\d.,]+)(?:[eE][+-]?\d+)?%?")
-_PLAIN = re.compile(r"-?\d{1,15}\.\d+")
-_NINES = re.compile(r"-?9{2,}(\.9+)?")
+# Replaces typographic minus signs with "-", and deletes currency signs.
+_SIGNS = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("$€£¥"))
+# A space of any width, or an apostrophe, that separates thousands: "1 234" or "1'234".
+_THOUSANDS_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
+# A number with points and commas anywhere: "-1,234.5", ",5", "1e-3" or "4%".
+# Group 1 has the digits and marks, without the sign, the exponent and the per cent sign.
+_NUMBER = re.compile(r"[+-]?(?=[.,]?\d)([\d.,]+)(?:[eE][+-]?\d+)?%?")
+# A number whose one mark could separate either decimals or thousands: "1.234" or "12,500".
+_AMBIGUOUS_NUMBER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# A number that `float` can take as it is: "-12.5".
+_PLAIN_NUMBER = re.compile(r"-?\d{1,15}\.\d+")
+# A number made of nines: "99", "-999" or "-99.99".
+_ALL_NINES = re.compile(r"-?9{2,}(\.9+)?")
 
 
-def _bare(text: str) -> str:
-    text = _SPACED_GROUP.sub("", text.translate(_DRESS)).strip()
-    text = re.sub(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", text)  # as accountants write a loss
-    return re.sub(r"(?<=^-)\s+|\s+(?=%$)", "", text)
+def _simplify(string: str) -> str:
+    """Remove a number's currency sign and spaces, and write its minus sign as a leading "-"."""
+    string = _THOUSANDS_SPACE.sub("", string.translate(_SIGNS)).strip()
+    # Accountants write a loss of 1.5 as "(1.5)" or "1.5-".
+    string = re.sub(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", string)
+    # Remove the spaces in "- 1.5" and "1.5 %".
+    return re.sub(r"(?<=^-)\s+|\s+(?=%$)", "", string)
 
 
-def looks_numeric(cell: object) -> bool:
-    return not isinstance(cell, str) or bool(_SHAPE.fullmatch(_bare(cell)))
+def looks_numeric(field: FieldValue) -> bool:
+    """Return whether a field could be a number. Whatever is not a string counts, even a date."""
+    return not isinstance(field, str) or bool(_NUMBER.fullmatch(_simplify(field)))
 
 
-def decimal_mark(cells: Iterable[tuple[int, Any]], delimiter: str) -> str:
-    """What the file's own numbers prove. 1.234 and 1,234 alone prove nothing."""
-    doubtful = None
-    for row, cell in cells:
-        shape = _SHAPE.fullmatch(_bare(cell)) if isinstance(cell, str) else None
-        marks = re.findall(r"[.,]", shape[1]) if shape else []
-        if shape and marks:
-            if len(marks) > 1 and len(set(marks)) == 1:
-                return "," if marks[0] == "." else "."
-            if not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", shape[0].lstrip("+-")):
-                return marks[-1]
-            if doubtful is None and (marks[0] == "," or delimiter == ";"):
-                doubtful = row, cell
-    if doubtful:
-        raise Unclear(
-            doubtful[0],
-            f"{doubtful[1]!r} may have decimals or thousands. Give --decimal . or --decimal ,",
+def find_decimal_mark(numbered_fields: Iterable[tuple[int, FieldValue]], delimiter: str) -> str:
+    """Return the file's decimal mark, "." or ",", from the first number that proves which it is.
+
+    "1,5" and "1.234.567" both prove a decimal comma, but "1.234" and "1,234" prove nothing. Without
+    proof the mark is a point, unless a number like "1,234", or "1.234" in a file with semicolons,
+    raises a doubt. Then the user must choose.
+    """
+    first_doubtful = None
+    for row, field in numbered_fields:
+        number = _NUMBER.fullmatch(_simplify(field)) if isinstance(field, str) else None
+        if not number:
+            continue
+        marks = re.findall(r"[.,]", number[1])
+        if not marks:
+            continue
+        if len(marks) > 1 and len(set(marks)) == 1:  # a repeated mark separates thousands
+            return "," if marks[0] == "." else "."
+        if not _AMBIGUOUS_NUMBER.fullmatch(number[0].lstrip("+-")):
+            return marks[-1]
+        if first_doubtful is None and (marks[0] == "," or delimiter == ";"):
+            first_doubtful = row, field
+    if first_doubtful:
+        row, field = first_doubtful
+        raise UnreadableRow(
+            row, f"{field!r} may have decimals or thousands. Give --decimal . or --decimal ,"
         )
     return "."
 
 
-def to_number(cell: object, mark: str, missing: set[str]) -> float | None:
-    """NaN for a missing value, and None for anything else that is not a finite number."""
-    if isinstance(cell, int | float):
-        return math.nan if f"{cell:g}" in missing else float(cell)
-    if not isinstance(cell, str):
+def to_number(field: FieldValue, decimal_mark: str, missing: set[str]) -> float | None:
+    """Return a field's number, NaN if the field is one of `missing`, or None if it is neither.
+
+    A per cent sign divides the number by 100. A string that overflows counts as no number.
+    """
+    if isinstance(field, int | float):
+        return math.nan if f"{field:g}" in missing else float(field)
+    if not isinstance(field, str):
         return None
-    if cell.casefold() in missing:
+    if field.casefold() in missing:
         return math.nan
-    if mark == "." and _PLAIN.fullmatch(cell):  # as nearly all are
-        return float(cell)
-    text, group = _bare(cell), "," if mark == "." else "."
-    if not _SHAPE.fullmatch(text):
+    if decimal_mark == "." and _PLAIN_NUMBER.fullmatch(field):  # a short cut for nearly all fields
+        return float(field)
+    string = _simplify(field)
+    if not _NUMBER.fullmatch(string):
         return None
-    if group in text:
-        if not re.match(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{mark}\d*)?%?$", text):
+    thousands_mark = "," if decimal_mark == "." else "."
+    if thousands_mark in string:
+        # The mark must separate groups of three digits, as in "1,234,567.8" but not in "1,23".
+        grouped = rf"[+-]?[1-9]\d{{0,2}}(\{thousands_mark}\d{{3}})+(\{decimal_mark}\d*)?%?$"
+        if not re.match(grouped, string):
             return None
-        text = text.replace(group, "")
+        string = string.replace(thousands_mark, "")
     try:
-        value = float(text.replace(mark, ".").replace("%", "e-2"))
+        value = float(string.replace(decimal_mark, ".").replace("%", "e-2"))
     except ValueError:
         return None
     return value if math.isfinite(value) else None
 
 
-def sentinels(values: np.ndarray) -> list[float]:
-    """Codes for "no value", such as -99.99 and 9999: all nines, and far from the other values."""
+def find_sentinels(values: np.ndarray) -> list[float]:
+    """Return the values of a column that stand for "no value", such as -99.99 and 9999.
+
+    A sentinel consists of nines and lies far from the column's other values. So 99.9 is a sentinel
+    among interest rates, but a real value in an index that is near 100.
+    """
     distinct = np.unique(values[np.isfinite(values)])
-    ends = {*distinct[:3].tolist(), *distinct[-3:].tolist()}
-    nines = [value for value in ends if _NINES.fullmatch(_digits(value))]
-    others = np.setdiff1d(distinct, nines)
+    extremes = {*distinct[:3].tolist(), *distinct[-3:].tolist()}
+    candidates = [value for value in extremes if _ALL_NINES.fullmatch(_digits(value))]
+    others = np.setdiff1d(distinct, candidates)
     if len(others) < 2:
-        return [value for value in nines if value < 0]
+        return [value for value in candidates if value < 0]
     low, high = others[0], others[-1]
 
-    def is_code(value: float) -> bool:
+    def is_sentinel(value: float) -> bool:
         if abs(value) > 2 * max(-low, high):
             return True
-        # A return in per cent may come near -99.99, but not reach it.
-        is_odd = low >= 0 or low - value > (high - low) / 2 or not value.is_integer()
-        return value < min(low, 0) and is_odd
+        if value >= min(low, 0):
+            return False
+        # The value is negative and below all the others. One with decimals is a sentinel however
+        # close they come: a return in per cent may come near -99.99, but does not reach it.
+        is_far_below = low - value > (high - low) / 2
+        return low >= 0 or is_far_below or not value.is_integer()
 
-    return sorted(filter(is_code, nines))
+    return sorted(filter(is_sentinel, candidates))
 
 
 def _digits(value: float) -> str:
-    """A fraction has no more digits than Stata's single precision keeps."""
+    """Format a number. A fraction gets seven digits, as many as Stata's single precision keeps."""
     return str(int(value)) if value.is_integer() else f"{value:.7g}"

@@ -1,23 +1,28 @@
-"""The flags that settle what a file leaves open."""
+"""The user's options for reading a data file."""
 
 from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The flags that settle what a file leaves open. docs/files.md describes each of them.
+
+    An option that is None or empty was not given.
+    """
+
     sheet: str | None = None
     encoding: str | None = None
-    header_row: int | None = None
+    header_row: int | None = None  # rows are numbered as in an editor, from 1
     skip_rows: list[int] = field(default_factory=list)
-    where: list[str] = field(default_factory=list)  # each is COLUMN=VALUE
-    series_in: str | None = None
-    date: str | None = None
-    day_first: bool | None = None
-    decimal: str | None = None
-    na: list[str] = field(default_factory=list)
+    where: list[str] = field(default_factory=list)  # conditions on rows, each COLUMN=VALUE
+    series_in: str | None = None  # the column of a long file that names each row's series
+    date: str | None = None  # the column of dates, or "none" to read the file without dates
+    day_first: bool | None = None  # whether 01/02/2020 is in February
+    decimal: str | None = None  # the decimal mark, "." or ","
+    na: list[str] = field(default_factory=list)  # more spellings of a missing value
     transforms: list[str] = field(default_factory=list)  # each is KIND or COLUMN=KIND
-    start: str | None = None
-    end: str | None = None
-    missing: str | None = None  # "drop", "previous" or "exclude"
-    repeated: str | None = None  # "first" or "last"
-    allow_gaps: bool = False
+    start: str | None = None  # the first period to use, such as "1990-01"
+    end: str | None = None  # the last period to use
+    missing: str | None = None  # what to do about missing values: "drop", "previous" or "exclude"
+    repeated: str | None = None  # which row of a repeated date to keep: "first" or "last"
+    allow_gaps: bool = False  # whether rows count as consecutive despite gaps in their dates

@@ -1,4 +1,7 @@
-"""The regular periods that dates stand for."""
+"""Infer the frequency of a list of dates, and number the periods that they stand for.
+
+For example, 31 January, 28 February and 30 April are monthly, and one period is absent.
+"""
 
 from collections import Counter
 from datetime import datetime
@@ -6,10 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-# From one trading day to the next. New York's exchange was shut for that long in September 2001.
+# The most days from one trading day to the next that do not count as a gap. New York's exchange
+# was shut for that long in September 2001.
 LONGEST_HOLIDAY = 7
+
+# The frequency of daily data without weekends and holidays.
 TRADING_DAYS = "trading days"
 
+# The names of the usual frequencies, by the unit of time and the number of units in a period.
 _FREQUENCIES = {
     ("months", 12): "yearly",
     ("months", 6): "half-yearly",
@@ -22,39 +29,46 @@ _FREQUENCIES = {
 
 
 class Periods(NamedTuple):
-    """Consecutive periods differ by `step` in `ordinals`."""
+    """The periods of a list of dates, in the order of those dates."""
 
-    ordinals: np.ndarray
-    step: int
-    labels: list[str]
-    frequency: str
+    ordinals: np.ndarray  # each period's position in time, as a count of months, days or seconds
+    step: int  # the difference between the ordinals of consecutive periods
+    labels: list[str]  # each period's name, such as "2001Q1"
+    frequency: str  # in words, such as "quarterly"
 
     @property
     def coverage(self) -> float:
-        """The share of the periods from the first to the last that are there."""
+        """The share of the periods from the first to the last that are present."""
         distinct = np.unique(self.ordinals)
         return len(distinct) / ((distinct[-1] - distinct[0]) / self.step + 1)
 
 
 def as_periods(dates: list[datetime]) -> Periods:
-    """Years, quarters and months count by the calendar."""
-    moments = np.array(dates, "datetime64[s]")
-    distances = np.diff(np.unique(moments)) / np.timedelta64(1, "D")
-    typical = np.median(distances) if len(distances) else 1
-    if typical >= 28:
-        return _months(moments.astype("datetime64[M]"))
-    if typical >= 1:
-        return _days(moments.astype("datetime64[D]"), typical)
-    return _counted(moments.astype(np.int64), list(map(str, moments)), "seconds")
+    """Return the periods of these dates.
+
+    Dates that are typically a month or more apart are counted in calendar months, so the day of
+    the month does not matter. Closer ones are counted in days or in seconds.
+    """
+    times = np.array(dates, "datetime64[s]")
+    days_apart = np.diff(np.unique(times)) / np.timedelta64(1, "D")
+    typical_days_apart = np.median(days_apart) if len(days_apart) else 1
+    if typical_days_apart >= 28:
+        return _periods_in_months(times.astype("datetime64[M]"))
+    if typical_days_apart >= 1:
+        return _periods_in_days(times.astype("datetime64[D]"), typical_days_apart)
+    return _with_commonest_step(times.astype(np.int64), list(map(str, times)), "seconds")
 
 
-def _counted(ordinals: np.ndarray, labels: list[str], unit: str) -> Periods:
-    step = Counter(np.diff(np.unique(ordinals)).tolist() or [1]).most_common(1)[0][0]
-    return Periods(ordinals, step, labels, _FREQUENCIES.get((unit, step), f"every {step} {unit}"))
+def _with_commonest_step(ordinals: np.ndarray, labels: list[str], unit: str) -> Periods:
+    steps = np.diff(np.unique(ordinals)).tolist() or [1]
+    step = Counter(steps).most_common(1)[0][0]
+    frequency = _FREQUENCIES.get((unit, step), f"every {step} {unit}")
+    return Periods(ordinals, step, labels, frequency)
 
 
-def _months(stamps: np.ndarray) -> Periods:
-    periods = _counted(stamps.astype(np.int64), list(map(str, stamps)), "months")
+def _periods_in_months(months: np.ndarray) -> Periods:
+    """Return periods with labels such as "2001-04", or "2001Q2" or "2001" if they are longer."""
+    periods = _with_commonest_step(months.astype(np.int64), list(map(str, months)), "months")
     if periods.step == 12:
         return periods._replace(labels=[label[:4] for label in periods.labels])
     if periods.step == 3:
@@ -63,14 +77,20 @@ def _months(stamps: np.ndarray) -> Periods:
     return periods
 
 
-def _days(stamps: np.ndarray, typical: float) -> Periods:
-    days, labels = stamps.astype(np.int64), list(map(str, stamps))
-    distinct, places = np.unique(days, return_inverse=True)
-    distances, weekdays = np.diff(distinct), np.bincount(distinct % 7, minlength=7)
-    if typical < 5 and weekdays.min() < weekdays.max() / 10 and np.any(distances > 1):
-        steps = np.where(distances <= LONGEST_HOLIDAY, 1, distances)
-        return Periods(np.append(0, steps.cumsum())[places], 1, labels, TRADING_DAYS)
-    if typical == 7 and distances.min() >= 3:  # a holiday moves a week's last day
-        weeks = np.maximum(np.round(distances / 7), 1).astype(np.int64)
-        days = 7 * np.append(0, weeks.cumsum())[places]
-    return _counted(days, labels, "days")
+def _periods_in_days(days: np.ndarray, typical_days_apart: float) -> Periods:
+    """Return daily or weekly periods, numbered so that weekends and holidays leave no gaps."""
+    ordinals = days.astype(np.int64)
+    labels = list(map(str, days))
+    distinct, index_in_distinct = np.unique(ordinals, return_inverse=True)
+    days_apart = np.diff(distinct)
+    count_by_weekday = np.bincount(distinct % 7, minlength=7)
+    has_weekends = count_by_weekday.min() < count_by_weekday.max() / 10  # on any day of the week
+    if typical_days_apart < 5 and has_weekends and np.any(days_apart > 1):
+        steps = np.where(days_apart <= LONGEST_HOLIDAY, 1, days_apart)
+        ordinals = np.append(0, steps.cumsum())[index_in_distinct]
+        return Periods(ordinals, 1, labels, TRADING_DAYS)
+    if typical_days_apart == 7 and days_apart.min() >= 3:
+        # Round to whole weeks, because a holiday may move a week's date from Friday to Thursday.
+        weeks_apart = np.maximum(np.round(days_apart / 7), 1).astype(np.int64)
+        ordinals = 7 * np.append(0, weeks_apart.cumsum())[index_in_distinct]
+    return _with_commonest_step(ordinals, labels, "days")

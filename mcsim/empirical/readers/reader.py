@@ -1,4 +1,7 @@
-"""From a file to columns of numbers in time order."""
+"""Run the stages that turn a data file into columns of numbers in time order.
+
+`series.py` and `welch_goyal.py` decide which columns are wanted, and use a `Reader` to get them.
+"""
 
 import re
 from collections.abc import Iterator
@@ -10,182 +13,231 @@ import pandas as pd
 
 from mcsim.common.progress import format_count
 from mcsim.common.types import LogFunction
-from mcsim.empirical.readers.cells import Column, Unclear, Unreadable
-from mcsim.empirical.readers.files import read_cells
+from mcsim.empirical.readers.fields import FieldValue, FileColumn, UnreadableFile, UnreadableRow
+from mcsim.empirical.readers.files import read_contents
 from mcsim.empirical.readers.layout import find_table
 from mcsim.empirical.readers.numbers import (
-    MISSING,
-    decimal_mark,
+    MISSING_STRINGS,
+    find_decimal_mark,
+    find_sentinels,
     looks_numeric,
-    sentinels,
     to_number,
 )
 from mcsim.empirical.readers.options import ReadOptions
 from mcsim.empirical.readers.periods import TRADING_DAYS
-from mcsim.empirical.readers.sample import some_of, usable_sample
-from mcsim.empirical.readers.stacked import at_one_frequency, filtered, remark_on_stretches, spread
-from mcsim.empirical.readers.table import numbers_rows, whole_numbers
-from mcsim.empirical.readers.time_columns import find_time
+from mcsim.empirical.readers.sample import usable_sample
+from mcsim.empirical.readers.stacked import (
+    filter_rows,
+    keep_one_frequency,
+    log_possible_stacking,
+    spread_series,
+)
+from mcsim.empirical.readers.table import could_be_row_numbers, whole_numbers
+from mcsim.empirical.readers.time_columns import find_time_columns
 from mcsim.empirical.readers.timeline import Timeline
-from mcsim.empirical.readers.transforms import TRANSFORMS, chosen_transforms
+from mcsim.empirical.readers.transforms import TRANSFORMS, choose_transforms
+from mcsim.empirical.readers.wording import format_names
 from mcsim.errors import InputError
 
 
 @contextmanager
-def located(path: Path) -> Iterator[None]:
-    """Whatever is wrong with the file meanwhile is reported under its name."""
+def errors_with_path(path: Path) -> Iterator[None]:
+    """Turn an `UnreadableFile` into an `InputError` whose message begins with the file's path."""
     try:
         yield
-    except Unreadable as problem:
+    except UnreadableFile as problem:
         raise InputError(f"{path}: {problem}") from None
 
 
 class Reader:
-    """`numbers` gives columns in time order, and `sample` the stretch of them that can be used."""
+    """One data file, from which the caller takes the series that it wants.
+
+    The constructor finds the table and its dates. `expected_names` are the columns that the user
+    asked for, which help to find the header. The caller then chooses columns, and passes them
+    through `parse_numbers`, `transform` and `select_sample`, in that order.
+    """
 
     def __init__(
-        self, path: Path, reading: ReadOptions, expected: list[str], log: LogFunction
+        self, path: Path, options: ReadOptions, expected_names: list[str], log: LogFunction
     ) -> None:
-        self.path, self.reading, self.log = path, reading, log
-        cells = read_cells(path, reading, log)
-        self._delimiter = cells.delimiter
-        keys = [condition.partition("=")[0] for condition in reading.where]
-        keys += [reading.series_in] if reading.series_in else expected
-        table = filtered(find_table(cells, reading, keys, log), reading.where)
-        self.time_names = find_time(table, reading.date, log)
+        self.path = path
+        self.options = options
+        self.log = log
+        contents = read_contents(path, options, log)
+        self._delimiter = contents.delimiter
+        header_names = [condition.partition("=")[0] for condition in options.where]
+        # With --series-in, the expected names stand in that column and not in the header.
+        header_names += [options.series_in] if options.series_in else expected_names
+        table = find_table(contents, options, header_names, log)
+        table = filter_rows(table, options.where)
+        self.time_names = find_time_columns(table, options.date, log)
         if len(self.time_names) == 1:
-            table = at_one_frequency(table, self.time_names[0], log)
-        if reading.series_in:
-            table = spread(table, reading.series_in, self.time_names)
-        self.table, self.timeline = table, Timeline(table, self.time_names, reading, log)
-        remark_on_stretches(table, self.time_names, log)
+            table = keep_one_frequency(table, self.time_names[0], log)
+        if options.series_in:
+            table = spread_series(table, options.series_in, self.time_names)
+        self.table = table
+        self.timeline = Timeline(table, self.time_names, options, log)
+        log_possible_stacking(table, self.time_names, log)
 
     def series_names(self) -> list[str]:
-        """The columns that hold numbers, other than dates and row numbers."""
-        names, texts = [], []
-        for name, cells in self.table.columns.items():
+        """Return the names of the columns that hold numbers, other than dates and row numbers."""
+        names = []
+        without_numbers = []
+        for name, column in self.table.columns.items():
             if name in self.time_names:
                 continue
-            if re.fullmatch(r"index|column \d+|Unnamed: \d+", name) and _only_counts(name, cells):
+            if _holds_row_numbers(name, column):
                 self.log(f"{name!r} only numbers the rows, and is left out.")
-            elif any(map(looks_numeric, cells.values())):
+            elif any(map(looks_numeric, column.values())):
                 names.append(name)
             else:
-                texts.append(repr(name))
-        if texts:
-            self.log(f"Left out, as they hold no numbers: {some_of(texts)}.")
+                without_numbers.append(repr(name))
+        if without_numbers:
+            self.log(f"Left out, as they hold no numbers: {format_names(without_numbers)}.")
         return names
 
-    def numbers(self, names: list[str]) -> pd.DataFrame:
-        """By row, with NaN for what is missing. Text counts as missing outside the range."""
+    def parse_numbers(self, names: list[str]) -> pd.DataFrame:
+        """Return these columns as numbers, in time order and indexed by the file's row numbers.
+
+        Missing values are NaN. A field that is not a number is an error between --start and --end,
+        and counts as missing elsewhere.
+        """
+        decimal_mark = self.options.decimal or self._find_decimal_mark(names)
+        rows = self.timeline.periods.index.tolist()
+        rows_in_range = set(self.timeline.rows_in_range())
+        missing = MISSING_STRINGS | {string.casefold() for string in self.options.na}
+        numbers = {}
+        for name in names:
+            column = self.table.columns[name]
+            numbers[name] = [to_number(column[row], decimal_mark, missing) for row in rows]
+            for row, number in zip(rows, numbers[name], strict=True):
+                if number is None and row in rows_in_range:
+                    row_in_file = self.table.row_in_file(name, row)
+                    raise _not_a_number(name, column[row], row_in_file, decimal_mark)
+        values = pd.DataFrame(numbers, rows, dtype=float)
+        return self._drop_days_off(self._mask_sentinels(values))
+
+    def _find_decimal_mark(self, names: list[str]) -> str:
+        """Look for the decimal mark in the named columns first, and then in the other series."""
         columns = self.table.columns
         others = [name for name in columns if name not in [*names, *self.time_names]]
-        every = (item for name in names + others for item in columns[name].items())
-        mark = self.reading.decimal or decimal_mark(every, self._delimiter)
-        rows, wanted = self.timeline.periods.index.tolist(), set(self.timeline.within_range())
-        missing = MISSING | {each.casefold() for each in self.reading.na}
-        values = {}
-        for name in names:
-            values[name] = [to_number(columns[name][row], mark, missing) for row in rows]
-            for row, value in zip(rows, values[name], strict=True):
-                if value is None and row in wanted:
-                    raise _not_a_number(
-                        name, columns[name][row], self.table.row_in_file(name, row), mark
-                    )
-        return self._without_holidays(
-            self._without_sentinels(pd.DataFrame(values, rows, dtype=float))
-        )
+        numbered_fields = (item for name in names + others for item in columns[name].items())
+        return find_decimal_mark(numbered_fields, self._delimiter)
 
-    def _without_sentinels(self, values: pd.DataFrame) -> pd.DataFrame:
-        named = [to_number(text.replace(",", "."), ".", set()) for text in self.reading.na]
+    def _mask_sentinels(self, values: pd.DataFrame) -> pd.DataFrame:
+        """Set to NaN the numbers that --na names, and those like -99.99 that mean "no value"."""
+        named = [to_number(string.replace(",", "."), ".", set()) for string in self.options.na]
         values = values.mask(values.isin([number for number in named if number is not None]))
-        if "none" in map(str.casefold, self.reading.na):
+        if "none" in map(str.casefold, self.options.na):
             return values
-        found = {name: codes for name in values if (codes := sentinels(values[name].to_numpy()))}
-        if not found:
+        sentinels_by_column = {}
+        for name in values:
+            if sentinels := find_sentinels(values[name].to_numpy()):
+                sentinels_by_column[name] = sentinels
+        if not sentinels_by_column:
             return values
-        coded, codes = values.isin(found), sorted(set().union(*found.values()))
+        is_sentinel = values.isin(sentinels_by_column)
+        distinct = sorted(set().union(*sentinels_by_column.values()))
+        listed = " and ".join(f"{sentinel:.12g}" for sentinel in distinct)
+        count = format_count(int(is_sentinel.to_numpy().sum()), "cell")
         self.log(
-            f"{' and '.join(f'{code:.12g}' for code in codes)} is taken as missing, in "
-            f"{format_count(int(coded.to_numpy().sum()), 'cell')} of {some_of(list(found))}. If it is a "
-            "real value, give --na none."
+            f"{listed} is taken as missing, in {count} of "
+            f"{format_names(list(sentinels_by_column))}. If it is a real value, give --na none."
         )
-        return values.mask(coded)
+        return values.mask(is_sentinel)
 
-    def _without_holidays(self, values: pd.DataFrame) -> pd.DataFrame:
-        """Some files of trading days keep an empty row for each holiday or weekend."""
-        empty = values.index[values.isna().all(axis=1)]
-        if self.reading.missing in ("drop", "previous") or not self.timeline.takes_off(empty):
+    def _drop_days_off(self, values: pd.DataFrame) -> pd.DataFrame:
+        """Drop the empty rows that some files of trading days keep for holidays and weekends."""
+        if self.options.missing in ("drop", "previous"):
             return values
-        self.log(f"Left out as days off: {format_count(len(empty), 'row')} without values.")
-        return values.drop(empty)
+        empty_rows = values.index[values.isna().all(axis=1)]
+        if not self.timeline.drop_if_days_off(empty_rows):
+            return values
+        self.log(f"Left out as days off: {format_count(len(empty_rows), 'row')} without values.")
+        return values.drop(empty_rows)
 
-    def transformed(self, values: pd.DataFrame) -> pd.DataFrame:
-        if not self.reading.transforms:
-            if self.table.codes:
+    def transform(self, values: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns with the differences and logarithms that --transform asks for."""
+        if not self.options.transforms:
+            if self.table.transform_codes:
                 self.log("The series are taken as they stand. --transform codes applies the codes.")
             return values
-        kinds = chosen_transforms(self.table, self.reading.transforms, list(values))
-        follows_on, result = self.timeline.follows_on(), {}
+        kinds = choose_transforms(self.table, self.options.transforms, list(values))
+        is_consecutive = self.timeline.is_consecutive()
+        transformed = {}
+        names_by_kind: dict[str, list[str]] = {}
         for name, kind in kinds.items():
-            own = values[name]
-            if TRANSFORMS[kind].first == "log" and self.reading.missing != "exclude":
-                self._check_positive(name, own)
-            if self.reading.missing == "previous" and kind != "level":
-                own = self._filled(name, own)
-            result[name] = TRANSFORMS[kind].of(own, follows_on)
-        by_kind = {kind: [k for k in kinds if kinds[k] == kind] for kind in kinds.values()}
-        each = (f"{kind} of {some_of(names, 2)}" for kind, names in by_kind.items())
-        self.log(f"Taken as {'; '.join(each)}.")
-        return pd.DataFrame(result)
+            series = values[name]
+            if TRANSFORMS[kind].base == "log" and self.options.missing != "exclude":
+                self._check_positive(name, series)
+            if self.options.missing == "previous" and kind != "level":
+                series = self._fill_levels(name, series)
+            transformed[name] = TRANSFORMS[kind].apply(series, is_consecutive)
+            names_by_kind.setdefault(kind, []).append(name)
+        phrases = (f"{kind} of {format_names(names, 2)}" for kind, names in names_by_kind.items())
+        self.log(f"Taken as {'; '.join(phrases)}.")
+        return pd.DataFrame(transformed)
 
-    def _filled(self, name: str, values: pd.Series) -> pd.Series:
-        """A level is carried on, and not a change."""
-        filled = values.ffill(limit_area="inside")
-        if count := filled.count() - values.count():
-            self.log(
-                f"Set to the previous level: {format_count(count, 'missing value')} of {name}."
-            )
+    def _fill_levels(self, name: str, series: pd.Series) -> pd.Series:
+        """Replace missing values with the previous one, before the series is transformed.
+
+        Filling them afterwards would repeat the previous change instead of the previous level.
+        """
+        filled = series.ffill(limit_area="inside")
+        if count := filled.count() - series.count():
+            how_many = format_count(count, "missing value")
+            self.log(f"Set to the previous level: {how_many} of {name}.")
         return filled
 
-    def _check_positive(self, name: str, values: pd.Series) -> None:
-        values = values[self.timeline.within_range()]
-        if (values <= 0).any():
-            row, value = next(iter(values[values <= 0].items()))
-            raise Unclear(
+    def _check_positive(self, name: str, series: pd.Series) -> None:
+        """Raise an error if a value between --start and --end has no logarithm."""
+        series = series[self.timeline.rows_in_range()]
+        if (series <= 0).any():
+            row, value = next(iter(series[series <= 0].items()))
+            raise UnreadableRow(
                 self.table.row_in_file(name, row),
                 f"{name!r} is {value:g}, which has no logarithm. Give --transform '{name}=diff' or "
                 f"'{name}=level', or leave it out with --exclude",
             )
 
-    def sample(self, values: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
-        """See `usable_sample`."""
-        frame = usable_sample(values, needed, self.timeline, self.reading.missing, self.log)
-        first, last, frequency = frame.index[0], frame.index[-1], self.timeline.frequency
+    def select_sample(self, values: pd.DataFrame, targets: list[str]) -> pd.DataFrame:
+        """Return the `usable_sample` of the values, and log one line that sums up what was read."""
+        sample = usable_sample(values, targets, self.timeline, self.options.missing, self.log)
+        first, last = sample.index[0], sample.index[-1]
+        frequency = self.timeline.frequency
         if frequency == TRADING_DAYS:
-            absent = np.busday_count(first, last) + 1 - np.is_busday(list(frame.index)).sum()
-            frequency += f", with {format_count(int(absent), 'weekday')} off" if absent > 0 else ""
+            weekdays = np.busday_count(first, last) + 1
+            weekdays_off = weekdays - np.is_busday(list(sample.index)).sum()
+            if weekdays_off > 0:
+                frequency += f", with {format_count(int(weekdays_off), 'weekday')} off"
         self.log(
-            f"Read {format_count(len(frame), 'row')} of {frame.shape[1]:,} series from "
+            f"Read {format_count(len(sample), 'row')} of {sample.shape[1]:,} series from "
             f"{self.path.name}: {first} to {last}, {frequency}."
         )
-        return frame
+        return sample
 
 
-def _only_counts(name: str, cells: Column) -> bool:
-    """Only in the first column may some numbers be left out."""
-    if not numbers_rows(cells):
+def _holds_row_numbers(name: str, column: FileColumn) -> bool:
+    """Return whether a column has no real name, and only numbers the rows.
+
+    The first column may skip numbers, as the rows of a subset do. The others must count in ones.
+    """
+    # pandas makes up the names "index" and "Unnamed: 0", and `name_columns` makes up "column 1".
+    has_made_up_name = re.fullmatch(r"index|column \d+|Unnamed: \d+", name)
+    if not has_made_up_name or not could_be_row_numbers(column):
         return False
-    values = whole_numbers(cells)
-    return name in ("column 1", "Unnamed: 0") or abs(values[-1] - values[0]) == len(values) - 1
+    numbers = whole_numbers(column)
+    counts_in_ones = abs(numbers[-1] - numbers[0]) == len(numbers) - 1
+    return name in ("column 1", "Unnamed: 0") or counts_in_ones
 
 
-def _not_a_number(name: str, cell: object, row: int, mark: str) -> Unclear:
-    if looks_numeric(cell) and isinstance(cell, str):
-        problem = f"{name!r} holds {cell!r}, but the decimal mark is {mark!r}"
-        return Unclear(row, f"{problem}. Correct it, or give --decimal")
-    return Unclear(
+def _not_a_number(name: str, field: FieldValue, row: int, decimal_mark: str) -> UnreadableRow:
+    """Return the error for a field that could not be parsed as a number."""
+    if isinstance(field, str) and looks_numeric(field):
+        problem = f"{name!r} holds {field!r}, but the decimal mark is {decimal_mark!r}"
+        return UnreadableRow(row, f"{problem}. Correct it, or give --decimal")
+    return UnreadableRow(
         row,
-        f"{name!r} holds the text {str(cell)!r:.40}, which is no number. Correct it, call it "
+        f"{name!r} holds the text {str(field)!r:.40}, which is no number. Correct it, call it "
         f"missing with --na, or give --skip-row {row} or --exclude",
     )

@@ -1,4 +1,8 @@
-"""Which rows and columns can be used, given the values that are missing."""
+"""Choose the rows and columns that can be used, given the values that are missing.
+
+Incomplete rows at either end are always left out. A missing value between complete rows is a
+*hole*, and the user's --missing says what to do about holes.
+"""
 
 import itertools
 
@@ -7,103 +11,133 @@ import pandas as pd
 
 from mcsim.common.progress import format_count
 from mcsim.common.types import LogFunction
-from mcsim.empirical.readers.cells import Unclear, Unreadable
+from mcsim.empirical.readers.fields import UnreadableFile, UnreadableRow
 from mcsim.empirical.readers.timeline import Timeline
+from mcsim.empirical.readers.wording import format_names
 
 # The share of the rows that may be given up to keep predictors that begin late or end early.
-SMALL_LOSS = 0.1
+MAX_SHARE_GIVEN_UP = 0.1
 
 
 def usable_sample(
     values: pd.DataFrame,
-    needed: list[str],
+    targets: list[str],
     timeline: Timeline,
     missing: str | None,
     log: LogFunction,
 ) -> pd.DataFrame:
-    """From the first complete row to the last, by label. Only --missing drop leaves NaN.
+    """Return the rows from the first complete one to the last, indexed by their periods' labels.
 
-    Columns other than the `needed` ones may be left out, by --missing exclude.
+    `missing` is the value of --missing. With "exclude", columns other than the `targets` may be
+    left out. Only with "drop" can the result contain NaN.
     """
-    values = values.loc[timeline.within_range()].replace([np.inf, -np.inf], np.nan)
+    values = values.loc[timeline.rows_in_range()].replace([np.inf, -np.inf], np.nan)
     labels = timeline.periods["label"]
     if missing == "exclude":
-        values = _without_incomplete_columns(values, needed, log)
-    values = _between_complete_rows(values, needed, labels, log)
+        values = _drop_incomplete_predictors(values, targets, log)
+    values = _trim_incomplete_ends(values, targets, labels, log)
     timeline.check_gaps(values.index)
-    values = _with_holes_settled(values, needed, labels, missing, log)
+    values = _handle_holes(values, targets, labels, missing, log)
     return values.set_axis(labels[values.index].tolist())
 
 
-def some_of(names: list[str], most: int = 8) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
-
-
-def _without_incomplete_columns(
-    values: pd.DataFrame, needed: list[str], log: LogFunction
+def _drop_incomplete_predictors(
+    values: pd.DataFrame, targets: list[str], log: LogFunction
 ) -> pd.DataFrame:
-    """Keep the largest block without holes that has nearly all the rows of the needed columns."""
-    possible = np.flatnonzero(values[needed].notna().all(axis=1) & values.notna().any(axis=1))
-    others = values.drop(columns=needed)
-    if len(possible) < 2 or others.empty:
+    """Drop the predictors that have missing values within the best span of rows.
+
+    The best span keeps the most values, counted as its rows times its complete predictors. It must
+    have nearly all of the target's rows. So a predictor that begins two months late costs those
+    two rows, whereas one that begins halfway is dropped.
+    """
+    has_target = values[targets].notna().all(axis=1) & values.notna().any(axis=1)
+    target_rows = np.flatnonzero(has_target)
+    predictors = values.drop(columns=targets)
+    if len(target_rows) < 2 or predictors.empty:
         return values
-    known = others.iloc[possible[0] : possible[-1] + 1].notna().to_numpy()
-    count, holes = len(known), np.vstack([np.zeros(known.shape[1]), (~known).cumsum(axis=0)])
-    starts, stops = {0, *known.argmax(axis=0)}, {count, *(count - known[::-1].argmax(axis=0))}
-    spans = [
-        (a, b) for a, b in itertools.product(starts, stops) if b - a >= (1 - SMALL_LOSS) * count
-    ]
-    start, stop = max(sorted(spans), key=lambda s: (s[1] - s[0]) * sum(holes[s[1]] == holes[s[0]]))
-    incomplete = list(others.columns[holes[stop] > holes[start]])
+    is_known = predictors.iloc[target_rows[0] : target_rows[-1] + 1].notna().to_numpy()
+    row_count, predictor_count = is_known.shape
+    # missing_before[i, j] counts the missing values of predictor j before row i.
+    missing_before = np.vstack([np.zeros(predictor_count), (~is_known).cumsum(axis=0)])
+
+    def is_complete(start: int, stop: int) -> np.ndarray:
+        return missing_before[stop] == missing_before[start]
+
+    def count_kept_values(span: tuple[int, int]) -> int:
+        start, stop = span
+        return (stop - start) * sum(is_complete(start, stop))
+
+    # The spans worth trying start where some predictor begins, and stop where one ends.
+    starts = {0, *is_known.argmax(axis=0)}
+    stops = {row_count, *(row_count - is_known[::-1].argmax(axis=0))}
+    min_length = (1 - MAX_SHARE_GIVEN_UP) * row_count
+    spans = sorted(itertools.product(starts, stops))
+    long_spans = [(start, stop) for start, stop in spans if stop - start >= min_length]
+    best_span = max(long_spans, key=count_kept_values)
+    incomplete = list(predictors.columns[~is_complete(*best_span)])
     if incomplete:
-        log(f"Left out as incomplete: {some_of(incomplete, 20)}.")
+        log(f"Left out as incomplete: {format_names(incomplete, 20)}.")
     return values.drop(columns=incomplete)
 
 
-def _between_complete_rows(
-    values: pd.DataFrame, needed: list[str], labels: pd.Series, log: LogFunction
+def _trim_incomplete_ends(
+    values: pd.DataFrame, targets: list[str], labels: pd.Series, log: LogFunction
 ) -> pd.DataFrame:
-    complete = np.flatnonzero(values.notna().all(axis=1))
-    if len(complete) < 2:
+    """Drop the rows before the first complete row and after the last, and log what they lack."""
+    complete_rows = np.flatnonzero(values.notna().all(axis=1))
+    if len(complete_rows) < 2:
         emptiest = values.isna().sum().idxmax()
-        remedy = "Leave it out with --exclude, or all such predictors with --missing exclude"
-        raise Unreadable(
-            f"hardly a row has all its values, and {emptiest!r} has the fewest. "
-            + ("Check that column, --start and --end" if emptiest in needed else remedy)
+        if emptiest in targets:
+            remedy = "Check that column, --start and --end"
+        else:
+            remedy = "Leave it out with --exclude, or all such predictors with --missing exclude"
+        raise UnreadableFile(
+            f"hardly a row has all its values, and {emptiest!r} has the fewest. {remedy}"
         )
-    for end in (values.iloc[: complete[0]], values.iloc[complete[-1] + 1 :]):
-        if len(end):
-            lacking = end.isna().sum().sort_values(ascending=False, kind="stable")
-            span = " to ".join(dict.fromkeys(labels[end.index[[0, -1]]]))
-            names = some_of(list(lacking.index[lacking > 0]), 5)
-            line = f"Left out for lack of {names}: {span} ({format_count(len(end), 'row')})."
-            if end[needed].notna().all(axis=1).sum() > SMALL_LOSS * len(values):
-                line += " To keep the rows and leave out such predictors, give --missing exclude."
-            log(line)
-    return values.iloc[complete[0] : complete[-1] + 1]
+    start, stop = complete_rows[0], complete_rows[-1] + 1
+    for trimmed in (values.iloc[:start], values.iloc[stop:]):
+        if not len(trimmed):
+            continue
+        missing_counts = trimmed.isna().sum().sort_values(ascending=False, kind="stable")
+        names = format_names(list(missing_counts.index[missing_counts > 0]), 5)
+        first, last = labels[trimmed.index[[0, -1]]]
+        span = first if first == last else f"{first} to {last}"
+        notice = f"Left out for lack of {names}: {span} ({format_count(len(trimmed), 'row')})."
+        rows_with_target = trimmed[targets].notna().all(axis=1).sum()
+        if rows_with_target > MAX_SHARE_GIVEN_UP * len(values):
+            notice += " To keep the rows and leave out such predictors, give --missing exclude."
+        log(notice)
+    return values.iloc[start:stop]
 
 
-def _with_holes_settled(
+def _handle_holes(
     values: pd.DataFrame,
-    needed: list[str],
+    targets: list[str],
     labels: pd.Series,
     missing: str | None,
     log: LogFunction,
 ) -> pd.DataFrame:
+    """Fill the holes for --missing previous, keep them for --missing drop, or else refuse them.
+
+    With "drop" the rows stay, so that lags remain right. The backtest skips what needs a hole.
+    """
     holes = np.argwhere(values.isna().to_numpy())
     if not len(holes):
         return values
     if missing not in ("drop", "previous"):
-        row, name = values.index[holes[0, 0]], values.columns[holes[0, 1]]
-        exclude = "" if name in needed else ", leave out such predictors with --missing exclude"
-        raise Unclear(
+        row = values.index[holes[0, 0]]
+        name = values.columns[holes[0, 1]]
+        exclude = "" if name in targets else ", leave out such predictors with --missing exclude"
+        raise UnreadableRow(
             row,
             f"{name!r} has a missing value inside the sample, at {labels[row]}. Give --missing "
             f"drop or --missing previous{exclude}, or narrow the sample with --start or --end",
         )
-    fate = "Left out" if missing == "drop" else "Set to the previous value"
-    log(f"{fate}: {format_count(len(holes), 'missing value')}.")
-    if missing == "previous" and values[needed].isna().to_numpy().any():
+    how_many = format_count(len(holes), "missing value")
+    if missing == "drop":
+        log(f"Left out: {how_many}.")
+        return values
+    log(f"Set to the previous value: {how_many}.")
+    if values[targets].isna().to_numpy().any():
         log("Some are the target's, and then count as outcomes. --missing drop leaves those out.")
-    return values.ffill() if missing == "previous" else values
+    return values.ffill()

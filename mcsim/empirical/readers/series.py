@@ -1,4 +1,4 @@
-"""Which of a file's columns are the target and the predictors."""
+"""Read the target and the predictors from a file. This is the readers' main entry point."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -6,50 +6,60 @@ from typing import NamedTuple
 import pandas as pd
 
 from mcsim.common.types import LogFunction
-from mcsim.empirical.readers.cells import Unreadable
+from mcsim.empirical.readers.fields import UnreadableFile
 from mcsim.empirical.readers.options import ReadOptions
-from mcsim.empirical.readers.reader import Reader, located
+from mcsim.empirical.readers.reader import Reader, errors_with_path
 
 
 class ObservedSeries(NamedTuple):
-    """Columns by period, not yet lagged. The target may be a predictor too."""
+    """The series that were read from a file, ready to forecast or to calibrate to."""
 
-    frame: pd.DataFrame
-    target: str | None
-    predictors: list[str]
+    frame: pd.DataFrame  # a column for each series, not lagged, indexed by the periods' labels
+    target: str | None  # the column to forecast, if the user named one
+    predictors: list[str]  # may include the target
 
 
 class ColumnChoice(NamedTuple):
+    """The columns that the user asked for, in the user's spelling."""
+
     target: str | None
-    predictors: list[str]
-    exclude: list[str]
+    predictors: list[str]  # if empty, all the other columns of numbers are predictors
+    exclude: list[str]  # the predictors to leave out
 
 
 def read_series(
-    path: Path, reading: ReadOptions, choice: ColumnChoice, log: LogFunction
+    path: Path, options: ReadOptions, choice: ColumnChoice, log: LogFunction
 ) -> ObservedSeries:
-    with located(path):
-        reader = Reader(path, reading, [*filter(None, [choice.target]), *choice.predictors], log)
-        targets = [reader.table.find(choice.target)] if choice.target else []
+    """Return the chosen series of a file: transformed, in time order, and cut to usable rows."""
+    with errors_with_path(path):
+        expected_names = [choice.target, *choice.predictors] if choice.target else choice.predictors
+        reader = Reader(path, options, expected_names, log)
+        targets = [reader.table.find(choice.target)] if choice.target else []  # one, or none
         if targets and targets[0] in reader.time_names:
-            raise Unreadable(
+            raise UnreadableFile(
                 f"{targets[0]!r} is the column of the dates. Check that each name stands over its "
                 "column, or give --date"
             )
-        named, left_out = map(reader.table.find_all, (choice.predictors, choice.exclude))
-        others = named or [name for name in reader.series_names() if name not in targets]
-        predictors = [name for name in dict.fromkeys(others) if name not in left_out]
+        candidates = reader.table.find_all(choice.predictors)
+        excluded = reader.table.find_all(choice.exclude)
+        if not candidates:
+            candidates = [name for name in reader.series_names() if name not in targets]
+        predictors = [name for name in dict.fromkeys(candidates) if name not in excluded]
         if not (targets or predictors):
-            raise Unreadable("no series is left. Name some with --predictors")
-        values = reader.transformed(reader.numbers(list(dict.fromkeys(targets + predictors))))
-        return as_series(reader.sample(values, targets), targets, predictors, log)
+            raise UnreadableFile("no series is left. Name some with --predictors")
+        values = reader.parse_numbers(list(dict.fromkeys(targets + predictors)))
+        sample = reader.select_sample(reader.transform(values), targets)
+        return observed_series(sample, targets, predictors, log)
 
 
-def as_series(
-    frame: pd.DataFrame, targets: list[str], predictors: list[str], log: LogFunction
+def observed_series(
+    sample: pd.DataFrame, targets: list[str], predictors: list[str], log: LogFunction
 ) -> ObservedSeries:
-    """Of the predictors that the sample has kept."""
-    predictors = [name for name in predictors if name in frame]
+    """Return the sample with its target and with the predictors that are still in it.
+
+    `targets` has one name or none. If no predictor remains, the target becomes its own predictor.
+    """
+    predictors = [name for name in predictors if name in sample]
     if not predictors:
         log(f"No other series is left, so {targets[0]} is predicted by its own past.")
-    return ObservedSeries(frame, targets[0] if targets else None, predictors or targets)
+    return ObservedSeries(sample, targets[0] if targets else None, predictors or targets)

@@ -1,162 +1,237 @@
-"""Long files, which stack several series and say in some column which one each row belongs to."""
+"""Handle long files, which stack several series on top of each other.
+
+    country, date,    value
+    USA,     2001-01, 1.5
+    USA,     2001-02, 1.6
+    CAN,     2001-01, 0.9
+
+A *key column*, here `country`, says which series a row belongs to. The user picks one series with
+--where, or gives each series a column with --series-in. This module does both. It also finds the
+key columns, so that an error about repeated dates can suggest the right flags.
+"""
 
 import itertools
 import shlex
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 from mcsim.common.spec_files import suggestion
 from mcsim.common.types import LogFunction
-from mcsim.empirical.readers.cells import Column, Unclear, Unreadable, as_text, fold, rows_in_words
-from mcsim.empirical.readers.dates import has_date_shape, length_of
+from mcsim.empirical.readers.dates import is_clearly_a_date, period_kind
+from mcsim.empirical.readers.fields import (
+    FieldValue,
+    FileColumn,
+    UnreadableFile,
+    UnreadableRow,
+    as_string,
+    normalise,
+)
 from mcsim.empirical.readers.numbers import looks_numeric
 from mcsim.empirical.readers.table import DataTable, whole_numbers
+from mcsim.empirical.readers.wording import format_rows
 
 
-def filtered(table: DataTable, conditions: list[str]) -> DataTable:
-    """The rows that meet each COLUMN=VALUE. The columns that are then constant only name them."""
+def filter_rows(table: DataTable, conditions: list[str]) -> DataTable:
+    """Keep the rows that meet every condition of --where, each written as COLUMN=VALUE.
+
+    VALUE may be a list with commas. Columns that are constant in the remaining rows are dropped,
+    since they only describe the chosen series.
+    """
     if not conditions:
         return table
     for condition in conditions:
-        spelling, equals, text = condition.partition("=")
-        if not equals:
-            raise Unreadable(f"--where {condition}: write it as COLUMN=VALUE")
-        cells = table.columns[table.find(spelling)]
-        is_one = fold(text) in map(fold, _levels(cells))
-        wanted = {fold(text)} if is_one else set(map(fold, text.split(",")))
-        rows = [row for row, cell in cells.items() if fold(cell) in wanted]
+        spelling, equals_sign, value = condition.partition("=")
+        if not equals_sign:
+            raise UnreadableFile(f"--where {condition}: write it as COLUMN=VALUE")
+        column = table.columns[table.find(spelling)]
+        if normalise(value) in map(normalise, _distinct_strings(column)):
+            wanted = {normalise(value)}  # one value, even if it contains commas
+        else:
+            wanted = set(map(normalise, value.split(",")))
+        rows = [row for row, field in column.items() if normalise(field) in wanted]
         if len(rows) < 2:
-            advice = suggestion(text, _levels(cells)[:30])
-            raise Unreadable(f"--where {condition} leaves fewer than two rows. {advice}")
-        table = _with_rows(table, rows)
-    varying = {name: cells for name, cells in table.columns.items() if len(set(cells.values())) > 1}
+            advice = suggestion(value, _distinct_strings(column)[:30])
+            raise UnreadableFile(f"--where {condition} leaves fewer than two rows. {advice}")
+        table = _keep_rows(table, rows)
+    varying = {
+        name: column for name, column in table.columns.items() if len(set(column.values())) > 1
+    }
     if not varying:
         return table
-    others = {name: own for name, own in table.other_names.items() if name in varying}
-    return replace(table, columns=varying, other_names=others)
+    aliases = {name: table.aliases[name] for name in table.aliases if name in varying}
+    return replace(table, columns=varying, aliases=aliases)
 
 
-def _with_rows(table: DataTable, rows: list[int]) -> DataTable:
-    columns = {name: {row: cells[row] for row in rows} for name, cells in table.columns.items()}
+def _keep_rows(table: DataTable, rows: list[int]) -> DataTable:
+    columns = {name: {row: column[row] for row in rows} for name, column in table.columns.items()}
     return replace(table, columns=columns)
 
 
-def at_one_frequency(table: DataTable, time_name: str, log: LogFunction) -> DataTable:
-    """Some files have years, quarters and months in one column."""
-    lengths = {row: length_of(cell) for row, cell in table.columns[time_name].items()}
-    counts = Counter(lengths.values())
-    if len(counts) == 1 or min(counts.values()) == 1:
-        return table
-    for name, cells in table.columns.items():
-        pairs = set(zip(lengths.values(), cells.values(), strict=True))
-        if len(pairs) == len(counts) == len(set(cells.values())):
-            choices = " or ".join(f"--where {shlex.quote(f'{name}={x}')}" for x in _levels(cells))
-            raise Unreadable(f"it has several frequencies. Choose one with {choices}")
-    runs = [list(run) for _, run in itertools.groupby(lengths, lengths.get)]
-    if len(runs) > len(counts):
-        return table
-    kept = max(runs, key=len)
-    log(f"Left out as of another frequency: {rows_in_words(lengths.keys() - kept)}.")
-    return _with_rows(table, kept)
+def _distinct_strings(column: FileColumn) -> list[str]:
+    """Return a column's different values, in the order of their first appearance."""
+    return list(dict.fromkeys(map(as_string, column.values())))
 
 
-def remark_on_stretches(table: DataTable, time_names: list[str], log: LogFunction) -> None:
-    """Series that are stacked without a date in common look like one."""
-    for name, cells in table.columns.items():
-        if name in time_names or any(cell == "" or looks_numeric(cell) for cell in cells.values()):
+def keep_one_frequency(table: DataTable, date_name: str, log: LogFunction) -> DataTable:
+    """If the dates are a run of years, one of quarters and one of months, keep the longest run.
+
+    If another column tells the frequencies apart, the user is asked to choose with --where.
+    """
+    kinds = {row: period_kind(field) for row, field in table.columns[date_name].items()}
+    kind_counts = Counter(kinds.values())
+    if len(kind_counts) == 1 or min(kind_counts.values()) == 1:  # one odd row is not a frequency
+        return table
+    for name, column in table.columns.items():
+        pairs = set(zip(kinds.values(), column.values(), strict=True))
+        has_one_value_per_kind = len(pairs) == len(kind_counts) == len(set(column.values()))
+        if has_one_value_per_kind:
+            choices = " or ".join(_where_flag(name, value) for value in _distinct_strings(column))
+            raise UnreadableFile(f"it has several frequencies. Choose one with {choices}")
+    runs = [list(run) for _, run in itertools.groupby(kinds, kinds.get)]
+    if len(runs) > len(kind_counts):  # the kinds are interleaved
+        return table
+    longest_run = max(runs, key=len)
+    log(f"Left out as of another frequency: {format_rows(kinds.keys() - longest_run)}.")
+    return _keep_rows(table, longest_run)
+
+
+def log_possible_stacking(table: DataTable, time_names: list[str], log: LogFunction) -> None:
+    """Tell the user of a column of words that comes in a few long runs: A, A, …, B, B, ….
+
+    Stacked series that have no date in common look like one series, and this is the only sign.
+    """
+    for name, column in table.columns.items():
+        if name in time_names:
             continue
-        runs = [next(run) for _, run in itertools.groupby(cells, cells.get)]
-        if 1 < len(runs) == len(set(cells.values())) <= len(cells) / 10:
+        if any(field == "" or looks_numeric(field) for field in column.values()):
+            continue
+        run_starts = [next(run) for _, run in itertools.groupby(column, column.get)]
+        has_one_run_per_value = len(run_starts) == len(set(column.values()))
+        if has_one_run_per_value and 1 < len(run_starts) <= len(column) / 10:
             log(
-                f"{name!r} changes in row {runs[1]}. If another series begins there, choose one, "
-                f"as in {filter_flags(table, [name])}."
+                f"{name!r} changes in row {run_starts[1]}. If another series begins there, choose "
+                f"one, as in {_flags_for_first_series(table, [name])}."
             )
 
 
-def _levels(cells: Column) -> list[str]:
-    return list(dict.fromkeys(map(as_text, cells.values())))
+def spread_series(table: DataTable, key_spelling: str, time_names: list[str]) -> DataTable:
+    """Return a table with a row for each date and a column for each series, for --series-in.
 
-
-def spread(table: DataTable, spelling: str, time_names: list[str]) -> DataTable:
-    """A row for each date, and a column for each of the series that one column names."""
-    key = table.find(spelling)
+    A new row takes the number of the first row in the file that has its date. A new column is
+    named after its series, such as "USA", or "gdp USA" if the file has several columns of values.
+    """
+    key = table.find(key_spelling)
     if not time_names:
-        raise Unreadable("--series-in needs dates. Name their column with --date")
+        raise UnreadableFile("--series-in needs dates. Name their column with --date")
     dates = {row: tuple(table.columns[name][row] for name in time_names) for row in table.rows}
-    first_rows = {when: row for row, when in reversed(dates.items())}
-    rows_of: dict[str, dict[int, int]] = {level: {} for level in _levels(table.columns[key])}
-    for row, when in dates.items():
-        own = rows_of[as_text(table.columns[key][row])]
-        if own.setdefault(first_rows[when], row) != row:
-            others = series_keys(table, time_names, list(dates.values()), [key])
-            remedy = f"Choose one with {filter_flags(table, others)}" if others else "Remove one"
-            problem = f"its date and its {key} are those of row {own[first_rows[when]]}"
-            raise Unclear(row, f"{problem}. {remedy}")
-    kept = sorted(first_rows.values())
-    columns = {name: {row: table.columns[name][row] for row in kept} for name in time_names}
-    values, moved = _value_names(table, [key, *time_names], rows_of), {}
-    for level, own in rows_of.items():
-        for value in values:
-            name = level if len(values) == 1 and level not in columns else f"{value} {level}"
-            columns[name] = {row: table.columns[value].get(own.get(row, -1), "") for row in kept}
-            moved[name] = own
-    return DataTable(columns, moved=moved)
+
+    new_row_of_date: dict[tuple[FieldValue, ...], int] = {}
+    rows_by_series: dict[str, dict[int, int]] = {}  # for each series, new row → row in the file
+    for row, date in dates.items():
+        new_row = new_row_of_date.setdefault(date, row)
+        source_rows = rows_by_series.setdefault(as_string(table.columns[key][row]), {})
+        if new_row in source_rows:
+            problem = f"its date and its {key} are those of row {source_rows[new_row]}"
+            remedy = "Remove one"
+            if more_keys := find_key_columns(table, time_names, list(dates.values()), [key]):
+                remedy = f"Choose one with {_flags_for_first_series(table, more_keys)}"
+            raise UnreadableRow(row, f"{problem}. {remedy}")
+        source_rows[new_row] = row
+
+    new_rows = sorted(new_row_of_date.values())
+    columns = {name: {row: table.columns[name][row] for row in new_rows} for name in time_names}
+    value_names = [
+        name
+        for name, column in table.columns.items()
+        if name not in (key, *time_names) and _varies_within_a_series(column, rows_by_series)
+    ]
+    source_rows_by_column = {}
+    for series, source_rows in rows_by_series.items():
+        for value_name in value_names:
+            is_unambiguous = len(value_names) == 1 and series not in columns
+            name = series if is_unambiguous else f"{value_name} {series}"
+            values = table.columns[value_name]
+            columns[name] = {
+                row: values[source_rows[row]] if row in source_rows else "" for row in new_rows
+            }
+            source_rows_by_column[name] = source_rows
+    return DataTable(columns, source_rows=source_rows_by_column)
 
 
-def _value_names(
-    table: DataTable, taken: list[str], rows_of: dict[str, dict[int, int]]
+def _varies_within_a_series(column: FileColumn, rows_by_series: dict[str, dict[int, int]]) -> bool:
+    """Return whether some series has different numbers in a column. A unit's code does not."""
+    for source_rows in rows_by_series.values():
+        distinct = {column[row] for row in source_rows.values()}
+        if sum(map(looks_numeric, distinct)) > 1:
+            return True
+    return False
+
+
+def find_key_columns(
+    table: DataTable,
+    time_names: list[str],
+    periods: Sequence[Hashable],
+    known_keys: Sequence[str] = (),
 ) -> list[str]:
-    """The columns with numbers that vary within a series."""
+    """Return the columns, beyond `known_keys`, that tell apart the rows that share a period.
 
-    def varies(cells: Column) -> bool:
-        each = ({cells[row] for row in own.values()} for own in rows_of.values())
-        return any(sum(map(looks_numeric, found)) > 1 for found in each)
+    `periods` has an entry for each row. Each step adds the column that leaves the fewest repeats.
+    The list is empty unless the columns together explain nine in ten of the repeats.
+    """
+    candidates = [
+        name
+        for name, column in table.columns.items()
+        if name not in time_names and _could_be_key(column)
+    ]
+    fields = {name: list(table.columns[name].values()) for name in {*candidates, *known_keys}}
 
-    return [name for name, cells in table.columns.items() if name not in taken and varies(cells)]
+    def count_repeats(keys: Sequence[str]) -> int:
+        distinct = set(zip(periods, *(fields[key] for key in keys), strict=True))
+        return len(periods) - len(distinct)
 
-
-def series_keys(
-    table: DataTable, time_names: list[str], periods: list[Any], given: list[str] | None = None
-) -> list[str]:
-    """The columns that, with any `given`, tell apart most of the rows that share a period."""
-    given = given or []
-    names = [k for k, v in table.columns.items() if k not in time_names and _could_be_key(v)]
-    cells = {name: list(table.columns[name].values()) for name in {*names, *given}}
-
-    def repeats(keys: list[str]) -> int:
-        return len(periods) - len(set(zip(periods, *(cells[key] for key in keys), strict=True)))
-
-    keys, before = list(given), repeats(given)
-    while names and (left := repeats(keys)):
-        best = min(names, key=lambda name: (repeats([*keys, name]), len(set(cells[name]))))
-        if repeats([*keys, best]) == left:
+    keys = list(known_keys)
+    while candidates and (repeats := count_repeats(keys)):
+        best = min(
+            candidates, key=lambda name: (count_repeats([*keys, name]), len(set(fields[name])))
+        )
+        if count_repeats([*keys, best]) == repeats:
             break
         keys.append(best)
-    return keys[len(given) :] if repeats(keys) <= before / 10 else []
+    if count_repeats(keys) > count_repeats(known_keys) / 10:
+        return []
+    return keys[len(known_keys) :]
 
 
-def _could_be_key(cells: Column) -> bool:
-    """Few texts or whole numbers. Dates there are vintages of one series."""
-    filled = {row: cell for row, cell in cells.items() if cell != ""}
-    levels = set(filled.values())
-    if not 1 < len(levels) <= len(cells) / 3 or any(map(has_date_shape, levels)):
+def _could_be_key(column: FileColumn) -> bool:
+    """Return whether a column has a few different words or whole numbers, and no dates.
+
+    Dates in such a column would mark the vintages of one series, and not different series.
+    """
+    filled = {row: field for row, field in column.items() if field != ""}
+    distinct = set(filled.values())
+    if not 1 < len(distinct) <= len(column) / 3 or any(map(is_clearly_a_date, distinct)):
         return False
-    return bool(whole_numbers(filled)) or not all(map(looks_numeric, levels))
+    return bool(whole_numbers(filled)) or not all(map(looks_numeric, distinct))
 
 
-def filter_flags(table: DataTable, keys: list[str]) -> str:
-    """For the series of the first row."""
-    firsts = (f"{key}={as_text(table.columns[key][table.rows[0]])}" for key in keys)
-    return " ".join(f"--where {shlex.quote(each)}" for each in firsts)
-
-
-def advice_on(table: DataTable, keys: list[str]) -> str:
-    levels = _levels(table.columns[keys[0]])
-    examples = ", ".join(levels[:5]) + (", …" if len(levels) > 5 else "")
-    rest = f" {filter_flags(table, keys[1:])}" if keys[1:] else ""
+def advice_on_stacked_series(table: DataTable, keys: list[str]) -> str:
+    """Return the sentences that tell the user how to read a file with these key columns."""
+    series = _distinct_strings(table.columns[keys[0]])
+    examples = ", ".join(series[:5]) + (", …" if len(series) > 5 else "")
+    other_flags = f" {_flags_for_first_series(table, keys[1:])}" if keys[1:] else ""
     return (
         f"The file stacks several series, told apart by {' and '.join(map(repr, keys))} "
-        f"({examples}). Choose one, as in {filter_flags(table, keys)}, or give each a column with "
-        f"--series-in {shlex.quote(keys[0])}{rest}"
+        f"({examples}). Choose one, as in {_flags_for_first_series(table, keys)}, or give each a "
+        f"column with --series-in {shlex.quote(keys[0])}{other_flags}"
     )
+
+
+def _flags_for_first_series(table: DataTable, keys: list[str]) -> str:
+    """Return the --where flags that select the series to which the first row belongs."""
+    first_row = table.rows[0]
+    return " ".join(_where_flag(key, as_string(table.columns[key][first_row])) for key in keys)
+
+
+def _where_flag(name: str, value: str) -> str:
+    return "--where " + shlex.quote(f"{name}={value}")

@@ -1,65 +1,93 @@
-"""A table of named columns."""
+"""The table that was found in a file, and the look-up of its columns by name."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import dataclasses
 
 from mcsim.common.spec_files import suggestion
-from mcsim.empirical.readers.cells import Column, Unreadable, fold
+from mcsim.empirical.readers.fields import FieldValue, FileColumn, UnreadableFile, normalise
 from mcsim.empirical.readers.numbers import to_number
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class DataTable:
-    columns: dict[str, Column]
-    other_names: dict[str, list[str]] = field(default_factory=dict)  # by column
-    codes: dict[str, Any] = field(default_factory=dict)  # of transformations, likewise
-    moved: dict[str, dict[int, int]] = field(default_factory=dict)  # from which row, likewise
+    """Named columns of fields, not yet parsed. All the columns have the same row numbers.
+
+    Each of the four dicts is keyed by the column's name.
+    """
+
+    columns: dict[str, FileColumn]
+    # Other names by which the user may ask for a column, such as "column 3".
+    aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    # The column's entry in a row of transformation codes, if the file has such a row.
+    transform_codes: dict[str, FieldValue] = dataclasses.field(default_factory=dict)
+    # For a column that `stacked.spread_series` built: by row of the table, the row in the file.
+    source_rows: dict[str, dict[int, int]] = dataclasses.field(default_factory=dict)
 
     @property
     def rows(self) -> list[int]:
+        """The row numbers, in the order of the file."""
         return list(next(iter(self.columns.values())))
 
     def row_in_file(self, name: str, row: int) -> int:
-        return self.moved.get(name, {}).get(row, row)
-
-    def find_all(self, pieces: list[str]) -> list[str]:
-        """Of a list that was split at its commas, though a name may hold some."""
-        known, found, start = set(map(fold, self.columns)), [], 0
-        while start < len(pieces):
-            stops = range(len(pieces), start + 1, -1)
-            stop = next((i for i in stops if fold(",".join(pieces[start:i])) in known), start + 1)
-            found.append(self.find(",".join(pieces[start:stop])))
-            start = stop
-        return found
+        """Return the row of the file that a field came from, which messages should name."""
+        return self.source_rows.get(name, {}).get(row, row)
 
     def find(self, *spellings: str) -> str:
-        """The table's own name for a column."""
-        for spelling in map(fold, spellings):
-            found = [name for name in self.columns if fold(name) == spelling]
-            found = found or [k for k, v in self.other_names.items() if spelling in map(fold, v)]
-            if len(found) > 1:
-                raise Unreadable(
-                    f"{len(found)} columns are called {spellings[0]!r}. Name one as "
-                    + " or ".join(map(repr, found[:6]))
+        """Return the table's name for the column that matches the first possible spelling.
+
+        Spaces and letter case do not matter. Aliases count only if no name matches.
+        """
+        for spelling in map(normalise, spellings):
+            matches = [name for name in self.columns if normalise(name) == spelling]
+            if not matches:
+                matches = [
+                    name
+                    for name, aliases in self.aliases.items()
+                    if spelling in map(normalise, aliases)
+                ]
+            if len(matches) > 1:
+                raise UnreadableFile(
+                    f"{len(matches)} columns are called {spellings[0]!r}. Name one as "
+                    + " or ".join(map(repr, matches[:6]))
                 )
-            if found:
-                return found[0]
+            if matches:
+                return matches[0]
         advice = suggestion(spellings[0], self.columns)
-        raise Unreadable(f"there is no column {spellings[0]!r}. {advice}")
+        raise UnreadableFile(f"there is no column {spellings[0]!r}. {advice}")
+
+    def find_all(self, parts: list[str]) -> list[str]:
+        """Return the table's names for a list of columns that was split at its commas.
+
+        A name may itself contain commas. So neighbouring parts are joined again, as many as
+        possible, where that gives a column's name: ["x", "in %"] finds the column "x, in %".
+        """
+        known = set(map(normalise, self.columns))
+        names = []
+        start = 0
+        while start < len(parts):
+            stop = len(parts)
+            while stop > start + 1 and normalise(",".join(parts[start:stop])) not in known:
+                stop -= 1
+            names.append(self.find(",".join(parts[start:stop])))
+            start = stop
+        return names
 
 
-def numbers_rows(cells: Column) -> bool:
-    """Whole numbers in order, of which a subset may have left some out."""
-    values = whole_numbers(cells)
-    return bool(values) and values in (sorted(set(values)), sorted(set(values), reverse=True))
+def could_be_row_numbers(column: FileColumn) -> bool:
+    """Return whether a column holds whole numbers that only rise or only fall.
+
+    They may skip some, as the row numbers of a subset do: 1, 2, 5, 9.
+    """
+    numbers = whole_numbers(column)
+    rising = sorted(set(numbers))
+    return bool(numbers) and numbers in (rising, rising[::-1])
 
 
-def whole_numbers(cells: Column) -> list[int]:
-    """Empty unless they all are."""
-    values = []
-    for cell in cells.values():
-        value = to_number(cell, ".", set())
+def whole_numbers(column: FileColumn) -> list[int]:
+    """Return a column's values if all are whole numbers, and otherwise an empty list."""
+    numbers = []
+    for field in column.values():
+        value = to_number(field, ".", set())
         if value is None or not value.is_integer():
             return []
-        values.append(int(value))
-    return values
+        numbers.append(int(value))
+    return numbers

@@ -1,78 +1,117 @@
-"""Which columns say when a row is from."""
+"""Find the *time columns*, which say what period each row belongs to.
+
+A table has one column of dates, or a column of years and one of months or quarters, and perhaps one
+of days. It may also have none. Other modules get the time columns' names as `time_names`.
+"""
 
 import re
 
 from mcsim.common.types import LogFunction
-from mcsim.empirical.readers.cells import Column, as_text, fold
-from mcsim.empirical.readers.dates import DATE_NAMES, length_of, looks_like_dates
+from mcsim.empirical.readers.dates import DATE_NAMES, looks_like_dates, period_kind
+from mcsim.empirical.readers.fields import FieldValue, FileColumn, as_string, normalise
 from mcsim.empirical.readers.table import DataTable
 
+# The usual names of the columns that hold the parts of a date.
 _YEAR_NAMES = ("year", "yr", "yyyy")
-_MONTH_NAMES, _QUARTER_NAMES = ("month", "mon", "mo", "mm"), ("quarter", "qtr", "qrt")
+_MONTH_NAMES = ("month", "mon", "mo", "mm")
+_QUARTER_NAMES = ("quarter", "qtr", "qrt")
+
+# Found in the name of a column that says when a value was published, such as "realtime_start".
+_PUBLICATION_NAME = re.compile("realtime|release|vintage|update")
 
 
-def find_time(table: DataTable, date: str | None, log: LogFunction) -> list[str]:
-    """The column of dates, or those of years and of their parts."""
-    if date is not None:
-        return [] if date.lower() == "none" else [table.find(date)]
-    known = {fold(name): name for name in table.columns}
-    alike = [name for name, cells in table.columns.items() if looks_like_dates(cells)]
-    alike.sort(key=lambda name: bool(re.search("realtime|release|vintage|update", fold(name))))
-    if parts := _year_and_parts(table, known):
-        is_coarse = "date" in known and _count(table, [known["date"]]) > _count(table, parts)
-        return [known["date"]] if is_coarse and known["date"] in alike else parts
-    named = [name for key, name in known.items() if key in DATE_NAMES]
-    found = sorted(named, key=lambda name: name not in alike)[:1] or alike[:1]
-    if found and _are_repeated_years(table.columns[found[0]]):
-        return [name for name in alike if not _are_repeated_years(table.columns[name])][:1] or found
-    if len(alike) > 1 and not named:
-        log(f"Several columns hold dates, and those of {found[0]!r} are taken (see --date).")
-    return found
+def find_time_columns(table: DataTable, requested: str | None, log: LogFunction) -> list[str]:
+    """Return the names of the time columns. `requested` is the user's --date, which wins.
+
+    Next come a year and its parts, then a column with a name such as "date", and last any column
+    whose fields look like dates.
+    """
+    if requested is not None:
+        return [] if requested.lower() == "none" else [table.find(requested)]
+    names = {normalise(name): name for name in table.columns}
+    date_like = [name for name, column in table.columns.items() if looks_like_dates(column)]
+    # Dates of publication are the last choice.
+    date_like.sort(key=lambda name: bool(_PUBLICATION_NAME.search(normalise(name))))
+
+    if year_and_parts := _find_year_and_parts(table, names):
+        # A column called "date" is better if it is finer, such as days beside a year and a month.
+        if "date" in names and names["date"] in date_like:
+            date_count = _count_periods(table, [names["date"]])
+            if date_count > _count_periods(table, year_and_parts):
+                return [names["date"]]
+        return year_and_parts
+
+    named_as_dates = [name for normalised, name in names.items() if normalised in DATE_NAMES]
+    candidates = sorted(named_as_dates, key=lambda name: name not in date_like) or date_like
+    if not candidates:
+        return []
+    best = candidates[0]
+    if _has_repeated_years(table.columns[best]):  # then another column may have finer dates
+        finer = (name for name in date_like if not _has_repeated_years(table.columns[name]))
+        return [next(finer, best)]
+    if len(date_like) > 1 and not named_as_dates:
+        log(f"Several columns hold dates, and those of {best!r} are taken (see --date).")
+    return [best]
 
 
-def _count(table: DataTable, names: list[str]) -> int:
-    return len(set(time_cells(table, names).values()))
+def _count_periods(table: DataTable, time_names: list[str]) -> int:
+    return len(set(join_time_columns(table, time_names).values()))
 
 
-def _are_repeated_years(cells: Column) -> bool:
-    distinct = set(cells.values())
-    return len(distinct) < len(cells) and all(length_of(cell) == "year" for cell in distinct)
+def _has_repeated_years(column: FileColumn) -> bool:
+    distinct = set(column.values())
+    return len(distinct) < len(column) and all(period_kind(field) == "year" for field in distinct)
 
 
-def _year_and_parts(table: DataTable, known: dict[str, str]) -> list[str]:
-    year = next((known[key] for key in _YEAR_NAMES if key in known), None)
+def _find_year_and_parts(table: DataTable, names: dict[str, str]) -> list[str]:
+    """Return the columns of the year, the month or quarter, and any day, or else an empty list.
+
+    `names` maps each column's normalised name to its name in the table.
+    """
+    year = next((names[usual] for usual in _YEAR_NAMES if usual in names), None)
     if year is None:
         return []
-    parts = [known[key] for key in ("month", "quarter") if key in known]
-    if _are_repeated_years(_carried_on(table.columns[year])):
-        parts += [known[key] for key in (*_MONTH_NAMES, *_QUARTER_NAMES) if key in known]
-        parts += [name for name, cells in table.columns.items() if _are_marked_parts(cells)]
-    return [year, parts[0], *([known["day"]] if "day" in known else [])] if parts else []
-
-
-def _are_marked_parts(cells: Column) -> bool:
-    return all(re.fullmatch(r"[mq]\d\d?", fold(cell)) for cell in cells.values())
-
-
-def time_cells(table: DataTable, names: list[str]) -> Column:
-    years, *parts = (table.columns[name] for name in names)
+    parts = [names[usual] for usual in ("month", "quarter") if usual in names]
+    # Weaker signs, such as the name "mo", count only if the years need a finer column.
+    if _has_repeated_years(_fill_down(table.columns[year])):
+        parts += [names[usual] for usual in (*_MONTH_NAMES, *_QUARTER_NAMES) if usual in names]
+        parts += [name for name, column in table.columns.items() if _has_prefixed_parts(column)]
     if not parts:
-        return years
-    is_quarter = fold(names[1]) in _QUARTER_NAMES or fold(parts[0][table.rows[0]])[:1] == "q"
-    joint = "q" if is_quarter else "-"
-    return {
-        row: joint.join(_bare(cell) for cell in (year, *(part[row] for part in parts)))
-        for row, year in _carried_on(years).items()
-    }
+        return []
+    return [year, parts[0], names["day"]] if "day" in names else [year, parts[0]]
 
 
-def _carried_on(years: Column) -> Column:
-    """A year that is written once holds for the rows below it."""
-    filled, above = {}, ""
-    for row, cell in years.items():
-        filled[row] = above = above if cell == "" else cell
+def _has_prefixed_parts(column: FileColumn) -> bool:
+    """Return whether every field is a month or a quarter with its letter, such as M01 or Q4."""
+    return all(re.fullmatch(r"[mq]\d\d?", normalise(field)) for field in column.values())
+
+
+def join_time_columns(table: DataTable, time_names: list[str]) -> FileColumn:
+    """Return the time columns as one: a year and its part become "2001-4" or "2001q2"."""
+    first, *parts = (table.columns[name] for name in time_names)
+    if not parts:
+        return first
+    has_quarter_name = normalise(time_names[1]) in _QUARTER_NAMES
+    has_quarter_prefix = normalise(parts[0][table.rows[0]]).startswith("q")
+    separator = "q" if has_quarter_name or has_quarter_prefix else "-"
+    joined: FileColumn = {}
+    for row, year in _fill_down(first).items():
+        fields = [year, *(part[row] for part in parts)]
+        joined[row] = separator.join(map(_strip_part, fields))
+    return joined
+
+
+def _fill_down(years: FileColumn) -> FileColumn:
+    """Copy each year into the empty fields below it, for files that write a year only once."""
+    filled = {}
+    current_year: FieldValue = ""
+    for row, field in years.items():
+        if field != "":
+            current_year = field
+        filled[row] = current_year
     return filled
 
 
-def _bare(cell: object) -> str:
-    return re.sub(r"^[qQmM]0?(?=\d)|[.,]0+$", "", as_text(cell))
+def _strip_part(field: FieldValue) -> str:
+    """Remove a letter before a number and zero decimals after it: "M04" and "4.0" give "4"."""
+    return re.sub(r"^[qQmM]0?(?=\d)|[.,]0+$", "", as_string(field))

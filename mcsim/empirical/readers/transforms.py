@@ -1,31 +1,41 @@
-"""Differences and logarithms, by name or by the codes of McCracken and Ng's FRED-MD."""
+"""The differences and logarithms that --transform offers.
 
-from typing import NamedTuple
+The user picks a *kind* of transformation by its name, or by its code in McCracken and Ng's FRED-MD.
+The special kind "codes" takes each column's code from a row of the file.
+"""
+
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mcsim.common.spec_files import suggestion
-from mcsim.empirical.readers.cells import Unreadable, as_text
+from mcsim.empirical.readers.fields import UnreadableFile, as_string
 from mcsim.empirical.readers.table import DataTable
 
 
 class Transform(NamedTuple):
-    code: int
-    first: str  # "level", "log" or "growth"
+    """A transformation: take a series' level, logarithm or growth rate, and then difference it."""
+
+    code: int  # in FRED-MD
+    base: Literal["level", "log", "growth"]
     differences: int
 
-    def of(self, values: pd.Series, follows_on: pd.Series) -> pd.Series:
-        """NaN where a logarithm does not exist, or an earlier period is lacking."""
-        if self.first == "log":
+    def apply(self, values: pd.Series, is_consecutive: pd.Series) -> pd.Series:
+        """Return the transformed series. `is_consecutive` is false for a row that follows a gap.
+
+        The result is NaN where a logarithm does not exist, or an earlier period is absent.
+        """
+        if self.base == "log":
             values = np.log(values.where(values > 0))
-        elif self.first == "growth":
-            values = values / values.shift().where(follows_on) - 1
+        elif self.base == "growth":
+            values = values / values.shift().where(is_consecutive) - 1
         for _ in range(self.differences):
-            values = values.diff().where(follows_on)
+            values = values.diff().where(is_consecutive)
         return values
 
 
+# The transformations by kind.
 TRANSFORMS = {
     "level": Transform(1, "level", 0),
     "diff": Transform(2, "level", 1),
@@ -35,32 +45,42 @@ TRANSFORMS = {
     "logdiff2": Transform(6, "log", 2),
     "growthdiff": Transform(7, "growth", 1),
 }
-_BY_CODE = {str(each.code): name for name, each in TRANSFORMS.items()}
+_KIND_BY_CODE = {str(transform.code): kind for kind, transform in TRANSFORMS.items()}
 
 
-def chosen_transforms(table: DataTable, asked: list[str], names: list[str]) -> dict[str, str]:
-    """The kind for each of `names`. What is asked for one column beats what is asked for all."""
-    chosen = dict.fromkeys(names, "level")
-    for text in sorted(asked, key=lambda text: "=" in text):
-        spellings, _, kind = text.rpartition("=")
-        kind = _BY_CODE.get(kind.strip(), kind.strip().lower())
-        if kind not in (known := [*TRANSFORMS, "codes"]):
-            raise Unreadable(f"--transform {text}: {kind!r} is unknown. {suggestion(kind, known)}")
-        columns = table.find_all(spellings.split(",")) if spellings else names
-        chosen |= {name: kind for name in columns if name in chosen}
-    return {k: _coded(table, k) if kind == "codes" else kind for k, kind in chosen.items()}
+def choose_transforms(table: DataTable, requests: list[str], names: list[str]) -> dict[str, str]:
+    """Return the kind of transformation for each of the columns in `names`.
+
+    A request is KIND, which applies to all the columns, or COLUMNS=KIND, which takes precedence.
+    """
+    known_kinds = [*TRANSFORMS, "codes"]
+    kinds = dict.fromkeys(names, "level")
+    for request in sorted(requests, key=lambda request: "=" in request):
+        spellings, _, kind = request.rpartition("=")
+        kind = _KIND_BY_CODE.get(kind.strip(), kind.strip().lower())
+        if kind not in known_kinds:
+            advice = suggestion(kind, known_kinds)
+            raise UnreadableFile(f"--transform {request}: {kind!r} is unknown. {advice}")
+        for name in table.find_all(spellings.split(",")) if spellings else names:
+            if name in kinds:
+                kinds[name] = kind
+    return {
+        name: _kind_from_file(table, name) if kind == "codes" else kind
+        for name, kind in kinds.items()
+    }
 
 
-def _coded(table: DataTable, name: str) -> str:
-    if not table.codes:
-        raise Unreadable(
+def _kind_from_file(table: DataTable, name: str) -> str:
+    """Return the kind that the file's row of codes gives for a column."""
+    if not table.transform_codes:
+        raise UnreadableFile(
             "--transform codes: no row under the names begins with 'transform' or 'tcode'. Add "
             "one, or give each column's kind, as in --transform GDP=logdiff"
         )
-    code = as_text(table.codes[name]).removesuffix(".0").removesuffix(",0")
-    if code not in _BY_CODE:
-        raise Unreadable(
+    code = as_string(table.transform_codes[name]).removesuffix(".0").removesuffix(",0")
+    if code not in _KIND_BY_CODE:
+        raise UnreadableFile(
             f"the code of {name!r} is {code!r}, not one of 1 to 7. Correct it, or add "
             f"--transform '{name}=KIND'"
         )
-    return _BY_CODE[code]
+    return _KIND_BY_CODE[code]

@@ -34,7 +34,7 @@ def test_diebold_and_marianos_test_has_its_size(periods, horizon):
 
 def test_the_standard_error_of_r2_is_its_spread():
     benchmark = 20 + overlapping(400, 4, seed=1)
-    r2, error = inference.skill(0.5 * benchmark + 4 + overlapping(400, 4), benchmark, 4)
+    r2, error = inference.out_of_sample_r2(0.5 * benchmark + 4 + overlapping(400, 4), benchmark, 4)
     assert np.sqrt(np.mean(error**2)) == pytest.approx(r2.std(), rel=0.04)
 
 
@@ -67,7 +67,10 @@ def test_overlap_alone_is_not_taken_for_dependence():
     hits = 1.0 * (overlapping(200, 4, series=100) < 2 * stats.norm.ppf(0.3))
 
     def rejected(horizon):
-        each = (inference.without_overlap(inference.independence_test, h, horizon) for h in hits.T)
+        each = (
+            inference.p_value_without_overlap(inference.independence_test, h, horizon)
+            for h in hits.T
+        )
         return np.mean([p < 0.05 for p in each])
 
     assert rejected(4) <= 0.1 < 0.9 < rejected(1)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.vector_ar.vecm import coint_johansen
 
-from mcsim.empirical.calibration.johansen import johansen
+from mcsim.empirical.calibration.johansen import johansen_test
 from mcsim.processes import DGP, GARCH, VAR, Innovations, Response
 
 CALIBRATE = ["calibrate", "data.csv", "--target", "y", "--overwrite"]
@@ -78,8 +78,8 @@ def test_it_recovers_lags_a_moving_scale_tails_skewness_and_garch(cli):
         volatility=garch,
     )
     save(DGP(n=8000, blocks={"stationary": block}, response=response))
-    said = cli(*CALIBRATE, "--draws", 0).err
-    assert "2 own lags, a scale that moves with x0, t(" in said
+    messages = cli(*CALIBRATE, "--draws", 0).err
+    assert "2 own lags, a scale that moves with x0, t(" in messages
     found = written()
     for key in ("beta", "lags", "scale_slopes", "skew"):
         assert_allclose(getattr(found.response, key), getattr(response, key), atol=0.04)
@@ -116,7 +116,7 @@ def test_any_number_of_persistent_series(cli, walks, rank):
 
 def test_johansens_statistics_are_statsmodels():
     levels = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)).cumsum(axis=0))
-    ours, theirs = johansen(levels, order=3).statistics, coint_johansen(levels, 0, 2)
+    ours, theirs = johansen_test(levels, order=3).statistics, coint_johansen(levels, 0, 2)
     assert_allclose(list(ours.values()), [theirs.trace_stat, theirs.max_eig_stat])
 
 
@@ -134,8 +134,8 @@ def test_series_that_follow_from_others_are_left_out(cli):
         last=1 * (table.index == 198), both=table["x0"] + table["x1"], earlier=table["x1"].shift()
     )
     table.to_csv("data.csv", index=False)
-    said = cli(*CALIBRATE, "--draws", 0).err
-    assert re.findall("other series: (.*)", said) == ["last.", "both.", "earlier."]
+    messages = cli(*CALIBRATE, "--draws", 0).err
+    assert re.findall("other series: (.*)", messages) == ["last.", "both.", "earlier."]
     assert written().blocks["stationary"].names == ["x0", "x1"]
     table.assign(y=table["earlier"]).to_csv("data.csv", index=False)
     assert "follows exactly" in cli(*CALIBRATE, "--predictors", "x1", code=2).err

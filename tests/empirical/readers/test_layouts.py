@@ -25,11 +25,11 @@ YEARS = [f"{year},{year % 7}.5,3.5" for year in (2001, 2002, 2003)]
 OTHERS = [f"{month:%Y%m},77,{i}" for i, month in enumerate(MONTHS)]
 
 
-def read(content, target="y", said=None, **flags):
+def read(content, target="y", messages=None, **flags):
     if isinstance(content, list):
         Path("data.csv").write_text("\n".join(content))
     path = Path("data.csv" if isinstance(content, list) else content)
-    log = ([] if said is None else said).append
+    log = ([] if messages is None else messages).append
     return read_series(path, ReadOptions(**flags), ColumnChoice(target, [], []), log).frame
 
 
@@ -116,9 +116,9 @@ def test_the_table_is_found_with_or_without_a_target(layout):
 
 
 def test_the_table_below_can_be_read_as_advised():
-    said = []
-    read(LAYOUTS["the same months below"], said=said)
-    row = int(re.search(r"--header-row (\d+)", said[0])[1])
+    messages = []
+    read(LAYOUTS["the same months below"], messages=messages)
+    row = int(re.search(r"--header-row (\d+)", messages[0])[1])
     assert (read("data.csv", header_row=row)["y"] == 77).all()
 
 
@@ -166,9 +166,9 @@ def test_periods_that_run_across_are_named():
 
 @pytest.mark.parametrize("code", ["-99.99", "-999", "-9999.00", "99999", "999.9"])
 def test_sentinels_are_missing_and_said_to_be(code):
-    rows, said = ["date,y,x", f"200012,{code},1", *ROWS], []
-    assert is_the_table(read(rows, said=said))
-    assert "taken as missing, in 1 cell of y" in said[0]
+    rows, messages = ["date,y,x", f"200012,{code},1", *ROWS], []
+    assert is_the_table(read(rows, messages=messages))
+    assert "taken as missing, in 1 cell of y" in messages[0]
     assert read(rows, na=["none"])["y"].iloc[0] == float(code)
 
 
@@ -221,9 +221,12 @@ def test_a_long_file_of_several_frequencies_is_filtered_as_advised():
 
 
 def test_series_that_are_stacked_without_overlap_get_a_remark():
-    said = []
-    read(["country,date,y,x", *(f"{'AB'[i > 9]},{row}" for i, row in enumerate(ROWS))], said=said)
-    assert re.search("changes in row 12.*--where country=A", said[0])
+    messages = []
+    read(
+        ["country,date,y,x", *(f"{'AB'[i > 9]},{row}" for i, row in enumerate(ROWS))],
+        messages=messages,
+    )
+    assert re.search("changes in row 12.*--where country=A", messages[0])
 
 
 def test_names_with_spaces_are_cut_where_their_columns_end():
@@ -243,9 +246,9 @@ def test_a_blank_between_spaces_stays_in_its_column():
 
 
 def test_other_dates_inside_a_table_get_a_remark():
-    said = []
-    read(LAYOUTS["dates of release"], said=said)
-    assert "Column 4 holds other dates" in said[0]
+    messages = []
+    read(LAYOUTS["dates of release"], messages=messages)
+    assert "Column 4 holds other dates" in messages[0]
 
 
 def test_dates_beat_a_column_of_their_years():
@@ -258,8 +261,8 @@ def test_a_long_file_is_spread_into_columns(cli):
     rows[1:] = [row.replace(",", ",6,", 1) for row in rows[1:]]
     assert is_the_table(read(rows, series_in="series"))
     Path("data.csv").write_text("\n".join([*rows[:40], "x,6,2001-10-01,closed", *rows[41:]]))
-    said = cli("forecast", "data.csv", "--target", "y", "--series-in", "series", code=2).err
-    assert "row 41: 'x' holds the text 'closed'" in said
+    messages = cli("forecast", "data.csv", "--target", "y", "--series-in", "series", code=2).err
+    assert "row 41: 'x' holds the text 'closed'" in messages
     with pytest.raises(InputError, match="Did you mean 'x'"):
         read(rows, where=["series=xx"])
 
@@ -312,8 +315,8 @@ def test_formats_are_told_by_their_bytes_and_a_cut_file_is_refused(kind):
 
 def test_parquets_periods_are_read_by_a_process_that_has_written_none(start):
     WRITERS["parquet with periods"]("data.bin")
-    said = start("forecast", "data.bin", "--target", "y", "--methods", "QUANT").finish()
-    assert "2001-01 to 2003-06, monthly" in said
+    messages = start("forecast", "data.bin", "--target", "y", "--methods", "QUANT").finish()
+    assert "2001-01 to 2003-06, monthly" in messages
 
 
 def test_a_file_over_the_limit_is_refused_before_its_memory_is_taken():
@@ -334,7 +337,7 @@ def test_a_file_over_the_limit_is_refused_before_its_memory_is_taken():
 @pytest.mark.parametrize("kind", ["xls", "xlsx", "Stata", "parquet"])
 def test_every_format_is_counted_before_its_rows_are_kept(monkeypatch, kind):
     WRITERS[kind]("data.bin")
-    monkeypatch.setattr("mcsim.empirical.readers.cells.MAX_CELLS", 80)
-    monkeypatch.setattr("mcsim.empirical.readers.cells._tidy", pytest.fail)
+    monkeypatch.setattr("mcsim.empirical.readers.fields.MAX_FIELDS", 80)
+    monkeypatch.setattr("mcsim.empirical.readers.fields._clean", pytest.fail)
     with pytest.raises(InputError, match="more than 80 cells"):
         read("data.bin")

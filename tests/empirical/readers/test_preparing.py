@@ -15,10 +15,10 @@ MONTHS = pd.period_range("2001-01", periods=100, freq="M", name="date")
 LEVELS = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (100, 7)), MONTHS, list("yabcdef"))
 
 
-def read(table, said=None, codes=None, **flags):
+def read(table, messages=None, codes=None, **flags):
     header, *rows = table.to_csv().splitlines()
     Path("data.csv").write_text("\n".join([header, *filter(None, [codes]), *rows]))
-    log = ([] if said is None else said).append
+    log = ([] if messages is None else messages).append
     return read_series(Path("data.csv"), ReadOptions(**flags), ColumnChoice("y", [], []), log).frame
 
 
@@ -59,10 +59,10 @@ def test_a_transformation_that_cannot_be_made(transform, message):
 
 
 def test_incomplete_predictors_are_excluded_unless_a_few_rows_keep_them(cli):
-    table, said = LEVELS.copy(), []
+    table, messages = LEVELS.copy(), []
     table.loc[MONTHS[:50], "a"] = table.loc[MONTHS[:2], "b"] = table.loc[MONTHS[-1], "c"] = np.nan
-    assert len(read(table, said)) == 49
-    assert "give --missing exclude" in said[0]
+    assert len(read(table, messages)) == 49
+    assert "give --missing exclude" in messages[0]
     table.loc[MONTHS[60], "d"] = np.nan
     assert_allclose(read(table, missing="exclude"), LEVELS[list("ybcef")][2:-1])
     flags = ["--target", "y", "--missing", "exclude", "--transform", "diff", "--methods", "QUANT"]

@@ -20,11 +20,11 @@ def lines(dates=None, number="{:.2f}".format, mark=",", header=("date", "y", "gr
     return [mark.join(row) for row in [header, *rows]]
 
 
-def read(content, encoding="utf-8", said=None, **flags):
+def read(content, encoding="utf-8", messages=None, **flags):
     if isinstance(content, list):
         Path("data.csv").write_text("\n".join(content), encoding, newline="\r\n")
     path = Path("data.csv" if isinstance(content, list) else content)
-    log = ([] if said is None else said).append
+    log = ([] if messages is None else messages).append
     return read_series(path, ReadOptions(**flags), ColumnChoice("Y", [], []), log).frame
 
 
@@ -133,10 +133,12 @@ FRIDAYS = pd.date_range("2020-01-03", periods=30, freq="7D")
     ],
 )
 def test_one_line_says_what_was_read(dates, frequency):
-    said = []
-    read(lines(dates.date), said=said)
+    messages = []
+    read(lines(dates.date), messages=messages)
     span = f"{dates[0]:%Y-%m}.* to {dates[-1]:%Y-%m}.*"
-    assert re.fullmatch(rf"Read 30 rows of 2 series from data.csv: {span}, {frequency}\.", *said)
+    assert re.fullmatch(
+        rf"Read 30 rows of 2 series from data.csv: {span}, {frequency}\.", *messages
+    )
 
 
 def test_a_long_break_in_trading_is_a_gap_and_so_is_a_day_in_a_daily_series():
@@ -193,15 +195,17 @@ def test_an_ambiguity_names_its_row_and_the_flag_that_settles_it(content, messag
 
 
 def test_what_is_left_out_is_said():
-    said = []
-    read(["A title", *(f"{line},text" for line in changed(2, "1952-01,NA,1"))], said=said)
-    assert re.search("notes: row 1.*no numbers: 'text'.*lack of y: 1952-01", " ".join(said))
+    messages = []
+    read(["A title", *(f"{line},text" for line in changed(2, "1952-01,NA,1"))], messages=messages)
+    assert re.search("notes: row 1.*no numbers: 'text'.*lack of y: 1952-01", " ".join(messages))
 
 
 def test_dates_that_cannot_be_read_are_shown():
-    said = []
-    read(lines([f"wave {n}" for n in range(40, 10, -1)], header=("obs", "y", "x")), said=said)
-    assert "'obs' runs from 'wave 40' to 'wave 11'" in said[0]
+    messages = []
+    read(
+        lines([f"wave {n}" for n in range(40, 10, -1)], header=("obs", "y", "x")), messages=messages
+    )
+    assert "'obs' runs from 'wave 40' to 'wave 11'" in messages[0]
 
 
 def test_weeks_by_their_numbers():
