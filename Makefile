@@ -10,7 +10,7 @@ AGAINST_expected-loss := ALQR
 AGAINST_harder-processes := ALQR
 DIFFERENCES = $(foreach method,$(AGAINST_$@),$(MCSIM) tables $@.zarr --against $(method) --format markdown > results/$@/against-$(method).md &&) true
 
-.PHONY: install tables test lint benchmark reproduce $(PAPER) $(THEOREMS) expected-loss harder-processes interval-coverage paper-hypotheses stock-returns dickey-fuller
+.PHONY: install tables test test-fast lint benchmark reproduce $(PAPER) $(THEOREMS) expected-loss harder-processes interval-coverage paper-hypotheses stock-returns dickey-fuller
 .NOTPARALLEL:
 
 install: .venv/installed
@@ -28,10 +28,13 @@ tables: install
 test: install
 	$(BIN)/pytest --numprocesses 4 --dist worksteal
 
+test-fast: install
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not slow"
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
 	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin

@@ -17,7 +17,7 @@ from mcsim.experiment.spec import ExperimentSpec
 from mcsim.forecast.windows import Evaluation
 from mcsim.report import spec
 
-PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "results/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 # The tutorial's longest studies get fewer replications.

@@ -1,0 +1,157 @@
+"""The estimator in CONTRIBUTING.md, added to a copy of mcsim as it says, works everywhere."""
+
+import os
+import pickle
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, contributing_example, edit
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+import mcsim
+from mcsim.estimators import LassoQR
+from mcsim.estimators.definition import FitResult
+from mcsim.estimators.definitions.lasso import LassoDefinition
+from mcsim.estimators.definitions.qr import QRDefinition
+from mcsim.estimators.generated import generated_class
+from mcsim.estimators.registry import ESTIMATORS, Registration
+from mcsim.quantile import fit
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(61, 3))
+Y = X[:, 0] + RNG.normal(size=61)
+
+SPEC = """
+simulate = "user.py:simulate"
+forecast = { taus = [0.3], forecasts = 1 }
+methods.ENET = { estimator = "enet", l1 = 3 }
+"""
+USER = """
+import pickle, sys
+import numpy as np, pandas as pd
+
+def simulate():
+    table = pd.read_csv("data.csv").to_numpy()
+    return table[:-1, 1:4], table[1:, 4]
+
+if __name__ == "__main__":
+    import mcsim
+    from mcsim.cli import app
+
+    results = mcsim.replay("spec.toml", 0)[1]["ENET"]
+    assert "sklearn" not in sys.modules
+    from mcsim.estimators import ElasticNetQR
+
+    x, y = simulate()
+    model = pickle.loads(pickle.dumps(ElasticNetQR(0.3, l1=3).fit(x[:-1], y[:-1])))
+    np.savez("found.npz", coef=model.coef_, fpe=results["fpe"], selected=results["selected"])
+    flags = "--target y --predictors a,b,c --taus 0.3 --forecasts 1 --save saved.csv"
+    app(["forecast", "data.csv", "--methods", "enet", *flags.split()], standalone_mode=False)
+    app(["forecast", "--help"], standalone_mode=False)
+"""
+
+
+def test_one_file_and_one_line_add_an_estimator_to_python_specs_and_the_command_line():
+    shutil.copytree(ROOT / "mcsim", "copy/mcsim")
+    file = "mcsim/estimators/definitions/elastic_net.py"
+    Path("copy", file).write_text(contributing_example(file), "utf-8")
+    registry = "mcsim/estimators/registry.py"
+    (line,) = contributing_example(registry).splitlines()
+    edit(f"copy/{registry}", "ESTIMATORS = {\n", f"ESTIMATORS = {{\n{line}\n")
+
+    table = pd.DataFrame(X, pd.Index(range(1950, 2011), name="year"), list("abc"))
+    table.assign(y=np.append(0, Y[:-1])).to_csv("data.csv")
+    Path("spec.toml").write_text(SPEC)
+    Path("user.py").write_text(USER)
+    environment = os.environ | {"PYTHONPATH": str(Path("copy").resolve())}
+    ended = subprocess.run(
+        [sys.executable, "user.py"], env=environment, capture_output=True, text=True
+    )
+    assert ended.returncode == 0, ended.stderr
+
+    found = np.load("found.npz")
+    with_keys = fit(X[:59], Y[:59], 0.3, l1=3, l2=1)
+    error = Y[59] - with_keys.intercept - X[59] @ with_keys.coef
+    assert_allclose(found["coef"], with_keys.coef, atol=1e-9)
+    assert_allclose(found["fpe"], error * (0.3 - (error < 0)))
+    assert found["selected"] == np.count_nonzero(with_keys.coef)
+    by_default = fit(X[:59], Y[:59], 0.3, l1=1, l2=1)
+    forecast = pd.read_csv("saved.csv").query("method == 'ENET'")["forecast"].iloc[0]
+    assert forecast == pytest.approx(by_default.intercept + X[59] @ by_default.coef)
+    assert re.search(r"Any of\s+ENET,\s+QR", ended.stdout)
+
+
+@pytest.fixture
+def register(monkeypatch):
+    """Register a definition in this process, as `test` and as `mcsim.estimators.TestQR`."""
+
+    def add(definition):
+        monkeypatch.setattr("mcsim.estimators.definitions.qr.Test", definition, raising=False)
+        monkeypatch.setitem(ESTIMATORS, "test", Registration("qr:Test", "TestQR"))
+        return mcsim.estimators.TestQR
+
+    yield add
+    generated_class.cache_clear()
+
+
+class HalvedLasso(LassoDefinition):
+    """The lasso's coefficients, halved."""
+
+    def fit(self, solver, horizon):
+        lasso = super().fit(solver, horizon)
+        return FitResult(lasso.coef / 2, lasso.criteria, lasso.lam)
+
+
+@pytest.mark.parametrize(
+    ("keys", "lasso"), [({"lam": 4}, LassoQR(lam=4)), ({"criteria": "CV"}, LassoQR(lam="CV"))]
+)
+def test_a_generated_class_takes_the_keys_of_its_definition(register, keys, lasso):
+    model = clone(register(HalvedLasso)(**keys)).fit(X, Y)
+    model = pickle.loads(pickle.dumps(model))
+    assert_allclose(model.predict(X), lasso.fit(X, Y).predict(X) / 2, atol=1e-9)
+    assert model.lam_ == pytest.approx(lasso.lam_)
+    assert not hasattr(model, "gap_")
+    assert not hasattr(model, "summary")
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"lam": -1}, "TestQR: lam: should be greater"),
+        ({"criteria": ["BIC", "GIC"]}, "one criterion"),
+        ({"penalty_factor": [1]}, "1 factors and 3 predictors"),
+    ],
+)
+def test_a_generated_class_refuses_bad_keys(register, keys, message):
+    with pytest.raises(mcsim.InputError, match=message):
+        register(HalvedLasso)(**keys).fit(X, Y)
+
+
+def test_a_subclass_of_the_lasso_forecasts_with_its_own_fit_after_cv(register, cli):
+    register(HalvedLasso)
+    pd.DataFrame({"year": range(1950, 2011), "x": X[:, 0], "y": np.roll(Y, 1)}).to_csv(
+        "data.csv", index=False
+    )
+    flags = "--target y --methods LASSO,TEST --criteria CV --forecasts 4 --taus 0.5 --save f.csv"
+    cli("forecast", "data.csv", *flags.split())
+    forecasts = pd.read_csv("f.csv").pivot(index="period", columns="method", values="forecast")
+    assert_allclose(forecasts["TEST"], forecasts["LASSO"] / 2)
+
+
+def test_coefficients_of_the_wrong_shape_are_refused(register):
+    class WithoutCriteriaAxis(QRDefinition):
+        def fit(self, solver, horizon):
+            return FitResult(solver.unpenalised.coef[:, :, 0])
+
+    with pytest.raises(ValueError, match=r"shape \(1, 1, 4\). It must have the shape \(1, 1, 1, 4"):
+        register(WithoutCriteriaAxis)().fit(X, Y)
+    experiment = mcsim.Experiment(simulate=lambda: (X, Y), methods={"m": {"estimator": "test"}})
+    with pytest.raises(ValueError, match="It must have the shape"):
+        mcsim.replay(experiment, 0)
