@@ -30,15 +30,19 @@ TURNS = 15
 
 def replication_seconds(name: str) -> float:
     """All that a worker does for one replication, averaged over the experiment's cells."""
-    experiment, progress_log = read_experiment(name, {}), ProgressLog()
-    study, host = experiment.study_over(experiment.grid, experiment.methods), experiment.host
+    experiment = read_experiment(name, {})
+    study = experiment.study_over(experiment.grid, experiment.methods)
+    progress_log = ProgressLog()
+    context = experiment.context
     reps = 180 // len(study.cells)
     todo = np.ones((reps, len(study.methods)), bool)
     tasks = [Task(cell, range(reps), todo) for cell in range(len(study.cells))]
-    compute(study, tasks[0].part(slice(1)), progress_log, host)  # loads the kernels
+    compute(study, tasks[0].part(slice(1)), progress_log, context)  # loads the kernels
     started = time.perf_counter()
     method_results = [
-        each for task in tasks for each in compute(study, task, progress_log, host).method_results
+        each
+        for task in tasks
+        for each in compute(study, task, progress_log, context).method_results
     ]
     took = (time.perf_counter() - started) / 180
     assert all((each.status == OK).all() for each in method_results)

@@ -13,6 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -79,7 +80,7 @@ async def host_workers(folder: Path, nbytes: int) -> None:
 
         def close(self) -> None: ...
 
-    runner_plugin.Keeper = Sleeper
+    patch.object(runner_plugin, "RunnerSupervisor", Sleeper).start()
     allow_open_files()
     # Each worker would survey the threads and files of all in its process. One at a time will do.
     in_turn = {"distributed.admin.system-monitor.interval": f"{2 * WORKERS // PROCESSES}s"}

@@ -118,6 +118,18 @@ def contributing_example(path):
     return text.split(f"```python\n# {path}\n")[1].split("```")[0]
 
 
+def add_as_contributing_says(file, registry):
+    """Add an example of CONTRIBUTING.md to a copy of mcsim, and return an environment that uses it.
+
+    The example's one line goes at the top of the table in the file `registry`.
+    """
+    shutil.copytree(ROOT / "mcsim", "copy/mcsim")
+    Path("copy", file).write_text(contributing_example(file), "utf-8")
+    opening, line, _comment, _closing = contributing_example(registry).splitlines()
+    edit(f"copy/{registry}", f"{opening}\n", f"{opening}\n{line}\n")
+    return os.environ | {"PYTHONPATH": str(Path("copy").resolve())}
+
+
 def frame(text):
     return pd.read_csv(io.StringIO(text))
 

@@ -12,8 +12,8 @@ running
     mcsim run, submit and status.
 results
     mcsim tables, compare and report.
-data
-    mcsim forecast and calibrate.
+forecast, calibrate
+    The commands of those names.
 reading
     The flags with which those last two commands read a data file.
 """
@@ -28,7 +28,7 @@ from typing import Annotated
 import typer
 
 from mcsim import __version__
-from mcsim.cli import data, results, running, studies
+from mcsim.cli import calibrate, forecast, results, running, studies
 from mcsim.errors import InputError, RunError
 
 EXIT_RUN_FAILED = 1
@@ -52,8 +52,8 @@ app.command()(results.tables)
 app.command()(results.compare)
 app.command()(results.report)
 app.command()(studies.replay)
-app.command()(data.forecast)
-app.command()(data.calibrate)
+app.command()(forecast.forecast)
+app.command()(calibrate.calibrate)
 
 
 def _show_version(is_requested: bool) -> None:

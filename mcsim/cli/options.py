@@ -6,12 +6,15 @@ Unless the declaration names the flag, Typer derives its name from the argument'
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 from typer.models import OptionInfo
 
 from mcsim.common.types import Keys
+
+if TYPE_CHECKING:
+    from mcsim.common.parallel import LocalWorkers
 
 
 class Format(StrEnum):
@@ -77,8 +80,21 @@ TableFormat = Annotated[
 Functions = Annotated[
     bool, flag("--functions", "Run the summaries that are functions in the study's code.")
 ]
-Plots = Annotated[Path | None, text("FOLDER", "Save the plots here.", "--figures")]
+PlotsFolder = Annotated[Path | None, text("FOLDER", "Save the plots here.", "--figures")]
 PlotFormat = Annotated[Image, Option("--figure-format", help="The plots' file type.")]
+
+# How many processes `forecast` and `calibrate` may start.
+LocalWorkerCount = Annotated[
+    int | None, count("Processes for a long job. By default one for each CPU.")
+]
+
+
+def local_workers(count: int | None) -> "LocalWorkers":
+    """Return `count` workers on this machine, or by default one for each CPU."""
+    from mcsim.common.parallel import LocalWorkers
+    from mcsim.engine.cluster.node import usable_cpus
+
+    return LocalWorkers(count or usable_cpus(), shows_progress=True)
 
 
 def overrides(settings: list[str] | None, **flags: int | str | None) -> Keys:

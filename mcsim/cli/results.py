@@ -81,7 +81,7 @@ def report(
     out: Annotated[
         Path | None, text("FILE", "The page to write. By default NAME.html, beside the store.")
     ] = None,
-    plots_folder: options.Plots = None,
+    plots_folder: options.PlotsFolder = None,
     plot_format: options.PlotFormat = Image.png,
     functions: options.Functions = False,
 ) -> None:

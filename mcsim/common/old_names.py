@@ -36,6 +36,8 @@ MOVED = {
 
 
 class _Unpickler(pickle.Unpickler):
+    """An unpickler that looks each class and function up in `MOVED` first."""
+
     def find_class(self, module: str, name: str) -> UserValue:
         if new_name := MOVED.get(f"{module}:{name}"):
             return pkgutil.resolve_name(new_name)

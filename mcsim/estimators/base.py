@@ -150,7 +150,9 @@ class QuantileEstimator(RegressorMixin, BaseEstimator):
         """
         forecasts = self.predict(X)
         rows = unmasked_rows(forecasts, y, sample_weight)
-        forecasts, y, weight = (on_rows(each, rows) for each in (forecasts, y, sample_weight))
+        forecasts = on_rows(forecasts, rows)
+        y = on_rows(y, rows)
+        weight = on_rows(sample_weight, rows)
         columns = zip(np.atleast_2d(forecasts.T), self._taus, strict=True)
         scores = [
             d2_pinball_score(y, column, sample_weight=weight, alpha=tau) for column, tau in columns

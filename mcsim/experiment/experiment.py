@@ -105,7 +105,7 @@ class Experiment:
     Raises
     ------
     InputError
-        If a key is unknown or invalid, or if a function has an argument for which there is no value.
+        If a key is unknown or invalid, or if no value is given for a function's argument.
 
     Examples
     --------

@@ -33,7 +33,7 @@ def score_estimator(
     check_penalty_factors(method, evaluation, sample.names)
     forecasts = forecast_with_method(method, windows)
     true_predictors = _true_predictors(sample, windows) if method.selects else None
-    scores = each_forecast(forecasts, windows, true_predictors)
+    scores = score_each_forecast(forecasts, windows, true_predictors)
     scores |= _expected_scores(sample, forecasts, evaluation)
     return _pool_over_forecasts(scores, forecasts, windows)
 
@@ -48,11 +48,13 @@ def score_function(
     """Forecast a simulated sample with the user's `function`, and return the mean scores."""
     sample, windows = _sample_and_windows(data, evaluation)
     forecasts = forecast_with_function(function, windows, rng, **options)
-    scores = each_forecast(forecasts, windows) | _expected_scores(sample, forecasts, evaluation)
+    scores = score_each_forecast(forecasts, windows) | _expected_scores(
+        sample, forecasts, evaluation
+    )
     return _pool_over_forecasts(scores, forecasts, windows)
 
 
-def each_forecast(
+def score_each_forecast(
     forecasts: Forecasts, windows: Windows, true_predictors: np.ndarray | None = None
 ) -> ForecastScores:
     """Score each forecast whose outcome is known.

@@ -10,7 +10,7 @@ A `DGP` is a function of a random generator that draws one `Sample`. The modules
 - `volatility`: GARCH and stochastic volatility, and the base class for a new type
 - `registry`: the class that each `type` of a block or volatility stands for
 - `response_values`: computing y if it has lags, breaks, skewness or a varying scale
-- `distributions`: the normal, t and skewed distributions
+- `laws`: the normal, t and skewed distributions
 - `recursion`: fast linear recursions over time
 - `keys`: the types and checks of keys that hold numbers
 """

@@ -72,8 +72,9 @@ def _warn_of_outliers(solver: Solver, recipe: Recipe, fits: Fits) -> None:
             continue
         if _outliers_dominate_loss(solver, fits.coef[:, :, position]):
             warn(
-                f"a few wild responses make up most of the loss, so {criterion} penalises too "
-                "heavily. Correct them if they are errors or codes, or else choose λ by CV",
+                f"a few outliers in the response make up most of the loss, so {criterion} "
+                "penalises too heavily. Correct them if they are errors or codes, or else choose "
+                "λ by CV",
                 TuningWarning,
             )
             return

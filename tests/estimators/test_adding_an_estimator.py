@@ -1,9 +1,7 @@
 """The estimator in CONTRIBUTING.md, added to a copy of mcsim as it says, works everywhere."""
 
-import os
 import pickle
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, contributing_example, edit
+from helpers import add_as_contributing_says
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
@@ -59,18 +57,13 @@ if __name__ == "__main__":
 
 
 def test_one_file_and_one_line_add_an_estimator_to_python_specs_and_the_command_line():
-    shutil.copytree(ROOT / "mcsim", "copy/mcsim")
-    file = "mcsim/estimators/definitions/elastic_net.py"
-    Path("copy", file).write_text(contributing_example(file), "utf-8")
-    registry = "mcsim/estimators/registry.py"
-    (line,) = contributing_example(registry).splitlines()
-    edit(f"copy/{registry}", "ESTIMATORS = {\n", f"ESTIMATORS = {{\n{line}\n")
-
+    environment = add_as_contributing_says(
+        "mcsim/estimators/definitions/elastic_net.py", "mcsim/estimators/registry.py"
+    )
     table = pd.DataFrame(X, pd.Index(range(1950, 2011), name="year"), list("abc"))
     table.assign(y=np.append(0, Y[:-1])).to_csv("data.csv")
     Path("spec.toml").write_text(SPEC)
     Path("user.py").write_text(USER)
-    environment = os.environ | {"PYTHONPATH": str(Path("copy").resolve())}
     ended = subprocess.run(
         [sys.executable, "user.py"], env=environment, capture_output=True, text=True
     )

@@ -33,12 +33,12 @@ def test_a_large_model_still_wins_where_it_is_true():
         assert LassoQR().fit(*sample(60, 48, slopes=[30] * 48)).coef_.all()
 
 
-@pytest.mark.parametrize("wild", [1e4, -1e9, 1e20])
+@pytest.mark.parametrize("outlier", [1e4, -1e9, 1e20])
 @pytest.mark.parametrize("kind", [LassoQR, ALQR, RidgeQR])
-def test_a_wild_response_is_reported_and_the_remedy_works(kind, wild):
+def test_an_outlier_in_the_response_is_reported_and_the_remedy_works(kind, outlier):
     x, y = sample(200, 5)
-    y[150] = wild
-    with pytest.warns(TuningWarning, match="wild responses.*by CV") as caught:
+    y[150] = outlier
+    with pytest.warns(TuningWarning, match="outliers in the response.*by CV") as caught:
         kind().fit(x, y)
     assert caught[0].filename == __file__
     assert_allclose(kind(lam="CV").fit(x, y).coef_, [2, -1.5, 1, 0, 0], atol=0.3)

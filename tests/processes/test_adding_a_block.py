@@ -1,10 +1,13 @@
 """A new type of block needs only its class and one line in the registry."""
 
+import subprocess
+import sys
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pytest
+from helpers import add_as_contributing_says
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mcsim import InputError
@@ -107,3 +110,18 @@ def test_a_store_resumes_but_not_with_another_type_that_has_the_same_keys(run):
     assert resumed.sizes["replication"] == 4
     with pytest.raises(InputError, match="trend"):
         run(write_experiment("local_to_unity"), "study.zarr", reps=4)
+
+
+def test_the_block_in_contributing_needs_one_file_and_one_line():
+    environment = add_as_contributing_says(
+        "mcsim/processes/trend.py", "mcsim/processes/registry.py"
+    )
+    script = """
+import numpy as np
+from mcsim.processes import DGP
+process = DGP(n=50, blocks={"x": {"type": "trend", "slope": 0.5}}, response={"beta": [1]})
+np.save("x.npy", process(np.random.default_rng(0)).x)
+"""
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    noise = DGP(n=50, blocks={"x": VAR(lags=[0])}, response=Response(beta=[1]))
+    assert_allclose(np.load("x.npy") - noise(np.random.default_rng(0)).x, 0.5 * np.c_[:50])

@@ -3,11 +3,13 @@
 This file is such a module: its `KINDS` defines the mean absolute error.
 """
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import frame
+from helpers import add_as_contributing_says, frame
 from scipy import stats
 
 import mcsim
@@ -76,3 +78,16 @@ def test_a_kind_is_unknown_until_its_module_is_registered():
 def test_a_kind_that_cannot_give_paired_differences_is_refused(from_moments):
     with pytest.raises(TypeError, match="from_sample"):
         Kind(terms=_absolute_error, from_moments=from_moments)
+
+
+def test_the_summary_in_contributing_needs_one_file_and_one_line(run, study):
+    environment = add_as_contributing_says(
+        "mcsim/report/summaries/absolute_error.py", "mcsim/report/summaries/kinds.py"
+    )
+    errors = absolute_errors(run(study, "s.zarr"))
+    script = """
+import mcsim
+print(mcsim.summarise("s.zarr", {"estimate": {"kind": "mae", "truth": 1}}).to_csv())
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert_are_means_of(frame(printed), errors)

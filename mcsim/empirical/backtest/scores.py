@@ -13,7 +13,7 @@ import numpy as np
 from mcsim.empirical.backtest import inference
 from mcsim.empirical.backtest.backtest import Backtest, Variant
 from mcsim.engine.study.grid import Grid
-from mcsim.forecast.scores import each_forecast
+from mcsim.forecast.scores import score_each_forecast
 from mcsim.report.spec import ReportSpec, SummarySpec
 from mcsim.report.summaries.frame import EstimateFrame
 from mcsim.report.summaries.series import LabelledEstimate
@@ -103,7 +103,7 @@ def _estimates_of(
 
 def _scores_by_period(backtest: Backtest, variant: Variant) -> dict[str, np.ndarray]:
     """Return each forecast's loss ("fpe"), hit and so on, with the shape (periods, quantiles)."""
-    scores = each_forecast(variant.forecasts, backtest.windows)
+    scores = score_each_forecast(variant.forecasts, backtest.windows)
     return {name: values[..., 0] for name, values in scores.items()}
 
 

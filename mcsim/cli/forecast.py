@@ -1,10 +1,12 @@
-"""mcsim forecast and calibrate."""
+"""The command `mcsim forecast`, which evaluates quantile forecasts of a series in a user's file.
+
+`mcsim.empirical.backtest` does the work. This module declares the flags, turns them into the keys
+that a spec would have, and prints the results.
+"""
 
 import re
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, get_args
 
@@ -14,7 +16,6 @@ from mcsim.cli import options
 from mcsim.cli.options import Format, Image, count, flag, text
 from mcsim.cli.reading import log, reads_a_file, split
 from mcsim.cli.results import print_tables, save_plots
-from mcsim.common.parallel import LocalWorkers
 from mcsim.common.types import Keys
 from mcsim.errors import InputError
 from mcsim.estimators.registry import ESTIMATORS
@@ -26,18 +27,9 @@ if TYPE_CHECKING:
     from mcsim.empirical.readers.series import ObservedSeries
     from mcsim.forecast.methods import BuiltInMethod
 
-Prose = StrEnum("Prose", ["text", "markdown", "latex"])
-Workers = Annotated[int | None, count("Processes for a long job. By default one for each CPU.")]
-
 
 def _method_names() -> list[str]:
     return [name.upper() for name in (*ESTIMATORS, *BENCHMARKS)]
-
-
-def _local_workers(workers: int | None) -> LocalWorkers:
-    from mcsim.engine.cluster.node import usable_cpus
-
-    return LocalWorkers(workers or usable_cpus(), shows_progress=True)
 
 
 @contextmanager
@@ -126,10 +118,10 @@ def forecast(
     ] = None,
     standardize: Annotated[bool, flag("--standardize", "Penalise standardised slopes.")] = False,
     rearrange: Annotated[bool, flag("--rearrange", "Sort forecasts that cross.")] = False,
-    workers: Workers = None,
+    workers: options.LocalWorkerCount = None,
     form: options.TableFormat = Format.text,
     save: Annotated[Path | None, text("CSV", "Save every forecast and outcome.")] = None,
-    plots_folder: options.Plots = None,
+    plots_folder: options.PlotsFolder = None,
     plot_format: options.PlotFormat = Image.png,
 ) -> None:
     """Evaluate quantile forecasts of a series in your own file."""
@@ -183,7 +175,7 @@ def forecast(
         problem = "name a tuned method, and a criterion that --criteria lists"
         raise InputError(f"--benchmark {benchmark}: {problem}")
 
-    backtest = Backtest(series, evaluation, chosen, rearrange, _local_workers(workers))
+    backtest = Backtest(series, evaluation, chosen, rearrange, options.local_workers(workers))
     against = _find_variant(backtest, benchmark_method, benchmark_criterion)
     scores = score_backtest(backtest, against)
     if save:
@@ -195,79 +187,3 @@ def forecast(
         from mcsim.empirical.backtest.plots import backtest_plots
 
         save_plots(backtest_plots(backtest), plots_folder, plot_format)
-
-
-@reads_a_file
-def calibrate(
-    file: Path,
-    series: "ObservedSeries",
-    out: Annotated[Path | None, text("TOML", "The process. By default NAME-dgp.toml.")] = None,
-    overwrite: Annotated[bool, flag("--overwrite", "Replace that file if it differs.")] = False,
-    persistent: Annotated[
-        float, Option(metavar="NUMBER", help="The least AR(1) coefficient of a persistent series.")
-    ] = 0.9,
-    lags: Annotated[int | None, count("The VAR order. By default by BIC.")] = None,
-    rank: Annotated[
-        int | None, count("The cointegration rank. By default by the trace test.", least=0)
-    ] = None,
-    windows: Annotated[int, count("Rolling windows for the tests. Default 12.", least=0)] = 12,
-    own_lags: Annotated[
-        int | None, count("The target's own lags. By default by BIC.", least=0)
-    ] = None,
-    simple: Annotated[
-        bool, flag("--simple", "Normal innovations of constant scale, and no own lags.")
-    ] = False,
-    draws: Annotated[
-        int, count("Samples of the process to set beside the data. Default 400.", least=0)
-    ] = 400,
-    workers: Workers = None,
-    form: Annotated[Prose, Option("--format", help="The tables' format.")] = Prose["text"],
-    plots_folder: options.Plots = None,
-    plot_format: options.PlotFormat = Image.png,
-) -> None:
-    """Describe your series, and write a process shaped like them."""
-    import tomllib
-
-    from mcsim.common.validation import validate
-    from mcsim.empirical.calibration import tables
-    from mcsim.empirical.calibration.comparison import compare_with_data
-    from mcsim.empirical.calibration.description import Description
-    from mcsim.empirical.calibration.process import faithful_process, simple_process
-    from mcsim.empirical.calibration.writing import process_text
-    from mcsim.processes import DGP
-
-    if simple and (own_lags or series.target in series.predictors):
-        raise InputError("--simple has no lags of the target. Give other predictors, or drop it")
-    out = out or Path(f"{file.stem}-dgp.toml")
-    cores = _local_workers(workers)
-    if out.resolve() == file.resolve():
-        raise InputError(f"--out {out}: that is the data file. Choose another name")
-    data = Description(series, persistent, lags, rank, log)
-    tests = data.johansen_tests(windows)
-    print_tables(None, tables.description_tables(data, tests), Format(form))
-    if plots_folder:
-        from mcsim.empirical.calibration.plots import calibration_plots
-
-        save_plots(calibration_plots(data, tests), plots_folder, plot_format)
-    keys = simple_process(data, log) if simple else faithful_process(data, own_lags, cores, log)
-    written = process_text(keys, file.name)
-    try:
-        process = validate(DGP, tomllib.loads(written))
-    except InputError as error:
-        raise InputError(
-            f"{file}: the fitted process cannot be simulated ({error}). Give --transform log for "
-            "series that grow, or try another --rank, --lags or --persistent"
-        ) from None
-    if out.exists() and not overwrite and out.read_bytes() != written.encode():
-        raise InputError(f"{out} exists and differs. Choose another --out, or give --overwrite")
-    comparison = compare_with_data(data, process, draws, cores) if draws else None
-    out.write_text(written, "utf-8")
-    if comparison:
-        print()
-        print_tables(None, tables.likeness_tables(comparison), Format(form))
-    log(tables.parts_in_words(process, data))
-    if comparison:
-        log(tables.verdict(comparison))
-    if series.target is None:
-        log("Without --target, the response is noise: its slopes are 0.")
-    log(f"Wrote {out}. Next: mcsim run {shlex.quote(str(out))}")
