@@ -67,7 +67,7 @@ def _evaluator(names: Keys) -> EvalWithCompoundTypes:
     return EvalWithCompoundTypes(names=names, functions=dict(FUNCTIONS))
 
 
-def cell_names(parameters: Keys, factors: Keys, used: set[str] | None = None) -> Keys:
+def cell_variables(parameters: Keys, factors: Keys, used: set[str] | None = None) -> Keys:
     """Return the variables that expressions can use in one cell: its factors and the parameters.
 
     A factor overrides a parameter of the same name. The parameters are evaluated in order, so each

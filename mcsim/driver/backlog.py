@@ -84,7 +84,7 @@ class Backlog:
         for cell, cap in enumerate(self.caps.tolist()):
             first_goal = min(self.precision.min_reps, cap) if self.precision else cap
             self._raise_goal(cell, first_goal)
-        self.judge_cells()
+        self.check_precision()
 
     @property
     def remaining(self) -> int:
@@ -119,24 +119,24 @@ class Backlog:
         return finished_count
 
     @property
-    def cells_to_judge(self) -> list[int]:
+    def cells_at_goal(self) -> list[int]:
         """The cells that have reached a goal that may yet have to rise."""
         if not self.precision:
             return []
         may_rise = (self.total > 0) & ~self._has_final_goal
         return np.flatnonzero(may_rise & (self.done == self.total)).tolist()
 
-    def judge_cells(self) -> None:
+    def check_precision(self) -> None:
         """Raise the goal of each cell that has reached it, unless the cell can stop there.
 
         The precision is computed from the store. So the caller must first save all finished
         results, and refresh the store.
         """
-        while cells := self.cells_to_judge:  # the store may already hold a raised goal too
+        while cells := self.cells_at_goal:  # the store may already hold a raised goal too
             for cell in cells:
-                self._judge(cell)
+                self._check_cell_precision(cell)
 
-    def _judge(self, cell: int) -> None:
+    def _check_cell_precision(self, cell: int) -> None:
         goal = int(self.goals[cell])
         cap = int(self.caps[cell])
         # If the store has results beyond the goal, the cell must go on and fill any gaps. Those

@@ -14,11 +14,11 @@ from mcsim.report.summaries.cell import series_of
 def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
     """Raise `InputError` unless the summaries and layouts fit the results seen so far."""
     spec = experiment.spec
-    if not manifest.layout.dims:
+    if not manifest.layout.result_dims:
         raise InputError('the methods return no results. Return named ones: {"estimate": 0.5}')
     try:
-        spec.check_results(list(manifest.factors), manifest.layout.dims)
-        spec.check_places(list(manifest.factors), manifest.layout.dims)
+        spec.check_results(list(manifest.factors), manifest.layout.result_dims)
+        spec.check_places(list(manifest.factors), manifest.layout.result_dims)
     except InvalidKey as problem:
         raise with_location(problem, experiment.table, experiment.file) from None
 

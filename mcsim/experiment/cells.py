@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from mcsim.common.expressions import cell_names, evaluate
+from mcsim.common.expressions import cell_variables, evaluate
 from mcsim.common.spec_files import folder_of, keep_origins, key_location
 from mcsim.common.types import Keys, UserFunction, UserValue
 from mcsim.common.validation import InvalidKey, SpecT, validate, with_location
@@ -64,7 +64,7 @@ class CellBuilder:
 
     def cell(self, labels: CellLabels, levels: CellLevels) -> Cell:
         """Return the cell with these levels. Raises `InputError` if a key is invalid there."""
-        names = cell_names(self.table.get("parameters", {}), levels, self.used)
+        names = cell_variables(self.table.get("parameters", {}), levels, self.used)
         step_keys = ((key, value) for key, value in self.table.items() if key in _STEP_KEYS)
         table = evaluate(keep_origins(self.table, step_keys), names, self.source, self.used)
         simulate = self._simulation_step(table, names)

@@ -4,7 +4,7 @@ The cells that the key `cells` lists are crossed with `[grid]`. The condition `w
 some out, and `reps` is evaluated for the rest.
 """
 
-from mcsim.common.expressions import cell_names, evaluate, is_expression
+from mcsim.common.expressions import cell_variables, evaluate, is_expression
 from mcsim.common.spec_files import keep_origins, key_location
 from mcsim.common.types import Keys
 from mcsim.engine.study.grid import (
@@ -61,7 +61,7 @@ def _evaluate_when_and_reps(
             return {"when": False}
     except InputError:  # the condition may name a parameter
         pass
-    variables = cell_names(table.get("parameters", {}), levels, used_names)
+    variables = cell_variables(table.get("parameters", {}), levels, used_names)
     evaluated = evaluate(condition, variables, source, used_names)
     if evaluated["when"] and is_expression(table.get("reps")):
         reps = keep_origins(table, [("reps", table["reps"])])

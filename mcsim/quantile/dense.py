@@ -42,8 +42,8 @@ class DenseSolver:
         self.state = allocate_state(self.longest_window, self.p)
         # By quantile, window and number of slopes, a lower bound on the loss of any such fit. The
         # bounds let a search stop early. They are 0 until a search has computed them.
-        self.floors = np.zeros((len(samples.taus), len(samples.spans), self.p + 2))
-        self.lacks_floors = True
+        self.lower_bounds = np.zeros((len(samples.taus), len(samples.spans), self.p + 2))
+        self.lacks_lower_bounds = True
 
     def fit_grid(self, samples: Samples, penalties: Penalties) -> Fits:
         """Return the fit at each point of `penalties`.
@@ -66,11 +66,13 @@ class DenseSolver:
         """Return each criterion's best fit. `Solver.tune` describes the arguments."""
         # The kernel minimises loss·exp(size penalty) in place of log(loss) + size penalty.
         factors = np.exp(np.minimum(size_penalties, MAX_SIZE_PENALTY))
-        if counts_rows:  # the floors hold only for a size that counts slopes
-            search = Search(factors, counts_rows, np.zeros_like(self.floors), lacks_floors=False)
-        else:  # the first such search computes the floors, and later ones reuse them
-            search = Search(factors, counts_rows, self.floors, self.lacks_floors)
-            self.lacks_floors = False
+        if counts_rows:  # the lower bounds hold only for a size that counts slopes
+            search = Search(
+                factors, counts_rows, np.zeros_like(self.lower_bounds), lacks_lower_bounds=False
+            )
+        else:  # the first such search computes the lower bounds, and later ones reuse them
+            search = Search(factors, counts_rows, self.lower_bounds, self.lacks_lower_bounds)
+            self.lacks_lower_bounds = False
         criterion_count = size_penalties.shape[1]
         choices = allocate_choices(self.state, criterion_count)
         fits = allocate_fits((*self.shape, criterion_count), self.p)

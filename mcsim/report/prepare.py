@@ -72,7 +72,7 @@ def prepare_report(
     Python objects, which a store cannot keep, and may be empty.
     """
     manifest = results.manifest
-    if not manifest.layout.dims:
+    if not manifest.layout.result_dims:
         where = f"{results.path}: the store" if isinstance(results, Store) else "the dataset"
         raise InputError(f"{where} holds no results yet. See `mcsim status`")
     keys = {key: value for key, value in manifest.spec.items() if key in ReportSpec.model_fields}
@@ -80,7 +80,7 @@ def prepare_report(
         keys |= {"summaries": summaries, "figure": {}}
     caller_layout = validate(ReportSpec, layout or {})
     spec = validate(ReportSpec, _merge_layout(keys, layout or {}) | {"precision": None})
-    chosen = spec.summaries_for(list(manifest.layout.dims))
+    chosen = spec.summaries_for(list(manifest.layout.result_dims))
     if not summaries and isinstance(results, DatasetResults):
         chosen = _summaries_that_fit_selection(chosen, spec.parameters, results)
     to_check = caller_layout.model_copy(update={"summaries": chosen, "parameters": spec.parameters})
@@ -121,7 +121,7 @@ def _check_spec(spec: ReportSpec, manifest: Manifest) -> None:
     """Raise `InputError` if the spec names a method, factor or result that the manifest lacks."""
     try:
         spec.check_names(manifest.factors, manifest.methods)
-        spec.check_results(list(manifest.factors), manifest.layout.dims)
+        spec.check_results(list(manifest.factors), manifest.layout.result_dims)
     except InvalidKey as problem:
         raise with_location(problem, {}, "") from None
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from mcsim.common.expressions import cell_names, evaluate
+from mcsim.common.expressions import cell_variables, evaluate
 from mcsim.common.spec_files import with_origins
 from mcsim.errors import InputError
 
@@ -19,12 +19,12 @@ def test_expressions_are_replaced_at_any_depth_in_a_copy():
 
 def test_a_parameter_uses_earlier_ones_and_a_factor_overrides_it():
     parameters = {"n": 1, "half": "=n // 2", "rest": "=n - half"}
-    assert cell_names(parameters, {"n": 9}) == {"n": 9, "half": 4, "rest": 5}
+    assert cell_variables(parameters, {"n": 9}) == {"n": 9, "half": 4, "rest": 5}
 
 
 def test_a_parameter_cannot_use_a_later_one():
     with pytest.raises(InputError, match="'later' is no factor or parameter"):
-        cell_names({"first": "=later", "later": 1}, {})
+        cell_variables({"first": "=later", "later": 1}, {})
 
 
 @pytest.mark.parametrize(

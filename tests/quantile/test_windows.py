@@ -89,10 +89,10 @@ def test_floors_are_below_the_best_subsets_and_close_to_the_bound_that_they_stan
     for (t, tau), (w, (start, stop)) in itertools.product(enumerate(TAUS), enumerate(spans)):
         without = [np.delete(x[start:stop], j, axis=1) for j in range(5)]
         losses = sorted((optimum(rest, y[start:stop], tau)[0] for rest in without), reverse=True)
-        floors = solver._dense.floors[t, w]
-        assert (floors <= [*losses, 0, 0]).all()
-        assert floors[1] > 1.05 * solver.plain_fits.loss[w, t, 0]
-        exact += np.isclose(floors[:5], losses, rtol=1e-3).sum()
+        lower_bounds = solver._dense.lower_bounds[t, w]
+        assert (lower_bounds <= [*losses, 0, 0]).all()
+        assert lower_bounds[1] > 1.05 * solver.plain_fits.loss[w, t, 0]
+        exact += np.isclose(lower_bounds[:5], losses, rtol=1e-3).sum()
     assert exact >= 6
 
 

@@ -70,7 +70,7 @@ class RunLoop:
     def run(self, cluster: Cluster, stop: threading.Event) -> None:
         """Work until the backlog is finished. Raises `Stopped` once `stop` is set."""
         try:
-            while self._backlog.remaining or self._backlog.cells_to_judge:
+            while self._backlog.remaining or self._backlog.cells_at_goal:
                 if stop.is_set():
                     raise Stopped
                 self._iterate(cluster)
@@ -85,9 +85,9 @@ class RunLoop:
     def _iterate(self, cluster: Cluster) -> None:
         pool = cluster.pool
         started = time.monotonic()
-        if pool.room and not self._backlog.waiting.any() and self._backlog.cells_to_judge:
+        if pool.room and not self._backlog.waiting.any() and self._backlog.cells_at_goal:
             self._save_and_refresh_store()
-            self._backlog.judge_cells()
+            self._backlog.check_precision()
         self._send_tasks(pool)
         if not self._backlog.remaining:
             return
@@ -123,7 +123,7 @@ class RunLoop:
     def _handle_finished(self, finished: FinishedTask) -> None:
         """Check, save and count the results of one task."""
         task = finished.task
-        task_result = finished.report or self._planner.handle_lost_task(task)
+        task_result = finished.result or self._planner.handle_lost_task(task)
         if task_result is None:  # its worker died, and the task is back in the backlog
             return
         self._checker.check_task(task.cell, task_result)
@@ -162,7 +162,7 @@ class RunLoop:
         """Warn once of summaries that do not fit, when every cell has finished a replication."""
         if self._has_checked_summaries or self._seconds_with_workers <= EARLY_CHECK_SECONDS:
             return
-        if self._journal.is_open and self._backlog.done.all():
+        if self._journal.is_open and (self._backlog.done > 0).all():
             self._has_checked_summaries = True
             self._save_and_refresh_store()
             try:
@@ -188,5 +188,5 @@ class RunLoop:
         with suppress(RunError):
             while pool.in_flight and pool.workers and time.monotonic() < deadline:
                 for finished in pool.answers():
-                    if finished.report:
+                    if finished.result:
                         self._handle_finished(finished)

@@ -75,7 +75,7 @@ def p_value_without_overlap(
     return min(1.0, len(p_values) * min(p_values)) if p_values else np.nan
 
 
-def level_test(hits: np.ndarray, tau: float) -> float:
+def coverage_test(hits: np.ndarray, tau: float) -> float:
     """Return the exact p-value of Kupiec's likelihood ratio test that the hit rate is τ."""
     n = len(hits)
     hit_counts = np.arange(n + 1)  # all that are possible

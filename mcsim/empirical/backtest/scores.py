@@ -167,8 +167,8 @@ def _test_hits(hits: np.ndarray, taus: list[float], horizon: int) -> dict[str, _
     level_p = []
     independence_p = []
     for tau, hits_at_tau in zip(taus, hits.T, strict=True):
-        level_test = functools.partial(inference.level_test, tau=tau)
-        level_p.append(inference.p_value_without_overlap(level_test, hits_at_tau, horizon))
+        coverage_test = functools.partial(inference.coverage_test, tau=tau)
+        level_p.append(inference.p_value_without_overlap(coverage_test, hits_at_tau, horizon))
         independence_p.append(
             inference.p_value_without_overlap(inference.independence_test, hits_at_tau, horizon)
         )

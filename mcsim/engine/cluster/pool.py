@@ -43,7 +43,7 @@ class FinishedTask(NamedTuple):
     """A task that has come back from the cluster, with its result."""
 
     task: Task
-    report: TaskResult | None  # None if the task's Dask worker died
+    result: TaskResult | None  # None if the task's Dask worker died
 
 
 class LongStep(NamedTuple):

@@ -84,7 +84,9 @@ class StoredArrays:
         sizes = {name: size for name, size in manifest.layout.sizes.items() if name in results}
         block = ResultBlock.empty(manifest.block_reps(number), len(manifest.methods), sizes)
         _read_into(block.status, paths["status"])
-        for name in manifest.layout.dims:  # a missing chunk is damage, even if it is not to be read
+        for (
+            name
+        ) in manifest.layout.result_dims:  # a missing chunk is damage, even if it is not to be read
             if not (self._is_listed(paths[name]) or paths[name].exists()):
                 raise DamagedFile(paths[name])
         for name, values in block.values.items():
@@ -149,7 +151,7 @@ def chunk_keys(manifest: Manifest, cell: int, number: int) -> dict[str, str]:
     """
     stem = _status_chunk_name(manifest, cell, number)
     result_dims: dict[str, list[str]] = {
-        **manifest.layout.dims,
+        **manifest.layout.result_dims,
         SECONDS_ARRAY: [],
         "message": [],
         "status": [],

@@ -99,8 +99,8 @@ class _Compactor:
         old = self.arrays.manifest
         for cell in map(cell_key, old.cells):
             for reps in map(old.block_reps, range(old.blocks_per_cell)):
-                in_arrays = list(self.store.results_in_arrays(cell, reps, old.layout.dims))
-                in_pieces = list(self.store.results_in_pieces(cell, reps, old.layout.dims))
+                in_arrays = list(self.store.results_in_arrays(cell, reps, old.layout.result_dims))
+                in_pieces = list(self.store.results_in_pieces(cell, reps, old.layout.result_dims))
                 needs_copy = not all(_is_covered(results, in_pieces) for results in in_arrays)
                 if needs_copy:
                     name = new_piece_name(self.path, self.arrays.revision, WHOLE_RUN)
@@ -193,7 +193,7 @@ class _Compactor:
 
     def _read_if_intact(self, cell: int, number: int) -> ResultBlock | None:
         with suppress(DamagedFile):
-            return self.arrays.read_block(cell, number, self.manifest.layout.dims)
+            return self.arrays.read_block(cell, number, self.manifest.layout.result_dims)
         return None
 
 

@@ -80,9 +80,11 @@ class DatasetResults:
             block.status[:] = np.nan_to_num(self._read_variable("status", position, [], rows))
         else:
             block.status[:] = OK
-        for name in layout.dims if results is None else results:
-            values = self._read_variable(name, position, layout.dims[name], rows).astype(float)
-            for axis, dim in enumerate(layout.dims[name], 2):
+        for name in layout.result_dims if results is None else results:
+            values = self._read_variable(name, position, layout.result_dims[name], rows).astype(
+                float
+            )
+            for axis, dim in enumerate(layout.result_dims[name], 2):
                 indexes = [self._label_indexes[dim][label] for label in layout.labels[dim]]
                 values = values.take(indexes, axis)
             values[block.is_missing] = np.nan  # an added result such as `b > 0` is 0 there
@@ -197,7 +199,7 @@ class DatasetResults:
             return []
         stored = layout.shapes[cell][method]
         method_axes = {dim: labels for axes in stored.values() for dim, labels in axes.items()}
-        added = [name for name in self._result_names if name not in layout.dims]
+        added = [name for name in self._result_names if name not in layout.result_dims]
         shapes: Shapes = {}
         for name in [*stored, *added]:
             if name in self._result_names:
@@ -213,7 +215,12 @@ class DatasetResults:
         method's results together. A dimension that the store lacks is added to `_label_indexes`.
         """
         layout = self.whole.layout
-        old_dims = (*self.whole.grid.sizes, "replication", METHODS_DIM, *layout.dims.get(name, ()))
+        old_dims = (
+            *self.whole.grid.sizes,
+            "replication",
+            METHODS_DIM,
+            *layout.result_dims.get(name, ()),
+        )
         added_dims = [str(dim) for dim in self._dataset[name].dims if str(dim) not in old_dims]
         axes = {
             dim: labels

@@ -130,7 +130,7 @@ class Manifest:
     @property
     def files(self) -> int:
         """The number of files in the complete store, if no replication warns or fails."""
-        results = len(self.layout.dims)
+        results = len(self.layout.result_dims)
         coordinates = len(self.factors) + len(self.layout.labels) + 1
         chunks = self.blocks * (results + 2)  # the other two arrays are status and seconds
         return chunks + 2 * coordinates + results + 5

@@ -49,7 +49,7 @@ def metadata_files(manifest: Manifest) -> dict[str, bytes]:
     memory = zarr.storage.MemoryStore(files)
     group = zarr.create_group(memory, attributes=dict(manifest.attributes()), zarr_format=3)
     _create_coordinates(group, manifest)
-    array_types = dict.fromkeys(manifest.layout.dims, _ArrayType("float64", np.nan))
+    array_types = dict.fromkeys(manifest.layout.result_dims, _ArrayType("float64", np.nan))
     array_types["status"] = _ArrayType("uint8", 0)
     array_types["message"] = _ArrayType(str, "")
     for name, array_type in array_types.items():
@@ -108,7 +108,12 @@ def _create_empty_array(
         dtype=array_type.dtype,
         fill_value=array_type.fill_value,
         compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()],
-        dimension_names=[*grid.sizes, "replication", METHODS_DIM, *layout.dims.get(name, ())],
+        dimension_names=[
+            *grid.sizes,
+            "replication",
+            METHODS_DIM,
+            *layout.result_dims.get(name, ()),
+        ],
         chunk_key_encoding=_FLAT_CHUNK_NAMES,
         attributes=dict(attributes),
     )

@@ -291,6 +291,6 @@ def _have_same_arrays(first: Manifest, second: Manifest) -> bool:
         and first.methods == second.methods
         and first.reps == second.reps
         and first.spec.get("block") == second.spec.get("block")
-        and list(first.layout.dims.items()) == list(second.layout.dims.items())
+        and list(first.layout.result_dims.items()) == list(second.layout.result_dims.items())
         and list(first.layout.labels.items()) == list(second.layout.labels.items())
     )

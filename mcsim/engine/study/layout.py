@@ -142,7 +142,7 @@ class ResultLayout:
         return {dim: list(labels) for dim, labels in union.items()}
 
     @cached_property
-    def dims(self) -> dict[str, list[str]]:
+    def result_dims(self) -> dict[str, list[str]]:
         """The dimensions of each result. The results are in the order in which they first occur."""
         union: Shapes = {
             name: {} for by_method in self.shapes for shapes in by_method for name in shapes
@@ -155,7 +155,8 @@ class ResultLayout:
     def sizes(self) -> dict[str, tuple[int, ...]]:
         """The size of each result along its dimensions."""
         return {
-            name: tuple(len(self.labels[dim]) for dim in dims) for name, dims in self.dims.items()
+            name: tuple(len(self.labels[dim]) for dim in dims)
+            for name, dims in self.result_dims.items()
         }
 
     @property
@@ -169,10 +170,10 @@ class ResultLayout:
         """Rearrange one method's values of a result to fit the layout.
 
         `values` has the shape (replications, *axes), and the returned array has the shape
-        (replications, *dims[name]). A reader of a running store may meet labels that are newer
+        (replications, *result_dims[name]). A reader of a running store may meet labels that are newer
         than its layout. Their values are left out.
         """
-        dims = self.dims[name]
+        dims = self.result_dims[name]
         result = np.full((len(values), *self.sizes[name]), np.nan)
         if not axes.keys() <= set(dims):
             return result
@@ -208,7 +209,7 @@ class ResultLayout:
 
     def take(self, source: np.ndarray, name: str, axes: Axes) -> np.ndarray:
         """Undo `spread`: cut values with a method's own `axes` out of an array in this layout."""
-        dims = self.dims[name]
+        dims = self.result_dims[name]
         indices = [
             [self._index_of_label[dim][label] for label in axes[dim]] if dim in axes else [0]
             for dim in dims
@@ -227,7 +228,7 @@ class ResultLayout:
 
     def check_categories(self) -> None:
         """Raise `InputError` if a result takes too many different strings."""
-        for name in self.dims:
+        for name in self.result_dims:
             categories = self.labels.get(category_dim(name), [])
             if len(categories) > MAX_CATEGORIES:
                 raise InputError(
@@ -238,11 +239,11 @@ class ResultLayout:
 
     def check_names(self, factors: Iterable[str]) -> None:
         """Raise `InputError` if a result or dimension has a name that the store cannot use."""
-        for name in [*self.dims, *self.labels]:
+        for name in [*self.result_dims, *self.labels]:
             if name in self.labels:
                 kind = "dimension"
                 owners = dict.fromkeys(RESERVED_COLUMNS, "mcsim")
-                owners.update(dict.fromkeys(self.dims, "a result"))
+                owners.update(dict.fromkeys(self.result_dims, "a result"))
             else:
                 kind = "result"
                 owners = dict.fromkeys(RESERVED, "mcsim")

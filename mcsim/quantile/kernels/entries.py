@@ -101,7 +101,7 @@ def tune(
         for t in range(len(samples.taus)):
             state.scalars.tau = samples.taus[t]
             l1_weight = penalties.l1_weight[w, t, 0]
-            if search.lacks_floors and w == state.scalars.first_window:
+            if search.lacks_lower_bounds and w == state.scalars.first_window:
                 compute_lower_bounds(state, samples, unpenalised, t, search.lower_bounds[t])
             start_search(state, l1_weight, unpenalised, (w, t, 0))
             for c in range(len(choices.score)):

@@ -208,7 +208,9 @@ class Search(NamedTuple):
     factors: Floats  # (windows, criteria, p + 2)
     counts_rows: bool  # whether the size counts interpolated rows
     lower_bounds: Floats  # (quantiles, windows, p + 2) no fit of that size has a smaller loss
-    lacks_floors: bool  # whether the lower bounds are still 0, and the search must compute them
+    lacks_lower_bounds: (
+        bool  # whether the lower bounds are still 0, and the search must compute them
+    )
 
 
 class Choices(NamedTuple):

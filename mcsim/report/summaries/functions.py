@@ -32,7 +32,7 @@ def make_function_summariser(
     result. Otherwise it gets one entry at a time.
     """
     arguments = _named_arguments(summary.function)
-    results = cell.layout.dims
+    results = cell.layout.result_dims
     if summary.of is None and arguments and arguments[0].name in results:
         return _WholeResultsFunction(cell, name, summary, method, minus)
     if summary.of is None and name not in results:
@@ -62,7 +62,7 @@ class _EntryFunction(Summariser):
     def _make_side(self, method: int) -> Side:
         """Return an operand for each argument that takes a result, and note the constant ones."""
         key = f"summaries.{self.name}"
-        results = self.cell.layout.dims
+        results = self.cell.layout.result_dims
         constants = self.cell.constants
         # The first argument is passed by position, so it needs no name.
         side = {"": Operand(f"{key}.of", self._first_operand(), method)}

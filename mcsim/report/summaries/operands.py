@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.common.expressions import cell_names, evaluate, is_expression
+from mcsim.common.expressions import cell_variables, evaluate, is_expression
 from mcsim.common.labelled import Axes, LabelledArray, category_dim
 from mcsim.common.types import Json, Label
 from mcsim.engine.store.manifest import Manifest
@@ -43,7 +43,9 @@ class Operand(NamedTuple):
         names = []
         for name in parse_formula(self.source).names:
             is_constant = name in constants
-            is_result = name in manifest.layout.dims and not (is_constant and prefers_constants)
+            is_result = name in manifest.layout.result_dims and not (
+                is_constant and prefers_constants
+            )
             is_dimension = name in manifest.layout.labels and not is_constant
             if is_result or is_dimension:
                 names.append(name)
@@ -69,7 +71,7 @@ class CellContext:
         self.number = number
         self.layout = manifest.layout
         # The cell's factors and parameters, by name.
-        self.constants = cell_names(
+        self.constants = cell_variables(
             manifest.spec.get("parameters", {}), manifest.grid.values(number)
         )
         # Evaluating an operand on no replications gives its axes, without reading any results.
@@ -104,7 +106,7 @@ class CellContext:
     def result_names(self, operand: Operand) -> list[str]:
         """Return the names of the results that an operand reads."""
         names = operand.array_names(self.constants, self.manifest)
-        return [name for name in names if name in self.layout.dims]
+        return [name for name in names if name in self.layout.result_dims]
 
     def evaluate_target(self, operand: Operand, axes: Axes) -> np.ndarray:
         """Return a target's value at each entry of `axes`, as a flat array.
@@ -257,7 +259,7 @@ class AlignedOperands:
         if not cell.result_names(first):
             raise InputError(
                 f"{first.key}: {first.source!r:.200} uses no result. Choose from: "
-                f"{', '.join(cell.layout.dims)}."
+                f"{', '.join(cell.layout.result_dims)}."
             )
         values = [cell.evaluate(operand, cell.empty_batch) for operand in operands]
         self._alignment = Alignment(_axes_of(values), list(cell.layout.labels))

@@ -137,7 +137,7 @@ def test_the_scores_and_tests_are_those_of_the_saved_forecasts(table, cli):
         "dm_p": inference.diebold_mariano(loss, other, 2)[1],
         "score": [loss.mean()],
         "score_dm": [inference.diebold_mariano(loss.mean(axis=1), other.mean(axis=1), 2)[0]],
-        "level_p": [min(1, 2 * min(inference.level_test(hits[k::2], 0.2) for k in (0, 1)))],
+        "level_p": [min(1, 2 * min(inference.coverage_test(hits[k::2], 0.2) for k in (0, 1)))],
     }
     ours = shown.query("method == 'QR'").groupby("metric").agg(list)
     for metric, values in expected.items():

@@ -56,7 +56,7 @@ def test_the_p_values_of_hits_are_those_of_counting_every_sequence():
     level = np.array([g_statistic([k, 9 - k], [9 * tau, 9 * (1 - tau)]) for k in ones])
     markov = np.array([of_transitions(hits) for hits in every])
     for i, hits in enumerate(every.astype(float)):
-        assert inference.level_test(hits, tau) == pytest.approx(
+        assert inference.coverage_test(hits, tau) == pytest.approx(
             chances[level >= level[i] - 1e-9].sum()
         )
         expected = np.mean(markov[ones == ones[i]] >= markov[i] - 1e-9) if ones[i] % 9 else np.nan
