@@ -87,16 +87,16 @@ class DenseSolver:
         # The kernel reports how many pieces there are, so it runs again if the guess was too low.
         count = 2 * self.longest_window + 20 * self.p
         buffer = allocate_pieces(0, self.p)
-        while count > len(buffer.level):
+        while count > len(buffer.lam):
             buffer = allocate_pieces(count, self.p)
             count = entries.list_pieces(self.state, self.samples, l1_weight, starts, buffer)
         pieces = Pieces._make(field[:count] for field in buffer)
 
         checked = slice(None, None, max(count // PROVED_PIECES, 1))
-        refitted = self._refit(l1_weight, pieces.level[checked])
+        refitted = self._refit(l1_weight, pieces.lam[checked])
         if np.allclose(refitted.loss, pieces.loss[checked], rtol=1e-9, atol=0.0):
             return pieces
-        return self._refit(l1_weight, pieces.level)
+        return self._refit(l1_weight, pieces.lam)
 
     def _refit(self, l1_weight: Floats, lambdas: Floats) -> Pieces:
         """Fit the first window and quantile at each λ, and warn unless all are proved optimal."""
@@ -105,4 +105,4 @@ class DenseSolver:
         penalties = Penalties(np.array(l1_weight, ndmin=4), np.zeros((1, self.p)), l1, 0.0 * l1)
         fits = self.fit_grid(samples, penalties)
         warn_if_inexact(fits.gap)
-        return Pieces(level=lambdas, loss=fits.loss[0, 0], coef=fits.coef[0, 0])
+        return Pieces(lam=lambdas, loss=fits.loss[0, 0], coef=fits.coef[0, 0])

@@ -244,7 +244,7 @@ class Solver:
         if pieces is None:
             pieces = self._dense.pieces(l1_weight, self._search_starts)
         return pieces._replace(
-            level=pieces.level * self._mean_weight, loss=pieces.loss * self._mean_weight
+            lam=pieces.lam * self._mean_weight, loss=pieces.loss * self._mean_weight
         )
 
     # Solvers for other windows, rows or quantiles of the same data

@@ -138,8 +138,8 @@ def list_pieces(
     for _ in range(max_breakpoints(state)):
         upper, slot, sign = next_breakpoint(state)
         if is_piece(lower, upper):
-            if count < len(pieces.level):
-                pieces.level[count] = piece_lambda(lower, upper)
+            if count < len(pieces.lam):
+                pieces.lam[count] = piece_lambda(lower, upper)
                 pieces.loss[count] = current_loss(state) * state.design.scale[0]
                 compute_exact_coefficients(state)
                 write_coefficients(state, pieces.coef[count])

@@ -226,7 +226,7 @@ class Choices(NamedTuple):
 class Pieces(NamedTuple):
     """The fits along an l1 path, one for each piece."""
 
-    level: Floats  # a λ within each piece
+    lam: Floats  # a λ within each piece
     loss: Floats
     coef: Floats  # (pieces, m)
 
@@ -263,7 +263,7 @@ def allocate_fits(shape: tuple[int, ...], p: int) -> Fits:
 
 def allocate_pieces(count: int, p: int) -> Pieces:
     """Return room for `count` pieces of a path with p predictors."""
-    return Pieces(level=np.zeros(count), loss=np.zeros(count), coef=np.zeros((count, p + 1)))
+    return Pieces(lam=np.zeros(count), loss=np.zeros(count), coef=np.zeros((count, p + 1)))
 
 
 def take_fits(fits: Fits, index: FitsIndex) -> Fits:

@@ -66,7 +66,7 @@ def walk_down(tableau: Tableau, pieces: Pieces) -> tuple[int, int]:
     while tableau.scalars.pending < MAX_PENDING:
         lam, k, sign = _next_breakpoint(tableau)
         if is_piece(lam, tableau.scalars.lam):
-            pieces.level[count] = piece_lambda(lam, tableau.scalars.lam)
+            pieces.lam[count] = piece_lambda(lam, tableau.scalars.lam)
             pieces.loss[count] = _write_vertex(tableau, pieces.coef[count])
             tableau.scalars.lam = lam
             count += 1
