@@ -132,7 +132,7 @@ class PenalisedEstimator(RecipeEstimator):
         DataFrame of shape (number of λ, 1 + p)
         """
         fits = tuning.path(self._solver_at(tau), self._fitted_recipe)
-        index = pd.Index(fits.level, name="lambda")
+        index = pd.Index(fits.lam, name="lambda")
         return pd.DataFrame(fits.coef, index, ["intercept", *self._data.names])
 
     def tuning_curve(self, tau: float | None = None) -> pd.DataFrame:

@@ -199,7 +199,7 @@ def tuning_curve(solver: Solver, recipe: Recipe) -> dict[str, Floats]:
         values = criterion_values(solver, 0, fits.loss, fits.size, size_penalty)
         criterion_columns = {"criterion": values}
     return {
-        "lambda": fits.level,
+        "lambda": fits.lam,
         "size": fits.size.astype(float),
         "loss": fits.loss / solver.total_weights[0],
         **criterion_columns,

@@ -49,7 +49,7 @@ def test_the_path_chooses_as_brute_force_does(seed, penalty):
     x, y, solver = problem(seed, kind=["walks", "normal"][seed % 2])
     weights = np.ones(4) if penalty == "lasso" else 1 / np.abs(optimum(x, y, 0.3)[2])
     pieces = every_piece(x, y, 0.3, weights)
-    assert len(solver.pieces(weights).level) == len(pieces) > 4
+    assert len(solver.pieces(weights).lam) == len(pieces) > 4
     criteria = ("BIC", "GIC", "AIC")
     fits = estimate(solver, Recipe(penalty, criteria=criteria))
     for c, criterion in enumerate(criteria):
@@ -64,7 +64,7 @@ def test_the_path_chooses_as_brute_force_does(seed, penalty):
 @pytest.mark.parametrize("penalty", ["lasso", "alqr"])
 def test_a_grid_of_the_paths_lambdas_gives_the_paths_choice(penalty):
     *_, solver = problem(11, 300, 8)
-    grid = tuple(solver.pieces(l1_weights(solver, Recipe(penalty))[0, 0]).level)
+    grid = tuple(solver.pieces(l1_weights(solver, Recipe(penalty))[0, 0]).lam)
     path = estimate(solver, Recipe(penalty, criteria=("BIC", "GIC")))
     on_grid = estimate(solver, Recipe(penalty, criteria=("BIC", "GIC"), search="grid", grid=grid))
     assert on_grid.l1 == pytest.approx(path.l1, rel=1e-7)

@@ -68,13 +68,13 @@ class SimplexSolver:
             if status == simplex.DONE:
                 # Prove the last piece at its own λ. At λ = 0 the objective may be 0, and then no
                 # gap is small beside it.
-                tableau.scalars.lam = pieces.level[count - 1]
+                tableau.scalars.lam = pieces.lam[count - 1]
             if status == simplex.DONE or batch % BATCHES_BETWEEN_PROOFS == 0:
                 fit = self._prove_with_refinement(self._path_l1(), is_on_path=True)
                 if fit is None:
                     break
             coef = problem.in_users_units(round_to_zero(pieces.coef[:count]))
-            yield Pieces(pieces.level[:count], problem.y_scale * pieces.loss[:count], coef)
+            yield Pieces(pieces.lam[:count], problem.y_scale * pieces.loss[:count], coef)
             if status == simplex.DONE:
                 return
         raise LostPath

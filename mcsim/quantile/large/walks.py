@@ -85,7 +85,7 @@ def tune_path(samples: Samples, penalties: Penalties, size_penalties: Floats) ->
                         # Of tied pieces, the first has the largest λ.
                         winner = np.argmax(scores <= scores.min() + TIED)
                         best_scores[c] = scores[winner]
-                        best_lams[w, t, c] = batch.level[winner]
+                        best_lams[w, t, c] = batch.lam[winner]
     return fit_grid(samples, penalties._replace(l1=best_lams, l2=np.zeros_like(best_lams)))
 
 
