@@ -3,7 +3,7 @@
 In reading order:
 
 - `spec`: the keys of an experiment that say what to report.
-- `prepare`: the entry point, which settles and checks those keys for one report.
+- `prepare`: the entry point, which merges those keys with the caller's choices and checks them.
 - `summaries`: computes the estimates and their Monte Carlo standard errors.
 - `grouping`: splits the estimates by their labels, for tables and plots.
 - `tables` and `plots`: show the estimates.

@@ -2,6 +2,10 @@
 
 Each published value gets a verdict. It "agrees" or "differs", depending on its distance from our
 estimate in standard errors, or it is "missing" if we have no estimate to compare it with.
+
+A *key* is a column that identifies an estimate: a factor (a setting that the study varies), a
+dimension of a result, "method", or "metric" for the summary's name. Its values are *labels*. A
+*cell* is one combination of the factors' labels.
 """
 
 import math
@@ -31,14 +35,14 @@ class _Verdict(NamedTuple):
     """The columns that a comparison adds to the frame of estimates."""
 
     published: Decimal
-    z: float
+    z: float  # ours minus the published value, in standard errors
     verdict: str
 
 
 def compare_store(store: Store, estimates: EstimateFrame, other_file: Path | None) -> pd.DataFrame:
     """Compare a store's estimates with `other_file`, or else with its experiment's reference file.
 
-    If the experiment's file is gone, the copy in the store's archive is read.
+    If the experiment's reference file is gone, the store's copy of that file is read.
     """
     reference = estimates.shown.reference
     if other_file:
@@ -76,18 +80,19 @@ def compare(estimates: EstimateFrame, reference: Reference, path: Path) -> pd.Da
 
     rows = []
     for entry in published:
-        wanted, factor = _apply_rules(entry, reference)
+        wanted, multiplier = _apply_rules(entry, reference)
         if tuple(wanted[key] for key in factors) not in our_cells:
             continue
-        # A paper may list an untuned method under every criterion, while we have it under none.
+        # A criterion is a rule, such as BIC, that tunes a method. A paper may list an untuned
+        # method under every criterion, while our frame has it once, with the criterion None.
         untuned = wanted | {"criterion": None}
         ours = (
             ours_by_labels.get(tuple(wanted[key] for key in keys))
             or ours_by_labels.get(tuple(untuned[key] for key in keys))
             or _NO_ESTIMATE
         )
-        value = factor * ours["value"]
-        mcse = factor * ours["mcse"]
+        value = multiplier * ours["value"]
+        mcse = multiplier * ours["mcse"]
         labels = {key: our_spelling[key].get(label, label) for key, label in entry.labels.items()}
         verdict = _judge(value, mcse, int(ours["reps"]), entry, reference)
         rows.append({**ours, **labels, "value": value, "mcse": mcse, **verdict._asdict()})
@@ -116,12 +121,12 @@ def _normalised(record: Mapping[str, Label], keys: Iterable[str]) -> tuple[Label
 
 
 def _apply_rules(entry: PublishedValue, reference: Reference) -> tuple[dict[str, Label], float]:
-    """Return the labels under which to look up our estimate, and the factor to multiply it by."""
+    """Return the labels under which to look up our estimate, and the number to multiply it by."""
     columns: dict[str, Label | Decimal] = {**entry.labels, "value": entry.value}
     if entry.mcse is not None:
         columns["mcse"] = entry.mcse
     wanted = dict(entry.labels)
-    factor = 1.0
+    multiplier = 1.0
     for rule in reference.rules:
         for key in [*rule.where, *rule.read_as]:
             if key not in columns:
@@ -130,8 +135,8 @@ def _apply_rules(entry: PublishedValue, reference: Reference) -> tuple[dict[str,
         accepted = {key: list(map(normalise_label, labels)) for key, labels in rule.where.items()}
         if all(columns[key] in labels for key, labels in accepted.items()):
             wanted |= {key: normalise_label(label) for key, label in rule.read_as.items()}
-            factor *= rule.factor
-    return wanted, factor
+            multiplier *= rule.factor
+    return wanted, multiplier
 
 
 def _judge(
@@ -139,8 +144,8 @@ def _judge(
 ) -> _Verdict:
     """Compare our estimate with a published value, allowing for both errors and for its rounding.
 
-    If the file gives no standard error, the published study's replications are assumed to vary as
-    much as ours.
+    If the file gives no standard error, or gives 0, the published study's replications are assumed
+    to vary as much as ours. If `reference.reps` is not given either, the value counts as exact.
     """
     if published.mcse:
         published_mcse = float(published.mcse)
@@ -148,6 +153,7 @@ def _judge(
         published_mcse = mcse * math.sqrt(reps / reference.reps)
     else:
         published_mcse = 0.0
+    # The unit of the last printed digit, such as 0.01 for 1.50, kept within the range of a float.
     last_digit = 10.0 ** max(min(_exponent(published.value), 300), -300)
     rounding_error = last_digit / math.sqrt(12)  # the standard deviation of a uniform error
     sampling_error = math.hypot(mcse, published_mcse)
@@ -155,7 +161,8 @@ def _judge(
     z = difference / math.hypot(sampling_error, rounding_error)
     if math.isnan(z):
         return _Verdict(published.value, z, "missing")
-    # Without any sampling error, our value must round to the published one.
+    # Without any sampling error, our value must round to the published one. The limit is just over
+    # half a digit, so that floating-point error cannot fail a value that lies exactly halfway.
     agrees = abs(z) <= Z_LIMIT if sampling_error else abs(difference) <= last_digit * 0.500001
     return _Verdict(published.value, z, "agrees" if agrees else "differs")
 

@@ -1,7 +1,8 @@
 """Splitting a frame of estimates into groups of rows, and writing a caption for each group.
 
-A *key* is a column that identifies an estimate: a factor, a dimension, "method" or "metric". Tables
-and plots group by keys to make their rows, columns and panels.
+A *key* is a column that identifies an estimate: a factor (a setting that the study varies), a
+dimension of a result, "method", or "metric" for the summary's name. Its values are its *labels*.
+Tables and plots group by keys to make their rows, columns and panels.
 """
 
 from collections.abc import Iterator
@@ -22,7 +23,8 @@ _SELF_EXPLANATORY_KEYS = ("method", "criterion", "metric")
 def groups(frame: pd.DataFrame, keys: list[str]) -> Iterator[RowGroup]:
     """Yield each combination of labels of the `keys`, with its rows, in the order of the frame.
 
-    Labels keep their Python types. Rows that lack a key form a group too, whose labels omit it.
+    Labels keep their Python types. Rows in which a key is None are grouped too, and that key is
+    left out of their group's labels. With no keys, all rows form one group.
     """
     rows_by_labels: dict[tuple[Label, ...], list[int]] = {}
     for row, labels in enumerate(frame[keys].to_numpy(object).tolist()):

@@ -1,6 +1,7 @@
 """The HTML page of `mcsim report`, which needs no other file and no network.
 
-Its template is page.html.
+Its template is page.html, which refers by name to the values that `render_page` passes, and to
+their attributes. No type checker sees those uses, so search the template before renaming any.
 """
 
 import json
@@ -33,7 +34,7 @@ def render_page(
     """
     source = files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
-    study_files = store.revision.files(store.path)
+    study_files = store.revision.files(store.path)  # of the current version of the study
     return template.render(
         title=estimates.shown.title,
         manifest=store.manifest,

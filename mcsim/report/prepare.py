@@ -3,6 +3,10 @@
 `prepare_report` merges the caller's choices with the experiment's spec, checks them against the
 results, and imports any summaries that are the user's own functions. Reading a store must not run
 code, so the experiment's functions are imported only if the caller asks for that.
+
+The results come from a store on disk, or from an xarray *dataset* of which the user may have
+selected a part. A *layout* here is the keys of `[table]` and `[figure]`. The exception is
+`manifest.layout`, which holds the names and dimensions of the results.
 """
 
 import os
@@ -40,7 +44,7 @@ class PreparedReport(NamedTuple):
     caller_layout: ReportSpec  # only the keys of `table` and `figure` that the caller has given
 
     def summarised(self, against: str | None = None) -> EstimateFrame:
-        """Compute the estimates or, with `against`, their paired differences from that method's."""
+        """Compute the estimates. If `against` names a method, subtract its estimates, pairwise."""
         results = self.results
         spec = self.spec
         if against is not None:
@@ -49,6 +53,7 @@ class PreparedReport(NamedTuple):
         if isinstance(results, Store) and results.damaged:
             remedy = "They are left out; run the experiment to repair them"
             warnings.warn(f"{results.damage_report()}. {remedy}", stacklevel=3)
+        # This check has to wait for the estimates, because a summary can add dimensions.
         try:
             self.caller_layout.check_layout(estimates.factors + estimates.dims)
         except InvalidKey as problem:
@@ -63,13 +68,13 @@ def prepare_report(
     layout: Keys | None = None,
     functions: SummaryFunctions | None = None,
 ) -> Iterator[PreparedReport]:
-    """Yield a `PreparedReport`. The user's functions can be called until the block ends.
+    """Yield a `PreparedReport`. The user's functions can be called until the `with` ends.
 
     `summaries` replace the experiment's, and `layout` overrides keys of its `table` and `figure`.
 
     If `functions` is None, the experiment's summaries that have a function are left out with a
-    warning. Passing a dict allows them to run. The dict holds the functions that were given as
-    Python objects, which a store cannot keep, and may be empty.
+    warning. Passing a dict, even an empty one, allows those functions to run. The dict holds the
+    functions that were given as Python objects, which a store cannot keep.
     """
     manifest = results.manifest
     if not manifest.layout.result_dims:
@@ -77,17 +82,19 @@ def prepare_report(
         raise InputError(f"{where} holds no results yet. See `mcsim status`")
     keys = {key: value for key, value in manifest.spec.items() if key in ReportSpec.model_fields}
     if summaries:
+        # The experiment's `[figure]` goes too, since it may name the summaries that are replaced.
         keys |= {"summaries": summaries, "figure": {}}
     caller_layout = validate(ReportSpec, layout or {})
     spec = validate(ReportSpec, _merge_layout(keys, layout or {}) | {"precision": None})
     chosen = spec.summaries_for(list(manifest.layout.result_dims))
     if not summaries and isinstance(results, DatasetResults):
         chosen = _summaries_that_fit_selection(chosen, spec.parameters, results)
+    # Check the summaries and the caller's layout, but not the experiment's own layout.
     to_check = caller_layout.model_copy(update={"summaries": chosen, "parameters": spec.parameters})
     _check_spec(to_check, manifest)
     with ExitStack() as stack:
         if summaries:
-            folder = Path()
+            folder = Path()  # the caller's own functions may run, from the working directory
         else:
             chosen = _runnable_summaries(chosen, functions is not None, functions or {})
             folder = _folder_with_code(results, chosen, stack)
@@ -99,7 +106,8 @@ def prepare_report(
 def _merge_layout(spec: Keys, layout: Keys) -> Keys:
     """Merge the caller's layout into the spec's.
 
-    A factor that the caller puts in `rows` is removed from the spec's `columns`, and so on.
+    A name can have only one place. So a factor that the caller puts in `rows` is removed from the
+    spec's `columns`, and likewise for the other `_PLACE_KEYS`.
     """
     spec = dict(spec)
     for section, caller_keys in layout.items():
@@ -131,8 +139,8 @@ def _summaries_that_fit_selection(
 ) -> dict[str, SummarySpec]:
     """Leave out, with a warning, each summary that the user's selection from a dataset cannot give.
 
-    The selection may lack the method, the result or the null cell that a summary needs. A summary
-    that does not fit the whole run either is an error.
+    The selection may lack a method or a result that a summary needs, or the factors' values that
+    its `null` names. A summary that does not fit the whole run either is an error.
     """
     kept = {}
     for name, summary in summaries.items():
@@ -141,7 +149,7 @@ def _summaries_that_fit_selection(
             _check_spec(alone, dataset.manifest)
             kept[name] = summary
         except InputError as error:
-            _check_spec(alone, dataset.whole)
+            _check_spec(alone, dataset.whole)  # raises, unless the selection is to blame
             warnings.warn(f"{error} So it is left out of this selection", stacklevel=5)
     return kept
 
@@ -151,8 +159,8 @@ def _runnable_summaries(
 ) -> dict[str, SummarySpec]:
     """Leave out, with a warning, each stored summary whose function may not or cannot be run.
 
-    A stored `function` is a string. With a colon, it says where to import the function from.
-    Without one, the function was a Python object, and must be among `python_functions`.
+    A stored `function` is a string. If it has a colon, it says where to import the function from.
+    Otherwise the function was a Python object, and must be among `python_functions`.
     """
     kept = {}
     for name, summary in summaries.items():
@@ -189,8 +197,8 @@ def _folder_with_code(
 ) -> Path:
     """Return the folder from which to import the experiment's summary functions.
 
-    That is the experiment's own folder. If a file is missing there, the store's archive is
-    extracted to a temporary folder instead, which lasts until `stack` closes.
+    That is the experiment's own folder. If a file is missing there, the store's copies of the
+    study's files are extracted to a temporary folder instead, which lasts until `stack` closes.
     """
     folder = experiment_path(results.manifest.source).parent
     references = _function_references(summaries).values()

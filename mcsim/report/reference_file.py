@@ -3,6 +3,9 @@
 The file has the columns of `mcsim tables --format csv`, of which "metric" and "value" are required.
 People type such files or export them from spreadsheets, so case does not matter, and semicolons,
 tabs and decimal commas are accepted.
+
+A *key* is a column that identifies an estimate, such as "n", "method" or "metric" (the summary's
+name), and its values are *labels*. "Our" labels are the study's, as opposed to the file's.
 """
 
 import csv
@@ -28,16 +31,17 @@ class PublishedValue(NamedTuple):
 def read_reference(path: Path, our_labels: dict[str, set[Label]]) -> list[PublishedValue]:
     """Return the rows of a reference file.
 
-    `our_labels` has the study's normalised labels, by key. Columns that are neither such a key nor
-    "value" or "mcse" are ignored.
+    `our_labels` has the study's labels by key, each passed through `normalise_label`. Columns that
+    are neither such a key nor "value" or "mcse" (the standard error) are ignored.
     """
     keys = list(our_labels)
     text = decode(read_bytes(path, MAX_SPEC_BYTES)).lstrip("\n")
     first_line = text.partition("\n")[0]
-    delimiter = max(",;\t", key=first_line.count)
+    delimiter = max(",;\t", key=first_line.count)  # whichever is the most frequent in the header
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     our_spelling = {name.casefold(): name for name in [*keys, "value", "mcse"]}
     try:
+        # A column that is to be ignored gets the name "".
         header = [our_spelling.get(name.strip().casefold(), "") for name in next(reader, [])]
         lines = [(reader.line_num, line) for line in reader if any(map(str.strip, line))]
     except csv.Error as error:
@@ -73,7 +77,10 @@ def _read_row(
 
 
 def _match_label(label: Label, our_labels: set[Label], where: str) -> Label:
-    """Return our label that differs from `label` only in case, or else `label` itself."""
+    """Return our label that differs from `label` only in case, or else `label` itself.
+
+    Raise `InputError` if all our labels are numbers and `label` is not.
+    """
     if label in our_labels or isinstance(label, float):
         return label
     if all(isinstance(ours, float) for ours in our_labels):
@@ -93,6 +100,7 @@ def _read_decimal(field: str, delimiter: str, where: str) -> Decimal:
 
 
 def _with_decimal_point(field: str, delimiter: str) -> str:
+    """Replace a decimal comma with a point, unless commas are what separates the file's fields."""
     return field if delimiter == "," else field.replace(",", ".")
 
 

@@ -3,6 +3,10 @@
 `ReportSpec` holds them all, and docs/reference.md describes each key. The keys are checked in
 stages: by themselves when the spec is read, then against the study's factors and methods, and last
 against the results, once a run has shown what the methods return.
+
+A *factor* is a setting that the study varies, its *levels* are its values, and a *cell* is one
+combination of levels. The fields of these classes are the keys that users write and that stores
+record, so renaming a field breaks existing experiments and stores.
 """
 
 from collections.abc import Collection
@@ -28,6 +32,7 @@ from mcsim.report.summaries.formula import parse_formula
 from mcsim.report.summaries.kinds import Kind, all_kinds
 
 # The keys of a summary that hold an operand: the name of a result, an expression or a constant.
+# Their order matters: a summary's first operand must read a result, so "truth" comes last.
 OPERAND_KEYS = ("of", "lower", "upper", "se", "over", "truth")
 _KEYS_OF_ALL_KINDS = {"kind", "title", "digits", "best", "target"}
 
@@ -62,8 +67,8 @@ class SummarySpec(Spec):
     se: str | None = None
     over: str | None = None  # the denominator of a ratio
     against: str | None = None  # the method to subtract, or to divide by
-    level: Probabilities = 0.05
-    q: Probabilities | None = None
+    level: Probabilities = 0.05  # a test's significance level, not a level of a factor
+    q: Probabilities | None = None  # which quantile to estimate
     null: Annotated[Keys, Field(min_length=1)] | None = None  # the null hypothesis, by factor
     tail: Literal["upper", "lower"] | None = None
     function: Any = None  # a function, or the string "file.py:name" until that is imported
@@ -71,12 +76,12 @@ class SummarySpec(Spec):
     title: str | None = None
     digits: Annotated[NonNegativeInt, Field(le=15)] | None = None
     best: Literal["lowest", "highest", "nearest"] | None = None
-    target: Any = None  # a constant or an expression, which is checked like `truth`
+    target: Any = None  # the ideal value: a constant or an expression, checked like `truth`
 
     @model_validator(mode="before")
     @classmethod
     def _read_short_forms(cls, keys: Keys) -> Keys:
-        """Let `function` imply its kind, and explain a target that was given as `best`."""
+        """Let `function` imply its kind, and refuse a number as `best`, pointing to `target`."""
         if not isinstance(keys, dict):  # pydantic reports that
             return keys
         if type(keys.get("best")) in (int, float):
@@ -103,6 +108,7 @@ class SummarySpec(Spec):
     def _check_keys_fit_the_kind(self) -> Self:
         kind = self.definition
         given = self.model_fields_set - _KEYS_OF_ALL_KINDS
+        # A set's order varies between runs, so `min` is used to report the same key each time.
         if missing := [key for key in kind.required_keys if getattr(self, key) is None]:
             problem = f"a summary of kind {self.kind!r} needs this key. Add it"
             raise InvalidKey(min(missing), problem)
@@ -135,7 +141,7 @@ class SummarySpec(Spec):
 
     @property
     def settings(self) -> list[float | None]:
-        """The values of `q` or `level`, each of which gets estimates. [None] for other kinds."""
+        """The values of `q` or `level`, which each get estimates. [None] if neither applies."""
         key = self.setting_key
         value = getattr(self, key) if key else None
         return value if isinstance(value, list) else [value]
@@ -172,10 +178,10 @@ class SummarySpec(Spec):
 
     @property
     def may_misfit(self) -> bool:
-        """Whether the summary must be checked in each cell, because right names are not enough.
+        """Whether the summary must be checked against the shapes of the results in each cell.
 
-        An expression or a constant may not fit the shape of a cell's results. A summary with a
-        `function` is not checked, since that would run the function.
+        Even if all its names exist, an expression or a constant may not fit those shapes. A summary
+        with a `function` is not checked, since that would run the function.
         """
         has_expression = any(is_expression(getattr(self, key)) for key in OPERAND_KEYS)
         has_constant = any(value is not None for value in (self.truth, self.target, self.null))
@@ -205,7 +211,7 @@ class TableLayout(Spec):
     columns: Names | None = None
     rows: Names | None = None
     split: Names = []  # factors whose levels each get a table of their own
-    errors: Literal["beside", "below", "none"] = "beside"
+    errors: Literal["beside", "below", "none"] = "beside"  # where the standard errors go
 
     @model_validator(mode="after")
     def _check_places(self) -> Self:
@@ -242,11 +248,11 @@ def _check_each_placed_once(names_by_key: dict[str, list[str] | None]) -> None:
 
 
 class Rule(Spec):
-    """An adjustment to the comparison, for the rows of the reference file that match `where`."""
+    """An adjustment to `mcsim compare`, for the rows of published values that match `where`."""
 
     where: dict[str, Annotated[list[Any], OneOrMany]] = {}  # by column, the labels that match
     read_as: Keys = {}  # by column, the label under which to look up our estimate
-    factor: Annotated[float, Field(gt=0)] = 1.0  # converts our estimate to the reference's units
+    factor: Annotated[float, Field(gt=0)] = 1.0  # multiplies our estimate, to match their units
 
 
 class Reference(Spec):
@@ -319,7 +325,7 @@ class ReportSpec(Spec):
             check_among(name, summaries, "figure.summaries", "summary")
 
     def check_places(self, factors: list[str], dims: dict[str, list[str]]) -> None:
-        """Apply `check_layout` before there are estimates, by working out their dimensions."""
+        """Call `check_layout` with the dimensions that the estimates will have, once computed."""
         if any(summary.function for summary in self.summaries.values()):
             return  # a function may add dimensions, which are not known until it runs
         names = [*factors, *_distinct_dims(dims)]
@@ -330,7 +336,7 @@ class ReportSpec(Spec):
         """Check that `table` and `figure` place only factors and dimensions that exist."""
         what = "factor or dimension"
         in_plots = [*factors_and_dims, "method"]
-        in_tables = [*in_plots, "metric"]
+        in_tables = [*in_plots, "metric"]  # "metric" stands for the summaries
         for key in ("columns", "rows"):
             for name in getattr(self.table, key) or ():
                 check_among(name, in_tables, f"table.{key}", what)

@@ -6,9 +6,9 @@ In reading order:
 - `intervals`: the plot of one summary, with its Monte Carlo intervals.
 - `distributions`: histograms of one result.
 - `facets`: divides a plot into panels and colours.
-- `positions`: places the levels along a plot's x axis.
+- `positions`: places a key's values (its *levels*) along a plot's x axis.
 - `drawing`: the style, the fitting of text and the saving that all plots share.
 
-A *key* is a factor, a dimension or "method". A *series* is what is drawn in one colour in one
-panel. Lengths are in inches, and font sizes in points.
+A *key* is a factor (a setting that the study varies), a dimension of a result, or "method". A
+*series* is what is drawn in one colour in one panel. Lengths are in inches, font sizes in points.
 """

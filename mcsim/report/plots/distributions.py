@@ -1,5 +1,8 @@
 """The plot of a result's sampling distribution: a histogram for each cell, method and entry.
 
+A *cell* is one combination of the study's settings, and an *entry* is one element of a result. An
+*operand* is the result or expression that is plotted, and its *truth* is the value it estimates.
+
 The possible histograms are first listed in a frame, without reading any results. `facets` lays that
 frame out in panels, and only the histograms that get a place are then read.
 """
@@ -26,7 +29,7 @@ from mcsim.report.summaries.frame import EstimateFrame
 from mcsim.report.summaries.operands import AlignedOperands, CellContext, Operand
 from mcsim.report.summaries.series import LabelledEstimate
 
-MAX_REPS = 20_000  # the replications that a histogram reads. More would not change it
+MAX_REPS = 20_000  # the most replications that a histogram reads. More would not change its look
 # The frame's column that numbers the histograms. No factor can have this name.
 _HISTOGRAM = "__histogram"
 
@@ -53,6 +56,7 @@ class _HistogramData:
         """
         shares = [0.005, 0.25, 0.75, 0.995]
         low, lower_quartile, upper_quartile, high = np.quantile(self.values, shares)
+        # A tail ends 5 interquartile ranges beyond its quartile, unless the quartiles are equal.
         reach = 5 * (upper_quartile - lower_quartile) or np.inf
         ends = [max(low, lower_quartile - reach), min(high, upper_quartile + reach), self.truth]
         return np.nanmin(ends), np.nanmax(ends)
@@ -61,8 +65,8 @@ class _HistogramData:
 def wanted_distributions(spec: ReportSpec) -> dict[str, Json]:
     """Return the results or expressions to draw histograms of, each with its truth or None.
 
-    Unless `figure.distributions` lists them, they are what the plotted summaries treat as an
-    estimator: whatever is compared with a truth, or has its spread or quantiles summarised.
+    `figure.distributions` may list them. By default, a histogram is drawn of whatever a plotted
+    summary compares with a `truth`, or takes the standard deviation or a quantile of.
     """
     plotted = spec.figure.summaries or spec.summaries
     truths: dict[str, Json] = {}
@@ -100,6 +104,7 @@ def plot_distribution(
     if not histograms:
         return None
 
+    # Decide which panels share an x axis, and give those panels the same limits.
     sharing = facets.choose_sharing(lambda panels: _can_share_scale(panels, histograms))
     limits = {}  # by row and column
     for panels in facets.panels_by_scale(sharing):
@@ -163,6 +168,7 @@ def _list_histograms(
                 continue
             operands = [Operand("figure.distributions", operand, method)]
             if truth is not None:
+                # Keep the ending ".truth", which decides what names mean in `Operand.array_names`.
                 operands.append(Operand("figure.distributions.truth", truth, method))
             with suppress(NotApplicable):
                 aligned = AlignedOperands(cell, operands)
@@ -182,12 +188,13 @@ def _read_histograms(
 ) -> dict[int, _HistogramData]:
     """Read the numbered histograms, leaving out any that has no finite value."""
     histograms = {}
-    # The entries of one method in one cell have the same operands, and are read together.
+    # The entries of one method in one cell have the same operands. They are read together, provided
+    # that `sources` is sorted by number, since `groupby` joins only neighbours.
     for operands, run in itertools.groupby(sources, lambda number: sources[number].operands):
         numbers = list(run)
         by_entry = _read_entries(results, operands, [sources[number].entry for number in numbers])
         for number, by_operand in zip(numbers, by_entry, strict=True):
-            is_finite = np.isfinite(by_operand[0])
+            is_finite = np.isfinite(by_operand[0])  # row 0 has the values, and row 1 any truth
             if is_finite.any():
                 truths = np.unique(by_operand[1:, is_finite])  # empty if there is no truth
                 truth = truths[0] if len(truths) == 1 else np.nan
@@ -234,7 +241,10 @@ def _is_discrete(values: np.ndarray) -> bool:
 def _draw_bars(
     ax: Axes, values: np.ndarray, colour: str, position: int, series_count: int
 ) -> LegendHandle:
-    """Draw the share of each distinct value. The bars of a panel's series stand side by side."""
+    """Draw a bar for the relative frequency of each distinct value.
+
+    A panel's `series_count` sets of bars stand side by side, and this set has the given `position`.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     width = 0.8 / series_count
     centres = distinct + (position - (series_count - 1) / 2) * width
@@ -250,7 +260,7 @@ def _draw_histogram(
     and a wide one both show.
     """
     low, high = limits
-    padding = 0.03 * (high - low) or 0.5 * max(abs(low), 1)
+    padding = 0.03 * (high - low) or 0.5 * max(abs(low), 1)  # the latter if the limits are equal
     low, high = low - padding, high + padding
     bin_width = 2 * np.ptp(np.quantile(values, [0.25, 0.75])) / len(values) ** (1 / 3)
     bins = int(np.clip((high - low) / bin_width, 5, 120)) if bin_width else 40

@@ -17,22 +17,22 @@ from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 
 MAX_PANELS = 36  # in one plot
-MAX_LINES = 20  # in one panel
+MAX_LINES = 20  # the most series (lines or sets of points, each in one colour) in one panel
 TICK_POINTS = 8  # the font size of tick labels
 TEXT_POINTS = 9  # the font size of other text
 LINE_INCHES = 0.16  # the height of a line of text
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The markers tell the series
-# apart in black and white print.
+# apart in black and white print. With 7 colours and 6 markers, a pair repeats only after 42 series.
 _COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333"
 _MARKERS = "osD^vP"
 
-# matplotlib's keyword arguments for the dashed line that marks a target or a truth.
+# matplotlib's keyword arguments for the dashed line that marks an ideal or a true value.
 TARGET_LINE: dict[str, Any] = {
     "color": "#555555",
     "linestyle": (0, (4, 2)),
     "linewidth": 0.9,
-    "zorder": 1.8,
+    "zorder": 1.8,  # above the grid, but below the lines of data
 }
 
 # The settings of matplotlib (its rcParams) that `plot_style` applies.
@@ -116,6 +116,7 @@ def text_width(text: str, points: float = TEXT_POINTS) -> float:
     """Return the width in inches of a text's longest line."""
     font = FontProperties(size=points)
     measure = text_to_path.get_text_width_height_descent
+    # The measure is in points, of which an inch has 72.
     return max(measure(line, font, ismath=False)[0] for line in text.split("\n")) / 72
 
 
@@ -130,7 +131,8 @@ def fit_text(text: str, width: float, points: float = TEXT_POINTS, lines: int = 
     A text that is too long loses its middle, since its ends tell more.
     """
     text = " ".join(text.split())
-    line_length = len(text)
+    line_length = len(text)  # in characters
+    # Characters differ in width, so shorten the lines until the measured text fits.
     while True:
         room = line_length * lines
         shortened = text if len(text) <= room else f"{text[: room // 2]}…{text[-(room // 3) :]}"

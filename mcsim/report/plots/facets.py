@@ -1,8 +1,9 @@
 """Dividing a plot into panels and colours.
 
-`Facets` decides which keys (factors, dimensions and the method) become the colours, the rows and
-the columns of panels. It then makes a `PlotCanvas`: an empty figure with a heading on each panel.
-`intervals` and `distributions` draw on that. All lengths are in inches.
+The estimates come in a frame. A *key* is a column that identifies an estimate, such as "n" or
+"method", and its values are its *levels* or *labels*. `Facets` decides which keys become the
+colours, the rows and the columns of panels. It then makes a `PlotCanvas`: an empty figure with a
+heading on each panel. `intervals` and `distributions` draw on that. All lengths are in inches.
 """
 
 import math
@@ -25,8 +26,11 @@ from mcsim.report.plots.drawing import (
 )
 from mcsim.report.spec import FigureLayout
 
-MAX_COLUMNS = 6  # the most levels of a key that becomes the columns without the spec asking
-MAX_COLOURS = 6  # the most levels of a key, other than the method, that becomes the colours
+# A key with more levels than this is not chosen as the columns. A grid whose columns stand for keys
+# is cut off at twice this number of columns.
+MAX_COLUMNS = 6
+# A key with more levels than this does not become the colours, unless it is "method".
+MAX_COLOURS = 6
 MIN_PLOT_WIDTH = 5.8
 
 # Which panels share the scale of an axis. These are the values of matplotlib's `sharex`.
@@ -37,7 +41,7 @@ LegendHandle = Artist | Container
 
 
 class Panel(NamedTuple):
-    """One panel of a plot: its place in the grid, its heading and its rows of the frame."""
+    """One panel of a plot: its place in the grid, its heading and its part of the frame."""
 
     row: int
     column: int
@@ -93,6 +97,7 @@ class Facets:
         if "method" in unplaced:
             self.colour_keys = ["method"]
         elif may_colour_other_keys and colours_are_free:
+            # Take the last key that has few enough levels, if there is one.
             self.colour_keys = [key for key in unplaced if frame[key].nunique() <= MAX_COLOURS][-1:]
         names = [short_caption(labels) for labels, _ in groups(frame, self.colour_keys)]
         if self.colour_keys == ["method"] and len(methods) <= MAX_LINES:
@@ -101,6 +106,8 @@ class Facets:
         self._method_styles = {name: style for style, name in enumerate(methods)}
 
         unplaced = [key for key in unplaced if key not in self.colour_keys]
+        # If the spec gives only rows, all remaining keys become the columns. If it gives neither,
+        # at most one key does. Whatever is left then goes down the rows.
         if not columns:
             columns = unplaced if rows else _best_key_for_columns(frame, unplaced)
         rows += [key for key in unplaced if key not in columns]
@@ -117,14 +124,15 @@ class Facets:
         for labels, frame in groups(panel.frame, self.colour_keys):
             name = short_caption(labels)
             if not self.colour_keys and frame["method"].nunique() == 1:
+                # No key is the colour, but a panel of one method still gets that method's colour.
                 yield PanelSeries("", self._method_styles[frame["method"].iloc[0]], frame)
             elif name in self._styles:
                 yield PanelSeries(name, self._styles[name], frame)
 
     def choose_sharing(self, can_share: Callable[[list[Panel]], bool]) -> AxisSharing:
-        """Return the widest sharing of an axis that flattens no panel, unless the spec decides.
+        """Return which panels share the scale of an axis: as many as can, unless the spec decides.
 
-        `can_share` says whether some panels can all be drawn on one scale.
+        `can_share` says whether some panels can all be drawn on one scale without flattening any.
         """
         if self._layout.share is not None:
             return "all" if self._layout.share else "none"
@@ -165,6 +173,7 @@ class Facets:
         titles = [fit_text(panel.title, panel_width) for panel in self.panels]
         row_titles = [fit_text(title, panel_height - 0.1) for title in self.row_titles]
         titled_rows = len({panel.row for panel in self.panels if panel.title})
+        # The small constants are padding. A row's title is rotated, so its height counts as width.
         width = self.column_count * (panel_width + 0.15) + margin + text_height(row_titles) + 0.1
         height = self.row_count * (panel_height + 0.15) + titled_rows * text_height(titles) + 0.4
         plot = Plot((max(width, MIN_PLOT_WIDTH), height))
@@ -188,6 +197,7 @@ class Facets:
                 rotation=-90,
                 va="center",
             )
+        # The panels are listed row by row, so the last one of each column is its lowest.
         lowest_by_column = {panel.column: ax for panel, ax in zip(self.panels, axes, strict=True)}
         return PlotCanvas(plot, axes, list(lowest_by_column.values()))
 
@@ -220,9 +230,9 @@ class PlotCanvas(NamedTuple):
 
 
 def _best_key_for_columns(frame: pd.DataFrame, keys: list[str]) -> list[str]:
-    """Return the key with the most levels that fit side by side, or [] if no key fits.
+    """Of the keys whose levels fit side by side, return the one with the most, or [] if none fits.
 
-    That uses the width of the page, and keeps the rows few.
+    That choice uses the width of the page, and keeps the rows few.
     """
     counts = {key: frame[key].nunique(dropna=False) for key in keys}
     fitting = [key for key in keys if counts[key] <= MAX_COLUMNS]

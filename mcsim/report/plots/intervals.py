@@ -1,7 +1,9 @@
 """The plot of one summary: its estimates with their 95% Monte Carlo intervals.
 
-One or more keys (factors, dimensions or the method) run along the x axis, which `positions` lays
-out. `facets` turns the other keys into colours and panels. A dashed line marks the target.
+A *key* is a factor (a setting that the study varies), a dimension of a result, or the method. Its
+values are its *levels*. One or more keys run along the x axis, which `positions` lays out. `facets`
+turns the other keys into colours and panels, and a *series* is one colour in one panel. A dashed
+line marks the *target*, which is the summary's ideal value.
 """
 
 import math
@@ -31,7 +33,8 @@ from mcsim.report.plots.positions import LevelAxis, is_scale
 from mcsim.report.spec import SummarySpec
 from mcsim.report.summaries.frame import TARGET, EstimateFrame
 
-# Where cells are listed one by one and are at most this many, they all go along one panel's axis.
+# If the cells (combinations of the factors' levels) do not form a full grid, and there are at most
+# this many, they all go along one panel's axis.
 _FEW_CELLS = 16
 # Panels get scales of their own if their estimates differ in size by this factor.
 _SEPARATE_SCALES_RATIO = 15
@@ -42,8 +45,8 @@ def plot_intervals(
 ) -> Plot:
     """Plot the `rows` of `estimates.for_display()` that belong to one summary.
 
-    At least one of them must be finite. `methods` lists all methods of the study, and `remark` is
-    added to the line under the title.
+    At least one row must have a finite value. `methods` lists all methods of the study, and
+    `remark` is added to the line under the title.
     """
     frame = rows[np.isfinite(rows["value"])]
     metric = frame["metric"].iloc[0]
@@ -60,8 +63,8 @@ def plot_intervals(
     facets = Facets(frame, other_keys, layout, methods, may_colour_other_keys=x_keys != ["method"])
     axis = LevelAxis(rows, x_keys, layout.log, facets.panel_width)
     shows_slopes = bool(layout.log) and axis.is_log and summary.definition.is_spread
-    is_log = suits_log_scale(frame, summary, shows_slopes)
-    sharing = facets.choose_sharing(lambda panels: is_log or _can_share_scale(panels))
+    has_log_values = suits_log_scale(frame, summary, shows_slopes)
+    sharing = facets.choose_sharing(lambda panels: has_log_values or _can_share_scale(panels))
     names = _series_names(facets)
     canvas, panel_width = _make_canvas(facets, axis, sharing, len(names))
 
@@ -69,16 +72,17 @@ def plot_intervals(
     target_lines: dict[str, LegendHandle] = {}
     for ax, panel in zip(canvas.axes, facets.panels, strict=True):
         axis.draw(ax)
-        _draw_value_axis(ax, axis.is_vertical, is_log, panel_width)
+        _draw_value_axis(ax, axis.is_vertical, has_log_values, panel_width)
         drawn = {}
         for series in facets.series(panel):
+            # Set the series slightly apart at each level, so that their intervals do not overlap.
             steps_from_middle = names.index(series.name) - (len(names) - 1) / 2
             shift = steps_from_middle * axis.series_spacing(len(names))
             drawn[series.name] = _draw_series(ax, axis, series, shift)
             target_lines.update(_draw_target(ax, axis, series.frame))
         series_handles.update(drawn)
-        if is_log and shows_slopes:
-            _show_slopes(ax, [bars[0] for bars in drawn.values()])
+        if has_log_values and shows_slopes:
+            _show_slopes(ax, [bars[0] for bars in drawn.values()])  # [0] is the line of estimates
     _name_level_axis(canvas, axis)
 
     legend = {name: series_handles[name] for name in names} if facets.colour_keys else {}
@@ -99,8 +103,9 @@ def plot_intervals(
 def _choose_x_keys(estimates: EstimateFrame, frame: pd.DataFrame) -> list[str]:
     """Return the keys to put along the x axis.
 
-    In order of preference, that is the spec's `x`, a long dimension, a factor that shows a trend,
-    the key that a table would have as columns, all factors together, or the method.
+    In order of preference, that is the spec's `x`, a long dimension ("tau", or one with over four
+    levels), a factor whose levels are quantities, the key that a table would have as columns, all
+    factors together, or the method.
     """
     layout = estimates.shown.figure
     if layout.x is not None and layout.x in frame and frame[layout.x].notna().all():
@@ -141,19 +146,22 @@ def _choose_x_keys(estimates: EstimateFrame, frame: pd.DataFrame) -> list[str]:
 def suits_log_scale(frame: pd.DataFrame, summary: SummarySpec, shows_slopes: bool = False) -> bool:
     """Return whether to draw the estimates on a logarithmic axis.
 
-    They and their targets must be positive. Then the axis suits a plot that shows slopes, and
-    estimates that differ 30-fold in size, unless they seem to be shares.
+    That needs positive estimates and targets. Given those, a plot that shows slopes always gets
+    such an axis. Any other plot gets one if its estimates differ over 30-fold and do not seem to be
+    proportions ("shares"). The thresholds are rules of thumb.
     """
     low, high = frame["value"].min(), frame["value"].max()
     if low <= 0 or (frame[TARGET] <= 0).any():
         return False
+    # Values up to 1 are taken for shares, unless they measure spread, or they have no target and
+    # most of them would lie in the lowest tenth of a linear axis.
     would_be_flattened = frame["value"].median() < high / 10 and not frame[TARGET].any()
     are_shares = high <= 1 and not (would_be_flattened or summary.definition.is_spread)
     return shows_slopes or (high > 30 * low and not are_shares)
 
 
 def _can_share_scale(panels: list[Panel]) -> bool:
-    """Return whether the panels' estimates are similar in size, or are all shares with targets."""
+    """Return whether the panels' estimates are similar in size, or all proportions with targets."""
     frames = [panel.frame for panel in panels]
     sizes = [max(frame["value"].abs() + 2 * frame["mcse"].fillna(0)) for frame in frames]
     sizes = [size for size in sizes if size > 0]
@@ -282,7 +290,7 @@ def _caption_of_constant_keys(frame: pd.DataFrame, keys: list[str]) -> str:
     varying = varying_keys(frame, keys)
     labels, _ = next(groups(frame, [key for key in keys if key not in varying]))
     method = labels.pop("method", "analyse")
-    if method != "analyse":  # which is the name of a method that the user has not named
+    if method != "analyse":  # "analyse" is mcsim's name for a method that the user has not named
         labels["method"] = f"method {method}"
     return short_caption(labels)
 

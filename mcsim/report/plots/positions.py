@@ -1,7 +1,8 @@
 """Placing the levels along a plot's x axis, and choosing which of their labels there is room for.
 
-Levels form a *scale* if they are quantities, such as sample sizes, which a line may join. Otherwise
-they are categories, which get separate dots. All lengths are in inches.
+A *key* is a column that identifies an estimate, such as "n" or "method", and its *levels* are its
+values. Levels form a *scale* if they are quantities, such as sample sizes, which a line may join.
+Otherwise they are categories, which get separate dots. All lengths are in inches.
 """
 
 import numpy as np
@@ -14,7 +15,8 @@ from mcsim.report.plots.drawing import TICK_POINTS, fit_text, text_height, text_
 from mcsim.report.summaries.alignment import is_unnamed
 
 MAX_CATEGORIES = 60  # on one axis. Further ones are left out
-# These scales are spaced evenly, because their true positions would crowd toward 0 and 1.
+# These keys hold probabilities ("level" is a test's significance level). They are spaced evenly,
+# because their true positions would crowd toward 0 and 1.
 _EVENLY_SPACED_KEYS = ("tau", "q", "level")
 _LABEL_GAP = 0.06  # the least space between two labels
 
@@ -28,6 +30,7 @@ def is_scale(key: str, column: pd.Series) -> bool:
     levels = list(dict.fromkeys(column))
     if is_unnamed(key) and levels == list(range(len(levels))):
         return False
+    # Unlike `isinstance`, `type` does not take True and False for numbers.
     if not all(type(level) in (int, float) and np.isfinite(level) for level in levels):
         return False
     are_integers = all(type(level) is int for level in levels)
@@ -60,6 +63,8 @@ class LevelAxis:
             levels = levels[:MAX_CATEGORIES]
         if self.is_scale:
             levels = [{key: label} for label in sorted(dict.fromkeys(frame[key]))]
+        # A level's number is its index in `positions` and `labels`. Each level is a dict by key,
+        # which cannot be hashed, so its caption stands for it.
         self._number_by_caption = {short_caption(level): i for i, level in enumerate(levels)}
 
         self.is_evenly_spaced = not self.is_scale or key in _EVENLY_SPACED_KEYS or len(levels) == 1
@@ -68,7 +73,7 @@ class LevelAxis:
             self.positions = np.arange(len(levels), dtype=float)
         else:
             self.positions = np.array([level[key] for level in levels], float)
-            if self.positions[0] > 0:
+            if self.positions[0] > 0:  # the smallest level, since a scale is sorted
                 self.is_log = _is_more_even_in_logs(self.positions) if log is None else log
 
         if has_one_key:
@@ -95,6 +100,7 @@ class LevelAxis:
         count = len(self.positions)
         widths = [text_width(label, TICK_POINTS) for label in self.labels]
         if self.is_evenly_spaced:
+            # Label every step-th level, where `step` levels are as wide as the widest label.
             step = int(np.ceil((max(widths) + _LABEL_GAP) * count / self._width))
             return list(range(0, count, step))
         positions = np.log(self.positions) if self.is_log else self.positions
@@ -105,7 +111,7 @@ class LevelAxis:
             return abs(centres[i] - centres[j]) >= (widths[i] + widths[j]) / 2 + _LABEL_GAP
 
         kept: list[int] = []
-        # The two ends are tried first, since one of them is often the null hypothesis.
+        # The last and the first level go first, since one of them is often the null hypothesis.
         for number in (count - 1, *range(count - 1)):
             if all(are_apart(number, other) for other in kept):
                 kept.append(number)
@@ -129,7 +135,7 @@ class LevelAxis:
         count = len(self.positions)
         if self.is_vertical:
             ax.set_yticks(self.positions, self.labels)
-            ax.set_ylim(count - 0.5, -0.5)
+            ax.set_ylim(count - 0.5, -0.5)  # reversed, so that the first level is at the top
             ax.grid(False, axis="y")
             return
         ax.set_xscale("log" if self.is_log else "linear")

@@ -1,7 +1,8 @@
 """Deciding which plots a store gets, and having them drawn.
 
 Each summary gets a plot. Where methods lie so close that their own intervals cannot rank them, the
-summary also gets a plot of their paired differences. Last come the histograms of results.
+summary also gets a plot of their *paired differences*: each method's estimate minus that of a
+reference method, from the same replications. Last come the histograms of results.
 """
 
 import html
@@ -19,10 +20,10 @@ from mcsim.report.spec import SummarySpec
 from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.frame import TARGET, EstimateFrame, summarise_results
 
-# Two lines look like one if their gap is less than this share of the plot's range.
+# Two lines look like one if the distance between them is under this fraction of the plot's range.
 CLOSE_SHARE = 0.03
-# A method is left out of a plot of differences if its differences are this many times the typical
-# method's. It would flatten the other lines.
+# A method is left out of a plot of differences if its largest difference is this many times that of
+# the median method. Its line would flatten the other lines.
 FAR_RATIO = 10
 
 
@@ -100,7 +101,8 @@ def _find_close_methods(
     """Return the methods whose paired differences are worth a plot, or None if there are none.
 
     The reference is the method that is close to the most others, and the best one in a tie. If
-    `figure.against` names a reference, the others need only differ from it.
+    `figure.against` names the reference, the other methods need not be close to it, but must differ
+    from it. A summary that is a paired difference already gets no such plot.
     """
     if summary.subtracts or frame["method"].nunique() < 2:
         return None
@@ -108,7 +110,7 @@ def _find_close_methods(
     values, errors, targets = _methods_as_columns(frame, estimates.factors + estimates.dims)
     scores = (values - targets).abs() if summary.best_is_nearest else values
     if suits_log_scale(frame, summary):  # measure distances as the plot shows them
-        errors = errors / values
+        errors = errors / values  # the standard errors of the logs, by the delta method
         values = np.log(values)
     least_visible_gap = CLOSE_SHARE * (values.max(axis=None) - values.min(axis=None))
 
@@ -117,6 +119,7 @@ def _find_close_methods(
 
     def are_close(a: str, b: str) -> bool:
         """Whether the lines differ, but they or their intervals overlap at over 2/3 of points."""
+        # A method does not differ from itself, so it is never close to itself.
         gap = gaps(a, b)
         interval_reach = (1.96 * (errors[a] + errors[b])).fillna(0)[gap.index]
         differ = gap.max() > 1e-9 * values[a].abs().max()  # by more than rounding
@@ -146,7 +149,8 @@ def _find_close_methods(
 def _methods_as_columns(frame: pd.DataFrame, keys: list[str]) -> list[pd.DataFrame]:
     """Return the values, the standard errors and the targets, each with a column for each method.
 
-    The three frames have a row for each point of the plot, which is a combination of the `keys`.
+    The three frames have a row for each point of the plot. A point is one combination of values in
+    the columns `keys`, such as n=100, tau=0.5.
     """
     point = pd.Series(0, frame.index)
     for number, (_, rows) in enumerate(groups(frame, keys)):

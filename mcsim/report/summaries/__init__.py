@@ -1,7 +1,8 @@
 """Summaries of the replications, such as a bias, each with its Monte Carlo standard error.
 
 A result may be a vector or an array, and each of its *entries* gets its own estimate. An *operand*
-is what one key of a summary reads: `of = "b"` and `truth = 0` are two operands.
+is what one key of a summary reads: `of = "b"` and `truth = 0` are two operands. A *cell* is one
+combination of the study's settings, such as n=100, rho=0.5.
 
 What a summary computes:
 
@@ -18,7 +19,7 @@ What a summary reads:
 - `operands`: the values of a summary's operands in one cell.
 - `batches`: reads a cell's results in bounded memory.
 
-Putting the two together:
+Applying a kind of summary to its operands:
 
 - `series`: computes one summary of one method in one cell.
 - `power` and `functions`: the same for size-adjusted power, and for the user's own functions.

@@ -1,7 +1,8 @@
 """Matching the dimensions of the results that one summary reads.
 
 In "= b / se", each coefficient must meet its own standard error, although the dimension of `b` may
-be called `b_0` and that of `se` may be called `se_0`.
+be called `b_0` and that of `se` may be called `se_0`. An array's *axes* are a dict from each of its
+dimensions to the labels along it.
 """
 
 import re
@@ -15,18 +16,18 @@ from mcsim.common.types import Label
 
 
 class DimensionMatch(NamedTuple):
-    """The dimension that another one is merged into, and what the other's labels become there."""
+    """Where a dimension goes when it is merged."""
 
-    dim: str
-    labels: list[Label]
+    dim: str  # the dimension that it is merged into
+    labels: list[Label]  # what each of its own labels is called in `dim`
 
 
 class Alignment:
     """The common `axes` of several labelled arrays, which are called the sources.
 
     Dimensions are merged if they have the same name, or if `find_matching_dim` pairs them. All
-    others are crossed. A merged dimension has the name and labels of its first source. The
-    dimensions that are listed in `order` come first.
+    others stay separate, so the arrays broadcast over them. A merged dimension has the name and
+    labels of its first source. The dimensions that are listed in `order` come first.
     """
 
     def __init__(self, sources: Sequence[Axes], order: Sequence[str] = ()) -> None:
@@ -35,6 +36,7 @@ class Alignment:
         for source in sources:
             matches: list[DimensionMatch] = []
             for dim, labels in source.items():
+                # Two dimensions of one source must not be merged into the same dimension.
                 taken = {*source, *(match.dim for match in matches)}
                 candidates = {name: axes[name] for name in axes if name not in taken}
                 match = None if dim in axes else find_matching_dim(dim, labels, candidates)
@@ -47,7 +49,8 @@ class Alignment:
     def align(self, source: int, values: np.ndarray) -> np.ndarray:
         """Rearrange a source's values from (replications, *its axes) to (replications, *axes).
 
-        A dimension that the source lacks gets the length 1, and a label that it lacks gets NaN.
+        `source` is a position in the constructor's `sources`. A dimension that the source lacks
+        gets the length 1, and a label that it lacks gets NaN.
         """
         matches = self._matches[source]
         for axis, (dim, labels) in enumerate(matches, 1):
@@ -83,5 +86,8 @@ def find_matching_dim(dim: str, labels: list[Label], candidates: Axes) -> Dimens
 
 
 def is_unnamed(dim: str) -> bool:
-    """Return whether a dimension's name is one that mcsim makes up, such as `b_0`."""
+    """Return whether a dimension's name looks like one that mcsim makes up, such as `b_0`.
+
+    Only the ending is tested, so a user's own name such as `lag_1` also counts as unnamed.
+    """
     return bool(re.search(r"_\d$", dim))

@@ -1,5 +1,6 @@
 """Reading a cell's results in bounded memory.
 
+A *cell* is one combination of the study's settings, and an *entry* is one element of a result.
 `read_batches` gives all entries of a few replications at a time, which suits running sums.
 `read_by_entry` gives all replications of one entry at a time, which a quantile needs.
 """
@@ -13,8 +14,8 @@ from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.results import ResultBlock
 from mcsim.report.summaries.operands import AlignedOperands
 
-# The size of a batch. It does not depend on the store's blocks, so neither does the rounding of any
-# estimate.
+# The size of a batch. Running sums are added batch by batch, so changing this changes the last bits
+# of estimates. It does not depend on how the store is chunked, so neither do those bits.
 BATCH_BYTES = 8_000_000
 # The most that `read_by_entry` holds in memory, unless a single entry needs more.
 HELD_BYTES = 200_000_000
@@ -35,11 +36,11 @@ class ResultSource(Protocol):
 def read_batches(
     results: ResultSource, cell: int, reps: int, names: Collection[str] | None = None
 ) -> Iterator[ResultBlock]:
-    """Yield a cell's first `reps` replications in batches, skipping any where none has run."""
+    """Yield a cell's first `reps` replications in batches. Skip a batch if none of it has run."""
     size = max(BATCH_BYTES // results.manifest.layout.replication_bytes, 1)
     for start in range(0, reps, size):
         batch = results.read(cell, range(start, min(start + size, reps)), names)
-        if batch.status.any():
+        if batch.status.any():  # the status 0 means "not run"
             yield batch
 
 
@@ -52,9 +53,12 @@ def read_by_entry(
 ) -> Iterator[np.ndarray]:
     """Yield an array (terms, replications) for each entry of the operands.
 
-    The arrays end with the last batch in which anything has run. The cell is read in several
-    passes, each for as many entries as fit in memory. In that reckoning, an entry has at least
-    `budget_reps` replications.
+    The *terms* are what each replication contributes to an estimate, and `terms_of` computes them
+    for a batch. The arrays end with the last batch in which anything has run.
+
+    The cell is read in several passes, each for as many entries as fit in `HELD_BYTES`. To work out
+    how many fit, an entry is counted as having `reps` or `budget_reps` replications, whichever is
+    more.
     """
     term_count = len(terms_of(operands.cell.empty_batch))
     entries_per_pass = max(HELD_BYTES // (8 * term_count * max(reps, budget_reps, 1)), 1)

@@ -1,4 +1,4 @@
-"""Computing all summaries of one cell.
+"""Computing all summaries of one cell (one combination of the study's settings).
 
 Reports use this for every cell. A run uses it to check that the summaries fit the results, and to
 decide whether a cell has reached the precision that the experiment asks for.
@@ -25,8 +25,9 @@ def series_of(
 ) -> list[Summariser]:
     """Return a `Summariser` for each summary and each method that it applies to.
 
-    This reads no results, but raises `InputError` if a summary does not fit their shapes. With
-    `minus`, the estimates will be paired differences from that method's.
+    This reads no results, but raises `InputError` if a summary does not fit their shapes. If
+    `minus` names a method, its estimate will be subtracted from that of each other method, using
+    the same replications for both (a paired difference).
     """
     context = CellContext(manifest, cell)
     minus_number = None if minus is None else manifest.methods.index(minus)
@@ -36,7 +37,7 @@ def series_of(
         for method, method_name in enumerate(manifest.methods):
             try:
                 summarisers.append(make_summariser(context, name, summary, method, minus_number))
-            except NotApplicable:
+            except NotApplicable:  # for example, this method does not return the result
                 continue
             except InputError:
                 # Until a method has succeeded in this cell, the shapes of its results are only a
@@ -51,6 +52,7 @@ def series_of(
 def _constructor_for(summary: SummarySpec) -> Callable[..., Summariser]:
     if summary.function:
         return make_function_summariser
+    # Only size-adjusted power has the key `null`.
     return PowerSummariser if summary.null else Summariser
 
 
@@ -69,7 +71,7 @@ def summarise_cell(
     with_running_sums = [summariser for summariser in summarisers if summariser.moments]
     reps = min(reps, results.manifest.grid.reps[cell])
     estimates = []
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # too few replications give 0 / 0, and NaN is then the answer
         if with_running_sums:
             for batch in read_batches(results, cell, reps):
                 for summariser in with_running_sums:
@@ -88,7 +90,7 @@ def is_precise(results: ResultSource, cell: int, reps: int) -> bool:
     spec = ReportSpec.within(results.manifest.spec)
     assert spec.precision
     name = spec.precision.summary
-    summary = spec.summaries.get(name, SummarySpec())
+    summary = spec.summaries.get(name, SummarySpec())  # by default, the mean of the result `name`
     try:
         estimates = summarise_cell(results, cell, {name: summary}, reps)
     except InputError:  # the run reports a faulty summary later, once it has saved its results

@@ -3,6 +3,9 @@
 A part of an expression that mentions no result is a constant, and `common.expressions` evaluates
 it. The rest of the syntax tree is walked here, and only the operations listed below can be applied
 to results. True is 1, false is 0, and whatever depends on a NaN is NaN.
+
+A result may be an array. Its *axes* give the labels along each of its dimensions, and an *entry* is
+one of its elements. A *cell* is one combination of the study's settings (its *factors*).
 """
 
 import ast
@@ -68,8 +71,8 @@ _REDUCTIONS: dict[str, _ArrayFunction] = {
     "mean": lambda x, axis: np.nansum(x, axis) / (~np.isnan(x)).sum(axis),
     "min": lambda x, axis: np.fmin.reduce(x, axis, initial=np.inf),
     "max": lambda x, axis: np.fmax.reduce(x, axis, initial=-np.inf),
-    "any": lambda x, axis: (np.abs(x) > 0).any(axis),
-    "all": lambda x, axis: (x != 0).all(axis),
+    "any": lambda x, axis: (np.abs(x) > 0).any(axis),  # unlike `!= 0`, this is false for NaN
+    "all": lambda x, axis: (x != 0).all(axis),  # this is true for NaN, which thus has no effect
     "len": lambda x, axis: (~np.isnan(x)).sum(axis),
 }
 _OPERATIONS_HINT = f"Use Python's operators and {', '.join(_ELEMENTWISE | _REDUCTIONS)}"
@@ -92,17 +95,25 @@ class FormulaScope(Protocol):
 
     constants: dict[str, Json]  # the cell's factors and parameters
     all_labels: Axes  # each dimension's labels, over all methods and cells
-    selected_dims: list[str]  # those whose positions have changed, because the user selected labels
+    # The dimensions in which the user has selected or reordered labels, in an xarray dataset of the
+    # results. A position in such a dimension may not mean what it meant in the run.
+    selected_dims: list[str]
 
     def array(self, name: str) -> LabelledArray:
-        """Return a result or a dimension's labels. The first axis has the replications, or 1."""
+        """Return a result, with the replications along its first axis, or a dimension's labels.
+
+        The array of labels has a first axis of length 1.
+        """
 
     def align(self, values: Sequence[FormulaValue]) -> tuple[Axes, list[np.ndarray]]:
         """Return the common axes of the values, and each value as an array that fits them."""
 
 
 class Formula:
-    """A parsed expression. `text` starts with "=", and raises `ValueError` if it is malformed."""
+    """A parsed expression. `text` must start with "=". Malformed text raises `ValueError`.
+
+    `parse_formula` hands the same object to all its callers, so they must not modify it.
+    """
 
     def __init__(self, text: str) -> None:
         real_names: dict[str, str] = {}  # by the placeholder that Python parses instead
@@ -190,6 +201,7 @@ class _FormulaEvaluator:
                 array = self.evaluate(indexed)
                 if isinstance(array, LabelledArray):
                     return self._subscript(array, index)
+                # A constant that is indexed by a result falls through to the error below.
             case ast.Call(ast.Name(name), arguments, []) if arguments:
                 return self._call(name, arguments)
         remedy = "Write a power as **" if "^" in ast.unparse(node) else _OPERATIONS_HINT
@@ -216,7 +228,7 @@ class _FormulaEvaluator:
 
     def _compare(self, op: ast.cmpop, left: FormulaValue, right: FormulaValue) -> LabelledArray:
         """Evaluate one comparison: between numbers, with a string, or with the items of a list."""
-        if isinstance(left, str):
+        if isinstance(left, str):  # so that "a" == x is handled like x == "a"
             left, right = right, left
         if isinstance(op, ast.In | ast.NotIn) and (items := _items_of(right)):
             equalities = [self._compare(ast.Eq(), left, item) for item in items]
@@ -264,6 +276,7 @@ class _FormulaEvaluator:
         if len(keys) > len(dims):
             raise ValueError(f"there are more indices than the dimensions {dims}")
         if len(keys) == 1 and not isinstance(keys[0], slice):
+            # Move the dimensions that have this label to the front. The first one gets the index.
             dims.sort(key=lambda dim: keys[0] not in self.scope.all_labels[dim])
         values = array.values
         axes = dict(array.axes)
@@ -271,6 +284,7 @@ class _FormulaEvaluator:
             is_position = isinstance(key, int) and key not in self.scope.all_labels[dim]
             if (is_position or isinstance(key, slice)) and dim in self.scope.selected_dims:
                 raise ValueError(f"the dataset has a selection of {dim}. Pick entries by label")
+            # Keep all of the replications' axis, and all of each dimension before `dim`.
             selection: list[slice | int] = [slice(None)] * (1 + list(axes).index(dim))
             if isinstance(key, slice):
                 selection.append(key)
@@ -282,6 +296,7 @@ class _FormulaEvaluator:
         return LabelledArray(values, axes)
 
     def _index_key(self, node: ast.expr) -> Label | slice:
+        """Evaluate one index between the brackets, to a label, a position or a slice."""
         if isinstance(node, ast.Slice):
             bounds = (node.lower, node.upper, node.step)
             return slice(*(None if bound is None else self._index_key(bound) for bound in bounds))
@@ -293,8 +308,9 @@ class _FormulaEvaluator:
     def _position(self, dim: str, labels: list[Label], key: Label) -> int:
         """Return the position among `labels` of the entry that `key` picks.
 
-        An integer that is no label is itself a position, if it is negative or the dimension has no
-        integer labels. An entry that only other methods or cells have raises `NotApplicable`.
+        `key` is first looked up as a label. Failing that, an integer counts as a position, provided
+        that it is negative or that the dimension has no integer labels. Picking an entry that only
+        other methods or cells have raises `NotApplicable`.
         """
         if key in labels:
             return labels.index(key)
@@ -312,6 +328,7 @@ class _FormulaEvaluator:
 
 def _items_of(value: FormulaValue) -> list[Json]:
     """Return the items of a constant list, tuple or set, and [] for any other value."""
+    # A `LabelledArray` is a named tuple, so it has to be ruled out.
     if isinstance(value, list | tuple | set) and not isinstance(value, LabelledArray):
         return list(value)
     return []
@@ -320,7 +337,7 @@ def _items_of(value: FormulaValue) -> list[Json]:
 def _pair_by_position(values: Sequence[FormulaValue]) -> Sequence[FormulaValue]:
     """Give the first array's labels to every array that has its shape but other labels.
 
-    Slices of one length then pair up as in numpy, so that b[1:] - b[:-1] gives the steps.
+    Slices of one length then pair up as in numpy, so that b[1:] - b[:-1] subtracts neighbours.
     """
     first = next((value for value in values if isinstance(value, LabelledArray)), None)
     if first is None:
@@ -342,7 +359,8 @@ def _pair_by_position(values: Sequence[FormulaValue]) -> Sequence[FormulaValue]:
 def _equals_string(result: FormulaValue, string: str) -> LabelledArray:
     """Return 1 where a result equals the string, and 0 where it is another string.
 
-    Such a result is stored as indicators, along a dimension that lists the strings.
+    A result that is a string is stored along an extra dimension, which lists the possible strings.
+    It is 1 at the string that was returned, and 0 at the others.
     """
     if not (isinstance(result, LabelledArray) and any(map(is_category_dim, result.axes))):
         raise ValueError(f"{string!r} is compared with numbers. To name a result, drop the quotes")

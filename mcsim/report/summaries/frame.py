@@ -1,7 +1,11 @@
 """The estimates of all cells as one data frame, from which tables and plots are made.
 
-The frame has a row for each estimate. Its *keys* are the columns that identify the estimate: the
+A *cell* is one combination of the *factors*, which are the settings that the study varies. The
+frame has a row for each estimate. Its *keys* are the columns that identify the estimate: the
 factors, the dimensions of the results, "method", and "metric" for the name of the summary.
+
+Two dimensions of quantile forecasts get special treatment: "tau" is the quantile that is forecast,
+and "criterion" is the rule (such as BIC) that tunes a method's penalty.
 """
 
 from collections.abc import Collection, Iterable
@@ -16,9 +20,9 @@ from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.cell import summarise_cell
 from mcsim.report.summaries.series import LabelledEstimate
 
-# The columns that follow the keys, with their types.
+# The columns that follow the keys, with their types. "mcse" is the Monte Carlo standard error.
 VALUE_COLUMNS = {"value": float, "mcse": float, "reps": int}
-# The column of targets in `EstimateFrame.for_display`. No factor can have this name.
+# The column of targets (ideal values) in `EstimateFrame.for_display`. No factor can have this name.
 TARGET = "__target"
 
 
@@ -28,7 +32,7 @@ class EstimateFrame:
 
     frame: pd.DataFrame  # as `mcsim tables --format csv` prints it. A key that a row lacks is None
     targets: pd.Series  # the target of each row of the frame, or NaN
-    shown: ReportSpec
+    shown: ReportSpec  # the summaries in the frame, and how to show them
     factors: list[str]
     dims: list[str]
     planned_reps: dict[CellKey, int]  # how many replications the experiment asks for in each cell
@@ -48,6 +52,7 @@ class EstimateFrame:
         if "tau" in dims and "criterion" not in dims + factors:
             # Quantile forecasts get the same columns whether or not a criterion tunes any method.
             dims = ["criterion", *dims]
+        # This is the order of the CSV output. `key_columns` needs the value columns to come last.
         columns = [*factors, *dims[:-1], "method", *dims[-1:], "metric", *VALUE_COLUMNS]
         no_labels = dict.fromkeys(factors + dims)
         rows = []
@@ -57,6 +62,7 @@ class EstimateFrame:
                 row = estimate._asdict() | no_labels | levels | estimate.labels
                 rows.append([row[column] for column in columns])
                 targets.append(estimate.target)
+        # `object` keeps each label's Python type, and keeps None from becoming NaN.
         frame = pd.DataFrame(rows, columns=columns, dtype=object).astype(VALUE_COLUMNS)
         planned_reps = dict(zip(grid.numbers, grid.reps, strict=True))
         return cls(frame, pd.Series(targets, dtype=float), spec, factors, dims, planned_reps, unit)
@@ -69,8 +75,8 @@ class EstimateFrame:
     def default_horizontal_key(self, taken: Collection[str] = ()) -> str:
         """Choose the key for a table's columns or a plot's x axis, where the spec names none.
 
-        The first choice is tau. Next comes the last key that varies and would leave few gaps, and
-        then the method. Keys in `taken` already have a place.
+        The first choice is "tau". Next comes the last key that varies and would leave few empty
+        places in the table, and then "method". Keys in `taken` already have a place.
         """
         taken = [*taken, *self.shown.table.split, "criterion"]
         if "tau" in self.dims and "tau" not in taken:
@@ -104,7 +110,8 @@ class EstimateFrame:
     def for_display(self) -> pd.DataFrame:
         """Return the frame with a column `TARGET`, and with a criterion in every row.
 
-        Each criterion gets its own panel, so the rows of an untuned method are repeated for each.
+        Each criterion gets its own panel, so the rows of a method that no criterion tunes are
+        repeated under every criterion.
         """
         frame = self.frame.assign(**{TARGET: self.targets})
         criteria = frame["criterion"].dropna().unique().tolist() if "criterion" in self.dims else []
@@ -138,14 +145,18 @@ def summarise_results(
         dim for estimates in by_cell for estimate in estimates for dim in estimate.labels
     )
     stored_dims = [dim for dim in manifest.layout.labels if dim in used_dims]
-    added_dims = [dim for dim in used_dims if dim not in stored_dims]  # such as a list of levels
+    # A summary can add a dimension, as `q = [0.1, 0.9]` does.
+    added_dims = [dim for dim in used_dims if dim not in stored_dims]
     return EstimateFrame.of(manifest.grid, by_cell, spec, stored_dims + added_dims)
 
 
 def _cell_estimates(
     results: ResultSource, cell: int, summaries: dict[str, SummarySpec], minus: str | None
 ) -> list[LabelledEstimate]:
-    """Return a cell's estimates. A method that the last run left out needs results to appear."""
+    """Return a cell's estimates.
+
+    An estimate without replications is dropped, unless the last run asked for its method.
+    """
     was_asked_for = dict(zip(results.manifest.methods, results.runs(cell), strict=True))
     estimates = summarise_cell(results, cell, summaries, results.manifest.reps, minus)
     return [estimate for estimate in estimates if estimate.reps or was_asked_for[estimate.method]]

@@ -1,7 +1,11 @@
 """Summaries that are the user's own functions of the replications.
 
-A function takes either one entry of a result at a time, or whole results. In both cases its
-standard error comes from the bootstrap or the jackknife.
+A function takes either one *entry* (element) of a result at a time, or whole results. In both cases
+its standard error comes from the bootstrap or the jackknife.
+
+The classes here extend `series.Summariser`, which works in one *cell* (one combination of the
+study's settings). A *side* is what the function reads from one method: there are two sides if
+another method's estimate is subtracted, and otherwise one.
 """
 
 import inspect
@@ -56,11 +60,12 @@ def _named_arguments(function: UserFunction) -> list[inspect.Parameter]:
 class _EntryFunction(Summariser):
     """Applies the user's function to the replications of one entry at a time.
 
-    The first argument gets the operand `of`. The others name results, factors or parameters.
+    The first argument gets the values that the key `of` names. Each other argument gets the result,
+    factor or parameter that has its name. An argument with a default never gets a result.
     """
 
     def _make_side(self, method: int) -> Side:
-        """Return an operand for each argument that takes a result, and note the constant ones."""
+        """Return an operand for each argument that takes a result. Set `_constant_arguments`."""
         key = f"summaries.{self.name}"
         results = self.cell.layout.result_dims
         constants = self.cell.constants
@@ -101,7 +106,7 @@ class _EntryFunction(Summariser):
         return self._resample(estimate, len(terms[0]))
 
     def _resample(self, estimate: EstimateFromRows, n: int) -> Statistic:
-        """Compute an estimate from `n` replications, with a standard error if there are two."""
+        """Compute an estimate from `n` replications. Its standard error is NaN if `n` < 2."""
         if n < 2:
             value = estimate(np.arange(n))
             return Statistic(value, np.full((1, *np.shape(value)), np.nan))
@@ -112,6 +117,7 @@ class _EntryFunction(Summariser):
     def _call_function(self, arrays: Terms, rows: np.ndarray) -> LabelledArray:
         """Call the user's function on the replications `rows`, and return its value as floats."""
         first, *rest = (array[rows] for array in arrays)
+        # The arrays are in the order of a side's keys, which are the names of the arguments.
         other_results = dict(zip(list(self.sides[0])[1:], rest, strict=True))
         key = f"summaries.{self.name}.function"
         try:
@@ -141,7 +147,7 @@ class _WholeResultsFunction(_EntryFunction):
         return _named_arguments(self.summary.function)[0].name
 
     def _prepare(self) -> None:
-        # By side, then by argument. Each result keeps its own axes.
+        # By side, then by argument. Each result is aligned alone, so that it keeps its own axes.
         self._arguments = [
             [AlignedOperands(self.cell, [operand]) for operand in side.values()]
             for side in self.sides
@@ -152,6 +158,7 @@ class _WholeResultsFunction(_EntryFunction):
             [_read_whole_result(results, argument, reps) for argument in side]
             for side in self._arguments
         ]
+        # Use only the replications in which every argument of every side has some value.
         is_present = [_has_any_entry(array) for side in sides for array in side]
         rows = np.flatnonzero(np.all(is_present, axis=0))
         if not len(rows):

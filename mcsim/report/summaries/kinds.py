@@ -19,12 +19,14 @@ KIND_MODULES = [
     "mcsim.report.summaries.standard_kinds",
 ]
 
-# One method's operands in a batch of replications, by key ("of", "truth", "lower" and so on). The
-# arrays broadcast together, and have the replications along their first axis.
+# The *operands* of a summary are what its keys `of`, `truth`, `lower` and so on read. These are
+# their values, by key, for one method in a batch of replications. The arrays broadcast together,
+# and have the replications along their first axis.
 OperandValues = dict[str, np.ndarray]
 
-# What each replication contributes to an estimate, such as its squared error. A replication is
-# left out of an entry's estimate if any of its terms is NaN there.
+# What each replication contributes to an estimate, such as its squared error. Each *entry*
+# (element) of an array result gets its own estimate, which leaves out a replication if any of that
+# replication's terms is NaN at the entry.
 Terms = tuple[np.ndarray, ...]
 
 
@@ -46,8 +48,8 @@ class Kind:
     terms: Callable[[OperandValues], Terms]
 
     # A method of `Moments`, such as `Moments.mean`. It works from running sums of one or two terms,
-    # so the replications need not fit in memory. On this route, `terms` also gets the kind's `q` or
-    # `level` as an operand.
+    # so the replications need not fit in memory. When `from_moments` is used, `terms` also gets the
+    # summary's `q` or `level` as an operand.
     from_moments: Callable[[Moments], EntryEstimates] | None = None
 
     # A function like those in `statistics`, which is called for one entry at a time. It gets each
@@ -58,7 +60,7 @@ class Kind:
     target: float | None = None
 
     # True for a ratio to the method that `against` names. `terms` then also gets that method's `of`
-    # and `truth`, as "base" and "base_truth". If False, that method's estimate is subtracted.
+    # and `truth`, as "base" and "base_truth". If False, `against` subtracts that method's estimate.
     divides: bool = False
 
     # True for a measure of spread, such as the RMSE. On logarithmic axes, a plot of such a measure
@@ -70,6 +72,7 @@ class Kind:
     describes_distribution: bool = False
 
     def __post_init__(self) -> None:
+        # These are the only two for which `series.Summariser` can subtract one method from another.
         gives_differences = self.from_moments in (Moments.mean, Moments.difference_of_roots)
         is_user_function = "function" in self.required_keys
         if not (self.from_sample or gives_differences or is_user_function):

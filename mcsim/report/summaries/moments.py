@@ -2,6 +2,9 @@
 
 The replications are added batch by batch, so memory does not grow with their number. Estimates
 that need all replications at once, such as quantiles, are in `statistics`.
+
+Each *entry* (element) of a result has its own sums. An entry with too few replications gets NaN by
+way of a division by 0, so the caller should silence numpy's warnings.
 """
 
 from typing import NamedTuple
@@ -36,6 +39,8 @@ class Moments:
         """Add a batch. `a` and `b` have the shape (replications, entries). `b` defaults to 0."""
         b = np.broadcast_to(0.0, a.shape) if b is None else b
         present = ~(np.isnan(a) | np.isnan(b))
+        # Take each entry's origin from its first replication that counts. Once the entry has sums,
+        # which are relative to the origin, the origin must not change.
         first_present = present.argmax(axis=0), np.arange(len(self.n))
         first = np.array([a[first_present], b[first_present]])
         self.origin = np.where((self.n == 0) & np.isfinite(first), first, self.origin)
@@ -58,6 +63,7 @@ class Moments:
         If a is a squared error and there is no b, this is the root mean squared error.
         """
         roots = np.sqrt(self._means())
+        # The derivative of each root. It is taken as 0 where the mean is 0, as it is without a b.
         slope_a, slope_b = np.where(roots > 0, 0.5 / roots, 0.0)
         return EntryEstimates(roots[0] - roots[1], self._error_of_sum(slope_a, -slope_b), self.n)
 
@@ -68,9 +74,10 @@ class Moments:
         """
         n = self.n
         variance = np.maximum(self._covariance(_A, _A, _A2), 0.0)
-        m1, m2, m3, m4 = self.sums[[_A, _A2, _A3, _A4]] / n
+        m1, m2, m3, m4 = self.sums[[_A, _A2, _A3, _A4]] / n  # the moments about `origin`
         central_m4 = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
         variance_of_variance = np.maximum(central_m4 - variance**2 * (n - 3) / (n - 1), 0.0) / n
+        # The delta method, from the variance to its square root.
         mcse = np.where(variance == 0, 0.0, np.sqrt(variance_of_variance / (4 * variance)))
         return EntryEstimates(np.sqrt(variance), mcse, n)
 

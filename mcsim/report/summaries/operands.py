@@ -1,7 +1,18 @@
-"""The values of a summary's operands in one cell.
+"""Turning the operands of a summary, such as `of = "b"`, into arrays of numbers in one cell.
 
-An operand is what one key of a summary reads. It is the name of a result (`of = "b"`), an
-expression (`lower = "= b - 2 * se"`) or a constant (`truth = [0, 1]`).
+An *operand* is what one key of a summary reads. It is the name of a result (`of = "b"`), an
+expression (`lower = "= b - 2 * se"`) or a constant (`truth = [0, 1]`). A *cell* is one combination
+of the *factors*, which are the settings that the study varies: n=100, rho=0.5.
+
+A result may be an array. Its *axes* give the labels along each of its dimensions, as in
+{"coef": ["const", "slope"]}, and an *entry* is one of its elements. The *layout* (a `ResultLayout`
+from `engine.study.layout`) records these axes for the whole study:
+
+- `shapes[cell][method]` has the axes of each result that the method returns in the cell.
+- `result_dims` has each result's dimensions, and `labels` each dimension's labels, over all methods
+  and cells. The stored arrays have room for all of those labels.
+
+`CellContext` evaluates one operand. `AlignedOperands` brings several operands to common axes.
 """
 
 import math
@@ -25,15 +36,19 @@ from mcsim.report.summaries.formula import FormulaValue, NotApplicable, parse_fo
 class Operand(NamedTuple):
     """One key of a summary, to be evaluated on the results of one method."""
 
-    key: str  # the full path in the spec, such as "summaries.bias.truth"
+    # The full path in the spec, such as "summaries.bias.truth". Errors quote it, and its ending
+    # also changes what a name means: see `array_names`.
+    key: str
     source: Json  # what the user wrote there
-    method: int
+    method: int  # an index into the manifest's methods
 
     def array_names(self, constants: Collection[str], manifest: Manifest) -> list[str]:
         """Return the names of the results and dimensions that the operand mentions.
 
-        `constants` are the cell's factors and parameters. If a result has the same name as one of
-        them, the name means the constant in a truth or a target, and the result elsewhere.
+        `constants` names the cell's factors and parameters. A name can be both a constant and a
+        result, as when a method returns `rho` to estimate the parameter `rho`. In an expression
+        under the key `truth` or `target`, that name means the constant. Under any other key, it
+        means the result.
         """
         if not isinstance(self.source, str):
             return []
@@ -64,7 +79,7 @@ class Operand(NamedTuple):
 
 
 class CellContext:
-    """Evaluates operands in one cell of a store."""
+    """Evaluates operands in the cell that has this `number` in the manifest's list of cells."""
 
     def __init__(self, manifest: Manifest, number: int) -> None:
         self.manifest = manifest
@@ -98,7 +113,8 @@ class CellContext:
                 )
             value = formula.evaluate(scope, array_names)
         if isinstance(value, LabelledArray) and self.result_names(operand):
-            # An expression such as isnan(b) has a value even where the method has failed.
+            # An expression such as isnan(b) has a value even where the method has failed, so set
+            # those replications to NaN. `.T` moves them to the last axis, where the mask applies.
             is_missing = batch.is_missing[:, operand.method]
             return LabelledArray(np.where(is_missing, np.nan, value.values.T).T, value.axes)
         return value
@@ -109,9 +125,10 @@ class CellContext:
         return [name for name in names if name in self.layout.result_dims]
 
     def evaluate_target(self, operand: Operand, axes: Axes) -> np.ndarray:
-        """Return a target's value at each entry of `axes`, as a flat array.
+        """Return the value of the key `target` at each entry of `axes`, as a flat array.
 
-        A target is the same in all replications, so it must not read a result.
+        A target is an estimate's ideal value, such as 0.95 for a coverage. It is the same in all
+        replications, so it must not read a result.
         """
         if results := self.result_names(operand):
             raise InputError(
@@ -122,6 +139,8 @@ class CellContext:
         with operand.naming_key_in_errors():
             if not isinstance(value, LabelledArray):
                 return self.broadcast_constant(value, axes, []).ravel()
+            # The target depends on a dimension's labels, as "= tau" does. Its array has a first
+            # axis of length 1 in place of the replications, which `[0]` drops below.
             alignment = Alignment([axes, value.axes])
             if alignment.axes != axes:
                 raise ValueError(f"the estimates have only the dimensions {list(axes)}")
@@ -130,10 +149,11 @@ class CellContext:
     def broadcast_constant(
         self, constant: "Json | np.ndarray", axes: Axes, results: list[str]
     ) -> np.ndarray:
-        """Return a number, a list or a dict by label as an array with the shape of `axes`.
+        """Expand a constant to an array with the shape of `axes`.
 
-        A list or a dict runs along the last dimension. `results` names the results that the
-        constant will be combined with.
+        A number fills the whole array. A list gives the values along the last dimension in order,
+        and a dict gives them by label. `results` names the results that the constant will be
+        combined with. A list is refused if the methods label one of those results differently.
         """
         if isinstance(constant, list) and axes:
             self._check_methods_agree_on_labels(results)
@@ -157,22 +177,25 @@ class CellContext:
 
     def _check_methods_agree_on_labels(self, results: list[str]) -> None:
         """Raise `ValueError` if the methods label a result differently, or in different orders."""
+        # Skip any method that has yet to succeed in this cell, since the layout guesses its axes.
         observed = [
-            shapes
-            for method, shapes in enumerate(self.layout.shapes[self.number])
+            axes_by_result
+            for method, axes_by_result in enumerate(self.layout.shapes[self.number])
             if not self.layout.is_guess(self.number, method)
         ]
         for result in results:
-            if len({str(shapes[result]) for shapes in observed if result in shapes}) > 1:
+            distinct_axes = {str(known[result]) for known in observed if result in known}
+            if len(distinct_axes) > 1:
                 raise _ambiguous_list_error(f"the methods label {result!r} differently")
 
     def _fit_to_selection(self, values: list[Json], dim: str, labels: list[Label]) -> Json:
-        """Adapt a list to a dataset from which the user has selected some labels of `dim`.
+        """Keep a list's values with the right labels, if only some labels of `dim` are left.
 
-        A list with a value for each label of the whole run becomes a dict by label. Other lists are
-        returned unchanged.
+        Results may come from an xarray dataset that the user has narrowed, as with
+        `.sel(coef=["slope"])`, while `truth = [0, 1]` still has a value for each label of the whole
+        run. Such a list becomes a dict by label. Other lists are returned unchanged.
         """
-        run_labels = self.layout.selected_from.get(dim)
+        run_labels = self.layout.selected_from.get(dim)  # the labels before the user's selection
         if run_labels is None:
             return values
         if labels != [label for label in run_labels if label in labels]:
@@ -193,7 +216,10 @@ def _axes_of(values: Iterable[FormulaValue]) -> list[Axes]:
 
 
 class _BatchScope:
-    """The `FormulaScope` of one operand in one batch of replications."""
+    """Supplies the values of the names in one operand, for one batch of replications.
+
+    This implements `formula.FormulaScope`, which describes the attributes that a formula reads.
+    """
 
     def __init__(self, cell: CellContext, operand: Operand, batch: ResultBlock) -> None:
         self.cell = cell
@@ -202,7 +228,7 @@ class _BatchScope:
         self.constants = cell.constants
         self.all_labels = cell.layout.labels
         self.selected_dims = list(cell.layout.selected_from)
-        self.shapes = cell.layout.shapes[cell.number][operand.method]
+        self.shapes = cell.layout.shapes[cell.number][operand.method]  # the axes of each result
 
     def array(self, name: str) -> LabelledArray:
         """Return the method's result of this name, or the labels of the dimension of this name."""
@@ -211,10 +237,14 @@ class _BatchScope:
         if name not in self.shapes:
             raise NotApplicable
         axes = self.shapes[name]
-        categories = category_dim(name)
-        if categories in axes:  # a string that only other methods or cells return has the share 0
-            axes = axes | {categories: self.all_labels[categories]}
+        # A result that is a string is stored along an extra dimension, which lists the possible
+        # strings: 1 at the string that was returned, and 0 at the others. Keep the whole study's
+        # strings, so that one which this method never returns here gets a frequency of 0.
+        strings_dim = category_dim(name)
+        if strings_dim in axes:
+            axes = axes | {strings_dim: self.all_labels[strings_dim]}
         values = self.batch.values[name][:, self.operand.method]
+        # `take` cuts the labels in `axes` out of the stored array.
         return LabelledArray(self.cell.layout.take(values, name, axes), axes)
 
     def _labels_as_array(self, dim: str) -> LabelledArray:
@@ -225,7 +255,7 @@ class _BatchScope:
             raise NotApplicable
         if any(isinstance(label, str) for label in labels):
             raise ValueError(
-                f"the labels of {dim} are no numbers. Pick an entry as in b[{labels[0]!r}]"
+                f"the labels of {dim} are not numbers. Pick an entry as in b[{labels[0]!r}]"
             )
         return LabelledArray(np.array([labels], float), {dim: labels})
 
@@ -245,6 +275,9 @@ class _BatchScope:
 
 class AlignedOperands:
     """Several operands in one cell, brought to common `axes` with `size` entries.
+
+    The order of the operands matters. The first must read a result, and dimensions that match take
+    their name and labels from the earliest operand that has them.
 
     The constructor reads no results. It raises `NotApplicable` if a method lacks a result or a
     label that one of the operands needs.

@@ -1,8 +1,9 @@
 """Size-adjusted power, the one kind of summary that reads two cells.
 
-A test's critical value is taken from the same method's results in the *null cell*, where the null
-hypothesis holds. This module finds and reads that cell, and `statistics.size_adjusted_power` does
-the arithmetic.
+A *cell* is one combination of the study's settings: a *level* (value) of each *factor*. A test's
+critical value is taken from the same method's results in the *null cell*, where the null hypothesis
+holds. This module finds and reads that cell, and `statistics.size_adjusted_power` does the
+arithmetic. The summary's key `level` is something else: the significance level of the test.
 """
 
 import warnings
@@ -36,8 +37,8 @@ class PowerSummariser(Summariser):
     def _find_null_cell(self, grid: Grid) -> int:
         """Return the cell with the levels that `null` gives, and this cell's other levels.
 
-        Where cells are listed one by one, the null cell may lack some of those other factors. The
-        candidate that has the most of them is chosen.
+        If the experiment lists its cells one by one, the null cell may lack some of this cell's
+        other factors. Of the cells that fit, the one with the most factors is then chosen.
         """
         null = {factor: label_of(level) for factor, level in (self.summary.null or {}).items()}
         wanted = grid.cells[self.cell.number] | null
@@ -46,7 +47,7 @@ class PowerSummariser(Summariser):
         candidates = [
             number
             for number, levels in enumerate(grid.cells)
-            if null.items() <= levels.items() <= wanted.items()
+            if null.items() <= levels.items() <= wanted.items()  # these are subset tests
         ]
         if not candidates:
             message = f"summaries.{self.name}: there is no null cell {cell_name(wanted)}"
@@ -65,7 +66,8 @@ class PowerSummariser(Summariser):
         in_null_cell = self._terms_by_entry(results, self._aligned_null, null_reps, budget_reps)
         estimates = []
         for here, null in zip(in_this_cell, in_null_cell, strict=True):
-            # The axes are (side, this cell or the null cell, replication). A replication that is
+            # The axes are (side, this cell or the null cell, replication). The sides are the method
+            # and, in a paired difference, the method that is subtracted. A replication that is
             # left out becomes NaN and keeps its position, so that the two cells stay paired.
             terms = np.full((len(self.sides), 2, max(here.shape[1], null.shape[1])), np.nan)
             for which_cell, values in enumerate((here, null)):
@@ -73,7 +75,7 @@ class PowerSummariser(Summariser):
                 terms[:, which_cell, : values.shape[1]] = np.where(is_complete, values, np.nan)
             sample, null_sample = (row[~np.isnan(row)] for row in terms[0])
             self._warn_if_unsuitable(sample, null_sample)
-            all_terms = np.concatenate(terms)
+            all_terms = np.concatenate(terms)  # two rows for each side: this cell, then the null
             for level in self.summary.settings:
                 estimates.append(self._estimate_from_sample(all_terms, level, len(sample)))
         return estimates
@@ -85,5 +87,7 @@ class PowerSummariser(Summariser):
             self._warn(f"has too few replications under the null for the level {level}. Add more")
         if self.summary.tail or not (len(sample) and len(null)):
             return
+        # A p-value lies between 0 and 1, and is smaller where the null hypothesis is false. Half a
+        # standard deviation smaller is a rule of thumb.
         if null.min() >= 0 and null.max() <= 1 and sample.mean() < null.mean() - null.std() / 2:
             self._warn('looks like a p-value, but large values reject. Set tail = "lower"')

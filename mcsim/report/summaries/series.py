@@ -1,4 +1,8 @@
-"""Computing one summary of one method in one cell.
+"""Computing one summary of one method in one cell (one combination of the study's settings).
+
+A summary's *operands* are what its keys (`of`, `truth` and so on) read. Its kind turns them into
+*terms*, which are what each replication contributes, such as a squared error. The terms give one
+estimate for each *entry* (element) of the result.
 
 The module `cell` makes a `Summariser` for each summary and method. It passes every batch of
 replications to those that keep running sums, and then asks all of them for their estimates.
@@ -50,8 +54,8 @@ class Summariser:
     """Computes one summary of one method in one cell.
 
     There is an estimate for each entry of the result and each *setting*, which is a value of the
-    summary's `q` or `level`. With `minus`, the estimates are paired differences from the estimates
-    of that method.
+    summary's `q` or `level`. `method` and `minus` are indices into the manifest's methods. With
+    `minus`, the estimates are paired differences: that method's estimates are subtracted.
 
     The constructor checks the operands, but reads no results. It raises `NotApplicable` if the
     method lacks a result, or would be compared with itself.
@@ -72,6 +76,7 @@ class Summariser:
         self.kind = summary.definition
         self.method = method
         self.method_name = methods[method]
+        # Set before `against` can replace `minus`: a summary with `against` keeps its own `target`.
         self._has_zero_target = minus is not None
         self._against = None if summary.against is None else methods.index(summary.against)
         if summary.subtracts:
@@ -83,10 +88,10 @@ class Summariser:
             self.sides.append(self._make_side(minus))
         # The running sums of each setting. Empty if the estimates need all replications at once.
         self.moments: list[Moments] = []
-        self._prepare()
+        self._prepare()  # subclasses override this, and `_make_side`
 
     def _make_side(self, method: int) -> Side:
-        """Return the operands of one method's estimate. A ratio's include its denominator."""
+        """Return the operands of one method's estimate. For a ratio, "base" is the denominator."""
         side = {
             key: Operand(f"summaries.{self.name}.{key}", source, method)
             for key, source in self.summary.operands(self.name).items()
@@ -97,7 +102,7 @@ class Summariser:
             if "truth" in side:
                 side["base_truth"] = side["truth"]._replace(method=base_method)
             if side["base"].source == side["of"].source and base_method == method:
-                raise NotApplicable
+                raise NotApplicable  # the result would be divided by itself
         return side
 
     def _prepare(self) -> None:
@@ -107,11 +112,14 @@ class Summariser:
         if not self.aligned.size:
             raise NotApplicable
         self._set_axes_and_targets(self.aligned.axes)
+        # Running sums can give a paired difference only for some kinds. The others have
+        # `from_sample` for that purpose.
         is_paired_from_sample = len(self.sides) > 1 and self.kind.from_sample
         if self.kind.from_moments and not is_paired_from_sample:
             self.moments = [Moments(self.aligned.size) for _ in self.summary.settings]
 
     def _set_axes_and_targets(self, axes: Axes) -> None:
+        """Record the labels of the estimates, and each estimate's ideal value (NaN if none)."""
         self.axes = axes
         self._targets: list[np.ndarray] = []  # by setting, then by entry
         key = f"summaries.{self.name}.target"
@@ -142,16 +150,19 @@ class Summariser:
             terms = [term for side in sides for term in self.kind.terms(side | setting_operand)]
             if len(sides) > 1 and self.kind.from_moments is Moments.mean:
                 terms[0] = terms[0] - terms[1]  # a difference of means is a mean of differences
+            # `moments` takes one or two terms, as a and b. In a paired difference, b is the term of
+            # the second side, which `Moments.difference_of_roots` subtracts.
             moments.add(*self.aligned.flatten(terms, batch))
 
     def _values_by_side(self, aligned: AlignedOperands, batch: ResultBlock) -> list[OperandValues]:
+        # The arrays come in the order in which `_prepare` listed the operands, side after side.
         arrays = iter(aligned.arrays(batch))
         return [{key: next(arrays) for key in side} for side in self.sides]
 
     def _warn_unless_p_values(self, values: np.ndarray) -> None:
         values = values[~np.isnan(values)]
         are_decisions = (values == 1).any() and np.isin(values, (0, 1)).all()
-        is_outside_0_to_1 = np.abs(values - 0.5) > 0.5 + 1e-9
+        is_outside_0_to_1 = np.abs(values - 0.5) > 0.5 + 1e-9  # by more than a rounding error
         if are_decisions or is_outside_0_to_1.any():
             self._warn(
                 "does not look like a p-value, so this is no rejection rate. For a decision "
@@ -172,6 +183,7 @@ class Summariser:
 
         If there are running sums, every batch must have been added to them before.
         """
+        # This must come first: for some user functions, `_estimates` is what sets `self.axes`.
         estimates = iter(self._estimates(results, reps))
         taken_names = [*self.cell.manifest.factors, *self.cell.layout.labels]
         setting_dim = self.summary.setting_dim(taken_names)

@@ -1,6 +1,8 @@
 """The kinds of summary that come with mcsim. `kinds.Kind` explains the fields of each.
 
-The functions here compute terms: what each replication contributes to an estimate.
+The functions here compute *terms*: what each replication contributes to an estimate. They get the
+*operands*, which are the arrays that the summary's keys (`of`, `truth` and so on) read. In a ratio,
+"base" and "base_truth" are the operands of the denominator.
 """
 
 import numpy as np
@@ -49,13 +51,14 @@ def _value_and_interval(operands: OperandValues) -> Terms:
 def _covers(operands: OperandValues) -> Terms:
     is_above_lower = compare_or_nan(np.less_equal, operands["lower"], operands["truth"])
     is_below_upper = compare_or_nan(np.less_equal, operands["truth"], operands["upper"])
-    return (is_above_lower * is_below_upper,)
+    return (is_above_lower * is_below_upper,)  # a logical "and" that keeps NaN
 
 
 def _rejects(operands: OperandValues) -> Terms:
     return (compare_or_nan(np.less_equal, operands["of"], operands["level"]),)
 
 
+# Experiments and stores refer to a kind by its name here, so renaming a kind breaks them.
 KINDS = {
     "mean": Kind(terms=_value, from_moments=Moments.mean),
     "difference": Kind(
@@ -85,7 +88,7 @@ KINDS = {
     "rmse": Kind(
         required_keys={"truth"},
         terms=_squared_error,
-        from_moments=Moments.difference_of_roots,
+        from_moments=Moments.difference_of_roots,  # with a single term, the root of its mean
         is_spread=True,
     ),
     "sd": Kind(
@@ -131,7 +134,7 @@ KINDS = {
         terms=_rejects,
         from_moments=Moments.mean,
     ),
-    # This kind reads a second cell, which the module `power` arranges.
+    # This kind also reads results from under the null hypothesis, which the module `power` finds.
     "size_adjusted_power": Kind(
         required_keys={"null"},
         optional_keys={"of", "level", "tail", "against"},

@@ -1,7 +1,7 @@
 """Estimates that need all replications at once, with their Monte Carlo standard errors.
 
 The functions here take arrays with one value for each replication, and return a `Statistic`.
-Estimates that running sums can give are in `moments`.
+Estimates that running sums can give are in `moments`. "mcse" is the Monte Carlo standard error.
 """
 
 import math
@@ -54,6 +54,7 @@ def from_influence(value: float, influence: np.ndarray) -> Statistic:
 
 
 def _deviations_of_mean(x: np.ndarray) -> np.ndarray:
+    """Return `x` centred, and scaled so that its squares add up to the variance of its mean."""
     n = len(x)
     return (x - x.mean()) / np.sqrt(n * (n - 1))
 
@@ -82,6 +83,7 @@ def skill(loss: np.ndarray, base_loss: np.ndarray) -> Statistic:
 def root_of_ratio(top: np.ndarray, bottom: np.ndarray) -> Statistic:
     """Estimate √(mean(top) / mean(bottom))."""
     value, deviations, _ = ratio(top, bottom)
+    # The delta method for a square root. `or 1` avoids dividing by 0.
     return Statistic(np.sqrt(value), deviations / (2 * np.sqrt(value) or 1))
 
 
@@ -111,13 +113,18 @@ def bias_eliminated_coverage(x: np.ndarray, low: np.ndarray, high: np.ndarray) -
         return ((low <= point) & (point <= high)).astype(float)
 
     centre = x.mean()
+    # `slope` is how fast the coverage changes as the point to be covered moves. It is a central
+    # difference, whose step shrinks as n^(-1/5), like the bandwidth of a density estimate.
     step = x.std() * len(x) ** -0.2
     slope = (covers(centre + step) - covers(centre - step)).mean() / (2 * step) if step else 0.0
     return from_influence(covers(centre).mean(), covers(centre) + slope * (x - centre))
 
 
 def _interval_around(share: float, n: int) -> tuple[np.ndarray, float]:
-    """Return [low, share, high] for a binomial share's 95% interval, and its standard error."""
+    """Return the 95% interval of a proportion in `n` trials, and the proportion's standard error.
+
+    The interval is given as [low, share, high], where `share` is the proportion itself.
+    """
     error = np.sqrt(share * (1 - share) / n)
     return np.clip([share - _Z_95 * error, share, share + _Z_95 * error], 0, 1), error
 
@@ -134,8 +141,10 @@ def quantile(x: np.ndarray, q: float) -> Statistic:
         nearest = np.quantile(x, shares, method="nearest")
         quantiles = np.where(np.isnan(quantiles), nearest, quantiles)
     low, value, high = quantiles
+    # The error of the proportion `q`, times the slope of the quantile function (1 / density).
     mcse = (high - low) * share_error / (shares[2] - shares[0]) if len(x) > 1 else np.nan
-    # A replication's influence depends only on which side of the quantile it falls.
+    # A replication's influence depends only on which side of the quantile it falls. The deviations
+    # are those of that indicator, rescaled to give `mcse`.
     is_above = x > value if (x > value).any() else x >= value
     unscaled = from_influence(value, is_above)
     return Statistic(value, unscaled.deviations * mcse / (unscaled.mcse or 1), mcse)
@@ -151,7 +160,7 @@ def size_adjusted_power(statistic: np.ndarray, null: np.ndarray, level: float) -
 
     Both arrays are indexed by replication, with NaN for replications that are left out. Ties with
     the critical value reject in part, so that the size is exactly `level`. The standard error
-    allows for the error of the critical value, and for the random numbers that the two cells share.
+    allows for the error of the critical value, and for the random numbers that both samples share.
     """
     has_statistic = ~np.isnan(statistic)
     has_null = ~np.isnan(null)
@@ -161,13 +170,17 @@ def size_adjusted_power(statistic: np.ndarray, null: np.ndarray, level: float) -
         return Statistic(np.nan, np.full(len(null), np.nan))
 
     def rejections(values: np.ndarray, size: float) -> np.ndarray:
+        """Return each value's probability of rejection, in a test that has this size."""
         allowed = size * len(descending)  # rejections under the null
+        # The 1e-9 keeps a whole number from being floored to the one below by a rounding error.
         critical = descending[min(math.floor(allowed + 1e-9), len(descending) - 1)]
         share_of_ties = (allowed - (descending > critical).sum()) / (descending == critical).sum()
         return (values > critical) + share_of_ties * (values == critical)
 
-    if np.array_equal(statistic, null, equal_nan=True):  # as in the null cell itself
+    if np.array_equal(statistic, null, equal_nan=True):  # the sample is the null's own
         return Statistic(level, np.zeros(len(null)))
+    # An error in the critical value changes the test's true size. `power_per_size` is the slope of
+    # power against size, which turns that change into an error of the power.
     low, _, high = _interval_around(level, len(descending))[0]
     power_per_size = (rejections(x, high) - rejections(x, low)).mean() / (high - low)
     rejected = rejections(x, level)
@@ -180,7 +193,8 @@ def size_adjusted_power(statistic: np.ndarray, null: np.ndarray, level: float) -
 def bootstrap(estimate: EstimateFromRows, n: int) -> Statistic:
     """Compute an estimate from `n` replications, with its bootstrap standard error.
 
-    The seed is fixed, so that a table comes out the same each time.
+    The seed is fixed, so that a table comes out the same each time. Paired differences depend on
+    that too: `Statistic.minus` needs both methods to get the same resamples.
     """
     rng = np.random.default_rng(0)
     value = estimate(np.arange(n))

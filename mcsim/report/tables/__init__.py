@@ -6,7 +6,7 @@ In reading order:
 - `arrange`: defines a `Table`, which is independent of any format, and fills it with estimates.
 - `formats`: writes tables in the format that is asked for, and a frame as CSV.
 - `text`, `markdown`, `latex` and `html`: one format each.
-- `markup`: helpers that those four share.
+- `markup`: helpers that `text`, `markdown` and `latex` share.
 
 The parts of a table have these names:
 

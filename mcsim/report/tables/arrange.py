@@ -2,7 +2,10 @@
 
 A `Table` holds finished strings, but no markup: `formats` writes it as text, LaTeX and so on. This
 module rounds the numbers, marks the best ones, and puts each where `plan` says. The package's
-docstring shows a table's parts.
+docstring shows a table's parts: stubs, fields, spans, panels and sections.
+
+The estimates come in a frame. Its *keys* are the columns that identify an estimate, such as "n",
+"method" or "metric" (the summary's name), and their values are *labels*. A *figure* is a number.
 """
 
 import itertools
@@ -41,7 +44,7 @@ class Row(NamedTuple):
     heading of a "panel" or a "section" has one stub and no fields.
     """
 
-    kind: Literal["panel", "section", "figures", "errors"]  # in HTML, this is the row's class
+    kind: Literal["panel", "section", "figures", "errors"]  # also a class in tables.css
     stubs: tuple[str, ...]
     fields: tuple[Field, ...] = ()
 
@@ -112,7 +115,8 @@ def _body_rows(
 ) -> list[Row]:
     """Return a table's rows, panel by panel and section by section.
 
-    `columns` has the part of `frame` that goes in each column, and `fields` has the frame's index.
+    `columns` has the part of `frame` that goes in each column. `fields` has each estimate's field,
+    under the estimate's index in `frame`.
     """
     column_of = {index: number for number, column in enumerate(columns) for index in column.index}
     errors_go_below = estimates.shown.table.errors == "below"
@@ -153,6 +157,7 @@ def _stub_names(plan: TablePlan, frame: pd.DataFrame) -> tuple[str, ...]:
 
     if plan.is_plain:
         return ("",)
+    # In a custom layout a stub has at most one key, so the join gives that key or "".
     return tuple("".join(filter(needs_heading, keys)) for keys in plan.stubs)
 
 
@@ -235,6 +240,7 @@ def _best_estimates(
             loss = rivals["value"]
         if len(rivals) > 1 and loss.notna().any():
             winner = loss.idxmin()
+            # Round every loss to the winner's digits, so that ties are judged at one precision.
             mcse = rivals["mcse"][winner]
             printed = {
                 index: format_number(value, mcse, digits)[0] for index, value in loss.items()
@@ -244,9 +250,10 @@ def _best_estimates(
 
 
 def _shared_digits(summary: SummarySpec, section: pd.DataFrame) -> int | None:
-    """Return a summary's decimal places: enough to show two digits of a typical error.
+    """Return a summary's decimal places: enough to show two digits of a typical standard error.
 
-    Return None if the errors differ too much in size. Each estimate then gets its own places.
+    Return None if no standard error is positive and finite, or if they differ over 200-fold (a rule
+    of thumb). Each estimate then gets its own places.
     """
     if summary.digits is not None:
         return summary.digits
@@ -270,9 +277,10 @@ def format_number(value: float, mcse: float, digits: int | None) -> tuple[str, s
         return "–", ""
     if digits is None:
         digits = _places_for_two_digits(mcse)
-    if digits is None:
+    if digits is None:  # the standard error is 0, NaN or extreme, so use significant digits
         rounded_error = float(f"{mcse:.2g}")
         return f"{value:.4g}", f"{rounded_error:g}" if mcse > 0 else ""
+    # The "z" prints -0.00 as 0.00.
     return f"{value:z.{digits}f}", "" if math.isnan(mcse) else f"{mcse:.{digits}f}"
 
 
@@ -289,6 +297,7 @@ def _note(estimates: EstimateFrame, frame: pd.DataFrame, has_equal_reps: bool) -
 
 
 def _note_on_errors(estimates: EstimateFrame, frame: pd.DataFrame) -> str:
+    """Say where the standard errors are or, if the table omits them, how large they are at most."""
     errors = (
         "Monte Carlo standard errors" if estimates.unit == "replications" else "Standard errors"
     )
@@ -297,6 +306,6 @@ def _note_on_errors(estimates: EstimateFrame, frame: pd.DataFrame) -> str:
     bounds = []
     for labels, section in groups(frame, ["metric"]):
         largest = section["mcse"].max()
-        if largest >= 0:  # which NaN is not
+        if largest >= 0:  # false for NaN, that is, if the summary has no standard errors
             bounds.append(f"{largest:.2g} ({estimates.title_of(str(labels['metric']))})")
     return f"{errors} are at most {', '.join(bounds)}. " if bounds else ""

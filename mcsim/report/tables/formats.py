@@ -32,7 +32,7 @@ def as_csv(frame: pd.DataFrame) -> str:
     """Return a frame as CSV that is safe to open in a spreadsheet."""
     safe = frame.copy()
     for name in frame:
-        if frame[name].dtype.kind == "O":
+        if frame[name].dtype.kind == "O":  # a column of Python objects, which may be strings
             safe[name] = pd.Series(map(_escape_formula, frame[name]), frame.index, object)
     return safe.rename(columns=_escape_formula).to_csv(index=False, lineterminator="\n")
 

@@ -7,8 +7,8 @@ from mcsim.report.tables.arrange import Table
 
 
 def as_html(table: Table) -> str:
-    """Return a table and its note as a <div>, which `table_style` styles."""
-    stub_count = len(table.stub_names)
+    """Return a table and its note as a <div>. The names of its classes must match tables.css."""
+    stub_count = len(table.stub_names)  # the columns of labels, at the left
     parts = [f"<table><caption>{escape(table.title)}</caption>"]
     for spans in table.spans:
         parts.append(f'<tr class="spans"><td colspan="{stub_count}"></td>')
@@ -20,6 +20,7 @@ def as_html(table: Table) -> str:
     parts += [f'<th scope="col">{escape(heading)}</th>' for heading in table.header]
     parts.append("</tr>")
     for row in table.rows:
+        # A row without fields (numbers) is a heading, which runs across the whole table.
         colspan = "" if row.fields else f' colspan="{stub_count + len(table.header)}"'
         parts.append(f'<tr class="{row.kind}">')
         parts += [f'<th class="stub"{colspan}>{escape(stub)}</th>' for stub in row.stubs]

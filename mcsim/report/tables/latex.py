@@ -1,4 +1,8 @@
-"""Writing a table as LaTeX that pdfLaTeX compiles, with only the booktabs package."""
+"""Writing a table as LaTeX that pdfLaTeX compiles, with only the booktabs package.
+
+A row has *stubs* (its labels, at the left) and then *fields* (its numbers). A row without fields is
+the heading of a panel or a section. The package's docstring shows these parts.
+"""
 
 import re
 import unicodedata
@@ -9,6 +13,7 @@ from mcsim.report.tables.markup import marked_up_rows, one_line, spans_with_colu
 
 LATEX_PAGE_ROWS = 48  # after this many rows, a table continues in another float
 
+# The letters and their names must be in the same order.
 _GREEK_LETTERS = "αβγδεζηθικλμνξπρστφχψωΓΔΛΣΦΩ"
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi "
@@ -17,6 +22,7 @@ _GREEK_NAMES = (
 # How to write each character that LaTeX would read as markup, or cannot read.
 _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
+    # At the start of a row, "[" or "*" would be read as an option of the \\ before it.
     **{character: "{" + character + "}" for character in "[]*"},
     **{
         letter: f"$\\{name}$"
@@ -72,7 +78,9 @@ def _split_into_pages(rows: list[Row]) -> list[list[Row]]:
     """Split the rows into pages, each of which starts with the headings and stubs that apply."""
     pages: list[list[Row]] = [[]]
     headings: dict[str, Row] = {}  # of the current panel and section
-    full_stubs: tuple[str, ...] = ()  # the current row's, with the blanked ones filled in
+    # A row leaves its leading stubs blank if they repeat the row above, but the first row of a page
+    # must show them. These are the current row's stubs, with those blanks filled in.
+    full_stubs: tuple[str, ...] = ()
     for row in rows:
         if row.kind == "panel":
             headings = {}
@@ -96,6 +104,7 @@ def _heading_lines(table: Table) -> Iterator[str]:
     for spans in table.spans:
         headings = [_multicolumn(span.width, "c", _escape(span.text)) for span in spans]
         yield " & ".join([""] * stub_count + headings) + r" \\"
+        # Underline each span that has a heading. LaTeX counts columns from 1, stubs included.
         yield " ".join(
             rf"\cmidrule(lr){{{stub_count + columns.start + 1}-{stub_count + columns.stop}}}"
             for span, columns in spans_with_columns(spans)
@@ -117,6 +126,7 @@ def _body_lines(table: Table) -> Iterator[str]:
         if row.fields:
             line = indent + " & ".join(strings)
             follows_heading = not table.rows[number - 1].fields
+            # A group of rows starts where the outermost stub changes, and so is not blank.
             starts_group = stub_count > 1 and row.stubs[0] != "" and not follows_heading
         else:
             line = _multicolumn(column_count, "c" if row.kind == "panel" else "l", strings[0])
@@ -132,6 +142,7 @@ def _multicolumn(width: int, alignment: str, content: str) -> str:
 def _escape(text: str) -> str:
     """Return text as LaTeX, with true minus signs and a leading "tau =" or "rho =" in Greek."""
     escaped = "".join(map(_escape_character, one_line(text)))
+    # A hyphen is a minus sign if a digit follows it, and no word or other hyphen precedes it.
     escaped = re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)
     return re.sub(r"^(tau|rho) = ", r"$\\\1$ = ", escaped)
 
@@ -141,6 +152,7 @@ def _escape_character(character: str) -> str:
     if character in _ESCAPES:
         return _ESCAPES[character]
     is_latin_1_letter = "LATIN" in unicodedata.name(character, "") and ord(character) < 256
+    # LaTeX's default font encoding lacks eth and thorn.
     if character.isascii() or (is_latin_1_letter and character not in "ÐÞðþ"):
         return character
     return f"U+{ord(character):04X}"

@@ -15,16 +15,17 @@ def as_markdown(table: Table) -> str:
 
     Markdown has only one line of headings, so any lower lines become the first rows of the body.
     """
-    stub_count = len(table.stub_names)
+    stub_count = len(table.stub_names)  # the columns of labels, at the left
     column_count = stub_count + len(table.header)
     headings = []
     for spans in table.spans:
         line = [""] * stub_count
-        for span in spans:
+        for span in spans:  # a heading over several columns goes in the first of them
             line += [span.text] + [""] * (span.width - 1)
         headings.append(line)
     headings.append([*table.stub_names, *table.header])
     rows = [list(map(_escape, line)) for line in headings]
+    # The second line aligns the columns: labels to the left, and numbers to the right.
     rows.insert(1, [":--"] * stub_count + ["--:"] * len(table.header))
     for row in marked_up_rows(table, _escape, "**%s**", "*%s*"):
         rows.append(row + [""] * (column_count - len(row)))

@@ -1,4 +1,8 @@
-"""Helpers that the writers of text, Markdown and LaTeX tables share."""
+"""Helpers that the writers of text, Markdown and LaTeX tables share.
+
+A row has *stubs* (its labels, at the left) and then *fields* (its numbers). A *span* is a heading
+over several columns of fields.
+"""
 
 import re
 from collections.abc import Callable, Iterator

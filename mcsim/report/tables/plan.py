@@ -1,7 +1,9 @@
 """Deciding which keys go across a table, down its side, or into its panels.
 
-A key is a factor, a dimension, "method", or "metric" for the summaries. The spec's `[table]` may
-place some of them, and this module places the rest. The package's docstring shows a table's parts.
+A *key* is a column that identifies an estimate: a factor (a setting that the study varies), a
+dimension of a result, "method", or "metric" for the summaries. The spec's `[table]` may place some
+keys, and this module places the rest. The dimension "criterion", which is the rule (such as BIC)
+that tunes a method, gets panels by default. The package's docstring shows a table's parts.
 """
 
 from dataclasses import replace
@@ -19,7 +21,7 @@ class TablePlan(NamedTuple):
     """The place of each key in the tables."""
 
     split: list[str]  # each combination of their labels gets a table of its own
-    panels: list[str]
+    panels: list[str]  # each combination of their labels gets a headed part of the table
     sections: list[str]  # ["metric"], unless the summaries are rows or columns
     stubs: list[list[str]]  # the groups of keys that label the rows, outermost first
     columns: list[list[str]]  # the keys of each line of headings, from the top
@@ -34,6 +36,7 @@ def plan_tables(estimates: EstimateFrame) -> tuple[EstimateFrame, TablePlan]:
     layout = estimates.shown.table
     rows = _existing_keys(layout.rows, estimates)
     columns = _existing_keys(layout.columns, estimates)
+    # The default layout can put one key across the table, but not the summaries.
     is_custom = rows or len(columns) > 1 or columns == ["metric"]
     if not is_custom:
         return estimates, _plain_plan(estimates, columns or [estimates.default_horizontal_key()])
@@ -69,7 +72,8 @@ def _custom_plan(estimates: EstimateFrame, rows: list[str], columns: list[str]) 
     """Plan a layout around the rows and columns that the user has chosen.
 
     If the user has chosen `rows`, the remaining dimensions are added to them, and the remaining
-    factors, criteria and methods become panels. Otherwise all but the criteria become rows.
+    factors, criteria and methods become panels. Otherwise the criteria become panels, and all other
+    remaining keys become rows.
     """
     if not columns:
         candidates = [estimates.default_horizontal_key(rows), "metric"]
@@ -96,7 +100,10 @@ def _custom_plan(estimates: EstimateFrame, rows: list[str], columns: list[str]) 
 
 
 def _unplaced_keys(estimates: EstimateFrame, placed: list[str]) -> list[str]:
-    """Return the keys that still need a place. A lone method, or a key without labels, does not."""
+    """Return the keys that still need a place.
+
+    A key without labels needs none, and nor does "method" if there is only one method.
+    """
     frame = estimates.frame
     keys = dict.fromkeys([*estimates.factors, "criterion", "method", *estimates.dims])
     if frame["method"].nunique() <= 1:
@@ -105,10 +112,12 @@ def _unplaced_keys(estimates: EstimateFrame, placed: list[str]) -> list[str]:
 
 
 def _belongs_to_some_summaries(key: str, estimates: EstimateFrame) -> bool:
-    """Return whether a key lists quantiles, levels or categories that not every summary has.
+    """Return whether only some summaries have this key, and it lists `q`, `level` or strings.
 
-    Such a key goes under its summary's heading. Down the side, it would leave gaps in the rows.
+    The strings are those that a result takes. Such a key goes under its summary's heading. Down the
+    side, it would leave empty fields in the rows.
     """
+    # `SummarySpec.setting_dim` appends "_" to the name "q" or "level" if that name is taken.
     is_setting = key in estimates.dims and key.rstrip("_") in ("q", "level")
     return (is_setting or is_category_dim(key)) and estimates.frame[key].isna().any()
 
@@ -116,7 +125,8 @@ def _belongs_to_some_summaries(key: str, estimates: EstimateFrame) -> bool:
 def _merge_matching_dims(estimates: EstimateFrame, placed: list[str]) -> EstimateFrame:
     """Merge each unnamed dimension into a matching one, unless the user has `placed` it.
 
-    The bias of `b` (along `b_0`) and the coverage of its bounds (along `low_0`) then share a row.
+    An unnamed dimension has a name that mcsim made up, such as `b_0`. After merging, the bias of
+    `b` (along `b_0`) and the coverage of its bounds (along `low_0`) share a row.
     """
     frame = estimates.frame.copy()
     kept: list[str] = []
@@ -135,6 +145,7 @@ def _merge_matching_dims(estimates: EstimateFrame, placed: list[str]) -> Estimat
         if match is None:
             kept.append(dim)
             continue
+        # Move this column's labels into the matching column. Rows without `dim` keep what they had.
         renamed = dict(zip(labels, match.labels, strict=True))
         pairs = zip(frame.pop(dim), frame[match.dim], strict=True)
         merged = [renamed.get(label, existing) for label, existing in pairs]

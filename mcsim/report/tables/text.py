@@ -1,4 +1,8 @@
-"""Writing a table as plain text with aligned columns, for a terminal."""
+"""Writing a table as plain text with aligned columns, for a terminal.
+
+A row has *stubs* (its labels, at the left) and then *fields* (its numbers). A field's *aside*, such
+as a standard error, follows its text. A *span* is a heading over several columns.
+"""
 
 from collections.abc import Iterable
 
@@ -47,15 +51,16 @@ class _ColumnWidths:
         rows = [row for row in table.rows if row.kind in ("figures", "errors")]
         stub_columns = zip(table.stub_names, *(row.stubs for row in rows), strict=True)
         self.stubs = [max(len(one_line(stub)) for stub in column) for column in stub_columns]
-        self.fields: list[int] = []  # of whole fields, each with its aside
-        self.asides: list[int] = []  # each with one character before it, for the star
+        self.fields: list[int] = []  # the width of each column of fields, including its asides
+        self.asides: list[int] = []  # the width of its asides, plus one character for the star
         for column, heading in enumerate(table.header):
             fields = [row.fields[column] for row in rows]
             text_width = max((len(field.text) for field in fields), default=0)
             aside_width = max((len(field.aside) for field in fields), default=0) + 1
             self.asides.append(aside_width)
             self.fields.append(max(text_width + aside_width, len(heading)))
-        # A span that is wider than its columns widens the first of them.
+        # A span that is wider than its columns widens the first of them. The lowest line of spans
+        # goes first, so that the spans above it can use the width that it adds.
         for spans in reversed(table.spans):
             for span, columns in spans_with_columns(spans):
                 excess = len(span.text) - _joined_width(self.fields[columns])
