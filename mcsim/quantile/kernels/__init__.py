@@ -1,7 +1,18 @@
 """The kernels: the parts of the quantile-regression solver that numba compiles.
 
-Kernels check nothing and allocate nothing. Their Python callers do both. docs/method.md explains
-the method, and `records` defines the terms that the modules share. Read them in this order.
+A function marked `@entry`, `@kernel` or `@inlined` is numba code. Python can call only an `@entry`.
+When you edit numba code:
+
+- Use loops, numbers, tuples, `math`, indexing, slices and other kernels. A kernel cannot allocate,
+  so it has no lists, no new arrays and no arithmetic on whole arrays (`vectors` stands in for it).
+- Kernels check nothing, so their Python callers must. An index out of range corrupts memory, and a
+  division by 0 gives inf or nan. A test such as `not a < b` is also true for nan, unlike `a >= b`.
+- Use no constant or helper from elsewhere in mcsim. They are compiled in, and only an edit in this
+  folder renews the cached machine code. After any such edit, the next fit compiles for a minute.
+- Reordering a sum changes the last bits of the fits.
+
+docs/method.md explains the method, and `records` defines the terms that the modules share. Read the
+modules in this order.
 
 The data:
     records       the arrays and scalars that the kernels work on

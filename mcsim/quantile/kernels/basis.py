@@ -3,7 +3,9 @@
 The basis is the set of rows whose residuals are held at 0 by θ, the coefficients in orthonormal
 coordinates. It keeps each row in a *slot*. A slot's *edge* is the direction of θ that changes the
 residual of that slot's row alone. Rows below `width` = len(basis.theta) stand for the l1 penalties,
-and the others are observations. records.py has the details.
+and the others are observations. A *pivot* moves θ along an edge, and puts a new row in the slot.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -14,9 +16,9 @@ from mcsim.quantile.kernels.records import EMPTY, FAR, Floats, Integers, State
 from mcsim.quantile.kernels.signals import check_signals
 from mcsim.quantile.kernels.vectors import combine, combine_at, dot, fill, subtract_outer
 
-# Tied responses make pivots of length zero, which can cycle. So the pivots see the scaled response
-# with this much noise. The dual solution is feasible for any response, and the coefficients that
-# are reported come from the true response.
+# Tied values of y make pivots of length zero, which can cycle. So the pivots see the scaled y with
+# this much noise, the *jitter*. The dual solution is feasible for any y, and the coefficients that
+# are reported come from the true y.
 JITTER = 1e-11
 # When the basis is rebuilt, a row that lies this close to the span of the others is left out.
 DEPENDENCE_TOLERANCE = 1e-9
@@ -48,7 +50,10 @@ def current_loss(state: State) -> float:
 
 @inlined
 def residual_density(state: State, loss: float) -> float:
-    """Return roughly the density at 0 of normal residuals that have this loss."""
+    """Return roughly the density at 0 of normal residuals that have this loss.
+
+    The formula approximates φ(Φ⁻¹(τ))²/(mean loss), where φ and Φ belong to the standard normal.
+    """
     tau = state.scalars.tau
     return 0.16 * (4.0 * tau * (1.0 - tau)) ** 1.6 * state.scalars.n / loss
 
@@ -63,7 +68,10 @@ def row_length(state: State, row: int) -> float:
 
 @inlined
 def set_sign(state: State, position: int, sign: float) -> None:
-    """Record a new sign for the residual at `position` in `state.near`. 0 means in the basis."""
+    """Record a new sign for the residual at `position` in `state.near`, and update the loss.
+
+    The sign 0 means that the row is in the basis.
+    """
     basis = state.basis
     near = state.near
     row = near.row[position]
@@ -132,8 +140,8 @@ def build_basis(state: State, rows: Integers) -> None:
 
 @inlined
 def forget_history(state: State) -> None:
-    """Discard the near rows, and all else through which earlier work could change the last bits."""
-    state.scalars.near_count = 0
+    """Reset everything through which earlier work could change the last bits of the next fit."""
+    state.scalars.near_count = 0  # 0 marks `state.near`, the rows close to the fit, as out of date
     state.scalars.pivots = 0
     state.scalars.radius = 0.0
     fill(state.theta_work.heading, 0.0)
@@ -150,6 +158,7 @@ def rebuild_basis(state: State) -> None:
 
 @inlined
 def _insert_if_independent(state: State, row: int) -> None:
+    """Put the row in an EMPTY slot, unless it is a combination of the rows in the basis."""
     rates = state.slot_work.rates
     compute_rates(state, state.design.q, row, rates)
     slot = best_pivot_slot(state, rates, EMPTY)
@@ -174,7 +183,7 @@ def best_pivot_slot(state: State, rates: Floats, kind: int) -> int:
 
 @kernel
 def interpolate(state: State, theta: Floats, jitter: float) -> None:
-    """Move `theta` along the edges until it fits the basis rows, with noise of size `jitter`."""
+    """Move `theta` along the edges until it fits the basis rows' y plus noise of size `jitter`."""
     design = state.design
     basis = state.basis
     residuals = state.slot_work.residuals
@@ -202,7 +211,7 @@ def _compute_signs(state: State) -> None:
     for i in range(0, scalars.row_count, LANES):
         y = load(design.y, i) + scalars.jitter * load(design.jitter, i)
         is_below = y < combine_at(design.q, basis.theta, i)
-        signs = where(is_below, -1.0, where(y < FAR, 1.0, 0.0))
+        signs = where(is_below, -1.0, where(y < FAR, 1.0, 0.0))  # 0 outside the open window
         store(basis.jittered_y, i, y)
         store(basis.sign, i, signs)
         store(dual, i, loss_slopes(state, signs))

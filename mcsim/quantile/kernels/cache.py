@@ -1,9 +1,12 @@
 """The cache of the kernels' machine code, in a private folder that many hosts may share.
 
+The kernels are the solver's functions that numba compiles. This file is plain Python.
+
 `compiling.py` uses this in place of numba's own cache, which rewrites an index file that racing
 processes can corrupt. Here a file is written once, by a rename, and its name holds its checksum.
 Files are found by listing the folder, which is up to date even on NFS. So correctness needs no
-lock. A lease lets one process compile while the others wait, but that only saves work.
+lock. A *lease* (a lock that expires if its holder dies) lets one process compile while the others
+wait, but that only saves work.
 
 The cache never stops a fit: if the disk is full or read-only, the code is simply compiled again.
 """
@@ -21,7 +24,7 @@ import platformdirs
 from mcsim.common.lease import Lease
 from mcsim.common.shared_files import write_durably
 
-# How often a process waits for another to compile, before it compiles without the lease. The
+# How many times a process waits for another to compile, before it compiles without the lease. The
 # second wait is for the successor of a holder that died. Without a limit, processes that cannot
 # save their code would all compile one after the other.
 MAX_WAITS = 2
@@ -35,6 +38,7 @@ def private_folder(version: str) -> Path | None:
     user = os.getuid() if hasattr(os, "getuid") else None  # on Windows, a profile is private
     for find_base in _base_finders():
         with suppress(OSError):
+            # engine/usercode/ownership.py recognises the folder by this name.
             root = Path(find_base(), "mcsim-kernels" if user is None else f"mcsim-kernels-{user}")
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             status = root.lstat()

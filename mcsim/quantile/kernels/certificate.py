@@ -1,8 +1,11 @@
 """Compute a fit's final coefficients, and the duality gap that proves them optimal.
 
-The pivots leave a basis, and θ: the coefficients in orthonormal coordinates, for a response with
-a little noise (the jitter). This module turns them into the scaled β for the true response. gap.py
-has the formulas of the gap, and records.py describes the arrays.
+The solver ends with a *basis*, the rows that the fit passes through, and with θ, the coefficients
+in orthonormal coordinates. Both are for a y with a little noise, the *jitter*. This module turns
+them into β for the true y, still in the units of the scaled data. The *gap* bounds how far β's
+objective is above the optimum, and gap.py has its formulas.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -35,6 +38,7 @@ from mcsim.quantile.kernels.vectors import combine, combine_at, copy, dot
 # A coefficient is zero if it is below this share of the terms that sum to it.
 ZERO_TOLERANCE = 1e-14
 
+# gap.py is plain Python, so kernels must call these compiled versions.
 _observation_gap = inlined(observation_gap)
 _coefficient_penalty = inlined(coefficient_penalty)
 _coefficient_gap = inlined(coefficient_gap)
@@ -50,7 +54,7 @@ def compute_exact_coefficients(state: State) -> None:
     beta = state.beta_work.coef
     copy(basis.theta, theta)
     interpolate(state, theta, 0.0)
-    combine(design.q, theta, beta, len(beta))
+    combine(design.q, theta, beta, len(beta))  # the first rows of `q` turn θ into β
     size = math.sqrt(1.0 + dot(theta, theta))
     for j in range(1, len(design.q)):
         # A penalty row in the basis has the sign 0, and holds its coefficient at 0.
@@ -62,7 +66,8 @@ def compute_exact_coefficients(state: State) -> None:
 def certify(state: State) -> tuple[float, float, float]:
     """Return the scaled loss, the scaled objective and the relative gap of `beta_work.coef`.
 
-    All three are computed anew from the scaled data, so no error of the pivots can hide.
+    All three are computed anew from the scaled data, so no error of the pivots can hide. The dual
+    solution is left in `row_work.dual`, where large/reduction.py reads it.
     """
     design = state.design
     basis = state.basis
@@ -97,7 +102,7 @@ def certify(state: State) -> tuple[float, float, float]:
 
     rounding = rounding_loss(state)
     ordinary = _ordinary_loss(row_work.loss[width : scalars.row_count], scalars.n, loss, rounding)
-    is_perfect = ordinary <= rounding
+    is_perfect = ordinary <= rounding  # rounding alone could explain the loss
     gap = abs(gap)
     if is_perfect:  # no objective is negative, so the objective bounds the gap too
         gap = min(gap, objective)
@@ -109,7 +114,8 @@ def certify(state: State) -> tuple[float, float, float]:
 def rounding_loss(state: State) -> float:
     """Return the scaled loss that rounding alone can give `beta_work.coef`.
 
-    That includes the rounding in the user's data, which is large where a centre dwarfs its scale.
+    That includes the rounding in the user's data, which is large where a column's centre dwarfs its
+    scale. Entry 0 of `centre` and `scale` belongs to y.
     """
     centre = state.design.centre
     scale = state.design.scale
@@ -126,7 +132,8 @@ def rounding_loss(state: State) -> float:
 def _ordinary_loss(losses: Floats, n: int, total: float, rounding: float) -> float:
     """Return the sum of the losses, with each capped at a multiple of their mean.
 
-    Capping lowers the mean, so it is repeated until the sum settles or falls to `rounding`.
+    Capping lowers the mean, so it is repeated until the sum falls by less than a tenth, or falls
+    to `rounding`. `total` is the sum without a cap.
     """
     while True:
         sums = broadcast(0.0)

@@ -1,7 +1,10 @@
 """The decorators that compile kernels with numba: `entry`, `kernel` and `inlined`.
 
-Python calls only the entries. An entry's machine code includes every kernel that it calls, and
-`cache` keeps that code on disk. An edit of any file in this folder makes the stored code obsolete.
+A *kernel* is a compiled function of the solver, and an *entry* is a kernel that Python can call.
+An entry's machine code includes every kernel that it calls, and cache.py keeps that code on disk.
+An edit of any file in this folder makes the stored code obsolete, but an edit elsewhere does not.
+
+This file is plain Python. It uses private parts of numba, so check it when you upgrade numba.
 """
 
 import functools
@@ -31,6 +34,7 @@ R = TypeVar("R")
 
 # Kernels never allocate, so they can do without numba's reference counts (`_nrt`), which would
 # cost more than a pivot. They release the GIL, so a worker's heartbeat goes on during a long fit.
+# They rely on numpy's error model, in which a division by 0 gives inf or nan and does not raise.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
@@ -54,7 +58,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not dispatcher.overloads:
+        if not dispatcher.overloads:  # `overloads` has the machine code, by types of arguments
             with lock, untimed():
                 if not dispatcher.overloads:
                     _load_or_compile(dispatcher, tuple(map(numba.typeof, args)))
@@ -96,7 +100,7 @@ def _without_unrolling(codegen: JITCPUCodegen) -> Iterator[None]:
         options.loop_unrolling = False
         return llvm.create_pass_builder(codegen._tm, options)
 
-    codegen._pass_builder = pass_builder
+    codegen._pass_builder = pass_builder  # hides numba's method of that name, until the `del`
     try:
         yield
     finally:

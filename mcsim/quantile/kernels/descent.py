@@ -1,9 +1,12 @@
-"""Coordinate descent on a smoothed loss: the cold start that brings β near the optimum.
+"""Bring the m coefficients β from 0 to near the optimum, by coordinate descent on a smoothed loss.
 
-On the check loss itself coordinate descent sticks at kinks. So each kink is rounded over a *band*
-of residuals, and the band shrinks until it holds a few rows per coefficient. Each round takes one
-gradient from the data and then sweeps over a quadratic model, at O(m) per coordinate that moves.
-finish.py then pivots to the exact optimum. records.py describes the arrays.
+On the check loss itself, coordinate descent sticks at the *kinks*, where a residual is 0. So each
+kink is smoothed over the residuals within ±*band*, and the band shrinks until it holds a few rows
+per coefficient. Each *round* takes one gradient from the data, and then minimises a quadratic model
+of the loss by *sweeps* over all coordinates, at O(m) per coordinate that moves. finish.py then
+pivots to the exact optimum.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -26,7 +29,7 @@ from mcsim.quantile.kernels.records import FAR, Floats, State
 from mcsim.quantile.kernels.signals import check_signals
 from mcsim.quantile.kernels.vectors import add_multiple, combine, copy, dot, fill
 
-# These trade rounds here against pivots in the finish. None of them affects the answer.
+# These trade rounds here against pivots in finish.py. The fit ends up optimal whatever they are.
 MAX_ROUNDS = 60
 MAX_SWEEPS = 30  # in each round
 SETTLED_SHARE = 0.6  # the band shrinks once a round moves the fit by less than this share of it
@@ -50,15 +53,16 @@ def descend(state: State) -> None:
             gram[j, k] = dot(design.to_theta[j], design.to_theta[k])
         check_signals(scalars, m * m)
     fill(work.coef, 0.0)
-    band = 2.0
+    band = 2.0  # in units of the scaled y, whose ordinary values are near 1
     damping = 1.0  # multiplies the model's curvature, and so shortens the steps
     combine(design.x, work.coef, state.row_work.fitted, scalars.row_count)
     objective, in_band = _smoothed_objective(state, work.coef, band)
     for _ in range(MAX_ROUNDS):
         for j in range(m):
-            slopes = state.row_work.dual[width : scalars.row_count]
+            slopes = state.row_work.dual[width : scalars.row_count]  # from `_smoothed_objective`
             work.downhill[j] = dot(slopes, design.x[j, width:])
         while True:  # shorten the step until it does not raise the objective, or is tiny
+            # Each row in the band adds 1/(2·band) to the curvature. The + 1 keeps it above 0.
             moved = _minimise_model(state, damping * (in_band + 1) / (2.0 * band))
             combine(design.x, work.trial, state.row_work.fitted, scalars.row_count)
             check_signals(scalars, 2 * m * scalars.row_count)
@@ -123,14 +127,16 @@ def _minimise_model(state: State, curvature: float) -> float:
         largest_step = 0.0
         for j in range(len(gram)):
             diagonal = curvature * gram[j, j]
+            # The model's minimum along coordinate j, by soft thresholding.
             unpenalised = work.trial_downhill[j] + diagonal * work.trial[j]
             thresholded = math.copysign(max(abs(unpenalised) - basis.l1[j], 0.0), unpenalised)
             step = thresholded / (diagonal + state.scalars.ridge * basis.l2[j]) - work.trial[j]
-            if step != 0.0:  # so only the active set costs anything
+            if step != 0.0:  # so a coefficient that stays at 0 costs little
                 work.trial[j] += step
                 add_multiple(work.trial_downhill, -curvature * step, gram[j], width)
                 largest_step = max(largest_step, abs(step))
-        if largest_step * curvature < 0.1:  # less than one observation adds to the gradient
+        # Stop once a step changes the gradient by less than a single observation would.
+        if largest_step * curvature < 0.1:
             break
     copy(work.trial, work.step)
     add_multiple(work.step, -1.0, work.coef, width)
@@ -157,6 +163,7 @@ def _start_sweeps(state: State, curvature: float) -> None:
     combine(design.penalty_rows, work.scratch, state.theta_work.move, width)
     combine(design.q, state.theta_work.move, work.step, width)
     combine(gram, work.step, work.scratch, width)
+    # The gain is how far the step lowers the model, penalties included.
     gain = dot(work.downhill, work.step) - 0.5 * curvature * dot(work.step, work.scratch)
     for j in range(len(gram)):
         gain += _penalty(state, j, work.coef[j]) - _penalty(state, j, work.coef[j] + work.step[j])

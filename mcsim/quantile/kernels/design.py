@@ -1,8 +1,12 @@
-"""Turn a window of the user's predictors into a well-conditioned design.
+"""Turn the user's predictors, over one window of observations, into a well-conditioned matrix.
 
 The columns are weighted, centred and scaled into `design.x`, and then orthonormalised into
-`design.q`. The coefficients of `q` are θ = Uβ, where U is triangular. In both arrays a column
-starts with `width` penalty rows, and the observations follow. records.py explains that layout.
+`design.q`. The coefficients of `q` are θ = Uβ, where U is triangular. Both arrays are indexed
+[column, row]. A column starts with `width` = len(basis.theta) *penalty rows*: artificial
+observations, of which row j has the fitted value β(j) and carries β(j)'s l1 penalty. The real
+observations follow, and then *padding*, which is rows of zeros.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -36,7 +40,8 @@ def append_row(state: State, row: int, x: Floats, weight: float, has_intercept: 
     for j in range(1, m):
         design.x[j, row] = weight * (x[j - 1] - design.centre[j]) / design.scale[j]
     squared_length = 1e-300  # not 0, so that a row of zeros has a finite inverse length
-    # These are the steps of Gram-Schmidt, so that collinear columns lose no more digits than there.
+    # Repeat the steps of `_orthonormalise`, so that with collinear columns this row loses no more
+    # digits than the others did.
     for k in range(m):
         entry = design.x[k, row]
         for j in range(k):
@@ -99,7 +104,8 @@ def _rescale(values: Floats, factor: float) -> None:
 def _orthonormalise(state: State) -> None:
     """Fill `design.q` and `design.to_theta` by modified Gram-Schmidt on the observations.
 
-    The penalty rows start as the identity and undergo the same steps, so they end as U⁻¹.
+    In each column the observations get a mean square of 1, or are zeroed if it is redundant. The
+    penalty rows start as the identity and undergo the same steps, so they end as U⁻¹.
     """
     design = state.design
     n = state.scalars.n
@@ -131,7 +137,7 @@ def _measure_rows(state: State) -> None:
     width = len(state.basis.theta)
     m = len(design.q)
     for i in range(width, state.scalars.row_count, LANES):
-        squared_lengths = broadcast(1e-300)
+        squared_lengths = broadcast(1e-300)  # not 0, as in `append_row`
         for k in range(m):
             entries = load(design.q, (k, i))
             squared_lengths = multiply_add(entries, entries, squared_lengths)

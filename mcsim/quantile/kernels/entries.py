@@ -1,8 +1,12 @@
 """The kernels that Python calls: fit a grid of penalties, tune λ, or list an l1 path.
 
-Each takes one data set in `samples` and its work arrays in `state`, and writes its results into its
-last argument. w is the index of a window, and t that of a quantile. records.py describes the
-arguments.
+This is numba code: `@entry` compiles a function for Python to call, and __init__.py says which
+Python is allowed in it. records.py explains the arguments and the terms.
+
+`samples` holds the data, with the windows (ranges of observations) and the quantiles to fit. w is
+the index of a window, and t that of a quantile. `state` holds the work arrays. Each function writes
+its results into its last argument. The *l1 path* is the solution as λ rises from 0, and a *piece*
+of it is an interval of λ over which the solution stays the same.
 """
 
 import math
@@ -47,9 +51,13 @@ from mcsim.quantile.kernels.windows import open_window
 def fit_grid(state: State, samples: Samples, penalties: Penalties, warm: bool, fits: Fits) -> None:
     """Fit every point of `penalties`, in every window and at every quantile.
 
-    Each point starts from the point before. If `warm` is true, point 0 starts from the fit that
-    `fits` already holds there. Otherwise it starts from the previous window, or cold in window 0.
+    A point is one pair of strengths l1 and l2, and its fit starts from that of the point before.
+    If `warm` is true, `fits` is an input too: point 0 starts from the `coef` and `interpolated`
+    that the caller has put at [w, t, 0]. Otherwise point 0 starts from the previous window's
+    point 0, or in window 0 from scratch.
     """
+    # These lines are not no-ops. Each swaps a tuple for a pointer to it, which saves numba from
+    # copying the tuple into every kernel that is called (see references.py).
     state = by_reference(state)
     samples = by_reference(samples)
     penalties = by_reference(penalties)
@@ -85,10 +93,12 @@ def tune(
 ) -> None:
     """Find each criterion's best fit, in every window and at every quantile.
 
-    The search starts from the `unpenalised` fits. It covers the rising points of `penalties`, or
-    the exact l1 path if there are no points. If it loses the path, the fits get an infinite gap.
+    The search starts from the `unpenalised` fits, and `choices` is its work space. It tries the
+    points of `penalties`, which the caller must have sorted in rising order. If there are no
+    points, it follows the exact l1 path. If it cannot follow that far enough, it sets `fits.gap`
+    (the bound on a fit's distance from the optimum) to infinity, which marks the fits as inexact.
     """
-    state = by_reference(state)
+    state = by_reference(state)  # pointers in place of copies, as in `fit_grid`
     samples = by_reference(samples)
     penalties = by_reference(penalties)
     search = by_reference(search)
@@ -101,6 +111,9 @@ def tune(
         for t in range(len(samples.taus)):
             state.scalars.tau = samples.taus[t]
             l1_weight = penalties.l1_weight[w, t, 0]
+            # Overlapping windows form stretches (see windows.py). In the first window of each, one
+            # call computes the bounds for the whole stretch. It overwrites the basis, so it must
+            # come before `start_search`.
             if search.lacks_lower_bounds and w == state.scalars.first_window:
                 compute_lower_bounds(state, samples, unpenalised, t, search.lower_bounds[t])
             start_search(state, l1_weight, unpenalised, (w, t, 0))
@@ -125,21 +138,23 @@ def list_pieces(
 
     Return the number of pieces in the whole path, so that the caller can retry with more room.
     """
+    # Pointers, as in `fit_grid`. `pieces` needs none, because it is not passed on as a whole.
     state = by_reference(state)
     samples = by_reference(samples)
     unpenalised = by_reference(unpenalised)
     open_window(state, samples, 0)
     state.scalars.tau = samples.taus[0]
     start_search(state, l1_weight, unpenalised, (0, 0, 0))
-    finish(state)
+    finish(state)  # pivots to the exact optimum at λ = 0, where the path begins
     begin_path(state, l1_weight)
-    lower = 0.0
+    lower = 0.0  # the current piece runs from λ = `lower` to λ = `upper`
     count = 0
     for _ in range(max_breakpoints(state)):
-        upper, slot, sign = next_breakpoint(state)
+        upper, slot, sign = next_breakpoint(state)  # `slot` and `sign` name the pivot at `upper`
         if is_piece(lower, upper):
             if count < len(pieces.lam):
                 pieces.lam[count] = piece_lambda(lower, upper)
+                # scale[0] is the scale of y, which turns the loss back into the user's units.
                 pieces.loss[count] = current_loss(state) * state.design.scale[0]
                 compute_exact_coefficients(state)
                 write_coefficients(state, pieces.coef[count])

@@ -2,11 +2,14 @@
 
 θ is the coefficients in orthonormal coordinates. Each *slot* of the basis holds a row that θ
 interpolates, and the slot's *edge* is the direction that moves θ off that row alone. θ is optimal
-when every slot's dual is within its bounds. records.py has the details.
+when every slot's *dual*, the multiplier that holds its row's residual at 0, is within its bounds.
+A *pivot* moves θ along an edge, and puts the row that stops the move into the slot.
 
 Without a ridge penalty this is the simplex method, with steepest edges and steps that cross many
-kinks. With one, the optimum may lie off a vertex. Then some slots are FREE, which means that they
-hold no row, and Newton steps move θ along their edges.
+*kinks* (points where a residual is 0). With a ridge penalty, the optimum may interpolate fewer rows
+than there are slots. The spare slots are marked FREE, and Newton steps move θ along their edges.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -48,7 +51,8 @@ from mcsim.quantile.kernels.vectors import (
     least,
 )
 
-# An edge is flat if its reduced cost per unit of θ is below this share of the sums that make it.
+# An edge's *reduced cost* is the objective's slope along it, per unit of θ. The edge is flat if
+# that slope is below this share of √(n + |gradient|²), the size of the sums that it comes from.
 FLAT_TOLERANCE = 1e-13
 
 
@@ -59,6 +63,7 @@ def set_penalty(state: State, l1_weight: Floats, l1: float, l2: float) -> None:
     # This penalty forces a coefficient to 0: it exceeds |x'dual| for any scaled column x.
     max_l1 = 2.0 * state.scalars.n
     for j in range(1, len(basis.edges)):
+        # An infinite weight drops a predictor even at l1 = 0, where the product would be nan.
         users_l1 = math.inf if l1_weight[j - 1] == math.inf else l1 * l1_weight[j - 1]
         basis.l1[j] = min(users_l1 / state.design.scale[j], max_l1)
     state.scalars.ridge = l2
@@ -76,23 +81,24 @@ def update_dual_bounds(state: State) -> None:
 def finish(state: State) -> bool:
     """Move θ to the optimum and leave the slots' duals in `basis.dual`. Return whether it did.
 
-    If it gives up, the fit's duality gap shows that.
+    A caller that goes on to `certify` may ignore a failure, because the duality gap will show it.
     """
     basis = state.basis
     scalars = state.scalars
     is_stationary = scalars.free_count == 0  # whether θ is the minimum along the FREE edges
-    max_steps = 1000 + 200 * len(basis.edges) + 2 * scalars.n
+    max_steps = 1000 + 200 * len(basis.edges) + 2 * scalars.n  # a rule of thumb
     for _ in range(max_steps):
         if scalars.pivots > pivots_between_rebuilds(state):
             rebuild_basis(state)
-            is_stationary = True
+            is_stationary = True  # a rebuilt basis has no FREE slots
         _solve_duals(state)
         if is_stationary and scalars.free_count:
             _refine_duals(state)
+        # If θ is stationary, move it off one row. Otherwise take a Newton step, which has no slot.
         slot = _steepest_edge(state) if is_stationary else -1
         if is_stationary and slot < 0:
             return True
-        if scalars.near_count == 0:
+        if scalars.near_count == 0:  # the line search's copy of the nearby rows is out of date
             screen(state, 1.0)
         slope, curvature = _aim_off_row(state, slot) if is_stationary else _aim_newton_step(state)
         position = line_search(state, slope, curvature) if slope < 0.0 else BEFORE_FIRST_KINK
@@ -102,6 +108,7 @@ def finish(state: State) -> bool:
             if slot < 0 or basis.row[slot] == FREE:
                 slot = claim_free_slot(state, position)
             enter_basis(state, slot, position)
+        # A step that met no kink has ended at the minimum along the FREE edges.
         is_stationary = scalars.free_count == 0 or position == BEFORE_FIRST_KINK
     return False
 
@@ -154,13 +161,14 @@ def _steepest_edge(state: State) -> int:
     gradient = state.theta_work.gradient
     reduced_costs = state.slot_work.reduced_costs
     for i in range(0, len(reduced_costs), LANES):
-        squared_lengths = broadcast(1e-300)
+        squared_lengths = broadcast(1e-300)  # not 0, or the padding would give 0/0
         for k in range(len(basis.edges)):
             entries = load(basis.edges, (k, i))
             squared_lengths = multiply_add(entries, entries, squared_lengths)
         dual = load(basis.dual, i)
         excess = maximum(dual - load(basis.upper, i), load(basis.lower, i) - dual)
         store(reduced_costs, i, (load(basis.slot_l1, i) - excess) / square_root(squared_lengths))
+    # A FREE slot has no row to release. The loop is skipped if no slot is FREE.
     for slot in range(len(basis.edges) if state.scalars.free_count else 0):
         if basis.row[slot] == FREE:
             reduced_costs[slot] = 0.0

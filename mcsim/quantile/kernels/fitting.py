@@ -1,8 +1,12 @@
 """Run one fit: start it, finish it, certify it, and write it down in the user's units.
 
 A fit starts cold, from coordinate descent, or warm, from an earlier fit. Either start leaves a
-basis, from which `solve` pivots to the optimum. The pivots see the response with a little noise,
-the *jitter*, which breaks ties. records.py describes the state and its arrays.
+*basis*, a set of rows that the fit passes through. `solve` exchanges those rows, in *pivots*, until
+the fit is optimal. It then *certifies* the fit by computing its *gap*, a bound on how far the
+objective is above the optimum. The pivots see y with a little noise, the *jitter*, to break ties.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays. The kernels work
+on centred and scaled data, and entry 0 of `design.centre` and `design.scale` belongs to y.
 """
 
 from mcsim.quantile.kernels.basis import JITTER, build_basis, rebuild_basis
@@ -15,6 +19,7 @@ from mcsim.quantile.kernels.vectors import combine
 from mcsim.quantile.kernels.windows import row_of
 
 # A fit with a larger gap than this is tried again, from a rebuilt basis and with less jitter.
+# `large` uses these two limits for its own fits.
 GOOD_GAP = 1e-10
 MAX_RETRIES = 3
 # A search for λ keeps the jitter below this share of the unpenalised fit's mean loss.
@@ -71,6 +76,7 @@ def start_search(state: State, l1_weight: Floats, unpenalised: Fits, index: FitP
     scaled_loss = unpenalised.loss[index] / state.design.scale[0]
     set_penalty(state, l1_weight, 0.0, 0.0)
     start_warm(state, unpenalised.coef[index], unpenalised.interpolated[index])
+    # The loss is more than rounding, but so small that the jitter exceeds its share of the mean.
     if rounding_loss(state) < scaled_loss < JITTER / MAX_JITTER_SHARE * scalars.n:
         scalars.jitter = max(MAX_JITTER_SHARE * scaled_loss / scalars.n, 1e-5 * JITTER)
         rebuild_basis(state)
@@ -80,8 +86,8 @@ def start_search(state: State, l1_weight: Floats, unpenalised: Fits, index: FitP
 def _start_from_beta(state: State, interpolated: Integers) -> None:
     """Build a basis at `beta_work.coef`.
 
-    Its rows are the penalty rows of the penalised coefficients that are 0, and those of the
-    `interpolated` observations that are in the open window.
+    It takes two kinds of row. For each penalised β(j) that is 0 it takes row j, the *penalty row*
+    that holds β(j) at 0. It also takes each `interpolated` observation in the open window.
     """
     basis = state.basis
     scalars = state.scalars
@@ -102,7 +108,10 @@ def _start_from_beta(state: State, interpolated: Integers) -> None:
 
 @kernel
 def solve(state: State, fits: Fits, index: FitPosition) -> None:
-    """Pivot to the optimum at the current penalty, certify it, and write it to `fits[index]`."""
+    """Pivot to the optimum at the current penalty, certify it, and write it to `fits` at `index`.
+
+    The caller fills in `fits.l1` and `fits.l2`.
+    """
     usual_jitter = state.scalars.jitter
     for retries_left in range(MAX_RETRIES, -1, -1):
         finish(state)
@@ -135,7 +144,7 @@ def write_coefficients(state: State, coef: Floats) -> None:
 
 @inlined
 def _write_interpolated(state: State, interpolated: Integers) -> None:
-    """Write down each slot's observation as an index into the whole sample, or −1 for none."""
+    """Write down each basis row as an index into the whole sample, or −1 if not an observation."""
     for slot in range(len(interpolated)):
         offset = state.basis.row[slot] - len(state.basis.theta)
         interpolated[slot] = state.scalars.stretch_start + offset if offset >= 0 else -1

@@ -1,10 +1,14 @@
 """Maintain the free edges: the directions in which a ridge penalty decides the solution.
 
-With a ridge penalty the optimum can interpolate fewer rows than there are coefficients. A slot of
-the basis that is left over is marked FREE. Along its edge (a direction of θ, the coefficients in
-orthonormal coordinates) the penalty's curvature decides where the minimum lies. The free edges are
-kept orthonormal in the penalty's metric, so a Newton step along them needs no linear solve.
-records.py explains slots and edges.
+The *basis*, the rows that a fit interpolates, has one *slot* for each coefficient. Each slot has an
+*edge*: a direction of θ (the coefficients in orthonormal coordinates) that keeps the other slots'
+rows interpolated. With a ridge penalty the optimum can leave slots without a row, and these are
+marked FREE. Along their edges, the penalty's curvature decides where the minimum lies.
+
+The free edges are kept orthonormal in the penalty's metric, where a move has the squared length
+Σ l2(j)·Δβ(j)². So a Newton step along them needs no linear solve.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -27,7 +31,8 @@ def make_slot_free(state: State, slot: int) -> float:
     overlaps = state.slot_work.free_weights
     for k in range(len(basis.edges)):
         edge[k] = basis.edges[k, slot]
-    for _ in range(2 if state.scalars.free_count else 0):  # Gram-Schmidt is exact after two passes
+    # Project out the other free edges, if any. Two passes of Gram-Schmidt leave only rounding.
+    for _ in range(2 if state.scalars.free_count else 0):
         apply_ridge_hessian(state, edge, state.theta_work.move)
         combine(basis.edges, state.theta_work.move, overlaps, len(edge))
         zero_unless_free(state, overlaps)
@@ -67,8 +72,9 @@ def zero_unless_free(state: State, values: Floats) -> None:
 def claim_free_slot(state: State, position: int) -> int:
     """Return a FREE slot for the row at `position` in `state.near`, which is entering the basis.
 
-    A Householder reflection of the free edges leaves only that slot's edge moving the row, and
-    keeps them orthonormal.
+    The free edges are mixed by a Householder reflection, which keeps them orthonormal. Afterwards,
+    that slot's edge is the only free one that changes the row's residual. The caller must then put
+    the row in the slot, which is no longer counted as FREE.
     """
     edges = state.basis.edges
     reflector = state.slot_work.free_weights

@@ -1,13 +1,16 @@
 """The formulas of the duality gap, which proves that a fit is optimal.
 
+The gap bounds how far the objective of the coefficients β is above the optimum.
+
 Take a dual solution a, with one value in [τ − 1, τ] for each observation, and let g = X'a. The gap
 between the objective of β and the dual objective is a sum of terms that are each at least zero:
 
     ρ(r) − a·r            for each observation, with residual r and check loss ρ
     h(β) − g·β + h*(g)    for each coefficient, with penalty h and its convex conjugate h*
 
-These are plain Python functions, and none calls another. certificate.py compiles them for single
-numbers, and large/scaled.py calls them on arrays. All quantities are those of the scaled problem.
+These functions serve twice: certificate.py compiles them with numba, and large/scaled.py calls them
+as plain Python, on arrays. So none may call another, and each must keep to what numba code allows
+(see __init__.py). All quantities are those of the centred and scaled data (see records.py).
 """
 
 from typing import TypeVar
@@ -18,7 +21,8 @@ from mcsim.quantile.kernels.records import Floats
 
 FloatOrArray = TypeVar("FloatOrArray", float, Floats)
 
-# A fit is perfect if its mean loss is below this share of the terms that sum to a residual.
+# A fit is *perfect* if rounding could explain its loss: if its mean loss is below this share of the
+# terms that sum to a residual.
 PERFECT_LOSS = 2e-15
 # Rounding swamps a perfect fit's objective. So its gap is relative to at least this many times the
 # loss that rounding can cause.
@@ -62,7 +66,10 @@ def coefficient_gap(
 def gap_denominator(
     objective: float, ordinary_loss: float, is_perfect: bool, min_if_perfect: float
 ) -> float:
-    """Return what the gap is relative to: the objective, within the limits explained above."""
+    """Return what the gap is divided by to make it relative: the objective, within two limits.
+
+    The comments on `PERFECT_FIT_FACTOR` and `ORDINARY_LOSS_FACTOR` give the reasons for them.
+    """
     if is_perfect:
         return max(objective, min_if_perfect)
     return min(objective, ORDINARY_LOSS_FACTOR * ordinary_loss)

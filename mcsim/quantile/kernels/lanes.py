@@ -1,9 +1,12 @@
 """A SIMD type for numba: sixteen doubles, called lanes, that are processed at once.
 
-The solver's vectors are often 13 long, which LLVM's auto-vectoriser leaves scalar, and it may not
-reorder a sum or a minimum at all. With `Lanes` the hot loops are vector code by construction, on
-any CPU, and every sum has one fixed order. Arithmetic works as on floats, and a float operand is
-repeated across the lanes. `a < b`, the only comparison, gives an integer with one bit per lane.
+The solver's vectors are often only 13 long. LLVM's auto-vectoriser leaves such short loops scalar,
+and it is not allowed to reorder a sum or a minimum at all. With `Lanes` the hot loops are vector
+code by construction, on any CPU, and every sum has one fixed order.
+
+`Lanes` exists only inside kernels, the functions that numba compiles (see __init__.py). It has the
+binary operators + − * /, and a float operand is repeated across the lanes. There is no unary minus,
+so write `0.0 - a`. `a < b`, the only comparison, gives an integer with one bit per lane.
 
 The operations are numba *intrinsics*. numba calls an intrinsic while it compiles, with a typing
 context and the types of the arguments, and gets back the code to emit. A kernel calls it with
@@ -22,6 +25,8 @@ from numba.core.datamodel import DataModelManager
 from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
+# This is more than a speed setting. It fixes the order of every sum, and so the last bits of every
+# fit. Other code also relies on its being a power of two.
 LANES = 16
 
 # A function that numba calls with (context, builder, signature, values) to emit an intrinsic.
@@ -105,7 +110,10 @@ def _llvm_function(name: str) -> _VectorOperation:
 def _address(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
 ) -> ir.Value:
-    """Emit a vector pointer to array[index], where those are the first two of `values`."""
+    """Emit a vector pointer to array[index], where `values` starts with the array and the index.
+
+    Nothing checks that the array is contiguous, or that sixteen entries remain from `index` on.
+    """
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
     is_tuple = isinstance(index_type, types.BaseTuple)
@@ -250,6 +258,7 @@ def _define_operator(
     # numba requires this function's signature to equal the lambda's, so it has no annotations.
     @overload(python_operator)
     def implement(a, b):  # type: ignore[no-untyped-def]
+        # Here a and b are types. None tells numba that this overload does not apply to them.
         if _lanes in (a, b) and {a, b} <= {_lanes, types.float64}:
             return lambda a, b: apply(a, b)
         return None

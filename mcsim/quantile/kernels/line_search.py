@@ -3,7 +3,13 @@
 θ is the coefficients in orthonormal coordinates. Along a line, the objective's slope jumps up at
 each *kink*, where a row's residual crosses 0. The search passes kinks in order until the slope is
 no longer negative. It looks only at the *near rows*, which screening.py has copied to `state.near`.
-A row's index there is its *position*. records.py explains the basis, its slots and their edges.
+They are the only rows whose kinks lie within a *ball* around `near.centre`. A row's index in that
+copy is its *position*. A *step* is a distance along the line, in multiples of the direction.
+
+The last three functions serve a pivot, which replaces the row in one *slot* of the *basis* (the
+rows that θ interpolates). The slot's *edge* is the direction that moves θ off that row alone.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -52,6 +58,8 @@ def line_search(state: State, slope: float, curvature: float) -> int:
         check_signals(scalars, len(basis.edges) * (8 * len(basis.theta) + scalars.near_count))
         max_step, direction_length = _step_to_boundary(state)
         step = _ratio_test(state, PARALLEL_TOLERANCE * direction_length)
+        # Visit the kinks within the ball, nearest first. At a given step, the objective's slope is
+        # slope + curvature·step, because `slope` takes up the jump of each kink that is passed.
         while step < max_step and (curvature == 0.0 or slope + curvature * step < 0.0):
             position = first_at_most(near.step, scalars.near_count, step)
             row = near.row[position]
@@ -62,10 +70,10 @@ def line_search(state: State, slope: float, curvature: float) -> int:
                 _move(state, step)
                 return position
             set_sign(state, position, -near.sign[position])
-            near.step[position] = math.inf
+            near.step[position] = math.inf  # so that `least` finds the next kink
             ending = BETWEEN_KINKS
             step = least(near.step, scalars.near_count)
-        if curvature > 0.0 and slope + curvature * max_step >= 0.0:
+        if curvature > 0.0 and slope + curvature * max_step >= 0.0:  # the minimum is in the ball
             _move(state, -slope / curvature)
             return ending
         if not max_step < math.inf:
@@ -124,7 +132,7 @@ def _move(state: State, step: float) -> None:
 
 @inlined
 def aim_along_edge(state: State, slot: int, sign: float) -> None:
-    """Set the direction of search to the one that gives the slot's row a residual of this sign."""
+    """Aim the search along the slot's edge, so that the slot's row gets a residual of this sign."""
     for k in range(len(state.basis.edges)):
         state.theta_work.direction[k] = -sign * state.basis.edges[k, slot]
 

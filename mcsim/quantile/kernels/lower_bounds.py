@@ -1,12 +1,15 @@
-"""Compute lower bounds on the loss of any fit with s predictors, so that a search can stop early.
+"""Compute lower bounds on the loss of any fit with s predictors, to end a search for λ early.
 
 Rank the predictors by the least loss that a fit without them can reach, largest first. A fit with s
 predictors leaves out one of the first s + 1, so its loss is at least the (s + 1)-th in that order.
 
 The least loss without predictor j is at least the optimal objective with an l1 penalty on j alone.
 The two are equal once the penalty makes β(j) zero. That penalised fit takes some dozens of pivots
-in one window, but only a few more in the next. So the bounds are computed for a whole *stretch* at
-once: a run of windows that overlap closely and share a design. records.py describes the arrays.
+(simplex steps) in one window of observations, but only a few more in the next window. So the bounds
+are computed for a whole *stretch* at once: a run of windows that overlap closely. A *rise* is how
+far the loss goes up from that of the unpenalised fit.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -33,9 +36,10 @@ SAFETY_MARGIN = 1e-6
 def compute_lower_bounds(
     state: State, samples: Samples, unpenalised: Fits, t: int, bounds: Floats
 ) -> None:
-    """Fill bounds[window, size] for the current stretch at quantile t, in the user's units.
+    """Fill bounds[window, s] for the current stretch at quantile t, in the user's units.
 
-    The stretch's first window must be open, and it is open again afterwards.
+    The stretch's `bounds` must start as zeros. Its first window must be open, and is open again
+    afterwards. The basis and the penalties in `state` are overwritten.
     """
     basis = state.basis
     scalars = state.scalars
@@ -53,17 +57,18 @@ def compute_lower_bounds(
     bic_penalty = loss * math.log(n) / n  # BIC's penalty for one predictor, in units of loss
     # Proving a larger rise in the loss than this would rule out no more fits.
     target_rise = p * bic_penalty + loss * (end - first) / n
-    curvature = n * residual_density(state, loss)
+    curvature = n * residual_density(state, loss)  # of the loss, if the residuals are normal
     scalars.ridge = 0.0
     for j in range(1, p + 1):
         likely_rise = 0.5 * curvature * (beta[j] / row_length(state, j)) ** 2  # without predictor j
-        if not likely_rise > bic_penalty:
+        if not likely_rise > bic_penalty:  # a weak predictor keeps the bound 0, which always holds
             continue
         fill(basis.l1, 0.0)
         basis.l1[j] = PENALTY_FACTOR * target_rise / abs(beta[j])
         # The penalty is likely to take this share off β(j).
         shrinkage = min(0.5 * PENALTY_FACTOR * target_rise / likely_rise, 1.0)
         # A strong predictor needs only one fit, on the rows that all the windows have in common.
+        # More rows can only add to the loss, so that fit's bound holds in each window.
         is_strong = shrinkage < 1.0
         set_window(state, spans[end - 1 if is_strong else first, 0], spans[first, 1])
         _start_shrunk(state, beta, j, shrinkage)
@@ -83,6 +88,7 @@ def _start_shrunk(state: State, beta: Floats, j: int, shrinkage: float) -> None:
     combine(state.design.to_theta, beta, theta, len(theta))
     step = -shrinkage * beta[j] / dot(penalty_row, penalty_row)
     add_multiple(theta, step, penalty_row, len(theta))
+    # Row j in the basis holds β(j) at 0. With −1, the basis starts without a row.
     state.row_work.basis_rows[0] = j if shrinkage == 1.0 else -1
     build_basis(state, state.row_work.basis_rows[:1])
 

@@ -1,6 +1,8 @@
 """Allocate the kernels' work arrays, laid out for vector loads and for the CPU's caches.
 
-Kernels cannot allocate, so Python calls these functions first. records.py describes each array.
+The kernels are the solver's numba code, and cannot allocate. So these plain Python functions run
+first. records.py describes each array. The kernels read `LANES` entries at a time, so lengths are
+*padded* to a multiple of `LANES`. The arrays must start as zeros: some entries are never written.
 """
 
 import numpy as np
@@ -26,11 +28,12 @@ _SCALARS_DTYPE = record_dtype(Scalars)
 
 
 def allocate_state(n: int, p: int) -> State:
-    """Return a state for windows of up to n observations, about three times the data's size."""
+    """Return the work arrays for up to n observations of p predictors: about 3·n·p floats."""
     m = p + 1
     width = padded_length(m)
     rows = staggered_length(width + n + MAX_EXTRA_ROWS)
-    # Vectors of one length are cut from one allocation, and handed out in turn.
+    # Vectors of one length are cut from one allocation, and handed out in turn. 10 and 12 count the
+    # calls of `next` below, so raise them when you add a vector.
     width_vectors = iter(aligned_zeros(10, width))
     row_vectors = iter(aligned_zeros(12, rows))
     x, q, near_q = aligned_zeros(3 * m, rows).reshape(3, m, rows)
@@ -48,6 +51,7 @@ def allocate_state(n: int, p: int) -> State:
         kept=next(width_vectors),
         jitter=next(row_vectors),
     )
+    # Five fields of the basis are views of `storage`, so that search.py saves them with one copy.
     storage = aligned_zeros(1, (3 + m) * width + rows)[0]
     stored_vectors = storage[:-rows].reshape(3 + m, width)
     basis = Basis(
@@ -113,7 +117,7 @@ def staggered_length(count: int) -> int:
 
     With an even multiple, the rows of a matrix could all compete for one set of the CPU's cache.
     """
-    return padded_length(count) | LANES
+    return padded_length(count) | LANES  # adds `LANES`, a power of two, to an even multiple
 
 
 def aligned_zeros(count: int, length: int) -> Floats:
@@ -121,6 +125,6 @@ def aligned_zeros(count: int, length: int) -> Floats:
 
     That keeps each vector load from straddling two lines.
     """
-    buffer = np.zeros(count * length + 8)
-    skip = -buffer.ctypes.data % 64 // 8
+    buffer = np.zeros(count * length + 8)  # a line holds 8 floats of 8 bytes
+    skip = -buffer.ctypes.data % 64 // 8  # the floats before the start of the next line
     return buffer[skip : skip + count * length].reshape(count, length)

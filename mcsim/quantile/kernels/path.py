@@ -1,9 +1,12 @@
-"""Follow the exact l1 path upward from λ = 0.
+"""Follow the exact l1 path, which is the solution under an l1 penalty, upward from λ = 0.
 
 The solution is constant between *breakpoints* of λ, and the interval between two of them is a
-*piece*. Within a piece, the dual of each *slot* (a place for one row in the basis) is linear in λ.
-The piece ends where a dual meets its bound, and one pivot then leads to the next piece. search.py
-and entries.py run that loop. records.py describes the basis and the other arrays.
+*piece*. The solution passes through the rows of the *basis*, each of which sits in a *slot*. It is
+optimal while each slot's *dual*, the multiplier that holds its row's residual at 0, is within its
+bounds. Within a piece the duals are linear in λ. The piece ends where a dual meets its bound, and a
+*pivot* then replaces that slot's row. search.py and entries.py run that loop.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -48,7 +51,7 @@ def begin_path(state: State, l1_weight: Floats) -> None:
         state.basis.l1[j] = min(l1_weight[j - 1] / state.design.scale[j], HUGE_WEIGHT)
     update_dual_bounds(state)
     _update_gradient(state)
-    if state.scalars.near_count == 0:
+    if state.scalars.near_count == 0:  # the line search's copy of the nearby rows is out of date
         screen(state, 1.0)
 
 
@@ -90,7 +93,7 @@ def next_breakpoint(state: State) -> tuple[float, int, float]:
         speed = absolute(fall_rate) - load(basis.slot_l1, i)  # a penalty row's bounds widen with λ
         to_upper = load(basis.upper, i) + minus_dual
         to_lower = 0.0 - minus_dual - load(basis.lower, i)
-        distance = where(fall_rate < 0.0, to_upper, to_lower)
+        distance = where(fall_rate < 0.0, to_upper, to_lower)  # to the bound ahead, from λ = 0
         store(breakpoints, i, where(min_speed < speed, distance / speed, math.inf))
     lam = least(breakpoints, width)
     slot = first_at_most(breakpoints, width, lam)
@@ -101,7 +104,8 @@ def next_breakpoint(state: State) -> tuple[float, int, float]:
 def cross_breakpoint(state: State, slot: int, sign: float) -> bool:
     """Pivot to the next piece, and return whether a row was found to enter the basis.
 
-    At a breakpoint the objective is flat along the slot's edge, so the first kink ends the step.
+    `slot` and `sign` come from `next_breakpoint`. At a breakpoint, moving off the slot's row leaves
+    the objective flat, so the first row whose residual reaches 0 ends the move.
     """
     leaving_row = state.basis.row[slot]
     leave_basis(state, slot, sign)
@@ -120,24 +124,25 @@ def cross_breakpoint(state: State, slot: int, sign: float) -> bool:
 
 
 @inlined
-def is_piece(lower: float, upper: float) -> bool:
+def is_piece(lower_lam: float, upper_lam: float) -> bool:
     """Return whether two breakpoints are far enough apart to have a piece between them."""
-    return upper > lower * (1.0 + MIN_PIECE_WIDTH)
+    return upper_lam > lower_lam * (1.0 + MIN_PIECE_WIDTH)
 
 
 @inlined
-def piece_lambda(lower: float, upper: float) -> float:
+def piece_lambda(lower_lam: float, upper_lam: float) -> float:
     """Return the λ that is reported for the piece between two breakpoints."""
-    if upper < math.inf:
-        return upper - LAMBDA_INSET * (upper - lower)
-    return lower * (1.0 + LAMBDA_INSET)
+    if upper_lam < math.inf:
+        return upper_lam - LAMBDA_INSET * (upper_lam - lower_lam)
+    return lower_lam * (1.0 + LAMBDA_INSET)
 
 
 @inlined
 def count_selected(state: State) -> int:
     """Return the number of predictors whose coefficient is not 0.
 
-    The penalty rows come first in `state.near`, and their residuals are minus the coefficients.
+    `state.near` must be up to date. Its first rows are the *penalty rows*, one for each
+    coefficient, and their residuals are minus the coefficients.
     """
     selected = 0
     doubtful = 0  # bits for the coefficients that might be 0 without the jitter

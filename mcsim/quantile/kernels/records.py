@@ -1,11 +1,16 @@
-"""The records that the kernels work on, and the terms that all kernels use.
+"""The records that the kernels (the solver's numba code) work on, and the terms that they all use.
 
-A problem has n observations, p predictors and m = p + 1 coefficients β, the intercept first.
+A problem has n observations of p predictors and of the *response* y. It has m = p + 1 coefficients
+β, the intercept first. The kernels centre and scale the data, and *scaled* means in those units.
 
 Rows. A penalty l1·|β(j)| is the loss of one more observation, whose residual is −β(j) and whose
 loss has the slopes ±l1. So a problem is a set of *rows*: first one *penalty row* per coefficient,
 padded to `width`, then the observations, padded too. The objective has a *kink* where a row's
 residual is 0, and the row has a *dual* value between the slopes on the two sides of that kink.
+
+Sizes. *Padding* fills an array up to a multiple of `lanes.LANES`. The kernels read `width` as
+`len(basis.theta)`, so `row >= len(basis.theta)` tests for an observation. They read m as
+`len(basis.edges)` or `len(design.q)`.
 
 Coordinates. The pivots work in coordinates θ = Uβ in which the predictors are orthonormal. That
 makes them indifferent to scale and collinearity, and makes |Δθ| the root mean square change of
@@ -23,6 +28,9 @@ time. A *stretch* is a run of consecutive windows that overlap so closely that t
 
 The path. As λ rises, the solution under an l1 penalty changes only at *breakpoints*. A *piece* of
 the path is the interval of λ between two of them.
+
+The gap. A fit's *duality gap* bounds how far its objective is above the optimum. To *certify* a fit
+is to compute that gap from the data.
 """
 
 from typing import NamedTuple, Protocol
@@ -36,9 +44,11 @@ Booleans = NDArray[np.bool_]
 # A numpy index into the leading axes of `Fits`.
 FitsIndex = int | slice | tuple[int, ...] | Integers
 
-# A stretch holds at most this many observations beyond those of its first window.
+# A stretch holds at most this many observations beyond those of its first window. This decides
+# which windows share a design, and so the last bits of their fits.
 MAX_EXTRA_ROWS = 16
-# The response of padding, and of a row outside the open window. No fit comes near it.
+# The y of the observations' padding, and of a row outside the open window. No fit comes near it, so
+# no pivot reaches such a row, and `y < FAR` tests for the open window.
 FAR = 1e250
 
 # The two values of `Basis.row` for a slot that holds no row.
@@ -62,7 +72,7 @@ class Design(NamedTuple):
     centre: Floats  # (width,) each column's centre; entry 0 is the response's
     scale: Floats  # (width,) each column's scale; entry 0 is the response's
     kept: Floats  # (width,) 0 for a column that is a combination of earlier ones, else 1
-    jitter: Floats  # (rows,) fixed noise, which `Scalars.jitter` multiplies
+    jitter: Floats  # (rows,) the noise's pattern; `Scalars.jitter` is the size that multiplies it
 
 
 class Basis(NamedTuple):
@@ -135,7 +145,7 @@ class BetaWork(NamedTuple):
 
 
 class RowWork(NamedTuple):
-    """Work arrays with an entry for each row."""
+    """Work arrays with an entry for each row. Kernels also borrow them as scratch space."""
 
     fitted: Floats
     loss: Floats
@@ -208,9 +218,7 @@ class Search(NamedTuple):
     factors: Floats  # (windows, criteria, p + 2)
     counts_rows: bool  # whether the size counts interpolated rows
     lower_bounds: Floats  # (quantiles, windows, p + 2) no fit of that size has a smaller loss
-    lacks_lower_bounds: (
-        bool  # whether the lower bounds are still 0, and the search must compute them
-    )
+    lacks_lower_bounds: bool  # whether they are still 0, so that the search must compute them
 
 
 class Choices(NamedTuple):
@@ -232,7 +240,10 @@ class Pieces(NamedTuple):
 
 
 class Fits(NamedTuple):
-    """Fits on the axes (windows, quantiles, k), where k runs over grid points or criteria."""
+    """Fits on the axes (windows, quantiles, k), where k runs over grid points or criteria.
+
+    All values are in the user's units. `l1` and `l2` are the strengths of each fit's penalties.
+    """
 
     coef: Floats  # (..., m) the intercept, then the predictors' coefficients
     interpolated: Integers  # (..., m) the observations in the basis, padded with −1

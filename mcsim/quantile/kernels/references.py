@@ -1,8 +1,11 @@
-"""Pass a named tuple between kernels by reference.
+"""Pass a named tuple by reference between kernels, the functions that numba compiles.
 
 numba passes a tuple by value, and the solver's state has some three hundred machine words. Copying
 them at every call multiplies the time to compile. A reference is one word, and a kernel reads its
-fields as it would read the tuple's. Each entry calls `by_reference` on the tuples that it gets.
+fields as it would read the tuple's. A kernel that Python calls (an `@entry`) applies `by_reference`
+to each tuple that it passes on.
+
+This file extends numba, and emits LLVM code. lanes.py explains how an `@intrinsic` does that.
 """
 
 from collections.abc import Sequence
@@ -24,6 +27,8 @@ class _ReferenceType(types.Type):
 
     def __init__(self, target: types.BaseNamedTuple) -> None:
         self.target = target
+        # numba tells types apart by this name alone. So within a process, all tuples of one class
+        # must have the same field types, down to each array's memory order. Nothing checks that.
         super().__init__(name=f"Reference({target.instance_class.__name__})")
 
 
@@ -48,7 +53,7 @@ def by_reference(_: object, record: types.Type) -> IntrinsicDefinition:
     def generate(
         _: BaseContext, builder: ir.IRBuilder, __: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
-        return cgutils.alloca_once_value(builder, values[0])
+        return cgutils.alloca_once_value(builder, values[0])  # one copy, on the caller's stack
 
     return _ReferenceType(record)(record), generate
 

@@ -1,9 +1,10 @@
-"""Centre and scale a window's response, so that outliers do not swamp the ordinary values.
+"""Centre and scale the response y of one fit, so that outliers do not swamp the ordinary values.
 
 The solver's tolerances assume that ordinary values of the scaled response are near 1. Medians give
 that, unless huge values, such as a code of 1e20 for "missing", are the majority. In that case the
-small values set the scale. This module also draws the jitter, the fixed noise that breaks ties.
-records.py describes the arrays.
+small values set the scale. This module also draws the *jitter*, the fixed noise that breaks ties.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import numpy as np
@@ -17,7 +18,8 @@ MEDIAN_SAMPLE = 15
 SMALL_VALUE = 1e-4
 # If at least this share of the non-zero values are small, the small values set the scale instead.
 MIN_SMALL_SHARE = 0.02
-# A minority cannot set the scale below this share of the largest value: squares would overflow.
+# If the small values are a minority, they cannot set the scale below this share of the largest
+# value. The squares of the scaled values would overflow.
 MIN_RESPONSE_SCALE = 1e-140
 # A scaled response beyond this is an outlier. An outlier's jitter grows in proportion to its size,
 # or rounding would remove the jitter.
@@ -26,12 +28,12 @@ OUTLIER_SIZE = 1e3
 
 @kernel
 def scale_response(state: State, y: Floats, has_intercept: bool) -> None:
-    """Choose the response's centre and scale, and put them in entry 0 of the design's."""
-    scratch = state.row_work.fitted
+    """Choose y's centre and scale, and put them in `design.centre[0]` and `design.scale[0]`."""
+    scratch = state.row_work.fitted  # both arrays are borrowed, since a kernel cannot allocate
     small_values = state.row_work.loss
     centre, scale = _centre_and_scale(y, has_intercept, scratch)
     count = _gather_small_values(y, scale, small_values)
-    while count:
+    while count:  # the small values may have still smaller ones among them
         small_centre, small_scale = _centre_and_scale(small_values[:count], has_intercept, scratch)
         if 2 * count < len(y) and small_scale < MIN_RESPONSE_SCALE * _largest_absolute(y):
             break
@@ -54,7 +56,7 @@ def load_response(state: State, y: Floats, weight: Floats) -> None:
 
 @kernel
 def draw_jitter(state: State, first_row: int, weight: Floats) -> None:
-    """Fill `design.jitter` for the window that starts at `first_row`.
+    """Fill `design.jitter` from `first_row` on, where a window (the rows of one fit) starts.
 
     A row's noise depends on its index within the window. So ties are broken as they would be if
     that window were fitted alone.
@@ -88,6 +90,7 @@ def _gather_small_values(y: Floats, scale: float, out: Floats) -> int:
     for i in range(len(y)):
         zeros += y[i] == 0.0
         count += abs(y[i]) < limit
+    # Exact zeros say nothing about a scale, so they do not count toward the minimum.
     if count - zeros < max(MIN_SMALL_SHARE * (len(y) - zeros), 2.0):
         return 0
     count = 0
@@ -124,6 +127,7 @@ def _median_deviation(y: Floats, origin: float, is_absolute: bool, scratch: Floa
 @inlined
 def _noise(index: int) -> float:
     """Hash the index into (−1, 1). The noise must have no pattern that a predictor could share."""
+    # The constants are SplitMix64's. Other noise could pick another of several equally good fits.
     bits = np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -3,7 +3,10 @@
 θ is the coefficients in orthonormal coordinates. By the Cauchy-Schwarz inequality, a residual keeps
 its sign until θ has moved by |residual|/|row|. So within a ball around θ only the *near rows*, for
 which that distance is below the radius, can change sign. `screen` chooses the ball and copies those
-rows to `state.near`. records.py describes the arrays.
+rows to `state.near`, where a row's index is its *position*. A *pivot* is one move of θ by the
+simplex method. There are n observations and m coefficients.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -17,7 +20,8 @@ from mcsim.quantile.kernels.records import Floats, State
 from mcsim.quantile.kernels.signals import check_signals
 from mcsim.quantile.kernels.vectors import add_multiple, combine_at, copy, dot, round_up
 
-# The ball has at least this radius, so that it includes every tied row that the jitter has moved.
+# The ball has at least this radius, so that it includes all tied rows in spite of the jitter (the
+# noise that is added to y to break ties).
 MIN_RADIUS = 1e-7
 # About this many times √(nm) rows are near. More would slow each pivot, and fewer would need more
 # screenings.
@@ -44,6 +48,7 @@ def screen(state: State, widening: float) -> None:
     distance = near.step  # borrowed until the next ratio test
     m = len(design.q)
     width = len(basis.theta)
+    # The `width` rows that stand for the penalties, and the m rows that θ fits, come on top.
     target_count = width + m + widening * NEAR_COUNT_FACTOR * math.sqrt(scalars.n * m)
     has_radius = 0.0 < scalars.radius < math.inf
     guess = scalars.radius if has_radius else _guess_radius(state, target_count)
@@ -52,6 +57,7 @@ def screen(state: State, widening: float) -> None:
     add_multiple(near.centre, lead, heading, width)
     for i in range(0, scalars.row_count, LANES):
         residual = load(basis.jittered_y, i) - combine_at(design.q, near.centre, i)
+        # The penalties' rows have an `inverse_length` of 0, so they are always near.
         store(distance, i, absolute(residual) * load(design.inverse_length, i))
     if 2.0 * target_count > width + scalars.n:  # most rows would be near, so take them all
         scalars.radius = math.inf
@@ -97,7 +103,7 @@ def _guess_radius(state: State, target_count: float) -> float:
     density = residual_density(state, current_loss(state))
     share_per_radius = 2.0 * density * math.sqrt(len(state.design.q))
     radius = target_count / (state.scalars.n * share_per_radius)
-    return radius if MIN_RADIUS < radius < 1.0 else 0.01
+    return radius if MIN_RADIUS < radius < 1.0 else 0.01  # a rough start for `_adjust_radius`
 
 
 @inlined
@@ -111,5 +117,6 @@ def _adjust_radius(distance: Floats, target_count: float, radius: float) -> floa
             break
         if count > target_count and radius == MIN_RADIUS:
             break
+        # Take the count to be proportional to the radius, but at most quadruple the radius.
         radius = max(radius * min(target_count / count, 4.0), MIN_RADIUS)
     return radius

@@ -2,8 +2,11 @@
 
 A criterion scores a fit by its loss times a factor that grows with the fit's *size*: the number of
 predictors that it selects, or of rows that it interpolates. The search goes up from the smallest
-penalty, and saves each criterion's best basis in `Choices`. Only the winners are then certified.
-records.py describes these records.
+penalty, along a grid or along the exact l1 path. A *piece* of that path is an interval of λ with
+one solution. `Choices` keeps each criterion's best fit so far, as its *basis* (the rows that it
+interpolates). Only the winners are then *certified*, that is, proved optimal from the data.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
@@ -25,7 +28,8 @@ from mcsim.quantile.kernels.records import FREE, Choices, Fits, Floats, Penaltie
 from mcsim.quantile.kernels.screening import screen
 from mcsim.quantile.kernels.vectors import copy
 
-# Two scores are tied if they differ by less than this share. The larger λ then wins.
+# Two scores are tied if they differ by less than this share. The larger λ then wins. The searches
+# that are written in Python import this too.
 TIED = 1e-10
 
 
@@ -33,11 +37,14 @@ TIED = 1e-10
 def search_path(
     state: State, search: Search, choices: Choices, l1_weight: Floats, w: int, t: int
 ) -> bool:
-    """Score the pieces of the exact l1 path until no later one can win. Return False on failure."""
-    finish(state)
+    """Score the pieces of the exact l1 path until no later piece can win.
+
+    Return False if the path could not be followed that far.
+    """
+    finish(state)  # pivots to the exact optimum at λ = 0, where the path begins
     begin_path(state, l1_weight)
-    lower = 0.0
-    max_loss = math.inf
+    lower = 0.0  # the current piece runs from λ = `lower` to λ = `upper`
+    max_loss = math.inf  # no fit with a larger loss can win
     for _ in range(max_breakpoints(state)):
         upper, slot, sign = next_breakpoint(state)
         if is_piece(lower, upper):
@@ -58,7 +65,7 @@ def search_path(
 def search_grid(
     state: State, search: Search, choices: Choices, penalties: Penalties, w: int, t: int
 ) -> None:
-    """Score the fits at the grid's rising points, until no later one can win."""
+    """Score the fits at the grid's points until no later fit can win. The points must rise."""
     l1 = penalties.l1[w, t]
     l2 = penalties.l2[w, t]
     max_loss = math.inf
@@ -66,7 +73,7 @@ def search_grid(
     for point in range(len(l1)):
         set_penalty(state, penalties.l1_weight[w, t, 0], l1[point], l2[point])
         finish(state)
-        if state.scalars.near_count == 0:  # `count_selected` reads the near rows
+        if state.scalars.near_count == 0:  # `state.near` is stale, and `count_selected` reads it
             screen(state, 1.0)
         loss = _loss_to_score(state)
         size = _count_interpolated(state) if search.counts_rows else count_selected(state)
@@ -95,7 +102,10 @@ def solve_choices(
 
 @inlined
 def _loss_to_score(state: State) -> float:
-    """Return the current loss, but at least what the jitter can cause, so that perfect fits tie."""
+    """Return the current loss, or a floor if that is higher, so that all perfect fits tie.
+
+    The floor lies above the loss that the jitter (the noise that breaks ties in y) can cause.
+    """
     perfect_loss = 100.0 * state.scalars.jitter * state.scalars.n
     return max(current_loss(state), perfect_loss)
 
@@ -120,7 +130,7 @@ def _keep_if_best(
     l1: float,
     l2: float,
 ) -> bool:
-    """Save the current fit for each criterion by which it is best. Return whether there was one."""
+    """Save the current fit for each criterion by which it is best. Return whether it was saved."""
     is_kept = False
     for c in range(len(choices.score)):
         score = loss * search.factors[w, c, size]
@@ -146,6 +156,7 @@ def _max_winning_loss(state: State, search: Search, choices: Choices, w: int, t:
         best_score = choices.score[c] * (1.0 + TIED)
         for size in range(search.factors.shape[2]):
             factor = search.factors[w, c, size]
+            # The bounds are in the user's units. scale[0], the scale of y, converts the score.
             if search.lower_bounds[t, w, size] * factor <= best_score * state.design.scale[0]:
                 max_loss = max(max_loss, best_score / factor)
                 break

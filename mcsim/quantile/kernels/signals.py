@@ -1,7 +1,10 @@
 """Let Python handle its signals during a long fit, so that Ctrl-C stops a kernel.
 
 Python runs a signal's handler only when asked to, and compiled code never asks by itself. So the
-kernels report their work to `check_signals`, which asks at intervals.
+kernels (the solver's compiled functions) report their work to `check_signals`, which asks at
+intervals. A kernel's loop that can run for long must call it, with a rough count of its work.
+
+This is numba code (see __init__.py). lanes.py explains `@intrinsic`, and records.py `Scalars`.
 """
 
 from llvmlite import ir
@@ -39,6 +42,6 @@ def _run_handlers(_: object) -> IntrinsicDefinition:
         has_raised = cgutils.is_not_null(builder, builder.call(check, []))
         python.gil_release(gil)
         with builder.if_then(has_raised, likely=False):
-            context.call_conv.return_exc(builder)
+            context.call_conv.return_exc(builder)  # returns with "a Python exception is set"
 
     return types.void(), generate

@@ -1,9 +1,14 @@
 """The simplex method on a tableau: find the optimum at a penalty, or follow the l1 path down.
 
-large/vertices.py calls the two entries, for problems with many predictors. A call makes pivots
-until the tableau has no room for more pending updates. The caller then applies them and calls
-again. An *edge* is the move of one non-basic variable, that of column k, away from 0 with a given
-sign. tableau.py describes the tableau, and path.py the pieces of a path.
+large/vertices.py calls `optimise` and `walk_down`, for problems with many predictors. Each pivot
+leaves an update of the tableau's matrix *pending*, and a call returns when there is no room for
+more. The caller then applies the updates and calls again.
+
+An *edge* is the move of one non-basic variable, that of column k, away from 0 with a given sign.
+Its *reduced cost* is the objective's slope along it. The *l1 path* is the solution as λ varies, and
+a *piece* of it is an interval of λ with one solution.
+
+This is numba code (see __init__.py). tableau.py explains the tableau and its variables.
 """
 
 import math
@@ -26,10 +31,10 @@ from mcsim.quantile.kernels.vectors import dot, first_at_most, least
 
 # An edge is flat if its reduced cost is below this share of its length.
 FLAT_TOLERANCE = 1e-12
-# An entry below this share of its column's length is too small to pivot on.
+# An element below this share of its column's length is too small to pivot on.
 PIVOT_TOLERANCE = 1e-11
 
-# The status with which an entry returns.
+# The status that `optimise` and `walk_down` return.
 DONE = 0  # it has reached the optimum, or the end of the path
 FULL = 1  # the pending updates must be applied before it can go on
 STUCK = 2  # the objective seems to fall without end along an edge
@@ -41,7 +46,7 @@ def optimise(tableau: Tableau, l1: Floats) -> int:
 
     Each pivot takes the steepest edge, and its step may cross many kinks of the objective.
     """
-    tableau = by_reference(tableau)
+    tableau = by_reference(tableau)  # not a no-op: the kernels below get a pointer, not a copy
     _set_penalty(tableau, l1)
     if tableau.scalars.pending == 0:
         compute_norms(tableau)
@@ -58,9 +63,10 @@ def optimise(tableau: Tableau, l1: Floats) -> int:
 def walk_down(tableau: Tableau, pieces: Pieces) -> tuple[int, int]:
     """Follow the l1 path down from `scalars.lam`, and write its next pieces to `pieces`.
 
-    Return the status and the number of pieces written.
+    Return the status and the number of pieces written. No update may be pending, and `pieces` must
+    have room for `MAX_PENDING` pieces.
     """
-    tableau = by_reference(tableau)
+    tableau = by_reference(tableau)  # a pointer, as in `optimise`
     count = 0
     compute_norms(tableau)
     while tableau.scalars.pending < MAX_PENDING:
@@ -72,7 +78,7 @@ def walk_down(tableau: Tableau, pieces: Pieces) -> tuple[int, int]:
             count += 1
         if k < 0:
             return DONE, count
-        if not _follow_edge(tableau, k, sign, 0.0):
+        if not _follow_edge(tableau, k, sign, 0.0):  # at this λ the edge is flat
             return STUCK, count
     return FULL, count
 
@@ -83,7 +89,7 @@ def _set_penalty(tableau: Tableau, l1: Floats) -> None:
     for i in range(len(tableau.basic)):
         j = tableau.basic[i]
         sign = tableau.sign[i]
-        if j < len(l1) and tableau.upper[j] != l1[j]:
+        if j < len(l1) and tableau.upper[j] != l1[j]:  # a basic coefficient with a new penalty
             set_basic_sign(tableau, i, 0.0)  # takes the old slope out of the duals
             tableau.lower[j], tableau.upper[j] = -l1[j], l1[j]
             set_basic_sign(tableau, i, sign)
@@ -106,6 +112,7 @@ def _steepest_edge(tableau: Tableau) -> tuple[int, float, float]:
         variable = tableau.nonbasic[k]
         dual = tableau.dual[k]
         excess = max(dual - tableau.upper[variable], tableau.lower[variable] - dual, 0.0)
+        # This compares the slope per unit of the edge's length, in squares to save a square root.
         if excess**2 > steepest * tableau.norms[k]:
             best = k
             steepest = excess**2 / tableau.norms[k]
@@ -127,6 +134,8 @@ def _next_breakpoint(tableau: Tableau) -> tuple[float, int, float]:
         sign = math.copysign(1.0, tableau.dual[k])
         cost = _reduced_cost(tableau, k, sign)
         rate = tableau.l1_weight[tableau.nonbasic[k]] - sign * tableau.dual_rate[k]
+        # The edge turns downhill below λ = −cost/rate. Keep the largest such λ, unless `cost` is so
+        # small that the edge counts as flat.
         if rate > 0.0 and -cost > lam * rate and cost**2 > FLAT_TOLERANCE**2 * tableau.norms[k]:
             lam = -cost / rate
             best = k
@@ -156,7 +165,7 @@ def _follow_edge(tableau: Tableau, k: int, sign: float, slope: float) -> bool:
         jump = tableau.upper[variable] - tableau.lower[variable]
         jump += 2.0 * tableau.scalars.lam * tableau.l1_weight[variable]
         slope += jump * abs(column[i])
-        if jump > 0.0 and slope >= 0.0:
+        if jump > 0.0 and slope >= 0.0:  # an unpenalised coefficient has no jump, and stays basic
             pivot(tableau, i, k, sign, step)
             return True
         set_basic_sign(tableau, i, -tableau.sign[i])
@@ -174,7 +183,7 @@ def _write_vertex(tableau: Tableau, coef: Floats) -> float:
     for i in range(len(tableau.basic)):
         variable = tableau.basic[i]
         value = tableau.exact_value[i]
-        if variable < len(coef):
+        if variable < len(coef):  # the variables after the coefficients are the residuals
             coef[variable] = value
         else:
             loss += max(value * tableau.upper[variable], value * tableau.lower[variable])

@@ -9,9 +9,12 @@ held at 0. The n *basic* ones follow from them through the tableau T:
 These are the textbook's terms. The kernels that use `records.State` name the sets the other way
 round: their basis is the rows that are held at 0.
 
-A pivot adds an outer product to T. The products are kept *pending* until BLAS applies many of them
-together. So T is read once for many pivots, and arithmetic sets the pace rather than memory.
+A *pivot* exchanges a basic variable for a non-basic one, which adds an outer product to T. The
+products are kept *pending* until BLAS applies many of them together. So T is read once for many
+pivots, and arithmetic sets the pace rather than memory.
 simplex.py chooses the pivots, and large/vertices.py calls BLAS.
+
+The decorated functions are numba code (see __init__.py), and `allocate_tableau` is plain Python.
 """
 
 from typing import NamedTuple, Protocol
@@ -24,7 +27,8 @@ from mcsim.quantile.kernels.memory import aligned_zeros, staggered_length
 from mcsim.quantile.kernels.records import Floats, Integers, record_dtype
 from mcsim.quantile.kernels.vectors import add_multiple, copy, dot, fill
 
-# The number of outer products that can be pending.
+# The number of outer products that can be pending. It decides how the sums are grouped, and so the
+# last bits of the fits.
 MAX_PENDING = 48
 
 
@@ -77,6 +81,7 @@ def allocate_tableau(x: Floats, y: Floats, jitter: Floats, tau: float) -> Tablea
     value[:n] = y + jitter
     exact_value[:n] = y
     sign[:n] = np.where(value[:n] < 0, -1.0, 1.0)
+    # Each residual's cost has the slope τ above 0, and τ − 1 below.
     dual[:m] = (tau - (sign[:n] < 0)) @ x
     return Tableau(
         lower=np.repeat([0.0, tau - 1.0], [m, n]),
@@ -146,13 +151,14 @@ def set_basic_sign(tableau: Tableau, i: int, sign: float) -> None:
 def pivot(tableau: Tableau, i: int, k: int, sign: float, step: float) -> None:
     """Exchange the variables of row i and column k. `tableau.column` must hold column k.
 
-    Column k's variable enters with the value sign·step, at which row i's variable is 0.
+    Column k's variable enters with the value sign·step, at which row i's variable is 0. There must
+    be room for one more pending product.
     """
     column = tableau.column
     entering = tableau.nonbasic[k]
     leaving = tableau.basic[i]
     pivot_entry = column[i]
-    set_basic_sign(tableau, i, 0.0)
+    set_basic_sign(tableau, i, 0.0)  # also leaves row i in `tableau.row`, which is used below
     exact_step = tableau.exact_value[i] / pivot_entry
     add_multiple(tableau.value, -sign * step, column, len(column))
     add_multiple(tableau.exact_value, -exact_step, column, len(column))
@@ -162,7 +168,7 @@ def pivot(tableau: Tableau, i: int, k: int, sign: float, step: float) -> None:
     tableau.basic[i] = entering
     tableau.nonbasic[k] = leaving
 
-    norm = 1.0 + dot(column, column)
+    norm = 1.0 + dot(column, column)  # taken before `column` is changed
     row = tableau.row
     # With these two entries changed, one outer product gives the new row i and column k too.
     column[i] -= 1.0
@@ -173,6 +179,7 @@ def pivot(tableau: Tableau, i: int, k: int, sign: float, step: float) -> None:
         store(pending_row, j, load(row, j) * (-1.0 / pivot_entry))
     tableau.scalars.pending += 1
 
+    # Update the duals as one more row of T, with the entering variable's cost counted in.
     excess = tableau.dual[k] - cost_slope(tableau, entering, sign)
     excess_rate = tableau.dual_rate[k] - sign * tableau.l1_weight[entering]
     add_multiple(tableau.dual, excess, pending_row, len(pending_row))

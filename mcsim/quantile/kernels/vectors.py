@@ -1,7 +1,10 @@
 """Linear algebra for the kernels, written with the SIMD operations of lanes.py.
 
+This is numba code (see __init__.py), which only other kernels (compiled functions) can call.
+
 Each loop handles `LANES` entries at a time. So every array's last axis must be padded with zeros
-to a multiple of `LANES`, and every `length` must be such a multiple.
+to a multiple of `LANES`, and every `length` must be such a multiple. Nothing checks that: a loop
+would read or write past the end of a shorter array.
 """
 
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -24,7 +27,7 @@ from mcsim.quantile.kernels.records import Floats
 @inlined
 def round_up(count: int) -> int:
     """Round `count` up to a multiple of `LANES`."""
-    return (count + LANES - 1) & -LANES
+    return (count + LANES - 1) & -LANES  # the mask rounds down, since `LANES` is a power of two
 
 
 @inlined
@@ -68,7 +71,7 @@ def multiply(values: Floats, factors: Floats) -> None:
 def combine(matrix: Floats, factors: Floats, out: Floats, length: int) -> None:
     """Set the first `length` entries of `out` to Σk factors[k]·matrix[k]."""
     # Two blocks of lanes go together, so that neither sum waits for its own previous addition.
-    paired_length = length & -(2 * LANES)
+    paired_length = length & -(2 * LANES)  # rounded down to a multiple of 2·LANES
     for i in range(0, paired_length, 2 * LANES):
         sums = broadcast(0.0)
         next_sums = broadcast(0.0)
@@ -94,14 +97,17 @@ def combine_at(matrix: Floats, factors: Floats, i: int) -> Lanes:
 def subtract_outer(matrix: Floats, left: Floats, right: Floats) -> None:
     """Subtract the outer product of `left` and `right` from `matrix`."""
     for i in range(0, len(right), LANES):
-        negative = 0.0 - load(right, i)
+        negative = 0.0 - load(right, i)  # `Lanes` has no unary minus
         for k in range(len(matrix)):
             store(matrix, (k, i), multiply_add(left[k], negative, load(matrix, (k, i))))
 
 
 @inlined
 def first_at_most(values: Floats, length: int, bound: float) -> int:
-    """Return the index of the first value that is not above `bound`, or 0 if there is none."""
+    """Return the index of the first value that is not above `bound`, or 0 if there is none.
+
+    With the result of `least` as the bound, this finds where the minimum is.
+    """
     for i in range(0, length, LANES):
         not_above = ~(bound < load(values, i)) & (2**LANES - 1)  # one bit for each lane
         if not_above:

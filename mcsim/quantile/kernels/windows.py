@@ -1,11 +1,14 @@
 """Open the windows of a data set in turn, with one design for those that overlap closely.
 
-Building a design (see design.py) is costly. So consecutive windows that differ by a few ordinary
-rows share one, and such a run of windows is a *stretch*. The design holds all rows of the stretch.
-A row outside the open window is hidden by giving it the response FAR.
+A *window* is the range of observations that one fit uses. A *design* is the data once they are
+scaled and orthonormalised (see design.py), and building it is costly. So consecutive windows that
+differ by a few ordinary rows share a design, and such a run of windows is a *stretch*. A row of the
+stretch that lies outside the open window is hidden by the huge y `FAR`, which no fit comes near.
 
 A stretch takes its coordinates from its first window, and whether a row joins depends on no later
-row. So no fit depends on a later row, even in its last bits. records.py describes the arrays.
+row. So no fit depends on a later row, even in its last bits.
+
+This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 from mcsim.quantile.kernels.basis import JITTER
@@ -16,7 +19,8 @@ from mcsim.quantile.kernels.response import OUTLIER_SIZE, draw_jitter, load_resp
 from mcsim.quantile.kernels.vectors import copy, round_up
 
 # Within a stretch, the rows that leave may have this much leverage in all, and so may the rows that
-# join. That bounds how far from orthonormal a window's columns can be.
+# join. That bounds how far from orthonormal a window's columns can be. A row's leverage is
+# x'(X'X)⁻¹x, where X is the first window's predictors.
 MAX_LEVERAGE = 0.6
 # At most this share of the rows leaves or joins, so that the response's scale still suits.
 MAX_CHANGED_SHARE = 1 / 16
@@ -38,7 +42,10 @@ def open_window(state: State, samples: Samples, window: int) -> None:
 
 @kernel
 def set_window(state: State, start: int, stop: int) -> None:
-    """Hide all observations of the current stretch but those from `start` up to `stop`."""
+    """Hide all observations of the current stretch but those from `start` up to `stop`.
+
+    This leaves `state.basis` out of date, so the caller must build a new basis before it pivots.
+    """
     design = state.design
     scalars = state.scalars
     scalars.window_start = start
@@ -64,7 +71,7 @@ def _load_stretch(state: State, samples: Samples, window: int) -> None:
     start, stop = samples.spans[window, 0], samples.spans[window, 1]
     scalars.stretch_start = start
     scalars.n = stop - start
-    scalars.row_count = round_up(row_of(state, stop + MAX_EXTRA_ROWS))
+    scalars.row_count = round_up(row_of(state, stop + MAX_EXTRA_ROWS))  # cut to size at the end
     max_stop = min(stop + MAX_EXTRA_ROWS, len(samples.y))
     scale_response(state, samples.y[start:stop], samples.has_intercept)
     load_response(state, samples.y[start:max_stop], samples.weight[start:max_stop])
@@ -89,7 +96,7 @@ def _extend_stretch(state: State, samples: Samples, first: int) -> int:
     leaving_leverage = 0.0
     joining_leverage = 0.0
     for window in range(first + 1, len(spans)):
-        for end in range(2):  # neither end of the window may move back, or too far forward
+        for end in range(2):  # the stretch stops if a start or a stop moves back, or too far ahead
             if not spans[window - 1, end] <= spans[window, end] <= spans[first, end] + max_shift:
                 return window
         for observation in range(spans[window - 1, 0], spans[window, 0]):

@@ -1,8 +1,11 @@
 """The solver for problems with many predictors, where the usual kernels would be slow.
 
-The usual kernels, those of `kernels.entries`, keep a square basis, so a pivot costs them about p².
-This package has two faster methods. Both can be misled by ill-conditioned columns, so their answer
-counts only once its duality gap is small. Read the modules in this order:
+The usual kernels are the compiled functions of `kernels.entries`. With p predictors they update a
+square matrix of p + 1 rows, so a pivot (one simplex step) costs them about p². This package has two
+faster methods. Both can be misled by ill-conditioned columns, so their answer counts only once its
+duality gap, a bound on how far its objective is above the optimum, is small.
+
+The package is plain Python and numpy. Read the modules in this order:
 
     walks      what `Solver` calls: takes each window through its penalties, and picks the method
     scaled     one window's scaled data, and the duality gap of a fit to them

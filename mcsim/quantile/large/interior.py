@@ -1,9 +1,10 @@
 """A ridge fit by Mehrotra's interior-point method, whose dozen steps are one matrix product each.
 
-Each residual is split into two non-negative parts, `above` and `below` the fit. Each row's dual
-lies in [τ − 1, τ], with a slack to either bound. At the optimum, above·upper_slack and
-below·lower_slack are 0 in every row. The steps keep all four factors positive, and shrink these
-*complementarity products* together. walks.py decides when to use the method.
+Each residual is split into two non-negative parts, `above` and `below` the fit. Each row's *dual*
+(at the optimum, the slope of its loss) lies in [τ − 1, τ], and its *slacks* are its distances to
+those bounds. At the optimum, above·upper_slack and below·lower_slack are 0 in every row. The steps
+keep all four factors positive, and shrink these *complementarity products* together. walks.py
+decides when to use the method.
 """
 
 from collections.abc import Callable
@@ -16,11 +17,11 @@ from scipy.linalg.blas import dsyrk
 from mcsim.quantile.kernels.records import Fits, Floats
 from mcsim.quantile.large.scaled import ScaledProblem
 
-# With fewer predictors than this, the kernels are faster.
+# With fewer predictors (or rows) than this, the compiled solver in kernels/ is faster.
 MIN_PREDICTORS = 128
 # The method stops after this many steps, whether or not it has converged.
 MAX_STEPS = 50
-# A step goes this share of the way to the boundary.
+# A step is cut to this share of its largest allowed length, so that no part or slack reaches 0.
 STEP_SHARE = 0.999
 # A row weighs at most this much in the normal equations, or rounding would swamp the penalty.
 MAX_ROW_WEIGHT = 1e10
@@ -28,6 +29,7 @@ MAX_ROW_WEIGHT = 1e10
 # which rows the fit interpolates.
 CONVERGENCE_TOLERANCE = 1e-13
 # Ctrl-C cannot interrupt a call to BLAS, so one call does at most this many multiplications.
+# Where that splits a sum, it also decides the last bits of the fit.
 MAX_MULTIPLICATIONS_PER_CALL = 4 * 10**9
 
 
@@ -79,8 +81,10 @@ def fit_ridge(problem: ScaledProblem, l2: Floats) -> Fits | None:
             return None
         loss = tau * point.above.sum() + (1.0 - tau) * point.below.sum()
         objective = loss + 0.5 * ridge @ point.beta**2
-        if not point.complementarity > CONVERGENCE_TOLERANCE * objective:
+        if not point.complementarity > CONVERGENCE_TOLERANCE * objective:  # nan stops it too
             break
+    # In each row either the residual or a slack tends to 0. The fit passes through the row if it is
+    # the residual.
     is_interpolated = point.above + point.below < np.minimum(point.upper_slack, point.lower_slack)
     dual = tau - point.upper_slack
     return problem.certify(point.beta, dual, is_interpolated, np.zeros(problem.m), ridge)
@@ -107,6 +111,8 @@ def _newton_solver(problem: ScaledProblem, ridge: Floats, point: _Iterate) -> _N
     """Factorise the normal equations at `point`, and return a function that solves for steps."""
     x = problem.x
     beta, above, below, upper_slack, lower_slack = point
+    # Eliminating the parts and the slacks leaves a weighted ridge regression for β's step. These
+    # weights are not the user's, which `x` already includes.
     weight = 1.0 / (above / upper_slack + below / lower_slack + 1.0 / MAX_ROW_WEIGHT)
     normal = _weighted_gram(x, weight)
     diagonal = normal.diagonal() + ridge
@@ -142,5 +148,5 @@ def _weighted_gram(x: Floats, weight: Floats) -> Floats:
     for first in range(0, n, rows_per_call):
         rows = slice(first, first + rows_per_call)
         weighted = x[rows] * roots[rows]
-        gram = dsyrk(1.0, weighted.T, 1.0, gram, lower=True, overwrite_c=True)
+        gram = dsyrk(1.0, weighted.T, 1.0, gram, lower=True, overwrite_c=True)  # adds to `gram`
     return gram

@@ -1,4 +1,8 @@
-"""Solve a problem with many predictors by giving the kernels one with fewer and the same solution.
+"""Solve a problem with many predictors through a reduced problem that has the same solution.
+
+The reduced problem has fewer columns, and goes to the *kernels*: the compiled solver of
+kernels/entries.py. *Slopes* are the predictors' coefficients. The *dual solution* has a value for
+each of the n rows, the slope of that row's loss, and it proves that a fit is optimal.
 
 With an l1 penalty, the reduced problem has a *working set* of the columns: those whose coefficients
 may be non-zero. With only a ridge penalty, its columns are coordinates in the span of the rows, so
@@ -17,7 +21,8 @@ from mcsim.quantile.large.scaled import ScaledProblem
 MIN_ADDED_COLUMNS = 24
 # A column can stay out of the working set if its violation is at most this.
 VIOLATION_TOLERANCE = 1e-11
-# Ctrl-C cannot interrupt a call to LAPACK, so one call takes at most this many rows.
+# Ctrl-C cannot interrupt a call to LAPACK, so one call takes at most this many rows. With more
+# rows than this, it also decides the axes of the reduced problem, and so the last bits of the fit.
 MAX_ROWS_PER_CALL = 256
 
 
@@ -44,14 +49,15 @@ class ReducedSolver:
 
         A column's *violation* is how far |x'dual| exceeds its l1 penalty, per unit of its scale.
         Columns are added until none outside the set has a violation. The dual solution is then
-        feasible for the whole problem, so the reduced problem's gap holds for the whole.
+        feasible for the whole problem, so the reduced fit's duality gap (its proof of optimality)
+        holds for the whole problem too.
         """
         working_set = np.flatnonzero(self.slopes)
         reduced_fit = None
         while True:
             x_dot_dual = self.columns @ (self.dual * self.samples.weight)
             violation = (np.abs(x_dot_dual) - l1) / self.problem.x_scale
-            violation[working_set] = -np.inf
+            violation[working_set] = -np.inf  # so that no column is added twice
             if reduced_fit is not None and violation.max() <= VIOLATION_TOLERANCE:
                 return self._full_fit(reduced_fit)
             count = max(MIN_ADDED_COLUMNS, len(working_set) // 4)
@@ -110,6 +116,8 @@ class ReducedSolver:
             rows = self.last_fit.interpolated[self.last_fit.interpolated >= 0][: p + 1]
             fits.interpolated[0, 0, 0, : len(rows)] = rows
             fits.coef[0, 0, 0] = np.append(self.last_fit.coef[0], start)
+        # One window, quantile and grid point. The weights carry the penalties, so each strength is
+        # 1, except that the ridge's is 0 if there is no ridge penalty.
         penalties = Penalties(
             l1_weight=l1[None, None, None],
             l2_weight=l2[None],
@@ -119,7 +127,8 @@ class ReducedSolver:
         is_warm = self.last_fit is not None
         entries.fit_grid(state, self.samples._replace(x=x), penalties, is_warm, fits)
         self.last_fit = take_fits(fits, (0, 0, 0))
-        first_observation = len(state.basis.theta)  # the kernels' penalty rows come before it
+        # The kernels leave the dual solution in a work array, after the rows for the penalties.
+        first_observation = len(state.basis.theta)
         self.dual = state.row_work.dual[first_observation : first_observation + n]
         return self.last_fit
 
@@ -139,6 +148,7 @@ def _row_span(x: Floats) -> tuple[Floats, Floats]:
         rounding = np.finfo(float).eps * max_rank * np.abs(block).max(initial=0.0)
         new_axes = _axes_outside(axes[:rank], block, rounding)
         if rank:  # project again: rounding tilts the weak components toward the earlier axes
+            # The new axes have length 1, so 0.5 drops what lies mostly within the earlier ones.
             new_axes = _axes_outside(axes[:rank], new_axes, 0.5)
         axes[rank : rank + len(new_axes)] = new_axes
         rank += len(new_axes)

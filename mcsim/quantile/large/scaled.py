@@ -1,7 +1,9 @@
-"""One window at one quantile, centred and scaled, and the proof that a fit of it is optimal.
+"""The data of one fit, centred and scaled, and the proof that a fit to them is optimal.
 
 The methods of this package work on a `ScaledProblem`, and pass each answer to its `certify`. The
-proof is the duality gap, whose formulas are in kernels/gap.py.
+proof is a small *duality gap*, which bounds how far the objective is above the optimum. It needs a
+*dual* for each row: a value in [τ − 1, τ] that is, at the optimum, the slope of the row's loss.
+kernels/gap.py has the formulas, and explains a *perfect* fit and the *ordinary loss*.
 """
 
 import numpy as np
@@ -25,7 +27,7 @@ ZERO_TOLERANCE = 1e-13
 
 
 class ScaledProblem:
-    """The centred and scaled data of `samples`, which must be one window at one quantile.
+    """The centred and scaled data of `samples`, which must have one quantile. All rows are used.
 
     `x` has n rows and m = p + 1 columns. Column 0 is the intercept's, or zeros if there is no
     intercept. Each row of `x` and `y` is multiplied by its weight. `beta` always means the m
@@ -51,6 +53,7 @@ class ScaledProblem:
         self.x *= self.weight[:, None]
 
         self.y_centre = float(np.median(y)) if samples.has_intercept else 0.0
+        # `or` passes over a scale of 0.
         self.y_scale = typical_distance(y) or float(np.abs(y).max()) or 1.0
         self.y = self.weight * (y - self.y_centre) / self.y_scale
         # This penalty forces a coefficient to 0: it exceeds |x'dual| for any scaled column x.
@@ -60,8 +63,9 @@ class ScaledProblem:
         """Return whether each predictor is a combination of earlier ones. This needs p < n."""
         first = 0 if self.samples.has_intercept else 1
         triangle = np.asarray(np.linalg.qr(self.x[:, first:], mode="r"))
+        # The diagonal has the length of the part of each column that earlier ones do not explain.
         lengths = np.abs(triangle.diagonal()) / np.sqrt(self.n)
-        return lengths[1 - first :] < REDUNDANT_LENGTH
+        return lengths[1 - first :] < REDUNDANT_LENGTH  # without the intercept's
 
     def scale_l1(self, l1: Floats) -> Floats:
         """Convert the user's p penalties l1(j)·|β(j)| to the m of the scaled problem."""
@@ -88,8 +92,9 @@ class ScaledProblem:
     ) -> Fits | None:
         """Return the fit in the user's units if its relative gap is below `max_gap`, else None.
 
-        `dual` and `is_interpolated` have an entry for each row. `l1` and `ridge` are the scaled
-        penalties. The caller fills in the fit's `l1` and `l2`.
+        `dual` and `is_interpolated` (whether the fit passes through the row) have an entry for each
+        row. `l1` and `ridge` are the scaled penalties. The result's fields `l1` and `l2` are 0, for
+        the caller to fill in.
         """
         dual = np.clip(dual, self.tau - 1.0, self.tau)
         residuals = self.y - self.x @ beta
@@ -102,7 +107,8 @@ class ScaledProblem:
         objective = losses.sum() + penalties.sum()
 
         # A fit counts as perfect here only if it interpolates every row. Any other fit without loss
-        # gets a denominator of 0, and so is left to the kernels, which estimate the rounding error.
+        # gets a denominator of 0, and so fails. It is left to the solver in kernels/, which
+        # estimates the rounding error.
         beta_size = 1.0 + np.abs(beta).sum()
         is_perfect = bool(is_interpolated.all())
         min_if_perfect = 0.0
@@ -130,11 +136,11 @@ class ScaledProblem:
 def round_to_zero(beta: Floats) -> Floats:
     """Return `beta` with 0 for each slope that is only rounding error.
 
-    With tied data, a slope can be a basic variable and still be 0.
+    With tied data, a slope can be 0 even though the simplex method does not hold it at 0.
     """
     size = 1.0 + np.abs(beta).sum(axis=-1, keepdims=True)
     is_rounding = np.abs(beta) < ZERO_TOLERANCE * size
-    is_rounding[..., 0] = False
+    is_rounding[..., 0] = False  # the intercept is no slope
     return np.where(is_rounding, 0.0, beta)
 
 

@@ -1,9 +1,13 @@
 """Fits without a ridge penalty, by the simplex method on a tableau.
 
-The kernels in kernels/simplex.py make the pivots, a *batch* at a time. Between batches, this module
-applies the pending updates to the tableau with BLAS. It also proves each answer against the data,
-and refines the tableau's vectors when rounding has spoiled a proof. kernels/tableau.py describes
-the tableau: its variables are the m coefficients and then the n residuals.
+The variables are the m coefficients and then the n residuals. A *vertex* is a fit at which m of
+them, the *non-basic* ones, are held at 0, and a *pivot* moves to a neighbouring vertex.
+kernels/tableau.py describes the tableau.
+
+The compiled code in kernels/simplex.py makes the pivots, a *batch* at a time, and leaves their
+updates of the tableau *pending*. Between batches, this module applies the updates with BLAS. It
+also *proves* each answer: it computes from the data the *gap*, a bound on how far the objective is
+above the optimum. When rounding has spoiled a proof, it refines the tableau's vectors.
 """
 
 from collections.abc import Iterator
@@ -34,10 +38,11 @@ class SimplexSolver:
     def __init__(self, problem: ScaledProblem) -> None:
         self.problem = problem
         # The pivots see the response with this fixed noise added, so that ties cannot cycle.
+        # Another seed could pick another of several equally good fits.
         noise = np.random.default_rng(0).uniform(-1.0, 1.0, problem.n)
         self.jitter = JITTER * np.maximum(problem.weight, np.abs(problem.y) / OUTLIER_SIZE) * noise
         self.tableau = allocate_tableau(problem.x, problem.y, self.jitter, problem.tau)
-        self.max_batches = 100 + 2 * (problem.n + problem.m)
+        self.max_batches = 100 + 2 * (problem.n + problem.m)  # a rule of thumb
 
     def fit(self, l1: Floats) -> Fits | None:
         """Return the fit at the user's penalties `l1`, or None if it cannot be proved optimal."""
@@ -48,13 +53,16 @@ class SimplexSolver:
     def path(self, l1_weight: Floats) -> Iterator[Pieces]:
         """Yield the pieces of the exact l1 path in batches, from the largest λ down.
 
-        A *piece* is an interval of λ with one solution. Raise `LostPath` if a proof fails.
+        A *piece* is an interval of λ with one solution. Raise `LostPath` if a proof fails, or if
+        the pivots do not reach the end. The path's penalties stay in the tableau, so do not use
+        this solver again afterwards.
         """
         problem = self.problem
         tableau = self.tableau
         # Start from the fit at λ = ∞, in which every penalised coefficient is 0.
         self._optimise(problem.scale_l1(np.where(l1_weight > 0, np.inf, 0.0)))
-        # Predictors with an infinite weight keep that penalty. For the others it now depends on λ.
+        # Predictors with an infinite weight keep that penalty. The others get λ times their weight
+        # in its place. Predictor j is variable j + 1, because the intercept comes first.
         allowed = np.flatnonzero(l1_weight < np.inf)
         tableau.lower[allowed + 1] = tableau.upper[allowed + 1] = 0.0
         tableau.l1_weight[allowed + 1] = l1_weight[allowed] / problem.x_scale[allowed]
@@ -97,13 +105,14 @@ class SimplexSolver:
         count = tableau.scalars.pending
         if count:  # transposed, the arrays are in Fortran's order, and nothing is copied
             rows, columns = tableau.pending_rows[:count].T, tableau.pending_columns[:count].T
+            # This adds to `tableau.matrix` in place, which works only because nothing is copied.
             dgemm(1.0, rows, columns, 1.0, tableau.matrix.T, trans_b=True, overwrite_c=True)
         tableau.scalars.pending = 0
 
     def _prove_with_refinement(self, l1: Floats, *, is_on_path: bool) -> Fits | None:
         """Prove the current vertex optimal, refining it if need be. Return its fit, or None.
 
-        A single fit is refined once, may then pivot again, and must reach `GOOD_GAP`.
+        Off the path, a fit is refined once, may then pivot again, and must reach `GOOD_GAP`.
 
         On the path, a pivot would disturb the walk, so refinement is repeated instead. Rounding can
         also swap two close breakpoints there, which leaves a gap that no refinement closes. The
@@ -129,7 +138,7 @@ class SimplexSolver:
         beta = round_to_zero(self._by_variable(tableau.exact_value)[:m])
         duals, dual_rates = self._all_duals()
         dual = (duals + tableau.scalars.lam * dual_rates)[m:]
-        is_interpolated = self._by_variable(tableau.sign)[m:] == 0
+        is_interpolated = self._by_variable(tableau.sign)[m:] == 0  # the non-basic residuals
         return self.problem.certify(beta, dual, is_interpolated, l1, np.zeros(m), max_gap)
 
     def _by_variable(self, basic_values: Floats) -> Floats:

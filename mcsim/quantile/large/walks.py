@@ -1,10 +1,12 @@
 """Fit and tune problems with many predictors. `Solver` calls the public functions here.
 
-Each window w and quantile t is solved by itself. A *walk* goes through its penalties from the
-largest down, because the fits are sparse at first, and each fit starts from the one before.
-`_MethodChooser` picks the method for each fit.
+Each window w (a range of rows) and quantile t is solved by itself. A *point* of `penalties` is one
+pair of strengths l1 and l2. A *walk* goes through the points from the largest down, because the
+fits are sparse at first, and each fit starts from the one before. `_MethodChooser` picks the method
+for each fit. kernels/records.py describes the arguments, and the *l1 path* with its *pieces*.
 
-A criterion c scores a fit by log(loss) + size_penalties[w, c, size], and the lowest score wins.
+A criterion c, such as BIC, scores a fit by log(loss) + size_penalties[w, c, size], and the lowest
+score wins. `size_penalties` belong to the criteria, and have no part in the fits' objective.
 """
 
 from collections.abc import Iterator
@@ -59,10 +61,11 @@ def tune_grid(
             best_scores = np.full(criteria, np.inf)
             for _, fit in _walk_down(samples, penalties, w, t):
                 size = np.count_nonzero(fit.interpolated >= 0 if counts_rows else fit.coef[1:])
+                # Stop only once every criterion has a fit to return.
                 if is_wide and 2 * size > len(y) and np.isfinite(best_scores).all():
                     break
                 scores = np.log(np.maximum(fit.loss, min_loss)) + size_penalties[w, :, size]
-                for c in np.flatnonzero(scores < best_scores - TIED):
+                for c in np.flatnonzero(scores < best_scores - TIED):  # a tie keeps the larger λ
                     best_scores[c] = scores[c]
                     put_fits(fits, (w, t, int(c)), fit)
     return fits
@@ -86,6 +89,7 @@ def tune_path(samples: Samples, penalties: Penalties, size_penalties: Floats) ->
                         winner = np.argmax(scores <= scores.min() + TIED)
                         best_scores[c] = scores[winner]
                         best_lams[w, t, c] = batch.lam[winner]
+    # The path proves only some of its pieces optimal, so fit and prove each winner by itself.
     return fit_grid(samples, penalties._replace(l1=best_lams, l2=np.zeros_like(best_lams)))
 
 
@@ -97,6 +101,7 @@ def pieces(samples: Samples, l1_weight: Floats) -> Pieces:
     with _one_blas_thread():
         problem = ScaledProblem(_select(samples, 0, 0))
         batches = list(SimplexSolver(problem).path(l1_weight))
+    # Join the batches field by field, and reverse them, because they come with λ falling.
     return Pieces._make(np.concatenate(field)[::-1] for field in zip(*batches, strict=True))
 
 
@@ -110,7 +115,7 @@ def redundant_columns(samples: Samples, w: int) -> list[int]:
 def _one_blas_thread() -> AbstractContextManager[object]:
     """Return a context in which BLAS runs on one thread.
 
-    More would change the last bits, and numpy's threads and scipy's get in each other's way.
+    More threads would change the fits' last bits, and numpy's and scipy's get in each other's way.
     """
     return _thread_controller().limit(limits=1, user_api="blas")
 
@@ -143,7 +148,7 @@ def _walk_down(
     problem = ScaledProblem(_select(samples, w, t))
     methods = _MethodChooser(problem, penalties.l2_weight[w], is_single_fit=len(l1) == 1)
     l1_weights = np.broadcast_to(penalties.l1_weight[w, t], (len(l1), samples.x.shape[1]))
-    for point in np.lexsort((-l2, -l1)):
+    for point in np.lexsort((-l2, -l1)):  # by falling l1, and for equal l1 by falling l2
         # An infinite weight drops a predictor even at λ = 0, where the product would be nan.
         is_dropped = np.isinf(l1_weights[point])
         finite_l1 = np.where(is_dropped, 0.0, l1_weights[point]) * l1[point]
@@ -153,7 +158,7 @@ def _walk_down(
 
 
 class _MethodChooser:
-    """Fits one problem by the fastest method that applies, and falls back on the kernels.
+    """Fits one problem by the fastest method that applies, and falls back on `ReducedSolver`.
 
     `is_single_fit` says that only one fit will be asked for, so warm starts are of no use.
     """
@@ -203,4 +208,4 @@ class _MethodChooser:
         if self.is_wide or not try_interior:
             return self.reduced.fit_in_row_span(l2, try_interior)
         fit = interior.fit_ridge(self.problem, l2 * self.l2_weight)
-        return fit or self.reduced.fit_in_row_span(l2, try_interior=False)
+        return fit or self.reduced.fit_in_row_span(l2, try_interior=False)  # None if not proved
