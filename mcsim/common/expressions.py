@@ -1,7 +1,10 @@
-"""Expressions in specs: strings such as "=ceil(sqrt(n))", whose value depends on the cell.
+"""Expressions in a spec (the user's settings): strings such as "=ceil(sqrt(n))".
 
-An expression starts with an equals sign. It may use the cell's factors, the experiment's
-parameters and the functions in `FUNCTIONS`. simpleeval evaluates it, so it cannot run other code.
+A *factor* is a setting that varies across a study, such as `n`, and a *cell* is one combination of
+the factors' values. A *parameter* is a further named value that the experiment defines.
+
+An expression starts with an equals sign, and is evaluated for each cell. It may use the factors,
+the parameters and `FUNCTIONS`. simpleeval evaluates it, so it cannot run other code.
 """
 
 import ast
@@ -76,6 +79,7 @@ def cell_variables(parameters: Keys, factors: Keys, used: set[str] | None = None
     names = dict(factors)
     for name, value in parameters.items():
         if name not in factors:
+            # A table of this one parameter, which remembers its file for error messages.
             parameter = keep_origins(parameters, [(name, value)])
             names.update(evaluate(parameter, names, used=used))
     return names

@@ -1,5 +1,6 @@
-"""An array with named and labelled dimensions: the form that every result of a method is given.
+"""An array with named and labelled dimensions: the form in which mcsim holds every result.
 
+A *result* is a named value that one of a study's methods returns for one simulated data set.
 An `xarray.DataArray` holds the same information, but is too slow to create millions of times.
 """
 
@@ -26,6 +27,8 @@ def category_dim(result: str) -> str:
 
     Such a result is stored as 1 at the string that was returned and 0 at the others. Its mean over
     the replications is therefore the share of each string.
+
+    Saved results contain this name, so its form must not change.
     """
     return f"{result}_category"
 
@@ -36,12 +39,13 @@ def is_category_dim(dim: str) -> bool:
 
 
 def to_labelled(name: str, value: UserValue) -> LabelledArray:
-    """Convert a number, array, list, dict, pandas object or `xarray.DataArray`.
+    """Make a `LabelledArray` of a number, array, list, dict, pandas object or `xarray.DataArray`.
 
     `name` is the result's name. Dimensions without a name become NAME_0, NAME_1 and so on, and
     positions without a label are numbered from 0. None and masked numbers become NaN.
     """
     labels: dict[Hashable, Iterable[Hashable]] = {}
+    # The types are recognised by their attributes, so xarray and pandas need not be imported.
     if hasattr(value, "dims") and hasattr(value, "coords"):  # xarray
         labels = {dim: value[dim].values for dim in value.dims}
     elif hasattr(value, "axes") and hasattr(value, "to_numpy"):  # pandas
@@ -49,6 +53,7 @@ def to_labelled(name: str, value: UserValue) -> LabelledArray:
     elif isinstance(value, dict):
         labels = {f"{name}_0": value.keys()}
         value = list(value.values())
+    # A masked array of booleans, integers or floats.
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and value.dtype.kind in "biuf":
         value = np.where(value.mask, np.nan, value.data)
     try:
@@ -68,6 +73,7 @@ def _to_label(key: Hashable) -> Label:
     """Return a number or string as a plain Python value, and convert anything else to a string."""
     if isinstance(key, np.number | np.str_ | np.bool_):
         key = key.item()
-    if isinstance(key, str | int | float) and key == key:  # NaN could not be looked up as a label
+    # `key == key` is false only for NaN, which could not be looked up as a label.
+    if isinstance(key, str | int | float) and key == key:
         return key
     return str(key)

@@ -1,17 +1,18 @@
 """A lease: the right to do something, which one process holds at a time, across hosts.
 
-A store is compacted under a lease, and a kernel is compiled under one. A lock would not do,
-because on many clusters a lock holds only within one node. A lease needs only folders:
+mcsim takes a lease to merge saved results into their arrays, and to compile a function of the
+solver. A lock would not do, because on many clusters a lock holds only within one node. A lease
+needs only folders:
 
     PLACE/                  exists while the lease is held
     PLACE/HOLDER/           the holder's own folder, with a random name
     PLACE/HOLDER/pulse-N/   its heartbeat: a thread keeps renaming this with the next N
 
 The heartbeat shows in a listing, so it is up to date even on NFS, and no two clocks need to agree.
-If it stops, a waiting process *evicts* the holder by removing the holder's folder.
+If the heartbeat stops, a waiting process *evicts* the holder by removing the holder's folder.
 
 An evicted holder may only have been paused, and may wake up. That is harmless if the lease merely
-saves work. `mcsim.engine.store.lease` shows how to make it harmless otherwise.
+saves work. `mcsim.engine.store.lease` shows how to stay safe if the lease protects data.
 """
 
 import itertools
@@ -25,7 +26,8 @@ from pathlib import Path
 from mcsim.common.shared_files import DRAFT_SUFFIX, claim_name, list_folder, unique_name
 
 HEARTBEAT_SECONDS = 0.5  # the time between two heartbeats
-# A holder is evicted after this long without a heartbeat. Evicting too soon only wastes work.
+# A holder is evicted after this long without a heartbeat. Keep it far above `HEARTBEAT_SECONDS`,
+# although evicting too soon only wastes work.
 EVICTION_SECONDS = 10.0
 
 
@@ -41,6 +43,8 @@ class Lease:
 
     def try_to_take(self) -> bool:
         """Take the lease if it is free, and return whether that succeeded."""
+        # Build the folders under a temporary name, then rename them to `place` in one step. If
+        # several processes try at once, only one rename succeeds.
         draft = self.place.with_name(f"{self.folder.name}{DRAFT_SUFFIX}")
         try:
             draft.mkdir()
@@ -75,8 +79,8 @@ class Lease:
             time.sleep(HEARTBEAT_SECONDS / 5)
 
     def _evict(self, holder: str) -> None:
-        # On NFS, the holder can still reach its folder after a rename. So the folder is renamed
-        # within `place`, where it keeps the lease from being taken until it is really gone.
+        # On NFS, the holder can still reach its folder after a rename. So the renamed folder stays
+        # within `place`, and nobody can take the lease until that folder is really gone.
         evicted = self.place / unique_name()
         with suppress(FileNotFoundError):
             (self.place / holder).rename(evicted)
@@ -95,10 +99,10 @@ class Lease:
             heartbeat.join()
             shutil.rmtree(self.folder, ignore_errors=True)
             with suppress(OSError):
-                self.place.rmdir()
+                self.place.rmdir()  # fails, as it should, if another process holds the lease by now
 
     def _beat_until(self, released: threading.Event) -> None:
-        with suppress(OSError):  # as after an eviction
+        with suppress(OSError):  # the rename fails after an eviction, which ends the heartbeat
             for count in itertools.count():
                 if released.wait(HEARTBEAT_SECONDS):
                     return

@@ -1,8 +1,8 @@
 """Reading pickles that name classes and functions by the places they had in earlier releases.
 
-A store holds a pickle of any experiment that was built in Python, and a pickle refers to a class
-or function by its module and name. When you move or rename something that a store can hold, add a
-line to `MOVED`.
+A *store* is the folder of a study's saved results. If the experiment was built in Python, the store
+holds a pickle of it, and a pickle refers to a class or function by its module and name. When you
+move or rename something that a store can hold, add a line to `MOVED`.
 
 The table does not help with pickles that users load themselves, such as a fitted estimator. The
 classes in those keep their module, name and attributes for good. CONTRIBUTING.md lists them.
@@ -14,7 +14,8 @@ import pkgutil
 
 from mcsim.common.types import UserValue
 
-# From "module:name" in a pickle to "module:name" today.
+# From "module:name" in a pickle to "module:name" today. Never remove a line. A name is looked up
+# only once, so if something moves again, update the right side of its existing lines too.
 MOVED = {
     "mcsim.forecast.methods:Estimator": "mcsim.forecast.old_pickles:OldMethod",
     "mcsim.forecast.methods:configured": "mcsim.forecast.user_methods:configure_regressor",

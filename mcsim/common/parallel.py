@@ -15,7 +15,7 @@ from mcsim.common.progress import Progress
 PartT = TypeVar("PartT")
 ResultT = TypeVar("ResultT")
 
-# Less work than this is not worth starting processes for, or showing a progress bar.
+# Work that takes less time than this is worth neither starting processes nor a progress bar.
 LONG_SECONDS = 8.0
 
 
@@ -37,8 +37,9 @@ class LocalWorkers(NamedTuple):
     ) -> list[ResultT]:
         """Return `function(part)` for each part, in order. The parts should cost about the same.
 
-        The progress bar counts up to `count` of `unit`, such as 240 "periods". Each different
-        warning of the calls is issued once, at the end.
+        `count` and `unit` give the size of the whole work for the progress bar, such as 240
+        "periods". Each distinct warning from the calls is issued once, at the end. The function,
+        the parts and the results must be picklable, since long work moves to other processes.
         """
         from threadpoolctl import threadpool_limits
 
@@ -48,7 +49,7 @@ class LocalWorkers(NamedTuple):
         with closing(progress), threadpool_limits(1):
             for call, workers in self._call_in_order(function, parts):
                 calls.append(call)
-                if len(calls) == 1:  # it also loads libraries and the solver, so it is not timed
+                if len(calls) == 1:  # not timed: the first call also loads libraries and the solver
                     started = time.monotonic()
                     continue
                 timed_units = (len(calls) - 1) * count / len(parts)
@@ -73,6 +74,7 @@ class LocalWorkers(NamedTuple):
             seconds = time.monotonic() - started
             yield call, 1
             remaining = parts[number + 1 :]
+            # The first call's time is no guide, since it includes loading libraries.
             if number > 0 and self.workers > 1 and seconds * len(remaining) > LONG_SECONDS:
                 workers = min(self.workers, len(remaining))
                 for call in _call_in_processes(function, remaining, workers):
@@ -86,6 +88,7 @@ def _call_in_processes(
     from joblib import Parallel, delayed, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1):
+        # `max_nbytes=None` keeps joblib from passing large arrays as read-only memory maps.
         pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
         yield from pool(delayed(_call)(function, part) for part in parts)
 

@@ -21,8 +21,10 @@ class Progress:
         self.shown = shown
         self.unit = unit
         self._bar: rich.progress.Progress | None = None
-        self._logged_stage = -1, False  # the last line's tenths done, and whether it had an alarm
-        self._logged_at = 0.0
+        # The tenths of the work that were done at the last logged line, and whether that line had
+        # an alarm. When either changes, a new line is due.
+        self._logged_stage = -1, False
+        self._logged_at = 0.0  # 0 means that no line has been logged yet
 
     @property
     def has_begun(self) -> bool:
@@ -52,6 +54,7 @@ class Progress:
             self._logged_stage = stage
             self._logged_at = time.monotonic()
             percent = 100 * done // max(total, 1)
+            # A bar of 20 characters, as in "[######..............]  30%".
             self.log(f"[{'#' * 2 * tenths:.<20}] {percent:3}% {line}")
 
     def close(self) -> None:

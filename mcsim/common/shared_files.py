@@ -19,11 +19,12 @@ from typing import IO, TypeVar
 
 T = TypeVar("T")
 
-DRAFT_SUFFIX = ".partial"
+DRAFT_SUFFIX = ".partial"  # `engine/store/compaction.py` deletes leftover drafts by this suffix
 CACHE_SECONDS = 65  # the longest that a cache is expected to deny that a file exists
 READER_SECONDS = 5  # on Windows, how long a writer waits for readers to close the old file
 
-# Linux's statx call, and the flags that make it ask the file server about an open file.
+# Linux's statx call, or None where there is none. The flags make it ask the file server about an
+# open file. Their values come from Linux's headers.
 _statx = getattr(ctypes.CDLL(None), "statx", None) if sys.platform == "linux" else None
 _AT_EMPTY_PATH = 0x1000
 _AT_STATX_FORCE_SYNC = 0x2000
@@ -116,7 +117,7 @@ def exists(path: Path) -> bool:
 def open_uncached(path: Path) -> IO[bytes]:
     """Open a file for reading as it is on the file server, whatever this host has cached."""
     file = _with_retries(lambda target: target.open("rb"), path)
-    if _statx:  # this makes the host ask the server for the file's size
+    if _statx:  # called only for its side effect: the host asks the server for the file's size
         flags = _AT_EMPTY_PATH | _AT_STATX_FORCE_SYNC
         unused_answer = ctypes.create_string_buffer(256)
         _statx(file.fileno(), b"", flags, _STATX_BASIC_STATS, unused_answer)
@@ -132,7 +133,8 @@ def read_uncached(path: Path) -> bytes:
 def _with_retries(action: Callable[[Path], T], path: Path) -> T:
     """Return `action(path)`, and retry for as long as the path is listed but not found.
 
-    If its folder lists the path, then "no such file" can only come from an outdated cache.
+    If the path's folder lists it, then "no such file" can only come from an outdated cache. The
+    exception is a symbolic link, whose target may really be missing, so a link is not retried.
     """
     deadline = time.monotonic() + CACHE_SECONDS
     while True:

@@ -1,9 +1,10 @@
 """Finding, reading and combining the TOML files of experiments, processes and site profiles.
 
-A spec can come from several places: its own file, a file that it names with the key `use`, and
-`--set` on the command line. So each table remembers the *origin* of each key: the file in which it
+A *spec* is the settings of an experiment, a data-generating process or a site (a cluster). It can
+come from several places: its own file, a file that it names with the key `use`, and `--set` on the
+command line. So each table (a dict) remembers the *origin* of each key: the file in which the key
 was written, and its dotted name there. Error messages point to the origin, and relative paths
-start from its folder.
+start from the origin's folder.
 
 A *bundled* file is one that comes with mcsim and can be given by its name alone. Its `kind` is the
 folder that it lies in, such as "experiments" or "dgps".
@@ -33,7 +34,11 @@ KeyPath = Sequence[str | int]  # the keys and list indexes that lead to a value 
 
 
 class TomlTable(Keys):
-    """A TOML table that remembers the origin of each key: its file, and its dotted name there."""
+    """A TOML table that remembers the origin of each key: its file, and its dotted name there.
+
+    `dict(table)`, `table.copy()` and `table | other` lose the origins, so use `keep_origins`. Saved
+    results hold pickles of this class: see `old_names.py` before you move or rename it.
+    """
 
     def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)
@@ -90,7 +95,7 @@ def key_location(table: Any, keys: Iterable[str | int], source: str = "") -> str
         if isinstance(key, str) and key in _origins_of(table):
             path, dotted_name = table.origins[key]
             source = str(path)
-            names = [dotted_name]
+            names = [dotted_name]  # which already includes the outer keys of its own file
         else:
             names.append(str(key))
         try:
@@ -185,6 +190,7 @@ def read_toml(path: Path) -> TomlTable:
 
 @functools.lru_cache(maxsize=32)
 def _parse_toml(data: bytes) -> Keys:
+    """Parse a file's content. The result is cached, so copy it before you change it."""
     return tomllib.loads(decode(data))
 
 
@@ -196,7 +202,7 @@ def merge_tables(base: Keys, changes: Keys) -> TomlTable:
             result[key] = merge_tables(base[key], value)
         else:
             result[key] = value
-            result.origins.pop(key, None)
+            result.origins.pop(key, None)  # the new value may have no origin, as from `--set`
     result.origins.update(_origins_of(changes))
     return result
 
@@ -243,7 +249,7 @@ def apply_settings(table: Keys, settings: Keys) -> TomlTable:
     """Return a copy of `table` with new values at the dotted keys of `settings`."""
     result = keep_origins(table, table.items())
     for dotted_key, value in settings.items():
-        for key in reversed(dotted_key.split(".")):
+        for key in reversed(dotted_key.split(".")):  # "a.b" and 1 become {"a": {"b": 1}}
             value = {key: value}
         result = merge_tables(result, value)
     return result

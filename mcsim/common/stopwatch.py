@@ -1,4 +1,7 @@
-"""The clock that times steps. It is paused while code is compiled, which is not a step's cost."""
+"""The clock that times a study's *steps*: the calls of its simulation and of its methods.
+
+The clock is paused while code is compiled, so that compiling does not count as a step's time.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -9,14 +12,18 @@ class Stopwatch:
     """A clock that can be paused. Pauses may be nested."""
 
     def __init__(self) -> None:
-        # Called when the clock stops or starts again. A runner tells its supervisor in this way.
+        # Called when the clock stops or starts again. A runner (the process that runs the steps)
+        # sets this, to report pauses to the process that enforces its timeouts.
         self.on_change: Callable[[bool], None] = lambda is_paused: None
         self._open_pauses = 0
         self._paused_at = 0.0
         self._paused_seconds = 0.0  # the length of all finished pauses together
 
     def seconds(self) -> float:
-        """Return the time without the finished pauses. Only differences of it have a meaning."""
+        """Return the clock's reading. Only the difference between two readings has a meaning.
+
+        A pause is subtracted only when it ends, so do not take a reading during a pause.
+        """
         return time.perf_counter() - self._paused_seconds
 
     def pause(self) -> None:

@@ -1,4 +1,8 @@
-"""Names for the kinds of plain value that many packages pass to each other."""
+"""Names for the kinds of plain value that many packages pass to each other.
+
+A *factor* is a setting that varies across a study, and a *level* is one of its values. A *cell* is
+one combination of levels, such as n=100 and rho=0.5.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -6,8 +10,8 @@ from typing import Any, TypeAlias
 # What `json.loads` returns, and `json.dumps` accepts.
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 
-# The keys that a user wrote in a TOML table or gave in Python. Their values can be of any type,
-# functions included, until a `Spec` has validated them.
+# The settings that a user wrote in a TOML table or gave in Python, as a dict of names and values.
+# The values can be of any type, functions included, until a `validation.Spec` has checked them.
 Keys: TypeAlias = dict[str, Any]
 
 # A value that only the user's code interprets: simulated data, or an argument of their function.
@@ -17,13 +21,13 @@ UserValue: TypeAlias = Any
 UserFunction: TypeAlias = Callable[..., UserValue]
 
 # What names a position along a dimension, or a level of a factor. A boolean counts as an int.
-# None is the label of the cells that lack a factor.
+# If a factor does not apply to a cell, the cell has the label None for that factor.
 Label: TypeAlias = str | int | float | None
 
-# One value of a factor. A number or a text is its own label, and a list or table gets a text.
+# One value of a factor. A number or a text is its own label. A list or table gets a text label.
 Level: TypeAlias = Json
 
-# By library, its version. The keys "python", "machine" and "cpu" describe the platform.
+# Each library's version, by name. The keys "python", "machine" and "cpu" describe the platform.
 Versions: TypeAlias = dict[str, str]
 
 # A function that shows one message to the user.

@@ -1,7 +1,8 @@
 """Validating specs with pydantic, with errors that name the file, the key and the remedy.
 
-Every kind of spec is a subclass of `Spec`, and `validate` turns a user's table into one. The
-annotated types here, such as `PositiveInt`, are for the fields of those classes.
+A *spec* is a group of the user's settings, and a *key* is one setting. Every kind of spec is a
+subclass of `Spec`, and `validate` turns a user's table (a dict, as read from TOML) into an
+instance. The annotated types here, such as `PositiveInt`, are for the fields of those classes.
 """
 
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -24,15 +25,19 @@ MAX_PROBLEMS_SHOWN = 8  # in one error message
 
 
 class InvalidKey(ValueError):
-    """The error of a check that spans several keys. It names the key that should change."""
+    """An error that names the key which should change. `key` may be dotted, as in "response.df"."""
 
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
-        self.keys = key.split(".")
+        self.keys = key.split(".")  # the path to that one key, through nested tables
 
 
 class Spec(BaseModel):
-    """The base class of validated specs. They are immutable, and refuse unknown keys."""
+    """The base class of validated specs. They are immutable, and refuse unknown keys.
+
+    A store (a folder of saved results) records a spec without the keys that have their defaults.
+    So if you change a default, existing stores do not notice that their results are outdated.
+    """
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, populate_by_name=True
@@ -109,11 +114,13 @@ def validate(
 ) -> SpecT:
     """Return `table` as a `model`, or raise an `InputError` with a line for each problem.
 
-    The error locates the table under the keys `at` of the file `source`.
+    The other arguments serve error messages. `source` is the file that holds the table, and `at` is
+    the path to the table within that file, such as ("methods", "my_lasso").
     """
     try:
         return model.model_validate(table)
     except ValidationError as error:
+        # `key_location` follows `at` from the top of the file, so nest the table as the file does.
         root = table
         for key in reversed(at):
             root = {key: root}
@@ -140,6 +147,7 @@ def _explain(problem: "ErrorDetails") -> tuple[list[str | int], str]:
 def with_location(problem: InvalidKey, table: object, source: str, *at: str) -> InputError:
     """Turn an `InvalidKey` that was raised outside `validate` into an error that locates the key.
 
-    The key is looked up under the keys `at` of `table`, which was read from the file `source`.
+    `table` is the whole content of the file `source`, and `at` is the path from its top to the
+    inner table that has the faulty key.
     """
     return InputError(f"{key_location(table, [*at, *problem.keys], source)}: {problem}")

@@ -3,16 +3,17 @@
 pairs
     Line up each row of predictors with the outcome that it forecasts.
 windows
-    The keys of `[forecast]`, and the rows that each forecast is fitted on.
+    The settings in the `[forecast]` table, and the rows that each forecast is fitted on.
 methods, benchmarks
     Forecasts by mcsim's own estimators, and by the benchmarks that use no predictors.
 user_methods
     Forecasts by a user's function or a scikit-learn regressor.
 scores, expected
-    From forecasts to the results of a replication: realised and expected losses.
+    Score the forecasts of one simulated data set, by their realised and expected losses.
 old_pickles
-    Methods as the stores of release 1.2.0 pickled them.
+    Load the methods that release 1.2.0 pickled in its stores (folders of saved results).
 """
 
-# The names of the benchmarks. They are here so that `mcsim --help` can list them without numpy.
+# The names of the benchmarks: a quantile autoregression, and the sample quantile. They are here so
+# that `mcsim --help` can list them without numpy.
 BENCHMARKS = ("ar", "quant")

@@ -1,4 +1,7 @@
-"""The two benchmark forecasts, which use no predictors but the response's own past."""
+"""The two benchmark forecasts, which use only the response's own past.
+
+A *window* is the rows that one forecast is fitted on, and an *outcome* is a row's value of y.
+"""
 
 from typing import ClassVar
 
@@ -12,9 +15,10 @@ from mcsim.forecast.windows import Forecasts, Windows
 class Benchmark(Spec):
     """A benchmark: the window's sample quantile ("quant"), or a quantile autoregression ("ar")."""
 
-    estimator: str  # one of `BENCHMARKS`
+    estimator: str  # "quant" or "ar"
 
-    selects: ClassVar[bool] = False
+    # Callers treat a benchmark like an `EstimatorDefinition`, which has these two members too.
+    selects: ClassVar[bool] = False  # a benchmark does not choose among the predictors
 
     @property
     def needs_unpenalised_fit(self) -> bool:
@@ -23,10 +27,11 @@ class Benchmark(Spec):
     def forecast(self, windows: Windows) -> Forecasts:
         """Return the benchmark's forecast from each window."""
         if self.estimator == "quant":
+            # The new axis is for the criteria that choose λ. It has length 1, as nothing is tuned.
             return Forecasts(_sample_quantiles(windows)[..., None])
         lag_windows = windows.autoregression()
         result = QRDefinition(estimator="qr").fit(lag_windows.solver, windows.evaluation.horizon)
-        # The coefficients are not reported, since they belong to other columns than the predictors.
+        # The coefficients are not reported, since they are on lags of y and not on the predictors.
         return Forecasts(lag_windows.predict(result.coef), gap=result.gap)
 
 
@@ -42,6 +47,7 @@ def _sample_quantiles(windows: Windows) -> np.ndarray:
     taus = np.array(windows.taus)
     quantiles = []
     for start, stop in windows.spans.tolist():
+        # `order` has the row of each sorted outcome, so this picks the window's, still sorted.
         in_window = sorted_y[(start <= order) & (order < stop)]
         count = len(in_window)
         quantiles.append(np.interp(taus * (count - 1), ranks[:count], in_window))

@@ -3,6 +3,9 @@
 For an outcome Y and a forecast q of the τ-quantile, the expected loss is S(q) + τ·(E Y − q). Here
 S(q) = E max(q − Y, 0) is called the shortfall. Unlike the realised loss, the expected loss holds no
 noise from drawing the outcome.
+
+A sample's `law` is the distribution of each of its outcomes, given the past. In the names of the
+scores, "fpe" (final prediction error) stands for the check loss.
 """
 
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -55,6 +58,7 @@ class _ScipyDistribution(NamedTuple):
             tanhsinh(self.family.cdf, a, b, args=tuple(self.shapes), atol=1e-12, rtol=1e-10)
             for a, b in ((low, middle), (middle, end))
         )
+        # Above the support the distribution function is 1, which adds z − high to the integral.
         return sum(part.integral for part in parts) + np.maximum(z - high, 0)
 
 
@@ -63,8 +67,8 @@ def expected_scores(
 ) -> dict[str, np.ndarray]:
     """Return the expected loss of each forecast, and its excess over the true quantile's loss.
 
-    `forecasts` aim at the sample's last outcomes. They and the scores have the axes (forecasts,
-    quantiles, criteria).
+    `forecasts` must aim at the sample's last outcomes. They and the scores have the axes
+    (forecasts, quantiles, criteria), where a criterion is a rule that chooses λ, such as BIC.
     """
     location, scale, distribution = _standardise(sample, len(forecasts))
     tau = np.array(taus)[:, None]
@@ -76,6 +80,7 @@ def expected_scores(
         )
 
     def loss(z: np.ndarray) -> np.ndarray:
+        """Return the expected loss of the forecast location + scale·z."""
         return scale * (distribution.shortfall(z) + tau * (mean - z))
 
     expected = loss((forecasts - location) / scale)
@@ -100,6 +105,7 @@ def _standardise(
     if isinstance(law, LocationScale):
         standard = standard_law(law.df, law.skew)
         return of_last_outcomes(law.location), of_last_outcomes(law.scale), standard
+    # Among scipy's distributions, only the continuous ones have a `pdf`.
     if law is None or not hasattr(getattr(law, "dist", None), "pdf"):
         raise ValueError(
             "forecast.expected needs the law of each outcome, as a continuous distribution of "
@@ -120,6 +126,7 @@ def _standard_distribution(
     """Use closed forms for the normal and t distributions, and integration for the others."""
     from scipy import stats
 
+    # A frozen distribution holds its own copy of the family, so `family is stats.norm` would fail.
     if type(family) is type(stats.norm):
         return Normal()
     if type(family) is type(stats.t) and np.isfinite(shapes[0]).all():

@@ -1,7 +1,11 @@
-"""The built-in forecasting methods, which a spec names with the key `estimator`.
+"""The built-in forecasting methods, which the user chooses as in `estimator = "lasso"`.
 
-A built-in method is a registered estimator or one of the two benchmarks. This module validates a
-method's keys, and makes its forecasts.
+A built-in method is an estimator in `mcsim.estimators.registry`, or one of two benchmarks: "quant"
+(the sample quantile) and "ar" (a quantile autoregression). This module validates a method's *keys*,
+which are the settings that the user gave it, and makes the method's forecasts.
+
+An `Evaluation` holds the settings that all methods share, such as the horizon and the lags. A
+*window* is the rows that one forecast is fitted on. `windows.py` describes both.
 """
 
 from mcsim.common.spec_files import suggestion
@@ -27,16 +31,18 @@ def keys_of_method(name: str) -> set[str]:
 def validate_method(keys: Keys, source: str = "", at: tuple[str, ...] = ()) -> BuiltInMethod:
     """Return the method that `keys` describe, such as {"estimator": "lasso", "lambda": 2}.
 
-    For error messages, `source` is the file that holds the keys, and `at` their table in it.
+    The other arguments serve error messages. `source` is the file that holds the keys, and `at` is
+    the path to their table within that file, such as ("methods", "my_lasso").
     """
     name = keys["estimator"]
     try:
         _check_name_and_keys(name, keys)
     except InvalidKey as problem:
-        table = keys
+        # `with_location` follows `at` from the top of the file, so nest the keys as the file does.
+        root = keys
         for key in reversed(at):
-            table = {key: table}
-        raise with_location(problem, table, source, *at) from None
+            root = {key: root}
+        raise with_location(problem, root, source, *at) from None
     if name in BENCHMARKS:
         return validate(Benchmark, keys, source, at)
     return validate(definition_class(name), keys, source, at)
@@ -49,6 +55,7 @@ def _check_name_and_keys(name: str, keys: Keys) -> None:
         raise InvalidKey(
             "estimator", f"there is no estimator {name!r:.60}. {suggestion(str(name), names)}"
         )
+    # A key that no estimator takes is left to `validate`, which suggests the right spelling.
     for key in sorted(keys.keys() - keys_of_method(name), key=str):
         if any(key in keys_of_method(other) for other in ESTIMATORS):
             raise InvalidKey(key, f"does not apply to {name}. Remove it")
@@ -57,13 +64,20 @@ def _check_name_and_keys(name: str, keys: Keys) -> None:
 def check_penalty_factors(
     method: BuiltInMethod, evaluation: Evaluation, predictors: list[str], response: str = "y"
 ) -> None:
-    """Raise `InvalidKey` if the method has penalty factors that do not match the predictors."""
+    """Raise `InvalidKey` if the method has penalty factors that do not match the predictors.
+
+    A *penalty factor* multiplies one predictor's penalty.
+    """
     if isinstance(method, PenalisedDefinition) and method.penalty_factor is not None:
         check_factors(method.penalty_factor, predictors, evaluation.lag_names(predictors, response))
 
 
 def forecast_with_method(method: BuiltInMethod, windows: Windows) -> Forecasts:
-    """Fit the method on each window, and return its forecasts."""
+    """Fit the method on each window, and return its forecasts with the fits behind them.
+
+    A fit's `gap` bounds how far it is from the optimum. `selects` says whether the method drops
+    predictors by setting their slopes to 0, as the lasso does.
+    """
     if isinstance(method, Benchmark):
         return method.forecast(windows)
     result = method.fit(windows.solver, windows.evaluation.horizon)

@@ -1,4 +1,7 @@
-"""Loading a built-in method from a store of release 1.2.0, where one class served all methods."""
+"""Load a built-in forecasting method, such as the lasso, that release 1.2.0 pickled.
+
+That release had one class for all methods, and its stores (folders of saved results) still name it.
+"""
 
 from mcsim.common.types import UserValue
 from mcsim.common.validation import Spec
@@ -13,7 +16,9 @@ class OldMethod(Spec):
     """
 
     def __setstate__(self, state: dict[str, UserValue]) -> None:
+        # Take only the settings that the user gave. The old class had those of all methods.
         keys = {key: state["__dict__"][key] for key in state["__pydantic_fields_set__"]}
         method = validate_method(keys)
+        # A `Spec` is frozen, hence `object`. The call after this one runs the new class's method.
         object.__setattr__(self, "__class__", type(method))
         self.__setstate__(method.__getstate__())

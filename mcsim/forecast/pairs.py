@@ -1,7 +1,8 @@
 """Lining up each row of predictors with the outcome that it forecasts.
 
 `as_pairs` starts from one-step-ahead data. `with_lags` adds lagged columns, and `at_horizon`
-replaces the outcomes with later ones.
+replaces the outcomes with later ones. The *response* is the series that is forecast, and a row's
+*outcome* is the value that the row's forecast aims at.
 """
 
 from typing import NamedTuple
@@ -19,8 +20,10 @@ class Pairs(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     names: list[str]  # of the columns of x
-    times: np.ndarray  # each row's position in the original series, from which rows may be dropped
-    latest: np.ndarray  # by that position: the last value of the response that is known by then
+    times: np.ndarray  # each row's position in the original series, before any rows were dropped
+    # The response's latest value at each original position. No rows are ever dropped from this
+    # array, so row i has latest[times[i]].
+    latest: np.ndarray
 
     def without_incomplete_rows(self) -> "Pairs":
         """Drop the rows that have a missing value, but keep all whose outcome is in the future."""
@@ -47,15 +50,17 @@ def with_lags(pairs: Pairs, lags: int, own_lags: int, response: str) -> Pairs:
     """Give each row the last `lags` values of each predictor, and `own_lags` of the response.
 
     The first rows, which lack some of these values, are dropped. A lag that equals a column that
-    is already there is not added.
+    is already there is not added. Call this before any rows have been dropped from `pairs`.
     """
     x = lagged(pairs.x, lags)
     names = lag_names(pairs.names, lags)
     if own_lags:
         x = np.hstack([x, lagged(pairs.latest[:, None], own_lags)])
         names += lag_names([response], own_lags)
+    # The own lags cost one row less if the response before y[0] is known.
     first_row = max(lags - 1, own_lags - int(np.isfinite(pairs.latest[0])))
-    # By a column's values, the first column that has them.
+    # Map each distinct column's bytes to its first position: in reverse, the first is written last.
+    # The original predictors are all kept, even if some are equal.
     first_copy = {x[first_row:, j].tobytes(): j for j in reversed(range(len(names)))}
     kept = sorted({*range(len(pairs.names)), *first_copy.values()})
     return Pairs(
@@ -73,7 +78,10 @@ def lag_names(names: list[str], count: int) -> list[str]:
 
 
 def at_horizon(pairs: Pairs, horizon: int, average: bool) -> Pairs:
-    """Make each outcome the response `horizon` periods ahead, or its `average` up to then."""
+    """Make each outcome the response `horizon` periods ahead, or its mean until then.
+
+    The mean is taken if `average` is true. The last `horizon` − 1 outcomes become unknown.
+    """
     if len(pairs.y) < horizon:
         return pairs._replace(y=pairs.y[:0])
     ahead = sliding_window_view(pairs.y, horizon)

@@ -1,7 +1,11 @@
-"""Scoring forecasts, which gives the results of a forecasting method in one replication.
+"""Forecast one simulated data set with one method, and score the forecasts.
 
-`score_estimator` and `score_function` are the steps that a study runs for such methods. Stores
-record the names of their arguments, and stores' pickles name the two functions, so these stay.
+A study calls `score_estimator` or `score_function` for each forecasting method in each replication.
+Do not rename these two functions, their arguments or the scores: stores (folders of saved results)
+record those names.
+
+A *window* is the rows that one forecast is fitted on, and an `Evaluation` holds the settings that
+decide the windows. A *criterion* is a rule that chooses λ, such as BIC.
 """
 
 import threading
@@ -59,8 +63,10 @@ def score_each_forecast(
 ) -> ForecastScores:
     """Score each forecast whose outcome is known.
 
-    "fpe" is the check loss, and "hit_rate" is 1 where the outcome is below the forecast. The other
-    scores describe the fit behind the forecast, and are there only if the method has them.
+    "fpe" (final prediction error) is the check loss, and "hit_rate" is 1 where the outcome is below
+    the forecast. The other scores describe the fit, and are there only if the method has them:
+    "selected" counts the non-zero slopes, "true_model" says whether those are exactly the
+    `true_predictors`, "lambda" is λ, and "gap" bounds the fit's distance from the optimum.
     """
     known = slice(len(windows.outcomes))
     errors = windows.outcomes[:, None, None] - forecasts.values[known]
@@ -87,6 +93,7 @@ def _true_predictors(sample: Sample, windows: Windows) -> np.ndarray | None:
     """
     if sample.beta is None or windows.evaluation.horizon > 1:
         return None
+    # Only a `RegimeSample` can have slopes that change over time. For others, any one row will do.
     rows = windows.pairs.times[windows.origins] if isinstance(sample, RegimeSample) else [-1]
     is_true = np.zeros((len(rows), len(windows.taus), 1, len(windows.names)), bool)
     for i, row in enumerate(rows):  # lags that the evaluation added come last, and stay false
@@ -108,6 +115,7 @@ def _pool_over_forecasts(
     scores: ForecastScores, forecasts: Forecasts, windows: Windows
 ) -> dict[str, LabelledArray]:
     """Average each score over the forecasts, but take the largest of the duality gaps."""
+    # All scores have one shape, so they are stacked as (scores, forecasts, quantiles, criteria).
     means = np.array([*scores.values()]).sum(axis=1) / len(windows.outcomes)
     pooled = dict(zip(scores, means.transpose(0, 2, 1), strict=True))  # (criteria, quantiles)
     if "gap" in scores:
@@ -129,6 +137,7 @@ def _sample_and_windows(data: UserValue, evaluation: Evaluation) -> tuple[Sample
         data = Sample(*data)
     if not isinstance(data, Sample):
         raise TypeError("to forecast, simulate must return (x, y) or an mcsim.processes.Sample")
+    # The windows are stored first, so that an error cannot leave old windows with a new sample.
     if getattr(_last_scored, "sample", None) is not data or _last_scored.evaluation != evaluation:
         pairs = evaluation.add_lags_and_horizon(as_pairs(data.x, data.y, data.names))
         _last_scored.windows = evaluation.windows(pairs)

@@ -1,7 +1,10 @@
 """Forecasts by the user's own methods: a `forecaster` function, or a scikit-learn `regressor`.
 
-Stores' pickles name `configure_regressor` and `forecast_with_regressor`. If you rename either, add
-it to `mcsim.common.old_names`.
+A *window* is the rows `x` and `y` that one forecast is fitted on. `x_new` is the row of predictors
+that the forecast is made from, and `taus` are the quantiles to forecast.
+
+Pickles in stores (folders of saved results) name `configure_regressor` and
+`forecast_with_regressor`. If you rename either, add it to `mcsim.common.old_names`.
 """
 
 import inspect
@@ -35,6 +38,7 @@ def forecast_with_function(
         if forecast.shape != taus.shape:
             raise ValueError(f"a forecaster must return {len(taus)} numbers, one per quantile")
         values.append(forecast)
+    # The new axis is for the criteria that choose λ. It has length 1, as mcsim tunes nothing here.
     return Forecasts(np.array(values)[..., None])
 
 
@@ -59,12 +63,14 @@ def forecast_with_regressor(
 ) -> np.ndarray:
     """Fit a scikit-learn regressor on one window, and return its forecast of each quantile.
 
-    A regressor that has a parameter for the quantile is fitted once for each. Any other is fitted
-    once, and the quantiles of its residuals are added to its prediction.
+    A regressor that has a parameter for the quantile is fitted once for each quantile. Any other is
+    fitted once, and the quantiles of its residuals are added to its prediction.
     """
     from sklearn.base import clone
 
     parameters = regressor.get_params()
+    # Seed each `random_state` that the user left unset, so that the forecasts can be reproduced.
+    # Drawing these seeds in another way would change the results of existing studies.
     seeds = {
         key: int(rng.integers(2**31))
         for key, value in parameters.items()
@@ -82,8 +88,8 @@ def forecast_with_regressor(
 def _quantile_parameter(parameters: Keys) -> str | None:
     """Return the parameter that sets a regressor's quantile, such as "model__tau" in a pipeline.
 
-    If the regressor has a parameter `loss`, it must be "quantile". `alpha` counts only then,
-    because it usually is the strength of a penalty.
+    A parameter is passed over if the `loss` beside it is anything but "quantile". `alpha` counts
+    only if there is such a `loss`, because `alpha` is usually the strength of a penalty.
     """
     for name in ("tau", "quantile", "alpha"):
         for key in parameters:

@@ -1,7 +1,10 @@
 """The design of an out-of-sample evaluation: which rows each forecast is fitted on.
 
-An `Evaluation` holds the keys of a spec's `[forecast]` table. Applied to a data set it gives
-`Windows`, and a method turns those into `Forecasts`.
+An `Evaluation` holds the keys (settings) of an experiment's `[forecast]` table. Applied to a data
+set it gives `Windows`, and a method turns those into `Forecasts`.
+
+A *pair* is a row of predictors with its *outcome*, the value that it forecasts. A *window* is the
+pairs that one forecast is fitted on, and its *origin* is the row that the forecast is made from.
 """
 
 from collections.abc import Sequence
@@ -26,6 +29,7 @@ from mcsim.processes.dgp import MAX_SAMPLE_NUMBERS
 if TYPE_CHECKING:
     from mcsim.quantile.solver import Solver
 
+# Ends the message of `check_window_fits`. By default the adaptive lasso (ALQR) fits QR first.
 _REMEDY_IN_A_SPEC = 'Or leave QR out (when = false), and give ALQR pilot = "lasso"'
 
 
@@ -37,14 +41,14 @@ class Evaluation(Spec):
     """
 
     taus: Annotated[list[Probability], OneOrMany, Field(min_length=1)] = [0.05, 0.1, 0.5, 0.9, 0.95]
-    forecasts: PositiveInt = 12
-    window: PositiveInt | None = None  # the first window's length; by default all that precedes
+    forecasts: PositiveInt = 12  # how many of the last outcomes are forecast
+    window: PositiveInt | None = None  # the first window's length; by default the longest possible
     scheme: Literal["rolling", "expanding"] = "rolling"
     horizon: PositiveInt = 1
-    average: bool = False
-    lags: PositiveInt = 1
-    own_lags: NonNegativeInt = 0
-    expected: bool = False
+    average: bool = False  # whether an outcome is the response's mean over the horizon
+    lags: PositiveInt = 1  # how many of each predictor's latest values a row has
+    own_lags: NonNegativeInt = 0  # the same for the response
+    expected: bool = False  # whether to score by the outcome's true distribution too
 
     @field_validator("taus")
     @classmethod
@@ -81,7 +85,10 @@ class Evaluation(Spec):
             raise InvalidKey("lags", f"n·p would exceed {MAX_SAMPLE_NUMBERS:,}. Ask for fewer lags")
 
     def shape_of_pairs(self, n: int, p: int) -> tuple[int, int]:
-        """Return the rows, and at most how many columns, that an n × p sample gives with lags."""
+        """Return the shape of an n × p sample after `add_lags_and_horizon`.
+
+        The number of columns is an upper bound, since duplicate lags are left out.
+        """
         if self.lags > 1 or self.own_lags:
             self._check_lags(n, p)
         lost = max(self.lags - 1, self.own_lags) + self.horizon - 1
@@ -115,7 +122,10 @@ class Evaluation(Spec):
     def check_window_fits(
         self, n: int, p: int, method: str, remedy: str = _REMEDY_IN_A_SPEC
     ) -> None:
-        """Raise `InvalidKey` if a window is too short for `method` to fit without a penalty."""
+        """Raise `InvalidKey` if a window is too short for `method` to fit without a penalty.
+
+        `method` is a name in capitals. "AR" is the benchmark that uses only the response's lags.
+        """
         length = self.window_length(n)
         p = self.autoregression_order if method == "AR" else p
         if length <= p + 1:
@@ -139,6 +149,8 @@ class Evaluation(Spec):
         known = len(pairs.y)
         length = self.window_length(known)
         origins = np.arange(known - self.forecasts, len(pairs.x) if is_ongoing else known)
+        # A window ends with the last row that lies at least `horizon` periods before its origin.
+        # That is looked up by time, because incomplete rows may have been dropped.
         stops = np.searchsorted(pairs.times[:known], pairs.times[origins] - self.horizon, "right")
         starts = stops - length
         if self.scheme == "expanding":
@@ -147,7 +159,7 @@ class Evaluation(Spec):
 
 
 class Windows:
-    """A data set with the rows that each forecast is fitted on.
+    """A data set, together with the rows that each forecast is fitted on.
 
     Window w consists of the rows from `spans[w, 0]` up to, but not including, `spans[w, 1]`. Its
     forecast is made from the predictors in row `origins[w]`.
@@ -181,7 +193,7 @@ class Windows:
         return coef[..., 0] + (coef[..., 1:] * self.x_new[:, None, None]).sum(-1)
 
     def part(self, chosen: slice) -> "Windows":
-        """Return some of the windows, with a solver that fits them as it would among all."""
+        """Return the `chosen` windows, with a solver that fits them as the whole solver would."""
         part = Windows(self.pairs, self.spans[chosen], self.origins[chosen], self.evaluation)
         part.solver = self.solver.part(chosen)
         return part
@@ -193,6 +205,7 @@ class Windows:
         """
         order = self.evaluation.autoregression_order
         latest = self.pairs.latest
+        # For each position, the latest position up to it at which the response is not missing.
         last_known = np.maximum.accumulate(np.isfinite(latest) * np.arange(len(latest)))
         x = lagged(latest[last_known][:, None], order)[self.pairs.times]
         first_complete = np.isfinite(x).all(axis=1).argmax()
@@ -205,14 +218,15 @@ class Windows:
 class Forecasts:
     """One method's forecasts and the fits behind them, on the axes (windows, quantiles, criteria).
 
-    The third axis has length 1 for a method that tunes nothing.
+    A criterion is a rule that chooses λ, such as BIC. That axis has length 1 for a method that
+    tunes nothing.
     """
 
     values: np.ndarray
     criteria: Sequence[str] | None = None  # the names along the third axis, if λ was tuned
     coef: np.ndarray | None = None  # has a fourth axis: the intercept, then the slopes
-    lam: np.ndarray | None = None
-    gap: np.ndarray | None = None  # the duality gap
+    lam: np.ndarray | None = None  # λ, the strength of the penalty
+    gap: np.ndarray | None = None  # the duality gap, which bounds a fit's distance from the optimum
     selects: bool = False  # whether a slope of 0 means that the method dropped that predictor
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -220,7 +234,10 @@ class Forecasts:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def with_arrays(self, arrays: dict[str, np.ndarray]) -> "Forecasts":
-        """Return a copy with other arrays, which are named as `arrays()` names them."""
+        """Return a copy with other arrays, which are named as `arrays()` names them.
+
+        A new field that holds an array must be added here too.
+        """
         return replace(
             self,
             values=arrays["values"],

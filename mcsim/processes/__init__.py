@@ -1,6 +1,8 @@
 """Data-generating processes: blocks of predictors, their innovations, and a response.
 
-A `DGP` is a function of a random generator that draws one `Sample`. The modules, in reading order:
+A `DGP` is a function of a random generator that draws one `Sample`. A *block* is a group of
+predictors that follow one model, such as a VAR. A *key* is a setting that the user gives by name,
+in a TOML file or in Python. The modules, in reading order:
 
 - `dgp`: the whole process, and the steps of a draw
 - `blocks`: the types of predictors, and the base class for a new type

@@ -1,7 +1,11 @@
 """Blocks of predictors: the base class `Block`, and the VAR, local-to-unity and triangular types.
 
-A process draws the innovations of all its blocks together, since they may be correlated. Each
-block then turns its own columns of innovations into series. `Block` explains how to add a type.
+A *block* is a group of predictors that follow one model, and its *keys* are the settings that the
+user gives it. A *process* (`dgp.DGP`) draws a sample of n *pairs* of x(t−1) and y(t). It draws the
+innovations of all its blocks together, since they may be correlated. Each block then turns its own
+columns of innovations into series. `Block` explains how to add a type.
+
+Users' pickles hold the blocks, so these classes must keep their module, names and attributes.
 """
 
 from abc import abstractmethod
@@ -73,7 +77,7 @@ class Block(InnovationKeys, RegisteredSpec):
 
         A block that uses the burn-in returns all burn_in + n + 1 rows. A block that starts with
         the sample, such as a random walk, uses `innovations[-n - 1:]` and returns n + 1 rows. In
-        both cases, the sample's `x` gets the n rows before the last, since it lags y by a period.
+        both cases, the sample's `x` gets the n rows before the last, since x lags y by a period.
         """
 
     @model_validator(mode="after")
@@ -169,8 +173,8 @@ class VAR(Block):
                 f"has shape {shape}. Give a list with one square matrix per lag, as in "
                 "[[[0.5, 0], [0, 0.5]]], or `size` and one number per lag",
             )
-        per_series(self.intercept, self.width, "intercept")
-        per_series(self.start, self.width, "start")
+        per_series(self.intercept, self.width, "intercept")  # checks its shape
+        per_series(self.start, self.width, "start")  # checks its shape
         root = largest_root(np.array(self.lags))
         if root > 1 + UNIT_ROOT_TOLERANCE:
             declared = ", and is declared stationary" if self.stationary else ""
@@ -190,6 +194,7 @@ class VAR(Block):
     def _recursion(self) -> tuple[int, np.ndarray, np.ndarray]:
         """The width, the companion matrix, and what `start` adds to the first period's state."""
         companion = self.companion()
+        # `np.resize` repeats `start` for every lag, which gives the state before the first period.
         return self.width, companion, companion @ np.resize(self.start, len(companion))
 
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:

@@ -1,15 +1,17 @@
 """`DGP`, the whole data-generating process: blocks of predictors, innovations and a response.
 
-A draw has three steps:
+A *block* is a group of predictors that follow one model, and a *key* is a setting that the user
+gives by name. Drawing a sample has three steps:
 
 1. Draw the shocks e(t) of all predictors and of the error together, so that they can be
    correlated, and apply each series' ARMA terms to get its innovations v(t).
 2. Let each block turn its innovations into series.
-3. Compute y from the series of the period before. For a plain response that is one matrix product.
-   Lags, breaks, skewness or a varying scale take the longer way through `response_values.py`.
+3. Compute y from the series of the period before. A response is *plain* if it has no lags, breaks,
+   skewness, volatility or varying scale, and y is then one matrix product. Any other response
+   takes the longer way through `response_values.py`.
 
-A process is drawn in every replication, so whatever the draws share is a cached property. Pickles
-of a process hold those properties, which must therefore keep their names and forms.
+A study draws many samples from one process, so whatever the draws share is a cached property.
+Pickles of a process hold those properties, which must therefore keep their names and forms.
 """
 
 from collections.abc import Mapping
@@ -230,8 +232,8 @@ class DGP(Spec):
     def _expand_slopes(self, value: Slopes, key: str) -> np.ndarray:
         """Return one slope for each of the blocks' series, from the `value` of the key `key`.
 
-        The value lists all slopes, or is a dict with the leading slopes of some blocks. The slopes
-        that a dict leaves out are 0.
+        The value lists all slopes, or is a dict from a block's name to the slopes on that block's
+        first few series. The slopes that a dict leaves out are 0.
         """
         count = self._series_count
         if not isinstance(value, Mapping):
@@ -274,6 +276,7 @@ class DGP(Spec):
                 matrix[columns, columns] = correlation_matrix(block.correlation, block.width, key)
             if np.any(block.error_correlation):
                 matrix[columns, -1] = matrix[-1, columns] = block.error_correlation
+                # If the whole matrix is not positive definite, the last such key gets the blame.
                 key = f"blocks.{name}.error_correlation"
         return cholesky(matrix, key)
 
@@ -325,6 +328,7 @@ class DGP(Spec):
             for name, block in self.blocks.items()
         ]
         if not self.response.is_plain:
+            # The errors start one period late, so that each lines up with x of the period before.
             return self._regime_sample(series, innovations[1:, -1:], rng)
 
         # y(t) is paired with x(t−1), so x ends one period before the errors do.
@@ -340,6 +344,8 @@ class DGP(Spec):
         """Draw e = scale·σ·z for burn_in + n + 1 periods. The last column is the error's.
 
         If the response is not plain, that column holds symmetric draws of scale 1 instead.
+
+        Changing the order or the shapes of the draws from `rng` changes the sample of every seed.
         """
         periods = self.burn_in + self.n + 1
         scale = self._shock_terms[0]
@@ -350,6 +356,7 @@ class DGP(Spec):
             if self.response.distribution:  # the error has a distribution of its own
                 multipliers = self.response.draw_t_multipliers(rng, periods)
             shocks[:, -1:] *= multipliers
+        # Skewness and volatility act on draws of scale 1, so the scale is taken out and put back.
         for block, columns in self._shaped_blocks:
             draws = shocks[:, columns] / scale[columns]
             z, sigma = block.apply_skew_and_volatility(draws, self.innovations.df, rng)
@@ -359,8 +366,9 @@ class DGP(Spec):
     def _regime_sample(
         self, series: list[np.ndarray], error_draws: np.ndarray, rng: np.random.Generator
     ) -> RegimeSample:
-        """Return the sample for a response that is not plain. It computes y in the burn-in too.
+        """Return the sample for a response that is not plain. y is computed in the burn-in too.
 
+        A *regime* is a range of rows between two breaks, in which the coefficients are constant.
         `series` has each block's series. `error_draws` are symmetric draws of scale 1, with the
         shape (burn_in + n, 1).
         """
@@ -376,6 +384,7 @@ class DGP(Spec):
         z = z[:, 0]
         sigma = sigma[:, 0]
         break_rows = [regime.first_row for regime in regimes[1:]]
+        # The rows of the burn-in have negative numbers, and so fall in the first regime.
         regime_of_row = np.searchsorted(break_rows, np.arange(-self.burn_in, self.n), "right")
         _, ar, ma = response.scale_ar_ma(1)[:, 0].tolist()
         values = compute_response(x, sigma * z, regimes, regime_of_row, ar, ma)

@@ -1,6 +1,10 @@
-"""The types of a process's numeric keys, and the functions that check them and make them arrays.
+"""Types and checks for the numeric settings of a data-generating process, such as `scale`.
 
-Each function takes the name of the key, and raises `InvalidKey` with that name for a bad value.
+A *key* is one such setting, as the user names it in a TOML file or in Python. A *block* is a group
+of predictor series that follow one model, such as a VAR.
+
+The public functions check a key's value and return an array. They take the key's name, and raise
+`InvalidKey` with that name if the value is bad.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,13 +17,15 @@ from mcsim.common.validation import InvalidKey, Numbers
 
 
 def _validate_slopes(value: "Slopes") -> "Slopes":
+    """Convert slopes to floats, whether they are given as one list or as a dict by block."""
     adapter = TypeAdapter(dict[str, Numbers] if isinstance(value, dict) else Numbers)
     return adapter.validate_python(value)
 
 
-# Type checkers see the shapes that each kind of key may have. Pydantic sees only `Numbers`, which
-# takes any shape and stores it as a float or nested lists. The right shape depends on other keys,
-# so each class checks the shapes itself, and its message can then say what to give.
+# Each type is defined twice, so add a new one to both branches. The first branch never runs: it
+# tells type checkers which shapes a key may have. The second gives pydantic `Numbers`, which takes
+# any shape and stores it as a float or nested lists. The right shape depends on other keys, so the
+# class that has the key (such as `blocks.VAR`) checks it, with a message that says what to give.
 if TYPE_CHECKING:
     # One number for all series, or one for each series.
     PerSeries: TypeAlias = float | Sequence[float] | np.ndarray
@@ -29,7 +35,8 @@ if TYPE_CHECKING:
     Correlation: TypeAlias = float | NumberMatrix
     # One number for each lag, or one matrix for each lag.
     LagCoefficients: TypeAlias = Sequence[float] | Sequence[Sequence[Sequence[float]]] | np.ndarray
-    # The slopes on all series, or the leading slopes of each block by the block's name.
+    # One slope for every series. Or a dict from a block's name to the slopes on that block's first
+    # few series, in which case all slopes that the dict leaves out are 0.
     Slopes: TypeAlias = Sequence[float] | np.ndarray | Mapping[str, PerSeries]
 else:
     PerSeries = NumberMatrix = Correlation = LagCoefficients = Numbers
@@ -47,12 +54,13 @@ def correlation_matrix(value: Correlation, size: int, key: str) -> np.ndarray:
     """Return a valid correlation matrix, from one number for all pairs or from a whole matrix."""
     matrix = np.array(value)
     if matrix.ndim == 0:
+        # A matrix of equal correlations is positive definite only between this bound and 1.
         lowest = -1 / max(size - 1, 1)
         if not lowest < matrix.item() < 1:
             raise InvalidKey(
                 key,
-                f"{value} among {size} series is not positive definite. Choose a correlation "
-                f"above {lowest:.4g} and below 1",
+                f"{value} among {size} series gives a correlation matrix that is not positive "
+                f"definite. Choose a correlation above {lowest:.4g} and below 1",
             )
         return np.where(np.eye(size, dtype=bool), 1.0, matrix)
     if matrix.shape != (size, size):

@@ -1,8 +1,8 @@
-"""The distributions of a process's draws z: normal, Student's t, and skewed versions of both.
+"""Probability distributions, or *laws*: normal, Student's t, and skewed versions of both.
 
-All have the location 0 and the scale 1. A process uses them to skew its draws and to find the true
-slopes of a quantile. Forecasting studies use them for the expected loss, and calibration for the
-likelihood.
+All have the location 0 and the scale 1. A data-generating process uses them to skew its random
+draws z, and to find the true slopes of a quantile. Forecasting studies use them for the expected
+loss, and calibration (fitting a process to real data) uses them for the likelihood.
 
 The *shortfall* of a random variable Z at the point z is E max(z − Z, 0). The expected check loss
 of a forecast follows from it.
@@ -85,13 +85,14 @@ class Skewed:
         self.variance = base.variance
         self.left_width = 1 - skew
         self.right_width = 1 + skew
+        # The two-piece variable's mean, and its standard deviation relative to that of `base`.
         self.shift = 4 * skew * base.shortfall(0.0)
         self.divisor = np.sqrt(1 + 3 * skew**2 - self.shift**2 / base.variance)
 
     def _to_base(self, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return whether z is below the mode, the width of its half, and its point in `base`.
+        """Return whether z is below the mode, the stretch of z's half, and z mapped to `base`.
 
-        Since `base` is symmetric, the point is always taken in its left half.
+        Since `base` is symmetric, z is always mapped to the left half of `base`.
         """
         two_piece = z * self.divisor + self.shift
         is_left = two_piece < 0
@@ -100,7 +101,7 @@ class Skewed:
 
     def quantile(self, tau: np.ndarray | float) -> np.ndarray:
         """Return the τ-quantile."""
-        is_left = tau < self.left_width / 2
+        is_left = tau < self.left_width / 2  # which is the probability below the mode
         signed_width = np.where(is_left, self.left_width, -self.right_width)
         base_tail = np.where(is_left, tau, 1 - tau) / np.abs(signed_width)
         return (signed_width * self.base.quantile(base_tail) - self.shift) / self.divisor
@@ -114,7 +115,8 @@ class Skewed:
         """Return E max(z − Z, 0)."""
         is_left, width, base_point = self._to_base(z)
         beyond_z = width**2 * self.base.shortfall(base_point) / self.divisor
-        # To the right of the mode, that is E max(Z − z, 0). Since E Z = 0, the shortfall is z more.
+        # Left of the mode, `beyond_z` is the shortfall itself. Right of the mode it is
+        # E max(Z − z, 0), and since E Z = 0, the shortfall is that plus z.
         return beyond_z + np.where(is_left, 0.0, z)
 
     def from_symmetric(self, draws: np.ndarray) -> np.ndarray:

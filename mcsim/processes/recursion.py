@@ -1,6 +1,7 @@
 """Linear recursions such as autoregressions, computed without a Python loop over the periods.
 
-Series are arrays with a row for each period and a column for each series.
+Series are arrays with a row for each period and a column for each series. Adding up the terms in
+another order, as a plain loop would, changes the last bits of the simulated samples.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ def companion_matrix(lags: np.ndarray) -> np.ndarray:
     `lags` has the shape (order, k, k) for k series, or (order,) for a single series.
     """
     k = lags.shape[-1] if lags.ndim == 3 else 1
-    matrix = np.eye(k * len(lags), k=-k)
+    matrix = np.eye(k * len(lags), k=-k)  # these ones move each lag down to the next
     matrix[:k] = np.hstack(list(lags))
     return matrix
 
@@ -31,7 +32,7 @@ def accumulate(shocks: np.ndarray, transition: np.ndarray) -> np.ndarray:
     `transition` is the matrix A, or its diagonal as a vector. The solution is Σj A^j·shocks(t−j).
     Each round of the loop doubles the number of those terms in x(t), so log₂(n) rounds suffice.
     """
-    if transition.ndim == 1 and (transition == 1).all():
+    if transition.ndim == 1 and (transition == 1).all():  # random walks
         return shocks.cumsum(axis=0)
     multiply = np.matmul if transition.ndim == 2 else np.multiply
     x = shocks.copy()

@@ -1,7 +1,10 @@
-"""The class that each value of the key `type` stands for, in a block or a volatility.
+"""The class that each value of the setting `type` stands for, as in `type = "garch"`.
 
-To register a new class, add one line to `BLOCK_TYPES` or `VOLATILITY_TYPES`. The tables name each
-class as "module:name", and import it only when a process uses it. A new module can therefore
+In a data-generating process, `type` chooses the model of a *block* (a group of predictors) or of a
+volatility. Users' files contain these values, so do not rename any.
+
+To register a new class, add one line to `BLOCK_TYPES` or `VOLATILITY_TYPES`. They name each class
+as "module:name", and the class is imported only when a process uses it. A new module can therefore
 import `Block` or `Volatility` without causing an import cycle.
 """
 
@@ -25,8 +28,8 @@ VOLATILITY_TYPES = {
     "stochastic": "mcsim.processes.volatility:StochasticVolatility",
 }
 
-# Existing stores record these types without the key `type`, and would not resume if it appeared.
-# Their required keys tell them apart. Never add to this set.
+# Existing stores (folders of saved results) record these types without the key `type`, and would
+# not resume if that key appeared. The types' required keys tell them apart. Never add to this set.
 _STORED_WITHOUT_TYPE = {"var", "local_to_unity", "triangular", "garch", "stochastic"}
 
 
@@ -35,10 +38,10 @@ class RegisteredSpec(Spec):
 
     @model_serializer(mode="wrap")
     def _dump_with_type(self, dump: SerializerFunctionWrapHandler) -> Keys:
-        """Keep `type` in a dump that leaves out default values.
+        """Keep `type` in `model_dump`, even when that leaves out default values.
 
-        A store identifies a process by such a dump. Without `type`, it would take two classes with
-        the same keys for one, and mix their results.
+        A store identifies a process by such a dump. Without `type`, the store would mistake two
+        classes that have the same keys for each other, and mix their results.
         """
         keys = dump(self)
         type_name = getattr(self, "type", None)
@@ -48,9 +51,10 @@ class RegisteredSpec(Spec):
 
 
 def class_by_type(types: Mapping[str, str], noun: str) -> BeforeValidator:
-    """Return a field's validator that turns a table into the class that its key `type` names.
+    """Return a field's validator that turns a dict into the class that its key `type` names.
 
-    `types` is one of the tables above, and `noun` is what an error message calls its classes.
+    `types` is `BLOCK_TYPES` or `VOLATILITY_TYPES`, and `noun` is what an error message calls
+    those classes.
     """
 
     def build(value: Keys | Spec) -> Spec:

@@ -1,7 +1,12 @@
-"""The keys of the response's equation, and the regimes that its breaks create.
+"""The keys (the user's settings) of the equation of y, and the regimes that its breaks create.
+
+The response y depends on the series of the *blocks*, which are the groups of predictors in a
+data-generating process. A *pair* is one row of the sample: x(t−1) and y(t).
 
 A *regime* is a range of rows with constant coefficients. A response without breaks has one regime,
 and each break starts another. `response_values.py` computes y from the regimes.
+
+Users' pickles hold the three classes here, so they must keep their module, names and attributes.
 """
 
 from collections.abc import Callable, Iterator
@@ -55,7 +60,7 @@ class Break(Spec):
     intercept, scale : float, optional
         The new intercept and scale, as in `Response`.
     beta, scale_slopes : array_like of shape (k,) or dict, optional
-        The new slopes, as in `Response`: on all k series, or each block's leading ones by name.
+        The new slopes, as in `Response`: for all k series, or in a dict by block.
     lags, scale_lags : list of float, optional
         The new coefficients of y(t−1), y(t−2), ….
 
@@ -99,8 +104,8 @@ class Response(InnovationKeys, DistributionKeys):
     Parameters
     ----------
     beta : array_like of shape (k,) or dict
-        The slopes on all k series. Or a dict that gives the leading slopes of blocks by their
-        names, in which case all other slopes are 0. A process without blocks takes [].
+        The slopes on all k series. Or a dict from a block's name to the slopes on its first few
+        series, in which case all other slopes are 0. A process without blocks takes [].
     intercept : float, default 0
         The constant in the formula for y.
     lags : list of float, default []
@@ -183,6 +188,8 @@ class Response(InnovationKeys, DistributionKeys):
             with _errors_within(f"response.breaks.{number}"):
                 first_row = break_.first_row(n)
                 _check_break_order(first_row, regimes[-1].first_row, n)
+                # A break's keys must have the same names as the response's keys that they replace.
+                # `model_copy` validates nothing, which is why `_regime` checks the values.
                 changes = break_.model_dump(exclude={"at"}, exclude_none=True)
                 current = current.model_copy(update=changes)
                 regimes.append(current._regime(first_row, self.lag_count, expand_slopes))

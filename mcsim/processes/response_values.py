@@ -1,7 +1,8 @@
-"""Compute y from the predictors and the error's draws, for a response that is not plain.
+"""Compute y from the predictors and the error's draws, in a data-generating process.
 
-Such a response has lags, breaks, skewness, volatility or a varying scale. `Response` gives its
-equations, and `DGP` handles a plain response itself.
+This is for a response with lags, breaks, skewness, volatility or a varying scale. `DGP` handles any
+other response itself. `response.Response` gives the equations and their symbols. A *regime* is a
+range of rows between two breaks, in which the coefficients are constant.
 """
 
 from collections import deque
@@ -31,12 +32,13 @@ def compute_response(
     ar: float,
     ma: float,
 ) -> ResponseValues:
-    """Return y for each row of `x`, which holds the blocks' series of the period before.
+    """Return y for each row of `x`, which holds the predictors of the period before.
 
     `unit_shocks` has each row's σ·z, and `regime_of_row` each row's index into `regimes`. `ar` and
-    `ma` are the ARMA coefficients of the error.
+    `ma` are the ARMA coefficients of the error. The lags of y are not among the columns of `x`.
     """
-    # These are the parts of the location and the scale that do not depend on the past of y.
+    # `line` and `scale` are the parts of the location and the scale that do not depend on the past
+    # of y. `floor` is the least value that the scale may take.
     line, scale, floor = np.empty((3, len(x)))
     k = x.shape[1]
     for number, regime in enumerate(regimes):
@@ -45,7 +47,7 @@ def compute_response(
         scale[rows] = regime.scale + x[rows] @ regime.scale_slopes[:k]
         floor[rows] = regime.floor
 
-    has_own_lags = len(regimes[0].slopes) > k
+    has_own_lags = len(regimes[0].slopes) > k  # any slopes after the first k are on lags of y
     if has_own_lags:
         lag_slopes_by_regime = [
             (regime.slopes[k:].tolist(), regime.scale_slopes[k:].tolist()) for regime in regimes
@@ -57,6 +59,7 @@ def compute_response(
     shocks = scale * unit_shocks
     errors = arma(shocks[:, None], np.array([ar]), np.array([ma]))[:, 0]
     y = line + errors
+    # All of y but the period's own shock is known in advance. `own_lags` has no columns.
     return ResponseValues(y, location=y - shocks, scale=scale, own_lags=x[:, :0])
 
 
@@ -76,7 +79,7 @@ def _compute_with_lags(
     first_slopes, _ = lag_slopes[0]
     lag_count = len(first_slopes)
     persistence = sum(first_slopes)
-    # Before the first period, y is at its long-run level if it has one.
+    # Before the first period, y is at its long-run level. With a unit root there is none, so use 0.
     start = lines[0] / (1 - persistence) if persistence < 1 - 1e-6 else 0.0
     past = deque([float(start)] * lag_count, maxlen=lag_count)  # the latest y comes first
     error = 0.0

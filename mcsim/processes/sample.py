@@ -1,4 +1,9 @@
-"""`Sample`, one data set for a predictive regression, with what is known of its true model."""
+"""`Sample`, one data set for a predictive regression, with what is known of its true model.
+
+A *process* (`DGP`) is a data-generating process, and a sample's *law* is the distribution of each
+y(t) given the past. Users' pickles hold the three classes here, so they must keep their module,
+names and attributes.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -86,8 +91,9 @@ class Sample:
         """Return the true slopes of the conditional quantiles of `y[row]`.
 
         From a `DGP` they are β + γ·q(τ), where γ holds the response's `scale_slopes` and
-        `scale_lags`, and q is the quantile function of its z. That holds at a volatility of 1, and
-        where the scale is above its floor. For a sample of your own they are its `beta`.
+        `scale_lags`, and q is the quantile function of the error's draws z. That holds at a
+        volatility of 1, and where the scale is above `scale_floor`. For a sample of your own, the
+        slopes are its `beta`.
 
         Parameters
         ----------
@@ -134,7 +140,10 @@ class Sample:
 
 
 class RegimeSample(Sample):
-    """A `Sample` from a process whose slopes may differ by quantile and over time."""
+    """A `Sample` from a process whose slopes may differ by quantile and over time.
+
+    A *regime* is a range of rows with constant coefficients. `regimes` must be in order of time.
+    """
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
-"""The keys that describe random innovations, which blocks and the response have in common.
+"""The keys (the user's settings) that describe a data-generating process's random innovations.
 
-A series' innovation is built in three steps:
+The response and each *block* (a group of predictors that follow one model) inherit these keys. A
+series' innovation is built in three steps:
 
 - z(t) is a *draw* from a normal or t distribution of scale 1, skewed if `skew` is not 0.
 - e(t) = scale·σ(t)·z(t) is the *shock*, where σ is the volatility, or else 1.
@@ -52,7 +53,7 @@ class InnovationKeys(Spec):
         return self.volatility is not None or bool(np.any(self.skew))
 
     def scale_ar_ma(self, size: int) -> np.ndarray:
-        """Return scale, ar and ma as the rows of an array, with a column for each series."""
+        """Return `scale`, `ar` and `ma` as the rows of an array, with a column for each series."""
         scale = per_series(self.scale, size, "scale")
         ar = per_series(self.ar, size, "ar")
         ma = per_series(self.ma, size, "ma")
@@ -98,5 +99,6 @@ class InnovationKeys(Spec):
             draws = Skewed(symmetric_distribution(df), np.array(self.skew)).from_symmetric(draws)
         if self.volatility is None:
             return draws, np.ones(draws.shape)
+        # `path` takes draws of variance 1, so divide by the t's standard deviation if it has one.
         deviation = np.sqrt(df / (df - 2)) if df and df > 2 else 1.0
         return draws, self.volatility.path(draws / deviation, rng)

@@ -1,7 +1,10 @@
 """Models of volatility: the base class `Volatility`, GARCH and stochastic volatility.
 
-Volatility is a factor σ(t) on the shocks of a block or of the response. The mean of σ² is 1, so
-that adding volatility does not change what the key `scale` means.
+Volatility is a factor σ(t) on the shocks of the response, or of a *block* (a group of predictors).
+A shock is scale·σ(t)·z(t), where z is a random draw. The mean of σ² is 1, so that adding volatility
+does not change what `scale` means. A *key* is a setting that the user gives by name.
+
+Users' pickles hold the models, so these classes must keep their module, names and attributes.
 """
 
 from abc import abstractmethod
@@ -37,7 +40,7 @@ class Volatility(RegisteredSpec):
     def check(self, size: int) -> None:
         """Raise `InvalidKey` unless the keys are valid for `size` series.
 
-        The block or response calls this, so the error names its key as "volatility.KEY".
+        The block or response calls this, so name a bad key as it sees it: "volatility.KEY".
         """
 
     @abstractmethod
@@ -46,6 +49,7 @@ class Volatility(RegisteredSpec):
 
         The draws are z, scaled to the variance 1 if they have a variance. σ(t) may depend on the
         draws before period t, and on new random numbers from `rng`. σ² must have the mean 1.
+        Nothing checks these two conditions.
         """
 
 
@@ -104,7 +108,7 @@ class GARCH(Volatility):
         beta = np.array(self.beta)
         # Given the draws, the recursion is linear: σ²(t) = constant + factor(t−1)·σ²(t−1).
         constants = np.full(draws.shape, 1 - alpha - beta)
-        constants[0] = 1.0
+        constants[0] = 1.0  # σ² starts at its mean
         factors = alpha * draws[:-1] ** 2 + beta
         return np.sqrt(accumulate_varying(constants, factors))
 
@@ -159,4 +163,4 @@ class StochasticVolatility(Volatility):
         shocks[0] /= np.sqrt(1 - persistence**2)  # gives h(0) the stationary variance
         h = accumulate(shocks, persistence)
         variance_of_h = sd**2 / (1 - persistence**2)
-        return np.exp(h / 2 - variance_of_h / 4)
+        return np.exp(h / 2 - variance_of_h / 4)  # the square root of σ² = exp(h − Var h / 2)

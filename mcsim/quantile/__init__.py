@@ -5,8 +5,9 @@ The public names are the function `fit`, the `Fit` that it returns, and the warn
 """
 
 # To read the code, start with `recipe` (what is to be fitted), `tuning` (how λ is chosen) and
-# `solver` (the fits themselves). `solver` passes its work to `kernels` or, if there are many
-# predictors, to `large`. Standard errors are in `inference` and `resampling`.
+# `solver` (the fits themselves). `solver` passes its work to `kernels` (the functions that numba
+# compiles) or, if there are many predictors, to `large`. Standard errors are in `inference` and
+# `resampling`.
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -31,7 +32,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Import a public name on first use, so that validating a spec does not load numba."""
+    """Import a public name on first use, so that checking a user's settings need not load numba."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = "cautions" if name.endswith("Warning") else "single"

@@ -1,5 +1,7 @@
 """The warning classes of the solver and the estimators, and the functions that issue them.
 
+A fit's *duality gap* bounds how far its objective is above the optimum, relative to the objective.
+
 Users' pickles name these classes by this module, so they must stay here.
 """
 
@@ -11,7 +13,8 @@ from pathlib import Path
 
 from mcsim.quantile.kernels.records import Floats
 
-# The relative duality gap up to which a fit counts as exact.
+# The relative duality gap up to which a fit counts as exact. It decides more than the warning:
+# `large/vertices.py` accepts or rejects fits by it.
 EXACT_GAP = 1e-8
 
 # The folder of the mcsim package.
@@ -87,6 +90,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the line of the user's code that called into mcsim."""
     stack_level = 1
     frame = sys._getframe()
+    # Count the frames up to the first one outside the package.
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER + os.sep):
         stack_level += 1
         frame = frame.f_back
@@ -96,7 +100,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def warn_if_inexact(gaps: Floats) -> None:
     """Issue an `InexactFitWarning` if any duality gap is above `EXACT_GAP`, or is NaN."""
     worst = gaps.max()
-    if not worst <= EXACT_GAP:
+    if not worst <= EXACT_GAP:  # unlike `worst > EXACT_GAP`, this is true for NaN
         message = (
             f"a fit is not proved optimal: its duality gap is {worst:.1e}, above {EXACT_GAP:.0e}. "
             "Look for predictors that are almost collinear or of extreme size. If the residuals "

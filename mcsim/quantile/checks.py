@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mcsim.quantile.kernels.records import Floats, Integers
 
-# The most entries, zeros included, that a sparse matrix may have to be made dense.
+# A sparse matrix is made dense only if it has at most this many entries, zeros included.
 MOST_DENSE = 50_000_000
 
 OptionalArrayT = TypeVar("OptionalArrayT", bound=ArrayLike | None)
@@ -67,13 +67,15 @@ def on_rows(values: OptionalArrayT, rows: Integers | None) -> OptionalArrayT | n
 def as_floats(values: ArrayLike, name: str) -> Floats:
     """Return `values` as a contiguous, aligned and writeable array of float64.
 
-    That is the only array type that the kernels are compiled for. They never write to their input,
-    so an array that already has this type is not copied. `name` is for the error message.
+    That is the only array type that the solver's numba functions are compiled for. They never write
+    to their input, so an array that already has this type is not copied. `name` is for the error
+    message.
     """
     try:
         values = np.asarray(values)
         if values.dtype.kind == "c":
             raise TypeError("it holds complex numbers")
+        # C-contiguous, writeable, aligned, and ("E") a plain ndarray rather than a subclass.
         return np.require(values, np.float64, ["C", "W", "A", "E"])
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
@@ -135,7 +137,10 @@ def check_l1(l1: ArrayLike, p: int) -> Floats:
 
 
 def check_l2(l2: object, name: str = "l2") -> float:
-    """Return a penalty's strength as a float, which must be finite and at least 0."""
+    """Return a penalty's strength as a float, which must be finite and at least 0.
+
+    It serves for any penalty that is one number, including ridge's second penalty `l1`.
+    """
     if not (isinstance(l2, int | float | np.number) and 0 <= l2 < np.inf):
         raise ValueError(f"{name} must be a finite number, zero or more, not {l2!r}")
     return float(l2)

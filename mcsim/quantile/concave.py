@@ -1,12 +1,15 @@
 """Fit and tune SCAD and MCP, by the local linear approximation of Zou and Li (2008).
 
 Both penalties are concave: they rise like the lasso's near β = 0, and are flat beyond
-|β| = a·λ/n. A fit starts from the lasso. Each step then replaces the penalty by its tangent at the
-latest β, which gives a weighted lasso, and solves that exactly.
+|β| = a·λ/n, where a is `Recipe.a`. A fit starts from the lasso. Each step then replaces the penalty
+by its tangent at the latest β, which gives a weighted lasso, and solves that exactly.
 
 The objective falls at each step, and each fit is one of the finitely many vertices of a linear
 programme. So the steps end, at a fit that solves its own weighted lasso. That is a stationary
 point, and need not be the global minimum.
+
+A *window* is a range of n rows, with p predictors, that is fitted by itself. In the shapes of
+arrays, *points* are the values of λ on a grid.
 """
 
 import numpy as np
@@ -24,7 +27,7 @@ from mcsim.quantile.recipe import Criterion, Recipe
 from mcsim.quantile.solver import Solver
 from mcsim.quantile.weights import slope_scales
 
-# A fit that still changes after this many steps gets an infinite gap.
+# A fit that still changes after this many steps gets an infinite `gap`: it is not proved optimal.
 MAX_STEPS = 200
 # A step that lowers its weighted lasso's objective by less than this share has only moved from one
 # optimum to another, so the fit has converged.
@@ -114,13 +117,16 @@ class _ConcaveProblem:
             objective_before = before.loss + lam[active] * (shares[active] * slopes).sum(axis=1)
             put_fits(fits, active, after)
             active = active[after.objective < objective_before * (1 - MIN_GAIN)]
-        else:
+        else:  # the steps ran out
             fits.gap[active] = np.inf
         fits.objective[:] = fits.loss + self._concave_penalty(lam, fits.coef)
         return fits
 
     def _fit_weighted_lasso(self, lam: Floats, shares: Floats) -> Fits:
+        """Return the lasso's fit at each λ, with each predictor's penalty times its share."""
         l1_weight = shares * self.factors * self.scales
+        # The new axes are for the one window and quantile. `lam` may be a read-only view, which
+        # the compiled solver does not take, hence the copy.
         l1 = lam[None, None].copy()
         penalties = Penalties(l1_weight[None, None], np.zeros((1, self.solver.p)), l1, 0.0 * l1)
         return take_fits(self.solver.fit_one(self.window, self.quantile, penalties), (0, 0))
@@ -134,7 +140,7 @@ class _ConcaveProblem:
         return lam[:, None] * self.factors / self.n
 
     def _relative_slopes(self, thresholds: Floats, coef: Floats) -> Floats:
-        """Return |β|/(λ/n), capped at a, from where the penalty is flat."""
+        """Return |β|/(λ/n), capped at `recipe.a`, beyond which the penalty is flat."""
         slopes = self._absolute_slopes(coef)
         relative = np.divide(slopes, thresholds, out=np.zeros(slopes.shape), where=thresholds > 0)
         return np.minimum(relative, self.recipe.a)

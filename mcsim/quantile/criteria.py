@@ -2,7 +2,9 @@
 
 A criterion's value is log(mean loss) plus a *size penalty*. The *size* of a fit is the number of
 its non-zero slopes. Ridge has no zero slopes, so its size is the number of rows that the fit
-interpolates. The section "Tuning" of docs/method.md has the formulas.
+interpolates (passes through exactly). The section "Tuning" of docs/method.md has the formulas.
+
+λ is chosen separately in each *window*, a range of n rows with p predictors.
 """
 
 import math
@@ -17,9 +19,9 @@ from mcsim.quantile.losses import perfect_loss
 from mcsim.quantile.recipe import Criterion, Recipe
 from mcsim.quantile.solver import Solver
 
-# If a fit interpolates all but d rows, its loss is a sum of only d terms. The log of that sum is
-# too often far below its mean for any penalty that is linear in the size. So a size above n/2 gets
-# a further penalty of this number times 1/d² − 4/n².
+# If a fit interpolates all but d rows, its loss is a sum of only d terms. For a small d, the log of
+# that sum is often far below its mean, and no penalty that is linear in the size makes up for that.
+# So a size above n/2 gets a further penalty of this number times (1/d² − 4/n²).
 NEAR_INTERPOLATION_PENALTY = 20.0
 # The further penalty for a fit that interpolates every row. It keeps the fit from being chosen,
 # and is small enough for its exponential to be finite.
@@ -61,7 +63,7 @@ def _penalty_rate(criterion: Criterion, n: Floats, p: int) -> Floats:
 def fit_sizes(fits: Fits, recipe: Recipe) -> Integers:
     """Return each fit's number of non-zero slopes, or for ridge of interpolated rows."""
     if recipe.penalty == "ridge":
-        return (fits.interpolated >= 0).sum(axis=-1)
+        return (fits.interpolated >= 0).sum(axis=-1)  # it lists rows, and is padded with −1
     return (fits.coef[..., 1:] != 0).sum(axis=-1)
 
 
@@ -80,7 +82,8 @@ def criterion_values(
     values[size_penalty[sizes] >= INTERPOLATION_PENALTY] = np.inf
     too_large = np.flatnonzero(2 * sizes > len(y))
     if solver.is_wide and len(too_large):
-        # With p ≥ n, the search goes down from the largest λ, and stops at the first such fit.
+        # With p ≥ n, the search goes down from the largest λ, and stops at the first fit whose size
+        # is above n/2. So that fit and all fits at a smaller λ are ruled out.
         values[: too_large[-1] + 1] = np.inf
     return values
 

@@ -3,6 +3,9 @@
 Each fold fits the whole grid of λ on its training rows, and forecasts its held-out rows. By default
 the folds follow the order of time, so that no row is forecast from a later one. A recipe may give
 its own splits instead.
+
+A *recipe* holds the settings of a fit. A *window* is a range of rows that gets a λ of its own. In
+the shapes of arrays, *points* are the values of λ on the grid.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,7 +33,7 @@ class ValidationCurve(NamedTuple):
     std_err: Floats  # the standard error of that mean, from the spread of the folds' means
 
     def at_best(self, values: Floats) -> Floats:
-        """Return each quantile's entry of `values` at the least loss, as (quantiles, 1)."""
+        """Return `values` at each quantile's λ of least loss, with the shape (quantiles, 1)."""
         return np.take_along_axis(values, self.loss.argmin(axis=-1, keepdims=True), -1)
 
     def choose_lambda(self, criterion: Criterion) -> Floats:
@@ -39,7 +42,7 @@ class ValidationCurve(NamedTuple):
         CV chooses the largest λ that has the least loss. CV1SE chooses the largest λ whose loss
         is within one standard error of the least.
         """
-        limit = self.at_best(self.loss) * (1 + TIED)
+        limit = self.at_best(self.loss) * (1 + TIED)  # a loss this close to the least ties with it
         if criterion == "CV1SE":
             limit += self.at_best(self.std_err)
         return np.where(self.loss <= limit, self.grid, 0.0).max(axis=-1, keepdims=True)
@@ -57,8 +60,9 @@ def cross_validate(
 ) -> ValidationCurve:
     """Return the held-out loss in one window at each λ of `grid`, of shape (quantiles, points).
 
-    ALQR's pilot and the predictors' standard deviations come from each fold's own training rows.
-    The loss is a sum over rows, so a fold's λ shrinks in proportion to its number of rows.
+    The predictors' standard deviations come from each fold's own training rows. So does the
+    adaptive lasso's *pilot*, the first fit that sets its penalty weights. The loss is a sum over
+    rows, so a fold's λ shrinks in proportion to the fold's number of rows.
     """
     samples = solver.samples
     taus = samples.taus[:, None, None]
@@ -76,8 +80,8 @@ def cross_validate(
         fits = fit_at(training, fold_recipe, grid * shares[:, None, None])
         for coef, rows in zip(fits.coef, held_out, strict=True):
             forecasts = coef[..., :1] + coef[..., 1:] @ samples.x[rows].T
-            # An outlier's loss would round away the differences between the values of λ. Clipping
-            # it to a point beyond all its forecasts shifts the loss of every λ by the same amount.
+            # An outlier's loss would round away the differences between the values of λ. So y is
+            # clipped at a value beyond all its forecasts, which shifts the loss of every λ equally.
             lowest = forecasts.min(axis=1, keepdims=True) - margin
             highest = forecasts.max(axis=1, keepdims=True) + margin
             errors = np.clip(samples.y[rows], lowest, highest) - forecasts
@@ -101,6 +105,7 @@ def _time_folds(solver: Solver, recipe: Recipe, window: int) -> Iterator[_FoldBa
     pending = recipe.horizon - 1  # the latest rows, whose outcomes are still to come
     if stop - start <= recipe.folds + pending:
         raise ValueError(f"{recipe.folds} folds need more than n_samples={stop - start} rows")
+    # Fold i holds out the rows from cuts[i] up to cuts[i + 1].
     cuts = np.linspace(start + pending, stop, recipe.folds + 2).astype(np.int64)[1:]
     training_spans = np.column_stack([np.full(recipe.folds, start), cuts[:-1] - pending])
     held_out = [np.arange(first, end) for first, end in pairwise(cuts)]

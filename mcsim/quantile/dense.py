@@ -1,8 +1,13 @@
 """Call the compiled kernels for problems with few predictors, and hold their work arrays.
 
-These kernels keep the inverse of a square matrix of p + 1 rows, in coordinates that make the
-predictors orthonormal. A pivot therefore costs about p². With many predictors, `Solver` turns to
-these kernels only where `large/` has no faster way.
+A *kernel* is a function that numba compiles. These kernels keep the inverse of a square matrix of
+p + 1 rows, in coordinates that make the p predictors orthonormal. A pivot (one step of the simplex
+method) therefore costs about p². With many predictors, `Solver` turns to these kernels only where
+`large/` has no faster way.
+
+A *window* is a range of rows that is fitted by itself. The l1 *path* is the solution as a function
+of λ, and a *piece* of it is an interval of λ in which the solution is constant.
+`kernels/records.py` describes the records that are passed around here.
 """
 
 import numpy as np
@@ -24,7 +29,7 @@ from mcsim.quantile.kernels.records import (
 # About this many pieces of a path are refitted and proved optimal. A proof takes a pass over the
 # data, which is too slow to do for every piece.
 PROVED_PIECES = 20
-# Size penalties are capped at this value, so that their exponentials are finite.
+# A criterion's penalty for the size of a fit is capped at this, so that its exponential is finite.
 MAX_SIZE_PENALTY = 700.0
 
 
@@ -46,7 +51,7 @@ class DenseSolver:
         self.lacks_lower_bounds = True
 
     def fit_grid(self, samples: Samples, penalties: Penalties) -> Fits:
-        """Return the fit at each point of `penalties`.
+        """Return the fit at each point (pair of strengths l1 and l2) of `penalties`.
 
         `samples` is `self.samples`, or the same data with only some of the windows and quantiles.
         """
@@ -82,7 +87,8 @@ class DenseSolver:
     def pieces(self, l1_weight: Floats, starts: Fits) -> Pieces:
         """Return the fit on each piece of the l1 path, in the first window at the first quantile.
 
-        Some pieces are refitted as a check. If any of their losses differs, all are refitted.
+        Some pieces are refitted as a check. If a refitted loss differs from the loss on the path,
+        all pieces are refitted.
         """
         # The kernel reports how many pieces there are, so it runs again if the guess was too low.
         count = 2 * self.longest_window + 20 * self.p

@@ -18,26 +18,28 @@ from mcsim.quantile.solver import Solver
 
 _NORMAL = NormalDist()
 
+# The thresholds below are rules of thumb. A *share* is a fraction, between 0 and 1.
+
 # A singular value of the scaled design counts as 0 if it is below this share of the largest.
 SINGULAR_SHARE = 1e-9
-# A residual, or a difference of two fits, counts as 0 if it is below this share of its terms.
+# A residual, or a difference of two fits, counts as 0 below this share of its terms' size.
 ROUNDING_SHARE = 1e-13
 # A quantile is in a tail if less than this share of the distribution lies beyond it.
 TAIL_SHARE = 0.25
 # In a tail, the sandwich needs this many observations beyond the quantile for each coefficient.
 MIN_TAIL_OBSERVATIONS = 5
-# The response has a point mass at the fit, and so no density, if the observations that lie exactly
-# on the fit reach both this share of the nearer tail and this number.
+# The response has a point mass at the fit, and so no density, if too many observations lie exactly
+# on the fit: at least this share of those in the nearer tail, and at least this number.
 POINT_MASS_SHARE = 0.25
 POINT_MASS_TIES = 5
 # A coefficient is *rare* if it rests on fewer than this many observations, and also on less than
 # this share of all observations.
 RARE_OBSERVATIONS = 4.5
 RARE_SHARE = 0.1
-# A difference quotient needs this many of a coefficient's observations, on average, to lie between
-# its two fits.
+# The "nid" density comes from two fits, at τ − h and τ + h. On average, this many of the
+# observations that a coefficient rests on must lie between those fits.
 MIN_BETWEEN_FITS = 3.0
-# One observation dominates the density matrix H if its leverage in H is above this.
+# One observation dominates the matrix H of `Regression.sandwich` if its leverage is above this.
 DOMINANT_LEVERAGE = 0.9
 
 Flags = NDArray[np.bool_]
@@ -70,7 +72,7 @@ class Regression:
 
     def __init__(self, solver: Solver) -> None:
         x = solver.samples.x
-        first = 0 if solver.has_intercept else 1
+        first = 0 if solver.has_intercept else 1  # slicing from here drops an absent intercept
         self.solver = solver
         self.y = solver.samples.y
         self.tau = float(solver.samples.taus[0])
@@ -81,6 +83,7 @@ class Regression:
         self.n = self.counts.sum()
 
         centre = x.mean(axis=0) if solver.has_intercept else np.zeros(solver.p)
+        # The lower limit keeps the rounding noise of an almost constant column from being blown up.
         scale = np.maximum(np.sqrt(((x - centre) ** 2).mean(axis=0)), 1e-4 * np.abs(centre))
         scale[scale == 0] = 1.0
         self.design = np.column_stack([np.ones(len(x)), (x - centre) / scale])[:, first:]
@@ -127,6 +130,8 @@ class Regression:
 
         A coefficient is flagged if it changes along the matrix's null space, and so is not unique.
         """
+        # The QR factor has the singular values of the weighted design, without squaring them as
+        # the product would. `1.0 *` turns flags into float64.
         triangle = np.linalg.qr(self.design * np.sqrt(1.0 * weight)[:, None], mode="r")
         _, singular_values, axes = np.linalg.svd(triangle)
         rank = np.count_nonzero(singular_values > SINGULAR_SHARE * singular_values.max(initial=0.0))
@@ -151,7 +156,7 @@ class Regression:
         # Every fit passes through a row of leverage 1, so that row says nothing of the density.
         f[_leverages(self.design, self._least_squares_inverse) > 1 - 1e-9] = 0.0
         inverse, is_missing = self._pseudo_inverse(self.weight * f)
-        row_scales = self.weight / self.counts
+        row_scales = self.weight / self.counts  # 1, unless the weights are relative
         influence = self.design @ (self.unscale @ inverse).T * row_scales[:, None]
         covariance = self.tau * (1 - self.tau) * influence.T @ (influence * self.counts[:, None])
         if is_missing.any():
@@ -189,6 +194,7 @@ class Regression:
         width *= _robust_deviation(residuals, self.counts)
         if width <= rounding:
             return np.zeros(len(fitted))
+        # The bell curve is 0 in floating point beyond ±40, so the clip only prevents an overflow.
         heights = np.exp(-0.5 * np.clip(residuals / width, -40, 40) ** 2)
         return row_scales * heights / (width * np.sqrt(2 * np.pi))
 
@@ -216,10 +222,10 @@ class Regression:
         The number of observations behind a coefficient is Kish's effective sample size, with each
         row weighted by its squared influence on that coefficient in least squares.
         """
-        shares = (self.design @ (self.unscale @ self._least_squares_inverse).T) ** 2
-        shares = shares[:, ~is_missing] / shares[:, ~is_missing].max(axis=0)
+        importance = (self.design @ (self.unscale @ self._least_squares_inverse).T) ** 2
+        importance = importance[:, ~is_missing] / importance[:, ~is_missing].max(axis=0)
         observations = np.full(len(is_missing), np.inf)
-        observations[~is_missing] = (self.counts @ shares) ** 2 / (self.counts @ shares**2)
+        observations[~is_missing] = (self.counts @ importance) ** 2 / (self.counts @ importance**2)
         enough = max(RARE_OBSERVATIONS, 1 / self.tail, needed_observations)
         is_rare = observations < min(enough, RARE_SHARE * self.n)
         if is_rare.any():
@@ -265,7 +271,10 @@ def _bandwidth(tau: float, n: float) -> float:
 
 
 def _robust_deviation(residuals: Floats, weight: Floats) -> float:
-    """Return the smaller of the weighted standard deviation and interquartile range / 1.34."""
+    """Return the smaller of the weighted standard deviation and interquartile range / 1.34.
+
+    The two agree for normal residuals, whose interquartile range is about 1.34 deviations.
+    """
     order = np.argsort(residuals)
     ranks = np.cumsum(weight[order]) - weight[order] / 2
     quartile_ranks = ranks[0] + np.array([0.25, 0.75]) * np.ptp(ranks)

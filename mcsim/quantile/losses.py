@@ -16,7 +16,8 @@ def check_loss(errors: Floats, tau: Floats | float) -> Floats:
 def perfect_loss(y: Floats) -> float:
     """Return the mean loss up to which a fit of `y` counts as perfect.
 
-    The criteria raise smaller losses to this positive value, so that all perfect fits tie.
+    The criteria that choose λ, such as BIC, raise smaller losses to this value, so that all perfect
+    fits tie. It is positive even if `y` is all 0, because they take its log.
     """
     return float(PERFECT_LOSS_SHARE * np.abs(y).mean() + np.finfo(float).tiny)
 

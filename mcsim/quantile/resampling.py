@@ -1,7 +1,8 @@
 """Bootstrap an unpenalised quantile regression by resampling rows, clusters or blocks of rows.
 
 An estimator's `bootstrap()` picks a resampler, refits on each resample, and takes the covariance
-of the refitted coefficients.
+of the m refitted coefficients. Changing how a resampler draws from `rng` changes the standard
+errors that users get for a given seed.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ Resampler = Callable[[np.random.Generator], Floats | Integers]
 
 
 def pairs(counts: Floats) -> Resampler:
-    """Return a resampler of single observations, where row i stands for counts[i] of them."""
+    """Return a resampler of single (x, y) observations. Row i stands for counts[i] of them."""
     total = max(round(counts.sum()), 1)
 
     def resample(rng: np.random.Generator) -> Floats:
@@ -68,6 +69,7 @@ def refits(regression: Regression, resample: Resampler, draws: int, seed: int) -
         rows = np.flatnonzero(times_drawn)
         solver = regression.solver.on_rows(rows, times_drawn[rows])
         coef[:] = solver.plain_fits.coef[0, 0, 0, -m:]  # skips an intercept that the model lacks
+        # Only too few rows, or collinear columns, can leave a coefficient undetermined.
         if solver.is_wide or solver.redundant:
             coef[regression.undetermined(times_drawn)] = np.nan
     return coefficients
@@ -84,5 +86,6 @@ def covariance_of(regression: Regression, coefficients: Floats) -> Floats:
         regression.give_up(is_missing, reason)
     if not is_missing.all():
         regression.warn_of_rare_terms(is_missing)
+    # With the NaNs masked, each pair of coefficients uses the draws that determine both.
     covariance = np.ma.cov(np.ma.masked_invalid(coefficients), rowvar=False)
     return without(np.atleast_2d(np.ma.filled(covariance, np.nan)), is_missing)

@@ -95,7 +95,7 @@ def fit(
     >>> result.coef.round(1), result.gap < 1e-8
     (array([2., 0., 0.]), True)
     """
-    names = getattr(X, "columns", None)
+    names = getattr(X, "columns", None)  # a DataFrame's, for warnings
     X = densified(X)
     rows = unmasked_rows(X, y)
     x, y = check_data(on_rows(X, rows), on_rows(y, rows))
@@ -106,8 +106,10 @@ def fit(
 
     solver = Solver(x, y, taus, names=names, has_intercept=has_intercept)
     if l2 or l1.any():
+        # The solver multiplies one strength by a weight for each predictor, so `l1` is the weights.
         fits = solver.fit(solver.penalties(l1_weight=l1, l1=1.0, l2=l2))
     else:
         fits = solver.unpenalised
+    # The solver's axes of row ranges, quantiles and penalties each have length 1 here.
     coef = fits.coef[0, 0, 0]
     return Fit(float(coef[0]), coef[1:], fits.objective.item(), fits.gap.item())

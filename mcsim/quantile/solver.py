@@ -1,8 +1,11 @@
 """`Solver` fits penalised quantile regressions on many windows and quantiles of one data set.
 
-It takes penalties as arrays, and returns exact fits as arrays.
-`tuning.estimate` builds each estimator from these calls. The solver hands the work to `dense.py`
-if there are few predictors, and to `large/` if there are many.
+A *window* is a range of consecutive rows that is fitted by itself, as for one of a series of
+forecasts. The solver takes penalties as arrays, and returns exact fits as arrays. `tuning.estimate`
+builds each estimator from the solver's methods.
+
+The solver hands the work to `dense.py` if there are few predictors, and to `large/` if there are
+many. Both call *kernels*, which are functions that numba compiles.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,10 +30,12 @@ from mcsim.quantile.large import walks
 from mcsim.quantile.large.vertices import LostPath
 from mcsim.quantile.losses import typical_distance
 
-# Where an outlier in y would swamp the other rows, it is clipped at this many typical distances.
+# Where an outlier in y would swamp the other rows, it is clipped at this many times
+# `typical_distance(y)`, a robust scale. That affects only the choice of λ: fits use y as it is.
 OUTLIER_CLIP = 1e3
-# A pivot costs about n·p in `large/`, and a multiple of p² in the dense solver. As measured,
-# `large/` is faster when p ≥ LARGE_PREDICTORS and p² ≥ LARGE_SQUARE·n.
+# With n rows and p predictors, a step of the simplex method costs about n·p in `large/`, and a
+# multiple of p² in the dense solver. As measured, `large/` is faster when
+# p ≥ LARGE_PREDICTORS and p² ≥ LARGE_SQUARE·n.
 LARGE_PREDICTORS = 128
 LARGE_SQUARE = 40
 
@@ -154,6 +159,8 @@ class Solver:
         is_zero = self._unpenalised_fits.coef[-1, 0, 0, 1:] == 0.0
         if not self.is_large:
             return self._dense.redundant
+        # A redundant column gets a slope of 0. A wide problem counts every such slope as redundant.
+        # Otherwise a slope may be 0 by chance, so the columns themselves are examined.
         if self.is_wide or not is_zero.any():
             return np.flatnonzero(is_zero).tolist()
         return walks.redundant_columns(self.samples, -1)
@@ -177,6 +184,7 @@ class Solver:
         strengths_shape = np.broadcast(l1, l2).shape
         points = strengths_shape[-1] if strengths_shape else 1
         return Penalties(
+            # The new axis is for the points, which all share these weights.
             np.full((*self.shape, self.p), l1_weight, np.float64)[:, :, None],
             np.full((self.shape[0], self.p), l2_weight, np.float64),
             np.full((*self.shape, points), l1, np.float64),
@@ -219,7 +227,7 @@ class Solver:
         penalties = self._to_kernel_scale(penalties)
         fits = None
         if self._uses_large_solver(penalties):
-            if penalties.l1.size:
+            if penalties.l1.size:  # no points would mean a search on the exact path
                 fits = walks.tune_grid(
                     self.samples, penalties, size_penalties, counts_rows, self.is_wide
                 )
@@ -277,6 +285,7 @@ class Solver:
         part.is_wide = self.is_wide
         part.is_large = self.is_large
         if not self.is_large:
+            # These assignments fill the part's cached properties, so that it does not fit again.
             part._unpenalised_fits = take_fits(self._unpenalised_fits, windows)
             part.redundant = self.redundant
         return part
@@ -331,6 +340,7 @@ class Solver:
         return np.array(spreads)
 
     def _sum_by_window(self, values: Floats) -> Floats:
+        # The total of all earlier rows, at each window's start and at its stop.
         running_totals = np.append(0.0, values.cumsum())[self.samples.spans]
         return running_totals[:, 1] - running_totals[:, 0]
 

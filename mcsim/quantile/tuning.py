@@ -3,13 +3,17 @@
 `estimate` is the entry point, for the scikit-learn estimators and for the methods of a forecasting
 study. It works in three steps:
 
-1. It computes each predictor's penalty weight (`weights.py`). For ALQR that takes a *pilot*: a
-   first fit, whose small slopes mark the predictors to penalise most.
+1. It computes each predictor's penalty weight (`weights.py`). For ALQR, the adaptive lasso, that
+   takes a *pilot*: a first fit, whose small slopes mark the predictors to penalise most.
 2. It chooses λ, by an information criterion (`criteria.py`) or by `cross_validation.py`, unless
    the recipe fixes λ.
 3. It has `Solver` make the fits, through `concave.py` for SCAD and MCP.
 
 `path` and `tuning_curve` show the fits that the search chooses among.
+
+A *window* is a range of n rows, with p predictors, that is fitted by itself. λ is searched on a
+grid, whose values are the *points* in the shapes of arrays, or on the *exact path*. That path lists
+every interval of λ in which the lasso's solution is constant, and those are its *pieces*.
 """
 
 from typing import NamedTuple
@@ -129,6 +133,7 @@ def _tune(solver: Solver, recipe: Recipe) -> Fits:
             by_criterion.append(_fit_with_weights(solver, recipe, weights, lam))
         else:
             by_criterion.append(_minimise_criteria(solver, recipe, weights, [criterion]))
+    # Join the fits field by field, along the axis of the criteria.
     return Fits._make(np.concatenate(field, axis=2) for field in zip(*by_criterion, strict=True))
 
 
@@ -149,6 +154,7 @@ def _minimise_criteria(
     if recipe.is_concave:
         return concave.tune(solver, recipe, grid, criteria)
     penalties = penalties_at(solver, recipe, weights, grid)
+    # Ridge has no zero slopes, so the size of its fit is the number of rows that it interpolates.
     counts_rows = recipe.penalty == "ridge"
     return solver.tune(penalties, size_penalties(solver, recipe, criteria), counts_rows)
 
@@ -165,8 +171,8 @@ class LambdaPath(NamedTuple):
 def path(solver: Solver, recipe: Recipe) -> LambdaPath:
     """Return the fits along λ, in the first window and at the first quantile.
 
-    There is one for each piece of the exact path if the recipe searches that path, and otherwise
-    one for each λ of the grid.
+    There is a fit for each piece of the exact path if the recipe searches that path, and otherwise
+    a fit for each λ of the grid.
     """
     weights = l1_weights(solver, recipe)
     if not _searches_exact_path(solver, recipe):

@@ -1,6 +1,10 @@
 """Warn when λ was chosen in a way that is known to do badly on the data at hand.
 
-`tuning.estimate` runs these checks after it has chosen λ. They never change a fit.
+`tuning.estimate` runs these checks after it has chosen λ. They never change a fit, and their
+thresholds are rules of thumb.
+
+λ is chosen in each *window* (a range of rows) by an information criterion such as BIC, or by
+cross-validation: CV takes the λ of least loss, and CV1SE the largest λ within one standard error.
 """
 
 import numpy as np
@@ -66,6 +70,7 @@ def _warn_of_few_rows(solver: Solver, recipe: Recipe, fits: Fits) -> None:
 
 
 def _warn_of_outliers(solver: Solver, recipe: Recipe, fits: Fits) -> None:
+    # The quick test uses the fits of the last window at the first quantile.
     has_no_outliers = _rule_out_outliers(solver, fits.coef[-1, 0])
     for position, criterion in enumerate(recipe.criteria):
         if is_cross_validation(criterion) or has_no_outliers[position]:
@@ -89,7 +94,8 @@ def _rule_out_outliers(solver: Solver, coef: Floats) -> list[bool]:
     samples = solver.samples
     rows = slice(samples.spans[0, 0], samples.spans[-1, 1])
     residuals = samples.y[rows] - coef[:, :1] - coef[:, 1:] @ samples.x[rows].T
-    # No residual is an outlier if at least half of them are within the ratio of the largest.
+    # If at least half of the distances reach the largest / OUTLIER_RATIO, then so does their
+    # median, and even the largest is no outlier.
     return [
         bool(2 * np.count_nonzero(distances >= distances.max() / OUTLIER_RATIO) >= len(distances))
         for distances in np.abs(residuals)
@@ -109,6 +115,7 @@ def _outliers_dominate_loss(solver: Solver, coef: Floats) -> bool:
         residuals_by_quantile = y - window_coef[:, :1] - window_coef[:, 1:] @ x.T
         for tau, residuals in zip(samples.taus, residuals_by_quantile, strict=True):
             distances = np.abs(residuals)
+            # A fit passes exactly through some rows, whose zeros would pull the median down.
             nonzero_distances = distances[distances > rounding]
             if not len(nonzero_distances):
                 continue

@@ -1,8 +1,12 @@
 """Work out how heavily a recipe penalises each predictor, and which values of λ to try.
 
-A predictor's penalty is λ times its *penalty weight*. The weight combines the recipe's penalty
-factor, the predictor's standard deviation if the recipe standardises, and for ALQR the pilot's
-slope. These are not the weights of the rows, which `Solver` holds.
+A *recipe* holds the settings of a fit. A predictor's penalty is λ times its *penalty weight*. The
+weight combines the recipe's penalty factor and, if the recipe standardises, the predictor's
+standard deviation. ALQR, the adaptive lasso, also uses the slope from a first fit, the *pilot*.
+Penalty weights are not the weights of the rows, which `Solver` holds.
+
+In the shapes of arrays, *windows* are the ranges of rows that are fitted separately, *points* are
+the values of λ, and p is the number of predictors.
 """
 
 import numpy as np
@@ -12,7 +16,7 @@ from mcsim.quantile.recipe import Recipe
 from mcsim.quantile.solver import Solver
 
 # The largest ratio of a default grid's last λ to its first. Predictors in very different units
-# can need this much.
+# can need this much. Changing either limit can move the grid, and so the λ that is chosen.
 MAX_GRID_RATIO = 1e24
 # The same for ALQR. Its weights cancel the units, so only tiny pilot slopes could widen its grid.
 MAX_ADAPTIVE_GRID_RATIO = 1e10
@@ -74,8 +78,8 @@ def lambda_grid(solver: Solver, recipe: Recipe, l1_weight: Floats) -> Floats:
 
     The ends come from the loss's derivative with respect to a slope. For a predictor that is noise
     with the standard deviation s, the derivative is about √(nτ(1 − τ))·s. For any predictor, it is
-    at most √n times that. The grid starts where the penalty is a thousandth of the first amount,
-    and ends where the penalty just outweighs the second.
+    at most √n times that. The grid starts where the penalty is a thousandth of the derivative for
+    noise, and ends where the penalty just outweighs the largest possible derivative.
     """
     if not isinstance(recipe.grid, int):
         return np.full((*solver.shape, len(recipe.grid)), np.sort(recipe.grid))
@@ -90,13 +94,15 @@ def lambda_grid(solver: Solver, recipe: Recipe, l1_weight: Floats) -> Floats:
 
     weights = l1_weight
     if recipe.penalty == "ridge":
-        # Ridge's derivative 2λβ depends on β. So its weights are in proportion to the β with which
-        # a predictor would explain all of the response.
+        # Ridge's derivative 2λβ depends on β. It is taken at a tenth of the β with which a
+        # predictor would explain all of the response, which gives the factor 0.2.
         y_spreads = solver.response_spreads[:, None, None]
         slopes = np.where(y_spreads > 0, y_spreads, 1.0) / np.where(x_spreads > 0, x_spreads, 1.0)
         weights = 0.2 * slopes * _l2_weights(solver, recipe)[:, None]
 
     # For each predictor, the λ at which its penalty matches the derivative that noise would have.
+    # That λ is 0 for a predictor that is unpenalised, dropped or without spread, which then sets
+    # neither end of the grid. If all are like that, the grid ends at 1.
     lambdas = noise_derivatives / np.where(weights > 0, weights, np.inf)
     highest = lambdas.max(axis=-1, initial=0.0) * np.sqrt(n[..., 0]) * 1.001
     highest = np.where(highest > 0, highest, 1.0)
