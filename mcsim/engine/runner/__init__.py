@@ -1,7 +1,8 @@
 """Runners, the processes that run the user's code, and the supervisors that time and kill them.
 
-User code can hang or crash, so it runs in a process that can be killed and replaced. In reading
-order:
+User code can hang or crash, so it runs in a process that can be killed and replaced. A *task* is
+some replications for a runner to compute. A *step* is one function call within a replication: the
+simulation, or one method. In reading order:
 
 tasks
     The messages: a task for a runner, and the task's result.

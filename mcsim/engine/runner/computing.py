@@ -1,5 +1,8 @@
 """Compute a task: the loop over its replications and methods, inside a runner.
 
+A *runner* is a process that runs the user's code, and a *task* is some replications for it to
+compute. A *step* is one function call within a replication: the simulation, or one method.
+
 An exception or a warning from the user's functions does not end the task. It becomes the status
 and the message of that replication's result.
 
@@ -60,6 +63,7 @@ def compute(
     def analyse(
         data: UserValue, replication: int, method: int, needs_copy: bool
     ) -> tuple[HashableShapes, bytes]:
+        # Copying and encoding are part of the step, so an error in either fails only this method.
         if needs_copy:
             data = context.seeder.deep_copy(data)
         return _encode_results(replicator.analyse(data, replication, method))
@@ -72,10 +76,11 @@ def compute(
             simulation_warnings = warning_messages[:]
 
             for method in methods:
-                # Every method inherits the simulation's warnings, and its failure.
+                # Every method inherits the simulation's warnings, and its failure. The list must be
+                # changed in place, because `_collect_warnings` appends to that very list.
                 warning_messages[:] = simulation_warnings
                 if simulation_error is None:
-                    progress_log.enter(replication, method + 1)
+                    progress_log.enter(replication, method + 1)  # step 0 is the simulation
                     # A method may sort the data in place, so only the last one gets the original.
                     needs_copy = method != methods[-1]
                     encoded, error, method_seconds = _run_step(
@@ -92,7 +97,7 @@ def compute(
 
                 shapes, value_bytes = encoded or ((), b"")
                 status, message = _status_and_message(error, warning_messages)
-                record = (
+                record = (  # in the order of `ResultRecord`
                     replication,
                     method,
                     shapes,

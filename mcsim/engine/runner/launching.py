@@ -1,10 +1,12 @@
 """Start and kill a runner process, on POSIX and on Windows.
 
-A runner inherits two open files from its supervisor: its end of the channel (a two-way pipe) and
-the progress log. Their numbers are the last two arguments on its command line.
+A *runner* runs the user's code. It inherits two open files from its supervisor: its end of the
+*channel* (a two-way pipe) and the *progress log* (see `progress_log.py`). Their numbers are the
+last two arguments on its command line, in the order in which `main.py` reads them.
 
-A runner gets a process group of its own, so Ctrl-C in the terminal reaches only the driver, which
-handles it. The runner's stdout goes to stderr, since stdout is reserved for a command's results.
+A runner gets a process group of its own, so Ctrl-C in the terminal reaches only the process that
+the user started, which handles it. `kill_runner` relies on that group too. The runner's stdout goes
+to stderr, since stdout is reserved for a command's results.
 """
 
 import os

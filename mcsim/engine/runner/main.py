@@ -2,8 +2,10 @@
 
     python -m mcsim.engine.runner.main PARENT_PID CHANNEL PROGRESS_LOG
 
-A `RunnerSupervisor` starts this program. Over the channel, it sends the packed study and then one
-task at a time. The user's code runs in the main thread, where it can use signals.
+A `RunnerSupervisor` starts this program. Over the *channel* (a two-way pipe), the supervisor sends
+the pickled study and then one *task* (some replications to compute) at a time. The runner notes
+its results in the *progress log* as it goes, so that they survive a crash. The user's code runs in
+the main thread, where it can use signals.
 """
 
 import ctypes
@@ -41,7 +43,7 @@ def serve(channel: Channel, progress_log: ProgressLog) -> None:
     packed = channel.recv()
     task = channel.recv()
     context = UserCodeContext(packed.snapshot, packed.seed, is_runner=True)
-    STOPWATCH.on_change = progress_log.set_paused
+    STOPWATCH.on_change = progress_log.set_paused  # so that the supervisor pauses its timeouts too
     with context.active():
         try:
             runner = _Runner(packed.pickled, context, progress_log)
@@ -70,7 +72,7 @@ class _Runner:
         context.watcher.on_new_file = self._log_new_file
 
     def run_task(self, task: Task) -> TaskResult:
-        """Compute a task, and add the files and library versions that are new to its result."""
+        """Compute a task. Its result also reports any newly used files and library versions."""
         watcher = self.context.watcher
         watcher.begin_task()
         result = self.context.seeder.run_seeded(lambda: self._compute_from_start(task))
@@ -81,9 +83,13 @@ class _Runner:
         return result._replace(files=new_files, versions=self._new_versions())
 
     def _compute_from_start(self, task: Task) -> TaskResult:
-        """Empty the progress log and compute a task. The seeder may call this twice."""
+        """Empty the progress log and compute a task.
+
+        `run_seeded` calls this a second time if the first call created a generator that needs
+        seeding. The files that the first call used are not reported yet, so they are logged again.
+        """
         self.progress_log.clear()
-        for file in self.context.watcher.new_files.values():  # the driver has yet to learn of these
+        for file in self.context.watcher.new_files.values():
             self._log_new_file(file)
         return compute(self.study, task, self.progress_log, self.context)
 
@@ -91,7 +97,7 @@ class _Runner:
         self.progress_log.append(replace(file, content=None))
 
     def _new_versions(self) -> Versions | None:
-        """Return the CPU type and library versions, or None if nothing has been imported since."""
+        """Return the CPU type and library versions, or None if the last report still holds."""
         if len(sys.modules) == self._module_count:
             return None
         self._module_count = len(sys.modules)

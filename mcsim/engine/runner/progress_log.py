@@ -1,10 +1,12 @@
 """The progress log: a file in memory where a runner notes its current step and its results.
 
-The runner writes the log, and its supervisor reads it. The log outlives the runner, so a crash or
-a timeout loses only the step that was running.
+A *runner* is a process that runs the user's code, and a *step* is one call of the simulation or of
+a method. The runner writes the log, and its supervisor (in the parent process) reads it. The log
+outlives the runner, so a crash or a timeout loses only the step that was running.
 
 The file starts with a header of two 64-bit words, which both processes map into memory. Pickled
 records follow the header. The two processes share one file offset, which marks the records' end.
+So the supervisor must not read records or clear the log while the runner computes.
 """
 
 import io
@@ -46,7 +48,10 @@ class ProgressLog:
         self._header = memoryview(self._memory).cast("q")
 
     def clear(self) -> None:
-        """Reset the header and forget all records, for a new task."""
+        """Reset the header and forget all records, for a new task.
+
+        A new log must be cleared before it is used, or its first record would overwrite the header.
+        """
         self._header[_POSITION_WORD] = _NO_POSITION
         self._header[_PAUSED_WORD] = False
         os.lseek(self.descriptor, _HEADER_BYTES, os.SEEK_SET)

@@ -1,6 +1,9 @@
 """Call the steps of a replication, each with its own arguments and random numbers.
 
-A runner and `mcsim replay` both go through `Replicator`, so they get the same numbers. This code
+A *step* is one call of the simulation or of a method. Its function and arguments depend on the
+*cell* (one combination of the study's settings).
+
+A run and `mcsim replay` both go through `Replicator`, so they get the same numbers. This code
 runs once for every step of every replication, so it must stay cheap.
 """
 
@@ -26,7 +29,8 @@ class Replicator:
         self.study = study
         self.cell = study.cells[cell]
         self.seeder = seeder
-        # A stream is the key that, with the seed and the replication, picks the random numbers.
+        # A stream is a tuple of integers that, with the seed and the replication, picks the random
+        # numbers. A change to how these tuples are built changes the results of existing studies.
         self._simulation_stream = study.stream(self.cell)
         self._method_streams = [
             (*self._simulation_stream, name_key(name)) for name in study.methods
@@ -44,13 +48,14 @@ class Replicator:
             return {}
         arguments = self._prepare_call(step, replication, self._method_streams[method])
         results = step.function(data, **arguments)
+        # A plain dict is used as it is. Any other value, even a dict's subclass, is converted.
         return results if type(results) is dict else named_results(results)
 
     def _prepare_call(
         self, step: Step, replication: int, stream: tuple[int, ...]
     ) -> dict[str, UserValue]:
         """Seed the generators that the step may draw from, and return its keyword arguments."""
-        if not step.is_bundled:  # a bundled step draws from `rng` alone
+        if not step.is_bundled:  # a bundled step is mcsim's own, and draws from `rng` alone
             self.seeder.start(replication, stream, self.study.may_use_random)
         arguments = step.arguments.copy()
         for key, value in step.arguments.items():

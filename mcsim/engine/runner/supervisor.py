@@ -1,7 +1,10 @@
 """Supervise a runner: start it, send it tasks, enforce timeouts, and record its crashes.
 
-A Dask worker has one `RunnerSupervisor` for each busy thread. The driver also uses one directly,
-for the few replications of a cost estimate or a verification.
+A *runner* is a process that runs the user's code, and a *task* is some replications for it to
+compute. A *step* is one call of the simulation or of a method.
+
+A Dask worker has one `RunnerSupervisor` for each busy thread. The process that the user starts also
+uses one directly, for the few replications of a cost estimate or a verification.
 
 While the runner computes, the supervisor polls the progress log to see which step is running and
 for how long. If the runner dies or is killed, the supervisor recovers the finished results from
@@ -92,12 +95,13 @@ class RunnerSupervisor:
                     files=[*new_files, *answer.files],
                 )
             except _TaskInterrupted as interruption:
-                self._kill()
+                self._kill()  # first, because the log's records can be read only after that
                 failure = interruption.failure
                 position = interruption.timed_out_step or self._progress_log.position
                 recovered_results, recovered_files = self._recover_from_log()
                 results += recovered_results
                 new_files += recovered_files
+                # Keep only the first unfinished replication. The caller sends out the rest again.
                 task = task.without(recovered_results, self.study.methods).part(slice(1))
 
                 is_second_death = bool(failure) and position in deaths
@@ -146,6 +150,7 @@ class RunnerSupervisor:
 
         Raise `EOFError` if the runner dies, and `_TaskInterrupted` after a timeout or a stop.
         """
+        # Steps are timed by polling, so poll at least ten times within the shortest timeout.
         interval = min(POLL_SECONDS, min(self.study.timeouts) / 10)
         position = None
         polled_at = time.monotonic()
@@ -186,6 +191,7 @@ class RunnerSupervisor:
         # -P keeps the working folder off `sys.path`. A study there may be called random.py, and
         # would hide the standard library's module.
         command = [sys.executable, "-P", "-m", f"{__package__}.main", str(os.getpid())]
+        # The order matters: the user's environment can override the hash seed, but not the threads.
         env = FIXED_HASH_ENV | os.environ | SINGLE_THREAD_ENV
         with runner_end:
             return start_runner(command, env, runner_end.fileno(), self._progress_log)
@@ -202,8 +208,8 @@ def failure_records(
 ) -> list[ResultRecord]:
     """Return records that mark the step at `position` as failed after `seconds`.
 
-    A failed simulation fails every method that was to run. There are no records unless the step
-    is still to do in the task's first replication.
+    A failed simulation fails every method that was to run. The list is empty unless `position`
+    lies in the task's first replication, and the task has yet to do that step.
     """
     if not len(task.reps) or task.reps[0] != position.replication:
         return []
@@ -211,7 +217,7 @@ def failure_records(
     if position.step == SIMULATION:
         simulation_seconds = seconds
         method_seconds = 0.0
-    else:
+    else:  # step m + 1 is method m
         methods = [method for method in methods if method + 1 == position.step]
         simulation_seconds = 0.0
         method_seconds = seconds

@@ -1,5 +1,8 @@
 """The messages between the driver and a runner: a `Task`, and its `TaskResult`.
 
+The *driver* is the process that the user starts, and a *runner* is a process that runs the user's
+code. A *cell* is one combination of the study's settings.
+
 While a runner computes, it holds each method's results of each replication as a cheap
 `ResultRecord`. When the task ends, `group_records` turns those records into arrays.
 """
@@ -26,7 +29,8 @@ HashableShape = str | tuple[str, HashableAxes]  # a result's name and axes; a fl
 HashableShapes = tuple[HashableShape, ...]
 
 # What one method gave in one replication. A runner makes millions of these records, and a plain
-# tuple is the cheapest kind to make and to pickle.
+# tuple is the cheapest kind to make and to pickle. `computing.py` and `supervisor.py` build them
+# by position, and this file reads them by position, so a change of order must be made in all three.
 ResultRecord = tuple[
     int,  # the replication
     int,  # the method's index
@@ -57,7 +61,10 @@ class Task(NamedTuple):
         return self._replace(reps=self.reps[rows], todo=self.todo[rows])
 
     def without(self, done: Iterable[MethodResults], methods: list[str]) -> "Task":
-        """Return what is left of this task after `done`. `methods` names the columns of `todo`."""
+        """Return what is left of this task after `done`. `methods` names the columns of `todo`.
+
+        Every replication in `done` must belong to this task. That is not checked.
+        """
         reps = self.reps
         if isinstance(reps, range):
             reps = np.arange(reps.start, reps.stop)
@@ -75,7 +82,7 @@ class TaskResult(NamedTuple):
     method_results: list[MethodResults]
     tracebacks: dict[str, str]  # for each method that raised, the traceback of its first exception
     files: Sequence[SourceFile] = ()  # the user's files that the runner used for the first time
-    versions: Versions | None = None  # None unless the runner has imported further modules
+    versions: Versions | None = None  # None if no module was imported since the last report
 
 
 def group_records(records: Iterable[ResultRecord], methods: list[str]) -> list[MethodResults]:

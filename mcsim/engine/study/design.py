@@ -1,7 +1,9 @@
 """What a study computes: in each cell of a grid, one step to simulate and one for each method.
 
-`mcsim.experiment` builds these records from a spec, and the runners execute them. A store may hold
-a pickle of them, so `Step` and `Cell` must keep the order of their fields, and `Study` their names.
+A *factor* is a setting that varies, such as `n`, and a *cell* gives each factor one value.
+`mcsim.experiment` builds these records from a spec (the experiment's description), and
+`mcsim.engine.runner` executes them. A store may hold a pickle of them, so `Step` and `Cell` must
+keep the order of their fields, and `Study` must keep the names of its fields.
 """
 
 import hashlib
@@ -39,7 +41,7 @@ class Step(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """One combination of levels, with the steps that each of its replications runs."""
+    """One combination of the factors' values, with the steps that each of its replications runs."""
 
     factors: CellLabels
     simulate: Step
@@ -53,16 +55,18 @@ class Study:
     methods: list[str]
     cells: dict[int, Cell]  # by their numbers in the store, which may hold further cells
     seed: int
-    common_random_numbers: bool
+    common_random_numbers: bool  # whether all cells draw the same random numbers
     timeouts: list[float]  # in seconds: the simulation's, then each method's
-    # Whether the code may use the `random` module. Seeding that costs as much as a cheap step.
+    # Whether the code may use the `random` module. If not, that module is not seeded, because
+    # seeding it would double the time of a cheap step.
     may_use_random: bool = True
 
     def stream(self, cell: Cell) -> tuple[int, ...]:
         """Return the part of the seed that sets a cell's random numbers apart from other cells'.
 
         It depends on the cell's labels and not on its position, so a grid can grow without
-        changing any result.
+        changing any result. The `repr` below is hashed, so any change to it changes the random
+        numbers of existing studies. Numbers become floats, so that 100 and 100.0 agree.
         """
         if self.common_random_numbers:
             return ()
@@ -74,7 +78,10 @@ class Study:
 
 
 def name_key(name: str) -> int:
-    """Hash a name to 64 bits for use in a seed. The result is the same in every process."""
+    """Hash a name to 64 bits for use in a seed. The result is the same in every process.
+
+    Never change this hash: the random numbers of existing studies depend on it.
+    """
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
 
 
@@ -84,7 +91,7 @@ def bind_arguments(
     """Make a step of a function, by matching the names in its signature with values.
 
     The function gets those `available` values (factors and parameters) that it asks for, and it
-    must accept all `required` ones (the keys of its method). Its first `leading` arguments are
+    must accept all `required` ones (its method's own options). Its first `leading` arguments are
     left for the data. An argument called `params` gets all the values as a dict.
     Raises TypeError if an argument has no value, or a required value has no argument.
     """

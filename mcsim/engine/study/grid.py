@@ -1,8 +1,10 @@
 """The grid of a study: which cells it has, and where each cell lies in the store's arrays.
 
-A grid may have every combination of its factors' levels, or only some. It refers to a level by its
-label. A number or a string is its own label, and a list or table is labelled with a string: the
-level `[1, 2.0]` has the label "[1, 2]".
+A *factor* is a setting that varies across the study, such as `n`, and a *level* is one of its
+values. A *cell* is one combination of levels. A grid may have every combination, or only some.
+
+A grid refers to a level by its *label*. A number or a string is its own label, and a list or table
+is labelled with a string: the level `[1, 2.0]` has the label "[1, 2]".
 """
 
 import itertools
@@ -17,7 +19,8 @@ from mcsim.common.labelled import Axes
 from mcsim.common.types import Label, Level
 
 # The arrays normally have one dimension for each factor. If that would leave more than this many
-# positions without a cell, they have the single dimension `CELL` instead.
+# positions without a cell, they have the single dimension `CELL` instead. Do not change either
+# constant: the dimensions of an existing store are worked out from them whenever it is opened.
 MAX_EMPTY_POSITIONS = 1000
 CELL = "cell"
 
@@ -49,7 +52,10 @@ def cell_name(factors: Mapping[str, Level]) -> str:
 
 
 def combinations(factors: Mapping[str, Sequence[_Value]]) -> list[dict[str, _Value]]:
-    """List every combination of the factors' values, with the last factor changing fastest."""
+    """List every combination of the factors' values, with the last factor changing fastest.
+
+    Keep this order: it numbers the cells of any store that does not list them (see `GridJson`).
+    """
     rows = itertools.product(*factors.values())
     return [dict(zip(factors, row, strict=True)) for row in rows]
 
@@ -60,7 +66,10 @@ def label_of(level: object) -> Label:
 
 
 def _format_level(level: object) -> str:
-    """Write a level much as it would be written in TOML."""
+    """Write a level much as it would be written in TOML.
+
+    Keep this format. Stores identify their cells by these labels, which can also go into seeds.
+    """
     if isinstance(level, list):
         return f"[{', '.join(map(_format_level, level))}]"
     if isinstance(level, dict):
@@ -139,7 +148,7 @@ class Grid:
             for key, number in grid.numbers.items()
         }
         reps = [max(self.reps_of(key), old.reps_of(key)) for key in cells]
-        if len(cells) == len(self.cells):
+        if len(cells) == len(self.cells):  # the old grid adds no cell
             return replace(self, reps=reps)
         order = {name: [*first.labels(name), *second.labels(name)] for name in first.factors}
         merged = Grid.of(list(cells.values()), reps, order)
@@ -167,7 +176,7 @@ class Grid:
 
     @property
     def is_listed(self) -> bool:
-        """Whether the arrays list the cells along one dimension, instead of one for each factor."""
+        """Whether the arrays list the cells along one dimension, and not by their factors."""
         return self._combination_count - len(self.cells) > MAX_EMPTY_POSITIONS
 
     @property

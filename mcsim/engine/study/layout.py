@@ -4,6 +4,10 @@ Nobody declares in advance what a method returns. The shapes are observed as res
 they may differ between methods, cells and replications. Suppose that one method returns "slope"
 with the labels a and b, and another with b and c. The array of "slope" then has the labels a, b
 and c, and each method has NaN at the label that it lacks.
+
+A *shape* here is more than numpy's: it has the names of a result's dimensions, and the labels along
+each. A *cell* is one combination of the study's settings. A string result is stored as 0s and 1s,
+along a dimension whose labels are its *categories* (the strings that occur).
 """
 
 import math
@@ -86,7 +90,7 @@ class ResultLayout:
     """
 
     observed_shapes: list[list[list[ObservedShape]]]  # by cell, then by method
-    # For each dimension of which a user has selected some labels, all the labels that it had.
+    # Where a user has selected only some labels of a dimension, this has all the original ones.
     selected_from: Axes = field(default_factory=dict)
 
     @classmethod
@@ -128,6 +132,7 @@ class ResultLayout:
 
         Those with the most dimensions come first, so that they set the order of the dimensions.
         """
+        # Guessed shapes are the same objects as observed ones, so `id` drops those repeats.
         distinct = {id(shapes): shapes for by_method in self.shapes for shapes in by_method}
         results = [result for shapes in distinct.values() for result in shapes.items()]
         return sorted(results, key=lambda result: -len(result[1]))
@@ -170,12 +175,12 @@ class ResultLayout:
         """Rearrange one method's values of a result to fit the layout.
 
         `values` has the shape (replications, *axes), and the returned array has the shape
-        (replications, *result_dims[name]). A reader of a running store may meet labels that are newer
-        than its layout. Their values are left out.
+        (replications, *result_dims[name]). While a run is writing to a store, a reader may meet
+        labels that are newer than the reader's layout. Their values are left out.
         """
         dims = self.result_dims[name]
         result = np.full((len(values), *self.sizes[name]), np.nan)
-        if not axes.keys() <= set(dims):
+        if not axes.keys() <= set(dims):  # a whole dimension is newer than this layout
             return result
         if category_dim(name) in axes:
             axes, values = self._with_all_categories(name, axes, values)
@@ -189,6 +194,8 @@ class ResultLayout:
                 values = values.compress(is_known, axis)
             indices[dim] = [index_of[label] for label in labels if label in index_of]
 
+        # Put the method's axes in the layout's order, and add one of length 1 for each dimension
+        # that it lacks, along which numpy repeats the values. Axis 0 is the replications.
         axis_order = [1 + list(axes).index(dim) for dim in dims if dim in axes]
         lacking_axes = [axis for axis, dim in enumerate(dims, 1) if dim not in axes]
         target = _in_all_replications([indices[dim] for dim in dims])
@@ -210,6 +217,7 @@ class ResultLayout:
     def take(self, source: np.ndarray, name: str, axes: Axes) -> np.ndarray:
         """Undo `spread`: cut values with a method's own `axes` out of an array in this layout."""
         dims = self.result_dims[name]
+        # Along a dimension that the method lacks, the values are repeats, so the first will do.
         indices = [
             [self._index_of_label[dim][label] for label in axes[dim]] if dim in axes else [0]
             for dim in dims
@@ -265,7 +273,8 @@ def _in_all_replications(indices: list[list[int]]) -> tuple[slice | np.ndarray, 
 
 
 def name_problem(name: str) -> str | None:
-    """Say why a name cannot be that of an array, which is a folder in the store. None if it can."""
+    """Return why a name is unfit for an array (a folder in the store), or None if it is fine."""
+    # The pattern also refuses control characters, and "zarr.json", which is zarr's own file.
     if re.fullmatch(r"(?!__|\.|zarr\.json$)[^/\\\x00-\x1f]+", name) and len(name.encode()) < 200:
         return None
     return "is empty or too long, holds a slash, or starts with a dot or two underscores"

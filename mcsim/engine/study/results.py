@@ -1,8 +1,11 @@
 """The two forms in which the results of many replications are held in memory.
 
-`MethodResults` has the results of one method, in the shapes that the method gave them. Runners
-send this form, and pieces store it. `ResultBlock` has the results of all methods, lined up by a
-`ResultLayout` as in the store's arrays. Summaries are computed from that form.
+Both forms cover one *cell* (a combination of the study's settings).
+
+- `MethodResults` has the results of one method, in the shapes (dimensions and labels) that the
+  method gave them. Results are sent and first saved in this form.
+- `ResultBlock` has the results of all methods, lined up by a `ResultLayout` as in the store's
+  arrays. Summaries are computed from this form.
 """
 
 from collections.abc import Iterable
@@ -13,7 +16,8 @@ import numpy as np
 from mcsim.common.labelled import Shapes
 from mcsim.engine.study.layout import ResultLayout
 
-# The status of one method in one replication. Stores hold these numbers.
+# The status of one method in one replication. Stores hold these numbers, so never reorder them. The
+# code also relies on NOT_RUN being 0, and on `status >= WARNED` meaning that there is a message.
 NOT_RUN, OK, WARNED, FAILED = range(4)
 
 
@@ -103,7 +107,8 @@ class ResultBlock(NamedTuple):
     def add(self, results: MethodResults, method: int, layout: ResultLayout) -> None:
         """Copy in those of a method's results that fall within this block.
 
-        A result that the block already has is kept, unless it is a failure and the new one is not.
+        Only two kinds of entry are overwritten: one that has not run, and a failure whose new
+        result is no failure. `method` is the method's index.
         """
         stop = self.start + len(self.status)
         new = results.where((results.reps >= self.start) & (results.reps < stop))
@@ -111,6 +116,7 @@ class ResultBlock(NamedTuple):
         new = new.where((old_status == NOT_RUN) | ((old_status == FAILED) & (new.status != FAILED)))
 
         rows = new.reps - self.start
+        # Drop the messages of the failures that are replaced. This must read the old statuses.
         for row in rows[self.status[rows, method] == FAILED].tolist():
             self.messages.pop((row, method), None)
         self.status[rows, method] = new.status

@@ -37,7 +37,8 @@ def named_results(returned: UserValue) -> Mapping[str, UserValue]:
     fields = _record_fields(returned)
     if fields is None:
         return {"result": returned}
-    # A reserved name gets an underscore, as the user cannot rename an optimiser's `status`.
+    # A name that the store uses itself gets an underscore instead of being refused, because the
+    # user cannot rename a field such as an optimiser's `status`.
     return {f"{key}_" if key in RESERVED else key: value for key, value in fields.items()}
 
 
@@ -94,7 +95,7 @@ def arrays_of(name: str, value: object) -> Iterator[tuple[str, LabelledArray]]:
         yield name, LabelledArray(np.ones(len(members)), {category_dim(name): members})
         return
     values, axes = to_labelled(name, value)
-    if values.shape != tuple(map(len, axes.values())):
+    if values.shape != tuple(map(len, axes.values())):  # as when two axes have the same name
         raise ValueError(f"the result {name!r} has {values.ndim} axes. Give each its own name")
     if values.dtype.kind in _NUMERIC_KINDS:
         yield name, LabelledArray(values, axes)
@@ -115,7 +116,8 @@ def _is_number(value: object) -> bool:
 def _objects_as_numbers(name: str, values: np.ndarray, axes: Axes) -> LabelledArray:
     """Convert an array of Python objects, which must be all numbers or all strings.
 
-    Strings add a dimension of categories. Each is 1 in its own category and 0 in the others.
+    Strings add a dimension of *categories*, with a label for each distinct string. A string becomes
+    1 in its own category and 0 in the others. A missing item becomes NaN.
     """
     items = [_normalise(item) for item in values.flat]
     present = [item for item in items if item is not None]
@@ -136,6 +138,7 @@ def _normalise(item: UserValue) -> UserValue:
     """Replace a member of an enum with its name, and NaN or pandas' NA with None."""
     if isinstance(item, enum.Enum):
         return item.name
+    # Only NaN differs from itself.
     is_missing = type(item).__name__ == "NAType" or (isinstance(item, float) and item != item)
     return None if is_missing else item
 

@@ -1,12 +1,14 @@
-"""Making the generator that a step gets as `rng`, quickly.
+"""Making the generator that the simulation or a method gets as `rng`, quickly.
 
 `generator(seed, replication, *stream)` gives exactly the numbers of
 
     np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication, *stream)))
 
-numpy takes 20 µs to hash one such key, which is most of what a cheap replication costs. numpy
+Here `stream` is a few integers that set one function's random numbers apart from the others'.
+
+numpy takes 20 µs to hash one such spawn key, which is most of what a cheap replication costs. numpy
 never changes that hash, so this module repeats it, vectorised over a batch of replications. The
-constants have the same names as in numpy/random/bit_generator.pyx.
+constants have the same names as in numpy/random/bit_generator.pyx, and must keep numpy's values.
 """
 
 import functools
@@ -17,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
-_BATCH = 256  # the keys of this many replications are hashed at once
+_BATCH = 256  # the keys of this many replications are hashed at once. It affects only speed
 
 _POOL_SIZE = 4  # a `SeedSequence` mixes its input into this many words of 32 bits
 _INIT_A = 0x43B0D7E5
@@ -29,7 +31,11 @@ _MIX_MULT_R = 0x4973F715
 
 
 def generator(seed: int, replication: int, *stream: int) -> np.random.Generator:
-    """Return a new generator for one stream of one replication."""
+    """Return a new generator for one stream of one replication.
+
+    The numbers equal numpy's only for a seed below 2**128, a replication below 2**32, and stream
+    integers below 2**64. This function does not check that.
+    """
     batch, index = divmod(int(replication), _BATCH)
     state = _batch_of_states(seed, batch, stream)[index]
     seeds: Any = Seeds(seed, (replication, *stream), state)  # PCG64's stubs want a `SeedSequence`
@@ -68,10 +74,12 @@ def _batch_of_states(seed: int, batch: int, stream: tuple[int, ...]) -> np.ndarr
     # Split the spawn key into 32-bit words. Each is an array with an entry for each replication.
     key_words = [batch * _BATCH + np.arange(_BATCH, dtype=np.uint32)]
     for key in stream:
+        # Like numpy, use one word for an integer that fits, and otherwise put the low word first.
         halves = [key % 2**32, key >> 32] if key >> 32 else [key]
         key_words += [np.full(_BATCH, half, np.uint32) for half in halves]
 
-    # Mix them into the seed's pool. numpy has used the first constants to make that pool.
+    # Mix those words into the seed's pool. numpy has used the first `_POOL_SIZE**2` constants to
+    # make that pool, so they are skipped. The uint32 arithmetic is meant to overflow.
     pool = [np.full(_BATCH, word, np.uint32) for word in np.random.SeedSequence(seed).pool]
     constants = _hash_constants(_INIT_A, _MULT_A, skip=_POOL_SIZE**2)
     for word, i in itertools.product(key_words, range(_POOL_SIZE)):

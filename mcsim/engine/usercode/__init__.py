@@ -1,5 +1,7 @@
 """Running the user's code reproducibly, and telling whether that code has changed.
 
+A *step* is one call of the user's code within a replication: the simulation, or one method.
+
 Which files make up a study:
 
     ownership           which files and modules are the user's, and which are a library's
@@ -18,7 +20,7 @@ Random numbers that do not come from the argument `rng`:
 Running a study:
 
     context             puts the watcher, the importer and the seeder in force together
-    packing             pickles a study for the runners and the store
+    packing             pickles a study for the processes that compute it, and for the store
 
 Whether stored results still hold:
 

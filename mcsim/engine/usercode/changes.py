@@ -1,9 +1,11 @@
 """What has changed in a study's files since a store recorded them, and which steps that affects.
 
-When a run resumes, the store asks about each step in turn. For code, both versions of the user's
-modules are parsed, and the statements that the step can reach in each version are compared (see
-`dependencies.py`). An edit to one method thus leaves the results of the other methods valid. Data
-files are compared by their digests, and a changed data file affects every step.
+When a run resumes, the store calls `SourceChanges.touching` for each *step* (the simulation or one
+method) of each *cell* (one combination of the study's settings). For code, both versions of the
+user's modules are parsed, and the statements that the step can *reach* (may depend on) in each
+version are compared (see `dependencies.py`). An edit to one method thus leaves the results of the
+other methods valid. Data files are compared by their digests, and a changed data file affects every
+step.
 """
 
 import functools
@@ -35,7 +37,10 @@ class SourceChanges:
     """A comparison of the files that a store has recorded with the study's present files."""
 
     def __init__(self, recorded: Iterable[SourceFile], snapshot: Snapshot) -> None:
-        """Match up the two sets of files, which also adds the recorded ones to the snapshot."""
+        """Match up the `recorded` files with the present ones, which `snapshot` holds.
+
+        This changes `snapshot`: the present version of each recorded file is added to it.
+        """
         # For each recorded file, its present version, or None if it is missing.
         self._successors = {
             old: new
@@ -54,7 +59,8 @@ class SourceChanges:
         """Return the changes that affect a step, given where its function was and where it is.
 
         Without both entry points the step's reach is unknown, so every edit affects it.
-        `arguments` has the step's arguments as one string, since a formula may be among them.
+        `arguments` has the step's arguments as one string, since a formula may be among them, and
+        a formula such as "y ~ trend(x)" can call the user's functions.
         """
         old_versions = {(file.name, file.digest) for file in self._old_code}
         new_versions = {(file.name, file.digest) for file in self._new_code}
@@ -75,7 +81,8 @@ class SourceChanges:
                 old_program.reach(*old_entry, formula_words),
                 new_program.reach(*new_entry, formula_words),
             )
-            # If no import statement explains why a module was loaded, any step may use it.
+            # A late module was first loaded during a replication. If no import statement explains
+            # why it was loaded, any step may use it.
             unexplained = {
                 file.name
                 for file in self._old_code
@@ -97,7 +104,7 @@ class SourceChanges:
     def _programs(self) -> tuple[Program, Program]:
         """The old and the new code, parsed.
 
-        Raises ValueError if the store has lost a copy, or if it has two versions of one file.
+        Raises ValueError if the store has lost its copy of a module, or has two versions of one.
         """
         old_contents = _contents_by_name(self._old_code)
         has_lost_copy = any(file.content is None for file in self._old_code)
@@ -115,6 +122,8 @@ class SourceChanges:
             file for file in self._inputs if file.role is FileRole.DATA and not file.is_late
         ]
         successors = [file for file in self._successors.values() if file]
+        # The present files that no recorded file led to. A missing file that is among them has
+        # only moved.
         unmatched = set(map(_move_key, read_on_import)) - set(map(_move_key, successors))
         changes = []
         for old, new in self._successors.items():
@@ -166,7 +175,8 @@ def _differences(before: list[FileStatement], now: list[FileStatement]) -> list[
     for old_key, new_key in zip(old_order, new_order, strict=False):
         if old_key != new_key:
             return [new[new_key]]
-    # The lengths differ if a statement is repeated more often in one version.
+    # The lengths differ if a statement is repeated more often in one version. The last statement
+    # is then returned, to stand for that change.
     return [] if len(old_order) == len(new_order) else now[-1:]
 
 
@@ -185,6 +195,7 @@ def _significant_order(items: list[FileStatement]) -> list[_StatementKey]:
         )
         if not is_def_or_import or statement.called_at_import or is_rebound:
             by_file.setdefault(file, []).append(_statement_key(item))
+    # Sorted, so that the order in which the files were listed makes no difference.
     modules = sorted({tuple(keys) for keys in by_file.values()})
     return [key for keys in modules for key in keys]
 
@@ -192,7 +203,8 @@ def _significant_order(items: list[FileStatement]) -> list[_StatementKey]:
 def _describe(affecting: list[FileStatement], edits: list[FileStatement]) -> list[str]:
     """Return a line for each file, which names its statements that affect the step.
 
-    An edit can bring unchanged statements within reach. They are named only if no edited one is.
+    An edit can bring unchanged statements within reach. Those are named only if none of the
+    `affecting` statements was itself edited.
     """
     edited = {(file, statement.text) for file, statement in edits}
     shown = [item for item in affecting if (item.file, item.statement.text) in edited] or affecting

@@ -1,6 +1,8 @@
 """The context in which the user's code runs: its files are watched, and its generators seeded.
 
-The driver needs it to import a study and to replay a replication, and a runner to compute tasks.
+The *driver* (the process that the user starts) enters this context to import a study or to replay
+a replication. A *runner* (a process that computes replications) enters it to compute its tasks.
+The context imports the user's modules from the *snapshot*, which has copies of the study's files.
 """
 
 import os
@@ -29,8 +31,8 @@ _CONTEXT_LOCK = threading.RLock()
 class UserCodeContext:
     """The file watcher, importer and seeder that are in force while the user's code runs.
 
-    A runner stays in its context for life. The user's own process enters one briefly, and all
-    patches are undone when it leaves.
+    A runner stays in its context for life. The driver enters one briefly, and all patches are
+    undone when it leaves.
     """
 
     def __init__(self, snapshot: Snapshot, seed: int = 0, is_runner: bool = False) -> None:
@@ -56,13 +58,14 @@ class UserCodeContext:
                 raise InputError(f"{change}. Start it again") from None
 
     def _enter_working_folder(self) -> None:
+        """Change to the study's working folder, if possible, until `active` ends."""
         with suppress(OSError):
             self._cleanup.callback(os.chdir, os.getcwd())
         with suppress(OSError):
             os.chdir(self.snapshot.cwd)
         if os.getcwd() != self.snapshot.cwd:
-            # This machine lacks that folder. The files that the study opens by relative paths
-            # are looked for from the present folder instead, where their copies must serve.
+            # This machine lacks that folder. The study's relative paths then start from the present
+            # folder, so the copies of those files are registered under their paths from there.
             self.snapshot.cwd = os.getcwd()
             relative = [file for file in self.snapshot.files.values() if file.opened_as]
             self.snapshot.add_recorded(relative)
@@ -82,7 +85,7 @@ class UserCodeContext:
         from numba.np.ufunc import ufuncbuilder
 
         class PauseWhileCompiling(event.Listener):
-            """Stops the clock, or a short timeout would kill each new runner while it compiles."""
+            """Stops the clock. Otherwise a short timeout would kill each runner as it compiles."""
 
             def on_start(self, _: object) -> None:
                 STOPWATCH.pause()

@@ -37,7 +37,8 @@ _REACHES_ANYTHING = {
     *("pickle", "cloudpickle", "dill", "joblib", "read_pickle"),
 }
 
-# Code that uses one of these names may evaluate a formula, which can name a global in a string.
+# Code that uses one of these names may evaluate a formula: a string such as "y ~ trend(x)", which
+# can name a global.
 _EVALUATES_FORMULAS = {"formula", "from_formula", "patsy", "formulaic", "pyfixest", "query"}
 
 # With one of these in the code, merely defining a class can run code, as when it registers itself.
@@ -77,6 +78,7 @@ class Program:
             if "~" in statement.text:
                 search.quoted_words.update(statement.quoted_words)
         search.add(self.definitions(file, name))
+        # A statement that changes another module is reached even if its file is not imported.
         search.add(item for item in self._setup if self._changes_another_module(*item))
         search.run([file], self._setup)
         return [item for item in self.statements if item in search.reached]
@@ -95,11 +97,11 @@ class Program:
         ]
 
     def _makes_only_pure_calls(self, file: str, statement: Statement) -> bool:
-        """Return whether all of the user's code that a statement calls on import is pure."""
+        """Return whether the user's code that a statement calls on import has no side effects."""
         if not statement.called_at_import:
             return True
         search = _ReachSearch(self)
-        search.attributes |= statement.called_at_import
+        search.attributes |= statement.called_at_import  # to follow a call such as `helper.make()`
         for name in statement.called_at_import & statement.reads:
             search.add(self.definitions(file, name))
         search.run(files=[], setup=[])
@@ -122,8 +124,8 @@ class Program:
     ) -> list[FileStatement]:
         """Return the statements that bind or change the global `name` of a file.
 
-        The search follows `from module import *`. `visited` has the files that it came through,
-        so that it ends when modules import each other.
+        The search follows `from module import *`. `visited` has the files that the search came
+        through, which keeps it from looping when modules import each other.
         """
         definitions = []
         for item in self.by_file.get(file, ()):
@@ -230,7 +232,7 @@ class _ReachSearch:
                 self.modules.add(imported.name)
                 for other_file in self.program.files_of(imported):
                     self.add(self.program.definitions(other_file, imported.name))
-            else:
+            else:  # `import a.b`, as opposed to `from a import b`
                 self.modules.update(imported.parts)
 
     def _indirect_uses(self) -> list[FileStatement]:

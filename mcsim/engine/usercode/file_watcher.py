@@ -1,13 +1,17 @@
 """Recording each file that a study uses, and shielding a run from edits to those files.
 
 `intercepting.py` tells the watcher whenever the user's code opens a file or starts a program.
+The watcher keeps its record in the *snapshot*, which has digests and copies of the study's files.
 
 - A file that is read joins the snapshot as an input. A file that the study writes is no input.
 - If an input has been edited since the snapshot was taken, the code reads the snapshot's copy.
 - If no copy can stand in, as for a large file, `FileChanged` stops the run.
 
-Python cannot see what other programs and compiled code do. For them the watcher guesses, from the
-words of a command and from the times at which files were written.
+Python cannot see what other programs and compiled code do. The watcher guesses which files those
+use, from the words of a command and from the times at which files were written.
+
+A *candidate* is a file that was copied in advance, in case the study opens it. A *stamp* is a
+file's size and modification time. `snapshot.py` explains both, and the roles of files.
 """
 
 import os
@@ -58,7 +62,7 @@ class FileWatcher:
         self.snapshot = snapshot
         # How a file is recorded if it is opened now. The role is DATA while the user's code runs.
         self.role = FileRole.RECORD
-        self.is_late = False
+        self.is_late = False  # True once the study is imported and replications have begun
         self.new_files: dict[str, SourceFile] = {}  # by path, since the last `take_new_files`
         self.on_new_file: Callable[[SourceFile], None] = lambda file: None
         self.problem = ""  # the message of a `FileChanged`, in case the user's code catches it
@@ -67,12 +71,13 @@ class FileWatcher:
         self._thread = _ThreadState()
         self._written_paths: set[str] = set()
         self._has_run_programs = False
-        # Whether files may be written without an event: by another program, by SQLite, or through
-        # a file that is open for both reading and writing.
+        # Whether files may be written without an audit event: by another program, by SQLite, or
+        # through a file that is open for both reading and writing.
         self._has_unseen_writers = False
         self._task_started = float("inf")
         self._open_copies: dict[str, IO[bytes]] = {}  # temporary files, by the original's path
-        # By path, a stamp at which the file was found to match the snapshot. It saves a digest.
+        # By path, a stamp at which the file was found to match the snapshot. While the file keeps
+        # that stamp, its digest need not be computed again.
         self._verified_stamps: dict[str, Stamp] = {}
         self._initial_stamps = {
             path: stamp_of(path) for path in snapshot.candidates | snapshot.files
@@ -129,8 +134,8 @@ class FileWatcher:
     def use(self, path: str, role: FileRole, opened_as: str = "") -> SourceFile | None:
         """Record that the study uses a file in this role. Return None if there is no such file.
 
-        Code and outputs keep their role when they are opened again, and no file is demoted to a
-        mere record.
+        Code and outputs keep their role when they are opened again, and no file is demoted to
+        `RECORD`. `opened_as` is the relative path by which the study opens the file, if any.
         """
         known = self.snapshot.files.get(path)
         if known and (known.role is role or known.role in (FileRole.CODE, FileRole.OUTPUT)):
@@ -144,9 +149,10 @@ class FileWatcher:
             file = self.snapshot.take(path, role, self.is_late, opened_as)
         if file is None:
             return None
-        modified = file.stamp[1] / 1e9
+        modified = file.stamp[1] / 1e9  # in seconds
         if role is FileRole.DATA and self._task_started < modified <= time.time():
-            return self._report_output(path, opened_as)  # compiled code has just written it
+            # The file was written during this task, unseen, so presumably by compiled code.
+            return self._report_output(path, opened_as)
         return self._report(file)
 
     def check(self, file: SourceFile) -> None:
@@ -237,6 +243,7 @@ class FileWatcher:
             self.check(file)
 
     def _on_write(self, target: object) -> None:
+        """Note a write. Record the file as an output if it was data, or if an import writes it."""
         path = _user_path(target)
         if not path or path in self._written_paths:
             return

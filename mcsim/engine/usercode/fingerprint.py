@@ -61,11 +61,14 @@ class Fingerprint(TypedDict, total=False):
 
 
 class CodeFingerprinter:
-    """Computes fingerprints, and notes which of the user's modules the objects need."""
+    """Computes fingerprints, and notes which of the user's modules the objects need.
+
+    It remembers each object by its `id`, so the caller must keep the objects alive and unchanged.
+    """
 
     def __init__(self) -> None:
         self.modules: set[str] = set()
-        self._walks: dict[int, _Walk] = {}  # by the object's id, as cells share most of their code
+        self._walks: dict[int, _Walk] = {}  # by id, since a study asks often about the same object
 
     def fingerprint(self, values: list[UserValue]) -> Fingerprint:
         """Return one fingerprint for all the objects together."""
@@ -74,6 +77,7 @@ class CodeFingerprinter:
             "defined": _where_defined(values[0]),
             PYTHON: _combine(walk.bytecode_hash.hexdigest() for walk in walks),
             "source": _combine(walk.source_hash.hexdigest() for walk in walks),
+            # Each object has its own weight, so that swapping two objects changes the sum.
             "numbers": sum(walk.checksum * weight for weight, walk in enumerate(walks, 1)),
         }
         return fingerprint
@@ -106,7 +110,9 @@ def is_same_fingerprint(stored: Fingerprint, now: Fingerprint) -> bool:
 def globals_used(function: FunctionType) -> dict[str, UserValue]:
     """Return the globals that a function may use, by name.
 
-    They include those that it may look up by a string, as `globals()[name]` and a formula do.
+    They include those that it may look up by a string, as `globals()[name]` does, or a formula
+    such as "y ~ trend(x)". `generators.py` searches these globals too, so a change here can alter
+    the seeds of the user's generators as well as fingerprints.
     """
     names = _names_in_code(function.__code__)
     is_dynamic = not names.all_names.isdisjoint(_REACHES_ANY_GLOBAL)
@@ -229,17 +235,20 @@ class _Walk:
         """
         largest = float(np.abs(values).max())
         if largest:
+            # arcsinh is about linear below a thousandth of the largest value, and logarithmic
+            # above. The last term records the scale that the division removes.
             terms = np.append(np.arcsinh(values / largest * 1000), math.log(largest))
             weights = 2 + np.cos(np.arange(self._term_count, self._term_count + len(terms)))
             self.checksum += math.fsum(terms * weights)
         self._term_count += len(values) + 1
 
     def _visit_object(self, value: UserValue) -> None:
+        """Add an object that is no plain value. The first branch that fits decides what counts."""
         if isinstance(value, list | dict):
             self.visit(tuple(value.items() if isinstance(value, dict) else value))
         elif isinstance(value, ModuleType):  # `_visit_function` adds the members that are used
             self._hash(value.__name__)
-        elif isinstance(value, _GENERATORS):  # its state is irrelevant, as each step reseeds it
+        elif isinstance(value, _GENERATORS):  # it is reseeded before use, so its state is ignored
             self._hash(type(value).__name__)
         elif isinstance(value, FunctionType) and self._enters(value.__globals__.get("__name__")):
             self._visit_function(value)
@@ -278,14 +287,15 @@ class _Walk:
         names = _names_in_code(function.__code__).all_names
         used = [value for _, value in sorted(globals_used(function).items())]
         used += closure
-        for value in used:  # the list grows by the members that are used of the user's modules
+        # A module of the user's adds to this list those of its members that the function may use.
+        for value in used:
             self.visit(value)
             if isinstance(value, ModuleType) and self._enters(value.__name__):
                 listed = set(map(id, used))
                 used += [item for item in _members_used(value, names) if id(item) not in listed]
 
     def _visit_bytecode(self, code: CodeType) -> None:
-        """Hash the arguments and instructions. Comments, docstrings and layout leave no trace."""
+        """Hash the arguments and instructions. Comments, docstrings and spacing leave no trace."""
         arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
         self.bytecode_hash.update(ascii(arguments).encode())
         for instruction in dis.get_instructions(code):
@@ -326,12 +336,13 @@ def _cell_contents(cell: CellType) -> UserValue:
 
 
 def _normalised_source(function: FunctionType) -> str:
-    """Return a function's source without its comments and layout."""
+    """Return a function's source without its comments and formatting."""
     try:
         return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function.__code__))))
     except (OSError, SyntaxError):
         # Without its source, the user's code cannot be shown to be the same under another Python.
-        # Hashing the version makes it differ. That is needless for a dataclass's generated methods.
+        # So Python's version is hashed instead, which makes the two digests differ. That is
+        # needless for a dataclass's generated methods.
         is_generated = function.__code__.co_filename == "<string>"
         return "" if is_generated else PYTHON
 
@@ -353,7 +364,7 @@ def _instance_state(value: UserValue) -> UserValue:
     if hasattr(value, "to_numpy") and hasattr(value, "axes"):  # a pandas DataFrame or Series
         columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
         return [column.to_numpy() for column in columns], [list(axis) for axis in value.axes]
-    if hasattr(value, "model_dump"):  # a spec
+    if hasattr(value, "model_dump"):  # a pydantic model, such as one of mcsim's specs
         return value.model_dump()
     return _pickled_state(value)
 

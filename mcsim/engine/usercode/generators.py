@@ -1,8 +1,9 @@
 """Finding the random generators that the user's code keeps from one replication to the next.
 
-A module that says `rng = np.random.default_rng(42)` would give every runner the same numbers. To
-reseed such a generator, `seeding.py` has to find it first. The search starts from the modules'
-globals and the steps' arguments, and follows containers, attributes, closures and defaults.
+A module that says `rng = np.random.default_rng(42)` would give the same numbers to every process
+that runs the study. To reseed such a generator, `seeding.py` has to find it first. The search
+starts from the modules' globals and from the functions and arguments of the *steps* (the simulation
+and the methods). It follows containers, attributes, closures and defaults.
 
 A generator is named after the path that leads to it, such as "study.rng" or "study.MODELS[0].rng".
 That name goes into its seed. So a change to these names, or to the order of the search, changes
@@ -36,6 +37,7 @@ CounterPosition = int | str | None
 MAX_DEPTH = 8  # the search follows at most this many references from a global or an argument
 
 # The generators behind the functions of np.random and `random`. See `global_generators.py`.
+# Keep their order: the pickles in stores refer to them by index (see `packing.py`).
 GLOBAL_GENERATORS = (np.random.mtrand._rand, random._inst)
 
 # If a function uses one of these names, any integer global that it reads may be a seed.
@@ -56,6 +58,8 @@ def find_generators_and_counters(roots: Iterable[NamedValue]) -> dict[str, UserV
 
     def visit(name: str, value: object, depth: int, may_be_seed: bool = False) -> None:
         if type(value) in (int, itertools.count):
+            # Most integers are no seeds. One counts only if a function that sets seeds reads it,
+            # or if it is itself a global or an argument, and has "seed" in its name.
             if may_be_seed or (depth == 0 and _NAMED_AS_SEED.search(name)):
                 found[name] = value
             return
@@ -91,7 +95,7 @@ def counter_position(value: object) -> CounterPosition:
 
 
 def is_step_rng(value: object) -> bool:
-    """Return whether a generator is the `rng` of an earlier step, which the study has saved."""
+    """Return whether a generator is an earlier step's `rng`, which the user's code has kept."""
     return isinstance(value, np.random.BitGenerator) and isinstance(value.seed_seq, Seeds)
 
 

@@ -1,10 +1,12 @@
 """Seeding, saving and restoring the global random generators.
 
-Code draws from these without naming a generator. There are four, all Mersenne twisters: that of
-np.random (which scipy uses too), that of `random`, and numba's own version of each.
+The user's code draws from these when it calls a function such as `np.random.rand()`. There are
+four, all Mersenne twisters: that of np.random (which scipy uses too), that of `random`, and numba's
+own version of each.
 
 Each is seeded with at least 128 bits, because among a million seeds of 32 bits about a hundred
-would repeat. Seeding happens before every step, so it also has to be fast.
+would repeat. Seeding also has to be fast, because `seeding.py` does it before every *step* (one
+call of the user's simulation or method within a replication).
 """
 
 import ctypes
@@ -20,12 +22,16 @@ from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 # A twister's state is 624 words of 32 bits, followed by its position among them.
 _KEY_BYTES = 624 * 4
-_POSITION_AT_END = (624).to_bytes(4, sys.byteorder)
+_POSITION_AT_END = (624).to_bytes(4, sys.byteorder)  # the next draw then renews all the words
 
-_BATCH = 32  # the seeds of this many replications are drawn at once
+# The seeds of this many replications are drawn at once. Do not tune it: the batch's number goes
+# into the seeds, so another size would change the random numbers of existing studies.
+_BATCH = 32
 
-# np.random.seed costs as much as a cheap step. So np.random is given this twister, whose state is
-# overwritten directly in memory.
+# Calling np.random.seed would double the time of a cheap step. So np.random is given this twister,
+# whose state is overwritten directly in memory. That relies on numpy's private C struct being laid
+# out as described above. A mismatch could corrupt memory, and only a test checks for one (in
+# tests/engine/usercode/test_random_numbers.py).
 _twister = np.random.MT19937(0)
 _twister_memory = (ctypes.c_char * (_KEY_BYTES + 4)).from_address(_twister.ctypes.state_address)
 
@@ -33,7 +39,11 @@ _twister_memory = (ctypes.c_char * (_KEY_BYTES + 4)).from_address(_twister.ctype
 def seed_global_generators(
     seed: int, replication: int, stream: tuple[int, ...], with_random_module: bool = True
 ) -> bytes:
-    """Seed np.random and `random` for one step. Return 128 more bits, to seed other generators."""
+    """Seed np.random and `random` for one step.
+
+    `stream` has the integers that set this step's random numbers apart from other steps'.
+    Return 128 further random bits, from which the caller derives the seeds of other generators.
+    """
     batch = _batch_of_seeds(seed, replication // _BATCH, stream)
     numpy_state, random_seed, extra_bits = batch[replication % _BATCH]
     _twister_memory.raw = numpy_state
@@ -47,8 +57,13 @@ def seed_global_generators(
 def _batch_of_seeds(
     seed: int, batch: int, stream: tuple[int, ...]
 ) -> list[tuple[bytes, int, bytes]]:
-    """Return for each replication: np.random's state, a seed for `random`, and 16 more bytes."""
+    """Return for each replication: np.random's state, a seed for `random`, and 16 more bytes.
+
+    Any change to how these are drawn or cut up changes the random numbers of existing studies.
+    """
     source = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(batch, *stream)))
+    # A row has the twister's words and then 32 bytes (unrelated to `_BATCH`): 16 for `random`, and
+    # 16 for the caller. Each raw draw gives 8 bytes.
     rows = [row.tobytes() for row in source.random_raw((_BATCH, (_KEY_BYTES + 32) // 8))]
     return [(row[:-32] + _POSITION_AT_END, int.from_bytes(row[-32:-16]), row[-16:]) for row in rows]
 
@@ -62,7 +77,10 @@ def _numba_generators() -> list[tuple[ModuleType, int]]:
 
 
 def seed_numba(bits: bytes) -> None:
-    """Seed numba's two generators from 256 bits. Do nothing unless numba has been imported."""
+    """Seed numba's two generators from 256 bits. Do nothing unless numba has been imported.
+
+    `seeding.py` makes those bits by hashing the 128 that `seed_global_generators` returns.
+    """
     for (helper, address), half in zip(_numba_generators(), (bits[:16], bits[16:]), strict=False):
         helper.rnd_seed(address, half)
 

@@ -1,16 +1,20 @@
 """What a store records about each step, so that a later run can tell whether the step has changed.
 
-A step's identity is JSON with two parts. Its "arguments" are kept readable, so that a message can
-name the one that differs. Its "code" depends on how the user gave the function:
+A *step* is the simulation or one method, in one *cell* (a combination of the study's settings).
+A step's identity is JSON with two parts. Its `arguments` are kept readable, so that a message can
+name the one that differs. Its `code` depends on how the user gave the function:
 
     "study.py:fit"        {"file": "study.py", "name": "fit"}
     "math:sqrt"           {"library": "math:sqrt"}
     a Python object       {"defined": "fit", "python3.12": "…", "source": "…", "numbers": 0.0}
-    a DGP or estimator    {}
+    mcsim's own code      {}
 
 A name is enough for code in a file, because the store keeps a copy of the file (see `changes.py`).
 An object need not have a file, so it is recorded by a fingerprint (see `fingerprint.py`). A step
 has both sets of keys if its function is named, and one of its arguments is such an object.
+
+Stores hold identities. If you change their keys, `as_json` or a constant below, the steps of
+existing stores will look changed.
 """
 
 import inspect
@@ -29,7 +33,7 @@ MAX_ARRAY_SIZE = 1000  # a larger array is fingerprinted, and not written out as
 
 
 class StepCode(NamedCode, Fingerprint):
-    """The "code" of an identity: a name, a fingerprint, both, or nothing for mcsim's own code."""
+    """The `code` of an identity: a name, a fingerprint, both, or nothing for mcsim's own code."""
 
 
 class StepIdentity(TypedDict):
@@ -80,7 +84,7 @@ def identity_of(
     """Return a step's identity. `named_ids` has the `id` of each object that the spec names."""
     if step is None:
         return NOT_APPLICABLE
-    if isinstance(step.function, Spec):
+    if isinstance(step.function, Spec):  # mcsim's own code, which its settings describe in full
         return {"arguments": as_json(step.function), "code": {}}
     code: StepCode = {**step.named} if step.named else {}
     opaque = _opaque_parts([step.function, step.arguments])
@@ -122,7 +126,7 @@ def _opaque_parts(value: object) -> Iterator[UserValue]:
         for item in value:
             yield from _opaque_parts(item)
     elif not (isinstance(value, str | Spec) or _is_mcsim_function(value)):
-        converted = as_json(value)
+        converted = as_json(value)  # a real string is excluded above, so "<" means a placeholder
         if isinstance(converted, str) and converted.startswith("<"):
             yield value
 

@@ -1,4 +1,4 @@
-"""Importing the user's modules from the snapshot's copies.
+"""Importing the user's modules from the copies in a snapshot (the study's files at one moment).
 
 A study must run exactly the code that its store records. An ordinary import cannot promise that:
 the file may have been edited since the run began, and Python's own caches can miss a quick edit.
@@ -46,7 +46,8 @@ _real_exec_module = SourceFileLoader.exec_module
 class CodeReference(NamedTuple):
     """An object that a spec names as "file.py:name" or "package.module:name".
 
-    Stores hold pickles of this class, so its fields must keep their order.
+    A spec is the description of an experiment, such as its TOML file. Stores hold pickles of this
+    class, so its fields must keep their order, and the class and `load` their names.
     """
 
     where: str  # the absolute path of a file, or the name of a module
@@ -95,6 +96,7 @@ def _import_file(path: Path) -> ModuleType:
     top_level = path
     while has_relative_imports and (top_level.parent / "__init__.py").is_file():
         top_level = top_level.parent
+    # Use an ordinary import only if the name of the file, or of its package, leads to this file.
     own_files = (top_level, top_level / "__init__.py")
     if "." not in path.stem and _file_imported_as(top_level.stem) in own_files:
         parts = path.with_suffix("").relative_to(top_level.parent).parts
@@ -107,9 +109,9 @@ def _import_under_alias(path: Path) -> ModuleType:
     while name in sys.modules:
         name += "_"
     loader = SourceFileLoader(name, str(path))
-    spec = importlib.util.spec_from_file_location(name, path, loader=loader)
-    assert spec
-    module = importlib.util.module_from_spec(spec)
+    module_spec = importlib.util.spec_from_file_location(name, path, loader=loader)
+    assert module_spec
+    module = importlib.util.module_from_spec(module_spec)
     sys.modules[name] = module
     loader.exec_module(module)
     # Move the module to the end of `sys.modules`. pickle names a ufunc after the first module
@@ -126,7 +128,11 @@ def _file_imported_as(name: str) -> Path:
 
 
 def short_name(module: str) -> str:
-    """Return a module's name without its package or alias, so the same however it was imported."""
+    """Return a module's name without its package or alias prefix.
+
+    That name is the same however the module was imported. It goes into seeds (see `seeding.py`),
+    so a change here changes the random numbers of existing studies.
+    """
     return module.rpartition(".")[2].removeprefix(_ALIAS_PREFIX)
 
 
@@ -150,7 +156,7 @@ class Importer:
         callers_path = sys.path[:]
         sys.modules.update(self._modules)
         sys.path += [folder for folder in self.snapshot.folders if folder not in callers_path]
-        sys.meta_path.append(self)
+        sys.meta_path.append(self)  # last, so that `find_spec` is only a fallback
         importlib.invalidate_caches()
 
         def exec_module(loader: SourceFileLoader, module: ModuleType) -> None:
@@ -187,7 +193,7 @@ class Importer:
             return
         file = watcher.use(path, FileRole.CODE) if is_user_file(path) else None
         with ExitStack() as stack:
-            # If imports were timed, a short timeout would kill each new runner while it imports.
+            # If imports were timed, a short timeout would kill each new process while it imports.
             stack.enter_context(untimed())
             stack.enter_context(self._around_import(module.__name__, file is not None))
             if file is None or file.content is None:
@@ -197,7 +203,9 @@ class Importer:
             with watcher.watched(False):
                 if not file.is_as_on_disk():  # tracebacks must show the lines that actually run
                     lines = decode(file.content).splitlines(keepends=True)
+                    # With None as the file's time, linecache never reloads it from disk.
                     linecache.cache[path] = len(file.content), None, lines, path
+            # The files that the module opens while it is imported are the study's data.
             stack.enter_context(patched(watcher, "role", FileRole.DATA))
             code = compile(parse(file.content, path), path, "exec", dont_inherit=True)
             exec(code, vars(module))

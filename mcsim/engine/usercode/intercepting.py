@@ -52,7 +52,7 @@ def intercepted(listener: FileListener, with_missing_files: bool) -> Iterator[No
         patched_open = functools.partial(_open, builtins.open)
         stack.enter_context(patched(builtins, "open", patched_open))
         stack.enter_context(patched(io, "open", patched_open))
-        if numpy_openers := _numpy_openers():
+        if numpy_openers := _numpy_openers():  # np.loadtxt would bypass the two patches above
             stack.callback(numpy_openers.update, numpy_openers.copy())
             numpy_openers[None] = patched_open
         if with_missing_files:
@@ -90,6 +90,8 @@ def _open(
     is_read_only = isinstance(mode, str) and set(mode) <= set("rbt")
     if is_read_only and (copy := _copy_for(file)):
         copy.seek(0)
+        # The copy has no path. Either way the caller gets a descriptor of its own, so closing that
+        # leaves the copy open for the next read.
         file = f"/dev/fd/{copy.fileno()}" if os.path.isdir("/dev/fd") else os.dup(copy.fileno())
     return real_open(file, mode, *rest, **options)
 
@@ -107,7 +109,10 @@ def _stat(
 
 
 def _numpy_openers() -> dict[str | None, _Open]:
-    """Return the table in which np.loadtxt keeps its own reference to `open`, under None."""
+    """Return the table in which np.loadtxt keeps its own reference to `open`, under the key None.
+
+    The table is private to numpy. If it is not found, an empty dict is returned.
+    """
     openers = getattr(sys.modules.get("numpy.lib._datasource"), "_file_openers", None)
     return getattr(openers, "_file_openers", {})
 
@@ -123,7 +128,7 @@ def _install_audit_hook() -> None:
         if listener is None:
             return
         caller = sys._getframe(1)  # the code that caused the event
-        if caller.f_code is _open.__code__ and caller.f_back:
+        if caller.f_code is _open.__code__ and caller.f_back:  # look past `_open`
             caller = caller.f_back
         if not str(caller.f_globals.get("__name__")).startswith(_IGNORED_CALLERS):
             listener.handle_event(event, arguments)

@@ -1,10 +1,12 @@
 """Guessing which files a study will use, from the file names in its code and its spec.
 
-The file watcher learns of a file only when Python opens it. That leaves two gaps:
+The *spec* is the experiment's description, such as its TOML file. The *snapshot* has digests and
+copies of the files that the study uses. `file_watcher.py` adds a file to the snapshot only when
+Python opens it. That leaves two problems:
 
-- A replication may first open a file long after the run was started or submitted, when it may have
-  been edited. Such files are copied in advance, as the snapshot's *candidates*. For example,
-  `f"data/{n}.csv"` in the code makes a candidate of each nearby file that matches "*.csv".
+- A replication may first open a file long after the run was started or submitted, and by then the
+  file may have been edited. Such files are copied in advance, as the snapshot's *candidates*. For
+  example, `f"data/{n}.csv"` in the code makes a candidate of each nearby file that matches "*.csv".
 - Some formats are opened by compiled code or by other programs, which Python never sees. A file in
   one of those formats counts as used as soon as it is named.
 """
@@ -56,7 +58,7 @@ def add_unseen_files(snapshot: Snapshot, spec_strings: list[str]) -> None:
 def add_candidates(snapshot: Snapshot, spec_strings: list[str]) -> None:
     """Copy the modules and data files that the code or spec names, but that are not used yet.
 
-    An edit then does not reach a run that has yet to open them.
+    A run that opens one of them later then gets this copy, even if the file has been edited.
     """
     modules = list(_matching_paths(snapshot, ["*.py"])) if _python_files(snapshot) else []
     has_grown = True
@@ -97,6 +99,7 @@ def _imported_modules(snapshot: Snapshot, paths: list[str], spec_strings: list[s
             names.update(re.findall(r"[\w*]+", string))
     if not names:
         return []
+    # A name may hold a * from an f-string, so the names are matched as patterns.
     pattern = re.compile("|".join(map(fnmatch.translate, names)))
     return [path for path in paths if pattern.match(module_name(path))]
 
@@ -140,7 +143,7 @@ def _file_names(snapshot: Snapshot, spec_strings: list[str]) -> list[str]:
 
 
 def _matching_paths(snapshot: Snapshot, names: list[str]) -> Iterator[str]:
-    """Yield the paths of the user's that these names or patterns may mean. Some may not exist.
+    """Yield the user's paths that these names or patterns may mean. Some paths may not exist.
 
     Each name is tried from the study's folder, the folders of its code, and the working folder.
     Its last part is also matched against the files below those folders.

@@ -65,9 +65,12 @@ def is_user_file(path: str) -> bool:
 
 
 def claim_folder(folder: str) -> None:
-    """Count a folder as the user's because a spec names a file in it, even under /etc or /usr."""
+    """Count a folder as the user's, even under /etc or /usr, since the study names a file in it.
+
+    The claim lasts for the life of this process. A library's files stay the library's.
+    """
     is_root = folder == os.path.dirname(folder)
-    any_file = os.path.join(folder, "-")
+    any_file = os.path.join(folder, "-")  # a made-up name, since `is_user_file` judges files
     if not is_user_file(any_file) and not is_root:
         _claimed_folders.add(folder + os.sep)
         is_user_file.cache_clear()
@@ -93,6 +96,7 @@ def _is_installed(file: Path) -> bool:
 @functools.cache
 def _releases_by_file(folder: Path) -> dict[str, str]:
     """Map each installed file or package in a folder to its release, such as "numpy-2.1.0"."""
+    # Each line of a RECORD file starts with an installed path, of which the first part is taken.
     return {
         top_level: record.parent.stem
         for record in sorted(folder.glob("*.dist-info/RECORD"))
@@ -104,7 +108,8 @@ def _releases_by_file(folder: Path) -> dict[str, str]:
 def _releases_by_name(folder: Path) -> dict[str, str]:
     """Map the name of each library in a folder to its release.
 
-    Most libraries are imported by that name. Unlike `_releases_by_file`, this reads no file.
+    Most libraries are imported by the name under which they are installed. Unlike
+    `_releases_by_file`, this function reads no file.
     """
     return {info.stem.partition("-")[0].lower(): info.stem for info in folder.glob("*.dist-info")}
 

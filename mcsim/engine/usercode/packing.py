@@ -1,9 +1,9 @@
-"""Pickling a study, so that a runner can compute it and a store can keep it.
+"""Pickling a study, so that a runner (a worker process) can compute it and a store can keep it.
 
 The user's code travels in one of two ways:
 
-- Code that the spec names, as in "study.py:fit", travels as that name. The runner imports it from
-  the snapshot's copy of the file.
+- Code that the spec (the experiment's description) names, as in "study.py:fit", travels as that
+  name. The runner imports it from the *snapshot*, which has copies of the study's files.
 - Code that was given in Python travels inside the pickle ("by value", through cloudpickle), so
   that nobody has to install it on the workers.
 """
@@ -45,7 +45,7 @@ class PackedStudy(NamedTuple):
     snapshot: Snapshot
     seed: int
     methods: list[str]
-    timeouts: list[float]  # as in `Study`
+    timeouts: list[float]  # in seconds: the simulation's, then each method's
 
 
 def pack(
@@ -74,7 +74,8 @@ def pack(
         alarm_handler = None
     with _pickled_by_value(modules):
         try:
-            # There are two layers, so that `unpack` can check and import before it loads the study.
+            # One pickle lies inside another, so that `unpack` can check Python's version and import
+            # the modules before it loads the study. Stores hold both tuples, so keep their form.
             payload = _dumps((study, alarm_handler), reconstructions)
             return pickle.dumps((PYTHON, references, payload))
         except Exception as error:
@@ -102,7 +103,11 @@ def unpack(pickled: bytes, context: UserCodeContext) -> Study:
 
 
 def step_objects(study: Study) -> Iterator[NamedValue]:
-    """Yield each distinct function and argument of the study's steps, with its name."""
+    """Yield each distinct function and argument of the simulation and the methods, with its name.
+
+    A generator that is found in one of these objects is seeded by that name. So a change to the
+    names or to their order changes the random numbers of existing studies.
+    """
     step_names = ["simulate", *study.methods]
     seen = set()
     for cell in study.cells.values():
@@ -149,7 +154,8 @@ class _StudyPickler(cloudpickle.Pickler):
             return _dispatching, (dict(value.registry),)
         reduced = super().reducer_override(value)
         if reduced is not NotImplemented and is_user_module(value.__module__):
-            # cloudpickle misses the globals that the function looks up by a string.
+            # cloudpickle misses the globals that the function looks up by a string. Add them to the
+            # state that it will save, whose form is private to cloudpickle.
             _, slot_state = reduced[2]
             slot_state["__globals__"] |= globals_used(value)
         return reduced
@@ -227,7 +233,7 @@ def _named_parts(value: object) -> dict[str, UserValue]:
     """Return the objects that a function, a container or an object of the user's refers to."""
     if isinstance(value, FunctionType):
         closure = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        return globals_used(value) | {name: cell.cell_contents for name, cell in closure}
+        return globals_used(value) | {name: variable.cell_contents for name, variable in closure}
     if isinstance(value, dict | list | tuple):
         items = value.items() if isinstance(value, dict) else enumerate(value)
         return {f"[{key!r}]": item for key, item in items}

@@ -1,7 +1,8 @@
 """Seeding every source of random numbers besides `rng`, so that no result depends on another.
 
-A step is meant to draw from its argument `rng`, but much code draws from elsewhere. Before each
-step, the `Seeder` therefore derives seeds from the study's seed, the replication and the step for:
+A *step* is one call of the simulation or of a method. It is meant to draw from its argument `rng`,
+but much code draws from elsewhere. Before each step, the `Seeder` therefore derives seeds from the
+study's seed, the replication and the step's *stream* (integers that identify the step). It seeds:
 
 - the global generators, as behind `np.random.rand()` (see `global_generators.py`);
 - the *kept* generators, such as a module's `rng = default_rng(42)` (see `generators.py`);
@@ -46,7 +47,8 @@ from mcsim.engine.usercode.intercepting import patched
 from mcsim.engine.usercode.ownership import is_user_module
 from mcsim.errors import InputError
 
-# These keys set the seeder's streams apart from a step's `rng`, and isolated code from any step.
+# These hashes are added to streams. The first sets the seeder's numbers apart from those of a
+# step's `rng`, and the second sets isolated code apart from every step.
 _SEEDER_KEY = name_key("mcsim: shared generators")
 _ISOLATED_KEY = name_key("mcsim: no replication")
 
@@ -122,7 +124,8 @@ class Seeder:
     def find_generators(self) -> list[str]:
         """Search for the study's kept generators, and return the names of the new ones.
 
-        Raises `InputError` if a counter has advanced since the last search.
+        Raises `InputError` if a counter has advanced since the last search. A counter is a source
+        that cannot be reseeded, such as an integer seed that the user's code increments.
         """
         module_globals = [
             (f"{short_name(module)}.{name}", value)
@@ -163,8 +166,8 @@ class Seeder:
         result = compute()
         if self.find_generators() or self._found_new_at_import:
             result = compute()
-            # A container that has gained generators again merely collects those that each
-            # replication makes for itself. They need no seeding.
+            # If a list or dict has gained generators in the second call too, it merely collects
+            # those that each replication makes for itself. Such generators need no seeding.
             self._ignored_containers.update(map(_container_name, self.find_generators()))
         return result
 
@@ -174,6 +177,7 @@ class Seeder:
         A copy of a scipy distribution thus still draws from a seeded generator.
         """
         generators = (*GLOBAL_GENERATORS, *self._kept.values())
+        # `deepcopy` takes the objects in its second argument to be copied already.
         return copy.deepcopy(value, {id(generator): generator for generator in generators})
 
     @contextmanager
@@ -181,8 +185,8 @@ class Seeder:
         """Isolate an import, so that it draws the same numbers whichever step causes it."""
         had_numba = "numba" in sys.modules
         is_outermost = not self._is_isolated
-        # The search after the import would hide from `run_seeded` that the interrupted step has
-        # made a new generator, so look for one first.
+        # The interrupted step may have made a new generator. The search after the import would
+        # register it, and `run_seeded` would not see it as new. So search first, and leave a note.
         if is_user_code and is_outermost and self._step_entropy and self.find_generators():
             self._found_new_at_import = True
 
@@ -210,7 +214,7 @@ class Seeder:
         if self._is_isolated:
             yield
             return
-        with (
+        with (  # `_kept` is replaced first, since it decides which generators are restored
             patched(self, "_kept", self._kept if reseed_kept else {}),
             patched(self, "_is_isolated", True),
             self._generators_restored(),

@@ -1,8 +1,9 @@
 """The files of a study as they were at one moment.
 
 A snapshot has a digest of every file that the study uses, and a copy of its code and small data
-files. The driver takes the snapshot and sends it to the runners, which read from the copies if a
-file is edited during the run. The store saves it, so that a later run can tell what has changed.
+files. The process that the user starts takes the snapshot. It sends the snapshot to the *runners*
+(the processes that compute replications), which read from the copies if a file is edited during the
+run. The store saves the snapshot too, so that a later run can tell what has changed.
 """
 
 import hashlib
@@ -22,11 +23,14 @@ Stamp = tuple[int, int]  # a file's size, and its modification time in nanosecon
 
 
 class FileRole(StrEnum):
-    """What a file is to the study. Only a change to code or data can invalidate results."""
+    """What a file is to the study. Only a change to code or data can invalidate results.
+
+    Stores hold these strings, so they must not change.
+    """
 
     CODE = "code"  # imported
     DATA = "data"  # read by the user's code
-    RECORD = "record"  # kept only for reference. A spec is one, since it is compared by its keys
+    RECORD = "record"  # kept only for reference, like the TOML file, which is compared by its keys
     OUTPUT = "output"  # written by the study, so not an input even if the study reads it back
 
 
@@ -76,7 +80,7 @@ def _digest_of_file(path: str) -> str:
 
 @dataclass
 class Snapshot:
-    """The files that a study has used so far, and copies of some that it may use later."""
+    """The files that a study has used so far, and the *candidates*: files it may use later."""
 
     home: str  # the study's folder, from which its files are named
     cwd: str  # the working folder in which the study runs
@@ -97,7 +101,8 @@ class Snapshot:
     ) -> SourceFile | None:
         """Read a file from disk without adding it to the snapshot. Return None if there is none.
 
-        A file that is too large to copy is not read again if it has the stamp of `earlier`.
+        `earlier` is a version that was read before. If the file is too large to copy and still has
+        that version's stamp, the earlier digest is reused.
         """
         stamp = stamp_of(path)
         if stamp is None:
@@ -142,6 +147,7 @@ class Snapshot:
 
         Return the present version of each recorded file, or None for one that is missing.
         """
+        # Outputs go first, so that a file which was also recorded as an input is marked by then.
         outputs_first = sorted(recorded, key=lambda old: old.role is not FileRole.OUTPUT)
         return {
             old: self._add_present_version(old)
@@ -150,8 +156,10 @@ class Snapshot:
         }
 
     def _add_present_version(self, old: SourceFile) -> SourceFile | None:
+        """Find a recorded file, add it to the used ones and return it. None if it is missing."""
         paths = self._possible_paths(old)
-        # An output has a digest if an import wrote it. If this import has read it, it is an input.
+        # An output stays an output, with one exception: a cache that an earlier import of the study
+        # wrote (only such an output has a digest), and that the present import has read.
         if old.role is FileRole.OUTPUT and not (old.digest and paths[0] in self.files):
             return self.mark_as_output(paths[0], old.opened_as)
         for path in paths:
@@ -201,7 +209,10 @@ class Snapshot:
                 self.files[path] = replace(file, digest=written.digest)
 
     def with_copy(self, file: SourceFile) -> SourceFile:
-        """Add the content to a file that a runner has reported, if that version is found here."""
+        """Return a file that a runner has reported, with its content if this process has that.
+
+        Runners report files without their content. Only a version with the same digest is used.
+        """
         local = self.find(file.path)
         if local is None and file.is_input:
             local = self.read(file.path, file.role, file)

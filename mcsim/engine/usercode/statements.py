@@ -8,7 +8,7 @@ from statement to statement. The module is only parsed, and never run. For examp
 
 is one statement. It defines `fit`, reads the globals `np` and `SCALE`, and uses the attribute
 `mean`. A statement's text is regenerated from its syntax tree, so an edit to comments, docstrings
-or layout leaves the text the same.
+or formatting leaves the text the same.
 """
 
 import ast
@@ -51,7 +51,10 @@ class Import:
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """A top-level statement of a module. A whole function or class is one statement."""
+    """A top-level statement of a module. A whole function or class is one statement.
+
+    Statements compare by identity, so two with the same text stay distinct.
+    """
 
     text: str
     label: str  # how a message names it: by what it defines, or else by its first words
@@ -87,7 +90,7 @@ def top_level_nodes(content: bytes) -> list[ast.stmt]:
     """Return the syntax trees of a module's top-level statements. Raises `SyntaxError`.
 
     Docstrings are removed, and so is the code under `if __name__ == "__main__"`. An import of
-    several names becomes one statement for each name.
+    several names becomes one statement for each name. The result is cached, so do not change it.
     """
     with warnings.catch_warnings(action="ignore"):
         tree = parse(content, "")
@@ -119,6 +122,7 @@ def statements_of(content: bytes) -> list[Statement]:
 
 
 def _analyse(root: ast.stmt) -> Statement:
+    """Work out what one top-level statement defines, uses and may change."""
     text = ast.unparse(root)
     nodes = list(ast.walk(root))
     names = _global_names(symtable.symtable(text, "", "exec"))
@@ -133,7 +137,7 @@ def _analyse(root: ast.stmt) -> Statement:
     attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
 
     mutated = list(_mutated_objects(nodes))
-    mutated_globals = set(map(_root_name, mutated)) & names.read
+    mutated_globals = set(map(_root_name, mutated)) & names.read  # this drops local variables
     called = _names_in(node for call in _calls_at_import(root) for node in ast.walk(call))
     has_side_effects = (
         names.declared
@@ -165,6 +169,7 @@ def _first_words(text: str) -> str:
 
 
 def _global_names(table: symtable.SymbolTable) -> _GlobalNames:
+    """Collect the globals from a statement's symbol table, and from the scopes nested in it."""
     names = _GlobalNames(defined=set(), declared=set(), read=set())
     for symbol in table.get_symbols():
         if symbol.is_assigned() or symbol.is_imported():
@@ -244,7 +249,7 @@ def imports_of(nodes: list[ast.AST]) -> Iterator[Import]:
 def _only_binds(node: ast.stmt) -> bool:
     """Return whether a statement does nothing but bind known names, apart from any calls in it."""
     match node:
-        case ast.ImportFrom():
+        case ast.ImportFrom():  # `__future__` changes the whole module, and * binds unknown names
             return node.module != "__future__" and node.names[0].name != "*"
         case ast.Assign() | ast.AnnAssign():
             return not any(_mutated_objects(list(ast.walk(node))))
