@@ -1,6 +1,7 @@
 """A backtest: out-of-sample forecasts of an observed series by several methods.
 
-It makes its forecasts with the same code as the simulations, in `mcsim.forecast`.
+It makes its forecasts with the same code as the simulations, in `mcsim.forecast`. A *window* is the
+rows that one forecast is fitted on, and a *criterion* is a rule that chooses a penalty's λ.
 """
 
 from dataclasses import replace
@@ -20,6 +21,7 @@ from mcsim.forecast.methods import BuiltInMethod, check_penalty_factors
 from mcsim.forecast.pairs import as_pairs
 from mcsim.forecast.windows import Evaluation, Forecasts, Windows
 
+# Ends the error about a window that is too short for a fit without a penalty.
 _REMEDY = "Or leave QR out of --methods, and give ALQR --pilot lasso"
 
 
@@ -29,7 +31,7 @@ class Variant(NamedTuple):
     method: str
     criterion: str | None  # None if the method tunes nothing
     forecasts: Forecasts  # its axis of criteria has length 1
-    crossing: np.ndarray  # by period, whether the quantiles crossed before any rearrangement
+    crossing: np.ndarray  # by period, whether the quantiles were out of order before any sorting
 
     @property
     def name(self) -> str:
@@ -50,8 +52,9 @@ class Backtest:
     """The forecasts of a series by each method and criterion. Creating a backtest computes them.
 
     `periods` names the periods whose outcomes are known, and `coming` those in the future. Each
-    variant has a forecast for all `periods` and then for all `coming`. The benchmark QUANT is
-    always among the `variants`.
+    variant has a forecast for all `periods` and then for all `coming`. The benchmark QUANT, which
+    is each window's own quantile, is always among the `variants`. With `rearrange`, each period's
+    forecasts are sorted so that they rise with the quantile.
     """
 
     def __init__(
@@ -67,16 +70,18 @@ class Backtest:
         methods = methods | {"QUANT": Benchmark(estimator="quant")}
         try:
             self.windows = _checked_windows(series, evaluation, methods)
-        except InvalidKey as problem:
+        except InvalidKey as problem:  # it names a spec's key, but this user gave a flag
             raise InputError(f"--{problem.keys[0].replace('_', '-')}: {problem}") from None
         self.variants = [
             self._variant(name, forecasts, position, rearrange)
             for name, forecasts in forecast_in_parts(methods, self.windows, workers).items()
             for position in range(forecasts.values.shape[2])
         ]
+        # For each forecast, the position in the series of the period in which it is made.
         times = self.windows.pairs.times[self.windows.origins]
         known = len(self.windows.outcomes)
         self.periods = list(series.frame.index[times[:known] + evaluation.horizon])
+        # How many periods after the end of the series each unknown outcome lies.
         ahead = times[known:] + evaluation.horizon - (len(series.frame) - 1)
         self.coming = ["next" if count == 1 else f"next+{count - 1}" for count in ahead]
 
@@ -87,7 +92,7 @@ class Backtest:
         tau_order = np.argsort(self.windows.taus)
         rounding = 1e-9 * np.ptp(self.windows.y)
         crossing = (np.diff(values[:, tau_order, 0], axis=1) < -rounding).any(axis=1)
-        if rearrange:
+        if rearrange:  # this sorts in place, and so changes `arrays`
             values[:, tau_order] = np.sort(values, axis=1)
         criterion = forecasts.criteria[position] if forecasts.criteria else None
         return Variant(
@@ -126,6 +131,7 @@ def _checked_windows(
     target = str(series.target)
     x = series.frame[series.predictors].to_numpy()
     y = series.frame[series.target].to_numpy()
+    # Each row of x is paired with the next period's y.
     pairs = as_pairs(x, y[1:], series.predictors, before=y[0])
     pairs = evaluation.add_lags_and_horizon(pairs, target).without_incomplete_rows()
     length = evaluation.window_length(len(pairs.y))

@@ -1,8 +1,9 @@
 """Standard errors and tests for a series of forecasts.
 
 An array of losses has a row for each period, and may have a column for each quantile. A *hit* is an
-outcome that falls below its forecast, and `hits` is a series of ones and zeros. docs/method.md
-explains the statistics, under "Evaluating forecasts of real data".
+outcome that falls below its forecast, and `hits` is a series of ones and zeros. `horizon` is how
+many periods ahead each forecast looks. docs/method.md explains the statistics, under "Evaluating
+forecasts of real data".
 """
 
 import itertools
@@ -19,7 +20,8 @@ def cosine_count(periods: int, horizon: int) -> int:
     """Return how many cosines `standard_error` uses, which is also its degrees of freedom.
 
     Lazarus et al. (2018) advise 0.4·T^⅔ for T periods. But forecasts overlap over the horizon, so
-    the count is capped to keep each cosine's cycle at least four horizons long.
+    the count is capped to keep each cosine's cycle at least four horizons long. Cosine j has a
+    cycle of 2T/j periods, so that cap is T / (2·horizon).
     """
     return min(round(0.4 * periods ** (2 / 3)), periods // (2 * horizon))
 
@@ -27,11 +29,13 @@ def cosine_count(periods: int, horizon: int) -> int:
 def standard_error(values: np.ndarray, horizon: int) -> np.ndarray:
     """Return the standard error of the mean of serially dependent values.
 
-    It is estimated from the values' slowest cosine components, and is NaN if they are too few.
+    This is the equal-weighted cosine (EWC) estimator: the long-run variance is the mean square of
+    the values' slowest cosine components. The result is NaN if `cosine_count` allows no cosine.
     """
     count = cosine_count(len(values), horizon)
     if count < 1:
         return np.full(values.shape[1:], np.nan)
+    # Component 0 is the mean, and is skipped.
     components = fft.dct(values - values.mean(axis=0), axis=0, norm="ortho")[1 : count + 1]
     return np.sqrt((components**2).mean(axis=0) / len(values))
 
@@ -58,6 +62,7 @@ def diebold_mariano(
     error = standard_error(difference, horizon)
     is_rounding = error <= 1e-12 * benchmark_loss.mean(axis=0)
     statistic = difference.mean(axis=0) / np.where(is_rounding, np.nan, error)
+    # `stdtr` is the distribution function of Student's t. It takes the degrees of freedom first.
     return statistic, 2 * special.stdtr(cosine_count(len(loss), horizon), -np.abs(statistic))
 
 
@@ -66,9 +71,9 @@ def p_value_without_overlap(
 ) -> float:
     """Return the p-value of a test of the hits, allowing for forecasts that overlap.
 
-    Even correct forecasts have independent hits only if they are a whole horizon apart. So each
-    subseries with that spacing is tested, and the least p-value is multiplied by the number of
-    tests, as in Bonferroni's correction.
+    Even if the forecasts are correct, two hits are independent only if their periods are at least
+    `horizon` apart. So each subseries with that spacing is tested, and the least p-value is
+    multiplied by the number of tests, as in Bonferroni's correction.
     """
     p_values = [test(hits[first::horizon]) for first in range(min(horizon, len(hits)))]
     p_values = [p for p in p_values if not np.isnan(p)]
@@ -89,9 +94,10 @@ def coverage_test(hits: np.ndarray, tau: float) -> float:
 def independence_test(hits: np.ndarray) -> float:
     """Return the exact p-value of Christoffersen's test that the hits are independent.
 
-    Given the number of hits, all their orders are equally likely. The likelihood ratio depends on
-    an order only through its first value, its last value and its number of runs of hits. So the
-    orders are counted in groups that share those three.
+    Under the null hypothesis, and given the number of hits, every arrangement of the ones and zeros
+    is equally likely. The likelihood ratio depends on an arrangement only through its first value,
+    its last value and its number of runs of hits. So the arrangements are counted in groups that
+    share those three. The result is NaN if all periods are hits, or none is.
     """
     n = len(hits)
     ones = int(hits.sum())
@@ -102,21 +108,23 @@ def independence_test(hits: np.ndarray) -> float:
     p_value = 0.0
     for first, last in itertools.product((0, 1), repeat=2):
         runs = np.arange(1, ones + 1)
-        zero_runs = runs + 1 - first - last
+        zero_runs = runs + 1 - first - last  # runs of ones and runs of zeros alternate
         is_possible = (zero_runs >= 1) & (zero_runs <= n - ones)
         runs = runs[is_possible]
         zero_runs = zero_runs[is_possible]
-        log_orders = _log_choose(ones - 1, runs - 1) + _log_choose(n - ones - 1, zero_runs - 1)
+        # The size of each group. There are C(m − 1, r − 1) ways to cut m equal values into r runs.
+        log_sizes = _log_choose(ones - 1, runs - 1) + _log_choose(n - ones - 1, zero_runs - 1)
         log_ratios = _markov_log_ratio(n, ones, runs, first, last)
         is_as_extreme = log_ratios >= observed_ratio - TIE_TOLERANCE
-        p_value += np.exp(log_orders - _log_choose(n, ones))[is_as_extreme].sum()
+        p_value += np.exp(log_sizes - _log_choose(n, ones))[is_as_extreme].sum()
     return min(1.0, p_value)
 
 
 def _markov_log_ratio(n: int, ones: int, runs: np.ndarray, first: int, last: int) -> np.ndarray:
     """Return the gain in log-likelihood if a hit's chance may depend on the period before.
 
-    The series has `n` values, of which `ones` are hits that form `runs` runs.
+    The series has `n` values, of which `ones` are hits that form `runs` runs. `first` and `last`
+    are its first and its last value.
     """
     # nij counts the periods with the value j that follow a period with the value i.
     n01 = runs - first

@@ -1,9 +1,12 @@
 """Computing a backtest's forecasts on several cores, with the same results as on one.
 
-Most of the time goes into the search for λ, and each window's search is independent, so groups of
-windows go to separate processes. But a fit at a given λ starts from the fit of the window before,
-and where the optimum is not unique, that start decides which one is found. Those fits are therefore
-made in this process, for all windows in order.
+A *window* is the rows that one forecast is fitted on. Most of the time goes into the search for the
+penalty's λ, and each window's search is independent. So groups of windows, called *parts*, go to
+separate processes.
+
+But a fit at a given λ starts from the fit of the window before. Where the optimum is not unique,
+that start decides which optimum is found. The fits at a given λ are therefore made in this process,
+for all windows in order.
 """
 
 import functools
@@ -43,7 +46,10 @@ def forecast_in_parts(
 
 
 def _has_independent_windows(method: PenalisedDefinition, windows: Windows) -> bool:
-    """Return whether λ is searched, or the problem is so large that each window starts afresh."""
+    """Return whether no window's fit starts from that of the window before.
+
+    That holds if λ is searched, or if the problem is so large that each window starts afresh.
+    """
     return method.lam is None or windows.solver.is_large
 
 
@@ -65,7 +71,10 @@ def _concatenate(parts: list[Forecasts]) -> Forecasts:
 
 
 def _refit_after_cv(forecasts: Forecasts, method: PenalisedDefinition, windows: Windows) -> None:
-    """Replace the fits at each cross-validated λ by ones made for all windows in order."""
+    """Replace, in place, the fits at each cross-validated λ by fits made for all windows in order.
+
+    Cross-validation ends with a fit at a given λ, which must not depend on where a part begins.
+    """
     if forecasts.lam is None or windows.solver.is_large:
         return
     for position in method.cv_positions:

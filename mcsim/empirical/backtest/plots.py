@@ -1,4 +1,7 @@
-"""Plot a backtest: fan charts of its forecasts, and its coefficients over time."""
+"""Plot a backtest: fan charts of its forecasts, and its coefficients over time.
+
+A *variant* is one method under one criterion for λ, such as "LASSO BIC".
+"""
 
 import numpy as np
 from matplotlib import colormaps
@@ -25,6 +28,7 @@ def backtest_plots(backtest: Backtest) -> dict[str, Figure]:
         plots = {"forecasts": _fan_charts(backtest)}
         for variant in backtest.variants:
             if variant.forecasts.coef is not None:
+                # The axes are (periods, quantiles, criteria, the intercept and then the slopes).
                 slopes = variant.forecasts.coef[:, :, 0, 1:]
                 scaled_slopes = slopes * np.nanstd(backtest.windows.x, axis=0)
                 name = f"coefficients-{variant.name.replace(' ', '-')}"
@@ -68,7 +72,8 @@ def _draw_bands(ax: Axes, taus: np.ndarray, forecasts: np.ndarray) -> None:
     Bands that mirror each other, such as 0.1 to 0.25 and 0.75 to 0.9, share a shade and a label.
     """
     periods = np.arange(len(forecasts))
-    # For each band, the probability that lies beyond its outer edge.
+    # For each band, the probability that lies beyond its outer edge. It is rounded so that mirrored
+    # bands get equal values: in floating point, 1 − 0.9 is not 0.1.
     tails = np.minimum(taus[:-1], 1 - taus[1:]).round(9)
     labels_in_legend = set()
     for t, tail in enumerate(tails.tolist()):

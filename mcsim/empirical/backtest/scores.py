@@ -1,7 +1,11 @@
 """Score and test the forecasts of a backtest.
 
 The result has the same form as the estimates of a simulation study, so the same code can print it
-as tables or as CSV. Each row is one *metric* of one variant. docs/data.md lists the metrics.
+as tables or as CSV. Each row is one *metric* of one *variant*, which is a method under one
+criterion for λ. docs/data.md lists the metrics. Their names appear in the user's CSV files.
+
+The loss is the check loss, and its mean is the metric "fpe" (final prediction error). A *hit* is an
+outcome that falls below its forecast. The metric "score" is the mean loss over all quantiles.
 """
 
 import functools
@@ -35,7 +39,8 @@ class _MetricValue(NamedTuple):
 def score_backtest(backtest: Backtest, benchmark: Variant) -> EstimateFrame:
     """Return all the metrics of every variant. R² and the loss tests are against `benchmark`.
 
-    The coefficients of the latest window are included, as the metrics coef:NAME.
+    The coefficients of the latest window are included, as the metrics coef:NAME. `benchmark` must
+    be one of the objects in `backtest.variants`, not a copy.
     """
     metrics = [*SCORE_METRICS, *_coefficient_metrics(backtest), *TEST_METRICS, *OVERALL_METRICS]
     position = {metric: i for i, metric in enumerate(metrics)}
@@ -45,7 +50,8 @@ def score_backtest(backtest: Backtest, benchmark: Variant) -> EstimateFrame:
     estimates.sort(key=lambda estimate: position[estimate.metric])
     title = f"{backtest.subject}, {backtest.periods[0]} to {backtest.periods[-1]}"
     report = ReportSpec(title=title, summaries=_summary_specs(backtest, benchmark))
-    # To the report, a backtest is a study with one cell, whose replications are the forecasts.
+    # To the report, a backtest is a simulation study with a single combination of settings, and
+    # each forecast counts as one replication.
     grid = Grid.of([{}], [len(backtest.periods)], {})
     return EstimateFrame.of(grid, [estimates], report, ["criterion", "tau"], "forecasts")
 
@@ -142,6 +148,7 @@ def _overall_metrics(
     if benchmark_loss is not None:
         for name, result in _compare_losses(score, benchmark_loss.mean(axis=1), horizon).items():
             metrics[f"score_{name}"] = result
+    # The slice leaves out the periods whose outcomes are not known yet.
     metrics["crossing"] = _MetricValue(variant.crossing[: len(loss)].mean())
     return metrics
 

@@ -1,4 +1,8 @@
-"""Build the tables that `mcsim forecast` prints, from the metrics that `scores.py` computes."""
+"""Build the tables that `mcsim forecast` prints, from the metrics that `scores.py` computes.
+
+A *variant* is one method under one criterion for λ, such as "LASSO BIC". A *hit* is an outcome that
+falls below its forecast. `frame` has a row for each metric, variant and quantile.
+"""
 
 from dataclasses import replace
 
@@ -23,7 +27,8 @@ def backtest_tables(
 ) -> list[Table]:
     """Return the tables of scores, of tests, of all quantiles together and of selected predictors.
 
-    The last two are left out where there is only one quantile, or no method selects.
+    The third table needs several quantiles, and the fourth a method that selects predictors.
+    `benchmark` must be one of the objects in `backtest.variants`, not a copy.
     """
     frame = estimates.frame
     only_scores = replace(estimates, frame=frame[frame["metric"].isin(SCORE_METRICS)])
@@ -116,6 +121,7 @@ def _overall_table(backtest: Backtest, frame: pd.DataFrame, benchmark: Variant) 
 
 
 def _field_with_error(one_row: pd.DataFrame, decimals: int) -> Field:
+    """Return a value with its standard error. "mcse" is the simulations' name for that column."""
     value, error = format_number(one_row["value"].item(), one_row["mcse"].item(), decimals)
     return Field(value, f"({error})" if error else "")
 
@@ -127,6 +133,7 @@ def _selection_table(backtest: Backtest) -> Table:
     for variant in backtest.variants:
         if variant.selects and variant.forecasts.coef is not None:
             rows.append(Row.section(variant.name))
+            # The axes are (windows, quantiles, criteria, the intercept and then the slopes).
             latest_slopes = variant.forecasts.coef[-1, :, 0, 1:]
             for tau, slopes in zip(backtest.windows.taus, latest_slopes, strict=True):
                 selected = ", ".join(names[slopes != 0]) or "none"

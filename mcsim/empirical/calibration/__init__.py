@@ -1,4 +1,7 @@
-"""Fit a data-generating process to observed series, and check its likeness: `mcsim calibrate`.
+"""Fit a data-generating process to observed series, and compare the two: `mcsim calibrate`.
+
+The *target* is the series to forecast. A *block* is a group of predictors that follow one vector
+autoregression (VAR).
 
 description
     Describes the series, and groups the predictors into a stationary and a persistent block.

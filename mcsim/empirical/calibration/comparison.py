@@ -1,8 +1,9 @@
-"""Check a calibrated process by comparing statistics of the data with those of its samples.
+"""Check a fitted data-generating process by comparing the data with samples simulated from it.
 
 The statistics are four moments of each series, and the slopes of quantile regressions of the
-target. If the process is like the data, most of the data's statistics lie within the central 90% of
-the same statistics in the samples.
+target (the series to forecast). If the process is like the data, most of the data's statistics lie
+within the central 90% of the same statistics in the samples. Sample i always has the seed i, so a
+comparison is repeatable. *Own lags* are the target's earlier values, used as regressors.
 """
 
 import functools
@@ -29,10 +30,11 @@ TAUS = [0.05, 0.5, 0.95]
 # The names of the columns that `_moments` returns.
 MOMENTS = ["AR(1)", "SD", "skewness", "kurtosis"]
 
-# How many samples a worker draws at a time.
+# How many samples a worker draws at a time. The results do not depend on it.
 SAMPLES_PER_PART = 10
 
-# How many samples `target_distance` draws.
+# How many samples `target_distance` draws. That distance chooses the form of the target's equation,
+# so another number can give another calibrated process.
 SAMPLES_FOR_DISTANCE = 40
 
 
@@ -109,7 +111,8 @@ def _with_intervals(observed: pd.DataFrame, simulated: list[np.ndarray]) -> Comp
 def target_distance(data: Description, process_keys: Keys) -> float:
     """Return how far the target in a typical sample of a process is from the observed target.
 
-    The distance is the difference in the AR(1) coefficient plus that in the log of the SD.
+    The distance is the absolute difference in the AR(1) coefficient, plus that in the log of the
+    standard deviation. `process_keys` are the contents of the process's TOML file.
     """
     try:
         process = validate(DGP, process_keys)
@@ -161,4 +164,5 @@ def _quantile_slopes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     with warnings.catch_warnings():
         for harmless_here in (InexactFitWarning, RedundantColumnsWarning):
             warnings.simplefilter("ignore", harmless_here)
+        # The axes of `coef` are (windows, quantiles, criteria, the intercept and then the slopes).
         return Solver(*check_data(x, y), np.array(TAUS)).unpenalised.coef[0, :, 0, 1:].T

@@ -1,7 +1,8 @@
 """Describe the observed series: which are persistent, their VAR orders and their cointegration.
 
-This is the first step of a calibration. It decides the structure of the process, whose parameters
-`process.py` then fits.
+This is the first step of a calibration. It decides the structure of the data-generating process,
+whose parameters `process.py` then fits. The *target* is the series to forecast, and a series'
+*innovations* are what its past does not explain.
 """
 
 import numpy as np
@@ -25,8 +26,9 @@ class Description:
     """The observed series, with the structure that a process needs in order to resemble them.
 
     A predictor is *persistent* if its AR(1) coefficient is at least `threshold`, and otherwise
-    *stationary*. Each of the two groups becomes a block of the process. `lags` and `rank`, if the
-    user gave them, replace the VAR order that BIC chooses and the rank that the trace test finds.
+    *stationary*. Each of the two groups becomes a *block* of the process, with a VAR of its own.
+    If the user gave `lags`, it replaces the VAR order that BIC chooses. Likewise `rank` replaces
+    the cointegration rank that Johansen's trace test finds.
     """
 
     frame: pd.DataFrame  # the series, without those that are constant or follow from others
@@ -53,6 +55,7 @@ class Description:
         self.target_is_a_predictor = series.target in series.predictors
         _check_complete_and_long_enough(self.frame)
 
+        # Each call narrows `self.frame`, so the predictors are grouped again after the last one.
         self._leave_out(_constant_when_lagged(self.frame), log)
         self._leave_out(_redundant_in_changes(self.frame), log)
         for names in self._group_by_persistence(threshold).values():
@@ -75,12 +78,12 @@ class Description:
         self.orders = {block: lags or int(np.argmin(bic)) + 1 for block, bic in self.bic.items()}
         max_order = max(self.orders.values(), default=1)
         periods = len(self.frame)
-        if periods < (max_order + 2) * (len(self.predictors) + 2):
+        if periods < (max_order + 2) * (len(self.predictors) + 2):  # a rule of thumb
             raise InputError(f"{periods} periods are too few. Use fewer predictors or --lags")
 
         self.is_rank_given = rank is not None
         if rank is None:
-            rank = self._test_rows(slice(None)).rank if persistent else 0
+            rank = self._johansen_test_on(slice(None)).rank if persistent else 0
         elif rank > len(persistent):
             raise InputError(f"--rank {rank}: only {len(persistent)} predictors are persistent")
         self.rank = rank
@@ -107,14 +110,15 @@ class Description:
         """The predictors in the order that the process has: the stationary ones first."""
         return [name for names in self.blocks.values() for name in names]
 
-    def _test_rows(self, rows: slice) -> JohansenTest:
+    def _johansen_test_on(self, rows: slice) -> JohansenTest:
         levels = self.frame[self.blocks["persistent"]].iloc[rows]
         return johansen_test(levels, self.orders["persistent"])
 
     def johansen_tests(self, windows: int) -> list[JohansenTest]:
         """Test the persistent predictors over all periods, and then over each rolling window.
 
-        The windows are those that `mcsim forecast` fits to if it makes that many forecasts.
+        `windows` is the number of rolling windows. They are the spans of periods that `mcsim
+        forecast` fits to if it makes that many forecasts.
         """
         if "persistent" not in self.blocks:
             return []
@@ -125,7 +129,7 @@ class Description:
                 f"--windows {windows} leaves windows of {length} periods. Ask for fewer"
             )
         spans = [slice(None), *(slice(start, start + length) for start in range(windows))]
-        return [self._test_rows(span) for span in spans]
+        return [self._johansen_test_on(span) for span in spans]
 
 
 def _fit_ar1(series: pd.Series) -> LeastSquaresFit:
@@ -138,7 +142,7 @@ def _check_complete_and_long_enough(frame: pd.DataFrame) -> None:
         raise InputError(
             "a VAR cannot skip periods. Give --missing previous or exclude, or --start or --end"
         )
-    needed = 3 * (frame.shape[1] + 5)
+    needed = 3 * (frame.shape[1] + 5)  # a rule of thumb
     if len(frame) < needed:
         raise InputError(
             f"{len(frame)} periods are too few for {frame.shape[1]} series, which need {needed}. "
@@ -151,7 +155,7 @@ def _constant_when_lagged(frame: pd.DataFrame) -> list[str]:
 
     An example is a dummy for one of the first or last periods.
     """
-    max_lag = highest_order(frame.to_numpy()[:, :1])
+    max_lag = highest_order(frame.to_numpy()[:, :1])  # a block of one series allows the most lags
     lagged_frames = (frame.iloc[max_lag - lag : len(frame) - lag] for lag in range(max_lag + 1))
     is_constant = np.any([lagged.max() == lagged.min() for lagged in lagged_frames], axis=0)
     return list(frame.columns[is_constant])
@@ -179,7 +183,8 @@ def _redundant_in_innovations(frame: pd.DataFrame, lags: int | None) -> list[str
 def _redundant_columns(values: np.ndarray, names: list[str], scales: np.ndarray) -> list[str]:
     """Return the names of the columns that are combinations of a constant and earlier columns.
 
-    A remainder that is tiny beside the column's entry in `scales` counts as rounding.
+    Each column is regressed on the earlier columns that are not redundant. Residuals that are tiny
+    beside the column's entry in `scales` count as rounding errors.
     """
     kept: list[int] = []
     for j in range(len(names)):

@@ -1,7 +1,8 @@
-"""Fit the equations of a process by least squares: a VAR for each block, and the response.
+"""Fit the equations of a data-generating process by least squares.
 
-The response is the equation of the target. It regresses the target on the predictors of the period
-before, and on the target's *own lags*. `p` is the number of predictors.
+Each *block* of predictors (the stationary ones, and the persistent ones) gets a VAR. The *response*
+is the equation of the target, the series to forecast. It regresses the target on the predictors of
+the period before, and on the target's *own lags*. `p` is the number of predictors.
 """
 
 from typing import NamedTuple
@@ -39,7 +40,7 @@ def fit_blocks(data: Description, log: LogFunction) -> dict[str, Equation]:
         if block == "persistent":
             lags = _fit_persistent_lags(data, x, log)
         else:
-            lags = fit_lag_matrices(x, data.orders[block], rank=len(names))
+            lags = fit_lag_matrices(x, data.orders[block], rank=len(names))  # no unit roots
         order = len(lags)
         explained = sum(x[order - lag : -lag] @ matrix.T for lag, matrix in enumerate(lags, 1))
         unexplained = x[order:] - explained
@@ -82,7 +83,7 @@ def choose_own_lags(data: Description) -> int:
 
     It is at least 1 if the target is among the user's predictors, or there is no other predictor.
     """
-    x, y = _response_data(data, MAX_OWN_LAGS)
+    x, y = _response_data(data, MAX_OWN_LAGS)  # so that all the BICs are for the same periods
     p = len(data.predictors)
 
     def bic(own_lags: int) -> float:
@@ -98,7 +99,7 @@ def fit_response(
 ) -> Equation:
     """Fit the response on all the predictors, or on those at the positions `selected`.
 
-    The other predictors get slopes of 0. Without a target, all of them do.
+    The other predictors get slopes of 0. If there is no target, every slope is 0.
     """
     p = len(data.predictors)
     if not data.target:
@@ -119,6 +120,8 @@ def fit_response(
     lag_slopes = coef[1 + len(selected) :]
     if own_lags and (root := largest_root(lag_slopes)) > 1:
         log(f"The target's lags have a root of {root:.4f}, and are shrunk to a unit root.")
+        # Dividing the slope of lag j by root^j divides every root by `root`. The intercept and the
+        # predictors' slopes are then fitted again, with the lags' slopes held fixed.
         lag_slopes = lag_slopes / root ** np.arange(1, own_lags + 1)
         coef, residuals = regress(y - x[:, p:] @ lag_slopes, x[:, selected])
     beta = np.zeros(p)
@@ -141,11 +144,12 @@ def select_predictors(data: Description, own_lags: int) -> list[int]:
         included = x[:, [*selected, *range(p, p + own_lags)]]
         candidates = [j for j in range(p) if j not in selected]
         residuals = regress(y, included).residuals
+        # The part of each candidate that the included regressors do not explain.
         new_parts = regress(x[:, candidates], included).residuals
         # The small term avoids dividing by zero for a candidate that adds nothing new.
         squared_norms = (new_parts**2).sum(axis=0) + 1e-9 * x[:, candidates].var(axis=0)
         partial_r2 = (residuals @ new_parts) ** 2 / squared_norms / (residuals @ residuals)
-        gain = -len(y) * np.log1p(-partial_r2.max())
+        gain = -len(y) * np.log1p(-partial_r2.max())  # the fall in −2 · log-likelihood
         if gain < np.log(len(y)):  # BIC's penalty for one more slope
             break
         selected.append(candidates[partial_r2.argmax()])

@@ -2,6 +2,7 @@
 
 The model begins as a normal distribution with a constant scale. Four features are then tried, and
 each is kept if it lowers BIC: t tails, a scale that moves with the regressors, skewness, and GARCH.
+`process.py` puts the fitted models into a data-generating process, here just "a process".
 """
 
 from dataclasses import dataclass, field, replace
@@ -50,7 +51,9 @@ class InnovationModel:
     """A model of residuals as deviation · (1 + x'slopes) · σ · z.
 
     z has variance 1, and may have t tails and skewness. σ is GARCH's volatility, or else 1. The
-    deviation is not a parameter: it is set so that the model has the variance of the residuals.
+    *deviation* is a constant standard deviation. The optimiser does not search for it: it is set so
+    that the model has the variance of the residuals.
+
     A parameter that is neither free nor fixed is 0, which turns its feature off.
     """
 
@@ -87,7 +90,7 @@ class InnovationModel:
 
     @property
     def scale(self) -> float:
-        """The `scale` of a process at the regressors' means.
+        """The scale that a process's TOML file needs, with the regressors at their means.
 
         A process does not rescale its t distribution to variance 1, so the deviation is divided by
         that distribution's standard deviation.
@@ -96,6 +99,7 @@ class InnovationModel:
         return deviation / np.sqrt(standard_law(self.df, 0.0).variance)
 
     def _relative_scale(self) -> np.ndarray:
+        """Return 1 + x'slopes, kept positive by the floor that a process has by default."""
         return np.maximum(1 + self.x @ self.slopes, DEFAULT_FLOOR)
 
     def conditional_sd(self) -> np.ndarray:
@@ -119,6 +123,7 @@ class InnovationModel:
         distribution_sd = np.sqrt(distribution.variance)
         sd = self.conditional_sd()
         z = self.residuals / sd
+        # The factor `residuals.std()` only adds a constant, which cancels the residuals' units.
         log_jacobian = np.log(distribution_sd * self.residuals.std() / sd)
         return -2 * np.sum(distribution.log_density(z * distribution_sd) + log_jacobian)
 
@@ -169,8 +174,8 @@ def fit_innovations_given_df(residuals: np.ndarray, df: float | None) -> Innovat
 def _add_features(model: InnovationModel) -> InnovationModel:
     """Add slopes of the scale, then skewness, then GARCH, wherever that lowers BIC.
 
-    The slopes are tried before GARCH, because only they make a predictor's effect differ by
-    quantile.
+    The order affects which features are kept. The slopes are tried before GARCH, because only the
+    slopes make a predictor's effect differ by quantile.
     """
     while (larger := _try_another_slope(model)) is not model:
         model = larger
@@ -186,7 +191,7 @@ def _add_features(model: InnovationModel) -> InnovationModel:
 def _try_another_slope(model: InnovationModel) -> InnovationModel:
     """Return the model with one more slope in its scale, or the same model if none lowers BIC.
 
-    Only the few columns of x that move most with the size of z are tried.
+    Only the few columns of x that have the largest covariance with |z|, of either sign, are tried.
     """
     size = np.abs(model.standardised_residuals())
     ranked_columns = np.argsort(-np.abs((size - size.mean()) @ model.x)).tolist()
@@ -195,4 +200,5 @@ def _try_another_slope(model: InnovationModel) -> InnovationModel:
 
 
 def _lowest_bic(*models: InnovationModel) -> InnovationModel:
+    """Return the best model itself, not a copy: `_add_features` tests its identity to stop."""
     return min(models, key=InnovationModel.bic)

@@ -10,9 +10,10 @@ import pandas as pd
 
 from mcsim.empirical.calibration.regression import regress, stack_lags, standardise
 
-# The 5% critical values for 1, 2, … common trends, in a model with a constant but no drift. They
-# are from Osterwald-Lenum (1992, table 1.1*), as in R's urca. The values in statsmodels assume a
-# drift, and so find too high a rank in series that have none.
+# The 5% critical values for 1, 2, … common trends (the number of series minus r). They apply if the
+# fitted model has an unrestricted constant, but the series themselves have no drift. They are from
+# Osterwald-Lenum (1992, table 1.1*), as in R's urca. The values in statsmodels assume a drift, and
+# so find too high a rank in series that have none.
 _TRACE = [8.18, 17.95, 31.52, 48.28, 70.60, 90.39, 124.25, 157.11, 192.84, 232.49, 277.39]
 _MAX_EIGENVALUE = [8.18, 14.90, 21.07, 27.14, 33.32, 39.43, 44.91, 51.07, 57.00, 62.42, 68.27]
 _CRITICAL_VALUES = {"trace": _TRACE, "maximum eigenvalue": _MAX_EIGENVALUE}
@@ -38,13 +39,15 @@ class JohansenTest(NamedTuple):
     def rank(self) -> int:
         """The lowest rank that the trace test does not reject.
 
-        With more series than there are critical values for, it is the rank with the lowest BIC.
+        Beyond `MAX_TESTED_SERIES` series there are no critical values, so BIC chooses the rank.
         """
         trace = self.statistics["trace"]
         series_count = len(trace)
         if series_count <= MAX_TESTED_SERIES:
             is_rejected = trace > critical_values("trace", series_count)
             return next((r for r in range(series_count) if not is_rejected[r]), series_count)
+        # Up to a constant, trace[r] is −2 times the log-likelihood at rank r. At full rank it is 0.
+        # BIC adds a penalty for the r·(2k − r) free parameters of a k × k matrix of rank r.
         ranks = np.arange(series_count + 1)
         parameter_counts = ranks * (2 * series_count - ranks)
         return int(np.argmin(np.append(trace, 0) + np.log(self.periods) * parameter_counts))
@@ -53,7 +56,9 @@ class JohansenTest(NamedTuple):
 def johansen_test(levels: pd.DataFrame, order: int) -> JohansenTest:
     """Return the statistics for series that follow a VAR of this order.
 
-    The model has a constant, and at least one lagged difference.
+    The model has an unrestricted constant and `order` − 1 lagged differences, but never fewer than
+    one. So order 1 is tested as order 2. That minimum is a convention, which docs/data.md states:
+    the formulas do not need it.
     """
     x = standardise(levels.to_numpy())
     lag_count = max(order - 1, 1)
@@ -64,9 +69,9 @@ def johansen_test(levels: pd.DataFrame, order: int) -> JohansenTest:
     changes_basis = np.linalg.qr(regress(changes[lag_count:], lagged_changes).residuals).Q
     levels_basis = np.linalg.qr(regress(x[lag_count:-1], lagged_changes).residuals).Q
     correlations = np.linalg.svdvals(changes_basis.T @ levels_basis)
-    eigenvalues = np.minimum(correlations**2, 1 - 1e-16)
+    eigenvalues = np.minimum(correlations**2, 1 - 1e-16)  # keeps the logarithm below finite
     periods = len(changes_basis)
     max_eigenvalue = -periods * np.log1p(-eigenvalues)
-    trace = max_eigenvalue[::-1].cumsum()[::-1]
+    trace = max_eigenvalue[::-1].cumsum()[::-1]  # trace[r] is the sum of max_eigenvalue[r:]
     span = f"{levels.index[0]} to {levels.index[-1]}"
     return JohansenTest(span, periods, {"trace": trace, "maximum eigenvalue": max_eigenvalue})

@@ -1,4 +1,7 @@
-"""Plot the observed series, the correlations of their innovations, and their cointegration."""
+"""Plot the observed series, the correlations of their innovations, and their cointegration.
+
+These are the plots of `mcsim calibrate`. They show the data, and not the fitted process.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,7 +21,7 @@ def calibration_plots(data: Description, tests: list[JohansenTest]) -> dict[str,
     """
     with plot_style():
         plots = {"series": _series_plot(data), "correlations": _correlations_plot(data)}
-        window_tests = tests[1:]
+        window_tests = tests[1:]  # empty if no predictor is persistent
         if len(window_tests) > 1 and len(data.blocks["persistent"]) <= MAX_TESTED_SERIES:
             plots["johansen"] = _johansen_plot(window_tests)
         return plots
@@ -57,6 +60,6 @@ def _johansen_plot(tests: list[JohansenTest]) -> Figure:
     lines = ax.plot(trace / critical_values("trace", trace.shape[1]))
     ax.axhline(1, color="black", linestyle=":")
     ax.set(title="Trace statistic over its 5% critical value", xlabel="the window's end")
-    label_periods(ax, [test.span.split()[-1] for test in tests])
+    label_periods(ax, [test.span.split()[-1] for test in tests])  # a span is "FIRST to LAST"
     figure.legend(lines, [f"r ≤ {r}" for r in range(len(lines))], loc="outside right center")
     return figure

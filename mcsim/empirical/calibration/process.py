@@ -1,7 +1,9 @@
-"""Assemble a calibrated process from its equations and the models of their innovations.
+"""Assemble a data-generating process from fitted equations and the models of their innovations.
 
-The result is the keys of a process's TOML file, which docs/reference.md describes. As there, the
-*error* is the innovation of the response.
+The result is the *keys* of the process's TOML file, as a nested dict. docs/reference.md describes
+them. A *block* is a group of predictors that follow one VAR. The *response* is the equation of the
+target series, its *own lags* are the target's earlier values, and the *error* is its innovation.
+`df` is the degrees of freedom of a t distribution, or None for normal tails.
 """
 
 import functools
@@ -33,6 +35,7 @@ from mcsim.processes.response import DEFAULT_FLOOR
 
 # If the predictors' innovations explain more than this share of the error's variance, they and the
 # error get the same df. With different tails, the link between them would be weaker in samples.
+# This threshold and the next are rules of thumb.
 SHARED_DF_R2 = 0.25
 
 # A response is good enough if its `target_distance` is at most this.
@@ -67,7 +70,7 @@ def faithful_process(
 ) -> Keys:
     """Fit the default process, with whatever own lags and features of the innovations BIC chooses.
 
-    `own_lags` is None unless the user gave their number.
+    `own_lags` is the user's --own-lags, or None to let BIC choose.
     """
     blocks = fit_blocks(data, log)
     response = _choose_response(data, blocks, own_lags, log)
@@ -93,7 +96,7 @@ def faithful_process(
         start = stop
     if error_model and regressors is not None:
         response = response.with_keys(_error_keys(error_model, regressors, predictor_count, df))
-        models.append(error_model)
+        models.append(error_model)  # `_assemble` expects the error last
     innovations = [model.standardised_residuals() for model in models]
     return _assemble(data, blocks, response, innovations, df)
 
@@ -109,11 +112,11 @@ class _ResponseForm(NamedTuple):
 def _choose_response(
     data: Description, blocks: dict[str, Equation], own_lags: int | None, log: LogFunction
 ) -> Equation:
-    """Fit the full response, or a smaller one if its samples are much more like the target.
+    """Fit the full response, or a smaller one if that simulates the target much better.
 
     Where predictors nearly add up to one another or to the target, a regression on all of them has
-    large slopes that cancel in the data. They do not cancel in samples, because the blocks are
-    fitted separately. So smaller forms are tried in turn, until one is acceptable.
+    large slopes that cancel in the data. They do not cancel in simulated samples, because the
+    blocks are fitted separately. So smaller forms are tried in turn, until one is acceptable.
     """
     if not data.target:
         return fit_response(data, 0, log)
@@ -131,6 +134,7 @@ def _choose_response(
         if distances[-1] <= ACCEPTABLE_DISTANCE:
             break
     nearest = min(range(len(forms)), key=lambda i: distances[i])
+    # A smaller form must at least halve the distance of the full form, which comes first.
     gain_is_small = distances[nearest] > distances[0] / 2
     form = forms[0] if gain_is_small else forms[nearest]
     if form.difference:
@@ -167,7 +171,10 @@ def _r2_of_error(error: np.ndarray, innovations: list[np.ndarray]) -> float:
 
 
 def _median_df(models: list[InnovationModel]) -> float | None:
-    """Return the median df, or None for normal tails. It is taken of 1/df, where normal is 0."""
+    """Return the median df, or None for normal tails.
+
+    The median is taken over 1/df, so that models with normal tails can count as 0.
+    """
     inverse_dfs = [1 / model.df if model.df else 0.0 for model in models]
     median = np.median(inverse_dfs or [0.0])
     return float(1 / median) if median >= 1 / MAX_DF else None
@@ -237,7 +244,7 @@ def _assemble(
     if predictor_count := len(data.predictors):
         innovations_table["correlation"] = correlations[:predictor_count, :predictor_count]
     return {
-        "n": len(data.frame) - 1,
+        "n": len(data.frame) - 1,  # each y is paired with the predictors of the period before
         "blocks": block_tables,
         "innovations": innovations_table,
         "response": response.keys,

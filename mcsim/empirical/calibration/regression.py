@@ -27,6 +27,8 @@ def standardise(x: np.ndarray) -> np.ndarray:
 
 def regress(y: np.ndarray, x: np.ndarray) -> LeastSquaresFit:
     """Regress y, or each of its columns, on x and an intercept."""
+    # The columns are standardised, so that their units do not affect which of them `lstsq` treats
+    # as collinear.
     centre = x.mean(axis=0)
     scale = x.std(axis=0)
     scale = np.where(scale > 0, scale, 1.0)
@@ -51,6 +53,7 @@ def bic_by_order(x: np.ndarray) -> np.ndarray:
     """Return the BIC of VARs of the orders 1, 2, …, which are all fitted to the same periods."""
     max_order = highest_order(x)
     if x.shape[1] > 1:
+        # statsmodels' list begins with order 0.
         return np.array(VAR(standardise(x)).select_order(max_order).ics["bic"][1:])
     # statsmodels' VAR needs at least two series.
     y = x[max_order:, 0]
@@ -71,6 +74,7 @@ def fit_lag_matrices(x: np.ndarray, order: int, rank: int) -> np.ndarray:
         in_differences = _fit_unrestricted(np.diff(x, axis=0), order - 1)
         return np.diff([-np.eye(k), *in_differences, np.zeros((k, k))], axis=0)
     if rank < k:
+        # "co" is an unrestricted constant, which lies outside the cointegrating relations.
         fit = VECM(standardise(x), k_ar_diff=order - 1, coint_rank=rank, deterministic="co").fit()
         return fit.var_rep.real * x.std(axis=0)[:, None] / x.std(axis=0)  # in the units of x
     return _fit_unrestricted(x, order)
@@ -82,4 +86,5 @@ def _fit_unrestricted(x: np.ndarray, order: int) -> np.ndarray:
     if order == 0:
         return np.zeros((0, k, k))
     slopes = regress(x[order:], stack_lags(x, order)).coef[1:]
+    # `slopes` has a column for each equation, whereas a lag matrix has a row for each.
     return slopes.reshape(order, k, k).transpose(0, 2, 1)

@@ -1,7 +1,10 @@
 """Build the tables and the messages that `mcsim calibrate` prints.
 
-The first tables describe the data. After the process is fitted, a message lists its features, and
-more tables and a last message compare it with the data.
+The first tables describe the data. After the data-generating process is fitted, a message lists its
+features, and more tables and a last message compare it with the data.
+
+A *block* is the group of stationary predictors, or that of persistent ones. The *response* is the
+equation of the series to forecast.
 """
 
 from collections.abc import Iterable
@@ -116,6 +119,7 @@ def _response_features(process: DGP, data: Description) -> list[str]:
         features.append(format_count(response.lag_count, "own lag"))
     names = [*data.predictors, *["its own past"] * response.lag_count]
     slopes = [*(response.scale_slopes or np.zeros(len(data.predictors))), *response.scale_lags]
+    # `scale_lags` may be empty, and then `slopes` is shorter than `names`.
     in_scale = [name for name, slope in zip(names, slopes, strict=False) if slope]
     if in_scale:
         features.append(f"a scale that moves with {format_names(list(dict.fromkeys(in_scale)))}")
@@ -155,7 +159,7 @@ def _comparison_rows(compared: ComparedStatistics) -> list[Row]:
         decimals = int(np.clip(1 - np.floor(np.log10(high - low or 1)), 0, 12))
         if max(abs(low), abs(high)) < 10:
             decimals = max(decimals, 2)
-        form = f"z.{decimals}f"
+        form = f"z.{decimals}f"  # "z" prints -0.00 as 0.00
         mark = "!" if compared.is_outside[i, j] else ""
         return Field(f"{mark}{value:{form}}", f"[{low:{form}}, {high:{form}}]")
 

@@ -1,4 +1,4 @@
-"""Write a calibrated process as TOML.
+"""Write a calibrated data-generating process as TOML.
 
 No TOML library is used, because none puts each row of a matrix on a line of its own.
 """
@@ -11,7 +11,11 @@ from mcsim.common.types import Json, Keys
 
 
 def process_text(process: Keys, data_file_name: str) -> str:
-    """Return the TOML file of a process, under a comment that names the data it was fitted to."""
+    """Return the TOML file of a process, under a comment that names the data it was fitted to.
+
+    `process` is the nested dict that `process.py` assembles. Of its top-level entries, only the
+    four that are named here are written.
+    """
     tables = {f"blocks.{name}": block for name, block in process["blocks"].items()}
     for name in ("innovations", "response"):
         if process[name]:

@@ -11,7 +11,7 @@ Start here:
 series
     `read_series`, the entry point, which picks the target and the predictors.
 welch_goyal
-    The other entry point, a preset for the paper's stock returns.
+    The other entry point, a preset for Welch and Goyal's data on stock returns.
 reader
     `Reader`, which runs the stages below.
 options, fields, wording
@@ -22,9 +22,9 @@ The stages, in order:
 files, with text, fixed_width, workbooks and stata_parquet
     Turn a file of any format into rows of fields.
 header, layout, table
-    Find the names and the table among titles and notes, and hold its columns.
+    Find the header row and the table among titles and notes, and hold the table's columns.
 stacked
-    Pick one series from a long file, or give each series a column.
+    In a file that stacks several series, pick one of them, or give each a column.
 time_columns, dates, periods, timeline
     Find the dates, parse them, infer their frequency, and put the rows in time order.
 numbers

@@ -1,8 +1,9 @@
 """Recognise and parse dates as people write them, such as 195201, 1952Q1, Jan 52 or 1/2/1952.
 
-A column is parsed as a whole, because one field is often ambiguous: 1990:04 may be April or the
-fourth quarter. Each possible way to parse the column is an *interpretation*. If there are several,
-the right one is the one that is *regular*, which means that its periods have few gaps.
+A column is parsed as a whole, because one *field* (one value in the file) is often ambiguous:
+1990:04 may be April or the fourth quarter. Each possible way to parse the column is an
+*interpretation*. If there are several, a *regular* one is preferred, which means that few periods
+are absent between its first date and its last.
 
 A year, quarter or month is represented by its first day. Strings are put in lower case before they
 meet the patterns below.
@@ -21,7 +22,7 @@ from mcsim.common.types import LogFunction
 from mcsim.empirical.readers.fields import FieldValue, FileColumn, UnreadableRow, as_string
 from mcsim.empirical.readers.periods import TRADING_DAYS, as_periods
 
-# The usual names of a column of dates, as `normalise` returns them.
+# The usual names of a column of dates, in lower case and without spaces. "datum" is German.
 DATE_NAMES = {"date", "dates", "time", "period", "month", "quarter", "year", "day", "week", "datum"}
 DATE_NAMES |= {"yyyy", "yyyyq", "yyyymm", "yyyymmdd", "observation_date", "datetime", "timestamp"}
 DATE_NAMES |= {"time_period"}
@@ -79,11 +80,15 @@ class DateInterpretation(NamedTuple):
 
     dates: list[datetime]
     notice: str = ""  # what to tell the user if this interpretation is chosen
-    # The error that asks the user to choose. It is not raised if only this one is regular.
+    # An error that asks the user to choose. `parse_dates` raises it if it picks this
+    # interpretation, unless this is the only regular one.
     ambiguity: UnreadableRow | None = None
 
     def is_regular(self, distinct_fields: int) -> bool:
-        """Return whether the dates have few gaps, and different fields give different periods."""
+        """Return whether the dates have few gaps, and different fields give different periods.
+
+        `distinct_fields` is the number of different fields in the column.
+        """
         periods = as_periods(self.dates)
         has_few_gaps = periods.coverage >= REGULAR_COVERAGE
         return has_few_gaps and len(set(periods.ordinals)) == distinct_fields
@@ -128,6 +133,7 @@ def looks_like_dates(column: FileColumn) -> bool:
     has_numbers = any(re.fullmatch(r"\d+([.,]\d*)?", as_string(field)) for field in top.values())
     if not has_numbers:
         return bool(top)
+    # The usual distances between periods: 1, 3 or 12 months, or 1 or 7 days.
     has_calendar_step = periods.step in (1, 3, 7, 12) or periods.frequency == TRADING_DAYS
     return has_calendar_step and np.mean(np.abs(np.diff(periods.ordinals)) == periods.step) > 0.8
 
@@ -180,6 +186,7 @@ def _date_string(field: FieldValue) -> str:
     A program that takes the date 195201 for a number writes it as "195201.0" or "195,201". Both
     changes are undone.
     """
+    # Drop ".0" after four to eight digits, or several zero decimals after six to eight digits.
     string = re.sub(r"^(\d{4,8})[.,]0$|^(\d{6,8})[.,]0+$", r"\1\2", str(field).lower())
     string = _respell(string)
     has_thousands_marks = re.fullmatch(r"\d{1,3}([,.\s']\d{3})+", string)
@@ -201,7 +208,7 @@ def _respell(string: str) -> str:
 def _usual_interpretations(
     strings: DateStrings, day_first: bool | None
 ) -> list[DateInterpretation]:
-    """Parse the strings as periods, or else as Excel's day numbers, or else as full dates."""
+    """Parse the strings by `_PERIOD_PATTERNS`, or else as Excel's day numbers, or as full dates."""
     for pattern, months in _PERIOD_PATTERNS.items():
         if dates := _parse_periods(strings, pattern, months):
             return [DateInterpretation(dates)]
@@ -239,7 +246,7 @@ def _rare_interpretations(
 
 
 def _parse_periods(strings: DateStrings, pattern: str, months: int) -> list[datetime] | None:
-    """Return the first day of each period, or None unless all the strings fit the pattern."""
+    """Return the first day of each period, or None if some string does not fit the pattern."""
     dates = []
     for string in strings.values():
         match = re.fullmatch(pattern, string)
@@ -304,7 +311,7 @@ def _add_centuries(strings: DateStrings) -> tuple[DateStrings, str]:
     """If all the years have two digits, write them in full. Also return a notice for the user.
 
     Neighbouring rows get neighbouring years, so 99, 00 become 1999, 2000. The century is the latest
-    one in which the dates end by next year.
+    one in which the dates end by next year, so the result depends on today's date.
     """
     matches = []
     for string in strings.values():
@@ -312,6 +319,7 @@ def _add_centuries(strings: DateStrings) -> tuple[DateStrings, str]:
         if not match or re.search(r"\d{4}", match[1]):  # in "1952 jan 31", the year is not 31
             return strings, ""
         matches.append(match)
+    # `unwrap` turns 98, 99, 0, 1 into 98, 99, 100, 101. The line after it adds whole centuries.
     years = np.unwrap([int(match[2]) for match in matches], period=100)
     years += (date.today().year + 1 - years.max()) // 100 * 100
     with_centuries = {
@@ -332,12 +340,14 @@ def _parse_one_date(row: int, string: str, day_first: bool) -> datetime:
         # no weeks, and it would swap an impossible month with the day.
         if re.fullmatch(r"\d{4}-(\d\d-|w)\d\d", string):
             return datetime.fromisoformat(string.upper())
+        # A month, or a quarter written with "q", in a column that mixes several spellings.
         for pattern, months in _PERIOD_PATTERNS.items():
             if (match := re.fullmatch(pattern, string)) and (months == 1 or "q" in string):
                 return datetime(int(match["y"]), 1 + (int(match["n"]) - 1) * months, 1)
         # A number of up to seven digits, or one with decimals. Eight digits may be 19520131.
         is_plain_number = re.fullmatch(r"[-+]?(\d{1,7}|\d*[.,]\d+)", string)
         if re.search(r"\d{4}", string) and not is_plain_number:
+            # Without `default`, dateutil would take an absent day or month from today's date.
             return parser.parse(string, default=datetime(2000, 1, 1), ignoretz=True)
     raise UnreadableRow(
         row,

@@ -39,7 +39,11 @@ class FileContents(NamedTuple):
 
 
 class UnreadableFile(ValueError):
-    """A problem with a data file. `reader.errors_with_path` puts the path before the message."""
+    """A problem with a data file, or with a flag that says how to read it.
+
+    Raise it only within `reader.errors_with_path`, which turns it into an error for the user and
+    puts the path before the message.
+    """
 
 
 class UnreadableRow(UnreadableFile):
@@ -70,7 +74,8 @@ def collect_rows(numbered_rows: Iterable[tuple[int, RawRow]]) -> FileRows:
     rows = {}
     field_count = 0
     for number, raw_row in numbered_rows:
-        # The count that was made beforehand misses the empty fields of a sparse sheet.
+        # Each format's reader has counted the fields already, but such a count misses the empty
+        # fields of a sparse sheet.
         field_count += max(len(raw_row), 1)
         check_field_count([field_count])
         row = [_clean(field) for field in raw_row]
@@ -82,7 +87,7 @@ def collect_rows(numbered_rows: Iterable[tuple[int, RawRow]]) -> FileRows:
 def _clean(field: FieldValue | None) -> FieldValue:
     if isinstance(field, str):
         return field.strip().strip("\ufeff\u200b")  # byte order marks and zero-width spaces
-    if isinstance(field, bool):
+    if isinstance(field, bool):  # a bool is an int, and would otherwise pass for a number
         return str(field)
     return "" if field is None else field
 

@@ -1,7 +1,8 @@
 """Open a data file, unpack it if it is an archive, and pass it to the reader of its format.
 
-The first bytes tell the format, whatever the file is called. Each format's reader counts the fields
-before it keeps them, so that a file that is too large is refused before it fills the memory.
+The first bytes tell the format, whatever the file is called. Each format's reader counts the file's
+values (its *fields*) before it keeps them, so that a file that is too large is refused before it
+fills the memory.
 """
 
 import gzip
@@ -91,11 +92,12 @@ def _open_unpacked(path: Path) -> Iterator[IO[bytes]]:
             archive = stack.enter_context(zipfile.ZipFile(stream))
             if _WORKBOOK_MEMBERS.isdisjoint(archive.namelist()):
                 stream = stack.enter_context(_open_only_member(archive))
-        _check_size(stream)
+        _check_size(stream)  # again, because the unpacked file may be far larger
         yield stream
 
 
 def _check_size(stream: IO[bytes]) -> None:
+    """Refuse a stream that has a byte beyond the limit, and otherwise rewind it."""
     stream.seek(MAX_FILE_BYTES)
     if stream.read(1):
         limit = MAX_FILE_BYTES // 10**6

@@ -7,7 +7,8 @@ split again here by where their words stand:
     200101    1.25    0.50
     200102            0.75     <- a field is blank
 
-A *span* is a start and an end position within a line.
+A *word* is any stretch of characters without a space, even a number. A *span* is a start and an end
+position within a line.
 """
 
 import itertools
@@ -19,8 +20,8 @@ from mcsim.empirical.readers.fields import FileRows
 def split_by_alignment(lines: list[str]) -> FileRows:
     """Return the fields of the rows that alignment can split, by line number.
 
-    Each run of lines with only numbers is a table. Its fullest line shows where the columns are,
-    and the line above the run may hold their names.
+    Each run of lines with only numbers is a table. The line with the most words shows where the
+    columns are, and the line above the run may hold their names.
     """
     rows: FileRows = {}
     runs = itertools.groupby(enumerate(lines, 1), lambda item: _has_only_data(item[1]))
@@ -30,7 +31,7 @@ def split_by_alignment(lines: list[str]) -> FileRows:
         table_lines = dict(run)
         fullest_line = max(table_lines.values(), key=lambda line: len(line.split()))
         columns = _word_spans(fullest_line)
-        header_number = min(table_lines) - 1
+        header_number = min(table_lines) - 1  # lines are numbered from 1, so 0 means no header
         if header_number > 0:
             names = _split_names(lines[header_number - 1], [end for _, end in columns])
             if names:
@@ -56,8 +57,8 @@ def _split_names(line: str, column_ends: list[int]) -> list[str] | None:
     A name such as "Lo 30" is recognised if it ends where the numbers below it end, or if several
     spaces separate it from its neighbours.
     """
-    has_a_word = re.search(r"[a-zA-Z]{2}", line)
-    if not has_a_word or len(column_ends) < 2:
+    has_letters = re.search(r"[a-zA-Z]{2}", line)
+    if not has_letters or len(column_ends) < 2:
         return None
     word_ends = [end for _, end in _word_spans(line)]
 
@@ -78,7 +79,7 @@ def _split_names(line: str, column_ends: list[int]) -> list[str] | None:
 def _split_with_blanks(line: str, columns: list[tuple[int, int]]) -> list[str] | None:
     """Put each number of a short line into the column that it overlaps, and "" into the others.
 
-    Return None unless the numbers and the columns match one to one.
+    Return None unless each number overlaps exactly one column, and no two share a column.
     """
     words = _word_spans(line)
     fields = []

@@ -1,7 +1,8 @@
 """Find the row that holds the columns' names, and give each column a unique name.
 
-Here and in `layout.py`, a field that is not empty is one of three things: a *datum* (a number or a
-date), a mark for a missing value (such as "NA"), or a *word* (any other string, however long).
+A *field* is one value in the file. Here and in `layout.py`, a field that is not empty is one of
+three things: a *datum* (a number or a date), a mark for a missing value (such as "NA"), or a *word*
+(any other string, however long).
 """
 
 import itertools
@@ -62,7 +63,7 @@ class _HeaderScore(NamedTuple):
     """How much a row looks like the header. Scores compare as tuples: earlier entries decide."""
 
     expected_names: int  # how many of the columns that the user named are in the row
-    is_above_first_table: bool
+    is_above_first_table: bool  # whether fewer than `FEW_DATA_ROWS` rows of data precede the row
     fits_the_table: bool  # false for a title that was split into more words than there are columns
     word_count: int
     names_the_dates: bool  # whether a field is "date", "year" or the like
@@ -78,15 +79,17 @@ def find_header(rows: FileRows, expected_names: list[str]) -> int:
     if not top_rows:
         raise UnreadableRow(1, "the file is empty. Check it")
     expected = set(map(normalise, expected_names))
+    # How many columns the table has, to judge by the rows without words. It is 0 if there are none.
     data_width = max((len(row) for _, row in top_rows if not words_in(row)), default=0)
     scores = {}
     data_rows_above = 0
+    # The added empty row gives the last row a `row_below`.
     for (number, row), (_, row_below) in itertools.pairwise([*top_rows, (0, [])]):
         if _is_data_row(row, row_below):
             data_rows_above += 1
             continue
         words = words_in(row)
-        # A number can be a name only above all the data.
+        # A number can be a column's name only in a row that has no data above it.
         names = set(map(normalise, words if data_rows_above else row))
         if has_only_words(row) or expected & names or not data_rows_above:
             names_the_dates = bool(names & DATE_NAMES)
@@ -118,6 +121,8 @@ def _is_data_row(row: FileRow, row_below: FileRow) -> bool:
         return row[0] != "" and row[0] == field_at(row_below, 0)
     if any(map(is_clearly_a_date, row)):
         return True
+    # `corner` is this row's field over the first filled field of the row below. In a header it is
+    # a word or empty, and differs from the field below it.
     first_column = next((position for position, field in enumerate(row_below) if field != ""), 0)
     corner = field_at(row, first_column)
     if corner == field_at(row_below, first_column):
@@ -131,6 +136,7 @@ def refuse_transposed_table(rows: FileRows) -> None:
     for index, (number, row) in enumerate(top_rows):
         strings = map(as_string, row)
         periods = [string.partition(" [")[0] for string in strings if _is_period(string)]
+        # As a rule of thumb, a transposed table has more than ten periods in a row.
         if len(periods) <= 10 or not looks_like_dates(dict(enumerate(periods))):
             continue
         # If the next rows begin with periods too, then the periods do run down the table.

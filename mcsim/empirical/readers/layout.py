@@ -8,8 +8,12 @@
     Source: made up                       <- a note
 
 The column of dates is the main guide, since a row of the body has a date and other rows do not.
-Whatever is left out is logged. A column's *position* counts from 0. `header.py` defines *datum* and
-*word*.
+Whatever is left out is logged.
+
+A *field* is one value in the file. It is a *datum* if it is a number or a date, and a *word* if it
+is any other text except a mark for a missing value. A row's *number* is the one that an editor
+shows, whereas a column's *position* counts from 0. The limits on how many rows are examined are
+rules of thumb.
 """
 
 import itertools
@@ -51,7 +55,8 @@ from mcsim.empirical.readers.wording import format_rows
 # How many fields at the top of a column are examined to judge what it holds.
 TOP_ROWS = 12
 
-# How far above the header a heading may stand, and how far below it the row of codes.
+# How many rows above the header a heading (a row of more labels for the columns) may stand, and how
+# many rows below the header the row of transformation codes may stand.
 HEADING_ROWS = 4
 
 
@@ -71,6 +76,7 @@ def find_table(
     if header_row not in rows:
         raise UnreadableRow(header_row, "it is empty. Give the row of the names as --header-row")
     cutter = _TableCutter(rows, header_row, contents.delimiter, log)
+    # The order matters: each step works on the header and the body that the earlier steps leave.
     cutter.align_header()
     cutter.drop_tables_beside(expected_names)
     cutter.drop_subheaders()
@@ -101,12 +107,12 @@ class _TableCutter:
 
     def _top_fields(self, position: int) -> FileColumn:
         """Return a column's first few fields that contain a digit, skipping rows of only words."""
-        numbered_fields = []
+        rows_and_fields = []
         for number, row in itertools.islice(self.body.items(), 3 * TOP_ROWS):
             field = field_at(row, position)
             if not has_only_words(row) and _has_digit(field):
-                numbered_fields.append((number, field))
-        return dict(numbered_fields[:TOP_ROWS])
+                rows_and_fields.append((number, field))
+        return dict(rows_and_fields[:TOP_ROWS])
 
     def _find_date_position(self) -> int | None:
         for position in range(len(self.header)):
@@ -115,6 +121,7 @@ class _TableCutter:
         return None
 
     def _holds_dates(self, position: int) -> bool:
+        """Return whether a column's name, or its top fields, show it to be a column of dates."""
         top = self._top_fields(position)
         has_date_name = normalise(field_at(self.header, position)) in DATE_NAMES
         fields = top.values()
@@ -123,7 +130,10 @@ class _TableCutter:
         return len(top) > 2 and (has_date_name or has_mixed_dates or looks_like_dates(top))
 
     def _is_mostly_filled(self, position: int) -> bool:
-        """Return whether most rows have an entry, which a column that dates a few events lacks."""
+        """Return whether most top rows have an entry, unlike in a column that dates a few events.
+
+        Call this only if `_holds_dates` is true, since it fails on a column without top fields.
+        """
         top = self._top_fields(position)
         first, last = min(top), max(top)
         numbers = itertools.islice(self.body, 3 * TOP_ROWS)
@@ -143,6 +153,7 @@ class _TableCutter:
         differing = [row for row in column if column[row] != date_column[row]]
         if any(_has_digit(column[row]) != _has_digit(date_column[row]) for row in differing):
             return False
+        # Where the two columns are spelled differently, see whether they can mean the same dates.
         to_compare = [row for row in differing if _has_digit(column[row])]
         try:
             candidates = interpret_dates({row: column[row] for row in to_compare}, None)
@@ -169,7 +180,7 @@ class _TableCutter:
         """Return whether the column that lacks a name is the first: row numbers, or dates.
 
         If commas are the delimiter, the extra field may instead come from a number such as 1,5. So
-        there only row numbers that are followed by dates count.
+        in such a file the first column must hold row numbers, and the second must hold dates.
         """
         first_column = self._top_fields(0)
         if could_be_row_numbers(first_column) and not looks_like_dates(first_column):
@@ -183,7 +194,7 @@ class _TableCutter:
         """Of tables that stand side by side, keep the one with most of the expected names."""
         if self.date_position is None:
             return
-        starts = [0]
+        starts = [0]  # the position at which each table begins
         for position in range(self.date_position + 1, len(self.header)):
             if self._begins_a_table(position, self.date_position):
                 starts.append(position)
@@ -227,7 +238,8 @@ class _TableCutter:
             return False
         if is_named_alike or normalise(name) in DATE_NAMES | {""}:
             return not self._has_same_dates(position, date_position)
-        # Dates under another name may say when each row was released, if they fill the same rows.
+        # Dates under another name that fill the same rows may say when each row was released. So
+        # they begin another table only if they fill different rows.
         return self._is_filled_by_row(position) != self._is_filled_by_row(date_position)
 
     def _is_filled_by_row(self, position: int) -> list[bool]:
@@ -250,6 +262,8 @@ class _TableCutter:
     def drop_subheaders(self) -> None:
         """Move rows of codes, tickers or units from the top of the body into `subheaders`."""
         top_rows = list(itertools.islice(self.body.items(), 2 * TOP_ROWS))
+        # The number of the row of transformation codes, or 0 if there is none. All the rows down
+        # to that one are subheaders.
         codes_row = next(
             (number for number, row in top_rows[:HEADING_ROWS] if _has_transform_codes(row)), 0
         )
@@ -269,8 +283,8 @@ class _TableCutter:
         field = field_at(row, self.date_position)
         if not _has_digit(field):
             return True
-        # A label may contain digits, as "Index (2015=100)" does. It is told from a date in an
-        # unknown spelling by a later row, whose date can be parsed.
+        # A label may contain digits, as "Index (2015=100)" does, but so does a date in an unknown
+        # spelling. The field is taken for a label only if a later row's date can be parsed.
         later_field = list(self._top_fields(self.date_position).values())[-1]
         is_label = bool(words_in([field])) and not could_be_a_date(field)
         return is_label and could_be_a_date(later_field)
@@ -295,6 +309,7 @@ class _TableCutter:
                 break
             self.note_rows.extend(interruption)
             table.update(more_data or {})
+        # Rows of only words at the table's end are notes, even if `_is_interruption` missed them.
         for number in reversed(list(table)):
             if not has_only_words(table[number]):
                 break
@@ -307,7 +322,7 @@ class _TableCutter:
         if self.date_position is None:
             return has_only_words(row) and len(set(words_in(row))) > 1
         date_field = field_at(row, self.date_position)
-        if _has_digit(date_field):  # as a date has, but also "Copyright 2007"
+        if _has_digit(date_field):  # probably a date, but it may be a note like "Copyright 2007"
             return not is_datum(date_field) and has_only_words(row)
         is_mostly_words = len(words_in(row)) > count_data(row)
         repeats_header = _filled_strings(row) == _filled_strings(self.header)
@@ -388,7 +403,8 @@ class _TableCutter:
         """Return whether splitting the header at its spaces may have cut a name in two.
 
         One sign is that there are more names than fields. But the counts agree if the dates have
-        no name, as with "Lo 30 y" over "200101 1.5 2.5". The sign is then a number among the names.
+        no name, as with "Lo 30 y" over "200101 1.5 2.5". So a second sign is a number among the
+        names, together with a first name that does not suit a column of dates.
         """
         if max(map(_width, self.body.values())) < _width(self.header):
             return True

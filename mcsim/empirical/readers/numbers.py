@@ -1,6 +1,7 @@
 """Parse numbers as people write them, such as "1.234,5", "$ 12", "(0.3)" or "4.5 %".
 
-A *sentinel* is a number that a publisher writes in place of a missing value, such as -99.99.
+A *field* is one value in a data file, and a *mark* is a point or a comma within a number. A
+*sentinel* is a number that a publisher writes in place of a missing value, such as -99.99.
 """
 
 import math
@@ -44,15 +45,18 @@ def looks_numeric(field: FieldValue) -> bool:
     return not isinstance(field, str) or bool(_NUMBER.fullmatch(_simplify(field)))
 
 
-def find_decimal_mark(numbered_fields: Iterable[tuple[int, FieldValue]], delimiter: str) -> str:
+def find_decimal_mark(rows_and_fields: Iterable[tuple[int, FieldValue]], delimiter: str) -> str:
     """Return the file's decimal mark, "." or ",", from the first number that proves which it is.
 
-    "1,5" and "1.234.567" both prove a decimal comma, but "1.234" and "1,234" prove nothing. Without
-    proof the mark is a point, unless a number like "1,234", or "1.234" in a file with semicolons,
-    raises a doubt. Then the user must choose.
+    Each field comes with its row number, for the error message. "1,5" and "1.234.567" both prove a
+    decimal comma, but "1.234" and "1,234" prove nothing.
+
+    If no number gives proof, the mark is a point. But in two doubtful cases an error asks the user
+    to choose: the file has a number like "1,234", or it has one like "1.234" and its delimiter is
+    the semicolon, which often goes with decimal commas.
     """
     first_doubtful = None
-    for row, field in numbered_fields:
+    for row, field in rows_and_fields:
         number = _NUMBER.fullmatch(_simplify(field)) if isinstance(field, str) else None
         if not number:
             continue
@@ -107,29 +111,35 @@ def find_sentinels(values: np.ndarray) -> list[float]:
     """Return the values of a column that stand for "no value", such as -99.99 and 9999.
 
     A sentinel consists of nines and lies far from the column's other values. So 99.9 is a sentinel
-    among interest rates, but a real value in an index that is near 100.
+    among interest rates, but a real value in an index that is near 100. The limits for "far" are
+    rules of thumb. The caller tells the user what was found, and --na none overrides it.
     """
     distinct = np.unique(values[np.isfinite(values)])
+    # A column may have several sentinels, such as -999 and -99.99, so three at each end are tried.
     extremes = {*distinct[:3].tolist(), *distinct[-3:].tolist()}
     candidates = [value for value in extremes if _ALL_NINES.fullmatch(_digits(value))]
     others = np.setdiff1d(distinct, candidates)
-    if len(others) < 2:
+    if len(others) < 2:  # there is no range to compare with, so only the sign decides
         return [value for value in candidates if value < 0]
     low, high = others[0], others[-1]
 
     def is_sentinel(value: float) -> bool:
-        if abs(value) > 2 * max(-low, high):
+        if abs(value) > 2 * max(-low, high):  # more than twice the size of any other value
             return True
         if value >= min(low, 0):
             return False
-        # The value is negative and below all the others. One with decimals is a sentinel however
-        # close they come: a return in per cent may come near -99.99, but does not reach it.
-        is_far_below = low - value > (high - low) / 2
+        # The value is negative and below all the others. It is a sentinel if no other value is
+        # negative, or if it is far below them. If it has decimals, it is a sentinel at any
+        # distance: a return in per cent may come near -99.99, but does not reach it.
+        is_far_below = low - value > (high - low) / 2  # by more than half of their range
         return low >= 0 or is_far_below or not value.is_integer()
 
     return sorted(filter(is_sentinel, candidates))
 
 
 def _digits(value: float) -> str:
-    """Format a number. A fraction gets seven digits, as many as Stata's single precision keeps."""
+    """Format a number for `_ALL_NINES`, rounded to seven significant digits unless it is whole.
+
+    Stata's single precision keeps only that many, so its -99.99 arrives as -99.98999786….
+    """
     return str(int(value)) if value.is_integer() else f"{value:.7g}"

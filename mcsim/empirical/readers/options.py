@@ -15,11 +15,12 @@ class ReadOptions:
     header_row: int | None = None  # rows are numbered as in an editor, from 1
     skip_rows: list[int] = field(default_factory=list)
     where: list[str] = field(default_factory=list)  # conditions on rows, each COLUMN=VALUE
-    series_in: str | None = None  # the column of a long file that names each row's series
+    series_in: str | None = None  # in a file of stacked series, the column that names them
     date: str | None = None  # the column of dates, or "none" to read the file without dates
     day_first: bool | None = None  # whether 01/02/2020 is in February
     decimal: str | None = None  # the decimal mark, "." or ","
-    na: list[str] = field(default_factory=list)  # more spellings of a missing value
+    # More spellings of a missing value. "none" also stops numbers like -99.99 from counting as one.
+    na: list[str] = field(default_factory=list)
     transforms: list[str] = field(default_factory=list)  # each is KIND or COLUMN=KIND
     start: str | None = None  # the first period to use, such as "1990-01"
     end: str | None = None  # the last period to use

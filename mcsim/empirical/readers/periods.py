@@ -31,7 +31,9 @@ _FREQUENCIES = {
 class Periods(NamedTuple):
     """The periods of a list of dates, in the order of those dates."""
 
-    ordinals: np.ndarray  # each period's position in time, as a count of months, days or seconds
+    # Each period's position in time, as a count of months, days, trading days or seconds. Only the
+    # differences between ordinals have a meaning.
+    ordinals: np.ndarray
     step: int  # the difference between the ordinals of consecutive periods
     labels: list[str]  # each period's name, such as "2001Q1"
     frequency: str  # in words, such as "quarterly"
@@ -67,7 +69,7 @@ def _with_commonest_step(ordinals: np.ndarray, labels: list[str], unit: str) -> 
 
 
 def _periods_in_months(months: np.ndarray) -> Periods:
-    """Return periods with labels such as "2001-04", or "2001Q2" or "2001" if they are longer."""
+    """Return periods with labels such as "2001-04", or "2001Q2" for quarters, "2001" for years."""
     periods = _with_commonest_step(months.astype(np.int64), list(map(str, months)), "months")
     if periods.step == 12:
         return periods._replace(labels=[label[:4] for label in periods.labels])
@@ -84,8 +86,10 @@ def _periods_in_days(days: np.ndarray, typical_days_apart: float) -> Periods:
     distinct, index_in_distinct = np.unique(ordinals, return_inverse=True)
     days_apart = np.diff(distinct)
     count_by_weekday = np.bincount(distinct % 7, minlength=7)
-    has_weekends = count_by_weekday.min() < count_by_weekday.max() / 10  # on any day of the week
-    if typical_days_apart < 5 and has_weekends and np.any(days_apart > 1):
+    # A day of the week that hardly occurs is taken for a weekend, whichever day it is.
+    skips_weekends = count_by_weekday.min() < count_by_weekday.max() / 10
+    if typical_days_apart < 5 and skips_weekends and np.any(days_apart > 1):
+        # A weekend or a holiday counts as one step. A longer break keeps its length, and is a gap.
         steps = np.where(days_apart <= LONGEST_HOLIDAY, 1, days_apart)
         ordinals = np.append(0, steps.cumsum())[index_in_distinct]
         return Periods(ordinals, 1, labels, TRADING_DAYS)

@@ -1,6 +1,8 @@
 """Run the stages that turn a data file into columns of numbers in time order.
 
 `series.py` and `welch_goyal.py` decide which columns are wanted, and use a `Reader` to get them.
+`__init__.py` lists the stages. A *field* is one value in the file. Rows are identified throughout
+by their numbers in the file, and not by their positions.
 """
 
 import re
@@ -65,6 +67,7 @@ class Reader:
         self.log = log
         contents = read_contents(path, options, log)
         self._delimiter = contents.delimiter
+        # The names that the header row should contain. Each --where is COLUMN=VALUE.
         header_names = [condition.partition("=")[0] for condition in options.where]
         # With --series-in, the expected names stand in that column and not in the header.
         header_names += [options.series_in] if options.series_in else expected_names
@@ -100,7 +103,8 @@ class Reader:
         """Return these columns as numbers, in time order and indexed by the file's row numbers.
 
         Missing values are NaN. A field that is not a number is an error between --start and --end,
-        and counts as missing elsewhere.
+        and counts as missing elsewhere. Empty rows that are holidays or weekends may be dropped,
+        both from the result and from `self.timeline`.
         """
         decimal_mark = self.options.decimal or self._find_decimal_mark(names)
         rows = self.timeline.periods.index.tolist()
@@ -121,14 +125,14 @@ class Reader:
         """Look for the decimal mark in the named columns first, and then in the other series."""
         columns = self.table.columns
         others = [name for name in columns if name not in [*names, *self.time_names]]
-        numbered_fields = (item for name in names + others for item in columns[name].items())
-        return find_decimal_mark(numbered_fields, self._delimiter)
+        rows_and_fields = (item for name in names + others for item in columns[name].items())
+        return find_decimal_mark(rows_and_fields, self._delimiter)
 
     def _mask_sentinels(self, values: pd.DataFrame) -> pd.DataFrame:
         """Set to NaN the numbers that --na names, and those like -99.99 that mean "no value"."""
         named = [to_number(string.replace(",", "."), ".", set()) for string in self.options.na]
         values = values.mask(values.isin([number for number in named if number is not None]))
-        if "none" in map(str.casefold, self.options.na):
+        if "none" in map(str.casefold, self.options.na):  # --na none turns the guessing off
             return values
         sentinels_by_column = {}
         for name in values:
@@ -162,12 +166,14 @@ class Reader:
             if self.table.transform_codes:
                 self.log("The series are taken as they stand. --transform codes applies the codes.")
             return values
+        # By column, the name of its transformation, such as "logdiff".
         kinds = choose_transforms(self.table, self.options.transforms, list(values))
         is_consecutive = self.timeline.is_consecutive()
         transformed = {}
         names_by_kind: dict[str, list[str]] = {}
         for name, kind in kinds.items():
             series = values[name]
+            # With --missing exclude, a value that has no logarithm just becomes a missing value.
             if TRANSFORMS[kind].base == "log" and self.options.missing != "exclude":
                 self._check_positive(name, series)
             if self.options.missing == "previous" and kind != "level":

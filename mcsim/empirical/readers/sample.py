@@ -1,7 +1,9 @@
 """Choose the rows and columns that can be used, given the values that are missing.
 
 Incomplete rows at either end are always left out. A missing value between complete rows is a
-*hole*, and the user's --missing says what to do about holes.
+*hole*, and the user's --missing says what to do about holes. A *gap* is different: it is a period
+that has no row at all. `targets` lists the column to forecast, or is empty if there is none. The
+other columns are predictors.
 """
 
 import itertools
@@ -67,7 +69,8 @@ def _drop_incomplete_predictors(
         start, stop = span
         return (stop - start) * sum(is_complete(start, stop))
 
-    # The spans worth trying start where some predictor begins, and stop where one ends.
+    # The spans worth trying start where some predictor begins, and stop where one ends. `argmax`
+    # finds each column's first known value.
     starts = {0, *is_known.argmax(axis=0)}
     stops = {row_count, *(row_count - is_known[::-1].argmax(axis=0))}
     min_length = (1 - MAX_SHARE_GIVEN_UP) * row_count
@@ -119,7 +122,8 @@ def _handle_holes(
 ) -> pd.DataFrame:
     """Fill the holes for --missing previous, keep them for --missing drop, or else refuse them.
 
-    With "drop" the rows stay, so that lags remain right. The backtest skips what needs a hole.
+    Despite its name, "drop" keeps the rows, so that lags remain right. The backtest later skips
+    each observation that would need a missing value.
     """
     holes = np.argwhere(values.isna().to_numpy())
     if not len(holes):

@@ -1,4 +1,7 @@
-"""Read the target and the predictors from a file. This is the readers' main entry point."""
+"""Read the target (the series to forecast) and its predictors from a user's data file.
+
+This is the readers' main entry point.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -47,6 +50,7 @@ def read_series(
         predictors = [name for name in dict.fromkeys(candidates) if name not in excluded]
         if not (targets or predictors):
             raise UnreadableFile("no series is left. Name some with --predictors")
+        # `dict.fromkeys` removes duplicates and keeps the order. The target may be a predictor too.
         values = reader.parse_numbers(list(dict.fromkeys(targets + predictors)))
         sample = reader.select_sample(reader.transform(values), targets)
         return observed_series(sample, targets, predictors, log)

@@ -8,6 +8,9 @@
 A *key column*, here `country`, says which series a row belongs to. The user picks one series with
 --where, or gives each series a column with --series-in. This module does both. It also finds the
 key columns, so that an error about repeated dates can suggest the right flags.
+
+`time_names` are the names of the columns that hold the dates. A *run* is a stretch of consecutive
+rows that are alike. The shares that are used as limits, such as a tenth, are rules of thumb.
 """
 
 import itertools
@@ -41,10 +44,10 @@ def filter_rows(table: DataTable, conditions: list[str]) -> DataTable:
     if not conditions:
         return table
     for condition in conditions:
-        spelling, equals_sign, value = condition.partition("=")
+        typed_name, equals_sign, value = condition.partition("=")
         if not equals_sign:
             raise UnreadableFile(f"--where {condition}: write it as COLUMN=VALUE")
-        column = table.columns[table.find(spelling)]
+        column = table.columns[table.find(typed_name)]
         if normalise(value) in map(normalise, _distinct_strings(column)):
             wanted = {normalise(value)}  # one value, even if it contains commas
         else:
@@ -74,9 +77,10 @@ def _distinct_strings(column: FileColumn) -> list[str]:
 
 
 def keep_one_frequency(table: DataTable, date_name: str, log: LogFunction) -> DataTable:
-    """If the dates are a run of years, one of quarters and one of months, keep the longest run.
+    """If the dates come in runs of different frequencies, keep only the longest run.
 
-    If another column tells the frequencies apart, the user is asked to choose with --where.
+    An example is a file that lists years, then quarters and then months. If another column tells
+    the frequencies apart, an error asks the user to choose with --where.
     """
     kinds = {row: period_kind(field) for row, field in table.columns[date_name].items()}
     kind_counts = Counter(kinds.values())
@@ -99,7 +103,7 @@ def keep_one_frequency(table: DataTable, date_name: str, log: LogFunction) -> Da
 def log_possible_stacking(table: DataTable, time_names: list[str], log: LogFunction) -> None:
     """Tell the user of a column of words that comes in a few long runs: A, A, …, B, B, ….
 
-    Stacked series that have no date in common look like one series, and this is the only sign.
+    Stacked series that have no date in common look like one series. Such a column is the only sign.
     """
     for name, column in table.columns.items():
         if name in time_names:
@@ -115,13 +119,13 @@ def log_possible_stacking(table: DataTable, time_names: list[str], log: LogFunct
             )
 
 
-def spread_series(table: DataTable, key_spelling: str, time_names: list[str]) -> DataTable:
+def spread_series(table: DataTable, series_in: str, time_names: list[str]) -> DataTable:
     """Return a table with a row for each date and a column for each series, for --series-in.
 
     A new row takes the number of the first row in the file that has its date. A new column is
     named after its series, such as "USA", or "gdp USA" if the file has several columns of values.
     """
-    key = table.find(key_spelling)
+    key = table.find(series_in)
     if not time_names:
         raise UnreadableFile("--series-in needs dates. Name their column with --date")
     dates = {row: tuple(table.columns[name][row] for name in time_names) for row in table.rows}
@@ -160,7 +164,7 @@ def spread_series(table: DataTable, key_spelling: str, time_names: list[str]) ->
 
 
 def _varies_within_a_series(column: FileColumn, rows_by_series: dict[str, dict[int, int]]) -> bool:
-    """Return whether some series has different numbers in a column. A unit's code does not."""
+    """Return whether a column's numbers vary within some series, unlike the code of a unit."""
     for source_rows in rows_by_series.values():
         distinct = {column[row] for row in source_rows.values()}
         if sum(map(looks_numeric, distinct)) > 1:
@@ -176,7 +180,8 @@ def find_key_columns(
 ) -> list[str]:
     """Return the columns, beyond `known_keys`, that tell apart the rows that share a period.
 
-    `periods` has an entry for each row. Each step adds the column that leaves the fewest repeats.
+    `periods` has an entry for each row. A *repeat* is a row with the same period and keys as an
+    earlier row. Columns are added one by one, each time the one that leaves the fewest repeats.
     The list is empty unless the columns together explain nine in ten of the repeats.
     """
     candidates = [
@@ -192,6 +197,7 @@ def find_key_columns(
 
     keys = list(known_keys)
     while candidates and (repeats := count_repeats(keys)):
+        # In a tie, the column with the fewest different values wins.
         best = min(
             candidates, key=lambda name: (count_repeats([*keys, name]), len(set(fields[name])))
         )
@@ -206,7 +212,7 @@ def find_key_columns(
 def _could_be_key(column: FileColumn) -> bool:
     """Return whether a column has a few different words or whole numbers, and no dates.
 
-    Dates in such a column would mark the vintages of one series, and not different series.
+    Dates in such a column would mark successive releases of one series, and not different series.
     """
     filled = {row: field for row, field in column.items() if field != ""}
     distinct = set(filled.values())

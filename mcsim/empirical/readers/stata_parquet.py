@@ -1,7 +1,7 @@
 """Read Stata and parquet files, through pandas.
 
 These formats name their columns themselves. The names become row 0, so that messages count the
-rows of data from 1.
+rows of data from 1. A *field* is one value in the file.
 """
 
 import warnings
@@ -33,7 +33,10 @@ def is_stata(head: bytes) -> bool:
 
 
 def read_stata(stream: IO[bytes]) -> FileContents:
-    """Return the rows of a Stata file. A first pass in chunks only counts the fields."""
+    """Return the rows of a Stata file.
+
+    A first pass in chunks counts the fields, to refuse a huge file before it fills the memory.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas warns about the encoding of labels
         with pd.read_stata(
@@ -57,8 +60,9 @@ def read_parquet(stream: IO[bytes]) -> FileContents:
     row_groups = map(metadata.row_group, range(metadata.num_row_groups))
     check_unpacked_size(sum(group.total_byte_size for group in row_groups))
     frame = pd.read_parquet(stream, use_threads=False)  # unlike pyarrow, pandas restores periods
+    # An unnamed index of integers only numbers the rows, unless they are large enough to be years.
     has_integer_index = frame.index.names == [None] and pd.api.types.is_integer_dtype(frame.index)
-    if has_integer_index and (frame.empty or frame.index.min() < 1000):  # larger may be years
+    if has_integer_index and (frame.empty or frame.index.min() < 1000):
         return _frame_contents(frame)
     return _frame_contents(frame.reset_index(allow_duplicates=True))
 

@@ -1,4 +1,7 @@
-"""The table that was found in a file, and the look-up of its columns by name."""
+"""The table that was found in a data file, and the look-up of its columns by name.
+
+A *field* is one value in the file. A column is a dict of fields, keyed by the file's row numbers.
+"""
 
 import dataclasses
 
@@ -32,9 +35,10 @@ class DataTable:
         return self.source_rows.get(name, {}).get(row, row)
 
     def find(self, *spellings: str) -> str:
-        """Return the table's name for the column that matches the first possible spelling.
+        """Return the table's name for a column, given one or more ways to write that name.
 
-        Spaces and letter case do not matter. Aliases count only if no name matches.
+        The `spellings` are tried in turn. Spaces and letter case do not matter. Aliases count only
+        if no name matches.
         """
         for spelling in map(normalise, spellings):
             matches = [name for name in self.columns if normalise(name) == spelling]

@@ -1,4 +1,7 @@
-"""Read a text file, such as a CSV, after working out its encoding and its delimiter."""
+"""Read a text file, such as a CSV, after working out its encoding and its delimiter.
+
+A *field* is the text between two delimiters.
+"""
 
 import csv
 import io
@@ -18,14 +21,15 @@ from mcsim.empirical.readers.fields import (
 )
 from mcsim.empirical.readers.fixed_width import split_by_alignment
 
-# How much of a file's beginning is examined to guess its delimiter.
+# How much of a file's beginning is examined to guess its delimiter. It is also the most of one line
+# that is held at a time while the fields are counted.
 HEAD_BYTES = 1_000_000
 
 
 def read_text(stream: IO[bytes], encoding: str | None, log: LogFunction) -> FileContents:
     """Return the rows of a text file. The encoding is guessed unless the user gave one."""
     try:
-        _count_fields(stream, encoding)
+        _refuse_too_many_fields(stream, encoding)
         data = stream.read()
         text = data.decode(encoding).lstrip("\ufeff") if encoding else decode(data)
     except (LookupError, UnicodeError) as error:
@@ -39,11 +43,12 @@ def read_text(stream: IO[bytes], encoding: str | None, log: LogFunction) -> File
     without_declaration = re.sub(r'\A"?sep=."?(?=\r?\n)', "", text)
     rows = collect_rows(_split_lines(io.StringIO(without_declaration, newline=""), delimiter))
     if delimiter == " " and '"' not in text:
+        # Splitting at spaces is wrong for names that contain spaces, and for rows with blanks.
         rows.update(split_by_alignment(text.split("\n")))
     return FileContents(rows, delimiter)
 
 
-def _count_fields(stream: IO[bytes], encoding: str | None) -> None:
+def _refuse_too_many_fields(stream: IO[bytes], encoding: str | None) -> None:
     """Refuse a file that has too many fields, without holding it in memory."""
     stream.seek(MAX_FIELDS)
     could_have_too_many = bool(stream.read(1))  # each field takes at least one byte
@@ -57,7 +62,7 @@ def _count_fields(stream: IO[bytes], encoding: str | None) -> None:
     text_stream = io.TextIOWrapper(stream, encoding, "replace", newline="")
     numbered_rows = _split_lines(_lines_of_limited_length(text_stream), delimiter)
     check_field_count(max(len(row), 1) for _, row in numbered_rows)
-    text_stream.detach().seek(0)
+    text_stream.detach().seek(0)  # without `detach`, discarding the wrapper would close `stream`
 
 
 def _lines_of_limited_length(stream: IO[str]) -> Iterator[str]:

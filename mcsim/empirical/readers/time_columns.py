@@ -1,7 +1,8 @@
 """Find the *time columns*, which say what period each row belongs to.
 
-A table has one column of dates, or a column of years and one of months or quarters, and perhaps one
-of days. It may also have none. Other modules get the time columns' names as `time_names`.
+A table may have one column of dates. Or it may have a column of years, followed by the year's
+*parts*: a column of months or quarters, and perhaps one of days. It may also have no time columns.
+Other modules get the time columns' names, in that order, as `time_names`.
 """
 
 import re
@@ -23,8 +24,8 @@ _PUBLICATION_NAME = re.compile("realtime|release|vintage|update")
 def find_time_columns(table: DataTable, requested: str | None, log: LogFunction) -> list[str]:
     """Return the names of the time columns. `requested` is the user's --date, which wins.
 
-    Next come a year and its parts, then a column with a name such as "date", and last any column
-    whose fields look like dates.
+    Without --date, the first choice is a year and its parts. The second is a column with a name
+    such as "date", and the last is any column whose values look like dates.
     """
     if requested is not None:
         return [] if requested.lower() == "none" else [table.find(requested)]
@@ -42,6 +43,7 @@ def find_time_columns(table: DataTable, requested: str | None, log: LogFunction)
         return year_and_parts
 
     named_as_dates = [name for normalised, name in names.items() if normalised in DATE_NAMES]
+    # Of the columns that are named as dates, those that also look like dates come first.
     candidates = sorted(named_as_dates, key=lambda name: name not in date_like) or date_like
     if not candidates:
         return []

@@ -25,8 +25,11 @@ class Timeline:
 
     `periods` is a data frame with one row for each period, in time order, and indexed by the row
     numbers of the file. Its columns are "ordinal", "label" and "date". The dates are None if the
-    file has none, or only numbers its periods. See `Periods` for the ordinals and labels, and for
-    the attributes `step` and `frequency`.
+    file has none, or only numbers its periods.
+
+    An *ordinal* is a period's position in time, as a whole number. Consecutive periods' ordinals
+    differ by `step`, and any other difference is a *gap*. A *label* is a name such as "2001Q1", and
+    `frequency` is a word such as "quarterly". `time_names` are the table's columns of dates.
     """
 
     def __init__(
@@ -55,7 +58,8 @@ class Timeline:
             self._log(f"No dates were found, so the first row counts as the oldest{hint}.")
             return _numbered_periods(list(range(1, row_count + 1)), "undated"), no_dates
         column = join_time_columns(self._table, self._time_names)
-        # Whole numbers that are too small for years, such as 1, 2, 3, count the periods.
+        # Whole numbers that begin too low for years, such as 1, 2, 3, count the periods. The test
+        # of the largest number only rules out a column of zeros.
         numbers = whole_numbers(column)
         if numbers and 0 <= min(numbers) < 1000 and max(numbers) >= len(set(numbers)) / 2:
             return _numbered_periods(numbers, "numbered"), no_dates
@@ -63,7 +67,7 @@ class Timeline:
         return as_periods(dates), dates
 
     def _hint_at_unparsed_dates(self) -> str:
-        """Return the end of a notice. It shows any column, such as "wave 40", that may be dates."""
+        """Return the end of a notice. It points to a column that may hold dates like "wave 40"."""
         for name, column in self._table.columns.items():
             first = str(column[self._table.rows[0]])
             last = str(column[self._table.rows[-1]])
@@ -80,6 +84,7 @@ class Timeline:
         first_row = (periods["label"] == label).idxmax()
         problem = f"the date {label} is repeated from row {first_row}"
         kept = periods.drop_duplicates("ordinal", keep=self._options.repeated or "first")
+        # The columns, such as "country", that tell apart the rows with the same date.
         keys = find_key_columns(self._table, self._time_names, periods["ordinal"].tolist())
         # Even with --repeated, it is an error to splice rows of different series together. But a
         # few repeats beside a column such as "provisional" are revisions of one series.
@@ -141,7 +146,7 @@ class Timeline:
         )
 
     def drop_if_days_off(self, rows: pd.Index) -> bool:
-        """Remove these rows if the remaining ones are trading days. Return whether they were."""
+        """Remove these rows if the others are trading days. Return whether they were removed."""
         if self.frequency not in ("daily", TRADING_DAYS) or not 0 < len(rows) < len(self.periods):
             return False
         remaining = self.periods.drop(rows)

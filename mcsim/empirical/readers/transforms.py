@@ -1,7 +1,7 @@
 """The differences and logarithms that --transform offers.
 
 The user picks a *kind* of transformation by its name, or by its code in McCracken and Ng's FRED-MD.
-The special kind "codes" takes each column's code from a row of the file.
+The special kind "codes" takes each column's code from a row below the file's header row.
 """
 
 from typing import Literal, NamedTuple
@@ -22,7 +22,7 @@ class Transform(NamedTuple):
     differences: int
 
     def apply(self, values: pd.Series, is_consecutive: pd.Series) -> pd.Series:
-        """Return the transformed series. `is_consecutive` is false for a row that follows a gap.
+        """Return the transformed series. `is_consecutive` is false after a gap in the dates.
 
         The result is NaN where a logarithm does not exist, or an earlier period is absent.
         """
@@ -51,17 +51,20 @@ _KIND_BY_CODE = {str(transform.code): kind for kind, transform in TRANSFORMS.ite
 def choose_transforms(table: DataTable, requests: list[str], names: list[str]) -> dict[str, str]:
     """Return the kind of transformation for each of the columns in `names`.
 
-    A request is KIND, which applies to all the columns, or COLUMNS=KIND, which takes precedence.
+    Each request is one --transform flag. It is KIND, which applies to all the columns, or
+    COLUMNS=KIND, which takes precedence. A bad request raises `UnreadableFile`, the readers'
+    general error, whose message `reader.errors_with_path` prefixes with the file's path.
     """
     known_kinds = [*TRANSFORMS, "codes"]
     kinds = dict.fromkeys(names, "level")
+    # A later request overwrites an earlier one, so those that name columns are sorted to the end.
     for request in sorted(requests, key=lambda request: "=" in request):
-        spellings, _, kind = request.rpartition("=")
+        column_list, _, kind = request.rpartition("=")  # the list is "" for a plain KIND
         kind = _KIND_BY_CODE.get(kind.strip(), kind.strip().lower())
         if kind not in known_kinds:
             advice = suggestion(kind, known_kinds)
             raise UnreadableFile(f"--transform {request}: {kind!r} is unknown. {advice}")
-        for name in table.find_all(spellings.split(",")) if spellings else names:
+        for name in table.find_all(column_list.split(",")) if column_list else names:
             if name in kinds:
                 kinds[name] = kind
     return {
@@ -77,6 +80,7 @@ def _kind_from_file(table: DataTable, name: str) -> str:
             "--transform codes: no row under the names begins with 'transform' or 'tcode'. Add "
             "one, or give each column's kind, as in --transform GDP=logdiff"
         )
+    # A text file may write the code 5 as "5.0", or with a decimal comma as "5,0".
     code = as_string(table.transform_codes[name]).removesuffix(".0").removesuffix(",0")
     if code not in _KIND_BY_CODE:
         raise UnreadableFile(

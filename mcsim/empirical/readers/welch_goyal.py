@@ -1,7 +1,8 @@
 """Build the excess return and the twelve predictors of Welch and Goyal (2008).
 
 This is `--preset welch-goyal`. It reads Amit Goyal's workbook, and computes the series from its raw
-columns. docs/data.md lists the formulas.
+columns. docs/data.md lists the formulas. "The paper" is Fan, Lee and Shin (2022), whose results
+mcsim reproduces, and not Welch and Goyal's.
 """
 
 from dataclasses import replace
@@ -30,7 +31,7 @@ _NAMES_IN_LATER_EDITIONS = {"Index": "price", "b/m": "bm", "CRSP_SPvw": "ret"}
 def read_welch_goyal(
     path: Path, options: ReadOptions, choice: ColumnChoice, usual_return: bool, log: LogFunction
 ) -> ObservedSeries:
-    """Return the preset's series. `choice` names these series, and not the workbook's columns.
+    """Return the preset's series. `choice` uses their names, such as "dp", and not the workbook's.
 
     The default target is the excess return, "y". It is computed as in the paper, or with
     `usual_return` from CRSP's value-weighted return.
@@ -46,6 +47,7 @@ def read_welch_goyal(
         series = _build_series(raw, usual_return)
         targets, predictors = _choose_series(choice, list(series))
         # --transform looks its columns up in the reader's table, and must find the preset's series.
+        # So that table is replaced by one that has only their names.
         reader.table = DataTable({name: {} for name in series})
         values = reader.transform(series[list(dict.fromkeys(targets + predictors))])
         sample = reader.select_sample(values, targets)

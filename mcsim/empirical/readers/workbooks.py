@@ -1,4 +1,7 @@
-"""Read one sheet of an Excel workbook, in the .xlsx or the older .xls format."""
+"""Read one sheet of an Excel workbook, in the .xlsx or the older .xls format.
+
+A *field* is one spreadsheet cell, and a *title* is the name of a sheet.
+"""
 
 import itertools
 import re
@@ -37,6 +40,7 @@ def read_xlsx(stream: IO[bytes], sheet_name: str | None) -> FileContents:
         titles = [sheet.title for sheet in book.worksheets]
         sheet = book[_choose_sheet(titles, sheet_name, rows_of)]
         # The fields are counted in the raw XML, because openpyxl would take minutes to count them.
+        # `_worksheet_path` is private to openpyxl, so a new release may change it.
         with archive.open(sheet._worksheet_path) as xml:
             check_field_count(len(_FIELD_TAG.findall(chunk)) for chunk in _chunks(xml))
         sheet.reset_dimensions()  # some programs record the sheet's size wrongly
@@ -56,7 +60,7 @@ def read_xls(stream: IO[bytes], sheet_name: str | None) -> FileContents:
     def rows_of(title: str) -> Sequence[RawRow]:
         sheet = book.get_sheet_by_name(title)
         check_field_count([sheet.height * sheet.width])
-        return sheet.to_python(skip_empty_area=False)
+        return sheet.to_python(skip_empty_area=False)  # so the rows keep Excel's numbers
 
     title = _choose_sheet(book.sheet_names, sheet_name, rows_of)
     return FileContents(collect_rows(enumerate(rows_of(title), 1)))
