@@ -2,6 +2,9 @@
 
 Each is a thin layer over `driver` or `report`, as the commands in `cli` are. Modules that need
 xarray, pandas or matplotlib are imported inside the functions that use them, to save start-up time.
+
+A *store* is the folder that holds a study's results. A *factor* is a setting that varies, such as
+`n`, its values are *levels*, and a *cell* is one combination of levels. See docs/glossary.md.
 """
 
 import os
@@ -127,13 +130,14 @@ def run(
     with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
         path = Path(out).expanduser() if out else Path(scratch, f"{checked.name}.zarr")
         Run(checked, path, source, Progress(progress), request).finish()
-        dataset = open_dataset(path, in_memory=not out)
+        dataset = open_dataset(path, in_memory=not out)  # a scratch store is about to be deleted
         dataset = select_requested(dataset, checked.grid, checked.methods)
     _SUMMARY_FUNCTIONS[id(dataset)] = {
         name: summary.function
         for name, summary in checked.spec.summaries.items()
         if callable(summary.function)
     }
+    # The entry must go when the dataset does, since another object may then get the same id.
     weakref.finalize(dataset, _SUMMARY_FUNCTIONS.pop, id(dataset))
     return dataset
 
@@ -405,6 +409,7 @@ def _prepare_report(
     from mcsim.engine.store.from_dataset import DatasetResults
     from mcsim.report.prepare import prepare_report
 
+    # None forbids running the summaries' functions. Any dict allows it, even an empty one.
     functions = _SUMMARY_FUNCTIONS.get(id(store), {}) if may_run_functions else None
     if isinstance(summaries, Mapping):  # anything else goes on to fail the validation
         summaries = dict(summaries)

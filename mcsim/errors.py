@@ -24,8 +24,8 @@ class RunError(RuntimeError):
     """A run could not finish. What it had computed is in the store.
 
     It is a `RuntimeError`, for causes such as a full disk, a lost cluster, or a study in which
-    every replication fails. If only some fail, the run goes on and records them in `status`. The
-    command line shows its message, and exits with the code 1.
+    every replication fails. If only some fail, the run goes on, and the variable `status` of its
+    results marks them. The command line shows the error's message, and exits with the code 1.
 
     Examples
     --------
@@ -40,7 +40,10 @@ class RunError(RuntimeError):
 
 
 class CodeChanged(InputError):
-    """The user's code or data has changed since it computed the results in a store."""
+    """The user's code or data has changed since the results in a store were computed.
+
+    `mcsim run` catches this, to ask whether to keep those results or to compute them again.
+    """
 
 
 class Stopped(Exception):

@@ -2,7 +2,9 @@
 
 Each command is a function. Typer turns its arguments into flags, and shows its docstring as its
 help. A command imports what it needs inside its body, so that `--help` and the other commands
-start quickly. This module registers the commands, and turns errors into exit codes.
+start quickly. Renaming a command's function or argument renames the command or flag for users.
+
+This module registers the commands, and turns errors into exit codes. The other modules are:
 
 options
     The arguments and flags that several commands share.
@@ -62,6 +64,7 @@ def _show_version(is_requested: bool) -> None:
         raise typer.Exit
 
 
+# This declares the flag --version. Its docstring opens the output of `mcsim --help`.
 @app.callback()
 def _root(
     version: Annotated[
@@ -82,6 +85,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def main() -> None:
     """Run the command line. Exit with 2 for bad input, and 1 for a run that could not finish."""
     # Python's last garbage collection would spend half a second on the libraries' objects.
+    # Freezing them at exit makes it skip them.
     atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     # On Windows, a table that is redirected to a file would otherwise lose characters such as λ.

@@ -1,6 +1,7 @@
 """The command `mcsim calibrate`, which fits a data-generating process to the user's series.
 
 `mcsim.empirical.calibration` does the work. This module declares the flags, and prints the results.
+The decorator `reads_a_file` adds the flags for reading the data file, and supplies `series`.
 """
 
 import shlex
@@ -72,33 +73,42 @@ def calibrate(
     if simple and (own_lags or series.target in series.predictors):
         raise InputError("--simple has no lags of the target. Give other predictors, or drop it")
     out = out or Path(f"{file.stem}-dgp.toml")
-    cores = options.local_workers(workers)
+    local_workers = options.local_workers(workers)
     if out.resolve() == file.resolve():
         raise InputError(f"--out {out}: that is the data file. Choose another name")
-    data = Description(series, persistent, lags, rank, log)
-    tests = data.johansen_tests(windows)
-    print_tables(None, tables.description_tables(data, tests), Format(form))
+
+    # Describe the data. `print_tables` needs its first argument only for CSV.
+    description = Description(series, persistent, lags, rank, log)
+    tests = description.johansen_tests(windows)
+    print_tables(None, tables.description_tables(description, tests), Format(form))
     if plots_folder:
         from mcsim.empirical.calibration.plots import calibration_plots
 
-        save_plots(calibration_plots(data, tests), plots_folder, plot_format)
-    keys = simple_process(data, log) if simple else faithful_process(data, own_lags, cores, log)
-    written = process_text(keys, file.name)
+        save_plots(calibration_plots(description, tests), plots_folder, plot_format)
+
+    # Fit the process. Then read it back from its TOML text, so that the file itself is checked.
+    process_keys = (
+        simple_process(description, log)
+        if simple
+        else faithful_process(description, own_lags, local_workers, log)
+    )
+    toml_text = process_text(process_keys, file.name)
     try:
-        process = validate(DGP, tomllib.loads(written))
+        process = validate(DGP, tomllib.loads(toml_text))
     except InputError as error:
         raise InputError(
             f"{file}: the fitted process cannot be simulated ({error}). Give --transform log for "
             "series that grow, or try another --rank, --lags or --persistent"
         ) from None
-    if out.exists() and not overwrite and out.read_bytes() != written.encode():
+    if out.exists() and not overwrite and out.read_bytes() != toml_text.encode():
         raise InputError(f"{out} exists and differs. Choose another --out, or give --overwrite")
-    comparison = compare_with_data(data, process, draws, cores) if draws else None
-    out.write_text(written, "utf-8")
+
+    comparison = compare_with_data(description, process, draws, local_workers) if draws else None
+    out.write_text(toml_text, "utf-8")
     if comparison:
         print()
         print_tables(None, tables.likeness_tables(comparison), Format(form))
-    log(tables.parts_in_words(process, data))
+    log(tables.parts_in_words(process, description))
     if comparison:
         log(tables.verdict(comparison))
     if series.target is None:

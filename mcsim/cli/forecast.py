@@ -1,7 +1,8 @@
 """The command `mcsim forecast`, which evaluates quantile forecasts of a series in a user's file.
 
 `mcsim.empirical.backtest` does the work. This module declares the flags, turns them into the keys
-that a spec would have, and prints the results.
+that an experiment's TOML file (a spec) would have, and prints the results. The decorator
+`reads_a_file` adds the flags for reading the data file, and supplies `series`.
 """
 
 import re
@@ -36,17 +37,22 @@ def _method_names() -> list[str]:
 def _errors_naming_flags() -> Iterator[None]:
     """Make an error about a spec key, such as `own_lags`, name the flag, such as --own-lags."""
 
-    def as_flag(key: re.Match[str]) -> str:
-        return "--concavity: " if key[1] == "a" else f"--{key[1].replace('_', '-')}: "
+    def as_flag(match: re.Match[str]) -> str:
+        key = match[1]
+        return "--concavity: " if key == "a" else f"--{key.replace('_', '-')}: "
 
     try:
         yield
     except InputError as error:
+        # A line of the message starts with the key, then perhaps an index or a subkey, then ": ".
         raise InputError(re.sub(r"(?m)^(\w+)\S*: ", as_flag, str(error))) from None
 
 
-def _build_methods(names: list[str], keys: Keys, flag: str) -> "dict[str, BuiltInMethod]":
-    """Return the methods that `flag` names. Each gets those of the `keys` that it takes."""
+def _build_methods(names: list[str], keys: Keys, flag_name: str) -> "dict[str, BuiltInMethod]":
+    """Build the methods in `names`, giving each those of the `keys` that it takes.
+
+    `flag_name` is the flag that listed the names, for the error message.
+    """
     from mcsim.common.spec_files import suggestion
     from mcsim.forecast.methods import keys_of_method, validate_method
 
@@ -54,7 +60,7 @@ def _build_methods(names: list[str], keys: Keys, flag: str) -> "dict[str, BuiltI
     methods = {}
     for name in map(str.upper, names):
         if name not in known:
-            raise InputError(f"{flag}: there is no method {name!r}. {suggestion(name, known)}")
+            raise InputError(f"{flag_name}: there is no method {name!r}. {suggestion(name, known)}")
         taken = {key: keys[key] for key in keys if key in keys_of_method(name.lower())}
         with _errors_naming_flags():
             methods[name] = validate_method({"estimator": name.lower(), **taken})
@@ -71,6 +77,7 @@ def _parse_penalty_factors(listed: str) -> dict[str, float] | None:
     for entry in split(listed):
         name, _, number = entry.rpartition("=")
         try:
+            # An entry without a name must fail too, and `float("")` makes it do so.
             factors[name.strip()] = float(number if name else "")
         except ValueError:
             raise InputError(f"--penalty-factor {entry}: write a name, = and a number") from None
@@ -78,7 +85,7 @@ def _parse_penalty_factors(listed: str) -> dict[str, float] | None:
 
 
 def _find_variant(backtest: "Backtest", method: str, criterion: str) -> "Variant":
-    """Return the method's forecasts under `criterion` or, without one, under its first."""
+    """Return the method's forecasts with λ chosen by `criterion`, or else its first forecasts."""
     variants = [variant for variant in backtest.variants if variant.method == method]
     return next((variant for variant in variants if variant.criterion == criterion), variants[0])
 
@@ -170,6 +177,7 @@ def forecast(
         raise InputError("--penalty-factor: no method has a penalty. Add one to --methods")
     if concavity is not None and not _any_takes(chosen, "a"):
         raise InputError("--concavity: it belongs to SCAD and MCP. Add one of them to --methods")
+    # A method is tuned if a criterion, such as BIC, can choose its penalty λ.
     is_tuned = "criteria" in type(chosen[benchmark_method]).model_fields
     if benchmark_criterion and not (is_tuned and benchmark_criterion in (criterion_names or [])):
         problem = "name a tuned method, and a criterion that --criteria lists"

@@ -2,6 +2,8 @@
 
 A command declares a shared flag by using its alias as a type, as in `reps: options.Reps = None`.
 Unless the declaration names the flag, Typer derives its name from the argument's: here --reps.
+
+The help texts use the terms of docs/glossary.md. A *key* is an entry of an experiment's TOML file.
 """
 
 from enum import StrEnum
@@ -98,7 +100,7 @@ def local_workers(count: int | None) -> "LocalWorkers":
 
 
 def overrides(settings: list[str] | None, **flags: int | str | None) -> Keys:
-    """Parse KEY=VALUE strings into a dict, and add the `flags` that were given, which win."""
+    """Parse KEY=VALUE strings into a dict. Any of `flags` that is not None overrides them."""
     from mcsim.common.spec_files import parse_settings
 
     given_flags = {key: value for key, value in flags.items() if value is not None}

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mcsim.empirical.readers.series import ObservedSeries
 
 # For each command, the default of --start under --preset. The paper's returns begin in 1952, and
-# a forecast also needs the month before.
+# a forecast also needs the month before. The keys must be the names of the commands' functions.
 _PRESET_STARTS = {"forecast": "1951-12", "calibrate": "1952-01"}
 
 # The help lists this many of the shared arguments first, then the command's own, then the rest.
@@ -137,6 +137,7 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
     series that were read, and then its own flags.
     """
     shared_parameters = list(inspect.signature(_read_data_file).parameters.values())
+    # The command's first two parameters, `file` and `series`, are filled in by `read_and_run`.
     own_parameters = list(inspect.signature(command).parameters.values())[2:]
 
     @functools.wraps(command)
@@ -147,7 +148,7 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
         series = _read_data_file(**shared_arguments)
         command(shared_arguments["file"], series, **arguments)
 
-    # Typer finds a command's flags in its signature and annotations.
+    # Typer finds a command's flags in its signature and annotations, so the wrapper gets both.
     parameters = [
         *shared_parameters[:_LEADING_ARGUMENTS],
         *own_parameters,

@@ -1,5 +1,6 @@
 """The commands that show a store's results: `mcsim tables`, `compare` and `report`.
 
+Typer turns a command's arguments into flags, and shows its docstring as its help.
 `print_tables` and `save_plots` also serve `mcsim forecast` and `calibrate`.
 """
 
@@ -122,7 +123,10 @@ def report(
 
 
 def _allow_functions(is_allowed: bool) -> "SummaryFunctions | None":
-    """Translate --functions for `prepare_report`, which runs the study's code only given a dict."""
+    """Translate --functions into the argument `functions` of `prepare_report`.
+
+    None forbids running the study's code. Any dict allows it, even an empty one.
+    """
     return {} if is_allowed else None
 
 

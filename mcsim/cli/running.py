@@ -1,7 +1,8 @@
 """The commands that compute a study or watch it: `mcsim run`, `submit` and `status`.
 
 `mcsim submit` writes an sbatch script that calls `mcsim run`. So under Slurm too, `run` is the
-command that does the work.
+command that does the work. The script spells out the flags of `run`, so renaming an argument of
+`run` also means changing `submit` and `mcsim.engine.cluster.script`.
 """
 
 import json
@@ -67,6 +68,7 @@ def run(
 
     array_share = _parse_share(share)
     overrides = options.overrides(settings, reps=reps, seed=seed)
+    # The request says what to do with the results that the store already has.
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
     request = within_job(request, array_share is not None)
     submitted_files = load_submitted(submitted) if submitted else None
@@ -116,12 +118,11 @@ def _install_signal_handlers() -> threading.Event:
     stop = threading.Event()
 
     def interrupt(*_: object) -> None:
-        signal.signal(
-            signal.SIGTERM, signal.SIG_IGN
-        )  # a further one must not cut the cleanup short
+        # A further SIGTERM must not cut the cleanup short.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         raise KeyboardInterrupt
 
-    if hasattr(signal, "SIGUSR1"):
+    if hasattr(signal, "SIGUSR1"):  # Windows has no such signal
         signal.signal(signal.SIGUSR1, lambda *_: stop.set())
     signal.signal(signal.SIGINT, interrupt)
     signal.signal(signal.SIGTERM, interrupt)
@@ -129,7 +130,7 @@ def _install_signal_handlers() -> threading.Event:
 
 
 def _parse_share(share: str | None) -> tuple[int, int] | None:
-    """Turn the value "I/N" of --share into (I, N)."""
+    """Turn the value "I/N" of --share into (I, N), for part I of N of the replications."""
     if share is None:
         return None
     match = re.fullmatch(r"(\d+)/(\d+)", share)
@@ -219,7 +220,7 @@ def submit(
         print(script, end="", flush=True)
         for line in estimate_lines(checked, store):
             # The output must stay a script. A line may quote the user's error message, and a line
-            # break in that would end the comment.
+            # break in that would end the comment. `split` removes any such breaks.
             print("#", *line.split())
         return
     job = submission.submit(script, checked, path, copies_folder)

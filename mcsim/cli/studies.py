@@ -1,4 +1,7 @@
-"""The commands for finding, starting and debugging a study: `mcsim list`, `new` and `replay`."""
+"""The commands for finding, starting and debugging a study: `mcsim list`, `new` and `replay`.
+
+Typer turns a command's arguments into flags, and shows its docstring as its help.
+"""
 
 import sys
 from collections.abc import Callable
@@ -34,6 +37,7 @@ def new(name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as demo.
     import shlex
 
     stem = name.name.removesuffix(".toml").removesuffix(".py")
+    # The name goes into the TOML file, where a string that starts with "=" is an expression.
     if not stem.strip(".") or stem.startswith("=") or not stem.isprintable():
         raise InputError(f"{str(name)!r} cannot name a study. Choose a name such as demo")
     spec_path = name.with_name(f"{stem}.toml")
@@ -74,7 +78,7 @@ def replay(
     from mcsim.engine.study.returned import arrays_of
 
     overrides = options.overrides(settings, seed=seed)
-    cell_levels = options.overrides(cell)
+    cell_levels = options.overrides(cell)  # the same KEY=VALUE syntax, giving {"n": 100}
     with replaying(source, overrides, rep, cell_levels, method) as replication:
         data = _call_user_code(debug, replication.data)
         if save:
@@ -83,9 +87,10 @@ def replay(
         for method_name in replication.methods:
             print(method_name, flush=True)
             results = _call_user_code(debug, replication.results, method_name)
-            for key, value in results.items():
-                # `arrays_of` is a generator, which raises for a value that a store cannot hold.
-                arrays = _call_user_code(debug, list, arrays_of(key, value))
+            for result_name, value in results.items():
+                # `arrays_of` raises for a value that a store cannot hold. It is a generator, so
+                # that happens only when `list` runs it, inside `_call_user_code`.
+                arrays = _call_user_code(debug, list, arrays_of(result_name, value))
                 for name, (values, axes) in arrays:
                     by_axes = f" by {axes}" if axes else ""
                     print(f"  {name}{by_axes} = {values.tolist()}")

@@ -1,13 +1,16 @@
 """The commands that join an experiment, a store and a cluster: run, submit, status and replay.
 
+An experiment says what to compute, and a store is the folder that holds its results. The other
+terms are in docs/glossary.md.
+
 Each command has a subpackage. The modules beside them are shared. In reading order:
 
 - `prepare_store`: fit a store to an experiment, and decide which stored results still count.
-- `verify`: help it with the oldest stores, by running some replications again.
+- `verify`: compare the oldest stores with an experiment, by running some replications again.
 - `backlog`: which replications a store still lacks.
 - `tally`: counts of the results, failures, warnings and seconds in a store.
 - `result_checker`: notice early that a study is broken.
-- `summary_check`: check that the summaries fit the results.
+- `summary_check`: check that the summaries can be computed from the results.
 - `run`: compute what is lacking, and save it.
 - `problems`: describe failures, slow steps and what a run left out.
 - `status`: report a store's progress.

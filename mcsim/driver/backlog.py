@@ -1,9 +1,12 @@
 """Find the replications that a store lacks, and keep track of them while a run computes them.
 
-Each cell has a *cap*, the most replications that it may get, and a *goal*, the number that it is
-now working towards. Normally the two are equal. In a run to a precision (the key `precision`), the
-goal starts low. Each time a cell reaches its goal, the cell is *judged*: if its standard errors are
-still too large, the goal rises.
+Each cell (one combination of the study's settings) has a *cap*, the most replications that it may
+get, and a *goal*, the number that it is now working towards. Normally the two are equal. In a run
+to a precision (the experiment's key `precision`), the goal starts low. Each time a cell reaches its
+goal, its precision is checked: if its standard errors are still too large, the goal rises.
+
+A *share* (i, n) is the part of the replications that job i of a Slurm array of n jobs computes.
+Such a job is an *array task*, whereas a `Task` is some replications of one cell for a worker.
 """
 
 import itertools
@@ -22,8 +25,9 @@ from mcsim.engine.study.results import NOT_RUN, MethodResults
 from mcsim.report.spec import ReportSpec
 from mcsim.report.summaries.cell import is_precise
 
-# In a run to a precision, each goal is this multiple of the last. A cell is thus judged at fixed
+# In a run to a precision, each goal is this multiple of the last. A cell is thus checked at fixed
 # counts, so where it stops depends on its results alone, and not on the timing of the run.
+# Changing this number changes where cells stop, and so changes their estimates.
 GOAL_GROWTH = 1.25
 
 
@@ -32,9 +36,9 @@ class ReadDepth(Enum):
 
     # Every value, so that a damaged chunk is found.
     VALUES = auto()
-    # The results' status, and their values only to judge a cell's precision.
+    # The results' status, and their values only to check a cell's precision.
     STATUS = auto()
-    # No values at all. No precision is computed, so a cell's goal is the last that a run has begun.
+    # No values at all. No precision is computed, so a cell's goal is the last that has results.
     STATUS_ONLY = auto()
 
 
@@ -42,8 +46,8 @@ class Backlog:
     """The work that a store lacks, as a queue of tasks for each cell.
 
     It covers the first `reps` replications of each cell (by default all that the store has room
-    for), as far as they lie in `share`. Cells and methods that the store's revision leaves out
-    never count as lacking.
+    for), as far as they lie in `share`. The store may also hold cells and methods that its revision
+    (the present version of its study) does not ask for. Those never count as lacking.
 
     Attributes
     ----------
@@ -51,7 +55,7 @@ class Backlog:
     total : by cell, how many of the replications up to the goal lie in the share.
     done : by cell, how many of `total` are finished.
     waiting : by cell, how many of `total` are in the queue. The rest are being computed.
-    has_precision : by cell, whether it was precise enough when it was last judged.
+    has_precision : by cell, whether it was precise enough when it was last checked.
     precision : the experiment's key of that name, or None.
     tally : counts of the finished results.
     """
@@ -132,11 +136,13 @@ class Backlog:
         The precision is computed from the store. So the caller must first save all finished
         results, and refresh the store.
         """
-        while cells := self.cells_at_goal:  # the store may already hold a raised goal too
+        # Repeat, since the store may already hold all the replications up to a raised goal.
+        while cells := self.cells_at_goal:
             for cell in cells:
                 self._check_cell_precision(cell)
 
     def _check_cell_precision(self, cell: int) -> None:
+        """Either raise the goal of a cell that has reached it, or make that goal final."""
         goal = int(self.goals[cell])
         cap = int(self.caps[cell])
         # If the store has results beyond the goal, the cell must go on and fill any gaps. Those
@@ -154,12 +160,14 @@ class Backlog:
         beyond = range(goal, self.caps[cell])
         if not (beyond and self.store.holds_any(cell, beyond)):
             return False
+        # `holds_any` is quick but may be wrongly true, so read the statuses. `NOT_RUN` is 0.
         return any(
             self.store.holds_any(cell, reps) and self.store.read(cell, reps, ()).status.any()
             for reps in self._split_by_block(beyond)
         )
 
     def _split_by_block(self, reps: range) -> Iterator[range]:
+        """Cut `reps` at the ends of the store's blocks (its chunks), so that each read is small."""
         manifest = self.store.manifest
         for block in map(manifest.block_reps, manifest.blocks_over(reps)):
             yield range(max(block.start, reps.start), min(block.stop, reps.stop))
@@ -179,11 +187,12 @@ class Backlog:
     def _within_share(self, cell: int, reps: range) -> list[range]:
         """Return the parts of `reps` that this array task computes.
 
-        Each array task takes a stripe of every cell, so that all of them cost about the same. In a
-        run to a precision, they take whole cells instead, since only a whole cell can be judged.
+        Each array task takes a stripe (a range of replications) of every cell, so that all array
+        tasks have about the same work. In a run to a precision, they take whole cells instead,
+        since the precision depends on all of a cell's results.
         """
         array_task, array_size = self.share
-        stripe = (array_task - cell) % array_size
+        stripe = (array_task - cell) % array_size  # the stripes rotate from one cell to the next
         if self.precision or array_size == 1:
             return [reps] if stripe == 0 else []
 
@@ -208,9 +217,9 @@ class Backlog:
         for block_reps in self._split_by_block(reps):
             block = self.store.read(cell, block_reps, values_to_read)
             self.tally.add_block(cell, block)
-            todo = (block.status == NOT_RUN) & is_wanted
+            todo = (block.status == NOT_RUN) & is_wanted  # by replication and method
             rows = np.flatnonzero(todo.any(axis=1))
-            if todo.all():
+            if todo.all():  # a range and a broadcast take no memory while they are in the queue
                 yield Task(cell, block_reps, np.broadcast_to(True, todo.shape))
             elif len(rows):
                 yield Task(cell, block_reps.start + rows, todo[rows])

@@ -1,7 +1,8 @@
 """Warn when a store was computed with another design than its experiment's file describes.
 
-`mcsim compare` and `mcsim report` set a store's estimates beside reference estimates. Those belong
-to the experiment as its file has it, and a run with `--set` may have altered that.
+`mcsim compare` and `mcsim report` set a store's estimates beside reference estimates, such as a
+paper's. The references hold for the experiment as its file describes it, but the store may come
+from a run that changed the experiment with `--set`.
 """
 
 from contextlib import suppress
@@ -10,7 +11,8 @@ from mcsim.engine.store.store import Store
 from mcsim.errors import InputError
 from mcsim.experiment.keys import locate_experiment, read_table, resolve_keys, spec_to_json
 
-_DESIGN_KEYS = ("dgp", "forecast", "parameters", "methods")  # the keys that are compared
+# The "design" is these keys of the experiment. No others are compared.
+_DESIGN_KEYS = ("dgp", "forecast", "parameters", "methods")
 
 
 def design_mismatch_warning(store: Store) -> str:

@@ -1,8 +1,12 @@
 """Work out the revision with which a store can hold an experiment, or refuse the experiment.
 
-If the store is new, that is a first revision. Otherwise the experiment is compared with the store's
-latest revision, to decide which of the stored results still count. Nothing is written here: a run
-saves the revision when it has results to go with it.
+A *revision* is one version of a store's study. It has a *manifest*, which describes the study, and
+a *snapshot* of the study's files. A *step* is the simulation (step 0) or one method. Other terms
+are in docs/glossary.md.
+
+A new store gets a first revision. Otherwise the experiment is compared with the store's latest
+revision, to decide which of the stored results still count. Nothing is written here: a run saves
+the revision when it has results to go with it.
 """
 
 import functools
@@ -46,8 +50,8 @@ def prepare_store(
 
     Raises `InputError` if the experiment does not fit the results that the store has.
 
-    A store of format 1 can only be compared with the experiment by running some replications again.
-    If `may_compute` is false, its study is taken to be unchanged instead.
+    A store of format 1 (the oldest) can only be compared with the experiment by running some
+    replications again. If `may_compute` is false, its study is taken to be unchanged instead.
     """
     for name in request.redo:
         if name not in experiment.methods:
@@ -64,6 +68,8 @@ def prepare_store(
         if _is_worth_keeping(path):
             raise
         revision = None
+    # A store that holds only failures starts afresh if it conflicts with the experiment, or if it
+    # has cells or methods that the experiment has dropped.
     if revision is None or (revision.leaves_out and not _is_worth_keeping(path)):
         revision = _fresh_revision(experiment, latest.number + 1, request)
 
@@ -100,8 +106,8 @@ def next_revision(
 
     @functools.cache
     def changes_since(revision_number: int | None) -> SourceChanges:
-        # None is for a step that the latest revision still has. Revision 0 stands for a store of
-        # format 1, which has no files.
+        # The number is None for a step that the latest revision still runs. It is 0 for a store of
+        # format 1, which has no copies of its files.
         if not revision_number:
             return changes_since_latest
         files = read_revision(path, revision_number).files(path)
@@ -122,6 +128,7 @@ def next_revision(
     has_same_files = _names_and_digests(recorded_files) == _names_and_digests(
         snapshot.files.values()
     )
+    # Revision 0 is never reused, since it only stands in for a store of format 1.
     if latest.number and has_same_files and revised.is_same_study(latest):
         return replace(latest, snapshot=snapshot)
     return revised
@@ -151,15 +158,16 @@ def _names_and_digests(files: Iterable[SourceFile]) -> set[tuple[str, str]]:
 def _draft_manifest(experiment: CheckedExperiment, stored: Manifest | None) -> Manifest:
     """Describe a store with room for the experiment, and for all that is `stored` already.
 
-    The layout is left unknown, since the shapes of the results show only as they arrive.
+    The layout (the results' dimensions) is left unknown, since it shows only as results arrive.
     """
     grid = experiment.grid
     methods = experiment.methods
     spec = experiment.stored_spec()
     if stored:
         grid = grid.including(stored.grid)
-        if not set(stored.methods) <= set(methods):
+        if not set(stored.methods) <= set(methods):  # a dropped method keeps its place in the store
             methods = list(dict.fromkeys(stored.methods + methods))
+        # A store never shrinks. If it has more replications than were asked for, record its number.
         if len(set(grid.reps)) == 1 and grid.most_reps > experiment.grid.most_reps:
             spec["reps"] = grid.most_reps
     draft = Manifest(
@@ -170,7 +178,7 @@ def _draft_manifest(experiment: CheckedExperiment, stored: Manifest | None) -> M
         common_random_numbers=experiment.spec.common_random_numbers,
         grid=grid,
         methods=methods,
-        block=0,
+        block=0,  # no chunk size has been chosen yet
         steps=_step_identities(experiment, grid, methods),
         layout=ResultLayout.unknown(len(grid.cells), len(methods)),
         versions=[],
@@ -182,9 +190,12 @@ def _draft_manifest(experiment: CheckedExperiment, stored: Manifest | None) -> M
 def _step_identities(
     experiment: CheckedExperiment, grid: Grid, methods: list[str]
 ) -> list[list[StepIdentity]]:
-    """Return the identities by cell and step, with `ABSENT` for what the experiment lacks."""
+    """Return the record of each step's code and arguments, by cell and step.
+
+    It is `ABSENT` for a cell or method that only the store has.
+    """
     identities = experiment.identities(experiment.study_over(grid, methods))
-    has_step = [True, *(name in experiment.methods for name in methods)]
+    has_step = [True, *(name in experiment.methods for name in methods)]  # the simulation is first
     return [
         [
             identities[cell][step] if cell in identities and has_step[step] else ABSENT

@@ -1,6 +1,9 @@
 """Describe what needs the user's attention: failures, warnings, slow steps and left-out results.
 
 `mcsim run`, `mcsim status` and `mcsim submit --wait` share this module, so they use the same words.
+
+A *step* is one call of the simulation or of a method. A method or a cell (one combination of the
+study's settings) is *left out* if the store holds it, but the last run did not ask for it.
 """
 
 import shlex
@@ -72,9 +75,9 @@ def _replay_command(store_path: str, message: MessageStatus) -> str:
 
 
 def list_left_out(revision: Revision) -> list[str]:
-    """Name the methods and cells that a store holds, but that this revision's run left out."""
+    """Name the methods and cells that are left out of `revision`, a version of a store's study."""
     manifest = revision.manifest
-    idle_cells = set(revision.idle_cells)
+    idle_cells = set(revision.idle_cells)  # the cells that are left out altogether
     runs_by_cell = [
         revision.runs(cell) for cell in range(len(manifest.cells)) if cell not in idle_cells
     ]

@@ -3,7 +3,9 @@
 A run uses this, and so does the short trial of `mcsim submit --dry-run`. It looks for results that
 no store could hold, for methods that only fail, and for replications that all come out the same.
 
-A method is *hopeless* in a cell once it has failed often there, and has never succeeded there.
+A method is *hopeless* in a cell (one combination of the study's settings) once it has failed often
+there, and has never succeeded there. Its *shapes* are the names, dimensions and labels of the
+results that it returns. A store's *layout* merges all methods' shapes.
 """
 
 import warnings
@@ -24,10 +26,11 @@ from mcsim.engine.study.results import FAILED, OK, WARNED, MethodResults
 from mcsim.errors import InputError, RunError
 from mcsim.experiment.checked import CheckedExperiment
 
-HOPELESS_FAILURES = 20  # the failures that make a method hopeless, unless the cell's goal is lower
+# A method is hopeless after this many failures, or after all of a cell's replications if fewer.
+HOPELESS_FAILURES = 20
 # While nothing has succeeded, the first failure is shown after this much computing time.
 SHOW_FAILURE_SECONDS = 5
-# After this much, one cell in which all methods are hopeless is enough to give up on the study.
+# After this much computing time, one cell in which all methods are hopeless is enough to give up.
 GIVE_UP_SECONDS = 60
 
 
@@ -48,6 +51,7 @@ class ResultChecker:
         self._has_shown_failure = False
 
         # By method, the shapes that it has returned in any cell. Empty until it has succeeded.
+        # The layout lists them by cell and then by method, so `zip` turns that around.
         self._observed_shapes = [
             first_observed_shapes(observed for in_cell in by_cell for observed in in_cell)
             for by_cell in zip(*self._manifest.layout.observed_shapes, strict=True)
@@ -57,7 +61,7 @@ class ResultChecker:
         for method, observed_shapes in enumerate(self._observed_shapes):
             for _, shapes in observed_shapes:
                 for name, axes in shapes.items():
-                    if category_dim(name) in axes:
+                    if category_dim(name) in axes:  # a string has a dimension of categories
                         self._is_string[method, name] = True
 
     @property
@@ -87,7 +91,7 @@ class ResultChecker:
         if len(extended) > len(known):
             by_method = self._observed_shapes[:]
             by_method[method] = extended
-            layout = ResultLayout([by_method])
+            layout = ResultLayout([by_method])  # a trial layout, as if there were only one cell
             layout.check_names(self._manifest.grid.names)
             layout.check_categories()
             replace(self._manifest, layout=layout).check_size()
@@ -109,7 +113,10 @@ class ResultChecker:
 
     @property
     def cell_to_try_first(self) -> int | None:
-        """While everything has failed, the cell to run ahead until it succeeds or is hopeless."""
+        """The cell that should get the next tasks while everything has failed, or else None.
+
+        Running one cell ahead of the others shows sooner whether to give up.
+        """
         if self.has_successes or not self._first_errors:
             return None
         last_cell = int(np.flatnonzero(self.backlog.total)[-1])
@@ -136,7 +143,10 @@ class ResultChecker:
 
     @property
     def fails_everywhere(self) -> bool:
-        """Whether to give up: all methods have failed in all cells, often enough, and only that."""
+        """Whether to give up, because every method has failed in every cell and none has succeeded.
+
+        All methods must also be hopeless: in all cells or, after `GIVE_UP_SECONDS`, in any one.
+        """
         if self.has_successes or not self._tally.counts[..., FAILED].all():
             return False
         is_cell_hopeless = self._is_hopeless(ALL_CELLS).all(axis=1)
@@ -167,7 +177,7 @@ class ResultChecker:
         return f"The first {which} failed for method {name}{where}:\n{error}"
 
     def check_complete_store(self, experiment: CheckedExperiment, manifest: Manifest) -> None:
-        """Raise an error if a complete store has no success, or if its summaries do not fit."""
+        """Raise an error if a complete store has no success, or a summary cannot be computed."""
         if not manifest.layout.has_successes:
             raise RunError(f"the study fails everywhere. {self.describe_failure()}")
         try:
@@ -207,6 +217,7 @@ class RepeatDetector:
         Round numbers, such as a test's decisions, may well agree. So some value must have more than
         three decimals.
         """
+        # With fewer than two replications per cell and method, agreement proves nothing.
         if self._has_varied or self._row_count < 2 * len(self._first_rows):
             return False
         return any(

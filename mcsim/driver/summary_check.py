@@ -1,7 +1,8 @@
-"""Check an experiment's summaries and layouts against the results that its methods return.
+"""Check an experiment's summaries, tables and figures against the results that its methods return.
 
-This cannot be done when the spec is read, since the results' names and dimensions are known only
-once the methods have run.
+A summary is a statistic over the replications, such as a bias, and it names the results that it
+needs. It cannot be checked when the experiment is read, since the results' names and dimensions are
+known only once the methods have run. `manifest.layout` then holds them.
 """
 
 from mcsim.common.validation import InvalidKey, with_location
@@ -12,7 +13,7 @@ from mcsim.report.summaries.cell import series_of
 
 
 def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
-    """Raise `InputError` unless the summaries and layouts fit the results seen so far."""
+    """Raise `InputError` if a summary, `table` or `figure` does not suit the results so far."""
     spec = experiment.spec
     if not manifest.layout.result_dims:
         raise InputError('the methods return no results. Return named ones: {"estimate": 0.5}')
@@ -22,7 +23,8 @@ def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
     except InvalidKey as problem:
         raise with_location(problem, experiment.table, experiment.file) from None
 
-    # For some summaries the names are not enough. Setting them up in every cell shows any misfit.
+    # An expression or a constant may have the wrong shape for the results of some cell (one
+    # combination of the study's settings). `series_of` is called only because it raises if so.
     doubtful = {name: summary for name, summary in spec.summaries.items() if summary.may_misfit}
     if not doubtful:
         return
@@ -30,4 +32,5 @@ def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
         for cell in range(len(manifest.cells)):
             series_of(manifest, cell, doubtful)
     except InputError as error:
+        # An experiment that was built in Python has "" as its file, and then gets no prefix.
         raise InputError(f"{experiment.file}: {error}".removeprefix(": ")) from None

@@ -2,6 +2,9 @@
 
 A `Backlog` fills its tally as it reads the store, and again as new results arrive. `mcsim status`,
 the checks for a broken study and the cost estimate all read from it.
+
+A *cell* is one combination of the study's settings. The *steps* of a replication are the simulation
+(step 0) and then each method.
 """
 
 from collections import Counter
@@ -20,21 +23,22 @@ MessageKey = tuple[int, int, str]  # the method's number, FAILED or WARNED, and 
 class Tally:
     """Running totals of results, by cell and method.
 
-    A result here is one method's outcome in one replication.
+    A result here is all that one method gave in one replication. Adding it twice counts it twice.
     """
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest = manifest
         shape = len(manifest.cells), len(manifest.methods)
-        self.counts = np.zeros((*shape, FAILED + 1), np.int64)  # by cell, method and status
+        # By cell, method and status. A status is a small integer, and `FAILED` is the highest.
+        self.counts = np.zeros((*shape, FAILED + 1), np.int64)
         self.message_counts: Counter[MessageKey] = Counter()
         self.first_occurrences: dict[MessageKey, tuple[int, int]] = {}  # (cell, replication)
-        # How many results have a time. Those from a store of format 1 have none.
+        # How many results have a time. Those from a store of format 1 (the oldest) have none.
         self._timed_counts = np.zeros(shape, np.int64)
         self._seconds = np.zeros((*shape, 2))  # the last axis: the simulation, and the method
 
     def add_block(self, cell: int, block: ResultBlock) -> None:
-        """Count all methods' results in a block that was read from the store."""
+        """Count all methods' results in a block of replications that was read from the store."""
         for method, name in enumerate(self.manifest.methods):
             self.add(cell, block.method_results(method, name, {}, self.manifest.layout))
 

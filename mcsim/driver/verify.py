@@ -1,8 +1,9 @@
 """Check that an experiment still gives the results in an old store, by running some again.
 
 mcsim normally notices changed code by comparing the study's files with the store's copies. A store
-of format 1 has no copies, so its steps are *unverified*. For those steps, a few stored replications
-are computed again, and the results must agree to within rounding.
+of format 1 (the oldest) has no copies, so its steps, the simulation and the methods, are
+*unverified*. A few of its replications are then computed again, in a few cells (combinations of the
+study's settings), and the results must agree to within rounding.
 """
 
 import threading
@@ -22,7 +23,7 @@ from mcsim.experiment.checked import CheckedExperiment
 CELLS_PER_METHOD = 4  # how many cells are tried. At least one replication runs in each
 MAX_REPS_PER_CELL = 20
 SECONDS_PER_CELL = 2  # after this time, the current replication is the cell's last
-RELATIVE_TOLERANCE = 1e-6  # as a share of a result's largest value
+RELATIVE_TOLERANCE = 1e-6  # as a fraction of a result's largest value
 # Some results consist of rounding error alone, such as a duality gap or a residual.
 MIN_TOLERANCE = 1e-12
 
@@ -76,7 +77,10 @@ def _choose_cells(needs_check: np.ndarray) -> list[int]:
 
 
 def _read_first_results(store: Store, cell: int) -> ResultBlock:
-    """Read a cell's first block that has results, and further if the block is short."""
+    """Read the first of a cell's blocks (chunks of replications) that has results.
+
+    If a block has fewer than `MAX_REPS_PER_CELL` replications, read that many.
+    """
     manifest = store.manifest
     blocks = map(manifest.block_reps, range(manifest.blocks_per_cell))
     start = next((reps.start for reps in blocks if store.holds_any(cell, reps)), 0)
@@ -93,6 +97,7 @@ def _agrees(store: Store, cell: int, block: ResultBlock, replayed: MethodResults
         stored = block.values[name][replayed.reps - block.start, method]
         scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
         tolerance = max(RELATIVE_TOLERANCE * scale, MIN_TOLERANCE)
+        # Give the new values the dimensions of the stored array, which all methods have in common.
         new = layout.spread(name, replayed.shapes[name], values)
         if not np.allclose(new, stored, rtol=0, atol=tolerance, equal_nan=True):
             return False

@@ -1,9 +1,16 @@
 """Building each cell's steps from an experiment's keys.
 
+A *cell* is one combination of the study's settings, and its *steps* are the simulation and each
+method. A *table* is a dict of the experiment's keys, as in TOML. A cell's *variables* are its
+factors and parameters, by name.
+
 For one cell, the builder evaluates the expressions in the keys, imports the code that they name,
 and binds that code's arguments. The result is a `Cell` of plain functions, which is all that the
-engine sees. This is where the econometrics meets the engine: a process becomes the simulation
-step, and a forecasting method becomes a step that scores its forecasts.
+engine sees. This is where the econometrics meets the engine: a data-generating process becomes the
+simulation step, and a forecasting method becomes a step that scores its forecasts.
+
+A store records each step's arguments by name. Renaming one here, such as "evaluation", would make
+the steps in existing stores look changed.
 """
 
 import json
@@ -42,7 +49,7 @@ class _Code(NamedTuple):
 
 
 class CellBuilder:
-    """Builds the cells of one experiment, and notes which code and names they use.
+    """Builds the cells of one experiment, and notes which code and variables they use.
 
     `table` holds the experiment's keys, and `source` is its file, for error messages.
     """
@@ -52,26 +59,29 @@ class CellBuilder:
         self.source = source
         self.method_names = list(table.get("methods") or ["analyse"])
         self.named: list[CodeReference] = []  # the code that the spec names, in order of import
-        # By the `id` of a named object, the call with which a runner gets that object again.
+        # By the `id` of a named object, the call with which a worker process makes it again.
         self.recipes: dict[int, Reconstruction] = {}
         self.used: set[str] = set()  # the factors and parameters that anything reads
         self._importer = importer
         self._imported: dict[tuple[str, Path], _Code] = {}
         self._regressors: list[UserValue] = []  # kept alive, so that no other object gets their ids
+        # Validated specs by their keys as JSON, so that cells with equal keys share one object.
         self._processes: dict[str, DGP] = {}
         self._evaluations: dict[str, Evaluation] = {}
         self._built_in_methods: dict[str, BuiltInMethod] = {}
 
     def cell(self, labels: CellLabels, levels: CellLevels) -> Cell:
         """Return the cell with these levels. Raises `InputError` if a key is invalid there."""
-        names = cell_variables(self.table.get("parameters", {}), levels, self.used)
+        variables = cell_variables(self.table.get("parameters", {}), levels, self.used)
         step_keys = ((key, value) for key, value in self.table.items() if key in _STEP_KEYS)
-        table = evaluate(keep_origins(self.table, step_keys), names, self.source, self.used)
-        simulate = self._simulation_step(table, names)
+        table = evaluate(keep_origins(self.table, step_keys), variables, self.source, self.used)
+        simulate = self._simulation_step(table, variables)
         evaluation = self._validate(
             self._evaluations, Evaluation, table.get("forecast") or {}, "forecast"
         )
-        methods = [self._method_step(table, name, names, evaluation) for name in self.method_names]
+        methods = [
+            self._method_step(table, name, variables, evaluation) for name in self.method_names
+        ]
         # A declared process has a known size, so these mistakes can be found before any run.
         if isinstance(simulate.function, DGP):
             self._check_evaluation(table, simulate.function, evaluation, methods)
@@ -85,26 +95,26 @@ class CellBuilder:
             return keys
         return _shared_spec(cache, keys, lambda: validate(model, keys, self.source, (table_name,)))
 
-    def _simulation_step(self, table: Keys, names: Arguments) -> Step:
+    def _simulation_step(self, table: Keys, variables: Arguments) -> Step:
         process = table.get("dgp")
         if process is None:
-            return self._function_step(table, "simulate", names, {}, leading=0)
-        if isinstance(process, dict):
-            process = evaluate(resolve_used_blocks(process), names, self.source, self.used)
+            return self._function_step(table, "simulate", variables, {}, leading=0)
+        if isinstance(process, dict):  # what `use` brings in may hold further expressions
+            process = evaluate(resolve_used_blocks(process), variables, self.source, self.used)
         process = self._validate(self._processes, DGP, process, "dgp")
         return Step(process, {}, takes_rng=True, is_bundled=True)
 
     def _method_step(
-        self, table: Keys, name: str, names: Arguments, evaluation: Evaluation
+        self, table: Keys, name: str, variables: Arguments, evaluation: Evaluation
     ) -> Step | None:
         """Return the step of the method `name`, or None if its `when` is false in this cell."""
         if not table.get("methods"):
-            return self._function_step(table, "analyse", names, {}, leading=1)
+            return self._function_step(table, "analyse", variables, {}, leading=1)
         method = table["methods"][name]
         if not isinstance(method, dict):
             if hasattr(method, "get_params"):  # a scikit-learn regressor
                 return _scoring_step(forecast_with_regressor, {"regressor": method}, evaluation)
-            return self._function_step(table["methods"], name, names, {}, leading=1)
+            return self._function_step(table["methods"], name, variables, {}, leading=1)
 
         kinds = [kind for kind in METHOD_KINDS if kind in method]
         if len(kinds) != 1:
@@ -119,9 +129,9 @@ class CellBuilder:
         further_keys = ((key, value) for key, value in method.items() if key not in ("when", kind))
         options = keep_origins(method, further_keys)
         if kind == "analyse":
-            return self._function_step(method, "analyse", names, options, leading=1)
-        if kind == "forecaster":
-            step = self._function_step(method, "forecaster", names, options, leading=4)
+            return self._function_step(method, "analyse", variables, options, leading=1)
+        if kind == "forecaster":  # its four data arguments are x, y, x_new and taus
+            step = self._function_step(method, "forecaster", variables, options, leading=4)
             return _scoring_step(step.function, step.arguments, evaluation, step.named)
         if kind == "regressor":
             regressor, named = self._regressor(method, options)
@@ -138,15 +148,16 @@ class CellBuilder:
         return Step(score_estimator, arguments, takes_rng=False, is_bundled=True)
 
     def _function_step(
-        self, table: Keys, key: str, names: Arguments, options: Keys, leading: int
+        self, table: Keys, key: str, variables: Arguments, options: Keys, leading: int
     ) -> Step:
         """Return a step that calls the function `table[key]`, with `leading` data arguments."""
         function, named = self._code(table, key)
         try:
-            step = bind_arguments(function, names, options, leading)
+            step = bind_arguments(function, variables, options, leading)
         except TypeError as error:
             raise InputError(f"{key_location(table, [key], self.source)}: {error}") from None
-        self.used.update(names if "params" in step.arguments else step.arguments)
+        # A function with the argument `params` gets all the variables, and so may read any of them.
+        self.used.update(variables if "params" in step.arguments else step.arguments)
         return step._replace(named=named)
 
     def _regressor(self, method: Keys, options: Keys) -> _Code:
@@ -159,7 +170,7 @@ class CellBuilder:
             raise InputError(f"{location}: {error}") from None
         if named is None or _holds_objects(json.dumps(as_json(options))):
             return _Code(regressor, named)
-        # The name and the options describe it fully, so each runner can make it again from those.
+        # The name and the options describe it fully, so each worker can make it again from those.
         self._regressors.append(regressor)
         self.recipes[id(regressor)] = configure_regressor, (template, options)
         return _Code(regressor, {**named, "options": as_json(options)})
@@ -181,7 +192,7 @@ class CellBuilder:
         reference = CodeReference.read(name, folder)
         value = self._importer.load(reference, folder)
         file = module_path(reference.module())
-        if reference.where == "__main__":  # a runner cannot import that, so the object is pickled
+        if reference.where == "__main__":  # a worker cannot import that, so the object is pickled
             return _Code(value, None)
         self.named.append(reference)
         self.recipes[id(value)] = CodeReference.load, (reference,)
@@ -231,7 +242,10 @@ def _shared_spec(cache: dict[str, SpecT], keys: UserValue, make: Callable[[], Sp
 
 
 def _holds_objects(text: str) -> bool:
-    """Return whether JSON from `as_json` has a placeholder, which may stand for any object."""
+    """Return whether JSON from `as_json` has a placeholder for an object, such as "<function>".
+
+    Different objects get the same placeholder, so equal texts then prove nothing.
+    """
     return '"<' in text
 
 

@@ -1,7 +1,11 @@
 """An experiment that is ready to run: its keys validated, its code imported, its cells built.
 
 Every command that runs the user's code starts from a `CheckedExperiment`. The driver asks it for
-the study to send to the runners, and for what the store must record about that study.
+the study to send to the runners (the processes that run that code), and for what the store must
+record about that study.
+
+A *table* is a dict of the experiment's keys, as in TOML. A *cell* is one combination of the study's
+settings, and its *steps* are the simulation and each method. See docs/glossary.md for other terms.
 """
 
 import os
@@ -77,6 +81,7 @@ class CheckedExperiment:
         self.context = context or UserCodeContext(Snapshot(_home_folder(path), os.getcwd()))
         self.snapshot = self.context.snapshot
         self._fingerprinter = CodeFingerprinter()
+        # While the context is active, the files that are read or imported join the snapshot.
         with self.context.active():
             self.table = resolve_keys(table, path, settings or {})
             self.spec = _validate_top_level(self.table, self.file)
@@ -85,6 +90,7 @@ class CheckedExperiment:
             self._builder = CellBuilder(self.table, self.file, self.context.importer)
             self.grid = build_grid(self.spec, self.table, self.file, self._builder.used)
             self.methods = self._builder.method_names
+            # A cell's number differs between grids. Its `cell_key`, made of its labels, does not.
             self._cells = {
                 cell_key(labels): self._builder.cell(labels, self.grid.values(number))
                 for number, labels in enumerate(self.grid.cells)
@@ -156,8 +162,8 @@ class CheckedExperiment:
     def study_over(self, grid: Grid, methods: list[str]) -> Study:
         """Return the study, with its cells and methods in the order of a store's.
 
-        The store may have more than the experiment asks for. A further cell is included if the
-        spec's keys can be evaluated for its levels. A further method has None as its step.
+        A cell that only the store has is included if the spec's keys can be evaluated for its
+        levels. A method that only the store has gets None as its step.
         """
         self._build_further_cells(grid)
         cells = {}
@@ -170,6 +176,7 @@ class CheckedExperiment:
         return Study(methods, cells, spec.seed, spec.common_random_numbers, spec.timeouts(methods))
 
     def _build_further_cells(self, grid: Grid) -> None:
+        """Build the cells of `grid` that the experiment lacks. Skip any whose keys are invalid."""
         unbuilt = {key: number for key, number in grid.numbers.items() if key not in self._cells}
         if not unbuilt:
             return
@@ -198,6 +205,7 @@ class CheckedExperiment:
     def pickle_study(self, study: Study) -> bytes:
         """Pickle a study that `study_over` returned, so that another process can run it."""
         identities = self.identities(study)  # this also finds the modules that must go with it
+        # Seeding the `random` module takes time, which runners save if the code cannot use it.
         study = replace(study, may_use_random=not self._needs_numpy_alone(identities))
         return pack(study, self._builder.named, self._builder.recipes, self._fingerprinter.modules)
 
@@ -211,7 +219,10 @@ class CheckedExperiment:
 
     @cached_property
     def with_candidates(self) -> Snapshot:
-        """The snapshot, with copies added of the files that the study may yet open as it runs."""
+        """The snapshot, with copies added of the files that the study may yet open as it runs.
+
+        Reading this property adds those copies to `self.snapshot` itself.
+        """
         add_candidates(self.snapshot, strings_in(self._table_json))
         return self.snapshot
 
@@ -221,7 +232,7 @@ class CheckedExperiment:
         Give a store's `grid` and `methods` to have the study in that store's order.
         """
         study = self.study_over(grid or self.grid, methods or self.methods)
-        pickled = self.pickle_study(study)
+        pickled = self.pickle_study(study)  # this may add to the snapshot, so it must come first
         snapshot = self.with_candidates
         snapshot = replace(snapshot, folders=snapshot.search_path(), files=dict(snapshot.files))
         return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
@@ -238,7 +249,7 @@ class CheckedExperiment:
                 warnings.warn(message, stacklevel=2)
 
     def _names_in_report(self) -> set[str]:
-        """Return the words that `summaries` and `figure` use in expressions, or in `null`."""
+        """Return the words that `summaries` and `figure` use in expressions or in a `null` key."""
         strings = strings_in([self._table_json.get(key) for key in ("summaries", "figure")])
         names = set(re.findall(r"\w+", " ".join(filter(is_expression, strings))))
         for summary in self.spec.summaries.values():
@@ -263,8 +274,8 @@ def read_experiment(
 ) -> CheckedExperiment:
     """Read and check an experiment, given its file or its bundled name.
 
-    A Slurm job passes the snapshot that was taken when it was `submitted`, and so reads the study's
-    files as they were then.
+    A Slurm job passes `submitted`, the copies of the study's files that `mcsim submit` made. The
+    job thus reads the files as they were at that time.
     """
     context = UserCodeContext(submitted or Snapshot(os.getcwd(), os.getcwd()))
     with context.active():
@@ -283,7 +294,7 @@ def _validate_top_level(table: Keys, file: str) -> ExperimentSpec:
 
 
 def _home_folder(spec_path: Path | None) -> str:
-    """Return the folder from which the study's files are named.
+    """Return the folder to which the recorded names of the study's files are relative.
 
     It is the folder of the spec's file, or else of the user's script, or else the working folder.
     """

@@ -1,4 +1,8 @@
-"""The public class `Experiment`, with which a user writes an experiment in Python."""
+"""The public class `Experiment`, with which a user writes an experiment in Python.
+
+Its arguments are the *keys* of an experiment's TOML file, and `spec.py` validates them. To add a
+key, add it there. The signature of `__init__` is only for editors, type checkers and `help`.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +17,7 @@ if TYPE_CHECKING:
 
     from mcsim.processes import DGP
 
-# A table of keys as the public API accepts it. Type checkers let a dict with any values pass for
+# A dict of an experiment's keys, as the public API accepts it. Type checkers allow any values in
 # it, and mcsim validates the values at run time.
 KeysArgument: TypeAlias = Mapping[str, object]
 
@@ -130,7 +134,7 @@ class Experiment:
             {key: value for key, value in keys.items() if value is not None}
         )
 
-    @_implemented_by(_check_keys)
+    @_implemented_by(_check_keys)  # so the body of `__init__` never runs
     def __init__(
         self,
         *,

@@ -1,7 +1,8 @@
 """Work out which cells an experiment has, and how many replications each one gets.
 
-The cells that the key `cells` lists are crossed with `[grid]`. The condition `when` then leaves
-some out, and `reps` is evaluated for the rest.
+A *cell* is one combination of *levels*, the values of the settings that vary: n=100, rho=0.5. Each
+entry of the experiment's key `cells` is paired with every combination from `[grid]`. The condition
+`when` then leaves some cells out, and `reps` is evaluated for the rest.
 """
 
 from mcsim.common.expressions import cell_variables, evaluate, is_expression
@@ -23,12 +24,12 @@ from mcsim.experiment.spec import MAX_REPS, ExperimentSpec, is_count_of_reps
 def build_grid(spec: ExperimentSpec, table: Keys, source: str, used_names: set[str]) -> Grid:
     """Return the experiment's grid, and add the words of its expressions to `used_names`.
 
-    `table` holds the keys from which `spec` was validated. Error messages name the file `source`.
+    `table` is the dict of keys that `spec` was made from. Error messages name the file `source`.
     """
     cells: list[CellLevels] = []
     reps: list[int] = []
     seen: set[CellKey] = set()
-    for number, listed_cell in enumerate(spec.cells or [{}]):
+    for number, listed_cell in enumerate(spec.cells or [{}]):  # [{}] gives the grid alone
         listed_levels = {name: level for name, level in listed_cell.items() if name != "reps"}
         labels = {name: label_of(level) for name, level in listed_levels.items()}
         if cell_key(labels) in seen:
@@ -70,7 +71,7 @@ def _evaluate_when_and_reps(
 
 
 def _is_wanted(evaluated: Keys, source: str) -> bool:
-    """Return whether a cell's `when` is true. A plain string is refused, since it always is."""
+    """Return whether a cell's `when` is true. Refuse a plain string, which would pass as true."""
     if isinstance(evaluated["when"], str):
         where = key_location(evaluated, ["when"], source)
         raise InputError(f'{where}: start the condition with "=", as in "= p < n"')
@@ -78,6 +79,7 @@ def _is_wanted(evaluated: Keys, source: str) -> bool:
 
 
 def _checked_reps(table: Keys, default: int, source: str) -> int:
+    """Return the `reps` in `table`, or else `default`. Raises `InputError` if it is no count."""
     reps = table.get("reps", default)
     if not is_count_of_reps(reps):
         where = key_location(table, ["reps"], source)

@@ -1,8 +1,11 @@
 """Read an experiment's keys, and merge them with `use` and with the user's settings.
 
-A *setting* overrides one key. It comes from `--set` or from the argument `set` in Python, and it
-names the key with dots, as in "forecast.taus". Nothing here validates a key or runs the user's
-code.
+A *table* is a dict of keys, as in TOML. The key `use` names a file whose keys serve as defaults. A
+*setting* overrides one key. It comes from `--set` or from the argument `set` in Python, and it
+names the key with dots, as in "forecast.taus". A *process* is a data-generating process.
+
+Nothing here validates a key or runs the user's code. Copy a table with `spec_files.keep_origins`,
+since a plain dict forgets each key's file, which relative paths and error messages need.
 """
 
 import os
@@ -37,7 +40,7 @@ def read_table(path: Path) -> Keys:
     that process.
     """
     table = spec_files.read_toml(path)
-    is_process = "blocks" in table or "response" in table
+    is_process = "blocks" in table or "response" in table  # no experiment has these keys
     if not is_process:
         return table
     paper = spec_files.read_toml(spec_files.bundled_files("experiments")["paper-main"])
@@ -113,16 +116,19 @@ def _expand_short_names(table: Keys, settings: Keys) -> Keys:
 
 
 def spec_to_json(table: Keys, path: Path | None) -> dict[str, Json]:
-    """Convert the keys to JSON in which every relative path starts from the experiment's file."""
+    """Convert the keys to the JSON that a store records.
+
+    Every relative path in it starts from the folder of the experiment's file.
+    """
     rebased = _rebase_paths(table, path.parent if path else Path())
     return {str(key): as_json(value) for key, value in rebased.items()}
 
 
 def _rebase_paths(table: Keys, home: Path, parent_keys: tuple[str, ...] = ()) -> Keys:
-    """Return a copy of `table` in which paths are absolute unless they start from `home`.
+    """Return a copy of `table` in which each path is either relative to `home`, or absolute.
 
-    A path starts from the folder of the file that holds it, and through `use` that file may be in
-    another folder than `home`. `parent_keys` lead from the top of the spec to `table`.
+    A path is written relative to the file that holds it. Through `use`, that file may lie outside
+    `home`, and the path is then made absolute. `parent_keys` lead from the top level to `table`.
     """
     is_in_summaries = parent_keys[:1] == ("summaries",)
     is_methods_table = parent_keys[-1:] == ("methods",)  # where any string names a function
@@ -133,7 +139,7 @@ def _rebase_paths(table: Keys, home: Path, parent_keys: tuple[str, ...] = ()) ->
             rebased[key] = _rebase_paths(value, home, (*parent_keys, key))
         elif isinstance(value, str) and (is_methods_table or key in path_keys):
             folder = spec_files.folder_of(table, key)
-            file_name = value.rpartition(":")[0] or value
+            file_name = value.rpartition(":")[0] or value  # "file.py" of "file.py:name"
             if os.path.isfile(folder / file_name) and folder.resolve() != home.resolve():
                 rebased[key] = str(folder.resolve() / value)
     return rebased

@@ -1,5 +1,8 @@
 """Validate the top-level keys of an experiment.
 
+A *factor* is a setting that varies, such as `n`. Its values are *levels*, and a *label* is the
+number or text that names a level. A *cell* is one combination of levels.
+
 Keys such as `dgp` and `methods` may hold expressions, and so differ from cell to cell. Their
 contents are validated in `cells.py`, once the expressions have been evaluated.
 """
@@ -31,8 +34,9 @@ class ExperimentSpec(ReportSpec):
     """
 
     reps: PositiveInt = 1000
+    # The defaults of `seed` and `common_random_numbers` decide most studies' random numbers.
     seed: Annotated[NonNegativeInt, Field(lt=2**63)] = 0
-    block: PositiveInt | None = None
+    block: PositiveInt | None = None  # the replications in each file of the store
     common_random_numbers: bool = True
     grid: dict[str, Annotated[list[Unchecked], OneOrMany]] = {}
     cells: list[Keys] | None = None
@@ -42,7 +46,7 @@ class ExperimentSpec(ReportSpec):
     analyse: Unchecked = None
     methods: Keys = {}
     forecast: Unchecked = None
-    timeout: Unchecked = None  # seconds, or a table of seconds by step
+    timeout: Unchecked = None  # seconds, or a dict of seconds for "simulate" and each method
 
     def timeouts(self, methods: list[str]) -> list[float]:
         """Return the timeout in seconds of the simulation, and then of each of `methods`."""
@@ -114,6 +118,8 @@ class ExperimentSpec(ReportSpec):
 
     def _labels_by_factor(self) -> Axes:
         """Return the distinct labels of each factor, from both `grid` and `cells`."""
+        # This shares its lists with `grid`. None of them is appended to, provided that
+        # `_check_cells` has first refused any factor that is in both `grid` and `cells`.
         levels_by_factor = dict(self.grid)
         for cell in self.cells or ():
             for name, level in cell.items():
@@ -173,4 +179,5 @@ def _is_level(value: object) -> bool:
         return all(isinstance(key, str) and _is_level(item) for key, item in value.items())
     if isinstance(value, list):
         return all(map(_is_level, value))
+    # Only NaN differs from itself.
     return value is None or (isinstance(value, str | int | float) and value == value)

@@ -2,6 +2,9 @@
 
 `mcsim replay` and `mcsim.replay` both come here. Nothing catches the exceptions of the user's code,
 so a debugger can stop where one is raised.
+
+The user picks a *cell*, one combination of the study's settings, by its *levels*, as in {"n": 100}.
+The argument `settings` is something else: it overrides the experiment's keys, as `--set` does.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -26,7 +29,7 @@ _Returned = TypeVar("_Returned")
 
 
 class Replay:
-    """One replication of the cell that `levels` pick out, ready to run step by step.
+    """One replication of the cell that `levels` pick out, ready to run one call at a time.
 
     `methods` lists the methods that the user wants: only `method` if that is given, or else all.
     """
@@ -49,6 +52,7 @@ class Replay:
         labels = [cell.factors for cell in study.cells.values()]
         index = _find_cell(Grid.of(labels, [1] * len(labels), {}), levels)
         self._replicator = Replicator(study, list(study.cells)[index], context.seeder)
+        # The seeder searches these objects for random generators of the user's, to seed those too.
         context.seeder.roots = list(step_objects(study))
 
     def data(self) -> UserValue:
@@ -66,7 +70,7 @@ class Replay:
         return self._run_user_code(simulate_and_analyse)
 
     def _run_user_code(self, compute: Callable[[], _Returned]) -> _Returned:
-        """Call `compute` as a runner would, with files watched and random generators seeded."""
+        """Call `compute` as a worker would, with files watched and random generators seeded."""
         with self._context.active():
             self._context.seeder.find_generators()
             self._context.watcher.begin_task()
@@ -126,6 +130,7 @@ def _find_cell(grid: Grid, levels: Mapping[str, Level]) -> int:
     if len(matches) == 1:
         return matches[0]
 
+    # Several cells match, or none does. Name the first factor that is to blame.
     for name, labels in grid.factors.items():
         is_ambiguous = len({grid.cells[cell].get(name) for cell in matches}) > 1
         is_unknown_level = name in levels and not grid.find([(name, levels[name])])

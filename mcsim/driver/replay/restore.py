@@ -1,7 +1,11 @@
 """Rebuild a store's study, so that one of its replications can be replayed.
 
 The code comes from the user's own files if they are all still there, and otherwise from the store's
-archive. An experiment that was built in Python is loaded from its pickle in the archive.
+*archive*, its copies of those files. An experiment that was built in Python is loaded from its
+pickle in the archive.
+
+A *revision* is one version of the store's study. Its manifest's `source` names the experiment's
+TOML file (the spec), and is empty for an experiment that was built in Python.
 """
 
 import os
@@ -33,11 +37,13 @@ def restored_study(
 ) -> Iterator[tuple[Study, UserCodeContext]]:
     """Yield the store's study, and the context in which to run its code.
 
+    `cell` is the store's number for one combination of the study's settings.
     If later runs have left out `cell` or `method`, this is the last study that still had them.
     """
     revision = _last_revision_with(store, cell, method)
     manifest = revision.manifest
     files = revision.files(store.path)
+    # The oldest stores have no archive, so for them the user's own files are the only choice.
     if manifest.source and (not files or _are_all_on_disk(manifest.source, files)):
         path = locate(manifest.source, "experiments")
         snapshot = Snapshot(str(path.parent.resolve()), revision.snapshot.cwd or os.getcwd())
@@ -58,9 +64,10 @@ def restored_study(
 
 
 def _last_revision_with(store: Store, cell: int, method: str | None) -> Revision:
-    """Return the last revision that ran this method in this cell. None means the simulation."""
+    """Return the last revision that ran `method` in `cell`, or the simulation if it is None."""
     step = [None, *store.manifest.methods].index(method)
     last_number = store.revision.left_since[cell][step]  # None unless the step is now left out
+    # Revision 0 (of the oldest stores) has no file to read, and an `ABSENT` step has never run.
     if last_number and store.revision.manifest.steps[cell][step] != ABSENT:
         return read_revision(store.path, last_number)
     return store.revision

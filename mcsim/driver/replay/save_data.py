@@ -34,7 +34,8 @@ def save_data(data: UserValue, path: Path) -> None:
 def _named_parts(data: UserValue, split_predictors: bool) -> dict[str, UserValue]:
     """Take the data apart into named arrays or numbers.
 
-    With `split_predictors`, a `Sample` gives each predictor under its own name, and not one `x`.
+    A `Sample` gives `y` and the matrix `x`. With `split_predictors`, each column of `x` becomes a
+    separate part instead, under its predictor's name.
     """
     import pandas as pd
 
@@ -45,7 +46,7 @@ def _named_parts(data: UserValue, split_predictors: bool) -> dict[str, UserValue
         return {"y": data.y} | (predictors if split_predictors else {"x": data.x})
     if isinstance(data, Mapping | pd.DataFrame):
         return {str(name): part for name, part in data.items()}
-    if isinstance(data, tuple):
+    if isinstance(data, tuple):  # only a named tuple has `_fields`
         names = getattr(data, "_fields", [f"data{i}" for i in range(len(data))])
         return dict(zip(names, data, strict=True))
     return {"data": data}
@@ -56,6 +57,7 @@ def _write_npz(parts: dict[str, UserValue], path: Path) -> None:
 
     parts = {name: np.asarray(part) for name, part in parts.items()}
     if any(array.dtype.hasobject for array in parts.values()):
+        # numpy would pickle such an array. `save_data` turns this error into advice.
         raise ValueError("an array holds Python objects")
     np.savez(path, **parts)
 

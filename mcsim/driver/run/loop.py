@@ -1,11 +1,16 @@
 """The main loop of a run: send out tasks, check their results, and save them.
 
-Each result takes this path:
+A `Task` is some replications of one cell (one combination of the study's settings):
 
-    Backlog → TaskPlanner → TaskPool → a runner → ResultChecker → Journal
+    tasks go out:       Backlog → TaskPlanner → TaskPool → a worker
+    results come back:  a worker → TaskPool → ResultChecker → Journal → the store
 
-The journal writes nothing until it is opened, and opening it creates the store. The loop normally
-opens it at the first success, so that a study with a typo leaves no store behind.
+The journal writes nothing until it is opened, and opening it creates the store. So that a study
+with a typo leaves no store behind, the loop opens it only in these cases (a repeat does nothing):
+
+- at the first success, which is the usual case;
+- when it must read results back from the store;
+- when it would end with only failures, but another job of its Slurm array has had a success.
 """
 
 import threading
@@ -29,12 +34,17 @@ from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
 
 STOP_GRACE_SECONDS = 10  # how long workers get to send what they have, once the run must stop
-EARLY_CHECK_SECONDS = 5  # a run that lasts longer checks its summaries without waiting for the end
+# After this long with workers, look for mistakes in the summaries, and do not wait for the end.
+EARLY_CHECK_SECONDS = 5
 SLOW_START_SECONDS = 10  # after this long without a result, the user is told a likely reason
 
 
 class RunLoop:
-    """Has a cluster compute the backlog of `checker`, and hands the results to `journal`."""
+    """Sends the replications that a store lacks to a cluster, and hands the results to `journal`.
+
+    The list of those replications is `checker.backlog`. The loop must update that very object,
+    because the checker reads its counts of failures from it.
+    """
 
     def __init__(
         self,
@@ -52,6 +62,7 @@ class RunLoop:
         self._store = checker.backlog.store
         self._planner = TaskPlanner(self._backlog)
         self._cell_names = short_cell_names(self._store.manifest)
+        # The experiment's snapshot is its record of the study's files.
         self._provenance = ProvenanceRecorder(self._store, experiment.snapshot, journal)
         self._last_without_workers = time.monotonic()
         self._has_results = False
@@ -83,13 +94,19 @@ class RunLoop:
         self._monitor.update(cluster, self._backlog, self._cell_names)
 
     def _iterate(self, cluster: Cluster) -> None:
+        """Do one round: send tasks, take in those that have finished, and react to the results.
+
+        Tasks go out first, so that no worker is idle while `pool.answers` waits for a result.
+        """
         pool = cluster.pool
         started = time.monotonic()
+        # In a run to a precision, see which cells need more replications. That has to wait for the
+        # disk, so it is put off until there is room for a task and nothing else to send.
         if pool.room and not self._backlog.waiting.any() and self._backlog.cells_at_goal:
             self._save_and_refresh_store()
             self._backlog.check_precision()
         self._send_tasks(pool)
-        if not self._backlog.remaining:
+        if not self._backlog.remaining:  # no task is out, so there is nothing to wait for
             return
 
         self._journal.poll()
@@ -121,7 +138,11 @@ class RunLoop:
             pool.submit(tasks, self._cell_names)
 
     def _handle_finished(self, finished: FinishedTask) -> None:
-        """Check, save and count the results of one task."""
+        """Check, save and count the results of one task, in that order.
+
+        The checker and the provenance recorder may raise, which keeps bad results out of the
+        journal. The warnings come last, because they need the updated counts.
+        """
         task = finished.task
         task_result = finished.result or self._planner.handle_lost_task(task)
         if task_result is None:  # its worker died, and the task is back in the backlog
@@ -130,8 +151,8 @@ class RunLoop:
         self._provenance.record(task_result)
         if self._checker.has_successes:
             self._journal.open()
-        key = cell_key(self._store.manifest.cells[task.cell])
-        self._journal.add(key, task_result.method_results)
+        cell_labels = self._store.manifest.cells[task.cell]
+        self._journal.add(cell_key(cell_labels), task_result.method_results)
         self._planner.record_result(task, task_result)
         if task_result.method_results:
             self._has_results = True
@@ -144,9 +165,13 @@ class RunLoop:
             self._journal.open()  # the study works, so these failures are results like any others
 
     def _other_shares_have_successes(self) -> bool:
-        """Return whether this is an array task, and another array task has saved a success."""
+        """Return whether this run is one job of a Slurm array, and another has saved a success.
+
+        Each job of an array computes its own *share* of the replications.
+        """
         if self._backlog.share == WHOLE_RUN:
             return False
+        # Open the store anew, since `self._store` sees only the new results of this run's share.
         return Store(self._store.path, self._store.revision).manifest.layout.has_successes
 
     def _explain_slow_start(self) -> None:
@@ -159,7 +184,10 @@ class RunLoop:
             )
 
     def _check_summaries_early(self) -> None:
-        """Warn once of summaries that do not fit, when every cell has finished a replication."""
+        """Warn if a summary cannot be computed from the results, as when it misspells a name.
+
+        The check is made once, and not before every cell has finished a replication.
+        """
         if self._has_checked_summaries or self._seconds_with_workers <= EARLY_CHECK_SECONDS:
             return
         if self._journal.is_open and (self._backlog.done > 0).all():
@@ -173,7 +201,7 @@ class RunLoop:
                 )
 
     def _save_and_refresh_store(self) -> None:
-        """Write all results so far, and have the store take them in for reading."""
+        """Write all results so far to disk, so that they can be read through `self._store`."""
         self._journal.open()
         self._journal.flush()
         self._store.refresh()
@@ -184,7 +212,7 @@ class RunLoop:
         deadline = time.monotonic() + STOP_GRACE_SECONDS
         if self._has_results and not self._journal.is_open and self._other_shares_have_successes():
             self._journal.open()
-        self._journal.flush()
+        self._journal.flush()  # before the wait, in case the process is killed during it
         with suppress(RunError):
             while pool.in_flight and pool.workers and time.monotonic() < deadline:
                 for finished in pool.answers():

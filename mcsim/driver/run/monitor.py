@@ -1,7 +1,10 @@
 """Show how a run is going: on its progress line, on the dashboard, and in its heartbeat.
 
 The heartbeat is a small file beside the store (see `run_notes`). `mcsim status` reads it, from any
-machine, to learn that the run is alive and how fast it goes.
+machine, to learn that the run is alive and how fast it goes. It also lists any slow steps.
+
+A *step* is one call of the simulation or of a method, and a *cell* is one combination of the
+study's settings. An *array task* is one job of a Slurm array, and has a heartbeat of its own.
 """
 
 import math
@@ -35,7 +38,7 @@ SLOW_RATIO = 10
 MIN_SLOW_SECONDS = 5
 UNTIMED_SLOW_SECONDS = 60  # the limit for a step that has no mean yet
 
-RATE_WINDOW = 200  # the rate is measured over this many of the latest changes in the count
+RATE_WINDOW = 200  # the rate is measured over this many of the latest rises in the finished count
 
 
 class RunMonitor:
@@ -54,7 +57,7 @@ class RunMonitor:
 
     def _clean_up_after_previous_run(self) -> None:
         """Remove the previous run's note of slow steps and, if it was killed, its TLS keys."""
-        name = f"run-{self._task_number}"
+        name = f"run-{self._task_number}"  # `run_notes` and `mcsim status` rely on the notes' names
         heartbeat = run_notes.read_note(self._store_path, name)
         if heartbeat.get("keys") and not run_notes.is_alive(self._store_path, name, heartbeat):
             keys_folder = run_notes.run_folder(self._store_path) / Path(heartbeat["keys"]).name
@@ -120,6 +123,7 @@ class RunMonitor:
 def _find_slow_steps(cluster: "Cluster", backlog: Backlog) -> list[SlowStep]:
     """Return the running steps that have taken unusually long, the longest first."""
     manifest = backlog.store.manifest
+    # The copy is needed because Dask's event loop changes the dict from another thread.
     running = sorted(cluster.pool.long_steps.copy().values(), key=lambda step: step.started)
     means = {cell: backlog.tally.mean_seconds(cell) for cell in {step.cell for step in running}}
     slow_steps: list[SlowStep] = []
@@ -133,7 +137,7 @@ def _find_slow_steps(cluster: "Cluster", backlog: Backlog) -> list[SlowStep]:
                 {
                     "factors": dict(manifest.cells[cell]),
                     "replication": replication,
-                    "method": manifest.methods[step - 1] if step else None,
+                    "method": manifest.methods[step - 1] if step else None,  # 0: the simulation
                     "seconds": seconds,
                     "usual_seconds": mean if is_timed else None,
                 }
@@ -180,7 +184,7 @@ class _RateMeter:
         """Take note that `done` replications are finished, and return the present rate."""
         if not self._history or done != self._history[-1][1]:
             self._history = [*self._history[-RATE_WINDOW:], (time.monotonic(), done)]
-        # Skip the first entry if there are others: the wait for the first result is start-up.
+        # Skip the first entry if there are others, so that start-up time does not lower the rate.
         start, done_at_start = self._history[min(1, len(self._history) - 1)]
         seconds = time.monotonic() - start
         return (done - done_at_start) / seconds if seconds > 0 else 0.0

@@ -1,7 +1,11 @@
 """Cut a backlog into tasks, sized by what each cell has been measured to cost.
 
+The backlog holds the replications that are still to do. A task is some replications of one cell
+(one combination of the study's settings). A cell's *cost* is the seconds that a replication takes.
+
 Nothing is timed in advance. A cell starts with tasks of one replication, and its later tasks grow
-as their cost becomes known. "Cost" here means the seconds that one replication takes.
+as its cost becomes known. The constants below are rules of thumb: a replication's random numbers do
+not depend on the task that it is in.
 """
 
 import math
@@ -17,10 +21,10 @@ from mcsim.engine.runner.tasks import SIMULATION, Task, TaskResult, group_record
 
 # A task is planned to last long enough for the driver to keep up with all workers, and no longer.
 USUAL_TASK_SECONDS = 3
-SECONDS_PER_WORKER = 0.1  # with many workers, a task lasts this long for each of them
+SECONDS_PER_WORKER = 0.1  # with many workers, a task lasts this time multiplied by their number
 MAX_TASK_SECONDS = 30
 MIN_TASK_SECONDS = 0.1  # towards the end of a run, tasks shrink down to this
-OVERRUN_RATIO = 1.5  # at this multiple of its planned time, a task hands back what is left of it
+OVERRUN_RATIO = 1.5  # at this multiple of its planned time, a task returns unfinished
 
 MAX_TASK_RESULTS = 50_000  # replications times methods, unless the spec gives `block`
 MAX_TASK_BYTES = 4_000_000  # a task ends early once its results are this large
@@ -28,7 +32,7 @@ MAX_TASK_BYTES = 4_000_000  # a task ends early once its results are this large
 MAX_EXTRAPOLATION = 8
 
 LOST_TASK_PARTS = 8  # a task whose worker died is cut into this many
-MAX_LOSSES = 4  # a replication fails once this many workers have died on it alone
+MAX_LOSSES = 4  # a replication fails once this many workers have died in tasks that held only it
 
 _TINY_SECONDS = 1e-7  # a floor under any time by which another is divided
 
@@ -64,6 +68,7 @@ class TaskPlanner:
     @property
     def useful_workers(self) -> int:
         """How many workers the remaining replications could keep busy for a usual task's time."""
+        # A replication fills at most one task, and is assumed to fill one until its cell is timed.
         tasks_per_rep = np.minimum(self._costs() / USUAL_TASK_SECONDS, 1)
         tasks_per_rep = np.where(self._timed_reps > 0, tasks_per_rep, 1)
         return int(np.ceil((self.backlog.total - self.backlog.done) * tasks_per_rep).sum())
@@ -82,7 +87,7 @@ class TaskPlanner:
         if self._timed_reps[cell]:
             trusted_reps = MAX_EXTRAPOLATION * int(self._timed_reps[cell])
             reps = min(int(seconds / costs[cell]), trusted_reps, self._max_task_reps)
-        elif math.isnan(costs[cell]):
+        elif math.isnan(costs[cell]):  # this is the cell's first task
             self._first_task_times[cell] = time.monotonic()
         task = self.backlog.take(cell, max(reps, 1))
         return task._replace(seconds=OVERRUN_RATIO * seconds, nbytes=MAX_TASK_BYTES)
@@ -96,6 +101,7 @@ class TaskPlanner:
         advance together, except that a costly cell keeps far enough ahead not to end last.
         """
         waiting = self.backlog.waiting
+        # The fraction of the cell that is waiting, plus a head start that grows with its cost.
         urgency = waiting / np.maximum(self.backlog.total, 1) + 2 * costs / seconds_left
         if preferred_cell is not None and self._timed_reps[preferred_cell]:
             urgency[preferred_cell] = np.finfo(float).max
@@ -115,7 +121,8 @@ class TaskPlanner:
         """Queue a task again after its worker has died, and return None.
 
         The task goes back in smaller parts, so that repeated deaths single out the replication that
-        causes them. In the end, this gives up on that replication and returns its failure.
+        causes them. After `MAX_LOSSES` deaths, that replication is not queued again, and a result
+        that records its failure is returned.
         """
         if len(task.reps) == 1:
             replication = int(task.reps[0])
@@ -128,6 +135,7 @@ class TaskPlanner:
                 records = failure_records(task, StepPosition(replication, SIMULATION), message, 0.0)
                 return TaskResult(group_records(records, self._methods), {})
         part_size = math.ceil(len(task.reps) / LOST_TASK_PARTS)
+        # Each part goes to the front of the queue, so the reversal keeps them in ascending order.
         for start in reversed(range(0, len(task.reps), part_size)):
             self.backlog.put_back(task.part(slice(start, start + part_size)))
         return None

@@ -1,6 +1,8 @@
 """Record the library versions and the files with which a run's results were computed.
 
-A runner reports both along with its results. They go into the store through the journal.
+A runner (a process that runs the user's code) reports both along with its results. They go into the
+store through the journal, which saves the results too. The *snapshot* lists the study's files that
+are known so far, each with a digest of its content.
 """
 
 import platform
@@ -18,7 +20,7 @@ from mcsim.errors import RunError
 
 
 class ProvenanceRecorder:
-    """Passes the runners' versions and files to the journal, and objects when they change."""
+    """Passes versions and files to the journal. Warns of new versions, refuses changed files."""
 
     def __init__(self, store: Store, snapshot: Snapshot, journal: Journal) -> None:
         self._store = store
@@ -37,6 +39,7 @@ class ProvenanceRecorder:
             self._record_file(file)
         if task_result.versions:
             versions = self._driver_versions | task_result.versions
+            # The kind of CPU is recorded, but a different one is no cause for a warning.
             without_cpu = {name: value for name, value in versions.items() if name != "cpu"}
             self._warn_if_versions_changed(without_cpu)
             self._journal.versions = merge_versions([*self._journal.versions, versions])
@@ -55,7 +58,7 @@ class ProvenanceRecorder:
             self._journal.opened.append(copy)
 
     def _warn_if_versions_changed(self, versions: Versions) -> None:
-        """Warn, once, if `versions` match none of the sets that have written to the store."""
+        """Warn, once, if `versions` conflict with every set of versions that the store records."""
         stored_sets = self._store.manifest.versions
         if self._has_warned or not stored_sets:
             return

@@ -1,7 +1,11 @@
 """A run from start to end: find what a store lacks, have it computed, and compact the store.
 
-`mcsim run` and `mcsim.run` both come here. In a Slurm array, each array task is a run of its own
-that computes one share of the replications. The last of them to finish compacts the store.
+`mcsim run` and `mcsim.run` both come here. Results are first saved in small files, called *pieces*.
+To *compact* the store is to move them into its zarr arrays. A run writes under one *revision*, a
+version of the study that says which earlier results still count.
+
+In a Slurm array, each job (an *array task*) is a run of its own, which computes one *share* of the
+replications. The last of them to finish compacts the store.
 """
 
 import errno
@@ -96,6 +100,7 @@ class Run:
         One round is usually enough. Another follows if the store still lacks results after the
         compaction, as it does when a file turns out to be damaged.
         """
+        # An array task covers all replications that the store has room for, which None stands for.
         reps = self._experiment.reps_in(store.manifest.grid) if self._array_task is None else None
         backlog = Backlog(store, reps, self.share, ReadDepth.VALUES)
         checker = ResultChecker(backlog, self.progress.log)
@@ -108,7 +113,7 @@ class Run:
                 journal.open()
                 journal.flush()
                 if not self._other_shares_are_done(store, reps):
-                    return backlog
+                    return backlog  # a later array task will compact the store
                 compact(
                     self.path, lambda has_written: self._during_compaction(monitor, has_written)
                 )
@@ -128,7 +133,7 @@ class Run:
         return is_compacted and is_registered(self.path, store.revision)
 
     def _compute(self, checker: ResultChecker, journal: Journal, monitor: RunMonitor) -> None:
-        """Start workers, and have them compute the backlog of `checker`."""
+        """Start workers, and have them compute the missing replications in `checker.backlog`."""
         from mcsim.driver.run.loop import RunLoop  # Dask is imported only if there is work
 
         backlog = checker.backlog
@@ -136,13 +141,14 @@ class Run:
         log = self.progress.log
         if store.damaged:
             log(f"Found {store.damage_report()}. They are computed again.")
-        if checker.has_successes:
+        if checker.has_successes:  # the study is known to work, so even failures are worth saving
             journal.open()
         loop = RunLoop(self._experiment, checker, journal, monitor)
         self._loops.append(loop)
 
         study = self._experiment.packed(store.manifest.grid, store.manifest.methods)
         folder = run_notes.run_folder(self.path)
+        # In a run to a precision the backlog may grow, up to each cell's cap on its replications.
         max_workers = int(backlog.caps.sum()) if backlog.precision else backlog.remaining
         with self._worker_source.start(study, self.path, folder, max_workers, log) as cluster:
             monitor.announce_dashboard(cluster)
@@ -157,8 +163,8 @@ class Run:
     def _other_shares_are_done(self, store: Store, reps: list[int] | None) -> bool:
         """Return whether all other array tasks have finished, so that this one must compact.
 
-        Only the last array task reads every share. The others stop at the first unfinished one.
-        To meet it soon, they try the next share first, and the rest in a random order.
+        Only the last array task reads every share. The others stop at the first unfinished share.
+        To find such a share soon, they try the next one first, and the rest in a random order.
         """
         array_task, array_size = self.share
         others = [(array_task + offset) % array_size for offset in range(1, array_size)]
@@ -170,7 +176,7 @@ class Run:
         return True
 
     def _during_compaction(self, monitor: RunMonitor, has_written: bool) -> None:
-        """Show that the run is alive, and stop it if asked. `compact` calls this between steps."""
+        """Show that the run is alive, and stop it if asked. `compact` calls this as it works."""
         if has_written:
             self._compaction_has_written = True
         monitor.heartbeat_if_due()

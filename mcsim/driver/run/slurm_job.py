@@ -1,7 +1,8 @@
 """What `mcsim run` does differently inside a Slurm job.
 
-A job that reaches its walltime saves its results and puts itself back in the queue. It then starts
-again with the same command line, which all tasks of an array share too.
+A job that reaches its walltime (its time limit) saves its results and puts itself back in the
+queue. It then starts again with the same command line. The tasks of a job array all run one script
+too. So a flag that discards results must take effect only the first time.
 """
 
 import os
@@ -32,6 +33,7 @@ def within_job(request: RerunRequest, is_shared: bool) -> RerunRequest:
             "outside a Slurm job, each --share would discard what the others have redone. Start "
             "--redo or --retry-failed without --share, and go on with --share alone"
         )
+    # The store records the token of each request that it has granted, and so can spot a repeat.
     token = f"job {job}: {sorted(request.redo)}, {request.retry_failed}" if job else None
     may_be_repeat = is_shared or "SLURM_RESTART_COUNT" in os.environ
     return replace(request, token=token, may_be_repeat=may_be_repeat)
@@ -46,7 +48,8 @@ def finish_or_requeue(run: Run) -> None:
         job = current_job()
         if job is None:
             raise
-        note_name = f"stalls-{run.share[0]}"
+        # The count of stalls must outlive this process, so it is kept in a file beside the store.
+        note_name = f"stalls-{run.share[0]}"  # by the number of the array task, or else 0
         note = run_notes.read_note(run.path, note_name)
         stalls = note.get("count", 0) if note.get("job") == job else 0
         # A walltime that mostly went on waiting for worker jobs does not count as a stall.

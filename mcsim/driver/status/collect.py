@@ -1,8 +1,8 @@
 """Gather a store's status: its progress, its failures, and the runs and jobs that work on it.
 
-This works from any machine that can read the store, since a run is seen only through the notes that
-it writes beside the store. The results' values are not read, except to judge a precision when no
-run is under way.
+This works from any machine that can read the store, since a run is seen only through its *notes*,
+the small files that it writes beside the store. The results' values are not read, except to check
+the experiment's `precision` when no run is under way. `records.py` explains each key of the status.
 """
 
 from collections.abc import Collection
@@ -27,8 +27,8 @@ from mcsim.errors import InputError, RunError
 def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     """Return the status that `mcsim status --json` prints. The store need not exist yet.
 
-    A caller that has read the store's values should pass its `store`, which then knows of damaged
-    files that the status alone would not find.
+    A caller that has read the results' values should pass the `Store` that it used. That object
+    knows of damaged files, which this function would not find by itself.
     """
     live_runs = run_notes.live_runs(path)
     status = _status_of_runs_and_jobs(path, live_runs)
@@ -39,7 +39,7 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
         if logs.exists():
             raise RunError(f"{path}: its job ended before making it. See {logs}")
 
-    store = store or Store(path)
+    store = store or Store(path)  # this raises if there is still no store
     backlog = Backlog(store, depth=ReadDepth.STATUS_ONLY if live_runs else ReadDepth.STATUS)
     tally = backlog.tally
     if not (backlog.remaining or live_runs) and store.is_compacted:
@@ -51,6 +51,7 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     status["failed"] = tally.count_with_status(FAILED)
     status["warned"] = tally.count_with_status(WARNED)
     status["seconds_left"] = backlog.remaining / status["rate"] if status["rate"] else None
+    # A cell that the last run did not ask for has a cap of 0 replications, and is not listed.
     status["cells"] = [
         _cell_status(backlog, cell) for cell in np.flatnonzero(backlog.caps).tolist()
     ]
@@ -75,7 +76,7 @@ def jobs_for_store(path: Path, further_ids: Collection[str | None] = ()) -> list
 
 
 def _status_of_runs_and_jobs(path: Path, live_runs: list[Heartbeat]) -> StoreStatus:
-    """Return a status with every key, in which those that need the store itself are still empty."""
+    """Return a status with every key. The values that come from the store are still empty."""
     jobs = []
     if exists(run_notes.run_folder(path)):
         with suppress(InputError, RunError):  # this machine may have no Slurm
@@ -135,7 +136,7 @@ def _cell_status(backlog: Backlog, cell: int) -> CellStatus:
 
 
 def _step_costs(tally: Tally, cell: int | slice) -> list[StepCost]:
-    """Return the cost of each step that has been timed."""
+    """Return the computing time of each step (the simulation or a method) that has been timed."""
     methods = [None, *tally.manifest.methods]  # None stands for the simulation
     by_step = zip(methods, tally.mean_seconds(cell), tally.total_seconds(cell), strict=True)
     return [

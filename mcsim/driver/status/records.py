@@ -22,7 +22,7 @@ class JobStatus(TypedDict):
 
 
 class StepCost(TypedDict):
-    """The computing time that one step has taken."""
+    """The computing time that one step, the simulation or a method, has taken."""
 
     method: str | None  # None for the simulation
     mean_seconds: float  # for one replication
@@ -30,14 +30,14 @@ class StepCost(TypedDict):
 
 
 class CellStatus(TypedDict):
-    """The progress of one cell."""
+    """The progress of one cell, which is one combination of the study's settings."""
 
-    factors: CellLabels
+    factors: CellLabels  # those settings, such as {"n": 100}
     done: int  # replications
     total: int
     failed: int  # results: each method of a replication counts separately
     warned: int
-    precise: NotRequired[bool]  # only in a run to a precision: whether the cell has reached it
+    precise: NotRequired[bool]  # whether it meets the experiment's `precision`, if there is one
     costs: list[StepCost]
 
 
@@ -84,4 +84,4 @@ class StoreStatus(TypedDict):
     messages: list[MessageStatus]
     damaged: list[str]  # the paths of damaged or missing files
     left_out: list[str]  # methods and cells that the store holds, but its last run left out
-    kept: list[KeptChange]  # changes of code across which `--keep` has kept results
+    kept: list[KeptChange]  # changes of code whose earlier results were kept with `--keep`

@@ -1,4 +1,8 @@
-"""Turn a store's status into the lines that `mcsim status` prints."""
+"""Turn a store's status into the lines that `mcsim status` prints.
+
+`records.py` explains each key of the status. A *cell* is one combination of the study's settings,
+and a *step* is the simulation or one method.
+"""
 
 from mcsim.common.progress import format_count, format_duration, format_short_duration
 from mcsim.driver import problems
@@ -88,8 +92,8 @@ def _slow_step_lines(status: StoreStatus) -> list[str]:
 
 
 def _how_to_finish(status: StoreStatus) -> str:
-    # `--reps` holds for all cells, so suggest it only if they all have the same number, or if a
-    # precision decides their numbers.
+    # `--reps` holds for all cells, so suggest it only if they all have the same number of
+    # replications, or if `precision` decides their numbers. Only then is "precise" present.
     do_reps_suit_all = all(
         cell["total"] == status["reps"] or "precise" in cell for cell in status["cells"]
     )

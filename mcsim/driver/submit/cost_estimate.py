@@ -1,7 +1,8 @@
 """Estimate a run's CPU hours and its store's size, for `mcsim submit --dry-run`.
 
-The times come from the store, where it has them. The other cells are timed in a *trial*: a few
-seconds of computing on this machine, whose results are not saved.
+A time is needed for each *step* (the simulation, then each method) in each *cell* (one combination
+of the study's settings). The store may have some of these times already. The other cells are timed
+in a *trial*: a few seconds of computing on this machine, whose results are not saved.
 """
 
 import random
@@ -49,7 +50,7 @@ def estimate_lines(experiment: CheckedExperiment, store: Store) -> list[str]:
 def _count_missing_steps(backlog: Backlog) -> np.ndarray:
     """Return, by cell and step, how often the step must still run to reach the cell's cap.
 
-    A run to a precision may stop a cell sooner.
+    The cap is the most replications that a cell may get. A run to a precision may stop it sooner.
     """
     by_method = np.maximum(backlog.caps[:, None] - backlog.tally.counts.sum(axis=2), 0)
     by_method *= [backlog.store.revision.runs(cell) for cell in range(len(by_method))]
@@ -74,6 +75,7 @@ class _CostSurvey:
         self.failure_lines: dict[str, str] = {}  # by method, its first failure in the trial
         self.timed_cell_count = 0  # the cells in which the trial has timed every step
         self.was_cut_short = False  # whether a time in `seconds` is only a lower bound
+        # The step that the supervisor last reported as running, and how long it had run by then.
         self._running_step: StepPosition | None = None
         self._running_seconds = 0.0
 
@@ -133,6 +135,7 @@ class _CostSurvey:
                     f"Here {results.method} failed in {where}: {results.messages[failed_reps[0]]}"
                 )
                 self.failure_lines.setdefault(results.method, line)
+        # A `PiecePart` is built only because it works out the shapes, so its cell can be empty.
         for method, observed in PiecePart.of(frozenset(), method_results).observed_shapes.items():
             self.observed_shapes[cell][self.manifest.methods.index(method)] += observed
 
@@ -147,7 +150,8 @@ class _CostSurvey:
             self.timed_cell_count += 1
         elif self._running_step:
             # The trial ended during this step. Its time so far serves as a lower bound, unless the
-            # step is known to take at least half as long in some cell.
+            # step is known to take at least half as long in some cell. An unknown time is NaN,
+            # for which the comparison is false.
             step = self._running_step.step
             if not (self._running_seconds <= 2 * self.seconds[:, step]).any():
                 self.was_cut_short = True
@@ -156,7 +160,10 @@ class _CostSurvey:
 
 
 def _time_lines(costs: _CostSurvey, missing: np.ndarray, untimed_count: int) -> list[str]:
-    """State the CPU hours and what they rest on. `untimed_count` cells have needed the trial."""
+    """State the CPU hours, and what they rest on.
+
+    `missing` is from `_count_missing_steps`. `untimed_count` is how many cells needed the trial.
+    """
     if not missing.any():
         return ["Nothing is left to compute."]
     # A step that was not timed in a cell is taken to cost its mean over the other cells.
@@ -181,7 +188,7 @@ def _time_lines(costs: _CostSurvey, missing: np.ndarray, untimed_count: int) -> 
 
 
 def _format_cpu_hours(seconds: float) -> str:
-    """Write a time in hours, to two significant digits. Under an hour, add it in smaller units."""
+    """Write a time in hours, to two significant digits. Below an hour, add a smaller unit."""
     rounded = float(f"{seconds / 3600:.2g}")
     hours = f"{rounded:,.12f}".rstrip("0").rstrip(".")
     if seconds < 3600:

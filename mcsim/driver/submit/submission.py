@@ -1,6 +1,7 @@
 """Submit a run to Slurm and, for `mcsim submit --wait`, follow the job until it ends.
 
-The job's script, its logs and a copy of the study's files go into the run folder, STORE.run.
+The job's script, its logs and a copy of the study's files go into the run folder, STORE.run,
+which lies beside the store. Throughout, `path` is the store's path.
 """
 
 import re
@@ -49,6 +50,7 @@ def submit(
 ) -> SubmittedJob:
     """Copy the study's files, and submit `script`, unless a job already works on the store."""
     for other in with_retries(jobs_for_store, path):
+        # Jobs that only supply workers do not count, and nor does a job that is already ending.
         if other.name != worker_job_name(path) and other.state != "COMPLETING":
             raise InputError(
                 f"{path}: job {other.id} already works on this store. Follow it with "
@@ -79,7 +81,7 @@ def follow(
     started = time.monotonic()
     announced_ssh = None
     while (state := _final_state(job)) is None:
-        with suppress(InputError, RunError, OSError):
+        with suppress(InputError, RunError, OSError):  # the store may not be readable yet
             status = status_of(path)
             if status["ssh"] and status["ssh"] != announced_ssh:
                 announced_ssh = status["ssh"]
@@ -93,7 +95,7 @@ def follow(
 
     if state == "FAILED":
         raise RunError(f"job {job.number} failed.{_log_ending(job, path)}")
-    if not _is_complete(experiment, path):
+    if not _is_complete(experiment, path):  # a job's state does not prove that all was computed
         message = f"job {job.number} ended, and {path} is not complete."
         if state == "OUT_OF_MEMORY":
             message += " It ran out of memory: ask for more with --memory."
@@ -123,6 +125,7 @@ def _final_state(job: SubmittedJob) -> str | None:
 def _log_ending(job: SubmittedJob, path: Path) -> str:
     """Return the last lines of a job's log. Of an array's logs, prefer one that shows an error."""
     folder = run_notes.run_folder(path) / "logs"
+    # A log is named like "driver-123.out", or like "task-123_4.out" in an array.
     names = [name for name in list_folder(folder) if re.search(rf"-{job.number}[._]", name)]
     ending = ""
     for name in sorted(names):
@@ -144,4 +147,5 @@ def _is_complete(experiment: CheckedExperiment, path: Path) -> bool:
     except InputError:
         return False
     backlog = Backlog(store, experiment.reps_in(store.manifest.grid))
+    # Pieces are files of results that have yet to be moved into the store's arrays.
     return store.arrays_fit and not (store.pieces or backlog.remaining)
