@@ -162,7 +162,7 @@ def _minimise_criteria(
 class LambdaPath(NamedTuple):
     """The fits of one window and quantile, in the order of rising λ."""
 
-    level: Floats  # (points,) λ
+    lam: Floats  # (points,) λ
     loss: Floats  # (points,) the summed check loss
     size: Integers  # (points,) the number of non-zero slopes, or for ridge of interpolated rows
     coef: Floats  # (points, p + 1) the intercept, then the slopes
