@@ -1,7 +1,11 @@
 """The store: the zarr folder that holds a study's results. docs/store.md describes it for users.
 
-A run first saves results as pieces, which any number of processes can write at once. At its end,
-one process compacts the pieces into zarr arrays. A reader sees both together. In reading order:
+A run first saves results in files called *pieces*, which any number of processes can write at once.
+At the run's end, one process *compacts* the store: it moves the pieces' results into zarr arrays.
+A reader sees both together.
+
+Every release must open the stores of all earlier ones. So whatever these modules mark as *stored
+format* cannot change unless the old form is still read (see `manifest.FORMAT`). In reading order:
 
     manifest            a store's description of its study and of its results' shapes
     files               compression and checksums

@@ -1,11 +1,14 @@
 """The archive: a store's copies of the study's files, and the records of which files those are.
 
-Each copy is named by its digest, and is never changed. A revision records the files that were known
-when it began. Files that its replications open later are recorded in *opened lists*: small JSON
-files, each saved before the results that depend on the files that it names.
+Each copy is named by its digest, and is never changed. A revision (one version of the store's
+study) records a *snapshot*: the files that were known when it began. Files that its replications
+open later are recorded in *opened lists*: small JSON files, each saved before the results that
+depend on the files that it names.
 
 A submitted Slurm job gets such copies too, in a folder of its own. The job then runs the study as
 it was when it was submitted.
+
+Stored format: every name of a file or folder in this module, and the keys of the two records.
 """
 
 import json
@@ -24,11 +27,12 @@ from mcsim.errors import InputError
 # An experiment that was built in Python has no file, so it is archived as a pickle of this name.
 PICKLED_STUDY = "study.pickle"
 
+# This must match the names that `write_opened_list` gives.
 _OPENED_LIST_NAME = re.compile(r"(?P<revision>\d+)-[0-9a-f]+\.json")
 
 
 class _FileRecord(TypedDict):
-    """A `SourceFile` as it is saved in JSON: without its content."""
+    """A `SourceFile` as it is saved in JSON: without its content. The keys are its field names."""
 
     name: str
     path: str
@@ -40,7 +44,7 @@ class _FileRecord(TypedDict):
 
 
 class SnapshotRecord(TypedDict):
-    """A `Snapshot` as it is saved in JSON: without its candidate files, and without contents."""
+    """A `Snapshot` as it is saved in JSON: only the files that were used, without contents."""
 
     home: str
     cwd: str
@@ -59,6 +63,7 @@ def archived_path(store: Path, file: SourceFile) -> Path:
 
 
 def _copy_name(file: SourceFile) -> str:
+    # Stored format, including the 16 and the 80: a copy is found only by computing its name again.
     name = f"{file.digest[:16]}-{os.path.basename(file.name)[-80:]}"
     return re.sub(r"[^A-Za-z0-9_.-]", "_", name)
 
@@ -126,7 +131,8 @@ def _opened_lists_folder(store: Path) -> Path:
 def write_opened_list(store: Path, revision: int, files: list[SourceFile]) -> None:
     """Archive files that the replications of a revision have opened, and save a list of them.
 
-    The list is named by its digest, so array tasks that have opened the same files share one list.
+    The list is sorted, and named by its digest. So the tasks of a Slurm array that have opened the
+    same files share one list.
     """
     save_copies(copies_folder(store), files)
     records = sorted(map(_file_to_json, files), key=lambda record: record["name"])
@@ -137,7 +143,10 @@ def write_opened_list(store: Path, revision: int, files: list[SourceFile]) -> No
 
 
 def note_names(store: Path, revision: int) -> list[str]:
-    """Return the names of the opened lists of this revision and of all earlier ones."""
+    """Return the names of the opened lists of this revision and of all earlier ones.
+
+    "Note" is the stored word for an opened list. It has nothing to do with `run_notes.py`.
+    """
     matches = map(_OPENED_LIST_NAME.fullmatch, list_folder(_opened_lists_folder(store)))
     return sorted(match[0] for match in matches if match and int(match["revision"]) <= revision)
 
@@ -164,8 +173,8 @@ def save_submitted(folder: Path, snapshot: Snapshot) -> None:
 def load_submitted(folder: Path) -> Snapshot:
     """Load what `save_submitted` saved.
 
-    Every file but the study's outputs comes back as a candidate file. A candidate counts as part
-    of the study only once the job uses it.
+    Every file but the study's outputs comes back as a *candidate*: a copy made in advance, which
+    counts as part of the study only once the job uses it.
     """
     try:
         saved = snapshot_from_json(json.loads(read_uncached(folder / "index.json")))

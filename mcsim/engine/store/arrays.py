@@ -1,10 +1,13 @@
 """Reading and encoding the chunks of a store's zarr arrays.
 
-A block of replications is one chunk file in each array: one for each result, and one each for
-`status`, `message` and the steps' times. The status chunk is written last, so a block counts as
-written only if that chunk exists. `compaction.py` does the writing.
+A *block* is some consecutive replications of one cell (one combination of the study's settings).
+It is identified by its `cell` and its `number` within that cell. A block is one chunk file in each
+array: that of each result, `status`, `message`, and the times of the simulation and the methods.
+The status chunk is written last, so a block counts as written only if that chunk exists.
+`compaction.py` does the writing.
 
-A block is identified by its `cell` and its `number` within that cell.
+Stored format: the names of the arrays and chunks, and the chunks' little-endian bytes. Plain zarr
+reads these files too, so they must agree with what `metadata.py` declares.
 """
 
 import json
@@ -27,19 +30,21 @@ from mcsim.engine.store.files import (
 from mcsim.engine.store.manifest import Manifest, damaged_description_error, root_attributes
 from mcsim.engine.study.results import FAILED, NOT_RUN, WARNED, ResultBlock
 
-SECONDS_ARRAY = f"{INTERNAL_FOLDER}/seconds"  # the path, within a store, of the steps' times
+SECONDS_ARRAY = f"{INTERNAL_FOLDER}/seconds"  # the path, within a store, of the array of times
 
 
 class StoredArrays:
     """A reader of a store's arrays, as they were laid out when this object was created.
 
-    If another process replaces their description after that, reading raises `ResultsMoved`.
+    If another process replaces their description (the root zarr.json) after that, reading raises
+    `ResultsMoved`.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._listings: dict[Path, set[str]] = {}  # by folder, so that each is listed only once
         list_folder(path)  # this makes NFS forget a root zarr.json that has since been replaced
+        # The stamp comes before the reads, so that `check_unmoved` notices a change during them.
         self._root_stamp = _root_stamp(path)
         self.attributes = root_attributes(path)
         self.manifest = Manifest.of(self.attributes, path / "zarr.json")
@@ -48,7 +53,7 @@ class StoredArrays:
 
     def list_blocks(self) -> None:
         """Find out which blocks have been written."""
-        if self.manifest.block:
+        if self.manifest.block:  # a block size of 0 means that the store has no arrays
             self.status_chunks = set(list_folder(self.path / "status")) - {"zarr.json"}
 
     def check_unmoved(self) -> None:
@@ -84,15 +89,15 @@ class StoredArrays:
         sizes = {name: size for name, size in manifest.layout.sizes.items() if name in results}
         block = ResultBlock.empty(manifest.block_reps(number), len(manifest.methods), sizes)
         _read_into(block.status, paths["status"])
-        for (
-            name
-        ) in manifest.layout.result_dims:  # a missing chunk is damage, even if it is not to be read
+        # A missing chunk is damage, even if it is not to be read.
+        for name in manifest.layout.result_dims:
             if not (self._is_listed(paths[name]) or paths[name].exists()):
                 raise DamagedFile(paths[name])
         for name, values in block.values.items():
             _read_into(values, paths[name])
+            # The status decides: a killed compaction can leave values that are newer than it.
             values[(block.status == NOT_RUN) | (block.status == FAILED)] = np.nan
-        if with_message := np.argwhere(block.status >= WARNED).tolist():
+        if with_message := np.argwhere(block.status >= WARNED).tolist():  # warned or failed
             messages = VLenUTF8().decode(_read_chunk(paths["message"])).reshape(block.status.shape)
             for row, method in with_message:
                 block.messages[row, method] = messages[row, method]
@@ -111,17 +116,17 @@ def _root_stamp(store: Path) -> tuple[int, ...]:
     """Return numbers that change whenever the store's root zarr.json is replaced."""
     try:
         with open_uncached(store / "zarr.json") as file:
-            status = os.fstat(file.fileno())
+            stat = os.fstat(file.fileno())
     except (FileNotFoundError, NotADirectoryError):
         return ()
-    return status.st_ino, status.st_mtime_ns, status.st_size
+    return stat.st_ino, stat.st_mtime_ns, stat.st_size
 
 
 def _layout_revision(store: Path) -> int:
-    """Return the number of the revision under which the arrays were laid out."""
+    """Return the number of the revision (version of the study) for which the arrays were made."""
     file = store / INTERNAL_FOLDER / "zarr.json"
     if file.name not in list_folder(file.parent):
-        return 0
+        return 0  # a store of format 1, which has no revisions
     try:
         return int(json.loads(read_uncached(file))["attributes"]["revision"])
     except (ValueError, KeyError, TypeError):
@@ -140,14 +145,17 @@ def _read_into(target: np.ndarray, path: Path) -> None:
 
 
 def _status_chunk_name(manifest: Manifest, cell: int, number: int) -> str:
-    """Return zarr's name for a block's status chunk, such as "c.1.3.0"."""
+    """Return zarr's name for a block's status chunk, such as "c.1.3.0".
+
+    The numbers are the cell's position, the block's number, and 0 for the one chunk of methods.
+    """
     return ".".join(map(str, ["c", *manifest.grid.place(cell), number, 0]))
 
 
 def chunk_keys(manifest: Manifest, cell: int, number: int) -> dict[str, str]:
-    """Return the path within the store of each chunk of a block, by array.
+    """Return the *key* (zarr's word for a path within the store) of a block's chunk in each array.
 
-    They are in the order in which they must be written, with the status last.
+    The keys are in the order in which the chunks must be written, with the status last.
     """
     stem = _status_chunk_name(manifest, cell, number)
     result_dims: dict[str, list[str]] = {
@@ -156,11 +164,12 @@ def chunk_keys(manifest: Manifest, cell: int, number: int) -> dict[str, str]:
         "message": [],
         "status": [],
     }
+    # A chunk spans the whole of each dimension of a result, so each of those adds ".0".
     return {array: f"{array}/{stem}{'.0' * len(dims)}" for array, dims in result_dims.items()}
 
 
 def encode_chunk(block: ResultBlock, array: str) -> bytes | None:
-    """Return a block's chunk file for one array. A block without messages has None for those."""
+    """Return the content of a block's chunk in one array, or None for `message` if it has none."""
     if array == "message":
         if not block.messages:
             return None

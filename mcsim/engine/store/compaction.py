@@ -1,7 +1,11 @@
 """Compaction: moving the results in a store's pieces into its zarr arrays.
 
-The driver calls `compact` at the end of a run. It goes through those of these stages that the
-store needs, and reads the store again after each:
+A *piece* is a file in which a run first saves results. A *block* is consecutive replications of one
+cell, and is one chunk of each array. The *root* is the store's top zarr.json, which describes the
+arrays. docs/glossary.md has the other terms.
+
+The driver calls `compact` at the end of a run. `compact` runs whichever of these stages the store
+needs, and reads the store again after each:
 
 1. If the arrays no longer fit the study, copy their results into pieces and give the arrays up.
 2. If there are no arrays, lay out empty ones.
@@ -9,7 +13,8 @@ store needs, and reads the store again after each:
 4. Write the pieces' results into the arrays, and remove the pieces.
 
 At every moment, each result can be read in at least one place. So a compaction may be killed,
-paused or run twice at any point, and a later one goes on from where it ended.
+paused or run twice at any point, and a later one goes on from where it ended. That rests on the
+order of the writes and removals below, and on making them all through the lease (see `lease.py`).
 """
 
 import json
@@ -49,8 +54,9 @@ from mcsim.engine.study.results import MethodResults, ResultBlock
 def compact(path: Path, between_steps: Callable[[bool], None] = lambda has_written: None) -> None:
     """Move all results of the store at `path` into its arrays.
 
-    `between_steps` is called after each block, and while waiting for the lease. Its argument says
-    whether any results were written since the last call. It may raise to stop the compaction.
+    `between_steps` has nothing to do with a replication's steps. It is called after each block, and
+    while waiting for the lease (the right to compact). Its argument says whether any results were
+    written since the last call. It may raise to stop the compaction.
     """
     while True:
         try:
@@ -60,7 +66,7 @@ def compact(path: Path, between_steps: Callable[[bool], None] = lambda has_writt
                     store = Store(path, follows_moves=False)
                     is_finished = _Compactor(store, lease, between_steps).run_next_stage()
             return
-        except ResultsMoved:
+        except ResultsMoved:  # as when this process has lost the lease. Start again
             between_steps(False)
         except DamagedFile as damage:
             raise damage.as_write_error() from None
@@ -83,12 +89,12 @@ class _Compactor:
     def run_next_stage(self) -> bool:
         """Run the stage that the store needs next, and return whether it was the last."""
         self.manifest.layout.check_names(self.manifest.grid.names)
-        if not self.arrays.manifest.block:
+        if not self.arrays.manifest.block:  # a block size of 0 means that there are no arrays
             self._lay_out_arrays()
         elif not self.store.arrays_fit:
             self._move_arrays_to_pieces()
         elif not self.manifest.attributes().items() <= self.arrays.attributes.items():
-            self._update_attributes()
+            self._update_attributes()  # the root lacks an attribute, or has another value for it
         else:
             self._move_pieces_to_arrays()
             return True
@@ -103,6 +109,8 @@ class _Compactor:
                 in_pieces = list(self.store.results_in_pieces(cell, reps, old.layout.result_dims))
                 needs_copy = not all(_is_covered(results, in_pieces) for results in in_arrays)
                 if needs_copy:
+                    # The piece takes the arrays' revision, which decides how long its results stay
+                    # valid. It needs no library versions, because the root keeps those.
                     name = new_piece_name(self.path, self.arrays.revision, WHOLE_RUN)
                     part = PiecePart(cell, in_arrays, self.store.shapes_in_arrays(cell))
                     write_piece(name, [part], versions=[], draft_folder=self.lease.folder)
@@ -117,7 +125,7 @@ class _Compactor:
         for name in list_folder(self.path):
             if name != INTERNAL_FOLDER and "zarr.json" in list_folder(self.path / name):
                 self.lease.remove(self.path / name)
-        self.lease.remove(self.path / SECONDS_ARRAY)
+        self.lease.remove(self.path / SECONDS_ARRAY)  # it has no zarr.json, so the loop misses it
 
         files = metadata_files(self.manifest)
         root_file = files.pop("zarr.json")
@@ -133,13 +141,14 @@ class _Compactor:
             sync_folder(draft)
             draft.rename(self.path / array)
 
+        # Stored format: `arrays.py` reads this file and its key "revision".
         revision_file = group_file({"revision": self.store.revision.number})
         self.lease.write(self.path / INTERNAL_FOLDER / "zarr.json", revision_file)
         sync_folder(self.path)
         self.lease.write(self.path / "zarr.json", root_file)
 
     def _update_attributes(self) -> None:
-        """Save the manifest in the root.
+        """Save the manifest (the store's description of its study) in the root.
 
         This comes before the chunks, because a reader learns from the manifest which of a chunk's
         values each method has.
@@ -151,7 +160,7 @@ class _Compactor:
 
     def _move_pieces_to_arrays(self) -> None:
         """Write every block that a piece overlaps, and then remove the pieces and old drafts."""
-        blocks: set[tuple[int, int]] = set()
+        blocks: set[tuple[int, int]] = set()  # each is a cell's number and a block's number in it
         for key, parts in self.store.parts.items():
             cell = self.manifest.grid.numbers.get(key)
             if cell is not None:
@@ -165,7 +174,7 @@ class _Compactor:
             self.lease.remove(piece_path)
         for folder in (self.path / INTERNAL_FOLDER, pieces_folder(self.path)):
             for name in list_folder(folder):
-                if name.endswith(DRAFT_SUFFIX):  # if its writer is still alive, it starts again
+                if name.endswith(DRAFT_SUFFIX):  # a writer that is still alive starts again
                     self.lease.remove(folder / name)
 
     def _write_block(self, cell: int, number: int) -> bool:
@@ -173,6 +182,7 @@ class _Compactor:
         block = self.store.read(cell, self.manifest.block_reps(number))
         was_written = self.arrays.has_block(cell, number)
         old_block = self._read_if_intact(cell, number) if was_written else None
+        # Comparing statuses is enough: a result is replaced only when a success replaces a failure.
         is_up_to_date = old_block is not None and np.array_equal(old_block.status, block.status)
         if is_up_to_date or not block.status.any():
             return False
@@ -180,7 +190,7 @@ class _Compactor:
         if was_written and old_block is None:
             # The block is damaged. It must not count as written while it is only half repaired.
             self.lease.remove(self.path / keys["status"])
-        for array, key in keys.items():
+        for array, key in keys.items():  # the status comes last, and makes the block count
             data = encode_chunk(block, array)
             if data is not None:
                 self.lease.write(self.path / key, data)

@@ -1,7 +1,8 @@
 """Opening a store as an `xarray.Dataset`, which is what `mcsim.load` and `mcsim.run` return.
 
 xarray does not read the store's files directly. It reads a view that shows the store as if it had
-just been compacted. So the dataset includes the results in pieces, and leaves out damaged files.
+just been compacted, with all results in its zarr arrays. So the dataset includes the results that
+are still in pieces (the files in which a run first saves them), and leaves out damaged files.
 """
 
 import math
@@ -26,10 +27,10 @@ IN_MEMORY_BYTES = 500_000_000
 
 
 class _ChunkContents(NamedTuple):
-    """Which results belong in one chunk."""
+    """Which results belong in one chunk: those of some replications of one cell."""
 
     array: str
-    cell: int
+    cell: int  # the number of a combination of the study's settings
     reps: range
 
 
@@ -74,7 +75,7 @@ def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
 
 
 def _compacted_view(store: Store) -> _CompactedView:
-    """Build the view. This reads every block once, so that `store.damaged` is complete."""
+    """Build the view. This reads all results once, so that `store.damaged` is complete."""
     manifest = store.manifest
     files: dict[str, Buffer] = {
         key: cpu.Buffer.from_bytes(data) for key, data in metadata_files(manifest).items()
@@ -99,6 +100,7 @@ def select_requested(dataset: xarray.Dataset, grid: Grid, methods: list[str]) ->
         selection[METHODS_DIM] = [stored.methods.index(name) for name in methods]
     if len(grid.cells) < len(stored.cells):
         positions = [stored.grid.place(stored.grid.numbers[key]) for key in grid.numbers]
+        # Along each dimension, take every index that a requested cell has, in the requested order.
         for axis, dim in enumerate(stored.grid.sizes):
             selection[dim] = list(dict.fromkeys(position[axis] for position in positions))
     return dataset.isel(selection)

@@ -1,6 +1,8 @@
 """Writing a store's archive out to a temporary folder, so that the study's code can be run.
 
-Replays and summary functions need this when the study's original files are gone.
+The *archive* is the store's copies of the study's files. Replays and summary functions need them
+when the originals are gone. A *revision* is one version of the study, and a *snapshot* says which
+files a study has and where they are.
 """
 
 import os
@@ -28,12 +30,13 @@ def extracted_archive(store: Store, revision: Revision) -> Iterator[Snapshot]:
 def _extract(store: Path, revision: Revision, folder: str) -> Snapshot:
     """Write each copy to its original absolute path, but with `folder` in place of the root.
 
-    The copies also become the snapshot's candidate files under their original paths, so that code
+    The copies also go into the snapshot's `candidates` under their original paths, so that code
     which opens such a path gets the copy.
     """
 
     def relocate(path: str) -> str:
         from_root = os.path.splitdrive(path)[1].lstrip(f"/{os.sep}")
+        # The inner `normpath` resolves each ".." first, so that the result stays inside `folder`.
         return os.path.normpath(folder + os.path.normpath(os.sep + from_root))
 
     home = relocate(revision.snapshot.home)

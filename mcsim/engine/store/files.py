@@ -2,6 +2,9 @@
 
 mcsim encodes and writes zarr's chunks itself, because zarr does not wait until what it writes is
 on the disk. `mcsim.common.shared_files` does the writing and reading.
+
+Stored format: the name `INTERNAL_FOLDER`, and the bytes that `compress` returns. Those must agree
+with the codecs that `metadata.py` declares to zarr.
 """
 
 from pathlib import Path
@@ -13,9 +16,10 @@ from numcodecs import Zstd
 from mcsim.common.shared_files import exists, list_folder, read_uncached, unique_name  # noqa: F401
 from mcsim.errors import RunError
 
-# The folder in a store that holds everything but the arrays. No result may have such a name.
+# The folder in a store that holds everything but the arrays. No result's array can collide with it,
+# because a result's name may not start with two underscores.
 INTERNAL_FOLDER = "__mcsim"
-ZSTD_LEVEL = 1  # the compression level
+ZSTD_LEVEL = 1  # the compression level, which each array's zarr.json records too
 _CHECKSUM_BYTES = 4
 
 _zstd = Zstd(level=ZSTD_LEVEL)

@@ -3,7 +3,10 @@
 This lets `mcsim.summarise` and the other reports take the dataset that `mcsim.run` or `mcsim.load`
 returned. The user may have changed it since: selected or reordered cells, methods, replications or
 labels, and dropped or added results. The dataset's attributes still describe the store that it came
-from, so this module works out which part of that description still applies.
+from, so this module works out which part of that description (the *manifest*) still applies.
+
+A *cell* is one combination of the study's settings. A *label* names a position along a dimension.
+A result's *axes* are its dimensions with their labels, and *shapes* are the axes of each result.
 """
 
 from collections.abc import Collection, Sequence
@@ -37,10 +40,10 @@ class _DatasetCell(NamedTuple):
 
 
 class DatasetResults:
-    """A dataset of results, with the methods of `Store` that the reports use.
+    """A dataset of results, with the part of `Store`'s interface that the reports use.
 
     `whole` describes the store that the dataset came from, and `manifest` describes what the
-    dataset holds now. The methods number cells and methods as `manifest` does.
+    dataset holds now. `read` and `runs` number the cells and methods as `manifest` does.
     """
 
     def __init__(self, dataset: "xarray.Dataset") -> None:
@@ -63,6 +66,7 @@ class DatasetResults:
         self._cells = self._find_listed_cells() if self.whole.grid.is_listed else self._find_cells()
         if not (self._cells and self._methods and dataset.sizes["replication"]):
             raise InputError("the dataset holds no cell, method or replication. Select more of it")
+        # A result is any variable of booleans or numbers that has replications, except `status`.
         self._result_names = [
             str(name)
             for name, array in dataset.data_vars.items()
@@ -81,18 +85,19 @@ class DatasetResults:
         else:
             block.status[:] = OK
         for name in layout.result_dims if results is None else results:
-            values = self._read_variable(name, position, layout.result_dims[name], rows).astype(
-                float
-            )
-            for axis, dim in enumerate(layout.result_dims[name], 2):
+            dims = layout.result_dims[name]
+            values = self._read_variable(name, position, dims, rows).astype(float)
+            # Put the labels in the layout's order. Axes 0 and 1 are replications and methods.
+            for axis, dim in enumerate(dims, 2):
                 indexes = [self._label_indexes[dim][label] for label in layout.labels[dim]]
                 values = values.take(indexes, axis)
-            values[block.is_missing] = np.nan  # an added result such as `b > 0` is 0 there
+            values[block.is_missing] = np.nan  # or an added result such as `b > 0` would be 0
             block.values[name] = values
         return block
 
     def runs(self, cell: int) -> list[bool]:
         """Return, for each method, whether it has ever been part of the study in this cell."""
+        # A cell's steps are the simulation, which is skipped here, and then each method.
         return [step != ABSENT for step in self.manifest.steps[cell][1:]]
 
     def _read_variable(
@@ -112,7 +117,7 @@ class DatasetResults:
         return values
 
     def _find_labels(self, dim: str, stored_labels: Sequence[LabelT]) -> dict[LabelT, int]:
-        """Return the index along `dim` of each stored label that the dataset has, in its order."""
+        """Return the index along `dim` of each stored label that remains, in index order."""
         if dim not in self._dataset.coords:
             raise InputError(
                 f"the dataset has no coordinate {dim!r}. Keep its name, and avoid drop=True"
@@ -152,6 +157,7 @@ class DatasetResults:
             stored = coordinate_values([cell.get(name) for cell in grid.cells])
             stored_columns.append(list(stored))
             dataset_columns.append(list(np.ravel(self._dataset[name]).astype(stored.dtype)))
+        # Rows are compared as strings, since a level that a cell lacks can be NaN, and NaN != NaN.
         stored_rows = map(str, zip(*stored_columns, strict=True))
         dataset_rows = map(str, zip(*dataset_columns, strict=True))
         number_of_row = {row: number for number, row in enumerate(stored_rows)}
@@ -171,8 +177,9 @@ class DatasetResults:
         observed_shapes = [
             [self._observed_shapes(cell, method) for method in methods] for cell in cells
         ]
-        kept_steps = [0, *(1 + method for method in methods)]
+        kept_steps = [0, *(1 + method for method in methods)]  # step 0 is the simulation
         steps = [[whole.steps[cell][step] for step in kept_steps] for cell in cells]
+        # The dimensions whose labels the user has selected or reordered, with all stored labels.
         selected_from = {
             dim: labels
             for dim, labels in whole.layout.labels.items()
@@ -206,12 +213,12 @@ class DatasetResults:
                 axes = self._result_axes(name, stored.get(name, {}), method_axes)
                 if all(axes.values()):  # or else the user has selected none of the method's labels
                     shapes[name] = axes
-        return [(0, shapes)]
+        return [(0, shapes)]  # as if replication 0 had shown all of these shapes
 
     def _result_axes(self, name: str, stored_axes: Axes, method_axes: Axes) -> Axes:
         """Return the axes that one method's result has in the dataset.
 
-        `stored_axes` are those that it had in the store, and `method_axes` those of all the
+        `stored_axes` are the result's axes in the store, and `method_axes` those of all the
         method's results together. A dimension that the store lacks is added to `_label_indexes`.
         """
         layout = self.whole.layout

@@ -1,8 +1,11 @@
 """Saving a run's results as they arrive, in pieces that no other process writes to.
 
+A *piece* is a file of results that are not in the store's arrays yet. Each of its *parts* has
+results of one cell (one combination of the study's settings). `pieces.py` has the format.
+
 The driver adds results to a `Journal`, which collects them and every few seconds writes a piece.
-To keep the number of files small, it merges its own pieces: eight new pieces become one, eight of
-those become one, and so on.
+To keep the number of files small, the journal merges its own pieces: eight new pieces become one,
+eight of those become one, and so on. Each of these levels is a *generation*.
 """
 
 import itertools
@@ -32,21 +35,21 @@ from mcsim.errors import RunError
 # The time between two pieces is a tenth of the run's time so far, within these limits.
 MIN_SAVE_SECONDS = 0.2
 MAX_SAVE_SECONDS = 15
-MAX_UNSAVED_BYTES = 64_000_000  # more results than this are saved at once
+MAX_UNSAVED_BYTES = 64_000_000  # above this, the queued results are saved without delay
 PART_BYTES = 1_000_000  # a part of a piece is ended when it reaches this size
 MERGED_AT_ONCE = 8  # pieces. Merging keeps the number of files logarithmic in the run's time
 MAX_MERGED_BYTES = 256_000_000  # pieces that are larger together are not merged
 
 
 class _JournalEntry(NamedTuple):
-    """Some results of one cell, such as those of one task."""
+    """Some results of one cell, such as those that a runner has sent back together."""
 
     cell: CellKey
     method_results: list[MethodResults]
 
 
 class Journal:
-    """Saves the results of one run, or of one array task, in a background thread.
+    """Saves the results of one run, or of one task of a Slurm array, in a background thread.
 
     It writes nothing until `open` is called, so that a study which fails at once leaves no store.
     The caller keeps `versions` and `opened` up to date, and they are saved with the results.
@@ -54,16 +57,16 @@ class Journal:
 
     def __init__(self, store: Path, revision: Revision, share: Share) -> None:
         self.store = store
-        self.revision = revision
-        self.share = share
+        self.revision = revision  # the version of the study that computes the results
+        self.share = share  # which array task this is, or `WHOLE_RUN`
         self.versions: list[Versions] = []  # the library versions that the runners have used
         self.opened: list[SourceFile] = []  # files that the store has no record of yet
         self.is_open = False
         self._unsaved: list[_JournalEntry] = []
         self._unsaved_bytes = 0
         self._generations: list[list[Piece]] = []  # entry k has the pieces made by k merges
-        self._thread = ThreadPoolExecutor(1)
-        self._last_write: Future[None] = self._thread.submit(lambda: None)
+        self._thread = ThreadPoolExecutor(1)  # only one, so that the writes keep their order
+        self._last_write: Future[None] = self._thread.submit(lambda: None)  # a placeholder
         self._started_at = self._saved_at = time.monotonic()
 
     def open(self) -> None:
@@ -103,7 +106,7 @@ class Journal:
             self._thread.shutdown()
 
     def _start_saving(self) -> None:
-        """Wait for the last write and raise any error of it. Then hand the queue to the thread."""
+        """Wait for the last write, and raise if it failed. Then hand the queue to the thread."""
         self._last_write.result()
         if self.is_open and self._unsaved:
             entries = self._unsaved
@@ -121,6 +124,7 @@ class Journal:
     ) -> None:
         if opened:  # these come first, so that no saved result depends on an unrecorded file
             write_opened_list(self.store, self.revision.number, opened)
+        # Sorting brings each cell's entries together, so that they can share a part.
         entries.sort(key=lambda entry: self.revision.manifest.grid.numbers[entry.cell])
         piece = None
         while piece is None:
@@ -151,7 +155,7 @@ class Journal:
         parts.sort(key=lambda part: (cell_numbers[part.cell], part.reps.start))
         entries = (_JournalEntry(part.cell, part.read()) for part in parts)
         merged = self._try_to_write(entries, versions)
-        if merged is not None:
+        if merged is not None:  # it has been read back, so the old pieces can go
             for piece in pieces:
                 piece.path.unlink(missing_ok=True)
         return merged
@@ -161,7 +165,8 @@ class Journal:
     ) -> Piece | None:
         """Write a piece and verify it. Return None if another process's compaction interfered.
 
-        A compaction may remove the draft as a leftover, or remove a piece that is being read.
+        A compaction moves results from pieces to the arrays. It may remove the half-written file as
+        a leftover, or remove a piece that is being read.
         """
         name = new_piece_name(self.store, self.revision.number, self.share)
         try:

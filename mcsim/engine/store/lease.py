@@ -1,8 +1,10 @@
 """The lease under which a store is compacted, so that one process at a time changes the arrays.
 
+A *lease* is a right that one process holds, and loses (it is *evicted*) if its heartbeat stops.
 `mcsim.common.lease` decides who holds it. This module makes sure that an evicted holder can do no
 damage, even if it was only paused and wakes up later. The holder changes the store only by renaming
 files out of its own folder or into it. Eviction removes that folder, so every later change fails.
+Nothing enforces that rule: a holder that writes to the store directly has no such protection.
 """
 
 import shutil
@@ -27,7 +29,7 @@ class CompactionLease(Lease):
         trash = self.folder / unique_name()
         try:
             path.rename(trash)
-        except FileNotFoundError:
+        except FileNotFoundError:  # either `path` is gone, or the holder's own folder is
             if self.is_lost:
                 raise
             return
@@ -41,6 +43,7 @@ class CompactionLease(Lease):
 @contextmanager
 def hold_lease(store: Path, while_waiting: Callable[[], None]) -> Iterator[CompactionLease]:
     """Wait for a store's lease, and hold it. Raises `ResultsMoved` if this process is evicted."""
+    # Stored format: "folding" means compaction. With another name, two releases could both compact.
     lease = CompactionLease(store / INTERNAL_FOLDER / "folding")
     while not lease.try_to_take():
         lease.wait_for_holder(while_waiting)

@@ -1,7 +1,13 @@
 """The manifest: a store's description of the study that it holds, and of its results' shapes.
 
-The manifest is saved as the attributes of the store's root zarr group, and again in each revision.
-docs/store.md lists the attributes.
+The manifest is saved as the attributes of the store's root zarr group, and again in each revision
+(each saved version of the study). docs/store.md lists the attributes.
+
+A *cell* is one combination of the study's settings. A *block* is consecutive replications of one
+cell, and is one chunk of each array. A *step* is the simulation or one method.
+
+Stored format: the keys of `RootAttributes`, `KeptChange` and `_Deduplicated`, the keys of `design`
+in `Manifest.attributes`, and the order of the cells, methods and steps.
 """
 
 import json
@@ -21,7 +27,9 @@ from mcsim.errors import InputError
 
 T = TypeVar("T")
 
-FORMAT = 2  # the format version that this release writes. It reads all earlier ones too
+# The format version that this release writes. It reads all earlier ones too, and refuses later
+# ones. Raise it for any change of the stored format that an earlier release would misread.
+FORMAT = 2
 MAX_STORE_BYTES = 10**12  # a study whose results would take more is refused
 TARGET_BLOCK_COUNT = 250  # by default, a store has at most about this many blocks
 MAX_BLOCK_BYTES = 16_000_000  # but it has more if a block would otherwise exceed this size
@@ -71,7 +79,7 @@ class Manifest:
     methods: list[str]
     block: int  # the number of replications in a block; 0 while there are no arrays
     steps: list[list[StepIdentity]]  # by cell: the simulation's identity, then each method's
-    layout: ResultLayout
+    layout: ResultLayout  # the dimensions and labels of each result's array
     versions: list[Versions]  # each set of library versions that has written to the store
     kept: list[KeptChange] = field(default_factory=list)
 
@@ -113,6 +121,7 @@ class Manifest:
         if self.spec.get("block"):
             return min(int(self.spec["block"]), self.reps)
         total_reps = sum(self.grid.reps)
+        # A rule of thumb: about sqrt(total_reps) blocks, but at most about TARGET_BLOCK_COUNT.
         for_few_files = math.ceil(max(math.sqrt(total_reps), total_reps / TARGET_BLOCK_COUNT))
         replication_bytes = self.layout.replication_bytes + TIMING_BYTES * len(self.methods)
         return max(1, min(for_few_files, self.reps, MAX_BLOCK_BYTES // replication_bytes))
@@ -131,8 +140,10 @@ class Manifest:
     def files(self) -> int:
         """The number of files in the complete store, if no replication warns or fails."""
         results = len(self.layout.result_dims)
-        coordinates = len(self.factors) + len(self.layout.labels) + 1
+        coordinates = len(self.factors) + len(self.layout.labels) + 1  # the 1 is for the methods
         chunks = self.blocks * (results + 2)  # the other two arrays are status and seconds
+        # A coordinate has a chunk and a zarr.json, and a result has a zarr.json. The 5 are one
+        # revision.json, and the zarr.json of the root, status, message and the internal folder.
         return chunks + 2 * coordinates + results + 5
 
     def check_size(self) -> None:
@@ -150,7 +161,7 @@ class Manifest:
             **self.grid.to_json(),
             "methods": self.methods,
             "steps": _deduplicate(self.steps),
-            "sightings": _deduplicate(self.layout.observed_shapes),
+            "sightings": _deduplicate(self.layout.observed_shapes),  # their name in the format
         }
         attributes = RootAttributes(
             mcsim_format=FORMAT,
@@ -243,7 +254,7 @@ def group_file(attributes: RootAttributes | dict[str, int]) -> bytes:
 
 
 def merge_versions(version_sets: Iterable[Versions]) -> list[Versions]:
-    """Combine the sets of versions that do not contradict each other.
+    """Combine the sets of library versions that do not contradict each other.
 
     A process reports only the libraries that it has imported, so one installation can give
     several sets.
@@ -282,6 +293,7 @@ class _Deduplicated(TypedDict, Generic[T]):
 
 def _deduplicate(rows: list[list[T]]) -> _Deduplicated[T]:
     indexes: dict[str, int] = {}  # by an entry's JSON
+    # A new entry gets the next index. Keys are not sorted, because their order is that of the axes.
     cells = [[indexes.setdefault(json.dumps(entry), len(indexes)) for entry in row] for row in rows]
     return {"distinct": list(map(json.loads, indexes)), "cells": cells}
 

@@ -1,7 +1,10 @@
 """The files that describe a store's arrays to zarr and xarray: all but the chunks of results.
 
 These are each array's zarr.json, the root's zarr.json, and the coordinates. zarr creates them in
-memory. Compaction then writes them to disk, and `dataset.py` hands them to xarray.
+memory. `compaction.py` then writes them to disk, and `dataset.py` hands them to xarray.
+
+Stored format: every name, dtype, fill value and codec here, and the order of the dimensions.
+`arrays.py` and `files.py` name and encode the chunks without zarr, and must agree with these files.
 """
 
 import warnings
@@ -24,7 +27,8 @@ if TYPE_CHECKING:
 # its own, and then selects nothing.
 METHODS_DIM = "methods"
 
-# The attributes of the array `status`, which say what its codes mean.
+# The attributes of the array `status`, which say what its codes mean. They must agree with the
+# constants in `mcsim.engine.study.results`.
 _STATUS_MEANINGS: dict[str, Json] = {
     "flag_values": [0, 1, 2, 3],
     "flag_meanings": "not_run ok warned failed",
@@ -66,7 +70,7 @@ def _create_coordinates(group: "zarr.Group", manifest: Manifest) -> None:
     grid = manifest.grid
     coordinates: dict[str, tuple[str, Sequence[Label]]] = {}  # by name: its dimension and labels
     for factor, levels in grid.factors.items():
-        if grid.is_listed:
+        if grid.is_listed:  # one dimension lists the cells, in place of one for each factor
             coordinates[factor] = CELL, [cell.get(factor) for cell in grid.cells]
         else:
             coordinates[factor] = factor, levels
@@ -81,7 +85,7 @@ def _create_coordinates(group: "zarr.Group", manifest: Manifest) -> None:
             dtype=str if values.dtype.hasobject else values.dtype,
             dimension_names=[dim],
             chunk_key_encoding=_FLAT_CHUNK_NAMES,
-            config={"write_empty_chunks": True},
+            config={"write_empty_chunks": True},  # even if every label equals the fill value
         )
         array[:] = values
 
@@ -89,14 +93,17 @@ def _create_coordinates(group: "zarr.Group", manifest: Manifest) -> None:
 def _create_empty_array(
     group: "zarr.Group", manifest: Manifest, name: str, array_type: _ArrayType
 ) -> None:
-    """Create the array of a result, the status or the messages, with one chunk for each block."""
+    """Create the array of a result, the status or the messages.
+
+    Each chunk holds `manifest.block` replications of one cell (one combination of the settings).
+    """
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
     grid = manifest.grid
     layout = manifest.layout
     attributes: dict[str, Json] = {}
     if grid.is_listed:
-        attributes["coordinates"] = " ".join(grid.factors)
+        attributes["coordinates"] = " ".join(grid.factors)  # xarray then reads them as coordinates
     if name == "status":
         attributes.update(_STATUS_MEANINGS)
     one_cell = [1] * len(grid.sizes)
@@ -123,10 +130,11 @@ def coordinate_values(labels: Sequence[Label]) -> np.ndarray:
     """Return labels as the array that is saved for them.
 
     Labels of mixed types all become strings. None becomes NaN among numbers, and "" among strings.
+    These rules are stored format too: `from_dataset.py` applies them to recognise saved labels.
     """
     types = {type(label) for label in labels}
     if types == {bool} or types <= {int, float, type(None)}:
         values = np.array([np.nan if label is None else label for label in labels])
-        if not values.dtype.hasobject:  # it does if an integer is too large for numpy
+        if not values.dtype.hasobject:  # an integer too large for numpy makes an object array
             return values
     return np.array(["" if label is None else str(label) for label in labels], object)

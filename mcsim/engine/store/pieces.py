@@ -1,7 +1,8 @@
 """Pieces: the files in which results are first saved, before compaction moves them to the arrays.
 
 A piece names the cells, methods and labels of its results, so it fits any layout of the arrays. It
-is never changed. It consists of *parts*, each with results of one cell, and an index:
+is never changed. It consists of *parts*, each with results of one cell (one combination of the
+study's settings), and an index:
 
     for each part:
         status segment   a line of JSON with each method's name, shapes, count and messages, and
@@ -11,7 +12,11 @@ is never changed. It consists of *parts*, each with results of one cell, and an 
     the index's length   8 bytes
 
 Each segment, and the index, has its own compression and checksum. The values are kept apart so that
-`mcsim status`, which has no use for them, need not read them.
+`mcsim status`, which has no use for them, need not read them. A method's *observed shapes* are the
+names, dimensions and labels of its results, each with the replication that first had them.
+
+Stored format: all of the above, the names of the folder and its files, the index's keys, the
+dtypes, and the order within each JSON list and each segment. A piece records no format version.
 """
 
 import functools
@@ -40,18 +45,21 @@ from mcsim.engine.study.grid import CellKey, cell_key
 from mcsim.engine.study.layout import ObservedShape, first_observed_shapes
 from mcsim.engine.study.results import MethodResults
 
-Share = tuple[int, int]  # (i, n): the share of task i of a Slurm array of n tasks
-WHOLE_RUN: Share = (0, 1)  # the share of a run that is not an array
+# Which of a study's replications a run computes: (i, n) for array task i of a Slurm array of n.
+Share = tuple[int, int]
+WHOLE_RUN: Share = (0, 1)  # the share of a run that is not part of a Slurm array
 
 # Where in its piece a part's status segment starts, its values segment starts, and the part ends.
 PartOffsets = tuple[int, int, int]
 
+# This must match what `new_piece_name` gives, in which "task" and "tasks" are the `Share`. Only the
+# name records the revision (the version of the study) that computed a piece's results.
 _PIECE_NAME = re.compile(r"(?P<revision>\d+)-(?P<task>\d+)of(?P<tasks>\d+)-[0-9a-f]+")
 _LENGTH_BYTES = 8  # the size of the number that ends a piece
 
 
 class PiecePart(NamedTuple):
-    """Results of one cell that are to be written to a piece."""
+    """Results of one cell that are to be written to a piece. There must be at least one."""
 
     cell: CellKey
     method_results: list[MethodResults]
@@ -80,7 +88,10 @@ class StoredPart(NamedTuple):
     observed_shapes: dict[str, list[ObservedShape]]  # by method
 
     def read(self, with_values: bool = True) -> list[MethodResults]:
-        """Read the part's results. Raises `DamagedFile`, or `ResultsMoved` if the piece is gone."""
+        """Read the part's results. They are cached, so the caller must not change them.
+
+        Raises `DamagedFile`, or `ResultsMoved` if the piece is gone.
+        """
         return _read_part(self.path, self.offsets, with_values)
 
 
@@ -123,8 +134,8 @@ def list_pieces(store: Path) -> list[PieceName]:
 
 def new_piece_name(store: Path, revision: int, share: Share) -> PieceName:
     """Return a name that no other piece has."""
-    task, tasks = share
-    file = f"{revision}-{task}of{tasks}-{unique_name()}"
+    array_task, array_size = share
+    file = f"{revision}-{array_task}of{array_size}-{unique_name()}"
     return PieceName(pieces_folder(store) / file, revision, share)
 
 
@@ -168,6 +179,7 @@ def _encode_piece(parts: Iterable[PiecePart], versions: list[Versions]) -> Itera
             ]
             for method, observed in part.observed_shapes.items()
         }
+        # Stored format: `read_index` unpacks this list by position.
         entries.append(
             [dict(part.cell), int(reps.min()), int(reps.max()) + 1, offsets, numbered_shapes]
         )
@@ -178,6 +190,8 @@ def _encode_piece(parts: Iterable[PiecePart], versions: list[Versions]) -> Itera
 
 
 def _encode_status(method_results: list[MethodResults]) -> bytes:
+    # Stored format: `_read_part` reads the header's entries and the arrays in this same order.
+    # Messages are saved as pairs, since JSON would turn a dict's integer keys into strings.
     header = [
         [results.method, results.shapes, len(results.reps), list(results.messages.items())]
         for results in method_results
@@ -191,6 +205,7 @@ def _encode_status(method_results: list[MethodResults]) -> bytes:
 
 
 def _encode_values(method_results: list[MethodResults]) -> bytes:
+    # Stored format: the values carry no names, so they must follow the order of `shapes`.
     arrays = [results.values[name] for results in method_results for name in results.shapes]
     return b"".join(_to_bytes(array, "<f8") for array in arrays)
 
@@ -205,7 +220,7 @@ def read_index(name: PieceName) -> Piece:
         index_end = file.seek(0, os.SEEK_END) - _LENGTH_BYTES
         file.seek(max(index_end, 0))
         length = int.from_bytes(file.read(), "little")
-        if length > index_end:
+        if length > index_end:  # the length has no checksum of its own
             raise DamagedFile(name.path)
         file.seek(index_end - length)
         index = json.loads(decompress(file.read(length), name.path))
@@ -247,7 +262,7 @@ def _read_part(path: Path, offsets: PartOffsets, with_values: bool) -> list[Meth
     for method, shapes, count, messages in json.loads(status_segment.readline()):
         reps = _read_array(status_segment, "<i8", count)
         status = _read_array(status_segment, "u1", count)
-        seconds = _read_array(status_segment, "<f4", count, 2)
+        seconds = _read_array(status_segment, "<f4", count, 2)  # simulation, then method
         values = {}
         if with_values:
             for name, axes in shapes.items():

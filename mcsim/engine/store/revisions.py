@@ -5,7 +5,12 @@ number of the revision that computed it, and the latest revision says which of t
 still *valid*. So a store grows, or discards a method's results, by adding one small file. No
 results have to be rewritten for that.
 
-`mcsim.driver.prepare_store` builds a run's revision, and the run's journal registers it.
+A *cell* is one combination of the study's settings. Its *steps* are numbered: 0 is the simulation,
+and m + 1 is method m. Some tables here are by method, and others by step.
+
+`mcsim.driver.prepare_store` builds a run's revision, and the run's journal registers (saves) it.
+
+Stored format: the path revisions/NUMBER/revision.json, and the keys that `_encode_revision` writes.
 """
 
 import json
@@ -35,6 +40,7 @@ from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.errors import InputError, RunError
 
 # The fields of `Revision` that are saved as they are. Their names are keys of revision.json.
+# Do not rename one: old stores would silently get its default, which can discard their results.
 _PLAIN_FIELDS = (
     "valid_from",
     "failures_from",
@@ -52,7 +58,8 @@ class RerunRequest:
     recompute: bool = False  # discard the results of code that has changed
     retry_failed: bool = False  # discard the failures
     redo: Sequence[str] = ()  # discard the results of these methods
-    token: str | None = None  # identifies the request of a Slurm job, which may be made repeatedly
+    # Identifies the request of a Slurm job, which repeats it in each array task and each requeue.
+    token: str | None = None
     may_be_repeat: bool = False  # ignore `redo` and `retry_failed` if `token` was granted before
     keep: bool = False  # keep the results of code that has changed
 
@@ -76,13 +83,15 @@ class Revision:
     manifest: Manifest  # without a layout, a block size or versions, which the results decide
     valid_from: list[list[int]]  # by cell and method: the first revision whose results are valid
     failures_from: int = 0  # the first revision whose failures are valid, and so are not retried
-    earlier_reps: list[int] = field(default_factory=list)  # the `reps` that the store has outgrown
+    # The `reps` that the store has outgrown. They decide how a Slurm array splits the replications.
+    earlier_reps: list[int] = field(default_factory=list)
     requests: list[str] = field(default_factory=list)  # the tokens of the granted `RerunRequest`s
     # By cell and step. For a step that is left out, the last revision that ran it. Otherwise None.
     left_since: list[list[int | None]] = field(default_factory=list)
     idle_cells: list[int] = field(default_factory=list)  # the cells that are left out
     snapshot: Snapshot = field(default_factory=lambda: Snapshot("", ""))  # the study's files
-    # The names of the archive's opened lists whose files `snapshot` already includes.
+    # The names of the opened lists (see `archive.py`) whose files `snapshot` already includes.
+    # They have nothing to do with the notes of `run_notes.py`.
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -141,6 +150,7 @@ class Revision:
 
         copied_steps = [row[:] for row in wanted.steps]  # `_carry_over` changes them
         new = Revision.first(replace(wanted, steps=copied_steps), self.number + 1)
+        # So far `new` accepts no stored result. A step's results survive only if carried over.
         recomputed = set(changed) if request.recompute else set()
         for cell, step in comparison.stored_index:
             # A change to the simulation, which is step 0, affects all methods of its cell.
@@ -172,10 +182,12 @@ class Revision:
             new.left_since[cell][step] = self.number if since is None else since
             new.manifest.steps[cell][step] = old_identity
         elif index in comparison.unchanged and not is_in_user_file(old_identity["code"]):
+            # An unchanged step's identity can still differ, as a fingerprint does under another
+            # Python. With the stored one, `is_same_study` sees no difference.
             new.manifest.steps[cell][step] = old_identity
 
     def _describe_kept(self, changed: list[StepIndex], comparison: StudyComparison) -> KeptChange:
-        """Return the record that this revision keeps the results of the `changed` steps."""
+        """Return a record which says that this revision keeps the `changed` steps' results."""
         steps = {step for _, step in changed}
         methods = [
             name
@@ -273,10 +285,11 @@ def is_registered(path: Path, revision: Revision) -> bool:
 def register(path: Path, revision: Revision) -> Revision:
     """Save a revision and archive its files. Create the store if it does not exist.
 
-    Another process, such as another task of the array, may have saved a revision of the same
-    number first. If that one computes the same results, it is returned in place of `revision`.
+    Another process, such as another task of the same Slurm array, may have saved a revision of this
+    number first. If that revision computes the same results, it is returned in place of `revision`.
     Otherwise this raises `RunError`.
     """
+    # The copies come before the revision that lists them. `_try_to_save` adds those of a new store.
     if exists(path / INTERNAL_FOLDER):
         archive.save_copies(archive.copies_folder(path), revision.snapshot.files.values())
     if not is_registered(path, revision) and _try_to_save(path, revision):
@@ -320,14 +333,14 @@ def _can_compute_for(unsaved: Revision, saved: Revision) -> bool:
 def _try_to_save(path: Path, revision: Revision) -> bool:
     """Add a revision to the store by one rename. Return False if its number is already taken.
 
-    A whole new store is drafted in the run folder. Then the outermost folder that the real store
-    lacks is renamed into place: the store itself, its internal folder, or the revision's folder.
+    A whole new store is drafted in the run folder (STORE.run). Then the outermost folder that is
+    missing is renamed into place: the store itself, its internal folder, or the revision's folder.
     """
     internal_folder = Path(INTERNAL_FOLDER)
     revision_folder = internal_folder / "revisions" / str(revision.number)
     files = {
         Path("zarr.json"): group_file(revision.manifest.attributes()),
-        internal_folder / "zarr.json": group_file({"revision": 0}),
+        internal_folder / "zarr.json": group_file({"revision": 0}),  # that of the arrays, if any
         revision_folder / "revision.json": _encode_revision(revision),
     }
     draft = run_folder(path) / f"draft-{unique_name()}"
@@ -340,7 +353,7 @@ def _try_to_save(path: Path, revision: Revision) -> bool:
         for folder in (revision_folder, *revision_folder.parents):
             sync_folder(draft / folder)
         outermost_first = Path(), internal_folder, revision_folder
-        return any(
+        return any(  # this must stay lazy, so that it stops at the first rename that succeeds
             claim_name(draft / folder, path.resolve() / folder) for folder in outermost_first
         )
     finally:

@@ -8,7 +8,11 @@ A *note* is a small JSON file by which a run tells other processes how it is goi
     stalls-TASK.json    `StallNote`, left by a job that is requeued at its walltime
     job.json            `JobNote`, written when a job is submitted
 
-TASK is the number of an array task, or 0 for any other run.
+TASK is the number of a task of a Slurm array, or 0 for any other run. A *step* is one call of the
+simulation or of a method.
+
+Stored format: the names of the folder and its files, and the keys of the notes. Another process
+reads them, and it may run another release of mcsim.
 """
 
 import json
@@ -25,13 +29,15 @@ from mcsim.common.shared_files import list_folder, read_uncached, unique_name
 from mcsim.engine.study.grid import CellLabels
 from mcsim.errors import InputError
 
-SILENT_SECONDS = 60  # a run counts as dead once its heartbeat is this old
+# A run counts as dead once its heartbeat is this old. It must stay well above the time between two
+# heartbeats, which `mcsim.driver.run.monitor` sets.
+SILENT_SECONDS = 60
 
 
 class SlowStep(TypedDict):
     """A step that has been running for an unusually long time, and may be hanging."""
 
-    factors: CellLabels
+    factors: CellLabels  # the cell: its label for each of the study's factors
     replication: int
     method: str | None  # None for the simulation
     seconds: float  # how long the step has run so far
@@ -45,7 +51,7 @@ class RunFacts(TypedDict, total=False):
     slow: list[SlowStep]
     dashboard: str  # the dashboard's address
     ssh: str  # the command that makes the dashboard reachable from another computer
-    keys: str | None  # the name of the folder, in the run folder, that holds the cluster's keys
+    keys: str | None  # the name of the folder, in the run folder, that holds the TLS keys
     rate: float  # replications per second
     workers: int
 
@@ -89,7 +95,7 @@ def run_folder(store: Path) -> Path:
 def lock_run(store: Path, shared: bool) -> Iterator[None]:
     """Hold the store's lock, or raise `InputError` if another run holds it.
 
-    The tasks of an array take a `shared` lock, so that they do not exclude each other. The lock
+    Slurm array tasks take a `shared` lock, so that they do not exclude each other. The lock
     only keeps a second run from repeating the work of the first. No result depends on it, because
     on many clusters a lock holds only within one node.
     """
@@ -114,7 +120,7 @@ def lock_run(store: Path, shared: bool) -> Iterator[None]:
 def _remove_if_unused(folder: Path, lock: IO[str]) -> None:
     """Remove the run folder, unless it holds logs or notes, or another run shares the lock."""
     if os.listdir(folder) == ["lock"]:
-        _flock(lock, shared=False)
+        _flock(lock, shared=False)  # this raises if another run shares the lock
         if sys.platform == "win32":  # Windows cannot remove an open file
             lock.close()
         (folder / "lock").unlink()
@@ -123,7 +129,10 @@ def _remove_if_unused(folder: Path, lock: IO[str]) -> None:
 
 
 def _restore_moved_store(store: Path) -> None:
-    """Put back a store that release 1.0.0 had moved aside, to grow it, when it was killed."""
+    """Put back a store that was left aside by a killed run of release 1.0.0.
+
+    That release moves a store to "previous" in order to grow it.
+    """
     previous = run_folder(store) / "previous"
     if previous.exists() and not store.exists():
         with suppress(FileNotFoundError):
@@ -136,7 +145,7 @@ def _flock(file: IO[str], shared: bool) -> None:
         import msvcrt
 
         try:
-            if not shared:
+            if not shared:  # `msvcrt` has no shared locks, so none is taken
                 with suppress(OSError):  # a lock that this process holds would prevent it too
                     msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
                 msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
@@ -155,7 +164,7 @@ def _open_and_lock(path: Path, shared: bool) -> IO[str] | None:
             path.parent.mkdir(parents=True, exist_ok=True)
         try:
             file = path.open("a+")
-        except FileNotFoundError:
+        except FileNotFoundError:  # a run that was ending has just removed the folder
             continue
         try:
             _flock(file, shared)
@@ -175,7 +184,7 @@ def _note_path(store: Path, name: str) -> Path:
 
 
 def write_note(store: Path, name: str, note: Note) -> None:
-    """Write a note in one step. A failure is ignored, because no note is worth ending a run."""
+    """Write a note atomically. A failure is ignored, because no note is worth ending a run."""
     path = _note_path(store, name)
     draft = path.with_suffix(f".{unique_name()}")
     with suppress(OSError):
@@ -188,7 +197,7 @@ def write_note(store: Path, name: str, note: Note) -> None:
 
 
 def read_note(store: Path, name: str) -> Any:
-    """Return the kind of `Note` that has this name, or an empty dict if it cannot be read."""
+    """Return the `Note` that has this name, or an empty dict if it cannot be read."""
     try:
         return json.loads(read_uncached(_note_path(store, name)))
     except (OSError, ValueError):
@@ -202,7 +211,7 @@ def remove_note(store: Path, name: str) -> None:
 
 
 def note_names(store: Path, prefix: str) -> list[str]:
-    """Return the names of all tasks' notes of one kind: "run-0", "run-1" and so on for "run"."""
+    """Return the names of all notes of one kind: "run-0", "run-1" and so on for "run"."""
     return sorted(
         file.removesuffix(".json")
         for file in list_folder(run_folder(store))
@@ -211,7 +220,7 @@ def note_names(store: Path, prefix: str) -> list[str]:
 
 
 def heartbeat(store: Path, task: int, facts: RunFacts) -> None:
-    """Write the note which shows that this process is still running the task."""
+    """Write the note which shows that this process is alive. `task` is its array task, or 0."""
     note: Heartbeat = {"host": socket.gethostname(), "pid": os.getpid(), **facts}
     write_note(store, f"run-{task}", note)
 

@@ -1,6 +1,10 @@
 """`Store`, which reads a store's results from its arrays and its pieces together.
 
-Everything that reads results goes through it: runs, `mcsim status`, tables and `mcsim.load`. It
+A run first saves results in files called *pieces*, and a *compaction* later moves them into the
+zarr arrays. There, a *block* is consecutive replications of one cell (one combination of the
+study's settings). A *revision* is one version of the store's study.
+
+All reading of results goes through `Store`: runs, `mcsim status`, tables and `mcsim.load`. It
 takes no lock, and it works while other processes save or compact results. It leaves out results
 that are no longer *valid*, because a later revision has discarded them (see `revisions.py`).
 """
@@ -44,8 +48,10 @@ class Store:
     """A reader of a store's valid results.
 
     The results are arranged by the cells and methods of `revision`, by default the store's latest.
-    If a revision is given, neither it nor the store needs to be on disk yet. An array task gives
-    its `share`, so that the pieces of the array's other tasks are skipped.
+    If a revision is given, neither it nor the store needs to be on disk yet. A task of a Slurm
+    array gives its `share`, so that the pieces of the other array tasks are skipped.
+
+    A `cell` that is an `int` is a number in `manifest`. A `CellKey` names a cell in any revision.
 
     A compaction by another process may move results while they are read. With `follows_moves` the
     reader then finds them again, and without it the reader raises `ResultsMoved`.
@@ -85,11 +91,12 @@ class Store:
         If results move from the arrays to pieces meanwhile, the listing starts again.
         """
         chosen = self._chosen_revision
+        # With a chosen revision, the store may be missing. Without one, `StoredArrays` raises then.
         while chosen is None or store_exists(self.path):
             try:
                 arrays = StoredArrays(self.path)
                 names = list_pieces(self.path)
-                self._read_indexes([name for name in names if not self._is_of_other_task(name)])
+                self._read_indexes([name for name in names if not self._is_of_other_share(name)])
                 arrays.list_blocks()
                 arrays.check_unmoved()
             except ResultsMoved:
@@ -104,13 +111,13 @@ class Store:
             for part in piece.parts:
                 self.parts.setdefault(part.cell, []).append(part)
 
-    def _is_of_other_task(self, name: PieceName) -> bool:
+    def _is_of_other_share(self, name: PieceName) -> bool:
         """Return whether a piece was written by another task of this reader's Slurm array."""
         if self._chosen_revision is None or name.revision != self._chosen_revision.number:
             return False
-        task, tasks = self._share
-        piece_task, piece_tasks = name.share
-        return piece_tasks == tasks and piece_task != task
+        array_task, array_size = self._share
+        piece_array_task, piece_array_size = name.share
+        return piece_array_size == array_size and piece_array_task != array_task
 
     def _read_indexes(self, names: list[PieceName]) -> None:
         """Make `pieces` hold exactly the named pieces. Only new ones need to be read."""
@@ -119,6 +126,7 @@ class Store:
                 try:
                     self.pieces[name.path] = read_index(name)
                 except DamagedFile:
+                    # It stays listed, without parts, so that a compaction removes it.
                     self.pieces[name.path] = Piece(name.path, [], [])
                     self.damaged[name.path] = name.path
         self.pieces = {name.path: self.pieces[name.path] for name in names}
@@ -134,7 +142,7 @@ class Store:
             versions = merge_versions(versions + piece_versions)
         manifest = replace(study, layout=ResultLayout(observed_shapes), versions=versions)
         if compacted and compacted.block and _have_same_arrays(compacted, manifest):
-            return replace(manifest, block=compacted.block)
+            return replace(manifest, block=compacted.block)  # arrays that fit keep their block size
         return replace(manifest, block=manifest.best_block)
 
     def _observed_shapes(self, cell: CellKey) -> list[list[ObservedShape]]:
@@ -191,7 +199,8 @@ class Store:
     def read(self, cell: int, reps: range, results: Collection[str] | None = None) -> ResultBlock:
         """Read some replications of a cell, with the values of `results`, by default of all.
 
-        Replications in a damaged file read as not run, and the file is added to `damaged`.
+        `reps` need not be one of the arrays' blocks. Replications in a damaged file read as not
+        run, and the file is added to `damaged`.
         """
         manifest = self.manifest
         key = cell_key(manifest.cells[cell])
@@ -203,6 +212,7 @@ class Store:
         while True:
             block = ResultBlock.empty(reps, len(manifest.methods), sizes)
             try:
+                # Of two results for one replication the first wins, unless only it is a failure.
                 for read_source in (self.results_in_arrays, self.results_in_pieces):
                     for method_results in read_source(key, reps, sizes):
                         if method_results.method in manifest.methods:
@@ -212,7 +222,7 @@ class Store:
             except ResultsMoved:
                 if not self._follows_moves:
                     raise
-                self._list_results()
+                self._list_results()  # not `refresh`, which could change the caller's `manifest`
 
     def results_in_arrays(
         self, cell: CellKey, reps: range, results: Collection[str]
@@ -264,7 +274,7 @@ class Store:
     def _overlapping_blocks(
         self, cell: CellKey, reps: range
     ) -> list[tuple[StoredArrays, int, int]]:
-        """Return the written blocks, each as the arrays, the cell's number in them, and its own."""
+        """Return (arrays, cell's number in them, block's number) for each written block."""
         arrays = self.arrays
         if not (arrays and arrays.status_chunks and cell in arrays.manifest.grid.numbers):
             return []

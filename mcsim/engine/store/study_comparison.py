@@ -1,11 +1,16 @@
 """Comparing the study in a store with the study that is about to be run into it.
 
+A *step* is the simulation or one method, in one cell (one combination of the study's settings). Its
+*identity* is the record of its code and arguments. A step is *unverified* if its code was recorded
+in an old form that this release cannot compare (see `mcsim.engine.usercode.identity`).
+
 Each step that the store has results for is found to be unchanged, changed, left out or in conflict:
 
 - A *change* is an edit of the step's code or data files, or of one method's own arguments. The user
   decides whether its results are recomputed or kept.
-- A *conflict* is a different argument of the simulation or of `forecast`, while the code is the
-  same. That makes a different study, which needs a store of its own.
+- A *conflict* is a different argument of the simulation or of the spec's `forecast` table, while
+  the code is the same. That makes a different study, which needs a store of its own.
+- A step is *left out* if the new study does not run it. Its results stay in the store.
 
 `Revision.revised` acts on the comparison.
 """
@@ -50,7 +55,7 @@ class ChangeEvidence(NamedTuple):
 class _Difference(NamedTuple):
     """One way in which a step's arguments differ from the stored ones."""
 
-    key: str  # the dotted key; empty if the step differs as a whole
+    key: str  # the argument's dotted path; empty if the step differs as a whole
     description: str  # such as "is 1 in the store and 2 now"
 
 
@@ -74,6 +79,7 @@ class StudyComparison:
         self._argument_strings = [
             _all_arguments_as_string(wanted, step) for step in range(1 + len(wanted.methods))
         ]
+        # For each of the stored steps, its number in `wanted`.
         steps = [0, *(1 + wanted.methods.index(name) for name in stored.methods)]
         for stored_cell, labels in enumerate(stored.cells):
             cell = wanted.grid.numbers[cell_key(labels)]
@@ -86,6 +92,7 @@ class StudyComparison:
         stored_cell, stored_step = stored_index
         before = self._stored.steps[stored_cell][stored_step]
         now = self._wanted.steps[cell][step]
+        # An ABSENT step is not part of the study. `when = false` makes a step NOT_APPLICABLE.
         if before in (ABSENT, NOT_APPLICABLE) and now not in (ABSENT, before):
             return  # the step is new in this cell, so it has no results yet
         self.stored_index[index] = stored_index
@@ -101,6 +108,7 @@ class StudyComparison:
             reasons.append(f"{name}: some replications were run again, and gave other results")
         has_code_changed = bool(reasons)
         for key, description in _argument_differences(before, now):
+            # Stored format: "evaluation" is the stored name of the spec's `forecast`.
             is_shared_by_methods = step == 0 or key.startswith("evaluation")
             spec_key = _as_spec_key(key)
             line = f"{name}: {spec_key} {description}" if spec_key else f"{name} {description}"
@@ -121,7 +129,7 @@ class StudyComparison:
         """Return a line for each change to the code and the data files that a step uses."""
         _, step = index
         old, new = before["code"], now["code"]
-        if not (old and new) or is_unverified(before):
+        if not (old and new) or is_unverified(before):  # mcsim's own code is recorded as {}
             return []
         if _code_name(old) != _code_name(new):
             return [f"{self._step_name(step)} was {_code_name(old)}, and is {_code_name(new)} now"]
@@ -188,7 +196,7 @@ def _argument_differences(before: StepIdentity, now: StepIdentity) -> list[_Diff
 def _differences(before: Json, now: Json, key: str = "") -> Iterator[_Difference]:
     """Yield the differences between two values that stand at the dotted `key`, at any depth."""
     if isinstance(before, dict) and isinstance(now, dict):
-        # For a process's blocks of predictors, the order of the keys matters too.
+        # In a data-generating process's `blocks` of predictors, the order of the keys matters too.
         if key == "blocks" and before.keys() == now.keys() and list(before) != list(now):
             yield _Difference(
                 key, f"are in the order {list(before)} in the store and {list(now)} now"
@@ -203,7 +211,10 @@ def _differences(before: Json, now: Json, key: str = "") -> Iterator[_Difference
 
 
 def _as_spec_key(key: str) -> str:
-    """Translate a dotted key among a step's arguments to the key that the user wrote."""
+    """Translate a dotted key among a step's arguments to the key that the user wrote.
+
+    Stored format: "evaluation", "method" and "options", which `mcsim.experiment.cells` chooses.
+    """
     key = re.sub(r"^evaluation\b", "forecast", key)
     return re.sub(r"^(method|options)\.", "", key)
 
@@ -222,9 +233,10 @@ def _format_list(lines: list[str]) -> str:
 def incompatibilities(
     stored: Manifest, seed: int, common_random_numbers: bool, factors: Axes
 ) -> Iterator[str]:
-    """Yield a line for each setting of a study that keeps it from sharing the `stored` one's store.
+    """Yield a line for each setting that keeps a new study out of the store of the `stored` study.
 
-    A factor that only one of the two studies has is allowed only if some of its cells lack it.
+    One study may have a factor that the other lacks, but only if some of its own cells lack that
+    factor too. The factor then has None among its labels.
     """
     for key, value in {"seed": seed, "common_random_numbers": common_random_numbers}.items():
         if getattr(stored, key) != value:
