@@ -1,6 +1,16 @@
 """Get workers, on this machine or from Slurm, and send tasks to them through Dask.
 
-The driver enters through `worker_source`. The modules, in reading order:
+Three things are called a task here:
+
+- mcsim's *task* is some replications of one cell. It travels as one *Dask task*: a function call
+  that Dask schedules. "Task" alone means mcsim's.
+- An *array task* is one job of a Slurm array. It has a driver of its own, which sends many tasks.
+- A *Slurm task* is one process that srun starts, as counted by --ntasks.
+
+A *Dask worker* has a thread for each *runner*, the process that runs the user's code. Flags,
+messages and counts of "workers" mean runners.
+
+The driver (the process that the user starts) enters through `worker_source`. In reading order:
 
 worker_source
     Starts the cluster of a run: a scheduler, its workers and a task pool.

@@ -1,6 +1,9 @@
 """Start workers with srun, on every node of the Slurm job that the driver runs in.
 
 This serves `mcsim submit --nodes N`, for sites where a job may not submit further jobs.
+
+A "worker" here is a Dask worker. Each is one *Slurm task*, which is a process that srun starts.
+The "tasks" in srun's options and variables are these, and not mcsim's tasks or array tasks.
 """
 
 import os
@@ -19,7 +22,7 @@ TERMINATE_SECONDS = 10  # how long srun gets to end its workers before it is kil
 
 _SRUN_COMMAND = [
     "srun",
-    "--overlap",
+    "--overlap",  # the workers may share their CPUs with whatever else runs in the job
     # With these three, the end of one node's worker does not end the others.
     "--no-kill",
     "--kill-on-bad-exit=0",
@@ -58,7 +61,7 @@ class AllocationWorkers:
         self._log = log
         self._nodes = int(os.environ.get("SLURM_JOB_NUM_NODES", 1))
         self._failed_starts = 0  # how often srun has ended since a worker was last connected
-        self._all_connected_at = time.monotonic()  # when no node was last missing
+        self._all_connected_at = time.monotonic()  # the last time that every node had a worker
         self._reported_nodes = self._nodes  # how many nodes the user believes to be connected
         self._srun = self._start_srun()
 
@@ -67,7 +70,7 @@ class AllocationWorkers:
         connected = len(self._scheduler.workers())
         if connected:
             self._failed_starts = 0
-        if self._srun.poll() is not None:
+        if self._srun.poll() is not None:  # this is `Popen.poll`: srun has ended
             self._failed_starts += 1
             if self._failed_starts >= MAX_FAILED_STARTS:
                 raise never_connected_error(self._scheduler.address, "Their messages are above.")
@@ -83,6 +86,7 @@ class AllocationWorkers:
         self._srun.wait()
 
     def _report_missing_nodes(self, connected: int) -> None:
+        """Tell the user of nodes that stay without a worker, and again if their number changes."""
         if connected >= self._nodes:
             self._all_connected_at = time.monotonic()
             self._reported_nodes = self._nodes

@@ -1,7 +1,9 @@
 """Keep a run supplied with workers from Slurm.
 
 Slurm's controller can be slow to answer. So a background thread does all the asking, and the
-driver's loop, which hands out tasks, never waits for it.
+driver's loop, which hands out the replications, never waits for Slurm.
+
+A number of workers, such as `wanted`, counts the processes that run the user's code, and not jobs.
 """
 
 import threading
@@ -23,14 +25,14 @@ class SlurmWorkers(Protocol):
         """Check on the workers, and start or end some, given that the run can use `wanted`."""
 
     def close(self, will_return: bool) -> None:
-        """End the workers. If the driver `will_return`, jobs that are still waiting may stay."""
+        """End the workers. If the driver `will_return` after a requeue, waiting jobs may stay."""
 
 
 class Autoscaler:
     """A thread that polls `workers` until it is closed, passing on how many the run can use."""
 
     def __init__(self, workers: SlurmWorkers, wanted: int) -> None:
-        self.workers = workers
+        self.workers = workers  # the object that gets the workers, and not their number
         self.will_return = False  # the driver sets this when its job is about to be requeued
         self._wanted = wanted
         self._error: Exception | None = None
@@ -56,7 +58,7 @@ class Autoscaler:
                 self.workers.poll(self._wanted)
                 self._closing.wait(POLL_SECONDS)
         except Exception as error:
-            self._error = error
+            self._error = error  # `want` raises it in the driver's thread
 
 
 def never_connected_error(address: str, evidence: str) -> RunError:

@@ -1,7 +1,8 @@
 """Get workers by submitting Slurm jobs: as many as the remaining work can use.
 
-This serves `mcsim submit --workers N`. Each worker job runs one Dask worker. The autoscaler's
-thread calls `JobWorkers.poll`, which replaces the jobs that have ended and cancels surplus ones.
+This serves `mcsim submit --workers N`. Each worker job runs one Dask worker, which has a *runner*
+(a process for the user's code) on each core. A number of workers, such as N, counts runners. The
+autoscaler's thread calls `JobWorkers.poll`, which replaces ended jobs and cancels surplus ones.
 
 Two sources say what a job is doing: Slurm's `squeue`, and the Dask scheduler's list of connected
 workers. Both are needed, since at some sites `squeue` never shows a job.
@@ -37,14 +38,14 @@ from mcsim.errors import RunError
 # The time between two calls of squeue. It doubles from the shortest while nothing changes.
 SHORTEST_POLL_SECONDS = 2
 LONGEST_POLL_SECONDS = 60
-IDLE_SECONDS = 30  # a surplus job may be cancelled once it has had no task for this long
+IDLE_SECONDS = 30  # a surplus job may be cancelled once it has had no Dask task for this long
 UNSEEN_SECONDS = 600  # how long a job that squeue has never shown is assumed to be waiting
 MAX_SUBMISSIONS_PER_POLL = 25
 RETIRE_EARLY_SECONDS = 300  # a worker retires this long, at most, before its job's walltime ends
 
 
 class _WorkerJob(SLURMJob):
-    """Writes a worker job's script. It is dask-jobqueue's, with mcsim's command and directives."""
+    """Writes a worker job's script: dask-jobqueue's, with mcsim's command and #SBATCH lines."""
 
     def __init__(self, site: Site, name: str, run_folder: Path) -> None:
         directives = site_directives(site, site.walltime, run_folder / "logs", "worker-%j.out")
@@ -60,6 +61,7 @@ class _WorkerJob(SLURMJob):
         walltime = walltime_seconds(site.walltime)
         lifetime = walltime - min(walltime // 4, RETIRE_EARLY_SECONDS)
         command = worker_command(site, run_folder, "--lifetime", str(lifetime))
+        # This overwrites a private attribute of dask-jobqueue, which `job_script` reads.
         self._command_template = f"exec {command}"
 
 
@@ -106,9 +108,10 @@ class JobWorkers:
         self._logs_folder = run_folder / "logs"
 
         self.is_queued = False
-        self.cores_per_job = site.cores  # later, what a job really got, which may be a whole node
+        self.cores_per_job = site.cores  # once a job connects, what it got: maybe a whole node
         self._jobs: dict[str, _TrackedJob] = {}  # by job number
-        self._connected: set[str] = set()  # the numbers of the jobs that are connected now
+        # The numbers of the jobs that are connected now, and "driver" if it has its own worker.
+        self._connected: set[str] = set()
         self._cluster: str | None = None  # the jobs' Slurm cluster, if sbatch has named one
         self._failed_starts = 0  # how many jobs in a row have ended without connecting
         self._last_message = ""
@@ -143,9 +146,10 @@ class JobWorkers:
         cancel_workers(self._store, self._cluster, only_running=will_return)
 
     def _adopt_or_cancel_earlier_jobs(self, script: str) -> None:
-        """Adopt an earlier driver's jobs if `script` is theirs. Otherwise start afresh.
+        """Adopt an earlier driver's jobs if they were submitted with exactly this `script`.
 
-        To start afresh is to cancel those jobs, and to save `script` for the new ones.
+        Otherwise cancel them, and save `script` for the new jobs. So the script must hold nothing
+        that differs from one driver to the next, such as the scheduler's address.
         """
         if self._script_path.exists() and self._script_path.read_text() == script:
             with suppress(RunError):
@@ -167,7 +171,7 @@ class JobWorkers:
         """Note which jobs have a connected worker, and which of those workers are busy."""
         connected = set()
         for name, worker in self._scheduler.workers().items():
-            number = name.partition("-")[0]  # a worker's name starts with its job's number
+            number = name.partition("-")[0]  # `worker.py` starts the name with the job's number
             connected.add(number)
             job = self._jobs.get(number)
             if job is None:
@@ -195,6 +199,7 @@ class JobWorkers:
                 job.state = listed.state
                 job.where = listed.where
                 continue
+            # squeue shows the job as ended, or not at all. Keep it if it may still be alive.
             is_unseen = listed is None and not job.was_seen
             may_be_waiting = is_unseen and time.monotonic() - job.submitted_at < UNSEEN_SECONDS
             if number in self._connected or may_be_waiting:
@@ -225,7 +230,7 @@ class JobWorkers:
             self._cancel_surplus(-missing)
         elif self._failed_starts < MAX_FAILED_STARTS:
             self._submit(min(missing, MAX_SUBMISSIONS_PER_POLL))
-        elif missing and self._poll_seconds == LONGEST_POLL_SECONDS:
+        elif missing and self._poll_seconds == LONGEST_POLL_SECONDS:  # `poll` has slowed down fully
             self._submit(1)  # new jobs keep failing, so try only one, and seldom
 
     def _cancel_surplus(self, surplus: int) -> None:

@@ -26,7 +26,8 @@ def usable_cpus() -> int:
     cpus_per_task = _int_from_environment("SLURM_CPUS_PER_TASK")
     srun_tasks = _int_from_environment("SLURM_STEP_NUM_TASKS")
     srun_nodes = _int_from_environment("SLURM_STEP_NUM_NODES")
-    if srun_tasks > srun_nodes:  # other tasks of this srun share the node, and need their CPUs
+    # In these variables, a "step" is one call of srun, and a "task" is a process that it starts.
+    if srun_tasks > srun_nodes:  # other such processes share the node, and need their CPUs
         return cpus_per_task or 1
     if cpus_on_node:
         return cpus_on_node
@@ -63,7 +64,10 @@ def node_name() -> str:
 
 
 def interface_address(interface: str, site_key: str) -> str:
-    """Return the IP address of a network interface. An error names `site_key` as its source."""
+    """Return the IP address of a network interface.
+
+    `site_key` is the key of the site profile that named the interface, for an error message.
+    """
     from distributed.utils import get_ip_interface
 
     try:
@@ -75,7 +79,7 @@ def interface_address(interface: str, site_key: str) -> str:
 
 
 def scheduler_host(interface: str | None) -> str:
-    """Return the IP address on which the scheduler should listen, so that other nodes reach it.
+    """Return the IP address on which Dask's scheduler should listen for other nodes.
 
     That is the address of `interface`, if one is given, and otherwise the address of this node's
     name. But a node often resolves its own name to the loopback address 127.0.1.1. In that case,
@@ -85,6 +89,7 @@ def scheduler_host(interface: str | None) -> str:
         return interface_address(interface, "scheduler_interface")
     name = node_name()
     with suppress(RunError, IndexError):
+        # Prefer the address that Slurm has on record for this node, if there is one.
         description = run_slurm_command("scontrol", "show", "node", name)
         name = re.findall(r"NodeAddr=(\S+)", description)[0]
     loopback = None
@@ -96,7 +101,7 @@ def scheduler_host(interface: str | None) -> str:
             loopback = address
     if loopback is None:
         raise InputError(f"{name} has no address. Set scheduler_interface in the site")
-    return loopback
+    return loopback  # no other route was found, as on a cluster of one machine
 
 
 def _cluster_hosts(this_node: str) -> Iterator[str]:

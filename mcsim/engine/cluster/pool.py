@@ -1,5 +1,10 @@
 """Send tasks to a Dask cluster, and collect their results as they finish.
 
+A *task* is mcsim's `Task`: some replications of one cell (one combination of the study's settings).
+Each is sent as one *Dask task*, a call of `run_task`, which Dask knows by a unique string: its
+*key*. Slurm's array tasks play no part here. A "worker" is a Dask worker, except in the count
+`TaskPool.workers`.
+
 The driver's loop calls `TaskPool` from its own thread. The waiting and fetching happen on the Dask
 client's event loop, in another thread, which passes each outcome back through a queue.
 
@@ -47,7 +52,7 @@ class FinishedTask(NamedTuple):
 
 
 class LongStep(NamedTuple):
-    """A step that has been running for some seconds, and may be hanging."""
+    """A call of the simulation or of a method that has lasted some seconds, and may be hanging."""
 
     cell: int
     position: StepPosition
@@ -63,11 +68,11 @@ class _SentTask(NamedTuple):
 
 
 def task_key_prefix(cell_label: str) -> str:
-    """Return the start of the Dask keys of a cell's tasks, which names its bar in the dashboard.
+    """Return the start of the Dask keys of a cell's tasks. It names the cell's dashboard bar.
 
     The dashboard groups keys by their part before a hyphen, so hyphens become minus signs.
     """
-    return cell_label.replace("-", "−")
+    return cell_label.replace("-", "−")  # the second is U+2212, and not a hyphen
 
 
 class TaskPool:
@@ -97,7 +102,7 @@ class TaskPool:
         self._fetched: queue.SimpleQueue[tuple[str, _FutureOutcome]] = queue.SimpleQueue()
         self._fetch_limit = MIN_FETCH_LIMIT
         self._fetch_permits = asyncio.Semaphore(MIN_FETCH_LIMIT)
-        self._largest_result_bytes = 1
+        self._largest_result_bytes = 1  # not 0, since it is a divisor
 
         # The plugin's name is also the topic under which workers report long steps.
         self._plugin_name = f"mcsim-{uuid.uuid4().hex}"
@@ -106,7 +111,7 @@ class TaskPool:
 
     @property
     def workers(self) -> int:
-        """The number of workers in the user's sense: Dask threads, each with its runner."""
+        """The number of workers in the user's sense: Dask threads, which run one task each."""
         return self._threads.total()
 
     @property
@@ -124,16 +129,19 @@ class TaskPool:
     def submit(self, tasks: list[Task], labels: list[str]) -> None:
         """Send tasks to the cluster. `labels` holds each cell's name for the dashboard.
 
+        Give at most `room` tasks, or the rest are sent without a free thread. Nothing checks that.
         All tasks go in one message, since the scheduler handles only one message at a time.
         """
         keys = [f"{task_key_prefix(labels[task.cell])}-{uuid.uuid4().hex}" for task in tasks]
         worker_by_key: dict[str, str] = {}
         if self.is_ours:
+            # `elements` repeats each worker's address once for each of its free threads.
             worker_by_key = dict(zip(keys, self._free_threads.elements(), strict=False))
         calls = [
             functools.partial(run_task, self._plugin_name, key, task)
             for key, task in zip(keys, tasks, strict=True)
         ]
+        # Dask calls the annotation with each key, to learn which worker must run that Dask task.
         with dask.annotate(workers=worker_by_key.get) if worker_by_key else nullcontext():
             futures = self.client.map(operator.call, calls, key=keys)
         self._free_threads -= Counter(worker_by_key.values())
@@ -179,7 +187,7 @@ class TaskPool:
                 self.client.unregister_worker_plugin(self._plugin_name)
 
     async def _fetch_when_done(self, key: str, future: Future) -> None:
-        """On the event loop, wait for a task and for a permit, and then queue the outcome."""
+        """On the event loop, wait for a Dask task and a permit, and then queue the outcome."""
         with suppress(BaseException):  # this only waits. Any error is raised again below
             await future.exception()
         await self._fetch_permits.acquire()  # it is released when the driver takes the outcome
@@ -210,7 +218,7 @@ class TaskPool:
                 self._free_threads.pop(worker, None)
             return FinishedTask(task, None)
         if key in self._cancelled and isinstance(outcome, BaseException):
-            return FinishedTask(task, TaskResult([], {}))
+            return FinishedTask(task, TaskResult([], {}))  # nothing done: the driver sends it again
         if isinstance(outcome, InputError | RunError):
             raise type(outcome)(str(outcome))
         if isinstance(outcome, BaseException):
@@ -223,8 +231,8 @@ class TaskPool:
     def _release_permits(self, taken: _FutureOutcome) -> None:
         """Let another result be fetched in place of `taken`, and adapt the fetch limit.
 
-        The limit moves one step toward what the largest result so far allows. Releasing two
-        permits raises it, and releasing none lowers it.
+        The limit moves by one toward what the largest result so far allows. Releasing two permits
+        raises the limit, and releasing none lowers it.
         """
         if isinstance(taken, TaskResult):
             nbytes = sum(results.nbytes for results in taken.method_results)
@@ -247,7 +255,7 @@ class TaskPool:
         self._counted_at = time.monotonic()
         self._cancelled &= self._sent.keys()
         for key, (_, worker, future) in self._sent.items():
-            # No other worker may run such a task, so it would wait for ever.
+            # A Dask task that is tied to a worker which has left would wait for ever.
             if worker and worker not in self._threads and not future.done():
                 self._cancelled.add(key)
                 future.cancel()

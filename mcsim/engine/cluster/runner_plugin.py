@@ -1,5 +1,9 @@
 """The code that runs inside a Dask worker, and passes each task on to a runner process.
 
+A *task* is mcsim's `Task`: some replications of one cell. It arrives as one *Dask task*, whose
+unique name is `task_key`. A *runner* is a process that runs the user's code, and a *step* is one
+call in it of the simulation or of a method.
+
 `TaskPool` registers a `RunnerPlugin` with the cluster, and then submits calls of `run_task`. The
 worker's threads run no user code themselves. Each supervises the runner that computes its task.
 """
@@ -15,7 +19,7 @@ from mcsim.engine.usercode.packing import PackedStudy
 
 LONG_STEP_SECONDS = 3  # the driver is told of each step that lasts longer than this
 
-# What a worker tells the driver about a long step: the task's key, the step's position, and its
+# What a worker tells the driver about a long step: the Dask key, the step's position, and its
 # seconds so far. The position is [replication, step], or empty when the long step has ended.
 LongStepMessage = tuple[str, list[int], float]
 
@@ -32,7 +36,7 @@ class RunnerPlugin(WorkerPlugin):
 
     def setup(self, worker: Worker) -> None:
         """Create the state that cannot be pickled. Dask calls this on each worker."""
-        self.stop = threading.Event()
+        self.stop = threading.Event()  # once it is set, every task returns with what it has done
         self._lock = threading.Lock()  # it guards the list below
         self._idle_supervisors: list[RunnerSupervisor] = []
 
@@ -69,6 +73,7 @@ class _LongStepReporter:
         self._reported_step: StepPosition | None = None
 
     def __call__(self, position: StepPosition | None, seconds: float) -> None:
+        # This is called again and again while a task runs, so only a change is reported.
         long_step = position if seconds > LONG_STEP_SECONDS else None
         if long_step != self._reported_step:
             self._reported_step = long_step

@@ -1,7 +1,10 @@
 """Start a Dask scheduler inside the driver's process.
 
 The scheduler accepts only TLS connections that use the run's temporary keys (see `tls`). Its
-dashboard has no password, so it listens on loopback alone.
+dashboard has no password, so the dashboard listens on loopback alone.
+
+This is Dask's scheduler, and not Slurm's. A "worker" here is a Dask worker, and a "task" is a Dask
+task, which carries one of mcsim's tasks: some replications of one cell.
 """
 
 import logging
@@ -26,7 +29,7 @@ DASHBOARD_PORT = 8787  # if this port is taken, Dask chooses another
 
 # The driver, not Dask, decides which tasks are tried again and which worker gets each task.
 _SCHEDULER_SETTINGS = DASK_SETTINGS | {
-    "distributed.scheduler.allowed-failures": 0,
+    "distributed.scheduler.allowed-failures": 0,  # `TaskPool` relies on hearing of the first death
     "distributed.scheduler.work-stealing": False,
 }
 
@@ -35,7 +38,7 @@ class ConnectedWorker(NamedTuple):
     """The scheduler's view of one Dask worker."""
 
     threads: int
-    is_busy: bool  # whether it has any task
+    is_busy: bool  # whether it has any Dask task
 
 
 class Scheduler:
@@ -60,7 +63,8 @@ class Scheduler:
     def local_worker(self, threads: int) -> Iterator[None]:
         """Run a Dask worker inside the driver's process.
 
-        It needs no process of its own, since its threads only supervise runners.
+        It needs no process of its own, since its threads only supervise the runners, which are the
+        processes that run the user's code.
         """
         with _explain_start_failure():
             worker = self.client.sync(start_worker, self.address, self.keys, threads, name="driver")
@@ -72,8 +76,9 @@ class Scheduler:
     def show_progress(self, replications: dict[str, tuple[int, int]]) -> None:
         """Set the dashboard's progress bars. `replications` maps a cell's label to (done, left).
 
-        By itself, the dashboard would count only the few tasks in flight. So this overwrites the
-        scheduler's counts of tasks by state, which do not affect scheduling.
+        By itself, the dashboard would count only the few Dask tasks in flight. So this overwrites
+        the scheduler's counts of them by state, which do not affect scheduling, with counts of
+        replications.
         """
 
         def overwrite_counts() -> None:
@@ -82,7 +87,7 @@ class Scheduler:
                 prefix = self._dask_scheduler.task_prefixes.setdefault(name, TaskPrefix(name))
                 counts = prefix.states
                 in_flight = counts["queued"] + counts["processing"]
-                counts["released"] = done
+                counts["released"] = done  # the dashboard draws this state as finished
                 counts["waiting"] = max(left - in_flight, 0)
 
         self._dask_scheduler.loop.add_callback(overwrite_counts)
@@ -123,7 +128,7 @@ def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
 
 @contextmanager
 def _explain_start_failure() -> Iterator[None]:
-    """Turn an error of Dask's start into a `RunError`, such as a timeout in a suspended job."""
+    """Raise `RunError` if Dask fails to start, as when it times out in a suspended job."""
     try:
         yield
     except (OSError, RuntimeError) as error:

@@ -1,6 +1,10 @@
 """Write the sbatch script that `mcsim submit` submits, and the lines that worker jobs share.
 
 A *directive* is an option of sbatch that stands in the script, on a line that starts with #SBATCH.
+The *site* is the profile with one cluster's settings.
+
+No "task" here is one of mcsim's or Dask's. An *array task* is one job of a Slurm array, and its
+*share* is the replications that it computes. In --ntasks and --cpus-per-task, a task is a process.
 """
 
 import re
@@ -21,13 +25,13 @@ WARNING_SECONDS = 120
 
 
 class _LaunchMode(NamedTuple):
-    """The parts of the script that differ between an array, an allocation and worker jobs."""
+    """The parts of the script that differ between the three ways of getting CPUs from Slurm."""
 
     comment: str  # a sentence for whoever reads the script
     size_options: dict[str, str | int]  # the options of sbatch that ask for nodes and CPUs
     run_flags: str  # the flags of `mcsim run` that choose this mode, as shell code
     walltime: str
-    log_name: str = "driver-%j.out"
+    log_name: str = "driver-%j.out"  # sbatch fills in %j, the job's number
 
 
 def sbatch_script(
@@ -39,14 +43,17 @@ def sbatch_script(
     `logs` is the folder for the job's output. `array` is the number of array tasks, if any.
     """
     mode = _launch_mode(site, array)
+    # A short job is warned later, so that the warning takes at most a sixth of its walltime.
     warning_seconds = min(WARNING_SECONDS, walltime_seconds(mode.walltime) // 6)
     directives = [
         _format_directive("job-name", job_name(name, store)),
         *(_format_directive(option, value) for option, value in mode.size_options.items()),
+        # "B:" signals only the script's own process, so the script must `exec` Python.
         _format_directive("signal", f"B:USR1@{warning_seconds}"),
         "--requeue",
         *site_directives(site, mode.walltime, logs, mode.log_name),
     ]
+    # With -P, a file in the working folder cannot take the place of a module that mcsim imports.
     command_parts = [["-P", "-m", "mcsim", "run"], *arguments, *_site_arguments(site, array)]
     command_lines = [*map(shlex.join, command_parts), mode.run_flags]
     lines = [
@@ -55,7 +62,7 @@ def sbatch_script(
         "",
         f"# {mode.comment}",
         "# Before the walltime ends, USR1 tells mcsim to save and to requeue this job.",
-        "trap '' USR1",
+        "trap '' USR1",  # or the signal would kill the job before mcsim has set its handler
         *site.setup,
         f"cd {shlex.quote(str(Path.cwd()))} || exit",
         f"exec {site.python_command} " + " \\\n    ".join(command_lines),
@@ -64,6 +71,7 @@ def sbatch_script(
 
 
 def _launch_mode(site: Site, array: int | None) -> _LaunchMode:
+    """Choose between an array, one allocation of nodes, and a driver that submits worker jobs."""
     if array:
         run_flags = f'--share "$SLURM_ARRAY_TASK_ID/{array}"'
         if site.exact_cores:
@@ -92,6 +100,7 @@ def _launch_mode(site: Site, array: int | None) -> _LaunchMode:
 
 def _site_arguments(site: Site, array: int | None) -> list[list[str]]:
     """Return the `--slurm KEY=VALUE` arguments that pass the site profile on to `mcsim run`."""
+    # Defaults must stay unset, because `Site.exact_cores` depends on whether `cores` was given.
     settings = site.model_dump(exclude_unset=True)
     if array or site.nodes:  # the driver submits no jobs, so the directives cover the other keys
         needed = {"scheduler_interface", "worker_interface", "login", "python"}
@@ -118,7 +127,10 @@ def worker_command(site: Site, folder: Path, *options: str) -> str:
 
 
 def job_name(name: str, store: Path) -> str:
-    """Return the Slurm name of the job that runs the experiment `name` into `store`."""
+    """Return the Slurm name of the job that runs the experiment `name` into `store`.
+
+    The name must end with `store_tag`, by which `mcsim status` finds the store's jobs.
+    """
     safe_name = re.sub(r"[^A-Za-z0-9_.-]", "_", name)[:40]
     return f"mcsim-{safe_name}-{store_tag(store)}"
 

@@ -30,6 +30,7 @@ def walltime_seconds(walltime: str) -> int:
         days, clock = match.groups()
         numbers = [int(number) for number in clock.split(":")]
         starts_with_minutes = days is None and len(numbers) < 3
+        # The seconds in each of the clock's numbers, from the left.
         units = (60, 1) if starts_with_minutes else (3600, 60, 1)
         seconds = 86400 * int(days or 0)
         seconds += sum(number * unit for number, unit in zip(numbers, units, strict=False))
@@ -79,14 +80,18 @@ SbatchOption = Annotated[OneLine, AfterValidator(_check_sbatch_option)]
 
 
 class Site(Spec):
-    """A validated site profile: what to ask Slurm for, and how to start Python in a job."""
+    """A validated site profile: what to ask Slurm for, and how to start Python in a job.
+
+    The field names are the keys of users' profiles and of submitted scripts, so they must stay. A
+    *worker* is one process that runs the user's code, and the *driver* hands out the work.
+    """
 
     account: OneLine | None = None
     partition: OneLine | None = None
     walltime: Walltime = "01:00:00"  # of each job
     driver_walltime: Walltime | None = None  # of a driver that submits worker jobs
     memory: MemoryAmount | None = None  # for each core
-    cores: PositiveInt = 1  # in each job, array task or node
+    cores: PositiveInt = 1  # in each worker job, task of a Slurm array, or node
     workers: PositiveInt = 16  # the maximum over all worker jobs
     nodes: PositiveInt | None = None  # take one allocation of this size, and submit no worker jobs
     scheduler_interface: OneLine | None = None  # a network interface, such as "ib0"
@@ -113,9 +118,9 @@ class Site(Spec):
 
 
 def read_site(name: str | None, settings: Keys) -> Site:
-    """Return the profile with this bundled name or path, or the default one, with `settings` set.
+    """Return the profile with this bundled name or path, or without a name the default profile.
 
-    A setting that is None or an empty list counts as not given.
+    `settings` override its keys. A setting that is None or an empty list counts as not given.
     """
     table: Keys = {}
     if name:

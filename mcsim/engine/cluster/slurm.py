@@ -4,6 +4,7 @@ Sites differ, so this module assumes little. The user's shell may set variables 
 the commands do, a wrapper may add lines to their output, and the controller may time out.
 
 A `cluster` argument names one of several Slurm clusters at a site. None means the default one.
+An *array task* is one job of a Slurm array, and is unrelated to mcsim's and Dask's tasks.
 """
 
 import hashlib
@@ -31,7 +32,8 @@ _TEMPORARY_ERROR = re.compile(r"timed out|unable to contact|temporarily|try agai
 # with --parsable, and otherwise "Submitted batch job 12" or "... 12 on cluster name".
 _SUBMITTED_LINE = re.compile(r"(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?")
 
-# It prints the fields of `Job`. Without --all, it would leave out the jobs in hidden partitions.
+# This command prints the fields of `Job`, in their order. The name must come last, since it may
+# contain "|". Without --all, squeue would leave out the jobs in hidden partitions.
 _SQUEUE = ("squeue", "--all", "--noheader", "--format=%i|%T|%R|%j")
 
 # The states of a job that has ended.
@@ -59,7 +61,7 @@ class SlurmBusy(RunError):
 class Job(NamedTuple):
     """A job as squeue lists it. `mcsim status --json` prints these fields by their names."""
 
-    id: str  # such as "12", or "12_3" for task 3 of the array 12
+    id: str  # such as "12", or "12_3" for array task 3 of the array 12
     state: str  # such as "PENDING" or "RUNNING"
     where: str  # the job's nodes, or the reason why it waits
     name: str
@@ -75,7 +77,7 @@ class Job(NamedTuple):
 
 
 class SubmittedJob(NamedTuple):
-    """A job that sbatch has accepted. The run's notes save these fields by their names."""
+    """A job that sbatch has accepted. The run's notes save the same fields as a `JobNote`."""
 
     number: str
     cluster: str | None = None
@@ -90,7 +92,7 @@ def run_slurm_command(*command: str) -> str:
     try:
         completed = subprocess.run(
             command,
-            input="",
+            input="",  # so that the command cannot wait for the terminal
             env=_command_environment(),
             capture_output=True,
             errors="replace",
@@ -143,7 +145,8 @@ def submit_script(script: Path, name: str, known_numbers: Collection[str] = ()) 
     """Submit a script whose job is called `name`, and return the new job.
 
     A submission that timed out may still have gone through. So before another attempt, this looks
-    in the queue for a job of that name that is not among `known_numbers`.
+    in the queue for a job of that name that is not among `known_numbers`. Those must include every
+    earlier job of that name, or one of them may be mistaken for the new job.
     """
     # SBATCH_ variables override a script's directives, but the command line overrides both. So the
     # directives are repeated on the command line.
@@ -193,7 +196,7 @@ def _find_new_job(name: str, known_numbers: Collection[str]) -> SubmittedJob | N
     """Return a waiting or running job with this name that is not among `known_numbers`."""
     output = with_retries(run_slurm_command, *_SQUEUE, _this_user_option(), f"--name={name}")
     for job in _parse_squeue_output(output):
-        if job.number not in known_numbers and job.state != "COMPLETING":
+        if job.number not in known_numbers and job.state != "COMPLETING":  # that one is ending
             return SubmittedJob(job.number)
     return None
 
@@ -234,7 +237,10 @@ def cluster_options(cluster: str | None) -> list[str]:
 
 
 def store_tag(store: Path) -> str:
-    """Return a short hash of a store's path. The name of every job for that store ends with it."""
+    """Return a short hash of a store's path. The name of every job for that store ends with it.
+
+    Jobs are found and cancelled by name, so a change here loses track of those already submitted.
+    """
     return hashlib.sha256(os.fsencode(store.resolve())).hexdigest()[:8]
 
 

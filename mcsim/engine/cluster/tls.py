@@ -1,6 +1,7 @@
 """Create a run's temporary TLS keys, and tell workers where to find the scheduler.
 
-Both go through one folder that only the user can read, and that is deleted when the run ends:
+The keys and the address lie in one folder that only the user can read, and that is deleted when
+the run ends. Worker jobs look for these names, even jobs that an earlier run left in the queue:
 
     STORE.run/keys-XXXX/
         certificate.pem, key.pem    shared by the scheduler, its client and its workers
@@ -37,7 +38,7 @@ def temporary_keys(run_folder: Path) -> Iterator[Path]:
     try:
         certificate, key = _new_certificate_and_key()
         for path, content in [(keys / "certificate.pem", certificate), (keys / "key.pem", key)]:
-            path.touch(0o600)
+            path.touch(0o600)  # first, so that the content is never in a file that others can read
             path.write_bytes(content)
         yield keys
     finally:
@@ -75,7 +76,7 @@ def _new_certificate_and_key() -> tuple[bytes, bytes]:
 
 def load_security(keys: Path) -> Security:
     """Return Dask's settings for connections on which both ends must have these keys."""
-    certificate = str(keys / "certificate.pem")
+    certificate = str(keys / "certificate.pem")  # it is self-signed, so it is its own authority too
     files = {}
     for role in ("client", "scheduler", "worker"):
         files[f"tls_{role}_cert"] = certificate
@@ -91,7 +92,7 @@ def publish_address(keys: Path, address: str) -> None:
 
 
 def latest_invitation(folder: Path) -> SchedulerContact | None:
-    """Return the keys and address that were published last, or None if there are none.
+    """Return the keys and address of the latest `publish_address`, or None if there are none.
 
     `folder` is a folder of keys, or the run's folder above it. This lists each folder instead of
     asking whether a file exists, because a listing gets past NFS's cache.

@@ -2,8 +2,12 @@
 
     python -m mcsim.engine.cluster.worker FOLDER [--cores N] [--interface NAME] [--lifetime SECONDS]
 
-The worker has a thread for each CPU of its job. It reads the scheduler's address from FOLDER when
-it starts, so a job that waited in the queue while its driver was requeued serves the next driver.
+The worker has a thread for each CPU of its job. When it starts, it reads from FOLDER the address of
+the Dask scheduler, which runs in the *driver* (the process that hands out the work). So a job that
+waited in the queue while its driver was requeued serves the next driver.
+
+`script.worker_command` writes this module's name and options into scripts, which may wait in
+Slurm's queue while mcsim is upgraded. So keep them as they are.
 """
 
 import argparse
@@ -32,7 +36,9 @@ from mcsim.errors import InputError
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 60  # how long a worker tries to reach a scheduler whose address it has
 DRIVER_WAIT_SECONDS = 300  # how long a job waits for the address of a driver that is being requeued
-MAX_STAGGER_SECONDS = 75  # the most by which a worker's lifetime is randomly changed
+# The most by which a worker's lifetime is randomly changed. It must stay below
+# `jobs.RETIRE_EARLY_SECONDS`, or a worker may reach its job's walltime before it retires.
+MAX_STAGGER_SECONDS = 75
 
 # Dask's configuration, in the driver and in worker jobs.
 DASK_SETTINGS: dict[str, Json] = {
@@ -79,7 +85,7 @@ async def start_worker(
 async def _serve(folder: Path, cores: int | None, interface: str | None, lifetime: float) -> None:
     """Wait for a scheduler's address in `folder`, and work for it until either side ends."""
     host = interface_address(interface, "worker_interface") if interface else None
-    # The driver tells a worker's job from the first part of this name.
+    # `jobs.py` takes what comes before the first hyphen for the number of the worker's job.
     name = f"{os.environ.get('SLURM_JOB_ID')}-{node_name()}-{os.getpid()}"
     retires = lifetime < math.inf
     # The stagger keeps jobs that began together from all ending together.

@@ -3,6 +3,9 @@
 A `WorkerSource` holds the user's choice: this machine, Slurm jobs, srun within the current job, or
 an existing Dask cluster. Its `start` method gives the driver the same `Cluster` in each case.
 
+A number of workers counts *runners*, the processes that run the user's code. One Dask worker
+supervises several of them. The *driver* is this process, which hands out the work.
+
 Dask is slow to import, so the modules that need it are imported only when a cluster starts.
 """
 
@@ -41,7 +44,7 @@ FILES_PER_CONNECTION = 4
 class Cluster(NamedTuple):
     """A running cluster, as the driver uses it."""
 
-    pool: "TaskPool"
+    pool: "TaskPool"  # it sends out mcsim's tasks, each of which is some replications of one cell
     # "dashboard" is the dashboard's URL. "ssh", if present, is the command for a tunnel to it.
     links: dict[str, str]
     scheduler: "Scheduler | None" = None  # None on a cluster of the user's
@@ -85,6 +88,7 @@ class WorkerSource:
         from mcsim.engine.cluster.worker import LOOPBACK
 
         allow_open_files()
+        # The stack closes in reverse order, so the workers end before the pool and the scheduler.
         with ExitStack() as stack:
             if self.client is not None:
                 client = self.client
@@ -107,8 +111,8 @@ class WorkerSource:
             autoscaler = None
             if uses_slurm:
                 publish_address(scheduler.keys, scheduler.address)
-                workers = self._slurm_workers(scheduler, store, run_folder, local_workers, log)
-                autoscaler = stack.enter_context(closing(Autoscaler(workers, useful_workers)))
+                supplier = self._slurm_workers(scheduler, store, run_folder, local_workers, log)
+                autoscaler = stack.enter_context(closing(Autoscaler(supplier, useful_workers)))
 
             port = scheduler.dashboard_port
             links = {"dashboard": f"http://{LOOPBACK}:{port}/status"}
@@ -121,8 +125,9 @@ class WorkerSource:
         if self.launch == "local":
             return self.workers or usable_cpus()
         is_driver_job = self.launch == "jobs" and "SLURM_JOB_ID" in os.environ
-        if is_driver_job and usable_cpus() > 2:  # it asked for one CPU, and got a whole node
-            return self.site.exact_cores or usable_cpus() - 1
+        # The driver's job asked for one CPU. As a rule of thumb, more than two mean a whole node.
+        if is_driver_job and usable_cpus() > 2:
+            return self.site.exact_cores or usable_cpus() - 1  # one CPU is left for the driver
         return 0
 
     def _slurm_workers(
@@ -150,7 +155,7 @@ class WorkerSource:
 
 
 def _cap_by_file_limit(workers: int, workers_per_connection: int, log: LogFunction) -> int:
-    """Return `workers`, or fewer if the limit on open files requires it. Then tell the user."""
+    """Return `workers`, or fewer if the limit on open files requires it. If fewer, log why."""
     limit = allow_open_files()
     connections = max((limit - DRIVER_FILES) // FILES_PER_CONNECTION, 1)
     allowed = connections * workers_per_connection
