@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcsim.estimators.registry import ESTIMATORS
 
+# Type checkers see the classes of `models`. A generated class is `Any` to them.
 if TYPE_CHECKING:
     from mcsim.estimators.models import ALQR as ALQR
     from mcsim.estimators.models import MCPQR as MCPQR

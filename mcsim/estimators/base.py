@@ -41,7 +41,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator):
     weight_type: str | None = None
 
     def _solve(self, solver: Solver) -> FitResult:
-        """Fit the solver's single window at each of its quantiles."""
+        """Fit the solver's data at each of its quantiles. All rows form a single window."""
         raise NotImplementedError
 
     @property

@@ -1,4 +1,8 @@
-"""The base class of all estimators' definitions, and the record that their `fit` returns."""
+"""The base class of all estimators' definitions, and the record that their `fit` returns.
+
+A *definition* holds an estimator's *keys* (the settings that a user may give it) and fits it. One
+fit covers several *windows*: runs of consecutive rows, each of which serves one forecast.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -16,7 +20,8 @@ class FitResult(NamedTuple):
     """An estimator's fits, on the axes (windows, quantiles, criteria).
 
     The third axis has a fit for each criterion that chose a λ. It has length 1 if nothing was
-    tuned. Only `coef` is required: leave out whatever does not apply to the estimator.
+    tuned. `coef` is always required, and `criteria` is required if λ was tuned. Leave out any other
+    field that does not apply to the estimator.
     """
 
     coef: "Floats"  # has a fourth axis of length 1 + p: the intercept, then the slopes
@@ -34,7 +39,8 @@ class FitResult(NamedTuple):
             if array is not None and array.shape != shape:
                 raise ValueError(
                     f"the estimator {estimator} returned `{field}` with the shape {array.shape}. "
-                    f"It must have the shape {shape}: see `FitResult`"
+                    f"It must have the shape {shape}. The third axis has one fit for each name in "
+                    f"`FitResult.criteria`, which is {self.criteria}: if λ was tuned, pass it on"
                 )
 
 

@@ -3,13 +3,16 @@
 Every registered estimator without a class in `models` gets one from here. Its arguments are `tau`,
 the definition's keys, and the three options that all estimators have. It can fit, predict and
 score. It offers no standard errors, since those of plain quantile regression need not hold for it.
+
+A spec has two keys for λ, `lambda` and `criteria`. The class has the one argument `lam`, which is a
+number or the name of a criterion, as in the classes of `models`.
 """
 
 import functools
 import inspect
 from typing import TYPE_CHECKING, ClassVar
 
-from mcsim.common.types import UserValue
+from mcsim.common.types import Keys, UserValue
 from mcsim.common.validation import InvalidKey, to_lists, validate
 from mcsim.errors import InputError
 from mcsim.estimators.base import QuantileEstimator
@@ -37,14 +40,14 @@ class _GeneratedEstimator(QuantileEstimator):
     def _solve(self, solver: "Solver") -> FitResult:
         class_name = type(self).__name__
         # Arguments at their defaults count as not given, since some keys exclude each other.
-        keys = {"estimator": self._name}
+        keys: Keys = {"estimator": self._name}
         for key, default in _defaults(self._name).items():
             if to_lists(getattr(self, key)) != default:
                 keys[key] = getattr(self, key)
+        if _has_lambda(self._name) and isinstance(keys.get("lam"), str):
+            keys |= {"criteria": keys["lam"].upper(), "lam": None}
         definition = validate(definition_class(self._name), keys, class_name)
         if isinstance(definition, PenalisedDefinition):
-            if len(definition.criteria) > 1:
-                raise InputError(f"{class_name}: criteria: give one criterion for each fit")
             try:
                 check_factors(definition.penalty_factor, self._data.names)
             except InvalidKey as problem:
@@ -84,13 +87,25 @@ def generated_class(name: str) -> type[QuantileEstimator]:
     return documented(type(ESTIMATORS[name].class_name, (_GeneratedEstimator,), members))
 
 
-def _defaults(name: str) -> dict[str, UserValue]:
-    """Return the default of each key of a definition, or `Parameter.empty` if it has none."""
-    return {
+def _has_lambda(name: str) -> bool:
+    return issubclass(definition_class(name), PenalisedDefinition)
+
+
+def _defaults(name: str) -> Keys:
+    """Return the arguments that come from a definition's keys, each with its default.
+
+    A required key has the default `Parameter.empty`.
+    """
+    defaults = {
         key: inspect.Parameter.empty if field.is_required() else field.default
         for key, field in definition_class(name).model_fields.items()
         if key != "estimator"
     }
+    if _has_lambda(name):
+        criteria = defaults.pop("criteria")
+        if defaults["lam"] is None:
+            defaults["lam"] = criteria[0]
+    return defaults
 
 
 def _docstring(name: str) -> str:
@@ -99,6 +114,8 @@ def _docstring(name: str) -> str:
     lines = [inspect.cleandoc(definition.__doc__ or ""), "", "Parameters", "----------", "{tau}"]
     for key, default in _defaults(name).items():
         lines.append(key if default is inspect.Parameter.empty else f"{key} : default {default!r}")
-        if description := definition.model_fields[key].description:
+        if key == "lam" and _has_lambda(name):
+            lines.append('    λ, or the criterion that chooses it, such as "BIC" or "CV".')
+        elif description := definition.model_fields[key].description:
             lines.append(f"    {description}")
     return "\n".join([*lines, "{common}"])

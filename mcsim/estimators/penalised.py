@@ -1,4 +1,7 @@
-"""The base of the penalised scikit-learn classes: their settings, λ path and tuning curve."""
+"""The base of the penalised scikit-learn classes: their settings, λ path and tuning curve.
+
+Their arguments are converted to a `Recipe`, the record of settings that the solver takes.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The key `penalty_factor`, which multiplies each predictor's penalty by a number of its own.
+"""The setting `penalty_factor`, which multiplies each predictor's penalty by a number of its own.
 
 The user gives a list with one number for each predictor, or a table by the predictors' names. A
 factor of 0 leaves a predictor unpenalised.

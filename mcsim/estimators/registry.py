@@ -19,7 +19,7 @@ class Registration(NamedTuple):
     class_name: str
 
 
-# By the name that specs use, in lower case.
+# By the name that specs use, in lower case. Stores record these names, so none may change.
 ESTIMATORS = {
     "qr": Registration("qr:QRDefinition", "QR"),
     "lasso": Registration("lasso:LassoDefinition", "LassoQR"),

@@ -35,8 +35,8 @@ class Rows:
     def solver(self, taus: Floats, in_order: bool, columns: Integers | None = None) -> Solver:
         """Return a solver for these rows, with all columns or with the given `columns`.
 
-        Unless `in_order` is set, the rows are sorted first. Where the optimum is not unique, the
-        same data then give the same fit in whichever order they come.
+        Unless `in_order` is set, the rows are sorted first. The fit then does not depend on the
+        order in which the user gave the rows, even where the optimum is not unique.
         """
         columns = np.arange(self.x.shape[1]) if columns is None else columns
         is_relative = self.weight_type == "relative"
@@ -53,7 +53,8 @@ class Rows:
     def weights_warning(self, consumer: str) -> str | None:
         """Return a warning if the weights have no declared type and do not look like counts.
 
-        `consumer` names what would take them for counts, such as "the standard errors".
+        `consumer` names the calculation that treats the weights as counts, such as "the standard
+        errors".
         """
         are_whole = np.allclose(self.weight, self.weight.round(), rtol=1e-9, atol=0)
         are_large = self.weight.min() > 1 and self.weight.mean() >= POPULATION_WEIGHT
@@ -103,7 +104,7 @@ def checked_weights(sample_weight: ArrayLike | None, n: int) -> Floats:
 
 def _sort_rows(table: Floats, merge_repeats: bool) -> Floats:
     """Sort a table with the columns y, x and weight. Merging adds up the weights of equal rows."""
-    if len(np.unique(table[:, 0])) == len(table):
+    if len(np.unique(table[:, 0])) == len(table):  # without ties, y alone decides the order
         return table[np.argsort(table[:, 0])]
     if not merge_repeats:
         return table[np.lexsort(table.T[::-1])]

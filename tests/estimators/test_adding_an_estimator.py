@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import add_as_contributing_says
+from helpers import add_as_contributing_says, contributing_example
 from numpy.testing import assert_allclose
+from oracles import optimum
 from sklearn.base import clone
 
 import mcsim
@@ -102,10 +103,9 @@ class HalvedLasso(LassoDefinition):
         return FitResult(lasso.coef / 2, lasso.criteria, lasso.lam)
 
 
-@pytest.mark.parametrize(
-    ("keys", "lasso"), [({"lam": 4}, LassoQR(lam=4)), ({"criteria": "CV"}, LassoQR(lam="CV"))]
-)
-def test_a_generated_class_takes_the_keys_of_its_definition(register, keys, lasso):
+@pytest.mark.parametrize("keys", [{}, {"lam": 4}, {"lam": "cv"}, {"lam": "AIC", "grid": [1, 9]}])
+def test_a_generated_class_takes_the_arguments_of_the_class_it_builds_on(register, keys):
+    lasso = LassoQR(**keys)
     model = clone(register(HalvedLasso)(**keys)).fit(X, Y)
     model = pickle.loads(pickle.dumps(model))
     assert_allclose(model.predict(X), lasso.fit(X, Y).predict(X) / 2, atol=1e-9)
@@ -118,7 +118,7 @@ def test_a_generated_class_takes_the_keys_of_its_definition(register, keys, lass
     ("keys", "message"),
     [
         ({"lam": -1}, "TestQR: lam: should be greater"),
-        ({"criteria": ["BIC", "GIC"]}, "one criterion"),
+        ({"lam": ["BIC", "GIC"]}, "TestQR: lam: "),
         ({"penalty_factor": [1]}, "1 factors and 3 predictors"),
     ],
 )
@@ -136,6 +136,33 @@ def test_a_subclass_of_the_lasso_forecasts_with_its_own_fit_after_cv(register, c
     cli("forecast", "data.csv", *flags.split())
     forecasts = pd.read_csv("f.csv").pivot(index="period", columns="method", values="forecast")
     assert_allclose(forecasts["TEST"], forecasts["LASSO"] / 2)
+
+
+def test_the_guides_post_lasso_refits_what_each_criterion_selects(register):
+    example = {}
+    exec(contributing_example("mcsim/estimators/definitions/post_lasso.py"), example)
+    register(example["PostLassoDefinition"])
+    criteria = ["BIC", "AIC"]
+    x = np.column_stack([X, np.random.default_rng(1).normal(size=(61, 8))])
+    experiment = mcsim.Experiment(
+        simulate=lambda: (x, Y),
+        forecast={"taus": [0.3], "forecasts": 1},
+        methods={"m": {"estimator": "test", "criteria": criteria}},
+    )
+    found = mcsim.replay(experiment, 0)[1]["m"]["fpe"]
+    counts = set()
+    for criterion in criteria:
+        kept = x[:, LassoQR(0.3, criterion).fit(x[:-1], Y[:-1]).coef_ != 0]
+        _, intercept, slopes = optimum(kept[:-1], Y[:-1], 0.3)
+        error = Y[-1] - intercept - kept[-1] @ slopes
+        assert_allclose(found.sel(criterion=criterion), error * (0.3 - (error < 0)), atol=1e-7)
+        counts.add(kept.shape[1])
+    assert len(counts) == 2
+
+
+def test_fits_by_several_criteria_must_name_them():
+    with pytest.raises(ValueError, match=r"`FitResult\.criteria`, which is None"):
+        FitResult(np.zeros((1, 1, 2, 4))).check_shapes("test", 1, 1, 3)
 
 
 def test_coefficients_of_the_wrong_shape_are_refused(register):

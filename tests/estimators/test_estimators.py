@@ -1,3 +1,5 @@
+"""The scikit-learn estimators: their fits, arguments and conventions."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -81,6 +81,16 @@ def test_every_key_is_in_the_reference():
     assert [key for key in sorted(keys) if not re.search(rf"`[\[\w.]*\b{key}[`\].]", text)] == []
 
 
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_estimator_is_in_the_manual(name):
+    def page(title):
+        return (ROOT / f"docs/{title}.md").read_text("utf-8")
+
+    assert f'`"{name}"`' in page("reference")
+    assert f"`{ESTIMATORS[name].class_name}`" in page("estimators")
+    assert re.search(rf"`--methods` \|.*\b{name.upper()}\b", page("data"))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))

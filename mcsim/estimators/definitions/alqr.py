@@ -1,7 +1,7 @@
 """The definition of the adaptive lasso for quantile regression (ALQR)."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 from pydantic import Field
 
@@ -19,8 +19,8 @@ class ALQRDefinition(PenalisedDefinition):
     has_exact_path = True
     selects = True
 
-    gamma: Annotated[float, Field(gt=0)] = 1.0  # the exponent γ
-    pilot: Pilot = "qr"  # the estimator that gives b
+    gamma: float = Field(1.0, gt=0, description="The exponent γ.")
+    pilot: Pilot = Field("qr", description="The estimator that gives the pilot fit b.")
 
     @property
     def needs_unpenalised_fit(self) -> bool:

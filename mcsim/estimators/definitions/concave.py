@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from mcsim.common.validation import InvalidKey
 from mcsim.estimators.definitions.penalised import PenalisedDefinition
@@ -25,7 +25,7 @@ class ConcaveDefinition(PenalisedDefinition):
 
     # None stands for `default_a`. A store records only the keys that differ from their defaults,
     # so another default here would make an explicit `a = 3.7` in an old store look changed.
-    a: float | None = None
+    a: float | None = Field(None, description="The penalty is flat beyond |β| = a·λ/n.")
 
     @model_validator(mode="after")
     def _check_a(self) -> Self:

@@ -1,4 +1,8 @@
-"""The base class of the estimators that have a λ, with the keys that fix λ or choose it."""
+"""The base class of the definitions of estimators that have a penalty of strength λ.
+
+Its fields are the *keys* that a user writes in the estimator's table of a TOML file. They fix λ, or
+say how to choose it.
+"""
 
 import math
 from typing import TYPE_CHECKING, Annotated, ClassVar, Self
@@ -32,20 +36,26 @@ class PenalisedDefinition(EstimatorDefinition):
     """An estimator with one of the solver's penalties, whose λ is fixed or chosen by criteria.
 
     A subclass must set `penalty`. If it has keys of its own, it adds them to the solver's settings
-    by extending `recipe`. docs/reference.md describes the keys below.
+    by extending `recipe`. Do not change a default below: a store records only the keys that differ
+    from their defaults, so its old results would count as those of the new default.
     """
 
     penalty: ClassVar[Penalty]
     # Whether the solver can follow the solution exactly as λ varies, and so needs no grid.
     has_exact_path: ClassVar[bool] = False
 
+    # λ is fixed at `lam`. If that is None, each of the `criteria` chooses a λ and gives a fit.
     lam: Annotated[float, Field(ge=0)] | None = Field(None, alias="lambda")
     criteria: Annotated[list[Criterion], OneOrMany, Field(min_length=1)] = ["BIC"]
-    search: LambdaSearch = "path"
-    grid: Annotated[int | tuple[float, ...], PlainValidator(_checked_grid)] = 100
-    standardize: bool = False
-    folds: Annotated[int, Field(ge=1)] = 5
-    penalty_factor: PenaltyFactors = None
+    search: LambdaSearch = Field("path", description='Look for λ on the exact "path" or a "grid".')
+    grid: Annotated[int | tuple[float, ...], PlainValidator(_checked_grid)] = Field(
+        100, description="The number of values of λ in a grid search, or the values."
+    )
+    standardize: bool = Field(False, description="Penalise the slopes of standardised predictors.")
+    folds: int = Field(5, ge=1, description="The number of folds of a cross-validation.")
+    penalty_factor: PenaltyFactors = Field(
+        None, description="A factor on each predictor's penalty, as a list or a dict by name."
+    )
 
     @model_validator(mode="before")
     @classmethod
