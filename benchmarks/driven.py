@@ -71,7 +71,7 @@ def main(name: str, store: Path, workers: int, settings: list[str]) -> dict[str,
     RunLoop.run = timed_compute
     Run(
         experiment, store, WorkerSource(workers=workers), Progress(shown=False), RerunRequest()
-    ).finish()
+    ).execute()
     if clocks := [np.fromfile(file) for file in store.parent.glob("*.clocks")]:
         ready, kernels = np.mean(clocks, axis=0)
         times |= {"wall": times["ended"] - ready, "kernels": kernels}

@@ -47,7 +47,7 @@ def drive(store: Path, blocks: int) -> None:
     source = Light("jobs", WORKERS, Site(scheduler_interface="lo"))
     Run(
         read_experiment(TRIVIAL, {"reps": blocks}), store, source, Progress(False), RerunRequest()
-    ).finish()
+    ).execute()
     print(json.dumps({"ended": time.time(), "cpu": time.process_time()}))
 
 
@@ -57,7 +57,7 @@ async def host_workers(folder: Path, nbytes: int) -> None:
 
     from mcsim.engine.cluster import runner_plugin
     from mcsim.engine.cluster.node import allow_open_files
-    from mcsim.engine.cluster.tls import latest_invitation
+    from mcsim.engine.cluster.tls import latest_contact
     from mcsim.engine.cluster.worker import DASK_SETTINGS, start_worker
     from mcsim.engine.runner.progress_log import StepPosition
     from mcsim.engine.runner.tasks import Task, TaskResult
@@ -85,11 +85,11 @@ async def host_workers(folder: Path, nbytes: int) -> None:
     # Each worker would survey the threads and files of all in its process. One at a time will do.
     in_turn = {"distributed.admin.system-monitor.interval": f"{2 * WORKERS // PROCESSES}s"}
     dask.config.set(DASK_SETTINGS | in_turn)
-    while not (invitation := latest_invitation(folder)):
+    while not (contact := latest_contact(folder)):
         await asyncio.sleep(0.5)
     workers = []
     for _ in range(WORKERS // PROCESSES):
-        workers.append(await start_worker(invitation[1], invitation[0], threads=1))
+        workers.append(await start_worker(contact[1], contact[0], threads=1))
         up.append(time.time())
     await asyncio.gather(*(worker.finished() for worker in workers))
     print(json.dumps({"up": up, "slept": sum(slept)}))

@@ -129,7 +129,7 @@ def run(
     request = RerunRequest(recompute, retry_failed, methods_to_redo, keep=keep)
     with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
         path = Path(out).expanduser() if out else Path(scratch, f"{checked.name}.zarr")
-        Run(checked, path, source, Progress(progress), request).finish()
+        Run(checked, path, source, Progress(progress), request).execute()
         dataset = open_dataset(path, in_memory=not out)  # a scratch store is about to be deleted
         dataset = select_requested(dataset, checked.grid, checked.methods)
     _SUMMARY_FUNCTIONS[id(dataset)] = {

@@ -1,3 +1,5 @@
+"""The fixtures that all tests share."""
+
 import gc
 import os
 import signal

@@ -63,7 +63,7 @@ def compare(
     functions: options.Functions = False,
 ) -> None:
     """Compare a store's summaries with published values."""
-    from mcsim.driver.replay.restore import design_mismatch_warning
+    from mcsim.driver.design_mismatch import design_mismatch_warning
     from mcsim.engine.store.store import Store
     from mcsim.report.comparison import compare_store, comparison_tables
     from mcsim.report.prepare import prepare_report
@@ -87,7 +87,7 @@ def report(
     functions: options.Functions = False,
 ) -> None:
     """Write one HTML page of tables, plots and provenance."""
-    from mcsim.driver.replay.restore import design_mismatch_warning
+    from mcsim.driver.design_mismatch import design_mismatch_warning
     from mcsim.driver.status.collect import status_of
     from mcsim.engine.store.store import Store
     from mcsim.report.comparison import compare_store, comparison_tables
@@ -103,7 +103,7 @@ def report(
     # If the spec names published values, the page gets the first table of `mcsim compare`, which
     # counts the agreements.
     verdict_tables = []
-    if estimates.shown.reference:
+    if estimates.spec.reference:
         try:
             comparison = compare_store(opened_store, estimates, None)
             counts = comparison_tables(estimates, comparison)[0]

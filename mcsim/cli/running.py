@@ -59,7 +59,7 @@ def run(
     stop = _install_signal_handlers()  # first, since a signal may come during the slow imports
     from mcsim.common.progress import Progress
     from mcsim.driver.run.run import Run
-    from mcsim.driver.submit.submission import finish_or_requeue, within_job
+    from mcsim.driver.run.slurm_job import finish_or_requeue, within_job
     from mcsim.engine.cluster.site import read_site
     from mcsim.engine.cluster.worker_source import WorkerSource
     from mcsim.engine.store.archive import load_submitted

@@ -9,7 +9,7 @@ from mcsim.common.validation import InvalidKey, with_location
 from mcsim.engine.store.manifest import Manifest
 from mcsim.errors import InputError
 from mcsim.experiment.checked import CheckedExperiment
-from mcsim.report.summaries.cell import series_of
+from mcsim.report.summaries.cell import build_summarisers
 
 
 def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
@@ -24,13 +24,13 @@ def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
         raise with_location(problem, experiment.table, experiment.file) from None
 
     # An expression or a constant may have the wrong shape for the results of some cell (one
-    # combination of the study's settings). `series_of` is called only because it raises if so.
+    # combination of the study's settings). `build_summarisers` is called to raise that error.
     doubtful = {name: summary for name, summary in spec.summaries.items() if summary.may_misfit}
     if not doubtful:
         return
     try:
         for cell in range(len(manifest.cells)):
-            series_of(manifest, cell, doubtful)
+            build_summarisers(manifest, cell, doubtful)
     except InputError as error:
         # An experiment that was built in Python has "" as its file, and then gets no prefix.
         raise InputError(f"{experiment.file}: {error}".removeprefix(": ")) from None

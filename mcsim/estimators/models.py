@@ -10,7 +10,7 @@ from mcsim.estimators.docstrings import documented
 from mcsim.estimators.penalised import Folds, LambdaGrid, PenalisedEstimator, PenaltyFactorArgument
 from mcsim.estimators.standard_errors import RecipeEstimator
 from mcsim.quantile.cautions import warn
-from mcsim.quantile.checks import check_l2
+from mcsim.quantile.checks import check_strength
 from mcsim.quantile.recipe import Recipe
 from mcsim.quantile.solver import Solver
 
@@ -108,7 +108,7 @@ class LassoQR(PenalisedEstimator):
         self.rearrange = rearrange
 
     def _recipe(self, solver: Solver) -> Recipe:
-        return self._recipe_for(solver, "lasso", check_l2(self.l2))
+        return self._recipe_for(solver, "lasso", check_strength(self.l2, "l2"))
 
 
 @documented
@@ -179,7 +179,9 @@ class ALQR(PenalisedEstimator):
         if self.pilot == "auto" and solver.is_wide:
             pilot = "ridge"
             warn('too few rows for a QR pilot, so ridge is used. Set pilot to "ridge" or "lasso"')
-        return self._recipe_for(solver, "alqr", check_l2(self.l2), gamma=self.gamma, pilot=pilot)
+        return self._recipe_for(
+            solver, "alqr", check_strength(self.l2, "l2"), gamma=self.gamma, pilot=pilot
+        )
 
 
 @documented
@@ -238,7 +240,7 @@ class RidgeQR(PenalisedEstimator):
         self.rearrange = rearrange
 
     def _recipe(self, solver: Solver) -> Recipe:
-        return self._recipe_for(solver, "ridge", check_l2(self.l1, "l1"))
+        return self._recipe_for(solver, "ridge", check_strength(self.l1, "l1"))
 
 
 @documented

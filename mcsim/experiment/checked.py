@@ -132,7 +132,7 @@ class CheckedExperiment:
     def _add_for_the_record(self, path: str) -> None:
         """Have the store keep a copy of a file, without treating it as an input of the results."""
         if path not in self.snapshot.files:
-            self.snapshot.take(path, FileRole.RECORD, is_late=False)
+            self.snapshot.add_file(path, FileRole.RECORD, is_late=False)
 
     @property
     def source(self) -> str:

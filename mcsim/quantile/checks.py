@@ -136,11 +136,8 @@ def check_l1(l1: ArrayLike, p: int) -> Floats:
     return np.full(p, values)
 
 
-def check_l2(l2: object, name: str = "l2") -> float:
-    """Return a penalty's strength as a float, which must be finite and at least 0.
-
-    It serves for any penalty that is one number, including ridge's second penalty `l1`.
-    """
-    if not (isinstance(l2, int | float | np.number) and 0 <= l2 < np.inf):
-        raise ValueError(f"{name} must be a finite number, zero or more, not {l2!r}")
-    return float(l2)
+def check_strength(strength: object, name: str) -> float:
+    """Return a penalty's strength as a float, which must be finite and at least 0."""
+    if not (isinstance(strength, int | float | np.number) and 0 <= strength < np.inf):
+        raise ValueError(f"{name} must be a finite number, zero or more, not {strength!r}")
+    return float(strength)

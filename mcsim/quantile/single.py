@@ -12,7 +12,7 @@ from mcsim.quantile.checks import (
     check_data,
     check_flag,
     check_l1,
-    check_l2,
+    check_strength,
     check_tau,
     densified,
     on_rows,
@@ -100,7 +100,7 @@ def fit(
     rows = unmasked_rows(X, y)
     x, y = check_data(on_rows(X, rows), on_rows(y, rows))
     l1 = check_l1(l1, x.shape[1])
-    l2 = check_l2(l2)
+    l2 = check_strength(l2, "l2")
     taus = np.array([check_tau(tau)])
     has_intercept = check_flag(fit_intercept, "fit_intercept")
 

@@ -44,7 +44,7 @@ def compare_store(store: Store, estimates: EstimateFrame, other_file: Path | Non
 
     If the experiment's reference file is gone, the store's copy of that file is read.
     """
-    reference = estimates.shown.reference
+    reference = estimates.spec.reference
     if other_file:
         return compare(estimates, reference or Reference(file=""), other_file)
     if reference is None:
@@ -178,8 +178,8 @@ def comparison_tables(estimates: EstimateFrame, compared: pd.DataFrame) -> list[
         f"A figure agrees if it lies within {Z_LIMIT:g} standard errors, which allow for both runs "
         "and for rounding. Ours are in the units of the published ones."
     )
-    title = estimates.shown.title
-    split = estimates.shown.table.split
+    title = estimates.spec.title
+    split = estimates.spec.table.split
     row_keys = [key for key in estimates.key_columns if key not in [*split, "metric"]]
     tables = [_count_verdicts(compared, title, note)]
     for table_labels, in_table in groups(compared, split):

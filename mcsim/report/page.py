@@ -36,7 +36,7 @@ def render_page(
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
     study_files = store.revision.files(store.path)  # of the current version of the study
     return template.render(
-        title=estimates.shown.title,
+        title=estimates.spec.title,
         manifest=store.manifest,
         status=status,
         tables=list(map(as_html, arrange_tables(estimates))),

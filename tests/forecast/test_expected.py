@@ -1,3 +1,5 @@
+"""A forecast's expected loss equals the integral of its loss over the outcome's distribution."""
+
 import itertools
 
 import numpy as np

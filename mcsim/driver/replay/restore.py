@@ -16,7 +16,6 @@ from pathlib import Path
 
 from mcsim.common.spec_files import experiment_path, locate, with_origins
 from mcsim.common.types import Keys
-from mcsim.driver.design_mismatch import design_mismatch_warning as design_mismatch_warning
 from mcsim.driver.prepare_store import next_revision
 from mcsim.engine.store import archive
 from mcsim.engine.store.extraction import extracted_archive

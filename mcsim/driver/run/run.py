@@ -40,7 +40,7 @@ MESSAGES_AT_END = 3  # how many distinct failures and warnings are shown when a 
 
 
 class Run:
-    """One run of an experiment into the store at `path`. Call `finish` to carry it out.
+    """One run of an experiment into the store at `path`. Call `execute` to carry it out.
 
     `share` is (i, n) for array task i of n, and None for a run that does all the work. Setting
     `stop` makes the run save what it has, and raise `Stopped`.
@@ -77,7 +77,7 @@ class Run:
         """How long the run had no workers, because their Slurm jobs were waiting."""
         return sum(loop.queued_seconds for loop in self._loops)
 
-    def finish(self) -> None:
+    def execute(self) -> None:
         """Run until nothing is missing, and tell the user the outcome."""
         self._experiment.warn_of_unused_names()
         started = time.monotonic()

@@ -43,7 +43,7 @@ def finish_or_requeue(run: Run) -> None:
     """Carry out a run. If it is told to stop inside a Slurm job, put that job back in the queue."""
     started = time.monotonic()
     try:
-        run.finish()
+        run.execute()
     except Stopped:
         job = current_job()
         if job is None:

@@ -15,8 +15,6 @@ from mcsim.common.shared_files import list_folder, read_uncached, unique_name
 from mcsim.driver.backlog import Backlog
 from mcsim.driver.prepare_store import prepare_store
 from mcsim.driver.problems import describe_slow_step
-from mcsim.driver.run.slurm_job import finish_or_requeue as finish_or_requeue
-from mcsim.driver.run.slurm_job import within_job as within_job
 from mcsim.driver.status.collect import jobs_for_store, status_of
 from mcsim.driver.status.records import StoreStatus
 from mcsim.engine.cluster.script import job_name

@@ -20,7 +20,7 @@ from mcsim.engine.study.grid import Grid
 from mcsim.forecast.scores import score_each_forecast
 from mcsim.report.spec import ReportSpec, SummarySpec
 from mcsim.report.summaries.frame import EstimateFrame
-from mcsim.report.summaries.series import LabelledEstimate
+from mcsim.report.summaries.summariser import LabelledEstimate
 
 # The metrics, in the order of the output. The first two groups have a value for each quantile, and
 # the last has one value for all the quantiles together.

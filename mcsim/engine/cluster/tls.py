@@ -91,7 +91,7 @@ def publish_address(keys: Path, address: str) -> None:
     draft.replace(keys / "address")
 
 
-def latest_invitation(folder: Path) -> SchedulerContact | None:
+def latest_contact(folder: Path) -> SchedulerContact | None:
     """Return the keys and address of the latest `publish_address`, or None if there are none.
 
     `folder` is a folder of keys, or the run's folder above it. This lists each folder instead of

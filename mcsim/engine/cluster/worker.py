@@ -30,7 +30,7 @@ from mcsim.engine.cluster.node import (
     node_name,
     usable_cpus,
 )
-from mcsim.engine.cluster.tls import latest_invitation, load_security
+from mcsim.engine.cluster.tls import latest_contact, load_security
 from mcsim.errors import InputError
 
 LOOPBACK = "127.0.0.1"
@@ -93,7 +93,7 @@ async def _serve(folder: Path, cores: int | None, interface: str | None, lifetim
     max_wait = min(DRIVER_WAIT_SECONDS, lifetime / 2)
     started = time.monotonic()
     while (waited := time.monotonic() - started) < max_wait:
-        contact = latest_invitation(folder)
+        contact = latest_contact(folder)
         if contact is None:
             await asyncio.sleep(1)
             continue
@@ -108,7 +108,7 @@ async def _serve(folder: Path, cores: int | None, interface: str | None, lifetim
                 lifetime_stagger=stagger,
             )
         except (OSError, RuntimeError) as error:
-            if latest_invitation(folder) == contact:
+            if latest_contact(folder) == contact:
                 sys.exit(f"{node_name()} cannot reach the scheduler at {contact.address}: {error}")
             continue  # that driver has ended meanwhile, so wait for the next one
         await worker.finished()

@@ -51,23 +51,23 @@ from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.study.results import MethodResults, ResultBlock
 
 
-def compact(path: Path, between_steps: Callable[[bool], None] = lambda has_written: None) -> None:
+def compact(path: Path, on_progress: Callable[[bool], None] = lambda has_written: None) -> None:
     """Move all results of the store at `path` into its arrays.
 
-    `between_steps` has nothing to do with a replication's steps. It is called after each block, and
-    while waiting for the lease (the right to compact). Its argument says whether any results were
-    written since the last call. It may raise to stop the compaction.
+    `on_progress` is called after each block, and while waiting for the lease (the right to
+    compact). Its argument says whether any results were written since the last call. It may raise
+    to stop the compaction.
     """
     while True:
         try:
-            with hold_lease(path, lambda: between_steps(False)) as lease:
+            with hold_lease(path, lambda: on_progress(False)) as lease:
                 is_finished = False
                 while not is_finished:
                     store = Store(path, follows_moves=False)
-                    is_finished = _Compactor(store, lease, between_steps).run_next_stage()
+                    is_finished = _Compactor(store, lease, on_progress).run_next_stage()
             return
         except ResultsMoved:  # as when this process has lost the lease. Start again
-            between_steps(False)
+            on_progress(False)
         except DamagedFile as damage:
             raise damage.as_write_error() from None
 
@@ -76,7 +76,7 @@ class _Compactor:
     """Runs one stage of a compaction. Its `store` is out of date afterwards."""
 
     def __init__(
-        self, store: Store, lease: CompactionLease, between_steps: Callable[[bool], None]
+        self, store: Store, lease: CompactionLease, on_progress: Callable[[bool], None]
     ) -> None:
         assert store.arrays
         self.store = store
@@ -84,7 +84,7 @@ class _Compactor:
         self.arrays = store.arrays
         self.manifest = store.manifest  # the goal. `arrays.manifest` is what is on disk now
         self.lease = lease
-        self.between_steps = between_steps
+        self.on_progress = on_progress
 
     def run_next_stage(self) -> bool:
         """Run the stage that the store needs next, and return whether it was the last."""
@@ -115,7 +115,7 @@ class _Compactor:
                     part = PiecePart(cell, in_arrays, self.store.shapes_in_arrays(cell))
                     write_piece(name, [part], versions=[], draft_folder=self.lease.folder)
                     verify_piece(name)
-                self.between_steps(needs_copy)
+                self.on_progress(needs_copy)
         no_layout = ResultLayout.unknown(len(old.cells), len(old.methods))
         without_arrays = replace(old, layout=no_layout, block=0)
         self.lease.write(self.path / "zarr.json", group_file(without_arrays.attributes()))
@@ -169,7 +169,7 @@ class _Compactor:
         (self.path / SECONDS_ARRAY).mkdir(exist_ok=True)  # a store of format 1 lacks this folder
         for cell, number in sorted(blocks):
             has_written = self._write_block(cell, number)
-            self.between_steps(has_written)
+            self.on_progress(has_written)
         for piece_path in self.store.pieces:
             self.lease.remove(piece_path)
         for folder in (self.path / INTERNAL_FOLDER, pieces_folder(self.path)):

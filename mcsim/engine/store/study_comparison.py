@@ -135,7 +135,7 @@ class StudyComparison:
             return [f"{self._step_name(step)} was {_code_name(old)}, and is {_code_name(new)} now"]
         changes = self._evidence.changes(self.stored_index[index])
         arguments = self._argument_strings[step]
-        code, data = changes.touching(_entry_point(old), _entry_point(new), arguments)
+        code, data = changes.affecting(_entry_point(old), _entry_point(new), arguments)
         self._data_reasons.update(data)
         if not is_same_fingerprint(old, new):
             code = [*code, f"{new.get('defined', 'its function')}, or something that it uses"]

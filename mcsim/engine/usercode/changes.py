@@ -1,6 +1,6 @@
 """What has changed in a study's files since a store recorded them, and which steps that affects.
 
-When a run resumes, the store calls `SourceChanges.touching` for each *step* (the simulation or one
+When a run resumes, the store calls `SourceChanges.affecting` for each *step* (the simulation or one
 method) of each *cell* (one combination of the study's settings). For code, both versions of the
 user's modules are parsed, and the statements that the step can *reach* (may depend on) in each
 version are compared (see `dependencies.py`). An edit to one method thus leaves the results of the
@@ -51,9 +51,9 @@ class SourceChanges:
         self._old_code = _code_files(self._successors)
         self._new_code = _code_files(self._inputs)
         # Most cells ask the same question, so the answers are cached.
-        self.touching = functools.cache(self._touching)
+        self.affecting = functools.cache(self._affecting)
 
-    def _touching(
+    def _affecting(
         self, old_entry: EntryPoint | None, new_entry: EntryPoint | None, arguments: str
     ) -> StepChanges:
         """Return the changes that affect a step, given where its function was and where it is.

@@ -146,7 +146,7 @@ class FileWatcher:
             if self._initial_stamps.get(path) != stamp_of(path) and role is FileRole.DATA:
                 # The study itself may have written the file, so the copy from before is no use.
                 self.snapshot.candidates.pop(path, None)
-            file = self.snapshot.take(path, role, self.is_late, opened_as)
+            file = self.snapshot.add_file(path, role, self.is_late, opened_as)
         if file is None:
             return None
         modified = file.stamp[1] / 1e9  # in seconds

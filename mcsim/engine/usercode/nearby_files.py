@@ -52,7 +52,7 @@ def add_unseen_files(snapshot: Snapshot, spec_strings: list[str]) -> None:
     names = [name for name in _file_names(snapshot, spec_strings) if _OPENED_UNSEEN.fullmatch(name)]
     for path in _matching_paths(snapshot, names):
         if path not in snapshot.files:
-            snapshot.take(path, FileRole.DATA, is_late=True)
+            snapshot.add_file(path, FileRole.DATA, is_late=True)
 
 
 def add_candidates(snapshot: Snapshot, spec_strings: list[str]) -> None:

@@ -128,7 +128,7 @@ class Snapshot:
         copied = sum(len(file.content or b"") for file in self.files.values())
         return copied + size <= MAX_TOTAL_BYTES
 
-    def take(
+    def add_file(
         self, path: str, role: FileRole, is_late: bool, opened_as: str = ""
     ) -> SourceFile | None:
         """Add a file to the used ones and return it, or return None if there is no such file.

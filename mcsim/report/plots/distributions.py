@@ -27,7 +27,7 @@ from mcsim.report.summaries.batches import ResultSource, read_batches
 from mcsim.report.summaries.formula import NotApplicable
 from mcsim.report.summaries.frame import EstimateFrame
 from mcsim.report.summaries.operands import AlignedOperands, CellContext, Operand
-from mcsim.report.summaries.series import LabelledEstimate
+from mcsim.report.summaries.summariser import LabelledEstimate
 
 MAX_REPS = 20_000  # the most replications that a histogram reads. More would not change its look
 # The frame's column that numbers the histograms. No factor can have this name.

@@ -50,8 +50,8 @@ def plot_intervals(
     """
     frame = rows[np.isfinite(rows["value"])]
     metric = frame["metric"].iloc[0]
-    summary = estimates.shown.summaries[metric]
-    layout = estimates.shown.figure
+    summary = estimates.spec.summaries[metric]
+    layout = estimates.spec.figure
     if summary.kind == "skill" and frame["value"].min() > 2 * np.ptp(frame["value"]):
         # All methods are far better than the benchmark, so the line at 0 is not needed.
         frame = frame.assign(**{TARGET: np.nan})
@@ -107,7 +107,7 @@ def _choose_x_keys(estimates: EstimateFrame, frame: pd.DataFrame) -> list[str]:
     levels), a factor whose levels are quantities, the key that a table would have as columns, all
     factors together, or the method.
     """
-    layout = estimates.shown.figure
+    layout = estimates.spec.figure
     if layout.x is not None and layout.x in frame and frame[layout.x].notna().all():
         return [layout.x]
     taken = [*(layout.rows or ()), *(layout.columns or ())]

@@ -47,7 +47,7 @@ class _CloseMethods(NamedTuple):
 
 def plots_of(results: ResultSource, estimates: EstimateFrame) -> Plots:
     """Return all plots of a report. `estimates` must have been computed from `results`."""
-    spec = estimates.shown
+    spec = estimates.spec
     plots = Plots()
     with plot_style(), np.errstate(all="ignore"):
         by_summary = groups(_drawable_rows(estimates), ["metric"])
@@ -77,12 +77,12 @@ def _plots_of_summary(
     The differences come first if the summary's own plot cannot tell the methods apart.
     """
     methods = results.manifest.methods
-    summary = estimates.shown.summaries[metric]
+    summary = estimates.spec.summaries[metric]
     main_plot = {metric: plot_intervals(estimates, frame, methods)}
     close = _find_close_methods(estimates, frame[np.isfinite(frame["value"])], summary)
     if close is None:
         return main_plot
-    spec = estimates.shown.model_copy(update={"summaries": {metric: summary}})
+    spec = estimates.spec.model_copy(update={"summaries": {metric: summary}})
     paired = summarise_results(results, spec, close.reference)
     rows = _drawable_rows(paired)
     rows = rows[rows["method"].isin(close.others)]
@@ -133,7 +133,7 @@ def _find_close_methods(
         methods, key=lambda method: (len(close_to[method]), direction * scores[method].mean())
     )
     others = close_to[reference]
-    requested = estimates.shown.figure.against or ""
+    requested = estimates.spec.figure.against or ""
     if requested in methods:
         reference = requested
         others = [method for method in methods if gaps(reference, method).any()]

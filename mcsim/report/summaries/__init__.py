@@ -21,7 +21,7 @@ What a summary reads:
 
 Applying a kind of summary to its operands:
 
-- `series`: computes one summary of one method in one cell.
+- `summariser`: computes one summary of one method in one cell.
 - `power` and `functions`: the same for size-adjusted power, and for the user's own functions.
 - `cell`: all summaries of one cell.
 - `frame`: the estimates of all cells, as a data frame.

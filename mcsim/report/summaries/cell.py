@@ -17,10 +17,10 @@ from mcsim.report.summaries.formula import NotApplicable
 from mcsim.report.summaries.functions import make_function_summariser
 from mcsim.report.summaries.operands import CellContext
 from mcsim.report.summaries.power import PowerSummariser
-from mcsim.report.summaries.series import LabelledEstimate, Summariser
+from mcsim.report.summaries.summariser import LabelledEstimate, Summariser
 
 
-def series_of(
+def build_summarisers(
     manifest: Manifest, cell: int, summaries: dict[str, SummarySpec], minus: str | None = None
 ) -> list[Summariser]:
     """Return a `Summariser` for each summary and each method that it applies to.
@@ -67,7 +67,7 @@ def summarise_cell(
 
     Replications that have failed, are NaN or have not run are left out.
     """
-    summarisers = series_of(results.manifest, cell, summaries, minus)
+    summarisers = build_summarisers(results.manifest, cell, summaries, minus)
     with_running_sums = [summariser for summariser in summarisers if summariser.moments]
     reps = min(reps, results.manifest.grid.reps[cell])
     estimates = []

@@ -18,7 +18,7 @@ from mcsim.errors import InputError
 from mcsim.report.spec import ReportSpec, SummarySpec
 from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.cell import summarise_cell
-from mcsim.report.summaries.series import LabelledEstimate
+from mcsim.report.summaries.summariser import LabelledEstimate
 
 # The columns that follow the keys, with their types. "mcse" is the Monte Carlo standard error.
 VALUE_COLUMNS = {"value": float, "mcse": float, "reps": int}
@@ -32,7 +32,7 @@ class EstimateFrame:
 
     frame: pd.DataFrame  # as `mcsim tables --format csv` prints it. A key that a row lacks is None
     targets: pd.Series  # the target of each row of the frame, or NaN
-    shown: ReportSpec  # the summaries in the frame, and how to show them
+    spec: ReportSpec  # the summaries in the frame, and how to show them
     factors: list[str]
     dims: list[str]
     planned_reps: dict[CellKey, int]  # how many replications the experiment asks for in each cell
@@ -78,7 +78,7 @@ class EstimateFrame:
         The first choice is "tau". Next comes the last key that varies and would leave few empty
         places in the table, and then "method". Keys in `taken` already have a place.
         """
-        taken = [*taken, *self.shown.table.split, "criterion"]
+        taken = [*taken, *self.spec.table.split, "criterion"]
         if "tau" in self.dims and "tau" not in taken:
             return "tau"
         shared_dims = [dim for dim in self.dims if self.frame[dim].notna().all()]
@@ -122,7 +122,7 @@ class EstimateFrame:
 
     def title_of(self, metric: str) -> str:
         """Return a summary's title, which is its name by default."""
-        return self.shown.summaries[metric].title or metric
+        return self.spec.summaries[metric].title or metric
 
 
 def summarise_results(

@@ -23,8 +23,8 @@ from mcsim.report.summaries.batches import ResultSource, read_by_entry
 from mcsim.report.summaries.formula import NotApplicable
 from mcsim.report.summaries.kinds import OperandValues, Terms
 from mcsim.report.summaries.operands import AlignedOperands, CellContext, Operand
-from mcsim.report.summaries.series import Estimate, Side, Summariser
 from mcsim.report.summaries.statistics import EstimateFromRows, Statistic, bootstrap, jackknife
+from mcsim.report.summaries.summariser import Estimate, Side, Summariser
 
 
 def make_function_summariser(

@@ -16,7 +16,7 @@ from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.formula import NotApplicable
 from mcsim.report.summaries.kinds import OperandValues, Terms
 from mcsim.report.summaries.operands import AlignedOperands, CellContext
-from mcsim.report.summaries.series import Estimate, Summariser
+from mcsim.report.summaries.summariser import Estimate, Summariser
 
 
 class PowerSummariser(Summariser):

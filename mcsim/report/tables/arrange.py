@@ -96,7 +96,7 @@ def _make_table(
     header, spans = _column_headings(plan, column_labels)
     explains_bold = not plan.is_plain and any(field.is_best for field in fields.values())
     return Table(
-        title=": ".join(filter(None, [estimates.shown.title, caption(labels)])),
+        title=": ".join(filter(None, [estimates.spec.title, caption(labels)])),
         header=header,
         rows=_body_rows(estimates, plan, frame, [column for _, column in columns], fields),
         note=_note(estimates, frame, has_equal_reps),
@@ -119,7 +119,7 @@ def _body_rows(
     under the estimate's index in `frame`.
     """
     column_of = {index: number for number, column in enumerate(columns) for index in column.index}
-    errors_go_below = estimates.shown.table.errors == "below"
+    errors_go_below = estimates.spec.table.errors == "below"
     rows: list[Row] = []
     for panel_labels, panel in nested_groups(frame, [[key] for key in plan.panels]):
         # A panel without labels needs a blank heading, if it has to be set off from an earlier one.
@@ -203,11 +203,11 @@ def _format_fields(
     estimates: EstimateFrame, plan: TablePlan, frame: pd.DataFrame, has_equal_reps: bool
 ) -> dict[int, Field]:
     """Return the field of each estimate, by the frame's index."""
-    shows_errors = estimates.shown.table.errors != "none"
+    shows_errors = estimates.spec.table.errors != "none"
     keys_sharing_digits = [*plan.panels, "metric"] if plan.is_plain else ["metric"]
     fields = {}
     for labels, section in groups(frame, keys_sharing_digits):
-        summary = estimates.shown.summaries[str(labels["metric"])]
+        summary = estimates.spec.summaries[str(labels["metric"])]
         digits = _shared_digits(summary, section)
         best = _best_estimates(section, estimates.factors + estimates.dims, summary, digits)
         for index, value, mcse, reps in section[["value", "mcse", "reps"]].itertuples():
@@ -301,7 +301,7 @@ def _note_on_errors(estimates: EstimateFrame, frame: pd.DataFrame) -> str:
     errors = (
         "Monte Carlo standard errors" if estimates.unit == "replications" else "Standard errors"
     )
-    if estimates.shown.table.errors != "none":
+    if estimates.spec.table.errors != "none":
         return f"{errors} in parentheses. "
     bounds = []
     for labels, section in groups(frame, ["metric"]):

@@ -33,7 +33,7 @@ def plan_tables(estimates: EstimateFrame) -> tuple[EstimateFrame, TablePlan]:
 
     The estimates are returned too, because a custom layout may merge some of their dimensions.
     """
-    layout = estimates.shown.table
+    layout = estimates.spec.table
     rows = _existing_keys(layout.rows, estimates)
     columns = _existing_keys(layout.columns, estimates)
     # The default layout can put one key across the table, but not the summaries.
@@ -52,7 +52,7 @@ def _split_keys(estimates: EstimateFrame, placed: list[str]) -> list[str]:
     """Return the keys that go into the titles: the spec's `split`, and factors with one level."""
     frame = estimates.frame
     constant = [key for key in estimates.factors if frame[key].nunique(dropna=False) == 1]
-    keys = dict.fromkeys(estimates.shown.table.split + constant)
+    keys = dict.fromkeys(estimates.spec.table.split + constant)
     return [key for key in keys if key not in placed]
 
 

@@ -1,3 +1,5 @@
+"""A data file gives the same series, however its numbers and dates are written."""
+
 import re
 from pathlib import Path
 
