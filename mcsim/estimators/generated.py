@@ -96,7 +96,7 @@ def _defaults(name: str) -> Keys:
 
     A required key has the default `Parameter.empty`.
     """
-    defaults = {
+    defaults: Keys = {
         key: inspect.Parameter.empty if field.is_required() else field.default
         for key, field in definition_class(name).model_fields.items()
         if key != "estimator"
