@@ -139,7 +139,7 @@ def likeness_tables(comparison: DataComparison) -> list[Table]:
     """Return the tables that show each statistic of the data beside its interval in the samples."""
     note = (
         f"In brackets, the central 90% of {comparison.draws:,} samples of the process. ! marks a "
-        "figure of the data that lies outside."
+        "statistic of the data that lies outside."
     )
     header = list(comparison.moments.observed)
     rows = _comparison_rows(comparison.moments)
@@ -184,8 +184,8 @@ def verdict(comparison: DataComparison) -> str:
                 names = format_names(list(compared.observed.index[is_outside]), 3)
                 misses.append(f"the {statistic} of {names}")
     if not misses:
-        return f"All {total} figures of the data lie within the process's central 90%."
+        return f"All {total} statistics of the data lie within the process's central 90%."
     return (
-        f"The data lie outside the process's central 90% in {outside_count} of {total} figures, "
+        f"The data lie outside the process's central 90% in {outside_count} of {total} statistics, "
         f"where chance explains up to about {total // 10}: {'; '.join(misses)}."
     )
