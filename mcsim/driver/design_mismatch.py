@@ -25,6 +25,6 @@ def design_mismatch_warning(store: Store) -> str:
         if changed:
             return (
                 f"{store.path} differs from {manifest.source} in {', '.join(changed)}, so "
-                "the reference figures may belong to another design"
+                "the reference values may belong to another design"
             )
     return ""

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 
 def test_help_imports_no_heavy_library():
     command = [sys.executable, "-X", "importtime", "-m", "mcsim", "forecast", "--help"]
@@ -13,6 +15,7 @@ def test_help_imports_no_heavy_library():
     assert not re.search(r"\| +(numpy|pandas|dask)$", ended.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_new_writes_a_study_that_runs_and_overwrites_nothing(cli, run):
     cli("new", 'my "first"')
     assert run('my "first"', reps=3)["width"].notnull().all()

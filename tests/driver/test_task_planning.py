@@ -52,6 +52,7 @@ def test_cells_of_very_different_cost_end_together(monkeypatch, costs, reps, wor
     assert now < 1.05 * sum(costs) * reps / workers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cells", "reps", "tasks"), [(3, 1000, 7), (50, 2, 20), (1, 5, 8)])
 def test_the_shares_of_an_array_are_even_and_cover_all(cells, reps, tasks):
     taken = np.zeros((cells, reps), int)
@@ -73,6 +74,7 @@ def share(cli, client):
     return lambda part, *flags, **options: cli(*command, "--share", part, *flags, **options)
 
 
+@pytest.mark.slow
 def test_a_few_added_replications_are_shared_by_all_array_tasks(run, study, share, calls):
     run(study, "s.zarr")
     for task in range(4):
@@ -93,6 +95,7 @@ def opened(monkeypatch):
     return paths
 
 
+@pytest.mark.slow
 def test_an_array_task_reads_only_its_share_and_status_reads_no_values(
     run, cli, study, share, opened
 ):
@@ -117,6 +120,7 @@ def test_a_share_whose_few_replications_fail_is_no_broken_study(run, study, shar
     assert mcsim.load("s.zarr")["status"].values[0, :, 0].tolist() == [3, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_an_array_that_fails_everywhere_says_why_and_leaves_room_for_the_repaired_study(
     study, share
 ):
@@ -131,6 +135,7 @@ def test_an_array_that_fails_everywhere_says_why_and_leaves_room_for_the_repaire
     assert (mcsim.load("s.zarr")["status"] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("give_up_seconds", "most"), [(60, 1500), (0, 300)])
 def test_a_study_that_fails_everywhere_stops_early(
     run, study, calls, monkeypatch, give_up_seconds, most
@@ -142,6 +147,7 @@ def test_a_study_that_fails_everywhere_stops_early(
     assert 40 + 19 <= calls()["simulate"] < most
 
 
+@pytest.mark.slow
 def test_a_summary_of_no_result_is_pointed_out_early_and_costs_nothing(cli, study, monkeypatch):
     monkeypatch.setattr("mcsim.driver.run.loop.EARLY_CHECK_SECONDS", 0)
     messages = cli("run", study, "--workers", 1, "--set", "summaries.b.of=estimat", code=2).err
@@ -149,6 +155,7 @@ def test_a_summary_of_no_result_is_pointed_out_early_and_costs_nothing(cli, stud
     assert "already" in cli("run", study, "--set", "summaries.b.of=estimate").err
 
 
+@pytest.mark.slow
 def test_each_methods_time_is_kept_and_shown(run, cli, study):
     edit("study.py", 'note("bootstrap")', "time.sleep(len(data) / 200)")
     run(study, "s.zarr", reps=2)

@@ -57,6 +57,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_one_file_and_one_line_add_an_estimator_to_python_specs_and_the_command_line():
     environment = add_as_contributing_says(
         "mcsim/estimators/definitions/elastic_net.py", "mcsim/estimators/registry.py"

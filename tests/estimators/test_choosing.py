@@ -71,6 +71,7 @@ def test_a_criterion_takes_relative_weights_for_kishs_number_of_rows():
     assert curve["criterion"].item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_sic_is_quantregs_bic_and_the_papers_charges_twice_as_much():
     (x, y), grid = sample(150, 6, 3, (1, 0.3, 0.2)), [0.5, 4.0, 8.0, 14.0, 60.0]
     theirs = in_r(

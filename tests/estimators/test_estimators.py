@@ -20,6 +20,7 @@ def data():
     return x, x @ [1, 0.2, 0, 0] + rng.exponential(size=150)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "model",

@@ -24,6 +24,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 def test_covariances_equal_quantregs():
     theirs = in_r(
         """for (se in c("nid", "ker")) for (fit in list(
@@ -134,6 +135,7 @@ def test_a_redundant_column_has_no_error(method):
         METHODS[method](RidgeQR(lam=1).fit(twice, Y))
 
 
+@pytest.mark.slow
 def test_bootstrap_draws_are_linear_programmes_and_agree_with_quantregs():
     groups, shared = np.arange(200) // 5, np.random.default_rng(0).normal(size=(40, 2)).repeat(5, 0)
     x, y = X[:, :1] + 2 * shared[:, :1], Y + 2 * shared[:, 1]

@@ -30,6 +30,7 @@ analyse = lambda data: {"v": data}
 """
 
 
+@pytest.mark.slow
 def test_listed_cells_have_their_own_levels_and_reps_and_no_other_is_shown(run, cli):
     Path("s.toml").write_text(LISTED)
     Path("s.py").write_text(CODE)
@@ -53,6 +54,7 @@ def test_listed_cells_have_their_own_levels_and_reps_and_no_other_is_shown(run, 
     assert run("s.toml", "s.zarr", reps=12)["v"].count() == 36
 
 
+@pytest.mark.slow
 def test_cells_with_little_in_common_lie_along_one_dimension(run, cli):
     def experiment(count):
         cells = [{"a": i, "b": 2 * i, "c": f"c{i}"} for i in range(count)]
@@ -67,6 +69,7 @@ def test_cells_with_little_in_common_lie_along_one_dimension(run, cli):
     assert len(cli("tables", "s.zarr").out.splitlines()) < 20
 
 
+@pytest.mark.slow
 def test_what_a_run_leaves_out_stays_and_is_taken_up_again(run, cli, study, calls, monkeypatch):
     run(study, "s.zarr", reps=8)
     whole = Path(study).read_text()
@@ -93,6 +96,7 @@ def test_what_a_run_leaves_out_stays_and_is_taken_up_again(run, cli, study, call
     assert contents("s.zarr") == contents("fresh.zarr")
 
 
+@pytest.mark.slow
 def test_an_edit_is_noticed_when_a_method_that_was_left_out_returns(run, study, calls):
     run(study, "s.zarr", reps=4)
     edit("study.py", "np.median", "np.mean")
@@ -105,6 +109,7 @@ def test_an_edit_is_noticed_when_a_method_that_was_left_out_returns(run, study, 
     assert calls() == {"bootstrap": 2}
 
 
+@pytest.mark.slow
 def test_a_cell_that_is_left_out_is_held_to_the_same_study(run):
     def experiment(k, shift):
         keys = {"grid": {"k": [k]}, "parameters": {"shift": shift}, "reps": 1}
@@ -115,6 +120,7 @@ def test_a_cell_that_is_left_out_is_held_to_the_same_study(run):
         run(experiment(2, 5), "s.zarr")
 
 
+@pytest.mark.slow
 def test_the_tasks_of_an_array_share_cells_of_different_sizes(cli, client, study, calls):
     edit(study, "reps = 40", 'reps = "= n"')
     for share in ("0/3", "1/3", "2/3"):

@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression, QuantileRegressor
 import mcsim
 
 
+@pytest.mark.slow
 def test_the_scores_equal_a_rolling_evaluation_by_linear_programming():
     sample, results = mcsim.replay("paper-main", 3, {"scenario": 2}, set={"forecast.taus": 0.1})
     errors = {"QR": [], "QUANT": []}
@@ -25,6 +26,7 @@ def test_the_scores_equal_a_rolling_evaluation_by_linear_programming():
         assert results[method]["fpe"].item() == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_scenario_1_agrees_with_the_published_and_the_reference_estimates(run, cli):
     results = run("paper-main", "s.zarr", reps=150, set={"scenario": 1})
     assert results["gap"].max() <= 1e-8
@@ -37,6 +39,7 @@ def test_scenario_1_agrees_with_the_published_and_the_reference_estimates(run, c
     assert 0.4 < results["true_model"].sel(methods="ALQR", criterion="BIC", tau=0.5).mean() <= 1
 
 
+@pytest.mark.slow
 def test_the_main_job_runs_on_a_grid_too(run):
     path, grid = (run("paper-main", reps=3, set={"search": each}) for each in ("path", "grid"))
     assert grid["gap"].max() <= 1e-8
@@ -44,6 +47,7 @@ def test_the_main_job_runs_on_a_grid_too(run):
     assert_allclose(grid["fpe"], path["fpe"], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_methods_bits_do_not_depend_on_the_methods_beside_it():
     for replication in range(4):
         place = "paper-correlated", replication, {"scenario": 1, "rho": 0.5}
@@ -61,6 +65,7 @@ def last_value(x, y, x_new, taus):
     return np.full(len(taus), y[-1])
 
 
+@pytest.mark.slow
 def test_users_processes_forecasters_and_regressors_mix_with_ours(run):
     methods = {
         "QR": {"estimator": "qr"},

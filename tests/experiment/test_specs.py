@@ -89,6 +89,7 @@ def test_a_count_may_be_written_as_any_number(reps):
     assert read_experiment("mine", {}).grid.reps == [60]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", bundled_files("experiments"))
 def test_every_bundled_experiment_runs(name, run, cli):
     grid = read_experiment(name, {}).spec.grid
@@ -98,11 +99,13 @@ def test_every_bundled_experiment_runs(name, run, cli):
     assert name in cli("list").out
 
 
+@pytest.mark.slow
 def test_a_misspelt_parameter_is_pointed_out(run, study):
     with pytest.warns(UserWarning, match="parameters.sigam: no function"):
         run(study, reps=1, set={"parameters.sigam": 2})
 
 
+@pytest.mark.slow
 def test_a_store_past_the_limit_is_refused(cli, study):
     grid = f"n={[*range(1, 2001)]}"
     assert "limit is 1 TB" in cli("run", study, "--reps", 10**8, "--set", grid, code=2).err
@@ -113,6 +116,7 @@ def test_short_settings_apply_to_a_process_that_is_run_by_name():
     assert (spec["dgp"]["n"], spec["forecast"]["taus"]) == (60, [0.2, 0.8])
 
 
+@pytest.mark.slow
 def test_a_comparison_of_another_design_says_so(run, cli):
     for store, settings in (("same.zarr", {}), ("other.zarr", {"n": 60})):
         run("paper-main", store, reps=2, set={"scenario": 1} | settings)

@@ -23,6 +23,7 @@ def integrated_loss(law, forecast, tau):
     return sum(integrate.quad(weighted, a, b)[0] for a, b in itertools.pairwise(cuts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "shapes"),
     [
@@ -80,6 +81,7 @@ def test_expected_and_realised_losses_have_the_same_mean(dgp):
         assert np.abs(stats.ttest_1samp(np.vstack(gaps), 0).statistic).max() < 3.5
 
 
+@pytest.mark.slow
 def test_every_kind_of_forecasting_method_gets_its_expected_loss(run):
     def simulate(rng):
         x = rng.uniform(size=40)
@@ -101,6 +103,7 @@ def test_every_kind_of_forecasting_method_gets_its_expected_loss(run):
     np.testing.assert_allclose(results["expected_fpe"].sel(methods="best")[0], least)
 
 
+@pytest.mark.slow
 def test_the_bundled_study_has_the_papers_forecasts_with_less_noise(run):
     few = {"reps": 8, "set": {"scenario": [1], "taus": [0.5]}}
     paper, expected = (run(name, **few).squeeze() for name in ("paper-main", "expected-loss"))

@@ -96,6 +96,7 @@ def test_what_cannot_be_forecast_is_refused_before_the_run(settings, message):
         mcsim.run("harder-processes", set=settings)
 
 
+@pytest.mark.slow
 def test_the_harder_processes_run(run):
     found = run("harder-processes", reps=1, set={"n": 100, "taus": [0.1], "forecasts": 2})
     assert (found["excess_fpe"] > 0).all()

@@ -102,6 +102,7 @@ def write_experiment(block_type):
     return "study.toml"
 
 
+@pytest.mark.slow
 def test_a_store_resumes_but_not_with_another_type_that_has_the_same_keys(run):
     first = run(write_experiment("trend"), "study.zarr")["fpe"].load()
     resumed = run("study.toml", "study.zarr", reps=4)["fpe"].load()

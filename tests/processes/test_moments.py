@@ -34,6 +34,7 @@ def test_the_cointegrated_var_follows_its_recursion_from_a_small_start():
     assert np.abs(x[0]).max() < 5 < 50 < np.abs(x).max()
 
 
+@pytest.mark.slow
 def test_local_to_unity_has_the_ornstein_uhlenbeck_variance():
     c = np.array([0.0, -5.0, 1.0])
     n = 400

@@ -89,6 +89,7 @@ def test_the_skewed_distribution_is_hansens(df, skew):
     assert np.mean(sample.x[:, 0] < 0) == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_varying_scale_gives_each_quantile_its_slopes():
     sample = draw(4000, beta=[1, 0], scale_slopes=[0, 0.3])
     expected = [[1, 0.3 * q] for q in stats.norm.ppf(TAUS)]
@@ -108,6 +109,7 @@ def test_lags_have_the_yule_walker_autocorrelations_and_become_predictors():
     assert sample.beta.tolist() == [0, 0, 0.5, 0.2]
 
 
+@pytest.mark.slow
 def test_a_response_with_lags_is_stationary_from_its_first_pair():
     response = Response(beta=[1], lags=[0.8], scale=1e-9)
     process = DGP(n=1, burn_in=40, blocks={"a": VAR(lags=[0])}, response=response)

@@ -37,6 +37,7 @@ def examples(text):
         yield language, target and target[1], code
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "start"),
     [
@@ -62,6 +63,7 @@ def test_the_examples_run(page, start):
     assert ran
 
 
+@pytest.mark.slow
 def test_the_estimators_examples_run_without_a_warning(capsys):
     blocks = list(examples((ROOT / "docs/estimators.md").read_text("utf-8")))
     assert blocks

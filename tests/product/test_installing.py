@@ -8,7 +8,10 @@ import sysconfig
 import venv
 from pathlib import Path
 
+import pytest
 from helpers import ROOT, needs
+
+pytestmark = pytest.mark.slow
 
 
 def call(*command, **options):

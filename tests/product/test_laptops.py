@@ -11,8 +11,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 import xarray as xr
 from helpers import wait_for
+
+pytestmark = pytest.mark.slow
 
 LACKING = """
 import os, signal, sys

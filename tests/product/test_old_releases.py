@@ -65,6 +65,7 @@ def test_a_store_that_was_built_in_python_replays_from_its_pickle():
             assert_close(value, expected)
 
 
+@pytest.mark.slow
 @same_python
 def test_a_store_that_was_built_in_python_resumes(run):
     experiment = importlib.import_module("python_study").experiment()

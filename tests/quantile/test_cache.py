@@ -105,6 +105,7 @@ def test_a_lease_that_cannot_be_cleared_stops_nothing(tmp_path, monkeypatch):
     assert cache.kept_or_made(tmp_path, "f", lambda: b"code") == b"code"
 
 
+@pytest.mark.slow
 def test_another_process_with_a_new_tmpdir_compiles_nothing(tmp_path):
     expected = fit([1, 2, 3, 4], [1, 3, 2, 5], 0.3).objective
     code = "from mcsim.quantile import fit; print(fit([1, 2, 3, 4], [1, 3, 2, 5], 0.3).objective)"

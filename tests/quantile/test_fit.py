@@ -141,6 +141,7 @@ def test_an_unproved_fit_says_so():
         warn_if_inexact(np.array([0.0, 2e-8]))
 
 
+@pytest.mark.slow
 def test_quantreg_agrees_at_twice_lambda():
     x, y = random_problem(np.random.default_rng(9), 300, 6, "walks")
     script = """d <- as.matrix(d)

@@ -61,6 +61,7 @@ def test_a_wide_ridge_finds_the_span_of_repeated_rows_block_by_block(kind, monke
     assert attained <= optimum(x, y, 0.3, 0, 2.0)[0] * (1 + 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_kernels")
 @pytest.mark.parametrize(("n", "p"), [(300, 130), (130, 200)])
 @pytest.mark.parametrize("has_intercept", [True, False])
@@ -94,6 +95,7 @@ def test_data_with_a_coefficient_for_each_row_need_no_fallback():
     assert_allclose(last.iloc[0] + x @ last.iloc[1:], y, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_kernels")
 @pytest.mark.parametrize(("seed", "kind"), [(6, "normal"), (1, "walks")])
 def test_a_long_path_is_not_abandoned_for_gaps_below_the_promised_bound(seed, kind):

@@ -43,6 +43,7 @@ def every_piece(x, y, tau, weights):
     return [(loss, size) for loss, _, size in [first, *between(first, last), last]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["lasso", "alqr"])
 @pytest.mark.parametrize("seed", range(5))
 def test_the_path_chooses_as_brute_force_does(seed, penalty):

@@ -79,8 +79,9 @@ def test_no_bit_of_a_fit_depends_on_later_rows(how, windows):
         assert_array_equal(estimate(other, recipe).coef[:windows], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["rolling", "expanding"])
-def test_floors_are_below_the_best_subsets_and_close_to_the_bound_that_they_stand_for(scheme):
+def test_lower_bounds_are_below_the_best_subsets_and_close_to_the_bound_that_they_stand_for(scheme):
     x, y = sample(2)
     spans = spans_of(scheme, 6)
     solver = Solver(x, y, TAUS, spans)

@@ -47,6 +47,7 @@ def assert_are_means_of(rows, terms):
     np.testing.assert_allclose(rows["mcse"], stats.sem(terms, axis=-1).ravel())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("registered")
 def test_a_new_kind_works_in_python(run, study):
     results = run(study)
@@ -60,6 +61,7 @@ def test_a_new_kind_works_in_python(run, study):
         mcsim.summarise(results, {"estimate": {"kind": "mae"}})
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("registered")
 def test_a_new_kind_works_in_a_spec_and_its_tables(run, cli, study):
     summaries = '[summaries]\nestimate = { kind = "mae", truth = 1, digits = 4 }'
@@ -80,6 +82,7 @@ def test_a_kind_that_cannot_give_paired_differences_is_refused(from_moments):
         Kind(terms=_absolute_error, from_moments=from_moments)
 
 
+@pytest.mark.slow
 def test_the_summary_in_contributing_needs_one_file_and_one_line(run, study):
     environment = add_as_contributing_says(
         "mcsim/report/summaries/absolute_error.py", "mcsim/report/summaries/kinds.py"

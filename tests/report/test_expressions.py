@@ -135,6 +135,7 @@ def test_a_bad_expression_names_its_key_and_runs_nothing(results, given, message
     assert not Path("made").exists()
 
 
+@pytest.mark.slow
 def test_a_bad_expression_in_a_file_costs_no_result(run, study):
     Path(study).write_text(Path(study).read_text() + '[summaries]\nx = { of = "= ends[2]" }')
     with pytest.raises(mcsim.InputError, match=r"study.toml: summaries.x.of: .* no entry 2"):
@@ -142,6 +143,7 @@ def test_a_bad_expression_in_a_file_costs_no_result(run, study):
     assert mcsim.load("s.zarr")["status"].all()
 
 
+@pytest.mark.slow
 def test_a_run_to_a_precision_can_judge_an_expression(run, study):
     def settings(of):
         precision = {"summary": "x", "mcse": 0.1, "min_reps": 8}

@@ -21,6 +21,7 @@ def spread(values, n):
 """
 
 
+@pytest.mark.slow
 def test_a_function_in_a_spec_runs_only_when_asked_for(run, cli, study, calls):
     Path("own.py").write_text(OWN)
     summaries = (
@@ -68,6 +69,7 @@ def results(client):
     return mcsim.run(study, client=client, progress=False)
 
 
+@pytest.mark.slow
 def test_a_function_from_python_stays_with_its_dataset_alone(results):
     found = mcsim.summarise(results, functions=True)
     np.testing.assert_allclose(found["value"], results["t"].median("replication"))
@@ -75,6 +77,7 @@ def test_a_function_from_python_stays_with_its_dataset_alone(results):
         assert mcsim.summarise(results.copy(), functions=True).empty
 
 
+@pytest.mark.slow
 def test_a_function_gets_one_entry_or_whole_results(results):
     one = results.sel(methods="one")
     b = one["b"].values

@@ -37,6 +37,7 @@ def lines(tables):
     return [line.split() for line in str(tables).splitlines() if line.strip("- ")]
 
 
+@pytest.mark.slow
 def test_two_levels_of_headings_with_the_measures_across(results):
     keys = {"rows": ["n", "b_0"], "columns": ["method", "metric"], "errors": "none"}
     tables = mcsim.tables(results.sel(law="c"), **keys)
@@ -83,6 +84,7 @@ def test_a_layout_compiles_in_latex(results):
     assert " &  &  & (0.0) & (0.0)" in Path("t.tex").read_text()
 
 
+@pytest.mark.slow
 def test_the_flags_and_the_keys_choose_the_layout(run, cli, study):
     run(study, "s.zarr", set={"table": {"rows": "method", "columns": ["metric", "n"]}})
     assert [line[0] for line in lines(cli("tables", "s.zarr").out)[1:3]] == ["estimate", "ends_0"]

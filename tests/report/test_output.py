@@ -28,6 +28,7 @@ def nasty(run):
     run(mcsim.Experiment(simulate=lambda rng, k: rng.random(), **keys), "nasty.zarr", reps=30)
 
 
+@pytest.mark.slow
 def test_the_csv_has_a_row_per_cell_at_full_precision(paper, cli):
     text = cli("tables", "s.zarr", "--format", "csv").out
     assert text.startswith(
@@ -42,6 +43,7 @@ def test_the_csv_has_a_row_per_cell_at_full_precision(paper, cli):
     assert found["GIC", "ALQR", "r2"] == pytest.approx(r2.item(), rel=1e-14)
 
 
+@pytest.mark.slow
 def test_markdown_has_the_papers_layout_with_the_best_in_bold(paper, cli):
     text = cli("tables", "s.zarr", "--format", "markdown").out
     assert [text.count(each) for each in ("### ", "**BIC**", "**GIC**", "| QUANT")] == [2, 2, 2, 4]
@@ -54,6 +56,7 @@ def test_markdown_has_the_papers_layout_with_the_best_in_bold(paper, cli):
     }
 
 
+@pytest.mark.slow
 def test_latex_compiles_and_keeps_text_as_text(paper, nasty, cli):
     needs("pdflatex")
     commands = [("tables", "s.zarr"), ("compare", "s.zarr"), ("tables", "nasty.zarr")]
@@ -73,6 +76,7 @@ def test_csv_and_markdown_keep_text_as_text(nasty, cli):
     assert "<script>" not in markdown
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_that_a_browser_shows(nasty, cli):
     cli("report", "nasty.zarr", "--figures", "plots", "--figure-format", "pdf")
     assert Path("plots/x.pdf").read_bytes().startswith(b"%PDF")
@@ -83,6 +87,7 @@ def test_the_report_is_one_page_that_a_browser_shows(nasty, cli):
     assert {link[:5] for link in re.findall(r'src="([^"]*)"', page)} == {"data:"}
 
 
+@pytest.mark.slow
 def test_a_store_without_results_yet_can_be_shown(run, cli, study):
     run(study, "s.zarr")
     for chunk in Path("s.zarr/status").glob("c*"):

@@ -60,6 +60,7 @@ def assert_no_labels_collide(plot):
     assert [(s, t) for (s, a), (t, b) in itertools.combinations(boxes, 2) if a.overlaps(b)] == []
 
 
+@pytest.mark.slow
 def test_panels_are_rows_and_columns_on_one_scale(results):
     plot = mcsim.plots(results, {"b": {}}, x="n", rows="rho", columns="law")["b"]
     assert [ax.get_title() for ax in plot.axes] == ["law = normal", "law = t", "", ""]
@@ -100,6 +101,7 @@ def test_categories_get_dots_and_a_scale_gets_lines(results):
         assert all(bars.has_yerr for bars in ax.containers)
 
 
+@pytest.mark.slow
 def test_close_methods_get_their_paired_differences_first(results):
     one = results.sel(law="t", rho=0.0)
     summaries = {
@@ -133,6 +135,7 @@ def test_the_sampling_distribution_has_the_replications_in_it(results):
     assert shares == pytest.approx(np.bincount(one["count"].astype(int)) / 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "names", "entries"),
     [
@@ -163,6 +166,7 @@ def test_no_labels_collide(run, keys, names, entries):
         assert_no_labels_collide(plot)
 
 
+@pytest.mark.slow
 def test_a_hit_rate_has_its_quantile_as_target_and_a_missing_estimate_is_mentioned(run):
     results = run("expected-loss", reps=2, set={"scenario": [1], "taus": [0.1, 0.5]}).sel(
         methods="QR"

@@ -14,6 +14,7 @@ from nbclient import NotebookClient
 import mcsim
 
 
+@pytest.mark.slow
 def test_a_dataset_gives_what_its_store_does_and_a_selection_its_part(run):
     results = run("paper-main", "s.zarr", reps=3, set={"scenario": [1, 3]})
     whole = mcsim.summarise("s.zarr")
@@ -32,6 +33,7 @@ def test_a_dataset_gives_what_its_store_does_and_a_selection_its_part(run):
     )
 
 
+@pytest.mark.slow
 def test_a_dataset_counts_as_its_user_has_changed_it(run, study):
     results = run(study)
     changed = results.isel(replication=slice(10, None))
@@ -52,6 +54,7 @@ def test_a_dataset_counts_as_its_user_has_changed_it(run, study):
             mcsim.summarise(wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 12], ids=["in a grid", "along one dimension"])
 def test_a_dataset_of_listed_cells(run, count):
     cells = [{"a": k, "b": [k, "x"], "c": k / 2 or "none", "reps": 2 + k % 2} for k in range(count)]
@@ -64,6 +67,7 @@ def test_a_dataset_of_listed_cells(run, count):
     assert mcsim.summarise(part)["value"].tolist() == [whole["value"][1]]
 
 
+@pytest.mark.slow
 def test_a_notebook_on_a_laptop(monkeypatch):
     for name in ("SSH_CONNECTION", "SLURM_JOB_ID"):
         monkeypatch.delenv(name, raising=False)

@@ -77,6 +77,7 @@ def assert_covered(rows, truths):
         assert 0.92 < (np.abs(own["value"] - truth) < 1.96 * own["mcse"]).mean() < 0.98, metric
 
 
+@pytest.mark.slow
 def test_every_kind_of_standard_error_has_the_right_coverage(run):
     """Each of a result's 500 entries is an independent study of 1,000 replications."""
     assert SUMMARIES.keys() == all_kinds().keys()
@@ -126,6 +127,7 @@ def mean_study(**keys):
     )
 
 
+@pytest.mark.slow
 def test_size_adjusted_power_takes_its_critical_value_from_the_null_cell(run):
     results = run(mean_study()).squeeze("methods")
     power = {"kind": "size_adjusted_power", "null": {"mu": 0}, "level": [0.05, 0.1]}
@@ -148,6 +150,7 @@ def test_size_adjusted_power_takes_its_critical_value_from_the_null_cell(run):
         mean_study(summaries={"t": power}, precision={"summary": "t", "mcse": 0.1})
 
 
+@pytest.mark.slow
 def test_a_listed_null_cell_need_not_have_every_factor(run):
     cells = [{"n": 5, "case": "null"}, *({"n": n, "case": "other", "mu": 1} for n in (5, 6))]
     power = {"t": {"kind": "size_adjusted_power", "null": {"case": "null"}}}
@@ -157,6 +160,7 @@ def test_a_listed_null_cell_need_not_have_every_factor(run):
     assert found["value"][1] > 0.3
 
 
+@pytest.mark.slow
 def test_lists_of_quantiles_and_levels_become_dimensions(run):
     results = run(mean_study(grid={"n": [5], "q": [1]}, parameters={"mu": "= q - 1"}))
     summaries = {"t": {"kind": "quantile", "q": [0.1, 0.9]}}
@@ -173,6 +177,7 @@ def test_lists_of_quantiles_and_levels_become_dimensions(run):
     assert "level" not in mcsim.summarise(results, {"p": {"kind": "rejection", "level": 0.2}})
 
 
+@pytest.mark.slow
 def test_a_truth_goes_by_label_where_methods_differ_in_order(run):
     methods = {"a": lambda _: {"b": {"u": 0, "v": 1}}, "b": lambda _: {"b": {"v": 1, "u": 0}}}
     run(mcsim.Experiment(simulate=lambda: 0, methods=methods, reps=2), "s.zarr")
@@ -190,6 +195,7 @@ def test_a_rejection_rate_of_what_is_no_p_value_is_pointed_out(run, result):
         mcsim.summarise("s.zarr", {"p": {"kind": "rejection"}})
 
 
+@pytest.mark.slow
 def test_a_truth_must_fit_every_cell(run):
     keys = {"simulate": lambda rng, p: rng.normal(size=p), "analyse": lambda x: {"b": x}}
     study = mcsim.Experiment(
@@ -200,6 +206,7 @@ def test_a_truth_must_fit_every_cell(run):
     assert mcsim.load("s.zarr")["status"].all()  # a summary's fault costs no result
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The first")
 def test_a_cell_that_always_fails_need_not_fit_its_truth(run):
     keys = {"simulate": lambda p: np.zeros(p), "analyse": lambda x: {"b": x.reshape(2)}}
@@ -210,6 +217,7 @@ def test_a_cell_that_always_fails_need_not_fit_its_truth(run):
         assert status.values.ravel().tolist() == [1] * reps + [3] * reps
 
 
+@pytest.mark.slow
 def test_a_bad_summary_is_not_stored(run, cli, study):
     run(study, "s.zarr")
     with pytest.raises(mcsim.InputError, match="does not fit"):
@@ -217,6 +225,7 @@ def test_a_bad_summary_is_not_stored(run, cli, study):
     assert "estimate" in cli("tables", "s.zarr").out
 
 
+@pytest.mark.slow
 def test_batches_give_what_the_whole_array_does(run, study, monkeypatch):
     values = run(study, "s.zarr")["ends"].sel(n=5, methods="mean").values
     monkeypatch.setattr("mcsim.report.summaries.batches.BATCH_BYTES", 350)
@@ -243,6 +252,7 @@ def test_against_gives_the_paired_t_test(run, cli, study):
     assert found["value"] / found["mcse"] == pytest.approx(t)
 
 
+@pytest.mark.slow
 def test_swapped_bounds_and_too_small_a_null_are_pointed_out(run):
     results = run(mean_study(reps=10))
     swapped = {"kind": "coverage", "lower": "= t + 1", "upper": "t", "truth": 0}

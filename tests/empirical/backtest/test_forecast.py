@@ -41,6 +41,7 @@ def table():
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flags", "first"), [([], 58), (["--expanding"], 52)])
 def test_the_next_forecast_is_a_linear_programmes_on_lagged_predictors(table, cli, flags, first):
     found = frame(cli(*FORECAST, "--window", 31, *flags, "--format", "csv").out)
@@ -60,6 +61,7 @@ def test_dropping_a_missing_value_keeps_the_other_pairs_in_step(table, cli):
     assert ours == pytest.approx(optimum(pairs[:, :2], pairs[:, 2], 0.1)[2][0])
 
 
+@pytest.mark.slow
 def test_tables_and_plots(table, cli):
     shown = cli(*FORECAST, "--figures", "plots").out
     assert all(
@@ -70,6 +72,7 @@ def test_tables_and_plots(table, cli):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("average", [False, True])
 def test_a_horizon_with_lags_is_a_linear_programmes(table, saved, average):
     flags = ["--horizon", 3, "--lags", 2, "--own-lags", 3, "--expanding", "--taus", 0.31]
@@ -96,6 +99,7 @@ def test_a_lag_that_is_a_predictor_already_is_not_added_again(table, cli):
     assert names == ["intercept", "y", "a", "y[-1]", "a[-1]", "y[-2]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -157,6 +161,7 @@ def test_crossing_is_said_and_can_be_sorted(table, cli, saved):
     assert "cross" not in cli(*FORECAST, "--methods", "QUANT").err
 
 
+@pytest.mark.slow
 def test_a_long_job_is_shared_out_shows_progress_and_forecasts_the_same(table, cli, monkeypatch):
     (table > 0).astype(int).to_csv("data.csv", index=False)  # whose optima are not unique
     flags = [*FORECAST, "--forecasts", 12, "--criteria", "BIC,CV", "--format", "csv"]
@@ -194,6 +199,7 @@ def test_advice_names_flags(table, cli, flags, message):
     assert re.search(f"Error: {message}", cli(*FORECAST, *flags, code=2).err)
 
 
+@pytest.mark.slow
 def test_penalty_factors_and_concave_penalties_reach_the_fits(table, cli):
     flags = ["--methods", "SCAD,MCP", "--lambda", 12, "--concavity", 20, "--taus", 0.3]
     found = frame(

@@ -12,7 +12,7 @@ from oracles import optimum
 
 from mcsim.processes import DGP
 
-pytestmark = needs_data
+pytestmark = [needs_data, pytest.mark.slow]
 
 PRESET = [WORKBOOK, "--preset", "welch-goyal"]
 

@@ -26,6 +26,7 @@ def written():
     return DGP.load("data-dgp.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjustment", [0.0, 0.05])
 def test_calibrate_recovers_the_process_that_made_a_long_series(cli, run, adjustment):
     calm = VAR(lags=[[[0.5, 0.1], [0, 0.3]], [[0.2, 0], [0.1, 0]]], scale=[1, 2], intercept=[1, 0])
@@ -58,6 +59,7 @@ def test_calibrate_recovers_the_process_that_made_a_long_series(cli, run, adjust
     assert run("long-dgp.toml", reps=2, set={"dgp.n": 200})["fpe"].notnull().all()
 
 
+@pytest.mark.slow
 def test_it_recovers_lags_a_moving_scale_tails_skewness_and_garch(cli):
     garch = GARCH(alpha=0.1, beta=0.8)
     block = VAR(
@@ -103,6 +105,7 @@ def test_the_last_tables_show_what_the_simple_process_lacks(cli):
     assert len(written().response.lags) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("walks", "rank"), [(1, 0), (12, 0), (14, 2)])
 def test_any_number_of_persistent_series(cli, walks, rank):
     rng = np.random.default_rng(3)
@@ -120,6 +123,7 @@ def test_johansens_statistics_are_statsmodels():
     assert_allclose(list(ours.values()), [theirs.trace_stat, theirs.max_eig_stat])
 
 
+@pytest.mark.slow
 def test_a_series_alone_gives_a_process_that_runs(cli, run):
     save(DGP(n=300, response=Response(beta=[], lags=[0.6])))
     assert "its own past" in cli(*CALIBRATE, "--draws", 10).err

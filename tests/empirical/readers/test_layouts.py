@@ -313,12 +313,14 @@ def test_formats_are_told_by_their_bytes_and_a_cut_file_is_refused(kind):
         read("data.bin")
 
 
+@pytest.mark.slow
 def test_parquets_periods_are_read_by_a_process_that_has_written_none(start):
     WRITERS["parquet with periods"]("data.bin")
     messages = start("forecast", "data.bin", "--target", "y", "--methods", "QUANT").finish()
     assert "2001-01 to 2003-06, monthly" in messages
 
 
+@pytest.mark.slow
 def test_a_file_over_the_limit_is_refused_before_its_memory_is_taken():
     Path("wide.csv").write_bytes((b"1," * 999 + b"1\n") * 10_001)
     tracemalloc.start()

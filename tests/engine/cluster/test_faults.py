@@ -13,6 +13,8 @@ from helpers import MCSIM, contents, done, edit, wait_for
 
 import mcsim
 
+pytestmark = pytest.mark.slow
+
 RUN = ["run", "study.toml", "--out", "s.zarr", "--workers", 1]
 
 # The command line, patched to kill itself halfway through its write number FATAL_WRITE.

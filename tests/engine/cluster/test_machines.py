@@ -25,11 +25,13 @@ def mcsim_under_ulimit(option):
     return ["bash", "-c", f'ulimit {option}; exec "$@"', "bash", *MCSIM]
 
 
+@pytest.mark.slow
 def test_a_soft_limit_on_open_files_is_raised(start, study):
     Path("met").mkdir()
     start(*RUN, "--workers", 6, command=mcsim_under_ulimit("-Sn 30"), MEET=6).finish()
 
 
+@pytest.mark.slow
 def test_a_hard_limit_on_open_files_is_reported_and_respected(start, study):
     log = start(*RUN, "--workers", 60, command=mcsim_under_ulimit("-n 112")).finish()
     assert "112 open files (ulimit -Hn) allows 3 workers, not 60" in log
@@ -41,6 +43,7 @@ def test_every_thread_of_a_users_cluster_works(run, study, monkeypatch):
     assert (run(study, set={"timeout": 100})["status"] == 1).all()
 
 
+@pytest.mark.slow
 def test_a_temporary_folder_without_locks(start):
     """Locks fail in every process, including the runner that loads the solver."""
     Path("sitecustomize.py").write_text(
@@ -51,6 +54,7 @@ def test_a_temporary_folder_without_locks(start):
     assert (mcsim.load("paper-main.zarr")["status"] == 1).all()
 
 
+@pytest.mark.slow
 def test_packages_from_a_module_on_the_pythonpath(start, cli):
     """The interpreter has no packages of its own."""
     venv.create("bare")
@@ -62,6 +66,7 @@ def test_packages_from_a_module_on_the_pythonpath(start, cli):
     assert "done already" in log
 
 
+@pytest.mark.slow
 def test_results_wait_on_their_workers_while_the_driver_is_behind(client, study):
     experiment = read_experiment(study, {})
     with closing(pool.TaskPool(client, experiment.packed(), is_ours=False)) as task_pool:

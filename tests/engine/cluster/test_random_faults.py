@@ -21,6 +21,8 @@ from helpers import contents
 
 from mcsim.engine.store.store import Store, store_exists
 
+pytestmark = pytest.mark.slow
+
 SEEDS = range(int(os.environ.get("MCSIM_FAULT_SEEDS", 6)))
 LOCKS = ("global", "local", "none")
 FAULT_SIGNALS = [signal.SIGKILL, signal.SIGSTOP]

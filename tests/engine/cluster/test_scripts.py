@@ -12,6 +12,7 @@ from mcsim.engine.cluster.site import walltime_seconds
 SUBMIT = ["submit", "study.toml", "--out", "s.zarr"]
 
 
+@pytest.mark.slow
 def test_a_dry_run_prints_the_script_and_the_size_that_the_store_gets(cli, run, study):
     script = cli(*SUBMIT, "--site", "example", "--account", "my lab", "--dry-run").out
     assert not list(Path().glob("s.zarr*"))
@@ -45,6 +46,7 @@ def test_a_dry_run_estimates_cpu_hours_from_a_few_replications(cli, study, calls
     assert calls()["mean"] <= 6
 
 
+@pytest.mark.slow
 def test_a_dry_run_takes_the_stores_times_for_what_is_left(cli, run, study, calls):
     edit("study.py", 'note("bootstrap")', 'note("bootstrap"), time.sleep(0.1)')
     run(study, "s.zarr", reps=4)
@@ -56,6 +58,7 @@ def test_a_dry_run_takes_the_stores_times_for_what_is_left(cli, run, study, call
     assert not calls()
 
 
+@pytest.mark.slow
 def test_a_dry_run_does_not_wait_for_a_slow_replication(cli, study, monkeypatch):
     monkeypatch.setenv("PAUSE", "100000")
     printed = cli(*SUBMIT, "--reps", 36_000, "--dry-run").out

@@ -12,6 +12,8 @@ from helpers import contents, done, logs, needs, script, wait_for
 
 import mcsim
 
+pytestmark = pytest.mark.slow
+
 SUBMIT = "mcsim submit study.toml --out s.zarr"
 
 

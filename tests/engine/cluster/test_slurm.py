@@ -12,6 +12,8 @@ from helpers import ROOT, contents, done, edit, logs, script, wait_for
 
 import mcsim
 
+pytestmark = pytest.mark.slow
+
 SUBMIT = "mcsim submit study.toml --out s.zarr"
 AWKWARD_STORE = """it's "a" $(touch hacked) %j #1;.zarr"""
 

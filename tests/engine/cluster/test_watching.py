@@ -20,6 +20,7 @@ def running(start, study):
     return driver
 
 
+@pytest.mark.slow
 def test_status_and_the_dashboard_during_a_run(running, cli):
     status = json.loads(cli("status", "s.zarr", "--json").out)
     assert (status["state"], status["total"], status["workers"]) == ("running", 8000, 1)
@@ -44,6 +45,7 @@ def test_a_cell_with_no_task_in_flight_has_its_bar(tmp_path):
         assert dashboard_tasks(address) == {"n=5": (3, 10), "n=20": (10, 10)}
 
 
+@pytest.mark.slow
 def test_a_local_run_is_closed_to_strangers(running):
     processes = [running, *running.descendants()]
     assert assert_closed(processes, Path("s.zarr.run")) == ["Scheduler", "Worker"]

@@ -32,6 +32,7 @@ def failed(results):
     return np.argwhere(results["status"].values == 3).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "hang",
     ["while True: pass", "sum(range(10**18))", "__import__('ctypes').PyDLL(None).pause()"],
@@ -47,6 +48,7 @@ def test_a_step_that_times_out_fails_alone_and_nothing_is_computed_twice(run, st
     assert calls() == {"mean": 16, "bootstrap": 16}
 
 
+@pytest.mark.slow
 def test_a_timeout_by_method_and_for_the_simulation(run, study):
     in_replication_3(run, "time.sleep(2)")
     assert failed(run(study, reps=4, set={"timeout.bootstrap": 1, "timeout.mean": 60})) == []
@@ -57,6 +59,7 @@ def test_a_timeout_by_method_and_for_the_simulation(run, study):
     assert failed(results) == [[1, 0, 0], [1, 0, 1]]
 
 
+@pytest.mark.slow
 def test_a_timeout_ends_the_processes_that_the_step_started(run, study):
     child = "__import__('subprocess').Popen(['sleep', '999'])"
     in_replication_3(run, f"open('pid', 'w').write(str({child}.pid)), time.sleep(999)")
@@ -71,6 +74,7 @@ def test_a_bad_timeout_is_refused(run, study, timeout):
         run(study, set={"timeout": timeout})
 
 
+@pytest.mark.slow
 def test_importing_and_compiling_count_against_no_timeout(run, study):
     Path("heavy.py").write_text("import time\ntime.sleep(2)")
     slow_to_compile = """
@@ -89,6 +93,7 @@ def compile_slowly():
     assert failed(run(study, "s.zarr", reps=2, set={"timeout": 1})) == []
 
 
+@pytest.mark.slow
 def test_a_job_that_is_suspended_does_not_time_out(start, study):
     gate = Path("gate").absolute()
     gate.touch()
@@ -104,6 +109,7 @@ def test_a_job_that_is_suspended_does_not_time_out(start, study):
     assert failed(mcsim.load("s.zarr")) == []
 
 
+@pytest.mark.slow
 def test_without_a_timeout_a_hang_is_named_and_what_came_before_it_is_saved(start, cli, run, study):
     in_replication_3(run, "time.sleep(999)")
     driver = start(*RUN, "--set", "block=40", "--set", "n=5")
@@ -118,6 +124,7 @@ def test_without_a_timeout_a_hang_is_named_and_what_came_before_it_is_saved(star
     assert "Slow when the last run ended: mean has run for" in cli("status", "s.zarr").out
 
 
+@pytest.mark.slow
 def test_a_slow_block_is_saved_as_it_goes(start, study):
     """The first replication is quick, so the driver sends out a large task of slow ones."""
     edit("study.py", "    meet()\n", "    os.path.exists('calls') and time.sleep(2)\n")
@@ -157,6 +164,7 @@ def next_method(u):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["inside", "outside"])
 def test_the_users_own_alarm_works(start, where):
     lines = {"inside": "", "outside": "", where: "signal.signal(signal.SIGALRM, ring)"}
@@ -172,6 +180,7 @@ def test_the_users_own_alarm_works(start, where):
     assert with_alarm["u"].min() < 0.3 < 0.5 < with_alarm["u"].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kills", "words"), [(1, "OutOfMemory: the"), (0, "Killed: the")])
 def test_a_kill_for_memory_says_so(run, study, monkeypatch, kills, words):
     in_replication_3(run, "os.kill(os.getpid(), 9)")
@@ -183,6 +192,7 @@ def test_a_kill_for_memory_says_so(run, study, monkeypatch, kills, words):
     assert "--retry-failed" in results["message"].values[0, 3, 0]
 
 
+@pytest.mark.slow
 def test_retrying_runs_the_failures_alone(run, cli, client, study, calls):
     in_replication_3(run, "assert not os.path.exists('short')")
     run(study, "fresh.zarr")
@@ -197,6 +207,7 @@ def test_retrying_runs_the_failures_alone(run, cli, client, study, calls):
     assert contents("s.zarr") == contents("fresh.zarr")
 
 
+@pytest.mark.slow
 def test_redoing_replaces_one_methods_results(run, cli, client, study, calls, monkeypatch):
     edit("study.py", '"estimate": data.mean()', '"estimate": float(os.environ["VALUE"])')
     for value, redo in ((1, []), (2, "mean"), (3, ["bootstrap"])):
@@ -212,6 +223,7 @@ def test_redoing_replaces_one_methods_results(run, cli, client, study, calls, mo
     assert "without --share" in cli(*RUN, "--redo", "mean", "--share", "0/2", code=2).err
 
 
+@pytest.mark.slow
 def test_an_edit_that_fails_everywhere_costs_no_stored_result(run, study, calls):
     run(study, "s.zarr")
     edit("study.py", "SHIFT + rng", "1 / 0 + rng")
@@ -223,6 +235,7 @@ def test_an_edit_that_fails_everywhere_costs_no_stored_result(run, study, calls)
     assert not calls()
 
 
+@pytest.mark.slow
 def test_retrying_a_run_to_a_precision_leaves_no_selected_sample(run, study):
     """Once the failures succeed, fewer replications would reach the precision. All must stay."""
     edit("study.py", 'note("mean")', 'assert data[0] < 0.5 or not os.path.exists("short")')

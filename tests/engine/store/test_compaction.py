@@ -14,6 +14,8 @@ from mcsim.common import lease
 from mcsim.engine.store import compaction, journal
 from mcsim.engine.store.store import Store
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"reps": 5, "n": [5]}
 GROWN = {"reps": 7, "n": [9, 5]}
 

@@ -18,6 +18,7 @@ def unpack(version):
     subprocess.run(["tar", "xf", FIXTURES / f"version-{version}.tar.gz"], check=True)
 
 
+@pytest.mark.slow
 def test_plain_xarray_opens_a_store_without_a_warning(run, study):
     results = run(study, "s.zarr")
     assert xr.open_zarr("s.zarr").load().identical(results)
@@ -28,6 +29,7 @@ def test_plain_xarray_opens_a_store_without_a_warning(run, study):
     assert not Path("s.zarr.run").exists()
 
 
+@pytest.mark.slow
 def test_a_store_too_large_for_memory_stays_on_disk(run, study, monkeypatch):
     results = run(study, "s.zarr")
     monkeypatch.setattr("mcsim.engine.store.dataset.IN_MEMORY_BYTES", 0)
@@ -36,6 +38,7 @@ def test_a_store_too_large_for_memory_stays_on_disk(run, study, monkeypatch):
     assert lazy.equals(results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "new"),
     [
@@ -62,6 +65,7 @@ def test_a_finished_store_needs_no_work_and_takes_new_summaries(run, study, call
     assert mcsim.load("s.zarr")["status"].shape == (2, 40, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "difference"),
     [
@@ -79,6 +83,7 @@ def test_a_different_spec_is_refused_by_name(run, settings, difference):
     assert contents("s.zarr") == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "named", "untouched"),
     [
@@ -107,6 +112,7 @@ def test_comments_and_other_functions_are_no_change(run, study, calls):
     assert not calls()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["truncate", "empty", "flip", "delete"])
 @pytest.mark.parametrize("array", ["estimate", "status"])
 def test_a_damaged_chunk_is_found_left_out_and_recomputed(run, cli, client, study, array, damage):
@@ -134,6 +140,7 @@ def test_a_damaged_chunk_is_found_left_out_and_recomputed(run, cli, client, stud
     assert contents("s.zarr") == before
 
 
+@pytest.mark.slow
 def test_a_store_that_release_1_left_in_mid_move_is_put_back(run, study, calls):
     run(study, "s.zarr")
     before = contents("s.zarr")
@@ -158,6 +165,7 @@ def test_a_newer_format_is_refused_by_name(run, cli, study):
         assert "format version 99" in cli(*command, code=2).err
 
 
+@pytest.mark.slow
 def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
     unpack(1)
     results = mcsim.load("version-1.zarr")
@@ -176,6 +184,7 @@ def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
     assert "and 60 results with no time on record" in cli("status", "version-1.zarr").out
 
 
+@pytest.mark.slow
 def test_a_store_of_version_1_is_finished_in_place(run):
     unpack(1)
     whole = mcsim.load("version-1.zarr")
@@ -186,6 +195,7 @@ def test_a_store_of_version_1_is_finished_in_place(run):
     assert xr.open_zarr("version-1.zarr")["status"].equals(whole["status"])
 
 
+@pytest.mark.slow
 def test_the_version_2_fixture_opens_whole_and_is_compacted(run, cli):
     """Its arrays hold 6 replications, and its pieces 4 more."""
     for version in (1, 2):
@@ -198,6 +208,7 @@ def test_the_version_2_fixture_opens_whole_and_is_compacted(run, cli):
     xr.testing.assert_allclose(xr.open_zarr("version-2.zarr").load(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:since .* versions changed")
 def test_the_store_of_release_1_2_opens_whole_replays_and_grows(run):
     for version in (1, "2-release"):
@@ -211,6 +222,7 @@ def test_the_store_of_release_1_2_opens_whole_replays_and_grows(run):
     xr.testing.assert_allclose(grown["fpe"].isel(replication=slice(10)), expected["fpe"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:since .* versions changed")
 def test_a_store_of_version_1_notices_an_edit_by_replaying(run):
     unpack(1)
@@ -226,6 +238,7 @@ def test_a_store_of_version_1_notices_an_edit_by_replaying(run):
         run("version-1.toml", "version-1.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:since .* versions changed")
 def test_the_version_2_fixture_with_an_archive_replays_and_resumes(run, cli):
     """It has listed cells, a string result, a late-opened file, and a method that is left out."""

@@ -93,6 +93,7 @@ def test_for_any_other_object_the_message_says_what_to_return(returned, advice):
         stored(returned)
 
 
+@pytest.mark.slow
 def test_an_optimisers_status_and_message_get_names_of_their_own(run):
     def analyse(centre):
         return optimize.minimize(lambda v: (v[0] - centre) ** 2, [0.0])
@@ -105,6 +106,7 @@ def chosen(u, cut):
     return {"u": u, "model": None if u > 0.9 else "rare" if u < cut else "usual"}
 
 
+@pytest.mark.slow
 def test_text_is_summarised_by_its_shares_whenever_it_first_occurs(run):
     experiment = Experiment(
         simulate=lambda rng: rng.random(), analyse=chosen, grid={"cut": [0, 0.05]}
@@ -121,6 +123,7 @@ def test_text_is_summarised_by_its_shares_whenever_it_first_occurs(run):
     assert contents("grown.zarr") == contents("whole.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("analyse", "advice"),
     [(lambda u: "none" if u < 0.5 else 3, "as text in some"), (str, "more than 1,000 texts")],

@@ -54,6 +54,7 @@ def test_the_quick_generators_are_numpys(seed, key):
         assert (qmc.Sobol(2, rng=ours).random(2) == qmc.Sobol(2, rng=numpys).random(2)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("common", [True, False])
 def test_cells_share_streams_unless_told_not_to(run, common):
     def draws(grid):
@@ -77,6 +78,7 @@ def test_a_method_cannot_spoil_the_data_of_the_next(run):
     assert (results["u"].sel(methods="first") > 0).all()
 
 
+@pytest.mark.slow
 def test_labelled_results_of_differing_shapes(run):
     def analyse(data, p):
         slopes = pd.Series(np.arange(p), pd.Index(list("abc")[:p], name="term"))
@@ -111,6 +113,7 @@ def varying(u):
     return {"u": u, "chosen": chosen} | ({"rare": 1} if u < 0.05 else {})
 
 
+@pytest.mark.slow
 def test_keys_and_labels_that_come_late_are_kept_in_one_order_however_the_work_is_split(run):
     results = run(Experiment(simulate=uniform, analyse=varying), "whole.zarr", reps=100).squeeze()
     u = results["u"].values
@@ -160,6 +163,7 @@ def precise(**keys):
     return Experiment(simulate=lambda rng, sd: rng.normal(0, sd), analyse=itself, grid=grid, **keys)
 
 
+@pytest.mark.slow
 def test_each_cell_runs_to_the_precision_or_the_cap(run, cli):
     results = run(precise(), "s.zarr")
     summary = mcsim.summarise("s.zarr")
@@ -170,6 +174,7 @@ def test_each_cell_runs_to_the_precision_or_the_cap(run, cli):
     assert "complete" in cli("status", "s.zarr").out
 
 
+@pytest.mark.slow
 def test_a_tighter_precision_extends_the_store(run):
     run(precise(precision={"summary": "u", "mcse": 0.03}, reps=700), "s.zarr")
     assert run(precise(), "s.zarr").equals(run(precise()))

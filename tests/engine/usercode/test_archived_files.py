@@ -56,6 +56,7 @@ def project(tmp_path, monkeypatch):
     return tmp_path / "project"
 
 
+@pytest.mark.slow
 def test_a_store_that_is_copied_alone_replays_and_is_read_without_running_code(
     run, cli, project, monkeypatch
 ):
@@ -106,6 +107,7 @@ def test_a_job_stops_if_another_program_would_read_an_edited_file(cli, client, p
     assert "input.txt has changed" in cli("run", "s.toml", *options, code=1).err
 
 
+@pytest.mark.slow
 def test_an_edit_during_a_run_does_not_reach_it(start, project):
     Path("gate").touch()
     waiting = "    open('begun', 'w').close()\n    while os.path.exists('gate'): pass\n    from lib"
@@ -174,6 +176,7 @@ def test_other_changes_to_the_data_are_noticed(run, change, named):
         run("s.toml", "s.zarr")
 
 
+@pytest.mark.slow
 def test_keep_is_recorded_for_as_long_as_the_kept_results_count(run, cli, client, study, calls):
     command = "run", study, "--out", "s.zarr", "--scheduler", client.scheduler.address
     before = run(study, "s.zarr")
@@ -212,6 +215,7 @@ def test_a_user_at_a_terminal_is_asked(
     assert ("kept" in mcsim.load("study.zarr").attrs) == (answer == "keep")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "option", "values"),
     [

@@ -102,6 +102,7 @@ def session(cell, number, monkeypatch):
     return Experiment(simulate=lambda rng: rng.random(), methods={"f": main.f, "other": abs})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CELLS)
 def test_a_notebook_study_runs_and_resumes_and_an_edit_is_noticed(run, monkeypatch, tmp_path, name):
     Path("first").mkdir()

@@ -91,6 +91,7 @@ def replayed(start, *arguments):
     return list(map(float, re.findall(r"result = (.*)", start("replay", *arguments).finish())))
 
 
+@pytest.mark.slow
 def test_every_source_gives_distinct_uniform_draws_and_the_same_bits_in_any_split(run, start):
     Path("s.py").write_text(DRAWING)
     for name in ("neighbour", "late"):
@@ -131,6 +132,7 @@ def test_a_counter_that_cannot_be_seeded_is_refused_by_name(run, kept, use):
     assert not Path("s.zarr").exists()
 
 
+@pytest.mark.slow
 def test_a_notebooks_generators_are_seeded_and_its_own_draws_go_on(run):
     own = np.random.default_rng(0)
     normal = np.random.normal
