@@ -8,5 +8,7 @@ In reading order:
 - `grouping`: splits the estimates by their labels, for tables and plots.
 - `tables` and `plots`: show the estimates.
 - `reference_file` and `comparison`: read published values, and compare the estimates with them.
-- `page`: puts all of this on one HTML page.
+- `page`: puts the tables, plots and comparison on one HTML page.
+
+docs/glossary.md defines store, experiment, result, summary and estimate.
 """

@@ -1,11 +1,10 @@
 """Comparing a study's estimates with published values, for `mcsim compare` and `mcsim report`.
 
-Each published value gets a verdict. It "agrees" or "differs", depending on its distance from our
-estimate in standard errors, or it is "missing" if we have no estimate to compare it with.
+Each published value is given a verdict. It "agrees" or "differs", depending on its distance from
+our estimate in standard errors, or it is "missing" if we have no estimate to compare it with.
 
-A *key* is a column that identifies an estimate: a factor (a setting that the study varies), a
-dimension of a result, "method", or "metric" for the summary's name. Its values are *labels*. A
-*cell* is one combination of the factors' labels.
+Values are matched by their *keys*: the columns that identify an estimate, such as "n", "method" or
+"metric" (the summary's name). docs/glossary.md defines store, experiment, factor, label and cell.
 """
 
 import math
@@ -27,7 +26,8 @@ from mcsim.report.spec import Reference
 from mcsim.report.summaries.frame import VALUE_COLUMNS, EstimateFrame
 from mcsim.report.tables.arrange import Field, Row, Table
 
-Z_LIMIT = 3.0  # a published value agrees if it lies within this many standard errors of ours
+Z_LIMIT = 3.0  # a published value agrees if it is within this many standard errors of ours
+# Takes the place of an estimate that we lack. Its NaN leads to the verdict "missing".
 _NO_ESTIMATE = {"value": math.nan, "mcse": math.nan, "reps": 0}
 
 
@@ -42,10 +42,11 @@ class _Verdict(NamedTuple):
 def compare_store(store: Store, estimates: EstimateFrame, other_file: Path | None) -> pd.DataFrame:
     """Compare a store's estimates with `other_file`, or else with its experiment's reference file.
 
-    If the experiment's reference file is gone, the store's copy of that file is read.
+    If the experiment's reference file no longer exists, the store's copy of that file is read.
     """
     reference = estimates.spec.reference
     if other_file:
+        # Only the `reps` and `rules` of the experiment's `[reference]` apply, not its `file`.
         return compare(estimates, reference or Reference(file=""), other_file)
     if reference is None:
         raise InputError(
@@ -97,7 +98,7 @@ def compare(estimates: EstimateFrame, reference: Reference, path: Path) -> pd.Da
         verdict = _judge(value, mcse, int(ours["reps"]), entry, reference)
         rows.append({**ours, **labels, "value": value, "mcse": mcse, **verdict._asdict()})
     if not rows:
-        raise InputError(f"{path}: no row lies within the experiment's grid. Check its factors")
+        raise InputError(f"{path}: no row is within the experiment's grid. Check its factors")
     columns = [*frame.columns, *_Verdict._fields]
     values = [[row.get(column) for column in columns] for row in rows]
     return pd.DataFrame(values, columns=columns, dtype=object).astype(VALUE_COLUMNS | {"z": float})
@@ -106,7 +107,7 @@ def compare(estimates: EstimateFrame, reference: Reference, path: Path) -> pd.Da
 def _keys_in_file(
     estimates: EstimateFrame, published: list[PublishedValue], path: Path
 ) -> list[str]:
-    """Return our keys that the file has as columns. It must have every key that varies."""
+    """Return our keys that are columns of the file. Every key that varies must be one."""
     if not published:
         return []
     in_file = published[0].labels
@@ -142,7 +143,7 @@ def _apply_rules(entry: PublishedValue, reference: Reference) -> tuple[dict[str,
 def _judge(
     value: float, mcse: float, reps: int, published: PublishedValue, reference: Reference
 ) -> _Verdict:
-    """Compare our estimate with a published value, allowing for both errors and for its rounding.
+    """Compare our estimate with a published value, allowing for rounding and both runs' errors.
 
     If the file gives no standard error, or gives 0, the published study's replications are assumed
     to vary as much as ours. If `reference.reps` is not given either, the value counts as exact.
@@ -162,7 +163,7 @@ def _judge(
     if math.isnan(z):
         return _Verdict(published.value, z, "missing")
     # Without any sampling error, our value must round to the published one. The limit is just over
-    # half a digit, so that floating-point error cannot fail a value that lies exactly halfway.
+    # half a digit, so that floating-point error cannot fail a value that is exactly halfway.
     agrees = abs(z) <= Z_LIMIT if sampling_error else abs(difference) <= last_digit * 0.500001
     return _Verdict(published.value, z, "agrees" if agrees else "differs")
 
@@ -214,7 +215,7 @@ def _count_verdicts(compared: pd.DataFrame, title: str, note: str) -> Table:
 
 
 def _side_by_side(value: float, mcse: float, verdict: _Verdict) -> list[Field]:
-    """Return the fields of one comparison. Our estimate gets the published value's digits."""
+    """Return the fields of one comparison. Ours is rounded like the published value."""
     published = Field(f"{verdict.published:f}")
     if verdict.verdict == "missing":
         return [published, Field("–"), Field("–"), Field("missing")]

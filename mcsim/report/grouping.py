@@ -1,8 +1,8 @@
 """Splitting a frame of estimates into groups of rows, and writing a caption for each group.
 
-A *key* is a column that identifies an estimate: a factor (a setting that the study varies), a
-dimension of a result, "method", or "metric" for the summary's name. Its values are its *labels*.
-Tables and plots group by keys to make their rows, columns and panels.
+Tables and plots group the estimates by *keys* to make their rows, columns and panels. A key is a
+column that identifies an estimate: a factor such as "n", a dimension of a result, "method", or
+"metric" for the summary's name. A key's values are its *labels*.
 """
 
 from collections.abc import Iterator
@@ -50,7 +50,7 @@ def caption(labels: GroupLabels) -> str:
 
 
 def short_caption(labels: GroupLabels) -> str:
-    """Return a `caption` without names that mcsim has made up: "slope", not "b_0 = slope"."""
+    """Return a `caption` without names that mcsim generated: "slope", not "b_0 = slope"."""
     return ", ".join(
         str(label) if needs_no_name(key, label) else _caption_part(key, label)
         for key, label in labels.items()
@@ -62,7 +62,7 @@ def _caption_part(key: str, label: Label) -> str:
 
 
 def needs_no_name(key: str, label: Label) -> bool:
-    """Return whether a label is clear alone: it is a string, and mcsim made up the key's name."""
+    """Return whether a label is clear alone: it is a string, and mcsim generated the key name."""
     return isinstance(label, str) and (is_unnamed(key) or is_category_dim(key))
 
 

@@ -2,6 +2,7 @@
 
 Its template is page.html, which refers by name to the values that `render_page` passes, and to
 their attributes. No type checker sees those uses, so search the template before renaming any.
+docs/glossary.md defines store, study, spec and revision.
 """
 
 import json
@@ -30,7 +31,7 @@ def render_page(
     """Return the page with a store's plots, tables, failures, costs and provenance.
 
     `status` is what `mcsim status --json` prints, and only the template reads it. `verdicts` are
-    the tables of the comparison with published values, if there is one.
+    the tables of the comparison with published values, or [] without a comparison.
     """
     source = files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)

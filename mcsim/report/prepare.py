@@ -1,12 +1,12 @@
-"""The entry point of every report: settling which summaries and which layout to use.
+"""The entry point of every report: choosing its summaries, and the layout of its tables and plots.
 
 `prepare_report` merges the caller's choices with the experiment's spec, checks them against the
 results, and imports any summaries that are the user's own functions. Reading a store must not run
 code, so the experiment's functions are imported only if the caller asks for that.
 
-The results come from a store on disk, or from an xarray *dataset* of which the user may have
-selected a part. A *layout* here is the keys of `[table]` and `[figure]`. The exception is
-`manifest.layout`, which holds the names and dimensions of the results.
+The results come from a store on disk, or from an xarray dataset, which the user may have narrowed
+to a *selection* with `.sel`. A *manifest* describes the results: their factors, methods and
+dimensions, and the experiment's spec. docs/glossary.md defines experiment, spec, store and summary.
 """
 
 import os
@@ -32,8 +32,14 @@ from mcsim.report.summaries.frame import EstimateFrame, keep_comparable_summarie
 
 SummaryFunctions = dict[str, UserFunction]  # by the name of the summary
 
-# The keys of `[table]` and `[figure]` that give a place to factors and dimensions.
-_PLACE_KEYS = {"x", "rows", "columns", "split"}
+# The keys of `[table]` and `[figure]` that assign factors and dimensions to a plot's x axis, to
+# rows, to columns, or to separate tables ("split").
+_PLACEMENT_KEYS = {"x", "rows", "columns", "split"}
+
+# Attributes a warning to the user's own line. The frames are: the helper that warns,
+# `prepare_report`, contextlib's `__enter__`, a function such as `mcsim.tables`, and its caller.
+# So a helper that warns must be called directly by `prepare_report`.
+_USER_STACKLEVEL = 5
 
 
 class PreparedReport(NamedTuple):
@@ -44,7 +50,7 @@ class PreparedReport(NamedTuple):
     caller_layout: ReportSpec  # only the keys of `table` and `figure` that the caller has given
 
     def summarised(self, against: str | None = None) -> EstimateFrame:
-        """Compute the estimates. If `against` names a method, subtract its estimates, pairwise."""
+        """Compute the estimates or, if `against` names a method, paired differences from it."""
         results = self.results
         spec = self.spec
         if against is not None:
@@ -52,6 +58,7 @@ class PreparedReport(NamedTuple):
         estimates = summarise_results(results, spec, against)
         if isinstance(results, Store) and results.damaged:
             remedy = "They are left out; run the experiment to repair them"
+            # The level 3 is the user's call of a function such as `mcsim.tables`.
             warnings.warn(f"{results.damage_report()}. {remedy}", stacklevel=3)
         # This check has to wait for the estimates, because a summary can add dimensions.
         try:
@@ -70,52 +77,61 @@ def prepare_report(
 ) -> Iterator[PreparedReport]:
     """Yield a `PreparedReport`. The user's functions can be called until the `with` ends.
 
-    `summaries` replace the experiment's, and `layout` overrides keys of its `table` and `figure`.
-
-    If `functions` is None, the experiment's summaries that have a function are left out with a
-    warning. Passing a dict, even an empty one, allows those functions to run. The dict holds the
-    functions that were given as Python objects, which a store cannot keep.
+    - `summaries`, unless empty, is used instead of the experiment's `[summaries]`.
+    - `layout` overrides keys of `[table]` and `[figure]`, as in {"table": {"rows": ["n"]}}.
+    - `functions` controls the experiment's summaries that have a function. None leaves them out,
+      with a warning. Any dict, even {}, lets them run: users ask for that with `--functions` or
+      `functions=True`. The dict holds the functions that were given as Python objects, which a
+      store cannot keep.
     """
     manifest = results.manifest
-    if not manifest.layout.result_dims:
+    result_names = list(manifest.layout.result_dims)
+    if not result_names:
         where = f"{results.path}: the store" if isinstance(results, Store) else "the dataset"
         raise InputError(f"{where} holds no results yet. See `mcsim status`")
-    keys = {key: value for key, value in manifest.spec.items() if key in ReportSpec.model_fields}
-    if summaries:
-        # The experiment's `[figure]` goes too, since it may name the summaries that are replaced.
-        keys |= {"summaries": summaries, "figure": {}}
     caller_layout = validate(ReportSpec, layout or {})
-    spec = validate(ReportSpec, _merge_layout(keys, layout or {}) | {"precision": None})
-    chosen = spec.summaries_for(list(manifest.layout.result_dims))
+    spec = _merged_spec(manifest.spec, summaries, layout or {})
+
+    wanted = spec.summaries_for(result_names)
     if not summaries and isinstance(results, DatasetResults):
-        chosen = _summaries_that_fit_selection(chosen, spec.parameters, results)
-    # Check the summaries and the caller's layout, but not the experiment's own layout.
-    to_check = caller_layout.model_copy(update={"summaries": chosen, "parameters": spec.parameters})
-    _check_spec(to_check, manifest)
+        wanted = _summaries_that_fit_selection(wanted, spec.parameters, results)
+    _check_request(wanted, spec.parameters, caller_layout, manifest)
+
     with ExitStack() as stack:
-        if summaries:
-            folder = Path()  # the caller's own functions may run, from the working directory
+        if summaries:  # the caller's own functions may always run, from the working directory
+            runnable = wanted
+            folder = Path()
         else:
-            chosen = _runnable_summaries(chosen, functions is not None, functions or {})
-            folder = _folder_with_code(results, chosen, stack)
-        chosen = _import_functions(chosen, folder, stack)
-        spec = spec.model_copy(update={"summaries": chosen, "title": spec.title or manifest.name})
+            runnable = _runnable_summaries(wanted, functions is not None, functions or {})
+            folder = _folder_with_code(results, runnable, stack)
+        imported = _import_functions(runnable, folder, stack)
+        spec = spec.model_copy(update={"summaries": imported, "title": spec.title or manifest.name})
         yield PreparedReport(results, spec, caller_layout)
 
 
-def _merge_layout(spec: Keys, layout: Keys) -> Keys:
-    """Merge the caller's layout into the spec's.
+def _merged_spec(experiment: Keys, summaries: Keys | None, layout: Keys) -> ReportSpec:
+    """Return the report's part of the experiment's spec, with the caller's choices applied."""
+    keys = {key: value for key, value in experiment.items() if key in ReportSpec.model_fields}
+    if summaries:
+        # Discard the experiment's `[figure]`, since it may name the summaries that are replaced.
+        keys |= {"summaries": summaries, "figure": {}}
+    # Discard `[precision]`, which only tells a run when to stop.
+    return validate(ReportSpec, _merge_layout(keys, layout) | {"precision": None})
 
-    A name can have only one place. So a factor that the caller puts in `rows` is removed from the
-    spec's `columns`, and likewise for the other `_PLACE_KEYS`.
+
+def _merge_layout(spec: Keys, layout: Keys) -> Keys:
+    """Return the spec with the caller's layout merged into its `[table]` and `[figure]`.
+
+    A factor can be placed only once. So a factor that the caller puts in `rows` is removed from the
+    spec's `columns`, and likewise for the other `_PLACEMENT_KEYS`.
     """
     spec = dict(spec)
     for section, caller_keys in layout.items():
-        placed = [name for key in _PLACE_KEYS for name in _as_list(caller_keys.get(key))]
+        placed = [name for key in _PLACEMENT_KEYS for name in _as_list(caller_keys.get(key))]
         spec_keys = dict(spec.get(section, {}))
-        for key in spec_keys.keys() & _PLACE_KEYS:
+        for key in spec_keys.keys() & _PLACEMENT_KEYS:
             remaining = [name for name in _as_list(spec_keys.pop(key)) if name not in placed]
-            if remaining:
+            if remaining:  # "x" takes one name, and the other keys take lists
                 spec_keys[key] = remaining[0] if key == "x" else remaining
         spec[section] = spec_keys
     return merge_tables(spec, layout)
@@ -123,6 +139,18 @@ def _merge_layout(spec: Keys, layout: Keys) -> Keys:
 
 def _as_list(names: str | list[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
+
+
+def _check_request(
+    summaries: dict[str, SummarySpec], parameters: Keys, layout: ReportSpec, manifest: Manifest
+) -> None:
+    """Check the summaries and the caller's layout. `parameters` are constants for expressions.
+
+    The experiment's own layout is not checked. It may name a method or a dimension that is absent
+    from a selection, or from the caller's summaries, and tables and plots ignore such names.
+    """
+    request = layout.model_copy(update={"summaries": summaries, "parameters": parameters})
+    _check_spec(request, manifest)
 
 
 def _check_spec(spec: ReportSpec, manifest: Manifest) -> None:
@@ -137,10 +165,11 @@ def _check_spec(spec: ReportSpec, manifest: Manifest) -> None:
 def _summaries_that_fit_selection(
     summaries: dict[str, SummarySpec], parameters: Keys, dataset: DatasetResults
 ) -> dict[str, SummarySpec]:
-    """Leave out, with a warning, each summary that the user's selection from a dataset cannot give.
+    """Leave out, with a warning, each summary that cannot be computed from a dataset's selection.
 
-    The selection may lack a method or a result that a summary needs, or the factors' values that
-    its `null` names. A summary that does not fit the whole run either is an error.
+    The selection may lack a method or a result that a summary needs or, for size-adjusted power,
+    the factor levels at which the null hypothesis holds. A summary that does not fit even the whole
+    run is an error.
     """
     kept = {}
     for name, summary in summaries.items():
@@ -149,8 +178,11 @@ def _summaries_that_fit_selection(
             _check_spec(alone, dataset.manifest)
             kept[name] = summary
         except InputError as error:
-            _check_spec(alone, dataset.whole)  # raises, unless the selection is to blame
-            warnings.warn(f"{error} So it is left out of this selection", stacklevel=5)
+            # `whole` is the manifest before the selection. A fault there is raised as an error.
+            _check_spec(alone, dataset.whole)
+            warnings.warn(
+                f"{error} So it is left out of this selection", stacklevel=_USER_STACKLEVEL
+            )
     return kept
 
 
@@ -170,7 +202,7 @@ def _runnable_summaries(
             warnings.warn(
                 f"summaries.{name} is left out, since it would run {summary.function}. If you "
                 "trust that code, add --functions (in Python, functions=True)",
-                stacklevel=5,
+                stacklevel=_USER_STACKLEVEL,
             )
         elif name in python_functions:
             kept[name] = summary.model_copy(update={"function": python_functions[name]})
@@ -178,7 +210,7 @@ def _runnable_summaries(
             warnings.warn(
                 f"summaries.{name} is left out, since its function was given in Python. Pass it in "
                 "`summaries`, or give functions=True with the dataset that mcsim.run returned",
-                stacklevel=5,
+                stacklevel=_USER_STACKLEVEL,
             )
     return kept
 
@@ -224,7 +256,7 @@ def _import_functions(
         try:
             function = context.importer.load(CodeReference.read(reference, folder), folder)
             if not callable(function):
-                raise InputError(f"{reference} is no function. Name one")
+                raise InputError(f"{reference} is not a function. Name a function")
         except InputError as error:
             raise InputError(f"summaries.{name}.function: {error}") from None
         imported[name] = summaries[name].model_copy(update={"function": function})

@@ -19,6 +19,8 @@ from mcsim.common.spec_files import MAX_SPEC_BYTES, decode, read_bytes
 from mcsim.common.types import Label
 from mcsim.errors import InputError
 
+_ROW_REMEDY = "Correct it, or remove the row"
+
 
 class PublishedValue(NamedTuple):
     """One row of a reference file."""
@@ -41,7 +43,7 @@ def read_reference(path: Path, our_labels: dict[str, set[Label]]) -> list[Publis
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     our_spelling = {name.casefold(): name for name in [*keys, "value", "mcse"]}
     try:
-        # A column that is to be ignored gets the name "".
+        # Columns that are to be ignored are all named "".
         header = [our_spelling.get(name.strip().casefold(), "") for name in next(reader, [])]
         lines = [(reader.line_num, line) for line in reader if any(map(str.strip, line))]
     except csv.Error as error:
@@ -84,7 +86,7 @@ def _match_label(label: Label, our_labels: set[Label], where: str) -> Label:
     if label in our_labels or isinstance(label, float):
         return label
     if all(isinstance(ours, float) for ours in our_labels):
-        raise InputError(f"{where} {label or ''!r:.40} is no number. Correct it, or remove the row")
+        raise InputError(f"{where} {label or ''!r:.40} is not a number. {_ROW_REMEDY}")
     folded = str(label).casefold()
     return next((ours for ours in our_labels if str(ours).casefold() == folded), label)
 
@@ -96,16 +98,19 @@ def _read_decimal(field: str, delimiter: str, where: str) -> Decimal:
             return value
     except (InvalidOperation, ValueError):
         pass
-    raise InputError(f"{where} {field!r:.40} is no number. Correct it, or remove the row")
+    raise InputError(f"{where} {field!r:.40} is not a number. {_ROW_REMEDY}")
 
 
 def _with_decimal_point(field: str, delimiter: str) -> str:
-    """Replace a decimal comma with a point, unless commas are what separates the file's fields."""
+    """Replace a decimal comma with a point, unless commas separate the file's fields."""
     return field if delimiter == "," else field.replace(",", ".")
 
 
 def normalise_label(label: Label, delimiter: str = ",") -> Label:
-    """Return a label in a form that does not depend on its spelling: 1, 1.0 and "1.0" give 1.0."""
+    """Return a label in a form that does not depend on its spelling: 1, 1.0 and "1.0" give 1.0.
+
+    "true" and "false", in any case, give booleans. An empty string gives None.
+    """
     string = "" if label is None else str(label)
     try:
         number = float(_with_decimal_point(string, delimiter))

@@ -4,9 +4,9 @@
 stages: by themselves when the spec is read, then against the study's factors and methods, and last
 against the results, once a run has shown what the methods return.
 
-A *factor* is a setting that the study varies, its *levels* are its values, and a *cell* is one
-combination of levels. The fields of these classes are the keys that users write and that stores
-record, so renaming a field breaks existing experiments and stores.
+Do not rename the fields of these classes. They are the keys that users write and that stores
+record, so existing experiments and stores would break. docs/glossary.md defines experiment, study,
+factor, level, cell, method, result, summary and store.
 """
 
 from collections.abc import Collection
@@ -67,12 +67,13 @@ class SummarySpec(Spec):
     se: str | None = None
     over: str | None = None  # the denominator of a ratio
     against: str | None = None  # the method to subtract, or to divide by
-    level: Probabilities = 0.05  # a test's significance level, not a level of a factor
+    level: Probabilities = 0.05  # a test's significance level
     q: Probabilities | None = None  # which quantile to estimate
-    null: Annotated[Keys, Field(min_length=1)] | None = None  # the null hypothesis, by factor
-    tail: Literal["upper", "lower"] | None = None
+    # For size-adjusted power: the factors' levels under the null hypothesis, such as {"beta": 0}.
+    null: Annotated[Keys, Field(min_length=1)] | None = None
+    tail: Literal["upper", "lower"] | None = None  # the tail in which that test rejects
     function: Any = None  # a function, or the string "file.py:name" until that is imported
-    error: Literal["bootstrap", "jackknife"] = "bootstrap"
+    error: Literal["bootstrap", "jackknife"] = "bootstrap"  # for a `function`'s standard error
     title: str | None = None
     digits: Annotated[NonNegativeInt, Field(le=15)] | None = None
     best: Literal["lowest", "highest", "nearest"] | None = None
@@ -82,7 +83,7 @@ class SummarySpec(Spec):
     @classmethod
     def _read_short_forms(cls, keys: Keys) -> Keys:
         """Let `function` imply its kind, and refuse a number as `best`, pointing to `target`."""
-        if not isinstance(keys, dict):  # pydantic reports that
+        if not isinstance(keys, dict):  # pydantic reports the wrong type
             return keys
         if type(keys.get("best")) in (int, float):
             raise InvalidKey("best", f'write best = "nearest" and target = {keys["best"]}')
@@ -141,13 +142,13 @@ class SummarySpec(Spec):
 
     @property
     def settings(self) -> list[float | None]:
-        """The values of `q` or `level`, which each get estimates. [None] if neither applies."""
+        """The values of `q` or `level`, each with its own estimates. [None] if neither applies."""
         key = self.setting_key
         value = getattr(self, key) if key else None
         return value if isinstance(value, list) else [value]
 
     def setting_dim(self, taken: Collection[str]) -> str | None:
-        """Return a name, not among `taken`, for the dimension along which the settings run.
+        """Return a name, not among `taken`, for the dimension that lists the settings.
 
         There is such a dimension only if `q` or `level` is a list.
         """
@@ -170,8 +171,8 @@ class SummarySpec(Spec):
     def best_is_nearest(self) -> bool:
         """Whether the best estimate is the one nearest to the target.
 
-        That includes `best = "lowest"` for a kind such as the bias: the lowest bias is the one that
-        is smallest in size.
+        For a signed kind such as the bias, `best = "lowest"` also means nearest: the lowest bias is
+        the one that is smallest in absolute value.
         """
         is_signed = self.definition.target == 0 and not self.against
         return self.best == "nearest" or (self.best == "lowest" and is_signed)
@@ -180,8 +181,8 @@ class SummarySpec(Spec):
     def may_misfit(self) -> bool:
         """Whether the summary must be checked against the shapes of the results in each cell.
 
-        Even if all its names exist, an expression or a constant may not fit those shapes. A summary
-        with a `function` is not checked, since that would run the function.
+        An expression or a constant may not fit those shapes, even if every name in it exists. A
+        summary with a `function` is not checked, since the check would run the function.
         """
         has_expression = any(is_expression(getattr(self, key)) for key in OPERAND_KEYS)
         has_constant = any(value is not None for value in (self.truth, self.target, self.null))
@@ -206,12 +207,12 @@ class Precision(Spec):
 
 
 class TableLayout(Spec):
-    """`[table]`: where the factors, dimensions, methods and summaries go in the tables."""
+    """`[table]`: how the tables arrange the factors, dimensions, methods and summaries."""
 
     columns: Names | None = None
     rows: Names | None = None
-    split: Names = []  # factors whose levels each get a table of their own
-    errors: Literal["beside", "below", "none"] = "beside"  # where the standard errors go
+    split: Names = []  # factors with a separate table for each level
+    errors: Literal["beside", "below", "none"] = "beside"  # where standard errors are printed
 
     @model_validator(mode="after")
     def _check_places(self) -> Self:
@@ -252,11 +253,11 @@ class Rule(Spec):
 
     where: dict[str, Annotated[list[Any], OneOrMany]] = {}  # by column, the labels that match
     read_as: Keys = {}  # by column, the label under which to look up our estimate
-    factor: Annotated[float, Field(gt=0)] = 1.0  # multiplies our estimate, to match their units
+    factor: Annotated[float, Field(gt=0)] = 1.0  # converts our estimate to the published units
 
 
 class Reference(Spec):
-    """`[reference]`: a CSV file of published values, which `mcsim compare` compares ours with."""
+    """`[reference]`: a CSV file of published values, for `mcsim compare`."""
 
     file: str
     reps: PositiveInt | None = None  # the replications behind those values. None if they are exact
@@ -298,6 +299,7 @@ class ReportSpec(Spec):
             check_among(factor, list(factors), "table.split", "factor")
         if self.figure.against is not None:
             check_among(self.figure.against, methods, "figure.against", "method")
+        # A run judges a cell's precision from that cell alone, whereas `null` reads a second cell.
         for_precision = self.summaries.get(self.precision.summary) if self.precision else None
         if for_precision and (for_precision.null or for_precision.function):
             raise InvalidKey(
@@ -325,7 +327,7 @@ class ReportSpec(Spec):
             check_among(name, summaries, "figure.summaries", "summary")
 
     def check_places(self, factors: list[str], dims: dict[str, list[str]]) -> None:
-        """Call `check_layout` with the dimensions that the estimates will have, once computed."""
+        """Call `check_layout` before there are estimates, by predicting their dimensions."""
         if any(summary.function for summary in self.summaries.values()):
             return  # a function may add dimensions, which are not known until it runs
         names = [*factors, *_distinct_dims(dims)]

@@ -2,7 +2,7 @@
 
 In reading order:
 
-- `selection`: decides which plots a store gets.
+- `selection`: decides which plots a report has.
 - `intervals`: the plot of one summary, with its Monte Carlo intervals.
 - `distributions`: histograms of one result.
 - `facets`: divides a plot into panels and colours.

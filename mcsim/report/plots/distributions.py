@@ -1,10 +1,10 @@
 """The plot of a result's sampling distribution: a histogram for each cell, method and entry.
 
-A *cell* is one combination of the study's settings, and an *entry* is one element of a result. An
-*operand* is the result or expression that is plotted, and its *truth* is the value it estimates.
-
 The possible histograms are first listed in a frame, without reading any results. `facets` lays that
-frame out in panels, and only the histograms that get a place are then read.
+frame out in panels, and only the histograms that fit in the plot are then read.
+
+An *operand* is the result or expression that is plotted, and its *truth* is the value it estimates.
+An *entry* is one element of a result. docs/glossary.md defines cell, method and replication.
 """
 
 import itertools
@@ -38,7 +38,7 @@ class _HistogramSource(NamedTuple):
     """Where to read the values of one histogram."""
 
     operands: AlignedOperands  # the result and, if it has one, its truth
-    entry: int
+    entry: int  # an index into the flattened result
 
 
 @dataclass
@@ -65,8 +65,8 @@ class _HistogramData:
 def wanted_distributions(spec: ReportSpec) -> dict[str, Json]:
     """Return the results or expressions to draw histograms of, each with its truth or None.
 
-    `figure.distributions` may list them. By default, a histogram is drawn of whatever a plotted
-    summary compares with a `truth`, or takes the standard deviation or a quantile of.
+    `figure.distributions` may list them. The default is the operand `of` of each plotted summary
+    that has a `truth`, or that is a standard deviation or a quantile.
     """
     plotted = spec.figure.summaries or spec.summaries
     truths: dict[str, Json] = {}
@@ -164,11 +164,12 @@ def _list_histograms(
         cell = CellContext(manifest, number)
         rows = []
         for method, method_name in enumerate(manifest.methods):
-            if manifest.layout.is_guess(number, method):  # it has never succeeded in this cell
+            if manifest.layout.is_guess(number, method):  # the method has not succeeded here
                 continue
             operands = [Operand("figure.distributions", operand, method)]
             if truth is not None:
-                # Keep the ending ".truth", which decides what names mean in `Operand.array_names`.
+                # The key must end in ".truth": `Operand.array_names` then prefers a parameter to a
+                # result of the same name.
                 operands.append(Operand("figure.distributions.truth", truth, method))
             with suppress(NotApplicable):
                 aligned = AlignedOperands(cell, operands)
@@ -243,7 +244,7 @@ def _draw_bars(
 ) -> LegendHandle:
     """Draw a bar for the relative frequency of each distinct value.
 
-    A panel's `series_count` sets of bars stand side by side, and this set has the given `position`.
+    A panel's `series_count` sets of bars are drawn side by side. `position` is this set's index.
     """
     distinct, counts = np.unique(values, return_counts=True)
     width = 0.8 / series_count
@@ -256,11 +257,11 @@ def _draw_histogram(
 ) -> LegendHandle:
     """Draw the density of the values between the `limits`.
 
-    Each histogram gets its own bins, by Freedman and Diaconis's rule, so that a narrow distribution
-    and a wide one both show.
+    Each histogram has its own bins, by Freedman and Diaconis's rule, so that a narrow distribution
+    and a wide one are both visible.
     """
     low, high = limits
-    padding = 0.03 * (high - low) or 0.5 * max(abs(low), 1)  # the latter if the limits are equal
+    padding = 0.03 * (high - low) or 0.5 * max(abs(low), 1)  # `or` is for equal limits
     low, high = low - padding, high + padding
     bin_width = 2 * np.ptp(np.quantile(values, [0.25, 0.75])) / len(values) ** (1 / 3)
     bins = int(np.clip((high - low) / bin_width, 5, 120)) if bin_width else 40

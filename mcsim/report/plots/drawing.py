@@ -1,4 +1,7 @@
-"""What all of mcsim's plots share: their style, the fitting of text, and saving to a file."""
+"""What all of mcsim's plots share: their style, the fitting of text, and saving to a file.
+
+Lengths are in inches, and font sizes in points.
+"""
 
 import base64
 import io
@@ -107,7 +110,7 @@ def round_ticks(width: float, integers_only: bool = False) -> MaxNLocator:
 
 
 def label_periods(ax: Axes, periods: list[str]) -> None:
-    """Label an x axis that runs 0, 1, 2... with the names of a few of the periods."""
+    """Label a few ticks of an x axis whose coordinates are indices into `periods`."""
     ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     ax.xaxis.set_major_formatter(lambda x, _: periods[int(x)] if 0 <= x < len(periods) else "")
 
@@ -128,7 +131,7 @@ def text_height(texts: list[str]) -> float:
 def fit_text(text: str, width: float, points: float = TEXT_POINTS, lines: int = 3) -> str:
     """Wrap a text to `width` inches, and shorten it to about `lines` lines.
 
-    A text that is too long loses its middle, since its ends tell more.
+    A text that is too long is cut in the middle, since its ends are more informative.
     """
     text = " ".join(text.split())
     line_length = len(text)  # in characters

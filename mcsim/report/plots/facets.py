@@ -1,9 +1,11 @@
 """Dividing a plot into panels and colours.
 
-The estimates come in a frame. A *key* is a column that identifies an estimate, such as "n" or
-"method", and its values are its *levels* or *labels*. `Facets` decides which keys become the
-colours, the rows and the columns of panels. It then makes a `PlotCanvas`: an empty figure with a
-heading on each panel. `intervals` and `distributions` draw on that. All lengths are in inches.
+`Facets` decides which keys become the colours, and which the rows and the columns of panels. It
+then makes a `PlotCanvas`: an empty figure with a heading on each panel, which the modules
+`intervals` and `distributions` draw on. All lengths are in inches.
+
+A *key* is a column of the frame that identifies an estimate, such as "n" or "method". Its values
+are its *levels* or *labels*.
 """
 
 import math
@@ -26,8 +28,8 @@ from mcsim.report.plots.drawing import (
 )
 from mcsim.report.spec import FigureLayout
 
-# A key with more levels than this is not chosen as the columns. A grid whose columns stand for keys
-# is cut off at twice this number of columns.
+# A key with more levels than this is not chosen as the columns. If `[figure]` leads to more
+# columns anyway, the grid is cut off at twice this number.
 MAX_COLUMNS = 6
 # A key with more levels than this does not become the colours, unless it is "method".
 MAX_COLOURS = 6
@@ -58,7 +60,7 @@ class PanelSeries(NamedTuple):
 
 
 class _PanelGrid(NamedTuple):
-    """A plot's panels, and the heading at the right of each row if the rows stand for keys."""
+    """A plot's panels, and the heading at the right of each row ([] if rows have no keys)."""
 
     panels: list[Panel]
     row_titles: list[str]
@@ -72,7 +74,7 @@ def varying_keys(frame: pd.DataFrame, keys: list[str]) -> list[str]:
 class Facets:
     """The division of a frame into panels, and of each panel into coloured series.
 
-    Each of the `keys` that varies becomes the colour, or runs along the rows or the columns.
+    Each of the `keys` that varies becomes the colour, the rows or the columns.
     `methods` lists all methods of the study, so that each has the same colour in every plot. Unless
     `may_colour_other_keys`, only the method can become the colour.
     """
@@ -91,7 +93,7 @@ class Facets:
         columns = [key for key in layout.columns or () if key in keys]
         unplaced = [key for key in keys if key not in rows + columns]
 
-        # With several methods, a colour means a method, unless the spec gives them panels.
+        # With several methods, a colour means a method, unless the layout puts them in panels.
         colours_are_free = len(methods) == 1 or "method" in rows + columns
         self.colour_keys: list[str] = []  # one key, or none
         if "method" in unplaced:
@@ -106,8 +108,8 @@ class Facets:
         self._method_styles = {name: style for style, name in enumerate(methods)}
 
         unplaced = [key for key in unplaced if key not in self.colour_keys]
-        # If the spec gives only rows, all remaining keys become the columns. If it gives neither,
-        # at most one key does. Whatever is left then goes down the rows.
+        # If the layout names only rows, all remaining keys become the columns. If it names neither
+        # rows nor columns, at most one key becomes the columns. Any other keys join the rows.
         if not columns:
             columns = unplaced if rows else _best_key_for_columns(frame, unplaced)
         rows += [key for key in unplaced if key not in columns]
@@ -124,13 +126,13 @@ class Facets:
         for labels, frame in groups(panel.frame, self.colour_keys):
             name = short_caption(labels)
             if not self.colour_keys and frame["method"].nunique() == 1:
-                # No key is the colour, but a panel of one method still gets that method's colour.
+                # No key is the colour, but a panel of one method still has that method's colour.
                 yield PanelSeries("", self._method_styles[frame["method"].iloc[0]], frame)
             elif name in self._styles:
                 yield PanelSeries(name, self._styles[name], frame)
 
     def choose_sharing(self, can_share: Callable[[list[Panel]], bool]) -> AxisSharing:
-        """Return which panels share the scale of an axis: as many as can, unless the spec decides.
+        """Return which panels share a scale: as many as can, unless `figure.share` decides.
 
         `can_share` says whether some panels can all be drawn on one scale without flattening any.
         """
@@ -247,9 +249,9 @@ def _combinations(frame: pd.DataFrame, keys: list[str]) -> list[RowGroup]:
 def _crossed_grid(
     frame: pd.DataFrame, row_keys: list[str], column_keys: list[str]
 ) -> _PanelGrid | None:
-    """Return a grid whose rows and columns stand for these keys.
+    """Return a grid with a row for each label of `row_keys`, and likewise for the columns.
 
-    Return None if half of the grid would be empty, or if it would be one long row or column.
+    Return None if the grid would be at least half empty, or one long row or column.
     """
     rows = _combinations(frame, row_keys)
     columns = _combinations(frame, column_keys)

@@ -1,9 +1,10 @@
 """The plot of one summary: its estimates with their 95% Monte Carlo intervals.
 
-A *key* is a factor (a setting that the study varies), a dimension of a result, or the method. Its
-values are its *levels*. One or more keys run along the x axis, which `positions` lays out. `facets`
-turns the other keys into colours and panels, and a *series* is one colour in one panel. A dashed
-line marks the *target*, which is the summary's ideal value.
+`positions` lays out the x axis, and `facets` the colours and panels. The terms used here:
+
+- A *key* is a factor such as "n", a dimension of a result, or "method". Its values are *levels*.
+- A *series* is what is drawn in one colour in one panel.
+- The *target* is the summary's ideal value, which a dashed line marks.
 """
 
 import math
@@ -34,9 +35,9 @@ from mcsim.report.spec import SummarySpec
 from mcsim.report.summaries.frame import TARGET, EstimateFrame
 
 # If the cells (combinations of the factors' levels) do not form a full grid, and there are at most
-# this many, they all go along one panel's axis.
+# this many, they all share the axis of one panel.
 _FEW_CELLS = 16
-# Panels get scales of their own if their estimates differ in size by this factor.
+# Panels have separate scales if their estimates differ in size by this factor.
 _SEPARATE_SCALES_RATIO = 15
 
 
@@ -53,7 +54,7 @@ def plot_intervals(
     summary = estimates.spec.summaries[metric]
     layout = estimates.spec.figure
     if summary.kind == "skill" and frame["value"].min() > 2 * np.ptp(frame["value"]):
-        # All methods are far better than the benchmark, so the line at 0 is not needed.
+        # All methods are far better than the benchmark, so omit the target line at 0.
         frame = frame.assign(**{TARGET: np.nan})
 
     x_keys = _choose_x_keys(estimates, rows)
@@ -86,7 +87,7 @@ def plot_intervals(
     _name_level_axis(canvas, axis)
 
     legend = {name: series_handles[name] for name in names} if facets.colour_keys else {}
-    if len(target_lines) > 1:  # they all look the same, so they get one entry
+    if len(target_lines) > 1:  # they all look the same, so one legend entry is enough
         target_lines = {"target": next(iter(target_lines.values()))}
     remarks = [
         _caption_of_constant_keys(frame, other_keys),
@@ -103,9 +104,14 @@ def plot_intervals(
 def _choose_x_keys(estimates: EstimateFrame, frame: pd.DataFrame) -> list[str]:
     """Return the keys to put along the x axis.
 
-    In order of preference, that is the spec's `x`, a long dimension ("tau", or one with over four
-    levels), a factor whose levels are quantities, the key that a table would have as columns, all
-    factors together, or the method.
+    The first of these that exists is chosen:
+
+    1. the key that `figure.x` names
+    2. a long dimension: "tau", or one with over four levels
+    3. a factor whose levels are quantities
+    4. the key that a table would have as its columns
+    5. all factors together
+    6. the method
     """
     layout = estimates.spec.figure
     if layout.x is not None and layout.x in frame and frame[layout.x].notna().all():
@@ -146,18 +152,18 @@ def _choose_x_keys(estimates: EstimateFrame, frame: pd.DataFrame) -> list[str]:
 def suits_log_scale(frame: pd.DataFrame, summary: SummarySpec, shows_slopes: bool = False) -> bool:
     """Return whether to draw the estimates on a logarithmic axis.
 
-    That needs positive estimates and targets. Given those, a plot that shows slopes always gets
-    such an axis. Any other plot gets one if its estimates differ over 30-fold and do not seem to be
-    proportions ("shares"). The thresholds are rules of thumb.
+    The estimates and targets must be positive. The axis is then logarithmic if the plot shows
+    slopes, or if the estimates differ over 30-fold and do not seem to be proportions. The
+    thresholds are rules of thumb.
     """
     low, high = frame["value"].min(), frame["value"].max()
     if low <= 0 or (frame[TARGET] <= 0).any():
         return False
-    # Values up to 1 are taken for shares, unless they measure spread, or they have no target and
-    # most of them would lie in the lowest tenth of a linear axis.
+    # Values up to 1 are taken for proportions, with two exceptions: measures of spread, and values
+    # without a target that would mostly be in the lowest tenth of a linear axis.
     would_be_flattened = frame["value"].median() < high / 10 and not frame[TARGET].any()
-    are_shares = high <= 1 and not (would_be_flattened or summary.definition.is_spread)
-    return shows_slopes or (high > 30 * low and not are_shares)
+    are_proportions = high <= 1 and not (would_be_flattened or summary.definition.is_spread)
+    return shows_slopes or (high > 30 * low and not are_proportions)
 
 
 def _can_share_scale(panels: list[Panel]) -> bool:
@@ -166,9 +172,9 @@ def _can_share_scale(panels: list[Panel]) -> bool:
     sizes = [max(frame["value"].abs() + 2 * frame["mcse"].fillna(0)) for frame in frames]
     sizes = [size for size in sizes if size > 0]
     are_similar = not sizes or max(sizes) < _SEPARATE_SCALES_RATIO * min(sizes)
-    are_shares = all(frame["value"].between(0, 1).all() for frame in frames)
+    are_proportions = all(frame["value"].between(0, 1).all() for frame in frames)
     have_targets = all((frame[TARGET] > 0).all() for frame in frames)
-    return are_similar or (are_shares and have_targets)
+    return are_similar or (are_proportions and have_targets)
 
 
 def _series_names(facets: Facets) -> list[str]:
@@ -199,7 +205,7 @@ def _make_canvas(
 
 
 def _name_level_axis(canvas: PlotCanvas, axis: LevelAxis) -> None:
-    """Write the key's name beside the axis, unless the tick labels say what they are."""
+    """Write the key's name beside the axis, unless the tick labels are clear without it."""
     needs_name = len(axis.keys) == 1 and axis.keys != ["method"]
     for ax in canvas.bottom_axes:
         ax.tick_params(labelbottom=True)
@@ -222,7 +228,7 @@ def _draw_value_axis(ax: Axes, is_horizontal: bool, is_log: bool, panel_width: f
 
 
 class _LogTicks(LogLocator):
-    """Ticks at the powers of ten and, where few of those are in view, at 2 and 5 times each."""
+    """Ticks at the powers of ten and, on a short axis, also at 2 and 5 times each power."""
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         multiples = [1, 2, 5] if 0 < vmin and vmax < 50 * vmin else [1]
@@ -266,7 +272,7 @@ def _draw_target(ax: Axes, axis: LevelAxis, frame: pd.DataFrame) -> dict[str, Li
         draw_line = ax.axvline if axis.is_vertical else ax.axhline
         line = draw_line(targets[0], **TARGET_LINE)
         return {f"{targets[0]:g}": line} if targets[0] else {}
-    if not axis.is_scale:  # each category gets a short line, which a NaN separates from the next
+    if not axis.is_scale:  # one short line for each category, with a NaN between two lines
         positions = np.ravel([positions - 0.4, positions + 0.4, positions * np.nan], order="F")
         targets = np.repeat(targets, 3)
     x, y = (targets, positions) if axis.is_vertical else (positions, targets)

@@ -2,7 +2,7 @@
 
 A *key* is a column that identifies an estimate, such as "n" or "method", and its *levels* are its
 values. Levels form a *scale* if they are quantities, such as sample sizes, which a line may join.
-Otherwise they are categories, which get separate dots. All lengths are in inches.
+Otherwise they are categories, which are drawn as separate dots. All lengths are in inches.
 """
 
 import numpy as np
@@ -24,8 +24,8 @@ _LABEL_GAP = 0.06  # the least space between two labels
 def is_scale(key: str, column: pd.Series) -> bool:
     """Return whether a key's levels are quantities that a line may join.
 
-    The positions in a vector are not. Nor are a few levels that merely count, such as the scenarios
-    1, 2 and 3.
+    The indices of a vector are not quantities. Nor are a few levels that merely enumerate, such as
+    the scenarios 1, 2 and 3.
     """
     levels = list(dict.fromkeys(column))
     if is_unnamed(key) and levels == list(range(len(levels))):
@@ -41,9 +41,9 @@ def is_scale(key: str, column: pd.Series) -> bool:
 class LevelAxis:
     """The axis along which a plot shows the levels of `keys`, in panels that are `width` wide.
 
-    This is the x axis, unless the levels are categories whose labels do not fit side by side. Then
-    they run down the y axis, and `is_vertical` is true. `log` is the spec's choice of a logarithmic
-    axis, or None to decide by the levels.
+    This is the x axis, unless the levels are categories whose labels do not fit side by side. Such
+    levels are put on the y axis, and `is_vertical` is true. `log` is the user's choice of a
+    logarithmic axis, or None to decide by the levels.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class LevelAxis:
         if self.is_scale:
             levels = [{key: label} for label in sorted(dict.fromkeys(frame[key]))]
         # A level's number is its index in `positions` and `labels`. Each level is a dict by key,
-        # which cannot be hashed, so its caption stands for it.
+        # which cannot be hashed, so it is looked up by its caption.
         self._number_by_caption = {short_caption(level): i for i, level in enumerate(levels)}
 
         self.is_evenly_spaced = not self.is_scale or key in _EVENLY_SPACED_KEYS or len(levels) == 1
@@ -111,7 +111,7 @@ class LevelAxis:
             return abs(centres[i] - centres[j]) >= (widths[i] + widths[j]) / 2 + _LABEL_GAP
 
         kept: list[int] = []
-        # The last and the first level go first, since one of them is often the null hypothesis.
+        # The last and the first level have priority, since one is often the null hypothesis.
         for number in (count - 1, *range(count - 1)):
             if all(are_apart(number, other) for other in kept):
                 kept.append(number)

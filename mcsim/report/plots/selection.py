@@ -1,8 +1,9 @@
-"""Deciding which plots a store gets, and having them drawn.
+"""Deciding which plots a report has, and calling the modules that draw them.
 
-Each summary gets a plot. Where methods lie so close that their own intervals cannot rank them, the
-summary also gets a plot of their *paired differences*: each method's estimate minus that of a
-reference method, from the same replications. Last come the histograms of results.
+Each summary has a plot. If methods are so close that their own intervals cannot rank them, a second
+plot shows their *paired differences*: each method's estimate minus that of a reference method, from
+the same replications. The histograms of results come last. docs/glossary.md defines method, result,
+summary and estimate.
 """
 
 import html
@@ -21,7 +22,7 @@ from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.frame import TARGET, EstimateFrame, summarise_results
 
 # Two lines look like one if the distance between them is under this fraction of the plot's range.
-CLOSE_SHARE = 0.03
+CLOSE_FRACTION = 0.03
 # A method is left out of a plot of differences if its largest difference is this many times that of
 # the median method. Its line would flatten the other lines.
 FAR_RATIO = 10
@@ -72,7 +73,7 @@ def _drawable_rows(estimates: EstimateFrame) -> pd.DataFrame:
 def _plots_of_summary(
     results: ResultSource, estimates: EstimateFrame, metric: str, frame: pd.DataFrame
 ) -> dict[str, Plot]:
-    """Return a summary's plot and, if methods lie close, the plot of their paired differences.
+    """Return a summary's plot and, if methods are close, the plot of their paired differences.
 
     The differences come first if the summary's own plot cannot tell the methods apart.
     """
@@ -100,9 +101,9 @@ def _find_close_methods(
 ) -> _CloseMethods | None:
     """Return the methods whose paired differences are worth a plot, or None if there are none.
 
-    The reference is the method that is close to the most others, and the best one in a tie. If
-    `figure.against` names the reference, the other methods need not be close to it, but must differ
-    from it. A summary that is a paired difference already gets no such plot.
+    The reference is the method that is close to the most others. A tie is won by the method with
+    the best estimates. If `figure.against` names the reference, the other methods need only differ
+    from it, and need not be close. A summary that is itself a paired difference has no such plot.
     """
     if summary.subtracts or frame["method"].nunique() < 2:
         return None
@@ -112,13 +113,13 @@ def _find_close_methods(
     if suits_log_scale(frame, summary):  # measure distances as the plot shows them
         errors = errors / values  # the standard errors of the logs, by the delta method
         values = np.log(values)
-    least_visible_gap = CLOSE_SHARE * (values.max(axis=None) - values.min(axis=None))
+    least_visible_gap = CLOSE_FRACTION * (values.max(axis=None) - values.min(axis=None))
 
     def gaps(a: str, b: str) -> pd.Series:
         return (values[a] - values[b]).abs().dropna()
 
     def are_close(a: str, b: str) -> bool:
-        """Whether the lines differ, but they or their intervals overlap at over 2/3 of points."""
+        """Whether two lines differ, yet the lines or intervals overlap at over 2/3 of points."""
         # A method does not differ from itself, so it is never close to itself.
         gap = gaps(a, b)
         interval_reach = (1.96 * (errors[a] + errors[b])).fillna(0)[gap.index]

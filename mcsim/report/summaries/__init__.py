@@ -1,8 +1,8 @@
 """Summaries of the replications, such as a bias, each with its Monte Carlo standard error.
 
-A result may be a vector or an array, and each of its *entries* gets its own estimate. An *operand*
-is what one key of a summary reads: `of = "b"` and `truth = 0` are two operands. A *cell* is one
-combination of the study's settings, such as n=100, rho=0.5.
+A result may be a vector or an array, and each of its *entries* has its own estimate. An *operand*
+is what one key of a summary reads: `of = "b"` and `truth = 0` are two operands. docs/glossary.md
+defines cell, replication, method and result.
 
 What a summary computes:
 

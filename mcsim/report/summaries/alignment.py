@@ -1,8 +1,8 @@
 """Matching the dimensions of the results that one summary reads.
 
-In "= b / se", each coefficient must meet its own standard error, although the dimension of `b` may
-be called `b_0` and that of `se` may be called `se_0`. An array's *axes* are a dict from each of its
-dimensions to the labels along it.
+In "= b / se", each coefficient must be paired with its own standard error, although the dimension
+of `b` may be called `b_0` and that of `se` may be called `se_0`. An array's *axes* are a dict from
+each of its dimensions to the labels along it.
 """
 
 import re
@@ -16,7 +16,7 @@ from mcsim.common.types import Label
 
 
 class DimensionMatch(NamedTuple):
-    """Where a dimension goes when it is merged."""
+    """How a dimension is merged into another."""
 
     dim: str  # the dimension that it is merged into
     labels: list[Label]  # what each of its own labels is called in `dim`
@@ -50,7 +50,7 @@ class Alignment:
         """Rearrange a source's values from (replications, *its axes) to (replications, *axes).
 
         `source` is a position in the constructor's `sources`. A dimension that the source lacks
-        gets the length 1, and a label that it lacks gets NaN.
+        is given the length 1, and a label that the source lacks is filled with NaN.
         """
         matches = self._matches[source]
         for axis, (dim, labels) in enumerate(matches, 1):
@@ -86,7 +86,7 @@ def find_matching_dim(dim: str, labels: list[Label], candidates: Axes) -> Dimens
 
 
 def is_unnamed(dim: str) -> bool:
-    """Return whether a dimension's name looks like one that mcsim makes up, such as `b_0`.
+    """Return whether a dimension's name looks like one that mcsim generates, such as `b_0`.
 
     Only the ending is tested, so a user's own name such as `lag_1` also counts as unnamed.
     """

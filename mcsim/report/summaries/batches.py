@@ -14,10 +14,11 @@ from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.results import ResultBlock
 from mcsim.report.summaries.operands import AlignedOperands
 
-# The size of a batch. Running sums are added batch by batch, so changing this changes the last bits
-# of estimates. It does not depend on how the store is chunked, so neither do those bits.
+# The size of a batch. Running sums are added batch by batch, so changing the size changes the last
+# bits of estimates. The size is independent of the store's chunks, so chunking cannot change them.
 BATCH_BYTES = 8_000_000
-# The most that `read_by_entry` holds in memory, unless a single entry needs more.
+# The most that `read_by_entry` holds in memory, unless a single entry needs more. This affects only
+# memory use and speed.
 HELD_BYTES = 200_000_000
 
 
@@ -54,11 +55,11 @@ def read_by_entry(
     """Yield an array (terms, replications) for each entry of the operands.
 
     The *terms* are what each replication contributes to an estimate, and `terms_of` computes them
-    for a batch. The arrays end with the last batch in which anything has run.
+    for a batch. The arrays end with the last batch in which anything has run, so they may be
+    shorter than `reps`.
 
-    The cell is read in several passes, each for as many entries as fit in `HELD_BYTES`. To work out
-    how many fit, an entry is counted as having `reps` or `budget_reps` replications, whichever is
-    more.
+    The cell is read in several passes, each for as many entries as fit in `HELD_BYTES`. For that
+    purpose, an entry counts as having the larger of `reps` and `budget_reps` replications.
     """
     term_count = len(terms_of(operands.cell.empty_batch))
     entries_per_pass = max(HELD_BYTES // (8 * term_count * max(reps, budget_reps, 1)), 1)

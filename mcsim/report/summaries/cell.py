@@ -1,7 +1,8 @@
 """Computing all summaries of one cell (one combination of the study's settings).
 
-Reports use this for every cell. A run uses it to check that the summaries fit the results, and to
-decide whether a cell has reached the precision that the experiment asks for.
+Reports use this module for every cell. A run uses it to check that the summaries fit the results,
+and to decide whether a cell has reached the precision that the experiment asks for.
+docs/glossary.md defines experiment, method, replication, summary and estimate.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ def build_summarisers(
 ) -> list[Summariser]:
     """Return a `Summariser` for each summary and each method that it applies to.
 
-    This reads no results, but raises `InputError` if a summary does not fit their shapes. If
+    No results are read, but a summary that does not fit their shapes raises `InputError`. If
     `minus` names a method, its estimate will be subtracted from that of each other method, using
     the same replications for both (a paired difference).
     """
@@ -85,7 +86,8 @@ def summarise_cell(
 def is_precise(results: ResultSource, cell: int, reps: int) -> bool:
     """Return whether a cell's first `reps` replications meet the experiment's `precision`.
 
-    Every estimate of the summary that `precision` names must have a small enough standard error.
+    Every estimate of the summary that `precision` names must have a small enough standard error. A
+    faulty summary counts as precise, so that the cell stops.
     """
     spec = ReportSpec.within(results.manifest.spec)
     assert spec.precision

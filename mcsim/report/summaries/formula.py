@@ -5,7 +5,7 @@ it. The rest of the syntax tree is walked here, and only the operations listed b
 to results. True is 1, false is 0, and whatever depends on a NaN is NaN.
 
 A result may be an array. Its *axes* give the labels along each of its dimensions, and an *entry* is
-one of its elements. A *cell* is one combination of the study's settings (its *factors*).
+one of its elements. docs/glossary.md defines replication, result, label, cell and factor.
 """
 
 import ast
@@ -72,7 +72,7 @@ _REDUCTIONS: dict[str, _ArrayFunction] = {
     "min": lambda x, axis: np.fmin.reduce(x, axis, initial=np.inf),
     "max": lambda x, axis: np.fmax.reduce(x, axis, initial=-np.inf),
     "any": lambda x, axis: (np.abs(x) > 0).any(axis),  # unlike `!= 0`, this is false for NaN
-    "all": lambda x, axis: (x != 0).all(axis),  # this is true for NaN, which thus has no effect
+    "all": lambda x, axis: (x != 0).all(axis),  # `!= 0` is true for NaN, so NaN has no effect
     "len": lambda x, axis: (~np.isnan(x)).sum(axis),
 }
 _OPERATIONS_HINT = f"Use Python's operators and {', '.join(_ELEMENTWISE | _REDUCTIONS)}"
@@ -86,12 +86,12 @@ _UNPARSABLE_NAME = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|\b(lambda)\b""")
 class NotApplicable(Exception):
     """A summary does not apply to this method in this cell, though it may apply to others.
 
-    Usually the method lacks a result or a label. It then gets no estimate, and that is no error.
+    Usually the method lacks a result or a label. Callers skip the estimate and report no error.
     """
 
 
 class FormulaScope(Protocol):
-    """What the names in an expression stand for."""
+    """The values of the names in an expression."""
 
     constants: dict[str, Json]  # the cell's factors and parameters
     all_labels: Axes  # each dimension's labels, over all methods and cells
@@ -256,7 +256,7 @@ class _FormulaEvaluator:
         assert isinstance(array, LabelledArray)  # the call's only argument mentions a result
         if not array.axes:
             raise ValueError(
-                f"{name}() runs over the entries of a vector, within one replication. For a "
+                f"{name}() reduces the entries of a vector, within one replication. For a "
                 "summary over the replications, choose a `kind` or give a `function`"
             )
         entry_axes = tuple(range(1, array.values.ndim))
@@ -276,7 +276,7 @@ class _FormulaEvaluator:
         if len(keys) > len(dims):
             raise ValueError(f"there are more indices than the dimensions {dims}")
         if len(keys) == 1 and not isinstance(keys[0], slice):
-            # Move the dimensions that have this label to the front. The first one gets the index.
+            # Move the dimensions that have this label to the front. Only the first one is indexed.
             dims.sort(key=lambda dim: keys[0] not in self.scope.all_labels[dim])
         values = array.values
         axes = dict(array.axes)
@@ -360,7 +360,7 @@ def _equals_string(result: FormulaValue, string: str) -> LabelledArray:
     """Return 1 where a result equals the string, and 0 where it is another string.
 
     A result that is a string is stored along an extra dimension, which lists the possible strings.
-    It is 1 at the string that was returned, and 0 at the others.
+    The array is 1 at the string that was returned, and 0 at the others.
     """
     if not (isinstance(result, LabelledArray) and any(map(is_category_dim, result.axes))):
         raise ValueError(f"{string!r} is compared with numbers. To name a result, drop the quotes")

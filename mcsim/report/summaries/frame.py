@@ -1,10 +1,10 @@
 """The estimates of all cells as one data frame, from which tables and plots are made.
 
-A *cell* is one combination of the *factors*, which are the settings that the study varies. The
-frame has a row for each estimate. Its *keys* are the columns that identify the estimate: the
+The frame has a row for each estimate. Its *keys* are the columns that identify the estimate: the
 factors, the dimensions of the results, "method", and "metric" for the name of the summary.
+docs/glossary.md defines cell, factor, method, summary and estimate.
 
-Two dimensions of quantile forecasts get special treatment: "tau" is the quantile that is forecast,
+Two dimensions of quantile forecasts are treated specially: "tau" is the quantile that is forecast,
 and "criterion" is the rule (such as BIC) that tunes a method's penalty.
 """
 
@@ -34,7 +34,7 @@ class EstimateFrame:
     targets: pd.Series  # the target of each row of the frame, or NaN
     spec: ReportSpec  # the summaries in the frame, and how to show them
     factors: list[str]
-    dims: list[str]
+    dims: list[str]  # the keys that are dimensions of results, or that a summary adds
     planned_reps: dict[CellKey, int]  # how many replications the experiment asks for in each cell
     unit: str = "replications"  # what the column "reps" counts
 
@@ -50,7 +50,7 @@ class EstimateFrame:
         """Build the frame from the estimates of each of the grid's cells."""
         factors = list(grid.factors)
         if "tau" in dims and "criterion" not in dims + factors:
-            # Quantile forecasts get the same columns whether or not a criterion tunes any method.
+            # Quantile forecasts have the same columns whether or not a criterion tunes any method.
             dims = ["criterion", *dims]
         # This is the order of the CSV output. `key_columns` needs the value columns to come last.
         columns = [*factors, *dims[:-1], "method", *dims[-1:], "metric", *VALUE_COLUMNS]
@@ -76,7 +76,7 @@ class EstimateFrame:
         """Choose the key for a table's columns or a plot's x axis, where the spec names none.
 
         The first choice is "tau". Next comes the last key that varies and would leave few empty
-        places in the table, and then "method". Keys in `taken` already have a place.
+        fields in the table, and then "method". Keys in `taken` are placed elsewhere.
         """
         taken = [*taken, *self.spec.table.split, "criterion"]
         if "tau" in self.dims and "tau" not in taken:
@@ -110,7 +110,7 @@ class EstimateFrame:
     def for_display(self) -> pd.DataFrame:
         """Return the frame with a column `TARGET`, and with a criterion in every row.
 
-        Each criterion gets its own panel, so the rows of a method that no criterion tunes are
+        Each criterion has its own panel, so the rows of a method that no criterion tunes are
         repeated under every criterion.
         """
         frame = self.frame.assign(**{TARGET: self.targets})
@@ -155,7 +155,7 @@ def _cell_estimates(
 ) -> list[LabelledEstimate]:
     """Return a cell's estimates.
 
-    An estimate without replications is dropped, unless the last run asked for its method.
+    An estimate without replications is kept, as NaN, only if the last run asked for its method.
     """
     was_asked_for = dict(zip(results.manifest.methods, results.runs(cell), strict=True))
     estimates = summarise_cell(results, cell, summaries, results.manifest.reps, minus)

@@ -3,9 +3,9 @@
 A function takes either one *entry* (element) of a result at a time, or whole results. In both cases
 its standard error comes from the bootstrap or the jackknife.
 
-The classes here extend `series.Summariser`, which works in one *cell* (one combination of the
-study's settings). A *side* is what the function reads from one method: there are two sides if
-another method's estimate is subtracted, and otherwise one.
+The classes here extend `summariser.Summariser`. A *side* is what the function reads from one
+method: there are two sides if another method's estimate is subtracted, and otherwise one.
+docs/glossary.md defines cell, replication, method and result.
 """
 
 import inspect
@@ -32,8 +32,8 @@ def make_function_summariser(
 ) -> Summariser:
     """Return the `Summariser` for a summary that has a `function`.
 
-    The function gets whole results if there is no `of` and its first argument is named after a
-    result. Otherwise it gets one entry at a time.
+    The function receives whole results if there is no `of` and its first argument is named after a
+    result. Otherwise it receives one entry at a time.
     """
     arguments = _named_arguments(summary.function)
     results = cell.layout.result_dims
@@ -41,8 +41,8 @@ def make_function_summariser(
         return _WholeResultsFunction(cell, name, summary, method, minus)
     if summary.of is None and name not in results:
         raise InputError(
-            f"summaries.{name}.of: name the result to apply the function to, or call its first "
-            f"argument after one. Choose from: {', '.join(results)}."
+            f"summaries.{name}.of: name the result to apply the function to, or name its first "
+            f"argument after a result. Choose from: {', '.join(results)}."
         )
     return _EntryFunction(cell, name, summary, method, minus)
 
@@ -60,8 +60,8 @@ def _named_arguments(function: UserFunction) -> list[inspect.Parameter]:
 class _EntryFunction(Summariser):
     """Applies the user's function to the replications of one entry at a time.
 
-    The first argument gets the values that the key `of` names. Each other argument gets the result,
-    factor or parameter that has its name. An argument with a default never gets a result.
+    The first argument receives the values that the key `of` names. Each other argument receives the
+    result, factor or parameter of the same name. An argument with a default never takes a result.
     """
 
     def _make_side(self, method: int) -> Side:
@@ -69,7 +69,7 @@ class _EntryFunction(Summariser):
         key = f"summaries.{self.name}"
         results = self.cell.layout.result_dims
         constants = self.cell.constants
-        # The first argument is passed by position, so it needs no name.
+        # The keys are the names of the arguments. The first is "", as it is passed by position.
         side = {"": Operand(f"{key}.of", self._first_operand(), method)}
         self._constant_arguments: dict[str, UserValue] = {}
         for argument in _named_arguments(self.summary.function)[1:]:
@@ -98,7 +98,7 @@ class _EntryFunction(Summariser):
             if values.size != 1:
                 raise InputError(
                     f"summaries.{self.name}.function: with `of`, it gets one entry at a time, and "
-                    "must return one number. For more, remove `of` and call its arguments after "
+                    "must return one number. For more, remove `of` and name its arguments after "
                     "the results"
                 )
             return values.item()
@@ -147,6 +147,7 @@ class _WholeResultsFunction(_EntryFunction):
         return _named_arguments(self.summary.function)[0].name
 
     def _prepare(self) -> None:
+        # Unlike the base class, this sets no `aligned`, and leaves `axes` to `_estimates`.
         # By side, then by argument. Each result is aligned alone, so that it keeps its own axes.
         self._arguments = [
             [AlignedOperands(self.cell, [operand]) for operand in side.values()]

@@ -25,8 +25,8 @@ KIND_MODULES = [
 OperandValues = dict[str, np.ndarray]
 
 # What each replication contributes to an estimate, such as its squared error. Each *entry*
-# (element) of an array result gets its own estimate, which leaves out a replication if any of that
-# replication's terms is NaN at the entry.
+# (element) of an array result has its own estimate. A replication is left out of an entry's
+# estimate if any of its terms is NaN at that entry.
 Terms = tuple[np.ndarray, ...]
 
 
@@ -48,31 +48,31 @@ class Kind:
     terms: Callable[[OperandValues], Terms]
 
     # A method of `Moments`, such as `Moments.mean`. It works from running sums of one or two terms,
-    # so the replications need not fit in memory. When `from_moments` is used, `terms` also gets the
-    # summary's `q` or `level` as an operand.
+    # so the replications need not fit in memory. When `from_moments` is used, `terms` also receives
+    # the summary's `q` or `level` as an operand.
     from_moments: Callable[[Moments], EntryEstimates] | None = None
 
-    # A function like those in `statistics`, which is called for one entry at a time. It gets each
-    # term as an array over all replications, and then the kind's `q` or `level` if there is one.
+    # A function like those in `statistics`, which is called for one entry at a time. Its arguments
+    # are the terms, each an array over all replications, and then any `q` or `level`.
     from_sample: Callable[..., Statistic] | None = None
 
     # The ideal value, such as 0 for a bias. Plots mark it, and `best = "nearest"` aims at it.
     target: float | None = None
 
-    # True for a ratio to the method that `against` names. `terms` then also gets that method's `of`
-    # and `truth`, as "base" and "base_truth". If False, `against` subtracts that method's estimate.
+    # True for a ratio to the method that `against` names. `terms` then also receives that method's
+    # `of` and `truth`, as "base" and "base_truth". If False, that method's estimate is subtracted.
     divides: bool = False
 
     # True for a measure of spread, such as the RMSE. On logarithmic axes, a plot of such a measure
     # shows its slope, which is a rate of convergence.
     is_spread: bool = False
 
-    # True for a feature of the result's sampling distribution, such as a quantile. The result then
-    # gets a histogram even without a `truth`, and `--against` leaves the summary out.
+    # True for a feature of the result's sampling distribution, such as a quantile. A histogram of
+    # the result is then drawn even without a `truth`, and `--against` leaves the summary out.
     describes_distribution: bool = False
 
     def __post_init__(self) -> None:
-        # These are the only two for which `series.Summariser` can subtract one method from another.
+        # These are the only two for which `Summariser` can subtract methods using running sums.
         gives_differences = self.from_moments in (Moments.mean, Moments.difference_of_roots)
         is_user_function = "function" in self.required_keys
         if not (self.from_sample or gives_differences or is_user_function):

@@ -3,15 +3,15 @@
 The replications are added batch by batch, so memory does not grow with their number. Estimates
 that need all replications at once, such as quantiles, are in `statistics`.
 
-Each *entry* (element) of a result has its own sums. An entry with too few replications gets NaN by
-way of a division by 0, so the caller should silence numpy's warnings.
+Each *entry* (element) of a result has its own sums. With too few replications, a division by 0
+makes the entry's estimate NaN, so the caller should silence numpy's warnings.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-# The rows of `Moments.sums`: the sums of a, a², a³, a⁴, b, b² and a·b.
+# The rows of `Moments.sums`: the sums of a, a², a³, a⁴, b, b² and a·b. `add` relies on this order.
 _A, _A2, _A3, _A4, _B, _B2, _AB = range(7)
 
 
@@ -31,8 +31,8 @@ class Moments:
     """
 
     def __init__(self, entries: int) -> None:
-        self.n = np.zeros(entries, np.int64)
-        self.origin = np.zeros((2, entries))
+        self.n = np.zeros(entries, np.int64)  # the replications that count
+        self.origin = np.zeros((2, entries))  # row 0 is for a, and row 1 for b
         self.sums = np.zeros((7, entries))
 
     def add(self, a: np.ndarray, b: np.ndarray | None = None) -> None:
@@ -63,7 +63,7 @@ class Moments:
         If a is a squared error and there is no b, this is the root mean squared error.
         """
         roots = np.sqrt(self._means())
-        # The derivative of each root. It is taken as 0 where the mean is 0, as it is without a b.
+        # The derivative of each root. It is taken as 0 where the mean is 0, as for an omitted b.
         slope_a, slope_b = np.where(roots > 0, 0.5 / roots, 0.0)
         return EntryEstimates(roots[0] - roots[1], self._error_of_sum(slope_a, -slope_b), self.n)
 

@@ -1,18 +1,18 @@
 """Turning the operands of a summary, such as `of = "b"`, into arrays of numbers in one cell.
 
 An *operand* is what one key of a summary reads. It is the name of a result (`of = "b"`), an
-expression (`lower = "= b - 2 * se"`) or a constant (`truth = [0, 1]`). A *cell* is one combination
-of the *factors*, which are the settings that the study varies: n=100, rho=0.5.
+expression (`lower = "= b - 2 * se"`) or a constant (`truth = [0, 1]`). `CellContext` evaluates one
+operand, and `AlignedOperands` brings several operands to common axes.
 
 A result may be an array. Its *axes* give the labels along each of its dimensions, as in
-{"coef": ["const", "slope"]}, and an *entry* is one of its elements. The *layout* (a `ResultLayout`
-from `engine.study.layout`) records these axes for the whole study:
+{"coef": ["const", "slope"]}, and an *entry* is one of its elements. `manifest.layout` (see
+`engine.study.layout`) records these axes for the whole study:
 
 - `shapes[cell][method]` has the axes of each result that the method returns in the cell.
 - `result_dims` has each result's dimensions, and `labels` each dimension's labels, over all methods
   and cells. The stored arrays have room for all of those labels.
 
-`CellContext` evaluates one operand. `AlignedOperands` brings several operands to common axes.
+docs/glossary.md defines study, cell, factor, method and replication.
 """
 
 import math
@@ -36,8 +36,8 @@ from mcsim.report.summaries.formula import FormulaValue, NotApplicable, parse_fo
 class Operand(NamedTuple):
     """One key of a summary, to be evaluated on the results of one method."""
 
-    # The full path in the spec, such as "summaries.bias.truth". Errors quote it, and its ending
-    # also changes what a name means: see `array_names`.
+    # The full path in the spec, such as "summaries.bias.truth". Errors quote it. An ending of
+    # ".truth" or ".target" also makes constants hide results of the same name: see `array_names`.
     key: str
     source: Json  # what the user wrote there
     method: int  # an index into the manifest's methods
@@ -189,7 +189,7 @@ class CellContext:
                 raise _ambiguous_list_error(f"the methods label {result!r} differently")
 
     def _fit_to_selection(self, values: list[Json], dim: str, labels: list[Label]) -> Json:
-        """Keep a list's values with the right labels, if only some labels of `dim` are left.
+        """Match a list's values to their labels, if the user has selected some labels of `dim`.
 
         Results may come from an xarray dataset that the user has narrowed, as with
         `.sel(coef=["slope"])`, while `truth = [0, 1]` still has a value for each label of the whole
@@ -239,12 +239,12 @@ class _BatchScope:
         axes = self.shapes[name]
         # A result that is a string is stored along an extra dimension, which lists the possible
         # strings: 1 at the string that was returned, and 0 at the others. Keep the whole study's
-        # strings, so that one which this method never returns here gets a frequency of 0.
+        # strings, so that a string which this method never returns here has a frequency of 0.
         strings_dim = category_dim(name)
         if strings_dim in axes:
             axes = axes | {strings_dim: self.all_labels[strings_dim]}
         values = self.batch.values[name][:, self.operand.method]
-        # `take` cuts the labels in `axes` out of the stored array.
+        # `take` selects the labels in `axes` from the stored array.
         return LabelledArray(self.cell.layout.take(values, name, axes), axes)
 
     def _labels_as_array(self, dim: str) -> LabelledArray:

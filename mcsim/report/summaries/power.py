@@ -1,9 +1,9 @@
 """Size-adjusted power, the one kind of summary that reads two cells.
 
-A *cell* is one combination of the study's settings: a *level* (value) of each *factor*. A test's
-critical value is taken from the same method's results in the *null cell*, where the null hypothesis
-holds. This module finds and reads that cell, and `statistics.size_adjusted_power` does the
-arithmetic. The summary's key `level` is something else: the significance level of the test.
+A test's critical value is taken from the same method's results in the *null cell*, where the null
+hypothesis holds. The summary's key `null` identifies that cell, as in {beta = 0}. This module finds
+and reads the null cell, and `statistics.size_adjusted_power` does the arithmetic.
+docs/glossary.md defines cell, factor, level and method.
 """
 
 import warnings
@@ -61,7 +61,7 @@ class PowerSummariser(Summariser):
 
     def _estimates(self, results: ResultSource, reps: int) -> list[Estimate]:
         null_reps = self.cell.manifest.grid.reps[self._aligned_null.cell.number]
-        budget_reps = max(reps, null_reps)
+        budget_reps = max(reps, null_reps)  # so both cells are read in passes of the same entries
         in_this_cell = self._terms_by_entry(results, self.aligned, reps, budget_reps)
         in_null_cell = self._terms_by_entry(results, self._aligned_null, null_reps, budget_reps)
         estimates = []
@@ -76,15 +76,16 @@ class PowerSummariser(Summariser):
             sample, null_sample = (row[~np.isnan(row)] for row in terms[0])
             self._warn_if_unsuitable(sample, null_sample)
             all_terms = np.concatenate(terms)  # two rows for each side: this cell, then the null
-            for level in self.summary.settings:
-                estimates.append(self._estimate_from_sample(all_terms, level, len(sample)))
+            for significance in self.summary.settings:
+                estimates.append(self._estimate_from_sample(all_terms, significance, len(sample)))
         return estimates
 
     def _warn_if_unsuitable(self, sample: np.ndarray, null: np.ndarray) -> None:
         """Warn if the null's sample is too small, or if the statistic seems to be a p-value."""
-        level = np.min(self.summary.level)
-        if 0 < len(null) * level < 1:
-            self._warn(f"has too few replications under the null for the level {level}. Add more")
+        significance = np.min(self.summary.level)
+        if 0 < len(null) * significance < 1:
+            problem = f"has too few replications under the null for the level {significance}"
+            self._warn(f"{problem}. Add more")
         if self.summary.tail or not (len(sample) and len(null)):
             return
         # A p-value lies between 0 and 1, and is smaller where the null hypothesis is false. Half a

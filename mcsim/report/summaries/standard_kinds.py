@@ -1,6 +1,6 @@
 """The kinds of summary that come with mcsim. `kinds.Kind` explains the fields of each.
 
-The functions here compute *terms*: what each replication contributes to an estimate. They get the
+The functions here compute *terms*: what each replication contributes to an estimate. They take the
 *operands*, which are the arrays that the summary's keys (`of`, `truth` and so on) read. In a ratio,
 "base" and "base_truth" are the operands of the denominator.
 """
@@ -55,10 +55,11 @@ def _covers(operands: OperandValues) -> Terms:
 
 
 def _rejects(operands: OperandValues) -> Terms:
+    """Return 1 where the p-value `of` is at most the significance level, and 0 where above."""
     return (compare_or_nan(np.less_equal, operands["of"], operands["level"]),)
 
 
-# Experiments and stores refer to a kind by its name here, so renaming a kind breaks them.
+# Do not rename a kind: existing experiments and stores refer to it by this name, and would break.
 KINDS = {
     "mean": Kind(terms=_value, from_moments=Moments.mean),
     "difference": Kind(

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 _Z_95 = 1.959964  # the half-width of a 95% interval, in standard errors
-RESAMPLES = 400  # of the bootstrap. Its standard error is then itself uncertain by 3.5%
+# Changing either of the next two changes the standard errors of the user's own functions.
+RESAMPLES = 400  # of the bootstrap, whose standard error is then itself uncertain by 3.5%
 JACKKNIFE_GROUPS = 1000  # the most times that the jackknife recomputes an estimate
 
 # One number or, from a user's function that returns an array, one for each entry of that array.
@@ -106,7 +107,7 @@ def bias_eliminated_coverage(x: np.ndarray, low: np.ndarray, high: np.ndarray) -
     """Estimate how often the interval from `low` to `high` covers the mean of `x`.
 
     The standard error allows for the uncertainty of that mean, which matters where the intervals
-    are lopsided.
+    are asymmetric.
     """
 
     def covers(point: float) -> np.ndarray:
@@ -120,29 +121,31 @@ def bias_eliminated_coverage(x: np.ndarray, low: np.ndarray, high: np.ndarray) -
     return from_influence(covers(centre).mean(), covers(centre) + slope * (x - centre))
 
 
-def _interval_around(share: float, n: int) -> tuple[np.ndarray, float]:
+def _interval_around(proportion: float, n: int) -> tuple[np.ndarray, float]:
     """Return the 95% interval of a proportion in `n` trials, and the proportion's standard error.
 
-    The interval is given as [low, share, high], where `share` is the proportion itself.
+    The interval is given as [low, proportion, high].
     """
-    error = np.sqrt(share * (1 - share) / n)
-    return np.clip([share - _Z_95 * error, share, share + _Z_95 * error], 0, 1), error
+    error = np.sqrt(proportion * (1 - proportion) / n)
+    interval = [proportion - _Z_95 * error, proportion, proportion + _Z_95 * error]
+    return np.clip(interval, 0, 1), error
 
 
 def quantile(x: np.ndarray, q: float) -> Statistic:
     """Estimate the `q` quantile of `x`.
 
-    The standard error needs the density at the quantile. That is read off the distribution-free
-    95% interval, which lies between two order statistics.
+    The standard error needs the density at the quantile. The density is estimated from the
+    distribution-free 95% interval, whose ends are two order statistics.
     """
-    shares, share_error = _interval_around(q, len(x))
-    quantiles = np.quantile(x, shares)
+    proportions, proportion_error = _interval_around(q, len(x))
+    quantiles = np.quantile(x, proportions)
     if np.isnan(quantiles).any():  # from interpolating beside an infinite value
-        nearest = np.quantile(x, shares, method="nearest")
+        nearest = np.quantile(x, proportions, method="nearest")
         quantiles = np.where(np.isnan(quantiles), nearest, quantiles)
     low, value, high = quantiles
     # The error of the proportion `q`, times the slope of the quantile function (1 / density).
-    mcse = (high - low) * share_error / (shares[2] - shares[0]) if len(x) > 1 else np.nan
+    interval_width = proportions[2] - proportions[0]
+    mcse = (high - low) * proportion_error / interval_width if len(x) > 1 else np.nan
     # A replication's influence depends only on which side of the quantile it falls. The deviations
     # are those of that indicator, rescaled to give `mcse`.
     is_above = x > value if (x > value).any() else x >= value
@@ -158,9 +161,9 @@ def median(x: np.ndarray) -> Statistic:
 def size_adjusted_power(statistic: np.ndarray, null: np.ndarray, level: float) -> Statistic:
     """Estimate how often `statistic` exceeds the critical value that the sample `null` gives.
 
-    Both arrays are indexed by replication, with NaN for replications that are left out. Ties with
-    the critical value reject in part, so that the size is exactly `level`. The standard error
-    allows for the error of the critical value, and for the random numbers that both samples share.
+    Both arrays are indexed by replication, with NaN for replications that are left out. A tie with
+    the critical value counts as a fractional rejection, so that the size is exactly `level`. The
+    standard error allows for the critical value's error, and for the samples' common randomness.
     """
     has_statistic = ~np.isnan(statistic)
     has_null = ~np.isnan(null)
@@ -177,7 +180,7 @@ def size_adjusted_power(statistic: np.ndarray, null: np.ndarray, level: float) -
         share_of_ties = (allowed - (descending > critical).sum()) / (descending == critical).sum()
         return (values > critical) + share_of_ties * (values == critical)
 
-    if np.array_equal(statistic, null, equal_nan=True):  # the sample is the null's own
+    if np.array_equal(statistic, null, equal_nan=True):  # both samples are of the null hypothesis
         return Statistic(level, np.zeros(len(null)))
     # An error in the critical value changes the test's true size. `power_per_size` is the slope of
     # power against size, which turns that change into an error of the power.
@@ -193,8 +196,8 @@ def size_adjusted_power(statistic: np.ndarray, null: np.ndarray, level: float) -
 def bootstrap(estimate: EstimateFromRows, n: int) -> Statistic:
     """Compute an estimate from `n` replications, with its bootstrap standard error.
 
-    The seed is fixed, so that a table comes out the same each time. Paired differences depend on
-    that too: `Statistic.minus` needs both methods to get the same resamples.
+    The seed must stay fixed. That makes tables reproducible, and gives two methods the same
+    resamples, which `Statistic.minus` needs for a paired difference.
     """
     rng = np.random.default_rng(0)
     value = estimate(np.arange(n))

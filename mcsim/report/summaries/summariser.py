@@ -6,6 +6,7 @@ estimate for each *entry* (element) of the result.
 
 The module `cell` makes a `Summariser` for each summary and method. It passes every batch of
 replications to those that keep running sums, and then asks all of them for their estimates.
+docs/glossary.md defines method, replication, result and summary.
 """
 
 import itertools
@@ -76,7 +77,8 @@ class Summariser:
         self.kind = summary.definition
         self.method = method
         self.method_name = methods[method]
-        # Set before `against` can replace `minus`: a summary with `against` keeps its own `target`.
+        # The caller's `minus` makes the target 0, but a summary's own `against` leaves its `target`
+        # in force. So this line must come before `minus` is reassigned below.
         self._has_zero_target = minus is not None
         self._against = None if summary.against is None else methods.index(summary.against)
         if summary.subtracts:
@@ -112,8 +114,8 @@ class Summariser:
         if not self.aligned.size:
             raise NotApplicable
         self._set_axes_and_targets(self.aligned.axes)
-        # Running sums can give a paired difference only for some kinds. The others have
-        # `from_sample` for that purpose.
+        # Running sums can give a paired difference only for some kinds. The other kinds have
+        # `from_sample` for paired differences.
         is_paired_from_sample = len(self.sides) > 1 and self.kind.from_sample
         if self.kind.from_moments and not is_paired_from_sample:
             self.moments = [Moments(self.aligned.size) for _ in self.summary.settings]
@@ -137,7 +139,7 @@ class Summariser:
         return is_mean and self.sides[0]["of"].source == "hit_rate" and "tau" in self.axes
 
     def add(self, batch: ResultBlock) -> None:
-        """Add a batch of replications to the running sums. Call it only if there are `moments`."""
+        """Add a batch of replications to the running sums. Call only if `moments` is not empty."""
         sides = self._values_by_side(self.aligned, batch)
         for side in sides:
             if self.summary.kind == "rejection":
@@ -165,13 +167,13 @@ class Summariser:
         is_outside_0_to_1 = np.abs(values - 0.5) > 0.5 + 1e-9  # by more than a rounding error
         if are_decisions or is_outside_0_to_1.any():
             self._warn(
-                "does not look like a p-value, so this is no rejection rate. For a decision "
+                "does not look like a p-value, so this is not a rejection rate. For a decision "
                 '(true or false), use kind = "mean"'
             )
 
     def _warn_if_swapped(self, lower: np.ndarray, upper: np.ndarray) -> None:
         if (lower > upper).any() and not (lower <= upper).any():
-            self._warn("always lies above the upper bound. Swap `lower` and `upper`")
+            self._warn("is always above the upper bound. Swap `lower` and `upper`")
 
     def _warn(self, problem: str) -> None:
         """Warn of a problem with the first operand."""
@@ -181,7 +183,7 @@ class Summariser:
     def labelled_estimates(self, results: ResultSource, reps: int) -> Iterator[LabelledEstimate]:
         """Yield the estimates from the first `reps` replications.
 
-        If there are running sums, every batch must have been added to them before.
+        If there are running sums, the caller must first pass every batch to `add`.
         """
         # This must come first: for some user functions, `_estimates` is what sets `self.axes`.
         estimates = iter(self._estimates(results, reps))

@@ -2,7 +2,7 @@
 
 In reading order:
 
-- `plan`: decides which factors and dimensions go across, down the side, or into panels.
+- `plan`: decides which factors and dimensions form the columns, the rows and the panels.
 - `arrange`: defines a `Table`, which is independent of any format, and fills it with estimates.
 - `formats`: writes tables in the format that is asked for, and a frame as CSV.
 - `text`, `markdown`, `latex` and `html`: one format each.

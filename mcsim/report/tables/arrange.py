@@ -1,11 +1,11 @@
 """Arranging estimates in tables.
 
 A `Table` holds finished strings, but no markup: `formats` writes it as text, LaTeX and so on. This
-module rounds the numbers, marks the best ones, and puts each where `plan` says. The package's
-docstring shows a table's parts: stubs, fields, spans, panels and sections.
+module rounds the numbers, marks the best ones, and places each number as `plan` says. A diagram in
+tables/__init__.py shows a table's parts: stubs, fields, spans, panels and sections.
 
 The estimates come in a frame. Its *keys* are the columns that identify an estimate, such as "n",
-"method" or "metric" (the summary's name), and their values are *labels*. A *figure* is a number.
+"method" or "metric" (the summary's name), and their values are *labels*.
 """
 
 import itertools
@@ -30,7 +30,7 @@ from mcsim.report.tables.plan import TablePlan, plan_tables
 
 
 class Field(NamedTuple):
-    """What one row has in one column, usually an estimate."""
+    """The content of one row in one column, usually an estimate."""
 
     text: str = ""
     aside: str = ""  # printed after the text, such as a standard error in parentheses
@@ -115,14 +115,14 @@ def _body_rows(
 ) -> list[Row]:
     """Return a table's rows, panel by panel and section by section.
 
-    `columns` has the part of `frame` that goes in each column. `fields` has each estimate's field,
-    under the estimate's index in `frame`.
+    `columns` has the part of `frame` that belongs to each column. `fields` has each estimate's
+    field, under the estimate's index in `frame`.
     """
     column_of = {index: number for number, column in enumerate(columns) for index in column.index}
     errors_go_below = estimates.spec.table.errors == "below"
     rows: list[Row] = []
     for panel_labels, panel in nested_groups(frame, [[key] for key in plan.panels]):
-        # A panel without labels needs a blank heading, if it has to be set off from an earlier one.
+        # A panel without labels needs a blank heading to separate it from any earlier panel.
         if panel_labels or (plan.panels and rows):
             rows.append(Row("panel", (caption(panel_labels),)))
         for section_labels, section in groups(panel, plan.sections):
@@ -204,6 +204,7 @@ def _format_fields(
 ) -> dict[int, Field]:
     """Return the field of each estimate, by the frame's index."""
     shows_errors = estimates.spec.table.errors != "none"
+    # The default layout chooses a summary's decimal places in each panel, and others in each table.
     keys_sharing_digits = [*plan.panels, "metric"] if plan.is_plain else ["metric"]
     fields = {}
     for labels, section in groups(frame, keys_sharing_digits):
@@ -226,7 +227,7 @@ def _best_estimates(
 ) -> set[int]:
     """Return the index of the best method's estimate, for each combination of the `keys`.
 
-    Estimates that tie as they are printed all count as the best.
+    Estimates that are equal after rounding all count as the best.
     """
     if not summary.best:
         return set()
@@ -252,8 +253,8 @@ def _best_estimates(
 def _shared_digits(summary: SummarySpec, section: pd.DataFrame) -> int | None:
     """Return a summary's decimal places: enough to show two digits of a typical standard error.
 
-    Return None if no standard error is positive and finite, or if they differ over 200-fold (a rule
-    of thumb). Each estimate then gets its own places.
+    Return None if no standard error is positive and finite, or if the errors differ over 200-fold
+    (a rule of thumb). Each estimate is then rounded by its own standard error.
     """
     if summary.digits is not None:
         return summary.digits

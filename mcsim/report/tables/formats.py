@@ -18,7 +18,7 @@ from mcsim.report.tables.text import as_text
 
 
 def write_tables(tables: list[Table], form: str, styled: bool = False) -> str:
-    """Return the tables as "markdown", "latex" or "text". `styled` allows bold type in text."""
+    """Return the tables as "markdown", "latex" or else text. `styled` allows ANSI bold in text."""
     if form == "markdown":
         written = [as_markdown(table) for table in tables]
     elif form == "latex":

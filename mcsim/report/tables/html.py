@@ -20,7 +20,7 @@ def as_html(table: Table) -> str:
     parts += [f'<th scope="col">{escape(heading)}</th>' for heading in table.header]
     parts.append("</tr>")
     for row in table.rows:
-        # A row without fields (numbers) is a heading, which runs across the whole table.
+        # A row without fields (numbers) is a heading, which spans the whole table.
         colspan = "" if row.fields else f' colspan="{stub_count + len(table.header)}"'
         parts.append(f'<tr class="{row.kind}">')
         parts += [f'<th class="stub"{colspan}>{escape(stub)}</th>' for stub in row.stubs]

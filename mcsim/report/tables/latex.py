@@ -1,7 +1,7 @@
 """Writing a table as LaTeX that pdfLaTeX compiles, with only the booktabs package.
 
 A row has *stubs* (its labels, at the left) and then *fields* (its numbers). A row without fields is
-the heading of a panel or a section. The package's docstring shows these parts.
+the heading of a panel or a section. A diagram in tables/__init__.py shows these parts.
 """
 
 import re
@@ -60,7 +60,7 @@ def as_latex(table: Table) -> str:
             r"\begin{table}[htbp]",
             r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
             rf"\caption{{{title}}}",
-            r"\makebox[\linewidth]{%",  # a wide table then reaches equally into both margins
+            r"\makebox[\linewidth]{%",  # a wide table then extends equally into both margins
             rf"\begin{{tabular}}{{{alignment}}}",
             r"\toprule",
             *_heading_lines(table),
@@ -75,7 +75,7 @@ def as_latex(table: Table) -> str:
 
 
 def _split_into_pages(rows: list[Row]) -> list[list[Row]]:
-    """Split the rows into pages, each of which starts with the headings and stubs that apply."""
+    """Split the rows into pages. Each page repeats the current panel, section and stubs."""
     pages: list[list[Row]] = [[]]
     headings: dict[str, Row] = {}  # of the current panel and section
     # A row leaves its leading stubs blank if they repeat the row above, but the first row of a page

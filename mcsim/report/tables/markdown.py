@@ -20,7 +20,7 @@ def as_markdown(table: Table) -> str:
     headings = []
     for spans in table.spans:
         line = [""] * stub_count
-        for span in spans:  # a heading over several columns goes in the first of them
+        for span in spans:  # a heading over several columns is written in the first column
             line += [span.text] + [""] * (span.width - 1)
         headings.append(line)
     headings.append([*table.stub_names, *table.header])

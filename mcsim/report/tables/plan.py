@@ -1,9 +1,9 @@
-"""Deciding which keys go across a table, down its side, or into its panels.
+"""Deciding which keys form a table's columns, its rows and its panels.
 
-A *key* is a column that identifies an estimate: a factor (a setting that the study varies), a
-dimension of a result, "method", or "metric" for the summaries. The spec's `[table]` may place some
-keys, and this module places the rest. The dimension "criterion", which is the rule (such as BIC)
-that tunes a method, gets panels by default. The package's docstring shows a table's parts.
+A *key* is a column that identifies an estimate: a factor such as "n", a dimension of a result,
+"method", or "metric" for the summary's name. The experiment's `[table]` may place some keys, and
+this module places the rest. By default there is a panel for each "criterion", which is the rule
+(such as BIC) that tunes a method. A diagram in tables/__init__.py shows a table's parts.
 """
 
 from dataclasses import replace
@@ -20,8 +20,8 @@ from mcsim.report.summaries.frame import EstimateFrame
 class TablePlan(NamedTuple):
     """The place of each key in the tables."""
 
-    split: list[str]  # each combination of their labels gets a table of its own
-    panels: list[str]  # each combination of their labels gets a headed part of the table
+    split: list[str]  # one table for each combination of these keys' labels
+    panels: list[str]  # one part of the table, under a heading, for each combination
     sections: list[str]  # ["metric"], unless the summaries are rows or columns
     stubs: list[list[str]]  # the groups of keys that label the rows, outermost first
     columns: list[list[str]]  # the keys of each line of headings, from the top
@@ -36,7 +36,7 @@ def plan_tables(estimates: EstimateFrame) -> tuple[EstimateFrame, TablePlan]:
     layout = estimates.spec.table
     rows = _existing_keys(layout.rows, estimates)
     columns = _existing_keys(layout.columns, estimates)
-    # The default layout can put one key across the table, but not the summaries.
+    # The default layout allows only one key as the columns, and that key cannot be "metric".
     is_custom = rows or len(columns) > 1 or columns == ["metric"]
     if not is_custom:
         return estimates, _plain_plan(estimates, columns or [estimates.default_horizontal_key()])
@@ -49,7 +49,7 @@ def _existing_keys(keys: list[str] | None, estimates: EstimateFrame) -> list[str
 
 
 def _split_keys(estimates: EstimateFrame, placed: list[str]) -> list[str]:
-    """Return the keys that go into the titles: the spec's `split`, and factors with one level."""
+    """Return the keys that the titles show: the spec's `split`, and factors with one level."""
     frame = estimates.frame
     constant = [key for key in estimates.factors if frame[key].nunique(dropna=False) == 1]
     keys = dict.fromkeys(estimates.spec.table.split + constant)
@@ -82,7 +82,7 @@ def _custom_plan(estimates: EstimateFrame, rows: list[str], columns: list[str]) 
     unplaced = _unplaced_keys(estimates, split + rows + columns)
     headings = [[key] for key in columns]
     if "metric" in columns:
-        under_metric = [key for key in unplaced if _belongs_to_some_summaries(key, estimates)]
+        under_metric = [key for key in unplaced if _belongs_under_summary(key, estimates)]
         if under_metric:
             headings.insert(columns.index("metric") + 1, under_metric)
             unplaced = [key for key in unplaced if key not in under_metric]
@@ -95,14 +95,14 @@ def _custom_plan(estimates: EstimateFrame, rows: list[str], columns: list[str]) 
         rows = [key for key in unplaced if key not in panels]
         rows.sort(key=lambda key: key == "method")  # the method comes last
     sections = [] if "metric" in rows + columns else ["metric"]
-    stubs = [[key] for key in rows] or [[]]
+    stubs = [[key] for key in rows] or [[]]  # without row keys, there is one blank stub
     return TablePlan(split, panels, sections, stubs, headings, is_plain=False)
 
 
 def _unplaced_keys(estimates: EstimateFrame, placed: list[str]) -> list[str]:
-    """Return the keys that still need a place.
+    """Return the keys that have yet to be placed.
 
-    A key without labels needs none, and nor does "method" if there is only one method.
+    A key without labels is omitted, and so is "method" if there is only one method.
     """
     frame = estimates.frame
     keys = dict.fromkeys([*estimates.factors, "criterion", "method", *estimates.dims])
@@ -111,11 +111,11 @@ def _unplaced_keys(estimates: EstimateFrame, placed: list[str]) -> list[str]:
     return [key for key in keys if key in frame and key not in placed and frame[key].notna().any()]
 
 
-def _belongs_to_some_summaries(key: str, estimates: EstimateFrame) -> bool:
-    """Return whether only some summaries have this key, and it lists `q`, `level` or strings.
+def _belongs_under_summary(key: str, estimates: EstimateFrame) -> bool:
+    """Return whether a key should form columns under its summary's heading.
 
-    The strings are those that a result takes. Such a key goes under its summary's heading. Down the
-    side, it would leave empty fields in the rows.
+    That holds for a key that only some summaries have, if its labels are values of `q` or `level`,
+    or the possible strings of a result. As rows, those labels would leave many fields empty.
     """
     # `SummarySpec.setting_dim` appends "_" to the name "q" or "level" if that name is taken.
     is_setting = key in estimates.dims and key.rstrip("_") in ("q", "level")
@@ -125,7 +125,7 @@ def _belongs_to_some_summaries(key: str, estimates: EstimateFrame) -> bool:
 def _merge_matching_dims(estimates: EstimateFrame, placed: list[str]) -> EstimateFrame:
     """Merge each unnamed dimension into a matching one, unless the user has `placed` it.
 
-    An unnamed dimension has a name that mcsim made up, such as `b_0`. After merging, the bias of
+    An unnamed dimension has a name that mcsim generated, such as `b_0`. After merging, the bias of
     `b` (along `b_0`) and the coverage of its bounds (along `low_0`) share a row.
     """
     frame = estimates.frame.copy()
@@ -145,7 +145,7 @@ def _merge_matching_dims(estimates: EstimateFrame, placed: list[str]) -> Estimat
         if match is None:
             kept.append(dim)
             continue
-        # Move this column's labels into the matching column. Rows without `dim` keep what they had.
+        # Move this column's labels into the matching column. Rows without `dim` are unchanged.
         renamed = dict(zip(labels, match.labels, strict=True))
         pairs = zip(frame.pop(dim), frame[match.dim], strict=True)
         merged = [renamed.get(label, existing) for label, existing in pairs]

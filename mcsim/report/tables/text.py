@@ -13,7 +13,7 @@ _GAP = "  "  # between two columns, and before the first
 
 
 def as_text(table: Table, styled: bool = False) -> str:
-    """Return a table as text. The best fields get a star and, if `styled`, a terminal's bold."""
+    """Return a table as text. The best fields are starred and, if `styled`, in ANSI bold."""
     widths = _ColumnWidths(table)
     rule = "-" * (len(_GAP) + _joined_width(widths.stubs + widths.fields))
     no_stubs = [""] * len(widths.stubs)
@@ -52,15 +52,15 @@ class _ColumnWidths:
         stub_columns = zip(table.stub_names, *(row.stubs for row in rows), strict=True)
         self.stubs = [max(len(one_line(stub)) for stub in column) for column in stub_columns]
         self.fields: list[int] = []  # the width of each column of fields, including its asides
-        self.asides: list[int] = []  # the width of its asides, plus one character for the star
+        self.asides: list[int] = []  # the width of each column's asides, plus 1 for the star
         for column, heading in enumerate(table.header):
             fields = [row.fields[column] for row in rows]
             text_width = max((len(field.text) for field in fields), default=0)
             aside_width = max((len(field.aside) for field in fields), default=0) + 1
             self.asides.append(aside_width)
             self.fields.append(max(text_width + aside_width, len(heading)))
-        # A span that is wider than its columns widens the first of them. The lowest line of spans
-        # goes first, so that the spans above it can use the width that it adds.
+        # A span that is wider than its columns widens the first column. The lowest line of spans
+        # is handled first, so that the spans above it can use the added width.
         for spans in reversed(table.spans):
             for span, columns in spans_with_columns(spans):
                 excess = len(span.text) - _joined_width(self.fields[columns])
