@@ -61,7 +61,7 @@ def run(
     """Compute the replications that a store lacks, and return the experiment's results.
 
     A run on an existing store resumes it, or adds replications, levels or methods to it. A
-    replication that raises an exception is recorded as failed, and the run goes on.
+    replication that raises an exception is recorded as failed, and the run continues.
 
     Parameters
     ----------
@@ -83,7 +83,7 @@ def run(
     recompute : bool, default False
         If code has changed since the store was written, compute the affected results again.
     keep : bool, default False
-        If code has changed, keep the stored results all the same. Without `recompute` or `keep`,
+        If code has changed, keep the stored results anyway. Without `recompute` or `keep`,
         changed code raises `InputError`.
     retry_failed : bool, default False
         Compute the results that failed again.
@@ -137,7 +137,7 @@ def run(
         for name, summary in checked.spec.summaries.items()
         if callable(summary.function)
     }
-    # The entry must go when the dataset does, since another object may then get the same id.
+    # Remove the entry when the dataset is garbage-collected, since Python may then reuse its id.
     weakref.finalize(dataset, _SUMMARY_FUNCTIONS.pop, id(dataset))
     return dataset
 
@@ -288,13 +288,13 @@ def tables(
     Other Parameters
     ----------------
     columns : str or list of str, optional
-        The factors or dimensions that run across the table, each with its own line of headings.
-        "method" and "metric" may be among them. By default `tau`, or else the last factor or
-        dimension that is crossed with the others.
+        The factors or dimensions that form the columns, each with its own line of headings.
+        "method" and "metric" (the summary's name) may be among them. By default `tau`, or else the
+        last factor or dimension that is crossed with the others.
     rows : str or list of str, optional
-        The factors or dimensions that run down the side. By default all that have no other place.
+        The factors or dimensions that form the rows. By default all that are not used elsewhere.
     split : str or list of str, optional
-        Factors that get a table for each level.
+        Factors with a separate table for each level.
     errors : {"beside", "below", "none"}, default "beside"
         Where each standard error is printed, relative to its estimate.
 
@@ -351,7 +351,7 @@ def plots(
         ignored.
     against : str, optional
         A method from which paired differences are plotted as well. By default, if some methods'
-        estimates lie close together, it is the best of those methods.
+        estimates are close together, the best of those methods is used.
     functions : bool, default False
         Whether to compute the experiment's summaries of the kind "function". They run code, so set
         this only for a store that you trust. By default they are left out, with a warning.
@@ -361,11 +361,11 @@ def plots(
     Other Parameters
     ----------------
     x : str, optional
-        What runs along the x axis: a factor, a dimension or "method". By default `tau` or a long
+        The variable on the x axis: a factor, a dimension or "method". By default `tau` or a long
         dimension, or else the numeric factor with the most levels.
     rows, columns : str or list of str, optional
-        The factors or dimensions whose levels get a row or a column of panels. By default all that
-        have no other place.
+        The factors or dimensions with a row or a column of panels for each level. By default all
+        that are not used elsewhere.
     log : bool, optional
         Whether the x axis is logarithmic. By default it is if the levels grow geometrically.
     share : bool, optional
@@ -409,9 +409,10 @@ def _prepare_report(
     from mcsim.engine.store.from_dataset import DatasetResults
     from mcsim.report.prepare import prepare_report
 
-    # None forbids running the summaries' functions. Any dict allows it, even an empty one.
+    # Given None, `prepare_report` skips the summaries that are the user's functions. Given a dict,
+    # even an empty one, it runs them.
     functions = _SUMMARY_FUNCTIONS.get(id(store), {}) if may_run_functions else None
-    if isinstance(summaries, Mapping):  # anything else goes on to fail the validation
+    if isinstance(summaries, Mapping):  # `prepare_report` refuses anything else
         summaries = dict(summaries)
     if isinstance(store, str | os.PathLike):
         return prepare_report(Store(Path(store).expanduser()), summaries, layout, functions)
@@ -443,7 +444,7 @@ def replay(
     replication : int
         The replication's number, counted from 0.
     cell : dict, optional
-        Levels by factor, as in {"n": 100}. They must pick out exactly one cell.
+        Levels by factor, as in {"n": 100}. They must identify exactly one cell.
     method : str, optional
         The only method to run. By default all methods run.
     seed : int, optional
@@ -482,7 +483,7 @@ def replay(
 
 
 def _merge_settings(settings: KeysArgument | None, **arguments: int | None) -> Keys:
-    """Add arguments such as `seed` to the settings from `set`, unless they are None."""
+    """Return the settings from `set`, plus those `arguments` (such as `seed`) that are not None."""
     given = {key: value for key, value in arguments.items() if value is not None}
     return {**(settings or {}), **given}
 

@@ -24,7 +24,7 @@ class RunError(RuntimeError):
     """A run could not finish. What it had computed is in the store.
 
     It is a `RuntimeError`, for causes such as a full disk, a lost cluster, or a study in which
-    every replication fails. If only some fail, the run goes on, and the variable `status` of its
+    every replication fails. If only some fail, the run continues, and the variable `status` of its
     results marks them. The command line shows the error's message, and exits with the code 1.
 
     Examples

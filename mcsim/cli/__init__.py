@@ -17,7 +17,7 @@ results
 forecast, calibrate
     The commands of those names.
 reading
-    The flags with which those last two commands read a data file.
+    The flags with which `forecast` and `calibrate` read a data file.
 """
 
 import atexit
@@ -85,7 +85,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def main() -> None:
     """Run the command line. Exit with 2 for bad input, and 1 for a run that could not finish."""
     # Python's last garbage collection would spend half a second on the libraries' objects.
-    # Freezing them at exit makes it skip them.
+    # `gc.freeze` excludes those objects from the collection.
     atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     # On Windows, a table that is redirected to a file would otherwise lose characters such as λ.

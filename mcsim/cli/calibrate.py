@@ -33,33 +33,40 @@ class TextFormat(StrEnum):
 def calibrate(
     file: Path,
     series: "ObservedSeries",
-    out: Annotated[Path | None, text("TOML", "The process. By default NAME-dgp.toml.")] = None,
-    overwrite: Annotated[bool, flag("--overwrite", "Replace that file if it differs.")] = False,
-    persistent: Annotated[
-        float, Option(metavar="NUMBER", help="The least AR(1) coefficient of a persistent series.")
-    ] = 0.9,
-    lags: Annotated[int | None, count("The VAR order. By default by BIC.")] = None,
-    rank: Annotated[
-        int | None, count("The cointegration rank. By default by the trace test.", least=0)
+    out: Annotated[
+        Path | None, text("TOML", "The file to write. By default NAME-dgp.toml.")
     ] = None,
-    windows: Annotated[int, count("Rolling windows for the tests. Default 12.", least=0)] = 12,
+    overwrite: Annotated[
+        bool, flag("--overwrite", "Replace --out if it exists and differs.")
+    ] = False,
+    persistent: Annotated[
+        float,
+        Option(metavar="NUMBER", help="A predictor is persistent from this AR(1) coefficient up."),
+    ] = 0.9,
+    lags: Annotated[int | None, count("The VAR order. By default BIC chooses it.")] = None,
+    rank: Annotated[
+        int | None, count("The cointegration rank. By default the trace test chooses it.", least=0)
+    ] = None,
+    windows: Annotated[
+        int, count("Rolling windows for the cointegration tests. Default 12.", least=0)
+    ] = 12,
     own_lags: Annotated[
-        int | None, count("The target's own lags. By default by BIC.", least=0)
+        int | None, count("The target's own lags. By default BIC chooses how many.", least=0)
     ] = None,
     simple: Annotated[
         bool, flag("--simple", "Normal innovations of constant scale, and no own lags.")
     ] = False,
     draws: Annotated[
-        int, count("Samples of the process to set beside the data. Default 400.", least=0)
+        int, count("Simulated samples to compare with the data. Default 400.", least=0)
     ] = 400,
     workers: options.LocalWorkerCount = None,
-    form: Annotated[TextFormat, Option("--format", help="The tables' format.")] = TextFormat[
-        "text"
-    ],
+    table_format: Annotated[
+        TextFormat, Option("--format", help="The tables' format.")
+    ] = TextFormat.text,
     plots_folder: options.PlotsFolder = None,
     plot_format: options.PlotFormat = Image.png,
 ) -> None:
-    """Describe your series, and write a process shaped like them."""
+    """Describe your series, and write a data-generating process that resembles them."""
     import tomllib
 
     from mcsim.common.validation import validate
@@ -80,7 +87,7 @@ def calibrate(
     # Describe the data. `print_tables` needs its first argument only for CSV.
     description = Description(series, persistent, lags, rank, log)
     tests = description.johansen_tests(windows)
-    print_tables(None, tables.description_tables(description, tests), Format(form))
+    print_tables(None, tables.description_tables(description, tests), Format(table_format))
     if plots_folder:
         from mcsim.empirical.calibration.plots import calibration_plots
 
@@ -107,7 +114,7 @@ def calibrate(
     out.write_text(toml_text, "utf-8")
     if comparison:
         print()
-        print_tables(None, tables.likeness_tables(comparison), Format(form))
+        print_tables(None, tables.likeness_tables(comparison), Format(table_format))
     log(tables.parts_in_words(process, description))
     if comparison:
         log(tables.verdict(comparison))

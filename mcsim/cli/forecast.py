@@ -39,6 +39,7 @@ def _errors_naming_flags() -> Iterator[None]:
 
     def as_flag(match: re.Match[str]) -> str:
         key = match[1]
+        # The flag --concavity sets the key `a` of SCAD and MCP.
         return "--concavity: " if key == "a" else f"--{key.replace('_', '-')}: "
 
     try:
@@ -49,7 +50,7 @@ def _errors_naming_flags() -> Iterator[None]:
 
 
 def _build_methods(names: list[str], keys: Keys, flag_name: str) -> "dict[str, BuiltInMethod]":
-    """Build the methods in `names`, giving each those of the `keys` that it takes.
+    """Build the methods in `names`. Each method receives only the `keys` that it accepts.
 
     `flag_name` is the flag that listed the names, for the error message.
     """
@@ -67,7 +68,7 @@ def _build_methods(names: list[str], keys: Keys, flag_name: str) -> "dict[str, B
     return methods
 
 
-def _any_takes(methods: "dict[str, BuiltInMethod]", key: str) -> bool:
+def _any_accepts(methods: "dict[str, BuiltInMethod]", key: str) -> bool:
     return any(key in type(method).model_fields for method in methods.values())
 
 
@@ -85,7 +86,7 @@ def _parse_penalty_factors(listed: str) -> dict[str, float] | None:
 
 
 def _find_variant(backtest: "Backtest", method: str, criterion: str) -> "Variant":
-    """Return the method's forecasts with λ chosen by `criterion`, or else its first forecasts."""
+    """Return the method's forecasts with λ chosen by `criterion`, or else its first variant."""
     variants = [variant for variant in backtest.variants if variant.method == method]
     return next((variant for variant in variants if variant.criterion == criterion), variants[0])
 
@@ -96,17 +97,18 @@ def forecast(
     series: "ObservedSeries",
     forecasts: Annotated[int, count("How many of the last periods to forecast. Default 12.")] = 12,
     horizon: Annotated[int, count("How many periods ahead. Default 1.")] = 1,
-    average: Annotated[bool, flag("--average", "Forecast the mean up to the horizon.")] = False,
-    lags: Annotated[int, count("How many values of each predictor to use. Default 1.")] = 1,
-    own_lags: Annotated[int, count("How many of the target's own. Default 0.", least=0)] = 0,
-    window: Annotated[int | None, count("The window's length. By default all before.")] = None,
+    average: Annotated[bool, flag("--average", "Forecast the mean over the horizon.")] = False,
+    lags: Annotated[int, count("How many lags of each predictor to use. Default 1.")] = 1,
+    own_lags: Annotated[int, count("How many lags of the target. Default 0.", least=0)] = 0,
+    window: Annotated[int | None, count("Rows to fit on. By default all earlier rows.")] = None,
     expanding: Annotated[bool, flag("--expanding", "Let the window grow, not roll.")] = False,
     taus: Annotated[str, Option(metavar="A,B", help="Quantiles.")] = "0.05,0.1,0.5,0.9,0.95",
     methods: Annotated[
         str, Option(metavar="A,B", help=f"Any of {', '.join(_method_names())}.")
     ] = "QR,LASSO,ALQR,QUANT",
     benchmark: Annotated[
-        str, Option(metavar="METHOD", help="For R² and the tests, such as AR or LASSO:GIC.")
+        str,
+        Option(metavar="METHOD", help="The baseline for R² and the tests, as in AR or LASSO:GIC."),
     ] = "QUANT",
     criteria: Annotated[
         str, Option(metavar="A,B", help=f"Any of {', '.join(get_args(Criterion))}.")
@@ -121,12 +123,12 @@ def forecast(
     ] = None,
     penalty_factor: Annotated[
         list[str] | None,
-        text("A=0,B=2", "Multiply these predictors' penalties. 0 keeps a control in."),
+        text("A=0,B=2", "Multiply these predictors' penalties. 0 means no penalty."),
     ] = None,
     standardize: Annotated[bool, flag("--standardize", "Penalise standardised slopes.")] = False,
     rearrange: Annotated[bool, flag("--rearrange", "Sort forecasts that cross.")] = False,
     workers: options.LocalWorkerCount = None,
-    form: options.TableFormat = Format.text,
+    table_format: options.TableFormat = Format.text,
     save: Annotated[Path | None, text("CSV", "Save every forecast and outcome.")] = None,
     plots_folder: options.PlotsFolder = None,
     plot_format: options.PlotFormat = Image.png,
@@ -173,9 +175,9 @@ def forecast(
     benchmark_method, _, benchmark_criterion = benchmark.upper().partition(":")
     chosen = _build_methods(split(methods), method_keys, "--methods")
     chosen |= _build_methods([benchmark_method], method_keys, "--benchmark")
-    if penalty_factor and not _any_takes(chosen, "penalty_factor"):
+    if penalty_factor and not _any_accepts(chosen, "penalty_factor"):
         raise InputError("--penalty-factor: no method has a penalty. Add one to --methods")
-    if concavity is not None and not _any_takes(chosen, "a"):
+    if concavity is not None and not _any_accepts(chosen, "a"):
         raise InputError("--concavity: it belongs to SCAD and MCP. Add one of them to --methods")
     # A method is tuned if a criterion, such as BIC, can choose its penalty λ.
     is_tuned = "criteria" in type(chosen[benchmark_method]).model_fields
@@ -188,7 +190,7 @@ def forecast(
     scores = score_backtest(backtest, against)
     if save:
         save.write_text(as_csv(backtest.history()), "utf-8")
-    print_tables(scores.frame, backtest_tables(backtest, scores, against), form)
+    print_tables(scores.frame, backtest_tables(backtest, scores, against), table_format)
     if crossing := crossing_message(backtest, rearrange):
         log(crossing)
     if plots_folder:

@@ -1,7 +1,7 @@
 """The arguments and flags that several commands share, and shorthands for declaring flags.
 
 A command declares a shared flag by using its alias as a type, as in `reps: options.Reps = None`.
-Unless the declaration names the flag, Typer derives its name from the argument's: here --reps.
+Unless the declaration names the flag, Typer names it after the argument: here --reps.
 
 The help texts use the terms of docs/glossary.md. A *key* is an entry of an experiment's TOML file.
 """
@@ -53,7 +53,7 @@ def flag(name: str, help: str) -> OptionInfo:
 # Which experiment to run, and into which store.
 ExperimentName = Annotated[str, Argument(metavar="EXPERIMENT", help="A bundled name or a file.")]
 StorePath = Annotated[Path, Argument(metavar="STORE", help="The folder that `mcsim run` wrote.")]
-Out = Annotated[Path | None, text("STORE", "Where results go. By default ./NAME.zarr.")]
+Out = Annotated[Path | None, text("STORE", "The folder for the results. By default ./NAME.zarr.")]
 Reps = Annotated[int | None, count("Replications in each cell.")]
 Seed = Annotated[int | None, count("The seed of the random numbers.", least=0)]
 Settings = Annotated[
@@ -80,14 +80,14 @@ TableFormat = Annotated[
     Format, Option("--format", help="The tables' format. LaTeX needs the booktabs package.")
 ]
 Functions = Annotated[
-    bool, flag("--functions", "Run the summaries that are functions in the study's code.")
+    bool, flag("--functions", "Also compute the summaries that run the study's own code.")
 ]
 PlotsFolder = Annotated[Path | None, text("FOLDER", "Save the plots here.", "--figures")]
 PlotFormat = Annotated[Image, Option("--figure-format", help="The plots' file type.")]
 
 # How many processes `forecast` and `calibrate` may start.
 LocalWorkerCount = Annotated[
-    int | None, count("Processes for a long job. By default one for each CPU.")
+    int | None, count("Processes to use if the work is slow. By default one for each CPU.")
 ]
 
 

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 # a forecast also needs the month before. The keys must be the names of the commands' functions.
 _PRESET_STARTS = {"forecast": "1951-12", "calibrate": "1952-01"}
 
-# The help lists this many of the shared arguments first, then the command's own, then the rest.
+# The help lists the arguments of `_read_data_file` from `file` to `returns` first, then the
+# command's own, then the rest. This count affects only that order.
 _LEADING_ARGUMENTS = 6
 
 # The choices of --preset, --returns, --missing and --repeated.
@@ -81,7 +82,7 @@ def _read_data_file(
     ] = None,
     decimal: Annotated[str | None, text("MARK", "The decimal mark: . or ,")] = None,
     na: Annotated[
-        list[str] | None, text("TEXT", "Read this as a missing value. Repeatable.")
+        list[str] | None, text("TEXT", "Read this text as a missing value. Repeatable.")
     ] = None,
     missing: Annotated[
         Missing | None,
@@ -133,8 +134,8 @@ def _read_data_file(
 def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
     """Decorate a command, so that it takes the flags for reading a data file.
 
-    The command must have the form `command(file, series, ...)`. It gets the file's path and the
-    series that were read, and then its own flags.
+    The command must have the form `command(file, series, ...)`. It is called with the file's path,
+    the series that were read, and then its own flags.
     """
     shared_parameters = list(inspect.signature(_read_data_file).parameters.values())
     # The command's first two parameters, `file` and `series`, are filled in by `read_and_run`.
@@ -148,7 +149,7 @@ def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
         series = _read_data_file(**shared_arguments)
         command(shared_arguments["file"], series, **arguments)
 
-    # Typer finds a command's flags in its signature and annotations, so the wrapper gets both.
+    # Typer finds a command's flags in its signature and annotations, so set both on the wrapper.
     parameters = [
         *shared_parameters[:_LEADING_ARGUMENTS],
         *own_parameters,

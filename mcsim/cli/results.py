@@ -1,7 +1,11 @@
 """The commands that show a store's results: `mcsim tables`, `compare` and `report`.
 
-Typer turns a command's arguments into flags, and shows its docstring as its help.
-`print_tables` and `save_plots` also serve `mcsim forecast` and `calibrate`.
+A store is the folder of results that `mcsim run` writes. docs/glossary.md defines summary,
+estimate, factor and spec.
+
+Typer turns a command's arguments into flags, and shows its docstring as its help. `text(METAVAR,
+HELP)` declares a flag that takes a value. `mcsim forecast` and `calibrate` also use `print_tables`
+and `save_plots`.
 """
 
 import re
@@ -27,14 +31,21 @@ MAX_STEM_LENGTH = 80  # a plot's file name takes at most this many characters fr
 
 def tables(
     store: options.StorePath,
-    form: options.TableFormat = Format.text,
+    table_format: options.TableFormat = Format.text,
     against: Annotated[
         str | None, text("METHOD", "Show paired differences from this method's estimates.")
     ] = None,
     columns: Annotated[
-        str | None, text("A,B", "What runs across: factors, dimensions, method or metric.")
+        str | None,
+        text(
+            "A,B",
+            "What forms the columns: factors (such as n), dimensions of the results (such as tau), "
+            "the word method, or the word metric for the summaries.",
+        ),
     ] = None,
-    rows: Annotated[str | None, text("A,B", "What goes down the side.")] = None,
+    rows: Annotated[
+        str | None, text("A,B", "What forms the rows, with the same choices as --columns.")
+    ] = None,
     functions: options.Functions = False,
 ) -> None:
     """Print a store's summaries, with Monte Carlo standard errors."""
@@ -47,18 +58,18 @@ def tables(
         if names:
             table_layout[key] = [name.strip() for name in names.split(",")]
     with prepare_report(
-        Store(store), layout={"table": table_layout}, functions=_allow_functions(functions)
+        Store(store), layout={"table": table_layout}, functions=_summary_functions(functions)
     ) as prepared:
         estimates = prepared.summarised(against)
-    arranged = [] if form == "csv" else arrange_tables(estimates)
-    print_tables(estimates.frame, arranged, form)
+    arranged = [] if table_format == "csv" else arrange_tables(estimates)
+    print_tables(estimates.frame, arranged, table_format)
 
 
 def compare(
     store: options.StorePath,
-    form: options.TableFormat = Format.text,
+    table_format: options.TableFormat = Format.text,
     reference: Annotated[
-        Path | None, text("CSV", "Compare with this file, not the one that the spec names.")
+        Path | None, text("CSV", "The published values. By default the experiment's reference.")
     ] = None,
     functions: options.Functions = False,
 ) -> None:
@@ -69,12 +80,13 @@ def compare(
     from mcsim.report.prepare import prepare_report
 
     opened_store = Store(store)
-    with prepare_report(opened_store, functions=_allow_functions(functions)) as prepared:
+    with prepare_report(opened_store, functions=_summary_functions(functions)) as prepared:
         estimates = prepared.summarised()
+    # The experiment's own reference values may not apply if the run changed keys with --set.
     if reference is None and (mismatch := design_mismatch_warning(opened_store)):
         warnings.warn(mismatch, stacklevel=1)
     comparison = compare_store(opened_store, estimates, reference)
-    print_tables(comparison, comparison_tables(estimates, comparison), form)
+    print_tables(comparison, comparison_tables(estimates, comparison), table_format)
 
 
 def report(
@@ -96,12 +108,12 @@ def report(
     from mcsim.report.prepare import prepare_report
 
     opened_store = Store(store)
-    with prepare_report(opened_store, functions=_allow_functions(functions)) as prepared:
+    with prepare_report(opened_store, functions=_summary_functions(functions)) as prepared:
         estimates = prepared.summarised()
         plots = plots_of(opened_store, estimates)
 
-    # If the spec names published values, the page gets the first table of `mcsim compare`, which
-    # counts the agreements.
+    # If the spec names published values, the page includes the first table of `mcsim compare`,
+    # which counts the estimates that agree with them.
     verdict_tables = []
     if estimates.spec.reference:
         try:
@@ -122,23 +134,28 @@ def report(
     print(page_path)
 
 
-def _allow_functions(is_allowed: bool) -> "SummaryFunctions | None":
+def _summary_functions(is_allowed: bool) -> "SummaryFunctions | None":
     """Translate --functions into the argument `functions` of `prepare_report`.
 
-    None forbids running the study's code. Any dict allows it, even an empty one.
+    A summary may be the user's own function. Given None, `prepare_report` skips such summaries.
+    Given a dict, it imports and runs them. The dict is for Python objects, so here it is empty.
     """
     return {} if is_allowed else None
 
 
-def print_tables(frame: "pd.DataFrame", tables: "list[Table]", form: Format) -> None:
-    """Print `frame` if the format is CSV, and otherwise `tables`."""
+def print_tables(frame: "pd.DataFrame", arranged: "list[Table]", table_format: Format) -> None:
+    """Print the raw `frame` if the format is CSV, and otherwise the `arranged` tables."""
     from mcsim.report.tables.formats import as_csv, write_tables
 
-    output = as_csv(frame) if form == "csv" else write_tables(tables, form, sys.stdout.isatty())
+    output = (
+        as_csv(frame)
+        if table_format == "csv"
+        else write_tables(arranged, table_format, sys.stdout.isatty())
+    )
     print(output, end="")
 
 
-def save_plots(plots: "Mapping[str, Figure]", folder: Path, form: Image) -> None:
+def save_plots(plots: "Mapping[str, Figure]", folder: Path, plot_format: Image) -> None:
     """Save each plot in `folder`, under a distinct file name that is made from the plot's name."""
     from mcsim.report.plots.drawing import save
 
@@ -149,8 +166,8 @@ def save_plots(plots: "Mapping[str, Figure]", folder: Path, form: Image) -> None
         while stem in used_stems:
             stem += "_"
         used_stems.add(stem)
-        path = folder / f"{stem}.{form}"
-        save(plot, str(path), form.value)
+        path = folder / f"{stem}.{plot_format}"
+        save(plot, str(path), plot_format.value)
         print(f"Wrote {path}", file=sys.stderr)
 
 
@@ -158,6 +175,7 @@ def _file_stem(plot_name: str) -> str:
     """Return the end of a plot's name, with "_" for each character that is unsafe in a path."""
     stem = re.sub(r"[^\w-]", "_", plot_name[-MAX_STEM_LENGTH:])
     if plot_name.endswith("-distribution"):
-        # Such a name may hold an expression, whose operators and spaces leave runs of "_".
+        # `plots_of` names a distribution's plot after what it shows, which may be an expression:
+        # "b / se-distribution". Collapse the runs of "_" that its operators and spaces leave.
         stem = re.sub(r"_+", "_", stem).replace("_-", "-")
     return stem

@@ -3,6 +3,8 @@
 `mcsim submit` writes an sbatch script that calls `mcsim run`. So under Slurm too, `run` is the
 command that does the work. The script spells out the flags of `run`, so renaming an argument of
 `run` also means changing `submit` and `mcsim.engine.cluster.script`.
+
+docs/glossary.md defines experiment, study, store, worker, job, array task and share.
 """
 
 import json
@@ -49,7 +51,9 @@ def run(
     launch: Annotated[
         Launch, typer.Option(help="Start workers here, as Slurm jobs, or by srun in this job.")
     ] = Launch.local,
-    share: Annotated[str | None, text("I/N", "Do part I (from 0) of N, as in a job array.")] = None,
+    share: Annotated[
+        str | None, text("I/N", "Compute part I (from 0) of N, as in a job array.")
+    ] = None,
     site: options.SiteName = None,
     slurm: options.SiteSettings = None,
     # `mcsim submit` passes the folder in which it has saved copies of the study's files.
@@ -150,9 +154,11 @@ def submit(
     retry_failed: options.RetryFailed = False,
     redo: options.Redo = None,
     site: options.SiteName = None,
-    workers: Annotated[int | None, count("The most workers in worker jobs. Default 16.")] = None,
-    nodes: Annotated[int | None, count("Take one allocation of N nodes instead.")] = None,
-    array: Annotated[int | None, count("Run N independent array tasks instead.")] = None,
+    workers: Annotated[
+        int | None, count("Submit worker jobs for up to N workers. Default 16.")
+    ] = None,
+    nodes: Annotated[int | None, count("Use one allocation of N nodes, not worker jobs.")] = None,
+    array: Annotated[int | None, count("Use N independent array tasks, not worker jobs.")] = None,
     cores: Annotated[int | None, count("CPUs in each job, node or task. Default 1.")] = None,
     account: Annotated[str | None, text("NAME", "The account to charge.")] = None,
     partition: Annotated[str | None, text("NAME", "The partition.")] = None,
@@ -197,7 +203,7 @@ def submit(
     path = out or Path(f"{checked.name}.zarr")
     progress = Progress()
 
-    # Refuse now what the job would refuse after hours in the queue.
+    # Refuse now what the job would refuse after hours in the queue. `prepare_store` writes nothing.
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
     store = prepare_store(checked, path, request, may_compute=False)
 
@@ -211,7 +217,7 @@ def submit(
     arguments += [[f"--redo={method}"] for method in redo or ()]
     switches = {"--recompute": recompute, "--keep": keep, "--retry-failed": retry_failed}
     arguments += [[switch] for switch, is_given in switches.items() if is_given]
-    copies_folder = submission.submitted_folder(path)
+    copies_folder = submission.new_copies_folder(path)
     if not dry_run:  # a dry run saves no copies, so its script must read the original files
         arguments.append(["--submitted", str(copies_folder)])
     script = sbatch_script(checked.name, arguments, path, run_folder(path) / "logs", profile, array)
@@ -219,8 +225,8 @@ def submit(
     if dry_run:
         print(script, end="", flush=True)
         for line in estimate_lines(checked, store):
-            # The output must stay a script. A line may quote the user's error message, and a line
-            # break in that would end the comment. `split` removes any such breaks.
+            # Print a shell comment, so that the output remains a valid script. `split` removes any
+            # line breaks in a quoted error message, which would end the comment.
             print("#", *line.split())
         return
     job = submission.submit(script, checked, path, copies_folder)

@@ -1,6 +1,7 @@
 """The commands for finding, starting and debugging a study: `mcsim list`, `new` and `replay`.
 
-Typer turns a command's arguments into flags, and shows its docstring as its help.
+Typer turns a command's arguments into flags, and shows its docstring as its help. `text`, `count`
+and `flag` declare flags. docs/glossary.md defines study, experiment, store, cell and process.
 """
 
 import sys
@@ -37,7 +38,7 @@ def new(name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as demo.
     import shlex
 
     stem = name.name.removesuffix(".toml").removesuffix(".py")
-    # The name goes into the TOML file, where a string that starts with "=" is an expression.
+    # The name is written to the TOML file, where a string that starts with "=" is an expression.
     if not stem.strip(".") or stem.startswith("=") or not stem.isprintable():
         raise InputError(f"{str(name)!r} cannot name a study. Choose a name such as demo")
     spec_path = name.with_name(f"{stem}.toml")
@@ -89,7 +90,7 @@ def replay(
             results = _call_user_code(debug, replication.results, method_name)
             for result_name, value in results.items():
                 # `arrays_of` raises for a value that a store cannot hold. It is a generator, so
-                # that happens only when `list` runs it, inside `_call_user_code`.
+                # the error arises only when `list` consumes it, inside `_call_user_code`.
                 arrays = _call_user_code(debug, list, arrays_of(result_name, value))
                 for name, (values, axes) in arrays:
                     by_axes = f" by {axes}" if axes else ""

@@ -1,17 +1,17 @@
 """The commands that join an experiment, a store and a cluster: run, submit, status and replay.
 
 An experiment says what to compute, and a store is the folder that holds its results. The other
-terms are in docs/glossary.md.
+terms are in docs/glossary.md. The *driver* is the process that runs one of these commands.
 
-Each command has a subpackage. The modules beside them are shared. In reading order:
+Each command has a subpackage, and the plain modules are shared. In reading order:
 
-- `prepare_store`: fit a store to an experiment, and decide which stored results still count.
+- `prepare_store`: compare a store with an experiment, and decide which results are still valid.
 - `verify`: compare the oldest stores with an experiment, by running some replications again.
 - `backlog`: which replications a store still lacks.
 - `tally`: counts of the results, failures, warnings and seconds in a store.
 - `result_checker`: notice early that a study is broken.
 - `summary_check`: check that the summaries can be computed from the results.
-- `run`: compute what is lacking, and save it.
+- `run`: compute the missing replications, and save them.
 - `problems`: describe failures, slow steps and what a run left out.
 - `status`: report a store's progress.
 - `submit`: send a run to Slurm, or estimate its cost.

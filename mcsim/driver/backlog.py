@@ -1,12 +1,14 @@
 """Find the replications that a store lacks, and keep track of them while a run computes them.
 
-Each cell (one combination of the study's settings) has a *cap*, the most replications that it may
-get, and a *goal*, the number that it is now working towards. Normally the two are equal. In a run
-to a precision (the experiment's key `precision`), the goal starts low. Each time a cell reaches its
-goal, its precision is checked: if its standard errors are still too large, the goal rises.
+Each cell has two targets for its number of replications:
 
-A *share* (i, n) is the part of the replications that job i of a Slurm array of n jobs computes.
-Such a job is an *array task*, whereas a `Task` is some replications of one cell for a worker.
+- its *cap*, the most that it may have;
+- its *goal*, the number that the run is currently working towards.
+
+Normally the two are equal. In a run to a precision (the experiment's key `precision`), the goal
+starts low, and rises whenever the cell reaches it with standard errors that are still too large.
+
+docs/glossary.md defines store, cell, task, block, revision, array task and share.
 """
 
 import itertools
@@ -36,23 +38,23 @@ class ReadDepth(Enum):
 
     # Every value, so that a damaged chunk is found.
     VALUES = auto()
-    # The results' status, and their values only to check a cell's precision.
+    # Each result's status. Values are read only to check a cell's precision.
     STATUS = auto()
-    # No values at all. No precision is computed, so a cell's goal is the last that has results.
+    # No values at all. No precision is computed, so a goal rises only to cover stored results.
     STATUS_ONLY = auto()
 
 
 class Backlog:
     """The work that a store lacks, as a queue of tasks for each cell.
 
-    It covers the first `reps` replications of each cell (by default all that the store has room
-    for), as far as they lie in `share`. The store may also hold cells and methods that its revision
-    (the present version of its study) does not ask for. Those never count as lacking.
+    It covers the first `reps` replications of each cell, by default all that the store has room
+    for. `share` (i, n) restricts it to the part that array task i of n computes. Cells and methods
+    that the store's revision leaves out never count as missing.
 
     Attributes
     ----------
     caps, goals : by cell, as the module's docstring describes them.
-    total : by cell, how many of the replications up to the goal lie in the share.
+    total : by cell, how many of the replications up to the goal belong to the share.
     done : by cell, how many of `total` are finished.
     waiting : by cell, how many of `total` are in the queue. The rest are being computed.
     has_precision : by cell, whether it was precise enough when it was last checked.
@@ -73,7 +75,7 @@ class Backlog:
         self.precision = ReportSpec.within(manifest.spec).precision
         self.tally = Tally(manifest)
         self.caps = np.minimum(manifest.grid.reps, manifest.reps if reps is None else reps)
-        self.caps[store.revision.idle_cells] = 0
+        self.caps[store.revision.idle_cells] = 0  # a cap of 0 marks a cell that is left out
 
         cell_count = len(manifest.cells)
         self.goals = np.zeros(cell_count, np.int64)
@@ -88,7 +90,7 @@ class Backlog:
         for cell, cap in enumerate(self.caps.tolist()):
             first_goal = min(self.precision.min_reps, cap) if self.precision else cap
             self._raise_goal(cell, first_goal)
-        self.check_precision()
+        self.advance_goals()
 
     @property
     def remaining(self) -> int:
@@ -112,7 +114,7 @@ class Backlog:
     def record_results(self, task: Task, method_results: list[MethodResults]) -> int:
         """Count a task's results, and return how many replications it has finished.
 
-        Whatever the task left unfinished goes back into the queue.
+        Whatever the task left unfinished is queued again.
         """
         unfinished = task.without(method_results, self.store.manifest.methods)
         self.put_back(unfinished)
@@ -124,14 +126,14 @@ class Backlog:
 
     @property
     def cells_at_goal(self) -> list[int]:
-        """The cells that have reached a goal that may yet have to rise."""
+        """The cells that have reached their goal, and are waiting for `advance_goals`."""
         if not self.precision:
             return []
         may_rise = (self.total > 0) & ~self._has_final_goal
         return np.flatnonzero(may_rise & (self.done == self.total)).tolist()
 
-    def check_precision(self) -> None:
-        """Raise the goal of each cell that has reached it, unless the cell can stop there.
+    def advance_goals(self) -> None:
+        """Check the precision of each cell that is at its goal, and raise the goal if necessary.
 
         The precision is computed from the store. So the caller must first save all finished
         results, and refresh the store.
@@ -139,14 +141,14 @@ class Backlog:
         # Repeat, since the store may already hold all the replications up to a raised goal.
         while cells := self.cells_at_goal:
             for cell in cells:
-                self._check_cell_precision(cell)
+                self._advance_goal(cell)
 
-    def _check_cell_precision(self, cell: int) -> None:
+    def _advance_goal(self, cell: int) -> None:
         """Either raise the goal of a cell that has reached it, or make that goal final."""
         goal = int(self.goals[cell])
         cap = int(self.caps[cell])
-        # If the store has results beyond the goal, the cell must go on and fill any gaps. Those
-        # results may be only the ones that did not fail, and such a selection must not count alone.
+        # If the store has results beyond the goal, the cell must continue and fill any gaps. Those
+        # results may be only the successes, and a selected sample like that would bias estimates.
         needs_more = self._has_results_beyond(cell, goal)
         if not needs_more and self._depth is not ReadDepth.STATUS_ONLY:
             self.has_precision[cell] = is_precise(self.store, cell, goal)
@@ -160,7 +162,7 @@ class Backlog:
         beyond = range(goal, self.caps[cell])
         if not (beyond and self.store.holds_any(cell, beyond)):
             return False
-        # `holds_any` is quick but may be wrongly true, so read the statuses. `NOT_RUN` is 0.
+        # `holds_any` is quick but has false positives, so read the statuses. `NOT_RUN` is 0.
         return any(
             self.store.holds_any(cell, reps) and self.store.read(cell, reps, ()).status.any()
             for reps in self._split_by_block(beyond)
@@ -196,8 +198,8 @@ class Backlog:
         if self.precision or array_size == 1:
             return [reps] if stripe == 0 else []
 
-        # If the store has grown, each addition is striped separately, so that all array tasks get a
-        # part of it. Without a precision there is only one goal, so `reps` starts at 0.
+        # If the store has grown, each addition is striped separately, so that all array tasks share
+        # the new work. Without a precision there is only one goal, so `reps` starts at 0.
         earlier_sizes = [min(size, reps.stop) for size in self.store.revision.earlier_reps]
         stripes = []
         for low, high in itertools.pairwise([0, *earlier_sizes, reps.stop]):
@@ -207,7 +209,7 @@ class Backlog:
         return stripes
 
     def _find_missing(self, cell: int, reps: range) -> Iterator[Task]:
-        """Yield tasks for what the store lacks of `reps`, and add what it has to the tally."""
+        """Yield tasks for what the store lacks of `reps`, and tally the stored results."""
         is_wanted = np.array(self.store.revision.runs(cell))  # by method
         if not self.store.holds_any(cell, reps):
             if is_wanted.any():

@@ -1,12 +1,12 @@
-"""Work out the revision with which a store can hold an experiment, or refuse the experiment.
+"""Compare an experiment with a store, and decide which of the stored results are still valid.
 
-A *revision* is one version of a store's study. It has a *manifest*, which describes the study, and
-a *snapshot* of the study's files. A *step* is the simulation (step 0) or one method. Other terms
-are in docs/glossary.md.
+The answer is a `Revision`, one version of the store's study. Its *manifest* describes the study,
+and its snapshot lists the study's files. A new store starts with a first revision. An experiment
+that conflicts with the stored results is refused.
 
-A new store gets a first revision. Otherwise the experiment is compared with the store's latest
-revision, to decide which of the stored results still count. Nothing is written here: a run saves
-the revision when it has results to go with it.
+Nothing is written here. The run saves the revision later.
+
+docs/glossary.md defines experiment, store, study, cell, step, revision and snapshot.
 """
 
 import functools
@@ -51,7 +51,7 @@ def prepare_store(
     Raises `InputError` if the experiment does not fit the results that the store has.
 
     A store of format 1 (the oldest) can only be compared with the experiment by running some
-    replications again. If `may_compute` is false, its study is taken to be unchanged instead.
+    replications again. If `may_compute` is false, none is run, and the study is assumed unchanged.
     """
     for name in request.redo:
         if name not in experiment.methods:
@@ -89,12 +89,12 @@ def next_revision(
     request: RerunRequest,
     may_compute: bool,
 ) -> Revision:
-    """Return the revision that follows `latest`, or `latest` again if nothing has changed.
+    """Return the revision after `latest`, or a copy of `latest` if nothing has changed.
 
     Raises `InputError` if the experiment conflicts with the store, or if its code has changed and
     `request` does not say what to do about that.
     """
-    note_names = archive.note_names(path, latest.number)
+    opened_lists = archive.note_names(path, latest.number)  # of files that replications opened
     recorded_files = latest.files(path)
     spec = experiment.spec
     conflicts = incompatibilities(
@@ -115,7 +115,8 @@ def next_revision(
 
     def changes_since_step_ran(step_index: StepIndex) -> SourceChanges:
         cell, step = step_index
-        return changes_since(latest.left_since[cell][step])
+        last_ran_in = latest.left_since[cell][step]
+        return changes_since(last_ran_in)
 
     differing = methods_that_replay_differently(experiment, path, latest) if may_compute else set()
     evidence = ChangeEvidence(changes_since_step_ran, differing)
@@ -123,12 +124,12 @@ def next_revision(
     idle_cells = [cell for cell, reps in enumerate(experiment.reps_in(wanted.grid)) if reps == 0]
     revised = latest.revised(path, wanted, comparison, request)
     snapshot = _snapshot_to_archive(experiment)
-    revised = replace(revised, idle_cells=idle_cells, snapshot=snapshot, notes=note_names)
+    revised = replace(revised, idle_cells=idle_cells, snapshot=snapshot, notes=opened_lists)
 
     has_same_files = _names_and_digests(recorded_files) == _names_and_digests(
         snapshot.files.values()
     )
-    # Revision 0 is never reused, since it only stands in for a store of format 1.
+    # Revision 0 is never reused: it is only a placeholder for a store of format 1, which has none.
     if latest.number and has_same_files and revised.is_same_study(latest):
         return replace(latest, snapshot=snapshot)
     return revised
@@ -156,18 +157,18 @@ def _names_and_digests(files: Iterable[SourceFile]) -> set[tuple[str, str]]:
 
 
 def _draft_manifest(experiment: CheckedExperiment, stored: Manifest | None) -> Manifest:
-    """Describe a store with room for the experiment, and for all that is `stored` already.
+    """Return a manifest with the cells and methods of both the experiment and `stored`.
 
-    The layout (the results' dimensions) is left unknown, since it shows only as results arrive.
+    The layout (the results' dimensions) is left unknown, since only the results can reveal it.
     """
     grid = experiment.grid
     methods = experiment.methods
     spec = experiment.stored_spec()
     if stored:
         grid = grid.including(stored.grid)
-        if not set(stored.methods) <= set(methods):  # a dropped method keeps its place in the store
+        if not set(stored.methods) <= set(methods):  # a dropped method keeps its index in the store
             methods = list(dict.fromkeys(stored.methods + methods))
-        # A store never shrinks. If it has more replications than were asked for, record its number.
+        # A store never shrinks. If it has more replications than were asked for, record that count.
         if len(set(grid.reps)) == 1 and grid.most_reps > experiment.grid.most_reps:
             spec["reps"] = grid.most_reps
     draft = Manifest(
@@ -192,7 +193,7 @@ def _step_identities(
 ) -> list[list[StepIdentity]]:
     """Return the record of each step's code and arguments, by cell and step.
 
-    It is `ABSENT` for a cell or method that only the store has.
+    The record is `ABSENT` for a cell or method that only the store has.
     """
     identities = experiment.identities(experiment.study_over(grid, methods))
     has_step = [True, *(name in experiment.methods for name in methods)]  # the simulation is first
@@ -208,7 +209,7 @@ def _step_identities(
 def _snapshot_to_archive(experiment: CheckedExperiment) -> Snapshot:
     """Return the files that the store keeps of the study, and the folders to import them from.
 
-    An experiment that was built in Python has no spec file, so its study goes in as a pickle.
+    An experiment that was built in Python has no spec file, so its study is archived as a pickle.
     """
     snapshot = experiment.snapshot
     files = dict(snapshot.files)

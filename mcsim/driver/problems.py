@@ -2,8 +2,8 @@
 
 `mcsim run`, `mcsim status` and `mcsim submit --wait` share this module, so they use the same words.
 
-A *step* is one call of the simulation or of a method. A method or a cell (one combination of the
-study's settings) is *left out* if the store holds it, but the last run did not ask for it.
+A method or a cell is *left out* if the store holds it, but the last run did not ask for it.
+docs/glossary.md defines store, cell, step and revision.
 """
 
 import shlex
@@ -51,7 +51,7 @@ def list_messages(tally: Tally) -> list[MessageStatus]:
 def message_lines(
     store_path: str, messages: list[MessageStatus], methods: list[MethodStatus], max_shown: int
 ) -> list[str]:
-    """Return a line for each of the leading messages, and a command that reproduces the first."""
+    """Describe the first `max_shown` messages, and give a command that reproduces the first."""
     lines = []
     for message in messages[:max_shown]:
         count = format_count(message["count"], "replication")

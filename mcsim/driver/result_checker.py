@@ -1,11 +1,13 @@
-"""Inspect results as they arrive, so that a broken study is stopped or pointed out early.
+"""Inspect results as they arrive, so that a broken study is stopped or reported early.
 
-A run uses this, and so does the short trial of `mcsim submit --dry-run`. It looks for results that
-no store could hold, for methods that only fail, and for replications that all come out the same.
+A run uses this module, and so does the short trial of `mcsim submit --dry-run`. It looks for
+results that no store could hold, for methods that always fail, and for identical replications.
 
-A method is *hopeless* in a cell (one combination of the study's settings) once it has failed often
-there, and has never succeeded there. Its *shapes* are the names, dimensions and labels of the
-results that it returns. A store's *layout* merges all methods' shapes.
+- A method is *hopeless* in a cell once it has failed there often, and has never succeeded there.
+- A method's *shapes* are the names, dimensions and labels of the results that it returns.
+- A store's *layout* merges the shapes of all methods.
+
+docs/glossary.md defines study, store, cell, task and result.
 """
 
 import warnings
@@ -51,7 +53,7 @@ class ResultChecker:
         self._has_shown_failure = False
 
         # By method, the shapes that it has returned in any cell. Empty until it has succeeded.
-        # The layout lists them by cell and then by method, so `zip` turns that around.
+        # The layout lists them by cell and then by method, so `zip` transposes it.
         self._observed_shapes = [
             first_observed_shapes(observed for in_cell in by_cell for observed in in_cell)
             for by_cell in zip(*self._manifest.layout.observed_shapes, strict=True)
@@ -69,21 +71,21 @@ class ResultChecker:
         """Whether any method has succeeded, in the store or in this run."""
         return any(self._observed_shapes)
 
-    def check_task(self, cell: int, task_result: TaskResult) -> None:
-        """Take note of a task's results. Raises `InputError` if no store could hold them."""
+    def check_and_record(self, cell: int, task_result: TaskResult) -> None:
+        """Remember a task's shapes and errors. Raises `InputError` for unstorable results."""
         for results in task_result.method_results:
             method = self._manifest.methods.index(results.method)
             if len(results.successes):
-                self._check_shapes(method, results.shapes)
-                self._check_strings_and_numbers(method, results)
+                self._record_shapes(method, results.shapes)
+                self._record_types(method, results)
                 self.repeat_detector.add(cell, results)
             if len(results.successes) < len(results.reps):
                 first_failed = int(results.reps[results.status == FAILED][0])
                 error = task_result.tracebacks.get(results.method, results.messages[first_failed])
                 self._first_errors.setdefault((cell, method), error)
 
-    def _check_shapes(self, method: int, shapes: Shapes) -> None:
-        """If `shapes` bring a new result, dimension or label, check that the store can take it."""
+    def _record_shapes(self, method: int, shapes: Shapes) -> None:
+        """Record any new result, dimension or label. Raises if the store cannot hold it."""
         known = self._observed_shapes[method]
         # Observed shapes are ordered by replication, so give these a number that sorts last.
         next_number = known[-1][0] + 1 if known else 0
@@ -97,8 +99,8 @@ class ResultChecker:
             replace(self._manifest, layout=layout).check_size()
             self._observed_shapes[method] = extended
 
-    def _check_strings_and_numbers(self, method: int, results: MethodResults) -> None:
-        """Refuse a result that is a string in some replications, and a number in others."""
+    def _record_types(self, method: int, results: MethodResults) -> None:
+        """Record whether each result is a string or a number. Raises `InputError` if it is both."""
         for name, values in results.values.items():
             is_string = category_dim(name) in results.shapes[name]
             was_string = self._is_string.get((method, name))
@@ -107,13 +109,13 @@ class ResultChecker:
             if was_string is not None:
                 raise InputError(
                     f"method {results.method} returns {name!r} as text in some replications, and "
-                    "as a number in others. Keep to one, and return None where there is no value"
+                    "as a number in others. Use one type, and return None where there is no value"
                 )
             self._is_string[method, name] = is_string
 
     @property
     def cell_to_try_first(self) -> int | None:
-        """The cell that should get the next tasks while everything has failed, or else None.
+        """The cell to run first as long as every result has been a failure, or else None.
 
         Running one cell ahead of the others shows sooner whether to give up.
         """

@@ -1,8 +1,8 @@
 """Check an experiment's summaries, tables and figures against the results that its methods return.
 
 A summary is a statistic over the replications, such as a bias, and it names the results that it
-needs. It cannot be checked when the experiment is read, since the results' names and dimensions are
-known only once the methods have run. `manifest.layout` then holds them.
+needs. The results' names and dimensions are known only once the methods have run, so the check
+cannot be made when the experiment is read. It takes them from the store's description, `manifest`.
 """
 
 from mcsim.common.validation import InvalidKey, with_location
@@ -23,14 +23,16 @@ def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
     except InvalidKey as problem:
         raise with_location(problem, experiment.table, experiment.file) from None
 
-    # An expression or a constant may have the wrong shape for the results of some cell (one
-    # combination of the study's settings). `build_summarisers` is called to raise that error.
-    doubtful = {name: summary for name, summary in spec.summaries.items() if summary.may_misfit}
-    if not doubtful:
+    # An expression or a constant may have the wrong shape for the results of some cell.
+    # `build_summarisers` is called only to raise that error, and its return value is discarded.
+    shape_dependent = {
+        name: summary for name, summary in spec.summaries.items() if summary.may_misfit
+    }
+    if not shape_dependent:
         return
     try:
         for cell in range(len(manifest.cells)):
-            build_summarisers(manifest, cell, doubtful)
+            build_summarisers(manifest, cell, shape_dependent)
     except InputError as error:
-        # An experiment that was built in Python has "" as its file, and then gets no prefix.
+        # An experiment that was built in Python has "" as its file, so drop the empty prefix.
         raise InputError(f"{experiment.file}: {error}".removeprefix(": ")) from None

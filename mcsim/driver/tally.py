@@ -3,8 +3,8 @@
 A `Backlog` fills its tally as it reads the store, and again as new results arrive. `mcsim status`,
 the checks for a broken study and the cost estimate all read from it.
 
-A *cell* is one combination of the study's settings. The *steps* of a replication are the simulation
-(step 0) and then each method.
+In arrays by step, 0 is the simulation and m + 1 is method m. docs/glossary.md defines store, cell,
+step and block.
 """
 
 from collections import Counter
@@ -14,8 +14,9 @@ import numpy as np
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.results import FAILED, WARNED, MethodResults, ResultBlock
 
-MAX_DISTINCT_MESSAGES = 200  # further messages are not counted
+MAX_DISTINCT_MESSAGES = 200  # further distinct messages are not counted
 ALL_CELLS = slice(None)
+_SIMULATION_TIME, _METHOD_TIME = 0, 1  # the columns of `MethodResults.seconds`
 
 MessageKey = tuple[int, int, str]  # the method's number, FAILED or WARNED, and the message
 
@@ -23,7 +24,8 @@ MessageKey = tuple[int, int, str]  # the method's number, FAILED or WARNED, and 
 class Tally:
     """Running totals of results, by cell and method.
 
-    A result here is all that one method gave in one replication. Adding it twice counts it twice.
+    Each method counts once per replication, however many values it returns. Duplicates are not
+    detected, so the caller must add each result only once.
     """
 
     def __init__(self, manifest: Manifest) -> None:
@@ -35,18 +37,20 @@ class Tally:
         self.first_occurrences: dict[MessageKey, tuple[int, int]] = {}  # (cell, replication)
         # How many results have a time. Those from a store of format 1 (the oldest) have none.
         self._timed_counts = np.zeros(shape, np.int64)
-        self._seconds = np.zeros((*shape, 2))  # the last axis: the simulation, and the method
+        self._seconds = np.zeros((*shape, 2))  # by cell, method and column of `seconds`
 
     def add_block(self, cell: int, block: ResultBlock) -> None:
         """Count all methods' results in a block of replications that was read from the store."""
         for method, name in enumerate(self.manifest.methods):
+            # With no shapes ({}), the values are left out. Counting does not need them.
             self.add(cell, block.method_results(method, name, {}, self.manifest.layout))
 
     def add(self, cell: int, results: MethodResults) -> None:
         """Count one method's results."""
         method = self.manifest.methods.index(results.method)
         self.counts[cell, method] += np.bincount(results.status, minlength=FAILED + 1)
-        self._timed_counts[cell, method] += np.count_nonzero(~np.isnan(results.seconds[:, 0]))
+        is_timed = ~np.isnan(results.seconds[:, _SIMULATION_TIME])
+        self._timed_counts[cell, method] += np.count_nonzero(is_timed)
         self._seconds[cell, method] += np.nansum(results.seconds, axis=0, dtype=float)
 
         failed_reps = set(results.reps[results.status == FAILED].tolist())
@@ -68,7 +72,8 @@ class Tally:
 
     def total_seconds(self, cell: int | slice = ALL_CELLS) -> np.ndarray:
         """Return the total time of each step: the simulation, and then each method."""
-        return _sum_by_step(self._seconds[cell, :, 0], self._seconds[cell, :, 1])
+        seconds = self._seconds[cell]
+        return _sum_by_step(seconds[..., _SIMULATION_TIME], seconds[..., _METHOD_TIME])
 
     def mean_seconds(self, cell: int | slice = ALL_CELLS) -> np.ndarray:
         """Return each step's mean time in one replication, or NaN if it has not been timed."""

@@ -1,9 +1,10 @@
-"""Check that an experiment still gives the results in an old store, by running some again.
+"""Check that an experiment still gives the results in an old store, by recomputing a few of them.
 
-mcsim normally notices changed code by comparing the study's files with the store's copies. A store
-of format 1 (the oldest) has no copies, so its steps, the simulation and the methods, are
-*unverified*. A few of its replications are then computed again, in a few cells (combinations of the
-study's settings), and the results must agree to within rounding.
+mcsim normally detects changed code by comparing the study's files with the store's copies. A store
+of format 1 (the oldest) has no copies, so its steps are *unverified*. A few replications in a few
+cells are then computed again, and must match the stored results to within rounding error.
+
+docs/glossary.md defines experiment, store, cell, step, block and revision.
 """
 
 import threading
@@ -20,9 +21,10 @@ from mcsim.engine.study.results import FAILED, NOT_RUN, MethodResults, ResultBlo
 from mcsim.engine.usercode.identity import is_unverified
 from mcsim.experiment.checked import CheckedExperiment
 
+# Raising these three makes the check more thorough, and delays the start of the run.
 CELLS_PER_METHOD = 4  # how many cells are tried. At least one replication runs in each
 MAX_REPS_PER_CELL = 20
-SECONDS_PER_CELL = 2  # after this time, the current replication is the cell's last
+SECONDS_PER_CELL = 2  # after this time, no further replication of the cell is started
 RELATIVE_TOLERANCE = 1e-6  # as a fraction of a result's largest value
 # Some results consist of rounding error alone, such as a duality gap or a residual.
 MIN_TOLERANCE = 1e-12
@@ -34,8 +36,9 @@ def methods_that_replay_differently(
     """Return the unverified methods whose results now differ from those in the store."""
     manifest = latest.manifest
     unverified_steps = np.array([[is_unverified(step) for step in row] for row in manifest.steps])
-    # By cell and method: whether the method, or the simulation that feeds it, is unverified.
-    needs_check = unverified_steps[:, 1:] | unverified_steps[:, :1]
+    unverified_simulation = unverified_steps[:, :1]  # step 0, whose data every method uses
+    unverified_methods = unverified_steps[:, 1:]
+    needs_check = unverified_methods | unverified_simulation  # by cell and method
     if not needs_check.any():
         return set()
 
@@ -46,8 +49,10 @@ def methods_that_replay_differently(
         if cell not in study.cells:
             needs_check[cell] = False
             continue
-        needs_check[cell] &= [step is not None for step in study.cells[cell].methods]
-        needs_check[cell] &= list(map(bool, store.manifest.layout.observed_shapes[cell]))
+        still_applies = [step is not None for step in study.cells[cell].methods]
+        has_success = list(map(bool, store.manifest.layout.observed_shapes[cell]))
+        needs_check[cell] &= still_applies
+        needs_check[cell] &= has_success
 
     differing = set()
     packed_study = experiment.packed(manifest.grid, manifest.methods)
@@ -79,7 +84,7 @@ def _choose_cells(needs_check: np.ndarray) -> list[int]:
 def _read_first_results(store: Store, cell: int) -> ResultBlock:
     """Read the first of a cell's blocks (chunks of replications) that has results.
 
-    If a block has fewer than `MAX_REPS_PER_CELL` replications, read that many.
+    If the block is shorter than `MAX_REPS_PER_CELL`, read past its end to reach that number.
     """
     manifest = store.manifest
     blocks = map(manifest.block_reps, range(manifest.blocks_per_cell))

@@ -1,12 +1,12 @@
 """Reading an experiment's spec, and turning it into a study of plain functions.
 
 The *spec* is the keys that the user writes, in TOML or in Python. The study has a *cell* for each
-combination of settings, and each cell has *steps*: the simulation, and then each method.
+combination of factor levels, and each cell has *steps*: the simulation, and then each method.
 
 The modules, in reading order:
 
 - `experiment`: the public class `Experiment`, for a spec that is written in Python.
-- `checked`: `CheckedExperiment`, which takes a spec through the modules below, for the driver.
+- `checked`: `CheckedExperiment`, which applies the modules below. Commands start from it.
 - `keys`: reading the file, and merging it with `use` and `--set`.
 - `spec`: validating the top-level keys.
 - `grids`: working out which cells there are.

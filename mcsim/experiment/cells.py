@@ -1,16 +1,15 @@
-"""Building each cell's steps from an experiment's keys.
-
-A *cell* is one combination of the study's settings, and its *steps* are the simulation and each
-method. A *table* is a dict of the experiment's keys, as in TOML. A cell's *variables* are its
-factors and parameters, by name.
+"""Build each cell's steps, the simulation and the methods, from an experiment's keys.
 
 For one cell, the builder evaluates the expressions in the keys, imports the code that they name,
 and binds that code's arguments. The result is a `Cell` of plain functions, which is all that the
 engine sees. This is where the econometrics meets the engine: a data-generating process becomes the
 simulation step, and a forecasting method becomes a step that scores its forecasts.
 
-A store records each step's arguments by name. Renaming one here, such as "evaluation", would make
-the steps in existing stores look changed.
+A *table* is a dict of keys, as in TOML. A cell's *variables* are its factors and parameters, by
+name. docs/glossary.md defines experiment, spec, cell, factor, step and store.
+
+Do not rename a step's arguments, such as "evaluation". A store records them by name, so the steps
+in existing stores would look changed.
 """
 
 import json
@@ -42,7 +41,7 @@ _STEP_KEYS = ("simulate", "dgp", "analyse", "methods", "forecast")
 
 
 class _Code(NamedTuple):
-    """A function or regressor, and what the store records of its name if the spec names it."""
+    """A function or regressor, and the store's record of its name. `named` is None if unnamed."""
 
     value: UserValue
     named: NamedCode | None
@@ -59,12 +58,12 @@ class CellBuilder:
         self.source = source
         self.method_names = list(table.get("methods") or ["analyse"])
         self.named: list[CodeReference] = []  # the code that the spec names, in order of import
-        # By the `id` of a named object, the call with which a worker process makes it again.
+        # By the `id` of a named object, the call with which a worker process rebuilds it.
         self.recipes: dict[int, Reconstruction] = {}
         self.used: set[str] = set()  # the factors and parameters that anything reads
         self._importer = importer
         self._imported: dict[tuple[str, Path], _Code] = {}
-        self._regressors: list[UserValue] = []  # kept alive, so that no other object gets their ids
+        self._regressors: list[UserValue] = []  # kept alive, since `recipes` is keyed by their ids
         # Validated specs by their keys as JSON, so that cells with equal keys share one object.
         self._processes: dict[str, DGP] = {}
         self._evaluations: dict[str, Evaluation] = {}
@@ -150,13 +149,13 @@ class CellBuilder:
     def _function_step(
         self, table: Keys, key: str, variables: Arguments, options: Keys, leading: int
     ) -> Step:
-        """Return a step that calls the function `table[key]`, with `leading` data arguments."""
+        """Return a step that calls `table[key]`, whose first `leading` arguments are the data."""
         function, named = self._code(table, key)
         try:
             step = bind_arguments(function, variables, options, leading)
         except TypeError as error:
             raise InputError(f"{key_location(table, [key], self.source)}: {error}") from None
-        # A function with the argument `params` gets all the variables, and so may read any of them.
+        # A function with the argument `params` receives all variables, and may read any of them.
         self.used.update(variables if "params" in step.arguments else step.arguments)
         return step._replace(named=named)
 
@@ -170,13 +169,13 @@ class CellBuilder:
             raise InputError(f"{location}: {error}") from None
         if named is None or _holds_objects(json.dumps(as_json(options))):
             return _Code(regressor, named)
-        # The name and the options describe it fully, so each worker can make it again from those.
+        # The name and the options describe the regressor fully, so each worker can rebuild it.
         self._regressors.append(regressor)
         self.recipes[id(regressor)] = configure_regressor, (template, options)
         return _Code(regressor, {**named, "options": as_json(options)})
 
     def _code(self, table: Keys, key: str) -> _Code:
-        """Return `table[key]` or, if that is a name such as "file.py:fit", the object it names."""
+        """Return the object `table[key]`. A string such as "file.py:fit" is imported first."""
         if not isinstance(table[key], str):
             return _Code(table[key], None)
         name_and_folder = table[key], folder_of(table, key)
@@ -192,7 +191,7 @@ class CellBuilder:
         reference = CodeReference.read(name, folder)
         value = self._importer.load(reference, folder)
         file = module_path(reference.module())
-        if reference.where == "__main__":  # a worker cannot import that, so the object is pickled
+        if reference.where == "__main__":  # a worker cannot import `__main__`: pickle the object
             return _Code(value, None)
         self.named.append(reference)
         self.recipes[id(value)] = CodeReference.load, (reference,)
@@ -244,7 +243,7 @@ def _shared_spec(cache: dict[str, SpecT], keys: UserValue, make: Callable[[], Sp
 def _holds_objects(text: str) -> bool:
     """Return whether JSON from `as_json` has a placeholder for an object, such as "<function>".
 
-    Different objects get the same placeholder, so equal texts then prove nothing.
+    Different objects may have the same placeholder, so equal JSON does not imply equal keys.
     """
     return '"<' in text
 

@@ -4,8 +4,8 @@ Every command that runs the user's code starts from a `CheckedExperiment`. The d
 the study to send to the runners (the processes that run that code), and for what the store must
 record about that study.
 
-A *table* is a dict of the experiment's keys, as in TOML. A *cell* is one combination of the study's
-settings, and its *steps* are the simulation and each method. See docs/glossary.md for other terms.
+A *table* is a dict of the experiment's keys, as in TOML. docs/glossary.md defines spec, study,
+driver, store, cell, step and snapshot.
 """
 
 import os
@@ -81,7 +81,7 @@ class CheckedExperiment:
         self.context = context or UserCodeContext(Snapshot(_home_folder(path), os.getcwd()))
         self.snapshot = self.context.snapshot
         self._fingerprinter = CodeFingerprinter()
-        # While the context is active, the files that are read or imported join the snapshot.
+        # While the context is active, every file that is read or imported is added to the snapshot.
         with self.context.active():
             self.table = resolve_keys(table, path, settings or {})
             self.spec = _validate_top_level(self.table, self.file)
@@ -110,7 +110,7 @@ class CheckedExperiment:
     def _summary_function_files(self) -> Iterator[str]:
         """Yield the files in which the summaries' functions are defined.
 
-        These files are not imported here, so editing one does not put any result out of date.
+        These files are not imported here, so editing one does not invalidate any result.
         """
         for name, summary in self.spec.summaries.items():
             # A stored spec has "<function>" in place of a function that was given in Python.
@@ -138,8 +138,8 @@ class CheckedExperiment:
     def source(self) -> str:
         """The name under which the experiment's file can be found again. Empty if it has none.
 
-        A bundled experiment goes by its name, which works on another machine too. Any other goes by
-        its absolute path.
+        For a bundled experiment this is its name, which works on another machine too. For any other
+        it is the file's absolute path.
         """
         if self.path is None:
             return ""
@@ -160,10 +160,10 @@ class CheckedExperiment:
         return [self.grid.reps_of(cell_key(labels)) for labels in grid.cells]
 
     def study_over(self, grid: Grid, methods: list[str]) -> Study:
-        """Return the study, with its cells and methods in the order of a store's.
+        """Return the study, with cells and methods numbered as in a store's `grid` and `methods`.
 
         A cell that only the store has is included if the spec's keys can be evaluated for its
-        levels. A method that only the store has gets None as its step.
+        levels. The step of a method that only the store has is None.
         """
         self._build_further_cells(grid)
         cells = {}
@@ -188,8 +188,8 @@ class CheckedExperiment:
     def identities(self, study: Study) -> dict[int, list[StepIdentity]]:
         """Return, by cell, the identity of the simulation and then of each method.
 
-        An identity is what a store records of a step, to tell later whether it has changed. The
-        user's modules that turn up on the way are added to the snapshot.
+        An identity is what a store records of a step, to tell later whether it has changed. As a
+        side effect, the user's modules that the steps refer to are added to the snapshot.
         """
         identities = {}
         for number, cell in study.cells.items():
@@ -204,8 +204,8 @@ class CheckedExperiment:
 
     def pickle_study(self, study: Study) -> bytes:
         """Pickle a study that `study_over` returned, so that another process can run it."""
-        identities = self.identities(study)  # this also finds the modules that must go with it
-        # Seeding the `random` module takes time, which runners save if the code cannot use it.
+        identities = self.identities(study)  # this also fills `_fingerprinter.modules`
+        # Seeding the `random` module takes time, so runners skip it if the code cannot use it.
         study = replace(study, may_use_random=not self._needs_numpy_alone(identities))
         return pack(study, self._builder.named, self._builder.recipes, self._fingerprinter.modules)
 
@@ -219,7 +219,7 @@ class CheckedExperiment:
 
     @cached_property
     def with_candidates(self) -> Snapshot:
-        """The snapshot, with copies added of the files that the study may yet open as it runs.
+        """The snapshot, plus its *candidates*: copies of files that the study may open as it runs.
 
         Reading this property adds those copies to `self.snapshot` itself.
         """
@@ -229,7 +229,7 @@ class CheckedExperiment:
     def packed(self, grid: Grid | None = None, methods: list[str] | None = None) -> PackedStudy:
         """Return all that a runner needs: the pickled study, and a copy of the snapshot.
 
-        Give a store's `grid` and `methods` to have the study in that store's order.
+        Give a store's `grid` and `methods` to number the cells and methods as that store does.
         """
         study = self.study_over(grid or self.grid, methods or self.methods)
         pickled = self.pickle_study(study)  # this may add to the snapshot, so it must come first
@@ -240,7 +240,7 @@ class CheckedExperiment:
     def warn_of_unused_names(self) -> None:
         """Warn of each factor or parameter that nothing reads, since it may be misspelt."""
         if any(summary.function for summary in self.spec.summaries.values()):
-            return  # such a function may take any of the names
+            return  # a summary's function may take any factor or parameter as an argument
         used_names = self._builder.used | self._names_in_report()
         for keys in self._variable_locations():
             if keys[-1] not in used_names:

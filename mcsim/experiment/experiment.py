@@ -1,7 +1,7 @@
 """The public class `Experiment`, with which a user writes an experiment in Python.
 
-Its arguments are the *keys* of an experiment's TOML file, and `spec.py` validates them. To add a
-key, add it there. The signature of `__init__` is only for editors, type checkers and `help`.
+Its arguments are the *keys* of an experiment's TOML file. `spec.py` defines and validates them, so
+add a new key there. The signature of `__init__` is only for editors, type checkers and `help`.
 """
 
 import functools
@@ -38,9 +38,10 @@ class Experiment:
     """A study for `run` and `replay`: how to simulate data, what to compute, and in which cells.
 
     It takes the keys of an experiment file, with functions and objects in place of their names.
-    Give `simulate` or `dgp`, and `analyse` or `methods`. A function gets the factors and parameters
-    that it names as arguments, and a `numpy.random.Generator` if it names `rng`. A string that
-    starts with "=" is an expression of the factors and parameters, such as "= round(n ** 0.45)".
+    Give `simulate` or `dgp`, and `analyse` or `methods`. A function is passed the factors and
+    parameters that it names as arguments, and a `numpy.random.Generator` if it names `rng`. A
+    string that starts with "=" is an expression of the factors and parameters, such as
+    "= round(n ** 0.45)".
 
     A key that is None counts as not given. It then has the value from `use`, or else its default.
 
@@ -52,7 +53,7 @@ class Experiment:
         A data-generating process, a dict of its keys, a bundled process's name, or a file's path.
     analyse : callable
         `function(data, ...)`, which returns a dict of results: numbers, arrays, strings or pandas
-        objects. A single value gets the name "result". The method gets the name "analyse".
+        objects. A single value is named "result". The method is named "analyse".
     methods : dict
         The methods by name. Each is a function like `analyse`, a scikit-learn regressor, or a dict
         with exactly one of these keys:
@@ -63,10 +64,10 @@ class Experiment:
         - "estimator": "qr", "lasso", "alqr", "ridge", "scad", "mcp", or one of the benchmarks
           "quant" and "ar".
 
-        The dict's "when" leaves the method out of the cells where it is false. Its other keys go to
-        the function or regressor. A penalised estimator takes "lambda", "criteria", "search",
-        "grid", "folds", "standardize" and "penalty_factor". ALQR also takes "gamma" and "pilot",
-        and SCAD and MCP take "a".
+        The dict's "when" leaves the method out of the cells where it is false. Its other keys are
+        passed to the function or regressor. A penalised estimator takes "lambda", "criteria",
+        "search", "grid", "folds", "standardize" and "penalty_factor". ALQR also takes "gamma" and
+        "pilot", and SCAD and MCP take "a".
     grid : dict of lists, optional
         Each factor's levels. Every combination is a cell. By default there is one cell.
     cells : list of dict or pandas.DataFrame, optional
@@ -80,7 +81,7 @@ class Experiment:
     seed : int, default 0
         The seed and a replication's number together decide that replication's random numbers.
     common_random_numbers : bool, default True
-        Whether a replication gets the same random numbers in every cell.
+        Whether a replication uses the same random numbers in every cell.
     timeout : float or dict, optional
         Seconds after which one step of one replication fails. A dict gives the seconds by method,
         with the key "simulate" for the simulation.
@@ -96,7 +97,7 @@ class Experiment:
         What the tables show, as in `summarise`. By default, each result's mean.
     precision : dict, optional
         Run each cell until the summary that "summary" names has standard errors of at most "mcse".
-        A cell gets at least "min_reps" replications (by default 100), and at most `reps`.
+        A cell runs at least "min_reps" replications (by default 100), and at most `reps`.
     table, figure : dict, optional
         The layout of the tables and of the plots, with the keys that `tables` and `plots` take.
     title : str, default "experiment"
@@ -104,7 +105,7 @@ class Experiment:
     reference : dict, optional
         Published estimates for `mcsim compare`: a CSV "file", the "reps" behind them, and "rules".
     use : str or Path, optional
-        A bundled experiment or a file to start from. The other keys override its keys.
+        A bundled experiment or a file to start from. The keys given here override its keys.
 
     Raises
     ------
@@ -123,7 +124,7 @@ class Experiment:
     <Experiment with the grid {'n': [25, 100]} and the methods ['mean', 'first']>
     """
 
-    def _check_keys(self, **keys: object) -> None:
+    def _initialise(self, **keys: object) -> None:
         """Do the work of `__init__`, with the keys exactly as the caller gave them.
 
         `__init__` cannot do this itself. With its named parameters, Python would raise TypeError
@@ -134,7 +135,7 @@ class Experiment:
             {key: value for key, value in keys.items() if value is not None}
         )
 
-    @_implemented_by(_check_keys)  # so the body of `__init__` never runs
+    @_implemented_by(_initialise)  # so the body of `__init__` never runs
     def __init__(
         self,
         *,
@@ -168,7 +169,7 @@ class Experiment:
 
 
 def check_experiment(experiment: Experiment | str | Path, settings: Keys) -> CheckedExperiment:
-    """Check an `Experiment`, a file or a bundled experiment, with `settings` overriding keys."""
+    """Load an `Experiment`, a file or a bundled experiment, with `settings` overriding its keys."""
     if isinstance(experiment, Experiment):
         return CheckedExperiment(experiment._checked.table, None, settings)
     return read_experiment(experiment, settings)

@@ -1,8 +1,10 @@
-"""Work out which cells an experiment has, and how many replications each one gets.
+"""Work out which cells an experiment has, and how many replications each cell has.
 
-A *cell* is one combination of *levels*, the values of the settings that vary: n=100, rho=0.5. Each
-entry of the experiment's key `cells` is paired with every combination from `[grid]`. The condition
-`when` then leaves some cells out, and `reps` is evaluated for the rest.
+A *cell* is one combination of the factors' levels, such as n=100, rho=0.5. Each entry of the
+experiment's key `cells` is paired with every combination from `[grid]`. The condition `when` then
+leaves some cells out, and `reps` is evaluated for the rest.
+
+docs/glossary.md defines experiment, spec, factor, level and label.
 """
 
 from mcsim.common.expressions import cell_variables, evaluate, is_expression
@@ -55,8 +57,8 @@ def _evaluate_when_and_reps(
 ) -> Keys:
     """Return one cell's value of `when`, and of `reps` too if that is an expression."""
     condition = keep_origins(table, [("when", table.get("when", True))])
-    # Try the condition on the levels alone first. In a cell that it leaves out, a parameter or
-    # `reps` may have no value.
+    # Try the condition on the levels alone first, because evaluating a parameter or `reps` may
+    # fail in a cell that the condition leaves out.
     try:
         if not evaluate(condition, levels, source, used_names)["when"]:
             return {"when": False}
@@ -79,7 +81,7 @@ def _is_wanted(evaluated: Keys, source: str) -> bool:
 
 
 def _checked_reps(table: Keys, default: int, source: str) -> int:
-    """Return the `reps` in `table`, or else `default`. Raises `InputError` if it is no count."""
+    """Return the `reps` in `table`, or else `default`. Raises `InputError` for a bad count."""
     reps = table.get("reps", default)
     if not is_count_of_reps(reps):
         where = key_location(table, ["reps"], source)

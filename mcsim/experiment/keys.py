@@ -1,11 +1,12 @@
 """Read an experiment's keys, and merge them with `use` and with the user's settings.
 
-A *table* is a dict of keys, as in TOML. The key `use` names a file whose keys serve as defaults. A
-*setting* overrides one key. It comes from `--set` or from the argument `set` in Python, and it
-names the key with dots, as in "forecast.taus". A *process* is a data-generating process.
+- A *table* is a dict of keys, as in TOML.
+- The key `use` names a file whose keys serve as defaults.
+- A *setting* overrides one key, which it names with dots, as in "forecast.taus". It comes from
+  `--set`, or from the argument `set` in Python.
 
-Nothing here validates a key or runs the user's code. Copy a table with `spec_files.keep_origins`,
-since a plain dict forgets each key's file, which relative paths and error messages need.
+Nothing here validates a key or runs the user's code. Copy a table with `spec_files.keep_origins`:
+a plain dict forgets which file each key came from, and relative paths and error messages need that.
 """
 
 import os
@@ -36,8 +37,8 @@ def locate_experiment(name: str | Path) -> Path:
 def read_table(path: Path) -> Keys:
     """Read an experiment's file.
 
-    A file that holds only a process becomes an experiment that runs the methods of `paper-main` on
-    that process.
+    A file that holds only a data-generating process becomes an experiment that runs the methods of
+    the bundled experiment `paper-main` on that process.
     """
     table = spec_files.read_toml(path)
     is_process = "blocks" in table or "response" in table  # no experiment has these keys
@@ -68,7 +69,7 @@ def resolve_keys(table: Keys, path: Path | None, settings: Keys) -> TomlTable:
                 kind = "regressor" if hasattr(method, "get_params") else "analyse"
                 methods[name] = _wrap_in_table(methods, name, kind)
 
-    # A setting of `reps` holds for all cells, even for those that list their own.
+    # A setting of `reps` applies to all cells, even for those that list their own.
     if "reps" in settings and isinstance(table.get("cells"), list):
         table["cells"] = [
             _without_reps(cell) if isinstance(cell, dict) else cell for cell in table["cells"]
@@ -92,8 +93,8 @@ def _without_reps(cell: Keys) -> TomlTable:
 def _expand_short_names(table: Keys, settings: Keys) -> Keys:
     """Give each setting its full dotted key, so that "rho" becomes "grid.rho".
 
-    A short name means the factor or parameter of that name, or else a key of `[forecast]` or the
-    process's `n`.
+    A short name means the factor or parameter of that name, or else a key of `[forecast]`, or else
+    `dgp.n`.
     """
     variables = {}  # the dotted keys of the factors and parameters
     for section in ("grid", "parameters"):
@@ -118,7 +119,7 @@ def _expand_short_names(table: Keys, settings: Keys) -> Keys:
 def spec_to_json(table: Keys, path: Path | None) -> dict[str, Json]:
     """Convert the keys to the JSON that a store records.
 
-    Every relative path in it starts from the folder of the experiment's file.
+    Every relative path in the JSON starts from the folder of the experiment's file, `path`.
     """
     rebased = _rebase_paths(table, path.parent if path else Path())
     return {str(key): as_json(value) for key, value in rebased.items()}
@@ -127,7 +128,7 @@ def spec_to_json(table: Keys, path: Path | None) -> dict[str, Json]:
 def _rebase_paths(table: Keys, home: Path, parent_keys: tuple[str, ...] = ()) -> Keys:
     """Return a copy of `table` in which each path is either relative to `home`, or absolute.
 
-    A path is written relative to the file that holds it. Through `use`, that file may lie outside
+    A path is written relative to the file that holds it. Through `use`, that file may be outside
     `home`, and the path is then made absolute. `parent_keys` lead from the top level to `table`.
     """
     is_in_summaries = parent_keys[:1] == ("summaries",)

@@ -1,10 +1,9 @@
 """Validate the top-level keys of an experiment.
 
-A *factor* is a setting that varies, such as `n`. Its values are *levels*, and a *label* is the
-number or text that names a level. A *cell* is one combination of levels.
-
 Keys such as `dgp` and `methods` may hold expressions, and so differ from cell to cell. Their
 contents are validated in `cells.py`, once the expressions have been evaluated.
+
+docs/glossary.md defines experiment, factor, level, label, cell and store.
 """
 
 import math
@@ -30,11 +29,12 @@ Unchecked: TypeAlias = Any
 class ExperimentSpec(ReportSpec):
     """The top-level keys of an experiment, which docs/reference.md describes.
 
-    These say what to compute. The keys that say what to show come from `ReportSpec`.
+    The keys here say what to compute. The keys that say what to show come from `ReportSpec`.
     """
 
     reps: PositiveInt = 1000
-    # The defaults of `seed` and `common_random_numbers` decide most studies' random numbers.
+    # Do not change the defaults of `seed` and `common_random_numbers`: most studies rely on them,
+    # and would draw different random numbers.
     seed: Annotated[NonNegativeInt, Field(lt=2**63)] = 0
     block: PositiveInt | None = None  # the replications in each file of the store
     common_random_numbers: bool = True
@@ -118,8 +118,8 @@ class ExperimentSpec(ReportSpec):
 
     def _labels_by_factor(self) -> Axes:
         """Return the distinct labels of each factor, from both `grid` and `cells`."""
-        # This shares its lists with `grid`. None of them is appended to, provided that
-        # `_check_cells` has first refused any factor that is in both `grid` and `cells`.
+        # This shallow copy shares its lists with `grid`. Call `_check_cells` first: it refuses a
+        # factor that is in both `grid` and `cells`, for which `append` would modify `grid`.
         levels_by_factor = dict(self.grid)
         for cell in self.cells or ():
             for name, level in cell.items():

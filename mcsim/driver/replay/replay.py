@@ -1,10 +1,10 @@
 """Run one replication in this process, with the random numbers that it has in a run.
 
-`mcsim replay` and `mcsim.replay` both come here. Nothing catches the exceptions of the user's code,
-so a debugger can stop where one is raised.
+This implements `mcsim replay` and `mcsim.replay`. Nothing here catches the exceptions of the user's
+code, so a debugger can stop where one is raised.
 
-The user picks a *cell*, one combination of the study's settings, by its *levels*, as in {"n": 100}.
-The argument `settings` is something else: it overrides the experiment's keys, as `--set` does.
+Throughout, `levels` selects the cell, as in {"n": 100}, and `settings` is a dict of `--set`
+overrides. docs/glossary.md defines experiment, study, store, cell, factor and level.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -48,7 +48,8 @@ class Replay:
         self._context = context
         self._replication = replication
 
-        # The study may skip some of a store's cell numbers, so search a grid of its cells alone.
+        # `study.cells` is keyed by a store's cell numbers, which may have gaps. So build a grid of
+        # only these cells to search in. Its one replication per cell is a placeholder.
         labels = [cell.factors for cell in study.cells.values()]
         index = _find_cell(Grid.of(labels, [1] * len(labels), {}), levels)
         self._replicator = Replicator(study, list(study.cells)[index], context.seeder)
@@ -60,7 +61,7 @@ class Replay:
         return self._run_user_code(lambda: self._replicator.simulate(self._replication))
 
     def results(self, method: str) -> Mapping[str, UserValue]:
-        """Simulate the data anew, and return one method's results on them."""
+        """Simulate the data again, and return one method's results for those data."""
         index = self._study.methods.index(method)
 
         def simulate_and_analyse() -> Mapping[str, UserValue]:
@@ -87,7 +88,7 @@ def replaying(
 ) -> Iterator[Replay]:
     """Yield a `Replay` of an experiment, or of a store.
 
-    A store is replayed with the settings of the run that wrote it, and `settings` on top of those.
+    A store is replayed with the spec that it records. `settings` override keys of that spec.
     """
     if not 0 <= replication < MAX_REPS:
         raise InputError(f"there is no replication {replication}. They are numbered from 0")
@@ -100,7 +101,9 @@ def replaying(
     store = Store(Path(source))
     manifest = store.manifest
     if any(key.removeprefix("grid.") in manifest.factors for key in settings):
-        cell = 0  # the settings make another grid, so the wanted cell need not be in the store
+        # The settings change the grid, so the store may lack the wanted cell. `cell` only selects
+        # the revision to restore, and `Replay` then looks up `levels` in the new grid.
+        cell = 0
     else:
         _check_method(method, manifest.methods)
         cell = _find_cell(manifest.grid, levels)
@@ -130,7 +133,7 @@ def _find_cell(grid: Grid, levels: Mapping[str, Level]) -> int:
     if len(matches) == 1:
         return matches[0]
 
-    # Several cells match, or none does. Name the first factor that is to blame.
+    # Several cells match, or none does. Name the first factor that is ambiguous or wrong.
     for name, labels in grid.factors.items():
         is_ambiguous = len({grid.cells[cell].get(name) for cell in matches}) > 1
         is_unknown_level = name in levels and not grid.find([(name, levels[name])])

@@ -1,11 +1,12 @@
-"""Rebuild a store's study, so that one of its replications can be replayed.
+"""Rebuild the study that a store holds, so that `mcsim replay` can run one of its replications.
 
-The code comes from the user's own files if they are all still there, and otherwise from the store's
-*archive*, its copies of those files. An experiment that was built in Python is loaded from its
-pickle in the archive.
+The keys come from the spec that the store records. The code comes from one of three places:
 
-A *revision* is one version of the store's study. Its manifest's `source` names the experiment's
-TOML file (the spec), and is empty for an experiment that was built in Python.
+- the user's own files, if they all still exist;
+- otherwise the store's copies of those files (its archive);
+- a pickle in the archive, if the experiment was built in Python and so has no TOML file.
+
+docs/glossary.md defines store, study, experiment, spec, cell, step, revision and snapshot.
 """
 
 import os
@@ -36,55 +37,61 @@ def restored_study(
 ) -> Iterator[tuple[Study, UserCodeContext]]:
     """Yield the store's study, and the context in which to run its code.
 
-    `cell` is the store's number for one combination of the study's settings.
-    If later runs have left out `cell` or `method`, this is the last study that still had them.
+    `cell` is a cell's number in the store. If the latest run left out that cell or `method`, the
+    study comes from the last revision that ran it. `settings` is a dict of `--set` overrides.
     """
     revision = _last_revision_with(store, cell, method)
-    manifest = revision.manifest
+    manifest = revision.manifest  # the store's description of the study
+    has_toml_file = bool(manifest.source)  # `source` is that file's path or bundled name
     files = revision.files(store.path)
     # The oldest stores have no archive, so for them the user's own files are the only choice.
-    if manifest.source and (not files or _are_all_on_disk(manifest.source, files)):
+    if has_toml_file and (not files or _are_all_on_disk(manifest.source, files)):
         path = locate(manifest.source, "experiments")
-        snapshot = Snapshot(str(path.parent.resolve()), revision.snapshot.cwd or os.getcwd())
+        study_folder = str(path.parent.resolve())
+        import_folders = revision.snapshot.folders[:]
+        snapshot = Snapshot(study_folder, revision.snapshot.cwd or os.getcwd(), import_folders)
         context = UserCodeContext(snapshot)
-        experiment = _check_stored_spec(revision, path, settings, context)
+        experiment = _experiment_from_stored_spec(revision, path, settings, context)
         _warn_if_changed(experiment, store)
         yield _study_with_stored_cells(experiment, revision), context
         return
 
     with extracted_archive(store, revision) as snapshot:
+        # Only a pickled study needs the seed here. `CheckedExperiment` sets it from the spec.
         context = UserCodeContext(snapshot, manifest.seed)
-        if manifest.source:
-            path = Path(snapshot.home, f"{manifest.name}.toml")
-            experiment = _check_stored_spec(revision, path, settings, context)
+        if has_toml_file:
+            path = Path(snapshot.home, f"{manifest.name}.toml")  # in the extracted study's folder
+            experiment = _experiment_from_stored_spec(revision, path, settings, context)
             yield _study_with_stored_cells(experiment, revision), context
         else:
             yield _unpickle_study(store.path, files, settings, context), context
 
 
 def _last_revision_with(store: Store, cell: int, method: str | None) -> Revision:
-    """Return the last revision that ran `method` in `cell`, or the simulation if it is None."""
-    step = [None, *store.manifest.methods].index(method)
-    last_number = store.revision.left_since[cell][step]  # None unless the step is now left out
-    # Revision 0 (of the oldest stores) has no file to read, and an `ABSENT` step has never run.
-    if last_number and store.revision.manifest.steps[cell][step] != ABSENT:
-        return read_revision(store.path, last_number)
+    """Return the last revision that ran `method` in `cell`. None stands for the simulation."""
+    step = [None, *store.manifest.methods].index(method)  # step 0 is the simulation
+    # `last_ran_in` is None if the latest revision still runs the step. It is 0 if only a store of
+    # the oldest format ran the step, and then there is no revision to read.
+    last_ran_in = store.revision.left_since[cell][step]
+    has_ever_run = store.revision.manifest.steps[cell][step] != ABSENT
+    if last_ran_in and has_ever_run:
+        return read_revision(store.path, last_ran_in)
     return store.revision
 
 
 def _are_all_on_disk(source: str, files: list[SourceFile]) -> bool:
-    """Return whether the spec and the study's other files, apart from its outputs, still exist."""
+    """Return whether the TOML file `source` and the study's `files`, except outputs, all exist."""
     paths = [file.path for file in files if file.role is not FileRole.OUTPUT]
     return all(map(os.path.isfile, [str(experiment_path(source)), *paths]))
 
 
-def _check_stored_spec(
+def _experiment_from_stored_spec(
     revision: Revision, path: Path, settings: Keys, context: UserCodeContext
 ) -> CheckedExperiment:
-    """Check the spec that a revision records, as if it had been read from the file at `path`."""
-    if not context.snapshot.folders:
-        context.snapshot.folders = revision.snapshot.folders[:]
-    return CheckedExperiment(with_origins(revision.manifest.spec, path), path, settings, context)
+    """Build the experiment from a revision's spec, and import its code into `context`."""
+    # Mark the keys as read from the file `path`, so that their relative paths start at its folder.
+    keys = with_origins(revision.manifest.spec, path)
+    return CheckedExperiment(keys, path, settings, context)
 
 
 def _study_with_stored_cells(experiment: CheckedExperiment, revision: Revision) -> Study:
@@ -93,7 +100,7 @@ def _study_with_stored_cells(experiment: CheckedExperiment, revision: Revision) 
 
 
 def _warn_if_changed(experiment: CheckedExperiment, store: Store) -> None:
-    """Warn if a run of this experiment would be refused by the store."""
+    """Warn if the store would refuse a plain `mcsim run` of this experiment. Nothing is written."""
     try:
         next_revision(experiment, store.path, store.revision, RerunRequest(), may_compute=False)
     except InputError:

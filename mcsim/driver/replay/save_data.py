@@ -1,4 +1,4 @@
-"""Write a replication's simulated data to a file, so that another program can read them.
+"""Write a replication's simulated data to a file, so that another program can read it.
 
 This is `mcsim replay --save`. Libraries are imported inside the functions, so that a replay without
 that flag does not load them.
@@ -32,10 +32,10 @@ def save_data(data: UserValue, path: Path) -> None:
 
 
 def _named_parts(data: UserValue, split_predictors: bool) -> dict[str, UserValue]:
-    """Take the data apart into named arrays or numbers.
+    """Split the data into named arrays or numbers.
 
-    A `Sample` gives `y` and the matrix `x`. With `split_predictors`, each column of `x` becomes a
-    separate part instead, under its predictor's name.
+    A `Sample` (the data of a declared process) is split into `y` and the matrix `x`. With
+    `split_predictors`, each column of `x` is a separate part instead, named after its predictor.
     """
     import pandas as pd
 

@@ -4,7 +4,7 @@ The modules, in reading order:
 
 - `run`: a run from start to end.
 - `loop`: sending out tasks and saving their results.
-- `planner`: choosing the replications of each task, which is what a worker is sent at one time.
+- `planner`: choosing the replications of each task, the unit of work that is sent to a worker.
 - `provenance`: recording the library versions and files that the runners used.
 - `monitor`: showing the progress.
 - `slurm_job`: what a run does differently inside a Slurm job.

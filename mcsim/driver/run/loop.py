@@ -1,16 +1,18 @@
 """The main loop of a run: send out tasks, check their results, and save them.
 
-A `Task` is some replications of one cell (one combination of the study's settings):
+A `Task` is some replications of one cell, and the `Backlog` queues those that are still missing:
 
     tasks go out:       Backlog → TaskPlanner → TaskPool → a worker
     results come back:  a worker → TaskPool → ResultChecker → Journal → the store
 
-The journal writes nothing until it is opened, and opening it creates the store. So that a study
-with a typo leaves no store behind, the loop opens it only in these cases (a repeat does nothing):
+The journal writes nothing until it is opened, and opening it creates the store. A study with a typo
+should leave no store behind, so the loop calls `journal.open()`, which is idempotent, only:
 
 - at the first success, which is the usual case;
-- when it must read results back from the store;
-- when it would end with only failures, but another job of its Slurm array has had a success.
+- when results must be read back from the store;
+- when this run has only failures, but another job of its Slurm array has had a success.
+
+docs/glossary.md defines study, store, cell, worker, summary and share.
 """
 
 import threading
@@ -34,7 +36,7 @@ from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
 
 STOP_GRACE_SECONDS = 10  # how long workers get to send what they have, once the run must stop
-# After this long with workers, look for mistakes in the summaries, and do not wait for the end.
+# Once workers have run this long, check the summaries, so that a mistake shows before the run ends.
 EARLY_CHECK_SECONDS = 5
 SLOW_START_SECONDS = 10  # after this long without a result, the user is told a likely reason
 
@@ -42,8 +44,8 @@ SLOW_START_SECONDS = 10  # after this long without a result, the user is told a 
 class RunLoop:
     """Sends the replications that a store lacks to a cluster, and hands the results to `journal`.
 
-    The list of those replications is `checker.backlog`. The loop must update that very object,
-    because the checker reads its counts of failures from it.
+    The missing replications are in `checker.backlog`. The loop must update that object and not a
+    copy, because the checker reads the counts of failures from it.
     """
 
     def __init__(
@@ -87,26 +89,26 @@ class RunLoop:
                 self._iterate(cluster)
         except (Stopped, KeyboardInterrupt):
             if cluster.autoscaler:
-                # A Slurm job that is told to stop goes back into the queue, and will run again.
+                # A Slurm job that is told to stop is requeued, and will run again.
                 cluster.autoscaler.will_return = stop.is_set() and current_job() is not None
             self._collect_partial_results(cluster.pool)
             raise
         self._monitor.update(cluster, self._backlog, self._cell_names)
 
     def _iterate(self, cluster: Cluster) -> None:
-        """Do one round: send tasks, take in those that have finished, and react to the results.
+        """Do one round: send tasks, collect the finished ones, and react to their results.
 
-        Tasks go out first, so that no worker is idle while `pool.answers` waits for a result.
+        Tasks are sent first, so that no worker is idle while `pool.answers` waits for a result.
         """
         pool = cluster.pool
         started = time.monotonic()
-        # In a run to a precision, see which cells need more replications. That has to wait for the
-        # disk, so it is put off until there is room for a task and nothing else to send.
+        # In a run to a precision, see which cells need more replications. That check blocks on the
+        # disk, so it is deferred until there is room for a task and nothing else to send.
         if pool.room and not self._backlog.waiting.any() and self._backlog.cells_at_goal:
             self._save_and_refresh_store()
-            self._backlog.check_precision()
+            self._backlog.advance_goals()
         self._send_tasks(pool)
-        if not self._backlog.remaining:  # no task is out, so there is nothing to wait for
+        if not self._backlog.remaining:  # no task is in flight, so there is nothing to wait for
             return
 
         self._journal.poll()
@@ -116,7 +118,7 @@ class RunLoop:
         if not pool.workers:
             self._last_without_workers = time.monotonic()
 
-        self._stop_if_all_fails()
+        self._handle_total_failure()
         self._explain_slow_start()
         self._check_summaries_early()
         if cluster.autoscaler:
@@ -147,7 +149,7 @@ class RunLoop:
         task_result = finished.result or self._planner.handle_lost_task(task)
         if task_result is None:  # its worker died, and the task is back in the backlog
             return
-        self._checker.check_task(task.cell, task_result)
+        self._checker.check_and_record(task.cell, task_result)
         self._provenance.record(task_result)
         if self._checker.has_successes:
             self._journal.open()
@@ -158,20 +160,18 @@ class RunLoop:
             self._has_results = True
         self._checker.warn_of_failures(task.cell)
 
-    def _stop_if_all_fails(self) -> None:
+    def _handle_total_failure(self) -> None:
+        """If every result has failed, raise `RunError`, unless another share has a success."""
         if not self._journal.is_open and self._checker.fails_everywhere:
             if not self._other_shares_have_successes():
                 raise RunError(f"the study fails everywhere. {self._checker.describe_failure()}")
             self._journal.open()  # the study works, so these failures are results like any others
 
     def _other_shares_have_successes(self) -> bool:
-        """Return whether this run is one job of a Slurm array, and another has saved a success.
-
-        Each job of an array computes its own *share* of the replications.
-        """
+        """Return whether this run is one job of a Slurm array, and another has saved a success."""
         if self._backlog.share == WHOLE_RUN:
             return False
-        # Open the store anew, since `self._store` sees only the new results of this run's share.
+        # Reopen the store, since `self._store` sees only the new results of this run's share.
         return Store(self._store.path, self._store.revision).manifest.layout.has_successes
 
     def _explain_slow_start(self) -> None:
@@ -197,7 +197,7 @@ class RunLoop:
                 check_summaries(self._experiment, self._store.manifest)
             except InputError as error:
                 self._monitor.progress.log(
-                    f"Warning: {error}\nThe run goes on, since summaries can be corrected later."
+                    f"Warning: {error}\nThe run continues, since summaries can be corrected later."
                 )
 
     def _save_and_refresh_store(self) -> None:

@@ -1,10 +1,10 @@
-"""Show how a run is going: on its progress line, on the dashboard, and in its heartbeat.
+"""Report a run's progress: on its progress line, on the dashboard, and in its heartbeat.
 
 The heartbeat is a small file beside the store (see `run_notes`). `mcsim status` reads it, from any
-machine, to learn that the run is alive and how fast it goes. It also lists any slow steps.
+machine, to learn that the run is alive, its speed, and any slow steps. In a Slurm array, each array
+task has its own heartbeat.
 
-A *step* is one call of the simulation or of a method, and a *cell* is one combination of the
-study's settings. An *array task* is one job of a Slurm array, and has a heartbeat of its own.
+docs/glossary.md defines store, cell, step and array task.
 """
 
 import math
@@ -38,11 +38,14 @@ SLOW_RATIO = 10
 MIN_SLOW_SECONDS = 5
 UNTIMED_SLOW_SECONDS = 60  # the limit for a step that has no mean yet
 
-RATE_WINDOW = 200  # the rate is measured over this many of the latest rises in the finished count
+RATE_WINDOW = 200  # how many of the latest changes in the finished count the rate is based on
 
 
 class RunMonitor:
-    """Reports the progress of one run. `array_task` is None unless the run is an array task."""
+    """Reports the progress of one run. `array_task` is None unless the run is an array task.
+
+    Creating a monitor writes the first heartbeat, so the caller must `close` it.
+    """
 
     def __init__(self, store_path: Path, array_task: int | None, progress: Progress) -> None:
         self.progress = progress
@@ -150,7 +153,7 @@ def _panel_counts(backlog: Backlog, cell_names: list[str]) -> dict[str, tuple[in
     unfinished = backlog.total - backlog.done
     return {
         cell_names[cell]: (int(backlog.done[cell]), int(unfinished[cell]))
-        for cell in np.flatnonzero(backlog.caps)[:PANEL_BARS]
+        for cell in np.flatnonzero(backlog.caps)[:PANEL_BARS]  # a left-out cell has a cap of 0
     }
 
 
@@ -181,7 +184,7 @@ class _RateMeter:
         self._history: list[tuple[float, int]] = []  # (time, count) at each change of the count
 
     def update(self, done: int) -> float:
-        """Take note that `done` replications are finished, and return the present rate."""
+        """Record that `done` replications are finished, and return the current rate."""
         if not self._history or done != self._history[-1][1]:
             self._history = [*self._history[-RATE_WINDOW:], (time.monotonic(), done)]
         # Skip the first entry if there are others, so that start-up time does not lower the rate.

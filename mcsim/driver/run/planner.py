@@ -1,11 +1,10 @@
-"""Cut a backlog into tasks, sized by what each cell has been measured to cost.
+"""Split the missing replications (the backlog) into tasks, sized by each cell's measured cost.
 
-The backlog holds the replications that are still to do. A task is some replications of one cell
-(one combination of the study's settings). A cell's *cost* is the seconds that a replication takes.
+A cell's *cost* is the seconds that one replication takes. Nothing is timed in advance: a cell
+starts with tasks of one replication, and its later tasks grow as its cost becomes known.
 
-Nothing is timed in advance. A cell starts with tasks of one replication, and its later tasks grow
-as its cost becomes known. The constants below are rules of thumb: a replication's random numbers do
-not depend on the task that it is in.
+The constants below are rules of thumb, and are safe to tune: a replication's random numbers do not
+depend on the task that it is in. docs/glossary.md defines cell, task, driver and worker.
 """
 
 import math
@@ -58,8 +57,8 @@ class TaskPlanner:
     def _costs(self) -> np.ndarray:
         """Estimate each cell's cost.
 
-        Until a cell has finished a replication, use the time for which its first task has been out,
-        as a lower bound. The cost is NaN if the cell has had no task.
+        Until a cell has finished a replication, use the time since its first task was sent, as a
+        lower bound. The cost is NaN if the cell has had no task.
         """
         measured = self._seconds / np.maximum(self._timed_reps, 1)
         lower_bound = time.monotonic() - self._first_task_times
@@ -98,7 +97,7 @@ class TaskPlanner:
         """Return the most urgent of the cells that have replications waiting.
 
         Cells that have had no task come first, and then the preferred cell. Otherwise all cells
-        advance together, except that a costly cell keeps far enough ahead not to end last.
+        advance together, except that a costly cell runs ahead, so that it does not finish last.
         """
         waiting = self.backlog.waiting
         # The fraction of the cell that is waiting, plus a head start that grows with its cost.
@@ -120,7 +119,7 @@ class TaskPlanner:
     def handle_lost_task(self, task: Task) -> TaskResult | None:
         """Queue a task again after its worker has died, and return None.
 
-        The task goes back in smaller parts, so that repeated deaths single out the replication that
+        The task is queued in smaller parts, so that repeated deaths isolate the replication that
         causes them. After `MAX_LOSSES` deaths, that replication is not queued again, and a result
         that records its failure is returned.
         """
@@ -135,7 +134,7 @@ class TaskPlanner:
                 records = failure_records(task, StepPosition(replication, SIMULATION), message, 0.0)
                 return TaskResult(group_records(records, self._methods), {})
         part_size = math.ceil(len(task.reps) / LOST_TASK_PARTS)
-        # Each part goes to the front of the queue, so the reversal keeps them in ascending order.
+        # Each part is put at the front of the queue, so reversing keeps them in ascending order.
         for start in reversed(range(0, len(task.reps), part_size)):
             self.backlog.put_back(task.part(slice(start, start + part_size)))
         return None

@@ -1,8 +1,8 @@
 """Record the library versions and the files with which a run's results were computed.
 
-A runner (a process that runs the user's code) reports both along with its results. They go into the
-store through the journal, which saves the results too. The *snapshot* lists the study's files that
-are known so far, each with a digest of its content.
+A runner (a process that runs the user's code) reports both along with its results. They are saved
+by the `Journal`, the object that writes a run's results to the store. The *snapshot* lists the
+study's files that are known so far, each with a digest of its content. New files are added to it.
 """
 
 import platform
@@ -39,7 +39,7 @@ class ProvenanceRecorder:
             self._record_file(file)
         if task_result.versions:
             versions = self._driver_versions | task_result.versions
-            # The kind of CPU is recorded, but a different one is no cause for a warning.
+            # The kind of CPU is recorded, but a different CPU does not cause a warning.
             without_cpu = {name: value for name, value in versions.items() if name != "cpu"}
             self._warn_if_versions_changed(without_cpu)
             self._journal.versions = merge_versions([*self._journal.versions, versions])

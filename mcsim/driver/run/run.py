@@ -1,11 +1,12 @@
 """A run from start to end: find what a store lacks, have it computed, and compact the store.
 
-`mcsim run` and `mcsim.run` both come here. Results are first saved in small files, called *pieces*.
-To *compact* the store is to move them into its zarr arrays. A run writes under one *revision*, a
-version of the study that says which earlier results still count.
+This implements `mcsim run` and `mcsim.run`. A `Journal` first saves the results in small files
+(pieces). Compaction then moves them into the store's zarr arrays.
 
-In a Slurm array, each job (an *array task*) is a run of its own, which computes one *share* of the
-replications. The last of them to finish compacts the store.
+In a Slurm array, each array task is a separate run that computes one share of the replications. The
+last array task to finish compacts the store.
+
+docs/glossary.md defines experiment, store, revision, piece, compaction, array task and share.
 """
 
 import errno
@@ -69,7 +70,7 @@ class Run:
 
     @property
     def has_advanced(self) -> bool:
-        """Whether the run has saved any results, or got on with the compaction."""
+        """Whether the run has saved any results, or made progress with the compaction."""
         return self._compaction_has_written or any(loop.has_saved for loop in self._loops)
 
     @property
@@ -100,7 +101,7 @@ class Run:
         One round is usually enough. Another follows if the store still lacks results after the
         compaction, as it does when a file turns out to be damaged.
         """
-        # An array task covers all replications that the store has room for, which None stands for.
+        # An array task takes its share of all replications that the store has room for (None).
         reps = self._experiment.reps_in(store.manifest.grid) if self._array_task is None else None
         backlog = Backlog(store, reps, self.share, ReadDepth.VALUES)
         checker = ResultChecker(backlog, self.progress.log)
@@ -110,7 +111,7 @@ class Run:
                     self._compute(checker, journal, monitor)
                 elif self._has_nothing_to_write(store):
                     break
-                journal.open()
+                journal.open()  # this saves the revision, even if there was nothing to compute
                 journal.flush()
                 if not self._other_shares_are_done(store, reps):
                     return backlog  # a later array task will compact the store
@@ -164,7 +165,7 @@ class Run:
         """Return whether all other array tasks have finished, so that this one must compact.
 
         Only the last array task reads every share. The others stop at the first unfinished share.
-        To find such a share soon, they try the next one first, and the rest in a random order.
+        To find one quickly, each tries the share after its own first, and the rest in random order.
         """
         array_task, array_size = self.share
         others = [(array_task + offset) % array_size for offset in range(1, array_size)]

@@ -19,23 +19,22 @@ from mcsim.errors import InputError, RunError, Stopped
 MAX_STALLS = 3
 
 
-def within_job(request: RerunRequest, is_shared: bool) -> RerunRequest:
-    """Tag a request for `--redo` or `--retry-failed`, so that one job is granted it only once.
+def within_job(request: RerunRequest, is_array_task: bool) -> RerunRequest:
+    """Tag a request for `--redo` or `--retry-failed`, so that it takes effect once per job.
 
-    Otherwise each task of an array, and each restart of a job, would discard the results anew.
-    `is_shared` says whether this run is an array task.
+    Otherwise each task of an array, and each restart of a job, would discard the results again.
     """
     if not (request.retry_failed or request.redo):
         return request
     job = os.environ.get("SLURM_ARRAY_JOB_ID") or os.environ.get("SLURM_JOB_ID")
-    if job is None and is_shared:
+    if job is None and is_array_task:
         raise InputError(
             "outside a Slurm job, each --share would discard what the others have redone. Start "
-            "--redo or --retry-failed without --share, and go on with --share alone"
+            "--redo or --retry-failed without --share, and continue with --share alone"
         )
-    # The store records the token of each request that it has granted, and so can spot a repeat.
+    # The store records the token of each request that it has applied, and so can detect a repeat.
     token = f"job {job}: {sorted(request.redo)}, {request.retry_failed}" if job else None
-    may_be_repeat = is_shared or "SLURM_RESTART_COUNT" in os.environ
+    may_be_repeat = is_array_task or "SLURM_RESTART_COUNT" in os.environ
     return replace(request, token=token, may_be_repeat=may_be_repeat)
 
 
@@ -49,10 +48,10 @@ def finish_or_requeue(run: Run) -> None:
         if job is None:
             raise
         # The count of stalls must outlive this process, so it is kept in a file beside the store.
-        note_name = f"stalls-{run.share[0]}"  # by the number of the array task, or else 0
+        note_name = f"stalls-{run.share[0]}"  # `share[0]` numbers the array task, or is 0
         note = run_notes.read_note(run.path, note_name)
         stalls = note.get("count", 0) if note.get("job") == job else 0
-        # A walltime that mostly went on waiting for worker jobs does not count as a stall.
+        # A walltime that was mostly spent waiting for worker jobs does not count as a stall.
         has_mostly_waited = run.queued_seconds >= (time.monotonic() - started) / 2
         if run.has_advanced:
             stalls = 0

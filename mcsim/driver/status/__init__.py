@@ -1,8 +1,8 @@
-"""The command `mcsim status`: report how far a store has got.
+"""The command `mcsim status`: report a store's progress.
 
 The modules, in reading order:
 
 - `records`: the keys of the status, which `--json` prints.
-- `collect`: gathering the status from the store, the notes of its runs, and Slurm.
+- `collect`: gathering the status from the store, its runs' heartbeat files, and Slurm.
 - `text`: the status as lines of text.
 """

@@ -2,7 +2,9 @@
 
 This works from any machine that can read the store, since a run is seen only through its *notes*,
 the small files that it writes beside the store. The results' values are not read, except to check
-the experiment's `precision` when no run is under way. `records.py` explains each key of the status.
+the experiment's `precision` when no run is under way.
+
+`records.py` explains each key of the status. docs/glossary.md defines store, cell, step and job.
 """
 
 from collections.abc import Collection
@@ -28,7 +30,7 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     """Return the status that `mcsim status --json` prints. The store need not exist yet.
 
     A caller that has read the results' values should pass the `Store` that it used. That object
-    knows of damaged files, which this function would not find by itself.
+    has recorded any damaged files, which only reading the values reveals.
     """
     live_runs = run_notes.live_runs(path)
     status = _status_of_runs_and_jobs(path, live_runs)
@@ -110,7 +112,7 @@ def _status_of_runs_and_jobs(path: Path, live_runs: list[Heartbeat]) -> StoreSta
 
 
 def _slowest_steps(path: Path, live_runs: list[Heartbeat]) -> list[SlowStep]:
-    """Return the slow steps of the live runs or, if none is live, those that earlier runs left."""
+    """Return the live runs' slow steps or, if no run is live, those that earlier runs recorded."""
     notes = live_runs
     if not notes:
         names = run_notes.note_names(path, "run") + run_notes.note_names(path, "slow")

@@ -1,6 +1,7 @@
 """The types of a store's status: the dict that `mcsim status --json` prints, and its parts.
 
-Users' scripts read this JSON and the report's page shows it, so the keys must keep their names.
+Users' scripts read this JSON and the report's page shows it, so do not rename a key.
+docs/glossary.md defines store, cell, step, replication and result.
 """
 
 from typing import Literal, NotRequired, TypedDict
@@ -30,9 +31,9 @@ class StepCost(TypedDict):
 
 
 class CellStatus(TypedDict):
-    """The progress of one cell, which is one combination of the study's settings."""
+    """The progress of one cell, which is one combination of the factors' levels."""
 
-    factors: CellLabels  # those settings, such as {"n": 100}
+    factors: CellLabels  # those levels, such as {"n": 100}
     done: int  # replications
     total: int
     failed: int  # results: each method of a replication counts separately
@@ -55,13 +56,13 @@ class MessageStatus(TypedDict):
     method: str
     kind: Literal["failed", "warned"]
     message: str
-    count: int  # the replications that gave it
+    count: int  # the replications in which it occurred
     factors: CellLabels  # the cell of its first occurrence
     replication: int  # the replication of its first occurrence
 
 
 class StoreStatus(TypedDict):
-    """How far a store has got, and what is working on it."""
+    """A store's progress, and the runs and jobs that are working on it."""
 
     store: str  # the path
     state: StoreState

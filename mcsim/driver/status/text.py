@@ -1,7 +1,6 @@
 """Turn a store's status into the lines that `mcsim status` prints.
 
-`records.py` explains each key of the status. A *cell* is one combination of the study's settings,
-and a *step* is the simulation or one method.
+`records.py` explains each key of the status. docs/glossary.md defines store, cell and step.
 """
 
 from mcsim.common.progress import format_count, format_duration, format_short_duration
@@ -92,8 +91,8 @@ def _slow_step_lines(status: StoreStatus) -> list[str]:
 
 
 def _how_to_finish(status: StoreStatus) -> str:
-    # `--reps` holds for all cells, so suggest it only if they all have the same number of
-    # replications, or if `precision` decides their numbers. Only then is "precise" present.
+    # `--reps` applies to all cells, so suggest it only if they all have the same number of
+    # replications, or if the experiment has a `precision`, which the key "precise" indicates.
     do_reps_suit_all = all(
         cell["total"] == status["reps"] or "precise" in cell for cell in status["cells"]
     )

@@ -1,8 +1,10 @@
 """Estimate a run's CPU hours and its store's size, for `mcsim submit --dry-run`.
 
-A time is needed for each *step* (the simulation, then each method) in each *cell* (one combination
-of the study's settings). The store may have some of these times already. The other cells are timed
-in a *trial*: a few seconds of computing on this machine, whose results are not saved.
+The estimate needs the mean time of each step in each cell. Step 0 is the simulation, and step m + 1
+is method m. The store may have some of these times already. The other cells are timed in a *trial*:
+a few seconds of computing on this machine, whose results are not saved.
+
+docs/glossary.md defines store, cell, step and replication.
 """
 
 import random
@@ -28,8 +30,8 @@ from mcsim.engine.study.results import FAILED, MethodResults
 from mcsim.errors import RunError
 from mcsim.experiment.checked import CheckedExperiment
 
-TRIAL_SECONDS = 8  # for all cells together, since a login node is no place for more
-SECONDS_PER_CELL = 0.1  # after this time, the current replication is the cell's last
+TRIAL_SECONDS = 8  # for all cells together, and short because this runs on a login node
+SECONDS_PER_CELL = 0.1  # after this time, the trial starts no further replication in the cell
 MAX_REPS_PER_CELL = 200
 MIN_BOUND_SECONDS = 36  # a lower bound under 0.01 CPU hours is not shown
 
@@ -54,7 +56,8 @@ def _count_missing_steps(backlog: Backlog) -> np.ndarray:
     """
     by_method = np.maximum(backlog.caps[:, None] - backlog.tally.counts.sum(axis=2), 0)
     by_method *= [backlog.store.revision.runs(cell) for cell in range(len(by_method))]
-    missing = np.column_stack([by_method.max(axis=1), by_method])  # the simulation comes first
+    simulations = by_method.max(axis=1)  # one simulation serves all methods of a replication
+    missing = np.column_stack([simulations, by_method])
     if not backlog.remaining:
         missing[:] = 0
     return missing
@@ -80,7 +83,7 @@ class _CostSurvey:
         self._running_seconds = 0.0
 
     def run_trial(self, experiment: CheckedExperiment, cells: list[int]) -> None:
-        """Time as many of `cells` as `TRIAL_SECONDS` allow. Raises `RunError` if all fails."""
+        """Time as many `cells` as `TRIAL_SECONDS` allow. Raises `RunError` if nothing succeeds."""
         # The ends of the grid come first, since they tend to be the cheapest and the costliest.
         inner_cells = random.Random(0).sample(cells[1:-1], len(cells[1:-1]))
         ordered_cells = dict.fromkeys([cells[0], cells[-1], *inner_cells])
@@ -95,7 +98,7 @@ class _CostSurvey:
                     if stop.is_set():
                         break
                     task_result = self._run_cell(supervisor, cell)
-                    checker.check_task(cell, task_result)
+                    checker.check_and_record(cell, task_result)
                     self._record_results(cell, task_result.method_results)
                     self._record_times(cell, task_result.method_results)
         finally:
@@ -106,7 +109,7 @@ class _CostSurvey:
     def _run_cell(self, supervisor: RunnerSupervisor, cell: int) -> TaskResult:
         """Run a cell's first replication and then, if there is time, some more.
 
-        The first one also pays for loading code, so it is returned only if there are no others.
+        The first replication's time includes loading code, so its result is only a fallback.
         """
         reps = range(min(self.backlog.caps[cell], MAX_REPS_PER_CELL))
         todo = np.tile(self.backlog.store.revision.runs(cell), (len(reps), 1))
@@ -125,9 +128,9 @@ class _CostSurvey:
         self._running_seconds = seconds
 
     def _record_results(self, cell: int, method_results: list[MethodResults]) -> None:
-        """Take note of the failures and the shapes among a cell's results."""
+        """Record the failures and shapes of a cell's results. This also adds to `backlog.tally`."""
         for results in method_results:
-            self.backlog.tally.add(cell, results)  # where the checker counts the failures
+            self.backlog.tally.add(cell, results)  # `ResultChecker` reads the failures there
             failed_reps = results.reps[results.status == FAILED].tolist()
             if failed_reps:
                 where = f"replication {failed_reps[0]} of {cell_name(self.manifest.cells[cell])}"
@@ -135,7 +138,7 @@ class _CostSurvey:
                     f"Here {results.method} failed in {where}: {results.messages[failed_reps[0]]}"
                 )
                 self.failure_lines.setdefault(results.method, line)
-        # A `PiecePart` is built only because it works out the shapes, so its cell can be empty.
+        # A `PiecePart` is built only to derive the shapes, so an empty key can stand for its cell.
         for method, observed in PiecePart.of(frozenset(), method_results).observed_shapes.items():
             self.observed_shapes[cell][self.manifest.methods.index(method)] += observed
 
@@ -160,7 +163,7 @@ class _CostSurvey:
 
 
 def _time_lines(costs: _CostSurvey, missing: np.ndarray, untimed_count: int) -> list[str]:
-    """State the CPU hours, and what they rest on.
+    """State the CPU hours, and what the estimate is based on.
 
     `missing` is from `_count_missing_steps`. `untimed_count` is how many cells needed the trial.
     """

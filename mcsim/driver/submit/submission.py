@@ -1,7 +1,9 @@
 """Submit a run to Slurm and, for `mcsim submit --wait`, follow the job until it ends.
 
-The job's script, its logs and a copy of the study's files go into the run folder, STORE.run,
-which lies beside the store. Throughout, `path` is the store's path.
+Throughout, `path` is the store's path. The job's script, its logs and copies of the study's files
+are written to the run folder, STORE.run, next to the store.
+
+docs/glossary.md defines store, study, experiment, job, array task and compaction.
 """
 
 import re
@@ -31,14 +33,14 @@ from mcsim.engine.store.revisions import RerunRequest
 from mcsim.errors import InputError, RunError
 from mcsim.experiment.checked import CheckedExperiment
 
-MAX_POLL_SECONDS = 30  # the pause between looks at a job grows from 1 s to this
+MAX_POLL_SECONDS = 30  # the interval between polls of a job grows from 1 s to this limit
 LOG_LINES_SHOWN = 12  # from the end of the log of a job that did not complete
 
 
-def submitted_folder(path: Path) -> Path:
-    """Return the path of a new folder for copies of the study's files.
+def new_copies_folder(path: Path) -> Path:
+    """Return an unused path for the copies of the study's files, without creating the folder.
 
-    The job runs from those copies, so it does not matter what happens to the originals meanwhile.
+    The job runs from the copies, so the user may edit the originals while it waits or runs.
     """
     return run_notes.run_folder(path) / f"submitted-{unique_name()}"
 
@@ -46,7 +48,13 @@ def submitted_folder(path: Path) -> Path:
 def submit(
     script: str, experiment: CheckedExperiment, path: Path, copies_folder: Path
 ) -> SubmittedJob:
-    """Copy the study's files, and submit `script`, unless a job already works on the store."""
+    """Copy the study's files into `copies_folder`, and submit the sbatch `script`.
+
+    `copies_folder` must come from `new_copies_folder`, since the next submission deletes old copies
+    by that name. `script` must pass the same folder to `mcsim run --submitted`.
+
+    Raises `InputError` if another job is already working on the store.
+    """
     for other in with_retries(jobs_for_store, path):
         # Jobs that only supply workers do not count, and nor does a job that is already ending.
         if other.name != worker_job_name(path) and other.state != "COMPLETING":
@@ -58,7 +66,8 @@ def submit(
     (run_folder / "logs").mkdir(parents=True, exist_ok=True)
     for earlier_copies in run_folder.glob("submitted-*"):
         shutil.rmtree(earlier_copies, ignore_errors=True)
-    save_submitted(copies_folder, experiment.with_candidates)
+    used_and_possible_files = experiment.with_candidates  # also those that a replication may open
+    save_submitted(copies_folder, used_and_possible_files)
     script_path = run_folder / "job.sbatch"
     script_path.write_text(script)
     try:
@@ -107,7 +116,7 @@ def _show_progress(status: StoreStatus, progress: Progress) -> None:
 
 
 def _final_state(job: SubmittedJob) -> str | None:
-    """Return the state in which a job ended. An array is "COMPLETED" only if all its tasks are.
+    """Return the state in which a job ended. A job array is "COMPLETED" only if all tasks are.
 
     Returns None while any part of the job is in the queue, or if Slurm does not answer.
     """
@@ -121,9 +130,9 @@ def _final_state(job: SubmittedJob) -> str | None:
 
 
 def _log_ending(job: SubmittedJob, path: Path) -> str:
-    """Return the last lines of a job's log. Of an array's logs, prefer one that shows an error."""
+    """Return the last lines of a job's log. In a job array, prefer a log that shows an error."""
     folder = run_notes.run_folder(path) / "logs"
-    # A log is named like "driver-123.out", or like "task-123_4.out" in an array.
+    # A log is named like "driver-123.out", or like "task-123_4.out" in a job array.
     names = [name for name in list_folder(folder) if re.search(rf"-{job.number}[._]", name)]
     ending = ""
     for name in sorted(names):
@@ -135,15 +144,17 @@ def _log_ending(job: SubmittedJob, path: Path) -> str:
 
 
 def _is_complete(experiment: CheckedExperiment, path: Path) -> bool:
-    """Return whether the store holds all that this experiment asks for.
+    """Return whether the store has every result that the experiment asks for, and is compacted.
 
     The store's own status cannot tell: it may be complete for a smaller experiment, which the job
     was meant to extend.
     """
     try:
+        # This only reads. An empty request discards no results, and `may_compute=False` forbids
+        # rerunning replications to verify an old store.
         store = prepare_store(experiment, path, RerunRequest(), may_compute=False)
     except InputError:
         return False
-    backlog = Backlog(store, experiment.reps_in(store.manifest.grid))
-    # Pieces are files of results that have yet to be moved into the store's arrays.
-    return store.arrays_fit and not (store.pieces or backlog.remaining)
+    missing_reps = Backlog(store, experiment.reps_in(store.manifest.grid)).remaining
+    # Compaction leaves up-to-date zarr arrays (`arrays_fit`), and no results in separate `pieces`.
+    return store.arrays_fit and not (store.pieces or missing_reps)
