@@ -4,12 +4,13 @@ A function marked `@entry`, `@kernel` or `@inlined` is numba code. Python can ca
 When you edit numba code:
 
 - Use loops, numbers, tuples, `math`, indexing, slices and other kernels. A kernel cannot allocate,
-  so it has no lists, no new arrays and no arithmetic on whole arrays (`vectors` stands in for it).
+  so it has no lists, no new arrays and no arithmetic on whole arrays (use `vectors` instead).
 - Kernels check nothing, so their Python callers must. An index out of range corrupts memory, and a
   division by 0 gives inf or nan. A test such as `not a < b` is also true for nan, unlike `a >= b`.
-- Use no constant or helper from elsewhere in mcsim. They are compiled in, and only an edit in this
-  folder renews the cached machine code. After any such edit, the next fit compiles for a minute.
-- Reordering a sum changes the last bits of the fits.
+- Use no constant or helper from elsewhere in mcsim: it would be compiled in, and only an edit in
+  this folder renews the cached machine code. The next fit then compiles for a minute.
+- Reordering a sum changes the last bits of the fits. Assume that any constant can change the fits
+  too, unless its comment says that it affects only speed.
 
 docs/method.md explains the method, and `records` defines the terms that the modules share. Read the
 modules in this order.

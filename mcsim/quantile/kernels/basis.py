@@ -1,9 +1,12 @@
 """Maintain the basis: move rows into and out of it, and rebuild it to shed rounding error.
 
-The basis is the set of rows whose residuals are held at 0 by θ, the coefficients in orthonormal
-coordinates. It keeps each row in a *slot*. A slot's *edge* is the direction of θ that changes the
-residual of that slot's row alone. Rows below `width` = len(basis.theta) stand for the l1 penalties,
-and the others are observations. A *pivot* moves θ along an edge, and puts a new row in the slot.
+The basis is the set of rows that the current fit passes through, so that their residuals are 0.
+
+- θ is the fit's coefficients, in coordinates that make the predictors (`design.q`) orthonormal.
+- The first `width` = len(basis.theta) *rows* represent the l1 penalties. The rest are observations.
+- A *slot* holds one row of the basis, or one of the negative codes EMPTY and FREE.
+- A slot's *edge* is the direction of θ that changes the residual of that slot's row alone.
+- A *pivot* moves θ along an edge, and puts a new row in the slot.
 
 This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
@@ -12,15 +15,15 @@ import math
 
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.lanes import LANES, Lanes, load, store, where
-from mcsim.quantile.kernels.records import EMPTY, FAR, Floats, Integers, State
-from mcsim.quantile.kernels.signals import check_signals
+from mcsim.quantile.kernels.records import EMPTY, FAR, STALE, Floats, Integers, State
+from mcsim.quantile.kernels.signals import poll_signals
 from mcsim.quantile.kernels.vectors import combine, combine_at, dot, fill, subtract_outer
 
 # Tied values of y make pivots of length zero, which can cycle. So the pivots see the scaled y with
 # this much noise, the *jitter*. The dual solution is feasible for any y, and the coefficients that
 # are reported come from the true y.
 JITTER = 1e-11
-# When the basis is rebuilt, a row that lies this close to the span of the others is left out.
+# When the basis is rebuilt, a row that is this close to the span of the others is left out.
 DEPENDENCE_TOLERANCE = 1e-9
 
 
@@ -61,7 +64,8 @@ def residual_density(state: State, loss: float) -> float:
 @inlined
 def row_length(state: State, row: int) -> float:
     """Return the Euclidean length of a row in the coordinates of θ."""
-    if row >= len(state.basis.theta):
+    is_observation = row >= len(state.basis.theta)
+    if is_observation:
         return 1.0 / state.design.inverse_length[row]
     return math.sqrt(dot(state.design.penalty_rows[row], state.design.penalty_rows[row]))
 
@@ -75,7 +79,8 @@ def set_sign(state: State, position: int, sign: float) -> None:
     basis = state.basis
     near = state.near
     row = near.row[position]
-    if row >= len(basis.theta):
+    is_observation = row >= len(basis.theta)
+    if is_observation:  # a penalty row is not part of the loss
         change = loss_slope(state, sign) - loss_slope(state, near.sign[position])
         state.scalars.loss_offset += change * basis.jittered_y[row]
         for k in range(len(near.q)):
@@ -131,17 +136,17 @@ def build_basis(state: State, rows: Integers) -> None:
     for row in rows:
         if row >= 0:
             _insert_if_independent(state, row)
-            check_signals(scalars, 2 * basis.edges.size)
+            poll_signals(scalars, 2 * basis.edges.size)
     interpolate(state, basis.theta, scalars.jitter)
     _compute_signs(state)
     scalars.free_count = 0
-    forget_history(state)
+    reset_pivot_state(state)
 
 
 @inlined
-def forget_history(state: State) -> None:
+def reset_pivot_state(state: State) -> None:
     """Reset everything through which earlier work could change the last bits of the next fit."""
-    state.scalars.near_count = 0  # 0 marks `state.near`, the rows close to the fit, as out of date
+    state.scalars.near_count = STALE  # discards `state.near`, the copy of the rows close to the fit
     state.scalars.pivots = 0
     state.scalars.radius = 0.0
     fill(state.theta_work.heading, 0.0)
@@ -183,7 +188,7 @@ def best_pivot_slot(state: State, rates: Floats, kind: int) -> int:
 
 @kernel
 def interpolate(state: State, theta: Floats, jitter: float) -> None:
-    """Move `theta` along the edges until it fits the basis rows' y plus noise of size `jitter`."""
+    """Move `theta`, in place, until it fits the basis rows' y plus noise of size `jitter`."""
     design = state.design
     basis = state.basis
     residuals = state.slot_work.residuals

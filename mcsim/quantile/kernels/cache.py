@@ -2,11 +2,11 @@
 
 The kernels are the solver's functions that numba compiles. This file is plain Python.
 
-`compiling.py` uses this in place of numba's own cache, which rewrites an index file that racing
+`compiling.py` uses this cache instead of numba's own, which rewrites an index file that racing
 processes can corrupt. Here a file is written once, by a rename, and its name holds its checksum.
 Files are found by listing the folder, which is up to date even on NFS. So correctness needs no
 lock. A *lease* (a lock that expires if its holder dies) lets one process compile while the others
-wait, but that only saves work.
+wait, but the lease only saves work.
 
 The cache never stops a fit: if the disk is full or read-only, the code is simply compiled again.
 """
@@ -33,12 +33,12 @@ MAX_WAITS = 2
 def private_folder(version: str) -> Path | None:
     """Return a writable folder for this `version` of the code, or None if there is no safe one.
 
-    Loading machine code runs it, so a folder that another user could write to is passed over.
+    Loading machine code runs it, so a folder that another user could write to is skipped.
     """
     user = os.getuid() if hasattr(os, "getuid") else None  # on Windows, a profile is private
     for find_base in _base_finders():
         with suppress(OSError):
-            # engine/usercode/ownership.py recognises the folder by this name.
+            # engine/usercode/ownership.py recognises the folder by this name. Change both together.
             root = Path(find_base(), "mcsim-kernels" if user is None else f"mcsim-kernels-{user}")
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             status = root.lstat()
@@ -54,7 +54,7 @@ def _base_finders() -> Iterator[Callable[[], str]]:
     """Yield a function for each folder that could hold the cache, best first. A call may fail."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield lambda: chosen
-    if os.path.isdir(os.path.expanduser("~")):  # or else the root user would create a missing home
+    if os.path.isdir(os.path.expanduser("~")):  # unchecked, root would create a missing home
         yield platformdirs.user_cache_dir
     yield tempfile.gettempdir
 

@@ -1,9 +1,9 @@
 """Compute a fit's final coefficients, and the duality gap that proves them optimal.
 
 The solver ends with a *basis*, the rows that the fit passes through, and with θ, the coefficients
-in orthonormal coordinates. Both are for a y with a little noise, the *jitter*. This module turns
-them into β for the true y, still in the units of the scaled data. The *gap* bounds how far β's
-objective is above the optimum, and gap.py has its formulas.
+in orthonormal coordinates. The solver finds both for y plus a little noise, the *jitter*. This
+module computes β for the true y, still in the units of the scaled data. The *gap* bounds how far
+β's objective is above the optimum, and gap.py has its formulas.
 
 This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
@@ -35,7 +35,8 @@ from mcsim.quantile.kernels.lanes import (
 from mcsim.quantile.kernels.records import FAR, Floats, State
 from mcsim.quantile.kernels.vectors import combine, combine_at, copy, dot
 
-# A coefficient is zero if it is below this share of the terms that sum to it.
+# A coefficient is a sum of terms. Below this share of their size it is rounding error, and is set
+# to 0.
 ZERO_TOLERANCE = 1e-14
 
 # gap.py is plain Python, so kernels must call these compiled versions.
@@ -57,7 +58,7 @@ def compute_exact_coefficients(state: State) -> None:
     combine(design.q, theta, beta, len(beta))  # the first rows of `q` turn θ into β
     size = math.sqrt(1.0 + dot(theta, theta))
     for j in range(1, len(design.q)):
-        # A penalty row in the basis has the sign 0, and holds its coefficient at 0.
+        # Row j represents β(j)'s l1 penalty. In the basis it has the sign 0, and holds β(j) at 0.
         if basis.sign[j] == 0.0 or abs(beta[j]) < ZERO_TOLERANCE * size * row_length(state, j):
             beta[j] = 0.0
 
@@ -74,14 +75,14 @@ def certify(state: State) -> tuple[float, float, float]:
     scalars = state.scalars
     row_work = state.row_work
     beta = state.beta_work.coef
-    width = len(basis.theta)
+    width = len(basis.theta)  # the observations' rows start here
     _fill_dual_solution(state)
 
     losses = broadcast(0.0)
     gaps = broadcast(0.0)
     for i in range(width, scalars.row_count, LANES):
         y = load(design.y, i)
-        in_window = y < FAR
+        in_window = y < FAR  # the other rows have the huge y `FAR`
         residual = where(in_window, y - combine_at(design.x, beta, i), 0.0)
         row_loss = maximum(residual * scalars.tau, residual * (scalars.tau - 1.0))
         losses = losses + row_loss
@@ -154,5 +155,6 @@ def _fill_dual_solution(state: State) -> None:
     for i in range(len(basis.theta), state.scalars.row_count, LANES):
         store(state.row_work.dual, i, loss_slopes(state, load(basis.sign, i)))
     for slot in range(len(basis.edges)):
-        if basis.row[slot] >= len(basis.theta):
+        is_observation = basis.row[slot] >= len(basis.theta)
+        if is_observation:
             state.row_work.dual[basis.row[slot]] = min(max(basis.dual[slot], tau - 1.0), tau)

@@ -32,8 +32,8 @@ from mcsim.quantile.kernels.cache import kept_or_made, private_folder
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Kernels never allocate, so they can do without numba's reference counts (`_nrt`), which would
-# cost more than a pivot. They release the GIL, so a worker's heartbeat goes on during a long fit.
+# Kernels never allocate, so they do not need numba's reference counts (`_nrt`), which would
+# cost more than a pivot. They release the GIL, so a worker's heartbeat continues in a long fit.
 # They rely on numpy's error model, in which a division by 0 gives inf or nan and does not raise.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -46,7 +46,8 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function into each kernel that calls it.
 
-    This is for steps of the pivot loop, where passing the records would cost more than the step.
+    Use it for small steps of the solver's inner loops, where passing the arguments would cost more
+    than the step.
     """
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
@@ -68,7 +69,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _load_or_compile(dispatcher: Dispatcher, signature: tuple[numba.types.Type, ...]) -> None:
-    """Give the dispatcher its machine code for `signature`, from the cache if it is there."""
+    """Give the dispatcher its machine code for `signature`, from the cache if possible."""
     context = dispatcher.targetctx
 
     def compile_to_bytes() -> bytes:

@@ -26,10 +26,11 @@ from mcsim.quantile.kernels.lanes import (
     where,
 )
 from mcsim.quantile.kernels.records import FAR, Floats, State
-from mcsim.quantile.kernels.signals import check_signals
+from mcsim.quantile.kernels.signals import poll_signals
 from mcsim.quantile.kernels.vectors import add_multiple, combine, copy, dot, fill
 
-# These trade rounds here against pivots in finish.py. The fit ends up optimal whatever they are.
+# These constants tune speed, by trading rounds here against pivots in finish.py. They can change
+# which optimum is found and its last bits, but the fit stays optimal.
 MAX_ROUNDS = 60
 MAX_SWEEPS = 30  # in each round
 SETTLED_SHARE = 0.6  # the band shrinks once a round moves the fit by less than this share of it
@@ -41,17 +42,20 @@ _coefficient_penalty = inlined(coefficient_penalty)
 
 @kernel
 def descend(state: State) -> None:
-    """Leave an approximate solution, with exact zeros, in `beta_work.coef`."""
+    """Leave an approximate solution, with exact zeros, in `beta_work.coef`.
+
+    This overwrites `basis.edges`, so the caller must build a new basis afterwards.
+    """
     design = state.design
     work = state.beta_work
     scalars = state.scalars
-    gram = state.basis.edges  # there is no basis yet, so its memory holds X'X/n
+    gram = state.basis.edges  # borrowed to hold X'X/n, here and in the functions below
     width = len(work.coef)
     m = len(gram)
     for j in range(m):
         for k in range(m):
             gram[j, k] = dot(design.to_theta[j], design.to_theta[k])
-        check_signals(scalars, m * m)
+        poll_signals(scalars, m * m)
     fill(work.coef, 0.0)
     band = 2.0  # in units of the scaled y, whose ordinary values are near 1
     damping = 1.0  # multiplies the model's curvature, and so shortens the steps
@@ -62,10 +66,10 @@ def descend(state: State) -> None:
             slopes = state.row_work.dual[width : scalars.row_count]  # from `_smoothed_objective`
             work.downhill[j] = dot(slopes, design.x[j, width:])
         while True:  # shorten the step until it does not raise the objective, or is tiny
-            # Each row in the band adds 1/(2·band) to the curvature. The + 1 keeps it above 0.
+            # Each row in the band adds 1/(2·band) to the curvature. The + 1 keeps the sum above 0.
             moved = _minimise_model(state, damping * (in_band + 1) / (2.0 * band))
             combine(design.x, work.trial, state.row_work.fitted, scalars.row_count)
-            check_signals(scalars, 2 * m * scalars.row_count)
+            poll_signals(scalars, 2 * m * scalars.row_count)
             trial_objective, trial_in_band = _smoothed_objective(state, work.trial, band)
             if not (trial_objective > objective and moved > 0.01 * band):
                 break
@@ -85,12 +89,13 @@ def descend(state: State) -> None:
 def _smoothed_objective(state: State, coef: Floats, band: float) -> tuple[float, int]:
     """Return the smoothed objective of `coef`, and the number of rows in the band.
 
-    The fitted values must be in `row_work.fitted`. Each row's slope goes to `row_work.dual`.
+    The fitted values must be in `row_work.fitted`. Each row's slope is written to `row_work.dual`.
     """
     middle_slope = state.scalars.tau - 0.5
     losses = broadcast(0.0)
     in_band = 0
-    for i in range(len(coef), state.scalars.row_count, LANES):
+    first_observation = len(coef)  # the rows before it represent the penalties
+    for i in range(first_observation, state.scalars.row_count, LANES):
         y = load(state.design.y, i)
         in_window = y < FAR
         residual = y - load(state.row_work.fitted, i)
@@ -159,7 +164,7 @@ def _start_sweeps(state: State, curvature: float) -> None:
         l1_slope = math.copysign(basis.l1[j], work.coef[j]) if work.coef[j] != 0.0 else 0.0
         ridge_slope = state.scalars.ridge * basis.l2[j] * work.coef[j]
         work.scratch[j] = (work.downhill[j] - l1_slope - ridge_slope) / curvature
-    # G is the identity in orthonormal coordinates, so going there and back multiplies by G⁻¹.
+    # G is the identity in orthonormal coordinates, so converting to them and back applies G⁻¹.
     combine(design.penalty_rows, work.scratch, state.theta_work.move, width)
     combine(design.q, state.theta_work.move, work.step, width)
     combine(gram, work.step, work.scratch, width)

@@ -4,7 +4,7 @@ The columns are weighted, centred and scaled into `design.x`, and then orthonorm
 `design.q`. The coefficients of `q` are θ = Uβ, where U is triangular. Both arrays are indexed
 [column, row]. A column starts with `width` = len(basis.theta) *penalty rows*: artificial
 observations, of which row j has the fitted value β(j) and carries β(j)'s l1 penalty. The real
-observations follow, and then *padding*, which is rows of zeros.
+observations come next, and then *padding*: rows of zeros, up to a multiple of `LANES`.
 
 This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
@@ -14,12 +14,12 @@ import math
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.lanes import LANES, broadcast, load, multiply_add, square_root, store
 from mcsim.quantile.kernels.records import Floats, State
-from mcsim.quantile.kernels.signals import check_signals
+from mcsim.quantile.kernels.signals import poll_signals
 from mcsim.quantile.kernels.vectors import add_multiple, copy, dot, fill, multiply
 
 # A scaled column is redundant if the part that earlier columns do not explain is smaller than this.
 REDUNDANT_LENGTH = 1e-10
-# A column's scale is at least this share of its mean, so that rounding never passes for variation.
+# A column's scale is at least this share of its mean, or rounding could look like variation.
 MIN_COLUMN_SCALE = 1e-4
 
 
@@ -89,7 +89,7 @@ def _load_columns(state: State, x: Floats, weight: Floats, has_intercept: bool) 
         design.centre[j] = centre
         design.scale[j] = scale if scale > 0.0 else 1.0
         _rescale(column, 1.0 / design.scale[j])
-        check_signals(state.scalars, 10 * rows)
+        poll_signals(state.scalars, 10 * rows)
     if not has_intercept:  # a column of zeros is redundant, so its coefficient stays 0
         fill(intercept_column, 0.0)
 
@@ -104,8 +104,8 @@ def _rescale(values: Floats, factor: float) -> None:
 def _orthonormalise(state: State) -> None:
     """Fill `design.q` and `design.to_theta` by modified Gram-Schmidt on the observations.
 
-    In each column the observations get a mean square of 1, or are zeroed if it is redundant. The
-    penalty rows start as the identity and undergo the same steps, so they end as U⁻¹.
+    Each column's observations are scaled to a mean square of 1, or zeroed if the column is
+    redundant. The penalty rows start as the identity and undergo the same steps, ending as U⁻¹.
     """
     design = state.design
     n = state.scalars.n
@@ -127,7 +127,7 @@ def _orthonormalise(state: State) -> None:
             length = 1.0
         design.to_theta[j, j] = length
         _rescale(column, 1.0 / length)
-        check_signals(state.scalars, 2 * j * rows)
+        poll_signals(state.scalars, 2 * j * rows)
 
 
 @inlined

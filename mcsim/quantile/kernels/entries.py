@@ -51,7 +51,7 @@ from mcsim.quantile.kernels.windows import open_window
 def fit_grid(state: State, samples: Samples, penalties: Penalties, warm: bool, fits: Fits) -> None:
     """Fit every point of `penalties`, in every window and at every quantile.
 
-    A point is one pair of strengths l1 and l2, and its fit starts from that of the point before.
+    A point is one pair of strengths l1 and l2. Each point's fit starts from the previous point's.
     If `warm` is true, `fits` is an input too: point 0 starts from the `coef` and `interpolated`
     that the caller has put at [w, t, 0]. Otherwise point 0 starts from the previous window's
     point 0, or in window 0 from scratch.
@@ -93,10 +93,10 @@ def tune(
 ) -> None:
     """Find each criterion's best fit, in every window and at every quantile.
 
-    The search starts from the `unpenalised` fits, and `choices` is its work space. It tries the
-    points of `penalties`, which the caller must have sorted in rising order. If there are no
-    points, it follows the exact l1 path. If it cannot follow that far enough, it sets `fits.gap`
-    (the bound on a fit's distance from the optimum) to infinity, which marks the fits as inexact.
+    The search starts from the `unpenalised` fits, and `choices` is its work space. The caller must
+    have sorted the points of `penalties` in ascending order. With no points, the search follows the
+    exact l1 path instead. If the path is lost too early, `fits.gap` (the bound on a fit's distance
+    from the optimum) is set to infinity, which marks the fits as inexact.
     """
     state = by_reference(state)  # pointers in place of copies, as in `fit_grid`
     samples = by_reference(samples)
@@ -112,15 +112,16 @@ def tune(
             state.scalars.tau = samples.taus[t]
             l1_weight = penalties.l1_weight[w, t, 0]
             # Overlapping windows form stretches (see windows.py). In the first window of each, one
-            # call computes the bounds for the whole stretch. It overwrites the basis, so it must
-            # come before `start_search`.
+            # call computes the bounds for the whole stretch. That call overwrites the basis, so it
+            # must come before `start_search`.
             if search.lacks_lower_bounds and w == state.scalars.first_window:
                 compute_lower_bounds(state, samples, unpenalised, t, search.lower_bounds[t])
             start_search(state, l1_weight, unpenalised, (w, t, 0))
             for c in range(len(choices.score)):
                 choices.score[c] = math.inf
             is_complete = True
-            if penalties.l1.shape[2] == 0:
+            follows_path = penalties.l1.shape[2] == 0
+            if follows_path:
                 is_complete = search_path(state, search, choices, l1_weight, w, t)
             else:
                 search_grid(state, search, choices, penalties, w, t)

@@ -1,15 +1,22 @@
 """Finish a fit exactly: pivot from the current basis until the optimality conditions hold.
 
-θ is the coefficients in orthonormal coordinates. Each *slot* of the basis holds a row that θ
-interpolates, and the slot's *edge* is the direction that moves θ off that row alone. θ is optimal
-when every slot's *dual*, the multiplier that holds its row's residual at 0, is within its bounds.
-A *pivot* moves θ along an edge, and puts the row that stops the move into the slot.
+The objective is: check loss + Σ basis.l1(j)·|β(j)| + scalars.ridge·Σ basis.l2(j)·β(j)²/2.
+
+- θ is the coefficients β in orthonormal coordinates. The matrix `design.q` turns θ back into β.
+- A *row* is an observation, or the *penalty row* of a β(j): its residual is −β(j), and its loss is
+  the l1 penalty of β(j).
+- The *basis* is the rows whose residuals are held at 0. Each of them is in a *slot*.
+- A slot's *edge* is the direction of θ that changes the residual of that slot's row alone.
+- A *pivot* moves θ along an edge, and puts the row that stops the move into the slot.
+- A slot's *dual* is the multiplier that holds its row's residual at 0. θ is optimal when each dual
+  is within bounds: [τ − 1, τ] for an observation, and ±`basis.slot_l1` for a penalty row.
 
 Without a ridge penalty this is the simplex method, with steepest edges and steps that cross many
 *kinks* (points where a residual is 0). With a ridge penalty, the optimum may interpolate fewer rows
 than there are slots. The spare slots are marked FREE, and Newton steps move θ along their edges.
 
-This is numba code (see __init__.py). records.py explains the terms and the arrays.
+This is numba code (see __init__.py). records.py explains the terms and the arrays. `load` and
+`store` handle `LANES` entries at once, so the arrays are padded to a multiple of that length.
 """
 
 import math
@@ -39,7 +46,7 @@ from mcsim.quantile.kernels.line_search import (
     leave_basis,
     line_search,
 )
-from mcsim.quantile.kernels.records import FREE, Floats, State
+from mcsim.quantile.kernels.records import FREE, STALE, Floats, State
 from mcsim.quantile.kernels.screening import screen
 from mcsim.quantile.kernels.vectors import (
     add_multiple,
@@ -51,16 +58,20 @@ from mcsim.quantile.kernels.vectors import (
     least,
 )
 
-# An edge's *reduced cost* is the objective's slope along it, per unit of θ. The edge is flat if
-# that slope is below this share of √(n + |gradient|²), the size of the sums that it comes from.
+# An edge's *reduced cost* is the objective's slope along the edge, per unit of θ. It is computed
+# from sums whose size is √(n + |gradient|²). A slope below this share of that size counts as 0.
 FLAT_TOLERANCE = 1e-13
 
 
 @kernel
 def set_penalty(state: State, l1_weight: Floats, l1: float, l2: float) -> None:
-    """Set the scaled problem's penalties from the user's."""
+    """Set the scaled problem's penalties from the user's l1 weights and strengths `l1` and `l2`.
+
+    The ridge penalty's weights, `basis.l2`, are set separately by `fitting.set_ridge_weights`.
+    """
     basis = state.basis
-    # This penalty forces a coefficient to 0: it exceeds |x'dual| for any scaled column x.
+    # A coefficient is 0 once its penalty exceeds |x'dual|, where x is its scaled column. `max_l1`
+    # exceeds that product for any column, so a larger penalty would change nothing.
     max_l1 = 2.0 * state.scalars.n
     for j in range(1, len(basis.edges)):
         # An infinite weight drops a predictor even at l1 = 0, where the product would be nan.
@@ -79,9 +90,10 @@ def update_dual_bounds(state: State) -> None:
 
 @kernel
 def finish(state: State) -> bool:
-    """Move θ to the optimum and leave the slots' duals in `basis.dual`. Return whether it did.
+    """Move θ to the optimum, and return whether the optimum was reached.
 
-    A caller that goes on to `certify` may ignore a failure, because the duality gap will show it.
+    On success the slots' duals are in `basis.dual`. Work arrays such as `beta_work.coef` are
+    overwritten. A caller that next calls `certify` may ignore a failure: the duality gap shows it.
     """
     basis = state.basis
     scalars = state.scalars
@@ -94,12 +106,12 @@ def finish(state: State) -> bool:
         _solve_duals(state)
         if is_stationary and scalars.free_count:
             _refine_duals(state)
-        # If θ is stationary, move it off one row. Otherwise take a Newton step, which has no slot.
+        # If θ is stationary, move it off one row. Otherwise take a Newton step, with slot −1.
         slot = _steepest_edge(state) if is_stationary else -1
-        if is_stationary and slot < 0:
+        if is_stationary and slot < 0:  # no edge is downhill
             return True
-        if scalars.near_count == 0:  # the line search's copy of the nearby rows is out of date
-            screen(state, 1.0)
+        if scalars.near_count == STALE:  # gather the nearby rows, which the line search reads
+            screen(state, widening=1.0)
         slope, curvature = _aim_off_row(state, slot) if is_stationary else _aim_newton_step(state)
         position = line_search(state, slope, curvature) if slope < 0.0 else BEFORE_FIRST_KINK
         if position == UNBOUNDED:
@@ -131,7 +143,7 @@ def _solve_duals(state: State) -> None:
         # A penalty row's residual is −β(j), so its sign is the opposite of β(j)'s.
         store(penalty_gradient, i, ridge_slope - load(basis.sign, i) * load(basis.l1, i))
     combine(design.penalty_rows, penalty_gradient, gradient, width)
-    add_multiple(gradient, -1.0, basis.dual_sum, width)
+    add_multiple(gradient, -1.0, basis.dual_sum, width)  # `dual_sum` is minus the loss's gradient
     combine(basis.edges, gradient, basis.dual, width)
 
 
@@ -161,7 +173,7 @@ def _steepest_edge(state: State) -> int:
     gradient = state.theta_work.gradient
     reduced_costs = state.slot_work.reduced_costs
     for i in range(0, len(reduced_costs), LANES):
-        squared_lengths = broadcast(1e-300)  # not 0, or the padding would give 0/0
+        squared_lengths = broadcast(1e-300)  # not 0, or entries past the last slot would give 0/0
         for k in range(len(basis.edges)):
             entries = load(basis.edges, (k, i))
             squared_lengths = multiply_add(entries, entries, squared_lengths)
@@ -198,7 +210,10 @@ def _aim_off_row(state: State, slot: int) -> tuple[float, float]:
 
 @inlined
 def _aim_newton_step(state: State) -> tuple[float, float]:
-    """Aim at the minimum along the FREE edges. Return the objective's slope and curvature."""
+    """Aim at the minimum along the FREE edges. Return the objective's slope and curvature.
+
+    This zeroes `basis.dual` at the other slots. The next `_solve_duals` recomputes those duals.
+    """
     basis = state.basis
     free_gradient = basis.dual  # a FREE slot's dual is the objective's slope along its edge
     zero_unless_free(state, free_gradient)

@@ -1,4 +1,4 @@
-"""Run one fit: start it, finish it, certify it, and write it down in the user's units.
+"""Run one fit: start it, finish it, certify it, and record it in the user's units.
 
 A fit starts cold, from coordinate descent, or warm, from an earlier fit. Either start leaves a
 *basis*, a set of rows that the fit passes through. `solve` exchanges those rows, in *pivots*, until
@@ -19,7 +19,7 @@ from mcsim.quantile.kernels.vectors import combine
 from mcsim.quantile.kernels.windows import row_of
 
 # A fit with a larger gap than this is tried again, from a rebuilt basis and with less jitter.
-# `large` uses these two limits for its own fits.
+# The package `large` uses these two limits for its own fits.
 GOOD_GAP = 1e-10
 MAX_RETRIES = 3
 # A search for λ keeps the jitter below this share of the unpenalised fit's mean loss.
@@ -31,7 +31,7 @@ FitPosition = tuple[int, int, int]
 
 @kernel
 def set_ridge_weights(state: State, l2_weight: Floats) -> None:
-    """Set the scaled problem's ridge weights from the user's."""
+    """Set `basis.l2` from the user's ridge weights, doubled because it multiplies β(j)²/2."""
     scale = state.design.scale
     for j in range(1, len(l2_weight) + 1):
         state.basis.l2[j] = 2.0 * l2_weight[j - 1] * (scale[0] / scale[j]) / scale[j]
@@ -76,7 +76,7 @@ def start_search(state: State, l1_weight: Floats, unpenalised: Fits, index: FitP
     scaled_loss = unpenalised.loss[index] / state.design.scale[0]
     set_penalty(state, l1_weight, 0.0, 0.0)
     start_warm(state, unpenalised.coef[index], unpenalised.interpolated[index])
-    # The loss is more than rounding, but so small that the jitter exceeds its share of the mean.
+    # Reduce the jitter if it exceeds its share of the mean loss, unless that loss is only rounding.
     if rounding_loss(state) < scaled_loss < JITTER / MAX_JITTER_SHARE * scalars.n:
         scalars.jitter = max(MAX_JITTER_SHARE * scaled_loss / scalars.n, 1e-5 * JITTER)
         rebuild_basis(state)
@@ -86,8 +86,8 @@ def start_search(state: State, l1_weight: Floats, unpenalised: Fits, index: FitP
 def _start_from_beta(state: State, interpolated: Integers) -> None:
     """Build a basis at `beta_work.coef`.
 
-    It takes two kinds of row. For each penalised β(j) that is 0 it takes row j, the *penalty row*
-    that holds β(j) at 0. It also takes each `interpolated` observation in the open window.
+    For each penalised β(j) that is 0, the basis includes row j, the *penalty row* that holds β(j)
+    at 0. The basis also includes each `interpolated` observation that is in the current window.
     """
     basis = state.basis
     scalars = state.scalars
@@ -144,7 +144,8 @@ def write_coefficients(state: State, coef: Floats) -> None:
 
 @inlined
 def _write_interpolated(state: State, interpolated: Integers) -> None:
-    """Write down each basis row as an index into the whole sample, or −1 if not an observation."""
+    """Record each basis row as an index into the whole sample, or −1 if not an observation."""
     for slot in range(len(interpolated)):
-        offset = state.basis.row[slot] - len(state.basis.theta)
-        interpolated[slot] = state.scalars.stretch_start + offset if offset >= 0 else -1
+        offset = state.basis.row[slot] - len(state.basis.theta)  # the penalty rows come first
+        is_observation = offset >= 0
+        interpolated[slot] = state.scalars.stretch_start + offset if is_observation else -1

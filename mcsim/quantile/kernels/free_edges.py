@@ -3,7 +3,7 @@
 The *basis*, the rows that a fit interpolates, has one *slot* for each coefficient. Each slot has an
 *edge*: a direction of θ (the coefficients in orthonormal coordinates) that keeps the other slots'
 rows interpolated. With a ridge penalty the optimum can leave slots without a row, and these are
-marked FREE. Along their edges, the penalty's curvature decides where the minimum lies.
+marked FREE. Along their edges, the penalty's curvature determines the minimum.
 
 The free edges are kept orthonormal in the penalty's metric, where a move has the squared length
 Σ l2(j)·Δβ(j)². So a Newton step along them needs no linear solve.
@@ -31,7 +31,7 @@ def make_slot_free(state: State, slot: int) -> float:
     overlaps = state.slot_work.free_weights
     for k in range(len(basis.edges)):
         edge[k] = basis.edges[k, slot]
-    # Project out the other free edges, if any. Two passes of Gram-Schmidt leave only rounding.
+    # Project out the other free edges, if any. Two Gram-Schmidt passes leave only rounding error.
     for _ in range(2 if state.scalars.free_count else 0):
         apply_ridge_hessian(state, edge, state.theta_work.move)
         combine(basis.edges, state.theta_work.move, overlaps, len(edge))
@@ -54,7 +54,10 @@ def make_slot_free(state: State, slot: int) -> float:
 
 @kernel
 def apply_ridge_hessian(state: State, move: Floats, out: Floats) -> None:
-    """Fill `out` with how a move of θ changes the ridge penalty's gradient, per unit of its λ."""
+    """Fill `out` with how a move of θ changes the ridge penalty's gradient, per unit of its λ.
+
+    `out` may be the same array as `move`. `beta_work.scratch` is overwritten.
+    """
     in_beta = state.beta_work.scratch
     combine(state.design.q, move, in_beta, len(in_beta))
     multiply(in_beta, state.basis.l2)
@@ -73,8 +76,8 @@ def claim_free_slot(state: State, position: int) -> int:
     """Return a FREE slot for the row at `position` in `state.near`, which is entering the basis.
 
     The free edges are mixed by a Householder reflection, which keeps them orthonormal. Afterwards,
-    that slot's edge is the only free one that changes the row's residual. The caller must then put
-    the row in the slot, which is no longer counted as FREE.
+    the returned slot's edge is the only free one that changes the row's residual. The caller must
+    then put the row in that slot, because `free_count` no longer includes the slot.
     """
     edges = state.basis.edges
     reflector = state.slot_work.free_weights

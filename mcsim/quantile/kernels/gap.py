@@ -8,9 +8,10 @@ between the objective of β and the dual objective is a sum of terms that are ea
     ρ(r) − a·r            for each observation, with residual r and check loss ρ
     h(β) − g·β + h*(g)    for each coefficient, with penalty h and its convex conjugate h*
 
-These functions serve twice: certificate.py compiles them with numba, and large/scaled.py calls them
-as plain Python, on arrays. So none may call another, and each must keep to what numba code allows
-(see __init__.py). All quantities are those of the centred and scaled data (see records.py).
+certificate.py compiles these functions with numba, and large/scaled.py calls them as plain Python,
+on arrays. So each must keep to what numba code allows (see __init__.py). None may call another,
+because compiled code cannot call the plain version. All quantities are those of the centred and
+scaled data (see records.py).
 """
 
 from typing import TypeVar
@@ -22,7 +23,7 @@ from mcsim.quantile.kernels.records import Floats
 FloatOrArray = TypeVar("FloatOrArray", float, Floats)
 
 # A fit is *perfect* if rounding could explain its loss: if its mean loss is below this share of the
-# terms that sum to a residual.
+# size of the terms in a residual y − x'β.
 PERFECT_LOSS = 2e-15
 # Rounding swamps a perfect fit's objective. So its gap is relative to at least this many times the
 # loss that rounding can cause.
@@ -54,7 +55,7 @@ def coefficient_gap(
     """Return a coefficient's term of the gap, h(β) − g·β + h*(g), given `penalty` = h(β).
 
     h*(g) is the maximum of g·b − h(b), taken here over |b| ≤ 1 + 2|β|. Over all b, a mere rounding
-    error in the g of an unpenalised coefficient would make it infinite.
+    error in the g of an unpenalised coefficient would make the maximum infinite.
     """
     excess = np.maximum(abs(g) - l1, 0.0)
     # Without a ridge penalty the quotient is inf or nan, and in both cases `fmin` takes the bound.
@@ -68,7 +69,7 @@ def gap_denominator(
 ) -> float:
     """Return what the gap is divided by to make it relative: the objective, within two limits.
 
-    The comments on `PERFECT_FIT_FACTOR` and `ORDINARY_LOSS_FACTOR` give the reasons for them.
+    The comments on `PERFECT_FIT_FACTOR` and `ORDINARY_LOSS_FACTOR` give the limits' reasons.
     """
     if is_perfect:
         return max(objective, min_if_perfect)

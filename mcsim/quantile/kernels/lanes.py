@@ -10,7 +10,7 @@ so write `0.0 - a`. `a < b`, the only comparison, gives an integer with one bit 
 
 The operations are numba *intrinsics*. numba calls an intrinsic while it compiles, with a typing
 context and the types of the arguments, and gets back the code to emit. A kernel calls it with
-values and without the context, as in `load(array, i)`. The docstrings describe that call.
+values and without the context, as in `load(array, i)`. The docstrings describe a kernel's call.
 """
 
 import operator
@@ -25,8 +25,8 @@ from numba.core.datamodel import DataModelManager
 from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
-# This is more than a speed setting. It fixes the order of every sum, and so the last bits of every
-# fit. Other code also relies on its being a power of two.
+# Do not tune this for speed alone: it fixes the order of every sum, and so the last bits of every
+# fit. It must be a power of two, because other code rounds to it with bit masks.
 LANES = 16
 
 # A function that numba calls with (context, builder, signature, values) to emit an intrinsic.
@@ -42,7 +42,7 @@ _INDEX = ir.IntType(32)
 
 
 class Lanes(Protocol):
-    """Sixteen doubles inside a kernel. This class only serves annotations."""
+    """Sixteen doubles inside a kernel. This class is only for type annotations."""
 
     def __add__(self, other: "Lanes | float") -> "Lanes": ...
     def __sub__(self, other: "Lanes | float") -> "Lanes": ...

@@ -2,9 +2,10 @@
 
 θ is the coefficients in orthonormal coordinates. Along a line, the objective's slope jumps up at
 each *kink*, where a row's residual crosses 0. The search passes kinks in order until the slope is
-no longer negative. It looks only at the *near rows*, which screening.py has copied to `state.near`.
-They are the only rows whose kinks lie within a *ball* around `near.centre`. A row's index in that
-copy is its *position*. A *step* is a distance along the line, in multiples of the direction.
+no longer negative. A *step* is a distance along the line, in multiples of the direction.
+
+The search reads only the *near rows*: those whose kinks are within a *ball* around `near.centre`.
+screening.py copies them to `state.near`, and a row's index in that copy is its *position*.
 
 The last three functions serve a pivot, which replaces the row in one *slot* of the *basis* (the
 rows that θ interpolates). The slot's *edge* is the direction that moves θ off that row alone.
@@ -30,7 +31,7 @@ from mcsim.quantile.kernels.lanes import (
 )
 from mcsim.quantile.kernels.records import State
 from mcsim.quantile.kernels.screening import screen
-from mcsim.quantile.kernels.signals import check_signals
+from mcsim.quantile.kernels.signals import poll_signals
 from mcsim.quantile.kernels.vectors import add_multiple, combine_at, first_at_most, least
 
 # What `line_search` returns when no row stops it.
@@ -47,7 +48,8 @@ def line_search(state: State, slope: float, curvature: float) -> int:
     """Move θ to the minimum along `theta_work.direction`.
 
     `slope` and `curvature` are the objective's derivatives at the start. Return the position of
-    the row whose kink is the minimum, or else one of the negative codes above.
+    the row whose kink is the minimum, or else one of the negative codes above. The signs of the
+    rows that are crossed are updated. `state.near` must be up to date, and may be gathered again.
     """
     basis = state.basis
     near = state.near
@@ -55,16 +57,17 @@ def line_search(state: State, slope: float, curvature: float) -> int:
     ending = BEFORE_FIRST_KINK
     widening = 1.0
     while True:
-        check_signals(scalars, len(basis.edges) * (8 * len(basis.theta) + scalars.near_count))
+        poll_signals(scalars, len(basis.edges) * (8 * len(basis.theta) + scalars.near_count))
         max_step, direction_length = _step_to_boundary(state)
         step = _ratio_test(state, PARALLEL_TOLERANCE * direction_length)
         # Visit the kinks within the ball, nearest first. At a given step, the objective's slope is
-        # slope + curvature·step, because `slope` takes up the jump of each kink that is passed.
+        # slope + curvature·step, because `slope` includes the jump of each kink that is passed.
         while step < max_step and (curvature == 0.0 or slope + curvature * step < 0.0):
             position = first_at_most(near.step, scalars.near_count, step)
             row = near.row[position]
+            is_penalty_row = row < len(basis.l1)  # such a row represents the l1 penalty of β(row)
             # The slope of a row's loss jumps from −l1 to l1, or for an observation from τ − 1 to τ.
-            jump = 2.0 * basis.l1[row] if row < len(basis.l1) else 1.0
+            jump = 2.0 * basis.l1[row] if is_penalty_row else 1.0
             slope += abs(near.rate[position]) * jump
             if slope + curvature * step >= 0.0:
                 _move(state, step)
@@ -78,7 +81,7 @@ def line_search(state: State, slope: float, curvature: float) -> int:
             return ending
         if not max_step < math.inf:
             return UNBOUNDED
-        # The minimum lies beyond the near rows. Go to their boundary, and gather new ones there.
+        # The minimum is outside the ball. Move to its boundary, and gather new near rows there.
         _move(state, max_step)
         slope += curvature * max_step
         screen(state, widening)
@@ -141,7 +144,7 @@ def aim_along_edge(state: State, slot: int, sign: float) -> None:
 def leave_basis(state: State, slot: int, sign: float) -> None:
     """Record that the slot's row, if it has one, is about to get a residual of this sign."""
     row = state.basis.row[slot]
-    if row >= 0:
+    if row >= 0:  # a negative value marks a slot without a row
         set_sign(state, state.near.position[row], sign)
 
 

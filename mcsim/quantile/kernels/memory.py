@@ -31,9 +31,10 @@ def allocate_state(n: int, p: int) -> State:
     """Return the work arrays for up to n observations of p predictors: about 3·n·p floats."""
     m = p + 1
     width = padded_length(m)
+    # A row for each coefficient's penalty, then the observations, then those of later windows.
     rows = staggered_length(width + n + MAX_EXTRA_ROWS)
     # Vectors of one length are cut from one allocation, and handed out in turn. 10 and 12 count the
-    # calls of `next` below, so raise them when you add a vector.
+    # calls of `next` below, so increase the matching count when you add a vector.
     width_vectors = iter(aligned_zeros(10, width))
     row_vectors = iter(aligned_zeros(12, rows))
     x, q, near_q = aligned_zeros(3 * m, rows).reshape(3, m, rows)
@@ -97,7 +98,7 @@ def allocate_state(n: int, p: int) -> State:
 
 
 def allocate_choices(state: State, criteria: int) -> Choices:
-    """Return room for the best fit of each of that many criteria."""
+    """Return room for one best fit per criterion. `criteria` is their number."""
     return Choices(
         basis_storage=aligned_zeros(criteria, len(state.basis.storage)),
         score=np.zeros(criteria),

@@ -1,10 +1,12 @@
 """Follow the exact l1 path, which is the solution under an l1 penalty, upward from λ = 0.
 
-The solution is constant between *breakpoints* of λ, and the interval between two of them is a
-*piece*. The solution passes through the rows of the *basis*, each of which sits in a *slot*. It is
-optimal while each slot's *dual*, the multiplier that holds its row's residual at 0, is within its
-bounds. Within a piece the duals are linear in λ. The piece ends where a dual meets its bound, and a
-*pivot* then replaces that slot's row. search.py and entries.py run that loop.
+The solution is constant between *breakpoints* of λ, and the interval between two breakpoints is a
+*piece*. search.py and entries.py step from piece to piece with the functions here.
+
+The solution passes through the rows of the *basis*, each of which is in a *slot*. A slot's *dual*
+is the multiplier that holds its row's residual at 0, and the solution is optimal while every dual
+is within its bounds. Within a piece the duals are linear in λ. The piece ends where a dual meets
+its bound, and a *pivot* then replaces that slot's row.
 
 This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
@@ -17,21 +19,21 @@ from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.finish import update_dual_bounds
 from mcsim.quantile.kernels.lanes import LANES, absolute, count_bits, load, store, where
 from mcsim.quantile.kernels.line_search import aim_along_edge, enter_basis, leave_basis, line_search
-from mcsim.quantile.kernels.records import Floats, State
+from mcsim.quantile.kernels.records import STALE, Floats, State
 from mcsim.quantile.kernels.screening import screen
 from mcsim.quantile.kernels.vectors import add_multiple, combine, dot, fill, first_at_most, least
 
-# A dual never meets its bound if it approaches more slowly than this share of the length of the
-# penalty's gradient.
+# A dual counts as never meeting its bound if its speed of approach, per unit of λ, is below this
+# share of the length of the penalty's gradient.
 DRIFT_TOLERANCE = 1e-11
 # Two breakpoints coincide if they differ by less than this share of their λ.
 MIN_PIECE_WIDTH = 1e-11
-# The λ that is reported for a piece lies this share of its width below its upper end. At the end
-# itself the next piece is optimal too, so a fit at that λ might not give this one.
+# A piece's reported λ is this share of the piece's width below its upper end. At the end itself the
+# next piece is optimal too, so a fit at that λ could return either solution.
 LAMBDA_INSET = 1e-3
 # A scaled coefficient below this might be nothing but jitter, the noise that breaks ties.
 JITTER_LIMIT = 1e4 * JITTER
-# This stands for an infinite weight, which drops a predictor. It is finite so that 0·weight is 0.
+# This replaces an infinite weight, which drops a predictor. It is finite so that 0·weight is 0.
 HUGE_WEIGHT = 1e300
 
 
@@ -51,8 +53,8 @@ def begin_path(state: State, l1_weight: Floats) -> None:
         state.basis.l1[j] = min(l1_weight[j - 1] / state.design.scale[j], HUGE_WEIGHT)
     update_dual_bounds(state)
     _update_gradient(state)
-    if state.scalars.near_count == 0:  # the line search's copy of the nearby rows is out of date
-        screen(state, 1.0)
+    if state.scalars.near_count == STALE:  # gather the nearby rows, which the line search reads
+        screen(state, widening=1.0)
 
 
 @kernel
@@ -77,7 +79,8 @@ def _update_gradient(state: State) -> None:
 def next_breakpoint(state: State) -> tuple[float, int, float]:
     """Return the next breakpoint's λ, the slot whose row leaves there, and that row's new sign.
 
-    The duals are −edges'·dual_sum − λ·edges'·gradient. In the last piece, λ is infinite.
+    The duals are −edges'·dual_sum − λ·edges'·gradient. In the last piece, λ is infinite. This
+    overwrites `basis.dual` with minus the duals at λ = 0.
     """
     basis = state.basis
     gradient = state.theta_work.gradient
@@ -85,7 +88,7 @@ def next_breakpoint(state: State) -> tuple[float, int, float]:
     drift = state.slot_work.drift
     breakpoints = state.slot_work.breakpoints
     combine(basis.edges, gradient, drift, width)
-    combine(basis.edges, basis.dual_sum, basis.dual, width)  # minus the duals at λ = 0
+    combine(basis.edges, basis.dual_sum, basis.dual, width)
     min_speed = DRIFT_TOLERANCE * math.sqrt(dot(gradient, gradient))
     for i in range(0, width, LANES):
         fall_rate = load(drift, i)
@@ -111,15 +114,15 @@ def cross_breakpoint(state: State, slot: int, sign: float) -> bool:
     leave_basis(state, slot, sign)
     aim_along_edge(state, slot, sign)
     position = line_search(state, 0.0, 0.0)
-    if position < 0:
+    if position < 0:  # no row stopped the move
         return False
     enter_basis(state, slot, position)
     if state.scalars.pivots > pivots_between_rebuilds(state):
         rebuild_basis(state)
         _update_gradient(state)
-        screen(state, 1.0)
+        screen(state, widening=1.0)
     elif min(leaving_row, state.basis.row[slot]) < len(state.basis.theta):
-        _update_gradient(state)  # a penalty row may have left or entered
+        _update_gradient(state)  # a penalty row (these come first) may have left or entered
     return True
 
 

@@ -23,8 +23,8 @@ that stops the move into the slot.
 
 Jitter. The pivots see the response with a little fixed noise, the *jitter*, which breaks ties.
 
-Windows. A *window* is the range of observations that one fit uses, and one window is *open* at a
-time. A *stretch* is a run of consecutive windows that overlap so closely that they share a design.
+Windows. A *window* is the range of observations that one fit uses. The *open* window is the one
+being fitted. A *stretch* is a run of windows that overlap so closely that they share a design.
 
 The path. As λ rises, the solution under an l1 penalty changes only at *breakpoints*. A *piece* of
 the path is the interval of λ between two of them.
@@ -53,7 +53,11 @@ FAR = 1e250
 
 # The two values of `Basis.row` for a slot that holds no row.
 EMPTY = -1  # θ stays where it is along this slot's edge, until a pivot moves it
-FREE = -2  # the ridge penalty's curvature decides where θ lies along this slot's edge
+FREE = -2  # the ridge penalty's curvature decides θ's position along this slot's edge
+
+# The value of `Scalars.near_count` while `NearRows` is out of date. A valid copy never has 0 rows,
+# because the penalty rows are always near.
+STALE = 0
 
 
 class Design(NamedTuple):
@@ -78,7 +82,7 @@ class Design(NamedTuple):
 class Basis(NamedTuple):
     """The current θ, the rows that it interpolates, and what follows from them."""
 
-    storage: Floats  # the memory of the next five fields, so that one copy saves them all
+    storage: Floats  # the next five fields are views of this array, so one copy saves them all
     theta: Floats  # (width,)
     row: Integers  # (width,) each slot's row, or EMPTY or FREE
     dual_sum: Floats  # (width,) Σ dual·row over non-basic observations: minus the loss's gradient
@@ -126,7 +130,7 @@ class ThetaWork(NamedTuple):
     """Work arrays with an entry for each coordinate of θ."""
 
     direction: Floats  # the direction of the line search
-    gradient: Floats  # the objective's, without the basis rows; on the path, minus the penalty's
+    gradient: Floats  # of the objective without the basis rows; on the path, of minus the penalty
     heading: Floats  # on the path, `gradient` scaled to length 1; otherwise 0
     edge: Floats  # a copy of one edge, while the edges change
     move: Floats  # a change of θ, or the change that it makes to the ridge penalty's gradient
@@ -162,7 +166,7 @@ class Scalars(Protocol):
     row_count: int  # all rows of the stretch, with padding
     window_start: int  # the open window's first observation, as an index into the whole sample
     n: int  # the number of observations in the open window
-    near_count: int  # the rows in `NearRows`, with padding; 0 when that copy is out of date
+    near_count: int  # the rows in `NearRows`, with padding, or STALE
     pivots: int  # the pivots since the basis was last rebuilt
     free_count: int  # the FREE slots
     multiplications: int  # the work done since the last check for signals
@@ -174,7 +178,11 @@ class Scalars(Protocol):
 
 
 class State(NamedTuple):
-    """All the memory that the kernels use. `memory.allocate_state` creates it."""
+    """All the memory that the kernels use. `memory.allocate_state` creates it.
+
+    All kernels share the arrays of the four `_work` records. So before you keep a value in one of
+    those arrays across a call, check that the call does not overwrite it.
+    """
 
     design: Design
     basis: Basis
@@ -218,7 +226,7 @@ class Search(NamedTuple):
     factors: Floats  # (windows, criteria, p + 2)
     counts_rows: bool  # whether the size counts interpolated rows
     lower_bounds: Floats  # (quantiles, windows, p + 2) no fit of that size has a smaller loss
-    lacks_lower_bounds: bool  # whether they are still 0, so that the search must compute them
+    lacks_lower_bounds: bool  # whether the bounds are still 0, so the search must compute them
 
 
 class Choices(NamedTuple):
@@ -228,7 +236,7 @@ class Choices(NamedTuple):
     score: Floats  # (criteria,) loss·factor
     l1: Floats
     l2: Floats
-    loss_offset: Floats
+    loss_offset: Floats  # copies of `Scalars.loss_offset`
 
 
 class Pieces(NamedTuple):

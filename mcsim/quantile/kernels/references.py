@@ -41,14 +41,14 @@ class _ReferenceModel(models.PrimitiveModel):
         super().__init__(manager, reference, pointer)
 
     def from_argument(self, builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-        # This tells LLVM that no store changes the tuple, so it need read each field only once.
+        # This tells LLVM that no store changes the tuple, so one read of each field is enough.
         value.add_attribute("noalias")
         return value
 
 
 @intrinsic
 def by_reference(_: object, record: types.Type) -> IntrinsicDefinition:
-    """Return a reference to a named tuple. It is valid until the calling kernel returns."""
+    """Return a reference to a named tuple, which is valid until the calling kernel returns."""
 
     def generate(
         _: BaseContext, builder: ir.IRBuilder, __: Signature, values: Sequence[ir.Value]

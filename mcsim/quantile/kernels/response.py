@@ -1,7 +1,7 @@
 """Centre and scale the response y of one fit, so that outliers do not swamp the ordinary values.
 
-The solver's tolerances assume that ordinary values of the scaled response are near 1. Medians give
-that, unless huge values, such as a code of 1e20 for "missing", are the majority. In that case the
+The solver's tolerances assume that ordinary values of the scaled response are near 1. Scaling by
+medians achieves that, unless most values are huge, such as a code of 1e20 for "missing". Then the
 small values set the scale. This module also draws the *jitter*, the fixed noise that breaks ties.
 
 This is numba code (see __init__.py). records.py explains the terms and the arrays.
@@ -19,7 +19,7 @@ SMALL_VALUE = 1e-4
 # If at least this share of the non-zero values are small, the small values set the scale instead.
 MIN_SMALL_SHARE = 0.02
 # If the small values are a minority, they cannot set the scale below this share of the largest
-# value. The squares of the scaled values would overflow.
+# value. With a smaller scale, the squares of the scaled values would overflow.
 MIN_RESPONSE_SCALE = 1e-140
 # A scaled response beyond this is an outlier. An outlier's jitter grows in proportion to its size,
 # or rounding would remove the jitter.
@@ -29,7 +29,7 @@ OUTLIER_SIZE = 1e3
 @kernel
 def scale_response(state: State, y: Floats, has_intercept: bool) -> None:
     """Choose y's centre and scale, and put them in `design.centre[0]` and `design.scale[0]`."""
-    scratch = state.row_work.fitted  # both arrays are borrowed, since a kernel cannot allocate
+    scratch = state.row_work.fitted  # this and the next are borrowed: a kernel cannot allocate
     small_values = state.row_work.loss
     centre, scale = _centre_and_scale(y, has_intercept, scratch)
     count = _gather_small_values(y, scale, small_values)
@@ -83,7 +83,7 @@ def _centre_and_scale(y: Floats, has_intercept: bool, scratch: Floats) -> tuple[
 
 @kernel
 def _gather_small_values(y: Floats, scale: float, out: Floats) -> int:
-    """Copy the values far below the scale to `out`. Return their number, or 0 if too few."""
+    """Copy the small values to `out`. Return their number, or 0 if too few to set the scale."""
     limit = SMALL_VALUE * scale
     zeros = 0
     count = 0
@@ -127,7 +127,7 @@ def _median_deviation(y: Floats, origin: float, is_absolute: bool, scratch: Floa
 @inlined
 def _noise(index: int) -> float:
     """Hash the index into (−1, 1). The noise must have no pattern that a predictor could share."""
-    # The constants are SplitMix64's. Other noise could pick another of several equally good fits.
+    # The constants are SplitMix64's. Changing them could change which of several optima is found.
     bits = np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

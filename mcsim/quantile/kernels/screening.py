@@ -17,16 +17,18 @@ from mcsim.quantile.kernels.basis import current_loss, residual_density
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.lanes import LANES, absolute, count_bits, load, store
 from mcsim.quantile.kernels.records import Floats, State
-from mcsim.quantile.kernels.signals import check_signals
+from mcsim.quantile.kernels.signals import poll_signals
 from mcsim.quantile.kernels.vectors import add_multiple, combine_at, copy, dot, round_up
 
 # The ball has at least this radius, so that it includes all tied rows in spite of the jitter (the
 # noise that is added to y to break ties).
 MIN_RADIUS = 1e-7
+
+# The next two constants tune speed. They can change a fit's last bits, but it stays optimal.
 # About this many times √(nm) rows are near. More would slow each pivot, and fewer would need more
 # screenings.
 NEAR_COUNT_FACTOR = 0.75
-# On the l1 path, the ball's centre lies this share of the radius ahead of θ.
+# On the l1 path, the ball's centre is this share of the radius ahead of θ.
 CENTRE_LEAD = 0.65
 
 # A mask that clears the sign bit. An index that passes through it needs no test for negative values
@@ -38,19 +40,19 @@ _NON_NEGATIVE = 2**63 - 1
 def screen(state: State, widening: float) -> None:
     """Choose a new ball around θ and gather its rows, about `widening` times as many as usual.
 
-    On the l1 path the ball lies ahead of θ along `theta_work.heading`, so that it lasts longer.
+    On the l1 path the ball is shifted along `theta_work.heading`, so that θ stays in it for longer.
     """
     design = state.design
     basis = state.basis
     near = state.near
     scalars = state.scalars
     heading = state.theta_work.heading
-    distance = near.step  # borrowed until the next ratio test
+    distance = near.step  # borrowed: `_gather_near_rows` reads it, and a line search overwrites it
     m = len(design.q)
     width = len(basis.theta)
-    # The `width` rows that stand for the penalties, and the m rows that θ fits, come on top.
+    # The target includes the `width` rows that represent the penalties, and the m rows that θ fits.
     target_count = width + m + widening * NEAR_COUNT_FACTOR * math.sqrt(scalars.n * m)
-    has_radius = 0.0 < scalars.radius < math.inf
+    has_radius = 0.0 < scalars.radius < math.inf  # 0 after a reset, and inf if all rows were near
     guess = scalars.radius if has_radius else _guess_radius(state, target_count)
     lead = CENTRE_LEAD * guess * dot(heading, heading)  # the heading's length is 1 or 0
     copy(basis.theta, near.centre)
@@ -65,7 +67,7 @@ def screen(state: State, widening: float) -> None:
         radius = _adjust_radius(distance[: scalars.row_count], target_count, guess)
         scalars.radius = max(radius, 1.1 * lead)  # θ itself must be inside the ball
     _gather_near_rows(state)
-    check_signals(scalars, m * scalars.row_count)
+    poll_signals(scalars, m * scalars.row_count)
 
 
 @inlined

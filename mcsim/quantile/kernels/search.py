@@ -1,17 +1,20 @@
-"""Search for the penalty that minimises each criterion, in one window w and at one quantile t.
+"""Search for the penalty that minimises each criterion, in one window and at one quantile.
 
 A criterion scores a fit by its loss times a factor that grows with the fit's *size*: the number of
-predictors that it selects, or of rows that it interpolates. The search goes up from the smallest
-penalty, along a grid or along the exact l1 path. A *piece* of that path is an interval of λ with
-one solution. `Choices` keeps each criterion's best fit so far, as its *basis* (the rows that it
-interpolates). Only the winners are then *certified*, that is, proved optimal from the data.
+predictors that it selects, or of rows that it interpolates. The search starts at the smallest
+penalty, and follows a grid or the exact l1 path. A *piece* of that path is an interval of λ with
+one solution.
+
+`Choices` keeps each criterion's best fit so far, as its *basis* (the rows that it interpolates).
+Only the winners are then *certified*, that is, proved optimal from the data. Throughout, w is the
+index of the window, t that of the quantile, and c that of a criterion.
 
 This is numba code (see __init__.py). records.py explains the terms and the arrays.
 """
 
 import math
 
-from mcsim.quantile.kernels.basis import current_loss, forget_history
+from mcsim.quantile.kernels.basis import current_loss, reset_pivot_state
 from mcsim.quantile.kernels.compiling import inlined, kernel
 from mcsim.quantile.kernels.finish import finish, set_penalty
 from mcsim.quantile.kernels.fitting import solve
@@ -24,12 +27,21 @@ from mcsim.quantile.kernels.path import (
     next_breakpoint,
     piece_lambda,
 )
-from mcsim.quantile.kernels.records import FREE, Choices, Fits, Floats, Penalties, Search, State
+from mcsim.quantile.kernels.records import (
+    FREE,
+    STALE,
+    Choices,
+    Fits,
+    Floats,
+    Penalties,
+    Search,
+    State,
+)
 from mcsim.quantile.kernels.screening import screen
 from mcsim.quantile.kernels.vectors import copy
 
 # Two scores are tied if they differ by less than this share. The larger λ then wins. The searches
-# that are written in Python import this too.
+# that are written in Python import this constant too.
 TIED = 1e-10
 
 
@@ -65,16 +77,20 @@ def search_path(
 def search_grid(
     state: State, search: Search, choices: Choices, penalties: Penalties, w: int, t: int
 ) -> None:
-    """Score the fits at the grid's points until no later fit can win. The points must rise."""
+    """Score the fits at the grid's points until no later fit can win.
+
+    The points must be sorted from the smallest penalty to the largest.
+    """
     l1 = penalties.l1[w, t]
     l2 = penalties.l2[w, t]
     max_loss = math.inf
-    loss_only_grows = l1[-1] == 0.0 or l2[-1] == 0.0  # with both penalties it may fall again
+    # The loss is sure to grow along the grid only if the grid uses just one of the two penalties.
+    loss_only_grows = l1[-1] == 0.0 or l2[-1] == 0.0
     for point in range(len(l1)):
         set_penalty(state, penalties.l1_weight[w, t, 0], l1[point], l2[point])
         finish(state)
-        if state.scalars.near_count == 0:  # `state.near` is stale, and `count_selected` reads it
-            screen(state, 1.0)
+        if state.scalars.near_count == STALE:  # gather the nearby rows for `count_selected`
+            screen(state, widening=1.0)
         loss = _loss_to_score(state)
         size = _count_interpolated(state) if search.counts_rows else count_selected(state)
         if _keep_if_best(state, search, choices, w, loss, size, l1[point], l2[point]):
@@ -87,7 +103,7 @@ def search_grid(
 def solve_choices(
     state: State, choices: Choices, l1_weight: Floats, fits: Fits, w: int, t: int
 ) -> None:
-    """Go back to each criterion's best fit, certify it, and write it to `fits`."""
+    """Restore each criterion's best fit, certify it, and write it to `fits`."""
     for c in range(len(choices.score)):
         l1, l2 = choices.l1[c], choices.l2[c]
         fits.l1[w, t, c] = l1
@@ -104,7 +120,7 @@ def solve_choices(
 def _loss_to_score(state: State) -> float:
     """Return the current loss, or a floor if that is higher, so that all perfect fits tie.
 
-    The floor lies above the loss that the jitter (the noise that breaks ties in y) can cause.
+    The floor is above any loss that the jitter (the noise that breaks ties in y) can cause.
     """
     perfect_loss = 100.0 * state.scalars.jitter * state.scalars.n
     return max(current_loss(state), perfect_loss)
@@ -115,7 +131,8 @@ def _count_interpolated(state: State) -> int:
     """Return the number of observations in the basis."""
     count = 0
     for slot in range(len(state.basis.edges)):
-        count += state.basis.row[slot] >= len(state.basis.theta)
+        is_observation = state.basis.row[slot] >= len(state.basis.theta)  # penalty rows come first
+        count += is_observation
     return count
 
 
@@ -130,7 +147,7 @@ def _keep_if_best(
     l1: float,
     l2: float,
 ) -> bool:
-    """Save the current fit for each criterion by which it is best. Return whether it was saved."""
+    """Save the current fit for each criterion by which it is best so far. Return True if any."""
     is_kept = False
     for c in range(len(choices.score)):
         score = loss * search.factors[w, c, size]
@@ -148,8 +165,9 @@ def _keep_if_best(
 def _max_winning_loss(state: State, search: Search, choices: Choices, w: int, t: int) -> float:
     """Return the largest loss with which a later fit could still win by some criterion.
 
-    A smaller fit can afford a larger loss. So what counts for each criterion is the smallest size
-    whose lower bound on the loss does not rule it out.
+    The smaller a fit's size, the larger the loss with which it can win. But a size cannot win if
+    even its lower bound on the loss scores too high. So each criterion's limit comes from the
+    smallest size that can still win.
     """
     max_loss = 0.0
     for c in range(len(choices.score)):
@@ -168,8 +186,8 @@ def _restore_choice(state: State, choices: Choices, c: int) -> None:
     """Make the basis that was saved for criterion c the current one."""
     scalars = state.scalars
     copy(choices.basis_storage[c], state.basis.storage)
-    forget_history(state)
-    scalars.loss_offset = choices.loss_offset[c]
+    reset_pivot_state(state)
+    scalars.loss_offset = choices.loss_offset[c]  # `current_loss` needs this besides the basis
     scalars.free_count = 0
     for slot in range(len(state.basis.edges)):
         scalars.free_count += state.basis.row[slot] == FREE

@@ -1,8 +1,8 @@
 """Let Python handle its signals during a long fit, so that Ctrl-C stops a kernel.
 
 Python runs a signal's handler only when asked to, and compiled code never asks by itself. So the
-kernels (the solver's compiled functions) report their work to `check_signals`, which asks at
-intervals. A kernel's loop that can run for long must call it, with a rough count of its work.
+kernels (the solver's compiled functions) report their work to `poll_signals`, which asks at
+intervals. Any loop that can run for long must call that function, with a rough count of its work.
 
 This is numba code (see __init__.py). lanes.py explains `@intrinsic`, and records.py `Scalars`.
 """
@@ -18,11 +18,12 @@ from mcsim.quantile.kernels.lanes import IntrinsicDefinition
 from mcsim.quantile.kernels.records import Scalars
 
 # This is some hundredths of a second of work. Checks are rare because each must wait for the GIL.
+# The number affects speed and how soon Ctrl-C takes effect, but not the fits.
 MULTIPLICATIONS_BETWEEN_CHECKS = 10**8
 
 
 @inlined
-def check_signals(scalars: Scalars, multiplications: int) -> None:
+def poll_signals(scalars: Scalars, multiplications: int) -> None:
     """Count the work just done, and run Python's signal handlers once enough has added up."""
     scalars.multiplications += multiplications
     if scalars.multiplications > MULTIPLICATIONS_BETWEEN_CHECKS:

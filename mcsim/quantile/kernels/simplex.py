@@ -4,9 +4,10 @@ large/vertices.py calls `optimise` and `walk_down`, for problems with many predi
 leaves an update of the tableau's matrix *pending*, and a call returns when there is no room for
 more. The caller then applies the updates and calls again.
 
-An *edge* is the move of one non-basic variable, that of column k, away from 0 with a given sign.
-Its *reduced cost* is the objective's slope along it. The *l1 path* is the solution as λ varies, and
-a *piece* of it is an interval of λ with one solution.
+Each column k of the tableau belongs to a *non-basic* variable, which is held at 0. An *edge* moves
+that variable away from 0 with a given sign, and the edge's *reduced cost* is the objective's slope
+along it. The *l1 path* is the solution as λ varies. A *piece* of the path is an interval of λ with
+one solution.
 
 This is numba code (see __init__.py). tableau.py explains the tableau and its variables.
 """
@@ -29,14 +30,14 @@ from mcsim.quantile.kernels.tableau import (
 )
 from mcsim.quantile.kernels.vectors import dot, first_at_most, least
 
-# An edge is flat if its reduced cost is below this share of its length.
+# An edge counts as flat if |reduced cost| is below this share of the edge's length.
 FLAT_TOLERANCE = 1e-12
 # An element below this share of its column's length is too small to pivot on.
 PIVOT_TOLERANCE = 1e-11
 
 # The status that `optimise` and `walk_down` return.
-DONE = 0  # it has reached the optimum, or the end of the path
-FULL = 1  # the pending updates must be applied before it can go on
+DONE = 0  # the optimum, or the end of the path, has been reached
+FULL = 1  # the caller must apply the pending updates, and call again
 STUCK = 2  # the objective seems to fall without end along an edge
 
 
@@ -76,7 +77,7 @@ def walk_down(tableau: Tableau, pieces: Pieces) -> tuple[int, int]:
             pieces.loss[count] = _write_vertex(tableau, pieces.coef[count])
             tableau.scalars.lam = lam
             count += 1
-        if k < 0:
+        if k < 0:  # no breakpoint is left
             return DONE, count
         if not _follow_edge(tableau, k, sign, 0.0):  # at this λ the edge is flat
             return STUCK, count
@@ -85,11 +86,12 @@ def walk_down(tableau: Tableau, pieces: Pieces) -> tuple[int, int]:
 
 @inlined
 def _set_penalty(tableau: Tableau, l1: Floats) -> None:
-    """Give each coefficient's cost the slopes ±l1, and keep the duals in step."""
+    """Give each coefficient's cost the slopes ±l1, and update the duals to match."""
     for i in range(len(tableau.basic)):
         j = tableau.basic[i]
         sign = tableau.sign[i]
-        if j < len(l1) and tableau.upper[j] != l1[j]:  # a basic coefficient with a new penalty
+        is_coefficient = j < len(l1)  # the later variables are the residuals
+        if is_coefficient and tableau.upper[j] != l1[j]:  # its penalty has changed
             set_basic_sign(tableau, i, 0.0)  # takes the old slope out of the duals
             tableau.lower[j], tableau.upper[j] = -l1[j], l1[j]
             set_basic_sign(tableau, i, sign)
@@ -147,7 +149,8 @@ def _next_breakpoint(tableau: Tableau) -> tuple[float, int, float]:
 def _follow_edge(tableau: Tableau, k: int, sign: float, slope: float) -> bool:
     """Move to the minimum along an edge and pivot there. Return False if there is no minimum.
 
-    `slope` is the objective's at the start. It jumps up wherever a basic variable crosses 0.
+    `slope` is the objective's slope at the start. The slope jumps up wherever a basic variable
+    crosses 0.
     """
     column = tableau.column
     steps = tableau.steps

@@ -15,7 +15,7 @@ import math
 
 from mcsim.quantile.kernels.basis import assign_slot, loss_slope
 from mcsim.quantile.kernels.compiling import inlined, kernel
-from mcsim.quantile.kernels.records import EMPTY, FAR, State
+from mcsim.quantile.kernels.records import EMPTY, FAR, STALE, State
 from mcsim.quantile.kernels.windows import row_of
 
 
@@ -23,7 +23,8 @@ from mcsim.quantile.kernels.windows import row_of
 def slide_window(state: State, start: int, stop: int) -> None:
     """Make the observations from `start` up to `stop` the open window.
 
-    The caller must not move either end back, and nothing checks that.
+    Neither end may move back, because rows are only removed at the start and added at the end.
+    Nothing checks that.
     """
     scalars = state.scalars
     for observation in range(scalars.window_start, start):
@@ -69,14 +70,14 @@ def _add_row(state: State, row: int) -> None:
     # A row is near if some `theta` within `radius` of `near.centre` gives it the residual 0. The
     # product is the distance from that centre to the closest such `theta`.
     if abs(residual_at_centre) * design.inverse_length[row] < scalars.radius:
-        scalars.near_count = 0  # 0 means "out of date": the copy of the near rows lacks this row
+        scalars.near_count = STALE  # the copy of the near rows lacks this row
 
 
 @inlined
 def _add_to_loss(state: State, row: int, dual: float) -> None:
     """Add the row's term, dual·(y − q·theta), to the loss. `dual` is the slope of that term.
 
-    The loss is kept as loss_offset − dual_sum·theta, so y and q each go to their own sum.
+    The loss is kept as loss_offset − dual_sum·theta, so y and q are added to separate sums.
     """
     state.scalars.loss_offset += dual * state.basis.jittered_y[row]
     for k in range(len(state.design.q)):

@@ -1,8 +1,8 @@
 """The simplex tableau for problems with many predictors, and its pivot.
 
-The variables are the m coefficients and then the n residuals. Each adds its `upper` slope to the
-objective per unit above 0, and its `lower` slope below 0. At a vertex, m *non-basic* variables are
-held at 0. The n *basic* ones follow from them through the tableau T:
+The variables are the m coefficients and then the n residuals. Each variable has a cost in the
+objective, with the slope `upper` above 0 and `lower` below 0. At a vertex, m *non-basic* variables
+are held at 0. They determine the n *basic* variables through the tableau T:
 
     basic variables = their values at the vertex − T·(non-basic variables)
 
@@ -11,8 +11,8 @@ round: their basis is the rows that are held at 0.
 
 A *pivot* exchanges a basic variable for a non-basic one, which adds an outer product to T. The
 products are kept *pending* until BLAS applies many of them together. So T is read once for many
-pivots, and arithmetic sets the pace rather than memory.
-simplex.py chooses the pivots, and large/vertices.py calls BLAS.
+pivots, and speed is limited by arithmetic rather than by memory. simplex.py chooses the pivots, and
+large/vertices.py calls BLAS.
 
 The decorated functions are numba code (see __init__.py), and `allocate_tableau` is plain Python.
 """
@@ -152,7 +152,7 @@ def pivot(tableau: Tableau, i: int, k: int, sign: float, step: float) -> None:
     """Exchange the variables of row i and column k. `tableau.column` must hold column k.
 
     Column k's variable enters with the value sign·step, at which row i's variable is 0. There must
-    be room for one more pending product.
+    be room for one more pending product. `tableau.column` and `tableau.row` are overwritten.
     """
     column = tableau.column
     entering = tableau.nonbasic[k]

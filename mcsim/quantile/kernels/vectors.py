@@ -70,7 +70,7 @@ def multiply(values: Floats, factors: Floats) -> None:
 @inlined
 def combine(matrix: Floats, factors: Floats, out: Floats, length: int) -> None:
     """Set the first `length` entries of `out` to Σk factors[k]·matrix[k]."""
-    # Two blocks of lanes go together, so that neither sum waits for its own previous addition.
+    # Two blocks of lanes are summed in one loop, so that the CPU can overlap their additions.
     paired_length = length & -(2 * LANES)  # rounded down to a multiple of 2·LANES
     for i in range(0, paired_length, 2 * LANES):
         sums = broadcast(0.0)
@@ -106,7 +106,7 @@ def subtract_outer(matrix: Floats, left: Floats, right: Floats) -> None:
 def first_at_most(values: Floats, length: int, bound: float) -> int:
     """Return the index of the first value that is not above `bound`, or 0 if there is none.
 
-    With the result of `least` as the bound, this finds where the minimum is.
+    With the result of `least` as the bound, this returns the index of the minimum.
     """
     for i in range(0, length, LANES):
         not_above = ~(bound < load(values, i)) & (2**LANES - 1)  # one bit for each lane

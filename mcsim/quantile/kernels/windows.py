@@ -1,9 +1,10 @@
 """Open the windows of a data set in turn, with one design for those that overlap closely.
 
-A *window* is the range of observations that one fit uses. A *design* is the data once they are
-scaled and orthonormalised (see design.py), and building it is costly. So consecutive windows that
-differ by a few ordinary rows share a design, and such a run of windows is a *stretch*. A row of the
-stretch that lies outside the open window is hidden by the huge y `FAR`, which no fit comes near.
+A *window* is the range of observations that one fit uses, and to *open* it is to select it for
+fitting. A *design* is the scaled, orthonormalised data (see design.py), and is costly to build.
+So consecutive windows that differ by a few ordinary rows share a design, and such a run of windows
+is a *stretch*. The stretch's rows outside the open window are hidden: their y is set to the huge
+value `FAR`, which no fit comes near.
 
 A stretch takes its coordinates from its first window, and whether a row joins depends on no later
 row. So no fit depends on a later row, even in its last bits.
@@ -18,11 +19,11 @@ from mcsim.quantile.kernels.records import FAR, MAX_EXTRA_ROWS, Samples, State
 from mcsim.quantile.kernels.response import OUTLIER_SIZE, draw_jitter, load_response, scale_response
 from mcsim.quantile.kernels.vectors import copy, round_up
 
-# Within a stretch, the rows that leave may have this much leverage in all, and so may the rows that
-# join. That bounds how far from orthonormal a window's columns can be. A row's leverage is
+# Within a stretch, this limits the total leverage of the rows that leave, and that of the rows that
+# join. The limit bounds how far from orthonormal a window's columns can be. A row's leverage is
 # x'(X'X)⁻¹x, where X is the first window's predictors.
 MAX_LEVERAGE = 0.6
-# At most this share of the rows leaves or joins, so that the response's scale still suits.
+# At most this share of the rows leaves or joins, so that the response's scale remains suitable.
 MAX_CHANGED_SHARE = 1 / 16
 
 
@@ -42,9 +43,10 @@ def open_window(state: State, samples: Samples, window: int) -> None:
 
 @kernel
 def set_window(state: State, start: int, stop: int) -> None:
-    """Hide all observations of the current stretch but those from `start` up to `stop`.
+    """Hide all observations of the current stretch except those from `start` up to `stop`.
 
-    This leaves `state.basis` out of date, so the caller must build a new basis before it pivots.
+    This resets the size of the jitter (the noise that breaks ties). It also leaves `state.basis`
+    out of date, so the caller must build a new basis before pivoting.
     """
     design = state.design
     scalars = state.scalars
@@ -96,8 +98,9 @@ def _extend_stretch(state: State, samples: Samples, first: int) -> int:
     leaving_leverage = 0.0
     joining_leverage = 0.0
     for window in range(first + 1, len(spans)):
-        for end in range(2):  # the stretch stops if a start or a stop moves back, or too far ahead
-            if not spans[window - 1, end] <= spans[window, end] <= spans[first, end] + max_shift:
+        # Side 0 is a window's start, and side 1 its stop. Neither may move back, or too far ahead.
+        for side in range(2):
+            if not spans[window - 1, side] <= spans[window, side] <= spans[first, side] + max_shift:
                 return window
         for observation in range(spans[window - 1, 0], spans[window, 0]):
             leaving_leverage += _leverage(state, row_of(state, observation))

@@ -2,8 +2,8 @@
 
 The usual kernels are the compiled functions of `kernels.entries`. With p predictors they update a
 square matrix of p + 1 rows, so a pivot (one simplex step) costs them about p². This package has two
-faster methods. Both can be misled by ill-conditioned columns, so their answer counts only once its
-duality gap, a bound on how far its objective is above the optimum, is small.
+faster methods. Both can be misled by ill-conditioned columns, so an answer is accepted only if its
+duality gap is small. That gap bounds how far the answer's objective is above the optimum.
 
 The package is plain Python and numpy. Read the modules in this order:
 

@@ -1,10 +1,13 @@
 """A ridge fit by Mehrotra's interior-point method, whose dozen steps are one matrix product each.
 
-Each residual is split into two non-negative parts, `above` and `below` the fit. Each row's *dual*
-(at the optimum, the slope of its loss) lies in [τ − 1, τ], and its *slacks* are its distances to
-those bounds. At the optimum, above·upper_slack and below·lower_slack are 0 in every row. The steps
-keep all four factors positive, and shrink these *complementarity products* together. walks.py
-decides when to use the method.
+walks.py decides when to use the method. Each row has four variables, which the steps keep positive:
+
+- `above` and `below` are the two *parts* of the row's residual, which is above − below.
+- `upper_slack` and `lower_slack` are the distances of the row's *dual* from its bounds, τ and
+  τ − 1. At the optimum, the dual is the slope of the row's loss.
+
+At the optimum, the *complementarity products* above·upper_slack and below·lower_slack are 0 in
+every row. The steps shrink all these products together.
 """
 
 from collections.abc import Callable
@@ -17,19 +20,20 @@ from scipy.linalg.blas import dsyrk
 from mcsim.quantile.kernels.records import Fits, Floats
 from mcsim.quantile.large.scaled import ScaledProblem
 
-# With fewer predictors (or rows) than this, the compiled solver in kernels/ is faster.
+# With fewer predictors (or rows) than this, the compiled solver in kernels/ is faster. Both methods
+# prove their fits optimal, so this is a choice of speed.
 MIN_PREDICTORS = 128
 # The method stops after this many steps, whether or not it has converged.
 MAX_STEPS = 50
 # A step is cut to this share of its largest allowed length, so that no part or slack reaches 0.
 STEP_SHARE = 0.999
-# A row weighs at most this much in the normal equations, or rounding would swamp the penalty.
+# A row's weight in the normal equations is at most this, or rounding would swamp the penalty.
 MAX_ROW_WEIGHT = 1e10
 # The method has converged once the products sum to this share of the objective. By then it is clear
 # which rows the fit interpolates.
 CONVERGENCE_TOLERANCE = 1e-13
 # Ctrl-C cannot interrupt a call to BLAS, so one call does at most this many multiplications.
-# Where that splits a sum, it also decides the last bits of the fit.
+# Where the limit splits a sum, it also decides the last bits of the fit.
 MAX_MULTIPLICATIONS_PER_CALL = 4 * 10**9
 
 
@@ -54,7 +58,7 @@ class _Iterate(NamedTuple):
 
     def max_length(self, step: "_Iterate") -> float:
         """Return the largest share of a step, up to 1, that makes no part or slack negative."""
-        pairs = zip(self[1:], step[1:], strict=True)  # β may have any sign
+        pairs = zip(self[1:], step[1:], strict=True)  # skip field 0, β, which may have any sign
         shrink_rates = [(-change / values).max() for values, change in pairs]
         return 1.0 / max(1.0, *shrink_rates)
 
@@ -83,8 +87,8 @@ def fit_ridge(problem: ScaledProblem, l2: Floats) -> Fits | None:
         objective = loss + 0.5 * ridge @ point.beta**2
         if not point.complementarity > CONVERGENCE_TOLERANCE * objective:  # nan stops it too
             break
-    # In each row either the residual or a slack tends to 0. The fit passes through the row if it is
-    # the residual.
+    # In each row either the residual or a slack tends to 0. The fit passes through the rows in
+    # which the residual does.
     is_interpolated = point.above + point.below < np.minimum(point.upper_slack, point.lower_slack)
     dual = tau - point.upper_slack
     return problem.certify(point.beta, dual, is_interpolated, np.zeros(problem.m), ridge)
@@ -93,8 +97,8 @@ def fit_ridge(problem: ScaledProblem, l2: Floats) -> Fits | None:
 def _next_iterate(point: _Iterate, newton_step: _NewtonSolver) -> _Iterate:
     """Take one predictor-corrector step.
 
-    The predictor step aims at products of 0. How far it gets sets the target of the real step, and
-    its own products estimate the second-order term that Newton's linear model leaves out.
+    The predictor step aims at products of 0. Its progress sets the target of the corrector step.
+    The predictor's own products estimate the second-order term that Newton's linear model omits.
     """
     predictor = newton_step(np.zeros_like(point.above), np.zeros_like(point.below))
     predicted = point.moved(predictor, point.max_length(predictor))
@@ -109,12 +113,11 @@ def _next_iterate(point: _Iterate, newton_step: _NewtonSolver) -> _Iterate:
 
 def _newton_solver(problem: ScaledProblem, ridge: Floats, point: _Iterate) -> _NewtonSolver:
     """Factorise the normal equations at `point`, and return a function that solves for steps."""
-    x = problem.x
+    x = problem.x  # already multiplied by the user's weights
     beta, above, below, upper_slack, lower_slack = point
-    # Eliminating the parts and the slacks leaves a weighted ridge regression for β's step. These
-    # weights are not the user's, which `x` already includes.
-    weight = 1.0 / (above / upper_slack + below / lower_slack + 1.0 / MAX_ROW_WEIGHT)
-    normal = _weighted_gram(x, weight)
+    # Eliminating the parts and the slacks leaves a weighted ridge regression for β's step.
+    newton_weight = 1.0 / (above / upper_slack + below / lower_slack + 1.0 / MAX_ROW_WEIGHT)
+    normal = _weighted_gram(x, newton_weight)
     diagonal = normal.diagonal() + ridge
     np.fill_diagonal(normal, np.where(diagonal > 0, diagonal, 1.0))  # a column of zeros stays at 0
     factor = cho_factor(normal, lower=True, overwrite_a=True, check_finite=False)
@@ -125,9 +128,9 @@ def _newton_solver(problem: ScaledProblem, ridge: Floats, point: _Iterate) -> _N
         new_above = target_above / upper_slack
         new_below = target_below / lower_slack
         infeasibility = residuals - new_above + new_below
-        right_side = (dual + weight * infeasibility) @ x - ridge * beta
+        right_side = (dual + newton_weight * infeasibility) @ x - ridge * beta
         beta_step = cho_solve(factor, right_side, check_finite=False)
-        dual_step = weight * (infeasibility - x @ beta_step)
+        dual_step = newton_weight * (infeasibility - x @ beta_step)
         return _Iterate(
             beta=beta_step,
             above=new_above - above + above / upper_slack * dual_step,

@@ -1,12 +1,12 @@
 """Solve a problem with many predictors through a reduced problem that has the same solution.
 
-The reduced problem has fewer columns, and goes to the *kernels*: the compiled solver of
-kernels/entries.py. *Slopes* are the predictors' coefficients. The *dual solution* has a value for
-each of the n rows, the slope of that row's loss, and it proves that a fit is optimal.
+The reduced problem has fewer columns, and is solved by the *kernels*: the compiled solver of
+kernels/entries.py. *Slopes* are the predictors' coefficients. The *dual solution*, which proves
+that a fit is optimal, holds the derivative of each of the n rows' losses.
 
 With an l1 penalty, the reduced problem has a *working set* of the columns: those whose coefficients
-may be non-zero. With only a ridge penalty, its columns are coordinates in the span of the rows, so
-there are at most n. walks.py turns to this module where the faster methods fail or do not apply.
+may be non-zero. With only a ridge penalty, the columns are coordinates in the span of the rows, so
+there are at most n. walks.py uses this module where the faster methods fail or do not apply.
 """
 
 import numpy as np
@@ -17,12 +17,13 @@ from mcsim.quantile.kernels.records import Fits, Floats, Penalties, allocate_fit
 from mcsim.quantile.large import interior
 from mcsim.quantile.large.scaled import ScaledProblem
 
-# The working set grows by at least this many columns at a time, the worst violations first.
+# The working set grows by at least this many columns at a time, the worst violations first
+# (see `fit_working_set`). This tunes speed, and the fit is optimal for any positive value.
 MIN_ADDED_COLUMNS = 24
 # A column can stay out of the working set if its violation is at most this.
 VIOLATION_TOLERANCE = 1e-11
 # Ctrl-C cannot interrupt a call to LAPACK, so one call takes at most this many rows. With more
-# rows than this, it also decides the axes of the reduced problem, and so the last bits of the fit.
+# rows, the limit also decides the axes of the reduced problem, and so the last bits of the fit.
 MAX_ROWS_PER_CALL = 256
 
 
@@ -75,7 +76,7 @@ class ReducedSolver:
         """Return the ridge fit at λ = `l2`, by the interior-point method first if `try_interior`.
 
         Once the columns are rescaled to equal weights, a ridge penalty is indifferent to rotation,
-        and its β lies in the span of the rows. Unpenalised columns are kept as they are.
+        and β is in the span of the rows. Unpenalised columns are kept as they are.
         """
         is_penalised = self.l2_weight > 0
         root_weight = np.sqrt(self.l2_weight[is_penalised])
@@ -100,7 +101,7 @@ class ReducedSolver:
 
     def _full_fit(self, reduced_fit: Fits) -> Fits:
         """Return the fit of the whole problem, from the reduced one and `self.slopes`."""
-        rows = reduced_fit.interpolated[reduced_fit.interpolated >= 0]
+        rows = reduced_fit.interpolated[reduced_fit.interpolated >= 0]  # −1 is padding
         interpolated = np.full(self.problem.m, -1)
         interpolated[: len(rows)] = rows
         intercept = reduced_fit.coef[0] - self.problem.x_centre @ self.slopes
@@ -108,7 +109,10 @@ class ReducedSolver:
         return reduced_fit._replace(coef=coef, interpolated=interpolated)
 
     def _fit_with_kernels(self, x: Floats, start: Floats, l1: Floats, l2: Floats) -> Fits:
-        """Fit the predictors `x`. After the first fit, start warm from the slopes `start`."""
+        """Fit the predictors `x`, and update `self.last_fit` and `self.dual`.
+
+        Every fit but the first starts from the slopes `start`.
+        """
         n, p = x.shape
         state = allocate_state(n, p)
         fits = allocate_fits((1, 1, 1), p)
@@ -148,7 +152,7 @@ def _row_span(x: Floats) -> tuple[Floats, Floats]:
         rounding = np.finfo(float).eps * max_rank * np.abs(block).max(initial=0.0)
         new_axes = _axes_outside(axes[:rank], block, rounding)
         if rank:  # project again: rounding tilts the weak components toward the earlier axes
-            # The new axes have length 1, so 0.5 drops what lies mostly within the earlier ones.
+            # The new axes have length 1, so 0.5 drops any that is mostly within the earlier ones.
             new_axes = _axes_outside(axes[:rank], new_axes, 0.5)
         axes[rank : rank + len(new_axes)] = new_axes
         rank += len(new_axes)

@@ -1,8 +1,8 @@
 """The data of one fit, centred and scaled, and the proof that a fit to them is optimal.
 
 The methods of this package work on a `ScaledProblem`, and pass each answer to its `certify`. The
-proof is a small *duality gap*, which bounds how far the objective is above the optimum. It needs a
-*dual* for each row: a value in [τ − 1, τ] that is, at the optimum, the slope of the row's loss.
+proof is a small *duality gap*, which bounds how far the objective is above the optimum. The gap
+needs each row's *dual*: a value in [τ − 1, τ] that is, at the optimum, the derivative of its loss.
 kernels/gap.py has the formulas, and explains a *perfect* fit and the *ordinary loss*.
 """
 
@@ -53,10 +53,11 @@ class ScaledProblem:
         self.x *= self.weight[:, None]
 
         self.y_centre = float(np.median(y)) if samples.has_intercept else 0.0
-        # `or` passes over a scale of 0.
+        # Take the first of these scales that is not 0.
         self.y_scale = typical_distance(y) or float(np.abs(y).max()) or 1.0
         self.y = self.weight * (y - self.y_centre) / self.y_scale
-        # This penalty forces a coefficient to 0: it exceeds |x'dual| for any scaled column x.
+        # A coefficient is 0 once its l1 penalty exceeds |x'dual|, where x is its scaled column.
+        # `max_l1` exceeds that product for any column, so a larger penalty would change nothing.
         self.max_l1 = 2.0 * self.weight.max() * self.n
 
     def find_redundant(self) -> Booleans:
@@ -65,7 +66,7 @@ class ScaledProblem:
         triangle = np.asarray(np.linalg.qr(self.x[:, first:], mode="r"))
         # The diagonal has the length of the part of each column that earlier ones do not explain.
         lengths = np.abs(triangle.diagonal()) / np.sqrt(self.n)
-        return lengths[1 - first :] < REDUNDANT_LENGTH  # without the intercept's
+        return lengths[1 - first :] < REDUNDANT_LENGTH  # drops the intercept's entry, if any
 
     def scale_l1(self, l1: Floats) -> Floats:
         """Convert the user's p penalties l1(j)·|β(j)| to the m of the scaled problem."""
@@ -107,7 +108,7 @@ class ScaledProblem:
         objective = losses.sum() + penalties.sum()
 
         # A fit counts as perfect here only if it interpolates every row. Any other fit without loss
-        # gets a denominator of 0, and so fails. It is left to the solver in kernels/, which
+        # has a denominator of 0, and so fails. Such a fit is left to the solver in kernels/, which
         # estimates the rounding error.
         beta_size = 1.0 + np.abs(beta).sum()
         is_perfect = bool(is_interpolated.all())
@@ -134,13 +135,13 @@ class ScaledProblem:
 
 
 def round_to_zero(beta: Floats) -> Floats:
-    """Return `beta` with 0 for each slope that is only rounding error.
+    """Return `beta` with 0 for each slope (a predictor's coefficient) that is only rounding error.
 
     With tied data, a slope can be 0 even though the simplex method does not hold it at 0.
     """
     size = 1.0 + np.abs(beta).sum(axis=-1, keepdims=True)
     is_rounding = np.abs(beta) < ZERO_TOLERANCE * size
-    is_rounding[..., 0] = False  # the intercept is no slope
+    is_rounding[..., 0] = False  # the intercept is never rounded
     return np.where(is_rounding, 0.0, beta)
 
 

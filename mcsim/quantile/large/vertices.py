@@ -5,9 +5,9 @@ them, the *non-basic* ones, are held at 0, and a *pivot* moves to a neighbouring
 kernels/tableau.py describes the tableau.
 
 The compiled code in kernels/simplex.py makes the pivots, a *batch* at a time, and leaves their
-updates of the tableau *pending*. Between batches, this module applies the updates with BLAS. It
-also *proves* each answer: it computes from the data the *gap*, a bound on how far the objective is
-above the optimum. When rounding has spoiled a proof, it refines the tableau's vectors.
+updates of the tableau *pending*. Between batches, this module applies the updates with BLAS. The
+module also *proves* each answer, by computing from the data the *gap*: a bound on how far the
+objective is above the optimum. If rounding has spoiled a proof, the tableau's vectors are refined.
 """
 
 from collections.abc import Iterator
@@ -25,6 +25,7 @@ from mcsim.quantile.kernels.tableau import MAX_PENDING, allocate_tableau
 from mcsim.quantile.large.scaled import ScaledProblem, round_to_zero
 
 # Along the l1 path, the vertex is proved optimal once in this many batches, and at the path's end.
+# A smaller number finds rounding error sooner, and takes more time.
 BATCHES_BETWEEN_PROOFS = 8
 
 
@@ -38,7 +39,7 @@ class SimplexSolver:
     def __init__(self, problem: ScaledProblem) -> None:
         self.problem = problem
         # The pivots see the response with this fixed noise added, so that ties cannot cycle.
-        # Another seed could pick another of several equally good fits.
+        # Changing the seed could change which of several equally good fits is found.
         noise = np.random.default_rng(0).uniform(-1.0, 1.0, problem.n)
         self.jitter = JITTER * np.maximum(problem.weight, np.abs(problem.y) / OUTLIER_SIZE) * noise
         self.tableau = allocate_tableau(problem.x, problem.y, self.jitter, problem.tau)
@@ -61,8 +62,8 @@ class SimplexSolver:
         tableau = self.tableau
         # Start from the fit at λ = ∞, in which every penalised coefficient is 0.
         self._optimise(problem.scale_l1(np.where(l1_weight > 0, np.inf, 0.0)))
-        # Predictors with an infinite weight keep that penalty. The others get λ times their weight
-        # in its place. Predictor j is variable j + 1, because the intercept comes first.
+        # Replace that fixed penalty by λ times the weight, except where an infinite weight drops
+        # the predictor. Predictor j is variable j + 1, because the intercept comes first.
         allowed = np.flatnonzero(l1_weight < np.inf)
         tableau.lower[allowed + 1] = tableau.upper[allowed + 1] = 0.0
         tableau.l1_weight[allowed + 1] = l1_weight[allowed] / problem.x_scale[allowed]
@@ -75,7 +76,7 @@ class SimplexSolver:
                 break
             if status == simplex.DONE:
                 # Prove the last piece at its own λ. At λ = 0 the objective may be 0, and then no
-                # gap is small beside it.
+                # relative gap is small.
                 tableau.scalars.lam = pieces.lam[count - 1]
             if status == simplex.DONE or batch % BATCHES_BETWEEN_PROOFS == 0:
                 fit = self._prove_with_refinement(self._path_l1(), is_on_path=True)

@@ -1,12 +1,12 @@
 """Fit and tune problems with many predictors. `Solver` calls the public functions here.
 
-Each window w (a range of rows) and quantile t is solved by itself. A *point* of `penalties` is one
-pair of strengths l1 and l2. A *walk* goes through the points from the largest down, because the
-fits are sparse at first, and each fit starts from the one before. `_MethodChooser` picks the method
-for each fit. kernels/records.py describes the arguments, and the *l1 path* with its *pieces*.
+Each window (a range of rows) is solved separately at each quantile. w and t are their indices. A
+*point* of `penalties` is one pair of strengths l1 and l2. A *walk* visits the points from the
+largest down, because the fits are then sparse at first, and each fit starts from the one before.
+`_MethodChooser` picks the method for each fit.
 
-A criterion c, such as BIC, scores a fit by log(loss) + size_penalties[w, c, size], and the lowest
-score wins. `size_penalties` belong to the criteria, and have no part in the fits' objective.
+A criterion c, such as BIC, scores a finished fit by log(loss) + size_penalties[w, c, size], and the
+lowest score wins. kernels/records.py describes the arguments, and the *l1 path* with its *pieces*.
 """
 
 from collections.abc import Iterator
@@ -49,8 +49,8 @@ def tune_grid(
     """Return each criterion's best fit among the points of `penalties`.
 
     A fit's size is the number of rows that it interpolates if `counts_rows`, and otherwise of its
-    non-zero slopes. If `is_wide` (p ≥ n), the walk stops at the first size above n/2. Nearer to
-    interpolation, log(loss) falls by more than any criterion's penalty.
+    non-zero slopes. If `is_wide` (p ≥ n), the walk stops at the first size above n/2. Larger fits
+    come so near to interpolation that log(loss) falls by more than any criterion's penalty.
     """
     criteria = size_penalties.shape[1]
     fits = allocate_fits((*penalties.l1.shape[:2], criteria), samples.x.shape[1])
@@ -115,7 +115,7 @@ def redundant_columns(samples: Samples, w: int) -> list[int]:
 def _one_blas_thread() -> AbstractContextManager[object]:
     """Return a context in which BLAS runs on one thread.
 
-    More threads would change the fits' last bits, and numpy's and scipy's get in each other's way.
+    More threads would change the fits' last bits, and numpy's and scipy's thread pools compete.
     """
     return _thread_controller().limit(limits=1, user_api="blas")
 
@@ -153,6 +153,7 @@ def _walk_down(
         is_dropped = np.isinf(l1_weights[point])
         finite_l1 = np.where(is_dropped, 0.0, l1_weights[point]) * l1[point]
         fit = methods.fit(np.where(is_dropped, np.inf, finite_l1), l2[point])
+        # Convert the window's row numbers to the whole sample's. −1 is padding.
         rows = np.where(fit.interpolated >= 0, fit.interpolated + window_start, -1)
         yield point, fit._replace(interpolated=rows, l1=l1[point], l2=l2[point])
 
@@ -208,4 +209,4 @@ class _MethodChooser:
         if self.is_wide or not try_interior:
             return self.reduced.fit_in_row_span(l2, try_interior)
         fit = interior.fit_ridge(self.problem, l2 * self.l2_weight)
-        return fit or self.reduced.fit_in_row_span(l2, try_interior=False)  # None if not proved
+        return fit or self.reduced.fit_in_row_span(l2, try_interior=False)  # `fit` may be None
