@@ -1,11 +1,12 @@
 """Blocks of predictors: the base class `Block`, and the VAR, local-to-unity and triangular types.
 
-A *block* is a group of predictors that follow one model, and its *keys* are the settings that the
-user gives it. A *process* (`dgp.DGP`) draws a sample of n *pairs* of x(t−1) and y(t). It draws the
-innovations of all its blocks together, since they may be correlated. Each block then turns its own
-columns of innovations into series. `Block` explains how to add a type.
+A *block* is a group of predictors that follow one model. Its *keys* are the user's settings for it.
 
-Users' pickles hold the blocks, so these classes must keep their module, names and attributes.
+A data-generating process (`dgp.DGP`) draws a sample of n *pairs* of x(t−1) and y(t). The process
+draws the innovations of all its blocks together, since they may be correlated. Each block then
+turns its own columns of innovations into series. `Block` explains how to add a type.
+
+Do not move or rename these classes or their attributes: users' pickles would no longer load.
 """
 
 from abc import abstractmethod
@@ -43,8 +44,9 @@ class Block(InnovationKeys, RegisteredSpec):
     - the field `type: Literal["name"] = "name"`, with the name that it has in the registry
     - a pydantic field for each key of its own. `keys.py` has types for keys that hold numbers
     - the property `width`, which is the number of series k
-    - `check()`, which refuses bad values of those keys
     - `generate(innovations, n)`, which turns the innovations into the series
+
+    If the subclass's own keys can have bad values, override `check()` to refuse them.
 
     Every block inherits the keys `scale`, `ar`, `ma`, `skew`, `volatility`, `correlation`,
     `error_correlation` and `names`, which `VAR` documents. This class checks them and the process
@@ -63,21 +65,22 @@ class Block(InnovationKeys, RegisteredSpec):
     def width(self) -> int:
         """The number of series, k. It is read before `check`, so it must not fail on bad keys."""
 
-    @abstractmethod
     def check(self) -> None:
-        """Raise `InvalidKey` if the subclass's own keys are out of range or do not fit together."""
+        """Raise `InvalidKey` if the subclass's own keys are invalid. By default, do nothing."""
 
     @abstractmethod
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
         """Return the block's series, with a row for each period and a column for each series.
 
         `innovations` has the shape (burn_in + n + 1, k), where n is the process's number of pairs.
-        They are the block's only source of randomness. A row of the result may depend on the
-        innovations of its own period and of earlier ones, but not of later ones.
+        The innovations are the block's only source of randomness. A row of the result may depend
+        on the innovations of its own period and of earlier ones, but not of later ones.
 
         A block that uses the burn-in returns all burn_in + n + 1 rows. A block that starts with
-        the sample, such as a random walk, uses `innovations[-n - 1:]` and returns n + 1 rows. In
-        both cases, the sample's `x` gets the n rows before the last, since x lags y by a period.
+        the sample, such as a random walk, uses `innovations[-n - 1:]` and returns n + 1 rows.
+
+        In both cases, number the last n + 1 periods from 0 to n. Periods 0 to n − 1 become the rows
+        of the sample's `x`, and predict y in periods 1 to n. The block's period n is discarded.
         """
 
     @model_validator(mode="after")
@@ -154,7 +157,8 @@ class VAR(Block):
     @property
     def width(self) -> int:
         """The number of series: `size` if it is given, or else the size of the lag matrices."""
-        return self.size or (np.shape(self.lags)[-1] if np.ndim(self.lags) == 3 else 1)
+        has_matrices = np.ndim(self.lags) == 3
+        return self.size or (np.shape(self.lags)[-1] if has_matrices else 1)
 
     def companion(self) -> np.ndarray:
         """Return the companion matrix, which writes the VAR as one of order 1."""
@@ -198,7 +202,7 @@ class VAR(Block):
         return self.width, companion, companion @ np.resize(self.start, len(companion))
 
     def generate(self, innovations: np.ndarray, n: int) -> np.ndarray:
-        """Return the series. They include the burn-in only if the block is stationary."""
+        """Return the series, with the burn-in only if the block is stationary."""
         k, companion, from_start = self._recursion
         if not self.stationary:
             innovations = innovations[-n - 1 :]
