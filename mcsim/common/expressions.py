@@ -1,10 +1,10 @@
-"""Expressions in a spec (the user's settings): strings such as "=ceil(sqrt(n))".
+"""Evaluate the expressions among a user's settings: strings such as "=ceil(sqrt(n))".
 
-A *factor* is a setting that varies across a study, such as `n`, and a *cell* is one combination of
-the factors' values. A *parameter* is a further named value that the experiment defines.
+An expression starts with an equals sign, and is evaluated for each cell of a study. It may use the
+cell's factors, the *parameters* (the named values in the experiment's `[parameters]` table) and
+`FUNCTIONS`. The library simpleeval does the evaluation, so an expression cannot run other code.
 
-An expression starts with an equals sign, and is evaluated for each cell. It may use the factors,
-the parameters and `FUNCTIONS`. simpleeval evaluates it, so it cannot run other code.
+docs/glossary.md defines experiment, spec, study, factor and cell.
 """
 
 import ast
@@ -33,8 +33,8 @@ def evaluate(table: Keys, names: Keys, source: str = "", used: set[str] | None =
     """Return a copy of `table` in which every expression, at any depth, is replaced by its value.
 
     `names` holds the variables that expressions may use, and `source` is the file to name in an
-    error. Every word in an expression is added to `used`, so that the caller can warn of factors
-    and parameters that nothing uses.
+    error. Every word in an expression is added to the set `used`, so that the caller can warn of
+    factors and parameters that nothing uses.
     """
 
     def evaluate_within(value: UserValue, keys: KeyPath) -> UserValue:
@@ -74,7 +74,7 @@ def cell_variables(parameters: Keys, factors: Keys, used: set[str] | None = None
     """Return the variables that expressions can use in one cell: its factors and the parameters.
 
     A factor overrides a parameter of the same name. The parameters are evaluated in order, so each
-    may use the factors and the parameters before it.
+    may use the factors and the parameters before it. `used` is updated as in `evaluate`.
     """
     names = dict(factors)
     for name, value in parameters.items():

@@ -12,7 +12,7 @@ import numpy as np
 from mcsim.common.types import Label, UserValue
 
 Axes = dict[str, list[Label]]  # each dimension's labels, in the order of the array's axes
-Shapes = dict[str, Axes]  # the axes of each of a method's results
+Shapes = dict[str, Axes]  # the axes of each of a method's results, by the result's name
 
 
 class LabelledArray(NamedTuple):
@@ -25,10 +25,10 @@ class LabelledArray(NamedTuple):
 def category_dim(result: str) -> str:
     """Return the name of the dimension whose labels are the strings that a result takes.
 
-    Such a result is stored as 1 at the string that was returned and 0 at the others. Its mean over
-    the replications is therefore the share of each string.
+    A result that is a string is stored one-hot: 1 for the returned string, and 0 for the others.
+    Its mean over the simulated data sets is therefore the share of each string.
 
-    Saved results contain this name, so its form must not change.
+    Do not change the form of this name: saved results contain it.
     """
     return f"{result}_category"
 

@@ -1,14 +1,16 @@
 """A lease: the right to do something, which one process holds at a time, across hosts.
 
 mcsim takes a lease to merge saved results into their arrays, and to compile a function of the
-solver. A lock would not do, because on many clusters a lock holds only within one node. A lease
-needs only folders:
+solver. A file lock is not enough, because on many clusters a lock holds only within one node. A
+lease needs only folders:
 
     PLACE/                  exists while the lease is held
     PLACE/HOLDER/           the holder's own folder, with a random name
     PLACE/HOLDER/pulse-N/   its heartbeat: a thread keeps renaming this with the next N
 
-The heartbeat shows in a listing, so it is up to date even on NFS, and no two clocks need to agree.
+Waiting processes read the heartbeat from a folder listing, which is up to date even on NFS. No two
+clocks need to agree.
+
 If the heartbeat stops, a waiting process *evicts* the holder by removing the holder's folder.
 
 An evicted holder may only have been paused, and may wake up. That is harmless if the lease merely
@@ -27,14 +29,15 @@ from mcsim.common.shared_files import DRAFT_SUFFIX, claim_name, list_folder, uni
 
 HEARTBEAT_SECONDS = 0.5  # the time between two heartbeats
 # A holder is evicted after this long without a heartbeat. Keep it far above `HEARTBEAT_SECONDS`,
-# although evicting too soon only wastes work.
+# or live holders are evicted. That would waste their work, but damage no data.
 EVICTION_SECONDS = 10.0
 
 
 class Lease:
     """One process's claim to the lease at `place`, which is a path in an existing folder.
 
-    Call `try_to_take`. If it succeeds, do the work within `held`. If not, `wait_for_holder`.
+    Call `try_to_take`. If it succeeds, do the work within `held`. If not, call `wait_for_holder`
+    and try again: waiting does not take the lease.
     """
 
     def __init__(self, place: Path) -> None:
@@ -51,10 +54,10 @@ class Lease:
             (draft / self.folder.name).mkdir()
             (draft / self.folder.name / "pulse-0").mkdir()
             with suppress(OSError):
-                self.place.rmdir()  # works only if it is empty. Windows would not rename over it
+                self.place.rmdir()  # only if it is empty: Windows cannot rename onto a folder
             return claim_name(draft, self.place)
         except FileNotFoundError:
-            if self.place.parent.is_dir():  # the holder mistook the draft for a leftover
+            if self.place.parent.is_dir():  # the holder deleted the draft as a leftover
                 return False
             raise
         finally:
@@ -88,7 +91,7 @@ class Lease:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Keep up the heartbeat of a lease that has been taken, and release it at the end."""
+        """Run the heartbeat of a lease that has been taken, and release the lease at the end."""
         released = threading.Event()
         heartbeat = threading.Thread(target=self._beat_until, args=(released,), daemon=True)
         heartbeat.start()

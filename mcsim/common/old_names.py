@@ -1,11 +1,11 @@
-"""Reading pickles that name classes and functions by the places they had in earlier releases.
+"""Reading pickles that name classes and functions by their locations in earlier releases.
 
 A *store* is the folder of a study's saved results. If the experiment was built in Python, the store
 holds a pickle of it, and a pickle refers to a class or function by its module and name. When you
 move or rename something that a store can hold, add a line to `MOVED`.
 
-The table does not help with pickles that users load themselves, such as a fitted estimator. The
-classes in those keep their module, name and attributes for good. CONTRIBUTING.md lists them.
+The table does not help with pickles that users load themselves, such as a fitted estimator. Never
+move or rename the classes in such pickles, or their attributes. CONTRIBUTING.md lists them.
 """
 
 import io
@@ -14,8 +14,8 @@ import pkgutil
 
 from mcsim.common.types import UserValue
 
-# From "module:name" in a pickle to "module:name" today. Never remove a line. A name is looked up
-# only once, so if something moves again, update the right side of its existing lines too.
+# From "module:name" in a pickle to "module:name" today. Never remove a line, or old stores will
+# not load. Entries are not chained, so if something moves again, update its existing entries too.
 MOVED = {
     "mcsim.forecast.methods:Estimator": "mcsim.forecast.old_pickles:OldMethod",
     "mcsim.forecast.methods:configured": "mcsim.forecast.user_methods:configure_regressor",
@@ -46,5 +46,5 @@ class _Unpickler(pickle.Unpickler):
 
 
 def loads(pickled: bytes) -> UserValue:
-    """Unpickle as `pickle.loads` does, and look up what has moved in its new place."""
+    """Unpickle as `pickle.loads` does, but resolve old names through `MOVED`."""
     return _Unpickler(io.BytesIO(pickled)).load()

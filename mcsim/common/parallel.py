@@ -15,7 +15,8 @@ from mcsim.common.progress import Progress
 PartT = TypeVar("PartT")
 ResultT = TypeVar("ResultT")
 
-# Work that takes less time than this is worth neither starting processes nor a progress bar.
+# Work that takes less time than this runs in this process, without a progress bar. The value
+# affects no result.
 LONG_SECONDS = 8.0
 
 
@@ -45,7 +46,7 @@ class LocalWorkers(NamedTuple):
 
         progress = Progress(self.shows_progress, unit)
         calls = []
-        # This process too uses one BLAS thread, so that no result depends on the number of workers.
+        # Use one BLAS thread, as the workers do, so that no result depends on their number.
         with closing(progress), threadpool_limits(1):
             for call, workers in self._call_in_order(function, parts):
                 calls.append(call)
@@ -66,7 +67,7 @@ class LocalWorkers(NamedTuple):
     ) -> Iterator[tuple[_FinishedCall[ResultT], int]]:
         """Yield each part's finished call, and the number of workers then in use.
 
-        The calls run in this process until their times show that the rest is worth spreading.
+        The calls run in this process until their times show that the rest should run in parallel.
         """
         for number, part in enumerate(parts):
             started = time.monotonic()
@@ -74,7 +75,7 @@ class LocalWorkers(NamedTuple):
             seconds = time.monotonic() - started
             yield call, 1
             remaining = parts[number + 1 :]
-            # The first call's time is no guide, since it includes loading libraries.
+            # The first call's time is not representative, since it includes loading libraries.
             if number > 0 and self.workers > 1 and seconds * len(remaining) > LONG_SECONDS:
                 workers = min(self.workers, len(remaining))
                 for call in _call_in_processes(function, remaining, workers):

@@ -11,10 +11,10 @@ LOG_SECONDS = 30  # the longest time between two progress lines in a log
 
 
 class Progress:
-    """Shows messages, and how much of some work is done. Unless `shown`, it prints nothing.
+    """Shows messages, and how much of some work is done. Prints nothing unless `shown`.
 
-    A terminal gets a live bar. A log file gets a line for each tenth of the work, and at least
-    one every `LOG_SECONDS`.
+    On a terminal it draws a live bar. In a log file it writes a line for each tenth of the work,
+    and at least one every `LOG_SECONDS`.
     """
 
     def __init__(self, shown: bool = True, unit: str = "replications") -> None:
@@ -22,7 +22,7 @@ class Progress:
         self.unit = unit
         self._bar: rich.progress.Progress | None = None
         # The tenths of the work that were done at the last logged line, and whether that line had
-        # an alarm. When either changes, a new line is due.
+        # an alarm. When either changes, a new line is logged. −1 makes the first update log one.
         self._logged_stage = -1, False
         self._logged_at = 0.0  # 0 means that no line has been logged yet
 

@@ -1,7 +1,7 @@
-"""Files on a shared file system: written whole or not at all, and read past its caches.
+"""Files on a shared file system: written whole or not at all, and read despite stale caches.
 
-NFS and similar file systems remember for up to a minute that a name was absent, and how long a
-file was. A folder's listing is always up to date, so the functions here trust the listing.
+NFS and similar file systems cache a name's absence, and a file's size, for up to a minute. A
+folder's listing is always up to date, so the functions here trust the listing.
 
 A *draft* is a file or folder that is written under a temporary name, and renamed once complete.
 """
@@ -20,10 +20,10 @@ from typing import IO, TypeVar
 T = TypeVar("T")
 
 DRAFT_SUFFIX = ".partial"  # `engine/store/compaction.py` deletes leftover drafts by this suffix
-CACHE_SECONDS = 65  # the longest that a cache is expected to deny that a file exists
+CACHE_SECONDS = 65  # the longest that a cache is expected to report an existing file as absent
 READER_SECONDS = 5  # on Windows, how long a writer waits for readers to close the old file
 
-# Linux's statx call, or None where there is none. The flags make it ask the file server about an
+# Linux's statx call, or None if it is unavailable. The flags make it ask the file server about an
 # open file. Their values come from Linux's headers.
 _statx = getattr(ctypes.CDLL(None), "statx", None) if sys.platform == "linux" else None
 _AT_EMPTY_PATH = 0x1000
@@ -133,8 +133,8 @@ def read_uncached(path: Path) -> bytes:
 def _with_retries(action: Callable[[Path], T], path: Path) -> T:
     """Return `action(path)`, and retry for as long as the path is listed but not found.
 
-    If the path's folder lists it, then "no such file" can only come from an outdated cache. The
-    exception is a symbolic link, whose target may really be missing, so a link is not retried.
+    If the path's folder lists it, then "no such file" can only come from an outdated cache. A
+    symbolic link is not retried, because its target may really be missing.
     """
     deadline = time.monotonic() + CACHE_SECONDS
     while True:

@@ -2,12 +2,13 @@
 
 A *spec* is the settings of an experiment, a data-generating process or a site (a cluster). It can
 come from several places: its own file, a file that it names with the key `use`, and `--set` on the
-command line. So each table (a dict) remembers the *origin* of each key: the file in which the key
-was written, and its dotted name there. Error messages point to the origin, and relative paths
-start from the origin's folder.
+command line. A spec is held as `Keys`, a dict of settings by name, which TOML calls a *table*.
+
+Each table records the *origin* of each key: the file in which the key was written, and its dotted
+name there. Error messages point to the origin, and relative paths start from the origin's folder.
 
 A *bundled* file is one that comes with mcsim and can be given by its name alone. Its `kind` is the
-folder that it lies in, such as "experiments" or "dgps".
+folder that contains it, such as "experiments" or "dgps".
 """
 
 import codecs
@@ -81,7 +82,10 @@ def folder_of(table: Keys, key: str) -> Path:
     That is the folder of the key's file, or the working folder if the key came from no file.
     """
     origins = _origins_of(table)
-    return origins[key][0].parent if key in origins else Path()
+    if key not in origins:
+        return Path()
+    path, _ = origins[key]
+    return path.parent
 
 
 def key_location(table: Any, keys: Iterable[str | int], source: str = "") -> str:
@@ -120,7 +124,7 @@ def bundled_files(kind: str) -> dict[str, Path]:
 
 
 def experiment_path(source: str) -> Path:
-    """Return an experiment's file, given the bundled name or the path that a store records."""
+    """Return an experiment's file, given the bundled name or the path that saved results record."""
     return bundled_files("experiments").get(source, Path(source))
 
 
@@ -190,7 +194,7 @@ def read_toml(path: Path) -> TomlTable:
 
 @functools.lru_cache(maxsize=32)
 def _parse_toml(data: bytes) -> Keys:
-    """Parse a file's content. The result is cached, so copy it before you change it."""
+    """Parse a file's content. The result is cached and shared, so do not modify it."""
     return tomllib.loads(decode(data))
 
 
@@ -210,7 +214,7 @@ def merge_tables(base: Keys, changes: Keys) -> TomlTable:
 def resolve_use(table: Keys, kind: str, visited: tuple[Path, ...] = ()) -> TomlTable:
     """Return the keys of the file that a table names with `use`, updated with the table's own.
 
-    That file may have a `use` too. `visited` holds the files on the way there, to detect a cycle.
+    That file may have a `use` too. `visited` holds the files read so far, to detect a cycle.
     """
     own_keys = keep_origins(table, ((key, value) for key, value in table.items() if key != "use"))
     if "use" not in table:

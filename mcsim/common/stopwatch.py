@@ -12,8 +12,8 @@ class Stopwatch:
     """A clock that can be paused. Pauses may be nested."""
 
     def __init__(self) -> None:
-        # Called when the clock stops or starts again. A runner (the process that runs the steps)
-        # sets this, to report pauses to the process that enforces its timeouts.
+        # Called with True when the clock stops, and False when it resumes. A runner (the process
+        # that runs the steps) sets this, to report pauses to the process that enforces timeouts.
         self.on_change: Callable[[bool], None] = lambda is_paused: None
         self._open_pauses = 0
         self._paused_at = 0.0
@@ -46,7 +46,7 @@ STOPWATCH = Stopwatch()  # the one clock of this process
 
 @contextmanager
 def untimed() -> Iterator[None]:
-    """Leave the time that is spent in this context out of the current step's time."""
+    """Exclude the time spent in this context from the current step's time."""
     STOPWATCH.pause()
     try:
         yield

@@ -20,11 +20,11 @@ UserValue: TypeAlias = Any
 # A function of the user's. mcsim passes it arguments by name, so its signature is unknown.
 UserFunction: TypeAlias = Callable[..., UserValue]
 
-# What names a position along a dimension, or a level of a factor. A boolean counts as an int.
+# The name of a position along a dimension, or of a factor's level. A boolean counts as an int.
 # If a factor does not apply to a cell, the cell has the label None for that factor.
 Label: TypeAlias = str | int | float | None
 
-# One value of a factor. A number or a text is its own label. A list or table gets a text label.
+# One value of a factor. A number or string is its own label. A list or table has a string label.
 Level: TypeAlias = Json
 
 # Each library's version, by name. The keys "python", "machine" and "cpu" describe the platform.

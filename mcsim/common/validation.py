@@ -36,7 +36,7 @@ class Spec(BaseModel):
     """The base class of validated specs. They are immutable, and refuse unknown keys.
 
     A store (a folder of saved results) records a spec without the keys that have their defaults.
-    So if you change a default, existing stores do not notice that their results are outdated.
+    Avoid changing a default: existing stores would not detect that their results are outdated.
     """
 
     model_config = ConfigDict(
@@ -44,7 +44,7 @@ class Spec(BaseModel):
     )
 
     def __eq__(self, other: object) -> bool:
-        """Compare the keys alone. A spec may also hold cached arrays, which `==` cannot compare."""
+        """Compare only the keys. A spec may also hold cached arrays, which `==` cannot compare."""
         if not isinstance(other, type(self)):
             return False
         return self is other or self.model_dump() == other.model_dump()
@@ -102,7 +102,7 @@ def _refuse_boolean(value: T) -> T:
     return value
 
 
-OneOrMany = BeforeValidator(_wrap_in_list)  # lets one value stand for a list of one
+OneOrMany = BeforeValidator(_wrap_in_list)  # accepts a single value as a list of one
 Numbers = Annotated[Any, BeforeValidator(_to_finite_floats)]  # a number, or nested lists of them
 NonNegativeInt = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=0)]
 PositiveInt = Annotated[NonNegativeInt, Field(ge=1)]
@@ -114,8 +114,8 @@ def validate(
 ) -> SpecT:
     """Return `table` as a `model`, or raise an `InputError` with a line for each problem.
 
-    The other arguments serve error messages. `source` is the file that holds the table, and `at` is
-    the path to the table within that file, such as ("methods", "my_lasso").
+    The other arguments are for error messages. `source` is the file that holds the table, and `at`
+    is the path to the table within that file, such as ("methods", "my_lasso").
     """
     try:
         return model.model_validate(table)

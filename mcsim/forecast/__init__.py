@@ -1,7 +1,7 @@
 """Out-of-sample evaluation of quantile forecasts, for simulated and for real data.
 
 pairs
-    Line up each row of predictors with the outcome that it forecasts.
+    Align each row of predictors with the outcome that it forecasts.
 windows
     The settings in the `[forecast]` table, and the rows that each forecast is fitted on.
 methods, benchmarks
@@ -15,5 +15,5 @@ old_pickles
 """
 
 # The names of the benchmarks: a quantile autoregression, and the sample quantile. They are here so
-# that `mcsim --help` can list them without numpy.
+# that `mcsim --help` can list them without importing numpy.
 BENCHMARKS = ("ar", "quant")

@@ -38,8 +38,8 @@ class Benchmark(Spec):
 def _sample_quantiles(windows: Windows) -> np.ndarray:
     """Return the quantiles of each window's outcomes, with shape (windows, quantiles).
 
-    The values are those of `np.quantile` with linear interpolation. Calling that for each window
-    would cost as much as the QR fits, so the outcomes are sorted once for all windows.
+    The values are those of `np.quantile` with linear interpolation. Calling `np.quantile` for each
+    window would cost as much as the QR fits, so the outcomes are sorted once for all windows.
     """
     order = windows.y.argsort()
     sorted_y = windows.y[order]
@@ -47,7 +47,7 @@ def _sample_quantiles(windows: Windows) -> np.ndarray:
     taus = np.array(windows.taus)
     quantiles = []
     for start, stop in windows.spans.tolist():
-        # `order` has the row of each sorted outcome, so this picks the window's, still sorted.
+        # `order` has the row of each sorted outcome. The mask picks this window's outcomes, sorted.
         in_window = sorted_y[(start <= order) & (order < stop)]
         count = len(in_window)
         quantiles.append(np.interp(taus * (count - 1), ranks[:count], in_window))

@@ -67,7 +67,7 @@ def expected_scores(
 ) -> dict[str, np.ndarray]:
     """Return the expected loss of each forecast, and its excess over the true quantile's loss.
 
-    `forecasts` must aim at the sample's last outcomes. They and the scores have the axes
+    `forecasts` must be those of the sample's last outcomes. The forecasts and scores have the axes
     (forecasts, quantiles, criteria), where a criterion is a rule that chooses λ, such as BIC.
     """
     location, scale, distribution = _standardise(sample, len(forecasts))
@@ -90,7 +90,7 @@ def expected_scores(
 def _standardise(
     sample: Sample, count: int
 ) -> tuple[np.ndarray, np.ndarray, _StandardDistribution]:
-    """Split the distribution of the last `count` outcomes into location, scale and the rest."""
+    """Return the location, scale and standardised distribution of the last `count` outcomes."""
 
     def of_last_outcomes(parameter: ArrayLike) -> np.ndarray:
         shape = np.shape(parameter)
@@ -129,6 +129,7 @@ def _standard_distribution(
     # A frozen distribution holds its own copy of the family, so `family is stats.norm` would fail.
     if type(family) is type(stats.norm):
         return Normal()
+    # The one shape parameter of t is df. `Student` cannot take an infinite df.
     if type(family) is type(stats.t) and np.isfinite(shapes[0]).all():
         return Student(shapes[0])
     return _ScipyDistribution(family, shapes)

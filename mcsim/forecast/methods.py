@@ -31,8 +31,8 @@ def keys_of_method(name: str) -> set[str]:
 def validate_method(keys: Keys, source: str = "", at: tuple[str, ...] = ()) -> BuiltInMethod:
     """Return the method that `keys` describe, such as {"estimator": "lasso", "lambda": 2}.
 
-    The other arguments serve error messages. `source` is the file that holds the keys, and `at` is
-    the path to their table within that file, such as ("methods", "my_lasso").
+    The other arguments are for error messages. `source` is the file that holds the keys, and `at`
+    is the path to their table within that file, such as ("methods", "my_lasso").
     """
     name = keys["estimator"]
     try:
@@ -75,12 +75,12 @@ def check_penalty_factors(
 def forecast_with_method(method: BuiltInMethod, windows: Windows) -> Forecasts:
     """Fit the method on each window, and return its forecasts with the fits behind them.
 
-    A fit's `gap` bounds how far it is from the optimum. `selects` says whether the method drops
-    predictors by setting their slopes to 0, as the lasso does.
+    `windows.Forecasts` describes the fields of the result.
     """
     if isinstance(method, Benchmark):
         return method.forecast(windows)
     result = method.fit(windows.solver, windows.evaluation.horizon)
-    result.check_shapes(method.estimator, *windows.solver.shape, windows.solver.p)
+    window_count, quantile_count = windows.solver.shape
+    result.check_shapes(method.estimator, window_count, quantile_count, windows.solver.p)
     values = windows.predict(result.coef)
     return Forecasts(values, result.criteria, result.coef, result.lam, result.gap, method.selects)

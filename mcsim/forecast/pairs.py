@@ -1,4 +1,4 @@
-"""Lining up each row of predictors with the outcome that it forecasts.
+"""Align each row of predictors with the outcome that it forecasts.
 
 `as_pairs` starts from one-step-ahead data. `with_lags` adds lagged columns, and `at_horizon`
 replaces the outcomes with later ones. The *response* is the series that is forecast, and a row's
@@ -12,9 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 
 class Pairs(NamedTuple):
-    """Rows of predictors `x`, each beside the outcome `y` that it forecasts.
+    """Rows of predictors `x`, each paired with the outcome `y` that it forecasts.
 
-    `x` may have more rows than `y`. The outcomes of those last rows lie in the future.
+    `x` may have more rows than `y`. The outcomes of those last rows are in the future.
     """
 
     x: np.ndarray
@@ -26,7 +26,7 @@ class Pairs(NamedTuple):
     latest: np.ndarray
 
     def without_incomplete_rows(self) -> "Pairs":
-        """Drop the rows that have a missing value, but keep all whose outcome is in the future."""
+        """Drop the rows that have a missing value, except those whose outcome is in the future."""
         known = len(self.y)
         is_kept = np.ones(len(self.x), bool)
         is_kept[:known] = np.isfinite(self.x[:known]).all(1) & np.isfinite(self.y)
@@ -50,7 +50,8 @@ def with_lags(pairs: Pairs, lags: int, own_lags: int, response: str) -> Pairs:
     """Give each row the last `lags` values of each predictor, and `own_lags` of the response.
 
     The first rows, which lack some of these values, are dropped. A lag that equals a column that
-    is already there is not added. Call this before any rows have been dropped from `pairs`.
+    is already there is not added. Call this before any rows have been dropped from `pairs`, since
+    lags are counted in rows.
     """
     x = lagged(pairs.x, lags)
     names = lag_names(pairs.names, lags)
@@ -78,7 +79,7 @@ def lag_names(names: list[str], count: int) -> list[str]:
 
 
 def at_horizon(pairs: Pairs, horizon: int, average: bool) -> Pairs:
-    """Make each outcome the response `horizon` periods ahead, or its mean until then.
+    """Make each outcome the response `horizon` periods ahead, or its mean over those periods.
 
     The mean is taken if `average` is true. The last `horizon` − 1 outcomes become unknown.
     """

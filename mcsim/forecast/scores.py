@@ -1,11 +1,11 @@
 """Forecast one simulated data set with one method, and score the forecasts.
 
 A study calls `score_estimator` or `score_function` for each forecasting method in each replication.
-Do not rename these two functions, their arguments or the scores: stores (folders of saved results)
-record those names.
+Do not rename these two functions, their arguments or the scores: stores record those names, and
+existing stores would no longer match.
 
-A *window* is the rows that one forecast is fitted on, and an `Evaluation` holds the settings that
-decide the windows. A *criterion* is a rule that chooses λ, such as BIC.
+An `Evaluation` holds the settings that decide which rows each forecast is fitted on.
+docs/glossary.md defines study, replication, store, window, outcome and criterion.
 """
 
 import threading
@@ -20,10 +20,10 @@ from mcsim.forecast.user_methods import forecast_with_function
 from mcsim.forecast.windows import Evaluation, Forecasts, Windows
 from mcsim.processes.sample import RegimeSample, Sample
 
-# By name, a score of every forecast, on the axes (forecasts, quantiles, criteria).
+# Maps a score's name to its values, on the axes (forecasts, quantiles, criteria).
 ForecastScores = dict[str, np.ndarray]
 
-# The sample that this thread scored last, with its evaluation and its windows.
+# The cache of `_sample_and_windows`: this thread's latest `sample`, `evaluation` and `windows`.
 _last_scored = threading.local()
 
 
@@ -64,9 +64,12 @@ def score_each_forecast(
     """Score each forecast whose outcome is known.
 
     "fpe" (final prediction error) is the check loss, and "hit_rate" is 1 where the outcome is below
-    the forecast. The other scores describe the fit, and are there only if the method has them:
-    "selected" counts the non-zero slopes, "true_model" says whether those are exactly the
-    `true_predictors`, "lambda" is λ, and "gap" bounds the fit's distance from the optimum.
+    the forecast. The other scores describe the fit, and are present only if the method has them:
+
+    - "selected" counts the non-zero slopes
+    - "true_model" says whether the selected predictors are exactly the `true_predictors`
+    - "lambda" is λ
+    - "gap" bounds the fit's distance from the optimum
     """
     known = slice(len(windows.outcomes))
     errors = windows.outcomes[:, None, None] - forecasts.values[known]
@@ -74,7 +77,7 @@ def score_each_forecast(
     scores = {"fpe": errors * (np.array(windows.taus)[:, None] - below), "hit_rate": below}
     is_selected = None
     if forecasts.selects and forecasts.coef is not None:
-        is_selected = forecasts.coef[known, ..., 1:] != 0
+        is_selected = forecasts.coef[known, ..., 1:] != 0  # entry 0 is the intercept
         scores["selected"] = is_selected.sum(axis=-1)
     if forecasts.lam is not None:
         scores["lambda"] = forecasts.lam[known]
@@ -106,6 +109,7 @@ def _expected_scores(
 ) -> ForecastScores:
     if not evaluation.expected:
         return {}
+    # The import is here because it loads scipy, which is slow.
     from mcsim.forecast.expected import expected_scores
 
     return expected_scores(sample, forecasts.values, evaluation.taus)
@@ -121,7 +125,7 @@ def _pool_over_forecasts(
     if "gap" in scores:
         pooled["gap"] = scores["gap"].max(axis=0).T
     by_tau: Axes = {"tau": [*windows.taus]}
-    if forecasts.criteria is None:
+    if forecasts.criteria is None:  # nothing was tuned, so drop that axis of length 1
         return {name: LabelledArray(values[0], by_tau) for name, values in pooled.items()}
     axes: Axes = {"criterion": [*forecasts.criteria], **by_tau}
     return {name: LabelledArray(values, axes) for name, values in pooled.items()}
@@ -130,8 +134,8 @@ def _pool_over_forecasts(
 def _sample_and_windows(data: UserValue, evaluation: Evaluation) -> tuple[Sample, Windows]:
     """Return the simulated data as a `Sample`, with its windows.
 
-    The methods of one replication get the same `Windows` object, so that they share its solver and
-    the unpenalised fits in it.
+    The methods of one replication receive the same cached `Windows`, so that they share its solver
+    and the solver's unpenalised fits.
     """
     if isinstance(data, tuple | list):
         data = Sample(*data)

@@ -24,8 +24,8 @@ def forecast_with_function(
 ) -> Forecasts:
     """Call `function(x, y, x_new, taus)` on each window, for one forecast per quantile.
 
-    The function also gets the `options`, and `rng` if it has an argument of that name. Its arrays
-    are copies, so it may change them.
+    `function` also receives the `options`, and `rng` if it has an argument of that name. The arrays
+    are copies, so `function` may change them.
     """
     if "rng" in inspect.signature(function).parameters:
         options["rng"] = rng
@@ -63,8 +63,8 @@ def forecast_with_regressor(
 ) -> np.ndarray:
     """Fit a scikit-learn regressor on one window, and return its forecast of each quantile.
 
-    A regressor that has a parameter for the quantile is fitted once for each quantile. Any other is
-    fitted once, and the quantiles of its residuals are added to its prediction.
+    A regressor that has a parameter for the quantile is fitted once for each quantile. Any other
+    regressor is fitted once, and the quantiles of its residuals are added to its prediction.
     """
     from sklearn.base import clone
 
@@ -88,8 +88,8 @@ def forecast_with_regressor(
 def _quantile_parameter(parameters: Keys) -> str | None:
     """Return the parameter that sets a regressor's quantile, such as "model__tau" in a pipeline.
 
-    A parameter is passed over if the `loss` beside it is anything but "quantile". `alpha` counts
-    only if there is such a `loss`, because `alpha` is usually the strength of a penalty.
+    A parameter is skipped if the same estimator has a `loss` other than "quantile". `alpha` counts
+    only with the loss "quantile", because `alpha` is usually the strength of a penalty.
     """
     for name in ("tau", "quantile", "alpha"):
         for key in parameters:

@@ -1,10 +1,11 @@
 """The design of an out-of-sample evaluation: which rows each forecast is fitted on.
 
-An `Evaluation` holds the keys (settings) of an experiment's `[forecast]` table. Applied to a data
-set it gives `Windows`, and a method turns those into `Forecasts`.
+An `Evaluation` holds the keys (settings) of an experiment's `[forecast]` table. It splits a data
+set into `Windows`, from which a forecasting method computes `Forecasts`.
 
-A *pair* is a row of predictors with its *outcome*, the value that it forecasts. A *window* is the
-pairs that one forecast is fitted on, and its *origin* is the row that the forecast is made from.
+- A *pair* is a row of predictors with its *outcome*, the value that the row forecasts.
+- A *window* is the pairs that one forecast is fitted on.
+- A forecast's *origin* is the row of predictors that the forecast is made from.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,8 @@ from mcsim.processes.dgp import MAX_SAMPLE_NUMBERS
 if TYPE_CHECKING:
     from mcsim.quantile.solver import Solver
 
-# Ends the message of `check_window_fits`. By default the adaptive lasso (ALQR) fits QR first.
+# The default advice at the end of `check_window_fits`'s message. It mentions the adaptive lasso
+# (ALQR) because ALQR by default fits plain QR first.
 _REMEDY_IN_A_SPEC = 'Or leave QR out (when = false), and give ALQR pilot = "lasso"'
 
 
@@ -47,7 +49,7 @@ class Evaluation(Spec):
     horizon: PositiveInt = 1
     average: bool = False  # whether an outcome is the response's mean over the horizon
     lags: PositiveInt = 1  # how many of each predictor's latest values a row has
-    own_lags: NonNegativeInt = 0  # the same for the response
+    own_lags: NonNegativeInt = 0  # how many of the response's latest values a row has
     expected: bool = False  # whether to score by the outcome's true distribution too
 
     @field_validator("taus")
@@ -124,7 +126,8 @@ class Evaluation(Spec):
     ) -> None:
         """Raise `InvalidKey` if a window is too short for `method` to fit without a penalty.
 
-        `method` is a name in capitals. "AR" is the benchmark that uses only the response's lags.
+        The data have n pairs and p predictors. `method` is a name in capitals. For "AR", the
+        benchmark that uses only the response's lags, p is ignored.
         """
         length = self.window_length(n)
         p = self.autoregression_order if method == "AR" else p
@@ -149,8 +152,8 @@ class Evaluation(Spec):
         known = len(pairs.y)
         length = self.window_length(known)
         origins = np.arange(known - self.forecasts, len(pairs.x) if is_ongoing else known)
-        # A window ends with the last row that lies at least `horizon` periods before its origin.
-        # That is looked up by time, because incomplete rows may have been dropped.
+        # A window ends with the last row that is at least `horizon` periods before its origin.
+        # That row is found by time, because incomplete rows may have been dropped.
         stops = np.searchsorted(pairs.times[:known], pairs.times[origins] - self.horizon, "right")
         starts = stops - length
         if self.scheme == "expanding":
@@ -176,7 +179,7 @@ class Windows:
         self.names = pairs.names
         self.taus = evaluation.taus
         self.x_new = pairs.x[origins]
-        # Shorter than `origins` if the last forecasts aim at the future.
+        # Shorter than `origins` if the last forecasts' outcomes are in the future.
         self.outcomes = pairs.y[origins[0] : origins[-1] + 1]
 
     @cached_property
@@ -189,8 +192,9 @@ class Windows:
         return Solver(x, y, np.array(self.taus), self.spans, names=self.names)
 
     def predict(self, coef: np.ndarray) -> np.ndarray:
-        """Return the forecasts of coefficients with shape (windows, quantiles, criteria, 1 + p)."""
-        return coef[..., 0] + (coef[..., 1:] * self.x_new[:, None, None]).sum(-1)
+        """Return the forecasts from `coef`, of shape (windows, quantiles, criteria, 1 + p)."""
+        intercepts, slopes = coef[..., 0], coef[..., 1:]
+        return intercepts + (slopes * self.x_new[:, None, None]).sum(-1)
 
     def part(self, chosen: slice) -> "Windows":
         """Return the `chosen` windows, with a solver that fits them as the whole solver would."""

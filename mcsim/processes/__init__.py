@@ -10,7 +10,7 @@ in a TOML file or in Python. The modules, in reading order:
 - `sample`: the data set that a draw returns
 - `shocks`: the keys that describe the innovations of a block or of the response
 - `volatility`: GARCH and stochastic volatility, and the base class for a new type
-- `registry`: the class that each `type` of a block or volatility stands for
+- `registry`: the class for each `type` of block or volatility
 - `response_values`: computing y if it has lags, breaks, skewness or a varying scale
 - `laws`: the normal, t and skewed distributions
 - `recursion`: fast linear recursions over time

@@ -8,10 +8,10 @@ gives by name. Drawing a sample has three steps:
 2. Let each block turn its innovations into series.
 3. Compute y from the series of the period before. A response is *plain* if it has no lags, breaks,
    skewness, volatility or varying scale, and y is then one matrix product. Any other response
-   takes the longer way through `response_values.py`.
+   is computed by `response_values.py`.
 
 A study draws many samples from one process, so whatever the draws share is a cached property.
-Pickles of a process hold those properties, which must therefore keep their names and forms.
+Do not change the names or forms of those properties: existing pickles of a process hold them.
 """
 
 from collections.abc import Mapping
@@ -41,7 +41,7 @@ from mcsim.processes.response_values import compute_response
 from mcsim.processes.sample import LocationScale, RegimeSample, Sample
 from mcsim.processes.shocks import DistributionKeys, InnovationKeys
 
-# The most values of predictors that one draw may hold, with its burn-in.
+# The most values of predictors that one draw may hold, with its burn-in. This limits memory use.
 MAX_SAMPLE_NUMBERS = 100_000_000
 
 # The type of a field that takes any block, or a table with its keys. `SerializeAsAny` makes a dump
@@ -93,7 +93,7 @@ class DGP(Spec):
     y(t) = intercept + x(t−1)'β + u(t)
 
     `process(rng)` draws a `Sample` of n pairs of x(t−1) and y(t), and `mcsim.Experiment` takes the
-    process as `dgp`. It cannot be changed once it is made. Each of its parts may be given as a dict
+    process as `dgp`. A process is immutable. Each of its parts may be given as a dict
     of its keys, with "type" for a block or a volatility.
 
     Parameters
@@ -252,7 +252,7 @@ class DGP(Spec):
         return slopes
 
     def _block_columns(self, name: str, key: str) -> slice:
-        """Return the columns of the block `name`. If there is no such block, blame `key`."""
+        """Return the columns of the block `name`. If it is unknown, the error names `key`."""
         if name not in self.blocks:
             raise InvalidKey(key, f"there is no block {name!r}. {suggestion(name, self.blocks)}")
         return self.columns[name]
@@ -261,7 +261,7 @@ class DGP(Spec):
     def _factor(self) -> np.ndarray:
         """The Cholesky factor of the correlation matrix of z. The error's row is the last."""
         matrix = np.eye(self._series_count + 1)
-        key = "innovations.correlation"  # the key that an error message blames
+        key = "innovations.correlation"  # the key that an error message names
 
         correlated: list[int] = []
         for name in dict.fromkeys(self.innovations.among or self.blocks):  # drops repeated names
@@ -276,7 +276,7 @@ class DGP(Spec):
                 matrix[columns, columns] = correlation_matrix(block.correlation, block.width, key)
             if np.any(block.error_correlation):
                 matrix[columns, -1] = matrix[-1, columns] = block.error_correlation
-                # If the whole matrix is not positive definite, the last such key gets the blame.
+                # If the whole matrix is not positive definite, the error names the last such key.
                 key = f"blocks.{name}.error_correlation"
         return cholesky(matrix, key)
 
@@ -322,20 +322,21 @@ class DGP(Spec):
         """
         scale, ar, ma = self._shock_terms
         shocks = self._draw_shocks(rng)
-        innovations = arma(shocks, ar, ma)
+        innovations = arma(shocks, ar, ma)  # the last column is the error's
         series = [
             block.generate(innovations[:, self.columns[name]], self.n)
             for name, block in self.blocks.items()
         ]
         if not self.response.is_plain:
-            # The errors start one period late, so that each lines up with x of the period before.
-            return self._regime_sample(series, innovations[1:, -1:], rng)
+            # The errors start one period late, so that each is aligned with x of the period before.
+            error_draws = innovations[1:, -1:]
+            return self._regime_sample(series, error_draws, rng)
 
         # y(t) is paired with x(t−1), so x ends one period before the errors do.
         x = np.hstack([block_series[-self.n - 1 : -1] for block_series in series])
         line = self.response.intercept + x @ self.beta
         errors = innovations[-self.n :, -1]
-        # Of an ARMA error, all but the period's own shock is known in advance.
+        # An ARMA error is known in advance, except for its own period's shock.
         known_errors = errors - shocks[-self.n :, -1]
         law = LocationScale(line + known_errors, scale[-1], self.error_df)
         return Sample(x, line + errors, self.beta, self.names, law)
@@ -348,7 +349,7 @@ class DGP(Spec):
         Changing the order or the shapes of the draws from `rng` changes the sample of every seed.
         """
         periods = self.burn_in + self.n + 1
-        scale = self._shock_terms[0]
+        scale, _, _ = self._shock_terms
         shocks = rng.standard_normal((periods, len(scale))) @ (self._factor.T * scale)
         if self.innovations.df or self.response.df:
             multipliers = self.innovations.draw_t_multipliers(rng, periods)
@@ -356,7 +357,7 @@ class DGP(Spec):
             if self.response.distribution:  # the error has a distribution of its own
                 multipliers = self.response.draw_t_multipliers(rng, periods)
             shocks[:, -1:] *= multipliers
-        # Skewness and volatility act on draws of scale 1, so the scale is taken out and put back.
+        # Skewness and volatility act on draws of scale 1, so the scale is divided out and restored.
         for block, columns in self._shaped_blocks:
             draws = shocks[:, columns] / scale[columns]
             z, sigma = block.apply_skew_and_volatility(draws, self.innovations.df, rng)

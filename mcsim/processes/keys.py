@@ -23,9 +23,9 @@ def _validate_slopes(value: "Slopes") -> "Slopes":
 
 
 # Each type is defined twice, so add a new one to both branches. The first branch never runs: it
-# tells type checkers which shapes a key may have. The second gives pydantic `Numbers`, which takes
-# any shape and stores it as a float or nested lists. The right shape depends on other keys, so the
-# class that has the key (such as `blocks.VAR`) checks it, with a message that says what to give.
+# tells type checkers which shapes a key may have. At run time pydantic sees `Numbers`, which takes
+# any shape and stores a float or nested lists. The right shape depends on other keys, so the class
+# that has the key (such as `blocks.VAR`) checks the shape, with a message that says what to give.
 if TYPE_CHECKING:
     # One number for all series, or one for each series.
     PerSeries: TypeAlias = float | Sequence[float] | np.ndarray

@@ -4,8 +4,8 @@ All have the location 0 and the scale 1. A data-generating process uses them to 
 draws z, and to find the true slopes of a quantile. Forecasting studies use them for the expected
 loss, and calibration (fitting a process to real data) uses them for the likelihood.
 
-The *shortfall* of a random variable Z at the point z is E max(z − Z, 0). The expected check loss
-of a forecast follows from it.
+The *shortfall* of a random variable Z at the point z is E max(z − Z, 0). A forecast's expected
+check loss is computed from the shortfall.
 """
 
 from typing import NamedTuple
@@ -101,7 +101,7 @@ class Skewed:
 
     def quantile(self, tau: np.ndarray | float) -> np.ndarray:
         """Return the τ-quantile."""
-        is_left = tau < self.left_width / 2  # which is the probability below the mode
+        is_left = tau < self.left_width / 2  # left_width / 2 is the probability below the mode
         signed_width = np.where(is_left, self.left_width, -self.right_width)
         base_tail = np.where(is_left, tau, 1 - tau) / np.abs(signed_width)
         return (signed_width * self.base.quantile(base_tail) - self.shift) / self.divisor
@@ -122,7 +122,7 @@ class Skewed:
     def from_symmetric(self, draws: np.ndarray) -> np.ndarray:
         """Turn draws from `base` into draws from this distribution.
 
-        Each draw keeps its rank, and so its dependence on other series.
+        Each draw keeps its rank, which preserves its dependence on other series.
         """
         return self.quantile(self.base.cdf(draws))
 

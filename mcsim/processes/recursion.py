@@ -13,7 +13,7 @@ def companion_matrix(lags: np.ndarray) -> np.ndarray:
     `lags` has the shape (order, k, k) for k series, or (order,) for a single series.
     """
     k = lags.shape[-1] if lags.ndim == 3 else 1
-    matrix = np.eye(k * len(lags), k=-k)  # these ones move each lag down to the next
+    matrix = np.eye(k * len(lags), k=-k)  # this subdiagonal shifts each lag by a period
     matrix[:k] = np.hstack(list(lags))
     return matrix
 
@@ -21,7 +21,7 @@ def companion_matrix(lags: np.ndarray) -> np.ndarray:
 def largest_root(lags: np.ndarray) -> float:
     """Return the largest modulus of the companion matrix's eigenvalues, or 0 without any lags.
 
-    The autoregression is stationary if that is below 1.
+    The autoregression is stationary if this modulus is below 1.
     """
     return np.abs(np.linalg.eigvals(companion_matrix(lags))).max() if len(lags) else 0.0
 

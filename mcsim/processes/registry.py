@@ -1,10 +1,10 @@
-"""The class that each value of the setting `type` stands for, as in `type = "garch"`.
+"""Map each value of the setting `type`, as in `type = "garch"`, to its class.
 
 In a data-generating process, `type` chooses the model of a *block* (a group of predictors) or of a
 volatility. Users' files contain these values, so do not rename any.
 
-To register a new class, add one line to `BLOCK_TYPES` or `VOLATILITY_TYPES`. They name each class
-as "module:name", and the class is imported only when a process uses it. A new module can therefore
+To register a new class, add one line to `BLOCK_TYPES` or `VOLATILITY_TYPES`. These tables name each
+class as "module:name", and it is imported only when a process uses it. A new module can therefore
 import `Block` or `Volatility` without causing an import cycle.
 """
 
@@ -29,7 +29,8 @@ VOLATILITY_TYPES = {
 }
 
 # Existing stores (folders of saved results) record these types without the key `type`, and would
-# not resume if that key appeared. The types' required keys tell them apart. Never add to this set.
+# not resume if that key appeared. The types' required keys tell them apart. Do not change this
+# set: a new type must be stored with `type`, for the reason that `_dump_with_type` gives.
 _STORED_WITHOUT_TYPE = {"var", "local_to_unity", "triangular", "garch", "stochastic"}
 
 
@@ -38,7 +39,7 @@ class RegisteredSpec(Spec):
 
     @model_serializer(mode="wrap")
     def _dump_with_type(self, dump: SerializerFunctionWrapHandler) -> Keys:
-        """Keep `type` in `model_dump`, even when that leaves out default values.
+        """Keep `type` in `model_dump`, even when the dump leaves out default values.
 
         A store identifies a process by such a dump. Without `type`, the store would mistake two
         classes that have the same keys for each other, and mix their results.
@@ -58,11 +59,11 @@ def class_by_type(types: Mapping[str, str], noun: str) -> BeforeValidator:
     """
 
     def build(value: Keys | Spec) -> Spec:
-        if not isinstance(value, dict):  # pydantic goes on to check that it has the field's class
+        if not isinstance(value, dict):  # an instance, whose class pydantic checks next
             return value
         name = str(value.get("type", ""))
         if name not in types:
-            raise InvalidKey("type", f"{name!r} is no type of {noun}. {suggestion(name, types)}")
+            raise InvalidKey("type", f"{name!r} is not a type of {noun}. {suggestion(name, types)}")
         return pkgutil.resolve_name(types[name]).model_validate(value)
 
     return BeforeValidator(build)

@@ -1,4 +1,4 @@
-"""The keys (the user's settings) of the equation of y, and the regimes that its breaks create.
+"""`Response` and `Break`: the user's settings (*keys*) for the equation of y, and its regimes.
 
 The response y depends on the series of the *blocks*, which are the groups of predictors in a
 data-generating process. A *pair* is one row of the sample: x(t−1) and y(t).
@@ -6,7 +6,7 @@ data-generating process. A *pair* is one row of the sample: x(t−1) and y(t).
 A *regime* is a range of rows with constant coefficients. A response without breaks has one regime,
 and each break starts another. `response_values.py` computes y from the regimes.
 
-Users' pickles hold the three classes here, so they must keep their module, names and attributes.
+Do not move or rename these classes or their attributes: users' pickles would no longer load.
 """
 
 from collections.abc import Callable, Iterator
@@ -40,9 +40,9 @@ class Regime(NamedTuple):
 
     first_row: int  # counted from 0, after the burn-in
     intercept: float
-    slopes: np.ndarray  # of the location
+    slopes: np.ndarray  # the slopes in the equation of y
     scale: float  # the constant in the scale s(t)
-    scale_slopes: np.ndarray
+    scale_slopes: np.ndarray  # the slopes in s(t)
     floor: float  # the least value of s(t)
 
 
@@ -99,7 +99,7 @@ class Response(InnovationKeys, DistributionKeys):
     u(t) = ar·u(t−1) + e(t) + ma·e(t−1), where e(t) = s(t)·σ(t)·z(t)
     s(t) = max(scale + x(t−1)'scale_slopes + Σ scale_lags[i]·y(t−1−i), scale_floor)
 
-    The lags of y that it uses become the last columns of a sample's `x`.
+    The lags of y in these formulas become the last columns of a sample's `x`.
 
     Parameters
     ----------
@@ -181,11 +181,11 @@ class Response(InnovationKeys, DistributionKeys):
 
     def regimes(self, n: int, expand_slopes: SlopeExpander) -> list[Regime]:
         """Return the regimes of a sample of n pairs, in order. Raise `InvalidKey` for a bad one."""
-        with _errors_within("response"):
+        with _prefix_error_keys("response"):
             regimes = [self._regime(0, self.lag_count, expand_slopes)]
         current = self
         for number, break_ in enumerate(self.breaks):
-            with _errors_within(f"response.breaks.{number}"):
+            with _prefix_error_keys(f"response.breaks.{number}"):
                 first_row = break_.first_row(n)
                 _check_break_order(first_row, regimes[-1].first_row, n)
                 # A break's keys must have the same names as the response's keys that they replace.
@@ -208,8 +208,9 @@ class Response(InnovationKeys, DistributionKeys):
                 "lags", f"the response is explosive, with a root of {root:.4f}. Shrink them"
             )
         scale = np.array(self.scale).item()
-        on_series = {} if self.scale_slopes is None else self.scale_slopes  # {} makes them all 0
-        scale_slopes = all_slopes(on_series, "scale_slopes", self.scale_lags)
+        # The slopes of a block that a dict omits are 0, so {} makes all slopes 0.
+        series_slopes = {} if self.scale_slopes is None else self.scale_slopes
+        scale_slopes = all_slopes(series_slopes, "scale_slopes", self.scale_lags)
         if scale <= 0 and not (scale_slopes.any() and self.scale_floor):
             remedy = ", unless scale_floor is given" if scale_slopes.any() else ""
             raise InvalidKey("scale", f"must be above 0{remedy}")
@@ -219,7 +220,7 @@ class Response(InnovationKeys, DistributionKeys):
 
 
 @contextmanager
-def _errors_within(table_key: str) -> Iterator[None]:
+def _prefix_error_keys(table_key: str) -> Iterator[None]:
     """Put `table_key` before the key of any `InvalidKey` that the body raises."""
     try:
         yield

@@ -1,8 +1,8 @@
 """Compute y from the predictors and the error's draws, in a data-generating process.
 
-This is for a response with lags, breaks, skewness, volatility or a varying scale. `DGP` handles any
-other response itself. `response.Response` gives the equations and their symbols. A *regime* is a
-range of rows between two breaks, in which the coefficients are constant.
+This module handles a response with lags, breaks, skewness, volatility or a varying scale. `DGP`
+computes any other response itself. `response.Response` gives the equations and their symbols. A
+*regime* is a range of rows between two breaks, in which the coefficients are constant.
 """
 
 from collections import deque
@@ -59,7 +59,7 @@ def compute_response(
     shocks = scale * unit_shocks
     errors = arma(shocks[:, None], np.array([ar]), np.array([ma]))[:, 0]
     y = line + errors
-    # All of y but the period's own shock is known in advance. `own_lags` has no columns.
+    # y is known in advance, except for its own period's shock. `own_lags` has no columns.
     return ResponseValues(y, location=y - shocks, scale=scale, own_lags=x[:, :0])
 
 
@@ -104,4 +104,6 @@ def _compute_with_lags(
         rows.append((y, location, scale, *past))
         past.appendleft(y)
     table = np.array(rows)
-    return ResponseValues(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])
+    return ResponseValues(
+        y=table[:, 0], location=table[:, 1], scale=table[:, 2], own_lags=table[:, 3:]
+    )

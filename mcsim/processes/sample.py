@@ -1,8 +1,9 @@
 """`Sample`, one data set for a predictive regression, with what is known of its true model.
 
 A *process* (`DGP`) is a data-generating process, and a sample's *law* is the distribution of each
-y(t) given the past. Users' pickles hold the three classes here, so they must keep their module,
-names and attributes.
+y(t) given the past.
+
+Do not move or rename these classes or their attributes: users' pickles would no longer load.
 """
 
 from collections.abc import Sequence
@@ -31,8 +32,8 @@ class LocationScale(NamedTuple):
 class Sample:
     """Pairs for a predictive regression: row t of `x` is known before `y[t]`.
 
-    A `DGP` draws one, and a `simulate` of your own may return one. The arguments become attributes.
-    The arrays are read-only copies, so that all methods can share them.
+    A `DGP` draws samples, and your own `simulate` function may return one. The arguments become
+    attributes. The arrays are read-only copies, so that all of a study's methods can share them.
 
     Parameters
     ----------
@@ -90,8 +91,8 @@ class Sample:
     def slopes(self, taus: ArrayLike, row: int = -1) -> np.ndarray:
         """Return the true slopes of the conditional quantiles of `y[row]`.
 
-        From a `DGP` they are β + γ·q(τ), where γ holds the response's `scale_slopes` and
-        `scale_lags`, and q is the quantile function of the error's draws z. That holds at a
+        From a `DGP`, the slopes are β + γ·q(τ), where γ holds the response's `scale_slopes` and
+        `scale_lags`, and q is the quantile function of the error's draws z. The formula holds at a
         volatility of 1, and where the scale is above `scale_floor`. For a sample of your own, the
         slopes are its `beta`.
 

@@ -25,7 +25,7 @@ class DistributionKeys(Spec):
     df: Annotated[float, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
-    def _df_goes_with_t(self) -> Self:
+    def _check_df_matches_distribution(self) -> Self:
         if (self.distribution == "t") != (self.df is not None):
             raise InvalidKey("df", 'give df together with distribution = "t", or neither')
         return self
@@ -75,7 +75,7 @@ class InnovationKeys(Spec):
     def check_degrees_of_freedom(self, df: float | None, table_key: str) -> None:
         """Raise `InvalidKey` if the volatility or skewness needs a variance that t(df) lacks.
 
-        `table_key` is the place of these keys in the process, such as "response".
+        `df` is None for normal draws. `table_key` prefixes the key in the error, as in "response".
         """
         if df is None or df > 2:
             return
@@ -90,7 +90,7 @@ class InnovationKeys(Spec):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the skewed draws z and their volatility σ, each with the shape of `draws`.
 
-        `draws` have the scale 1. They are t with `df` degrees of freedom, or normal if it is None.
+        `draws` have the scale 1. They are t with `df` degrees of freedom, or normal for None.
         """
         if np.any(self.skew):
             # The import is here because it loads scipy, which is slow.
@@ -99,6 +99,6 @@ class InnovationKeys(Spec):
             draws = Skewed(symmetric_distribution(df), np.array(self.skew)).from_symmetric(draws)
         if self.volatility is None:
             return draws, np.ones(draws.shape)
-        # `path` takes draws of variance 1, so divide by the t's standard deviation if it has one.
+        # `Volatility.path` takes draws of variance 1. A t has a variance only if df is above 2.
         deviation = np.sqrt(df / (df - 2)) if df and df > 2 else 1.0
         return draws, self.volatility.path(draws / deviation, rng)

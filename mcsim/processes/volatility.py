@@ -4,7 +4,7 @@ Volatility is a factor σ(t) on the shocks of the response, or of a *block* (a g
 A shock is scale·σ(t)·z(t), where z is a random draw. The mean of σ² is 1, so that adding volatility
 does not change what `scale` means. A *key* is a setting that the user gives by name.
 
-Users' pickles hold the models, so these classes must keep their module, names and attributes.
+Do not move or rename these classes or their attributes: users' pickles would no longer load.
 """
 
 from abc import abstractmethod
@@ -31,7 +31,7 @@ class Volatility(RegisteredSpec):
     - `path(draws, rng)`, which returns σ
 
     If the model relies on the draws' variance, set `needs_variance` to True. A process then refuses
-    to combine it with a t distribution that has no variance.
+    to combine the model with a t distribution that has no variance.
     """
 
     needs_variance: ClassVar[bool] = False
@@ -40,7 +40,7 @@ class Volatility(RegisteredSpec):
     def check(self, size: int) -> None:
         """Raise `InvalidKey` unless the keys are valid for `size` series.
 
-        The block or response calls this, so name a bad key as it sees it: "volatility.KEY".
+        The error is located from the enclosing block or response, so name a key "volatility.KEY".
         """
 
     @abstractmethod
@@ -103,7 +103,7 @@ class GARCH(Volatility):
             )
 
     def path(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return σ, which the earlier draws determine. It takes no random numbers from `rng`."""
+        """Return σ, which the earlier draws determine. `rng` is not used."""
         alpha = np.array(self.alpha)
         beta = np.array(self.beta)
         # Given the draws, the recursion is linear: σ²(t) = constant + factor(t−1)·σ²(t−1).
@@ -156,7 +156,7 @@ class StochasticVolatility(Volatility):
             raise InvalidKey("volatility.sd", "must be at least 0")
 
     def path(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw σ from `rng`. It is independent of `draws`, which give only the shape."""
+        """Draw σ from `rng`. Only the shape of `draws` is used."""
         persistence = np.full(draws.shape[1], self.persistence)
         sd = np.array(self.sd)
         shocks = sd * rng.standard_normal(draws.shape)

@@ -2,7 +2,7 @@
 
 A fit's *duality gap* bounds how far its objective is above the optimum, relative to the objective.
 
-Users' pickles name these classes by this module, so they must stay here.
+Do not move or rename these classes: users' pickles refer to them by module and name.
 """
 
 import os
@@ -13,8 +13,8 @@ from pathlib import Path
 
 from mcsim.quantile.kernels.records import Floats
 
-# The relative duality gap up to which a fit counts as exact. It decides more than the warning:
-# `large/vertices.py` accepts or rejects fits by it.
+# The relative duality gap up to which a fit counts as exact. Changing it affects fits as well as
+# warnings, because `large/vertices.py` uses it to accept or reject a fit.
 EXACT_GAP = 1e-8
 
 # The folder of the mcsim package.
@@ -24,7 +24,7 @@ _PACKAGE_FOLDER = str(Path(__file__).parents[1])
 class InexactFitWarning(RuntimeWarning):
     """A fit could not be proved optimal to a relative gap of 1e-8.
 
-    The fit is returned all the same, and its gap says how far from the optimum it may be.
+    The fit is still returned, and its gap says how far from the optimum it may be.
 
     Examples
     --------
@@ -112,7 +112,7 @@ def warn_if_inexact(gaps: Floats) -> None:
 def warn_of_redundancy(columns: Sequence[int], names: Sequence[str] | None) -> None:
     """Issue a `RedundantColumnsWarning` about `columns`, unless there are none.
 
-    `names` has the name of every predictor. Without it, the message gives the columns' numbers.
+    `names` has the name of every predictor. If it is None, the message gives column numbers.
     """
     if len(columns):
         shown = [str(j) if names is None else repr(names[j]) for j in columns[:10]]

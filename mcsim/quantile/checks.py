@@ -1,7 +1,8 @@
 """Check the arrays and numbers that a user passes, and convert them to the solver's types.
 
 `fit` and the estimators call these functions before they build a `Solver`, which checks nothing.
-Bad input raises a `ValueError` that names the argument.
+Bad input raises a `ValueError` that names the argument. The `check_…` functions, except
+`check_finite`, return the converted value, which the caller must use in place of the original.
 """
 
 import math
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from mcsim.quantile.kernels.records import Floats, Integers
 
-# A sparse matrix is made dense only if it has at most this many entries, zeros included.
+# A sparse matrix is made dense only if it has at most this many entries, zeros included. That
+# limits the dense copy to 400 MB.
 MOST_DENSE = 50_000_000
 
 OptionalArrayT = TypeVar("OptionalArrayT", bound=ArrayLike | None)
@@ -67,9 +69,9 @@ def on_rows(values: OptionalArrayT, rows: Integers | None) -> OptionalArrayT | n
 def as_floats(values: ArrayLike, name: str) -> Floats:
     """Return `values` as a contiguous, aligned and writeable array of float64.
 
-    That is the only array type that the solver's numba functions are compiled for. They never write
-    to their input, so an array that already has this type is not copied. `name` is for the error
-    message.
+    That is the only array type that the solver's numba functions are compiled for. Those functions
+    never write to their input, so an array that already has this type is not copied. `name` is for
+    the error message.
     """
     try:
         values = np.asarray(values)

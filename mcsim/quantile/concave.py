@@ -8,8 +8,8 @@ The objective falls at each step, and each fit is one of the finitely many verti
 programme. So the steps end, at a fit that solves its own weighted lasso. That is a stationary
 point, and need not be the global minimum.
 
-A *window* is a range of n rows, with p predictors, that is fitted by itself. In the shapes of
-arrays, *points* are the values of λ on a grid.
+A `Recipe` holds the settings of the fit. A *window* is a range of n rows, with p predictors, that
+is fitted separately. In the shapes of arrays, *points* are the values of λ on a grid.
 """
 
 import numpy as np
@@ -32,12 +32,13 @@ MAX_STEPS = 200
 # A step that lowers its weighted lasso's objective by less than this share has only moved from one
 # optimum to another, so the fit has converged.
 MIN_GAIN = 1e-14
-# With p ≥ n the grid is fitted from the top, this many points at a time, until a fit is too large.
+# With p ≥ n the grid is fitted from the largest λ down, this many points at a time, until a fit has
+# more than n/2 slopes. Such fits are never chosen, so this number is a matter of speed.
 POINTS_PER_BATCH = 5
 
 
 def fit_grid(solver: Solver, recipe: Recipe, lam: Floats | float) -> Fits:
-    """Return the fit at each λ. `lam` broadcasts to their axes (windows, quantiles, points)."""
+    """Return the fits on the axes (windows, quantiles, points), to which `lam` broadcasts."""
     points = np.shape(lam)[-1] if np.ndim(lam) else 1
     grid = np.broadcast_to(lam, (*solver.shape, points))
     fits = allocate_fits(grid.shape, solver.p)
@@ -85,7 +86,7 @@ class _ConcaveProblem:
     def fit_candidates(self, grid: Floats) -> Fits:
         """Return the fits that a criterion chooses among, with λ rising.
 
-        With p < n they cover the whole grid. Otherwise they reach from the largest λ down to the
+        With p < n the fits cover the whole grid. Otherwise they run from the largest λ down to the
         first batch of points in which a fit has more than n/2 slopes.
         """
         if not self.solver.is_wide:
@@ -117,7 +118,7 @@ class _ConcaveProblem:
             objective_before = before.loss + lam[active] * (shares[active] * slopes).sum(axis=1)
             put_fits(fits, active, after)
             active = active[after.objective < objective_before * (1 - MIN_GAIN)]
-        else:  # the steps ran out
+        else:  # `MAX_STEPS` was reached
             fits.gap[active] = np.inf
         fits.objective[:] = fits.loss + self._concave_penalty(lam, fits.coef)
         return fits
@@ -128,7 +129,8 @@ class _ConcaveProblem:
         # The new axes are for the one window and quantile. `lam` may be a read-only view, which
         # the compiled solver does not take, hence the copy.
         l1 = lam[None, None].copy()
-        penalties = Penalties(l1_weight[None, None], np.zeros((1, self.solver.p)), l1, 0.0 * l1)
+        l2_weight = np.zeros((1, self.solver.p))
+        penalties = Penalties(l1_weight[None, None], l2_weight, l1=l1, l2=0.0 * l1)
         return take_fits(self.solver.fit_one(self.window, self.quantile, penalties), (0, 0))
 
     def _absolute_slopes(self, coef: Floats) -> Floats:

@@ -23,8 +23,8 @@ from mcsim.quantile.solver import Solver
 # that sum is often far below its mean, and no penalty that is linear in the size makes up for that.
 # So a size above n/2 gets a further penalty of this number times (1/d² − 4/n²).
 NEAR_INTERPOLATION_PENALTY = 20.0
-# The further penalty for a fit that interpolates every row. It keeps the fit from being chosen,
-# and is small enough for its exponential to be finite.
+# The further penalty for a fit that interpolates every row. `criterion_values` reads a penalty this
+# large as "ruled out". It is not inf, because the solver needs its exponential to be finite.
 INTERPOLATION_PENALTY = 500.0
 
 
@@ -63,8 +63,8 @@ def _penalty_rate(criterion: Criterion, n: Floats, p: int) -> Floats:
 def fit_sizes(fits: Fits, recipe: Recipe) -> Integers:
     """Return each fit's number of non-zero slopes, or for ridge of interpolated rows."""
     if recipe.penalty == "ridge":
-        return (fits.interpolated >= 0).sum(axis=-1)  # it lists rows, and is padded with −1
-    return (fits.coef[..., 1:] != 0).sum(axis=-1)
+        return (fits.interpolated >= 0).sum(axis=-1)  # row numbers, padded with −1
+    return (fits.coef[..., 1:] != 0).sum(axis=-1)  # entry 0 is the intercept
 
 
 def criterion_values(
@@ -82,13 +82,13 @@ def criterion_values(
     values[size_penalty[sizes] >= INTERPOLATION_PENALTY] = np.inf
     too_large = np.flatnonzero(2 * sizes > len(y))
     if solver.is_wide and len(too_large):
-        # With p ≥ n, the search goes down from the largest λ, and stops at the first fit whose size
+        # With p ≥ n, the search starts at the largest λ, and stops at the first fit whose size
         # is above n/2. So that fit and all fits at a smaller λ are ruled out.
         values[: too_large[-1] + 1] = np.inf
     return values
 
 
 def last_argmin(values: Floats) -> int:
-    """Return the last index that ties with the minimum, so that a tie goes to the larger λ."""
+    """Return the last index that ties with the minimum, so that the larger λ wins a tie."""
     is_worse = values > values.min() + TIED
     return int(np.flatnonzero(~is_worse)[-1])

@@ -4,7 +4,7 @@ Each fold fits the whole grid of λ on its training rows, and forecasts its held
 the folds follow the order of time, so that no row is forecast from a later one. A recipe may give
 its own splits instead.
 
-A *recipe* holds the settings of a fit. A *window* is a range of rows that gets a λ of its own. In
+A *recipe* holds the settings of a fit. λ is chosen separately in each *window*, a range of rows. In
 the shapes of arrays, *points* are the values of λ on the grid.
 """
 
@@ -60,9 +60,9 @@ def cross_validate(
 ) -> ValidationCurve:
     """Return the held-out loss in one window at each λ of `grid`, of shape (quantiles, points).
 
-    The predictors' standard deviations come from each fold's own training rows. So does the
-    adaptive lasso's *pilot*, the first fit that sets its penalty weights. The loss is a sum over
-    rows, so a fold's λ shrinks in proportion to the fold's number of rows.
+    Each fold uses only its training rows for the predictors' standard deviations, and for the
+    adaptive lasso's *pilot* (the first fit, which sets the penalty weights). The loss is a sum over
+    rows, so a fold's λ is scaled by the fold's share of the window's total weight.
     """
     samples = solver.samples
     taus = samples.taus[:, None, None]
@@ -79,7 +79,8 @@ def cross_validate(
         shares = training.total_weights / solver.total_weights[window]
         fits = fit_at(training, fold_recipe, grid * shares[:, None, None])
         for coef, rows in zip(fits.coef, held_out, strict=True):
-            forecasts = coef[..., :1] + coef[..., 1:] @ samples.x[rows].T
+            intercepts, slopes = coef[..., :1], coef[..., 1:]
+            forecasts = intercepts + slopes @ samples.x[rows].T
             # An outlier's loss would round away the differences between the values of λ. So y is
             # clipped at a value beyond all its forecasts, which shifts the loss of every λ equally.
             lowest = forecasts.min(axis=1, keepdims=True) - margin
@@ -102,7 +103,7 @@ def _time_folds(solver: Solver, recipe: Recipe, window: int) -> Iterator[_FoldBa
     A fold trains on the earlier rows whose outcomes are known when its held-out part begins.
     """
     start, stop = solver.samples.spans[window]
-    pending = recipe.horizon - 1  # the latest rows, whose outcomes are still to come
+    pending = recipe.horizon - 1  # the number of latest rows whose outcomes are not yet known
     if stop - start <= recipe.folds + pending:
         raise ValueError(f"{recipe.folds} folds need more than n_samples={stop - start} rows")
     # Fold i holds out the rows from cuts[i] up to cuts[i + 1].
@@ -113,6 +114,6 @@ def _time_folds(solver: Solver, recipe: Recipe, window: int) -> Iterator[_FoldBa
 
 
 def _given_folds(solver: Solver, recipe: Recipe) -> Iterator[_FoldBatch]:
-    """Yield each of the recipe's splits by itself, since its rows need not be consecutive."""
+    """Yield one batch for each of the recipe's splits, whose rows need not be consecutive."""
     for training_rows, held_out in recipe.splits:
         yield _FoldBatch(solver.on_rows(np.asarray(training_rows)), [np.asarray(held_out)])

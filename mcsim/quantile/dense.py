@@ -2,10 +2,10 @@
 
 A *kernel* is a function that numba compiles. These kernels keep the inverse of a square matrix of
 p + 1 rows, in coordinates that make the p predictors orthonormal. A pivot (one step of the simplex
-method) therefore costs about p². With many predictors, `Solver` turns to these kernels only where
+method) therefore costs about p². With many predictors, `Solver` uses these kernels only where
 `large/` has no faster way.
 
-A *window* is a range of rows that is fitted by itself. The l1 *path* is the solution as a function
+A *window* is a range of rows that is fitted separately. The l1 *path* is the solution as a function
 of λ, and a *piece* of it is an interval of λ in which the solution is constant.
 `kernels/records.py` describes the records that are passed around here.
 """
@@ -29,14 +29,15 @@ from mcsim.quantile.kernels.records import (
 # About this many pieces of a path are refitted and proved optimal. A proof takes a pass over the
 # data, which is too slow to do for every piece.
 PROVED_PIECES = 20
-# A criterion's penalty for the size of a fit is capped at this, so that its exponential is finite.
+# The cap on a criterion's penalty for the size of a fit, so that its exponential is finite.
 MAX_SIZE_PENALTY = 700.0
 
 
 class DenseSolver:
     """The kernels' work arrays for one data set with p < n, and the calls that use them.
 
-    A search for λ goes up from λ = 0, so it needs `starts`: the unpenalised fits of all windows.
+    A search for λ starts at λ = 0, so it needs `starts`: the unpenalised fits of all windows.
+    All calls overwrite the same work arrays, `state`, so do not share an instance between threads.
     """
 
     def __init__(self, samples: Samples) -> None:
@@ -63,7 +64,8 @@ class DenseSolver:
     @property
     def redundant(self) -> list[int]:
         """The predictors that are combinations of earlier ones, in the window fitted last."""
-        return np.flatnonzero(self.state.design.kept[1 : self.p + 1] == 0.0).tolist()
+        kept = self.state.design.kept[1 : self.p + 1]  # without the intercept and the padding
+        return np.flatnonzero(kept == 0.0).tolist()
 
     def tune(
         self, penalties: Penalties, size_penalties: Floats, counts_rows: bool, starts: Fits
@@ -108,7 +110,8 @@ class DenseSolver:
         """Fit the first window and quantile at each λ, and warn unless all are proved optimal."""
         samples = self.samples._replace(spans=self.samples.spans[:1], taus=self.samples.taus[:1])
         l1 = np.array(lambdas, ndmin=3)
-        penalties = Penalties(np.array(l1_weight, ndmin=4), np.zeros((1, self.p)), l1, 0.0 * l1)
+        l2_weight = np.zeros((1, self.p))
+        penalties = Penalties(np.array(l1_weight, ndmin=4), l2_weight, l1=l1, l2=0.0 * l1)
         fits = self.fit_grid(samples, penalties)
         warn_if_inexact(fits.gap)
         return Pieces(lam=lambdas, loss=fits.loss[0, 0], coef=fits.coef[0, 0])

@@ -18,7 +18,7 @@ from mcsim.quantile.solver import Solver
 
 _NORMAL = NormalDist()
 
-# The thresholds below are rules of thumb. A *share* is a fraction, between 0 and 1.
+# The thresholds below are rules of thumb. They affect standard errors and warnings, but no fit.
 
 # A singular value of the scaled design counts as 0 if it is below this share of the largest.
 SINGULAR_SHARE = 1e-9
@@ -32,12 +32,12 @@ MIN_TAIL_OBSERVATIONS = 5
 # on the fit: at least this share of those in the nearer tail, and at least this number.
 POINT_MASS_SHARE = 0.25
 POINT_MASS_TIES = 5
-# A coefficient is *rare* if it rests on fewer than this many observations, and also on less than
+# A coefficient is *rare* if it depends on fewer than this many observations, and also on less than
 # this share of all observations.
 RARE_OBSERVATIONS = 4.5
 RARE_SHARE = 0.1
 # The "nid" density comes from two fits, at τ − h and τ + h. On average, this many of the
-# observations that a coefficient rests on must lie between those fits.
+# observations that a coefficient depends on must lie between those fits.
 MIN_BETWEEN_FITS = 3.0
 # One observation dominates the matrix H of `Regression.sandwich` if its leverage is above this.
 DOMINANT_LEVERAGE = 0.9
@@ -50,7 +50,7 @@ class Regression:
 
     `solver` must have one window of all rows, one quantile, and the predictors' names. There are m
     coefficients: the intercept, if the model has one, and then the slopes. An argument named
-    `is_missing` flags the coefficients that get no standard error.
+    `is_missing` flags the coefficients that have no standard error.
 
     Attributes
     ----------
@@ -72,30 +72,30 @@ class Regression:
 
     def __init__(self, solver: Solver) -> None:
         x = solver.samples.x
-        first = 0 if solver.has_intercept else 1  # slicing from here drops an absent intercept
+        first_term = 0 if solver.has_intercept else 1  # term 0 is the intercept
         self.solver = solver
         self.y = solver.samples.y
         self.tau = float(solver.samples.taus[0])
         self.tail = min(self.tau, 1 - self.tau)
-        self.terms = ["intercept", *(solver.names or ())][first:]
+        self.terms = ["intercept", *(solver.names or ())][first_term:]
         self.weight = solver.weight
         self.counts = np.ones(len(x)) if solver.is_relative else solver.weight
         self.n = self.counts.sum()
 
         centre = x.mean(axis=0) if solver.has_intercept else np.zeros(solver.p)
-        # The lower limit keeps the rounding noise of an almost constant column from being blown up.
+        # The lower limit avoids magnifying the rounding noise of an almost constant column.
         scale = np.maximum(np.sqrt(((x - centre) ** 2).mean(axis=0)), 1e-4 * np.abs(centre))
         scale[scale == 0] = 1.0
-        self.design = np.column_stack([np.ones(len(x)), (x - centre) / scale])[:, first:]
+        self.design = np.column_stack([np.ones(len(x)), (x - centre) / scale])[:, first_term:]
         unscale = np.diag([1.0, *(1 / scale)])
         unscale[0, 1:] = -centre / scale
-        self.unscale = unscale[first:, first:]
+        self.unscale = unscale[first_term:, first_term:]
 
     def fitted_values(self, tau: float) -> tuple[Floats, float]:
         """Return each row's fitted τ-quantile, and the error that rounding may leave in it."""
         solver = self.solver if tau == self.tau else self.solver.at_quantiles(np.array([tau]))
         x = solver.samples.x
-        coef = solver.plain_fits.coef[0, 0, 0]
+        coef = solver.plain_fits.coef[0, 0, 0]  # the only fit: its intercept, then its slopes
         largest_products = np.abs(x).max(axis=0) @ np.abs(coef[1:])
         magnitude = typical_distance(self.y) + abs(coef[0]) + largest_products
         return coef[0] + x @ coef[1:], ROUNDING_SHARE * magnitude
@@ -217,9 +217,9 @@ class Regression:
             )
 
     def warn_of_rare_terms(self, is_missing: Flags, needed_observations: float = 0.0) -> bool:
-        """Warn of coefficients that rest on too few observations. Return whether there are any.
+        """Warn of coefficients that depend on too few observations. Return whether any do.
 
-        The number of observations behind a coefficient is Kish's effective sample size, with each
+        A coefficient's number of observations is Kish's effective sample size, with each
         row weighted by its squared influence on that coefficient in least squares.
         """
         importance = (self.design @ (self.unscale @ self._least_squares_inverse).T) ** 2

@@ -1,4 +1,4 @@
-"""The check loss of quantile regression, and two measures of a response's scale."""
+"""The check (pinball) loss of quantile regression, and two measures of a response's scale."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def perfect_loss(y: Floats) -> float:
     """Return the mean loss up to which a fit of `y` counts as perfect.
 
     The criteria that choose λ, such as BIC, raise smaller losses to this value, so that all perfect
-    fits tie. It is positive even if `y` is all 0, because they take its log.
+    fits tie. The value is positive even if `y` is all 0, because the criteria take its log.
     """
     return float(PERFECT_LOSS_SHARE * np.abs(y).mean() + np.finfo(float).tiny)
 

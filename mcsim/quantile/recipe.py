@@ -24,12 +24,12 @@ Split = tuple[Sequence[int], Sequence[int]]
 class Recipe:
     """The settings of a penalised or unpenalised quantile regression.
 
-    Users' pickles of fitted estimators hold a recipe, so its fields keep their names.
+    Users' pickles of fitted estimators hold a recipe, so do not rename its fields.
     """
 
     penalty: Penalty
-    # A fixed λ, or an array with a λ for each quantile and window (range of rows that is fitted by
-    # itself). If `lam` is None, each of `criteria` chooses a λ.
+    # A fixed λ, or an array with a λ for each quantile and window (a range of rows that is fitted
+    # separately). If `lam` is None, each of `criteria` chooses a λ.
     lam: "float | Floats | None" = None
     criteria: tuple[Criterion, ...] = ("BIC",)
     # "path" considers every λ exactly. That needs a pure l1 penalty and fewer predictors than rows.
@@ -43,7 +43,7 @@ class Recipe:
     folds: int = 5  # the number of time-ordered folds of a cross-validation
     splits: tuple[Split, ...] = ()  # the user's own folds. If given, `folds` is ignored
     horizon: int = 1  # a row's outcome becomes known this many rows later, so folds leave a gap
-    factors: tuple[float, ...] | float = 1.0  # multiplies the penalty, for all or by predictor
+    factors: tuple[float, ...] | float = 1.0  # the penalty's multiplier, or one per predictor
     a: float = 3.7  # SCAD's and MCP's penalty is flat beyond |β| = a·λ/n
 
     @property

@@ -25,7 +25,7 @@ def pairs(counts: Floats) -> Resampler:
     total = max(round(counts.sum()), 1)
 
     def resample(rng: np.random.Generator) -> Floats:
-        # A row's weight already includes its count, so the division keeps it from counting twice.
+        # A row's weight already includes its count. The division avoids applying the count twice.
         return rng.multinomial(total, counts / counts.sum()) / counts
 
     return resample
@@ -68,7 +68,8 @@ def refits(regression: Regression, resample: Resampler, draws: int, seed: int) -
         times_drawn = resample(rng)
         rows = np.flatnonzero(times_drawn)
         solver = regression.solver.on_rows(rows, times_drawn[rows])
-        coef[:] = solver.plain_fits.coef[0, 0, 0, -m:]  # skips an intercept that the model lacks
+        intercept_and_slopes = solver.plain_fits.coef[0, 0, 0]  # of the solver's only fit
+        coef[:] = intercept_and_slopes[-m:]  # skips the intercept if the model has none
         # Only too few rows, or collinear columns, can leave a coefficient undetermined.
         if solver.is_wide or solver.redundant:
             coef[regression.undetermined(times_drawn)] = np.nan
@@ -78,7 +79,7 @@ def refits(regression: Regression, resample: Resampler, draws: int, seed: int) -
 def covariance_of(regression: Regression, coefficients: Floats) -> Floats:
     """Return the covariance of the refitted `coefficients`, which have the shape (draws, m).
 
-    A coefficient that is NaN in too many draws has NaN for its covariances, and gets a warning.
+    A coefficient that is NaN in too many draws has NaN covariances, and causes a warning.
     """
     is_missing = np.isnan(coefficients).mean(axis=0) > MAX_UNDETERMINED_SHARE
     if is_missing.any():

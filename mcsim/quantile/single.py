@@ -1,6 +1,6 @@
 """The public function `fit`: one quantile regression with given penalties, and its result.
 
-It checks the user's input and makes one call to `Solver`. It needs no scikit-learn.
+`fit` checks the user's input and makes one call to `Solver`. It does not need scikit-learn.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """`Solver` fits penalised quantile regressions on many windows and quantiles of one data set.
 
-A *window* is a range of consecutive rows that is fitted by itself, as for one of a series of
+A *window* is a range of consecutive rows that is fitted separately, as for one of a series of
 forecasts. The solver takes penalties as arrays, and returns exact fits as arrays. `tuning.estimate`
 builds each estimator from the solver's methods.
 
@@ -30,7 +30,7 @@ from mcsim.quantile.large import walks
 from mcsim.quantile.large.vertices import LostPath
 from mcsim.quantile.losses import typical_distance
 
-# Where an outlier in y would swamp the other rows, it is clipped at this many times
+# Where an outlier in y would dominate the other rows, it is clipped at this many times
 # `typical_distance(y)`, a robust scale. That affects only the choice of λ: fits use y as it is.
 OUTLIER_CLIP = 1e3
 # With n rows and p predictors, a step of the simplex method costs about n·p in `large/`, and a
@@ -73,7 +73,7 @@ class Solver:
     names : sequence of p names, optional
         The predictors' names, for warnings.
     has_intercept : bool, default True
-        If false, μ is 0. It keeps its place in `coef`.
+        If false, μ is 0, and `coef` still has that 0 as its first entry.
     is_relative : bool, default False
         Whether the weights give only the rows' relative importance. Otherwise a weight is the
         number of observations that its row stands for.
@@ -84,6 +84,10 @@ class Solver:
         The data as the kernels take them, with the weights divided by their mean.
     p : int
         The number of predictors.
+    has_intercept : bool
+        Whether to fit an intercept. If false, an estimator must return 0 as the intercept.
+    weight, names, is_relative
+        As given. `weight` is all 1 by default, and is not divided by its mean.
     shape : (int, int)
         The numbers of windows and of quantiles.
     lengths : ndarray of shape (windows,)
@@ -140,8 +144,8 @@ class Solver:
     def unpenalised(self) -> Fits:
         """The fits of plain quantile regression, on the axes (windows, quantiles, 1).
 
-        It warns if a fit is inexact, or if the last window has redundant columns. All callers
-        share the arrays, so do not write to them.
+        Each access warns if a fit is inexact, or if the last window has redundant columns. All
+        callers share the arrays, so do not write to them.
         """
         warn_of_redundancy(self.redundant, self.names)
         return self.plain_fits
@@ -155,11 +159,12 @@ class Solver:
     @cached_property
     def redundant(self) -> list[int]:
         """The predictors that are combinations of the other columns, in the last window."""
-        # This line comes first, because the dense solver knows nothing until it has made the fits.
-        is_zero = self._unpenalised_fits.coef[-1, 0, 0, 1:] == 0.0
+        # Fit first: the dense solver finds the redundant columns as a side effect of fitting.
+        last_window_slopes = self._unpenalised_fits.coef[-1, 0, 0, 1:]
+        is_zero = last_window_slopes == 0.0
         if not self.is_large:
             return self._dense.redundant
-        # A redundant column gets a slope of 0. A wide problem counts every such slope as redundant.
+        # A redundant column has a slope of 0. A wide problem counts every such slope as redundant.
         # Otherwise a slope may be 0 by chance, so the columns themselves are examined.
         if self.is_wide or not is_zero.any():
             return np.flatnonzero(is_zero).tolist()
@@ -227,7 +232,8 @@ class Solver:
         penalties = self._to_kernel_scale(penalties)
         fits = None
         if self._uses_large_solver(penalties):
-            if penalties.l1.size:  # no points would mean a search on the exact path
+            has_grid = penalties.l1.size > 0  # no points mean a search on the exact path
+            if has_grid:
                 fits = walks.tune_grid(
                     self.samples, penalties, size_penalties, counts_rows, self.is_wide
                 )
@@ -276,8 +282,8 @@ class Solver:
     def part(self, windows: slice) -> "Solver":
         """Return a solver for a slice of the windows, so that the work can be split up.
 
-        The part counts as wide or large if the whole does. Its searches for λ therefore stop
-        where they would have stopped in the whole.
+        The new solver copies `is_wide` and `is_large` from this one, so that its searches for λ
+        stop where this solver's would.
         """
         spans = self.samples.spans[windows]
         part = self.on_windows(spans)
@@ -362,7 +368,7 @@ class Solver:
             return True
         if not self.is_large:
             return False
-        # Along a grid with a ridge penalty, only the dense solver can start from the point before.
+        # Along a grid with a ridge penalty, only the dense solver can start from the previous fit.
         is_ridge_grid = penalties.l2.shape[-1] != 1 and penalties.l2.any()
         return not is_ridge_grid
 
@@ -373,11 +379,11 @@ class Solver:
 
     @cached_property
     def _unpenalised_fits(self) -> Fits:
-        return self._fit(self.samples, self.penalties(0.0, 0.0, 0.0))
+        return self._fit(self.samples, self.penalties(l1_weight=0.0, l1=0.0, l2=0.0))
 
     @property
     def _search_starts(self) -> Fits:
-        """The unpenalised fits on the kernels' scale. A search for λ goes up from them."""
+        """The unpenalised fits on the kernels' scale. A search for λ starts from them."""
         fits = self._unpenalised_fits
         return fits._replace(loss=fits.loss / self._mean_weight)
 

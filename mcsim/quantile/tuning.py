@@ -7,13 +7,14 @@ study. It works in three steps:
    takes a *pilot*: a first fit, whose small slopes mark the predictors to penalise most.
 2. It chooses λ, by an information criterion (`criteria.py`) or by `cross_validation.py`, unless
    the recipe fixes λ.
-3. It has `Solver` make the fits, through `concave.py` for SCAD and MCP.
+3. It calls `Solver` for the fits, through `concave.py` for SCAD and MCP.
 
 `path` and `tuning_curve` show the fits that the search chooses among.
 
-A *window* is a range of n rows, with p predictors, that is fitted by itself. λ is searched on a
-grid, whose values are the *points* in the shapes of arrays, or on the *exact path*. That path lists
-every interval of λ in which the lasso's solution is constant, and those are its *pieces*.
+λ is chosen separately in each *window*, a range of n rows with p predictors. It is searched on:
+
+- a grid, whose values are the *points* in the shapes of arrays, or
+- the *exact path*, whose *pieces* are the intervals of λ in which the lasso's fit is constant.
 """
 
 from typing import NamedTuple
@@ -48,7 +49,7 @@ def estimate(solver: Solver, recipe: Recipe) -> Fits:
         The fits on the axes (windows, quantiles, k). If λ is tuned, there is one fit for each of
         `recipe.criteria`, in that order. For plain QR or a fixed λ, k is 1. `coef` has the shape
         (windows, quantiles, k, p + 1), with the intercept first. `loss`, `objective` and `gap`
-        have the shape (windows, quantiles, k), and so has the λ that `chosen_lambda` returns.
+        have the shape (windows, quantiles, k), as does the λ that `chosen_lambda` returns.
         The arrays of plain QR are the solver's cached ones, so do not write to them.
 
     Examples
@@ -81,7 +82,7 @@ def fit_at(solver: Solver, recipe: Recipe, lam: Floats | float) -> Fits:
 
 
 def _fit_with_weights(solver: Solver, recipe: Recipe, weights: Floats, lam: Floats | float) -> Fits:
-    if recipe.is_concave:  # these penalties compute their own weights, anew at each step
+    if recipe.is_concave:  # `weights` is unused: SCAD and MCP compute theirs at each step
         return concave.fit_grid(solver, recipe, lam)
     return solver.fit(penalties_at(solver, recipe, weights, lam))
 
@@ -95,7 +96,7 @@ def l1_weights(solver: Solver, recipe: Recipe) -> Floats:
     """Return each predictor's factor on the l1 penalty, with the shape (windows, quantiles, p)."""
     if recipe.penalty != "alqr":
         return plain_weights(solver, recipe)
-    pilot_slopes = _fit_pilot(solver, recipe).coef[:, :, 0, 1:]
+    pilot_slopes = _fit_pilot(solver, recipe).coef[:, :, 0, 1:]  # its one fit, without intercept
     return adaptive_weights(solver, recipe, pilot_slopes)
 
 
@@ -139,7 +140,8 @@ def _tune(solver: Solver, recipe: Recipe) -> Fits:
 
 def _searches_exact_path(solver: Solver, recipe: Recipe) -> bool:
     """Return whether λ is searched on the exact path. That needs a pure l1 penalty and p < n."""
-    is_pure_l1 = recipe.penalty in ("lasso", "alqr") and recipe.other == 0
+    has_fixed_l2 = recipe.other != 0
+    is_pure_l1 = recipe.penalty in ("lasso", "alqr") and not has_fixed_l2
     return is_pure_l1 and recipe.search == "path" and not solver.is_wide
 
 

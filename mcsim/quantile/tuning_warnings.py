@@ -28,7 +28,7 @@ MAX_RELATIVE_STD_ERR = 0.25
 
 
 def warn_of_bad_tuning(solver: Solver, recipe: Recipe, fits: Fits) -> None:
-    """Warn if an information criterion met too few rows, or outliers in the response.
+    """Warn if an information criterion was used with too few rows, or with outliers in y.
 
     `fits` has the axes (windows, quantiles, criteria), with one fit for each of `recipe.criteria`.
     """
@@ -71,7 +71,7 @@ def _warn_of_few_rows(solver: Solver, recipe: Recipe, fits: Fits) -> None:
 
 def _warn_of_outliers(solver: Solver, recipe: Recipe, fits: Fits) -> None:
     # The quick test uses the fits of the last window at the first quantile.
-    has_no_outliers = _rule_out_outliers(solver, fits.coef[-1, 0])
+    has_no_outliers = _are_outliers_ruled_out(solver, fits.coef[-1, 0])
     for position, criterion in enumerate(recipe.criteria):
         if is_cross_validation(criterion) or has_no_outliers[position]:
             continue
@@ -85,14 +85,14 @@ def _warn_of_outliers(solver: Solver, recipe: Recipe, fits: Fits) -> None:
             return
 
 
-def _rule_out_outliers(solver: Solver, coef: Floats) -> list[bool]:
+def _are_outliers_ruled_out(solver: Solver, coef: Floats) -> list[bool]:
     """Return, for each criterion, whether one fit's residuals show that there are no outliers.
 
-    `coef` has the shape (criteria, p + 1). This quick test settles most data sets, and so saves
-    the test of every window and quantile.
+    `coef` has the shape (criteria, p + 1), with the intercept first. This quick test is enough for
+    most data sets, which then skip the slower `_outliers_dominate_loss`.
     """
     samples = solver.samples
-    rows = slice(samples.spans[0, 0], samples.spans[-1, 1])
+    rows = slice(samples.spans[0, 0], samples.spans[-1, 1])  # from the first window to the last
     residuals = samples.y[rows] - coef[:, :1] - coef[:, 1:] @ samples.x[rows].T
     # If at least half of the distances reach the largest / OUTLIER_RATIO, then so does their
     # median, and even the largest is no outlier.
@@ -105,7 +105,7 @@ def _rule_out_outliers(solver: Solver, coef: Floats) -> list[bool]:
 def _outliers_dominate_loss(solver: Solver, coef: Floats) -> bool:
     """Return whether outliers make up more than half of the loss, in any window and quantile.
 
-    `coef` has the shape (windows, quantiles, p + 1).
+    `coef` has the shape (windows, quantiles, p + 1), with the intercept first.
     """
     samples = solver.samples
     for (start, stop), window_coef in zip(samples.spans, coef, strict=True):

@@ -1,4 +1,4 @@
-"""Work out how heavily a recipe penalises each predictor, and which values of λ to try.
+"""Compute how heavily a recipe penalises each predictor, and which values of λ to try.
 
 A *recipe* holds the settings of a fit. A predictor's penalty is λ times its *penalty weight*. The
 weight combines the recipe's penalty factor and, if the recipe standardises, the predictor's
@@ -18,15 +18,15 @@ from mcsim.quantile.solver import Solver
 # The largest ratio of a default grid's last λ to its first. Predictors in very different units
 # can need this much. Changing either limit can move the grid, and so the λ that is chosen.
 MAX_GRID_RATIO = 1e24
-# The same for ALQR. Its weights cancel the units, so only tiny pilot slopes could widen its grid.
+# The limit for ALQR. Its weights cancel the units, so only tiny pilot slopes could widen its grid.
 MAX_ADAPTIVE_GRID_RATIO = 1e10
 
 
 def slope_scales(solver: Solver, recipe: Recipe) -> Floats:
     """Return what each slope is multiplied by before it is penalised.
 
-    If the recipe standardises, that is the predictor's standard deviation, with the shape
-    (windows, p). Otherwise it is 1, with the shape (1, 1).
+    If the recipe standardises, the factor is the predictor's standard deviation (1 for a constant
+    predictor), with the shape (windows, p). Otherwise the factor is 1, with the shape (1, 1).
     """
     if not recipe.standardize:
         return np.ones((1, 1))
@@ -40,7 +40,7 @@ def plain_weights(solver: Solver, recipe: Recipe) -> Floats:
 
 
 def adaptive_weights(solver: Solver, recipe: Recipe, pilot_slopes: Floats) -> Floats:
-    """Return ALQR's l1 weights: the plain ones over |pilot slope|^γ, as (windows, quantiles, p).
+    """Return ALQR's l1 weights: `plain_weights` / |pilot slope|^γ, as (windows, quantiles, p).
 
     A pilot slope of 0 gives an infinite weight, which drops the predictor. But a predictor with a
     penalty factor of 0 stays unpenalised, whatever its pilot slope.
@@ -102,7 +102,7 @@ def lambda_grid(solver: Solver, recipe: Recipe, l1_weight: Floats) -> Floats:
 
     # For each predictor, the λ at which its penalty matches the derivative that noise would have.
     # That λ is 0 for a predictor that is unpenalised, dropped or without spread, which then sets
-    # neither end of the grid. If all are like that, the grid ends at 1.
+    # neither end of the grid. If it is 0 for all predictors, the grid ends at 1.
     lambdas = noise_derivatives / np.where(weights > 0, weights, np.inf)
     highest = lambdas.max(axis=-1, initial=0.0) * np.sqrt(n[..., 0]) * 1.001
     highest = np.where(highest > 0, highest, 1.0)
