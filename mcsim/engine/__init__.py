@@ -2,7 +2,7 @@
 
 The engine knows no econometrics. It sees a study as plain functions with arguments. In each *cell*
 (one combination of the study's settings), a replication runs one *step* (a function call) to
-simulate data, and one for each method. docs/glossary.md has the other terms.
+simulate data, and one for each method. docs/glossary.md defines study, replication and store.
 
 study
     What a study is: cells, steps, random streams, and the shapes of results.

@@ -13,9 +13,11 @@ computing
 main
     The program of a runner process.
 progress_log
-    Shared memory in which a runner notes its current step and its finished results.
+    Shared memory in which a runner records its current step and its finished results.
 supervisor
     Sends tasks to a runner, enforces timeouts, and replaces a runner that has died.
 launching
     Starts and kills a runner process, on POSIX and on Windows.
+
+docs/glossary.md defines replication, method and result.
 """

@@ -1,13 +1,14 @@
 """Compute a task: the loop over its replications and methods, inside a runner.
 
-A *runner* is a process that runs the user's code, and a *task* is some replications for it to
-compute. A *step* is one function call within a replication: the simulation, or one method.
+Each replication simulates one data set, and then applies each method that the task asks for.
 
 An exception or a warning from the user's functions does not end the task. It becomes the status
 and the message of that replication's result.
 
 The loop's overhead is paid in every replication, and a replication may take only microseconds.
 So the loop uses plain tuples, and makes few calls.
+
+docs/glossary.md defines runner, task, study, step and replication.
 """
 
 import signal
@@ -51,7 +52,7 @@ def compute(
 ) -> TaskResult:
     """Run the task's replications until all are done, or its limit of time or bytes is reached.
 
-    Each step and each result is also noted in `progress_log`, in case this process dies.
+    Each step and each result is also written to `progress_log`, in case this process dies.
     """
     replicator = Replicator(study, task.cell, context.seeder)
     watcher = context.watcher
@@ -81,7 +82,7 @@ def compute(
                 warning_messages[:] = simulation_warnings
                 if simulation_error is None:
                     progress_log.enter(replication, method + 1)  # step 0 is the simulation
-                    # A method may sort the data in place, so only the last one gets the original.
+                    # A method may sort the data in place, so all but the last receive a copy.
                     needs_copy = method != methods[-1]
                     encoded, error, method_seconds = _run_step(
                         analyse, data, replication, method, needs_copy
@@ -90,12 +91,12 @@ def compute(
                     encoded = None
                     error = simulation_error
                     method_seconds = 0.0
-                if watcher.problem:  # the user's code may have caught the first `FileChanged`
-                    raise FileChanged(watcher.problem)
+                if watcher.change_message:  # the step may have swallowed the first `FileChanged`
+                    raise FileChanged(watcher.change_message)
                 if error is not None and study.methods[method] not in tracebacks:
                     tracebacks[study.methods[method]] = user_traceback(error)
 
-                shapes, value_bytes = encoded or ((), b"")
+                shapes, value_bytes = encoded or ((), b"")  # `encoded` is None after a failure
                 status, message = _status_and_message(error, warning_messages)
                 record = (  # in the order of `ResultRecord`
                     replication,
@@ -128,7 +129,7 @@ def _run_step(
             value = step(*arguments)
         finally:
             if hasattr(signal, "alarm"):
-                signal.alarm(0)  # an alarm that the user left set must not go off in another step
+                signal.alarm(0)  # an alarm that the user left set must not fire in another step
     except BaseException as error:  # sys.exit() in a library must not end the runner
         return None, error, STOPWATCH.seconds() - started
     return value, None, STOPWATCH.seconds() - started
@@ -140,7 +141,7 @@ def _encode_results(results: Mapping[str, UserValue]) -> tuple[HashableShapes, b
     value_bytes = []
     for key, value in results.items():  # the user's keys need not be strings
         if isinstance(value, float):  # the common case, which needs no array
-            shapes.append(str(key))
+            shapes.append(str(key))  # a name without axes stands for a float
             value_bytes.append(_pack_double(value))
             continue
         for name, (array, axes) in arrays_of(str(key), value):

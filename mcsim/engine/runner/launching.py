@@ -1,12 +1,12 @@
 """Start and kill a runner process, on POSIX and on Windows.
 
 A *runner* runs the user's code. It inherits two open files from its supervisor: its end of the
-*channel* (a two-way pipe) and the *progress log* (see `progress_log.py`). Their numbers are the
-last two arguments on its command line, in the order in which `main.py` reads them.
+*channel* (a two-way pipe) and the *progress log* (see `progress_log.py`). Their descriptors (or
+handles) are the last two arguments of the runner's command, in the order that `main.py` expects.
 
-A runner gets a process group of its own, so Ctrl-C in the terminal reaches only the process that
-the user started, which handles it. `kill_runner` relies on that group too. The runner's stdout goes
-to stderr, since stdout is reserved for a command's results.
+A runner has a process group of its own, so Ctrl-C in the terminal is handled only by the process
+that the user started. `kill_runner` relies on that group too. The runner's stdout is redirected to
+stderr, since stdout is reserved for a command's results.
 """
 
 import os
@@ -74,7 +74,7 @@ else:
 
 
 def kill_runner(process: RunnerProcess) -> None:
-    """Kill a runner and the processes that the user's code has started, and wait for its end."""
+    """Kill a runner and any processes that the user's code started. Wait for the runner to exit."""
     if hasattr(os, "killpg") and hasattr(signal, "SIGKILL"):
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)

@@ -3,9 +3,11 @@
     python -m mcsim.engine.runner.main PARENT_PID CHANNEL PROGRESS_LOG
 
 A `RunnerSupervisor` starts this program. Over the *channel* (a two-way pipe), the supervisor sends
-the pickled study and then one *task* (some replications to compute) at a time. The runner notes
-its results in the *progress log* as it goes, so that they survive a crash. The user's code runs in
-the main thread, where it can use signals.
+the pickled study and then one task at a time. The runner writes each finished result to the
+*progress log*, so that the result survives a crash. The user's code runs in the main thread, where
+it can use signals.
+
+docs/glossary.md defines runner, study, task and snapshot.
 """
 
 import ctypes
@@ -34,13 +36,13 @@ from mcsim.engine.usercode.packing import unpack
 from mcsim.engine.usercode.snapshot import SourceFile
 from mcsim.errors import InputError, RunError
 
-# The option of Linux's prctl() that chooses the signal which a process gets when its parent dies.
+# The option of Linux's prctl() that sets the signal which a process receives when its parent dies.
 _PR_SET_PDEATHSIG = 1
 
 
 def serve(channel: Channel, progress_log: ProgressLog) -> None:
-    """Answer each task with a `TaskResult`. If an error must end the run, send that and return."""
-    packed = channel.recv()
+    """Answer each task with a `TaskResult`. On an error that ends the run, send it and return."""
+    packed = channel.recv()  # a `PackedStudy`
     task = channel.recv()
     context = UserCodeContext(packed.snapshot, packed.seed, is_runner=True)
     STOPWATCH.on_change = progress_log.set_paused  # so that the supervisor pauses its timeouts too
@@ -65,8 +67,8 @@ class _Runner:
         self.context = context
         self.progress_log = progress_log
         self._module_count = 0  # the size of `sys.modules` when versions were last reported
-        # Compiled code or other programs open these data files, which the file watcher cannot see.
-        # So they are checked for changes after each task.
+        # The file watcher cannot see compiled code or other programs open these data files, so the
+        # files are checked for changes after each task.
         self._unwatched_files = list(filter(is_opened_unseen, context.snapshot.files.values()))
         self.study = _load_study(pickled, context)
         context.watcher.on_new_file = self._log_new_file
@@ -78,14 +80,14 @@ class _Runner:
         result = self.context.seeder.run_seeded(lambda: self._compute_from_start(task))
         for file in self._unwatched_files:
             if os.access(file.path, os.R_OK):
-                watcher.check(file)
-        new_files = [replace(file, content=None) for file in watcher.take_new_files()]
+                watcher.handle_if_changed(file)
+        new_files = [_without_content(file) for file in watcher.take_new_files()]
         return result._replace(files=new_files, versions=self._new_versions())
 
     def _compute_from_start(self, task: Task) -> TaskResult:
         """Empty the progress log and compute a task.
 
-        `run_seeded` calls this a second time if the first call created a generator that needs
+        `run_seeded` calls this method again if the first call created a generator that needs
         seeding. The files that the first call used are not reported yet, so they are logged again.
         """
         self.progress_log.clear()
@@ -94,14 +96,22 @@ class _Runner:
         return compute(self.study, task, self.progress_log, self.context)
 
     def _log_new_file(self, file: SourceFile) -> None:
-        self.progress_log.append(replace(file, content=None))
+        self.progress_log.append(_without_content(file))
 
     def _new_versions(self) -> Versions | None:
-        """Return the CPU type and library versions, or None if the last report still holds."""
+        """Return the CPU type and library versions, or None if they were already reported.
+
+        They are reported again whenever the number of imported modules has changed.
+        """
         if len(sys.modules) == self._module_count:
             return None
         self._module_count = len(sys.modules)
         return {"cpu": _cpu_type()} | library_versions()
+
+
+def _without_content(file: SourceFile) -> SourceFile:
+    """Drop a file's copy before reporting it. The driver adds its own (`Snapshot.with_copy`)."""
+    return replace(file, content=None)
 
 
 def _load_study(pickled: bytes, context: UserCodeContext) -> Study:
@@ -125,7 +135,7 @@ def _cpu_type() -> str:
 def _die_with_parent(parent_pid: int) -> None:
     """Ask Linux to kill this process when its parent dies, even in the middle of C code.
 
-    On other systems, a runner whose parent has died goes on until the end of its task.
+    On other systems, a runner whose parent has died continues until the end of its task.
     """
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

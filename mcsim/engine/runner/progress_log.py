@@ -1,12 +1,14 @@
-"""The progress log: a file in memory where a runner notes its current step and its results.
+"""The progress log: a file in memory where a runner records its current step and its results.
 
-A *runner* is a process that runs the user's code, and a *step* is one call of the simulation or of
-a method. The runner writes the log, and its supervisor (in the parent process) reads it. The log
-outlives the runner, so a crash or a timeout loses only the step that was running.
+A *runner* is a process that runs the user's code. It writes the log, and its supervisor (in the
+parent process) reads the log. The log outlives the runner, so a crash or a timeout loses only the
+step that was running.
 
 The file starts with a header of two 64-bit words, which both processes map into memory. Pickled
 records follow the header. The two processes share one file offset, which marks the records' end.
 So the supervisor must not read records or clear the log while the runner computes.
+
+docs/glossary.md defines step, replication and task.
 """
 
 import io
@@ -42,7 +44,7 @@ class ProgressLog:
     """One process's handle on a progress log."""
 
     def __init__(self, descriptor: int | None = None) -> None:
-        """Create a log or, given the file descriptor of an existing log, attach to that."""
+        """Create a log or, given a file descriptor, attach to that existing log."""
         self.descriptor = _create_file() if descriptor is None else descriptor
         self._memory = mmap.mmap(self.descriptor, _HEADER_BYTES)
         self._header = memoryview(self._memory).cast("q")
@@ -57,11 +59,11 @@ class ProgressLog:
         os.lseek(self.descriptor, _HEADER_BYTES, os.SEEK_SET)
 
     def enter(self, replication: int, step: int) -> None:
-        """Note that the runner starts this step."""
+        """Mark this step as the one that the runner is in."""
         self._header[_POSITION_WORD] = replication * _MAX_STEPS + step
 
     def leave(self) -> None:
-        """Note that the runner is in no step."""
+        """Mark the runner as being outside any step."""
         self._header[_POSITION_WORD] = _NO_POSITION
 
     @property
@@ -71,7 +73,7 @@ class ProgressLog:
         return None if word == _NO_POSITION else StepPosition(*divmod(word, _MAX_STEPS))
 
     def set_paused(self, is_paused: bool) -> None:
-        """Note that the runner's stopwatch has been paused or resumed."""
+        """Mark the runner's stopwatch as paused or running."""
         self._header[_PAUSED_WORD] = is_paused
 
     @property
@@ -91,10 +93,10 @@ class ProgressLog:
         with open(self.descriptor, "rb", closefd=False) as file:
             end = file.tell()  # the shared offset is where the runner stopped writing
             file.seek(_HEADER_BYTES)
-            stream = io.BytesIO(file.read(end - _HEADER_BYTES))
+            pickles = io.BytesIO(file.read(end - _HEADER_BYTES))
         with suppress(EOFError, pickle.UnpicklingError):
             while True:
-                yield pickle.load(stream)
+                yield pickle.load(pickles)
 
     def close(self) -> None:
         """Unmap the header and close the file."""

@@ -3,7 +3,7 @@
 A *step* is one call of the simulation or of a method. Its function and arguments depend on the
 *cell* (one combination of the study's settings).
 
-A run and `mcsim replay` both go through `Replicator`, so they get the same numbers. This code
+A run and `mcsim replay` both use `Replicator`, so they draw the same random numbers. This code
 runs once for every step of every replication, so it must stay cheap.
 """
 
@@ -48,7 +48,8 @@ class Replicator:
             return {}
         arguments = self._prepare_call(step, replication, self._method_streams[method])
         results = step.function(data, **arguments)
-        # A plain dict is used as it is. Any other value, even a dict's subclass, is converted.
+        # A plain dict needs no conversion. Any other value is converted, even a subclass of dict
+        # such as scipy's `OptimizeResult`, which has fields that must be renamed or dropped.
         return results if type(results) is dict else named_results(results)
 
     def _prepare_call(
@@ -56,7 +57,7 @@ class Replicator:
     ) -> dict[str, UserValue]:
         """Seed the generators that the step may draw from, and return its keyword arguments."""
         if not step.is_bundled:  # a bundled step is mcsim's own, and draws from `rng` alone
-            self.seeder.start(replication, stream, self.study.may_use_random)
+            self.seeder.seed_step(replication, stream, self.study.may_use_random)
         arguments = step.arguments.copy()
         for key, value in step.arguments.items():
             if isinstance(value, _MUTABLE_TYPES):

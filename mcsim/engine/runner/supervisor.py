@@ -1,14 +1,14 @@
 """Supervise a runner: start it, send it tasks, enforce timeouts, and record its crashes.
 
-A *runner* is a process that runs the user's code, and a *task* is some replications for it to
-compute. A *step* is one call of the simulation or of a method.
-
-A Dask worker has one `RunnerSupervisor` for each busy thread. The process that the user starts also
-uses one directly, for the few replications of a cost estimate or a verification.
+A *runner* is a process that runs the user's code. A Dask worker has one `RunnerSupervisor` for each
+busy thread. The driver also uses one directly, for the few replications of a cost estimate or a
+verification.
 
 While the runner computes, the supervisor polls the progress log to see which step is running and
 for how long. If the runner dies or is killed, the supervisor recovers the finished results from
 that log.
+
+docs/glossary.md defines task, step, replication, study and driver.
 """
 
 import multiprocessing
@@ -43,7 +43,7 @@ MAX_FAILED_STARTS = 3  # the run ends if, within a task, this many runners die o
 SIGKILL_EXIT_CODE = -9
 
 # Environment variables for a runner. Several threads would change the order of BLAS's sums, and so
-# the last bits of results. A fixed hash seed gives a loop over a set of strings one order.
+# the last bits of results. A fixed hash seed makes the order of a set of strings reproducible.
 SINGLE_THREAD_ENV = {
     f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
 }
@@ -54,10 +54,10 @@ StepObserver = Callable[[StepPosition | None, float], None]
 
 
 class _TaskInterrupted(Exception):
-    """The runner will not finish its task: it has died, a step has timed out, or the run stops."""
+    """The task is cut short: the runner has died, a step has timed out, or `stop` was set."""
 
     def __init__(self, failure: str = "", timed_out_step: StepPosition | None = None) -> None:
-        self.failure = failure  # the message of the death or timeout; empty if the run stops
+        self.failure = failure  # the message of the death or timeout; empty if `stop` was set
         self.timed_out_step = timed_out_step
 
 
@@ -82,11 +82,12 @@ class RunnerSupervisor:
 
         A step that times out is recorded as failed. A step that ends its process is tried once
         more, since the cause may have passed, and is recorded as failed the second time. After
-        either event, the task goes no further than the interrupted replication.
+        either event, the replications after the interrupted one are left uncomputed.
         """
         results: list[MethodResults] = []
         new_files: list[SourceFile] = []
-        deaths: list[StepPosition | None] = []  # the step in which each runner died, if in any
+        # The step in which each runner died, or None for a death outside any step.
+        deaths: list[StepPosition | None] = []
         while len(task.reps) and not self.stop.is_set():
             try:
                 answer = self._run_once(task, on_poll)
@@ -95,7 +96,7 @@ class RunnerSupervisor:
                     files=[*new_files, *answer.files],
                 )
             except _TaskInterrupted as interruption:
-                self._kill()  # first, because the log's records can be read only after that
+                self._kill()  # the log's records can be read only once the runner is dead
                 failure = interruption.failure
                 position = interruption.timed_out_step or self._progress_log.position
                 recovered_results, recovered_files = self._recover_from_log()
@@ -104,13 +105,14 @@ class RunnerSupervisor:
                 # Keep only the first unfinished replication. The caller sends out the rest again.
                 task = task.without(recovered_results, self.study.methods).part(slice(1))
 
-                is_second_death = bool(failure) and position in deaths
+                was_stopped = not failure
+                is_second_death = not was_stopped and position in deaths
                 if position and (interruption.timed_out_step or is_second_death):
                     records = failure_records(task, position, failure, self._step_seconds)
                     results += group_records(records, self.study.methods)
                     break
                 deaths.append(position)
-                if failure and deaths.count(None) >= MAX_FAILED_STARTS:
+                if not was_stopped and deaths.count(None) >= MAX_FAILED_STARTS:
                     raise RunError(f"a worker cannot start the study. {failure}") from None
         return TaskResult(results, {}, new_files)
 
@@ -140,7 +142,7 @@ class RunnerSupervisor:
             memory_ran_out = _count_memory_kills() > memory_kills_before
             failure = _describe_death(process.returncode or 0, memory_ran_out)
             raise _TaskInterrupted(failure) from None
-        if isinstance(answer, Exception):
+        if isinstance(answer, Exception):  # the runner reports an error that ends the run
             self._kill()
             raise answer
         return answer
@@ -182,11 +184,12 @@ class RunnerSupervisor:
     def _recover_from_log(self) -> tuple[list[MethodResults], list[SourceFile]]:
         """Return the results and the newly used files that a dead runner left in the log."""
         logged = list(self._progress_log.records())
-        records = [item for item in logged if isinstance(item, tuple)]
+        records = [item for item in logged if isinstance(item, tuple)]  # each a `ResultRecord`
         files = [item for item in logged if isinstance(item, SourceFile)]
         return group_records(records, self.study.methods), files
 
     def _start(self) -> RunnerProcess:
+        """Start a runner, and set `_channel` to a new pipe to that runner."""
         self._channel, runner_end = multiprocessing.Pipe()
         # -P keeps the working folder off `sys.path`. A study there may be called random.py, and
         # would hide the standard library's module.
@@ -209,7 +212,7 @@ def failure_records(
     """Return records that mark the step at `position` as failed after `seconds`.
 
     A failed simulation fails every method that was to run. The list is empty unless `position`
-    lies in the task's first replication, and the task has yet to do that step.
+    is in the task's first replication, and the task has yet to do that step.
     """
     if not len(task.reps) or task.reps[0] != position.replication:
         return []
@@ -221,7 +224,7 @@ def failure_records(
         methods = [method for method in methods if method + 1 == position.step]
         simulation_seconds = 0.0
         method_seconds = seconds
-    return [
+    return [  # in the order of `ResultRecord`. A failure has no shapes and no values
         (position.replication, method, (), FAILED, message, simulation_seconds, method_seconds, b"")
         for method in methods
     ]
@@ -239,7 +242,7 @@ def _describe_death(exit_code: int, memory_ran_out: bool) -> str:
 
 
 def _count_memory_kills() -> int:
-    """Return how many processes Linux has killed for lack of memory, in cgroups too, or 0."""
+    """Return Linux's count of out-of-memory kills, including those in cgroups, or 0 if unknown."""
     with suppress(OSError, IndexError):
         return int(re.findall(r"oom_kill (\d+)", Path("/proc/vmstat").read_text())[0])
     return 0

@@ -1,10 +1,12 @@
 """The messages between the driver and a runner: a `Task`, and its `TaskResult`.
 
 The *driver* is the process that the user starts, and a *runner* is a process that runs the user's
-code. A *cell* is one combination of the study's settings.
+code.
 
 While a runner computes, it holds each method's results of each replication as a cheap
 `ResultRecord`. When the task ends, `group_records` turns those records into arrays.
+
+docs/glossary.md defines cell, replication, method and step.
 """
 
 import math
@@ -28,9 +30,9 @@ HashableAxes = tuple[tuple[str, tuple[Label, ...]], ...]  # each dimension's nam
 HashableShape = str | tuple[str, HashableAxes]  # a result's name and axes; a float's name alone
 HashableShapes = tuple[HashableShape, ...]
 
-# What one method gave in one replication. A runner makes millions of these records, and a plain
+# What one method returned in one replication. A runner makes millions of these records, and a plain
 # tuple is the cheapest kind to make and to pickle. `computing.py` and `supervisor.py` build them
-# by position, and this file reads them by position, so a change of order must be made in all three.
+# by position, and this file reads them by position, so change the order in all three files or none.
 ResultRecord = tuple[
     int,  # the replication
     int,  # the method's index
@@ -63,7 +65,7 @@ class Task(NamedTuple):
     def without(self, done: Iterable[MethodResults], methods: list[str]) -> "Task":
         """Return what is left of this task after `done`. `methods` names the columns of `todo`.
 
-        Every replication in `done` must belong to this task. That is not checked.
+        Every replication in `done` must belong to this task, or a wrong row may be cleared.
         """
         reps = self.reps
         if isinstance(reps, range):
@@ -81,7 +83,7 @@ class TaskResult(NamedTuple):
 
     method_results: list[MethodResults]
     tracebacks: dict[str, str]  # for each method that raised, the traceback of its first exception
-    files: Sequence[SourceFile] = ()  # the user's files that the runner used for the first time
+    files: Sequence[SourceFile] = ()  # the user's newly used files, without their content
     versions: Versions | None = None  # None if no module was imported since the last report
 
 
@@ -106,7 +108,7 @@ def _stack_records(
     n_columns = len(value_bytes[0]) // _BYTES_PER_DOUBLE
     table = np.frombuffer(b"".join(value_bytes)).reshape(len(reps), n_columns)
 
-    # Each result takes up the next columns of the table.
+    # The results occupy consecutive columns of the table, in the order of their shapes.
     shapes: Shapes = {}
     values = {}
     start = 0

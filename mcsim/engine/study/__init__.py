@@ -1,12 +1,14 @@
-"""A study as cells of plain functions, and the results that those functions give.
+"""A study as cells of plain functions, and the results that those functions return.
 
 A *cell* is one combination of the study's settings, such as n=100, rho=0.5. A *step* is one
 function call within a replication: the simulation, or one method.
 
-grid        which cells a study has, and where each lies in the store's arrays
+grid        which cells a study has, and each cell's index in the store's arrays
 design      the functions and arguments of each cell: `Study`, `Cell` and `Step`
-streams     the generator that each step gets as `rng`
+streams     the generator that each step receives as `rng`
 returned    turns whatever a method returns into named arrays of numbers
 layout      fits results of differing shapes into one array for each name
 results     holds the results of many replications, for one method or for all methods together
+
+docs/glossary.md defines study, replication, method and store.
 """

@@ -1,9 +1,12 @@
 """What a study computes: in each cell of a grid, one step to simulate and one for each method.
 
 A *factor* is a setting that varies, such as `n`, and a *cell* gives each factor one value.
-`mcsim.experiment` builds these records from a spec (the experiment's description), and
-`mcsim.engine.runner` executes them. A store may hold a pickle of them, so `Step` and `Cell` must
-keep the order of their fields, and `Study` must keep the names of its fields.
+`mcsim.experiment` builds a `Study` from a spec, and `mcsim.engine.runner` executes it.
+
+A store may hold a pickled `Study`. Do not reorder the fields of `Step` and `Cell`, or rename those
+of `Study`: such a pickle would no longer load correctly.
+
+docs/glossary.md defines study, step, replication, spec and store.
 """
 
 import hashlib
@@ -31,7 +34,7 @@ class NamedCode(TypedDict, total=False):
 
 
 class Step(NamedTuple):
-    """A function, and the arguments that it gets in one cell besides the data and `rng`."""
+    """A function, and the arguments that it receives in one cell besides the data and `rng`."""
 
     function: UserFunction
     arguments: Arguments
@@ -45,7 +48,7 @@ class Cell(NamedTuple):
 
     factors: CellLabels
     simulate: Step
-    methods: list[Step | None]  # None where a method does not apply to this cell
+    methods: list[Step | None]  # in the order of `Study.methods`. None if one does not apply here
 
 
 @dataclass(frozen=True)
@@ -53,18 +56,18 @@ class Study:
     """Everything that a runner needs to compute any replication of any cell."""
 
     methods: list[str]
-    cells: dict[int, Cell]  # by their numbers in the store, which may hold further cells
+    cells: dict[int, Cell]  # by cell number. The store may also hold cells that are not here
     seed: int
     common_random_numbers: bool  # whether all cells draw the same random numbers
     timeouts: list[float]  # in seconds: the simulation's, then each method's
-    # Whether the code may use the `random` module. If not, that module is not seeded, because
-    # seeding it would double the time of a cheap step.
+    # Whether the user's code may use the `random` module. If not, that module is not seeded,
+    # because seeding it would double the time of a cheap step.
     may_use_random: bool = True
 
     def stream(self, cell: Cell) -> tuple[int, ...]:
         """Return the part of the seed that sets a cell's random numbers apart from other cells'.
 
-        It depends on the cell's labels and not on its position, so a grid can grow without
+        That part depends on the cell's labels and not on its position, so a grid can grow without
         changing any result. The `repr` below is hashed, so any change to it changes the random
         numbers of existing studies. Numbers become floats, so that 100 and 100.0 agree.
         """
@@ -90,9 +93,9 @@ def bind_arguments(
 ) -> Step:
     """Make a step of a function, by matching the names in its signature with values.
 
-    The function gets those `available` values (factors and parameters) that it asks for, and it
+    The function receives those `available` values (factors and parameters) that it names, and it
     must accept all `required` ones (its method's own options). Its first `leading` arguments are
-    left for the data. An argument called `params` gets all the values as a dict.
+    left for the data. An argument called `params` receives all the values as a dict.
     Raises TypeError if an argument has no value, or a required value has no argument.
     """
     if not callable(function):

@@ -1,10 +1,12 @@
-"""The grid of a study: which cells it has, and where each cell lies in the store's arrays.
+"""The grid of a study: which cells it has, and each cell's index in the store's arrays.
 
 A *factor* is a setting that varies across the study, such as `n`, and a *level* is one of its
 values. A *cell* is one combination of levels. A grid may have every combination, or only some.
 
 A grid refers to a level by its *label*. A number or a string is its own label, and a list or table
 is labelled with a string: the level `[1, 2.0]` has the label "[1, 2]".
+
+docs/glossary.md defines study, replication and store.
 """
 
 import itertools
@@ -33,11 +35,11 @@ _Value = TypeVar("_Value")
 
 
 class GridJson(TypedDict):
-    """A grid as a store's manifest records it. See `Grid` for the meaning of the keys."""
+    """A grid as a store records it. Do not rename the keys: old stores would not open."""
 
-    factors: Axes
-    cells: NotRequired[list[CellLabels]]  # left out if they are all combinations, in order
-    cell_reps: NotRequired[list[int]]  # left out if all cells have the same number
+    factors: Axes  # `Grid` explains these fields
+    cells: NotRequired[list[CellLabels]]  # left out if equal to `combinations(factors)`
+    cell_reps: NotRequired[list[int]]  # `Grid.reps`, left out if it is the same for all cells
     levels: NotRequired[LevelsByLabel]  # left out if every level is its own label
 
 
@@ -98,8 +100,8 @@ class Grid:
     ) -> "Grid":
         """Build a grid from each cell's levels.
 
-        A factor's labels come in the given `order`. Those that `order` lacks follow, in the order
-        in which the cells use them.
+        A factor's labels come in the given `order`. Labels that `order` lacks are appended, in the
+        order in which the cells use them.
         """
         levels: LevelsByLabel = {}
         labelled_cells: list[CellLabels] = []
@@ -138,7 +140,9 @@ class Grid:
     def including(self, old: "Grid") -> "Grid":
         """Return this grid, extended with the cells and replications of an earlier one.
 
-        If this grid has all the old cells, its order stays. Otherwise the old order comes first.
+        If this grid has all the old cells, the cells keep their numbers in this grid. Otherwise
+        the old grid's cells and labels come first, except that a grid with every combination is
+        put in the order of `combinations`.
         """
         has_all_old_cells = old.numbers.keys() <= self.numbers.keys()
         first, second = (self, old) if has_all_old_cells else (old, self)
@@ -176,7 +180,7 @@ class Grid:
 
     @property
     def is_listed(self) -> bool:
-        """Whether the arrays list the cells along one dimension, and not by their factors."""
+        """Whether the store's arrays have the one dimension `CELL`, instead of one per factor."""
         return self._combination_count - len(self.cells) > MAX_EMPTY_POSITIONS
 
     @property
@@ -219,7 +223,7 @@ class Grid:
 
     @classmethod
     def from_json(cls, stored: GridJson, reps: int) -> "Grid":
-        """Rebuild a grid from `to_json`. Every cell gets `reps` unless the JSON says otherwise."""
+        """Rebuild a grid from `to_json`. Without "cell_reps", each cell has `reps` replications."""
         factors = stored["factors"]
         cells = stored.get("cells") or combinations(factors)
         cell_reps = stored.get("cell_reps", [reps] * len(cells))

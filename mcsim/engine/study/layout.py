@@ -5,9 +5,10 @@ they may differ between methods, cells and replications. Suppose that one method
 with the labels a and b, and another with b and c. The array of "slope" then has the labels a, b
 and c, and each method has NaN at the label that it lacks.
 
-A *shape* here is more than numpy's: it has the names of a result's dimensions, and the labels along
-each. A *cell* is one combination of the study's settings. A string result is stored as 0s and 1s,
-along a dimension whose labels are its *categories* (the strings that occur).
+A result's *shape* is the names of its dimensions and the labels along each (an `Axes`). A string
+result is stored as 0s and 1s, along a dimension labelled by its *categories*: the distinct strings.
+
+docs/glossary.md defines store, cell, method, replication, result and label.
 """
 
 import math
@@ -28,7 +29,7 @@ RESERVED = ("method", "methods", "replication", "status", "message")
 # A dimension or factor becomes a column of the summaries, so it cannot have these names either.
 RESERVED_COLUMNS = (*RESERVED, "metric", "value", "mcse", "reps", "published", "z", "verdict")
 
-MAX_CATEGORIES = 1000  # the number of different strings that one result may take
+MAX_CATEGORIES = 1000  # the most strings that one result may take. Each one widens its array
 
 # A replication, and the shapes of what one method returned in it.
 ObservedShape = tuple[int, Shapes]
@@ -40,8 +41,8 @@ _MergedShapes = dict[str, dict[str, _LabelSet]]  # by result, and then by dimens
 def first_observed_shapes(observed_shapes: Iterable[ObservedShape]) -> list[ObservedShape]:
     """Keep the first shape, and each later one that brings a new result, dimension or label.
 
-    They are taken in the order of their replications. The order of names and labels thus depends
-    on the results alone, and not on which of them arrived first.
+    The shapes are taken in the order of their replications. The order of names and labels thus
+    depends on the results alone, and not on which results arrived first.
     """
     kept: list[ObservedShape] = []
     merged: _MergedShapes = {}
@@ -86,11 +87,12 @@ class ResultLayout:
 
     A result has every dimension that any method gives it, and a dimension has every label. A
     method's values are repeated along a dimension that it lacks, and are NaN at a label that it
-    lacks. The exception is a string result, which is 0 in the categories that it lacks.
+    lacks. A string result is 0, instead of NaN, in the categories that the method lacks.
     """
 
-    observed_shapes: list[list[list[ObservedShape]]]  # by cell, then by method
-    # Where a user has selected only some labels of a dimension, this has all the original ones.
+    # By cell, then by method. An empty list means that the method has yet to succeed in that cell.
+    observed_shapes: list[list[list[ObservedShape]]]
+    # For each dimension from which a user has selected some labels, the labels before selection.
     selected_from: Axes = field(default_factory=dict)
 
     @classmethod
@@ -111,8 +113,8 @@ class ResultLayout:
     def shapes(self) -> list[list[Shapes]]:
         """The shapes of the results, by cell and then by method.
 
-        Where a method has yet to succeed, it is expected to return what it does in another cell,
-        or failing that, what another method returns.
+        Where a method has yet to succeed, its shapes are guessed: from the same method in another
+        cell, or failing that, from another method.
         """
         observed = [list(map(_union, by_method)) for by_method in self.observed_shapes]
         first_of_method = [_first_nonempty(by_cell) for by_cell in zip(*observed, strict=True)]
@@ -130,7 +132,7 @@ class ResultLayout:
     def _result_axes(self) -> list[tuple[str, Axes]]:
         """Each result's name and axes, wherever it occurs.
 
-        Those with the most dimensions come first, so that they set the order of the dimensions.
+        Results with the most dimensions come first, so that they set the order of the dimensions.
         """
         # Guessed shapes are the same objects as observed ones, so `id` drops those repeats.
         distinct = {id(shapes): shapes for by_method in self.shapes for shapes in by_method}
@@ -167,7 +169,7 @@ class ResultLayout:
     @property
     def replication_bytes(self) -> int:
         """The size of one replication: for each method, a status byte and 8 bytes per value."""
-        method_count = len(self.shapes[0])
+        method_count = len(self.shapes[0])  # every cell has an entry for every method
         value_count = sum(map(math.prod, self.sizes.values()))
         return method_count * (1 + 8 * value_count)
 
@@ -176,7 +178,7 @@ class ResultLayout:
 
         `values` has the shape (replications, *axes), and the returned array has the shape
         (replications, *result_dims[name]). While a run is writing to a store, a reader may meet
-        labels that are newer than the reader's layout. Their values are left out.
+        labels that are newer than the reader's layout. Values at those labels are dropped.
         """
         dims = self.result_dims[name]
         result = np.full((len(values), *self.sizes[name]), np.nan)
@@ -185,7 +187,7 @@ class ResultLayout:
         if category_dim(name) in axes:
             axes, values = self._with_all_categories(name, axes, values)
 
-        # Where the values go along each dimension: everywhere, if the method lacks the dimension.
+        # The target indices along each dimension: all indices, if the method lacks the dimension.
         indices = {dim: list(range(len(self.labels[dim]))) for dim in dims if dim not in axes}
         for axis, (dim, labels) in enumerate(axes.items(), 1):
             index_of = self._index_of_label[dim]
@@ -217,7 +219,7 @@ class ResultLayout:
     def take(self, source: np.ndarray, name: str, axes: Axes) -> np.ndarray:
         """Undo `spread`: cut values with a method's own `axes` out of an array in this layout."""
         dims = self.result_dims[name]
-        # Along a dimension that the method lacks, the values are repeats, so the first will do.
+        # Along a dimension that the method lacks, the values are repeats, so take the first.
         indices = [
             [self._index_of_label[dim][label] for label in axes[dim]] if dim in axes else [0]
             for dim in dims

@@ -1,11 +1,13 @@
 """The two forms in which the results of many replications are held in memory.
 
-Both forms cover one *cell* (a combination of the study's settings).
+An object of either form covers one *cell* (a combination of the study's settings).
 
 - `MethodResults` has the results of one method, in the shapes (dimensions and labels) that the
-  method gave them. Results are sent and first saved in this form.
-- `ResultBlock` has the results of all methods, lined up by a `ResultLayout` as in the store's
+  method returned. Results are sent and first saved in this form.
+- `ResultBlock` has the results of all methods, aligned by a `ResultLayout` as in the store's
   arrays. Summaries are computed from this form.
+
+docs/glossary.md defines replication, method, result, summary and store.
 """
 
 from collections.abc import Iterable
@@ -22,7 +24,7 @@ NOT_RUN, OK, WARNED, FAILED = range(4)
 
 
 class MethodResults(NamedTuple):
-    """What one method gave in some replications of a cell, all with the same shapes.
+    """What one method returned in some replications of a cell, all with the same shapes.
 
     Every array has a row for each of those replications.
     """
@@ -30,10 +32,10 @@ class MethodResults(NamedTuple):
     method: str
     shapes: Shapes
     reps: np.ndarray  # the replications' numbers
-    status: np.ndarray
+    status: np.ndarray  # OK, WARNED or FAILED, and never NOT_RUN
     seconds: np.ndarray  # two columns: the simulation's time, and the method's
     messages: dict[int, str]  # by replication, for those that warned or failed
-    values: dict[str, np.ndarray]  # by result. A reader gets only the results that it asked for
+    values: dict[str, np.ndarray]  # by result. If read from a store, only the requested results
 
     @property
     def nbytes(self) -> int:
@@ -47,7 +49,7 @@ class MethodResults(NamedTuple):
         return self.reps[self.status != FAILED]
 
     def where(self, mask: np.ndarray) -> "MethodResults":
-        """Return the rows that a boolean mask selects."""
+        """Return the rows that a boolean mask selects. If that is all rows, no copy is made."""
         if mask.all():
             return self
         reps = self.reps[mask]
@@ -97,7 +99,8 @@ class ResultBlock(NamedTuple):
         shape = len(reps), methods
         values = {name: np.full((*shape, *size), np.nan) for name, size in sizes.items()}
         seconds = np.full((*shape, 2), np.nan, np.float32)
-        return cls(reps.start, np.zeros(shape, np.uint8), seconds, {}, values)
+        status = np.zeros(shape, np.uint8)  # NOT_RUN everywhere
+        return cls(reps.start, status, seconds, {}, values)
 
     @property
     def is_missing(self) -> np.ndarray:
@@ -108,7 +111,7 @@ class ResultBlock(NamedTuple):
         """Copy in those of a method's results that fall within this block.
 
         Only two kinds of entry are overwritten: one that has not run, and a failure whose new
-        result is no failure. `method` is the method's index.
+        result is a success. `method` is the method's index.
         """
         stop = self.start + len(self.status)
         new = results.where((results.reps >= self.start) & (results.reps < stop))
@@ -131,7 +134,7 @@ class ResultBlock(NamedTuple):
         self, method: int, name: str, shapes: Shapes, layout: ResultLayout
     ) -> MethodResults:
         """Undo `add`: return the results of the method with this index and `name`, in `shapes`."""
-        rows = np.flatnonzero(self.status[:, method])  # those that have run
+        rows = np.flatnonzero(self.status[:, method] != NOT_RUN)
         status = self.status[rows, method]
         seconds = self.seconds[rows, method]
         messages = {

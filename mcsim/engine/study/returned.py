@@ -7,8 +7,10 @@
     {"b": {"x": 1, "z": 2}}          "b" = [1, 2], with the labels x and z
     {"model": "AR1"}                 "model" = [1], with the label AR1 along "model_category"
 
-A *record* here is any object with named fields, such as a dict, a named tuple or a dataclass.
+A *record* is any object with named fields, such as a dict, a named tuple or a dataclass.
 pandas, xarray and scipy are recognised by names and attributes, so that none has to be imported.
+
+docs/glossary.md defines method, result, label and store.
 """
 
 import dataclasses
@@ -37,7 +39,7 @@ def named_results(returned: UserValue) -> Mapping[str, UserValue]:
     fields = _record_fields(returned)
     if fields is None:
         return {"result": returned}
-    # A name that the store uses itself gets an underscore instead of being refused, because the
+    # A name that the store reserves is suffixed with "_" instead of being refused, because the
     # user cannot rename a field such as an optimiser's `status`.
     return {f"{key}_" if key in RESERVED else key: value for key, value in fields.items()}
 
@@ -45,7 +47,7 @@ def named_results(returned: UserValue) -> Mapping[str, UserValue]:
 def _record_fields(value: object) -> dict[str, UserValue] | None:
     """Return the fields of a record, or None if the value is not one.
 
-    Of a scipy result, only the public fields that a store can hold are returned.
+    For a result object from scipy, only the public fields that a store can hold are returned.
     """
     is_from_scipy = type(value).__module__.startswith("scipy.")
     if isinstance(value, Mapping):
@@ -83,7 +85,7 @@ def arrays_of(name: str, value: object) -> Iterator[tuple[str, LabelledArray]]:
     if isinstance(value, LabelledArray):
         yield name, value
         return
-    # Within the results, a tuple or a dict of numbers is one vector, and not a record.
+    # Unlike in `named_results`, any tuple and any dict of numbers is one vector, and not a record.
     is_vector = isinstance(value, tuple) or (isinstance(value, dict) and _has_only_numbers(value))
     fields = None if is_vector else _record_fields(value)
     if fields is not None:

@@ -1,14 +1,14 @@
-"""Making the generator that the simulation or a method gets as `rng`, quickly.
+"""Making the generator that the simulation or a method receives as `rng`, quickly.
 
 `generator(seed, replication, *stream)` gives exactly the numbers of
 
     np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication, *stream)))
 
-Here `stream` is a few integers that set one function's random numbers apart from the others'.
+`stream` is a few integers that make one function's random numbers independent of the others'.
 
 numpy takes 20 µs to hash one such spawn key, which is most of what a cheap replication costs. numpy
-never changes that hash, so this module repeats it, vectorised over a batch of replications. The
-constants have the same names as in numpy/random/bit_generator.pyx, and must keep numpy's values.
+never changes that hash, so this module reimplements it, vectorised over a batch of replications.
+The constants are named as in numpy/random/bit_generator.pyx, and must keep numpy's values.
 """
 
 import functools
@@ -34,7 +34,7 @@ def generator(seed: int, replication: int, *stream: int) -> np.random.Generator:
     """Return a new generator for one stream of one replication.
 
     The numbers equal numpy's only for a seed below 2**128, a replication below 2**32, and stream
-    integers below 2**64. This function does not check that.
+    integers below 2**64. These limits are not checked.
     """
     batch, index = divmod(int(replication), _BATCH)
     state = _batch_of_states(seed, batch, stream)[index]
@@ -45,8 +45,8 @@ def generator(seed: int, replication: int, *stream: int) -> np.random.Generator:
 class Seeds(ISpawnableSeedSequence):
     """A stand-in for a `SeedSequence` that already has the state which PCG64 will ask for.
 
-    For any other request it builds the real sequence. Stores can hold pickles of this class, so
-    its attributes must keep their names.
+    Any other request is passed to a real `SeedSequence`. Do not rename the attributes: stores (the
+    saved results of studies) can hold pickles of this class.
     """
 
     def __init__(self, seed: int, key: tuple[int, ...], state: np.ndarray) -> None:
@@ -86,7 +86,7 @@ def _batch_of_states(seed: int, batch: int, stream: tuple[int, ...]) -> np.ndarr
         hashed = _hash(word, *next(constants))
         pool[i] = _xorshift(_MIX_MULT_L * pool[i] - _MIX_MULT_R * hashed)
 
-    # Go round the pool twice to get eight 32-bit words, and join them in pairs.
+    # Hash each word of the pool twice to make eight 32-bit words, and join them in pairs.
     constants = _hash_constants(_INIT_B, _MULT_B, skip=0)
     state = np.column_stack([_hash(word, *next(constants)) for word in pool * 2])
     return state.astype("<u4").view("<u8").astype(np.uint64)

@@ -19,14 +19,16 @@ Random numbers that do not come from the argument `rng`:
 
 Running a study:
 
-    context             puts the watcher, the importer and the seeder in force together
+    context             puts the watcher, the importer and the seeder into effect together
     packing             pickles a study for the processes that compute it, and for the store
 
-Whether stored results still hold:
+Whether stored results are still valid:
 
     identity            what a store records about each step
     fingerprint         digests of functions and objects that were given in Python
     statements          what each top-level statement of a module defines and uses
     dependencies        which statements a function can reach
     changes             which edits to the study's files affect a step
+
+docs/glossary.md defines study, replication, snapshot and store.
 """

@@ -1,11 +1,13 @@
 """What has changed in a study's files since a store recorded them, and which steps that affects.
 
-When a run resumes, the store calls `SourceChanges.affecting` for each *step* (the simulation or one
-method) of each *cell* (one combination of the study's settings). For code, both versions of the
-user's modules are parsed, and the statements that the step can *reach* (may depend on) in each
-version are compared (see `dependencies.py`). An edit to one method thus leaves the results of the
-other methods valid. Data files are compared by their digests, and a changed data file affects every
-step.
+When a run resumes, the store calls `SourceChanges.affecting` for each step of each cell.
+
+- Code is compared statement by statement, and only within the step's *reach*: the statements on
+  which the step may depend (see `dependencies.py`). An edit to one method thus leaves the results
+  of the other methods valid.
+- Data files are compared by their digests. A changed data file affects every step.
+
+docs/glossary.md defines study, store, snapshot, cell and step.
 """
 
 import functools
@@ -20,7 +22,7 @@ from mcsim.engine.usercode.statements import words_in
 
 EntryPoint = tuple[str, str]  # the file of a step's function, and the function's name there
 
-# A statement's module name and text. Unlike its file's path, these stay when the file is moved.
+# A statement's module name and text. Unlike its file's path, they survive moving the file.
 _StatementKey = tuple[str, str]
 
 MAX_LABELS = 4  # a message names at most this many changed statements of one file
@@ -58,7 +60,7 @@ class SourceChanges:
     ) -> StepChanges:
         """Return the changes that affect a step, given where its function was and where it is.
 
-        Without both entry points the step's reach is unknown, so every edit affects it.
+        If either entry point is None, the step's reach is unknown, so every edit affects the step.
         `arguments` has the step's arguments as one string, since a formula may be among them, and
         a formula such as "y ~ trend(x)" can call the user's functions.
         """
@@ -96,6 +98,7 @@ class SourceChanges:
         """The words in those lines of the data files that may hold a formula, such as "y ~ x"."""
         lines: list[bytes] = []
         for file in self._inputs:
+            # A null byte marks a binary file, which is skipped.
             if file.role is FileRole.DATA and file.content and b"\0" not in file.content:
                 lines += [line for line in file.content.splitlines() if b"~" in line]
         return words_in(line.decode(errors="replace") for line in lines)
@@ -113,7 +116,7 @@ class SourceChanges:
         return Program(old_contents), Program(_contents_by_name(self._new_code))
 
     def _data_changes(self, edits: list[FileStatement]) -> list[str]:
-        """Name the data files that are changed, missing or new. Moving a file is no change.
+        """Name the data files that are changed, missing or new. A moved file is not listed.
 
         A new file counts because unchanged code may have found it with a pattern such as "*.csv".
         If one of the `edits` names the new file, that edit is reported instead.
@@ -122,8 +125,8 @@ class SourceChanges:
             file for file in self._inputs if file.role is FileRole.DATA and not file.is_late
         ]
         successors = [file for file in self._successors.values() if file]
-        # The present files that no recorded file led to. A missing file that is among them has
-        # only moved.
+        # The present files that are not the successor of a recorded file. A missing file whose key
+        # is in this set has only moved.
         unmatched = set(map(_move_key, read_on_import)) - set(map(_move_key, successors))
         changes = []
         for old, new in self._successors.items():
@@ -176,14 +179,14 @@ def _differences(before: list[FileStatement], now: list[FileStatement]) -> list[
         if old_key != new_key:
             return [new[new_key]]
     # The lengths differ if a statement is repeated more often in one version. The last statement
-    # is then returned, to stand for that change.
+    # is then returned, to represent that change.
     return [] if len(old_order) == len(new_order) else now[-1:]
 
 
 def _significant_order(items: list[FileStatement]) -> list[_StatementKey]:
     """List the statements whose order matters, module by module.
 
-    A plain function or import may stand anywhere, unless it involves a name that is bound twice.
+    The position of a plain function or import matters only if it involves a name bound twice.
     """
     times_bound = Counter((file, name) for file, statement in items for name in statement.defines)
     by_file: dict[str, list[_StatementKey]] = {}
@@ -203,8 +206,8 @@ def _significant_order(items: list[FileStatement]) -> list[_StatementKey]:
 def _describe(affecting: list[FileStatement], edits: list[FileStatement]) -> list[str]:
     """Return a line for each file, which names its statements that affect the step.
 
-    An edit can bring unchanged statements within reach. Those are named only if none of the
-    `affecting` statements was itself edited.
+    An edit can bring unchanged statements within reach. Unchanged statements are named only if none
+    of the `affecting` statements was itself edited.
     """
     edited = {(file, statement.text) for file, statement in edits}
     shown = [item for item in affecting if (item.file, item.statement.text) in edited] or affecting

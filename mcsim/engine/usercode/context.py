@@ -3,6 +3,8 @@
 The *driver* (the process that the user starts) enters this context to import a study or to replay
 a replication. A *runner* (a process that computes replications) enters it to compute its tasks.
 The context imports the user's modules from the *snapshot*, which has copies of the study's files.
+
+docs/glossary.md defines study, replication and task.
 """
 
 import os
@@ -29,10 +31,10 @@ _CONTEXT_LOCK = threading.RLock()
 
 
 class UserCodeContext:
-    """The file watcher, importer and seeder that are in force while the user's code runs.
+    """The file watcher, importer and seeder that are active while the user's code runs.
 
-    A runner stays in its context for life. The driver enters one briefly, and all patches are
-    undone when it leaves.
+    A runner stays in its context until the process ends. The driver enters a context briefly, and
+    all patches are undone when the driver leaves.
     """
 
     def __init__(self, snapshot: Snapshot, seed: int = 0, is_runner: bool = False) -> None:
@@ -64,8 +66,8 @@ class UserCodeContext:
         with suppress(OSError):
             os.chdir(self.snapshot.cwd)
         if os.getcwd() != self.snapshot.cwd:
-            # This machine lacks that folder. The study's relative paths then start from the present
-            # folder, so the copies of those files are registered under their paths from there.
+            # This machine lacks the study's working folder, so relative paths start from the
+            # current folder instead. Register the files that are opened by such paths there too.
             self.snapshot.cwd = os.getcwd()
             relative = [file for file in self.snapshot.files.values() if file.opened_as]
             self.snapshot.add_recorded(relative)
@@ -104,7 +106,7 @@ def _only_for_libraries(
 ) -> Callable[["Dispatcher"], None]:
     """Wrap numba's `enable_caching` so that it ignores `cache=True` on the user's functions.
 
-    numba's cache would miss an edit to a function or constant that lies in another file.
+    numba's cache would miss an edit to a function or constant in another file.
     """
 
     def enable_caching(dispatcher: "Dispatcher") -> None:

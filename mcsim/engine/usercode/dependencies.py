@@ -13,8 +13,8 @@ the user's other modules. The statements that it finds are the function's *reach
 functions reach the second line. That is a *setup* statement: it does more than bind a name, so it
 may affect any code that imports its file.
 
-Python is too dynamic for an exact answer. In doubt a statement counts as reached, because the
-worst outcome of that is a needless recomputation.
+Python is too dynamic for an exact answer. A doubtful statement counts as reached. That costs at
+most a needless recomputation, whereas missing a statement could leave stale results in use.
 """
 
 from collections.abc import Iterable
@@ -75,7 +75,7 @@ class Program:
         search = _ReachSearch(self)
         search.quoted_words.update(formula_words)
         for _, statement in self.statements:
-            if "~" in statement.text:
+            if "~" in statement.text:  # it may hold a formula, such as "y ~ trend(x)"
                 search.quoted_words.update(statement.quoted_words)
         search.add(self.definitions(file, name))
         # A statement that changes another module is reached even if its file is not imported.
@@ -142,7 +142,7 @@ class Program:
     def files_of(self, imported: Import) -> list[str]:
         """Return every file of the user's that an import might run.
 
-        A module's name does not say in which folder it lies, so all files of that name count.
+        A module's name does not say which folder holds it, so all files of that name count.
         """
         names = {*imported.parts, imported.name}
         is_relative = "." in names
@@ -236,7 +236,10 @@ class _ReachSearch:
                 self.modules.update(imported.parts)
 
     def _indirect_uses(self) -> list[FileStatement]:
-        """Return the statements that the reached code can use without reading them as globals."""
+        """Return the statements that the reached code can use without reading them as globals.
+
+        If that code evaluates formulas, the words in its strings are also added to `attributes`.
+        """
         if self.names & _REACHES_ANYTHING:
             return self.program.statements
         in_formulas = []

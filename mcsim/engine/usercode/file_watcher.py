@@ -1,17 +1,19 @@
 """Recording each file that a study uses, and shielding a run from edits to those files.
 
 `intercepting.py` tells the watcher whenever the user's code opens a file or starts a program.
-The watcher keeps its record in the *snapshot*, which has digests and copies of the study's files.
+The watcher keeps its record in the snapshot, which has digests and copies of the study's files.
 
-- A file that is read joins the snapshot as an input. A file that the study writes is no input.
+- A file that is read is added to the snapshot as an input, unless the study has written the file.
 - If an input has been edited since the snapshot was taken, the code reads the snapshot's copy.
-- If no copy can stand in, as for a large file, `FileChanged` stops the run.
+- If no copy can be used, as for a large file, `FileChanged` stops the run.
 
 Python cannot see what other programs and compiled code do. The watcher guesses which files those
 use, from the words of a command and from the times at which files were written.
 
 A *candidate* is a file that was copied in advance, in case the study opens it. A *stamp* is a
 file's size and modification time. `snapshot.py` explains both, and the roles of files.
+
+docs/glossary.md defines study, snapshot, task and replication.
 """
 
 import os
@@ -42,7 +44,7 @@ _PROCESS_STARTERS = ("multiprocessing.popen_fork", "joblib.externals.loky.backen
 
 
 class FileChanged(BaseException):
-    """An input has changed during a run, and no copy can stand in for it.
+    """An input has changed during a run, and no copy can be read in its place.
 
     This is not an `Exception`, so that the user's code does not mistake it for a failed fit.
     """
@@ -65,7 +67,8 @@ class FileWatcher:
         self.is_late = False  # True once the study is imported and replications have begun
         self.new_files: dict[str, SourceFile] = {}  # by path, since the last `take_new_files`
         self.on_new_file: Callable[[SourceFile], None] = lambda file: None
-        self.problem = ""  # the message of a `FileChanged`, in case the user's code catches it
+        # The message of a raised `FileChanged`, in case the user's code catches it. Empty if none.
+        self.change_message = ""
 
         self._all_threads = all_threads
         self._thread = _ThreadState()
@@ -74,12 +77,12 @@ class FileWatcher:
         # Whether files may be written without an audit event: by another program, by SQLite, or
         # through a file that is open for both reading and writing.
         self._has_unseen_writers = False
-        self._task_started = float("inf")
+        self._task_started = float("inf")  # a `time.time()`, or infinite before the first task
         self._open_copies: dict[str, IO[bytes]] = {}  # temporary files, by the original's path
         # By path, a stamp at which the file was found to match the snapshot. While the file keeps
         # that stamp, its digest need not be computed again.
         self._verified_stamps: dict[str, Stamp] = {}
-        self._initial_stamps = {
+        self._initial_stamps = {  # None for a file that is missing or unreadable
             path: stamp_of(path) for path in snapshot.candidates | snapshot.files
         }
 
@@ -101,7 +104,7 @@ class FileWatcher:
             self._thread.is_watched = was_watched
 
     @property
-    def is_on(self) -> bool:
+    def is_watching(self) -> bool:
         """Whether the current thread is being watched."""
         is_watched = self._thread.is_watched
         return self._all_threads if is_watched is None else is_watched
@@ -132,7 +135,7 @@ class FileWatcher:
                 self.use(path, candidate.role)
 
     def use(self, path: str, role: FileRole, opened_as: str = "") -> SourceFile | None:
-        """Record that the study uses a file in this role. Return None if there is no such file.
+        """Record that the study uses a file in this role. Return it, or None if it is missing.
 
         Code and outputs keep their role when they are opened again, and no file is demoted to
         `RECORD`. `opened_as` is the relative path by which the study opens the file, if any.
@@ -144,32 +147,36 @@ class FileWatcher:
             return known
         with self.watched(False):
             if self._initial_stamps.get(path) != stamp_of(path) and role is FileRole.DATA:
-                # The study itself may have written the file, so the copy from before is no use.
+                # The study itself may have written the file, so discard the candidate's copy.
                 self.snapshot.candidates.pop(path, None)
             file = self.snapshot.add_file(path, role, self.is_late, opened_as)
         if file is None:
             return None
-        modified = file.stamp[1] / 1e9  # in seconds
+        _, modified_ns = file.stamp
+        modified = modified_ns / 1e9  # in seconds
         if role is FileRole.DATA and self._task_started < modified <= time.time():
             # The file was written during this task, unseen, so presumably by compiled code.
             return self._report_output(path, opened_as)
         return self._report(file)
 
-    def check(self, file: SourceFile) -> None:
-        """Raise `FileChanged` if a data file on disk is not the one that the study started with."""
+    def handle_if_changed(self, file: SourceFile) -> None:
+        """Raise `FileChanged` if a data file on disk is not the one that the study started with.
+
+        If the study itself seems to have rewritten the file, record the file as an output instead.
+        """
         with self.watched(False):
             if file.role is not FileRole.DATA or self._is_intact(file):
                 return
             if self._was_rewritten_by_study(file):
                 self._report_output(file.path, file.opened_as)
                 return
-        self.problem = f"{file.path} has changed since the run was started or submitted"
-        raise FileChanged(self.problem)
+        self.change_message = f"{file.path} has changed since the run was started or submitted"
+        raise FileChanged(self.change_message)
 
     def _was_rewritten_by_study(self, file: SourceFile) -> bool:
         """Guess whether the study itself has changed a data file, without the watcher seeing it.
 
-        That is assumed only if the file changed within the task that first used it.
+        Return True only if the file changed within the task that first used it.
         """
         is_new_data = file.role is FileRole.DATA and file.path in self.new_files
         if not (self._has_unseen_writers and is_new_data):
@@ -194,7 +201,7 @@ class FileWatcher:
 
     def handle_event(self, event: str, arguments: AuditArguments) -> None:
         """Record the files that an audit event reads or writes, if this thread is watched."""
-        if self.is_on:
+        if self.is_watching:
             with self.watched(False):
                 self._dispatch(event, arguments)
 
@@ -240,10 +247,10 @@ class FileWatcher:
         if not path or path in self._written_paths:
             return
         if file := self.use(path, self.role, self._path_from_cwd(target)):
-            self.check(file)
+            self.handle_if_changed(file)
 
     def _on_write(self, target: object) -> None:
-        """Note a write. Record the file as an output if it was data, or if an import writes it."""
+        """Remember a written path. Record it as an output if it was data or an import writes it."""
         path = _user_path(target)
         if not path or path in self._written_paths:
             return
@@ -261,8 +268,11 @@ class FileWatcher:
         return os.path.normpath(path) if is_relative else ""
 
     def copy_for(self, target: object) -> IO[bytes] | None:
-        """Return the snapshot's copy of a file that has been edited or deleted, or else None."""
-        path = _user_path(target) if self.is_on else ""
+        """Return the snapshot's copy of a file that has been edited or deleted, or else None.
+
+        No copy is returned if the study may have written the file itself.
+        """
+        path = _user_path(target) if self.is_watching else ""
         if not self.snapshot.find(path) or path in self._written_paths or self._has_unseen_writers:
             return None
         with self.watched(False):
@@ -281,7 +291,7 @@ class FileWatcher:
 
 
 def _as_path(target: object) -> str:
-    """Return an argument of `open` as a string, or "" if it is no path, such as a descriptor."""
+    """Return an argument of `open` as a string, or "" for a descriptor or other non-path."""
     return os.fsdecode(target) if isinstance(target, str | bytes | os.PathLike) else ""
 
 

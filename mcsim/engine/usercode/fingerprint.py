@@ -1,9 +1,9 @@
 """Fingerprints of functions and objects that are given in Python, and so need not have a file.
 
 A fingerprint lets a later session tell whether it has the same function as the one that filled a
-store. It is made by walking from the function through everything that the function uses, as that
-is in memory: its defaults, closure and globals, then whatever those use, and so on. The user's own
-code counts by its content, and a library's by its name alone. The walk gives three things:
+store (a study's saved results). It is made by walking through the objects in memory that the
+function uses: its defaults, closure and globals, then whatever those use, and so on. The user's own
+code is hashed by its content, and a library's by its name alone. The walk gives three things:
 
 - A digest of the bytecode and the values. Bytecode is what really ran, so it is preferred.
 - A digest of the source and the values, for when the store was made by another version of Python.
@@ -37,7 +37,7 @@ from mcsim.engine.usercode.ownership import is_user_module
 # Bytecode is specific to a minor version of Python.
 PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
 
-CHECKSUM_TOLERANCE = 1e-9  # checksums of numbers count as equal if they differ by no more
+CHECKSUM_TOLERANCE = 1e-9  # the largest difference at which two checksums count as equal
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 
@@ -61,7 +61,7 @@ class Fingerprint(TypedDict, total=False):
 
 
 class CodeFingerprinter:
-    """Computes fingerprints, and notes which of the user's modules the objects need.
+    """Computes fingerprints, and collects in `modules` the user's modules that the objects need.
 
     It remembers each object by its `id`, so the caller must keep the objects alive and unchanged.
     """
@@ -135,7 +135,7 @@ def globals_used(function: FunctionType) -> dict[str, UserValue]:
 def _is_code_or_constant(name: str, value: object) -> bool:
     """Return whether a global is a function or class of the user's, or has a name in capitals.
 
-    The other globals of a notebook include its history and its results, which must not count.
+    Other globals are not fingerprinted, because in a notebook they include history and results.
     """
     # A function that numba compiles has the attribute `py_func`.
     if inspect.isroutine(value) or isinstance(value, type) or hasattr(value, "py_func"):
@@ -208,7 +208,7 @@ class _Walk:
         self.source_hash.update(data)
 
     def _without_study_folder(self, string: str) -> str:
-        """Cut the study's folder from the start of a path, so that moving the folder is no edit."""
+        """Cut the study's folder from the start of a path, so that the folder can be moved."""
         for folder in sorted(self._study_folders, key=len, reverse=True):
             if (string + os.sep).startswith(folder + os.sep):
                 return string.removeprefix(folder)
@@ -243,16 +243,18 @@ class _Walk:
         self._term_count += len(values) + 1
 
     def _visit_object(self, value: UserValue) -> None:
-        """Add an object that is no plain value. The first branch that fits decides what counts."""
+        """Add an object that is not a plain value. The order of the branches matters."""
         if isinstance(value, list | dict):
             self.visit(tuple(value.items() if isinstance(value, dict) else value))
         elif isinstance(value, ModuleType):  # `_visit_function` adds the members that are used
             self._hash(value.__name__)
         elif isinstance(value, _GENERATORS):  # it is reseeded before use, so its state is ignored
             self._hash(type(value).__name__)
-        elif isinstance(value, FunctionType) and self._enters(value.__globals__.get("__name__")):
+        elif isinstance(value, FunctionType) and self._collect_if_user_module(
+            value.__globals__.get("__name__")
+        ):
             self._visit_function(value)
-        elif isinstance(value, type) and self._enters(value.__module__):
+        elif isinstance(value, type) and self._collect_if_user_module(value.__module__):
             self.visit((value.__bases__, _class_members(value)))
         elif isinstance(value, property | functools.cached_property):
             self.visit(value.fget if isinstance(value, property) else value.func)
@@ -268,8 +270,8 @@ class _Walk:
         else:
             self.visit((type(value), _instance_state(value)))
 
-    def _enters(self, module: str | None) -> bool:
-        """Return whether the walk enters a module, as it does the user's. If so, note its name."""
+    def _collect_if_user_module(self, module: str | None) -> bool:
+        """Return whether a module is the user's. If so, add its name to `_user_modules`."""
         if not is_user_module(module):
             return False
         self._user_modules.add(module or "")
@@ -287,10 +289,10 @@ class _Walk:
         names = _names_in_code(function.__code__).all_names
         used = [value for _, value in sorted(globals_used(function).items())]
         used += closure
-        # A module of the user's adds to this list those of its members that the function may use.
+        # `used` grows during the loop, by the members of user modules that the function may use.
         for value in used:
             self.visit(value)
-            if isinstance(value, ModuleType) and self._enters(value.__name__):
+            if isinstance(value, ModuleType) and self._collect_if_user_module(value.__name__):
                 listed = set(map(id, used))
                 used += [item for item in _members_used(value, names) if id(item) not in listed]
 
@@ -341,8 +343,8 @@ def _normalised_source(function: FunctionType) -> str:
         return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function.__code__))))
     except (OSError, SyntaxError):
         # Without its source, the user's code cannot be shown to be the same under another Python.
-        # So Python's version is hashed instead, which makes the two digests differ. That is
-        # needless for a dataclass's generated methods.
+        # So Python's version is hashed instead, and the function looks edited under any other
+        # version. A dataclass's generated methods have no source either, but need no such caution.
         is_generated = function.__code__.co_filename == "<string>"
         return "" if is_generated else PYTHON
 
@@ -357,7 +359,7 @@ def _instance_state(value: UserValue) -> UserValue:
         if hasattr(value, "name") and not hasattr(value, "xk") and not hasattr(value, "_hbins"):
             return value.name
     if module.startswith("statsmodels.") and hasattr(value, "cov_params"):
-        # The whole of a fit will not do: its work arrays hold whatever was in memory.
+        # A whole fit cannot be fingerprinted, because its work arrays hold uninitialised memory.
         model = getattr(value, "model", None)
         data = [getattr(model, "endog", None), getattr(model, "exog", None)]
         return value.params, data, getattr(value, "cov_type", None)

@@ -6,11 +6,13 @@ starts from the modules' globals and from the functions and arguments of the *st
 and the methods). It follows containers, attributes, closures and defaults.
 
 A generator is named after the path that leads to it, such as "study.rng" or "study.MODELS[0].rng".
-That name goes into its seed. So a change to these names, or to the order of the search, changes
+That name is part of its seed. So a change to these names, or to the order of the search, changes
 the results of existing studies.
 
 The search also finds *counters*: sources that advance with each use but cannot be reseeded, such as
 a `SeedSequence` that spawns, a quasi-Monte Carlo engine, or an integer that serves as a seed.
+
+docs/glossary.md defines study, replication and store.
 """
 
 import gc
@@ -32,9 +34,11 @@ from mcsim.engine.usercode.ownership import is_user_module
 Reseedable = np.random.RandomState | np.random.BitGenerator | random.Random
 
 NamedValue = tuple[str, UserValue]
-CounterPosition = int | str | None
+CounterPosition = int | str | None  # None for a value that is not a counter
 
-MAX_DEPTH = 8  # the search follows at most this many references from a global or an argument
+# The search follows at most this many references from a global or an argument. The limit affects
+# results, since a generator beyond it is not reseeded.
+MAX_DEPTH = 8
 
 # The generators behind the functions of np.random and `random`. See `global_generators.py`.
 # Keep their order: the pickles in stores refer to them by index (see `packing.py`).
@@ -58,8 +62,8 @@ def find_generators_and_counters(roots: Iterable[NamedValue]) -> dict[str, UserV
 
     def visit(name: str, value: object, depth: int, may_be_seed: bool = False) -> None:
         if type(value) in (int, itertools.count):
-            # Most integers are no seeds. One counts only if a function that sets seeds reads it,
-            # or if it is itself a global or an argument, and has "seed" in its name.
+            # An integer is taken for a seed only if a function that sets seeds reads it, or if it
+            # is itself a global or an argument (depth 0) and has "seed" in its name.
             if may_be_seed or (depth == 0 and _NAMED_AS_SEED.search(name)):
                 found[name] = value
             return

@@ -1,8 +1,8 @@
 """Seeding, saving and restoring the global random generators.
 
-The user's code draws from these when it calls a function such as `np.random.rand()`. There are
-four, all Mersenne twisters: that of np.random (which scipy uses too), that of `random`, and numba's
-own version of each.
+The user's code draws from a global generator when it calls a function such as `np.random.rand()`.
+There are four, all Mersenne twisters: that of np.random (which scipy uses too), that of `random`,
+and numba's own version of each.
 
 Each is seeded with at least 128 bits, because among a million seeds of 32 bits about a hundred
 would repeat. Seeding also has to be fast, because `seeding.py` does it before every *step* (one
@@ -24,9 +24,11 @@ from numpy.random.mtrand import get_bit_generator, set_bit_generator
 _KEY_BYTES = 624 * 4
 _POSITION_AT_END = (624).to_bytes(4, sys.byteorder)  # the next draw then renews all the words
 
-# The seeds of this many replications are drawn at once. Do not tune it: the batch's number goes
-# into the seeds, so another size would change the random numbers of existing studies.
+# The seeds of this many replications are drawn at once. Do not tune it: the batch's number is
+# part of the seeds, so another size would change the random numbers of existing studies.
 _BATCH = 32
+
+_SEED_BYTES = 16  # the size of the seed for `random`, and of the extra bits for the caller
 
 # Calling np.random.seed would double the time of a cheap step. So np.random is given this twister,
 # whose state is overwritten directly in memory. That relies on numpy's private C struct being laid
@@ -59,13 +61,20 @@ def _batch_of_seeds(
 ) -> list[tuple[bytes, int, bytes]]:
     """Return for each replication: np.random's state, a seed for `random`, and 16 more bytes.
 
-    Any change to how these are drawn or cut up changes the random numbers of existing studies.
+    Any change to how these bytes are drawn or split changes the random numbers of existing studies.
     """
     source = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(batch, *stream)))
-    # A row has the twister's words and then 32 bytes (unrelated to `_BATCH`): 16 for `random`, and
-    # 16 for the caller. Each raw draw gives 8 bytes.
-    rows = [row.tobytes() for row in source.random_raw((_BATCH, (_KEY_BYTES + 32) // 8))]
-    return [(row[:-32] + _POSITION_AT_END, int.from_bytes(row[-32:-16]), row[-16:]) for row in rows]
+    # A row has the twister's words, the seed for `random`, and the caller's extra bits.
+    draws_per_row = (_KEY_BYTES + 2 * _SEED_BYTES) // 8  # each raw draw gives 8 bytes
+    rows = [row.tobytes() for row in source.random_raw((_BATCH, draws_per_row))]
+    return [
+        (
+            row[:_KEY_BYTES] + _POSITION_AT_END,
+            int.from_bytes(row[_KEY_BYTES:-_SEED_BYTES]),
+            row[-_SEED_BYTES:],
+        )
+        for row in rows
+    ]
 
 
 def _numba_generators() -> list[tuple[ModuleType, int]]:
@@ -87,7 +96,7 @@ def seed_numba(bits: bytes) -> None:
 
 @contextmanager
 def global_generators_restored() -> Iterator[None]:
-    """Put all four generators back into their present states when this block ends."""
+    """Save the states of all four generators, and restore them when this block ends."""
     bit_generator = get_bit_generator()
     numpy_state = np.random.get_state(legacy=False)
     random_state = random.getstate()

@@ -1,7 +1,7 @@
 """What a store records about each step, so that a later run can tell whether the step has changed.
 
 A *step* is the simulation or one method, in one *cell* (a combination of the study's settings).
-A step's identity is JSON with two parts. Its `arguments` are kept readable, so that a message can
+A step's *identity* is JSON with two parts. Its `arguments` are kept readable, so that a message can
 name the one that differs. Its `code` depends on how the user gave the function:
 
     "study.py:fit"        {"file": "study.py", "name": "fit"}
@@ -15,6 +15,8 @@ has both sets of keys if its function is named, and one of its arguments is such
 
 Stores hold identities. If you change their keys, `as_json` or a constant below, the steps of
 existing stores will look changed.
+
+docs/glossary.md defines store, study and spec.
 """
 
 import inspect
@@ -37,7 +39,7 @@ class StepCode(NamedCode, Fingerprint):
 
 
 class StepIdentity(TypedDict):
-    """One step of one cell, as a store's manifest records it."""
+    """One step of one cell, as a store records it."""
 
     arguments: Json
     code: StepCode
@@ -51,12 +53,12 @@ ABSENT: StepIdentity = {"arguments": None, "code": {}}
 
 
 def is_in_user_file(code: StepCode) -> bool:
-    """Return whether the spec names the step's code, and it lies in one of the user's files."""
+    """Return whether the spec names the step's code, and that code is in a file of the user's."""
     return "file" in code
 
 
 def is_in_library(code: StepCode) -> bool:
-    """Return whether the spec names the step's code, and it lies in an installed library."""
+    """Return whether the spec names the step's code, and that code is in an installed library."""
     return "library" in code
 
 

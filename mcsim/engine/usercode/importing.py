@@ -4,6 +4,8 @@ A study must run exactly the code that its store records. An ordinary import can
 the file may have been edited since the run began, and Python's own caches can miss a quick edit.
 So an active `Importer` patches Python's source loader to compile each of the user's modules from
 its copy. The module keeps its real path, so `__file__` and tracebacks are as usual.
+
+docs/glossary.md defines study, spec and store.
 """
 
 import importlib
@@ -46,8 +48,7 @@ _real_exec_module = SourceFileLoader.exec_module
 class CodeReference(NamedTuple):
     """An object that a spec names as "file.py:name" or "package.module:name".
 
-    A spec is the description of an experiment, such as its TOML file. Stores hold pickles of this
-    class, so its fields must keep their order, and the class and `load` their names.
+    Stores hold pickles of this class, so do not reorder its fields, or rename the class or `load`.
     """
 
     where: str  # the absolute path of a file, or the name of a module
@@ -70,7 +71,7 @@ class CodeReference(NamedTuple):
         return importlib.import_module(self.where)
 
     def load(self) -> UserValue:
-        """Import the object. Raises `InputError` if its module fails, or does not have it."""
+        """Import the object. Raises `InputError` if the module fails or lacks the object."""
         where = os.path.basename(self.where)
         try:
             module = self.module()
@@ -130,8 +131,8 @@ def _file_imported_as(name: str) -> Path:
 def short_name(module: str) -> str:
     """Return a module's name without its package or alias prefix.
 
-    That name is the same however the module was imported. It goes into seeds (see `seeding.py`),
-    so a change here changes the random numbers of existing studies.
+    That name is the same however the module was imported. It is part of seeds (see
+    `seeding.py`), so a change here changes the random numbers of existing studies.
     """
     return module.rpartition(".")[2].removeprefix(_ALIAS_PREFIX)
 
@@ -172,7 +173,10 @@ class Importer:
             sys.path[:] = callers_path
 
     def load(self, reference: CodeReference, folder: Path) -> UserValue:
-        """Import an object that is named by a spec in `folder`."""
+        """Import an object that is named by a spec in `folder`.
+
+        The folders that the import needs are added to `sys.path` and to the snapshot.
+        """
         if reference.where.endswith(".py"):  # so that the file can import its neighbours
             self._add_to_path(Path(reference.where).parent)
         self._add_to_path(folder)
@@ -188,7 +192,7 @@ class Importer:
         """Run a module that is being imported: the user's from its copy, a library's as usual."""
         watcher = self.watcher
         path = os.path.abspath(loader.path)
-        if not watcher.is_on:  # the import is another thread's, or part of a library's import
+        if not watcher.is_watching:  # the import is another thread's, or part of a library's import
             _real_exec_module(loader, module)
             return
         file = watcher.use(path, FileRole.CODE) if is_user_file(path) else None
@@ -196,7 +200,7 @@ class Importer:
             # If imports were timed, a short timeout would kill each new process while it imports.
             stack.enter_context(untimed())
             stack.enter_context(self._around_import(module.__name__, file is not None))
-            if file is None or file.content is None:
+            if file is None or file.content is None:  # a library's module, or one without a copy
                 stack.enter_context(watcher.watched(False))
                 _real_exec_module(loader, module)
                 return
@@ -215,12 +219,12 @@ class Importer:
     ) -> ModuleSpec | None:
         """Find a module whose file is gone, but of which the snapshot has a copy.
 
-        Python calls this through `sys.meta_path`, after its own finders have failed.
+        Python calls this method through `sys.meta_path`, after its own finders have failed.
         """
         for folder in path or sys.path:
             stem = os.path.abspath(os.path.join(folder, name.rpartition(".")[2]))
             for file in (os.path.join(stem, "__init__.py"), f"{stem}.py"):
-                if self.snapshot.find(file) and self.watcher.is_on:
+                if self.snapshot.find(file) and self.watcher.is_watching:
                     return importlib.util.spec_from_file_location(name, file)
             # A folder with Python files and no __init__.py is a namespace package.
             known_files = self.snapshot.files | self.snapshot.candidates

@@ -1,10 +1,10 @@
 """Seeing which files Python code opens, and letting it read a copy instead.
 
-This module has the two mechanisms, and `file_watcher.py` decides what to do with them:
+This module has the two mechanisms, and `file_watcher.py` decides how to use them:
 
 - An audit hook (`sys.addaudithook`) tells a listener whenever Python opens, renames or removes a
   file, or starts a program. A hook can observe such a call, but cannot redirect it.
-- So `open` is also patched. Before a file is read, the listener may offer a copy in its place.
+- A patch of `open` does the redirecting: the listener may offer a copy in place of a file.
 """
 
 import builtins
@@ -19,12 +19,12 @@ from typing import IO, Any, Protocol
 AuditArguments = tuple[Any, ...]  # their types depend on the event
 _Open = Callable[..., IO[Any]]
 
-# The audit events that a listener is told of: those that start a program, and those on files.
+# The audit events that a listener receives: those that start a program, and those on files.
 PROGRAM_EVENTS = ("subprocess.Popen", "os.system", "os.posix_spawn")
 _FILE_EVENTS = ("open", "os.rename", "os.remove", "sqlite3.connect", "ctypes.dlopen", "import")
 _EVENTS = frozenset(PROGRAM_EVENTS + _FILE_EVENTS)
 
-# These modules open files only to show or compile code, so they read no input of the study.
+# These modules open files only to show or compile code, so the files are not inputs to results.
 _IGNORED_CALLERS = ("linecache", "tokenize", "numba", "mcsim.quantile")
 
 
@@ -38,7 +38,7 @@ class FileListener(Protocol):
         """Return an open copy to read in place of `target`, or None to read the file itself."""
 
 
-_listeners: list[FileListener] = []  # a stack, of which only the last is in force
+_listeners: list[FileListener] = []  # a stack, of which only the last is active
 
 
 @contextmanager
@@ -90,8 +90,8 @@ def _open(
     is_read_only = isinstance(mode, str) and set(mode) <= set("rbt")
     if is_read_only and (copy := _copy_for(file)):
         copy.seek(0)
-        # The copy has no path. Either way the caller gets a descriptor of its own, so closing that
-        # leaves the copy open for the next read.
+        # The copy has no path. Both branches give the caller a descriptor of its own, so the copy
+        # stays open for the next read when the caller closes its file.
         file = f"/dev/fd/{copy.fileno()}" if os.path.isdir("/dev/fd") else os.dup(copy.fileno())
     return real_open(file, mode, *rest, **options)
 

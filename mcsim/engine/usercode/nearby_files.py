@@ -1,14 +1,15 @@
 """Guessing which files a study will use, from the file names in its code and its spec.
 
-The *spec* is the experiment's description, such as its TOML file. The *snapshot* has digests and
-copies of the files that the study uses. `file_watcher.py` adds a file to the snapshot only when
-Python opens it. That leaves two problems:
+A study's snapshot has digests and copies of the files that the study uses. `file_watcher.py` adds a
+file to the snapshot only when Python opens the file. That leaves two problems:
 
 - A replication may first open a file long after the run was started or submitted, and by then the
   file may have been edited. Such files are copied in advance, as the snapshot's *candidates*. For
   example, `f"data/{n}.csv"` in the code makes a candidate of each nearby file that matches "*.csv".
 - Some formats are opened by compiled code or by other programs, which Python never sees. A file in
-  one of those formats counts as used as soon as it is named.
+  one of those formats counts as used as soon as the code or spec names it.
+
+docs/glossary.md defines study, spec, snapshot and replication.
 """
 
 import ast
@@ -24,11 +25,11 @@ from mcsim.engine.usercode.ownership import is_user_file
 from mcsim.engine.usercode.snapshot import MAX_COPY_BYTES, FileRole, Snapshot, SourceFile, stamp_of
 from mcsim.engine.usercode.statements import imports_of, top_level_nodes
 
-# Limits on the search for files that match a name.
+# Limits on the search for files that match a name. They bound the time spent in a large folder.
 MAX_ENTRIES_SEARCHED = 3000
 MAX_FOLDER_DEPTH = 3
 
-# Limits on all candidates together.
+# Limits on all candidates together. A file beyond them is not copied in advance.
 MAX_CANDIDATES = 300
 MAX_CANDIDATE_BYTES = 30_000_000
 
@@ -48,7 +49,10 @@ def is_opened_unseen(file: SourceFile) -> bool:
 
 
 def add_unseen_files(snapshot: Snapshot, spec_strings: list[str]) -> None:
-    """Count as used each file that the code or spec names, and whose opening cannot be seen."""
+    """Add to the snapshot's used files each named file that Python would not see being opened.
+
+    `spec_strings` has all the strings in the spec, since any of them may name a file.
+    """
     names = [name for name in _file_names(snapshot, spec_strings) if _OPENED_UNSEEN.fullmatch(name)]
     for path in _matching_paths(snapshot, names):
         if path not in snapshot.files:
@@ -58,7 +62,7 @@ def add_unseen_files(snapshot: Snapshot, spec_strings: list[str]) -> None:
 def add_candidates(snapshot: Snapshot, spec_strings: list[str]) -> None:
     """Copy the modules and data files that the code or spec names, but that are not used yet.
 
-    A run that opens one of them later then gets this copy, even if the file has been edited.
+    A run that opens such a file later reads this copy, even if the file has been edited.
     """
     modules = list(_matching_paths(snapshot, ["*.py"])) if _python_files(snapshot) else []
     has_grown = True
@@ -70,7 +74,7 @@ def add_candidates(snapshot: Snapshot, spec_strings: list[str]) -> None:
 
 
 def _copy_as_candidates(snapshot: Snapshot, paths: Iterable[str], role: FileRole) -> bool:
-    """Copy those of the files that fit within the limits. Return whether any was added."""
+    """Add the files that fit within the limits as candidates. Return whether any was added."""
     count_before = len(snapshot.candidates)
     copied_bytes = sum(len(file.content or b"") for file in snapshot.candidates.values())
     free_bytes = MAX_CANDIDATE_BYTES - copied_bytes
@@ -80,7 +84,7 @@ def _copy_as_candidates(snapshot: Snapshot, paths: Iterable[str], role: FileRole
         stamp = stamp_of(path)
         if stamp is None:
             continue
-        size = stamp[0]
+        size, _ = stamp
         if size <= min(MAX_COPY_BYTES, free_bytes) and (file := snapshot.read(path, role)):
             snapshot.candidates[path] = file
             free_bytes -= size
@@ -126,7 +130,7 @@ def _walk_without_writes(nodes: Iterable[ast.AST]) -> Iterator[ast.AST]:
 
 
 def _strings(nodes: Iterable[ast.AST]) -> Iterator[str]:
-    """Yield the strings among the nodes. An f-string gets a * for each of its fields."""
+    """Yield the strings among the nodes. In an f-string, each field is replaced by *."""
     for node in nodes:
         if isinstance(node, ast.JoinedStr):
             yield "".join(
@@ -145,8 +149,8 @@ def _file_names(snapshot: Snapshot, spec_strings: list[str]) -> list[str]:
 def _matching_paths(snapshot: Snapshot, names: list[str]) -> Iterator[str]:
     """Yield the user's paths that these names or patterns may mean. Some paths may not exist.
 
-    Each name is tried from the study's folder, the folders of its code, and the working folder.
-    Its last part is also matched against the files below those folders.
+    Each name is tried relative to the study's folder, the folders of its code, and the working
+    folder. The name's last component is also matched against the files below those folders.
     """
     if not names:
         return iter(())

@@ -1,8 +1,8 @@
 """Deciding which files and modules are the user's, and which belong to a library or the system.
 
-The user's files are part of a study: they are watched, copied and compared. A library is recorded
-only by its name and version. A file is the user's unless its location shows otherwise, so an
-editable install counts as the user's code.
+The user's files are part of a study (the simulation that mcsim runs): they are watched, copied and
+compared between runs. A library is recorded only by its name and version. A file is the user's
+unless its location shows otherwise, so an editable install counts as the user's code.
 """
 
 import functools
@@ -34,7 +34,7 @@ _LIBRARY_FOLDERS = tuple(
     )
 )
 
-# The names of folders that hold libraries or compiled code, wherever they lie.
+# The names of folders that hold libraries or compiled code, wherever they are.
 _LIBRARY_FOLDER_NAME = re.compile(
     r"/((site|dist)-packages|__pycache__|[^/]+\.(dist|egg)-info|mcsim-kernels[-\d]*)/"
 )
@@ -87,7 +87,7 @@ def _is_library_file(path: str) -> bool:
 def _is_installed(file: Path) -> bool:
     """Return whether an installer such as pip has recorded the file, in any folder on `sys.path`.
 
-    On a cluster, `module load` puts libraries on the path that lie outside site-packages.
+    On a cluster, `module load` puts libraries from outside site-packages on the path.
     """
     roots = (folder for folder in file.parents if str(folder) in sys.path)
     return any(file.relative_to(root).parts[0] in _releases_by_file(root) for root in roots)
@@ -108,8 +108,8 @@ def _releases_by_file(folder: Path) -> dict[str, str]:
 def _releases_by_name(folder: Path) -> dict[str, str]:
     """Map the name of each library in a folder to its release.
 
-    Most libraries are imported by the name under which they are installed. Unlike
-    `_releases_by_file`, this function reads no file.
+    This is a shortcut for `_releases_by_file` that reads no file. It works for most libraries,
+    because they are imported by the name under which they are installed.
     """
     return {info.stem.partition("-")[0].lower(): info.stem for info in folder.glob("*.dist-info")}
 
@@ -117,9 +117,9 @@ def _releases_by_name(folder: Path) -> dict[str, str]:
 def module_path(module: object) -> str:
     """Return the absolute path of a module's file, or "" if the module is not on disk.
 
-    A namespace package has no file, so it gets the path that its `__init__.py` would have.
+    A namespace package has no file, so the path that its `__init__.py` would have is returned.
     """
-    # Looking into a lazy module, whose type is a subclass, would load it.
+    # Subclasses of `ModuleType` are skipped, because inspecting a lazy module would load it.
     members = vars(module) if type(module) is ModuleType else {}
     file = members.get("__file__")
     if isinstance(file, str):

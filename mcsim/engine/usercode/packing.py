@@ -1,11 +1,13 @@
-"""Pickling a study, so that a runner (a worker process) can compute it and a store can keep it.
+"""Pickling a study, so that a runner process can compute it and a store can keep it.
 
-The user's code travels in one of two ways:
+The user's code is pickled in one of two ways:
 
-- Code that the spec (the experiment's description) names, as in "study.py:fit", travels as that
-  name. The runner imports it from the *snapshot*, which has copies of the study's files.
-- Code that was given in Python travels inside the pickle ("by value", through cloudpickle), so
-  that nobody has to install it on the workers.
+- Code that the spec names, as in "study.py:fit", is pickled as that name. The runner imports the
+  code from the snapshot, which has copies of the study's files.
+- Code that was given in Python is pickled by value, through cloudpickle, so that nobody has to
+  install it on the workers.
+
+docs/glossary.md defines study, spec, snapshot, store, runner and driver.
 """
 
 import functools
@@ -58,11 +60,11 @@ def pack(
 
     `references` has the code that the spec names, in the order in which it was imported.
     `reconstructions` says, by `id`, how a runner gets the objects that come from that code.
-    `modules` names the user's modules whose code travels by value.
+    `modules` names the user's modules whose code is pickled by value.
     """
     modules = set(modules)
     # The user's script may have set a handler for its own timeouts. A runner does not run that
-    # script, so the handler has to travel too.
+    # script, so a study that has code pickled by value includes the handler.
     alarm_handler = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
     if (
         modules
@@ -74,8 +76,8 @@ def pack(
         alarm_handler = None
     with _pickled_by_value(modules):
         try:
-            # One pickle lies inside another, so that `unpack` can check Python's version and import
-            # the modules before it loads the study. Stores hold both tuples, so keep their form.
+            # The pickles are nested, so that `unpack` can check Python's version and import the
+            # modules before it loads the study. Do not change either tuple: stores hold both.
             payload = _dumps((study, alarm_handler), reconstructions)
             return pickle.dumps((PYTHON, references, payload))
         except Exception as error:
@@ -88,7 +90,10 @@ def pack(
 
 
 def unpack(pickled: bytes, context: UserCodeContext) -> Study:
-    """Load a study that `pack` has pickled, and find its generators. `context` must be active."""
+    """Load a study that `pack` has pickled. `context` must be active.
+
+    This also installs the user's alarm handler, and registers the study's generators for seeding.
+    """
     python, references, payload = old_names.loads(pickled)
     if python != PYTHON:
         raise InputError(f"it was packed by {python}, and this is {PYTHON}")
@@ -132,7 +137,7 @@ class _StudyPickler(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO, reconstructions: dict[int, Reconstruction]) -> None:
         super().__init__(file)
         self._reconstructions = dict(reconstructions)
-        # A global generator must become the runner's own, which is seeded, and not a copy.
+        # A global generator must unpickle as the runner's own, since a copy would not be seeded.
         for index, generator in enumerate(GLOBAL_GENERATORS):
             self._reconstructions[id(generator)] = _global, (index,)
 
@@ -192,7 +197,7 @@ def _dispatching(registry: dict[type, UserFunction]) -> UserFunction:
 
 @contextmanager
 def _pickled_by_value(module_names: set[str]) -> Iterator[None]:
-    """Within this block, have cloudpickle save the code of these modules instead of its names."""
+    """Within this block, have cloudpickle save these modules' code by value, and not by name."""
     registered = cloudpickle.list_registry_pickle_by_value()
     added = [
         sys.modules[name] for name in module_names if name in sys.modules and name not in registered

@@ -9,10 +9,12 @@ study's seed, the replication and the step's *stream* (integers that identify th
 - any generator that the step makes without a seed, as with `default_rng()`.
 
 Some code runs only once in a process, in whichever replication needs it first: an import, or a
-function under `functools.cache`. Such code is *isolated*. It gets seeds that depend on no
-replication, and the interrupted step then goes on as if nothing had been drawn.
+function under `functools.cache`. Such code is *isolated*: its seeds depend on no
+replication, and the interrupted step then continues as if nothing had been drawn.
 
-The strings in this file that go into seeds must never change, or stored results would not repeat.
+Never change the strings that this file hashes into seeds: stored results could not be reproduced.
+
+docs/glossary.md defines study, replication and method.
 """
 
 import copy
@@ -47,7 +49,7 @@ from mcsim.engine.usercode.intercepting import patched
 from mcsim.engine.usercode.ownership import is_user_module
 from mcsim.errors import InputError
 
-# These hashes are added to streams. The first sets the seeder's numbers apart from those of a
+# These hashes become part of streams. The first sets the seeder's numbers apart from those of a
 # step's `rng`, and the second sets isolated code apart from every step.
 _SEEDER_KEY = name_key("mcsim: shared generators")
 _ISOLATED_KEY = name_key("mcsim: no replication")
@@ -75,11 +77,15 @@ class Seeder:
         self._is_isolated = False
         self._found_new_at_import = False  # see `around_import`
 
+    @property
+    def _has_seeded_a_step(self) -> bool:
+        return bool(self._step_entropy)
+
     @contextmanager
     def active(self) -> Iterator[None]:
         """Patch numpy's source of entropy and `functools.lru_cache` within this block.
 
-        Afterwards the caller's own random numbers go on as if nothing had been drawn.
+        Afterwards the caller's own random numbers continue as if nothing had been drawn.
         """
         isolating_cache = functools.partial(self._lru_cache, functools.lru_cache)
         with (
@@ -89,7 +95,7 @@ class Seeder:
         ):
             yield
 
-    def start(
+    def seed_step(
         self, replication: int, stream: tuple[int, ...], with_random_module: bool = True
     ) -> None:
         """Seed all generators for the step that has this `stream` in this replication."""
@@ -122,8 +128,9 @@ class Seeder:
             type(generator).__init__(generator, seed)
 
     def find_generators(self) -> list[str]:
-        """Search for the study's kept generators, and return the names of the new ones.
+        """Find and register the study's kept generators, and return the names of the new ones.
 
+        `seed_step` reseeds the generators that the latest search has registered.
         Raises `InputError` if a counter has advanced since the last search. A counter is a source
         that cannot be reseeded, such as an integer seed that the user's code increments.
         """
@@ -145,10 +152,11 @@ class Seeder:
         self._kept = kept
         for name, value in found.items():
             if name not in kept:
-                self._check_counter(name, counter_position(value))
+                self._track_counter(name, counter_position(value))
         return new_names
 
-    def _check_counter(self, name: str, position: CounterPosition) -> None:
+    def _track_counter(self, name: str, position: CounterPosition) -> None:
+        """Record a new counter's position. Raise `InputError` if a known counter has advanced."""
         first_position = self._counter_positions.setdefault(name, position)
         if position != first_position:
             raise InputError(
@@ -177,7 +185,7 @@ class Seeder:
         A copy of a scipy distribution thus still draws from a seeded generator.
         """
         generators = (*GLOBAL_GENERATORS, *self._kept.values())
-        # `deepcopy` takes the objects in its second argument to be copied already.
+        # `deepcopy` treats the objects in its second argument as already copied.
         return copy.deepcopy(value, {id(generator): generator for generator in generators})
 
     @contextmanager
@@ -186,21 +194,21 @@ class Seeder:
         had_numba = "numba" in sys.modules
         is_outermost = not self._is_isolated
         # The interrupted step may have made a new generator. The search after the import would
-        # register it, and `run_seeded` would not see it as new. So search first, and leave a note.
-        if is_user_code and is_outermost and self._step_entropy and self.find_generators():
+        # register it, and `run_seeded` would not see it as new. So search first, and set a flag.
+        if is_user_code and is_outermost and self._has_seeded_a_step and self.find_generators():
             self._found_new_at_import = True
 
         with self._isolated(f"import {short_name(module)}", reseed_kept=False):
             yield
 
-        if not had_numba:  # this import may have brought numba in
+        if not had_numba:  # this module may have imported numba
             seed_numba(self._bits_for("numba"))
         if is_user_code:
             self.modules.append(module)
             self._counter_positions.clear()  # an import may advance a counter, but no step may
             if is_outermost:
                 new_names = self.find_generators()
-                if self._step_entropy:  # the interrupted step may draw from the new generators
+                if self._has_seeded_a_step:  # the interrupted step may draw from the new generators
                     for name in new_names:
                         self._reseed(name, self._kept[name])
 
@@ -208,8 +216,8 @@ class Seeder:
     def _isolated(self, purpose: str, reseed_kept: bool) -> Iterator[None]:
         """Within this block, draw numbers that depend only on the study's seed and `purpose`.
 
-        Without `reseed_kept` the kept generators are left alone, so the user's seeds hold for
-        them. Code that is isolated already is not isolated again.
+        Without `reseed_kept` the kept generators are not reseeded, and so keep the user's seeds.
+        Code that is isolated already is not isolated again.
         """
         if self._is_isolated:
             yield
@@ -219,12 +227,12 @@ class Seeder:
             patched(self, "_is_isolated", True),
             self._generators_restored(),
         ):
-            self.start(0, (_ISOLATED_KEY, name_key(purpose)))
+            self.seed_step(replication=0, stream=(_ISOLATED_KEY, name_key(purpose)))
             yield
 
     @contextmanager
     def _generators_restored(self) -> Iterator[None]:
-        """Put the global and kept generators back into their present states after this block."""
+        """Save the states of the global and kept generators, and restore them after this block."""
         states = [(generator, _get_state(generator)) for generator in self._kept.values()]
         step_entropy = self._step_entropy
         unseeded_count = self._unseeded_count
@@ -243,7 +251,7 @@ class Seeder:
         maxsize: int | UserFunction | None = 128,
         typed: bool = False,
     ) -> UserFunction:
-        """Stand in for `functools.lru_cache`, and isolate each cached function of the user's.
+        """Replace `functools.lru_cache`, and isolate each cached function of the user's.
 
         What such a function draws must not depend on which replication calls it first.
         """
@@ -252,7 +260,7 @@ class Seeder:
         add_cache = real_lru_cache(maxsize, typed)
 
         # Do not rename `function`. The search for generators passes through the closure of
-        # `isolated`, so this name goes into the seed of a generator that is a default argument.
+        # `isolated`, so this name is part of the seed of a generator that is a default argument.
         def decorate(function: UserFunction) -> UserFunction:
             if not (hasattr(function, "__code__") and is_user_module(function.__module__)):
                 return add_cache(function)

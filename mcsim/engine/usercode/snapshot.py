@@ -1,9 +1,11 @@
 """The files of a study as they were at one moment.
 
 A snapshot has a digest of every file that the study uses, and a copy of its code and small data
-files. The process that the user starts takes the snapshot. It sends the snapshot to the *runners*
-(the processes that compute replications), which read from the copies if a file is edited during the
-run. The store saves the snapshot too, so that a later run can tell what has changed.
+files. The driver takes the snapshot and sends it to the runners, which read from the copies if a
+file is edited during the run. The store saves the snapshot too, so that a later run can tell what
+has changed.
+
+docs/glossary.md defines study, driver, runner, replication and store.
 """
 
 import hashlib
@@ -16,16 +18,17 @@ from enum import StrEnum
 
 # Limits on copying. Beyond them, only a file's digest is kept. Code is always copied.
 MAX_COPY_BYTES = 10_000_000  # of one file
-MAX_TOTAL_BYTES = 100_000_000
-MAX_COPIES = 1000
+MAX_TOTAL_BYTES = 100_000_000  # of all used files together
+MAX_COPIES = 1000  # no file is copied once the snapshot has this many used files
 
 Stamp = tuple[int, int]  # a file's size, and its modification time in nanoseconds
+_SIZE = 0  # the index of the size in a `Stamp`
 
 
 class FileRole(StrEnum):
     """What a file is to the study. Only a change to code or data can invalidate results.
 
-    Stores hold these strings, so they must not change.
+    Do not change these strings: existing stores hold them.
     """
 
     CODE = "code"  # imported
@@ -36,15 +39,15 @@ class FileRole(StrEnum):
 
 @dataclass(frozen=True)
 class SourceFile:
-    """One version of one of the study's files. Stores use these field names as JSON keys."""
+    """One version of a study's file. Do not rename the fields: stores use them as JSON keys."""
 
     name: str  # the path from the study's folder
     path: str  # the absolute path
     role: FileRole
-    digest: str = ""
+    digest: str = ""  # empty for an output, unless `digest_outputs` has filled it in
     stamp: Stamp = (0, 0)
     is_late: bool = False  # first used during a replication, and not when the study is imported
-    opened_as: str = ""  # the path from the working folder, if the study opens it by that path
+    opened_as: str = ""  # the relative path by which the study opens it; empty if there is none
     content: bytes | None = field(default=None, repr=False, compare=False)  # the copy, if any
 
     @property
@@ -55,7 +58,7 @@ class SourceFile:
     def is_as_on_disk(self) -> bool:
         """Return whether the file on disk is still this version."""
         stamp = stamp_of(self.path)
-        if stamp is None or stamp[0] != self.stamp[0]:  # it is gone, or has another size
+        if stamp is None or stamp[_SIZE] != self.stamp[_SIZE]:
             return False
         return stamp == self.stamp or _digest_of_file(self.path) == self.digest
 
@@ -99,7 +102,7 @@ class Snapshot:
     def read(
         self, path: str, role: FileRole, earlier: SourceFile | None = None
     ) -> SourceFile | None:
-        """Read a file from disk without adding it to the snapshot. Return None if there is none.
+        """Read a file from disk without adding it to the snapshot. Return None if it is missing.
 
         `earlier` is a version that was read before. If the file is too large to copy and still has
         that version's stamp, the earlier digest is reused.
@@ -108,7 +111,7 @@ class Snapshot:
         if stamp is None:
             return None
         file = SourceFile(self.name_of(path), path, role, stamp=stamp)
-        if role is FileRole.CODE or self._has_room_for(stamp[0]):
+        if role is FileRole.CODE or self._has_room_for(stamp[_SIZE]):
             with open(path, "rb") as opened:
                 content = opened.read()
             return replace(file, digest=digest(content), content=content)
@@ -145,9 +148,10 @@ class Snapshot:
     def add_recorded(self, recorded: Iterable[SourceFile]) -> dict[SourceFile, SourceFile | None]:
         """Add the present versions of files that were recorded earlier, as by a store.
 
-        Return the present version of each recorded file, or None for one that is missing.
+        Return the present version of each recorded file, or None for one that is missing. Files
+        with the role `RECORD` are skipped, since no result depends on them.
         """
-        # Outputs go first, so that a file which was also recorded as an input is marked by then.
+        # Outputs come first, so that a file recorded in both roles is already marked as an output.
         outputs_first = sorted(recorded, key=lambda old: old.role is not FileRole.OUTPUT)
         return {
             old: self._add_present_version(old)
@@ -158,17 +162,18 @@ class Snapshot:
     def _add_present_version(self, old: SourceFile) -> SourceFile | None:
         """Find a recorded file, add it to the used ones and return it. None if it is missing."""
         paths = self._possible_paths(old)
+        first_path = paths[0]  # where the study opens the file, if `old.opened_as` is set
         # An output stays an output, with one exception: a cache that an earlier import of the study
         # wrote (only such an output has a digest), and that the present import has read.
-        if old.role is FileRole.OUTPUT and not (old.digest and paths[0] in self.files):
-            return self.mark_as_output(paths[0], old.opened_as)
+        if old.role is FileRole.OUTPUT and not (old.digest and first_path in self.files):
+            return self.mark_as_output(first_path, old.opened_as)
         for path in paths:
             used = self.files.get(path)
             if used and used.role is not FileRole.RECORD:
                 return used
             new = self.find(path) or self.read(path, old.role, old)
             if new:
-                expected_path = paths[0] if old.opened_as else path  # where the study will look
+                expected_path = first_path if old.opened_as else path
                 self.files[expected_path] = replace(
                     old,
                     name=self.name_of(path),
@@ -183,7 +188,7 @@ class Snapshot:
     def _possible_paths(self, old: SourceFile) -> list[str]:
         """List where a recorded file may be now, in the order in which to look.
 
-        The study's folder may have moved, with or without the files that lie outside it.
+        The study's folder may have moved, with or without the files outside it.
         """
         paths = []
         if old.opened_as:
@@ -209,9 +214,10 @@ class Snapshot:
                 self.files[path] = replace(file, digest=written.digest)
 
     def with_copy(self, file: SourceFile) -> SourceFile:
-        """Return a file that a runner has reported, with its content if this process has that.
+        """Return a file that a runner has reported, with this process's copy as its content.
 
-        Runners report files without their content. Only a version with the same digest is used.
+        Runners report files without their content. If this process has no copy with the same
+        digest, the content stays None.
         """
         local = self.find(file.path)
         if local is None and file.is_input:

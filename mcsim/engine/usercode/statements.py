@@ -1,4 +1,4 @@
-"""Splitting a module into its top-level statements, and noting what each one defines and uses.
+"""Splitting a module into its top-level statements, and recording what each defines and uses.
 
 This is the first stage in working out what an edit affects: `dependencies.py` follows the names
 from statement to statement. The module is only parsed, and never run. For example,
@@ -46,7 +46,7 @@ class Import:
     """One imported name. `from a.b import c` has the parts ("a", "b") and the name "c"."""
 
     parts: tuple[str, ...]  # a relative import starts with the part "."
-    name: str  # empty for `import a.b`
+    name: str  # empty for `import a.b`, and "*" for `from a import *`
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Statement:
     quoted_words: frozenset[str]  # the words in its strings
     imports: tuple[Import, ...]  # including those inside functions
     called_at_import: frozenset[str]  # every name in the calls that run on import
-    only_binds: bool  # on import it does nothing but bind names, unless those calls do more
+    only_binds: bool  # on import it only binds names, provided that `called_at_import` is pure
     is_pure: bool  # calling what it defines changes nothing, except attributes of `self`
 
 
@@ -117,7 +117,10 @@ def _is_bare_constant(node: ast.stmt) -> bool:
 
 @functools.lru_cache(maxsize=512)
 def statements_of(content: bytes) -> list[Statement]:
-    """Analyse each top-level statement of a module. Raises `SyntaxError`."""
+    """Analyse each top-level statement of a module. Raises `SyntaxError`.
+
+    The result is cached, so do not change it.
+    """
     return [_analyse(node) for node in top_level_nodes(content)]
 
 
