@@ -4,8 +4,10 @@ A run first saves results in files called *pieces*, which any number of processe
 At the run's end, one process *compacts* the store: it moves the pieces' results into zarr arrays.
 A reader sees both together.
 
-Every release must open the stores of all earlier ones. So whatever these modules mark as *stored
-format* cannot change unless the old form is still read (see `manifest.FORMAT`). In reading order:
+Every release must open the stores of all earlier ones. So do not change what these modules mark as
+*stored format*, unless the old form is still read too (see `manifest.FORMAT`).
+
+docs/glossary.md defines study, result, piece and revision. The modules, in reading order:
 
     manifest            a store's description of its study and of its results' shapes
     files               compression and checksums

@@ -1,14 +1,16 @@
 """The archive: a store's copies of the study's files, and the records of which files those are.
 
-Each copy is named by its digest, and is never changed. A revision (one version of the store's
-study) records a *snapshot*: the files that were known when it began. Files that its replications
-open later are recorded in *opened lists*: small JSON files, each saved before the results that
-depend on the files that it names.
+Each copy is named by its digest, and is never changed. There are two kinds of record:
 
-A submitted Slurm job gets such copies too, in a folder of its own. The job then runs the study as
-it was when it was submitted.
+- A *snapshot* lists the files that were known when a revision (a version of the study) began.
+- A *list of opened files* (`opened_list` in names) adds files that replications opened later. It is
+  a small JSON file. It is saved first, and the results that depend on those files afterwards.
 
-Stored format: every name of a file or folder in this module, and the keys of the two records.
+A submitted Slurm job has such copies too, in a folder of its own. The job then runs the study as
+it was when it was submitted. docs/glossary.md defines store, study and replication.
+
+Stored format: do not change the file and folder names in this module, or the keys of `_FileRecord`
+and `SnapshotRecord`. The files of existing stores would no longer be found.
 """
 
 import json
@@ -34,21 +36,21 @@ _OPENED_LIST_NAME = re.compile(r"(?P<revision>\d+)-[0-9a-f]+\.json")
 class _FileRecord(TypedDict):
     """A `SourceFile` as it is saved in JSON: without its content. The keys are its field names."""
 
-    name: str
-    path: str
-    role: FileRole  # read back as a plain string
+    name: str  # the path from the study's folder
+    path: str  # the absolute path
+    role: FileRole  # code, data, output or a mere record. It is read back as a plain string
     digest: str
-    stamp: Stamp  # read back as a list
-    is_late: bool
-    opened_as: str
+    stamp: Stamp  # the size and modification time. It is read back as a list
+    is_late: bool  # first used during a replication, and not when the study was imported
+    opened_as: str  # the path from the working folder, if the study opened the file by that path
 
 
 class SnapshotRecord(TypedDict):
     """A `Snapshot` as it is saved in JSON: only the files that were used, without contents."""
 
-    home: str
-    cwd: str
-    folders: list[str]
+    home: str  # the study's folder
+    cwd: str  # the working folder in which the study runs
+    folders: list[str]  # the folders from which the study's modules are imported
     files: list[_FileRecord]
 
 
@@ -63,13 +65,13 @@ def archived_path(store: Path, file: SourceFile) -> Path:
 
 
 def _copy_name(file: SourceFile) -> str:
-    # Stored format, including the 16 and the 80: a copy is found only by computing its name again.
+    # Do not change this name, not even its lengths: a saved copy is found only by recomputing it.
     name = f"{file.digest[:16]}-{os.path.basename(file.name)[-80:]}"
     return re.sub(r"[^A-Za-z0-9_.-]", "_", name)
 
 
 def save_copies(folder: Path, files: Iterable[SourceFile]) -> None:
-    """Save a copy of each file whose content is at hand, unless `folder` has an intact one."""
+    """Save a copy of each file whose `content` is set, unless `folder` has an intact copy."""
     folder.mkdir(parents=True, exist_ok=True)
     saved = set(list_folder(folder))
     for file in files:
@@ -131,7 +133,7 @@ def _opened_lists_folder(store: Path) -> Path:
 def write_opened_list(store: Path, revision: int, files: list[SourceFile]) -> None:
     """Archive files that the replications of a revision have opened, and save a list of them.
 
-    The list is sorted, and named by its digest. So the tasks of a Slurm array that have opened the
+    The list is sorted, and named by its digest. So the jobs of a Slurm array that have opened the
     same files share one list.
     """
     save_copies(copies_folder(store), files)
@@ -143,28 +145,28 @@ def write_opened_list(store: Path, revision: int, files: list[SourceFile]) -> No
 
 
 def note_names(store: Path, revision: int) -> list[str]:
-    """Return the names of the opened lists of this revision and of all earlier ones.
-
-    "Note" is the stored word for an opened list. It has nothing to do with `run_notes.py`.
-    """
+    """Return the names of the lists of opened files, for this revision and all earlier ones."""
     matches = map(_OPENED_LIST_NAME.fullmatch, list_folder(_opened_lists_folder(store)))
     return sorted(match[0] for match in matches if match and int(match["revision"]) <= revision)
 
 
 def read_opened_list(store: Path, name: str) -> list[SourceFile]:
-    """Return the files that an opened list names, without their contents."""
+    """Read one list of opened files. The files are returned without their contents."""
     path = _opened_lists_folder(store) / name
     try:
         return list(map(_file_from_json, json.loads(read_uncached(path))))
     except (ValueError, KeyError, TypeError):
         raise InputError(
-            f"{path}: this list of the study's files is damaged. Restore it, or remove it if none "
-            "of them has been edited"
+            f"{path}: this list of the study's files is damaged. Restore the list from a backup. "
+            "If none of the study's files has been edited, you can delete the list instead"
         ) from None
 
 
 def save_submitted(folder: Path, snapshot: Snapshot) -> None:
-    """Save the files that a submitted job needs: those the study has used, and those it may use."""
+    """Save the files that a submitted job needs.
+
+    These are the files that the study has used, and its *candidates*: files that it may use later.
+    """
     everything = replace(snapshot, files=snapshot.candidates | snapshot.files)
     save_copies(folder, everything.files.values())
     write_durably(folder / "index.json", [json.dumps(snapshot_to_json(everything)).encode()])
@@ -173,8 +175,8 @@ def save_submitted(folder: Path, snapshot: Snapshot) -> None:
 def load_submitted(folder: Path) -> Snapshot:
     """Load what `save_submitted` saved.
 
-    Every file but the study's outputs comes back as a *candidate*: a copy made in advance, which
-    counts as part of the study only once the job uses it.
+    Every file but the study's outputs is returned among the snapshot's `candidates`, so it counts
+    as part of the study only once the job uses it.
     """
     try:
         saved = snapshot_from_json(json.loads(read_uncached(folder / "index.json")))

@@ -1,13 +1,14 @@
 """Reading and encoding the chunks of a store's zarr arrays.
 
-A *block* is some consecutive replications of one cell (one combination of the study's settings).
-It is identified by its `cell` and its `number` within that cell. A block is one chunk file in each
-array: that of each result, `status`, `message`, and the times of the simulation and the methods.
-The status chunk is written last, so a block counts as written only if that chunk exists.
-`compaction.py` does the writing.
+A store has an array for each result, and three more: `status`, `message` and the computing times.
+A *block* is some consecutive replications of one cell, and is one chunk file in each array. It is
+identified by its `cell` and its `number` within that cell. `compaction.py` writes the status chunk
+last, so a block counts as written only if that chunk exists.
 
-Stored format: the names of the arrays and chunks, and the chunks' little-endian bytes. Plain zarr
-reads these files too, so they must agree with what `metadata.py` declares.
+Stored format: do not change the names of the arrays and chunks, or the chunks' little-endian bytes.
+Existing stores have them, and plain zarr reads them by what `metadata.py` declares.
+
+docs/glossary.md defines store, result, cell and replication.
 """
 
 import json
@@ -36,15 +37,15 @@ SECONDS_ARRAY = f"{INTERNAL_FOLDER}/seconds"  # the path, within a store, of the
 class StoredArrays:
     """A reader of a store's arrays, as they were laid out when this object was created.
 
-    If another process replaces their description (the root zarr.json) after that, reading raises
-    `ResultsMoved`.
+    The root zarr.json describes the arrays, and `manifest` is its parsed form. If another process
+    later replaces that file, reading raises `ResultsMoved`.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._listings: dict[Path, set[str]] = {}  # by folder, so that each is listed only once
         list_folder(path)  # this makes NFS forget a root zarr.json that has since been replaced
-        # The stamp comes before the reads, so that `check_unmoved` notices a change during them.
+        # Take the stamp before reading, so that `check_unmoved` notices a change during the reads.
         self._root_stamp = _root_stamp(path)
         self.attributes = root_attributes(path)
         self.manifest = Manifest.of(self.attributes, path / "zarr.json")
@@ -52,7 +53,7 @@ class StoredArrays:
         self.status_chunks: set[str] = set()  # their names, once `list_blocks` has been called
 
     def list_blocks(self) -> None:
-        """Find out which blocks have been written."""
+        """Record in `status_chunks` which blocks have been written. `has_block` needs this."""
         if self.manifest.block:  # a block size of 0 means that the store has no arrays
             self.status_chunks = set(list_folder(self.path / "status")) - {"zarr.json"}
 
@@ -89,13 +90,13 @@ class StoredArrays:
         sizes = {name: size for name, size in manifest.layout.sizes.items() if name in results}
         block = ResultBlock.empty(manifest.block_reps(number), len(manifest.methods), sizes)
         _read_into(block.status, paths["status"])
-        # A missing chunk is damage, even if it is not to be read.
+        # A missing chunk makes the block damaged, even if the caller did not ask for that result.
         for name in manifest.layout.result_dims:
             if not (self._is_listed(paths[name]) or paths[name].exists()):
                 raise DamagedFile(paths[name])
         for name, values in block.values.items():
             _read_into(values, paths[name])
-            # The status decides: a killed compaction can leave values that are newer than it.
+            # Trust the status: a killed compaction can have written the values but not the status.
             values[(block.status == NOT_RUN) | (block.status == FAILED)] = np.nan
         if with_message := np.argwhere(block.status >= WARNED).tolist():  # warned or failed
             messages = VLenUTF8().decode(_read_chunk(paths["message"])).reshape(block.status.shape)
@@ -107,6 +108,7 @@ class StoredArrays:
         return block
 
     def _is_listed(self, path: Path) -> bool:
+        """Return whether a file existed when this reader first listed its folder."""
         if path.parent not in self._listings:
             self._listings[path.parent] = set(list_folder(path.parent))
         return path.name in self._listings[path.parent]
@@ -169,7 +171,7 @@ def chunk_keys(manifest: Manifest, cell: int, number: int) -> dict[str, str]:
 
 
 def encode_chunk(block: ResultBlock, array: str) -> bytes | None:
-    """Return the content of a block's chunk in one array, or None for `message` if it has none."""
+    """Return the bytes of a block's chunk in one array. An empty `message` chunk is None."""
     if array == "message":
         if not block.messages:
             return None

@@ -2,19 +2,19 @@
 
 A *piece* is a file in which a run first saves results. A *block* is consecutive replications of one
 cell, and is one chunk of each array. The *root* is the store's top zarr.json, which describes the
-arrays. docs/glossary.md has the other terms.
+arrays. docs/glossary.md defines store, study, cell, driver and revision.
 
 The driver calls `compact` at the end of a run. `compact` runs whichever of these stages the store
 needs, and reads the store again after each:
 
-1. If the arrays no longer fit the study, copy their results into pieces and give the arrays up.
-2. If there are no arrays, lay out empty ones.
+1. If the arrays no longer fit the study, copy their results into pieces and discard the arrays.
+2. If there are no arrays, create empty ones.
 3. If the root's attributes are out of date, update them.
 4. Write the pieces' results into the arrays, and remove the pieces.
 
 At every moment, each result can be read in at least one place. So a compaction may be killed,
-paused or run twice at any point, and a later one goes on from where it ended. That rests on the
-order of the writes and removals below, and on making them all through the lease (see `lease.py`).
+paused or run twice at any point, and a later one resumes it. To preserve this, keep the order of
+the writes and removals below, and make them all through the lease (see `lease.py`).
 """
 
 import json
@@ -55,8 +55,8 @@ def compact(path: Path, on_progress: Callable[[bool], None] = lambda has_written
     """Move all results of the store at `path` into its arrays.
 
     `on_progress` is called after each block, and while waiting for the lease (the right to
-    compact). Its argument says whether any results were written since the last call. It may raise
-    to stop the compaction.
+    compact). Its argument says whether any results were written since the last call. The callback
+    may raise to stop the compaction.
     """
     while True:
         try:
@@ -66,7 +66,7 @@ def compact(path: Path, on_progress: Callable[[bool], None] = lambda has_written
                     store = Store(path, follows_moves=False)
                     is_finished = _Compactor(store, lease, on_progress).run_next_stage()
             return
-        except ResultsMoved:  # as when this process has lost the lease. Start again
+        except ResultsMoved:  # for example, this process has lost the lease. Start again
             on_progress(False)
         except DamagedFile as damage:
             raise damage.as_write_error() from None
@@ -121,7 +121,7 @@ class _Compactor:
         self.lease.write(self.path / "zarr.json", group_file(without_arrays.attributes()))
 
     def _lay_out_arrays(self) -> None:
-        """Replace any old arrays with empty ones. The root, which declares them, comes last."""
+        """Replace any old arrays with empty ones. Write the root, which declares them, last."""
         for name in list_folder(self.path):
             if name != INTERNAL_FOLDER and "zarr.json" in list_folder(self.path / name):
                 self.lease.remove(self.path / name)
@@ -141,7 +141,7 @@ class _Compactor:
             sync_folder(draft)
             draft.rename(self.path / array)
 
-        # Stored format: `arrays.py` reads this file and its key "revision".
+        # Stored format: keep this path and the key "revision", which `arrays.py` reads.
         revision_file = group_file({"revision": self.store.revision.number})
         self.lease.write(self.path / INTERNAL_FOLDER / "zarr.json", revision_file)
         sync_folder(self.path)
@@ -150,16 +150,16 @@ class _Compactor:
     def _update_attributes(self) -> None:
         """Save the manifest (the store's description of its study) in the root.
 
-        This comes before the chunks, because a reader learns from the manifest which of a chunk's
-        values each method has.
+        This must precede writing the chunks, because a reader learns from the manifest which of a
+        chunk's values each method has.
         """
         root = json.loads(read_uncached(self.path / "zarr.json"))
-        root["attributes"].pop("kept", None)  # the new attributes may lack this one
+        root["attributes"].pop("kept", None)  # optional, so `update` may not overwrite it
         root["attributes"].update(self.manifest.attributes())
         self.lease.write(self.path / "zarr.json", json.dumps(root, indent=2).encode())
 
     def _move_pieces_to_arrays(self) -> None:
-        """Write every block that a piece overlaps, and then remove the pieces and old drafts."""
+        """Write every block that a piece overlaps. Then remove the pieces and unfinished files."""
         blocks: set[tuple[int, int]] = set()  # each is a cell's number and a block's number in it
         for key, parts in self.store.parts.items():
             cell = self.manifest.grid.numbers.get(key)
@@ -174,7 +174,7 @@ class _Compactor:
             self.lease.remove(piece_path)
         for folder in (self.path / INTERNAL_FOLDER, pieces_folder(self.path)):
             for name in list_folder(folder):
-                if name.endswith(DRAFT_SUFFIX):  # a writer that is still alive starts again
+                if name.endswith(DRAFT_SUFFIX):  # if its writer is alive, it writes the file again
                     self.lease.remove(folder / name)
 
     def _write_block(self, cell: int, number: int) -> bool:
@@ -184,7 +184,8 @@ class _Compactor:
         old_block = self._read_if_intact(cell, number) if was_written else None
         # Comparing statuses is enough: a result is replaced only when a success replaces a failure.
         is_up_to_date = old_block is not None and np.array_equal(old_block.status, block.status)
-        if is_up_to_date or not block.status.any():
+        is_empty = not block.status.any()  # every status is NOT_RUN, which is 0
+        if is_up_to_date or is_empty:
             return False
         keys = chunk_keys(self.manifest, cell, number)
         if was_written and old_block is None:
@@ -210,7 +211,7 @@ class _Compactor:
 def _is_covered(results: MethodResults, others: list[MethodResults]) -> bool:
     """Return whether `others` hold every replication of `results`, for the same method.
 
-    A failed result does not stand in for a successful one.
+    A success in `results` is covered only by a success, and not by a failure.
     """
     same_method = [other for other in others if other.method == results.method]
     if not same_method:

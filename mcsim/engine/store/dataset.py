@@ -3,6 +3,8 @@
 xarray does not read the store's files directly. It reads a view that shows the store as if it had
 just been compacted, with all results in its zarr arrays. So the dataset includes the results that
 are still in pieces (the files in which a run first saves them), and leaves out damaged files.
+
+docs/glossary.md defines store, compaction, cell, level and replication.
 """
 
 import math
@@ -63,13 +65,13 @@ def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
             f"{store.damage_report()}. They read as not run; run the experiment to repair them"
         )
         warnings.warn(message, stacklevel=3)
-    # Combinations of levels that are not cells take up memory too.
+    # Count every combination of levels: the arrays have room even for those that are not cells.
     replications = math.prod(manifest.grid.sizes.values()) * manifest.reps
     if in_memory or replications * manifest.layout.replication_bytes <= IN_MEMORY_BYTES:
         dataset = xarray.open_zarr(view, chunks=None).load().drop_encoding()
     else:
         dataset = xarray.open_zarr(view)
-    if store.arrays and store.is_compacted:  # show the saved attributes, even of an earlier format
+    if store.arrays and store.is_compacted:  # show the attributes as saved, even in an older format
         dataset.attrs = store.arrays.attributes
     return dataset
 
@@ -86,6 +88,7 @@ def _compacted_view(store: Store) -> _CompactedView:
     for cell in range(len(manifest.cells)):
         for number in range(manifest.blocks_per_cell):
             reps = manifest.block_reps(number)
+            # Only blocks with results have chunks. A status of 0 means "not run".
             if store.holds_any(cell, reps) and store.read(cell, reps).status.any():
                 for array, key in chunk_keys(manifest, cell, number).items():
                     view.chunks[key] = _ChunkContents(array, cell, reps)

@@ -1,8 +1,9 @@
 """Writing a store's archive out to a temporary folder, so that the study's code can be run.
 
-The *archive* is the store's copies of the study's files. Replays and summary functions need them
-when the originals are gone. A *revision* is one version of the study, and a *snapshot* says which
-files a study has and where they are.
+The *archive* is the store's copies of the study's files. Replaying a replication and calling the
+user's summary functions need the copies when the originals are gone.
+
+docs/glossary.md defines store, study, replication, revision and snapshot.
 """
 
 import os
@@ -30,8 +31,8 @@ def extracted_archive(store: Store, revision: Revision) -> Iterator[Snapshot]:
 def _extract(store: Path, revision: Revision, folder: str) -> Snapshot:
     """Write each copy to its original absolute path, but with `folder` in place of the root.
 
-    The copies also go into the snapshot's `candidates` under their original paths, so that code
-    which opens such a path gets the copy.
+    The returned snapshot also has the copies as `candidates` (files that the study may use), under
+    their original paths. So code that opens an original path reads the copy.
     """
 
     def relocate(path: str) -> str:
@@ -61,7 +62,8 @@ def _extract(store: Path, revision: Revision, folder: str) -> Snapshot:
 def _link_to_original(store: Path, file: SourceFile, target: Path) -> None:
     """For a file that has no copy, link `target` to an unchanged original, or else warn.
 
-    The original is looked for at its recorded path, and then from the working folder.
+    A large data file has only a digest in the store. The original is looked for at its recorded
+    path, and then in the working folder.
     """
     for path in (file.path, file.name, os.path.basename(file.name)):
         if replace(file, path=os.path.abspath(path)).is_as_on_disk():
@@ -70,5 +72,5 @@ def _link_to_original(store: Path, file: SourceFile, target: Path) -> None:
             except OSError:  # on Windows, making a link needs a privilege
                 shutil.copyfile(path, target)
             return
-    message = f"{store} has no copy of {file.name}, but only its digest. Put it in this folder"
+    message = f"{store} has no copy of {file.name}, only its digest. Put the file in this folder"
     warnings.warn(message, stacklevel=2)

@@ -1,10 +1,10 @@
-"""What all files of results have in common: compression, a checksum, and two ways to fail.
+"""Compression and checksums for a store's files of results, and the errors in reading them.
 
 mcsim encodes and writes zarr's chunks itself, because zarr does not wait until what it writes is
 on the disk. `mcsim.common.shared_files` does the writing and reading.
 
-Stored format: the name `INTERNAL_FOLDER`, and the bytes that `compress` returns. Those must agree
-with the codecs that `metadata.py` declares to zarr.
+Stored format: do not change `INTERNAL_FOLDER` or the encoding of `compress`, or existing stores
+will not open. The encoding must also agree with the codecs that `metadata.py` declares to zarr.
 """
 
 from pathlib import Path
@@ -12,8 +12,6 @@ from pathlib import Path
 import google_crc32c
 from numcodecs import Zstd
 
-# The driver imports these four names from here.
-from mcsim.common.shared_files import exists, list_folder, read_uncached, unique_name  # noqa: F401
 from mcsim.errors import RunError
 
 # The folder in a store that holds everything but the arrays. No result's array can collide with it,
@@ -29,12 +27,12 @@ class DamagedFile(Exception):
     """A file is missing or fails its checksum. The exception's argument is the file's path."""
 
     def as_write_error(self) -> RunError:
-        """Return the error that ends a run if the damaged file is one that it has just written."""
+        """Return the error to raise if the run itself has just written the damaged file."""
         return RunError(f"{self}: it does not read back. Check the disk, and run again")
 
 
 class ResultsMoved(Exception):
-    """Another process has moved results since this one listed them, so it must list them again."""
+    """Another process has moved results since the reader listed them. List them again."""
 
 
 def compress(data: bytes) -> bytes:

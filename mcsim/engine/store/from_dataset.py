@@ -5,8 +5,8 @@ returned. The user may have changed it since: selected or reordered cells, metho
 labels, and dropped or added results. The dataset's attributes still describe the store that it came
 from, so this module works out which part of that description (the *manifest*) still applies.
 
-A *cell* is one combination of the study's settings. A *label* names a position along a dimension.
 A result's *axes* are its dimensions with their labels, and *shapes* are the axes of each result.
+docs/glossary.md defines store, cell, factor, method, replication, result and label.
 """
 
 from collections.abc import Collection, Sequence
@@ -49,13 +49,13 @@ class DatasetResults:
     def __init__(self, dataset: "xarray.Dataset") -> None:
         if not 1 <= dataset.attrs.get("mcsim_format", 0) <= FORMAT:
             raise InputError(
-                "the dataset has no attributes that this mcsim has written. Give what mcsim.run "
+                "the dataset has no attributes that this mcsim has written. Pass what mcsim.run "
                 "or mcsim.load returned. After arithmetic, copy its `attrs` back"
             )
         self.whole = Manifest.of(dataset.attrs, Path("the dataset"))
         self._dataset = dataset
         if "replication" not in dataset.dims:
-            raise InputError("the dataset has no dimension `replication`. Give it before averaging")
+            raise InputError("the dataset has no dimension `replication`. Pass it before averaging")
         self._methods = list(self._find_labels(METHODS_DIM, self.whole.methods))
         # For each dimension of the results, the index in the dataset of each label that it has.
         self._label_indexes = {
@@ -81,6 +81,7 @@ class DatasetResults:
         rows = slice(reps.start, reps.stop)
         block = ResultBlock.empty(reps, len(self._methods), {})
         if "status" in self._dataset:
+            # `Dataset.where` leaves NaN, which becomes 0: "not run".
             block.status[:] = np.nan_to_num(self._read_variable("status", position, [], rows))
         else:
             block.status[:] = OK
@@ -91,12 +92,12 @@ class DatasetResults:
             for axis, dim in enumerate(dims, 2):
                 indexes = [self._label_indexes[dim][label] for label in layout.labels[dim]]
                 values = values.take(indexes, axis)
-            values[block.is_missing] = np.nan  # or an added result such as `b > 0` would be 0
+            values[block.is_missing] = np.nan  # else a user's `b > 0` would read as 0 there
             block.values[name] = values
         return block
 
     def runs(self, cell: int) -> list[bool]:
-        """Return, for each method, whether it has ever been part of the study in this cell."""
+        """Return, for each method, whether the store has ever included it in this cell."""
         # A cell's steps are the simulation, which is skipped here, and then each method.
         return [step != ABSENT for step in self.manifest.steps[cell][1:]]
 
@@ -117,7 +118,7 @@ class DatasetResults:
         return values
 
     def _find_labels(self, dim: str, stored_labels: Sequence[LabelT]) -> dict[LabelT, int]:
-        """Return the index along `dim` of each stored label that remains, in index order."""
+        """Map each stored label that the dataset still has to its index along `dim`, in order."""
         if dim not in self._dataset.coords:
             raise InputError(
                 f"the dataset has no coordinate {dim!r}. Keep its name, and avoid drop=True"
@@ -149,7 +150,7 @@ class DatasetResults:
         ]
 
     def _find_listed_cells(self) -> list[_DatasetCell]:
-        """Find the cells in a dataset that lists them along one dimension, by their levels."""
+        """Find the cells, by their levels, in a dataset that has a single dimension for cells."""
         grid = self.whole.grid
         stored_columns = []
         dataset_columns = []
@@ -179,7 +180,7 @@ class DatasetResults:
         ]
         kept_steps = [0, *(1 + method for method in methods)]  # step 0 is the simulation
         steps = [[whole.steps[cell][step] for step in kept_steps] for cell in cells]
-        # The dimensions whose labels the user has selected or reordered, with all stored labels.
+        # For each dimension whose labels the user has selected or reordered: all its stored labels.
         selected_from = {
             dim: labels
             for dim, labels in whole.layout.labels.items()
@@ -211,7 +212,7 @@ class DatasetResults:
         for name in [*stored, *added]:
             if name in self._result_names:
                 axes = self._result_axes(name, stored.get(name, {}), method_axes)
-                if all(axes.values()):  # or else the user has selected none of the method's labels
+                if all(axes.values()):  # skip a result whose labels the user has all dropped
                     shapes[name] = axes
         return [(0, shapes)]  # as if replication 0 had shown all of these shapes
 
@@ -219,7 +220,7 @@ class DatasetResults:
         """Return the axes that one method's result has in the dataset.
 
         `stored_axes` are the result's axes in the store, and `method_axes` those of all the
-        method's results together. A dimension that the store lacks is added to `_label_indexes`.
+        method's results together. This also adds the user's new dimensions to `_label_indexes`.
         """
         layout = self.whole.layout
         old_dims = (
@@ -234,17 +235,17 @@ class DatasetResults:
             for dim, labels in stored_axes.items()
             if dim in self._label_indexes and self._still_has_dim(name, dim)
         }
-        for dim in added_dims:  # first, those that the user took from the method's other results
+        for dim in added_dims:  # first, dimensions taken from the method's other results
             if dim in method_axes and dim in self._label_indexes:
                 axes[dim] = method_axes[dim]
-        for dim in added_dims:  # then the user's own
+        for dim in added_dims:  # then dimensions that the user has created
             if dim not in layout.labels:
                 axes[dim] = self._dataset[dim].values.tolist()
                 self._label_indexes[dim] = {label: index for index, label in enumerate(axes[dim])}
         return {dim: self._remaining_labels(dim, labels) for dim, labels in axes.items()}
 
     def _still_has_dim(self, name: str, dim: str) -> bool:
-        """Return whether a result still has a dimension, if only as one selected label.
+        """Return whether a result still has a dimension, or one label that was selected from it.
 
         Selecting one label leaves a scalar coordinate, and summing over the dimension does not.
         """

@@ -1,11 +1,13 @@
 """Saving a run's results as they arrive, in pieces that no other process writes to.
 
 A *piece* is a file of results that are not in the store's arrays yet. Each of its *parts* has
-results of one cell (one combination of the study's settings). `pieces.py` has the format.
+results of one cell. `pieces.py` has the format.
 
 The driver adds results to a `Journal`, which collects them and every few seconds writes a piece.
 To keep the number of files small, the journal merges its own pieces: eight new pieces become one,
 eight of those become one, and so on. Each of these levels is a *generation*.
+
+docs/glossary.md defines store, cell, driver, runner, revision and array task.
 """
 
 import itertools
@@ -32,13 +34,14 @@ from mcsim.engine.study.results import MethodResults, merge_results
 from mcsim.engine.usercode.snapshot import SourceFile
 from mcsim.errors import RunError
 
-# The time between two pieces is a tenth of the run's time so far, within these limits.
+# These constants affect speed, memory, the number of files, and how much work a crash can lose.
+# The time between two pieces is a tenth of the run's time so far, within the first two limits.
 MIN_SAVE_SECONDS = 0.2
 MAX_SAVE_SECONDS = 15
 MAX_UNSAVED_BYTES = 64_000_000  # above this, the queued results are saved without delay
 PART_BYTES = 1_000_000  # a part of a piece is ended when it reaches this size
 MERGED_AT_ONCE = 8  # pieces. Merging keeps the number of files logarithmic in the run's time
-MAX_MERGED_BYTES = 256_000_000  # pieces that are larger together are not merged
+MAX_MERGED_BYTES = 256_000_000  # pieces whose total size exceeds this are not merged
 
 
 class _JournalEntry(NamedTuple):
@@ -51,8 +54,9 @@ class _JournalEntry(NamedTuple):
 class Journal:
     """Saves the results of one run, or of one task of a Slurm array, in a background thread.
 
-    It writes nothing until `open` is called, so that a study which fails at once leaves no store.
-    The caller keeps `versions` and `opened` up to date, and they are saved with the results.
+    Nothing is written until `open` is called, so that a study which fails at once leaves no store.
+    The caller adds to `versions` and `opened`, which are saved with the results. Each save replaces
+    `opened` with an empty list, so do not keep a reference to that list.
     """
 
     def __init__(self, store: Path, revision: Revision, share: Share) -> None:
@@ -60,7 +64,7 @@ class Journal:
         self.revision = revision  # the version of the study that computes the results
         self.share = share  # which array task this is, or `WHOLE_RUN`
         self.versions: list[Versions] = []  # the library versions that the runners have used
-        self.opened: list[SourceFile] = []  # files that the store has no record of yet
+        self.opened: list[SourceFile] = []  # the study's files that the store has no record of yet
         self.is_open = False
         self._unsaved: list[_JournalEntry] = []
         self._unsaved_bytes = 0
@@ -70,16 +74,17 @@ class Journal:
         self._started_at = self._saved_at = time.monotonic()
 
     def open(self) -> None:
-        """Allow writing, and register the revision. That creates the store if it is new."""
+        """Allow writing, and start to save the revision, which creates the store if it is new."""
         if not self.is_open:
             self.is_open = True
             self._last_write = self._thread.submit(self._register)
 
     def _register(self) -> None:
+        # If another process has saved an equivalent revision first, that one replaces this one.
         self.revision = register(self.store, self.revision)
 
     def add(self, cell: CellKey, method_results: list[MethodResults]) -> None:
-        """Queue results for saving. If the disk is behind, wait, so that memory stays bounded."""
+        """Queue results for saving. To bound memory, block if the disk cannot keep up."""
         if method_results:
             self._unsaved.append(_JournalEntry(cell, method_results))
             self._unsaved_bytes += sum(results.nbytes for results in method_results)
@@ -147,7 +152,7 @@ class Journal:
             generation += 1
 
     def _try_to_merge(self, pieces: list[Piece], versions: list[Versions]) -> Piece | None:
-        """Replace several pieces with one, and return it. Return None if they stay as they are."""
+        """Replace several pieces with one and return it, or leave them and return None."""
         if sum(piece.nbytes for piece in pieces) > MAX_MERGED_BYTES:
             return None
         cell_numbers = self.revision.manifest.grid.numbers
@@ -155,7 +160,7 @@ class Journal:
         parts.sort(key=lambda part: (cell_numbers[part.cell], part.reps.start))
         entries = (_JournalEntry(part.cell, part.read()) for part in parts)
         merged = self._try_to_write(entries, versions)
-        if merged is not None:  # it has been read back, so the old pieces can go
+        if merged is not None:  # it has been verified, so the old pieces can be deleted
             for piece in pieces:
                 piece.path.unlink(missing_ok=True)
         return merged

@@ -4,7 +4,9 @@ A *lease* is a right that one process holds, and loses (it is *evicted*) if its 
 `mcsim.common.lease` decides who holds it. This module makes sure that an evicted holder can do no
 damage, even if it was only paused and wakes up later. The holder changes the store only by renaming
 files out of its own folder or into it. Eviction removes that folder, so every later change fails.
-Nothing enforces that rule: a holder that writes to the store directly has no such protection.
+
+Nothing enforces that rule, so never write to the store directly while compacting. Use the lease's
+methods, or rename from its `folder`. docs/glossary.md defines store and compaction.
 """
 
 import shutil
@@ -29,7 +31,7 @@ class CompactionLease(Lease):
         trash = self.folder / unique_name()
         try:
             path.rename(trash)
-        except FileNotFoundError:  # either `path` is gone, or the holder's own folder is
+        except FileNotFoundError:  # either `path` or the holder's own folder is gone
             if self.is_lost:
                 raise
             return
@@ -43,7 +45,7 @@ class CompactionLease(Lease):
 @contextmanager
 def hold_lease(store: Path, while_waiting: Callable[[], None]) -> Iterator[CompactionLease]:
     """Wait for a store's lease, and hold it. Raises `ResultsMoved` if this process is evicted."""
-    # Stored format: "folding" means compaction. With another name, two releases could both compact.
+    # Stored format: do not rename this folder, or two releases of mcsim could compact at once.
     lease = CompactionLease(store / INTERNAL_FOLDER / "folding")
     while not lease.try_to_take():
         lease.wait_for_holder(while_waiting)

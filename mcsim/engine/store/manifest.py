@@ -3,11 +3,11 @@
 The manifest is saved as the attributes of the store's root zarr group, and again in each revision
 (each saved version of the study). docs/store.md lists the attributes.
 
-A *cell* is one combination of the study's settings. A *block* is consecutive replications of one
-cell, and is one chunk of each array. A *step* is the simulation or one method.
+Stored format: do not change the keys of `RootAttributes`, `KeptChange` and `_Deduplicated`, the
+keys of `design` in `Manifest.attributes`, or the order of the cells, methods and steps. Existing
+stores would be misread.
 
-Stored format: the keys of `RootAttributes`, `KeptChange` and `_Deduplicated`, the keys of `design`
-in `Manifest.attributes`, and the order of the cells, methods and steps.
+docs/glossary.md defines store, study, spec, cell, step and block (of replications).
 """
 
 import json
@@ -31,11 +31,12 @@ T = TypeVar("T")
 # ones. Raise it for any change of the stored format that an earlier release would misread.
 FORMAT = 2
 MAX_STORE_BYTES = 10**12  # a study whose results would take more is refused
+# The next three choose the block size of new arrays. Existing stores record their own.
 TARGET_BLOCK_COUNT = 250  # by default, a store has at most about this many blocks
 MAX_BLOCK_BYTES = 16_000_000  # but it has more if a block would otherwise exceed this size
 TIMING_BYTES = 8  # the size of the times that are saved for one method in one replication
 
-# These come first in a set of versions. The libraries follow in alphabetical order.
+# The keys that come first in a `Versions` dict. Library names come next, in alphabetical order.
 _LEADING_VERSIONS = ("mcsim", "python", "machine", "cpu")
 
 
@@ -72,13 +73,14 @@ class Manifest:
 
     name: str
     source: str  # the experiment's file or bundled name; empty if it was built in Python
-    spec: Keys  # the experiment's keys, after `use` and `--set` have been applied
+    spec: Keys  # the experiment's settings as a dict, after `use` and `--set` have been applied
     seed: int
     common_random_numbers: bool
     grid: Grid
     methods: list[str]
     block: int  # the number of replications in a block; 0 while there are no arrays
-    steps: list[list[StepIdentity]]  # by cell: the simulation's identity, then each method's
+    # By cell: the code and arguments of the simulation at index 0, and of method m at m + 1.
+    steps: list[list[StepIdentity]]
     layout: ResultLayout  # the dimensions and labels of each result's array
     versions: list[Versions]  # each set of library versions that has written to the store
     kept: list[KeptChange] = field(default_factory=list)
@@ -115,8 +117,8 @@ class Manifest:
     def best_block(self) -> int:
         """The block size for new arrays.
 
-        Unless the spec sets `block`, it is large enough that the store has few files, and small
-        enough that a block fits in any machine's memory.
+        Unless the spec sets `block`, the size is large enough that the store has few files, and
+        small enough that a block fits in any machine's memory.
         """
         if self.spec.get("block"):
             return min(int(self.spec["block"]), self.reps)
@@ -161,7 +163,7 @@ class Manifest:
             **self.grid.to_json(),
             "methods": self.methods,
             "steps": _deduplicate(self.steps),
-            "sightings": _deduplicate(self.layout.observed_shapes),  # their name in the format
+            "sightings": _deduplicate(self.layout.observed_shapes),  # keep this stored key
         }
         attributes = RootAttributes(
             mcsim_format=FORMAT,
@@ -183,7 +185,7 @@ class Manifest:
         """Parse saved attributes. If they are damaged, the error names `file` as their source."""
         try:
             design = json.loads(attributes["design"])
-            if attributes["mcsim_format"] == 1:  # all replications had the shapes of the first
+            if attributes["mcsim_format"] == 1:  # format 1 has only replication 0's shapes
                 observed_shapes = [
                     [[(0, shapes)] for shapes in row] for row in _expand(design["shapes"])
                 ]
@@ -293,7 +295,7 @@ class _Deduplicated(TypedDict, Generic[T]):
 
 def _deduplicate(rows: list[list[T]]) -> _Deduplicated[T]:
     indexes: dict[str, int] = {}  # by an entry's JSON
-    # A new entry gets the next index. Keys are not sorted, because their order is that of the axes.
+    # A new entry takes the next index. Do not sort the JSON keys: their order is that of the axes.
     cells = [[indexes.setdefault(json.dumps(entry), len(indexes)) for entry in row] for row in rows]
     return {"distinct": list(map(json.loads, indexes)), "cells": cells}
 

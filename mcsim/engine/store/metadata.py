@@ -3,8 +3,11 @@
 These are each array's zarr.json, the root's zarr.json, and the coordinates. zarr creates them in
 memory. `compaction.py` then writes them to disk, and `dataset.py` hands them to xarray.
 
-Stored format: every name, dtype, fill value and codec here, and the order of the dimensions.
-`arrays.py` and `files.py` name and encode the chunks without zarr, and must agree with these files.
+Stored format: do not change any name, dtype, fill value or codec here, or the order of the
+dimensions. Existing stores have them, and `arrays.py` and `files.py` rely on them to name and
+encode the chunks without zarr.
+
+docs/glossary.md defines store, result, cell, factor and label.
 """
 
 import warnings
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from zarr.abc.buffer import Buffer
     from zarr.core.chunk_key_encodings import ChunkKeyEncodingParams
 
-# The dimension is not called "method", because xarray takes `.sel(method=...)` for an option of
+# The dimension is not called "method", because xarray treats `.sel(method=...)` as an option of
 # its own, and then selects nothing.
 METHODS_DIM = "methods"
 
@@ -39,14 +42,14 @@ _FLAT_CHUNK_NAMES: "ChunkKeyEncodingParams" = {"name": "default", "separator": "
 
 
 class _ArrayType(NamedTuple):
-    """The type of an array's values, and the value that stands where nothing is written."""
+    """The type of an array's values, and the value that is read where nothing is written."""
 
     dtype: str | type[str]
     fill_value: float | str
 
 
 def metadata_files(manifest: Manifest) -> dict[str, bytes]:
-    """Return the content of each file, by its path within the store."""
+    """Return the content of each metadata file, by its path within the store."""
     import zarr
 
     files: dict[str, Buffer] = {}
@@ -59,7 +62,7 @@ def metadata_files(manifest: Manifest) -> dict[str, bytes]:
     for name, array_type in array_types.items():
         _create_empty_array(group, manifest, name, array_type)
     with warnings.catch_warnings():
-        # zarr warns that this is not yet in the standard, but xarray warns of a store without it.
+        # zarr warns that consolidated metadata is not standard yet, but xarray warns without it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(memory)
     return {key: data.to_bytes() for key, data in files.items()}
@@ -130,7 +133,7 @@ def coordinate_values(labels: Sequence[Label]) -> np.ndarray:
     """Return labels as the array that is saved for them.
 
     Labels of mixed types all become strings. None becomes NaN among numbers, and "" among strings.
-    These rules are stored format too: `from_dataset.py` applies them to recognise saved labels.
+    Do not change these rules: `from_dataset.py` applies them to recognise labels in old stores too.
     """
     types = {type(label) for label in labels}
     if types == {bool} or types <= {int, float, type(None)}:

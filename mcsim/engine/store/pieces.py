@@ -1,8 +1,8 @@
 """Pieces: the files in which results are first saved, before compaction moves them to the arrays.
 
-A piece names the cells, methods and labels of its results, so it fits any layout of the arrays. It
-is never changed. It consists of *parts*, each with results of one cell (one combination of the
-study's settings), and an index:
+A piece names the cells, methods and labels of its results, so it does not depend on the arrays'
+layout. A piece is never changed. It consists of *parts*, each with results of one cell, and an
+index:
 
     for each part:
         status segment   a line of JSON with each method's name, shapes, count and messages, and
@@ -15,8 +15,9 @@ Each segment, and the index, has its own compression and checksum. The values ar
 `mcsim status`, which has no use for them, need not read them. A method's *observed shapes* are the
 names, dimensions and labels of its results, each with the replication that first had them.
 
-Stored format: all of the above, the names of the folder and its files, the index's keys, the
-dtypes, and the order within each JSON list and each segment. A piece records no format version.
+Stored format: do not change this structure, the names of the folder and its files, the index's
+keys, the dtypes, or the order within any JSON list or segment. A piece records no format version,
+so an older one would be misread. docs/glossary.md defines cell, method, compaction and revision.
 """
 
 import functools
@@ -52,14 +53,14 @@ WHOLE_RUN: Share = (0, 1)  # the share of a run that is not part of a Slurm arra
 # Where in its piece a part's status segment starts, its values segment starts, and the part ends.
 PartOffsets = tuple[int, int, int]
 
-# This must match what `new_piece_name` gives, in which "task" and "tasks" are the `Share`. Only the
-# name records the revision (the version of the study) that computed a piece's results.
-_PIECE_NAME = re.compile(r"(?P<revision>\d+)-(?P<task>\d+)of(?P<tasks>\d+)-[0-9a-f]+")
+# This must match the names from `new_piece_name`. Only a piece's name records which revision
+# computed its results, so never rename a piece.
+_PIECE_NAME = re.compile(r"(?P<revision>\d+)-(?P<array_task>\d+)of(?P<array_size>\d+)-[0-9a-f]+")
 _LENGTH_BYTES = 8  # the size of the number that ends a piece
 
 
 class PiecePart(NamedTuple):
-    """Results of one cell that are to be written to a piece. There must be at least one."""
+    """Results of one cell, to be written to a piece. It needs at least one replication."""
 
     cell: CellKey
     method_results: list[MethodResults]
@@ -127,7 +128,7 @@ def list_pieces(store: Path) -> list[PieceName]:
     names = []
     for file in list_folder(folder):
         if match := _PIECE_NAME.fullmatch(file):
-            share = int(match["task"]), int(match["tasks"])
+            share = int(match["array_task"]), int(match["array_size"])
             names.append(PieceName(folder / file, int(match["revision"]), share))
     return sorted(names)
 
@@ -179,7 +180,7 @@ def _encode_piece(parts: Iterable[PiecePart], versions: list[Versions]) -> Itera
             ]
             for method, observed in part.observed_shapes.items()
         }
-        # Stored format: `read_index` unpacks this list by position.
+        # Keep this order: `read_index` unpacks the list by position.
         entries.append(
             [dict(part.cell), int(reps.min()), int(reps.max()) + 1, offsets, numbered_shapes]
         )
@@ -190,7 +191,7 @@ def _encode_piece(parts: Iterable[PiecePart], versions: list[Versions]) -> Itera
 
 
 def _encode_status(method_results: list[MethodResults]) -> bytes:
-    # Stored format: `_read_part` reads the header's entries and the arrays in this same order.
+    # Keep the order of the header's entries and of the arrays: `_read_part` relies on it.
     # Messages are saved as pairs, since JSON would turn a dict's integer keys into strings.
     header = [
         [results.method, results.shapes, len(results.reps), list(results.messages.items())]
@@ -205,7 +206,7 @@ def _encode_status(method_results: list[MethodResults]) -> bytes:
 
 
 def _encode_values(method_results: list[MethodResults]) -> bytes:
-    # Stored format: the values carry no names, so they must follow the order of `shapes`.
+    # The values are saved without names, so they must be in the order of `shapes`.
     arrays = [results.values[name] for results in method_results for name in results.shapes]
     return b"".join(_to_bytes(array, "<f8") for array in arrays)
 
@@ -246,7 +247,7 @@ def _open_piece(path: Path) -> IO[bytes]:
 
 
 def _read_segments(path: Path, offsets: Sequence[int]) -> list[bytes]:
-    """Read, check and decompress the segments that lie between consecutive offsets."""
+    """Read, check and decompress the segments between consecutive offsets."""
     with _open_piece(path) as file:
         file.seek(offsets[0])
         sizes = [end - start for start, end in itertools.pairwise(offsets)]
@@ -255,7 +256,8 @@ def _read_segments(path: Path, offsets: Sequence[int]) -> list[bytes]:
 
 @functools.lru_cache(maxsize=4)  # a part may span many blocks, which are read one after the other
 def _read_part(path: Path, offsets: PartOffsets, with_values: bool) -> list[MethodResults]:
-    segments = _read_segments(path, offsets if with_values else offsets[:2])
+    status_offsets = offsets[:2]  # the start and the end of the status segment
+    segments = _read_segments(path, offsets if with_values else status_offsets)
     status_segment = io.BytesIO(segments[0])
     values_segment = io.BytesIO(segments[1] if with_values else b"")
     method_results = []

@@ -5,12 +5,14 @@ number of the revision that computed it, and the latest revision says which of t
 still *valid*. So a store grows, or discards a method's results, by adding one small file. No
 results have to be rewritten for that.
 
-A *cell* is one combination of the study's settings. Its *steps* are numbered: 0 is the simulation,
-and m + 1 is method m. Some tables here are by method, and others by step.
+A cell's *steps* are numbered: 0 is the simulation, and m + 1 is method m. `valid_from` is indexed
+by method, whereas `left_since` and the manifest's `steps` are indexed by step.
 
-`mcsim.driver.prepare_store` builds a run's revision, and the run's journal registers (saves) it.
+`mcsim.driver.prepare_store` builds a run's revision, and `journal.py` saves it with `register`.
+A *manifest* describes the study. docs/glossary.md defines store, study, cell and snapshot.
 
-Stored format: the path revisions/NUMBER/revision.json, and the keys that `_encode_revision` writes.
+Stored format: do not change the path revisions/NUMBER/revision.json, or the keys that
+`_encode_revision` writes. Existing stores would be misread.
 """
 
 import json
@@ -58,9 +60,9 @@ class RerunRequest:
     recompute: bool = False  # discard the results of code that has changed
     retry_failed: bool = False  # discard the failures
     redo: Sequence[str] = ()  # discard the results of these methods
-    # Identifies the request of a Slurm job, which repeats it in each array task and each requeue.
+    # Identifies a Slurm job's request, which arrives again with each array task and each requeue.
     token: str | None = None
-    may_be_repeat: bool = False  # ignore `redo` and `retry_failed` if `token` was granted before
+    may_be_repeat: bool = False  # ignore `redo` and `retry_failed` if the store has seen `token`
     keep: bool = False  # keep the results of code that has changed
 
     def __post_init__(self) -> None:
@@ -75,23 +77,22 @@ class RerunRequest:
 class Revision:
     """One version of a store's study.
 
-    Its manifest has a place for the cells and methods of the earlier revisions too. Those that its
-    own run did not ask for are *left out*: their results are kept, but no more are computed.
+    Its manifest includes the cells and methods of the earlier revisions too. Any that this
+    revision's run did not ask for are *left out*: their results are kept, but no more are computed.
     """
 
     number: int
     manifest: Manifest  # without a layout, a block size or versions, which the results decide
     valid_from: list[list[int]]  # by cell and method: the first revision whose results are valid
     failures_from: int = 0  # the first revision whose failures are valid, and so are not retried
-    # The `reps` that the store has outgrown. They decide how a Slurm array splits the replications.
+    # The earlier, smaller values of `reps`. A Slurm array splits each addition among its jobs.
     earlier_reps: list[int] = field(default_factory=list)
-    requests: list[str] = field(default_factory=list)  # the tokens of the granted `RerunRequest`s
+    requests: list[str] = field(default_factory=list)  # the token of each applied `RerunRequest`
     # By cell and step. For a step that is left out, the last revision that ran it. Otherwise None.
     left_since: list[list[int | None]] = field(default_factory=list)
     idle_cells: list[int] = field(default_factory=list)  # the cells that are left out
     snapshot: Snapshot = field(default_factory=lambda: Snapshot("", ""))  # the study's files
-    # The names of the opened lists (see `archive.py`) whose files `snapshot` already includes.
-    # They have nothing to do with the notes of `run_notes.py`.
+    # The names of the lists of opened files (see `archive.py`) that `snapshot` already includes.
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -135,7 +136,7 @@ class Revision:
     def revised(
         self, path: Path, wanted: Manifest, comparison: StudyComparison, request: RerunRequest
     ) -> "Revision":
-        """Return the next revision, which holds the `wanted` study. It has no snapshot yet.
+        """Return the next revision, which holds the `wanted` study. The caller adds its snapshot.
 
         Raises `InputError` if the two studies cannot share a store. Raises `CodeChanged` if a step
         has changed, and the request does not say whether to keep its results or recompute them.
@@ -182,8 +183,8 @@ class Revision:
             new.left_since[cell][step] = self.number if since is None else since
             new.manifest.steps[cell][step] = old_identity
         elif index in comparison.unchanged and not is_in_user_file(old_identity["code"]):
-            # An unchanged step's identity can still differ, as a fingerprint does under another
-            # Python. With the stored one, `is_same_study` sees no difference.
+            # An unchanged step's identity can still differ: its code's fingerprint depends on the
+            # Python version. Keep the stored identity, so that `is_same_study` sees no difference.
             new.manifest.steps[cell][step] = old_identity
 
     def _describe_kept(self, changed: list[StepIndex], comparison: StudyComparison) -> KeptChange:
@@ -192,7 +193,7 @@ class Revision:
         methods = [
             name
             for step, name in enumerate(self.manifest.methods, 1)
-            if step in steps or 0 in steps
+            if step in steps or 0 in steps  # a change to the simulation affects every method
         ]
         return {"revision": self.number, "methods": methods, "changes": comparison.reasons(changed)}
 
@@ -212,7 +213,7 @@ class Revision:
         return relevant
 
     def granting(self, request: RerunRequest) -> "Revision":
-        """Return this revision with the request's token on record, if the request has one."""
+        """Return this revision with the request's token, if any, added to `requests`."""
         if request.token:
             return replace(self, requests=[*self.requests, request.token])
         return self
@@ -220,7 +221,7 @@ class Revision:
     def files(self, path: Path) -> list[SourceFile]:
         """Return the study's files, including those that its replications have opened.
 
-        `path` is the store. Only the files of code come with their content.
+        `path` is the store. Only source code is returned with its content.
         """
         files = list(self.snapshot.files.values())
         for name in archive.note_names(path, self.number):
@@ -271,7 +272,7 @@ def read_revision(path: Path, number: int) -> Revision:
 def latest_revision(path: Path, root: Manifest) -> Revision:
     """Read the latest revision of the store at `path`.
 
-    A store of format 1 has none. Its `root` manifest then stands for a revision 0.
+    A store of format 1 has no revisions. Its `root` manifest is then returned as revision 0.
     """
     numbers = [int(name) for name in list_folder(_revisions_folder(path)) if name.isdigit()]
     return read_revision(path, max(numbers)) if numbers else Revision.first(root, 0)
@@ -289,7 +290,7 @@ def register(path: Path, revision: Revision) -> Revision:
     number first. If that revision computes the same results, it is returned in place of `revision`.
     Otherwise this raises `RunError`.
     """
-    # The copies come before the revision that lists them. `_try_to_save` adds those of a new store.
+    # Save the copies before the revision that lists them. In a new store, `_try_to_save` does so.
     if exists(path / INTERNAL_FOLDER):
         archive.save_copies(archive.copies_folder(path), revision.snapshot.files.values())
     if not is_registered(path, revision) and _try_to_save(path, revision):
@@ -301,7 +302,7 @@ def register(path: Path, revision: Revision) -> Revision:
 
 
 def superseded_error(path: Path) -> RunError:
-    """Return the error for a run whose revision has been overtaken by that of another run."""
+    """Return the error for a run whose revision another run has superseded."""
     return RunError(f"{path}: another run has changed the store's study. Let it end, and run again")
 
 
@@ -340,7 +341,7 @@ def _try_to_save(path: Path, revision: Revision) -> bool:
     revision_folder = internal_folder / "revisions" / str(revision.number)
     files = {
         Path("zarr.json"): group_file(revision.manifest.attributes()),
-        internal_folder / "zarr.json": group_file({"revision": 0}),  # that of the arrays, if any
+        internal_folder / "zarr.json": group_file({"revision": 0}),  # the arrays' revision
         revision_folder / "revision.json": _encode_revision(revision),
     }
     draft = run_folder(path) / f"draft-{unique_name()}"

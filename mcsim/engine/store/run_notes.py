@@ -1,6 +1,6 @@
-"""The run folder, which lies beside a store as STORE.run: its lock and its notes.
+"""The run folder, STORE.run, which is next to a store and holds its lock and its notes.
 
-A *note* is a small JSON file by which a run tells other processes how it is going, so that
+A *note* is a small JSON file by which a run reports its state to other processes, so that
 `mcsim status` works from any machine that sees the folder. No result depends on a note.
 
     run-TASK.json       `Heartbeat`, rewritten every few seconds while the run lasts
@@ -8,11 +8,11 @@ A *note* is a small JSON file by which a run tells other processes how it is goi
     stalls-TASK.json    `StallNote`, left by a job that is requeued at its walltime
     job.json            `JobNote`, written when a job is submitted
 
-TASK is the number of a task of a Slurm array, or 0 for any other run. A *step* is one call of the
-simulation or of a method.
+TASK is the run's index in a Slurm array, or 0 for any other run. docs/glossary.md defines store,
+step, cell and driver.
 
-Stored format: the names of the folder and its files, and the keys of the notes. Another process
-reads them, and it may run another release of mcsim.
+Stored format: do not change the names of the folder and its files, or the keys of the notes. The
+process that reads them may run another release of mcsim.
 """
 
 import json
@@ -57,7 +57,7 @@ class RunFacts(TypedDict, total=False):
 
 
 class Heartbeat(RunFacts):
-    """The note of a run that is under way: its facts, and which process its driver is."""
+    """The note of a run in progress: its `RunFacts`, and its driver's host and process id."""
 
     host: str
     pid: int
@@ -98,6 +98,8 @@ def lock_run(store: Path, shared: bool) -> Iterator[None]:
     Slurm array tasks take a `shared` lock, so that they do not exclude each other. The lock
     only keeps a second run from repeating the work of the first. No result depends on it, because
     on many clusters a lock holds only within one node.
+
+    This also restores a store that release 1.0.0 left moved, and removes an unused run folder.
     """
     folder = run_folder(store)
     lock = _open_and_lock(folder / "lock", shared)
@@ -129,9 +131,9 @@ def _remove_if_unused(folder: Path, lock: IO[str]) -> None:
 
 
 def _restore_moved_store(store: Path) -> None:
-    """Put back a store that was left aside by a killed run of release 1.0.0.
+    """Move a store back to its path, if a run of release 1.0.0 was killed while growing it.
 
-    That release moves a store to "previous" in order to grow it.
+    That release first moves the store to "previous" in the run folder.
     """
     previous = run_folder(store) / "previous"
     if previous.exists() and not store.exists():
@@ -146,7 +148,7 @@ def _flock(file: IO[str], shared: bool) -> None:
 
         try:
             if not shared:  # `msvcrt` has no shared locks, so none is taken
-                with suppress(OSError):  # a lock that this process holds would prevent it too
+                with suppress(OSError):  # unlock first, since this process's own lock would block
                     msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
                 msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
         except PermissionError:
@@ -171,7 +173,7 @@ def _open_and_lock(path: Path, shared: bool) -> IO[str] | None:
         except BlockingIOError:
             file.close()
             return None
-        except OSError:  # the file system has no locks, so the run goes on without one
+        except OSError:  # the file system has no locks, so the run continues without one
             return file
         with suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(file.fileno()), path.stat()):
@@ -220,7 +222,7 @@ def note_names(store: Path, prefix: str) -> list[str]:
 
 
 def heartbeat(store: Path, task: int, facts: RunFacts) -> None:
-    """Write the note which shows that this process is alive. `task` is its array task, or 0."""
+    """Write the note which shows that this process is alive. `task` is its array index, or 0."""
     note: Heartbeat = {"host": socket.gethostname(), "pid": os.getpid(), **facts}
     write_note(store, f"run-{task}", note)
 
@@ -249,14 +251,14 @@ def is_alive(store: Path, name: str, note: Heartbeat, now: float | None = None) 
 def _file_server_time(folder: Path) -> float:
     """Return the time on the file server's clock.
 
-    That clock dates the notes, so an age that is measured by it is right on every host.
+    That clock sets the notes' modification times, so it gives their true age on every host.
     """
     probe = folder / f"now.{unique_name()}"
     try:
         probe.touch()
         now = probe.stat().st_mtime
         probe.unlink()
-    except OSError:  # the store belongs to another user
+    except OSError:  # for example, the store belongs to another user
         return time.time()
     return now
 

@@ -1,10 +1,10 @@
 """`Store`, which reads a store's results from its arrays and its pieces together.
 
 A run first saves results in files called *pieces*, and a *compaction* later moves them into the
-zarr arrays. There, a *block* is consecutive replications of one cell (one combination of the
-study's settings). A *revision* is one version of the store's study.
+zarr arrays. A *manifest* describes the study and the arrays. docs/glossary.md defines store, study,
+cell, block (of replications) and revision.
 
-All reading of results goes through `Store`: runs, `mcsim status`, tables and `mcsim.load`. It
+Runs, `mcsim status`, tables and `mcsim.load` all read results through `Store`. A `Store`
 takes no lock, and it works while other processes save or compact results. It leaves out results
 that are no longer *valid*, because a later revision has discarded them (see `revisions.py`).
 """
@@ -49,7 +49,7 @@ class Store:
 
     The results are arranged by the cells and methods of `revision`, by default the store's latest.
     If a revision is given, neither it nor the store needs to be on disk yet. A task of a Slurm
-    array gives its `share`, so that the pieces of the other array tasks are skipped.
+    array passes its `share`, so that the pieces of the other array tasks are skipped.
 
     A `cell` that is an `int` is a number in `manifest`. A `CellKey` names a cell in any revision.
 
@@ -60,7 +60,7 @@ class Store:
     revision: Revision  # the revision by which the results are arranged
     latest: Revision  # the newest revision known, which decides which results are valid
     manifest: Manifest  # the manifest of `revision`, with the shapes and versions of the results
-    parts: dict[CellKey, list[StoredPart]]  # the parts of all `pieces`, by cell
+    parts: dict[CellKey, list[StoredPart]]  # by cell: the sections of `pieces` with its results
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ class Store:
         self.refresh()
 
     def refresh(self) -> None:
-        """Take in the results that have been saved since the store was last listed."""
+        """List the store again, to include newly saved results. This may change `manifest`."""
         self._list_results()
         self.revision = self._chosen_revision or self.latest
         self.manifest = self._current_manifest()
@@ -91,7 +91,7 @@ class Store:
         If results move from the arrays to pieces meanwhile, the listing starts again.
         """
         chosen = self._chosen_revision
-        # With a chosen revision, the store may be missing. Without one, `StoredArrays` raises then.
+        # A missing store is allowed only with a chosen revision. Otherwise `StoredArrays` raises.
         while chosen is None or store_exists(self.path):
             try:
                 arrays = StoredArrays(self.path)
@@ -120,7 +120,7 @@ class Store:
         return piece_array_size == array_size and piece_array_task != array_task
 
     def _read_indexes(self, names: list[PieceName]) -> None:
-        """Make `pieces` hold exactly the named pieces. Only new ones need to be read."""
+        """Set `pieces` to exactly the named pieces, and read the indexes of the new ones."""
         for name in names:
             if name.path not in self.pieces:
                 try:
@@ -141,6 +141,7 @@ class Store:
         if piece_versions:
             versions = merge_versions(versions + piece_versions)
         manifest = replace(study, layout=ResultLayout(observed_shapes), versions=versions)
+        # A block size of 0 means that the store has no arrays.
         if compacted and compacted.block and _have_same_arrays(compacted, manifest):
             return replace(manifest, block=compacted.block)  # arrays that fit keep their block size
         return replace(manifest, block=manifest.best_block)
@@ -169,10 +170,10 @@ class Store:
 
     @property
     def arrays_fit(self) -> bool:
-        """Whether the arrays have a place for every result, and hold only valid results."""
+        """Whether the arrays exist, have room for every result, and hold only valid results."""
         return bool(
             self.arrays
-            and self.arrays.manifest.block
+            and self.arrays.manifest.block  # 0 if the store has no arrays
             and _have_same_arrays(self.arrays.manifest, self.manifest)
             and self.latest.accepts_all(self.arrays.revision)
         )
@@ -212,7 +213,7 @@ class Store:
         while True:
             block = ResultBlock.empty(reps, len(manifest.methods), sizes)
             try:
-                # Of two results for one replication the first wins, unless only it is a failure.
+                # If a replication is saved twice, the first is used, but a success beats a failure.
                 for read_source in (self.results_in_arrays, self.results_in_pieces):
                     for method_results in read_source(key, reps, sizes):
                         if method_results.method in manifest.methods:
@@ -227,7 +228,7 @@ class Store:
     def results_in_arrays(
         self, cell: CellKey, reps: range, results: Collection[str]
     ) -> Iterator[MethodResults]:
-        """Yield the valid results of each whole block that overlaps `reps`."""
+        """Yield all valid results of the blocks that overlap `reps`, even those outside `reps`."""
         for arrays, cell_number, block_number in self._overlapping_blocks(cell, reps):
             if (cell, block_number) in self.damaged:
                 continue
@@ -245,7 +246,7 @@ class Store:
     def results_in_pieces(
         self, cell: CellKey, reps: range, results: Collection[str]
     ) -> Iterator[MethodResults]:
-        """Yield the valid results of each whole part of a piece that overlaps `reps`."""
+        """Yield all valid results of the parts that overlap `reps`, even those outside `reps`."""
         for part in self._overlapping_parts(cell, reps):
             try:
                 for method_results in part.read(with_values=bool(results)):

@@ -1,10 +1,7 @@
 """Comparing the study in a store with the study that is about to be run into it.
 
-A *step* is the simulation or one method, in one cell (one combination of the study's settings). Its
-*identity* is the record of its code and arguments. A step is *unverified* if its code was recorded
-in an old form that this release cannot compare (see `mcsim.engine.usercode.identity`).
-
-Each step that the store has results for is found to be unchanged, changed, left out or in conflict:
+The comparison is by *step*: the simulation or one method, in one cell. Each step that the store has
+results for is classified as unchanged, changed, left out or in conflict:
 
 - A *change* is an edit of the step's code or data files, or of one method's own arguments. The user
   decides whether its results are recomputed or kept.
@@ -13,6 +10,10 @@ Each step that the store has results for is found to be unchanged, changed, left
 - A step is *left out* if the new study does not run it. Its results stay in the store.
 
 `Revision.revised` acts on the comparison.
+
+A step's *identity* is the record of its code and arguments. A step is *unverified* if its code was
+recorded in an old form that this release cannot compare (see `mcsim.engine.usercode.identity`).
+A *manifest* describes a study. docs/glossary.md defines store, study, spec and cell.
 """
 
 import re
@@ -43,12 +44,12 @@ StepIndex = tuple[int, int]  # a cell, and a step: 0 for the simulation, and m +
 
 
 class ChangeEvidence(NamedTuple):
-    """What tells whether a step's code has changed, where the step's identity alone cannot."""
+    """Evidence of changes to a step's code that the step's identity alone does not show."""
 
     # Given a step's index in the store, returns the changes to the files since that step last ran.
     changes: Callable[[StepIndex], SourceChanges]
     # The methods that gave other results when some of their stored replications were run again.
-    # This is tried only for unverified steps, whose recorded code cannot be compared.
+    # That rerun is done only for unverified steps, whose recorded code cannot be compared.
     replayed_differently: set[str]
 
 
@@ -62,7 +63,7 @@ class _Difference(NamedTuple):
 class StudyComparison:
     """How each step of a `stored` study differs in the `wanted` study.
 
-    `wanted` must have a place for all of the stored cells and methods. The attributes refer to a
+    `wanted` must include all of the stored cells and methods. The attributes refer to a
     step by its index in `wanted`.
     """
 
@@ -102,13 +103,14 @@ class StudyComparison:
 
         name = self._step_name(step)
         reasons = self._code_changes(index, before, now)
-        was_replayed = is_unverified(before) or is_unverified(self._stored.steps[stored_cell][0])
+        stored_simulation = self._stored.steps[stored_cell][0]
+        was_replayed = is_unverified(before) or is_unverified(stored_simulation)
         method = self._wanted.methods[step - 1] if step > 0 else None
         if was_replayed and method in self._evidence.replayed_differently:
             reasons.append(f"{name}: some replications were run again, and gave other results")
         has_code_changed = bool(reasons)
         for key, description in _argument_differences(before, now):
-            # Stored format: "evaluation" is the stored name of the spec's `forecast`.
+            # Stores call the spec's `forecast` table "evaluation". Do not change that string.
             is_shared_by_methods = step == 0 or key.startswith("evaluation")
             spec_key = _as_spec_key(key)
             line = f"{name}: {spec_key} {description}" if spec_key else f"{name} {description}"
@@ -126,7 +128,10 @@ class StudyComparison:
         return f"method {self._wanted.methods[step - 1]}" if step else "the simulation"
 
     def _code_changes(self, index: StepIndex, before: StepIdentity, now: StepIdentity) -> list[str]:
-        """Return a line for each change to the code and the data files that a step uses."""
+        """Return a line for each change to the code and the data files that a step uses.
+
+        The lines about data files are also added to `_data_reasons`.
+        """
         _, step = index
         old, new = before["code"], now["code"]
         if not (old and new) or is_unverified(before):  # mcsim's own code is recorded as {}
@@ -164,7 +169,7 @@ class StudyComparison:
 def _all_arguments_as_string(manifest: Manifest, step: int) -> str:
     """Return the arguments of a step and of the simulation, in all cells, as one string.
 
-    `SourceChanges` looks in it for the names of functions, which an argument may give as a string.
+    `SourceChanges` searches the string for function names, since an argument may name a function.
     """
     arguments = {str(row[index]["arguments"]) for row in manifest.steps for index in (0, step)}
     return " ".join(sorted(arguments))
@@ -194,7 +199,7 @@ def _argument_differences(before: StepIdentity, now: StepIdentity) -> list[_Diff
 
 
 def _differences(before: Json, now: Json, key: str = "") -> Iterator[_Difference]:
-    """Yield the differences between two values that stand at the dotted `key`, at any depth."""
+    """Yield the differences between the old and new value of the dotted `key`, at any depth."""
     if isinstance(before, dict) and isinstance(now, dict):
         # In a data-generating process's `blocks` of predictors, the order of the keys matters too.
         if key == "blocks" and before.keys() == now.keys() and list(before) != list(now):
@@ -213,7 +218,8 @@ def _differences(before: Json, now: Json, key: str = "") -> Iterator[_Difference
 def _as_spec_key(key: str) -> str:
     """Translate a dotted key among a step's arguments to the key that the user wrote.
 
-    Stored format: "evaluation", "method" and "options", which `mcsim.experiment.cells` chooses.
+    Do not change "evaluation", "method" or "options": stores hold these keys, which
+    `mcsim.experiment.cells` chooses.
     """
     key = re.sub(r"^evaluation\b", "forecast", key)
     return re.sub(r"^(method|options)\.", "", key)
@@ -233,9 +239,9 @@ def _format_list(lines: list[str]) -> str:
 def incompatibilities(
     stored: Manifest, seed: int, common_random_numbers: bool, factors: Axes
 ) -> Iterator[str]:
-    """Yield a line for each setting that keeps a new study out of the store of the `stored` study.
+    """Yield a line for each setting that prevents a new study from sharing `stored`'s store.
 
-    One study may have a factor that the other lacks, but only if some of its own cells lack that
+    A factor may be in only one of the two studies, provided that some cells of that study lack the
     factor too. The factor then has None among its labels.
     """
     for key, value in {"seed": seed, "common_random_numbers": common_random_numbers}.items():
