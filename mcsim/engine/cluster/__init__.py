@@ -1,8 +1,8 @@
-"""Get workers, on this machine or from Slurm, and send tasks to them through Dask.
+"""Start workers, on this machine or through Slurm, and send tasks to them through Dask.
 
 Three things are called a task here:
 
-- mcsim's *task* is some replications of one cell. It travels as one *Dask task*: a function call
+- mcsim's *task* is some replications of one cell. It is sent as one *Dask task*: a function call
   that Dask schedules. "Task" alone means mcsim's.
 - An *array task* is one job of a Slurm array. It has a driver of its own, which sends many tasks.
 - A *Slurm task* is one process that srun starts, as counted by --ntasks.
@@ -36,7 +36,7 @@ script
 slurm
     Calls sbatch, squeue and scancel.
 autoscaler
-    The thread that keeps a run supplied with workers, in one of the next two ways.
+    The thread that keeps a run supplied with workers, using `jobs` or `allocation`.
 jobs
     Workers in jobs that the driver submits.
 allocation

@@ -2,8 +2,9 @@
 
 This serves `mcsim submit --nodes N`, for sites where a job may not submit further jobs.
 
-A "worker" here is a Dask worker. Each is one *Slurm task*, which is a process that srun starts.
-The "tasks" in srun's options and variables are these, and not mcsim's tasks or array tasks.
+The *driver* is the process that hands out the replications, and it runs the Dask scheduler. srun
+starts one Dask worker on each node, which connects to that scheduler. In srun's options and
+variables, a "task" is a process that srun starts, so here it is a Dask worker.
 """
 
 import os
@@ -18,24 +19,24 @@ from mcsim.engine.cluster.script import worker_command
 from mcsim.engine.cluster.site import Site
 
 MISSING_NODE_SECONDS = 20  # the user is told once some nodes have lacked a worker for this long
-TERMINATE_SECONDS = 10  # how long srun gets to end its workers before it is killed
+TERMINATE_SECONDS = 10  # how long srun may take to end its workers before it is killed
 
 _SRUN_COMMAND = [
     "srun",
     "--overlap",  # the workers may share their CPUs with whatever else runs in the job
-    # With these three, the end of one node's worker does not end the others.
+    # The next three options keep the other workers running when one node's worker ends.
     "--no-kill",
     "--kill-on-bad-exit=0",
     "--wait=0",
-    "--export=ALL",
-    # With these three, each node has one Dask worker, which may use all of the job's CPUs there.
+    "--export=ALL",  # the workers inherit srun's environment variables
+    # The last three give each node one Dask worker, which may use all of the job's CPUs there.
     "--ntasks-per-node=1",
     "--whole",
     "--cpu-bind=none",
 ]
 
 # srun must not inherit the environment variables that start with these prefixes. They describe
-# the Slurm tasks of the batch script, or even those of the job that submitted this one.
+# the resources of the batch script, or even of the job that submitted this one, not the workers'.
 _PREFIXES_HIDDEN_FROM_SRUN = (
     "SLURM_MEM_PER_",
     "SLURM_CPU_BIND",
@@ -48,9 +49,10 @@ _PREFIXES_HIDDEN_FROM_SRUN = (
 
 
 class AllocationWorkers:
-    """One Dask worker on each node of this job. It implements `SlurmWorkers`.
+    """One Dask worker on each node of this job. It implements `autoscaler.SlurmWorkers`.
 
-    A worker that is killed is started again, and so is srun if it ends.
+    A worker that is killed is started again, and so is srun if it ends. `site` holds the user's
+    settings for this Slurm cluster, such as the command that starts Python.
     """
 
     is_queued = False  # the nodes are allocated already
@@ -66,7 +68,10 @@ class AllocationWorkers:
         self._srun = self._start_srun()
 
     def poll(self, wanted: int) -> None:
-        """Restart srun if it has ended, and report missing nodes. `wanted` makes no difference."""
+        """Restart srun if it has ended, and report missing nodes.
+
+        The `wanted` number of workers is ignored, because the job's nodes are fixed.
+        """
         connected = len(self._scheduler.workers())
         if connected:
             self._failed_starts = 0
@@ -78,7 +83,11 @@ class AllocationWorkers:
         self._report_missing_nodes(connected)
 
     def close(self, will_return: bool) -> None:
-        """End srun and its workers. They belong to this job, so none can stay for a requeue."""
+        """End srun and its workers.
+
+        `will_return` says that the driver's job will be requeued and run again. It is ignored,
+        because these workers are part of that job and cannot outlive it.
+        """
         self._srun.terminate()  # srun passes the signal on to the other nodes
         with suppress(subprocess.TimeoutExpired):
             self._srun.wait(TERMINATE_SECONDS)
@@ -86,7 +95,7 @@ class AllocationWorkers:
         self._srun.wait()
 
     def _report_missing_nodes(self, connected: int) -> None:
-        """Tell the user of nodes that stay without a worker, and again if their number changes."""
+        """Warn if some nodes have long lacked a worker. Warn again if their number changes."""
         if connected >= self._nodes:
             self._all_connected_at = time.monotonic()
             self._reported_nodes = self._nodes
@@ -100,7 +109,8 @@ class AllocationWorkers:
             )
 
     def _start_srun(self) -> "subprocess.Popen[bytes]":
-        worker = worker_command(self._site, self._scheduler.keys)
+        keys_folder = self._scheduler.keys  # it holds the scheduler's TLS keys and its address
+        worker = worker_command(self._site, keys_folder)
         # In the shell, an exit code above 128 means that a signal ended the process.
         restart_when_killed = f'while {worker}; [ "$?" -gt 128 ]; do sleep 1; done'
         size_options = [f"--nodes={self._nodes}", f"--ntasks={self._nodes}"]
@@ -113,6 +123,6 @@ class AllocationWorkers:
             [*_SRUN_COMMAND, *size_options, "bash", "-c", restart_when_killed],
             env=environment | {"DASK_LOGGING__DISTRIBUTED": "warning"},
             stdin=subprocess.DEVNULL,
-            stdout=2,  # what a study prints goes to stderr, since stdout is reserved for results
+            stdout=2,  # send the workers' output to stderr, since stdout is reserved for results
             start_new_session=True,  # so that Ctrl-C reaches only the driver, which handles it
         )

@@ -1,7 +1,7 @@
 """Keep a run supplied with workers from Slurm.
 
-Slurm's controller can be slow to answer. So a background thread does all the asking, and the
-driver's loop, which hands out the replications, never waits for Slurm.
+Slurm's controller can be slow to answer. So a background thread makes the requests, and the
+*driver* (the process that hands out the replications) never waits for Slurm in its main loop.
 
 A number of workers, such as `wanted`, counts the processes that run the user's code, and not jobs.
 """
@@ -13,7 +13,7 @@ from mcsim.errors import RunError
 
 POLL_SECONDS = 0.5  # the pause between two calls of `SlurmWorkers.poll`
 JOIN_SECONDS = 15  # how long `Autoscaler.close` waits for a poll that is under way
-MAX_FAILED_STARTS = 3  # after this many starts in a row that never connect, something is wrong
+MAX_FAILED_STARTS = 3  # starts in a row that never connect, after which the run may give up
 
 
 class SlurmWorkers(Protocol):
@@ -22,17 +22,21 @@ class SlurmWorkers(Protocol):
     is_queued: bool  # whether no worker is connected because all their jobs wait in the queue
 
     def poll(self, wanted: int) -> None:
-        """Check on the workers, and start or end some, given that the run can use `wanted`."""
+        """Check the workers, and start or end some. The run can keep `wanted` workers busy."""
 
     def close(self, will_return: bool) -> None:
-        """End the workers. If the driver `will_return` after a requeue, waiting jobs may stay."""
+        """End the workers.
+
+        `will_return` says that the driver's job will be requeued and run again. Worker jobs that
+        are still pending may then be left in the queue for it.
+        """
 
 
 class Autoscaler:
-    """A thread that polls `workers` until it is closed, passing on how many the run can use."""
+    """A thread that calls `workers.poll` with the latest number from `want`, until `close`."""
 
     def __init__(self, workers: SlurmWorkers, wanted: int) -> None:
-        self.workers = workers  # the object that gets the workers, and not their number
+        self.workers = workers  # the object that starts and ends the workers
         self.will_return = False  # the driver sets this when its job is about to be requeued
         self._wanted = wanted
         self._error: Exception | None = None

@@ -1,4 +1,4 @@
-"""Get workers by submitting Slurm jobs: as many as the remaining work can use.
+"""Obtain workers by submitting Slurm jobs: as many as the remaining work can use.
 
 This serves `mcsim submit --workers N`. Each worker job runs one Dask worker, which has a *runner*
 (a process for the user's code) on each core. A number of workers, such as N, counts runners. The
@@ -6,6 +6,8 @@ autoscaler's thread calls `JobWorkers.poll`, which replaces ended jobs and cance
 
 Two sources say what a job is doing: Slurm's `squeue`, and the Dask scheduler's list of connected
 workers. Both are needed, since at some sites `squeue` never shows a job.
+
+A `Site` holds the settings for one Slurm cluster. docs/glossary.md defines driver and store.
 """
 
 import math
@@ -41,11 +43,11 @@ LONGEST_POLL_SECONDS = 60
 IDLE_SECONDS = 30  # a surplus job may be cancelled once it has had no Dask task for this long
 UNSEEN_SECONDS = 600  # how long a job that squeue has never shown is assumed to be waiting
 MAX_SUBMISSIONS_PER_POLL = 25
-RETIRE_EARLY_SECONDS = 300  # a worker retires this long, at most, before its job's walltime ends
+RETIRE_EARLY_SECONDS = 300  # a worker shuts down this long, at most, before its walltime ends
 
 
 class _WorkerJob(SLURMJob):
-    """Writes a worker job's script: dask-jobqueue's, with mcsim's command and #SBATCH lines."""
+    """Builds a worker job's script with dask-jobqueue, using mcsim's command and #SBATCH lines."""
 
     def __init__(self, site: Site, name: str, run_folder: Path) -> None:
         directives = site_directives(site, site.walltime, run_folder / "logs", "worker-%j.out")
@@ -73,10 +75,10 @@ class _TrackedJob:
     state: str = ""  # as squeue last showed it; empty if squeue never has
     where: str = ""  # its nodes, or the reason why it waits
     has_connected: bool = False
-    # The job was already running when this driver adopted it. It may belong to the previous
-    # driver's scheduler, so if it ends without connecting, that is no failed start.
+    # The job was already running when this driver adopted it, and may be connected to the previous
+    # driver's scheduler. So if the job ends without connecting, it is not counted as failed.
     may_serve_previous_driver: bool = False
-    last_busy_at: float = math.inf  # infinite until the job connects, so it is not idle before
+    last_busy_at: float = math.inf  # infinite until the job connects, so it cannot count as idle
 
     @property
     def was_seen(self) -> bool:
@@ -87,7 +89,8 @@ class _TrackedJob:
 class JobWorkers:
     """The worker jobs of a run, for at most `max_workers` workers. It implements `SlurmWorkers`.
 
-    Jobs that an earlier driver left waiting are adopted, so they keep their place in the queue.
+    The constructor adopts the jobs that an earlier driver left waiting, so that they keep their
+    place in the queue. It cancels them instead if their script differs from the present one.
     """
 
     def __init__(
@@ -108,7 +111,7 @@ class JobWorkers:
         self._logs_folder = run_folder / "logs"
 
         self.is_queued = False
-        self.cores_per_job = site.cores  # once a job connects, what it got: maybe a whole node
+        self.cores_per_job = site.cores  # updated when a job connects: it may have a whole node
         self._jobs: dict[str, _TrackedJob] = {}  # by job number
         # The numbers of the jobs that are connected now, and "driver" if it has its own worker.
         self._connected: set[str] = set()
@@ -124,7 +127,7 @@ class JobWorkers:
         )
 
     def poll(self, wanted: int) -> None:
-        """Note which jobs are connected. If it is time to ask Slurm, also submit or cancel jobs."""
+        """Record which jobs are connected. When a call of squeue is due, submit or cancel jobs."""
         self._update_from_scheduler()
         if time.monotonic() - self._polled_at < self._poll_seconds:
             return
@@ -142,7 +145,7 @@ class JobWorkers:
         self._explain_wait()
 
     def close(self, will_return: bool) -> None:
-        """Cancel the worker jobs. If the driver `will_return`, the waiting ones stay for it."""
+        """Cancel the worker jobs. Keep the pending ones if the driver `will_return` by requeue."""
         cancel_workers(self._store, self._cluster, only_running=will_return)
 
     def _adopt_or_cancel_earlier_jobs(self, script: str) -> None:
@@ -168,7 +171,7 @@ class JobWorkers:
         return {number: job.state for number, job in self._jobs.items()}
 
     def _update_from_scheduler(self) -> None:
-        """Note which jobs have a connected worker, and which of those workers are busy."""
+        """Record which jobs have a connected worker, and which of those workers are busy."""
         connected = set()
         for name, worker in self._scheduler.workers().items():
             number = name.partition("-")[0]  # `worker.py` starts the name with the job's number
@@ -189,7 +192,7 @@ class JobWorkers:
             self.is_queued = False
 
     def _update_from_queue(self, queue: dict[str, Job]) -> None:
-        """Note each job's state in `queue`, and forget the jobs that have ended.
+        """Record each job's state from `queue`, and forget the jobs that have ended.
 
         Raise `RunError` if jobs keep ending without connecting, and no worker is connected.
         """
@@ -223,14 +226,14 @@ class JobWorkers:
         return "\n".join([f"{path} ends:", *last_lines])
 
     def _scale(self, wanted: int) -> None:
-        """Submit or cancel jobs, to get nearer to `wanted` workers."""
+        """Submit or cancel jobs, to approach `wanted` workers."""
         jobs_needed = math.ceil(min(self._max_workers, wanted) / self.cores_per_job)
         missing = jobs_needed - len(self._jobs)
         if missing < 0:
             self._cancel_surplus(-missing)
         elif self._failed_starts < MAX_FAILED_STARTS:
             self._submit(min(missing, MAX_SUBMISSIONS_PER_POLL))
-        elif missing and self._poll_seconds == LONGEST_POLL_SECONDS:  # `poll` has slowed down fully
+        elif missing and self._poll_seconds == LONGEST_POLL_SECONDS:  # `poll` has backed off fully
             self._submit(1)  # new jobs keep failing, so try only one, and seldom
 
     def _cancel_surplus(self, surplus: int) -> None:
@@ -250,7 +253,7 @@ class JobWorkers:
     def _submit(self, count: int) -> None:
         """Submit up to `count` jobs. If Slurm refuses, raise only if the run has no workers."""
         unseen = sum(not job.was_seen for job in self._jobs.values())
-        if unseen >= MAX_FAILED_STARTS:  # do not add to jobs whose fate is unknown
+        if unseen >= MAX_FAILED_STARTS:  # submit no more while so many are unaccounted for
             return
         for _ in range(count):
             try:
@@ -263,7 +266,7 @@ class JobWorkers:
                         f"no worker job could be submitted. {error}\nIf jobs may not submit jobs "
                         "here, submit with --nodes or --array"
                     ) from None
-                self._log_unless_repeated(f"Slurm takes no more worker jobs for now. {error}")
+                self._log_unless_repeated(f"Slurm accepts no more worker jobs for now. {error}")
                 return
             self._cluster = submitted.cluster
             self._jobs[submitted.number] = _TrackedJob()

@@ -13,21 +13,21 @@ from mcsim.engine.cluster.slurm import run_slurm_command
 from mcsim.errors import InputError, RunError
 
 MAX_OPEN_FILES = 65_536  # the limit on open files is raised no further than this
-MAX_NODES_TRIED = 8  # how many other nodes are tried in the search for this node's address
+MAX_NODES_TRIED = 8  # `scheduler_host` tries the routes to at most this many other nodes
 
 
 def usable_cpus() -> int:
     """Return how many CPUs this process may use.
 
-    In a Slurm job, these are all that Slurm has granted on this node. On some partitions that is
-    more than the job asked for.
+    In a Slurm job, that is every CPU that Slurm has granted on this node, which on some partitions
+    is more than the job asked for.
     """
     cpus_on_node = _int_from_environment("SLURM_CPUS_ON_NODE")
     cpus_per_task = _int_from_environment("SLURM_CPUS_PER_TASK")
     srun_tasks = _int_from_environment("SLURM_STEP_NUM_TASKS")
     srun_nodes = _int_from_environment("SLURM_STEP_NUM_NODES")
     # In these variables, a "step" is one call of srun, and a "task" is a process that it starts.
-    if srun_tasks > srun_nodes:  # other such processes share the node, and need their CPUs
+    if srun_tasks > srun_nodes:  # several of srun's processes share this node and its CPUs
         return cpus_per_task or 1
     if cpus_on_node:
         return cpus_on_node
@@ -66,7 +66,7 @@ def node_name() -> str:
 def interface_address(interface: str, site_key: str) -> str:
     """Return the IP address of a network interface.
 
-    `site_key` is the key of the site profile that named the interface, for an error message.
+    `site_key` is the name of the user's setting that chose the interface, for an error message.
     """
     from distributed.utils import get_ip_interface
 
@@ -119,7 +119,7 @@ def _cluster_hosts(this_node: str) -> Iterator[str]:
 def address_toward(host: str) -> str:
     """Return this node's IP address on the route to `host`."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.connect((host, 9))  # for UDP this only chooses a route, and sends nothing
+        probe.connect((host, 9))  # UDP only chooses a route and sends nothing. Any port will do
         return probe.getsockname()[0]
 
 
@@ -131,8 +131,8 @@ def is_remote() -> bool:
 def ssh_tunnel_command(port: int, login: str | None) -> str:
     """Return the ssh command that forwards the dashboard's `port` to the user's computer.
 
-    The dashboard listens on this node's loopback, so the tunnel must end on this node. It jumps
-    through the host `login`, which by default is the host that submitted the job.
+    The dashboard listens on this node's loopback, so the tunnel must end on this node. It passes
+    through the jump host `login`, which by default is the host that submitted the job.
     """
     user = getpass.getuser()
     login = login or os.environ.get("SLURM_SUBMIT_HOST")

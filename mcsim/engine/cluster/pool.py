@@ -1,9 +1,8 @@
 """Send tasks to a Dask cluster, and collect their results as they finish.
 
-A *task* is mcsim's `Task`: some replications of one cell (one combination of the study's settings).
-Each is sent as one *Dask task*, a call of `run_task`, which Dask knows by a unique string: its
-*key*. Slurm's array tasks play no part here. A "worker" is a Dask worker, except in the count
-`TaskPool.workers`.
+A *task* is mcsim's `Task`: some replications of one cell. Each is sent as one *Dask task*, a call
+of `run_task`, which Dask identifies by a unique string: its *key*. A Dask worker runs one task on
+each of its threads. docs/glossary.md defines driver, study, cell and replication.
 
 The driver's loop calls `TaskPool` from its own thread. The waiting and fetching happen on the Dask
 client's event loop, in another thread, which passes each outcome back through a queue.
@@ -35,7 +34,8 @@ from mcsim.errors import InputError, RunError
 
 RECOUNT_SECONDS = 0.25  # how often the scheduler is asked which workers are connected
 
-# The limit on fetched results is as many as fit into FETCH_BYTES, but within these two bounds.
+# The limit on fetched results is as many as fit into FETCH_BYTES, but within the two bounds below.
+# All three affect only speed and the driver's memory.
 FETCH_BYTES = 32_000_000
 MIN_FETCH_LIMIT = 2
 MAX_FETCH_LIMIT = 32
@@ -79,8 +79,8 @@ class TaskPool:
     """The tasks that a run has in flight on a Dask cluster.
 
     On a cluster that mcsim has started (`is_ours`), each task is sent to a worker with a free
-    thread, so it never waits behind another task. A user's cluster gets twice as many tasks as it
-    has threads, since it may be shared, or may grow when tasks are waiting.
+    thread, so it never waits behind another task. A user's cluster is sent twice as many tasks as
+    it has threads, since it may be shared, or may grow when tasks are waiting.
     """
 
     def __init__(self, client: Client, study: PackedStudy, is_ours: bool) -> None:
@@ -97,7 +97,7 @@ class TaskPool:
         # These are keyed by a Dask worker's address.
         self._threads: Counter[str] = Counter()
         self._free_threads: Counter[str] = Counter()
-        self._counted_at = 0.0  # when the threads were last counted
+        self._counted_at = 0.0  # when the threads were last counted; 0.0 forces a recount
 
         self._fetched: queue.SimpleQueue[tuple[str, _FutureOutcome]] = queue.SimpleQueue()
         self._fetch_limit = MIN_FETCH_LIMIT
@@ -111,7 +111,7 @@ class TaskPool:
 
     @property
     def workers(self) -> int:
-        """The number of workers in the user's sense: Dask threads, which run one task each."""
+        """The number of threads in all Dask workers. Flags and messages call these workers."""
         return self._threads.total()
 
     @property
@@ -129,8 +129,8 @@ class TaskPool:
     def submit(self, tasks: list[Task], labels: list[str]) -> None:
         """Send tasks to the cluster. `labels` holds each cell's name for the dashboard.
 
-        Give at most `room` tasks, or the rest are sent without a free thread. Nothing checks that.
-        All tasks go in one message, since the scheduler handles only one message at a time.
+        Pass at most `room` tasks, or the rest are sent without a free thread. Nothing checks that.
+        All tasks are sent in one message, since the scheduler handles only one message at a time.
         """
         keys = [f"{task_key_prefix(labels[task.cell])}-{uuid.uuid4().hex}" for task in tasks]
         worker_by_key: dict[str, str] = {}
@@ -152,8 +152,8 @@ class TaskPool:
     def answers(self) -> Iterator[FinishedTask]:
         """Yield the tasks that have finished, waiting a moment for the first one.
 
-        This also recounts the workers from time to time. If that makes room for more tasks, it
-        yields nothing, so that the caller can submit them at once.
+        This also recounts the workers from time to time. If a recount makes room for more tasks,
+        nothing is yielded, so that the caller can submit them at once.
         """
         if time.monotonic() - self._counted_at > RECOUNT_SECONDS or not self._threads:
             room_before = self.room
@@ -168,7 +168,7 @@ class TaskPool:
                 wait_seconds = 0
 
     def request_stop(self) -> None:
-        """Ask every running task to return at once with what it has finished. Do not wait."""
+        """Ask every running task to return its results so far. This does not wait for them."""
 
         async def tell_all_workers() -> None:
             with suppress(Exception):
@@ -177,7 +177,7 @@ class TaskPool:
         self._event_loop.add_callback(tell_all_workers)
 
     def close(self) -> None:
-        """Let the waiting fetches end. On a user's cluster, remove this run's tasks and plugin."""
+        """Unblock the waiting fetches. On a user's cluster, remove this run's tasks and plugin."""
         for _ in self._sent:
             self._event_loop.add_callback(self._fetch_permits.release)
         if not self.is_ours and self.client.status == "running":
@@ -198,7 +198,7 @@ class TaskPool:
 
     def _on_long_step(self, event: tuple[float, LongStepMessage]) -> None:
         """On the event loop, update `long_steps` from a worker's timestamped message."""
-        key, position, seconds = event[1]
+        key, position, seconds = event[1]  # an empty position means that the step has ended
         self.long_steps.pop(key, None)
         sent = self._sent.get(key)
         if position and sent:
@@ -231,8 +231,8 @@ class TaskPool:
     def _release_permits(self, taken: _FutureOutcome) -> None:
         """Let another result be fetched in place of `taken`, and adapt the fetch limit.
 
-        The limit moves by one toward what the largest result so far allows. Releasing two permits
-        raises the limit, and releasing none lowers it.
+        The limit moves by one toward the number that the largest result so far allows.
+        Releasing two permits raises the limit, and releasing none lowers it.
         """
         if isinstance(taken, TaskResult):
             nbytes = sum(results.nbytes for results in taken.method_results)
@@ -245,7 +245,7 @@ class TaskPool:
             self._event_loop.add_callback(self._fetch_permits.release)
 
     def _recount_threads(self) -> None:
-        """Ask the scheduler for its workers, and cancel the tasks of workers that have retired."""
+        """Ask the scheduler for its workers, and cancel the tasks of workers that have left."""
         try:
             self._threads = Counter(self.client.nthreads())
         except Exception as error:

@@ -2,7 +2,7 @@
 
 A *task* is mcsim's `Task`: some replications of one cell. It arrives as one *Dask task*, whose
 unique name is `task_key`. A *runner* is a process that runs the user's code, and a *step* is one
-call in it of the simulation or of a method.
+call of the simulation or of a method. docs/glossary.md defines study, cell and driver.
 
 `TaskPool` registers a `RunnerPlugin` with the cluster, and then submits calls of `run_task`. The
 worker's threads run no user code themselves. Each supervises the runner that computes its task.
@@ -19,8 +19,8 @@ from mcsim.engine.usercode.packing import PackedStudy
 
 LONG_STEP_SECONDS = 3  # the driver is told of each step that lasts longer than this
 
-# What a worker tells the driver about a long step: the Dask key, the step's position, and its
-# seconds so far. The position is [replication, step], or empty when the long step has ended.
+# A worker's report of a long step: the task's key, the step's position, and its seconds so far.
+# The position is [replication, step], or empty when the long step has ended.
 LongStepMessage = tuple[str, list[int], float]
 
 
@@ -36,7 +36,7 @@ class RunnerPlugin(WorkerPlugin):
 
     def setup(self, worker: Worker) -> None:
         """Create the state that cannot be pickled. Dask calls this on each worker."""
-        self.stop = threading.Event()  # once it is set, every task returns with what it has done
+        self.stop = threading.Event()  # once it is set, every task returns its results so far
         self._lock = threading.Lock()  # it guards the list below
         self._idle_supervisors: list[RunnerSupervisor] = []
 
@@ -52,7 +52,7 @@ class RunnerPlugin(WorkerPlugin):
         finally:
             with self._lock:
                 self._idle_supervisors.append(supervisor)
-            if self.stop.is_set():  # an earlier teardown has missed this runner, which was busy
+            if self.stop.is_set():  # `teardown` may have run while this runner was busy
                 self.teardown(None)
 
     def teardown(self, worker: Worker | None) -> None:
@@ -73,7 +73,7 @@ class _LongStepReporter:
         self._reported_step: StepPosition | None = None
 
     def __call__(self, position: StepPosition | None, seconds: float) -> None:
-        # This is called again and again while a task runs, so only a change is reported.
+        # This is called repeatedly while a task runs, so only a change is reported.
         long_step = position if seconds > LONG_STEP_SECONDS else None
         if long_step != self._reported_step:
             self._reported_step = long_step
@@ -84,7 +84,8 @@ class _LongStepReporter:
 def run_task(plugin_name: str, task_key: str, task: Task) -> TaskResult:
     """Compute a task on this Dask worker. Every Dask task of a run is a call of this function."""
     plugin = _find_plugin(get_worker(), plugin_name)
-    return plugin.run(task, _LongStepReporter(plugin_name, task_key))
+    topic = plugin_name  # `TaskPool` subscribes to the Dask event topic of this name
+    return plugin.run(task, _LongStepReporter(topic, task_key))
 
 
 def stop_tasks(plugin_name: str, dask_worker: Worker) -> None:

@@ -1,10 +1,10 @@
-"""Start a Dask scheduler inside the driver's process.
+"""Start a Dask scheduler inside the driver, the process that hands out a run's work.
 
 The scheduler accepts only TLS connections that use the run's temporary keys (see `tls`). Its
 dashboard has no password, so the dashboard listens on loopback alone.
 
-This is Dask's scheduler, and not Slurm's. A "worker" here is a Dask worker, and a "task" is a Dask
-task, which carries one of mcsim's tasks: some replications of one cell.
+Each Dask task computes some replications of one cell (see `pool.py`). docs/glossary.md defines
+replication, cell and runner.
 """
 
 import logging
@@ -29,7 +29,7 @@ DASHBOARD_PORT = 8787  # if this port is taken, Dask chooses another
 
 # The driver, not Dask, decides which tasks are tried again and which worker gets each task.
 _SCHEDULER_SETTINGS = DASK_SETTINGS | {
-    "distributed.scheduler.allowed-failures": 0,  # `TaskPool` relies on hearing of the first death
+    "distributed.scheduler.allowed-failures": 0,  # `TaskPool` must learn at once if a worker dies
     "distributed.scheduler.work-stealing": False,
 }
 
@@ -53,7 +53,8 @@ class Scheduler:
 
     def workers(self) -> dict[str, ConnectedWorker]:
         """Return the connected Dask workers by name."""
-        workers = list(self._dask_scheduler.workers.values())  # another thread changes the dict
+        # Copy the values first, because another thread changes the dict.
+        workers = list(self._dask_scheduler.workers.values())
         return {
             str(worker.name): ConnectedWorker(worker.nthreads, bool(worker.processing))
             for worker in workers
@@ -76,9 +77,9 @@ class Scheduler:
     def show_progress(self, replications: dict[str, tuple[int, int]]) -> None:
         """Set the dashboard's progress bars. `replications` maps a cell's label to (done, left).
 
-        By itself, the dashboard would count only the few Dask tasks in flight. So this overwrites
-        the scheduler's counts of them by state, which do not affect scheduling, with counts of
-        replications.
+        By itself, the dashboard would count only the few Dask tasks in flight. So this method
+        overwrites the scheduler's per-state task counts with counts of replications. Those counts
+        do not affect scheduling.
         """
 
         def overwrite_counts() -> None:
@@ -95,7 +96,7 @@ class Scheduler:
 
 @contextmanager
 def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
-    """Run a scheduler that listens on `host`. Its keys go into a private folder in `run_folder`."""
+    """Run a scheduler that listens on `host`. Its TLS keys are saved within `run_folder`."""
     with ExitStack() as stack:
         keys = stack.enter_context(temporary_keys(run_folder))
         security = load_security(keys)
@@ -103,7 +104,7 @@ def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
         # Dask logs every lost worker and refused connection as an error. Here they are routine.
         stack.enter_context(_silence_loggers("distributed", "bokeh", "tornado"))
         with warnings.catch_warnings(), _explain_start_failure():
-            # The user is shown the port that the dashboard really got.
+            # This warning is needless, since the user is shown the dashboard's actual port.
             warnings.filterwarnings("ignore", "Port .* is already in use")
             cluster = LocalCluster(
                 n_workers=0,

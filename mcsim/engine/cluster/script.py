@@ -1,10 +1,9 @@
 """Write the sbatch script that `mcsim submit` submits, and the lines that worker jobs share.
 
-A *directive* is an option of sbatch that stands in the script, on a line that starts with #SBATCH.
-The *site* is the profile with one cluster's settings.
+A *directive* is an option of sbatch on a script line that starts with #SBATCH. The *site* is the
+profile with one cluster's settings. In sbatch's --ntasks and --cpus-per-task, a task is a process.
 
-No "task" here is one of mcsim's or Dask's. An *array task* is one job of a Slurm array, and its
-*share* is the replications that it computes. In --ntasks and --cpus-per-task, a task is a process.
+docs/glossary.md defines experiment, store, driver, worker, array task and share.
 """
 
 import re
@@ -25,7 +24,7 @@ WARNING_SECONDS = 120
 
 
 class _LaunchMode(NamedTuple):
-    """The parts of the script that differ between the three ways of getting CPUs from Slurm."""
+    """The parts of the script that differ between the three ways of obtaining CPUs from Slurm."""
 
     comment: str  # a sentence for whoever reads the script
     size_options: dict[str, str | int]  # the options of sbatch that ask for nodes and CPUs
@@ -43,7 +42,7 @@ def sbatch_script(
     `logs` is the folder for the job's output. `array` is the number of array tasks, if any.
     """
     mode = _launch_mode(site, array)
-    # A short job is warned later, so that the warning takes at most a sixth of its walltime.
+    # A short job is given less notice: at most a sixth of its walltime.
     warning_seconds = min(WARNING_SECONDS, walltime_seconds(mode.walltime) // 6)
     directives = [
         _format_directive("job-name", job_name(name, store)),
@@ -53,7 +52,7 @@ def sbatch_script(
         "--requeue",
         *site_directives(site, mode.walltime, logs, mode.log_name),
     ]
-    # With -P, a file in the working folder cannot take the place of a module that mcsim imports.
+    # With -P, a file in the working folder cannot shadow a module that mcsim imports.
     command_parts = [["-P", "-m", "mcsim", "run"], *arguments, *_site_arguments(site, array)]
     command_lines = [*map(shlex.join, command_parts), mode.run_flags]
     lines = [
@@ -102,7 +101,8 @@ def _site_arguments(site: Site, array: int | None) -> list[list[str]]:
     """Return the `--slurm KEY=VALUE` arguments that pass the site profile on to `mcsim run`."""
     # Defaults must stay unset, because `Site.exact_cores` depends on whether `cores` was given.
     settings = site.model_dump(exclude_unset=True)
-    if array or site.nodes:  # the driver submits no jobs, so the directives cover the other keys
+    if array or site.nodes:
+        # This driver submits no jobs, so it does not need the keys that only shape a job's script.
         needed = {"scheduler_interface", "worker_interface", "login", "python"}
         if site.exact_cores:
             needed.update(["cores", "sbatch"])
@@ -156,7 +156,7 @@ def site_directives(site: Site, walltime: str, logs: Path, log_name: str) -> lis
 
 
 def _format_directive(option: str, value: str | int) -> str:
-    """Return --option=value for a script. There sbatch understands quotes, but no shell syntax."""
+    """Return --option=value for an #SBATCH line, which allows quotes but no shell syntax."""
     string = str(value)
     if re.search(r"[\x00-\x1f\\]", string):
         raise InputError(f"Slurm cannot take a line break or backslash in {string!r}. Rename it")

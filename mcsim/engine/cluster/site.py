@@ -82,8 +82,8 @@ SbatchOption = Annotated[OneLine, AfterValidator(_check_sbatch_option)]
 class Site(Spec):
     """A validated site profile: what to ask Slurm for, and how to start Python in a job.
 
-    The field names are the keys of users' profiles and of submitted scripts, so they must stay. A
-    *worker* is one process that runs the user's code, and the *driver* hands out the work.
+    Do not rename a field: users' profiles and submitted scripts use the names as keys. A *worker*
+    is one process that runs the user's code, and the *driver* hands out the work.
     """
 
     account: OneLine | None = None
@@ -91,9 +91,9 @@ class Site(Spec):
     walltime: Walltime = "01:00:00"  # of each job
     driver_walltime: Walltime | None = None  # of a driver that submits worker jobs
     memory: MemoryAmount | None = None  # for each core
-    cores: PositiveInt = 1  # in each worker job, task of a Slurm array, or node
+    cores: PositiveInt = 1  # per worker job, per job of a Slurm array, or per node
     workers: PositiveInt = 16  # the maximum over all worker jobs
-    nodes: PositiveInt | None = None  # take one allocation of this size, and submit no worker jobs
+    nodes: PositiveInt | None = None  # request this many nodes at once, instead of worker jobs
     scheduler_interface: OneLine | None = None  # a network interface, such as "ib0"
     worker_interface: OneLine | None = None
     login: OneLine | None = None  # the jump host in the ssh command for the dashboard
@@ -108,19 +108,19 @@ class Site(Spec):
 
     @property
     def exact_cores(self) -> int | None:
-        """The number of workers that each job must have, or None for one on every CPU it gets.
+        """The number of workers that each job must have, or None for one on each of its CPUs.
 
         There is a number only if the profile sets `cores` and also asks for whole nodes with
-        --exclusive. That is the way to get fewer workers with more memory each.
+        --exclusive. Users do that to have fewer workers with more memory each.
         """
         is_exclusive = any(option.startswith("--exclusive") for option in self.sbatch)
         return self.cores if is_exclusive and "cores" in self.model_fields_set else None
 
 
 def read_site(name: str | None, settings: Keys) -> Site:
-    """Return the profile with this bundled name or path, or without a name the default profile.
+    """Return the profile with this bundled name or path. With no name, use the defaults.
 
-    `settings` override its keys. A setting that is None or an empty list counts as not given.
+    `settings` is a dict that overrides the profile's keys. None and [] count as not given.
     """
     table: Keys = {}
     if name:

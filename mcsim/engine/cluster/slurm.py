@@ -4,7 +4,7 @@ Sites differ, so this module assumes little. The user's shell may set variables 
 the commands do, a wrapper may add lines to their output, and the controller may time out.
 
 A `cluster` argument names one of several Slurm clusters at a site. None means the default one.
-An *array task* is one job of a Slurm array, and is unrelated to mcsim's and Dask's tasks.
+An *array task* is one job of a Slurm array. A *store* is the folder of a study's results.
 """
 
 import hashlib
@@ -59,7 +59,7 @@ class SlurmBusy(RunError):
 
 
 class Job(NamedTuple):
-    """A job as squeue lists it. `mcsim status --json` prints these fields by their names."""
+    """A job as squeue lists it. Keep the field names, which `mcsim status --json` prints."""
 
     id: str  # such as "12", or "12_3" for array task 3 of the array 12
     state: str  # such as "PENDING" or "RUNNING"
@@ -77,7 +77,7 @@ class Job(NamedTuple):
 
 
 class SubmittedJob(NamedTuple):
-    """A job that sbatch has accepted. The run's notes save the same fields as a `JobNote`."""
+    """A job that sbatch has accepted. Keep its fields the same as `run_notes.JobNote`'s."""
 
     number: str
     cluster: str | None = None
@@ -104,7 +104,7 @@ def run_slurm_command(*command: str) -> str:
             "cluster, or use `mcsim run` on this machine"
         ) from None
     except subprocess.TimeoutExpired:
-        raise SlurmBusy(f"{command[0]} gets no answer from Slurm. Try again later") from None
+        raise SlurmBusy(f"{command[0]} got no answer from Slurm. Try again later") from None
     if completed.returncode:
         reason = completed.stderr.strip() or completed.stdout.strip()
         error_type = SlurmBusy if _TEMPORARY_ERROR.search(reason) else RunError
@@ -116,7 +116,7 @@ def _command_environment() -> dict[str, str]:
     """Return this process's environment without the variables that would mislead a command.
 
     Some variables filter the jobs or nodes that a command sees. Others describe the current job,
-    and would pass on to any job that it submits.
+    and would be inherited by any job that it submits.
     """
     dropped_prefixes = ["SQUEUE_", "SCANCEL_", "SINFO_"]
     if "SLURM_JOB_ID" in os.environ:
@@ -144,8 +144,8 @@ def with_retries(function: Callable[..., T], *arguments: object) -> T:
 def submit_script(script: Path, name: str, known_numbers: Collection[str] = ()) -> SubmittedJob:
     """Submit a script whose job is called `name`, and return the new job.
 
-    A submission that timed out may still have gone through. So before another attempt, this looks
-    in the queue for a job of that name that is not among `known_numbers`. Those must include every
+    A submission that timed out may still have succeeded. So before another attempt, the queue is
+    searched for a job of that name that is not among `known_numbers`. Pass the number of every
     earlier job of that name, or one of them may be mistaken for the new job.
     """
     # SBATCH_ variables override a script's directives, but the command line overrides both. So the
@@ -162,7 +162,7 @@ def submit_script(script: Path, name: str, known_numbers: Collection[str] = ()) 
             continue
         if job := _parse_sbatch_output(output) or _find_new_job(name, known_numbers):
             return job
-        raise RunError(f"sbatch gave no job number, but this: {output.strip()!r:.300}")
+        raise RunError(f"sbatch printed no job number. Its output: {output.strip()!r:.300}")
     raise last_error
 
 
@@ -177,7 +177,7 @@ def _read_directives(script: Path) -> list[str]:
                 words += shlex.split(line.removeprefix("#SBATCH"), comments=True)
             except ValueError:
                 raise InputError(
-                    f"{script}: a quote is left open. Check the site's `sbatch` key"
+                    f"{script}: a quote is not closed. Check the site's `sbatch` key"
                 ) from None
     return words
 
@@ -196,7 +196,8 @@ def _find_new_job(name: str, known_numbers: Collection[str]) -> SubmittedJob | N
     """Return a waiting or running job with this name that is not among `known_numbers`."""
     output = with_retries(run_slurm_command, *_SQUEUE, _this_user_option(), f"--name={name}")
     for job in _parse_squeue_output(output):
-        if job.number not in known_numbers and job.state != "COMPLETING":  # that one is ending
+        # A COMPLETING job is ending, so it is not the new one.
+        if job.number not in known_numbers and job.state != "COMPLETING":
             return SubmittedJob(job.number)
     return None
 
@@ -223,6 +224,7 @@ def jobs_numbered(numbers: Collection[str], cluster: str | None) -> list[Job]:
 
 def _parse_squeue_output(output: str) -> list[Job]:
     """Return the jobs in squeue's output, and skip any line that does not describe a job."""
+    # A row has the four fields of `Job`, and starts with the job's numeric id.
     rows = (line.split("|", 3) for line in output.splitlines())
     return [Job(*row) for row in rows if len(row) == 4 and row[0][:1].isdigit()]
 
@@ -239,7 +241,7 @@ def cluster_options(cluster: str | None) -> list[str]:
 def store_tag(store: Path) -> str:
     """Return a short hash of a store's path. The name of every job for that store ends with it.
 
-    Jobs are found and cancelled by name, so a change here loses track of those already submitted.
+    Do not change the hash: jobs are found and cancelled by name, so queued ones would be lost.
     """
     return hashlib.sha256(os.fsencode(store.resolve())).hexdigest()[:8]
 

@@ -1,7 +1,8 @@
-"""Create a run's temporary TLS keys, and tell workers where to find the scheduler.
+"""Create a run's temporary TLS keys, and tell Dask workers where to find their scheduler.
 
-The keys and the address lie in one folder that only the user can read, and that is deleted when
-the run ends. Worker jobs look for these names, even jobs that an earlier run left in the queue:
+The keys and the address are in one folder that only the user can read, and that is deleted when
+the run ends. Do not change the names below. Worker jobs look for them, even jobs that an earlier
+run left in the queue. STORE.run is the *run folder*, next to the folder of results.
 
     STORE.run/keys-XXXX/
         certificate.pem, key.pem    shared by the scheduler, its client and its workers
@@ -20,7 +21,7 @@ from typing import NamedTuple
 from distributed import Security
 
 KEYS_FOLDER_PREFIX = "keys-"
-MAX_CLOCK_SKEW = datetime.timedelta(days=2)  # how far a node's clock may be behind the driver's
+MAX_CLOCK_SKEW = datetime.timedelta(days=2)  # how far a worker's clock may lag the scheduler's
 
 
 class SchedulerContact(NamedTuple):
@@ -85,7 +86,7 @@ def load_security(keys: Path) -> Security:
 
 
 def publish_address(keys: Path, address: str) -> None:
-    """Write the scheduler's address beside the keys. A rename makes it appear whole."""
+    """Write the scheduler's address beside the keys. The rename makes the write atomic."""
     draft = keys / "address.new"
     draft.write_text(address)
     draft.replace(keys / "address")
@@ -94,8 +95,8 @@ def publish_address(keys: Path, address: str) -> None:
 def latest_contact(folder: Path) -> SchedulerContact | None:
     """Return the keys and address of the latest `publish_address`, or None if there are none.
 
-    `folder` is a folder of keys, or the run's folder above it. This lists each folder instead of
-    asking whether a file exists, because a listing gets past NFS's cache.
+    `folder` is a folder of keys, or the run folder that contains it. This lists each folder
+    instead of asking whether a file exists, because a listing bypasses NFS's cache.
     """
     published = []
     with suppress(OSError):

@@ -7,7 +7,7 @@ the Dask scheduler, which runs in the *driver* (the process that hands out the w
 waited in the queue while its driver was requeued serves the next driver.
 
 `script.worker_command` writes this module's name and options into scripts, which may wait in
-Slurm's queue while mcsim is upgraded. So keep them as they are.
+Slurm's queue while mcsim is upgraded. So do not rename the module or its options.
 """
 
 import argparse
@@ -36,8 +36,8 @@ from mcsim.errors import InputError
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 60  # how long a worker tries to reach a scheduler whose address it has
 DRIVER_WAIT_SECONDS = 300  # how long a job waits for the address of a driver that is being requeued
-# The most by which a worker's lifetime is randomly changed. It must stay below
-# `jobs.RETIRE_EARLY_SECONDS`, or a worker may reach its job's walltime before it retires.
+# The largest random change to a worker's lifetime. It must stay below
+# `jobs.RETIRE_EARLY_SECONDS`, or a worker may reach its job's walltime before it shuts down.
 MAX_STAGGER_SECONDS = 75
 
 # Dask's configuration, in the driver and in worker jobs.
@@ -63,7 +63,7 @@ async def start_worker(
     """Start a Dask worker in this process, and connect it to the scheduler at `address`.
 
     The worker listens on `host`. By default, that is this node's address on the scheduler's
-    network, whereas Dask would listen on all interfaces. The worker retires after `lifetime`
+    network, whereas Dask would listen on all interfaces. The worker shuts down after `lifetime`
     seconds, give or take a random amount of up to `lifetime_stagger`.
     """
     return await Worker(
@@ -74,7 +74,7 @@ async def start_worker(
         protocol="tls",
         dashboard=False,
         dashboard_address=f"{LOOPBACK}:0",
-        memory_limit=0,  # none, since Slurm's limit is the one that counts
+        memory_limit=0,  # 0 means no limit, since Slurm enforces its own
         death_timeout=CONNECT_SECONDS,
         name=name,
         lifetime=lifetime,
@@ -83,9 +83,9 @@ async def start_worker(
 
 
 async def _serve(folder: Path, cores: int | None, interface: str | None, lifetime: float) -> None:
-    """Wait for a scheduler's address in `folder`, and work for it until either side ends."""
+    """Wait for an address in `folder`, and serve that scheduler until it or the worker ends."""
     host = interface_address(interface, "worker_interface") if interface else None
-    # `jobs.py` takes what comes before the first hyphen for the number of the worker's job.
+    # Keep the job's number first: `jobs.py` reads it from the name, up to the first hyphen.
     name = f"{os.environ.get('SLURM_JOB_ID')}-{node_name()}-{os.getpid()}"
     retires = lifetime < math.inf
     # The stagger keeps jobs that began together from all ending together.
@@ -113,7 +113,7 @@ async def _serve(folder: Path, cores: int | None, interface: str | None, lifetim
             continue  # that driver has ended meanwhile, so wait for the next one
         await worker.finished()
         return
-    sys.exit(f"No driver has called for workers in {folder}")
+    sys.exit(f"No driver has published a scheduler's address in {folder}")
 
 
 def main() -> None:

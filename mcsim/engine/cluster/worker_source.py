@@ -6,6 +6,8 @@ an existing Dask cluster. Its `start` method gives the driver the same `Cluster`
 A number of workers counts *runners*, the processes that run the user's code. One Dask worker
 supervises several of them. The *driver* is this process, which hands out the work.
 
+docs/glossary.md defines study, store and task. A `Site` holds the settings for one Slurm cluster.
+
 Dask is slow to import, so the modules that need it are imported only when a cluster starts.
 """
 
@@ -53,16 +55,16 @@ class Cluster(NamedTuple):
 
 @dataclass(frozen=True)
 class WorkerSource:
-    """Where a run gets its workers, and how many."""
+    """Where a run's workers come from, and how many there are."""
 
     launch: Literal["local", "jobs", "srun"] = "local"  # as in `mcsim run --launch`
-    workers: int | None = None  # by default one for each CPU or, for jobs, the site's number
+    workers: int | None = None  # None means one for each CPU, or `site.workers` for "jobs"
     site: Site = field(default_factory=Site)
     client: "Client | str | None" = None  # the user's Dask client, or its scheduler's address
 
     def __post_init__(self) -> None:
         if self.client is not None and (self.workers or self.launch != "local"):
-            raise InputError("a cluster of your own brings its workers. Leave out --workers")
+            raise InputError("your own cluster already has its workers. Leave out --workers")
         if self.workers is not None and self.workers < 1:
             raise InputError(f"--workers must be 1 or more, not {self.workers}")
         if self.launch == "srun" and "SLURM_JOB_ID" not in os.environ:
@@ -77,10 +79,10 @@ class WorkerSource:
         useful_workers: int,
         log: LogFunction,
     ) -> Iterator[Cluster]:
-        """Yield a cluster that is ready for tasks, and shut down afterwards what was started here.
+        """Yield a cluster that is ready for tasks. On exit, stop whatever this method started.
 
         `useful_workers` is the most workers that the work can keep busy. The TLS keys and the
-        logs of worker jobs go into `run_folder`.
+        logs of worker jobs are written to `run_folder`.
         """
         from mcsim.engine.cluster.pool import TaskPool
         from mcsim.engine.cluster.scheduler import start_scheduler
@@ -104,7 +106,7 @@ class WorkerSource:
             pool = stack.enter_context(closing(TaskPool(scheduler.client, study, is_ours=True)))
 
             local_workers = min(self._count_local_workers(), useful_workers)
-            local_workers = _cap_by_file_limit(local_workers, 1, log)
+            local_workers = _cap_by_file_limit(local_workers, workers_per_connection=1, log=log)
             if local_workers:
                 stack.enter_context(scheduler.local_worker(local_workers))
 
@@ -125,7 +127,7 @@ class WorkerSource:
         if self.launch == "local":
             return self.workers or usable_cpus()
         is_driver_job = self.launch == "jobs" and "SLURM_JOB_ID" in os.environ
-        # The driver's job asked for one CPU. As a rule of thumb, more than two mean a whole node.
+        # The driver's job asked for one CPU. If it has over two, assume it has a whole node.
         if is_driver_job and usable_cpus() > 2:
             return self.site.exact_cores or usable_cpus() - 1  # one CPU is left for the driver
         return 0
@@ -138,7 +140,7 @@ class WorkerSource:
         local_workers: int,
         log: LogFunction,
     ) -> SlurmWorkers:
-        """Return the object that gets workers from Slurm, in addition to the `local_workers`."""
+        """Return the object that obtains workers from Slurm, in addition to the `local_workers`."""
         if self.launch == "srun":
             from mcsim.engine.cluster.allocation import AllocationWorkers
 
@@ -150,7 +152,7 @@ class WorkerSource:
         max_workers = _cap_by_file_limit(max_workers, self.site.cores, log)
         jobs = JobWorkers(scheduler, self.site, max_workers, store, run_folder, log)
         if local_workers and not self.site.exact_cores:
-            jobs.cores_per_job = usable_cpus()  # the jobs will get whole nodes, as the driver did
+            jobs.cores_per_job = usable_cpus()  # expect whole nodes, since the driver has one
         return jobs
 
 
