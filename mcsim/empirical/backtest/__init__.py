@@ -3,7 +3,7 @@
 backtest
     `Backtest`, which makes the forecasts of every method.
 parallel
-    Shares that work among processes.
+    Distributes the forecasts' computation over several cores.
 scores
     Computes each method's scores and tests.
 inference

@@ -21,8 +21,8 @@ from mcsim.forecast.methods import BuiltInMethod, check_penalty_factors
 from mcsim.forecast.pairs import as_pairs
 from mcsim.forecast.windows import Evaluation, Forecasts, Windows
 
-# Ends the error about a window that is too short for a fit without a penalty.
-_REMEDY = "Or leave QR out of --methods, and give ALQR --pilot lasso"
+# Appended to the error about a window that is too short for a fit without a penalty.
+_SHORT_WINDOW_REMEDY = "Or leave QR out of --methods, and give ALQR --pilot lasso"
 
 
 class Variant(NamedTuple):
@@ -51,10 +51,11 @@ class Variant(NamedTuple):
 class Backtest:
     """The forecasts of a series by each method and criterion. Creating a backtest computes them.
 
-    `periods` names the periods whose outcomes are known, and `coming` those in the future. Each
-    variant has a forecast for all `periods` and then for all `coming`. The benchmark QUANT, which
-    is each window's own quantile, is always among the `variants`. With `rearrange`, each period's
-    forecasts are sorted so that they rise with the quantile.
+    `periods` labels the periods whose outcomes are known, and `coming` those in the future.
+    Each variant has a row for each of `periods`, and then for each of `coming`.
+
+    The benchmark QUANT, the sample quantile of each window, is always among the `variants`. With
+    `rearrange`, each period's forecasts are sorted so that they rise with the quantile.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class Backtest:
         methods = methods | {"QUANT": Benchmark(estimator="quant")}
         try:
             self.windows = _checked_windows(series, evaluation, methods)
-        except InvalidKey as problem:  # it names a spec's key, but this user gave a flag
+        except InvalidKey as problem:  # it names a TOML key, so name the matching flag instead
             raise InputError(f"--{problem.keys[0].replace('_', '-')}: {problem}") from None
         self.variants = [
             self._variant(name, forecasts, position, rearrange)
@@ -81,12 +82,12 @@ class Backtest:
         times = self.windows.pairs.times[self.windows.origins]
         known = len(self.windows.outcomes)
         self.periods = list(series.frame.index[times[:known] + evaluation.horizon])
-        # How many periods after the end of the series each unknown outcome lies.
+        # How many periods after the end of the series each unknown outcome occurs.
         ahead = times[known:] + evaluation.horizon - (len(series.frame) - 1)
         self.coming = ["next" if count == 1 else f"next+{count - 1}" for count in ahead]
 
     def _variant(self, name: str, forecasts: Forecasts, position: int, rearrange: bool) -> Variant:
-        """Take the criterion at `position` out of a method's forecasts."""
+        """Return the variant for the criterion at `position`, with copies of its arrays."""
         arrays = {field: array[:, :, [position]] for field, array in forecasts.arrays().items()}
         values = arrays["values"]
         tau_order = np.argsort(self.windows.taus)
@@ -101,7 +102,7 @@ class Backtest:
 
     @property
     def subject(self) -> str:
-        """What is forecast, in words for a title."""
+        """The target and the horizon, in words for a title."""
         target = self.series.target
         horizon = self.evaluation.horizon
         if horizon == 1:
@@ -131,14 +132,14 @@ def _checked_windows(
     target = str(series.target)
     x = series.frame[series.predictors].to_numpy()
     y = series.frame[series.target].to_numpy()
-    # Each row of x is paired with the next period's y.
+    # Each row of x is paired with the next period's y. The first y serves only as a lag.
     pairs = as_pairs(x, y[1:], series.predictors, before=y[0])
     pairs = evaluation.add_lags_and_horizon(pairs, target).without_incomplete_rows()
     length = evaluation.window_length(len(pairs.y))
     for name, method in methods.items():
         check_penalty_factors(method, evaluation, series.predictors, target)
         if method.needs_unpenalised_fit:
-            evaluation.check_window_fits(len(pairs.y), len(pairs.names), name, _REMEDY)
+            evaluation.check_window_fits(len(pairs.y), len(pairs.names), name, _SHORT_WINDOW_REMEDY)
         if (
             isinstance(method, PenalisedDefinition)
             and method.cv_positions

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, special
 
-# Two statistics that are this close count as equal: they are one value, computed in two ways.
+# Two test statistics that are this close count as tied, because they differ only by rounding.
 TIE_TOLERANCE = 1e-9
 
 
@@ -72,7 +72,7 @@ def p_value_without_overlap(
     """Return the p-value of a test of the hits, allowing for forecasts that overlap.
 
     Even if the forecasts are correct, two hits are independent only if their periods are at least
-    `horizon` apart. So each subseries with that spacing is tested, and the least p-value is
+    `horizon` apart. So each subseries with that spacing is tested, and the smallest p-value is
     multiplied by the number of tests, as in Bonferroni's correction.
     """
     p_values = [test(hits[first::horizon]) for first in range(min(horizon, len(hits)))]
@@ -97,7 +97,7 @@ def independence_test(hits: np.ndarray) -> float:
     Under the null hypothesis, and given the number of hits, every arrangement of the ones and zeros
     is equally likely. The likelihood ratio depends on an arrangement only through its first value,
     its last value and its number of runs of hits. So the arrangements are counted in groups that
-    share those three. The result is NaN if all periods are hits, or none is.
+    share those three values. The result is NaN if all periods are hits, or none is.
     """
     n = len(hits)
     ones = int(hits.sum())
@@ -121,7 +121,7 @@ def independence_test(hits: np.ndarray) -> float:
 
 
 def _markov_log_ratio(n: int, ones: int, runs: np.ndarray, first: int, last: int) -> np.ndarray:
-    """Return the gain in log-likelihood if a hit's chance may depend on the period before.
+    """Return the gain in log-likelihood if a hit's probability may depend on the period before.
 
     The series has `n` values, of which `ones` are hits that form `runs` runs. `first` and `last`
     are its first and its last value.

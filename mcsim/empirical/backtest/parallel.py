@@ -1,12 +1,12 @@
-"""Computing a backtest's forecasts on several cores, with the same results as on one.
+"""Compute a backtest's out-of-sample forecasts on several cores, with the same results as on one.
 
-A *window* is the rows that one forecast is fitted on. Most of the time goes into the search for the
-penalty's λ, and each window's search is independent. So groups of windows, called *parts*, go to
-separate processes.
+A *window* is the rows that one forecast is fitted on. Most of the time is spent searching for the
+penalty's λ, and each window's search is independent. So groups of windows, called *parts*, are sent
+to worker processes.
 
 But a fit at a given λ starts from the fit of the window before. Where the optimum is not unique,
-that start decides which optimum is found. The fits at a given λ are therefore made in this process,
-for all windows in order.
+that start decides which optimum is found. The fits at a given λ are therefore made in the main
+process, for all windows in order.
 """
 
 import functools
@@ -18,6 +18,7 @@ from mcsim.estimators.definitions.penalised import PenalisedDefinition
 from mcsim.forecast.methods import BuiltInMethod, forecast_with_method
 from mcsim.forecast.windows import Forecasts, Windows
 
+# How many windows a worker computes at a time. The results do not depend on it.
 WINDOWS_IN_A_PART = 2
 
 
@@ -50,7 +51,8 @@ def _has_independent_windows(method: PenalisedDefinition, windows: Windows) -> b
 
     That holds if λ is searched, or if the problem is so large that each window starts afresh.
     """
-    return method.lam is None or windows.solver.is_large
+    is_lambda_searched = method.lam is None
+    return is_lambda_searched or windows.solver.is_large
 
 
 def _forecast_part(
@@ -73,7 +75,8 @@ def _concatenate(parts: list[Forecasts]) -> Forecasts:
 def _refit_after_cv(forecasts: Forecasts, method: PenalisedDefinition, windows: Windows) -> None:
     """Replace, in place, the fits at each cross-validated λ by fits made for all windows in order.
 
-    Cross-validation ends with a fit at a given λ, which must not depend on where a part begins.
+    Cross-validation ends with a fit at a given λ, which must not depend on where a part begins. A
+    large problem needs no refit, because each of its windows starts afresh.
     """
     if forecasts.lam is None or windows.solver.is_large:
         return

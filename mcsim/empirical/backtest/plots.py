@@ -23,7 +23,7 @@ MAX_QUANTILES_IN_LEGEND = 13
 
 
 def backtest_plots(backtest: Backtest) -> dict[str, Figure]:
-    """Return the fan charts, and a plot for each variant that has coefficients, by file name."""
+    """Return the plots by file name: the fan charts, and the slopes of each variant with any."""
     with plot_style():
         plots = {"forecasts": _fan_charts(backtest)}
         for variant in backtest.variants:
@@ -72,8 +72,8 @@ def _draw_bands(ax: Axes, taus: np.ndarray, forecasts: np.ndarray) -> None:
     Bands that mirror each other, such as 0.1 to 0.25 and 0.75 to 0.9, share a shade and a label.
     """
     periods = np.arange(len(forecasts))
-    # For each band, the probability that lies beyond its outer edge. It is rounded so that mirrored
-    # bands get equal values: in floating point, 1 − 0.9 is not 0.1.
+    # For each band, the tail probability beyond its outer edge. It is rounded so that mirrored
+    # bands have equal values: in floating point, 1 − 0.9 is not 0.1.
     tails = np.minimum(taus[:-1], 1 - taus[1:]).round(9)
     labels_in_legend = set()
     for t, tail in enumerate(tails.tolist()):

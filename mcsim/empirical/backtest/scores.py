@@ -2,7 +2,7 @@
 
 The result has the same form as the estimates of a simulation study, so the same code can print it
 as tables or as CSV. Each row is one *metric* of one *variant*, which is a method under one
-criterion for λ. docs/data.md lists the metrics. Their names appear in the user's CSV files.
+criterion for λ. docs/data.md lists the metrics. Do not rename them: users' CSV files name them.
 
 The loss is the check loss, and its mean is the metric "fpe" (final prediction error). A *hit* is an
 outcome that falls below its forecast. The metric "score" is the mean loss over all quantiles.
@@ -24,7 +24,7 @@ from mcsim.report.summaries.summariser import LabelledEstimate
 
 # The metrics, in the order of the output. The first two groups have a value for each quantile, and
 # the last has one value for all the quantiles together.
-SCORE_METRICS = ["fpe", "r2", "hit_rate", "selected", "lambda", "forecast"]
+MAIN_METRICS = ["fpe", "r2", "hit_rate", "selected", "lambda", "forecast"]
 TEST_METRICS = ["dm", "dm_p", "level_p", "independence_p"]
 OVERALL_METRICS = ["score", "score_r2", "score_dm", "score_dm_p", "crossing"]
 
@@ -33,16 +33,16 @@ class _MetricValue(NamedTuple):
     """A metric's value and its standard error, for each quantile or for all together."""
 
     value: np.ndarray | float
-    error: np.ndarray | float = np.nan
+    error: np.ndarray | float = np.nan  # NaN if the metric has no standard error
 
 
 def score_backtest(backtest: Backtest, benchmark: Variant) -> EstimateFrame:
     """Return all the metrics of every variant. R² and the loss tests are against `benchmark`.
 
-    The coefficients of the latest window are included, as the metrics coef:NAME. `benchmark` must
-    be one of the objects in `backtest.variants`, not a copy.
+    The coefficients of the latest window are included, as the metrics coef:NAME. `benchmark` is
+    recognised by identity, so it must be one of `backtest.variants`, not a copy.
     """
-    metrics = [*SCORE_METRICS, *_coefficient_metrics(backtest), *TEST_METRICS, *OVERALL_METRICS]
+    metrics = [*MAIN_METRICS, *_coefficient_metrics(backtest), *TEST_METRICS, *OVERALL_METRICS]
     position = {metric: i for i, metric in enumerate(metrics)}
     estimates: list[LabelledEstimate] = []
     for variant in backtest.variants:
@@ -110,7 +110,7 @@ def _estimates_of(
 def _scores_by_period(backtest: Backtest, variant: Variant) -> dict[str, np.ndarray]:
     """Return each forecast's loss ("fpe"), hit and so on, with the shape (periods, quantiles)."""
     scores = score_each_forecast(variant.forecasts, backtest.windows)
-    return {name: values[..., 0] for name, values in scores.items()}
+    return {name: values[..., 0] for name, values in scores.items()}  # a variant has one criterion
 
 
 def _metrics_by_quantile(
@@ -125,14 +125,15 @@ def _metrics_by_quantile(
     if benchmark_loss is not None:
         metrics.update(_compare_losses(scores["fpe"], benchmark_loss, horizon))
     metrics.update(_test_hits(scores["hit_rate"], backtest.windows.taus, horizon))
-    metrics["forecast"] = _MetricValue(variant.values[-1])
-    # The windows overlap almost wholly, so means over them have no simple standard error.
+    metrics["forecast"] = _MetricValue(variant.values[-1])  # the latest, which aims at the future
+    # The windows overlap almost entirely, so means over them have no simple standard error.
     if "lambda" in scores:
         metrics["lambda"] = _MetricValue(scores["lambda"].mean(axis=0))
     if variant.selects:
         metrics["selected"] = _MetricValue(scores["selected"].mean(axis=0))
     if variant.forecasts.coef is not None:
-        latest = variant.forecasts.coef[-1, :, 0].T  # with the shape (coefficients, quantiles)
+        # The axes of `coef` are (windows, quantiles, criteria, coefficients).
+        latest = variant.forecasts.coef[-1, :, 0].T
         for metric, values in zip(_coefficient_metrics(backtest), latest, strict=True):
             metrics[metric] = _MetricValue(values)
     return metrics
@@ -141,7 +142,7 @@ def _metrics_by_quantile(
 def _overall_metrics(
     backtest: Backtest, variant: Variant, loss: np.ndarray, benchmark_loss: np.ndarray | None
 ) -> dict[str, _MetricValue]:
-    """Return the metrics of all quantiles together. A period's score is its mean loss over them."""
+    """Return the metrics of all quantiles together. A period's score is its mean loss."""
     horizon = backtest.evaluation.horizon
     score = loss.mean(axis=1)
     metrics = {"score": _mean_with_error(score, horizon)}

@@ -1,7 +1,8 @@
 """Build the tables that `mcsim forecast` prints, from the metrics that `scores.py` computes.
 
 A *variant* is one method under one criterion for λ, such as "LASSO BIC". A *hit* is an outcome that
-falls below its forecast. `frame` has a row for each metric, variant and quantile.
+falls below its forecast. `frame` is the data frame of metrics, with a row for each metric, variant
+and quantile. Its column "value" holds the metric, and "mcse" its standard error.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ import pandas as pd
 
 from mcsim.empirical.backtest.backtest import Backtest, Variant
 from mcsim.empirical.backtest.inference import cosine_count
-from mcsim.empirical.backtest.scores import SCORE_METRICS
+from mcsim.empirical.backtest.scores import MAIN_METRICS
 from mcsim.report.summaries.frame import EstimateFrame
 from mcsim.report.tables.arrange import Field, Row, Table, arrange_tables, format_number
 
@@ -25,16 +26,16 @@ _HIT_TEST_TITLES = {
 def backtest_tables(
     backtest: Backtest, estimates: EstimateFrame, benchmark: Variant
 ) -> list[Table]:
-    """Return the tables of scores, of tests, of all quantiles together and of selected predictors.
+    """Return the main table, then those of tests, of all quantiles and of selected predictors.
 
     The third table needs several quantiles, and the fourth a method that selects predictors.
-    `benchmark` must be one of the objects in `backtest.variants`, not a copy.
+    `benchmark` is recognised by identity, so it must be one of `backtest.variants`, not a copy.
     """
     frame = estimates.frame
-    only_scores = replace(estimates, frame=frame[frame["metric"].isin(SCORE_METRICS)])
-    (scores_table,) = arrange_tables(only_scores)
-    note = f"{scores_table.note} {_note_on_standard_errors(backtest)}"
-    tables = [scores_table._replace(note=note), _tests_table(backtest, frame, benchmark)]
+    main_estimates = replace(estimates, frame=frame[frame["metric"].isin(MAIN_METRICS)])
+    (main_table,) = arrange_tables(main_estimates)
+    note = f"{main_table.note} {_note_on_standard_errors(backtest)}"
+    tables = [main_table._replace(note=note), _tests_table(backtest, frame, benchmark)]
     if len(backtest.windows.taus) > 1:
         tables.append(_overall_table(backtest, frame, benchmark))
     if any(variant.selects for variant in backtest.variants):
@@ -43,7 +44,7 @@ def backtest_tables(
 
 
 def _note_on_standard_errors(backtest: Backtest) -> str:
-    """Return the sentence that follows the table's own note on the number of forecasts."""
+    """Return the sentence to append to the main table's note, which counts the forecasts."""
     count = cosine_count(len(backtest.periods), backtest.evaluation.horizon)
     if count < 1:
         return "They are too few for standard errors at this horizon."
@@ -97,7 +98,7 @@ def _tests_table(backtest: Backtest, frame: pd.DataFrame, benchmark: Variant) ->
 
 def _overall_table(backtest: Backtest, frame: pd.DataFrame, benchmark: Variant) -> Table:
     all_scores = frame[frame["metric"] == "score"]["value"]
-    # As many decimals as give the median score four significant digits.
+    # Enough decimals to show the median score to four significant digits.
     decimals = int(np.clip(3 - np.floor(np.log10(all_scores.median() or 1)), 0, 12))
     rows = []
     for variant in backtest.variants:
@@ -121,7 +122,7 @@ def _overall_table(backtest: Backtest, frame: pd.DataFrame, benchmark: Variant) 
 
 
 def _field_with_error(one_row: pd.DataFrame, decimals: int) -> Field:
-    """Return a value with its standard error. "mcse" is the simulations' name for that column."""
+    """Return a table's field for one value, with its standard error in parentheses."""
     value, error = format_number(one_row["value"].item(), one_row["mcse"].item(), decimals)
     return Field(value, f"({error})" if error else "")
 

@@ -6,11 +6,11 @@ autoregression (VAR).
 description
     Describes the series, and groups the predictors into a stationary and a persistent block.
 process
-    Assembles the process from the next two modules.
+    Assembles the process from the fits of `equations` and `innovations`.
 equations
     Fits a VAR to each block, and a regression to the target.
 innovations
-    Fits tails, skewness, GARCH and a moving scale to the residuals of those equations.
+    Fits tails, skewness, GARCH and a time-varying scale to the residuals of those equations.
 writing
     Writes the process as TOML.
 comparison
@@ -18,5 +18,5 @@ comparison
 tables, plots
     Show the description and the comparison.
 regression, johansen
-    The least squares, VARs and cointegration tests that the others use.
+    The least squares, VARs and cointegration tests that the other modules use.
 """

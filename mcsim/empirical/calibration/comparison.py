@@ -1,9 +1,14 @@
 """Check a fitted data-generating process by comparing the data with samples simulated from it.
 
-The statistics are four moments of each series, and the slopes of quantile regressions of the
-target (the series to forecast). If the process is like the data, most of the data's statistics lie
-within the central 90% of the same statistics in the samples. Sample i always has the seed i, so a
-comparison is repeatable. *Own lags* are the target's earlier values, used as regressors.
+Two groups of statistics are compared:
+
+- the moments of each series: autocorrelation (as an AR(1) coefficient), SD, skewness and kurtosis;
+- the slopes of quantile regressions of the *target*, the series to forecast, on the predictors and
+  on its *own lags* (its earlier values).
+
+The samples give each statistic an interval, from its 5% to its 95% quantile. A good fit has most of
+the data's values inside their intervals. Sample i has the seed i, so a comparison is repeatable.
+A `Description` holds the observed series, and says which are the target and the predictors.
 """
 
 import functools
@@ -27,19 +32,23 @@ from mcsim.quantile.solver import Solver
 # The quantiles whose slopes are compared.
 TAUS = [0.05, 0.5, 0.95]
 
-# The names of the columns that `_moments` returns.
+# The names of the columns that `_moments` returns. Keep the two in the same order.
 MOMENTS = ["AR(1)", "SD", "skewness", "kurtosis"]
+_AR1_AND_SD = [MOMENTS.index("AR(1)"), MOMENTS.index("SD")]
+
+# A simulated target that reaches this size has exploded. Its powers would soon overflow.
+EXPLOSION_LIMIT = 1e70
 
 # How many samples a worker draws at a time. The results do not depend on it.
 SAMPLES_PER_PART = 10
 
-# How many samples `target_distance` draws. That distance chooses the form of the target's equation,
-# so another number can give another calibrated process.
+# How many samples `target_distance` draws. `process.py` uses that distance to decide whether to
+# drop own lags or predictors from the target's equation, so this number can affect the fit.
 SAMPLES_FOR_DISTANCE = 40
 
 
 class ComparedStatistics(NamedTuple):
-    """A table of the data's statistics, with the central 90% of each statistic in the samples."""
+    """A table of the data's statistics, each with its 90% interval from the samples."""
 
     observed: pd.DataFrame
     low: np.ndarray  # the 5% quantiles, in the shape of `observed`
@@ -47,7 +56,7 @@ class ComparedStatistics(NamedTuple):
 
     @property
     def is_outside(self) -> np.ndarray:
-        """Whether each statistic of the data lies outside its interval."""
+        """Whether each statistic of the data is outside its interval."""
         return (self.observed.to_numpy() < self.low) | (self.observed.to_numpy() > self.high)
 
 
@@ -116,11 +125,11 @@ def target_distance(data: Description, process_keys: Keys) -> float:
     """
     try:
         process = validate(DGP, process_keys)
-    except InputError:  # if this process is chosen all the same, the command reports the error
+    except InputError:  # if the caller picks this process anyway, `mcsim calibrate` reports why
         return np.inf
     samples = [process(np.random.default_rng(seed)).y for seed in range(SAMPLES_FOR_DISTANCE)]
-    ar1, sd = np.median(_moments(np.column_stack(samples))[:, :2], axis=0)
-    observed_ar1, observed_sd = _moments(data.frame[[data.target]].to_numpy()[1:])[0, :2]
+    ar1, sd = np.median(_moments(np.column_stack(samples))[:, _AR1_AND_SD], axis=0)
+    observed_ar1, observed_sd = _moments(data.frame[[data.target]].to_numpy()[1:])[0, _AR1_AND_SD]
     return abs(ar1 - observed_ar1) + abs(np.log(sd / observed_sd))
 
 
@@ -130,7 +139,8 @@ def _simulate_statistics(process: DGP, has_target: bool, seeds: range) -> list[_
     statistics = []
     for seed in seeds:
         sample = process(np.random.default_rng(seed))
-        if not np.abs(sample.y).max() < 1e70:  # written so that NaN counts too
+        if not np.abs(sample.y).max() < EXPLOSION_LIMIT:  # `not <` also catches NaN
+            # The flag --simple fits a process with normal innovations and no own lags.
             raise InputError("the fitted process explodes. Try --own-lags 0, or --simple")
         predictors = sample.x[:, : sample.x.shape[1] - own_lags]  # the own lags come last
         statistics.append(_statistics(predictors, sample.y if has_target else None, own_lags))
@@ -140,7 +150,8 @@ def _simulate_statistics(process: DGP, has_target: bool, seeds: range) -> list[_
 def _statistics(x: np.ndarray, y: np.ndarray | None, own_lags: int) -> _SampleStatistics:
     """Return the moments of y and x, and the slopes of y on x and on its own lags.
 
-    If there are own lags, the slopes of y on x alone follow. `y` is None if there is no target.
+    If there are own lags, the slopes of a second regression, on x alone, are appended as more rows.
+    `_slope_names` must list the rows in the same order. `y` is None if there is no target.
     """
     if y is None:
         return _SampleStatistics(_moments(x), np.empty((0, len(TAUS))))

@@ -27,14 +27,16 @@ class Description:
 
     A predictor is *persistent* if its AR(1) coefficient is at least `threshold`, and otherwise
     *stationary*. Each of the two groups becomes a *block* of the process, with a VAR of its own.
-    If the user gave `lags`, it replaces the VAR order that BIC chooses. Likewise `rank` replaces
-    the cointegration rank that Johansen's trace test finds.
+    `lags` is the VAR order, or None to let BIC choose. `rank` is the cointegration rank, or None to
+    let Johansen's trace test choose.
     """
 
-    frame: pd.DataFrame  # the series, without those that are constant or follow from others
+    frame: pd.DataFrame  # the series, except any that are constant or determined by others
     target: str | None
-    target_is_a_predictor: bool
-    blocks: dict[str, list[str]]  # the "stationary" and "persistent" predictors, if there are any
+    target_is_a_predictor: bool  # if so, it enters as its own lags, and is in no block
+    blocks: dict[
+        str, list[str]
+    ]  # keyed by "stationary" and "persistent". An empty block is absent.
     persistence: pd.Series  # each series' AR(1) coefficient
     correlations: pd.DataFrame  # between the series' innovations
     bic: dict[str, np.ndarray]  # by block, for the VAR orders 1, 2, …
@@ -56,10 +58,10 @@ class Description:
         _check_complete_and_long_enough(self.frame)
 
         # Each call narrows `self.frame`, so the predictors are grouped again after the last one.
-        self._leave_out(_constant_when_lagged(self.frame), log)
-        self._leave_out(_redundant_in_changes(self.frame), log)
+        self._drop_series(_constant_when_lagged(self.frame), log)
+        self._drop_series(_redundant_in_changes(self.frame), log)
         for names in self._group_by_persistence(threshold).values():
-            self._leave_out(_redundant_in_innovations(self.frame[names], lags), log)
+            self._drop_series(_redundant_in_innovations(self.frame[names], lags), log)
         self.blocks = self._group_by_persistence(threshold)
         persistent = self.blocks.get("persistent", [])
 
@@ -95,14 +97,14 @@ class Description:
             blocks["persistent" if is_persistent else "stationary"].append(name)
         return {block: names for block, names in blocks.items() if names}
 
-    def _leave_out(self, names: list[str], log: LogFunction) -> None:
-        """Drop these series, or raise an error if they include the target or are all there is."""
+    def _drop_series(self, names: list[str], log: LogFunction) -> None:
+        """Drop these series from `self.frame`. Dropping the target or every series is an error."""
         if self.target in names or len(names) == self.frame.shape[1]:
             name = self.target or names[0]
             raise InputError(f"{name!r} is constant or a straight line. Choose another series")
         if names:
             listed = format_names(names)
-            log(f"Left out as constant, straight or following from other series: {listed}.")
+            log(f"Left out as constant, straight or determined by other series: {listed}.")
             self.frame = self.frame.drop(columns=names)
 
     @property
@@ -117,8 +119,8 @@ class Description:
     def johansen_tests(self, windows: int) -> list[JohansenTest]:
         """Test the persistent predictors over all periods, and then over each rolling window.
 
-        `windows` is the number of rolling windows. They are the spans of periods that `mcsim
-        forecast` fits to if it makes that many forecasts.
+        `windows` is the number of rolling windows. They are the spans that `mcsim forecast` would
+        fit on to make that many forecasts. The list is empty if no predictor is persistent.
         """
         if "persistent" not in self.blocks:
             return []
@@ -168,14 +170,14 @@ def _redundant_in_changes(frame: pd.DataFrame) -> list[str]:
 
 
 def _redundant_in_innovations(frame: pd.DataFrame, lags: int | None) -> list[str]:
-    """Return the series that follow exactly from earlier series and from the lags of all.
+    """Return the series that are linear combinations of earlier columns and of any column's lags.
 
-    Examples are a lag of another column, or a spread beside the changes of its two rates.
+    Examples are a lag of another column, or a spread when the changes of its two rates are columns.
     """
     x = frame.to_numpy()
     order = max(highest_order(x), lags or 1)
     if len(x) < (order + 2) * (x.shape[1] + 2):
-        return []  # the caller refuses so short a sample later on
+        return []  # too few periods to tell. `Description` checks the sample's length afterwards.
     innovations = regress(x[order:], stack_lags(x, order)).residuals
     return _redundant_columns(innovations, list(frame), x.std(axis=0))
 
@@ -184,7 +186,7 @@ def _redundant_columns(values: np.ndarray, names: list[str], scales: np.ndarray)
     """Return the names of the columns that are combinations of a constant and earlier columns.
 
     Each column is regressed on the earlier columns that are not redundant. Residuals that are tiny
-    beside the column's entry in `scales` count as rounding errors.
+    relative to the column's entry in `scales` count as rounding errors.
     """
     kept: list[int] = []
     for j in range(len(names)):

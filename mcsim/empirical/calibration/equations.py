@@ -1,8 +1,10 @@
 """Fit the equations of a data-generating process by least squares.
 
-Each *block* of predictors (the stationary ones, and the persistent ones) gets a VAR. The *response*
-is the equation of the target, the series to forecast. It regresses the target on the predictors of
-the period before, and on the target's *own lags*. `p` is the number of predictors.
+A vector autoregression (VAR) is fitted to each *block* of predictors: the stationary ones, and the
+persistent ones. The *response* is the equation of the target, the series to forecast. It regresses
+the target on the p predictors of the period before, and on its *own lags* (its earlier values).
+
+A `Description` holds the observed series, their blocks, the VAR orders and the cointegration rank.
 """
 
 from typing import NamedTuple
@@ -25,7 +27,8 @@ class Equation(NamedTuple):
 
     keys: Keys  # its table in the process's TOML file
     residuals: np.ndarray  # with a column for each series
-    regressors: np.ndarray | None = None  # of a response: all the predictors, and the own lags
+    # All the predictors, then the own lags. None for a block, and for a response without a target.
+    regressors: np.ndarray | None = None
 
     def with_keys(self, keys: Keys) -> "Equation":
         """Return a copy that also has these keys."""
@@ -58,14 +61,17 @@ def fit_blocks(data: Description, log: LogFunction) -> dict[str, Equation]:
 
 
 def _fit_persistent_lags(data: Description, x: np.ndarray, log: LogFunction) -> np.ndarray:
-    """Fit the cointegrated VAR. If it explodes, lower the rank, unless the user gave the rank."""
+    """Fit the cointegrated VAR. If it explodes, lower the rank, unless the user gave the rank.
+
+    If every rank that is tried explodes, the last fit is returned.
+    """
     ranks = [data.rank] if data.is_rank_given else range(data.rank, -1, -1)
     for rank in ranks:
         lags = fit_lag_matrices(x, data.orders["persistent"], rank)
         if largest_root(lags) <= 1 + UNIT_ROOT_TOLERANCE:
             break
     if rank != data.rank:
-        log(f"With rank {data.rank} the persistent series would explode, so they get rank {rank}.")
+        log(f"With rank {data.rank} the persistent series would explode, so rank {rank} is used.")
     return lags
 
 
@@ -97,9 +103,9 @@ def choose_own_lags(data: Description) -> int:
 def fit_response(
     data: Description, own_lags: int, log: LogFunction, selected: list[int] | None = None
 ) -> Equation:
-    """Fit the response on all the predictors, or on those at the positions `selected`.
+    """Fit the response on the predictors at the positions `selected`, or on all if that is None.
 
-    The other predictors get slopes of 0. If there is no target, every slope is 0.
+    The other predictors have slopes of 0. If there is no target, every slope is 0.
     """
     p = len(data.predictors)
     if not data.target:

@@ -2,7 +2,7 @@
 
 The model begins as a normal distribution with a constant scale. Four features are then tried, and
 each is kept if it lowers BIC: t tails, a scale that moves with the regressors, skewness, and GARCH.
-`process.py` puts the fitted models into a data-generating process, here just "a process".
+`process.py` builds a data-generating process from the fitted models.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,15 +14,16 @@ from scipy import optimize, signal
 from mcsim.processes.laws import standard_law
 from mcsim.processes.response import DEFAULT_FLOOR
 
-# Limits on the parameters. Beyond these, samples of a process say little about its moments.
+# Limits on the parameters. Beyond them, a process's sample moments are too erratic to be useful.
 MIN_DF = 3.5
 MAX_GARCH_PERSISTENCE = 0.98
 MAX_SKEW = 0.9
 
-# The most degrees of freedom of a t distribution. With more, it is as good as normal.
+# The most degrees of freedom of a t distribution. With more, it is practically normal.
 MAX_DF = 100.0
 
-# How many regressors are tried each time that one more may enter the scale.
+# How many regressors are tried for each new slope of the scale. More is slower, and can change
+# which slopes are chosen.
 SCALE_CANDIDATES = 3
 
 # A parameter is named by a key of `_RANGES`, or, if it is a slope of the scale, by its column of x.
@@ -30,7 +31,7 @@ ParameterKey: TypeAlias = str | int
 
 
 class _SearchRange(NamedTuple):
-    """Where the optimiser starts a parameter, and the bounds that it keeps to."""
+    """A parameter's starting value and its bounds, for the optimiser."""
 
     start: float
     low: float
@@ -51,8 +52,8 @@ class InnovationModel:
     """A model of residuals as deviation · (1 + x'slopes) · σ · z.
 
     z has variance 1, and may have t tails and skewness. σ is GARCH's volatility, or else 1. The
-    *deviation* is a constant standard deviation. The optimiser does not search for it: it is set so
-    that the model has the variance of the residuals.
+    *deviation* is a constant standard deviation. It is not a parameter of the optimiser, but is
+    set so that the model has the variance of the residuals.
 
     A parameter that is neither free nor fixed is 0, which turns its feature off.
     """
@@ -132,12 +133,12 @@ class InnovationModel:
         return self.deviance() + len(self.free) * np.log(len(self.residuals))
 
     def refit_with(self, *keys: ParameterKey) -> "InnovationModel":
-        """Return the fitted model in which these parameters are free too."""
+        """Return a new fit, in which these parameters are also free."""
         starts = {key: _RANGES.get(key, _SLOPE_RANGE).start for key in keys}
         return self._fit(self.free | starts)
 
     def refit_without(self, dropped: ParameterKey) -> "InnovationModel":
-        """Return the fitted model that lacks one of the free parameters."""
+        """Return a new fit, without the free parameter `dropped`."""
         return self._fit({key: value for key, value in self.free.items() if key != dropped})
 
     def _fit(self, starts: dict[ParameterKey, float]) -> "InnovationModel":
@@ -181,7 +182,7 @@ def _add_features(model: InnovationModel) -> InnovationModel:
         model = larger
     model = _lowest_bic(model, model.refit_with("skew"))
     model = _lowest_bic(model, model.refit_with("persistence", "alpha_share"))
-    # Skewness or GARCH may explain what the tails or a slope were added for, so check those again.
+    # Skewness or GARCH may have made the t tails or a slope unnecessary, so try dropping each.
     added_earlier = [key for key in model.free if key == "inverse_df" or isinstance(key, int)]
     for key in added_earlier:
         model = _lowest_bic(model, model.refit_without(key))

@@ -30,7 +30,7 @@ def critical_values(statistic: str, series_count: int) -> list[float]:
 class JohansenTest(NamedTuple):
     """Johansen's statistics for one span of periods."""
 
-    span: str  # such as "1952-01 to 2018-12"
+    span: str  # such as "1952-01 to 2018-12". `plots.py` takes the last word as the span's end.
     periods: int  # how many remain after the lags are taken
     # The "trace" and the "maximum eigenvalue" statistic, each for the hypotheses r = 0, r ≤ 1, ….
     statistics: dict[str, np.ndarray]
@@ -57,8 +57,8 @@ def johansen_test(levels: pd.DataFrame, order: int) -> JohansenTest:
     """Return the statistics for series that follow a VAR of this order.
 
     The model has an unrestricted constant and `order` − 1 lagged differences, but never fewer than
-    one. So order 1 is tested as order 2. That minimum is a convention, which docs/data.md states:
-    the formulas do not need it.
+    one. So order 1 is tested as order 2. The formulas do not need that minimum: it is a
+    convention, which docs/data.md states.
     """
     x = standardise(levels.to_numpy())
     lag_count = max(order - 1, 1)

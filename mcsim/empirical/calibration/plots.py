@@ -1,6 +1,7 @@
 """Plot the observed series, the correlations of their innovations, and their cointegration.
 
-These are the plots of `mcsim calibrate`. They show the data, and not the fitted process.
+These are the plots of `mcsim calibrate`. They show the data, and not the fitted process. A
+`Description` holds the observed series, with their AR(1) coefficients and correlations.
 """
 
 import numpy as np
@@ -21,7 +22,7 @@ def calibration_plots(data: Description, tests: list[JohansenTest]) -> dict[str,
     """
     with plot_style():
         plots = {"series": _series_plot(data), "correlations": _correlations_plot(data)}
-        window_tests = tests[1:]  # empty if no predictor is persistent
+        window_tests = tests[1:]  # empty if there is no "persistent" block
         if len(window_tests) > 1 and len(data.blocks["persistent"]) <= MAX_TESTED_SERIES:
             plots["johansen"] = _johansen_plot(window_tests)
         return plots

@@ -1,9 +1,12 @@
 """Assemble a data-generating process from fitted equations and the models of their innovations.
 
-The result is the *keys* of the process's TOML file, as a nested dict. docs/reference.md describes
-them. A *block* is a group of predictors that follow one VAR. The *response* is the equation of the
-target series, its *own lags* are the target's earlier values, and the *error* is its innovation.
-`df` is the degrees of freedom of a t distribution, or None for normal tails.
+The result is the contents of the process's TOML file, as a nested dict (`Keys`). docs/reference.md
+describes its keys. `data` is the observed series, with the structure that `description.py` found.
+
+- A *block* is a group of predictors that follow one vector autoregression (VAR).
+- The *response* is the equation of the target, the series to forecast.
+- *Own lags* are the target's earlier values, and the *error* is the target's innovation.
+- `df` is the degrees of freedom of a t distribution, or None for normal tails.
 """
 
 import functools
@@ -33,8 +36,8 @@ from mcsim.empirical.calibration.regression import regress, standardise
 from mcsim.errors import InputError
 from mcsim.processes.response import DEFAULT_FLOOR
 
-# If the predictors' innovations explain more than this share of the error's variance, they and the
-# error get the same df. With different tails, the link between them would be weaker in samples.
+# If the predictors' innovations explain more than this share of the error's variance, they take the
+# error's df. With different tails, their dependence on the error would be weaker in samples.
 # This threshold and the next are rules of thumb.
 SHARED_DF_R2 = 0.25
 
@@ -43,11 +46,11 @@ ACCEPTABLE_DISTANCE = 0.2
 
 
 def simple_process(data: Description, log: LogFunction) -> Keys:
-    """Fit the process of --simple: normal innovations of constant scale, and no own lags."""
+    """Fit for `mcsim calibrate --simple`: normal innovations of constant scale, and no own lags."""
     if not data.blocks:
         raise InputError("the simple process needs a predictor. Name one, or leave --simple out")
     blocks = fit_blocks(data, log)
-    response = fit_response(data, 0, log)
+    response = fit_response(data, own_lags=0, log=log)
     return _with_normal_innovations(data, blocks, response)
 
 
@@ -77,7 +80,7 @@ def faithful_process(
     residuals = _residuals_by_series(blocks.values())
     predictor_count = len(residuals)
     regressors = response.regressors  # None if there is no target
-    error_model = None
+    error_model = None  # likewise
     if regressors is not None:
         error_model = fit_innovations(response.residuals[:, 0], standardise(regressors))
 
@@ -114,12 +117,12 @@ def _choose_response(
 ) -> Equation:
     """Fit the full response, or a smaller one if that simulates the target much better.
 
-    Where predictors nearly add up to one another or to the target, a regression on all of them has
-    large slopes that cancel in the data. They do not cancel in simulated samples, because the
-    blocks are fitted separately. So smaller forms are tried in turn, until one is acceptable.
+    If predictors are nearly collinear with one another or with the target, the full regression has
+    large slopes that cancel in the data. The slopes do not cancel in simulated samples, because the
+    blocks are fitted separately. So forms with fewer regressors are tried, until one is acceptable.
     """
     if not data.target:
-        return fit_response(data, 0, log)
+        return fit_response(data, own_lags=0, log=log)
     may_drop_lags = own_lags is None and not data.target_is_a_predictor
     if own_lags is None:
         own_lags = choose_own_lags(data)
@@ -159,7 +162,7 @@ def _residuals_by_series(equations: Iterable[Equation]) -> list[np.ndarray]:
 
 
 def _stack_common_periods(series: list[np.ndarray]) -> np.ndarray:
-    """Return the series as columns, cut to the shortest. Those with more lags begin later."""
+    """Return the series as columns, aligned at their ends: residuals begin after their lags."""
     length = min(map(len, series))
     return np.column_stack([values[-length:] for values in series])
 
@@ -229,16 +232,17 @@ def _assemble(
 ) -> Keys:
     """Return the keys of the whole process, with the correlations between its innovations.
 
-    `innovations` are those of each predictor, and then the error if there is a target. `df` belongs
-    to the predictors' t distribution, and is None if they are normal.
+    `innovations` are those of each predictor, and then the error if there is a target. `df` is
+    that of the predictors' innovations.
     """
     correlations = np.atleast_2d(np.corrcoef(_stack_common_periods(innovations).T))
     block_tables = {name: dict(block.keys) for name, block in blocks.items()}
     if data.target:
+        error_correlations = correlations[-1]
         start = 0
         for table in block_tables.values():
             stop = start + len(table["names"])
-            table["error_correlation"] = correlations[-1, start:stop]
+            table["error_correlation"] = error_correlations[start:stop]
             start = stop
     innovations_table: Keys = {"distribution": "t", "df": df} if df else {}
     if predictor_count := len(data.predictors):

@@ -40,7 +40,7 @@ def regress(y: np.ndarray, x: np.ndarray) -> LeastSquaresFit:
 
 def stack_lags(x: np.ndarray, count: int) -> np.ndarray:
     """Return the lags 1 to `count` of x side by side, with a row for each row of x[count:]."""
-    no_columns = x[count:, :0]  # gives the result its number of rows if `count` is 0
+    no_columns = x[count:, :0]  # sets the result's number of rows if `count` is 0
     return np.hstack([no_columns, *(x[count - lag : -lag] for lag in range(1, count + 1))])
 
 
@@ -70,11 +70,11 @@ def fit_lag_matrices(x: np.ndarray, order: int, rank: int) -> np.ndarray:
     """
     k = x.shape[1]
     if rank == 0:
-        # A VAR in differences with the matrices G1, G2, … is one in levels with I + G1, G2 − G1, ….
+        # The lag matrices G1, G2, … in differences correspond to I + G1, G2 − G1, … in levels.
         in_differences = _fit_unrestricted(np.diff(x, axis=0), order - 1)
         return np.diff([-np.eye(k), *in_differences, np.zeros((k, k))], axis=0)
     if rank < k:
-        # "co" is an unrestricted constant, which lies outside the cointegrating relations.
+        # "co" is an unrestricted constant, which is outside the cointegrating relations.
         fit = VECM(standardise(x), k_ar_diff=order - 1, coint_rank=rank, deterministic="co").fit()
         return fit.var_rep.real * x.std(axis=0)[:, None] / x.std(axis=0)  # in the units of x
     return _fit_unrestricted(x, order)

@@ -4,7 +4,7 @@ The first tables describe the data. After the data-generating process is fitted,
 features, and more tables and a last message compare it with the data.
 
 A *block* is the group of stationary predictors, or that of persistent ones. The *response* is the
-equation of the series to forecast.
+equation of the series to forecast. A `Description` holds the observed series and their blocks.
 """
 
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ from mcsim.processes import DGP, GARCH
 from mcsim.processes.shocks import InnovationKeys
 from mcsim.report.tables.arrange import Field, Row, Table
 
-# The most series whose correlations are printed. A larger matrix is of use only as a plot.
+# The most series whose correlations are printed. A larger matrix is readable only as a plot.
 MAX_CORRELATED_SERIES = 30
 
 
@@ -31,7 +31,8 @@ def _plain_row(label: str, strings: Iterable[str]) -> Row:
 def description_tables(data: Description, tests: list[JohansenTest]) -> list[Table]:
     """Return the tables that describe the data.
 
-    The first of `tests` covers the whole sample, and each of the others a rolling window.
+    The first of `tests` covers the whole sample, and each of the others a rolling window. There are
+    no tests if no predictor is persistent.
     """
     tables = [_persistence_table(data)]
     if 1 < len(data.correlations) <= MAX_CORRELATED_SERIES:
@@ -155,7 +156,7 @@ def _comparison_rows(compared: ComparedStatistics) -> list[Row]:
     def field_at(i: int, j: int) -> Field:
         value = compared.observed.iat[i, j]
         low, high = compared.low[i, j], compared.high[i, j]
-        # As many decimals as give the interval's width two significant digits.
+        # Enough decimals to show the interval's width to two significant digits.
         decimals = int(np.clip(1 - np.floor(np.log10(high - low or 1)), 0, 12))
         if max(abs(low), abs(high)) < 10:
             decimals = max(decimals, 2)

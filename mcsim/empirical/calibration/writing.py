@@ -13,8 +13,8 @@ from mcsim.common.types import Json, Keys
 def process_text(process: Keys, data_file_name: str) -> str:
     """Return the TOML file of a process, under a comment that names the data it was fitted to.
 
-    `process` is the nested dict that `process.py` assembles. Of its top-level entries, only the
-    four that are named here are written.
+    `process` is the nested dict that `process.py` assembles. Only its entries "n", "blocks",
+    "innovations" and "response" are written, so a new top-level entry must be added here.
     """
     tables = {f"blocks.{name}": block for name, block in process["blocks"].items()}
     for name in ("innovations", "response"):
@@ -28,7 +28,7 @@ def process_text(process: Keys, data_file_name: str) -> str:
 
 
 def _format_value(value: "Json | np.ndarray | np.generic", indent: str = "") -> str:
-    """Return a value in TOML's syntax. A list of lists gets a line for each inner list."""
+    """Return a value in TOML's syntax. A list of lists has one inner list per line."""
     plain: Json = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(plain, dict):
         pairs = ", ".join(f"{key} = {_format_value(item)}" for key, item in plain.items())

@@ -2,7 +2,7 @@
 
 The readers work out the layout, the dates and the number format for themselves. They log whatever
 they leave out. Where a file is ambiguous they do not guess: they raise an error that names the row
-and the flag that settles the matter. docs/files.md describes this for users.
+and the flag that resolves it. docs/files.md describes this for users.
 
 A *field* is one value in the file: a spreadsheet cell, or the text between two delimiters.
 
@@ -24,7 +24,7 @@ files, with text, fixed_width, workbooks and stata_parquet
 header, layout, table
     Find the header row and the table among titles and notes, and hold the table's columns.
 stacked
-    In a file that stacks several series, pick one of them, or give each a column.
+    In a long-format file, which lists several series one below another, pick one or pivot them.
 time_columns, dates, periods, timeline
     Find the dates, parse them, infer their frequency, and put the rows in time order.
 numbers

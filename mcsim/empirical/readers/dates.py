@@ -5,8 +5,8 @@ A column is parsed as a whole, because one *field* (one value in the file) is of
 *interpretation*. If there are several, a *regular* one is preferred, which means that few periods
 are absent between its first date and its last.
 
-A year, quarter or month is represented by its first day. Strings are put in lower case before they
-meet the patterns below.
+A year, quarter or month is represented by its first day. The patterns below are matched against
+lower-case strings.
 """
 
 import re
@@ -41,7 +41,7 @@ _YEAR_LAST = re.compile(r"(\d{1,2})[./ -](\d{1,2})[./ -](\d{4}|\d{2})(?:[ T].*)?
 # A date that ends in a year of two digits: "jan-52", "q1 52" or "1/2/52". Group 2 is the year.
 _TWO_DIGIT_YEAR = re.compile(r"(.*[a-z].*[ '/-]|\d{1,2}[./-]\d{1,2}[./-])(\d{2})", re.IGNORECASE)
 
-# The spellings that can hardly be anything but a date.
+# The spellings that are almost certainly dates.
 _UNMISTAKABLE_PATTERNS = [
     r"\d{4}.?[qmhsw]\d+",  # 1952q1, 1952m01, 1952-h2, 1952-w05
     r"q\d.?\d\d+",  # q1 1952, q1-52
@@ -79,9 +79,9 @@ class DateInterpretation(NamedTuple):
     """One possible way to parse a column of dates."""
 
     dates: list[datetime]
-    notice: str = ""  # what to tell the user if this interpretation is chosen
-    # An error that asks the user to choose. `parse_dates` raises it if it picks this
-    # interpretation, unless this is the only regular one.
+    notice: str = ""  # logged if this interpretation is chosen, unless it is empty
+    # An error that asks the user for the order of day and month. `parse_dates` raises the error of
+    # the interpretation that it picks, unless no other interpretation is regular and this one is.
     ambiguity: UnreadableRow | None = None
 
     def is_regular(self, distinct_fields: int) -> bool:
@@ -95,7 +95,7 @@ class DateInterpretation(NamedTuple):
 
 
 def is_clearly_a_date(field: FieldValue) -> bool:
-    """Return whether a field can hardly be anything but a date. "1952-01" is, but 195201 is not."""
+    """Return whether a field is almost certainly a date. "1952-01" is, but 195201 is not."""
     if isinstance(field, str):
         return bool(_UNMISTAKABLE_DATE.fullmatch(_respell(field.lower())))
     return isinstance(field, date)
@@ -104,7 +104,7 @@ def is_clearly_a_date(field: FieldValue) -> bool:
 def could_be_a_date(field: FieldValue) -> bool:
     """Return whether a field can be parsed as a date. A number such as 195201 can."""
     try:
-        return bool(interpret_dates({0: field}, None))
+        return bool(interpret_dates({0: field}, day_first=None))  # any row number will do
     except UnreadableRow:
         return False
 
@@ -127,6 +127,7 @@ def looks_like_dates(column: FileColumn) -> bool:
     if sum(map(is_clearly_a_date, top.values())) > len(top) / 2:
         return True
     try:
+        # Any fixed order of day and month avoids the error about ambiguous dates.
         periods = as_periods(parse_dates(top, day_first=True, log=lambda _: None))
     except UnreadableRow:
         return False
@@ -183,7 +184,7 @@ def interpret_dates(column: FileColumn, day_first: bool | None) -> list[DateInte
 def _date_string(field: FieldValue) -> str:
     """Return a field in lower case, and in a spelling that the patterns know.
 
-    A program that takes the date 195201 for a number writes it as "195201.0" or "195,201". Both
+    A program that treats the date 195201 as a number writes it as "195201.0" or "195,201". Both
     changes are undone.
     """
     # Drop ".0" after four to eight digits, or several zero decimals after six to eight digits.
@@ -261,7 +262,7 @@ def _parse_periods(strings: DateStrings, pattern: str, months: int) -> list[date
 
 
 def _parse_decimal_years(values: list[float]) -> list[datetime] | None:
-    """Return the months that years with decimals stand for, or None if all the years are whole.
+    """Return the months that years with decimals denote, or None if all the years are whole.
 
     The decimals may be the month's number: October is 2001.10, which a spreadsheet shortens to
     2001.1. Otherwise they are a fraction of the year, and October is 2001.75.
@@ -281,7 +282,7 @@ def _parse_decimal_years(values: list[float]) -> list[datetime] | None:
 def _interpret_full_dates(strings: DateStrings, day_first: bool | None) -> list[DateInterpretation]:
     """Parse the strings one by one. Return two interpretations if day and month could be swapped.
 
-    One date such as 31/01/1952 settles the order of day and month for the whole column.
+    One date such as 31/01/1952 determines the order of day and month for the whole column.
     """
     strings, notice = _add_centuries(strings)
 
@@ -319,7 +320,7 @@ def _add_centuries(strings: DateStrings) -> tuple[DateStrings, str]:
         if not match or re.search(r"\d{4}", match[1]):  # in "1952 jan 31", the year is not 31
             return strings, ""
         matches.append(match)
-    # `unwrap` turns 98, 99, 0, 1 into 98, 99, 100, 101. The line after it adds whole centuries.
+    # `unwrap` turns 98, 99, 0, 1 into 98, 99, 100, 101. Whole centuries are then added.
     years = np.unwrap([int(match[2]) for match in matches], period=100)
     years += (date.today().year + 1 - years.max()) // 100 * 100
     with_centuries = {
@@ -336,8 +337,8 @@ def _parse_one_date(row: int, string: str, day_first: bool) -> datetime:
             month = match[2] if day_first else match[1]
             time_of_day = string[match.end(3) :]
             string = f"{match[3]}-{month:0>2}-{day:0>2}{time_of_day}"
-        # ISO days and weeks, such as 1952-01-31 and 1952-w05, are not left to dateutil. It knows
-        # no weeks, and it would swap an impossible month with the day.
+        # ISO days and weeks, such as 1952-01-31 and 1952-w05, bypass dateutil, which cannot
+        # parse weeks and would swap an impossible month with the day.
         if re.fullmatch(r"\d{4}-(\d\d-|w)\d\d", string):
             return datetime.fromisoformat(string.upper())
         # A month, or a quarter written with "q", in a column that mixes several spellings.
@@ -352,5 +353,5 @@ def _parse_one_date(row: int, string: str, day_first: bool) -> datetime:
     raise UnreadableRow(
         row,
         f"{string!r} is no date. Correct it, leave the row out with --skip-row {row}, or name the "
-        "dates' column with --date. If the rows run from the oldest on, --date none does too",
+        "dates' column with --date. If the oldest row comes first, --date none also works",
     )

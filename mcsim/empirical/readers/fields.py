@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from datetime import date, time, timedelta
 from typing import NamedTuple, TypeAlias
 
-# A file is refused if it exceeds one of these limits.
+# A file is refused if it exceeds one of these limits, because it is read whole into memory.
 MAX_FILE_BYTES = 100_000_000
 MAX_UNPACKED_BYTES = 500_000_000  # for the compressed contents of a workbook or a parquet file
 MAX_FIELDS = 10_000_000
@@ -31,11 +31,12 @@ RawRow: TypeAlias = Sequence[FieldValue | None]
 
 
 class FileContents(NamedTuple):
-    """All the rows of a file, with what its format tells about them."""
+    """All the rows of a file, with what its format reveals about their layout."""
 
     rows: FileRows
     delimiter: str = ""  # empty unless the file is text
-    header_row: int | None = None  # set if the format itself names the columns, as Stata's does
+    # The header's row number if the format itself names the columns, as Stata's does. It may be 0.
+    header_row: int | None = None
 
 
 class UnreadableFile(ValueError):
@@ -47,7 +48,7 @@ class UnreadableFile(ValueError):
 
 
 class UnreadableRow(UnreadableFile):
-    """A problem with a data file that shows in one particular row."""
+    """A problem with a data file that occurs in one particular row."""
 
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(f"row {row}: {problem}")
@@ -87,7 +88,7 @@ def collect_rows(numbered_rows: Iterable[tuple[int, RawRow]]) -> FileRows:
 def _clean(field: FieldValue | None) -> FieldValue:
     if isinstance(field, str):
         return field.strip().strip("\ufeff\u200b")  # byte order marks and zero-width spaces
-    if isinstance(field, bool):  # a bool is an int, and would otherwise pass for a number
+    if isinstance(field, bool):  # a bool is an int, and would otherwise be read as a number
         return str(field)
     return "" if field is None else field
 
@@ -105,5 +106,5 @@ def as_string(field: FieldValue) -> str:
 
 
 def normalise(name: FieldValue) -> str:
-    """Return the form in which names are compared: "Real GDP" and "realgdp" give the same."""
+    """Return the form in which names are compared: "Real GDP" becomes "realgdp"."""
     return "".join(unicodedata.normalize("NFKC", as_string(name)).casefold().split())

@@ -1,6 +1,6 @@
 """Open a data file, unpack it if it is an archive, and pass it to the reader of its format.
 
-The first bytes tell the format, whatever the file is called. Each format's reader counts the file's
+The first bytes determine the format, not the file's name. Each format's reader counts the file's
 values (its *fields*) before it keeps them, so that a file that is too large is refused before it
 fills the memory.
 """
@@ -81,22 +81,22 @@ def _first_bytes(stream: IO[bytes]) -> bytes:
 def _open_unpacked(path: Path) -> Iterator[IO[bytes]]:
     """Open a file as a seekable stream. If it is a gzip or zip archive, open the file inside."""
     with ExitStack() as stack:
-        # The type is left open, because mypy does not accept a GzipFile as an IO[bytes].
+        # The type is `Any`, because mypy does not accept a GzipFile as an IO[bytes].
         stream: Any = stack.enter_context(path.open("rb"))
-        if not stream.seekable():  # a pipe
+        if not stream.seekable():  # a pipe. The extra byte lets the size check see an excess.
             stream = io.BytesIO(stream.read(MAX_FILE_BYTES + 1))
-        _check_size(stream)
+        _check_size_and_rewind(stream)
         if _first_bytes(stream).startswith(_GZIP_SIGNATURE):
             stream = stack.enter_context(gzip.open(stream))
         elif _first_bytes(stream).startswith(_ZIP_SIGNATURE):
             archive = stack.enter_context(zipfile.ZipFile(stream))
             if _WORKBOOK_MEMBERS.isdisjoint(archive.namelist()):
                 stream = stack.enter_context(_open_only_member(archive))
-        _check_size(stream)  # again, because the unpacked file may be far larger
+        _check_size_and_rewind(stream)  # again, because the unpacked file may be far larger
         yield stream
 
 
-def _check_size(stream: IO[bytes]) -> None:
+def _check_size_and_rewind(stream: IO[bytes]) -> None:
     """Refuse a stream that has a byte beyond the limit, and otherwise rewind it."""
     stream.seek(MAX_FILE_BYTES)
     if stream.read(1):
@@ -106,7 +106,7 @@ def _check_size(stream: IO[bytes]) -> None:
 
 
 def _open_only_member(archive: zipfile.ZipFile) -> IO[bytes]:
-    """Open the one file in a zip archive. Folders, and what macOS adds, do not count."""
+    """Open the one file in a zip archive. Folders and macOS's metadata do not count."""
     names = [name for name in archive.namelist() if not name.endswith("/")]
     names = [name for name in names if not name.startswith("__MACOSX/")]
     if len(names) != 1:

@@ -25,7 +25,7 @@ from mcsim.empirical.readers.numbers import MISSING_STRINGS, looks_numeric
 # How many rows at the top of a file are searched for the header.
 SEARCHED_ROWS = 100
 
-# A few rows of data may stand above the header. After this many, the first table has begun.
+# A few rows of data may precede the header. After this many, the first table has begun.
 FEW_DATA_ROWS = 10
 
 
@@ -60,7 +60,7 @@ def has_only_words(row: FileRow) -> bool:
 
 
 class _HeaderScore(NamedTuple):
-    """How much a row looks like the header. Scores compare as tuples: earlier entries decide."""
+    """How much a row looks like the header. Scores compare as tuples, so the order matters."""
 
     expected_names: int  # how many of the columns that the user named are in the row
     is_above_first_table: bool  # whether fewer than `FEW_DATA_ROWS` rows of data precede the row
@@ -72,8 +72,8 @@ class _HeaderScore(NamedTuple):
 def find_header(rows: FileRows, expected_names: list[str]) -> int:
     """Return the number of the row that holds the columns' names.
 
-    That is the row with most of the names that the user asked for. Failing that, it is the row
-    with most words above the first table.
+    That is the row with most of `expected_names`, the columns that the user asked for. In a tie, it
+    is the row with most words above the first table. `_HeaderScore` has the full ranking.
     """
     top_rows = list(rows.items())[:SEARCHED_ROWS]
     if not top_rows:
@@ -111,7 +111,7 @@ def _is_data_row(row: FileRow, row_below: FileRow) -> bool:
     """Return whether a row holds data, and so cannot be the header.
 
     Names may be numbers, such as maturities. "Maturity,1,10" and ",1,10" are not data, because
-    their first field, which stands over the dates, is a word or empty.
+    their first field, in the column of the dates, is a word or empty.
     """
     if has_only_words(row):
         return False
@@ -121,7 +121,7 @@ def _is_data_row(row: FileRow, row_below: FileRow) -> bool:
         return row[0] != "" and row[0] == field_at(row_below, 0)
     if any(map(is_clearly_a_date, row)):
         return True
-    # `corner` is this row's field over the first filled field of the row below. In a header it is
+    # `corner` is this row's field above the first filled field of the row below. In a header it is
     # a word or empty, and differs from the field below it.
     first_column = next((position for position, field in enumerate(row_below) if field != ""), 0)
     corner = field_at(row, first_column)
@@ -131,7 +131,7 @@ def _is_data_row(row: FileRow, row_below: FileRow) -> bool:
 
 
 def refuse_transposed_table(rows: FileRows) -> None:
-    """Raise an error if the periods run along a row, as in "Country,1990,1991,1992,…"."""
+    """Raise an error if the periods form the columns, as in "Country,1990,1991,1992,…"."""
     top_rows = list(rows.items())[:SEARCHED_ROWS]
     for index, (number, row) in enumerate(top_rows):
         strings = map(as_string, row)
@@ -139,14 +139,14 @@ def refuse_transposed_table(rows: FileRows) -> None:
         # As a rule of thumb, a transposed table has more than ten periods in a row.
         if len(periods) <= 10 or not looks_like_dates(dict(enumerate(periods))):
             continue
-        # If the next rows begin with periods too, then the periods do run down the table.
+        # If the next rows begin with periods too, then the table is not transposed.
         next_rows = top_rows[index + 1 :][:5]
         first_fields = (field for _, next_row in next_rows for field in next_row[:3])
         if not any(_is_period(as_string(field)) for field in first_fields):
             raise UnreadableRow(
                 number,
-                f"the periods run across, from {periods[0]} to {periods[-1]}. Transpose the table, "
-                "so that each period has a row",
+                f"the periods form the columns, from {periods[0]} to {periods[-1]}. Transpose the "
+                "table, so that each period has a row",
             )
 
 

@@ -10,10 +10,11 @@
 The column of dates is the main guide, since a row of the body has a date and other rows do not.
 Whatever is left out is logged.
 
-A *field* is one value in the file. It is a *datum* if it is a number or a date, and a *word* if it
-is any other text except a mark for a missing value. A row's *number* is the one that an editor
-shows, whereas a column's *position* counts from 0. The limits on how many rows are examined are
-rules of thumb.
+- A *field* is one value in the file.
+- A *datum* is a number or a date. A *word* is any other text, except "NA" and the like.
+- A row's *number* is the one that an editor shows, whereas a column's *position* counts from 0.
+
+The limits on how many rows are examined are rules of thumb.
 """
 
 import itertools
@@ -55,8 +56,8 @@ from mcsim.empirical.readers.wording import format_rows
 # How many fields at the top of a column are examined to judge what it holds.
 TOP_ROWS = 12
 
-# How many rows above the header a heading (a row of more labels for the columns) may stand, and how
-# many rows below the header the row of transformation codes may stand.
+# How many rows above the header are searched for headings (more labels for the columns), and how
+# many rows below it for the row of transformation codes.
 HEADING_ROWS = 4
 
 
@@ -91,10 +92,10 @@ class _TableCutter:
     def __init__(self, rows: FileRows, header_row: int, delimiter: str, log: LogFunction) -> None:
         self.delimiter = delimiter  # empty unless the file is text
         self.log = log
-        self.header_row = header_row
+        self.header_row = header_row  # the header's row number
         self.header = rows[header_row]
         self.above_header = {number: row for number, row in rows.items() if number < header_row}
-        # The body begins as all the rows below the header. The steps remove what is not data.
+        # At first the body is all the rows below the header. The steps remove what is not data.
         self.body = {number: row for number, row in rows.items() if number > header_row}
         self.subheaders: FileRows = {}
         self.note_rows = list(self.above_header)  # the numbers of the rows with titles or notes
@@ -130,7 +131,7 @@ class _TableCutter:
         return len(top) > 2 and (has_date_name or has_mixed_dates or looks_like_dates(top))
 
     def _is_mostly_filled(self, position: int) -> bool:
-        """Return whether most top rows have an entry, unlike in a column that dates a few events.
+        """Return whether most top rows are filled, unlike in a column with a few events' dates.
 
         Call this only if `_holds_dates` is true, since it fails on a column without top fields.
         """
@@ -145,9 +146,9 @@ class _TableCutter:
         return stem != "" and stem == _name_stem(field_at(self.header, other_position))
 
     def _has_same_dates(self, position: int, date_position: int) -> bool:
-        """Return whether a column has the table's dates again, in whatever spelling."""
+        """Return whether a column repeats the table's dates, in any spelling."""
         if position == date_position + 1:
-            return True  # neighbours are taken for a date's code and its label
+            return True  # adjacent date columns are assumed to be a date's code and its label
         column = self._column(position)
         date_column = self._column(date_position)
         differing = [row for row in column if column[row] != date_column[row]]
@@ -156,8 +157,10 @@ class _TableCutter:
         # Where the two columns are spelled differently, see whether they can mean the same dates.
         to_compare = [row for row in differing if _has_digit(column[row])]
         try:
-            candidates = interpret_dates({row: column[row] for row in to_compare}, None)
-            references = interpret_dates({row: date_column[row] for row in to_compare}, None)
+            candidates = interpret_dates({row: column[row] for row in to_compare}, day_first=None)
+            references = interpret_dates(
+                {row: date_column[row] for row in to_compare}, day_first=None
+            )
         except UnreadableRow:
             return False
         return any(a.dates == b.dates for a, b in itertools.product(candidates, references))
@@ -167,16 +170,21 @@ class _TableCutter:
     def align_header(self) -> None:
         """Move the names one column to the right if the header has no field for the first column.
 
-        Files with spaces as delimiters often have nothing over the dates, and files from R have
-        nothing over the row numbers. The header "y x" then stands over rows like "200101 1.5 2.5".
+        Files with spaces as delimiters often have no name for the dates, and files from R have none
+        for the row numbers. The header may then be "y x" for rows like "200101 1.5 2.5".
         """
         rows = [self.body[number] for number in self._top_fields(0)]
         lacks_a_name = rows and all(_width(row) == _width(self.header) + 1 for row in rows)
-        if self.delimiter and lacks_a_name and self.header[0] != "" and self._is_first_unnamed():
+        if (
+            self.delimiter
+            and lacks_a_name
+            and self.header[0] != ""
+            and self._is_first_column_unnamed()
+        ):
             self.header = ["", *self.header]
             self.date_position = self._find_date_position()
 
-    def _is_first_unnamed(self) -> bool:
+    def _is_first_column_unnamed(self) -> bool:
         """Return whether the column that lacks a name is the first: row numbers, or dates.
 
         If commas are the delimiter, the extra field may instead come from a number such as 1,5. So
@@ -191,7 +199,7 @@ class _TableCutter:
     # Step 2: tables side by side.
 
     def drop_tables_beside(self, expected_names: list[str]) -> None:
-        """Of tables that stand side by side, keep the one with most of the expected names."""
+        """If several tables are side by side, keep the one with most of the expected names."""
         if self.date_position is None:
             return
         starts = [0]  # the position at which each table begins
@@ -212,9 +220,9 @@ class _TableCutter:
         width = max(map(len, [self.header, *self.body.values()]))
         start, stop = max(itertools.pairwise([*starts, width]), key=count_expected)
         self.log(
-            f"Tables with different dates stand side by side, and columns {start + 1} to {stop} "
-            "are read. To use the others too, join them by date. For another alone, name its "
-            "target, if need be as 'column N'."
+            f"Tables with different dates are side by side, and columns {start + 1} to {stop} "
+            "are read. To use the others too, join them by date. To read another instead, name its "
+            "target, if necessary as 'column N'."
         )
         padding: FileRow = [""] * start  # so that the columns keep their positions
         self.header = padding + self.header[start:stop]
@@ -226,7 +234,7 @@ class _TableCutter:
         """Return whether a column holds the dates of another table.
 
         Such a column follows an empty column, or is named like the first column of dates. Its
-        dates differ from those in the first.
+        dates differ from those at `date_position`.
         """
         name = self.header[position]
         previous = position - 1
@@ -238,8 +246,8 @@ class _TableCutter:
             return False
         if is_named_alike or normalise(name) in DATE_NAMES | {""}:
             return not self._has_same_dates(position, date_position)
-        # Dates under another name that fill the same rows may say when each row was released. So
-        # they begin another table only if they fill different rows.
+        # A date column with another name may hold each row's release date. So it begins another
+        # table only if it fills different rows than the first date column.
         return self._is_filled_by_row(position) != self._is_filled_by_row(date_position)
 
     def _is_filled_by_row(self, position: int) -> list[bool]:
@@ -252,8 +260,8 @@ class _TableCutter:
             holds_dates = fields and all(map(is_clearly_a_date, fields))
             if holds_dates and not self._has_same_dates(position, date_position):
                 self.log(
-                    f"Column {position + 1} holds other dates. If the columns after it go by "
-                    "those, join the tables by date first: rows are paired as they stand."
+                    f"Column {position + 1} holds other dates. If the columns after it use those "
+                    "dates, join the tables by date first: values are paired by row, not by date."
                 )
                 return
 
@@ -262,13 +270,12 @@ class _TableCutter:
     def drop_subheaders(self) -> None:
         """Move rows of codes, tickers or units from the top of the body into `subheaders`."""
         top_rows = list(itertools.islice(self.body.items(), 2 * TOP_ROWS))
-        # The number of the row of transformation codes, or 0 if there is none. All the rows down
-        # to that one are subheaders.
-        codes_row = next(
-            (number for number, row in top_rows[:HEADING_ROWS] if _has_transform_codes(row)), 0
-        )
+        code_rows = (number for number, row in top_rows[:HEADING_ROWS] if _has_transform_codes(row))
+        codes_row_number = next(code_rows, 0)  # 0, for none, is above every row of the body
         for number, row in top_rows:
-            is_subheader = number <= codes_row or has_only_words(row) or self._lacks_a_date(row)
+            # All the rows down to the transformation codes are subheaders, whatever they hold.
+            is_up_to_codes = number <= codes_row_number
+            is_subheader = is_up_to_codes or has_only_words(row) or self._lacks_a_date(row)
             if not is_subheader:
                 break
             self.subheaders[number] = self.body.pop(number)
@@ -284,7 +291,7 @@ class _TableCutter:
         if not _has_digit(field):
             return True
         # A label may contain digits, as "Index (2015=100)" does, but so does a date in an unknown
-        # spelling. The field is taken for a label only if a later row's date can be parsed.
+        # spelling. The field counts as a label only if a later row's date can be parsed.
         later_field = list(self._top_fields(self.date_position).values())[-1]
         is_label = bool(words_in([field])) and not could_be_a_date(field)
         return is_label and could_be_a_date(later_field)
@@ -349,7 +356,7 @@ class _TableCutter:
         nearby_rows = list(table)[-2 * TOP_ROWS :] + list(more_data)[: 2 * TOP_ROWS]
         fields = {number: field_at(self.body[number], self.date_position) for number in nearby_rows}
         try:
-            interpretations = interpret_dates(fields, None)
+            interpretations = interpret_dates(fields, day_first=None)
         except UnreadableRow:
             return False
         for interpretation in interpretations:
@@ -359,7 +366,7 @@ class _TableCutter:
         return False
 
     def _log_table_below(self, rows: FileRows) -> None:
-        """Tell the user that the file is left out from these rows on, and how to read them."""
+        """Tell the user that these rows and all later ones are left out, and how to read them."""
         first, last = min(rows), max(self.body)
         possible_headers = [
             number
@@ -368,7 +375,7 @@ class _TableCutter:
         ]
         advice = ""
         if possible_headers:
-            advice = f" To read on from there, give --header-row {possible_headers[-1]}."
+            advice = f" To read them instead, give --header-row {possible_headers[-1]}."
         self.log(f"Rows {first} to {last} are left out: they do not continue the table.{advice}")
 
     # Step 5: rows that do not match the header.
@@ -382,7 +389,7 @@ class _TableCutter:
         if len(self.body) < 2:
             problem = "fewer than two rows of data follow the names. Check the file"
             raise UnreadableRow(self.header_row, problem)
-        if not self.delimiter:
+        if not self.delimiter:  # only a text file's fields can be split in the wrong place
             return
         if self.delimiter == " " and self._may_have_split_names():
             problem = "a name may hold a space. Put the names in quotes, or join their words by _"
@@ -403,8 +410,8 @@ class _TableCutter:
         """Return whether splitting the header at its spaces may have cut a name in two.
 
         One sign is that there are more names than fields. But the counts agree if the dates have
-        no name, as with "Lo 30 y" over "200101 1.5 2.5". So a second sign is a number among the
-        names, together with a first name that does not suit a column of dates.
+        no name, as with "Lo 30 y" above "200101 1.5 2.5". So a second sign is a number among the
+        names, together with a first name that does not suggest a column of dates.
         """
         if max(map(_width, self.body.values())) < _width(self.header):
             return True
@@ -441,7 +448,7 @@ class _TableCutter:
         )
 
     def _is_heading(self, row: FileRow) -> bool:
-        """Return whether a row above the header labels columns. A title fills only the first."""
+        """Return whether a row above the header labels columns, unlike a one-field title."""
         return _width(row) > 1 and self.delimiter != " " and has_only_words(row)
 
     def _data_columns(self, expected_names: list[str]) -> dict[int, FileColumn]:
@@ -477,7 +484,7 @@ class _TableCutter:
 
 
 def _is_note(extra_fields: FileRow, follows_numbers: bool) -> bool:
-    """Return whether the fields of a row that lie beyond the header are clearly a note.
+    """Return whether the fields of a row that extend beyond the header are clearly a note.
 
     A note has a word. It is set apart by an empty field, as in "1.5,,mean,0.3", or it directly
     follows a column of numbers, as in "1.5,revised".

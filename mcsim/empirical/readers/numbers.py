@@ -25,7 +25,7 @@ _THOUSANDS_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))"
 _NUMBER = re.compile(r"[+-]?(?=[.,]?\d)([\d.,]+)(?:[eE][+-]?\d+)?%?")
 # A number whose one mark could separate either decimals or thousands: "1.234" or "12,500".
 _AMBIGUOUS_NUMBER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-# A number that `float` can take as it is: "-12.5".
+# A number that `float` can parse unchanged: "-12.5".
 _PLAIN_NUMBER = re.compile(r"-?\d{1,15}\.\d+")
 # A number made of nines: "99", "-999" or "-99.99".
 _ALL_NINES = re.compile(r"-?9{2,}(\.9+)?")
@@ -41,7 +41,7 @@ def _simplify(string: str) -> str:
 
 
 def looks_numeric(field: FieldValue) -> bool:
-    """Return whether a field could be a number. Whatever is not a string counts, even a date."""
+    """Return whether a field could be a number. Every non-string counts, even a date."""
     return not isinstance(field, str) or bool(_NUMBER.fullmatch(_simplify(field)))
 
 
@@ -53,7 +53,7 @@ def find_decimal_mark(rows_and_fields: Iterable[tuple[int, FieldValue]], delimit
 
     If no number gives proof, the mark is a point. But in two doubtful cases an error asks the user
     to choose: the file has a number like "1,234", or it has one like "1.234" and its delimiter is
-    the semicolon, which often goes with decimal commas.
+    the semicolon, which is common in files with decimal commas.
     """
     first_doubtful = None
     for row, field in rows_and_fields:
@@ -80,7 +80,7 @@ def find_decimal_mark(rows_and_fields: Iterable[tuple[int, FieldValue]], delimit
 def to_number(field: FieldValue, decimal_mark: str, missing: set[str]) -> float | None:
     """Return a field's number, NaN if the field is one of `missing`, or None if it is neither.
 
-    A per cent sign divides the number by 100. A string that overflows counts as no number.
+    A per cent sign divides the number by 100. A string that overflows a float gives None.
     """
     if isinstance(field, int | float):
         return math.nan if f"{field:g}" in missing else float(field)
@@ -88,7 +88,7 @@ def to_number(field: FieldValue, decimal_mark: str, missing: set[str]) -> float 
         return None
     if field.casefold() in missing:
         return math.nan
-    if decimal_mark == "." and _PLAIN_NUMBER.fullmatch(field):  # a short cut for nearly all fields
+    if decimal_mark == "." and _PLAIN_NUMBER.fullmatch(field):  # a fast path for most fields
         return float(field)
     string = _simplify(field)
     if not _NUMBER.fullmatch(string):
@@ -108,9 +108,9 @@ def to_number(field: FieldValue, decimal_mark: str, missing: set[str]) -> float 
 
 
 def find_sentinels(values: np.ndarray) -> list[float]:
-    """Return the values of a column that stand for "no value", such as -99.99 and 9999.
+    """Return the values of a column that mean "no value", such as -99.99 and 9999.
 
-    A sentinel consists of nines and lies far from the column's other values. So 99.9 is a sentinel
+    A sentinel consists of nines and is far from the column's other values. So 99.9 is a sentinel
     among interest rates, but a real value in an index that is near 100. The limits for "far" are
     rules of thumb. The caller tells the user what was found, and --na none overrides it.
     """

@@ -1,4 +1,4 @@
-"""Infer the frequency of a list of dates, and number the periods that they stand for.
+"""Infer the frequency of a list of dates, and number the periods that they denote.
 
 For example, 31 January, 28 February and 30 April are monthly, and one period is absent.
 """
@@ -86,7 +86,7 @@ def _periods_in_days(days: np.ndarray, typical_days_apart: float) -> Periods:
     distinct, index_in_distinct = np.unique(ordinals, return_inverse=True)
     days_apart = np.diff(distinct)
     count_by_weekday = np.bincount(distinct % 7, minlength=7)
-    # A day of the week that hardly occurs is taken for a weekend, whichever day it is.
+    # A day of the week that hardly occurs counts as a weekend, whichever day it is.
     skips_weekends = count_by_weekday.min() < count_by_weekday.max() / 10
     if typical_days_apart < 5 and skips_weekends and np.any(days_apart > 1):
         # A weekend or a holiday counts as one step. A longer break keeps its length, and is a gap.

@@ -1,8 +1,14 @@
 """Run the stages that turn a data file into columns of numbers in time order.
 
 `series.py` and `welch_goyal.py` decide which columns are wanted, and use a `Reader` to get them.
-`__init__.py` lists the stages. A *field* is one value in the file. Rows are identified throughout
-by their numbers in the file, and not by their positions.
+`__init__.py` lists the stages. A *field* is one value in the file.
+
+Rows are keyed by their numbers in the file. A *long-format* file lists several series one below
+another, and --series-in pivots it, so that one row merges several of the file's rows. An error
+about a field should therefore take its row number from `DataTable.row_in_file`.
+
+`options.missing` is the user's --missing: None (refuse missing values), "drop" (keep them as NaN),
+"previous" (fill them forward) or "exclude" (leave out incomplete predictors).
 """
 
 import re
@@ -31,8 +37,8 @@ from mcsim.empirical.readers.sample import usable_sample
 from mcsim.empirical.readers.stacked import (
     filter_rows,
     keep_one_frequency,
-    log_possible_stacking,
-    spread_series,
+    log_possible_long_format,
+    pivot_series,
 )
 from mcsim.empirical.readers.table import could_be_row_numbers, whole_numbers
 from mcsim.empirical.readers.time_columns import find_time_columns
@@ -69,18 +75,20 @@ class Reader:
         self._delimiter = contents.delimiter
         # The names that the header row should contain. Each --where is COLUMN=VALUE.
         header_names = [condition.partition("=")[0] for condition in options.where]
-        # With --series-in, the expected names stand in that column and not in the header.
+        # --series-in names the column that says which series a row belongs to. The expected names
+        # are then values in that column, so they are not in the header.
         header_names += [options.series_in] if options.series_in else expected_names
         table = find_table(contents, options, header_names, log)
         table = filter_rows(table, options.where)
+        # The columns that hold the dates: none, one, or a year and its parts.
         self.time_names = find_time_columns(table, options.date, log)
         if len(self.time_names) == 1:
             table = keep_one_frequency(table, self.time_names[0], log)
         if options.series_in:
-            table = spread_series(table, options.series_in, self.time_names)
+            table = pivot_series(table, options.series_in, self.time_names)
         self.table = table
         self.timeline = Timeline(table, self.time_names, options, log)
-        log_possible_stacking(table, self.time_names, log)
+        log_possible_long_format(table, self.time_names, log)
 
     def series_names(self) -> list[str]:
         """Return the names of the columns that hold numbers, other than dates and row numbers."""
@@ -143,7 +151,7 @@ class Reader:
         is_sentinel = values.isin(sentinels_by_column)
         distinct = sorted(set().union(*sentinels_by_column.values()))
         listed = " and ".join(f"{sentinel:.12g}" for sentinel in distinct)
-        count = format_count(int(is_sentinel.to_numpy().sum()), "cell")
+        count = format_count(int(is_sentinel.to_numpy().sum()), "cell")  # users' word for a field
         self.log(
             f"{listed} is taken as missing, in {count} of "
             f"{format_names(list(sentinels_by_column))}. If it is a real value, give --na none."
@@ -152,7 +160,7 @@ class Reader:
 
     def _drop_days_off(self, values: pd.DataFrame) -> pd.DataFrame:
         """Drop the empty rows that some files of trading days keep for holidays and weekends."""
-        if self.options.missing in ("drop", "previous"):
+        if self.options.missing in ("drop", "previous"):  # then they count as missing values
             return values
         empty_rows = values.index[values.isna().all(axis=1)]
         if not self.timeline.drop_if_days_off(empty_rows):
@@ -164,7 +172,10 @@ class Reader:
         """Return the columns with the differences and logarithms that --transform asks for."""
         if not self.options.transforms:
             if self.table.transform_codes:
-                self.log("The series are taken as they stand. --transform codes applies the codes.")
+                self.log(
+                    "The file has a row of transformation codes, which is ignored. To apply it, "
+                    "give --transform codes."
+                )
             return values
         # By column, the name of its transformation, such as "logdiff".
         kinds = choose_transforms(self.table, self.options.transforms, list(values))
@@ -206,9 +217,9 @@ class Reader:
                 f"'{name}=level', or leave it out with --exclude",
             )
 
-    def select_sample(self, values: pd.DataFrame, targets: list[str]) -> pd.DataFrame:
-        """Return the `usable_sample` of the values, and log one line that sums up what was read."""
-        sample = usable_sample(values, targets, self.timeline, self.options.missing, self.log)
+    def select_sample(self, values: pd.DataFrame, target_if_any: list[str]) -> pd.DataFrame:
+        """Return the `usable_sample` of the values, and log a summary of what was read."""
+        sample = usable_sample(values, target_if_any, self.timeline, self.options.missing, self.log)
         first, last = sample.index[0], sample.index[-1]
         frequency = self.timeline.frequency
         if frequency == TRADING_DAYS:
@@ -226,15 +237,16 @@ class Reader:
 def _holds_row_numbers(name: str, column: FileColumn) -> bool:
     """Return whether a column has no real name, and only numbers the rows.
 
-    The first column may skip numbers, as the rows of a subset do. The others must count in ones.
+    Its numbers must rise or fall in steps of 1. An unnamed first column may also skip numbers, as
+    the index of a filtered data frame does.
     """
     # pandas makes up the names "index" and "Unnamed: 0", and `name_columns` makes up "column 1".
     has_made_up_name = re.fullmatch(r"index|column \d+|Unnamed: \d+", name)
     if not has_made_up_name or not could_be_row_numbers(column):
         return False
     numbers = whole_numbers(column)
-    counts_in_ones = abs(numbers[-1] - numbers[0]) == len(numbers) - 1
-    return name in ("column 1", "Unnamed: 0") or counts_in_ones
+    has_steps_of_one = abs(numbers[-1] - numbers[0]) == len(numbers) - 1
+    return name in ("column 1", "Unnamed: 0") or has_steps_of_one
 
 
 def _not_a_number(name: str, field: FieldValue, row: int, decimal_mark: str) -> UnreadableRow:
@@ -244,6 +256,6 @@ def _not_a_number(name: str, field: FieldValue, row: int, decimal_mark: str) -> 
         return UnreadableRow(row, f"{problem}. Correct it, or give --decimal")
     return UnreadableRow(
         row,
-        f"{name!r} holds the text {str(field)!r:.40}, which is no number. Correct it, call it "
-        f"missing with --na, or give --skip-row {row} or --exclude",
+        f"{name!r} holds the text {str(field)!r:.40}, which is not a number. Correct it, mark it "
+        f"as missing with --na, or give --skip-row {row} or --exclude",
     )

@@ -1,6 +1,7 @@
 """Read the target (the series to forecast) and its predictors from a user's data file.
 
-This is the readers' main entry point.
+`read_series` is the readers' main entry point. It chooses the columns, and a `Reader` parses them.
+`target_if_any` is a list with the target's name, or an empty list.
 """
 
 from pathlib import Path
@@ -33,37 +34,42 @@ class ColumnChoice(NamedTuple):
 def read_series(
     path: Path, options: ReadOptions, choice: ColumnChoice, log: LogFunction
 ) -> ObservedSeries:
-    """Return the chosen series of a file: transformed, in time order, and cut to usable rows."""
+    """Return the chosen series of a file, transformed and in time order.
+
+    Rows outside --start and --end are dropped, and so are incomplete rows at either end. With
+    --missing exclude, incomplete predictors are dropped too.
+    """
     with errors_with_path(path):
         expected_names = [choice.target, *choice.predictors] if choice.target else choice.predictors
         reader = Reader(path, options, expected_names, log)
-        targets = [reader.table.find(choice.target)] if choice.target else []  # one, or none
-        if targets and targets[0] in reader.time_names:
+        target_if_any = [reader.table.find(choice.target)] if choice.target else []
+        if target_if_any and target_if_any[0] in reader.time_names:
             raise UnreadableFile(
-                f"{targets[0]!r} is the column of the dates. Check that each name stands over its "
-                "column, or give --date"
+                f"{target_if_any[0]!r} is the column of the dates. Check that the names in the "
+                "header are aligned with their columns, or give --date"
             )
         candidates = reader.table.find_all(choice.predictors)
         excluded = reader.table.find_all(choice.exclude)
         if not candidates:
-            candidates = [name for name in reader.series_names() if name not in targets]
+            candidates = [name for name in reader.series_names() if name not in target_if_any]
         predictors = [name for name in dict.fromkeys(candidates) if name not in excluded]
-        if not (targets or predictors):
+        if not (target_if_any or predictors):
             raise UnreadableFile("no series is left. Name some with --predictors")
         # `dict.fromkeys` removes duplicates and keeps the order. The target may be a predictor too.
-        values = reader.parse_numbers(list(dict.fromkeys(targets + predictors)))
-        sample = reader.select_sample(reader.transform(values), targets)
-        return observed_series(sample, targets, predictors, log)
+        values = reader.parse_numbers(list(dict.fromkeys(target_if_any + predictors)))
+        sample = reader.select_sample(reader.transform(values), target_if_any)
+        return observed_series(sample, target_if_any, predictors, log)
 
 
 def observed_series(
-    sample: pd.DataFrame, targets: list[str], predictors: list[str], log: LogFunction
+    sample: pd.DataFrame, target_if_any: list[str], predictors: list[str], log: LogFunction
 ) -> ObservedSeries:
-    """Return the sample with its target and with the predictors that are still in it.
+    """Return the sample with its target, and the predictors that --missing exclude did not drop.
 
-    `targets` has one name or none. If no predictor remains, the target becomes its own predictor.
+    If no predictor remains, the target becomes its own predictor.
     """
     predictors = [name for name in predictors if name in sample]
     if not predictors:
-        log(f"No other series is left, so {targets[0]} is predicted by its own past.")
-    return ObservedSeries(sample, targets[0] if targets else None, predictors or targets)
+        log(f"No other series is left, so {target_if_any[0]} is predicted by its own past.")
+    target = target_if_any[0] if target_if_any else None
+    return ObservedSeries(sample, target, predictors or target_if_any)

@@ -1,4 +1,4 @@
-"""Handle long files, which stack several series on top of each other.
+"""Handle long-format files, which stack several series on top of each other.
 
     country, date,    value
     USA,     2001-01, 1.5
@@ -10,7 +10,7 @@ A *key column*, here `country`, says which series a row belongs to. The user pic
 key columns, so that an error about repeated dates can suggest the right flags.
 
 `time_names` are the names of the columns that hold the dates. A *run* is a stretch of consecutive
-rows that are alike. The shares that are used as limits, such as a tenth, are rules of thumb.
+rows that are alike. The thresholds, such as a tenth of the rows, are rules of thumb.
 """
 
 import itertools
@@ -79,8 +79,8 @@ def _distinct_strings(column: FileColumn) -> list[str]:
 def keep_one_frequency(table: DataTable, date_name: str, log: LogFunction) -> DataTable:
     """If the dates come in runs of different frequencies, keep only the longest run.
 
-    An example is a file that lists years, then quarters and then months. If another column tells
-    the frequencies apart, an error asks the user to choose with --where.
+    An example is a file that lists years, then quarters and then months. If another column
+    identifies the frequencies, an error asks the user to choose with --where.
     """
     kinds = {row: period_kind(field) for row, field in table.columns[date_name].items()}
     kind_counts = Counter(kinds.values())
@@ -96,12 +96,12 @@ def keep_one_frequency(table: DataTable, date_name: str, log: LogFunction) -> Da
     if len(runs) > len(kind_counts):  # the kinds are interleaved
         return table
     longest_run = max(runs, key=len)
-    log(f"Left out as of another frequency: {format_rows(kinds.keys() - longest_run)}.")
+    log(f"Left out, as they have another frequency: {format_rows(kinds.keys() - longest_run)}.")
     return _keep_rows(table, longest_run)
 
 
-def log_possible_stacking(table: DataTable, time_names: list[str], log: LogFunction) -> None:
-    """Tell the user of a column of words that comes in a few long runs: A, A, …, B, B, ….
+def log_possible_long_format(table: DataTable, time_names: list[str], log: LogFunction) -> None:
+    """Warn about a text column whose values form a few long runs: A, A, …, B, B, ….
 
     Stacked series that have no date in common look like one series. Such a column is the only sign.
     """
@@ -119,7 +119,7 @@ def log_possible_stacking(table: DataTable, time_names: list[str], log: LogFunct
             )
 
 
-def spread_series(table: DataTable, series_in: str, time_names: list[str]) -> DataTable:
+def pivot_series(table: DataTable, series_in: str, time_names: list[str]) -> DataTable:
     """Return a table with a row for each date and a column for each series, for --series-in.
 
     A new row takes the number of the first row in the file that has its date. A new column is
@@ -164,7 +164,7 @@ def spread_series(table: DataTable, series_in: str, time_names: list[str]) -> Da
 
 
 def _varies_within_a_series(column: FileColumn, rows_by_series: dict[str, dict[int, int]]) -> bool:
-    """Return whether a column's numbers vary within some series, unlike the code of a unit."""
+    """Return whether a column's numbers vary within some series, as an ID's would not."""
     for source_rows in rows_by_series.values():
         distinct = {column[row] for row in source_rows.values()}
         if sum(map(looks_numeric, distinct)) > 1:
@@ -181,8 +181,8 @@ def find_key_columns(
     """Return the columns, beyond `known_keys`, that tell apart the rows that share a period.
 
     `periods` has an entry for each row. A *repeat* is a row with the same period and keys as an
-    earlier row. Columns are added one by one, each time the one that leaves the fewest repeats.
-    The list is empty unless the columns together explain nine in ten of the repeats.
+    earlier row. The search is greedy: it adds the column that leaves the fewest repeats.
+    The list is empty unless the columns together remove 90% of the repeats.
     """
     candidates = [
         name

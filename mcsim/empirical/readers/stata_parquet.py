@@ -60,7 +60,7 @@ def read_parquet(stream: IO[bytes]) -> FileContents:
     row_groups = map(metadata.row_group, range(metadata.num_row_groups))
     check_unpacked_size(sum(group.total_byte_size for group in row_groups))
     frame = pd.read_parquet(stream, use_threads=False)  # unlike pyarrow, pandas restores periods
-    # An unnamed index of integers only numbers the rows, unless they are large enough to be years.
+    # An unnamed integer index only numbers the rows, unless its values are large enough for years.
     has_integer_index = frame.index.names == [None] and pd.api.types.is_integer_dtype(frame.index)
     if has_integer_index and (frame.empty or frame.index.min() < 1000):
         return _frame_contents(frame)
@@ -76,7 +76,7 @@ def _frame_contents(frame: pd.DataFrame) -> FileContents:
 
 
 def _as_field(value: object) -> FieldValue | None:
-    """Convert whatever a data frame holds into a number, a date or a string."""
+    """Convert whatever a data frame holds into a number, a date, a string or None (missing)."""
     if isinstance(value, bool | Decimal):
         return float(value)
     if isinstance(value, pd.Period):

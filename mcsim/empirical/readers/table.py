@@ -20,9 +20,11 @@ class DataTable:
     columns: dict[str, FileColumn]
     # Other names by which the user may ask for a column, such as "column 3".
     aliases: dict[str, list[str]] = dataclasses.field(default_factory=dict)
-    # The column's entry in a row of transformation codes, if the file has such a row.
+    # The column's code for a difference or logarithm (see transforms.py). The dict is empty unless
+    # the file has a row of such codes.
     transform_codes: dict[str, FieldValue] = dataclasses.field(default_factory=dict)
-    # For a column that `stacked.spread_series` built: by row of the table, the row in the file.
+    # Maps each row of this table to the row of the file that the column's field came from. It is
+    # empty unless `stacked.pivot_series` merged several of the file's rows into each row.
     source_rows: dict[str, dict[int, int]] = dataclasses.field(default_factory=dict)
 
     @property
@@ -38,7 +40,7 @@ class DataTable:
         """Return the table's name for a column, given one or more ways to write that name.
 
         The `spellings` are tried in turn. Spaces and letter case do not matter. Aliases count only
-        if no name matches.
+        if no name matches. An unknown or ambiguous name is an error.
         """
         for spelling in map(normalise, spellings):
             matches = [name for name in self.columns if normalise(name) == spelling]
@@ -62,7 +64,7 @@ class DataTable:
         """Return the table's names for a list of columns that was split at its commas.
 
         A name may itself contain commas. So neighbouring parts are joined again, as many as
-        possible, where that gives a column's name: ["x", "in %"] finds the column "x, in %".
+        possible, if that gives a column's name: ["x", "in %"] finds the column "x, in %".
         """
         known = set(map(normalise, self.columns))
         names = []

@@ -21,8 +21,8 @@ from mcsim.empirical.readers.fields import (
 )
 from mcsim.empirical.readers.fixed_width import split_by_alignment
 
-# How much of a file's beginning is examined to guess its delimiter. It is also the most of one line
-# that is held at a time while the fields are counted.
+# How much of a file's beginning is examined to guess its delimiter. While the fields are counted,
+# longer lines are also read in parts of this size.
 HEAD_BYTES = 1_000_000
 
 
@@ -35,7 +35,7 @@ def read_text(stream: IO[bytes], encoding: str | None, log: LogFunction) -> File
     except (LookupError, UnicodeError) as error:
         raise UnreadableFile(f"--encoding {encoding} does not fit: {error}") from None
     if "\0" in text:
-        raise UnreadableFile("it is no text, workbook, Stata or parquet file. Save it as CSV")
+        raise UnreadableFile("it is not a text, workbook, Stata or parquet file. Save it as CSV")
     if not encoding and encoding_of(data) == "cp1252":
         log("It is read as Windows-1252. If names look wrong, give --encoding, such as cp1250.")
     delimiter = _guess_delimiter(text[:HEAD_BYTES])
@@ -49,7 +49,7 @@ def read_text(stream: IO[bytes], encoding: str | None, log: LogFunction) -> File
 
 
 def _refuse_too_many_fields(stream: IO[bytes], encoding: str | None) -> None:
-    """Refuse a file that has too many fields, without holding it in memory."""
+    """Refuse a file that has too many fields, without holding it in memory. Rewind the stream."""
     stream.seek(MAX_FIELDS)
     could_have_too_many = bool(stream.read(1))  # each field takes at least one byte
     stream.seek(0)
@@ -83,7 +83,7 @@ def _split_lines(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, li
 def _guess_delimiter(head: str) -> str:
     """Return the first usual delimiter that most lines contain outside quotes.
 
-    The semicolon and its like are tried before the comma, because decimal commas occur in every
+    The tab, the semicolon and "|" are tried before the comma, because decimal commas occur in every
     line too, as in "2001;1,5;2,5".
     """
     # Excel's convention lets a first line such as "sep=;" declare the delimiter.

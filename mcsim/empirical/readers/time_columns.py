@@ -2,7 +2,7 @@
 
 A table may have one column of dates. Or it may have a column of years, followed by the year's
 *parts*: a column of months or quarters, and perhaps one of days. It may also have no time columns.
-Other modules get the time columns' names, in that order, as `time_names`.
+Other modules receive the time columns' names, in that order, as `time_names`.
 """
 
 import re
@@ -17,25 +17,25 @@ _YEAR_NAMES = ("year", "yr", "yyyy")
 _MONTH_NAMES = ("month", "mon", "mo", "mm")
 _QUARTER_NAMES = ("quarter", "qtr", "qrt")
 
-# Found in the name of a column that says when a value was published, such as "realtime_start".
+# Matches the name of a column that says when a value was published, such as "realtime_start".
 _PUBLICATION_NAME = re.compile("realtime|release|vintage|update")
 
 
 def find_time_columns(table: DataTable, requested: str | None, log: LogFunction) -> list[str]:
-    """Return the names of the time columns. `requested` is the user's --date, which wins.
+    """Return the names of the time columns. `requested` is --date, which takes precedence.
 
     Without --date, the first choice is a year and its parts. The second is a column with a name
     such as "date", and the last is any column whose values look like dates.
     """
     if requested is not None:
         return [] if requested.lower() == "none" else [table.find(requested)]
-    names = {normalise(name): name for name in table.columns}
+    names = {normalise(name): name for name in table.columns}  # by normalised name
     date_like = [name for name, column in table.columns.items() if looks_like_dates(column)]
     # Dates of publication are the last choice.
     date_like.sort(key=lambda name: bool(_PUBLICATION_NAME.search(normalise(name))))
 
     if year_and_parts := _find_year_and_parts(table, names):
-        # A column called "date" is better if it is finer, such as days beside a year and a month.
+        # A column called "date" is better if it is finer, say daily when the parts are monthly.
         if "date" in names and names["date"] in date_like:
             date_count = _count_periods(table, [names["date"]])
             if date_count > _count_periods(table, year_and_parts):
@@ -52,7 +52,7 @@ def find_time_columns(table: DataTable, requested: str | None, log: LogFunction)
         finer = (name for name in date_like if not _has_repeated_years(table.columns[name]))
         return [next(finer, best)]
     if len(date_like) > 1 and not named_as_dates:
-        log(f"Several columns hold dates, and those of {best!r} are taken (see --date).")
+        log(f"Several columns hold dates, and those of {best!r} are used (see --date).")
     return [best]
 
 
@@ -74,7 +74,7 @@ def _find_year_and_parts(table: DataTable, names: dict[str, str]) -> list[str]:
     if year is None:
         return []
     parts = [names[usual] for usual in ("month", "quarter") if usual in names]
-    # Weaker signs, such as the name "mo", count only if the years need a finer column.
+    # Weaker signs, such as the name "mo", count only if years repeat, and so need a finer part.
     if _has_repeated_years(_fill_down(table.columns[year])):
         parts += [names[usual] for usual in (*_MONTH_NAMES, *_QUARTER_NAMES) if usual in names]
         parts += [name for name, column in table.columns.items() if _has_prefixed_parts(column)]

@@ -1,4 +1,4 @@
-"""Put a table's rows in time order, and deal with repeated dates, gaps, --start and --end."""
+"""Put a data file's rows in time order, and handle repeated dates, gaps, --start and --end."""
 
 import re
 from collections.abc import Sequence
@@ -27,9 +27,10 @@ class Timeline:
     numbers of the file. Its columns are "ordinal", "label" and "date". The dates are None if the
     file has none, or only numbers its periods.
 
-    An *ordinal* is a period's position in time, as a whole number. Consecutive periods' ordinals
-    differ by `step`, and any other difference is a *gap*. A *label* is a name such as "2001Q1", and
-    `frequency` is a word such as "quarterly". `time_names` are the table's columns of dates.
+    - An *ordinal* is a period's position in time, as a whole number. Consecutive periods' ordinals
+      differ by `step`, and any other difference is a *gap*.
+    - A *label* is a name such as "2001Q1", and `frequency` is a word such as "quarterly".
+    - `time_names` are the table's columns of dates. The list is empty if the file has none.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class Timeline:
         return as_periods(dates), dates
 
     def _hint_at_unparsed_dates(self) -> str:
-        """Return the end of a notice. It points to a column that may hold dates like "wave 40"."""
+        """Return the end of the no-dates notice, naming any column with values like "wave 40"."""
         for name, column in self._table.columns.items():
             first = str(column[self._table.rows[0]])
             last = str(column[self._table.rows[-1]])
@@ -76,7 +77,7 @@ class Timeline:
         return " (see --date)"
 
     def _drop_repeats(self, periods: pd.DataFrame) -> pd.DataFrame:
-        """Keep one row for each period, as --repeated says. Without it, a repeat is an error."""
+        """Keep one row for each period, as --repeated says. Without that flag, raise an error."""
         repeats = periods.index[periods["ordinal"].duplicated()]
         if not len(repeats):
             return periods
@@ -87,7 +88,7 @@ class Timeline:
         # The columns, such as "country", that tell apart the rows with the same date.
         keys = find_key_columns(self._table, self._time_names, periods["ordinal"].tolist())
         # Even with --repeated, it is an error to splice rows of different series together. But a
-        # few repeats beside a column such as "provisional" are revisions of one series.
+        # few repeats that differ in a column such as "provisional" are updates of one series.
         are_many = len(repeats) > len(kept) / 10
         is_spliced = any(
             len({self._table.columns[key][row] for row in kept.index}) > 1 for key in keys
@@ -109,7 +110,7 @@ class Timeline:
                 continue
             limit: int | datetime
             try:
-                if periods["date"].iloc[0] is None:
+                if periods["date"].iloc[0] is None:  # the periods are only numbered
                     times = periods["label"].astype(int)
                     limit = int(value)
                 else:
@@ -124,7 +125,7 @@ class Timeline:
         return periods.index
 
     def is_consecutive(self) -> pd.Series:
-        """Return for each row whether no gap precedes it. With --allow-gaps that is always so."""
+        """Return for each row whether no gap precedes it. With --allow-gaps, all are true."""
         return (self.periods["ordinal"].diff() == self.step) | self._options.allow_gaps
 
     def check_gaps(self, rows: pd.Index) -> None:
@@ -141,12 +142,15 @@ class Timeline:
             row_after,
             f"there is a gap in the dates, which are {self.frequency}: {labels[row_after]} follows "
             f"{labels[row_before]}{how_many}. Add the rows, or begin later with --start "
-            f"{after_last_gap}. If no period is lacking, take the rows as consecutive with "
+            f"{after_last_gap}. If no period is missing, treat the rows as consecutive with "
             "--allow-gaps",
         )
 
     def drop_if_days_off(self, rows: pd.Index) -> bool:
-        """Remove these rows if the others are trading days. Return whether they were removed."""
+        """Remove these rows from `self.periods` if the others are trading days.
+
+        Return whether the rows were removed. If so, the ordinals and the frequency change too.
+        """
         if self.frequency not in ("daily", TRADING_DAYS) or not 0 < len(rows) < len(self.periods):
             return False
         remaining = self.periods.drop(rows)
@@ -169,7 +173,7 @@ def _advice_on_repeats(count: int, are_many: bool) -> str:
             "the file stacks several series, keep one with --where COLUMN=VALUE. Only if the rows "
             "are versions of one series, give --repeated first or last"
         )
-    return "Remove one, or keep the file's first or last by --repeated first or --repeated last"
+    return "Remove one, or choose which to keep with --repeated first or --repeated last"
 
 
 def _parse_limit(value: str, is_end: bool) -> datetime:

@@ -1,7 +1,7 @@
 """The differences and logarithms that --transform offers.
 
-The user picks a *kind* of transformation by its name, or by its code in McCracken and Ng's FRED-MD.
-The special kind "codes" takes each column's code from a row below the file's header row.
+The user picks a *kind* of transformation by its name, or by its code in FRED-MD, McCracken and
+Ng's database. The special kind "codes" takes each column's code from a row below the file's header.
 """
 
 from typing import Literal, NamedTuple
@@ -17,9 +17,9 @@ from mcsim.empirical.readers.table import DataTable
 class Transform(NamedTuple):
     """A transformation: take a series' level, logarithm or growth rate, and then difference it."""
 
-    code: int  # in FRED-MD
+    code: int  # fixed by FRED-MD, whose files contain it
     base: Literal["level", "log", "growth"]
-    differences: int
+    differences: int  # how many times the base is differenced
 
     def apply(self, values: pd.Series, is_consecutive: pd.Series) -> pd.Series:
         """Return the transformed series. `is_consecutive` is false after a gap in the dates.
@@ -52,8 +52,8 @@ def choose_transforms(table: DataTable, requests: list[str], names: list[str]) -
     """Return the kind of transformation for each of the columns in `names`.
 
     Each request is one --transform flag. It is KIND, which applies to all the columns, or
-    COLUMNS=KIND, which takes precedence. A bad request raises `UnreadableFile`, the readers'
-    general error, whose message `reader.errors_with_path` prefixes with the file's path.
+    COLUMNS=KIND, which takes precedence. A bad request raises `UnreadableFile`, so that
+    `reader.errors_with_path` prefixes the message with the file's path.
     """
     known_kinds = [*TRANSFORMS, "codes"]
     kinds = dict.fromkeys(names, "level")
@@ -65,7 +65,7 @@ def choose_transforms(table: DataTable, requests: list[str], names: list[str]) -
             advice = suggestion(kind, known_kinds)
             raise UnreadableFile(f"--transform {request}: {kind!r} is unknown. {advice}")
         for name in table.find_all(column_list.split(",")) if column_list else names:
-            if name in kinds:
+            if name in kinds:  # a request may also name columns that are not being read
                 kinds[name] = kind
     return {
         name: _kind_from_file(table, name) if kind == "codes" else kind

@@ -1,8 +1,8 @@
 """Build the excess return and the twelve predictors of Welch and Goyal (2008).
 
 This is `--preset welch-goyal`. It reads Amit Goyal's workbook, and computes the series from its raw
-columns. docs/data.md lists the formulas. "The paper" is Fan, Lee and Shin (2022), whose results
-mcsim reproduces, and not Welch and Goyal's.
+columns. docs/data.md lists the formulas. By default the return is defined as in the paper whose
+results mcsim reproduces, Fan, Lee and Shin (2022).
 """
 
 from dataclasses import replace
@@ -33,7 +33,7 @@ def read_welch_goyal(
 ) -> ObservedSeries:
     """Return the preset's series. `choice` uses their names, such as "dp", and not the workbook's.
 
-    The default target is the excess return, "y". It is computed as in the paper, or with
+    The default target is the excess return, "y". It is computed as in Fan, Lee and Shin, or with
     `usual_return` from CRSP's value-weighted return.
     """
     options = replace(options, sheet=options.sheet or "Monthly")
@@ -46,8 +46,8 @@ def read_welch_goyal(
         raw = reader.parse_numbers(names_in_file).set_axis(raw_names, axis=1)
         series = _build_series(raw, usual_return)
         targets, predictors = _choose_series(choice, list(series))
-        # --transform looks its columns up in the reader's table, and must find the preset's series.
-        # So that table is replaced by one that has only their names.
+        # `transform` looks up the user's column names in `reader.table`, and must find the preset's
+        # series there. So the workbook's table is replaced by empty columns with those names.
         reader.table = DataTable({name: {} for name in series})
         values = reader.transform(series[list(dict.fromkeys(targets + predictors))])
         sample = reader.select_sample(values, targets)

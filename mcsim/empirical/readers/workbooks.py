@@ -25,7 +25,7 @@ _FIELD_TAG = re.compile(rb"<(?:\w+:)?c[ >]")
 
 
 def read_xlsx(stream: IO[bytes], sheet_name: str | None) -> FileContents:
-    """Return the rows of one sheet of an .xlsx workbook. A formula gives its saved value."""
+    """Return the rows of one sheet of an .xlsx workbook. Formulas yield their saved values."""
     import openpyxl
 
     archive = zipfile.ZipFile(stream)
@@ -71,7 +71,7 @@ def _choose_sheet(
 ) -> str:
     """Return the title of the sheet that the user requested, or else of the one with numbers.
 
-    If the workbook has a single sheet, that sheet is read whatever was requested.
+    If the workbook has a single sheet, that sheet is read even if another name was requested.
     """
     if requested is not None:
         matching = [title for title in titles if title.strip().casefold() == requested.casefold()]
