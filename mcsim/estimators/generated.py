@@ -10,6 +10,7 @@ number or the name of a criterion, as in the classes of `models`.
 
 import functools
 import inspect
+from inspect import Parameter
 from typing import TYPE_CHECKING, ClassVar
 
 from mcsim.common.types import Keys, UserValue
@@ -54,26 +55,29 @@ class _GeneratedEstimator(QuantileEstimator):
                 raise InputError(f"{class_name}: penalty_factor: {problem}") from None
         result = definition.fit(solver, horizon=1)
         result.check_shapes(self._name, *solver.shape, solver.p)
+        if not self.fit_intercept and result.coef[..., 0].any():
+            raise ValueError(
+                f"{class_name} returned an intercept, although fit_intercept is False. The `fit` "
+                "of its definition must leave it at 0 unless `solver.samples.has_intercept` is true"
+            )
         return result
 
 
 @functools.cache  # pickle requires that a name always gives the same class
 def generated_class(name: str) -> type[QuantileEstimator]:
     """Return a scikit-learn class for the estimator that is registered as `name`."""
-    parameter = inspect.Parameter
-    options = _defaults(name) | _COMMON_OPTIONS
-    signature = inspect.Signature(
-        [
-            parameter("self", parameter.POSITIONAL_OR_KEYWORD),
-            parameter("tau", parameter.POSITIONAL_OR_KEYWORD, default=0.5),
-            *(parameter(key, parameter.KEYWORD_ONLY, default=options[key]) for key in options),
-        ]
-    )
+    defaults = {"tau": 0.5} | _defaults(name) | _COMMON_OPTIONS
+    parameters = [Parameter("self", Parameter.POSITIONAL_OR_KEYWORD)]
+    for key, default in defaults.items():
+        is_positional = key == "tau" or (key == "lam" and _has_lambda(name))  # as in `LassoQR`
+        kind = Parameter.POSITIONAL_OR_KEYWORD if is_positional else Parameter.KEYWORD_ONLY
+        parameters.append(Parameter(key, kind, default=default))
+    signature = inspect.Signature(parameters)
 
     def __init__(self: QuantileEstimator, *args: UserValue, **kwargs: UserValue) -> None:
         bound = signature.bind(self, *args, **kwargs)
         bound.apply_defaults()
-        for key in ("tau", *options):
+        for key in defaults:
             setattr(self, key, bound.arguments[key])
 
     # scikit-learn reads an estimator's parameters from the signature of its __init__.
@@ -97,7 +101,7 @@ def _defaults(name: str) -> Keys:
     A required key has the default `Parameter.empty`.
     """
     defaults: Keys = {
-        key: inspect.Parameter.empty if field.is_required() else field.default
+        key: Parameter.empty if field.is_required() else field.default
         for key, field in definition_class(name).model_fields.items()
         if key != "estimator"
     }
@@ -113,7 +117,7 @@ def _docstring(name: str) -> str:
     definition = definition_class(name)
     lines = [inspect.cleandoc(definition.__doc__ or ""), "", "Parameters", "----------", "{tau}"]
     for key, default in _defaults(name).items():
-        lines.append(key if default is inspect.Parameter.empty else f"{key} : default {default!r}")
+        lines.append(key if default is Parameter.empty else f"{key} : default {default!r}")
         if key == "lam" and _has_lambda(name):
             lines.append('    λ, or the criterion that chooses it, such as "BIC" or "CV".')
         elif description := definition.model_fields[key].description:

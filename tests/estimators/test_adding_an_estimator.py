@@ -1,5 +1,6 @@
 """The estimator in CONTRIBUTING.md, added to a copy of mcsim as it says, works everywhere."""
 
+import doctest
 import pickle
 import re
 import subprocess
@@ -142,7 +143,11 @@ def test_a_subclass_of_the_lasso_forecasts_with_its_own_fit_after_cv(register, c
 def test_the_guides_post_lasso_refits_what_each_criterion_selects(register):
     example = {}
     exec(contributing_example("mcsim/estimators/definitions/post_lasso.py"), example)
-    register(example["PostLassoDefinition"])
+    post_lasso = register(example["PostLassoDefinition"])
+    text = post_lasso.__doc__.replace("PostLassoQR", "TestQR")
+    in_docstring = doctest.DocTestParser().get_doctest(text, {}, "example", None, 0)
+    assert doctest.DocTestRunner().run(in_docstring) == (0, 2)
+
     criteria = ["BIC", "AIC"]
     x = np.column_stack([X, np.random.default_rng(1).normal(size=(61, 8))])
     experiment = mcsim.Experiment(
@@ -159,6 +164,19 @@ def test_the_guides_post_lasso_refits_what_each_criterion_selects(register):
         assert_allclose(found.sel(criterion=criterion), error * (0.3 - (error < 0)), atol=1e-7)
         counts.add(kept.shape[1])
     assert len(counts) == 2
+
+
+def test_a_generated_class_takes_lam_in_second_place(register):
+    assert register(HalvedLasso)(0.3, 4).fit(X, Y).lam_ == 4
+
+
+def test_a_definition_that_ignores_fit_intercept_is_refused(register):
+    class Shifted(QRDefinition):
+        def fit(self, solver, horizon):
+            return FitResult(solver.unpenalised.coef + 1)
+
+    with pytest.raises(ValueError, match="although fit_intercept is False"):
+        register(Shifted)(fit_intercept=False).fit(X, Y)
 
 
 def test_fits_by_several_criteria_must_name_them():

@@ -15,7 +15,9 @@ from mcsim.engine.cluster.site import Site
 from mcsim.estimators.registry import ESTIMATORS, definition_class
 from mcsim.experiment.spec import ExperimentSpec
 from mcsim.forecast.windows import Evaluation
+from mcsim.processes.registry import BLOCK_TYPES, VOLATILITY_TYPES
 from mcsim.report import spec
+from mcsim.report.summaries.kinds import all_kinds
 
 PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "results/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -81,6 +83,11 @@ def test_every_key_is_in_the_reference():
     models += [spec.FigureLayout, spec.Reference, spec.Rule]
     keys = {field.alias or name for model in models for name, field in model.model_fields.items()}
     assert [key for key in sorted(keys) if not re.search(rf"`[\[\w.]*\b{key}[`\].]", text)] == []
+
+
+@pytest.mark.parametrize("name", [*BLOCK_TYPES, *VOLATILITY_TYPES, *all_kinds()])
+def test_every_block_and_summary_is_in_the_reference(name):
+    assert re.search(rf'[`"]{name}[`"]', (ROOT / "docs/reference.md").read_text("utf-8"))
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

@@ -69,7 +69,8 @@ EXAMPLES = with_examples()
 @pytest.mark.parametrize("name", PUBLIC)
 def test_it_has_an_example(name):
     section = docstring(PUBLIC[name]).partition("\nExamples\n--------\n")[2]
-    assert any(example.want for example in doctest.DocTestParser().get_examples(section))
+    examples = doctest.DocTestParser().get_examples(section)
+    assert any(example.want for example in examples), f"add an Examples section to {name}"
 
 
 @pytest.mark.parametrize("name", PUBLIC)
