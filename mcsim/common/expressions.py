@@ -50,7 +50,9 @@ def evaluate(table: Keys, names: Keys, source: str = "", used: set[str] | None =
         try:
             return _evaluator(names).eval(value[1:])
         except NameNotDefined as error:
-            problem = f"{error.name!r} is no factor or parameter. {suggestion(error.name, names)}"
+            problem = (
+                f"{error.name!r} is not a factor or parameter. {suggestion(error.name, names)}"
+            )
         except Exception as error:
             problem = f"{type(error).__name__}: {error}. Correct the expression"
         raise InputError(f"{key_location(table, keys, source)}: in {value!r}, {problem}")

@@ -94,7 +94,9 @@ def next_revision(
     Raises `InputError` if the experiment conflicts with the store, or if its code has changed and
     `request` does not say what to do about that.
     """
-    opened_lists = archive.note_names(path, latest.number)  # of files that replications opened
+    opened_lists = archive.opened_list_names(
+        path, latest.number
+    )  # of files that replications opened
     recorded_files = latest.files(path)
     spec = experiment.spec
     conflicts = incompatibilities(

@@ -13,7 +13,7 @@ from mcsim.estimators.rows import Rows
 from mcsim.estimators.summary import Summary, build_summary, stack_summaries
 from mcsim.quantile import resampling
 from mcsim.quantile.cautions import InferenceWarning, warn
-from mcsim.quantile.inference import Regression, without
+from mcsim.quantile.inference import Regression, with_nan_at
 from mcsim.quantile.kernels.records import Floats, Integers
 from mcsim.quantile.recipe import Recipe
 from mcsim.quantile.solver import Solver
@@ -211,7 +211,7 @@ class RecipeEstimator(QuantileEstimator):
         if not regression.terms:
             return covariance, all_draws
         if obstacle := regression.obstacle():
-            full.give_up(np.ones(size, bool), obstacle)
+            full.warn_of_missing(np.ones(size, bool), obstacle)
             return covariance, all_draws
 
         covariance[np.ix_(kept, kept)], kept_draws = method(regression)
@@ -224,8 +224,10 @@ class RecipeEstimator(QuantileEstimator):
                 lacking = ~np.isin(range(size), kept)
             else:
                 lacking = full.undetermined(full.weight)
-            full.give_up(lacking, "some columns are combinations of others. Drop one of them")
-            covariance = without(covariance, lacking)
+            full.warn_of_missing(
+                lacking, "some columns are combinations of others. Drop one of them"
+            )
+            covariance = with_nan_at(covariance, lacking)
         return covariance, all_draws
 
 

@@ -15,7 +15,7 @@ from mcsim.quantile.kernels.records import Floats, Integers
 
 # A sparse matrix is made dense only if it has at most this many entries, zeros included. That
 # limits the dense copy to 400 MB.
-MOST_DENSE = 50_000_000
+MAX_DENSE_ENTRIES = 50_000_000
 
 OptionalArrayT = TypeVar("OptionalArrayT", bound=ArrayLike | None)
 
@@ -32,10 +32,10 @@ def densified(x: ArrayLike) -> ArrayLike:
 
 
 def _check_dense_size(shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MOST_DENSE:
+    if math.prod(shape) > MAX_DENSE_ENTRIES:
         raise ValueError(
             f"X is sparse with shape {shape}, and the solver is dense. It converts up to "
-            f"{MOST_DENSE:,} entries. Use fewer rows or columns, or make it dense yourself"
+            f"{MAX_DENSE_ENTRIES:,} entries. Use fewer rows or columns, or make it dense yourself"
         )
 
 

@@ -160,7 +160,7 @@ class Regression:
         influence = self.design @ (self.unscale @ inverse).T * row_scales[:, None]
         covariance = self.tau * (1 - self.tau) * influence.T @ (influence * self.counts[:, None])
         if is_missing.any():
-            self.give_up(
+            self.warn_of_missing(
                 is_missing,
                 "the density at the quantile cannot be estimated from the rows that decide it. "
                 "They are too few, as for a rare dummy, or tied",
@@ -172,7 +172,7 @@ class Regression:
                 needed_observations=MIN_BETWEEN_FITS / (2 * h) if is_quotient else 0.0,
                 has_dominant_row=is_quotient and leverages.max() > DOMINANT_LEVERAGE,
             )
-        return without(covariance, is_missing)
+        return with_nan_at(covariance, is_missing)
 
     def _quotient_density(self, h: float) -> Floats:
         """Return each row's density from the fits at τ ± h, as in Hendricks and Koenker (1992).
@@ -236,7 +236,7 @@ class Regression:
             )
         return bool(is_rare.any())
 
-    def give_up(self, is_missing: Flags, reason: str) -> None:
+    def warn_of_missing(self, is_missing: Flags, reason: str) -> None:
         """Warn that the flagged coefficients have no standard error, and give the reason."""
         which = "any coefficient" if is_missing.all() else self._list_terms(is_missing)
         self._warn(f"there is no standard error for {which}: {reason}")
@@ -251,7 +251,7 @@ class Regression:
         return ", ".join(names[:5]) + more
 
 
-def without(covariance: Floats, is_missing: Flags) -> Floats:
+def with_nan_at(covariance: Floats, is_missing: Flags) -> Floats:
     """Return `covariance` with NaN in the rows and columns of the flagged coefficients."""
     return np.where(is_missing | is_missing[:, None], np.nan, covariance)
 

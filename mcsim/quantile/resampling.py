@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcsim.quantile.inference import Regression, without
+from mcsim.quantile.inference import Regression, with_nan_at
 from mcsim.quantile.kernels.records import Floats, Integers
 
 # A coefficient has no standard error if more than this share of the resamples do not determine it.
@@ -84,9 +84,9 @@ def covariance_of(regression: Regression, coefficients: Floats) -> Floats:
     is_missing = np.isnan(coefficients).mean(axis=0) > MAX_UNDETERMINED_SHARE
     if is_missing.any():
         reason = "too many resamples lack the rows that decide it, as for a rare dummy"
-        regression.give_up(is_missing, reason)
+        regression.warn_of_missing(is_missing, reason)
     if not is_missing.all():
         regression.warn_of_rare_terms(is_missing)
     # With the NaNs masked, each pair of coefficients uses the draws that determine both.
     covariance = np.ma.cov(np.ma.masked_invalid(coefficients), rowvar=False)
-    return without(np.atleast_2d(np.ma.filled(covariance, np.nan)), is_missing)
+    return with_nan_at(np.atleast_2d(np.ma.filled(covariance, np.nan)), is_missing)

@@ -367,14 +367,14 @@ def _check_operand(operand: Json, results: list[str], other_names: list[str], ke
         except ValueError as error:
             raise InvalidKey(key, str(error)) from None
         if unknown:
-            problem = f"{unknown[0]!r} is no result, factor or parameter"
+            problem = f"{unknown[0]!r} is not a result, factor or parameter"
             hint = _hint_for_unknown_name(unknown[0], known)
             raise InvalidKey(key, f"in {operand!r:.200}, {problem}. {hint}{list_of_results}")
     elif operand not in results:
         has_operator = not set(operand).isdisjoint("<>+-*/([=")
         if operand in other_names or has_operator:
             hint = f'Start an expression with an equals sign: "= {operand:.80}". {list_of_results}'
-            raise InvalidKey(key, f"there is no result {operand!r:.80}. {hint}")
+            raise InvalidKey(key, f"there is not a result {operand!r:.80}. {hint}")
         check_among(operand, results, key, "result")
 
 

@@ -23,7 +23,7 @@ def test_a_parameter_uses_earlier_ones_and_a_factor_overrides_it():
 
 
 def test_a_parameter_cannot_use_a_later_one():
-    with pytest.raises(InputError, match="'later' is no factor or parameter"):
+    with pytest.raises(InputError, match="'later' is not a factor or parameter"):
         cell_variables({"first": "=later", "later": 1}, {})
 
 

@@ -86,7 +86,7 @@ def test_a_block_that_lacks_a_method_cannot_be_made():
     class Unfinished(Block):
         pass
 
-    with pytest.raises(TypeError, match=r"abstract.*check.*generate.*width"):
+    with pytest.raises(TypeError, match=r"abstract.*generate.*width"):
         Unfinished()
 
 

@@ -61,7 +61,7 @@ def test_the_others_wait_for_a_live_maker_beyond_the_eviction_time(tmp_path, mon
 
     def ask(_):
         together.wait()
-        return cache.kept_or_made(tmp_path, "f", make)
+        return cache.load_or_make(tmp_path, "f", make)
 
     with ThreadPoolExecutor(6) as pool:
         assert set(pool.map(ask, range(6))) == {b"code"}
@@ -72,15 +72,15 @@ def test_the_others_wait_for_a_live_maker_beyond_the_eviction_time(tmp_path, mon
 def test_a_dead_makers_lease_and_a_damaged_file_are_passed_over(tmp_path, monkeypatch):
     monkeypatch.setattr(lease, "EVICTION_SECONDS", 0.1)
     (tmp_path / "f.lease/dead/pulse-17").mkdir(parents=True)
-    assert cache.kept_or_made(tmp_path, "f", lambda: b"first") == b"first"
-    assert cache.kept_or_made(tmp_path, "f", lambda: b"second") == b"first"
+    assert cache.load_or_make(tmp_path, "f", lambda: b"first") == b"first"
+    assert cache.load_or_make(tmp_path, "f", lambda: b"second") == b"first"
     next(tmp_path.glob("*.code")).write_bytes(b"fir")
-    assert cache.kept_or_made(tmp_path, "f", lambda: b"third") == b"third"
-    assert cache.kept_or_made(tmp_path, "f", lambda: b"fourth") == b"third"
+    assert cache.load_or_make(tmp_path, "f", lambda: b"third") == b"third"
+    assert cache.load_or_make(tmp_path, "f", lambda: b"fourth") == b"third"
 
 
 def test_a_folder_that_has_gone_stops_nothing(tmp_path):
-    assert cache.kept_or_made(tmp_path / "gone", "f", lambda: b"code") == b"code"
+    assert cache.load_or_make(tmp_path / "gone", "f", lambda: b"code") == b"code"
 
 
 @pytest.mark.parametrize("code", [errno.EROFS, errno.ENOSPC])
@@ -94,7 +94,7 @@ def test_a_read_only_or_full_disk_stops_nothing(tmp_path, monkeypatch, failing_c
     (tmp_path / "f.lease/dead/pulse-17").mkdir(parents=True)
     with monkeypatch.context() as patch:
         patch.setattr(os, failing_call, fail)
-        assert cache.kept_or_made(tmp_path, "f", lambda: b"code") == b"code"
+        assert cache.load_or_make(tmp_path, "f", lambda: b"code") == b"code"
     assert not list(tmp_path.glob("*.partial"))
 
 
@@ -102,7 +102,7 @@ def test_a_lease_that_cannot_be_cleared_stops_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(lease, "EVICTION_SECONDS", 0)
     (tmp_path / "f.lease").mkdir()
     (tmp_path / "f.lease/stray file").touch()
-    assert cache.kept_or_made(tmp_path, "f", lambda: b"code") == b"code"
+    assert cache.load_or_make(tmp_path, "f", lambda: b"code") == b"code"
 
 
 @pytest.mark.slow

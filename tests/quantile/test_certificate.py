@@ -102,7 +102,7 @@ def test_sparse_matrices_are_made_dense_up_to_a_limit(monkeypatch):
     assert_allclose([fit(sparse, Y, 0.5, l1=2).objective, model.objective_], expected)
     frame = pd.DataFrame(x).astype(pd.SparseDtype(float, 0.0))
     assert LassoQR(lam=2).fit(frame, Y).objective_ == model.objective_
-    monkeypatch.setattr(checks, "MOST_DENSE", 1000)
+    monkeypatch.setattr(checks, "MAX_DENSE_ENTRIES", 1000)
     assert_allclose(model.predict(sparse), model.predict(x))
     with pytest.raises(ValueError, match=r"shape \(400, 3\).*up to 1,000 entries"):
         model.fit(sparse, Y)

@@ -105,9 +105,9 @@ def test_every_operand_takes_an_expression(results, draws):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ("= tt > 1", r"'tt' is no result.* The results are: t, b, se"),
+        ("= tt > 1", r"'tt' is not a result.* The results are: t, b, se"),
         ("t > 1", 'equals sign: "= t > 1"'),
-        ("= t >", "is no expression"),
+        ("= t >", "is not an expression"),
         ("= n > 1", "uses no result"),
         ("= t > 0 & t < 1", "bind more tightly"),
         ("= t ^ 2", r"as \*\*"),

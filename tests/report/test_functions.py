@@ -112,7 +112,7 @@ def test_the_jackknife_of_a_mean_is_its_standard_error(results, keys):
     [
         ({"function": lambda t: 1 / 0}, r"(?s)fails for method one.*ZeroDivisionError"),
         ({"function": lambda t: None}, "Return numbers"),
-        ({"function": lambda t, k: 0}, "'k' is no result"),
+        ({"function": lambda t, k: 0}, "'k' is not a result"),
         ({"function": np.median}, "Choose from: b, se, t"),
         ({"function": np.sort, "of": "t"}, "one number"),
         ({"function": lambda t: np.unique(t)}, "labels of what it returns vary"),

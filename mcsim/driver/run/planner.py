@@ -128,7 +128,7 @@ class TaskPlanner:
             self._loss_counts[task.cell, replication] += 1
             if self._loss_counts[task.cell, replication] >= MAX_LOSSES:
                 message = (
-                    f"Killed: its worker was lost {MAX_LOSSES} times, most likely for want of "
+                    f"Killed: its worker was lost {MAX_LOSSES} times, most likely for lack of "
                     "memory or time. Ask for more --memory or --walltime, and add --retry-failed"
                 )
                 records = failure_records(task, StepPosition(replication, SIMULATION), message, 0.0)

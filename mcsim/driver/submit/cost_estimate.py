@@ -186,7 +186,7 @@ def _time_lines(costs: _CostSurvey, missing: np.ndarray, untimed_count: int) -> 
         why = f"a replication, or compiling for it, was unfinished after {TRIAL_SECONDS} s here"
         return [f"{bound}: {why}.", remedy]
     cells = f"{costs.timed_cell_count} of {untimed_count} cells"
-    line = f"About {work}, by a moment's computing here in {cells}."
+    line = f"About {work}, from a short trial here in {cells}."
     return [line] if costs.timed_cell_count == untimed_count else [line, remedy]
 
 

@@ -352,6 +352,6 @@ def _parse_one_date(row: int, string: str, day_first: bool) -> datetime:
             return parser.parse(string, default=datetime(2000, 1, 1), ignoretz=True)
     raise UnreadableRow(
         row,
-        f"{string!r} is no date. Correct it, leave the row out with --skip-row {row}, or name the "
-        "dates' column with --date. If the oldest row comes first, --date none also works",
+        f"{string!r} is not a date. Correct it, leave the row out with --skip-row {row}, or name "
+        "the dates' column with --date. If the oldest row comes first, --date none also works",
     )

@@ -69,6 +69,11 @@ def observed_series(
     If no predictor remains, the target becomes its own predictor.
     """
     predictors = [name for name in predictors if name in sample]
+    if not (predictors or target_if_any):
+        raise UnreadableFile(
+            "--missing exclude leaves no series, since each lacks a value. Choose complete rows "
+            "with --start and --end"
+        )
     if not predictors:
         log(f"No other series is left, so {target_if_any[0]} is predicted by its own past.")
     target = target_if_any[0] if target_if_any else None

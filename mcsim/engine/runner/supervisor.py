@@ -234,9 +234,9 @@ def _describe_death(exit_code: int, memory_ran_out: bool) -> str:
     """Return the failure message for a runner that died. A negative exit code is a signal."""
     remedy = "Ask for more --memory, and add --retry-failed"
     if exit_code == SIGKILL_EXIT_CODE and memory_ran_out:
-        return f"OutOfMemory: the system killed the process for want of memory. {remedy}"
+        return f"OutOfMemory: the system killed the process for lack of memory. {remedy}"
     if exit_code == SIGKILL_EXIT_CODE:
-        return f"Killed: the process was killed, most likely for want of memory. {remedy}"
+        return f"Killed: the process was killed, most likely for lack of memory. {remedy}"
     cause = signal.strsignal(-exit_code) if exit_code < 0 else f"exit code {exit_code}"
     return f"Crash: the replication ended its process ({cause})"
 

@@ -144,7 +144,7 @@ def write_opened_list(store: Path, revision: int, files: list[SourceFile]) -> No
     write_durably(folder / f"{revision}-{digest(content)[:16]}.json", [content])
 
 
-def note_names(store: Path, revision: int) -> list[str]:
+def opened_list_names(store: Path, revision: int) -> list[str]:
     """Return the names of the lists of opened files, for this revision and all earlier ones."""
     matches = map(_OPENED_LIST_NAME.fullmatch, list_folder(_opened_lists_folder(store)))
     return sorted(match[0] for match in matches if match and int(match["revision"]) <= revision)

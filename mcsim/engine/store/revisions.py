@@ -224,7 +224,7 @@ class Revision:
         `path` is the store. Only source code is returned with its content.
         """
         files = list(self.snapshot.files.values())
-        for name in archive.note_names(path, self.number):
+        for name in archive.opened_list_names(path, self.number):
             if name not in self.notes:
                 files += archive.read_opened_list(path, name)
         copies = archive.copies_folder(path)

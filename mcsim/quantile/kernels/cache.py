@@ -59,7 +59,7 @@ def _base_finders() -> Iterator[Callable[[], str]]:
     yield tempfile.gettempdir
 
 
-def kept_or_made(folder: Path, name: str, make: Callable[[], bytes]) -> bytes:
+def load_or_make(folder: Path, name: str, make: Callable[[], bytes]) -> bytes:
     """Return the code that is cached under `name`. If there is none, call `make` and cache that.
 
     While one process makes the code, the others wait for it.

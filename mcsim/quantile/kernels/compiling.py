@@ -27,7 +27,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
 from mcsim.common.stopwatch import untimed
-from mcsim.quantile.kernels.cache import kept_or_made, private_folder
+from mcsim.quantile.kernels.cache import load_or_make, private_folder
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -80,7 +80,7 @@ def _load_or_compile(dispatcher: Dispatcher, signature: tuple[numba.types.Type, 
 
     name = f"{dispatcher.__name__}-{_digest(signature)}"
     folder = private_folder(_code_version(context.codegen().magic_tuple()))
-    code = kept_or_made(folder, name, compile_to_bytes) if folder else compile_to_bytes()
+    code = load_or_make(folder, name, compile_to_bytes) if folder else compile_to_bytes()
     if not dispatcher.overloads:  # the code came from the cache
         with global_compiler_lock:
             context.refresh()

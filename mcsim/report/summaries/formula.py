@@ -130,7 +130,7 @@ class Formula:
             self.tree = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise ValueError(
-                f'{text!r:.80} is no expression. Write one as in Python: "= abs(b / se) > 1.96"'
+                f'{text!r:.80} is not an expression. Write one as in Python: "= abs(b / se) > 1.96"'
             ) from None
         for node in ast.walk(self.tree):
             if isinstance(node, ast.Name):

@@ -81,7 +81,7 @@ class _EntryFunction(Summariser):
                 self._constant_arguments[name] = constants[name]
             elif is_required:
                 raise InputError(
-                    f"{key}.function: its argument {name!r} is no result, factor or parameter. "
+                    f"{key}.function: its argument {name!r} is not a result, factor or parameter. "
                     f"{suggestion(name, [*results, *constants])}"
                 )
         return side

@@ -58,6 +58,14 @@ def test_a_transformation_that_cannot_be_made(transform, message):
         read(LEVELS.assign(a=LEVELS["a"].mask(MONTHS == "2001-05", -1)), transforms=[transform])
 
 
+def test_excluding_every_series_is_refused(cli):
+    table = LEVELS[["a", "b"]].copy()
+    table.loc[MONTHS[40], "a"] = table.loc[MONTHS[60], "b"] = np.nan
+    table.to_csv("data.csv")
+    message = cli("calibrate", "data.csv", "--missing", "exclude", code=2).err
+    assert "data.csv: --missing exclude leaves no series" in message
+
+
 def test_incomplete_predictors_are_excluded_unless_a_few_rows_keep_them(cli):
     table, messages = LEVELS.copy(), []
     table.loc[MONTHS[:50], "a"] = table.loc[MONTHS[:2], "b"] = table.loc[MONTHS[-1], "c"] = np.nan

@@ -184,7 +184,7 @@ def changed(row, text):
             30,
         ),
         (changed(2, "1952-01,1,closed"), "row 2: .*'closed'.*--na", {"na": ["Closed"]}, 29),
-        ([*lines(), "Total,1,2"], "row 32: .*no date.*--skip-row 32", {"skip_rows": [32]}, 30),
+        ([*lines(), "Total,1,2"], "row 32: .*not a date.*--skip-row 32", {"skip_rows": [32]}, 30),
         (lines(number=lambda v: "1,234", mark=";"), "row 2: .*--decimal", {"decimal": ","}, 30),
         (changed(31, "1954-06,1,2,500.5"), "row 31: it has 4 fields", {"skip_rows": [31]}, 29),
     ],

@@ -192,7 +192,7 @@ def test_a_replication_that_takes_its_whole_job_down_is_named_and_can_be_retried
     Path("study.py").write_text(Path("study.py").read_text().replace('note("mean")', greedy))
     Path("short").touch()
     bed.shell(f"{SUBMIT} --reps 2 --nodes 1 --wait")
-    assert "want of memory" in bed.shell("mcsim status s.zarr").stdout
+    assert "lack of memory" in bed.shell("mcsim status s.zarr").stdout
     assert (mcsim.load("s.zarr")["status"] == 3).values.sum(axis=2).tolist() == [[0, 2], [0, 0]]
     os.unlink("short")
     bed.shell(f"{SUBMIT} --reps 2 --array 2 --retry-failed --wait")
