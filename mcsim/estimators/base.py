@@ -11,7 +11,13 @@ from sklearn.metrics import d2_pinball_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mcsim.estimators.definition import FitResult
+from mcsim.common.types import Keys
+from mcsim.common.validation import InvalidKey, validate
+from mcsim.errors import InputError
+from mcsim.estimators.definition import EstimatorDefinition, FitResult
+from mcsim.estimators.definitions.penalised import PenalisedDefinition
+from mcsim.estimators.penalty_factors import check_factors
+from mcsim.estimators.registry import definition_class
 from mcsim.estimators.rows import Rows, checked_weights
 from mcsim.quantile.checks import (
     check_data,
@@ -48,6 +54,20 @@ class QuantileEstimator(RegressorMixin, BaseEstimator):
     def _needs_row_order(self) -> bool:
         """Whether the rows must reach the solver in the order given, as for time-ordered CV."""
         return False
+
+    def _validated_definition(self, name: str, keys: Keys) -> EstimatorDefinition:
+        """Return the definition of the estimator `name` with these keys, checked against the data.
+
+        The definition does the validating, so that a class and a spec accept the same values.
+        """
+        class_name = type(self).__name__
+        definition = validate(definition_class(name), keys | {"estimator": name}, class_name)
+        if isinstance(definition, PenalisedDefinition):
+            try:
+                check_factors(definition.penalty_factor, self._data.names)
+            except InvalidKey as problem:
+                raise InputError(f"{class_name}: penalty_factor: {problem}") from None
+        return definition
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

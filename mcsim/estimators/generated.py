@@ -14,13 +14,11 @@ from inspect import Parameter
 from typing import TYPE_CHECKING, ClassVar
 
 from mcsim.common.types import Keys, UserValue
-from mcsim.common.validation import InvalidKey, to_lists, validate
-from mcsim.errors import InputError
+from mcsim.common.validation import to_lists
 from mcsim.estimators.base import QuantileEstimator
 from mcsim.estimators.definition import FitResult
 from mcsim.estimators.definitions.penalised import PenalisedDefinition
 from mcsim.estimators.docstrings import documented
-from mcsim.estimators.penalty_factors import check_factors
 from mcsim.estimators.registry import ESTIMATORS, definition_class
 
 if TYPE_CHECKING:
@@ -41,19 +39,13 @@ class _GeneratedEstimator(QuantileEstimator):
     def _solve(self, solver: "Solver") -> FitResult:
         class_name = type(self).__name__
         # Arguments at their defaults count as not given, since some keys exclude each other.
-        keys: Keys = {"estimator": self._name}
+        keys: Keys = {}
         for key, default in _defaults(self._name).items():
             if to_lists(getattr(self, key)) != default:
                 keys[key] = getattr(self, key)
         if _has_lambda(self._name) and isinstance(keys.get("lam"), str):
             keys |= {"criteria": keys["lam"].upper(), "lam": None}
-        definition = validate(definition_class(self._name), keys, class_name)
-        if isinstance(definition, PenalisedDefinition):
-            try:
-                check_factors(definition.penalty_factor, self._data.names)
-            except InvalidKey as problem:
-                raise InputError(f"{class_name}: penalty_factor: {problem}") from None
-        result = definition.fit(solver, horizon=1)
+        result = self._validated_definition(self._name, keys).fit(solver, horizon=1)
         result.check_shapes(self._name, *solver.shape, solver.p)
         if not self.fit_intercept and result.coef[..., 0].any():
             raise ValueError(
@@ -118,8 +110,6 @@ def _docstring(name: str) -> str:
     lines = [inspect.cleandoc(definition.__doc__ or ""), "", "Parameters", "----------", "{tau}"]
     for key, default in _defaults(name).items():
         lines.append(key if default is Parameter.empty else f"{key} : default {default!r}")
-        if key == "lam" and _has_lambda(name):
-            lines.append('    λ, or the criterion that chooses it, such as "BIC" or "CV".')
-        elif description := definition.model_fields[key].description:
+        if description := definition.model_fields[key].description:
             lines.append(f"    {description}")
     return "\n".join([*lines, "{common}"])

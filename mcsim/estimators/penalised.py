@@ -15,11 +15,7 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_is_fitted
 
 from mcsim.common.types import UserValue
-from mcsim.common.validation import InvalidKey, validate
-from mcsim.errors import InputError
 from mcsim.estimators.definitions.penalised import PenalisedDefinition
-from mcsim.estimators.penalty_factors import check_factors
-from mcsim.estimators.registry import definition_class
 from mcsim.estimators.standard_errors import RecipeEstimator
 from mcsim.quantile import tuning
 from mcsim.quantile.cautions import TuningWarning, warn
@@ -62,11 +58,9 @@ class PenalisedEstimator(RecipeEstimator):
     ) -> Recipe:
         """Validate the arguments and `keys`, and return the recipe of the estimator `name`.
 
-        The estimator's definition does the validating, so that a class and a spec accept the same
-        values. `second_penalty` is the strength of the fixed penalty: l2, or l1 for ridge.
+        `second_penalty` is the strength of the fixed penalty: l2, or l1 for ridge.
         """
         keys["penalty_factor"] = self._factors_by_name()
-        keys["estimator"] = name
         keys["standardize"] = self.standardize
         if isinstance(self.lam, str):
             keys["criteria"] = self.lam.upper()
@@ -81,13 +75,8 @@ class PenalisedEstimator(RecipeEstimator):
             splits = self._own_splits()
             keys["folds"] = len(splits)
 
-        class_name = type(self).__name__
-        definition = validate(definition_class(name), keys, class_name)
+        definition = self._validated_definition(name, keys)
         assert isinstance(definition, PenalisedDefinition)
-        try:
-            check_factors(definition.penalty_factor, self._data.names)
-        except InvalidKey as problem:
-            raise InputError(f"{class_name}: penalty_factor: {problem}") from None
         warning = self._data.weights_warning("the criteria")
         if warning and definition.lam is None and not definition.cv_positions:
             warn(warning, TuningWarning)

@@ -45,7 +45,12 @@ class PenalisedDefinition(EstimatorDefinition):
     has_exact_path: ClassVar[bool] = False
 
     # λ is fixed at `lam`. If that is None, each of the `criteria` chooses a λ and gives a fit.
-    lam: Annotated[float, Field(ge=0)] | None = Field(None, alias="lambda")
+    lam: Annotated[float, Field(ge=0)] | None = Field(
+        None,
+        alias="lambda",
+        # Descriptions appear in the help of a Python class, whose `lam` also takes a criterion.
+        description='λ, or the criterion that chooses it, such as "BIC" or "CV".',
+    )
     criteria: Annotated[list[Criterion], OneOrMany, Field(min_length=1)] = ["BIC"]
     search: LambdaSearch = Field("path", description='Look for λ on the exact "path" or a "grid".')
     grid: Annotated[int | tuple[float, ...], PlainValidator(_checked_grid)] = Field(
