@@ -30,11 +30,6 @@ QUIET = {
 }
 
 
-def pytest_collection_modifyitems(items):
-    """Start with the tutorial, the longest test, so that it does not run alone at the end."""
-    items.sort(key=lambda item: "test_the_examples_run[docs/tutorial.md" not in item.name)
-
-
 def pytest_collection_finish():
     """Spares the collector the libraries' objects, in every test."""
     gc.freeze()
