@@ -257,7 +257,9 @@ def summarise(
     3  100  first   rmse   1.00  0.10    50
     """
     with _prepare_report(store, summaries, functions, layout={}) as report:
-        return report.summarised(against).frame.infer_objects()
+        estimates = report.summarised(against)
+    estimates.warn_of_doubts()
+    return estimates.frame.infer_objects()
 
 
 def tables(
@@ -399,7 +401,9 @@ def plots(
     if against is not None:
         layout["against"] = against
     with _prepare_report(store, summaries, functions, {"figure": layout}) as report:
-        return plots_of(report.results, report.summarised())
+        estimates = report.summarised()
+        estimates.warn_of_doubts()
+        return plots_of(report.results, estimates)
 
 
 def _prepare_report(

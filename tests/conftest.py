@@ -64,7 +64,14 @@ def study():
 
 
 @pytest.fixture
-def calls(monkeypatch, tmp_path):
+def without_rechecks(monkeypatch):
+    """Leaves runs in this process no time to compute a replication again."""
+    monkeypatch.setattr("mcsim.driver.checks.sample.MIN_BUDGET_SECONDS", 0)
+    monkeypatch.setattr("mcsim.driver.checks.sample.BUDGET_SHARE", 0)
+
+
+@pytest.fixture
+def calls(monkeypatch, tmp_path, without_rechecks):
     """How often each method ran since the last look."""
     monkeypatch.setenv("CALLS", str(log := tmp_path / "calls"))
 

@@ -9,7 +9,7 @@ This module registers the commands, and turns errors into exit codes. The other 
 options
     The arguments and flags that several commands share.
 studies
-    mcsim list, new and replay.
+    mcsim list, new, replay and verify.
 running
     mcsim run, submit and status.
 results
@@ -54,6 +54,7 @@ app.command()(results.tables)
 app.command()(results.compare)
 app.command()(results.report)
 app.command()(studies.replay)
+app.command()(studies.verify)
 app.command()(forecast.forecast)
 app.command()(calibrate.calibrate)
 

@@ -61,6 +61,8 @@ def tables(
         Store(store), layout={"table": table_layout}, functions=_summary_functions(functions)
     ) as prepared:
         estimates = prepared.summarised(against)
+    if table_format == "csv":
+        estimates.warn_of_doubts()
     arranged = [] if table_format == "csv" else arrange_tables(estimates)
     print_tables(estimates.frame, arranged, table_format)
 
@@ -82,6 +84,7 @@ def compare(
     opened_store = Store(store)
     with prepare_report(opened_store, functions=_summary_functions(functions)) as prepared:
         estimates = prepared.summarised()
+    estimates.warn_of_doubts()
     # The experiment's own reference values may not apply if the run changed keys with --set.
     if reference is None and (mismatch := design_mismatch_warning(opened_store)):
         warnings.warn(mismatch, stacklevel=1)

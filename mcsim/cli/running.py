@@ -205,7 +205,7 @@ def submit(
 
     # Refuse now what the job would refuse after hours in the queue. `prepare_store` writes nothing.
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
-    store = prepare_store(checked, path, request, may_compute=False)
+    store = prepare_store(checked, path, request)
 
     # The job's arguments for `mcsim run`. Each inner list becomes one line of the script.
     arguments = [[checked.source], ["--out", str(path.resolve())]]

@@ -1,4 +1,4 @@
-"""The commands for finding, starting and debugging a study: `mcsim list`, `new` and `replay`.
+"""The commands that find, start, debug and verify a study: `list`, `new`, `replay` and `verify`.
 
 Typer turns a command's arguments into flags, and shows its docstring as its help. `text`, `count`
 and `flag` declare flags. docs/glossary.md defines study, experiment, store, cell and process.
@@ -95,6 +95,28 @@ def replay(
                 for name, (values, axes) in arrays:
                     by_axes = f" by {axes}" if axes else ""
                     print(f"  {name}{by_axes} = {values.tolist()}")
+
+
+def verify(
+    store: options.StorePath,
+    reps: Annotated[
+        int | None,
+        count("Replications to compute in each cell. By default up to 20, within about a minute."),
+    ] = None,
+) -> None:
+    """Check a store's files, and compute some replications again.
+
+    The exit code is 0 if they agree with the stored ones, and 1 if not. Nothing is written. This
+    runs the study's code, so verify only stores that you trust.
+    """
+    from mcsim.common.progress import Progress
+    from mcsim.driver.verify.text import verification_lines
+    from mcsim.driver.verify.verification import verify_store
+
+    verification = verify_store(store, reps, Progress().log)
+    print("\n".join(verification_lines(verification)))
+    if not verification.is_verified:
+        raise typer.Exit(1)
 
 
 def _call_user_code(debug: bool, function: Callable[[*Ts], T], *arguments: *Ts) -> T:

@@ -1,4 +1,4 @@
-"""The commands that join an experiment, a store and a cluster: run, submit, status and replay.
+"""The commands that join an experiment, a store and a cluster: run, submit, status and others.
 
 An experiment says what to compute, and a store is the folder that holds its results. The other
 terms are in docs/glossary.md. The *driver* is the process that runs one of these commands.
@@ -6,15 +6,16 @@ terms are in docs/glossary.md. The *driver* is the process that runs one of thes
 Each command has a subpackage, and the plain modules are shared. In reading order:
 
 - `prepare_store`: compare a store with an experiment, and decide which results are still valid.
-- `verify`: compare the oldest stores with an experiment, by running some replications again.
 - `backlog`: which replications a store still lacks.
 - `tally`: counts of the results, failures, warnings and seconds in a store.
 - `result_checker`: notice early that a study is broken.
 - `summary_check`: check that the summaries can be computed from the results.
+- `checks`: check that the results are distinct, reproducible, and those of today's code.
 - `run`: compute the missing replications, and save them.
 - `problems`: describe failures, slow steps and what a run left out.
 - `status`: report a store's progress.
 - `submit`: send a run to Slurm, or estimate its cost.
 - `replay`: run one replication in this process.
+- `verify`: check a store's files, and compute a sample of its replications again.
 - `design_mismatch`: warn `compare` and `report` that reference estimates may not apply.
 """

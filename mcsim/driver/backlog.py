@@ -97,6 +97,27 @@ class Backlog:
         """How many replications are unfinished, over all cells."""
         return int((self.total - self.done).sum())
 
+    def expected_seconds(self) -> float:
+        """Estimate the computing time of the unfinished replications, from the finished ones.
+
+        A step takes its mean time in the cell or, failing that, in all cells. Else it counts as 0.
+        """
+        overall = np.nan_to_num(self.tally.mean_seconds())
+        seconds = 0.0
+        for cell in np.flatnonzero(self.total > self.done).tolist():
+            missing = np.maximum(self.total[cell] - self.tally.counts[cell].sum(axis=1), 0)
+            missing *= self.store.runs(cell)
+            means = self.tally.mean_seconds(cell)
+            seconds += np.where(np.isnan(means), overall, means) @ [missing.max(), *missing]
+        return float(seconds)
+
+    def starts_of_array_tasks(self) -> list[int]:
+        """Return 0, and the replications at which the array's tasks began in the largest cell."""
+        _, array_size = self.share
+        high = self.store.manifest.reps
+        low = max((size for size in self.store.revision.earlier_reps if size < high), default=0)
+        return [0, *(_stripe_start(low, high, stripe, array_size) for stripe in range(array_size))]
+
     def take(self, cell: int, max_reps: int) -> Task:
         """Remove a task of at most `max_reps` replications from the front of a cell's queue."""
         first = self._queues[cell].popleft()
@@ -203,8 +224,8 @@ class Backlog:
         earlier_sizes = [min(size, reps.stop) for size in self.store.revision.earlier_reps]
         stripes = []
         for low, high in itertools.pairwise([0, *earlier_sizes, reps.stop]):
-            start = low + math.ceil(stripe * (high - low) / array_size)
-            stop = low + math.ceil((stripe + 1) * (high - low) / array_size)
+            start = _stripe_start(low, high, stripe, array_size)
+            stop = _stripe_start(low, high, stripe + 1, array_size)
             stripes.append(range(start, stop))
         return stripes
 
@@ -225,3 +246,8 @@ class Backlog:
                 yield Task(cell, block_reps, np.broadcast_to(True, todo.shape))
             elif len(rows):
                 yield Task(cell, block_reps.start + rows, todo[rows])
+
+
+def _stripe_start(low: int, high: int, stripe: int, stripe_count: int) -> int:
+    """Return the first replication of one of the equal stripes between `low` and `high`."""
+    return low + math.ceil(stripe * (high - low) / stripe_count)

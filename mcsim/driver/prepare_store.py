@@ -11,17 +11,34 @@ docs/glossary.md defines experiment, store, study, cell, step, revision and snap
 
 import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from mcsim.common.spec_files import suggestion
+from mcsim.common.types import LogFunction
 from mcsim.driver.summary_check import check_summaries
-from mcsim.driver.verify import methods_that_replay_differently
 from mcsim.engine.store import archive
+from mcsim.engine.store.findings import (
+    Check,
+    Finding,
+    Outcome,
+    cells_concerned,
+    read_findings,
+    standing_findings,
+)
 from mcsim.engine.store.manifest import Manifest, root_attributes
 from mcsim.engine.store.pieces import WHOLE_RUN, Share
-from mcsim.engine.store.revisions import RerunRequest, Revision, latest_revision, read_revision
+from mcsim.engine.store.revising import Reviser
+from mcsim.engine.store.revisions import (
+    RerunRequest,
+    Revision,
+    is_registered,
+    latest_revision,
+    read_revision,
+)
 from mcsim.engine.store.store import Store, store_exists
 from mcsim.engine.store.study_comparison import (
     ChangeEvidence,
@@ -30,10 +47,11 @@ from mcsim.engine.store.study_comparison import (
     incompatibilities,
     raise_if_incompatible,
 )
-from mcsim.engine.study.grid import Grid
+from mcsim.engine.study.grid import CellKey, Grid, cell_key
 from mcsim.engine.study.layout import ResultLayout
+from mcsim.engine.study.results import FAILED, NOT_RUN
 from mcsim.engine.usercode.changes import SourceChanges
-from mcsim.engine.usercode.identity import ABSENT, StepIdentity
+from mcsim.engine.usercode.identity import ABSENT, NOT_APPLICABLE, StepIdentity
 from mcsim.engine.usercode.snapshot import MAX_COPY_BYTES, FileRole, Snapshot, SourceFile, digest
 from mcsim.errors import InputError
 from mcsim.experiment.checked import CheckedExperiment
@@ -44,14 +62,12 @@ def prepare_store(
     path: Path,
     request: RerunRequest,
     share: Share = WHOLE_RUN,
-    may_compute: bool = True,
+    new_findings: Sequence[Finding] = (),
 ) -> Store:
     """Open a store, which need not exist yet, under the revision that the experiment calls for.
 
-    Raises `InputError` if the experiment does not fit the results that the store has.
-
-    A store of format 1 (the oldest) can only be compared with the experiment by running some
-    replications again. If `may_compute` is false, none is run, and the study is assumed unchanged.
+    Raises `InputError` if the experiment does not fit the results that the store has. No user code
+    is run. `new_findings` are outcomes of the checks on the results, besides those in the store.
     """
     for name in request.redo:
         if name not in experiment.methods:
@@ -63,7 +79,7 @@ def prepare_store(
 
     latest = latest_revision(path, Manifest.of(root_attributes(path), path / "zarr.json"))
     try:
-        revision = next_revision(experiment, path, latest, request, may_compute)
+        revision = next_revision(experiment, path, latest, request, new_findings)
     except InputError:
         if _is_worth_keeping(path):
             raise
@@ -87,16 +103,14 @@ def next_revision(
     path: Path,
     latest: Revision,
     request: RerunRequest,
-    may_compute: bool,
+    new_findings: Sequence[Finding] = (),
 ) -> Revision:
     """Return the revision after `latest`, or a copy of `latest` if nothing has changed.
 
     Raises `InputError` if the experiment conflicts with the store, or if its code has changed and
     `request` does not say what to do about that.
     """
-    opened_lists = archive.opened_list_names(
-        path, latest.number
-    )  # of files that replications opened
+    opened_lists = archive.opened_list_names(path, latest.number)
     recorded_files = latest.files(path)
     spec = experiment.spec
     conflicts = incompatibilities(
@@ -120,13 +134,25 @@ def next_revision(
         last_ran_in = latest.left_since[cell][step]
         return changes_since(last_ran_in)
 
-    differing = methods_that_replay_differently(experiment, path, latest) if may_compute else set()
-    evidence = ChangeEvidence(changes_since_step_ran, differing)
+    # Listing a store's results is slow while a large Slurm array runs, and is seldom needed.
+    stored = functools.cache(lambda: Store(path, latest))
+
+    def has_results(step_index: StepIndex) -> bool:
+        cell, step = step_index
+        return any(shapes for _, shapes in stored().manifest.layout.observed_shapes[cell][step - 1])
+
+    failed_checks = {}
+    if latest.has_granted(request):  # a job must not discard the results that it has computed
+        request = RerunRequest(recompute=request.recompute, keep=request.keep)
+    elif request.recompute:
+        failed_checks = _failed_checks(stored(), [*read_findings(path), *new_findings])
+
+    evidence = ChangeEvidence(changes_since_step_ran, failed_checks)
     comparison = StudyComparison(latest.manifest, wanted, evidence)
     idle_cells = [cell for cell, reps in enumerate(experiment.reps_in(wanted.grid)) if reps == 0]
-    revised = latest.revised(path, wanted, comparison, request)
+    revised = Reviser(latest, wanted, idle_cells, comparison, has_results).revise(path, request)
     snapshot = _snapshot_to_archive(experiment)
-    revised = replace(revised, idle_cells=idle_cells, snapshot=snapshot, notes=opened_lists)
+    revised = replace(revised, snapshot=snapshot, notes=opened_lists)
 
     has_same_files = _names_and_digests(recorded_files) == _names_and_digests(
         snapshot.files.values()
@@ -135,6 +161,65 @@ def next_revision(
     if latest.number and has_same_files and revised.is_same_study(latest):
         return replace(latest, snapshot=snapshot)
     return revised
+
+
+def reps_to_compute(experiment: CheckedExperiment, store: Store, log: LogFunction) -> list[int]:
+    """Return how many replications a run must complete in each cell of the store.
+
+    That is the number that the experiment asks for. But a revision discards all of a method's
+    results in a cell or none, so the run also replaces any discarded ones beyond that number.
+    """
+    reps = experiment.reps_in(store.manifest.grid)
+    grid = store.manifest.grid
+    shortened = [cell for cell, count in enumerate(reps) if 0 < count < grid.reps[cell]]
+    if not shortened or is_registered(store.path, store.revision):
+        return reps
+    before = Store(store.path)
+    for cell in shortened:
+        key = cell_key(grid.cells[cell])
+        if key in before.manifest.grid.numbers:
+            reps[cell] = max(reps[cell], _count_up_to_last_discarded(before, key, store.revision))
+    if reps != experiment.reps_in(grid):
+        log(
+            f"The store has up to {max(reps):,} replications in a cell, which is more than were "
+            "asked for. They are computed again too, so that none is lost. To try a change on a "
+            "few replications, use another --out."
+        )
+    return reps
+
+
+def _count_up_to_last_discarded(before: Store, key: CellKey, revision: Revision) -> int:
+    """Return one more than the last replication of a cell that `revision` discards, or else 0."""
+    manifest = before.manifest
+    cell = manifest.grid.numbers[key]
+    number = before.revision.number
+    loses_all = [not revision.accepts(number, key, name) for name in manifest.methods]
+    loses_failures = [not revision.accepts_failures(number, key, name) for name in manifest.methods]
+    has_applied = [step != NOT_APPLICABLE for step in manifest.steps[cell][1:]]
+    if not any(loses_failures):
+        return 0
+    for reps in map(manifest.block_reps, reversed(range(manifest.blocks_per_cell))):
+        if before.holds_any(cell, reps):
+            status = before.read(cell, reps, ()).status
+            is_lost = ((status != NOT_RUN) & loses_all) | ((status == FAILED) & loses_failures)
+            rows = np.flatnonzero((is_lost & has_applied).any(axis=1))
+            if len(rows):
+                return reps.start + int(rows[-1]) + 1
+    return 0
+
+
+def _failed_checks(store: Store, findings: list[Finding]) -> dict[StepIndex, str]:
+    """Return the steps whose results `--recompute` must replace, each with the reason."""
+    reasons = {
+        Check.DISTINCT: "its replications repeat each other",
+        Check.CURRENT: "it gave other results when stored replications were computed again",
+    }
+    return {
+        (cell, 1 + store.manifest.methods.index(finding.method)): reasons[finding.check]
+        for finding in standing_findings(store, findings)
+        if finding.check in reasons and finding.outcome is Outcome.FAILED
+        for cell in cells_concerned(store, finding)
+    }
 
 
 def _is_worth_keeping(path: Path) -> bool:

@@ -11,6 +11,7 @@ import shlex
 from mcsim.common.progress import format_count, format_duration, format_short_duration
 from mcsim.driver.status.records import MessageStatus, MethodStatus
 from mcsim.driver.tally import Tally
+from mcsim.engine.store.doubts import outdated_doubt
 from mcsim.engine.store.revisions import Revision
 from mcsim.engine.store.run_notes import SlowStep
 from mcsim.engine.study.grid import cell_name
@@ -97,6 +98,16 @@ def left_out_lines(left_out: list[str]) -> list[str]:
     if len(left_out) > len(names):
         names.append(f"and {len(left_out) - len(names)} more")
     return [f"Left out of the last run, and still in the store: {'; '.join(names)}."]
+
+
+def outdated_lines(revision: Revision) -> list[str]:
+    """Return a line on the left-out results that a change affects, if there are any."""
+    if not revision.outdated:
+        return []
+    return [
+        f"{outdated_doubt(revision)['text']} To keep them, run them with --keep. To replace them, "
+        "run them with --recompute."
+    ]
 
 
 def describe_slow_step(step: SlowStep) -> str:

@@ -1,7 +1,8 @@
 """Inspect results as they arrive, so that a broken study is stopped or reported early.
 
 A run uses this module, and so does the short trial of `mcsim submit --dry-run`. It looks for
-results that no store could hold, for methods that always fail, and for identical replications.
+results that no store could hold, and for methods that always fail. The package `checks` looks at
+the results' values.
 
 - A method is *hopeless* in a cell once it has failed there often, and has never succeeded there.
 - A method's *shapes* are the names, dimensions and labels of the results that it returns.
@@ -44,7 +45,6 @@ class ResultChecker:
 
     def __init__(self, backlog: Backlog, log: LogFunction) -> None:
         self.backlog = backlog
-        self.repeat_detector = RepeatDetector()
         self._tally = backlog.tally
         self._manifest = backlog.store.manifest
         self._log = log
@@ -78,7 +78,6 @@ class ResultChecker:
             if len(results.successes):
                 self._record_shapes(method, results.shapes)
                 self._record_types(method, results)
-                self.repeat_detector.add(cell, results)
             if len(results.successes) < len(results.reps):
                 first_failed = int(results.reps[results.status == FAILED][0])
                 error = task_result.tracebacks.get(results.method, results.messages[first_failed])
@@ -191,37 +190,3 @@ class ResultChecker:
             raise InputError(
                 f"{error}\nThe results are saved. Correct this, and run again"
             ) from None
-
-
-class RepeatDetector:
-    """Notices if all replications of each cell agree, as when a function sets a fixed seed."""
-
-    def __init__(self) -> None:
-        self._first_rows: dict[tuple[int, str], np.ndarray] = {}  # by cell and method
-        self._row_count = 0
-        self._has_varied = False
-
-    def add(self, cell: int, results: MethodResults) -> None:
-        """Compare each replication's values with the method's first values in this cell."""
-        if self._has_varied or not results.values:
-            return
-        rows = np.hstack(
-            [array.reshape(len(results.reps), -1) for array in results.values.values()]
-        )
-        first = self._first_rows.setdefault((cell, results.method), rows[0])
-        self._has_varied = not all(np.array_equal(row, first, equal_nan=True) for row in rows)
-        self._row_count += len(rows)
-
-    @property
-    def suspects_fixed_seed(self) -> bool:
-        """Whether the replications have all agreed, in values that should have varied.
-
-        Round numbers, such as a test's decisions, may well agree. So some value must have more than
-        three decimals.
-        """
-        # With fewer than two replications per cell and method, agreement proves nothing.
-        if self._has_varied or self._row_count < 2 * len(self._first_rows):
-            return False
-        return any(
-            (np.round(row, 3) != row)[np.isfinite(row)].any() for row in self._first_rows.values()
-        )

@@ -13,12 +13,14 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from mcsim.common.spec_files import experiment_path, merge_tables
 from mcsim.common.types import Keys, UserFunction
 from mcsim.common.validation import InvalidKey, validate, with_location
+from mcsim.engine.store.doubts import doubts_about
 from mcsim.engine.store.extraction import extracted_archive
 from mcsim.engine.store.from_dataset import DatasetResults
 from mcsim.engine.store.manifest import Manifest
@@ -55,7 +57,8 @@ class PreparedReport(NamedTuple):
         spec = self.spec
         if against is not None:
             spec = keep_comparable_summaries(spec, against, results.manifest.methods)
-        estimates = summarise_results(results, spec, against)
+        doubts = doubts_about(results) if isinstance(results, Store) else results.doubts
+        estimates = replace(summarise_results(results, spec, against), doubts=doubts)
         if isinstance(results, Store) and results.damaged:
             remedy = "They are left out; run the experiment to repair them"
             # The level 3 is the user's call of a function such as `mcsim.tables`.

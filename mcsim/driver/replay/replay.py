@@ -14,7 +14,7 @@ from typing import TypeVar
 
 from mcsim.common.spec_files import suggestion
 from mcsim.common.types import Keys, Level, UserValue
-from mcsim.driver.replay.restore import restored_study
+from mcsim.driver.replay.restore import last_revision_with, restored_study
 from mcsim.engine.runner.replicator import Replicator
 from mcsim.engine.store.store import Store
 from mcsim.engine.study.design import Study
@@ -108,8 +108,8 @@ def replaying(
         _check_method(method, manifest.methods)
         cell = _find_cell(manifest.grid, levels)
         levels = manifest.cells[cell]
-    with restored_study(store, cell, method, settings) as (study, context):
-        yield Replay(study, context, replication, levels, method)
+    with restored_study(store, last_revision_with(store, cell, method), settings) as restored:
+        yield Replay(restored.study, restored.context, replication, levels, method)
 
 
 def _looks_like_store(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""Rebuild the study that a store holds, so that `mcsim replay` can run one of its replications.
+"""Rebuild the study that a store holds, so that `replay` and `verify` can run its replications.
 
 The keys come from the spec that the store records. The code comes from one of three places:
 
@@ -11,9 +11,10 @@ docs/glossary.md defines store, study, experiment, spec, cell, step, revision an
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from mcsim.common.spec_files import experiment_path, locate, with_origins
 from mcsim.common.types import Keys
@@ -23,24 +24,29 @@ from mcsim.engine.store.extraction import extracted_archive
 from mcsim.engine.store.revisions import RerunRequest, Revision, read_revision
 from mcsim.engine.store.store import Store
 from mcsim.engine.study.design import Study
+from mcsim.engine.study.grid import CellKey, cell_key
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.identity import ABSENT
-from mcsim.engine.usercode.packing import unpack
+from mcsim.engine.usercode.packing import PackedStudy, unpack
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.errors import InputError
 from mcsim.experiment.checked import CheckedExperiment
 
+_STORED_COPY = "the store's copy of the study"
+
+
+class RestoredStudy(NamedTuple):
+    """A store's study. Its cells and methods may have other numbers than they have in the store."""
+
+    study: Study
+    context: UserCodeContext  # in which to run its code in this process
+    pack: Callable[[], PackedStudy]  # returns the study in the form that a runner takes
+    origin: str  # where the code comes from, in words
+
 
 @contextmanager
-def restored_study(
-    store: Store, cell: int, method: str | None, settings: Keys
-) -> Iterator[tuple[Study, UserCodeContext]]:
-    """Yield the store's study, and the context in which to run its code.
-
-    `cell` is a cell's number in the store. If the latest run left out that cell or `method`, the
-    study comes from the last revision that ran it. `settings` is a dict of `--set` overrides.
-    """
-    revision = _last_revision_with(store, cell, method)
+def restored_study(store: Store, revision: Revision, settings: Keys) -> Iterator[RestoredStudy]:
+    """Yield the study of one of a store's revisions. `settings` is a dict of `--set` overrides."""
     manifest = revision.manifest  # the store's description of the study
     has_toml_file = bool(manifest.source)  # `source` is that file's path or bundled name
     files = revision.files(store.path)
@@ -53,7 +59,7 @@ def restored_study(
         context = UserCodeContext(snapshot)
         experiment = _experiment_from_stored_spec(revision, path, settings, context)
         _warn_if_changed(experiment, store)
-        yield _study_with_stored_cells(experiment, revision), context
+        yield _with_stored_cells(experiment, revision, f"the study's files in {study_folder}")
         return
 
     with extracted_archive(store, revision) as snapshot:
@@ -62,21 +68,30 @@ def restored_study(
         if has_toml_file:
             path = Path(snapshot.home, f"{manifest.name}.toml")  # in the extracted study's folder
             experiment = _experiment_from_stored_spec(revision, path, settings, context)
-            yield _study_with_stored_cells(experiment, revision), context
+            yield _with_stored_cells(experiment, revision, _STORED_COPY)
         else:
-            yield _unpickle_study(store.path, files, settings, context), context
+            yield _unpickle_study(store.path, files, settings, context)
 
 
-def _last_revision_with(store: Store, cell: int, method: str | None) -> Revision:
+def last_revision_with(store: Store, cell: int, method: str | None) -> Revision:
     """Return the last revision that ran `method` in `cell`. None stands for the simulation."""
     step = [None, *store.manifest.methods].index(method)  # step 0 is the simulation
     # `last_ran_in` is None if the latest revision still runs the step. It is 0 if only a store of
     # the oldest format ran the step, and then there is no revision to read.
     last_ran_in = store.revision.left_since[cell][step]
     has_ever_run = store.revision.manifest.steps[cell][step] != ABSENT
+    revision = store.revision
     if last_ran_in and has_ever_run:
-        return read_revision(store.path, last_ran_in)
-    return store.revision
+        revision = read_revision(store.path, last_ran_in)
+    # A spec's keys can be evaluated for a cell that its run left out, but a pickle lacks that cell.
+    key = cell_key(store.manifest.cells[cell])
+    while not revision.manifest.source and revision.number > 1 and _leaves_out(revision, key):
+        revision = read_revision(store.path, revision.number - 1)
+    return revision
+
+
+def _leaves_out(revision: Revision, cell: CellKey) -> bool:
+    return revision.manifest.grid.numbers.get(cell) in revision.idle_cells
 
 
 def _are_all_on_disk(source: str, files: list[SourceFile]) -> bool:
@@ -94,15 +109,18 @@ def _experiment_from_stored_spec(
     return CheckedExperiment(keys, path, settings, context)
 
 
-def _study_with_stored_cells(experiment: CheckedExperiment, revision: Revision) -> Study:
+def _with_stored_cells(
+    experiment: CheckedExperiment, revision: Revision, origin: str
+) -> RestoredStudy:
     grid = experiment.grid.including(revision.manifest.grid)
-    return experiment.study_over(grid, experiment.methods)
+    study = experiment.study_over(grid, experiment.methods)
+    return RestoredStudy(study, experiment.context, lambda: experiment.packed(grid), origin)
 
 
 def _warn_if_changed(experiment: CheckedExperiment, store: Store) -> None:
     """Warn if the store would refuse a plain `mcsim run` of this experiment. Nothing is written."""
     try:
-        next_revision(experiment, store.path, store.revision, RerunRequest(), may_compute=False)
+        next_revision(experiment, store.path, store.revision, RerunRequest())
     except InputError:
         warnings.warn(
             f"the study has changed since {store.path} was written, so results may differ from it",
@@ -112,8 +130,8 @@ def _warn_if_changed(experiment: CheckedExperiment, store: Store) -> None:
 
 def _unpickle_study(
     store_path: Path, files: list[SourceFile], settings: Keys, context: UserCodeContext
-) -> Study:
-    remedy = "Call mcsim.replay on the experiment itself"
+) -> RestoredStudy:
+    remedy = "Call mcsim.replay or mcsim.run on the experiment itself"
     file = next((file for file in files if file.name == archive.PICKLED_STUDY), None)
     copies_folder = archive.copies_folder(store_path)
     content = archive.with_content(copies_folder, file).content if file else None
@@ -122,6 +140,8 @@ def _unpickle_study(
         raise InputError(f"{store_path}: its experiment was built in Python, and {why}. {remedy}")
     try:
         with context.active():
-            return unpack(content, context)
+            study = unpack(content, context)
     except Exception as error:
         raise InputError(f"{store_path}: its study cannot be loaded: {error}. {remedy}") from None
+    packed = PackedStudy(content, context.snapshot, study.seed, study.methods, study.timeouts)
+    return RestoredStudy(study, context, lambda: packed, _STORED_COPY)

@@ -12,6 +12,9 @@ should leave no store behind, so the loop calls `journal.open()`, which is idemp
 - when results must be read back from the store;
 - when this run has only failures, but another job of its Slurm array has had a success.
 
+The journal also stays closed until `RunChecks` has found that today's code gives the stored
+results. The checks send a few tasks of their own, whose results are not saved.
+
 docs/glossary.md defines study, store, cell, worker, summary and share.
 """
 
@@ -19,6 +22,7 @@ import threading
 import time
 from contextlib import suppress
 
+from mcsim.driver.checks.run_checks import RunChecks
 from mcsim.driver.result_checker import ResultChecker
 from mcsim.driver.run.monitor import RunMonitor, short_cell_names
 from mcsim.driver.run.planner import TaskPlanner
@@ -27,7 +31,7 @@ from mcsim.driver.summary_check import check_summaries
 from mcsim.engine.cluster.pool import FinishedTask, TaskPool
 from mcsim.engine.cluster.slurm import current_job
 from mcsim.engine.cluster.worker_source import Cluster
-from mcsim.engine.runner.tasks import Task
+from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.pieces import WHOLE_RUN
 from mcsim.engine.store.store import Store
@@ -52,12 +56,14 @@ class RunLoop:
         self,
         experiment: CheckedExperiment,
         checker: ResultChecker,
+        checks: RunChecks,
         journal: Journal,
         monitor: RunMonitor,
     ) -> None:
         self.queued_seconds = 0.0  # time without workers, because their Slurm jobs were waiting
         self._experiment = experiment
         self._checker = checker
+        self._checks = checks
         self._journal = journal
         self._monitor = monitor
         self._backlog = checker.backlog
@@ -83,7 +89,7 @@ class RunLoop:
     def run(self, cluster: Cluster, stop: threading.Event) -> None:
         """Work until the backlog is finished. Raises `Stopped` once `stop` is set."""
         try:
-            while self._backlog.remaining or self._backlog.cells_at_goal:
+            while self._backlog.remaining or self._backlog.cells_at_goal or self._checks.is_pending:
                 if stop.is_set():
                     raise Stopped
                 self._iterate(cluster)
@@ -104,17 +110,22 @@ class RunLoop:
         started = time.monotonic()
         # In a run to a precision, see which cells need more replications. That check blocks on the
         # disk, so it is deferred until there is room for a task and nothing else to send.
-        if pool.room and not self._backlog.waiting.any() and self._backlog.cells_at_goal:
+        has_nothing_to_send = pool.room and not self._backlog.waiting.any()
+        if has_nothing_to_send and self._backlog.cells_at_goal and self._checks.may_save:
             self._save_and_refresh_store()
             self._backlog.advance_goals()
+        self._advance_checks()
         self._send_tasks(pool)
-        if not self._backlog.remaining:  # no task is in flight, so there is nothing to wait for
+        if not (self._backlog.remaining or self._checks.is_pending):  # nothing is in flight
             return
 
         self._journal.poll()
         self._monitor.update(cluster, self._backlog, self._cell_names)
         for finished in pool.answers():
-            self._handle_finished(finished)
+            if finished.task.is_recheck:
+                self._handle_recheck(finished)
+            else:
+                self._handle_finished(finished)
         if not pool.workers:
             self._last_without_workers = time.monotonic()
 
@@ -122,9 +133,21 @@ class RunLoop:
         self._explain_slow_start()
         self._check_summaries_early()
         if cluster.autoscaler:
-            cluster.autoscaler.want(self._planner.useful_workers)
+            cluster.autoscaler.want(max(self._planner.useful_workers, self._checks.is_pending))
             if cluster.autoscaler.workers.is_queued:
                 self.queued_seconds += time.monotonic() - started
+
+    def _advance_checks(self) -> None:
+        """Let the checks do what is due, and save their findings once the journal is open."""
+        self._checks.poll()
+        self._monitor.set_checking(self._checks.is_checking_store)
+        if self._checker.has_successes and self._checks.may_save:
+            self._journal.open()
+        if self._journal.is_open and self._checks.recorder.has_unsaved:
+            self._journal.flush()  # this waits until the store and the revision exist
+            self._checks.recorder.save(is_revision_saved=True)
+            if self._backlog.remaining:  # otherwise the run warns, once the results are in place
+                self._checks.warn_if_not_reproducible()
 
     def _send_tasks(self, pool: TaskPool) -> None:
         """Send as many tasks as the pool has room for, or as the backlog can give."""
@@ -132,12 +155,21 @@ class RunLoop:
         preferred_cell = self._checker.cell_to_try_first
         tasks: list[Task] = []
         for _ in range(pool.room):
-            task = self._planner.next_task(workers, preferred_cell)
+            task = self._checks.next_task()
+            must_pause = self._journal.is_full_and_closed and not self._checks.may_save
+            if task is None and not must_pause:
+                task = self._planner.next_task(workers, preferred_cell)
             if task is None:
                 break
             tasks.append(task)
         if tasks:
             pool.submit(tasks, self._cell_names)
+
+    def _handle_recheck(self, finished: FinishedTask) -> None:
+        """Pass the result of one of their own tasks to the checks."""
+        task_result = finished.result or TaskResult([], {})  # None if its worker has died
+        self._provenance.record(task_result)  # a runner reports each file only once
+        self._checks.receive(task_result)
 
     def _handle_finished(self, finished: FinishedTask) -> None:
         """Check, save and count the results of one task, in that order.
@@ -151,7 +183,7 @@ class RunLoop:
             return
         self._checker.check_and_record(task.cell, task_result)
         self._provenance.record(task_result)
-        if self._checker.has_successes:
+        if self._checker.has_successes and self._checks.may_save:
             self._journal.open()
         cell_labels = self._store.manifest.cells[task.cell]
         self._journal.add(cell_key(cell_labels), task_result.method_results)
@@ -159,10 +191,11 @@ class RunLoop:
         if task_result.method_results:
             self._has_results = True
         self._checker.warn_of_failures(task.cell)
+        self._checks.observe(task.cell, task_result)
 
     def _handle_total_failure(self) -> None:
         """If every result has failed, raise `RunError`, unless another share has a success."""
-        if not self._journal.is_open and self._checker.fails_everywhere:
+        if not self._journal.is_open and self._checks.may_save and self._checker.fails_everywhere:
             if not self._other_shares_have_successes():
                 raise RunError(f"the study fails everywhere. {self._checker.describe_failure()}")
             self._journal.open()  # the study works, so these failures are results like any others
@@ -210,11 +243,12 @@ class RunLoop:
         """Stop the running tasks, and wait briefly for the replications that they have finished."""
         pool.request_stop()
         deadline = time.monotonic() + STOP_GRACE_SECONDS
-        if self._has_results and not self._journal.is_open and self._other_shares_have_successes():
+        has_unsaved = self._has_results and not self._journal.is_open and self._checks.may_save
+        if has_unsaved and self._other_shares_have_successes():
             self._journal.open()
         self._journal.flush()  # before the wait, in case the process is killed during it
         with suppress(RunError):
             while pool.in_flight and pool.workers and time.monotonic() < deadline:
                 for finished in pool.answers():
-                    if finished.result:
+                    if finished.result and not finished.task.is_recheck:
                         self._handle_finished(finished)

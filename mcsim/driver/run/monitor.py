@@ -53,7 +53,7 @@ class RunMonitor:
         self._is_array_task = array_task is not None
         self._task_number = array_task or 0
         self._interval = ARRAY_HEARTBEAT_SECONDS if self._is_array_task else HEARTBEAT_SECONDS
-        self._facts: RunFacts = {"job": current_job(), "slow": []}
+        self._facts: RunFacts = {"job": current_job(), "slow": [], "checking": True}
         self._rate_meter = _RateMeter()
         self._clean_up_after_previous_run()
         self._write_heartbeat()
@@ -97,6 +97,12 @@ class RunMonitor:
         slow_steps = self._facts["slow"]
         slowest = describe_slow_step(slow_steps[0]) if slow_steps else ""
         self.progress.update(done, int(backlog.total.sum()), rate, workers, slowest)
+
+    def set_checking(self, is_checking: bool) -> None:
+        """Tell the other array tasks whether this run has yet to check the stored results."""
+        if is_checking != self._facts["checking"]:
+            self._facts["checking"] = is_checking
+            self._write_heartbeat()
 
     def heartbeat_if_due(self) -> None:
         """Show that the run is alive, while it does work that `update` does not report."""

@@ -110,11 +110,7 @@ class TaskPlanner:
     def record_result(self, task: Task, task_result: TaskResult) -> None:
         """Pass a task's results on to the backlog, and update the cell's cost with their times."""
         self._timed_reps[task.cell] += self.backlog.record_results(task, task_result.method_results)
-        seconds = np.zeros((len(self._methods), 2))  # the columns: the simulation, and the method
-        for results in task_result.method_results:
-            seconds[self._methods.index(results.method)] += results.seconds.sum(axis=0)
-        # Every method records the simulation's time, which must count only once.
-        self._seconds[task.cell] += seconds[:, 0].max() + seconds[:, 1].sum()
+        self._seconds[task.cell] += task_result.seconds
 
     def handle_lost_task(self, task: Task) -> TaskResult | None:
         """Queue a task again after its worker has died, and return None.

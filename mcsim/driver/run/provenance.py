@@ -13,7 +13,7 @@ from mcsim import __version__
 from mcsim.common.types import Versions
 from mcsim.engine.runner.tasks import TaskResult
 from mcsim.engine.store.journal import Journal
-from mcsim.engine.store.manifest import merge_versions, version_conflicts
+from mcsim.engine.store.manifest import merge_versions, version_changes
 from mcsim.engine.store.store import Store
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.errors import RunError
@@ -27,7 +27,7 @@ class ProvenanceRecorder:
         self._snapshot = snapshot
         self._journal = journal
         self._has_warned = False
-        self._driver_versions = _driver_versions()
+        self._driver_versions = driver_versions()
         self._warn_if_versions_changed(self._driver_versions)
 
     def record(self, task_result: TaskResult) -> None:
@@ -59,21 +59,15 @@ class ProvenanceRecorder:
 
     def _warn_if_versions_changed(self, versions: Versions) -> None:
         """Warn, once, if `versions` conflict with every set of versions that the store records."""
-        stored_sets = self._store.manifest.versions
-        if self._has_warned or not stored_sets:
-            return
-        if all(version_conflicts(stored, versions) for stored in stored_sets):
+        changes = ", ".join(version_changes(self._store.manifest.versions, versions))
+        if changes and not self._has_warned:
             self._has_warned = True
-            last = stored_sets[-1]
-            changes = ", ".join(
-                f"{name} {last[name]} to {versions[name]}"
-                for name in version_conflicts(last, versions)
-            )
             message = f"since {self._store.path} was last written, versions changed: {changes}"
             warnings.warn(message, stacklevel=2)
 
 
-def _driver_versions() -> Versions:
+def driver_versions() -> Versions:
+    """Return the versions of mcsim, of Python, and of the libraries that mcsim itself uses."""
     versions = {
         "mcsim": __version__,
         "python": platform.python_version(),

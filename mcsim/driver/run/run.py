@@ -13,24 +13,28 @@ import errno
 import random
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mcsim.common.progress import Progress, format_count, format_duration
 from mcsim.driver import problems
 from mcsim.driver.backlog import Backlog, ReadDepth
-from mcsim.driver.prepare_store import prepare_store
+from mcsim.driver.checks import messages
+from mcsim.driver.checks.run_checks import RunChecks, StoredResultsDiffer
+from mcsim.driver.prepare_store import prepare_store, reps_to_compute
 from mcsim.driver.result_checker import ResultChecker
 from mcsim.driver.run.monitor import RunMonitor
 from mcsim.engine.cluster.worker_source import WorkerSource
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.compaction import compact
+from mcsim.engine.store.findings import Finding
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.manifest import root_attributes
 from mcsim.engine.store.pieces import WHOLE_RUN, Share, list_pieces
 from mcsim.engine.store.revisions import RerunRequest, is_registered, superseded_error
 from mcsim.engine.store.store import Store, store_exists
+from mcsim.engine.usercode.packing import PackedStudy
 from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
 
@@ -87,53 +91,90 @@ class Run:
                 # This raises if the path is not a store, before the lock is put beside it.
                 root_attributes(self.path)
             with run_notes.lock_run(self.path, shared=self._array_task is not None):
-                store = prepare_store(self._experiment, self.path, self._request, self.share)
-                with closing(RunMonitor(self.path, self._array_task, self.progress)) as monitor:
-                    backlog = self._complete_store(store, monitor)
+                try:
+                    backlog = self._prepare_and_complete([])
+                except StoredResultsDiffer as difference:
+                    if not self._request.recompute:
+                        raise
+                    self.progress.log(messages.recomputing(difference.findings))
+                    backlog = self._prepare_and_complete(difference.findings)
         except OSError as error:
             raise _with_remedy(error, self.path) from None
         for line in self._outcome_lines(backlog, time.monotonic() - started):
             self.progress.log(line)
 
-    def _complete_store(self, store: Store, monitor: RunMonitor) -> Backlog:
+    def _prepare_and_complete(self, new_findings: list[Finding]) -> Backlog:
+        """Choose the revision, and complete the store under it. Return the last backlog."""
+        store = prepare_store(self._experiment, self.path, self._request, self.share, new_findings)
+        reps = None  # an array task takes its share of all replications that the store has room for
+        if self._array_task is None:
+            reps = reps_to_compute(self._experiment, store, self.progress.log)
+        with (
+            closing(RunMonitor(self.path, self._array_task, self.progress)) as monitor,
+            closing(Journal(self.path, store.revision, self.share)) as journal,
+        ):
+            backlog = Backlog(store, reps, self.share, ReadDepth.VALUES)
+            checks = RunChecks(backlog, self._request, self.progress.log)
+            try:
+                if not backlog.remaining:
+                    checks.check_here(lambda: self._pack(store), self._worker_source.is_local)
+                backlog = self._complete_store(backlog, reps, checks, journal, monitor)
+            finally:
+                with suppress(OSError, RunError):  # it must not hide the error that ends the run
+                    journal.flush()
+                    checks.recorder.save(is_revision_saved=journal.is_open)
+        checks.warn_if_not_reproducible()
+        return backlog
+
+    def _complete_store(
+        self,
+        backlog: Backlog,
+        reps: list[int] | None,
+        checks: RunChecks,
+        journal: Journal,
+        monitor: RunMonitor,
+    ) -> Backlog:
         """Compute and compact until nothing is missing, and return the last backlog.
 
         One round is usually enough. Another follows if the store still lacks results after the
         compaction, as it does when a file turns out to be damaged.
         """
-        # An array task takes its share of all replications that the store has room for (None).
-        reps = self._experiment.reps_in(store.manifest.grid) if self._array_task is None else None
-        backlog = Backlog(store, reps, self.share, ReadDepth.VALUES)
+        store = backlog.store
         checker = ResultChecker(backlog, self.progress.log)
-        with closing(Journal(self.path, store.revision, self.share)) as journal:
-            while True:
-                if backlog.remaining:
-                    self._compute(checker, journal, monitor)
-                elif self._has_nothing_to_write(store):
-                    break
-                journal.open()  # this saves the revision, even if there was nothing to compute
-                journal.flush()
-                if not self._other_shares_are_done(store, reps):
-                    return backlog  # a later array task will compact the store
-                compact(
-                    self.path, lambda has_written: self._during_compaction(monitor, has_written)
-                )
-                store = Store(self.path, store.revision)
-                backlog = Backlog(store, reps, self.share)
-                if not backlog.remaining:
-                    break
-                if store.latest.number > store.revision.number:
-                    raise superseded_error(self.path)
-                checker = ResultChecker(backlog, self.progress.log)
+        while True:
+            if backlog.remaining:
+                self._compute(checker, checks, journal, monitor)
+            elif self._has_nothing_to_write(store):
+                checks.finish(whole_store=None)
+                break
+            journal.open()  # this saves the revision, even if there was nothing to compute
+            journal.flush()
+            if not self._other_shares_are_done(store, reps):
+                checks.finish(whole_store=None)
+                return backlog  # a later array task will compact the store
+            compact(self.path, lambda has_written: self._during_compaction(monitor, has_written))
+            store = Store(self.path, store.revision)
+            backlog = Backlog(store, reps, self.share)
+            if not backlog.remaining:
+                checks.finish(whole_store=store if self.share != WHOLE_RUN else None)
+                break
+            if store.latest.number > store.revision.number:
+                raise superseded_error(self.path)
+            checker = ResultChecker(backlog, self.progress.log)
         checker.check_complete_store(self._experiment, store.manifest)
         return backlog
+
+    def _pack(self, store: Store) -> PackedStudy:
+        return self._experiment.packed(store.manifest.grid, store.manifest.methods)
 
     def _has_nothing_to_write(self, store: Store) -> bool:
         """Return whether the store is compacted, and already records this run's revision."""
         is_compacted = store.is_compacted and not list_pieces(self.path)
         return is_compacted and is_registered(self.path, store.revision)
 
-    def _compute(self, checker: ResultChecker, journal: Journal, monitor: RunMonitor) -> None:
+    def _compute(
+        self, checker: ResultChecker, checks: RunChecks, journal: Journal, monitor: RunMonitor
+    ) -> None:
         """Start workers, and have them compute the missing replications in `checker.backlog`."""
         from mcsim.driver.run.loop import RunLoop  # Dask is imported only if there is work
 
@@ -142,12 +183,13 @@ class Run:
         log = self.progress.log
         if store.damaged:
             log(f"Found {store.damage_report()}. They are computed again.")
-        if checker.has_successes:  # the study is known to work, so even failures are worth saving
+        # If the study is known to work, even failures are worth saving.
+        if checker.has_successes and checks.may_save:
             journal.open()
-        loop = RunLoop(self._experiment, checker, journal, monitor)
+        loop = RunLoop(self._experiment, checker, checks, journal, monitor)
         self._loops.append(loop)
 
-        study = self._experiment.packed(store.manifest.grid, store.manifest.methods)
+        study = self._pack(store)
         folder = run_notes.run_folder(self.path)
         # In a run to a precision the backlog may grow, up to each cell's cap on its replications.
         max_workers = int(backlog.caps.sum()) if backlog.precision else backlog.remaining
@@ -155,11 +197,6 @@ class Run:
             monitor.announce_dashboard(cluster)
             loop.run(cluster, self._stop)
             journal.flush()
-        if checker.repeat_detector.suspects_fixed_seed:
-            log(
-                "All replications gave the same results. If a function sets a seed of its own, "
-                "remove that, and draw from its argument `rng`."
-            )
 
     def _other_shares_are_done(self, store: Store, reps: list[int] | None) -> bool:
         """Return whether all other array tasks have finished, so that this one must compact.
@@ -194,12 +231,14 @@ class Run:
         when = f"in {format_duration(seconds)}" if self._loops else "already"
         lines = [f"{subject}: {count} done {when}."]
 
-        messages = problems.list_messages(backlog.tally)
+        failures = problems.list_messages(backlog.tally)
         methods = problems.count_by_method(backlog.tally)
-        lines += problems.message_lines(str(self.path), messages, methods, MESSAGES_AT_END)
+        lines += problems.message_lines(str(self.path), failures, methods, MESSAGES_AT_END)
         if backlog.precision and array_size == 1:
             lines.append(_precision_line(backlog, backlog.precision.mcse))
-        return lines + problems.left_out_lines(problems.list_left_out(backlog.store.revision))
+        revision = backlog.store.revision
+        lines += problems.left_out_lines(problems.list_left_out(revision))
+        return lines + problems.outdated_lines(revision)
 
 
 def _precision_line(backlog: Backlog, target_mcse: float) -> str:

@@ -20,14 +20,15 @@ MAX_STALLS = 3
 
 
 def within_job(request: RerunRequest, is_array_task: bool) -> RerunRequest:
-    """Tag a request for `--redo` or `--retry-failed`, so that it takes effect once per job.
+    """Tag a request that discards results, so that it takes effect once per job.
 
     Otherwise each task of an array, and each restart of a job, would discard the results again.
     """
-    if not (request.retry_failed or request.redo):
+    always_discards = request.retry_failed or request.redo
+    if not (always_discards or request.recompute):
         return request
     job = os.environ.get("SLURM_ARRAY_JOB_ID") or os.environ.get("SLURM_JOB_ID")
-    if job is None and is_array_task:
+    if always_discards and job is None and is_array_task:
         raise InputError(
             "outside a Slurm job, each --share would discard what the others have redone. Start "
             "--redo or --retry-failed without --share, and continue with --share alone"

@@ -20,6 +20,8 @@ from mcsim.driver.status.records import CellStatus, StepCost, StoreStatus
 from mcsim.driver.tally import ALL_CELLS, Tally
 from mcsim.engine.cluster.slurm import Job, queued_jobs, store_tag
 from mcsim.engine.store import run_notes
+from mcsim.engine.store.doubts import doubts_about
+from mcsim.engine.store.findings import standing_findings
 from mcsim.engine.store.run_notes import Heartbeat, SlowStep
 from mcsim.engine.store.store import Store, store_exists
 from mcsim.engine.study.results import FAILED, WARNED
@@ -64,6 +66,11 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     status["damaged"] = [str(file) for file in dict.fromkeys(store.damaged.values())]
     status["left_out"] = problems.list_left_out(store.revision)
     status["kept"] = store.manifest.kept
+    status["checks"] = [
+        {"check": each.check, "method": each.method, "outcome": each.outcome, "seen": each.seen}
+        for each in standing_findings(store)
+    ]
+    status["doubts"] = [doubt["text"] for doubt in doubts_about(store)]
     return status
 
 
@@ -108,6 +115,8 @@ def _status_of_runs_and_jobs(path: Path, live_runs: list[Heartbeat]) -> StoreSta
         "damaged": [],
         "left_out": [],
         "kept": [],
+        "checks": [],
+        "doubts": [],
     }
 
 

@@ -61,6 +61,15 @@ class MessageStatus(TypedDict):
     replication: int  # the replication of its first occurrence
 
 
+class CheckStatus(TypedDict):
+    """The outcome of one check on the results of one method (see docs/studies.md)."""
+
+    check: str  # "distinct", "reproducible" or "current"
+    method: str
+    outcome: str  # "passed", "failed", "skipped", or "kept" if it failed and `--keep` was given
+    seen: str  # what the check saw, or what was skipped. It may be empty
+
+
 class StoreStatus(TypedDict):
     """A store's progress, and the runs and jobs that are working on it."""
 
@@ -86,3 +95,5 @@ class StoreStatus(TypedDict):
     damaged: list[str]  # the paths of damaged or missing files
     left_out: list[str]  # methods and cells that the store holds, but its last run left out
     kept: list[KeptChange]  # changes of code whose earlier results were kept with `--keep`
+    checks: list[CheckStatus]
+    doubts: list[str]  # the reasons not to trust some of the results, each as a sentence

@@ -5,10 +5,23 @@
 
 from mcsim.common.progress import format_count, format_duration, format_short_duration
 from mcsim.driver import problems
-from mcsim.driver.status.records import CellStatus, StepCost, StoreStatus
+from mcsim.driver.status.records import CellStatus, CheckStatus, StepCost, StoreStatus
+from mcsim.engine.store.findings import Check, Outcome
 from mcsim.engine.study.grid import cell_name
 
 MESSAGES_SHOWN = 10  # distinct failures and warnings
+
+_CLAIMS = {
+    Check.DISTINCT: "replications are distinct",
+    Check.REPRODUCIBLE: "replications are reproducible",
+    Check.CURRENT: "later runs gave the stored results",
+}
+_OUTCOMES: dict[str, str] = {
+    Outcome.PASSED: "yes",
+    Outcome.FAILED: "NO",
+    Outcome.KEPT: "NO, but kept",
+    Outcome.SKIPPED: "not checked",
+}
 
 
 def status_lines(status: StoreStatus) -> list[str]:
@@ -19,6 +32,8 @@ def status_lines(status: StoreStatus) -> list[str]:
         methods = ", ".join(kept["methods"])
         changes = "; ".join(kept["changes"])
         lines.append(f"With --keep, results of {methods} date from before a change in {changes}")
+    lines += _check_lines(status)
+    lines += [f"Caution: {doubt}" for doubt in status["doubts"]]
     lines += _cost_lines(status["costs"], status["untimed"])
     lines += _slow_step_lines(status)
     lines += problems.message_lines(
@@ -64,6 +79,36 @@ def _cell_lines(cells: list[CellStatus]) -> list[str]:
         count = f"{cell['done']:,}/{cell['total']:,}"
         lines.append(f"  {name:<{width}} {count:>17}  {', '.join(remarks)}".rstrip())
     return lines
+
+
+def _check_lines(status: StoreStatus) -> list[str]:
+    """Return a line for each check on the results, and below it what the check has seen."""
+    if not status["checks"]:
+        return []
+    lines = ["Checks on the results"]
+    width = max(map(len, _CLAIMS.values()))
+    for check, claim in _CLAIMS.items():
+        found = [each for each in status["checks"] if each["check"] == check]
+        if not found:
+            continue
+        methods_by_outcome: dict[str, dict[str, None]] = {}
+        for each in found:
+            methods_by_outcome.setdefault(each["outcome"], {})[each["method"]] = None
+        outcomes = [
+            f"{_OUTCOMES[outcome]} ({', '.join(methods)})"
+            for outcome, methods in methods_by_outcome.items()
+        ]
+        lines.append(f"  {claim:<{width}}  {'; '.join(outcomes)}")
+        lines += dict.fromkeys(f"    {_remark(each)}" for each in found if each["seen"])
+    return lines
+
+
+def _remark(check: CheckStatus) -> str:
+    if check["outcome"] == Outcome.SKIPPED:
+        return f"`mcsim verify` checks {check['seen']}"
+    if check["outcome"] == Outcome.PASSED:
+        return check["seen"]
+    return f"{check['method']}: {check['seen']}"
 
 
 def _cost_lines(costs: list[StepCost], untimed_count: int) -> list[str]:

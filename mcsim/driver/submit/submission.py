@@ -150,9 +150,7 @@ def _is_complete(experiment: CheckedExperiment, path: Path) -> bool:
     was meant to extend.
     """
     try:
-        # This only reads. An empty request discards no results, and `may_compute=False` forbids
-        # rerunning replications to verify an old store.
-        store = prepare_store(experiment, path, RerunRequest(), may_compute=False)
+        store = prepare_store(experiment, path, RerunRequest())  # this only reads
     except InputError:
         return False
     missing_reps = Backlog(store, experiment.reps_in(store.manifest.grid)).remaining

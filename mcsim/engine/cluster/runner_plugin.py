@@ -44,6 +44,10 @@ class RunnerPlugin(WorkerPlugin):
         """Compute a task in an idle runner, or in a new one if all are busy."""
         with self._lock:
             if self._idle_supervisors:
+                # The last of the list is taken, so the runner that the task avoids goes first.
+                self._idle_supervisors.sort(
+                    key=lambda idle: idle.runner_name != task.avoided_runner
+                )
                 supervisor = self._idle_supervisors.pop()
             else:
                 supervisor = RunnerSupervisor(self.study, self.stop)

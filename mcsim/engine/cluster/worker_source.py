@@ -70,6 +70,11 @@ class WorkerSource:
         if self.launch == "srun" and "SLURM_JOB_ID" not in os.environ:
             raise InputError("--launch srun works inside a Slurm job. Use `mcsim submit --nodes N`")
 
+    @property
+    def is_local(self) -> bool:
+        """Whether the workers run on this machine."""
+        return self.launch == "local" and self.client is None
+
     @contextmanager
     def start(
         self,

@@ -26,6 +26,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mcsim.common.shared_files import unique_name
 from mcsim.engine.runner.launching import RunnerProcess, kill_runner, start_runner
 from mcsim.engine.runner.progress_log import ProgressLog, StepPosition
 from mcsim.engine.runner.tasks import SIMULATION, ResultRecord, Task, TaskResult, group_records
@@ -73,6 +74,7 @@ class RunnerSupervisor:
         snapshot = replace(study.snapshot, folders=[*study.snapshot.folders, *sys.path])
         self.study = study._replace(snapshot=snapshot)
         self.stop = stop
+        self.runner_name = ""  # it is new for each process
         self._process: RunnerProcess | None = None
         self._progress_log = ProgressLog()
         self._step_seconds = 0.0  # how long the current step has run
@@ -88,6 +90,8 @@ class RunnerSupervisor:
         new_files: list[SourceFile] = []
         # The step in which each runner died, or None for a death outside any step.
         deaths: list[StepPosition | None] = []
+        if task.may_restart and self.runner_name == task.avoided_runner:
+            self._kill()
         while len(task.reps) and not self.stop.is_set():
             try:
                 answer = self._run_once(task, on_poll)
@@ -114,7 +118,7 @@ class RunnerSupervisor:
                 deaths.append(position)
                 if not was_stopped and deaths.count(None) >= MAX_FAILED_STARTS:
                     raise RunError(f"a worker cannot start the study. {failure}") from None
-        return TaskResult(results, {}, new_files)
+        return TaskResult(results, {}, new_files, runner=self.runner_name)
 
     def close(self) -> None:
         """Kill the runner and free the progress log."""
@@ -127,6 +131,7 @@ class RunnerSupervisor:
         memory_kills_before = _count_memory_kills()
         self._step_seconds = 0.0
         is_new_runner = self._process is None
+        started = time.monotonic()
         if self._process is None:
             self._process = self._start()
         process = self._process
@@ -145,7 +150,8 @@ class RunnerSupervisor:
         if isinstance(answer, Exception):  # the runner reports an error that ends the run
             self._kill()
             raise answer
-        return answer
+        start_seconds = time.monotonic() - started if is_new_runner else 0.0
+        return answer._replace(runner=self.runner_name, start_seconds=start_seconds)
 
     def _wait_for_answer(self, process: RunnerProcess, on_poll: StepObserver) -> None:
         """Wait until the channel has an answer, and meanwhile time each step of the runner.
@@ -190,6 +196,7 @@ class RunnerSupervisor:
 
     def _start(self) -> RunnerProcess:
         """Start a runner, and set `_channel` to a new pipe to that runner."""
+        self.runner_name = unique_name()
         self._channel, runner_end = multiprocessing.Pipe()
         # -P keeps the working folder off `sys.path`. A study there may be called random.py, and
         # would hide the standard library's module.

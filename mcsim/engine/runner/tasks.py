@@ -57,6 +57,12 @@ class Task(NamedTuple):
     todo: np.ndarray  # of shape (replications, methods), and True where a method is to run
     seconds: float = math.inf
     nbytes: float = math.inf
+    # A recheck computes replications again, to compare them. Its results are not saved.
+    is_recheck: bool = False
+    # The name of a runner that should not compute the task. If no other is idle, that runner is
+    # replaced with a new one if `may_restart`, and otherwise computes the task after all.
+    avoided_runner: str = ""
+    may_restart: bool = False
 
     def part(self, rows: slice) -> "Task":
         """Return a task with only this slice of the replications."""
@@ -85,6 +91,19 @@ class TaskResult(NamedTuple):
     tracebacks: dict[str, str]  # for each method that raised, the traceback of its first exception
     files: Sequence[SourceFile] = ()  # the user's newly used files, without their content
     versions: Versions | None = None  # None if no module was imported since the last report
+    runner: str = ""  # the name of the runner, which no other process has
+    start_seconds: float = 0.0  # if the runner was started for this task, the whole task's time
+
+    @property
+    def seconds(self) -> float:
+        """The time that all steps took together."""
+        by_method: dict[str, np.ndarray] = {}  # the simulation's seconds, and the method's
+        for results in self.method_results:
+            earlier = by_method.get(results.method, 0)
+            by_method[results.method] = earlier + results.seconds.sum(axis=0, dtype=float)
+        # Every method records the simulation's time, which must count only once.
+        simulation = max((seconds[0] for seconds in by_method.values()), default=0)
+        return float(simulation + sum(seconds[1] for seconds in by_method.values()))
 
 
 def group_records(records: Iterable[ResultRecord], methods: list[str]) -> list[MethodResults]:

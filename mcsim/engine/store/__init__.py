@@ -20,6 +20,9 @@ docs/glossary.md defines study, result, piece and revision. The modules, in read
     lease               the right to compact, which one process holds at a time
     revisions           the versions of a store's study, and which results are still valid
     study_comparison    what differs between a store's study and the one that is to be run
+    revising            deciding which results the next revision discards
+    findings            the records of what the checks on the results have found
+    doubts              the reasons not to trust some results, for status and tables
     archive             the store's copies of the study's files
     extraction          writing those copies out again, so that they can be run
     dataset             opening a store as an `xarray.Dataset`

@@ -7,6 +7,7 @@ are still in pieces (the files in which a run first saves them), and leaves out 
 docs/glossary.md defines store, compaction, cell, level and replication.
 """
 
+import json
 import math
 import warnings
 from pathlib import Path
@@ -19,6 +20,7 @@ from zarr.buffer import cpu
 from zarr.storage import MemoryStore, WrapperStore
 
 from mcsim.engine.store.arrays import chunk_keys, encode_chunk
+from mcsim.engine.store.doubts import doubts_about
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.store.metadata import METHODS_DIM, metadata_files
 from mcsim.engine.store.store import Store
@@ -73,6 +75,8 @@ def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
         dataset = xarray.open_zarr(view)
     if store.arrays and store.is_compacted:  # show the attributes as saved, even in an older format
         dataset.attrs = store.arrays.attributes
+    if doubts := doubts_about(store):  # so that the tables of the dataset can note them
+        dataset.attrs["doubts"] = json.dumps(doubts)
     return dataset
 
 

@@ -9,6 +9,7 @@ A result's *axes* are its dimensions with their labels, and *shapes* are the axe
 docs/glossary.md defines store, cell, factor, method, replication, result and label.
 """
 
+import json
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,7 @@ import numpy as np
 
 from mcsim.common.labelled import Axes, Shapes
 from mcsim.common.types import Label
+from mcsim.engine.store.doubts import Doubt
 from mcsim.engine.store.manifest import FORMAT, Manifest
 from mcsim.engine.store.metadata import METHODS_DIM, coordinate_values
 from mcsim.engine.study.grid import CELL, Grid
@@ -53,6 +55,7 @@ class DatasetResults:
                 "or mcsim.load returned. After arithmetic, copy its `attrs` back"
             )
         self.whole = Manifest.of(dataset.attrs, Path("the dataset"))
+        self.doubts: list[Doubt] = json.loads(dataset.attrs.get("doubts", "[]"))
         self._dataset = dataset
         if "replication" not in dataset.dims:
             raise InputError("the dataset has no dimension `replication`. Pass it before averaging")

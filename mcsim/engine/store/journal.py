@@ -91,6 +91,11 @@ class Journal:
         if self._unsaved_bytes > MAX_UNSAVED_BYTES:
             self._start_saving()
 
+    @property
+    def is_full_and_closed(self) -> bool:
+        """Whether the results that wait for `open` have filled the memory that is allowed."""
+        return not self.is_open and self._unsaved_bytes > MAX_UNSAVED_BYTES
+
     def poll(self) -> None:
         """Start to save the queued results, if it is time to. This never waits."""
         now = time.monotonic()

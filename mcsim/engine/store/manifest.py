@@ -280,6 +280,17 @@ def version_conflicts(first: Versions, second: Versions) -> list[str]:
     return [name for name, version in second.items() if first.get(name, version) != version]
 
 
+def version_changes(stored_sets: list[Versions], now: Versions) -> list[str]:
+    """List how `now` differs from the last of the stored sets, as in "numpy 2.0.1 to 2.1.0".
+
+    The list is empty if `now` agrees with any of the sets.
+    """
+    if not stored_sets or not all(version_conflicts(stored, now) for stored in stored_sets):
+        return []
+    last = stored_sets[-1]
+    return [f"{name} {last[name]} to {now[name]}" for name in version_conflicts(last, now)]
+
+
 def _version_order(name: str) -> tuple[int, str]:
     if name in _LEADING_VERSIONS:
         return _LEADING_VERSIONS.index(name), name

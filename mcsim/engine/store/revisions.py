@@ -8,7 +8,7 @@ results have to be rewritten for that.
 A cell's *steps* are numbered: 0 is the simulation, and m + 1 is method m. `valid_from` is indexed
 by method, whereas `left_since` and the manifest's `steps` are indexed by step.
 
-`mcsim.driver.prepare_store` builds a run's revision, and `journal.py` saves it with `register`.
+`revising.py` builds a run's revision, and `journal.py` saves it with `register`.
 A *manifest* describes the study. docs/glossary.md defines store, study, cell and snapshot.
 
 Stored format: do not change the path revisions/NUMBER/revision.json, or the keys that
@@ -16,9 +16,11 @@ Stored format: do not change the path revisions/NUMBER/revision.json, or the key
 """
 
 import json
+import math
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from mcsim.common.shared_files import (
@@ -32,12 +34,11 @@ from mcsim.common.shared_files import (
 )
 from mcsim.engine.store import archive
 from mcsim.engine.store.files import INTERNAL_FOLDER
-from mcsim.engine.store.manifest import KeptChange, Manifest, damaged_description_error, group_file
+from mcsim.engine.store.manifest import Manifest, damaged_description_error, group_file
 from mcsim.engine.store.run_notes import run_folder
-from mcsim.engine.store.study_comparison import StepIndex, StudyComparison
 from mcsim.engine.study.grid import CellKey
 from mcsim.engine.study.layout import ResultLayout
-from mcsim.engine.usercode.identity import ABSENT, is_in_user_file, is_same_step
+from mcsim.engine.usercode.identity import ABSENT, NOT_APPLICABLE, is_same_step
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.errors import InputError, RunError
 
@@ -50,6 +51,8 @@ _PLAIN_FIELDS = (
     "requests",
     "left_since",
     "idle_cells",
+    "outdated",
+    "outdated_by",
 )
 
 
@@ -62,7 +65,7 @@ class RerunRequest:
     redo: Sequence[str] = ()  # discard the results of these methods
     # Identifies a Slurm job's request, which arrives again with each array task and each requeue.
     token: str | None = None
-    may_be_repeat: bool = False  # ignore `redo` and `retry_failed` if the store has seen `token`
+    may_be_repeat: bool = False  # whether to look for `token` in the store. See `has_granted`
     keep: bool = False  # keep the results of code that has changed
 
     def __post_init__(self) -> None:
@@ -84,13 +87,18 @@ class Revision:
     number: int
     manifest: Manifest  # without a layout, a block size or versions, which the results decide
     valid_from: list[list[int]]  # by cell and method: the first revision whose results are valid
-    failures_from: int = 0  # the first revision whose failures are valid, and so are not retried
+    # By cell and method: the first revision whose failures are valid, and so are not retried.
+    failures_from: list[list[int]]
     # The earlier, smaller values of `reps`. A Slurm array splits each addition among its jobs.
     earlier_reps: list[int] = field(default_factory=list)
     requests: list[str] = field(default_factory=list)  # the token of each applied `RerunRequest`
     # By cell and step. For a step that is left out, the last revision that ran it. Otherwise None.
     left_since: list[list[int | None]] = field(default_factory=list)
     idle_cells: list[int] = field(default_factory=list)  # the cells that are left out
+    # Each [cell, method] whose results a change affects, but which the run that made the change
+    # left out, and what has changed. Those results are still valid.
+    outdated: list[list[int]] = field(default_factory=list)
+    outdated_by: list[str] = field(default_factory=list)
     snapshot: Snapshot = field(default_factory=lambda: Snapshot("", ""))  # the study's files
     # The names of the lists of opened files (see `archive.py`) that `snapshot` already includes.
     notes: list[str] = field(default_factory=list)
@@ -105,6 +113,7 @@ class Revision:
             number,
             replace(manifest, layout=no_layout, block=0, versions=[]),
             valid_from=[[number] * methods for _ in range(cells)],
+            failures_from=[[number] * methods for _ in range(cells)],
             left_since=[
                 [number if step == ABSENT else None for step in row] for row in manifest.steps
             ],
@@ -112,15 +121,23 @@ class Revision:
 
     def accepts(self, computed_in: int, cell: CellKey, method: str) -> bool:
         """Return whether a method's results from the revision `computed_in` are valid in a cell."""
+        return computed_in >= self._look_up(self.valid_from, cell, method)
+
+    def accepts_failures(self, computed_in: int, cell: CellKey, method: str) -> bool:
+        """Return whether `--retry-failed` has left a method's failures from `computed_in` valid."""
+        return computed_in >= self._look_up(self.failures_from, cell, method)
+
+    def _look_up(self, table: list[list[int]], cell: CellKey, method: str) -> float:
+        """Return a table's entry, or infinity if this revision lacks the cell or the method."""
         cell_number = self.manifest.grid.numbers.get(cell)
         methods = self.manifest.methods
         if cell_number is None or method not in methods:
-            return False
-        return computed_in >= self.valid_from[cell_number][methods.index(method)]
+            return math.inf
+        return table[cell_number][methods.index(method)]
 
     def accepts_all(self, computed_in: int) -> bool:
         """Return whether all results and failures from the revision `computed_in` are valid."""
-        return computed_in >= max(self.failures_from, *map(max, self.valid_from))
+        return computed_in >= max(map(max, self.valid_from + self.failures_from))
 
     @property
     def leaves_out(self) -> bool:
@@ -128,89 +145,23 @@ class Revision:
         has_left_out_step = any(since is not None for row in self.left_since for since in row)
         return bool(self.idle_cells) or has_left_out_step
 
+    @cached_property
+    def _idle_set(self) -> set[int]:
+        return set(self.idle_cells)
+
     def runs(self, cell: int) -> list[bool]:
         """Return, for each method, whether this revision's run asked for it in the cell."""
-        is_cell_run = cell not in self.idle_cells
+        is_cell_run = cell not in self._idle_set
         return [is_cell_run and since is None for since in self.left_since[cell][1:]]
 
-    def revised(
-        self, path: Path, wanted: Manifest, comparison: StudyComparison, request: RerunRequest
-    ) -> "Revision":
-        """Return the next revision, which holds the `wanted` study. The caller adds its snapshot.
+    def applies(self, cell: int, method: int) -> bool:
+        """Return whether this revision's run computes results of a method in a cell."""
+        is_run = cell not in self._idle_set and self.left_since[cell][1 + method] is None
+        return is_run and self.manifest.steps[cell][1 + method] != NOT_APPLICABLE
 
-        Raises `InputError` if the two studies cannot share a store. Raises `CodeChanged` if a step
-        has changed, and the request does not say whether to keep its results or recompute them.
-        """
-        if request.may_be_repeat and request.token in self.requests:
-            request = RerunRequest(recompute=request.recompute, keep=request.keep)
-        comparison.raise_on_conflicts(path)
-        redone_steps = {1 + wanted.methods.index(name) for name in request.redo}
-        changed = [(cell, step) for cell, step in comparison.changed if step not in redone_steps]
-        if changed and not (request.recompute or request.keep):
-            raise comparison.code_changed_error(path, changed)
-
-        copied_steps = [row[:] for row in wanted.steps]  # `_carry_over` changes them
-        new = Revision.first(replace(wanted, steps=copied_steps), self.number + 1)
-        # So far `new` accepts no stored result. A step's results survive only if carried over.
-        recomputed = set(changed) if request.recompute else set()
-        for cell, step in comparison.stored_index:
-            # A change to the simulation, which is step 0, affects all methods of its cell.
-            is_recomputed = (cell, step) in recomputed or (cell, 0) in recomputed
-            if step not in redone_steps and not is_recomputed:
-                self._carry_over((cell, step), new, comparison)
-
-        kept = self.manifest.kept[:]
-        if request.keep:
-            kept.append(new._describe_kept(changed, comparison))
-        outgrown_reps = [self.manifest.reps] if wanted.reps > self.manifest.reps else []
-        return replace(
-            new,
-            manifest=replace(new.manifest, kept=new._still_relevant(kept)),
-            failures_from=new.number if request.retry_failed else self.failures_from,
-            earlier_reps=self.earlier_reps + outgrown_reps,
-            requests=self.requests,
-        ).granting(request)
-
-    def _carry_over(self, index: StepIndex, new: "Revision", comparison: StudyComparison) -> None:
-        """Change `new` so that it accepts the stored results of its step at `index`."""
-        cell, step = index
-        old_cell, old_step = comparison.stored_index[index]
-        if step > 0:
-            new.valid_from[cell][step - 1] = self.valid_from[old_cell][old_step - 1]
-        old_identity = self.manifest.steps[old_cell][old_step]
-        if index in comparison.left_out:
-            since = self.left_since[old_cell][old_step]
-            new.left_since[cell][step] = self.number if since is None else since
-            new.manifest.steps[cell][step] = old_identity
-        elif index in comparison.unchanged and not is_in_user_file(old_identity["code"]):
-            # An unchanged step's identity can still differ: its code's fingerprint depends on the
-            # Python version. Keep the stored identity, so that `is_same_study` sees no difference.
-            new.manifest.steps[cell][step] = old_identity
-
-    def _describe_kept(self, changed: list[StepIndex], comparison: StudyComparison) -> KeptChange:
-        """Return a record which says that this revision keeps the `changed` steps' results."""
-        steps = {step for _, step in changed}
-        methods = [
-            name
-            for step, name in enumerate(self.manifest.methods, 1)
-            if step in steps or 0 in steps  # a change to the simulation affects every method
-        ]
-        return {"revision": self.number, "methods": methods, "changes": comparison.reasons(changed)}
-
-    def _still_relevant(self, kept: list[KeptChange]) -> list[KeptChange]:
-        """Narrow each kept change to the methods that still have valid results from before it."""
-        oldest_valid = {
-            name: min(row[method] for row in self.valid_from)
-            for method, name in enumerate(self.manifest.methods)
-        }
-        relevant: list[KeptChange] = []
-        for change in kept:
-            methods = [
-                name for name in change["methods"] if oldest_valid[name] < change["revision"]
-            ]
-            if methods:
-                relevant.append({**change, "methods": methods})
-        return relevant
+    def has_granted(self, request: RerunRequest) -> bool:
+        """Return whether another task or an earlier start of the same job has made this request."""
+        return request.may_be_repeat and request.token in self.requests
 
     def granting(self, request: RerunRequest) -> "Revision":
         """Return this revision with the request's token, if any, added to `requests`."""
@@ -261,6 +212,10 @@ def read_revision(path: Path, number: int) -> Revision:
         saved = json.loads(read_uncached(file))
         revision = Revision.first(Manifest.of(saved["manifest"], file), number)
         plain_fields = {name: saved[name] for name in _PLAIN_FIELDS if name in saved}
+        if isinstance(number_for_all := plain_fields.get("failures_from", 0), int):  # format 2
+            plain_fields["failures_from"] = [
+                [number_for_all] * len(row) for row in revision.valid_from
+            ]
         revision = replace(revision, notes=saved.get("notes", []), **plain_fields)
         if "snapshot" in saved:
             revision = replace(revision, snapshot=archive.snapshot_from_json(saved["snapshot"]))

@@ -54,6 +54,7 @@ class RunFacts(TypedDict, total=False):
     keys: str | None  # the name of the folder, in the run folder, that holds the TLS keys
     rate: float  # replications per second
     workers: int
+    checking: bool  # whether it has yet to compare stored results with today's code
 
 
 class Heartbeat(RunFacts):

@@ -258,7 +258,7 @@ class Store:
         self, results: MethodResults, computed_in: int, cell: CellKey
     ) -> Iterator[MethodResults]:
         """Yield what is still valid, if anything, of results from the revision `computed_in`."""
-        if computed_in < self.latest.failures_from:
+        if not self.latest.accepts_failures(computed_in, cell, results.method):
             results = results.where(results.status != FAILED)
         if len(results.reps) and self.latest.accepts(computed_in, cell, results.method):
             yield results

@@ -9,7 +9,7 @@ results for is classified as unchanged, changed, left out or in conflict:
   the code is the same. That makes a different study, which needs a store of its own.
 - A step is *left out* if the new study does not run it. Its results stay in the store.
 
-`Revision.revised` acts on the comparison.
+`revising.py` acts on the comparison.
 
 A step's *identity* is the record of its code and arguments. A step is *unverified* if its code was
 recorded in an old form that this release cannot compare (see `mcsim.engine.usercode.identity`).
@@ -44,13 +44,12 @@ StepIndex = tuple[int, int]  # a cell, and a step: 0 for the simulation, and m +
 
 
 class ChangeEvidence(NamedTuple):
-    """Evidence of changes to a step's code that the step's identity alone does not show."""
+    """Evidence of changes to a step that the step's identity alone does not show."""
 
     # Given a step's index in the store, returns the changes to the files since that step last ran.
     changes: Callable[[StepIndex], SourceChanges]
-    # The methods that gave other results when some of their stored replications were run again.
-    # That rerun is done only for unverified steps, whose recorded code cannot be compared.
-    replayed_differently: set[str]
+    # By a step's index in the store: what a check on its results has found to be wrong with them.
+    failed_checks: dict[StepIndex, str]
 
 
 class _Difference(NamedTuple):
@@ -103,11 +102,8 @@ class StudyComparison:
 
         name = self._step_name(step)
         reasons = self._code_changes(index, before, now)
-        stored_simulation = self._stored.steps[stored_cell][0]
-        was_replayed = is_unverified(before) or is_unverified(stored_simulation)
-        method = self._wanted.methods[step - 1] if step > 0 else None
-        if was_replayed and method in self._evidence.replayed_differently:
-            reasons.append(f"{name}: some replications were run again, and gave other results")
+        if stored_index in self._evidence.failed_checks:
+            reasons.append(f"{name}: {self._evidence.failed_checks[stored_index]}")
         has_code_changed = bool(reasons)
         for key, description in _argument_differences(before, now):
             # Stores call the spec's `forecast` table "evaluation". Do not change that string.
@@ -150,14 +146,10 @@ class StudyComparison:
         """Raise `InputError` if any step is in conflict with the store at `path`."""
         raise_if_incompatible(path, list(self._conflicts.values()))
 
-    def reasons(self, indexes: list[StepIndex]) -> list[str]:
-        """Return what has changed in these changed steps, without repeats."""
-        return list(dict.fromkeys(reason for index in indexes for reason in self.changed[index]))
-
-    def code_changed_error(self, path: Path, indexes: list[StepIndex]) -> CodeChanged:
+    def code_changed_error(self, path: Path, changes: dict[StepIndex, list[str]]) -> CodeChanged:
         """Return the error that asks the user what to do about these changed steps."""
-        steps = ", ".join(map(self._step_name, sorted({step for _, step in indexes})))
-        reasons = self.reasons(indexes)
+        steps = ", ".join(map(self._step_name, sorted({step for _, step in changes})))
+        reasons = list(dict.fromkeys(line for lines in changes.values() for line in lines))
         what = "data" if self._data_reasons.issuperset(reasons) else "code"
         return CodeChanged(
             f"{path}: the {what} of {steps} has changed since the store was written. Add "

@@ -8,16 +8,20 @@ Two dimensions of quantile forecasts are treated specially: "tau" is the quantil
 and "criterion" is the rule (such as BIC) that tunes a method's penalty.
 """
 
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
+from mcsim.common.expressions import is_expression
+from mcsim.engine.store.doubts import Doubt
 from mcsim.engine.study.grid import CellKey, Grid, cell_key
 from mcsim.errors import InputError
-from mcsim.report.spec import ReportSpec, SummarySpec
+from mcsim.report.spec import OPERAND_KEYS, ReportSpec, SummarySpec
 from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.cell import summarise_cell
+from mcsim.report.summaries.formula import parse_formula
 from mcsim.report.summaries.summariser import LabelledEstimate
 
 # The columns that follow the keys, with their types. "mcse" is the Monte Carlo standard error.
@@ -37,6 +41,7 @@ class EstimateFrame:
     dims: list[str]  # the keys that are dimensions of results, or that a summary adds
     planned_reps: dict[CellKey, int]  # how many replications the experiment asks for in each cell
     unit: str = "replications"  # what the column "reps" counts
+    doubts: Sequence[Doubt] = ()  # the reasons not to trust some of the results
 
     @classmethod
     def of(
@@ -120,9 +125,38 @@ class EstimateFrame:
         by_row = [criteria if label is None else [label] for label in frame["criterion"]]
         return frame.assign(criterion=by_row).explode("criterion", ignore_index=True)
 
+    def cautions(self, rows: pd.DataFrame) -> list[str]:
+        """Return a sentence for each doubt that concerns some of these rows."""
+        summaries = {metric: self.spec.summaries[metric] for metric in rows["metric"].unique()}
+        methods = {*rows["method"], *(summary.against for summary in summaries.values())}
+        return [
+            f"Caution: {doubt['text']}"
+            for doubt in self.doubts
+            if not methods.isdisjoint(doubt["methods"])
+            and any(_may_read(*named, doubt["results"]) for named in summaries.items())
+        ]
+
+    def warn_of_doubts(self) -> None:
+        """Raise the cautions as warnings, for output that has no place for a note."""
+        for caution in self.cautions(self.frame):
+            warnings.warn(caution.removeprefix("Caution: "), stacklevel=3)
+
     def title_of(self, metric: str) -> str:
         """Return a summary's title, which is its name by default."""
         return self.spec.summaries[metric].title or metric
+
+
+def _may_read(name: str, summary: SummarySpec, results: list[str]) -> bool:
+    """Return whether a summary may read any of the results. An empty list stands for all."""
+    if not results or summary.function:
+        return True
+    read = set() if summary.of or summary.lower else {name}
+    for operand in (getattr(summary, key) for key in OPERAND_KEYS):
+        if is_expression(operand):
+            read.update(parse_formula(operand).names)
+        elif isinstance(operand, str):
+            read.add(operand)
+    return not read.isdisjoint(results)
 
 
 def summarise_results(

@@ -99,7 +99,7 @@ def _make_table(
         title=": ".join(filter(None, [estimates.spec.title, caption(labels)])),
         header=header,
         rows=_body_rows(estimates, plan, frame, [column for _, column in columns], fields),
-        note=_note(estimates, frame, has_equal_reps),
+        note=" ".join([_note(estimates, frame, has_equal_reps), *estimates.cautions(frame)]),
         stub_names=_stub_names(plan, frame),
         spans=spans,
         bold_note=" The best is bold." if explains_bold else "",

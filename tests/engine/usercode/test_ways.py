@@ -9,7 +9,8 @@ import pytest
 from mcsim import InputError
 from mcsim.engine.store.store import Store
 
-pytestmark = pytest.mark.slow
+# Comparing the sources must notice each edit by itself, since a run may have no time to recheck.
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_rechecks")]
 
 TEXT = Path(__file__).with_name("ways.txt").read_text()
 WAYS = {way.partition(" | ")[0]: way for way in re.split(r"(?m)^== ", TEXT)[1:]}
