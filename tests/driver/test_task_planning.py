@@ -103,7 +103,8 @@ def test_an_array_task_reads_only_its_share_and_status_reads_no_values(
     share("1/5")
     opened.clear()
     share("3/5")
-    assert {path.name.split("-")[1] for path in opened if "pieces" in path.parts} == {"3of5"}
+    shares_read = {path.name.split("-")[1] for path in opened if "pieces" in path.parts}
+    assert shares_read == {"0of5", "3of5"}  # its own, and one with which to compare its code
     run(study, "s.zarr")
     opened.clear()
     share("3/5")

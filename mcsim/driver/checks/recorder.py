@@ -40,9 +40,9 @@ class FindingRecorder:
         if store.arrays:
             self._saved = latest_revision(store.path, store.arrays.manifest)
 
-    def standing_with(self, check: Check, outcome: Outcome) -> list[Finding]:
-        """Return the standing findings in which a check had this outcome."""
-        return [each for each in self.standing if each.check is check and each.outcome is outcome]
+    def standing_with(self, check: Check, *outcomes: Outcome) -> list[Finding]:
+        """Return the standing findings in which a check had one of these outcomes."""
+        return [each for each in self.standing if each.check is check and each.outcome in outcomes]
 
     def concerns_this_run(self, finding: Finding) -> bool:
         """Return whether a finding is about results that the run asks for."""

@@ -123,9 +123,19 @@ def find_equal_stretches(ids: np.ndarray) -> Repeat | None:
     second = int(run_starts[start])
     length = int(run_lengths[stretch].sum())
     # Draw the two stretches in turns, without replacement. Each result of the second then equals
-    # its partner with at most this chance. The stretches could have started at any two positions.
-    other_copies = np.bincount(ids)[ids[second : second + length]] - 1
-    chances = np.clip(other_copies / (len(ids) - 2 * np.arange(length) - 1), 1 / len(ids), 1)
+    # its partner with this chance. The stretches could have started at any two positions.
+    drawn = ids[second : second + length]
+    copies_left = np.bincount(ids)[drawn] - 2 * _count_earlier_copies(drawn) - 1
+    chances = np.maximum(copies_left, 1) / (len(ids) - 2 * np.arange(length) - 1)
     if np.log(chances).sum() + math.log(len(ids) ** 2 / 2) > math.log(FALSE_ALARM):
         return None
     return Repeat(int(run_starts[start - lags[start]]), second, length)
+
+
+def _count_earlier_copies(ids: np.ndarray) -> np.ndarray:
+    """Return, for each position, how often its value has occurred before."""
+    by_value = np.argsort(ids, kind="stable")
+    ascending = ids[by_value]
+    counts = np.empty(len(ids), np.int64)
+    counts[by_value] = np.arange(len(ids)) - np.searchsorted(ascending, ascending)
+    return counts

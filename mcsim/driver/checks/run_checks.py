@@ -183,8 +183,11 @@ class RunChecks:
         remark = messages.FIXED_SEED if self._distinct.suspects_fixed_seed else ""
         if remark:
             self._log(remark)
-        if whole_store or self._array_size == 1:
-            for method in self._distinct.tested_methods:
+        if self._array_size > 1 and not whole_store:  # this task has seen only its own share
+            return
+        repeating = self.recorder.standing_with(Check.DISTINCT, Outcome.FAILED, Outcome.KEPT)
+        for method in self._distinct.tested_methods:
+            if all(finding.method != method for finding in repeating):
                 self.recorder.add(Check.DISTINCT, method, Outcome.PASSED, seen=remark)
 
     # The first check.

@@ -229,7 +229,7 @@ def test_a_store_of_version_1_notices_an_edit_by_replaying(run):
     for name in ("version-1.toml", "version_1.py"):
         Path(name).write_text((FIXTURES / name).read_text())
     edit("version_1.py", '"start": sample.y[0]', '"start": sample.y[0] * 1.001')
-    with pytest.raises(InputError, match=r"code of method moody has.*\n.*were run again"):
+    with pytest.raises(InputError, match=r"method moody would now.*\n.*start was"):
         run("version-1.toml", "version-1.zarr")
     edit("version_1.py", "1.001", "(1 + 1e-13)")
     assert run("version-1.toml", "version-1.zarr", reps=11)["start"].notnull().any()
