@@ -14,6 +14,9 @@ Which files make up a study:
 Random numbers that do not come from the argument `rng`:
 
     global_generators   seeds np.random, `random` and numba
+    r_generator         seeds R, through rpy2
+    torch_generator     seeds one of torch's generators
+    library_generators  seeds R and torch from the moment that the study loads them
     generators          finds the generators that the user's code keeps
     seeding             seeds all of those for each step
 

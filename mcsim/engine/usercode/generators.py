@@ -29,9 +29,10 @@ from mcsim.engine.study.streams import Seeds
 from mcsim.engine.usercode.fingerprint import globals_used
 from mcsim.engine.usercode.importing import short_name
 from mcsim.engine.usercode.ownership import is_user_module
+from mcsim.engine.usercode.torch_generator import TorchGenerator, is_own_torch_generator
 
 # The generators that can be reseeded. A numpy `Generator` is reseeded through its `BitGenerator`.
-Reseedable = np.random.RandomState | np.random.BitGenerator | random.Random
+Reseedable = np.random.RandomState | np.random.BitGenerator | random.Random | TorchGenerator
 
 NamedValue = tuple[str, UserValue]
 CounterPosition = int | str | None  # None for a value that is not a counter
@@ -57,6 +58,8 @@ _LARGE_LIBRARIES = ("numba", "logging", "pandas", "pydantic", "mcsim", "matplotl
 def find_generators_and_counters(roots: Iterable[NamedValue]) -> dict[str, UserValue]:
     """Return the generators and counters that can be reached from the roots, by their names."""
     found: dict[str, UserValue] = {}
+    # These are collected apart, because the size of `found` is part of some names.
+    from_torch: dict[str, TorchGenerator] = {}
     # The objects are kept alive here, so that their ids are not reused.
     seen: dict[int, object] = {id(generator): generator for generator in GLOBAL_GENERATORS}
 
@@ -75,6 +78,11 @@ def find_generators_and_counters(roots: Iterable[NamedValue]) -> dict[str, UserV
         elif isinstance(value, Reseedable) or counter_position(value) is not None:
             unique_name = f"{name} ({len(found)})" if name in found else name
             found[unique_name] = value
+        elif is_own_torch_generator(value):
+            torch_name = f"{name} (torch)"
+            while torch_name in from_torch:
+                torch_name += "'"
+            from_torch[torch_name] = TorchGenerator(value)
         else:
             if isinstance(value, FunctionType) and is_user_module(value.__module__):
                 module = short_name(str(value.__module__))
@@ -86,7 +94,7 @@ def find_generators_and_counters(roots: Iterable[NamedValue]) -> dict[str, UserV
 
     for name, value in roots:
         visit(name, value, 0)
-    return found
+    return found | from_torch
 
 
 def counter_position(value: object) -> CounterPosition:

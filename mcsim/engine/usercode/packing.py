@@ -32,6 +32,7 @@ from mcsim.engine.usercode.generators import GLOBAL_GENERATORS, NamedValue, Rese
 from mcsim.engine.usercode.importing import CodeReference
 from mcsim.engine.usercode.ownership import is_user_module
 from mcsim.engine.usercode.snapshot import Snapshot
+from mcsim.engine.usercode.torch_generator import default_torch_generator
 from mcsim.errors import InputError
 
 # A function and its arguments, which pickle calls to make an object again.
@@ -140,6 +141,9 @@ class _StudyPickler(cloudpickle.Pickler):
         # A global generator must unpickle as the runner's own, since a copy would not be seeded.
         for index, generator in enumerate(GLOBAL_GENERATORS):
             self._reconstructions[id(generator)] = _global, (index,)
+        if default := default_torch_generator():
+            torch_attribute = sys.modules["torch"], "default_generator"
+            self._reconstructions[id(default)] = getattr, torch_attribute
 
     def reducer_override(self, value: object) -> Any:
         """Tell pickle how to make an object again, in the form that `__reduce__` returns."""

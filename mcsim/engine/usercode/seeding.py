@@ -5,6 +5,7 @@ but much code draws from elsewhere. Before each step, the `Seeder` therefore der
 study's seed, the replication and the step's *stream* (integers that identify the step). It seeds:
 
 - the global generators, as behind `np.random.rand()` (see `global_generators.py`);
+- those of R and torch, if the study has loaded them (see `library_generators.py`);
 - the *kept* generators, such as a module's `rng = default_rng(42)` (see `generators.py`);
 - any generator that the step makes without a seed, as with `default_rng()`.
 
@@ -46,7 +47,9 @@ from mcsim.engine.usercode.global_generators import (
 )
 from mcsim.engine.usercode.importing import short_name
 from mcsim.engine.usercode.intercepting import patched
+from mcsim.engine.usercode.library_generators import LibraryGenerators
 from mcsim.engine.usercode.ownership import is_user_module
+from mcsim.engine.usercode.torch_generator import TorchGenerator
 from mcsim.errors import InputError
 
 # These hashes become part of streams. The first sets the seeder's numbers apart from those of a
@@ -56,7 +59,7 @@ _ISOLATED_KEY = name_key("mcsim: no replication")
 
 _Result = TypeVar("_Result")
 _Decorator = Callable[[UserFunction], UserFunction]
-_GeneratorState = Any  # a dict or a tuple, whose form depends on the kind of generator
+_GeneratorState = Any  # its form depends on the kind of generator
 
 
 class Seeder:
@@ -69,13 +72,14 @@ class Seeder:
         self.roots: list[NamedValue] = []
         self.modules: list[str] = []
 
+        self._libraries = LibraryGenerators(self._bits_for)
         self._kept: dict[str, Reseedable] = {}  # by name
         self._ignored_containers: set[str] = set()  # see `run_seeded`
         self._counter_positions: dict[str, CounterPosition] = {}  # by name
         self._step_entropy = b""  # the source of the present step's seeds. Empty before any step
         self._unseeded_count = 0  # how many generators the step has made without a seed
         self._is_isolated = False
-        self._found_new_at_import = False  # see `around_import`
+        self._must_repeat = False  # see `run_seeded`
 
     @property
     def _has_seeded_a_step(self) -> bool:
@@ -90,6 +94,7 @@ class Seeder:
         isolating_cache = functools.partial(self._lru_cache, functools.lru_cache)
         with (
             self._generators_restored(),
+            self._libraries.active(),
             patched(np.random.bit_generator, "randbits", self._bits_for_unseeded),
             patched(functools, "lru_cache", isolating_cache),
         ):
@@ -105,6 +110,8 @@ class Seeder:
         self._unseeded_count = 0
         if "numba" in sys.modules:
             seed_numba(self._bits_for("numba"))
+        if self._libraries.loaded:
+            self._libraries.seed()
         for name, generator in self._kept.items():
             self._reseed(name, generator)
 
@@ -118,8 +125,11 @@ class Seeder:
         return int.from_bytes(self._bits_for(f"unseeded {self._unseeded_count}")) % 2**count
 
     def _reseed(self, name: str, generator: Reseedable) -> None:
-        seed = int.from_bytes(self._bits_for(name))
-        if isinstance(generator, random.Random):
+        bits = self._bits_for(name)
+        seed = int.from_bytes(bits)
+        if isinstance(generator, TorchGenerator):
+            generator.seed(bits)
+        elif isinstance(generator, random.Random):
             generator.seed(seed)
         elif isinstance(generator, np.random.RandomState):
             state: _GeneratorState = type(generator._bit_generator)(seed).state
@@ -168,11 +178,12 @@ class Seeder:
     def run_seeded(self, compute: Callable[[], _Result]) -> _Result:
         """Call `compute`, and call it again if it has created a generator that the study keeps.
 
-        Such a generator was unknown during the first call, and so was not seeded.
+        Such a generator was unknown during the first call, and so was not seeded. The call is also
+        repeated if an import or a cached function has selected another kind of generator in R.
         """
-        self._found_new_at_import = False
+        self._must_repeat = False
         result = compute()
-        if self.find_generators() or self._found_new_at_import:
+        if self.find_generators() or self._must_repeat:
             result = compute()
             # If a list or dict has gained generators in the second call too, it merely collects
             # those that each replication makes for itself. Such generators need no seeding.
@@ -184,7 +195,9 @@ class Seeder:
 
         A copy of a scipy distribution thus still draws from a seeded generator.
         """
-        generators = (*GLOBAL_GENERATORS, *self._kept.values())
+        generators: list[object] = [*GLOBAL_GENERATORS]
+        for seeded in (*self._kept.values(), *self._libraries.loaded.values()):
+            generators.append(seeded.generator if isinstance(seeded, TorchGenerator) else seeded)
         # `deepcopy` treats the objects in its second argument as already copied.
         return copy.deepcopy(value, {id(generator): generator for generator in generators})
 
@@ -196,10 +209,13 @@ class Seeder:
         # The interrupted step may have made a new generator. The search after the import would
         # register it, and `run_seeded` would not see it as new. So search first, and set a flag.
         if is_user_code and is_outermost and self._has_seeded_a_step and self.find_generators():
-            self._found_new_at_import = True
+            self._must_repeat = True
 
         with self._isolated(f"import {short_name(module)}", reseed_kept=False):
-            yield
+            try:
+                yield
+            finally:  # even a module that fails may have loaded R or torch
+                self._libraries.seed_new()
 
         if not had_numba:  # this module may have imported numba
             seed_numba(self._bits_for("numba"))
@@ -225,10 +241,14 @@ class Seeder:
         with (  # `_kept` is replaced first, since it decides which generators are restored
             patched(self, "_kept", self._kept if reseed_kept else {}),
             patched(self, "_is_isolated", True),
+            self._libraries.restored(),  # this ends last, since it needs the step's own entropy
             self._generators_restored(),
         ):
             self.seed_step(replication=0, stream=(_ISOLATED_KEY, name_key(purpose)))
             yield
+            # The block does not run again, so its call of `RNGkind` must outlast the restoring.
+            if self._libraries.adopt_r_kind():
+                self._must_repeat = True
 
     @contextmanager
     def _generators_restored(self) -> Iterator[None]:
@@ -284,6 +304,8 @@ def _container_name(name: str) -> str:
 
 
 def _get_state(generator: Reseedable) -> _GeneratorState:
+    if isinstance(generator, TorchGenerator):
+        return generator.get_state()
     if isinstance(generator, np.random.RandomState):
         return generator.get_state(legacy=False)
     if isinstance(generator, random.SystemRandom):  # it has no state
@@ -292,7 +314,7 @@ def _get_state(generator: Reseedable) -> _GeneratorState:
 
 
 def _set_state(generator: Reseedable, state: _GeneratorState) -> None:
-    if isinstance(generator, np.random.RandomState):
+    if isinstance(generator, np.random.RandomState | TorchGenerator):
         generator.set_state(state)
     elif isinstance(generator, np.random.BitGenerator):
         generator.state = state
