@@ -4,7 +4,7 @@ A *result* is a named value that one of a study's methods returns for one simula
 An `xarray.DataArray` holds the same information, but is too slow to create millions of times.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ def to_labelled(name: str, value: UserValue) -> LabelledArray:
 
     `name` is the result's name. Dimensions without a name become NAME_0, NAME_1 and so on, and
     positions without a label are numbered from 0. None and masked numbers become NaN.
+    Raises `ValueError` if two entries along a dimension have the same label.
     """
     labels: dict[Hashable, Iterable[Hashable]] = {}
     # The types are recognised by their attributes, so xarray and pandas need not be imported.
@@ -64,9 +65,40 @@ def to_labelled(name: str, value: UserValue) -> LabelledArray:
         ) from None
     if values.dtype.kind == "U":  # numpy has turned any numbers among the strings into strings
         values = np.asarray(value, object)
-    labels = labels or {f"{name}_{i}": range(size) for i, size in enumerate(values.shape)}
+    if not labels:
+        positions: Axes = {f"{name}_{i}": list(range(size)) for i, size in enumerate(values.shape)}
+        return LabelledArray(values, positions)
     axes = {str(dim): list(map(_to_label, dim_labels)) for dim, dim_labels in labels.items()}
+    for dim_labels in axes.values():
+        check_distinct(dim_labels, f"the result {name!r}")
     return LabelledArray(values, axes)
+
+
+def check_distinct(labels: Sequence[Hashable], owner: str) -> None:
+    """Raise `ValueError` if two labels are equal, as 1 and 1.0 are, or print alike, as 1 and "1".
+
+    `owner` names what has the labels, for the message.
+    """
+    if len(set(labels)) == len(labels) and len(set(map(type, labels))) == 1:  # the common case
+        return
+    earlier: dict[Hashable, Hashable] = {}  # by the label itself, and by its text
+    for label in labels:
+        for form in (label, str(label)):
+            if form in earlier:
+                first = earlier[form]
+                problem = f"the labels {first!r:.60} and {label!r:.60}, which count as the same"
+                if repr(first) == repr(label):
+                    problem = f"the label {label!r:.60} twice"
+                raise ValueError(
+                    f"{owner} has {problem}. Give each entry a label of its own, or return the "
+                    "entries under separate names"
+                )
+        earlier[label] = earlier[str(label)] = label
+
+
+def is_series(value: object) -> bool:
+    """Return whether a value is a pandas Series, without importing pandas."""
+    return any(cls.__name__ == "Series" for cls in type(value).__mro__) and hasattr(value, "index")
 
 
 def _to_label(key: Hashable) -> Label:

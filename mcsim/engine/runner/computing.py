@@ -34,7 +34,7 @@ from mcsim.engine.runner.tasks import (
 )
 from mcsim.engine.study.design import Study
 from mcsim.engine.study.results import FAILED, OK, WARNED
-from mcsim.engine.study.returned import arrays_of
+from mcsim.engine.study.returned import arrays_of, check_result_names
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.file_watcher import FileChanged
 from mcsim.engine.usercode.importing import user_traceback
@@ -139,15 +139,23 @@ def _encode_results(results: Mapping[str, UserValue]) -> tuple[HashableShapes, b
     """Return the shapes of a method's results, and all their values as consecutive doubles."""
     shapes: list[HashableShape] = []
     value_bytes = []
-    for key, value in results.items():  # the user's keys need not be strings
+    has_new_names = False  # the keys are distinct, but names that are made from them may not be
+    for key, value in results.items():
+        if type(key) is not str:
+            key = str(key)
+            has_new_names = True
         if isinstance(value, float):  # the common case, which needs no array
-            shapes.append(str(key))  # a name without axes stands for a float
+            shapes.append(key)  # a name without axes stands for a float
             value_bytes.append(_pack_double(value))
             continue
-        for name, (array, axes) in arrays_of(str(key), value):
+        for name, (array, axes) in arrays_of(key, value):
+            if name != key:
+                has_new_names = True
             hashable_axes = tuple((dim, tuple(labels)) for dim, labels in axes.items())
             shapes.append((name, hashable_axes))
             value_bytes.append(array.astype(float, copy=False).tobytes())
+    if has_new_names:
+        check_result_names([shape if isinstance(shape, str) else shape[0] for shape in shapes])
     return tuple(shapes), b"".join(value_bytes)
 
 

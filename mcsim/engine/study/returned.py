@@ -23,7 +23,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mcsim.common.labelled import Axes, LabelledArray, category_dim, to_labelled
+from mcsim.common.labelled import Axes, LabelledArray, category_dim, check_distinct, to_labelled
 from mcsim.common.types import Label, UserValue
 from mcsim.engine.study.layout import RESERVED
 
@@ -35,13 +35,30 @@ def named_results(returned: UserValue) -> Mapping[str, UserValue]:
     if returned is None:
         raise TypeError('a method returned nothing. Return named results: {"estimate": 0.5}')
     if type(returned).__name__ == "Series":
-        return returned.to_dict()
+        by_label = returned.to_dict()
+        if len(by_label) < len(returned):
+            check_distinct(returned.index.tolist(), "the returned Series")
+        return by_label
     fields = _record_fields(returned)
     if fields is None:
         return {"result": returned}
     # A name that the store reserves is suffixed with "_" instead of being refused, because the
     # user cannot rename a field such as an optimiser's `status`.
-    return {f"{key}_" if key in RESERVED else key: value for key, value in fields.items()}
+    names = [f"{key}_" if key in RESERVED else key for key in fields]
+    results = dict(zip(names, fields.values(), strict=True))
+    if len(results) < len(fields):
+        check_result_names(list(map(str, names)))
+    return results
+
+
+def check_result_names(names: list[str]) -> None:
+    """Raise `ValueError` if two of a method's results would be stored under the same name."""
+    if len(set(names)) < len(names):
+        name = next(name for name in names if names.count(name) > 1)
+        raise ValueError(
+            f"two results have the name {name!r}, once keys are written as text and nested ones "
+            'are joined with "_". Rename one of them'
+        )
 
 
 def _record_fields(value: object) -> dict[str, UserValue] | None:
@@ -94,6 +111,7 @@ def arrays_of(name: str, value: object) -> Iterator[tuple[str, LabelledArray]]:
         return
     if isinstance(value, set | frozenset):  # a set is 1 in the category of each of its members
         members: list[Label] = [*sorted(map(str, value))]
+        check_distinct(members, f"the result {name!r}")
         yield name, LabelledArray(np.ones(len(members)), {category_dim(name): members})
         return
     values, axes = to_labelled(name, value)

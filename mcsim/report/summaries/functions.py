@@ -134,7 +134,8 @@ class _EntryFunction(Summariser):
                 raise TypeError
             return LabelledArray(values.astype(float), axes)
         except (TypeError, ValueError):
-            raise InputError(f"{key} returns {returned!r:.60}. Return numbers") from None
+            remedy = "Return numbers, and no label twice"
+            raise InputError(f"{key} returns {returned!r:.60}. {remedy}") from None
 
 
 class _WholeResultsFunction(_EntryFunction):

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import xarray as xr
 from helpers import contents
 from scipy import optimize, stats
 
 import mcsim
 from mcsim import Experiment, InputError
+from mcsim.engine.runner.computing import _encode_results
 from mcsim.engine.study.returned import arrays_of, named_results
 
 X = np.array([0.3, -1.2, 2.0, 0.7, 1.1])
@@ -91,6 +93,46 @@ def test_scipys_results_work_as_they_are(result, names):
 def test_for_any_other_object_the_message_says_what_to_return(returned, advice):
     with pytest.raises(TypeError, match=advice):
         stored(returned)
+
+
+TWICE = pd.Series([1.0, 2.0, 3.0], ["x", "z", "x"])
+PAIRS = pd.MultiIndex.from_tuples([("a", 1), ("a", 1)])
+
+
+@pytest.mark.parametrize(
+    ("returned", "message"),
+    [
+        ({"b": TWICE}, "result 'b' has the label 'x' twice. Give each entry a label of its own"),
+        ({"fit": {"b": TWICE}}, "result 'fit_b' has the label 'x' twice"),
+        (TWICE, "Series has the label 'x' twice"),
+        (TWICE.to_frame(), "result 'result' has the label 'x' twice"),
+        ({"b": TWICE.to_frame().T}, "result 'b' has the label 'x' twice"),
+        ({"b": xr.DataArray([1, 2], {"term": ["x", "x"]})}, "'b' has the label 'x' twice"),
+        ({"b": pd.Series([1, 2], PAIRS)}, r"\('a', 1\). twice"),
+        (pd.Series([1, 2], PAIRS), r"\('a', 1\) twice"),
+        ({"b": pd.Series([1, 2], pd.Index([1, 1.0], object))}, "labels 1 and 1.0"),
+        (pd.Series([1, 2], [1, True]), "labels 1 and True"),
+        ({"b": {1: 0.5, "1": 0.7}}, "labels 1 and '1', which count as the same"),
+        ({"b": pd.Series([1, 2], [np.nan, np.nan])}, "label 'nan' twice"),
+        (pd.Series([1.0, 2.0], [np.nan, np.nan]), "'?nan'?"),
+        ({"b": {1, "1"}}, "label '1' twice"),
+        ({"a": {"b": [1, 2]}, "a_b": 0.5}, "two results have the name 'a_b'.*Rename"),
+        ({"a": {"b_c": "u", "b": {"c": "v"}}}, "two results have the name 'a_b_c'"),
+        ({1: 0.5, "1": 0.7}, "two results have the name '1'"),
+        (pd.Series([1, 2], [1, "1"]), "two results have the name '1'"),
+        (Counter(status=1, status_=2), "two results have the name 'status_'"),
+    ],
+)
+def test_two_entries_with_one_label_or_name_are_refused(returned, message):
+    with pytest.raises(ValueError, match=message):
+        _encode_results(named_results(returned))
+
+
+def test_labels_may_recur_along_other_axes_and_in_other_results():
+    square = pd.DataFrame(np.eye(2), ["x", 1], ["x", 1])
+    shapes, _ = _encode_results({"v": square, "a": {"b": square["x"]}, "a_c": 0.5, 1: 0.5})
+    names = [shape if isinstance(shape, str) else shape[0] for shape in shapes]
+    assert names == ["v", "a_b", "a_c", "1"]
 
 
 @pytest.mark.slow
