@@ -186,7 +186,9 @@ class DatasetResults:
             for dim, labels in whole.layout.labels.items()
             if list(self._label_indexes.get(dim, labels)) != labels
         }
-        layout = ResultLayout(observed_shapes, selected_from)
+        in_run = whole.layout.observed_shapes
+        as_run = ResultLayout([[in_run[cell][method] for method in methods] for cell in cells])
+        layout = ResultLayout(observed_shapes, selected_from, as_run)
         return replace(whole, grid=grid, methods=list(self._methods), steps=steps, layout=layout)
 
     def _count_reps(self, cell: _DatasetCell) -> int:

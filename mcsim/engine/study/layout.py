@@ -94,6 +94,8 @@ class ResultLayout:
     observed_shapes: list[list[list[ObservedShape]]]
     # For each dimension from which a user has selected some labels, the labels before selection.
     selected_from: Axes = field(default_factory=dict)
+    # If this describes a user's dataset: the layout that its cells and methods had in the run.
+    as_run: "ResultLayout | None" = None
 
     @classmethod
     def unknown(cls, cells: int, methods: int) -> "ResultLayout":
@@ -147,6 +149,18 @@ class ResultLayout:
             for dim, labels in axes.items():
                 union.setdefault(dim, {}).update(dict.fromkeys(labels))
         return {dim: list(labels) for dim, labels in union.items()}
+
+    @cached_property
+    def label_orders(self) -> dict[tuple[str, str], dict[tuple[Label, ...], list[int]]]:
+        """By result and dimension: each distinct list of labels, with the cells that have it."""
+        orders: dict[tuple[str, str], dict[tuple[Label, ...], list[int]]] = {}
+        for cell, by_method in enumerate(self.observed_shapes):
+            for shapes in map(_union, by_method):
+                for name, axes in shapes.items():
+                    for dim, labels in axes.items():
+                        cells_by_order = orders.setdefault((name, dim), {})
+                        cells_by_order.setdefault(tuple(labels), []).append(cell)
+        return orders
 
     @cached_property
     def result_dims(self) -> dict[str, list[str]]:
