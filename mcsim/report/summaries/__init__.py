@@ -16,6 +16,8 @@ What a summary reads:
 - `formula`: expressions of results, such as "= abs(b / se) > 1.96".
 - `nan_logic`: comparisons and logic in which a missing value stays missing.
 - `alignment`: matches the dimensions of different results.
+- `label_order`: tells whether a position along a dimension always means the same label.
+- `constants`: matches a number, list or table, such as a truth, to a result's entries.
 - `operands`: the values of a summary's operands in one cell.
 - `batches`: reads a cell's results in bounded memory.
 

@@ -28,18 +28,27 @@ class Alignment:
     Dimensions are merged if they have the same name, or if `find_matching_dim` pairs them. All
     others stay separate, so the arrays broadcast over them. A merged dimension has the name and
     labels of its first source. The dimensions that are listed in `order` come first.
+
+    `paired_by_position` has each dimension whose labels were given to a dimension without labels,
+    together with the number of the source that it belongs to.
     """
 
     def __init__(self, sources: Sequence[Axes], order: Sequence[str] = ()) -> None:
         axes: Axes = {}
         self._matches: list[list[DimensionMatch]] = []  # by source, then by the source's axis
-        for source in sources:
+        self.paired_by_position: list[tuple[int, str]] = []
+        for number, source in enumerate(sources):
             matches: list[DimensionMatch] = []
             for dim, labels in source.items():
                 # Two dimensions of one source must not be merged into the same dimension.
                 taken = {*source, *(match.dim for match in matches)}
                 candidates = {name: axes[name] for name in axes if name not in taken}
                 match = None if dim in axes else find_matching_dim(dim, labels, candidates)
+                if match and match.labels != labels:
+                    owner = next(i for i, other in enumerate(sources) if match.dim in other)
+                    is_unlabelled = labels == list(range(len(labels)))
+                    labelled = (owner, match.dim) if is_unlabelled else (number, dim)
+                    self.paired_by_position.append(labelled)
                 matches.append(match or DimensionMatch(dim, labels))
             for dim, labels in matches:
                 axes.setdefault(dim, labels)

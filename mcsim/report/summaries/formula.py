@@ -108,6 +108,12 @@ class FormulaScope(Protocol):
     def align(self, values: Sequence[FormulaValue]) -> tuple[Axes, list[np.ndarray]]:
         """Return the common axes of the values, and each value as an array that fits them."""
 
+    def check_index(self, dim: str, labels: list[Label], index: int | slice) -> None:
+        """Raise `ValueError` if a position or slice means different labels between replications."""
+
+    def check_pairing(self, axes: Axes) -> None:
+        """Raise `ValueError` unless these axes have a fixed order, in which to pair entries."""
+
 
 class Formula:
     """A parsed expression. `text` must start with "=". Malformed text raises `ValueError`.
@@ -213,7 +219,7 @@ class _FormulaEvaluator:
     def _apply(self, function: _ArrayFunction, values: Sequence[FormulaValue]) -> LabelledArray:
         """Align the values with each other, and apply a function entry by entry."""
         if self.has_slices:
-            values = _pair_by_position(values)
+            values = _pair_by_position(values, self.scope)
         axes, arrays = self.scope.align(values)
         return LabelledArray(np.asarray(function(*arrays), float), axes)
 
@@ -287,11 +293,16 @@ class _FormulaEvaluator:
             # Keep all of the replications' axis, and all of each dimension before `dim`.
             selection: list[slice | int] = [slice(None)] * (1 + list(axes).index(dim))
             if isinstance(key, slice):
+                self.scope.check_index(dim, axes[dim], key)
                 selection.append(key)
                 values = values[tuple(selection)]
                 axes[dim] = axes[dim][key]
             else:
-                selection.append(self._position(dim, axes.pop(dim), key))
+                labels = axes.pop(dim)
+                position = self._position(dim, labels, key)
+                if key not in labels:
+                    self.scope.check_index(dim, labels, position)
+                selection.append(position)
                 values = values[tuple(selection)]
         return LabelledArray(values, axes)
 
@@ -334,7 +345,9 @@ def _items_of(value: FormulaValue) -> list[Json]:
     return []
 
 
-def _pair_by_position(values: Sequence[FormulaValue]) -> Sequence[FormulaValue]:
+def _pair_by_position(
+    values: Sequence[FormulaValue], scope: FormulaScope
+) -> Sequence[FormulaValue]:
     """Give the first array's labels to every array that has its shape but other labels.
 
     Slices of one length then pair up as in numpy, so that b[1:] - b[:-1] subtracts neighbours.
@@ -351,6 +364,8 @@ def _pair_by_position(values: Sequence[FormulaValue]) -> Sequence[FormulaValue]:
         if isinstance(value, LabelledArray):
             has_same_shape = value.values.shape[1:] == first.values.shape[1:]
             if has_same_shape and label_sets(value) != label_sets(first):
+                scope.check_pairing(first.axes)
+                scope.check_pairing(value.axes)
                 value = value._replace(axes=first.axes)
         paired.append(value)
     return paired

@@ -18,19 +18,22 @@ docs/glossary.md defines study, cell, factor, method and replication.
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.common.expressions import cell_variables, evaluate, is_expression
 from mcsim.common.labelled import Axes, LabelledArray, category_dim
-from mcsim.common.types import Json, Label
+from mcsim.common.types import Json, Label, UserValue
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.grid import cell_name
 from mcsim.engine.study.results import ResultBlock
 from mcsim.errors import InputError
 from mcsim.report.summaries.alignment import Alignment
+from mcsim.report.summaries.constants import ConstantMatcher
 from mcsim.report.summaries.formula import FormulaValue, NotApplicable, parse_formula
+from mcsim.report.summaries.label_order import LabelOrder, MethodResult
 
 
 class Operand(NamedTuple):
@@ -85,6 +88,7 @@ class CellContext:
         self.manifest = manifest
         self.number = number
         self.layout = manifest.layout
+        self.label_order = LabelOrder(manifest, number)
         # The cell's factors and parameters, by name.
         self.constants = cell_variables(
             manifest.spec.get("parameters", {}), manifest.grid.values(number)
@@ -124,6 +128,10 @@ class CellContext:
         names = operand.array_names(self.constants, self.manifest)
         return [name for name in names if name in self.layout.result_dims]
 
+    def method_results(self, operand: Operand) -> list[MethodResult]:
+        """Return the results that an operand reads, each with the operand's method."""
+        return [MethodResult(operand.method, name) for name in self.result_names(operand)]
+
     def evaluate_target(self, operand: Operand, axes: Axes) -> np.ndarray:
         """Return the value of the key `target` at each entry of `axes`, as a flat array.
 
@@ -138,76 +146,26 @@ class CellContext:
         value = self.evaluate(operand, self.empty_batch)
         with operand.naming_key_in_errors():
             if not isinstance(value, LabelledArray):
-                return self.broadcast_constant(value, axes, []).ravel()
+                return self.broadcast_constant(value, axes, operand, []).ravel()
             # The target depends on a dimension's labels, as "= tau" does. Its array has a first
             # axis of length 1 in place of the replications, which `[0]` drops below.
             alignment = Alignment([axes, value.axes])
             if alignment.axes != axes:
                 raise ValueError(f"the estimates have only the dimensions {list(axes)}")
-            return self.broadcast_constant(alignment.align(1, value.values)[0], axes, []).ravel()
+            shape = tuple(map(len, axes.values()))
+            return np.broadcast_to(alignment.align(1, value.values)[0], shape).ravel()
 
     def broadcast_constant(
-        self, constant: "Json | np.ndarray", axes: Axes, results: list[str]
+        self, constant: UserValue, axes: Axes, operand: Operand, results: list[MethodResult]
     ) -> np.ndarray:
-        """Expand a constant to an array with the shape of `axes`.
+        """Expand a constant of `operand` to the shape of `axes`.
 
-        A number fills the whole array. A list gives the values along the last dimension in order,
-        and a dict gives them by label. `results` names the results that the constant will be
-        combined with. A list is refused if the methods label one of those results differently.
+        `results` are those that the axes come from. It is empty if that is not known.
         """
-        if isinstance(constant, list) and axes:
-            self._check_methods_agree_on_labels(results)
-            last_dim = list(axes)[-1]
-            constant = self._fit_to_selection(constant, last_dim, axes[last_dim])
-        try:
-            values = constant
-            if isinstance(constant, dict):
-                by_label = {str(label): value for label, value in constant.items()}
-                values = [by_label[str(label)] for label in list(axes.values())[-1]]
-            return np.broadcast_to(np.array(values, float), tuple(map(len, axes.values())))
-        except (TypeError, ValueError, LookupError):
-            if axes:
-                problem = (
-                    f"results with the labels {axes!r:.150}. Give a number, one for each entry, or "
-                    "the name of a result"
-                )
-            else:
-                problem = "a single number. Pick one of its entries, as in beta[1] or beta['x']"
-            raise ValueError(f"{constant!r:.60} does not fit {problem}") from None
-
-    def _check_methods_agree_on_labels(self, results: list[str]) -> None:
-        """Raise `ValueError` if the methods label a result differently, or in different orders."""
-        # Skip any method that has yet to succeed in this cell, since the layout guesses its axes.
-        observed = [
-            axes_by_result
-            for method, axes_by_result in enumerate(self.layout.shapes[self.number])
-            if not self.layout.is_guess(self.number, method)
-        ]
-        for result in results:
-            distinct_axes = {str(known[result]) for known in observed if result in known}
-            if len(distinct_axes) > 1:
-                raise _ambiguous_list_error(f"the methods label {result!r} differently")
-
-    def _fit_to_selection(self, values: list[Json], dim: str, labels: list[Label]) -> Json:
-        """Match a list's values to their labels, if the user has selected some labels of `dim`.
-
-        Results may come from an xarray dataset that the user has narrowed, as with
-        `.sel(coef=["slope"])`, while `truth = [0, 1]` still has a value for each label of the whole
-        run. Such a list becomes a dict by label. Other lists are returned unchanged.
-        """
-        run_labels = self.layout.selected_from.get(dim)  # the labels before the user's selection
-        if run_labels is None:
-            return values
-        if labels != [label for label in run_labels if label in labels]:
-            raise _ambiguous_list_error(f"the dataset has {dim} in another order than its run")
-        if len(labels) < len(run_labels) == len(values) and np.asarray(values).ndim == 1:
-            return dict(zip(map(str, run_labels), values, strict=True))
-        return values
-
-
-def _ambiguous_list_error(reason: str) -> ValueError:
-    remedy = "Give the values by label, as in { const = 0, slope = 1 }"
-    return ValueError(f"{reason}, so a list is ambiguous. {remedy}")
+        matcher = ConstantMatcher(
+            self.label_order, axes, operand.method, results, str(operand.source)
+        )
+        return matcher.broadcast(constant)
 
 
 def _axes_of(values: Iterable[FormulaValue]) -> list[Axes]:
@@ -261,16 +219,33 @@ class _BatchScope:
 
     def align(self, values: Sequence[FormulaValue]) -> tuple[Axes, list[np.ndarray]]:
         """Return the common axes of the values, and each value as an array that fits them."""
-        alignment = Alignment(_axes_of(values))
-        first_result = self.cell.result_names(self.operand)[:1]
+        sources = _axes_of(values)
+        alignment = Alignment(sources)
+        for number, dim in alignment.paired_by_position:
+            self.check_pairing({dim: sources[number][dim]})
         arrays = []
         for number, value in enumerate(values):
             if isinstance(value, LabelledArray):
                 arrays.append(alignment.align(number, value.values))
             else:
-                constant = self.cell.broadcast_constant(value, alignment.axes, first_result)
+                constant = self.cell.broadcast_constant(
+                    value, alignment.axes, self.operand, self._results
+                )
                 arrays.append(constant[np.newaxis])
         return alignment.axes, arrays
+
+    @cached_property
+    def _results(self) -> list[MethodResult]:
+        return self.cell.method_results(self.operand)
+
+    def check_index(self, dim: str, labels: list[Label], index: int | slice) -> None:
+        """Raise `ValueError` if a position or slice means different labels between replications."""
+        self.cell.label_order.check_index(self._results, dim, labels, index)
+
+    def check_pairing(self, axes: Axes) -> None:
+        """Raise `ValueError` unless these axes have a fixed order, in which to pair entries."""
+        for dim, labels in axes.items():
+            self.cell.label_order.check_pairing(self._results, dim, labels)
 
 
 class AlignedOperands:
@@ -295,15 +270,22 @@ class AlignedOperands:
                 f"{', '.join(cell.layout.result_dims)}."
             )
         values = [cell.evaluate(operand, cell.empty_batch) for operand in operands]
-        self._alignment = Alignment(_axes_of(values), list(cell.layout.labels))
+        sources = _axes_of(values)
+        self._alignment = Alignment(sources, list(cell.layout.labels))
+        for number, dim in self._alignment.paired_by_position:
+            labelled = operands[number]
+            with labelled.naming_key_in_errors():
+                results = cell.method_results(labelled)
+                cell.label_order.check_pairing(results, dim, sources[number][dim])
         self.axes = self._alignment.axes
         self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
         self._constants: dict[int, np.ndarray] = {}  # by the operand's position
+        results = [result for operand in operands for result in cell.method_results(operand)]
         for number, (operand, value) in enumerate(zip(operands, values, strict=True)):
             if not isinstance(value, LabelledArray):
                 with operand.naming_key_in_errors():
-                    constant = cell.broadcast_constant(value, self.axes, self.result_names[:1])
+                    constant = cell.broadcast_constant(value, self.axes, operand, results)
                 self._constants[number] = constant[np.newaxis]
 
     def arrays(self, batch: ResultBlock) -> list[np.ndarray]:
