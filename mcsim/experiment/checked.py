@@ -47,8 +47,10 @@ from mcsim.experiment.keys import (
     resolve_keys,
     spec_to_json,
     strings_in,
+    write_out_series,
 )
 from mcsim.experiment.spec import ExperimentSpec
+from mcsim.experiment.watch import add_watched_files, patterns_from_home
 
 
 class CheckedExperiment:
@@ -95,17 +97,32 @@ class CheckedExperiment:
                 cell_key(labels): self._builder.cell(labels, self.grid.values(number))
                 for number, labels in enumerate(self.grid.cells)
             }
+        write_out_series(self._table_json, self.table, self.grid.values(0))
         self._complete_snapshot()
 
     def _complete_snapshot(self) -> None:
         """Add the files that belong to the study, but that importing its code did not open."""
         self.snapshot.digest_outputs()
-        add_unseen_files(self.snapshot, strings_in(self._table_json))
+        add_unseen_files(self.snapshot, self._spec_strings())
         if self.spec.reference:
             folder = spec_files.folder_of(self.table["reference"], "file")
             self._add_for_the_record(os.path.abspath(folder / self.spec.reference.file))
         for path in self._summary_function_files():
             self._add_for_the_record(path)
+        if self.spec.watch:
+            self._add_watched_files()
+
+    def _add_watched_files(self) -> None:
+        # This adds the modules of functions that were given in Python, which must not become data.
+        self.identities(self.study_over(self.grid, self.methods))
+        patterns = patterns_from_home(self.spec.watch, self.table, self.snapshot)
+        self._table_json["watch"] = [*patterns]
+        location = spec_files.key_location(self.table, ["watch"], self.file)
+        add_watched_files(self.snapshot, patterns, self._spec_strings(), location)
+
+    def _spec_strings(self) -> list[str]:
+        """Return the strings in which to look for names of files. `watch` has rules of its own."""
+        return strings_in([value for key, value in self._table_json.items() if key != "watch"])
 
     def _summary_function_files(self) -> Iterator[str]:
         """Yield the files in which the summaries' functions are defined.
@@ -223,7 +240,7 @@ class CheckedExperiment:
 
         Reading this property adds those copies to `self.snapshot` itself.
         """
-        add_candidates(self.snapshot, strings_in(self._table_json))
+        add_candidates(self.snapshot, self._spec_strings())
         return self.snapshot
 
     def packed(self, grid: Grid | None = None, methods: list[str] | None = None) -> PackedStudy:

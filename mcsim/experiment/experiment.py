@@ -88,6 +88,10 @@ class Experiment:
     block : int, optional
         The number of replications in each file of the store, and the most in one task. No result
         depends on it.
+    watch : str, Path or list of them, optional
+        Further files that belong to the study, such as those that another program reads. Each is a
+        file, a folder or a pattern such as "data/**/*.csv", from the working folder. If one of the
+        files is edited, removed or added, the stored results count as outdated.
     forecast : dict, optional
         How forecasting methods are scored. The keys, with their defaults, are:
         "taus" ([0.05, 0.1, 0.5, 0.9, 0.95]), "forecasts" (12), "horizon" (1), "average" (False),
@@ -152,6 +156,7 @@ class Experiment:
         common_random_numbers: bool | None = None,
         timeout: float | Mapping[str, float] | None = None,
         block: int | None = None,
+        watch: str | Path | Sequence[str | Path] | None = None,
         forecast: KeysArgument | None = None,
         summaries: KeysArgument | None = None,
         precision: KeysArgument | None = None,

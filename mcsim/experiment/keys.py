@@ -10,12 +10,15 @@ a plain dict forgets which file each key came from, and relative paths and error
 """
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from mcsim.common import spec_files
+from mcsim.common.expressions import cell_variables
+from mcsim.common.labelled import is_series, to_labelled
 from mcsim.common.spec_files import TomlTable
-from mcsim.common.types import Json, Keys
-from mcsim.engine.usercode.identity import as_json
+from mcsim.common.types import Json, Keys, UserValue
+from mcsim.engine.usercode.identity import MAX_ARRAY_SIZE, as_json
 from mcsim.errors import InputError
 from mcsim.experiment.spec import ExperimentSpec
 from mcsim.forecast.windows import Evaluation
@@ -106,11 +109,11 @@ def _expand_short_names(table: Keys, settings: Keys) -> Keys:
         dotted_keys["n"] = "dgp.n"
     dotted_keys.update(variables)
 
-    # The name of a top-level key means that key. The exceptions are `cells` and `when`, which may
-    # mean a factor or parameter if the experiment has no such top-level key.
+    # The name of a top-level key means that key. The exceptions are `cells`, `when` and `watch`,
+    # which may mean a factor or parameter if the experiment has no such top-level key.
     for name in ExperimentSpec.model_fields:
         dotted_keys.pop(name, None)
-    for name in ("cells", "when"):
+    for name in ("cells", "when", "watch"):
         if name in variables and name not in table:
             dotted_keys[name] = variables[name]
     return {dotted_keys.get(key, key): value for key, value in settings.items()}
@@ -144,6 +147,36 @@ def _rebase_paths(table: Keys, home: Path, parent_keys: tuple[str, ...] = ()) ->
             if os.path.isfile(folder / file_name) and folder.resolve() != home.resolve():
                 rebased[key] = str(folder.resolve() / value)
     return rebased
+
+
+def write_out_series(stored: Keys, table: Keys, levels: Keys) -> None:
+    """Give each pandas Series that a summary may read to `stored`, as a table by label.
+
+    `stored` is what `spec_to_json` has made of `table`, and has a placeholder for each Series.
+    `levels` are those of any one cell.
+    """
+    for name, summary in table.get("summaries", {}).items():
+        for key in ("truth", "target"):
+            if isinstance(summary, dict) and (by_label := _as_table(summary.get(key))):
+                stored["summaries"][name][key] = by_label
+    for name, value in table.get("parameters", {}).items():
+        if by_label := _as_table(value):
+            parameters = stored["parameters"] | {name: by_label}
+            # A report evaluates all parameters. If another one, such as "= 2 * beta", cannot be
+            # computed from a table, the placeholder stays.
+            with suppress(InputError):
+                cell_variables(parameters, levels)
+                stored["parameters"] = parameters
+
+
+def _as_table(value: UserValue) -> Json:
+    """Return a pandas Series of numbers as a dict by label, and None for any other value."""
+    if is_series(value) and value.dtype.kind in "biuf" and len(value) <= MAX_ARRAY_SIZE:
+        with suppress(ValueError):  # a table cannot hold a repeated label
+            values, axes = to_labelled("", value)
+            (labels,) = axes.values()
+            return as_json(dict(zip(labels, values.tolist(), strict=True)))
+    return None
 
 
 def strings_in(value: object) -> list[str]:

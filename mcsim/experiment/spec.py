@@ -7,6 +7,7 @@ docs/glossary.md defines experiment, factor, level, label, cell and store.
 """
 
 import math
+import os
 from numbers import Real
 from typing import Annotated, Any, Self, TypeAlias
 
@@ -47,6 +48,7 @@ class ExperimentSpec(ReportSpec):
     methods: Keys = {}
     forecast: Unchecked = None
     timeout: Unchecked = None  # seconds, or a dict of seconds for "simulate" and each method
+    watch: list[str] = []  # patterns of further files that belong to the study
 
     def timeouts(self, methods: list[str]) -> list[float]:
         """Return the timeout in seconds of the simulation, and then of each of `methods`."""
@@ -80,6 +82,16 @@ class ExperimentSpec(ReportSpec):
                 "give a table for each cell, as in [{n = 50, p = 5}, {n = 100, p = 9}]"
             )
         return tables
+
+    @field_validator("watch", mode="before")
+    @classmethod
+    def _convert_watch(cls, watch: object) -> list[str]:
+        """Turn one path or pattern, or several, into a list of strings."""
+        items = watch if isinstance(watch, list | tuple) else [watch]
+        patterns = [os.fspath(item) if isinstance(item, os.PathLike) else item for item in items]
+        if not all(isinstance(pattern, str) and pattern for pattern in patterns):
+            raise ValueError('give paths or patterns, as in ["data/*.csv", "model.stan"]')
+        return list(map(str, patterns))
 
     @model_validator(mode="after")
     def _check_keys_together(self) -> Self:

@@ -69,7 +69,11 @@ class _Runner:
         self._module_count = 0  # the size of `sys.modules` when versions were last reported
         # The file watcher cannot see compiled code or other programs open these data files, so the
         # files are checked for changes after each task.
-        self._unwatched_files = list(filter(is_opened_unseen, context.snapshot.files.values()))
+        self._unseen_paths = [
+            path
+            for path, file in context.snapshot.files.items()
+            if is_opened_unseen(file) or path in context.snapshot.watched
+        ]
         self.study = _load_study(pickled, context)
         context.watcher.on_new_file = self._log_new_file
 
@@ -78,9 +82,9 @@ class _Runner:
         watcher = self.context.watcher
         watcher.begin_task()
         result = self.context.seeder.run_seeded(lambda: self._compute_from_start(task))
-        for file in self._unwatched_files:
-            if os.access(file.path, os.R_OK):
-                watcher.handle_if_changed(file)
+        for path in self._unseen_paths:
+            if os.access(path, os.R_OK):
+                watcher.handle_if_changed(self.context.snapshot.files[path])
         new_files = [_without_content(file) for file in watcher.take_new_files()]
         return result._replace(files=new_files, versions=self._new_versions())
 

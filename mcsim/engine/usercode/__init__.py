@@ -9,6 +9,7 @@ Which files make up a study:
     intercepting        the audit hook and patches that see files being opened
     file_watcher        adds opened files to the snapshot, and serves copies of edited ones
     nearby_files        guesses which files the study will open later
+    watch_patterns      finds the files that the key `watch` names
     importing           imports the user's modules from their copies
 
 Random numbers that do not come from the argument `rng`:

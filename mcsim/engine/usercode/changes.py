@@ -12,13 +12,14 @@ docs/glossary.md defines study, store, snapshot, cell and step.
 
 import functools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os.path import basename
 from typing import NamedTuple
 
 from mcsim.engine.usercode.dependencies import FileStatement, Program, module_name
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.engine.usercode.statements import words_in
+from mcsim.engine.usercode.watch_patterns import PatternMatcher
 
 EntryPoint = tuple[str, str]  # the file of a step's function, and the function's name there
 
@@ -38,10 +39,13 @@ class StepChanges(NamedTuple):
 class SourceChanges:
     """A comparison of the files that a store has recorded with the study's present files."""
 
-    def __init__(self, recorded: Iterable[SourceFile], snapshot: Snapshot) -> None:
+    def __init__(
+        self, recorded: Sequence[SourceFile], snapshot: Snapshot, watch: Iterable[str] = ()
+    ) -> None:
         """Match up the `recorded` files with the present ones, which `snapshot` holds.
 
         This changes `snapshot`: the present version of each recorded file is added to it.
+        `watch` has the patterns that the key of that name had when the files were recorded.
         """
         # For each recorded file, its present version, or None if it is missing.
         self._successors = {
@@ -50,6 +54,7 @@ class SourceChanges:
             if new is None or new.is_input
         }
         self._inputs = [file for file in snapshot.files.values() if file.is_input]
+        self._new_watched_names = _new_watched_names(recorded, snapshot, watch)
         self._old_code = _code_files(self._successors)
         self._new_code = _code_files(self._inputs)
         # Most cells ask the same question, so the answers are cached.
@@ -142,7 +147,25 @@ class SourceChanges:
             is_new = _move_key(file) not in recorded and file not in successors
             if is_new and not any(basename(file.name) in edit.statement.text for edit in edits):
                 changes.append(f"{file.name} (new)")
+        successor_names = {file.name for file in successors}
+        changes += [
+            f"{name} (new)" for name in self._new_watched_names if name not in successor_names
+        ]
         return list(dict.fromkeys(changes))
+
+
+def _new_watched_names(
+    recorded: Sequence[SourceFile], snapshot: Snapshot, old_patterns: Iterable[str]
+) -> list[str]:
+    """Name the watched data files that the old patterns would have recorded, had they existed.
+
+    A file that only a new pattern matches is left out, since it may have been there all along.
+    """
+    matcher = PatternMatcher(snapshot)
+    paths = {path for pattern in old_patterns for path in matcher.files(pattern)}
+    files = [snapshot.files[path] for path in paths & snapshot.watched]
+    names = {file.name for file in files if file.role is FileRole.DATA}
+    return sorted(names - {file.name for file in recorded})
 
 
 def _code_files(files: Iterable[SourceFile]) -> list[SourceFile]:

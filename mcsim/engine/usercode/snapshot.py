@@ -90,6 +90,7 @@ class Snapshot:
     folders: list[str] = field(default_factory=list)  # from which its modules are imported
     files: dict[str, SourceFile] = field(default_factory=dict)  # the used ones, by path
     candidates: dict[str, SourceFile] = field(default_factory=dict)  # copied in advance, by path
+    watched: set[str] = field(default_factory=set)  # the paths that the key `watch` matches
 
     def search_path(self) -> list[str]:
         """Return all folders from which this process would import the study's modules."""
@@ -169,6 +170,10 @@ class Snapshot:
             return self.mark_as_output(first_path, old.opened_as)
         for path in paths:
             used = self.files.get(path)
+            # `watch` takes a module for data if no import statement names it.
+            is_watched_module = old.role is FileRole.CODE and path in self.watched
+            if used and used.role is FileRole.DATA and is_watched_module:
+                used = self.files[path] = replace(used, role=FileRole.CODE)
             if used and used.role is not FileRole.RECORD:
                 return used
             new = self.find(path) or self.read(path, old.role, old)
