@@ -104,7 +104,8 @@ def next_revision(
     )
     raise_if_incompatible(path, list(conflicts))
     wanted = _draft_manifest(experiment, latest.manifest)
-    changes_since_latest = SourceChanges(recorded_files, experiment.snapshot)
+    watch = latest.manifest.spec.get("watch", ())
+    changes_since_latest = SourceChanges(recorded_files, experiment.snapshot, watch)
 
     @functools.cache
     def changes_since(revision_number: int | None) -> SourceChanges:
@@ -112,8 +113,9 @@ def next_revision(
         # format 1, which has no copies of its files.
         if not revision_number:
             return changes_since_latest
-        files = read_revision(path, revision_number).files(path)
-        return SourceChanges(files, experiment.snapshot)
+        earlier = read_revision(path, revision_number)
+        earlier_watch = earlier.manifest.spec.get("watch", ())
+        return SourceChanges(earlier.files(path), experiment.snapshot, earlier_watch)
 
     def changes_since_step_ran(step_index: StepIndex) -> SourceChanges:
         cell, step = step_index
