@@ -145,9 +145,10 @@ def design():
 
 def simulate():
     import rpy2.rinterface as ri
-    ri.initr_simple()
+    if not ri.embedded.isready():
+        ri.initr()
     first = ri.evalr("runif(1)")[0]
-    ri.initr_simple()  # R is running by now, so this must not seed it again
+    ri.initr()  # R is running by now, so this must not seed it again
     fixed = design()
     import torch
     return first, ri.evalr("runif(1)")[0], torch.rand(1).item(), torch.initial_seed(), fixed
