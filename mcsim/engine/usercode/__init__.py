@@ -9,11 +9,15 @@ Which files make up a study:
     intercepting        the audit hook and patches that see files being opened
     file_watcher        adds opened files to the snapshot, and serves copies of edited ones
     nearby_files        guesses which files the study will open later
+    watch_patterns      finds the files that the key `watch` names
     importing           imports the user's modules from their copies
 
 Random numbers that do not come from the argument `rng`:
 
     global_generators   seeds np.random, `random` and numba
+    r_generator         seeds R, through rpy2
+    torch_generator     seeds one of torch's generators
+    library_generators  seeds R and torch from the moment that the study loads them
     generators          finds the generators that the user's code keeps
     seeding             seeds all of those for each step
 
