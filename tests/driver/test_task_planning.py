@@ -89,9 +89,12 @@ def test_a_few_added_replications_are_shared_by_all_array_tasks(run, study, shar
 def opened(monkeypatch):
     """Collect the paths of the chunks and pieces that are read."""
     paths = []
-    for module, name in ((arrays, "read_uncached"), (pieces, "open_uncached")):
-        read = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda path, read=read: paths.append(path) or read(path))
+    read_part = pieces.open_uncached
+    decompress = arrays.decompress
+    monkeypatch.setattr(pieces, "open_uncached", lambda path: paths.append(path) or read_part(path))
+    monkeypatch.setattr(
+        arrays, "decompress", lambda data, path: paths.append(path) or decompress(data, path)
+    )
     return paths
 
 
@@ -110,7 +113,7 @@ def test_an_array_task_reads_only_its_share_and_status_reads_no_values(
     assert len({path.name for path in opened if path.parent.name == "estimate"}) == 20 // 5
     opened.clear()
     assert "complete" in cli("status", "s.zarr").out
-    assert {path.parent.name for path in opened} == {"status", "seconds", "__mcsim"}
+    assert {path.parent.name for path in opened} == {"status"}
 
 
 def test_a_share_whose_few_replications_fail_is_no_broken_study(run, study, share):

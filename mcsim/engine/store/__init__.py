@@ -13,11 +13,16 @@ docs/glossary.md defines study, result, piece and revision. The modules, in read
     files               compression and checksums
     pieces              the files in which results are first saved
     journal             saving a run's results as pieces, in the background
+    array_names         the names of the arrays and their chunks, which work on every file system
+    block_records       for each block of replications, its chunks' checksums and its times
+    inventory           the file that links those records to the store's description
     arrays              reading and encoding the chunks of the zarr arrays
     metadata            the files that describe those arrays to zarr
     store               `Store`, which reads the results from both arrays and pieces
     compaction          moving the pieces' results into the arrays
     lease               the right to compact, which one process holds at a time
+    damage              finding damaged and missing files
+    repair              putting right those that need no computing
     revisions           the versions of a store's study, and which results are still valid
     study_comparison    what differs between a store's study and the one that is to be run
     archive             the store's copies of the study's files

@@ -5,6 +5,7 @@ Each copy is named by its digest, and is never changed. There are two kinds of r
 - A *snapshot* lists the files that were known when a revision (a version of the study) began.
 - A *list of opened files* (`opened_list` in names) adds files that replications opened later. It is
   a small JSON file. It is saved first, and the results that depend on those files afterwards.
+  A compaction puts its text into the inventory too (see `inventory.py`), in case the file is lost.
 
 A submitted Slurm job has such copies too, in a folder of its own. The job then runs the study as
 it was when it was submitted. docs/glossary.md defines store, study and replication.
@@ -23,12 +24,15 @@ from typing import TypedDict
 
 from mcsim.common.shared_files import list_folder, read_uncached, write_durably
 from mcsim.engine.store.files import INTERNAL_FOLDER
+from mcsim.engine.store.inventory import Inventory, read_inventory
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile, Stamp, digest
 from mcsim.errors import InputError
 
 # An experiment that was built in Python has no file, so it is archived as a pickle of this name.
 PICKLED_STUDY = "study.pickle"
 
+# This must match the names that `_copy_name` gives, and no unfinished file.
+COPY_NAME = re.compile(r"[0-9a-f]{16}-.*")
 # This must match the names that `write_opened_list` gives.
 _OPENED_LIST_NAME = re.compile(r"(?P<revision>\d+)-[0-9a-f]+\.json")
 
@@ -93,6 +97,14 @@ def with_content(folder: Path, file: SourceFile) -> SourceFile:
     return replace(file, content=content if digest(content) == file.digest else None)
 
 
+def is_intact_copy(path: Path) -> bool:
+    """Return whether a copy exists, and has the digest with which its name starts."""
+    try:
+        return path.name.startswith(digest(read_uncached(path))[:16])
+    except FileNotFoundError:
+        return False
+
+
 def snapshot_to_json(snapshot: Snapshot) -> SnapshotRecord:
     """Return a snapshot in the form in which it is saved."""
     return {
@@ -126,7 +138,8 @@ def _file_from_json(record: _FileRecord) -> SourceFile:
     return replace(SourceFile(**record), role=FileRole(record["role"]), stamp=(size, written_at))
 
 
-def _opened_lists_folder(store: Path) -> Path:
+def opened_lists_folder(store: Path) -> Path:
+    """Return the folder that holds a store's lists of opened files."""
     return store / INTERNAL_FOLDER / "opened"
 
 
@@ -139,27 +152,61 @@ def write_opened_list(store: Path, revision: int, files: list[SourceFile]) -> No
     save_copies(copies_folder(store), files)
     records = sorted(map(_file_to_json, files), key=lambda record: record["name"])
     content = json.dumps(records).encode()
-    folder = _opened_lists_folder(store)
+    folder = opened_lists_folder(store)
     folder.mkdir(exist_ok=True)
     write_durably(folder / f"{revision}-{digest(content)[:16]}.json", [content])
 
 
 def opened_list_names(store: Path, revision: int) -> list[str]:
     """Return the names of the lists of opened files, for this revision and all earlier ones."""
-    matches = map(_OPENED_LIST_NAME.fullmatch, list_folder(_opened_lists_folder(store)))
+    names = {*list_folder(opened_lists_folder(store)), *_opened_lists_in_inventory(store)}
+    matches = map(_OPENED_LIST_NAME.fullmatch, names)
     return sorted(match[0] for match in matches if match and int(match["revision"]) <= revision)
 
 
 def read_opened_list(store: Path, name: str) -> list[SourceFile]:
     """Read one list of opened files. The files are returned without their contents."""
-    path = _opened_lists_folder(store) / name
+    path = opened_lists_folder(store) / name
     try:
-        return list(map(_file_from_json, json.loads(read_uncached(path))))
+        text = _intact_opened_list(path) or _opened_lists_in_inventory(store)[name]
+        return list(map(_file_from_json, json.loads(text)))
     except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{path}: this list of the study's files is damaged. Restore the list from a backup. "
             "If none of the study's files has been edited, you can delete the list instead"
         ) from None
+
+
+def _intact_opened_list(path: Path) -> str | None:
+    """Return a list's text, or None if it is missing or lacks the digest in its name."""
+    try:
+        content = read_uncached(path)
+    except FileNotFoundError:
+        return None
+    return content.decode() if path.stem.endswith(digest(content)[:16]) else None
+
+
+def _opened_lists_in_inventory(store: Path) -> dict[str, str]:
+    return (read_inventory(store) or Inventory()).opened_lists
+
+
+def opened_list_texts(store: Path, revision: int) -> dict[str, str]:
+    """Return the text of each intact list of opened files up to a revision, by the list's name."""
+    folder = opened_lists_folder(store)
+    texts = {
+        name: _intact_opened_list(folder / name) for name in opened_list_names(store, revision)
+    }
+    return {name: text for name, text in texts.items() if text}
+
+
+def lost_opened_lists(store: Path, inventory: Inventory) -> dict[Path, str]:
+    """Return the inventory's text of each list of opened files that is missing or spoilt."""
+    folder = opened_lists_folder(store)
+    return {
+        folder / name: text
+        for name, text in inventory.opened_lists.items()
+        if _OPENED_LIST_NAME.fullmatch(name) and not _intact_opened_list(folder / name)
+    }
 
 
 def save_submitted(folder: Path, snapshot: Snapshot) -> None:

@@ -18,7 +18,8 @@ from zarr.abc.store import ByteRequest
 from zarr.buffer import cpu
 from zarr.storage import MemoryStore, WrapperStore
 
-from mcsim.engine.store.arrays import chunk_keys, encode_chunk
+from mcsim.engine.store.array_names import ArrayNames
+from mcsim.engine.store.arrays import encode_chunk
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.store.metadata import METHODS_DIM, metadata_files
 from mcsim.engine.store.store import Store
@@ -79,9 +80,9 @@ def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
 def _compacted_view(store: Store) -> _CompactedView:
     """Build the view. This reads all results once, so that `store.damaged` is complete."""
     manifest = store.manifest
-    files: dict[str, Buffer] = {
-        key: cpu.Buffer.from_bytes(data) for key, data in metadata_files(manifest).items()
-    }
+    names = ArrayNames(manifest)
+    metadata = metadata_files(manifest, names.unprefixed)
+    files: dict[str, Buffer] = {key: cpu.Buffer.from_bytes(data) for key, data in metadata.items()}
     view = _CompactedView(MemoryStore(files, read_only=True))
     view.store = store
     view.chunks = {}
@@ -90,7 +91,8 @@ def _compacted_view(store: Store) -> _CompactedView:
             reps = manifest.block_reps(number)
             # Only blocks with results have chunks. A status of 0 means "not run".
             if store.holds_any(cell, reps) and store.read(cell, reps).status.any():
-                for array, key in chunk_keys(manifest, cell, number).items():
+                for array in names.with_blocks:
+                    key = f"{array}/{names.block_chunk(array, cell, number)}"
                     view.chunks[key] = _ChunkContents(array, cell, reps)
     return view
 

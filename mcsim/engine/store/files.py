@@ -7,7 +7,9 @@ Stored format: do not change `INTERNAL_FOLDER` or the encoding of `compress`, or
 will not open. The encoding must also agree with the codecs that `metadata.py` declares to zarr.
 """
 
+import os
 from pathlib import Path
+from typing import IO
 
 import google_crc32c
 from numcodecs import Zstd
@@ -24,7 +26,7 @@ _zstd = Zstd(level=ZSTD_LEVEL)
 
 
 class DamagedFile(Exception):
-    """A file is missing or fails its checksum. The exception's argument is the file's path."""
+    """A file is missing, spoilt or not the right one. The exception's argument is its path."""
 
     def as_write_error(self) -> RunError:
         """Return the error to raise if the run itself has just written the damaged file."""
@@ -47,6 +49,18 @@ def decompress(stored: bytes, path: Path) -> bytes:
     if not compressed or _checksum(compressed) != stored[-_CHECKSUM_BYTES:]:
         raise DamagedFile(path)
     return b"" if stored == _COMPRESSED_EMPTY else bytes(_zstd.decode(compressed))
+
+
+def checksum_of(stored: bytes) -> str:
+    """Return the checksum that `compress` has appended, in hexadecimal. It is not verified."""
+    return stored[-_CHECKSUM_BYTES:].hex()
+
+
+def read_checksum(file: IO[bytes]) -> str:
+    """Return `checksum_of` an open file's content, without reading the rest."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(size - _CHECKSUM_BYTES, 0))
+    return checksum_of(file.read())
 
 
 def _checksum(data: bytes) -> bytes:

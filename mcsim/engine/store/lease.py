@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mcsim.common.lease import Lease
-from mcsim.common.shared_files import unique_name, write_durably
+from mcsim.common.shared_files import exists, sync_folder, unique_name, write_durably
 from mcsim.engine.store.files import INTERNAL_FOLDER, ResultsMoved
 
 
@@ -25,6 +25,14 @@ class CompactionLease(Lease):
     def write(self, path: Path, data: bytes) -> None:
         """Create or replace a file."""
         write_durably(path, [data], draft_folder=self.folder)
+
+    def make_folder(self, path: Path) -> None:
+        """Create a folder, unless it exists."""
+        if not exists(path):
+            draft = self.folder / unique_name()
+            draft.mkdir()
+            draft.rename(path)
+            sync_folder(path.parent)
 
     def remove(self, path: Path) -> None:
         """Remove a file or folder, if it exists."""

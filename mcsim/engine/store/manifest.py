@@ -20,6 +20,7 @@ from typing import Any, Generic, NotRequired, TypedDict, TypeVar
 from mcsim.common.labelled import Axes
 from mcsim.common.shared_files import exists, read_uncached
 from mcsim.common.types import Keys, Versions
+from mcsim.engine.store.files import INTERNAL_FOLDER
 from mcsim.engine.study.grid import CellLabels, Grid
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.usercode.identity import StepIdentity
@@ -29,7 +30,7 @@ T = TypeVar("T")
 
 # The format version that this release writes. It reads all earlier ones too, and refuses later
 # ones. Raise it for any change of the stored format that an earlier release would misread.
-FORMAT = 2
+FORMAT = 3
 MAX_STORE_BYTES = 10**12  # a study whose results would take more is refused
 # The next three choose the block size of new arrays. Existing stores record their own.
 TARGET_BLOCK_COUNT = 250  # by default, a store has at most about this many blocks
@@ -143,7 +144,7 @@ class Manifest:
         """The number of files in the complete store, if no replication warns or fails."""
         results = len(self.layout.result_dims)
         coordinates = len(self.factors) + len(self.layout.labels) + 1  # the 1 is for the methods
-        chunks = self.blocks * (results + 2)  # the other two arrays are status and seconds
+        chunks = self.blocks * (results + 2)  # the other two are the status and the record
         # A coordinate has a chunk and a zarr.json, and a result has a zarr.json. The 5 are one
         # revision.json, and the zarr.json of the root, status, message and the internal folder.
         return chunks + 2 * coordinates + results + 5
@@ -232,6 +233,8 @@ def root_attributes(path: Path) -> RootAttributes:
 
 
 def _no_store_error(path: Path) -> InputError:
+    if exists(path / INTERNAL_FOLDER) and not exists(path / "zarr.json"):
+        return damaged_description_error(path / "zarr.json")
     if exists(path):
         return InputError(f"{path}: this is not an mcsim store. Name a store, or a new folder")
     if Path(f"{path}.zarr").exists():
@@ -242,14 +245,14 @@ def _no_store_error(path: Path) -> InputError:
 
 
 def damaged_description_error(file: Path) -> InputError:
-    """Return the error for a manifest or revision that cannot be parsed."""
+    """Return the error for a manifest or revision that is missing or cannot be parsed."""
     return InputError(
-        f"{file}: the store's description is damaged. Restore that file from a copy "
+        f"{file}: the store's description is damaged or missing. Restore that file from a copy "
         "or from a new run of the same experiment, or run into another --out"
     )
 
 
-def group_file(attributes: RootAttributes | dict[str, int]) -> bytes:
+def group_file(attributes: Mapping[str, object]) -> bytes:
     """Return the content of the zarr.json of a group that has these attributes and no arrays."""
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     return json.dumps(group, indent=2).encode()

@@ -95,6 +95,10 @@ class StoredPart(NamedTuple):
         """
         return _read_part(self.path, self.offsets, with_values)
 
+    def verify(self) -> None:
+        """Read the part from the disk. Raises `DamagedFile`, or `ResultsMoved` if it is gone."""
+        _read_segments(self.path, self.offsets)
+
 
 class Piece(NamedTuple):
     """A saved piece, as its index describes it."""
@@ -155,7 +159,7 @@ def verify_piece(name: PieceName) -> Piece:
     """Read all of a piece, and return its index. Raises `DamagedFile` if any checksum fails."""
     piece = read_index(name)
     for part in piece.parts:
-        _read_segments(part.path, part.offsets)
+        part.verify()
     return piece
 
 

@@ -16,6 +16,7 @@ from pathlib import Path
 from mcsim.common.shared_files import exists, list_folder
 from mcsim.engine.store.arrays import StoredArrays
 from mcsim.engine.store.files import DamagedFile, ResultsMoved
+from mcsim.engine.store.inventory import inventory_path, revision_path
 from mcsim.engine.store.manifest import Manifest, merge_versions
 from mcsim.engine.store.pieces import (
     WHOLE_RUN,
@@ -31,8 +32,9 @@ from mcsim.engine.store.revisions import Revision, latest_revision
 from mcsim.engine.study.grid import CellKey, cell_key
 from mcsim.engine.study.layout import ObservedShape, ResultLayout, first_observed_shapes
 from mcsim.engine.study.results import FAILED, MethodResults, ResultBlock
+from mcsim.errors import InputError
 
-# What can be damaged: a whole piece, one part of a piece, or a block given by its cell and number.
+# What can be damaged: a whole file, one part of a piece, or a block given by its cell and number.
 _DamagedUnit = Path | tuple[Path, PartOffsets] | tuple[CellKey, int]
 
 
@@ -97,12 +99,16 @@ class Store:
                 arrays = StoredArrays(self.path)
                 names = list_pieces(self.path)
                 self._read_indexes([name for name in names if not self._is_of_other_share(name)])
-                arrays.list_blocks()
+                arrays.list_blocks(has_pieces=bool(names))
                 arrays.check_unmoved()
             except ResultsMoved:
                 continue
             self.latest = latest_revision(self.path, arrays.manifest)
+            self._check_has_revisions(arrays, names)
             self.arrays = arrays
+            if arrays.is_mismatched:
+                for file in (self.path / "zarr.json", inventory_path(self.path)):
+                    self.damaged[file] = file
             break
         if chosen and (self.arrays is None or chosen.number > self.latest.number):
             self.latest = chosen
@@ -110,6 +116,23 @@ class Store:
         for piece in self.pieces.values():
             for part in piece.parts:
                 self.parts.setdefault(part.cell, []).append(part)
+
+    def _check_has_revisions(self, arrays: StoredArrays, pieces: list[PieceName]) -> None:
+        """Raise `InputError` if results come from a later revision than the store has.
+
+        Going on would be wrong: the next revision would take that number, and accept the results.
+        """
+        needed = max(
+            [arrays.revision]
+            + [state.revision for state in arrays.inventory.states]
+            + [piece.revision for piece in pieces]
+        )
+        if needed > self.latest.number:
+            raise InputError(
+                f"{revision_path(self.path, needed)}: this file is missing, and the store has "
+                "results that it describes. If the store is a copy, finish copying it. Otherwise "
+                "restore the file from a copy, or run into another --out"
+            )
 
     def _is_of_other_share(self, name: PieceName) -> bool:
         """Return whether a piece was written by another task of this reader's Slurm array."""
@@ -141,10 +164,13 @@ class Store:
         if piece_versions:
             versions = merge_versions(versions + piece_versions)
         manifest = replace(study, layout=ResultLayout(observed_shapes), versions=versions)
-        # A block size of 0 means that the store has no arrays.
-        if compacted and compacted.block and _have_same_arrays(compacted, manifest):
+        if compacted and self._usable_arrays and _have_same_arrays(compacted, manifest):
             return replace(manifest, block=compacted.block)  # arrays that fit keep their block size
         return replace(manifest, block=manifest.best_block)
+
+    @property
+    def _usable_arrays(self) -> StoredArrays | None:
+        return self.arrays if self.arrays and self.arrays.is_usable else None
 
     def _observed_shapes(self, cell: CellKey) -> list[list[ObservedShape]]:
         """Return the shapes of a cell's valid results, in arrays and pieces, by method."""
@@ -158,14 +184,15 @@ class Store:
 
     def shapes_in_arrays(self, cell: CellKey) -> dict[str, list[ObservedShape]]:
         """Return the observed shapes of a cell's valid results in the arrays, by method."""
-        if self.arrays is None or cell not in self.arrays.manifest.grid.numbers:
+        arrays = self._usable_arrays
+        if arrays is None or cell not in arrays.manifest.grid.numbers:
             return {}
-        compacted = self.arrays.manifest
+        compacted = arrays.manifest
         by_method = compacted.layout.observed_shapes[compacted.grid.numbers[cell]]
         return {
             method: observed_shapes[:]
             for method, observed_shapes in zip(compacted.methods, by_method, strict=True)
-            if self.latest.accepts(self.arrays.revision, cell, method)
+            if self.latest.accepts(arrays.revision, cell, method)
         }
 
     @property
@@ -173,14 +200,14 @@ class Store:
         """Whether the arrays exist, have room for every result, and hold only valid results."""
         return bool(
             self.arrays
-            and self.arrays.manifest.block  # 0 if the store has no arrays
+            and self.arrays.is_usable
             and _have_same_arrays(self.arrays.manifest, self.manifest)
             and self.latest.accepts_all(self.arrays.revision)
         )
 
     @property
     def is_compacted(self) -> bool:
-        """Whether the arrays are complete and up to date, so that plain xarray can read them."""
+        """Whether all results are in the arrays, whose description is up to date."""
         if self.pieces or not (self.arrays and self.arrays_fit):
             return False
         return self.arrays.manifest.attributes() == self.manifest.attributes()
@@ -276,8 +303,8 @@ class Store:
         self, cell: CellKey, reps: range
     ) -> list[tuple[StoredArrays, int, int]]:
         """Return (arrays, cell's number in them, block's number) for each written block."""
-        arrays = self.arrays
-        if not (arrays and arrays.status_chunks and cell in arrays.manifest.grid.numbers):
+        arrays = self._usable_arrays
+        if not (arrays and cell in arrays.manifest.grid.numbers):
             return []
         cell_number = arrays.manifest.grid.numbers[cell]
         return [
@@ -288,9 +315,13 @@ class Store:
 
     def damage_report(self) -> str:
         """Return a phrase that names the first few damaged files that reading has met."""
-        files = list(dict.fromkeys(self.damaged.values()))
-        more = f" and {len(files) - 3} more" if len(files) > 3 else ""
-        return f"damaged or missing files: {', '.join(map(str, files[:3]))}{more}"
+        return describe_damage(list(dict.fromkeys(self.damaged.values())))
+
+
+def describe_damage(files: list[Path]) -> str:
+    """Return a phrase that names the first few of some damaged files."""
+    more = f" and {len(files) - 3} more" if len(files) > 3 else ""
+    return f"damaged or missing files: {', '.join(map(str, files[:3]))}{more}"
 
 
 def _have_same_arrays(first: Manifest, second: Manifest) -> bool:

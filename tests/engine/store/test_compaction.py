@@ -7,11 +7,12 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from helpers import contents, done
+from helpers import FIXTURES, contents, done
 
 import mcsim
 from mcsim.common import lease
-from mcsim.engine.store import compaction, journal
+from mcsim.engine.store import arrays, compaction, journal, pieces
+from mcsim.engine.store.damage import damaged_files
 from mcsim.engine.store.store import Store
 
 pytestmark = pytest.mark.slow
@@ -74,6 +75,7 @@ def at_rename(monkeypatch):
 def read_results(path):
     store = Store(Path(path))
     blocks = [store.read(cell, range(7)) for cell in range(len(store.manifest.cells))]
+    assert not store.damaged
     return [(b.status.tobytes(), {k: v.tobytes() for k, v in b.values.items()}) for b in blocks]
 
 
@@ -129,6 +131,86 @@ def test_a_compaction_may_be_stopped_at_any_step(
         assert Store(store).is_compacted
         shutil.rmtree(store)
     assert step > 30
+
+
+@pytest.fixture
+def half_filled(study, run_uncompacted):
+    """A store with one block, whose odd replications are still in a piece.
+
+    "earlier.zarr" is the same store before that piece was saved.
+    """
+    path = Path("start.zarr")
+    run_uncompacted(path, {"reps": 4, "n": [5]})
+    store = Store(path)
+    ((cell, parts),) = store.parts.items()
+    results = [each for part in parts for each in part.read()]
+    shutil.rmtree(pieces.pieces_folder(path))
+    for parity in (0, 1):
+        part = pieces.PiecePart.of(cell, [each.where(each.reps % 2 == parity) for each in results])
+        pieces.write_piece(pieces.new_piece_name(path, 1, pieces.WHOLE_RUN), [part], [])
+        if parity == 0:
+            compaction.compact(path)
+            shutil.copytree(path, "earlier.zarr")
+    return path
+
+
+def check_kill_at_each_step(start, at_rename):
+    """Check that a compaction of `start` loses nothing wherever it is killed, and is resumed."""
+    before = read_results(start)
+    shutil.copytree(start, "whole.zarr")
+    left = []
+
+    def copy_as_a_kill_leaves_it():
+        left.append(Path(f"left-{len(left)}.zarr"))
+        shutil.copytree("whole.zarr", left[-1], ignore=shutil.ignore_patterns("folding"))
+        at_rename(1, copy_as_a_kill_leaves_it)
+
+    at_rename(1, copy_as_a_kill_leaves_it)
+    compaction.compact(Path("whole.zarr"))
+    at_rename(0, None)
+    assert len(left) > 5
+    for store in left:
+        assert read_results(store) == before
+        compaction.compact(store)
+        assert contents(store) == contents("whole.zarr")
+        assert read_results(store) == before
+        assert damaged_files(Store(store)) == []
+
+
+def test_filling_a_block_further_may_be_killed_at_any_step(half_filled, at_rename):
+    check_kill_at_each_step(half_filled, at_rename)
+
+
+def test_giving_records_to_a_store_of_format_2_may_be_killed_at_any_step(at_rename):
+    shutil.unpack_archive(FIXTURES / "version-2-release.tar.gz", filter="data")
+    check_kill_at_each_step(Path("version-2-release.zarr"), at_rename)
+    assert Store(Path("whole.zarr")).arrays.states
+
+
+def test_a_reader_sees_no_damage_in_a_block_that_is_filled_under_it(half_filled, monkeypatch):
+    expected = read_results(half_filled)
+    open_chunk = arrays.StoredArrays.open_chunk
+    for interrupted in ("status", "estimate", "ends"):
+        store = Path(shutil.copytree(half_filled, f"{interrupted}.zarr"))
+
+        def compact_first(self, array, *block, interrupted=interrupted):
+            if array == interrupted:
+                monkeypatch.setattr(arrays.StoredArrays, "open_chunk", open_chunk)
+                compaction.compact(self.path)
+            return open_chunk(self, array, *block)
+
+        monkeypatch.setattr(arrays.StoredArrays, "open_chunk", compact_first)
+        assert read_results(store) == expected
+        assert not Store(store).pieces
+
+
+@pytest.mark.parametrize("old", ["status", "estimate", "__mcsim/seconds"])
+def test_a_chunk_from_before_its_block_was_filled_is_damage(half_filled, old):
+    compaction.compact(half_filled)
+    shutil.copy(f"earlier.zarr/{old}/c.0.0.0", half_filled / old)
+    store = Store(half_filled)
+    assert not store.read(0, range(4), ()).status.any()
+    assert store.damaged
 
 
 def test_a_reader_follows_results_that_are_moved_under_it(run, study, run_uncompacted):

@@ -23,7 +23,7 @@ def test_plain_xarray_opens_a_store_without_a_warning(run, study):
     results = run(study, "s.zarr")
     assert xr.open_zarr("s.zarr").load().identical(results)
     assert results["ends"].dims == ("n", "replication", "methods", "ends_0")
-    assert (results.attrs["mcsim_format"], results.attrs["seed"]) == (2, 7)
+    assert (results.attrs["mcsim_format"], results.attrs["seed"]) == (3, 7)
     assert json.loads(results.attrs["spec"])["grid"] == {"n": [5, 20]}
     assert json.loads(results.attrs["versions"])[0]["mcsim"] == mcsim.__version__
     assert not Path("s.zarr.run").exists()
@@ -129,13 +129,12 @@ def test_a_damaged_chunk_is_found_left_out_and_recomputed(run, cli, client, stud
     tables = cli("tables", "s.zarr", "--format", "csv")
     status = cli("status", "s.zarr").out
     assert set(frame(tables.out).query("n == 20")["reps"]) == {36}
-    is_seen_by_status = array == "status" or damage == "delete"  # status reads no values
+    is_seen_by_status = array == "status" or damage != "flip"  # it reads only checksums
     assert ("36/40" in status) == is_seen_by_status
-    if (array, damage) != ("status", "delete"):  # that looks like a block that has not run
-        with pytest.warns(UserWarning, match=str(chunk)):
-            assert mcsim.load("s.zarr")["ends"].count() == 2 * 76
-        assert str(chunk) in tables.err
-        assert (str(chunk) in status) == is_seen_by_status
+    with pytest.warns(UserWarning, match=str(chunk)):
+        assert mcsim.load("s.zarr")["ends"].count() == 2 * 76
+    assert str(chunk) in tables.err
+    assert (str(chunk) in status) == is_seen_by_status
     cli("run", study, "--out", "s.zarr", "--scheduler", client.scheduler.address)
     assert contents("s.zarr") == before
 
@@ -160,7 +159,7 @@ def test_a_folder_that_is_no_store_is_never_written_to(cli, study):
 
 def test_a_newer_format_is_refused_by_name(run, cli, study):
     run(study, "s.zarr")
-    edit("s.zarr/zarr.json", '"mcsim_format": 2', '"mcsim_format": 99')
+    edit("s.zarr/zarr.json", '"mcsim_format": 3', '"mcsim_format": 99')
     for command in (["tables", "s.zarr"], ["status", "s.zarr"], ["run", study, "--out", "s.zarr"]):
         assert "format version 99" in cli(*command, code=2).err
 
@@ -180,7 +179,7 @@ def test_the_version_1_fixture_opens_whole_and_grows(run, cli):
         with pytest.warns(UserWarning, match="versions changed"):
             grown = run(FIXTURES / "version-1.toml", "version-1.zarr", reps=12)
     assert grown.isel(replication=slice(10)).equals(results)
-    assert (results.attrs["mcsim_format"], grown.attrs["mcsim_format"]) == (1, 2)
+    assert (results.attrs["mcsim_format"], grown.attrs["mcsim_format"]) == (1, 3)
     assert "and 60 results with no time on record" in cli("status", "version-1.zarr").out
 
 
