@@ -21,6 +21,7 @@ from mcsim.driver.backlog import Backlog
 from mcsim.driver.summary_check import check_summaries
 from mcsim.driver.tally import ALL_CELLS
 from mcsim.engine.runner.tasks import TaskResult
+from mcsim.engine.store.array_names import ArrayNames, describe_clash
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.grid import cell_name
 from mcsim.engine.study.layout import ResultLayout, first_observed_shapes
@@ -97,6 +98,8 @@ class ResultChecker:
             layout.check_names(self._manifest.grid.names)
             layout.check_categories()
             replace(self._manifest, layout=layout).check_size()
+            for clash in ArrayNames(replace(self._manifest, layout=layout)).clashes:
+                warnings.warn(describe_clash(clash), stacklevel=1)
             self._observed_shapes[method] = extended
 
     def _record_types(self, method: int, results: MethodResults) -> None:

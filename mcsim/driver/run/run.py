@@ -26,11 +26,12 @@ from mcsim.driver.run.monitor import RunMonitor
 from mcsim.engine.cluster.worker_source import WorkerSource
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.compaction import compact
+from mcsim.engine.store.damage import repairable_files
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.manifest import root_attributes
 from mcsim.engine.store.pieces import WHOLE_RUN, Share, list_pieces
 from mcsim.engine.store.revisions import RerunRequest, is_registered, superseded_error
-from mcsim.engine.store.store import Store, store_exists
+from mcsim.engine.store.store import Store, describe_damage, store_exists
 from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
 
@@ -129,7 +130,10 @@ class Run:
         return backlog
 
     def _has_nothing_to_write(self, store: Store) -> bool:
-        """Return whether the store is compacted, and already records this run's revision."""
+        """Return whether the store is intact and compacted, and records this run's revision."""
+        if damaged := repairable_files(store, reads_all=self._array_task is None):
+            self.progress.log(f"Found {describe_damage(damaged)}. They are repaired or removed.")
+            return False
         is_compacted = store.is_compacted and not list_pieces(self.path)
         return is_compacted and is_registered(self.path, store.revision)
 

@@ -20,6 +20,7 @@ from mcsim.driver.status.records import CellStatus, StepCost, StoreStatus
 from mcsim.driver.tally import ALL_CELLS, Tally
 from mcsim.engine.cluster.slurm import Job, queued_jobs, store_tag
 from mcsim.engine.store import run_notes
+from mcsim.engine.store.damage import repairable_files
 from mcsim.engine.store.run_notes import Heartbeat, SlowStep
 from mcsim.engine.store.store import Store, store_exists
 from mcsim.engine.study.results import FAILED, WARNED
@@ -44,7 +45,8 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     store = store or Store(path)  # this raises if there is still no store
     backlog = Backlog(store, depth=ReadDepth.STATUS_ONLY if live_runs else ReadDepth.STATUS)
     tally = backlog.tally
-    if not (backlog.remaining or live_runs) and store.is_compacted:
+    damaged = repairable_files(store)
+    if not (backlog.remaining or live_runs or damaged) and store.is_compacted:
         status["state"] = "complete"
         status["slow"] = []
     status["done"] = int(backlog.done.sum())
@@ -61,7 +63,7 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     status["costs"] = _step_costs(tally, ALL_CELLS)
     status["untimed"] = tally.untimed_count
     status["messages"] = problems.list_messages(tally)
-    status["damaged"] = [str(file) for file in dict.fromkeys(store.damaged.values())]
+    status["damaged"] = list(map(str, damaged))
     status["left_out"] = problems.list_left_out(store.revision)
     status["kept"] = store.manifest.kept
     return status
