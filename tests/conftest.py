@@ -71,7 +71,7 @@ def without_rechecks(monkeypatch):
 
 
 @pytest.fixture
-def calls(monkeypatch, tmp_path, without_rechecks):
+def calls(monkeypatch, tmp_path):
     """How often each method ran since the last look."""
     monkeypatch.setenv("CALLS", str(log := tmp_path / "calls"))
 

@@ -32,6 +32,7 @@ needs_data = pytest.mark.skipif(
 
 STUDY_PY = """
 import os
+import sys
 import time
 
 import numpy as np
@@ -55,8 +56,16 @@ def meet():
             time.sleep(0.2)
 
 
+def is_recheck():
+    frame = sys._getframe()
+    while frame and "task" not in frame.f_locals:
+        frame = frame.f_back
+    return frame and getattr(frame.f_locals["task"], "is_recheck", False)
+
+
 def note(name):
-    if "CALLS" in os.environ:
+    # The checks on the results compute some replications again, and those calls do not count.
+    if "CALLS" in os.environ and not is_recheck():
         with open(os.environ["CALLS"], "a") as calls:
             print(name, file=calls)
 

@@ -24,6 +24,7 @@ from mcsim.driver.checks.recheck import compare_with_store, differing_results, r
 from mcsim.driver.checks.sample import Reference, choose_sample, spread_cells, successes_in
 from mcsim.driver.replay.restore import last_revision_with, restored_study
 from mcsim.driver.run.provenance import driver_versions
+from mcsim.engine.store.damage import damaged_files
 from mcsim.engine.store.doubts import doubts_about
 from mcsim.engine.store.findings import cells_with_results, standing_findings
 from mcsim.engine.store.revisions import Revision
@@ -207,8 +208,3 @@ def _compute_again(
         for method, results in unstable.items():
             verdict = verification.verdicts[method]
             verdict.unstable = sorted({*verdict.unstable, *results})
-
-
-def damaged_files(store: Store) -> list[Path]:
-    Backlog(store, depth=ReadDepth.VALUES)
-    return list(store.damaged.values())

@@ -63,6 +63,18 @@ def test_the_plain_scripts(bed, undisturbed, name, options, more):
     assert contents("s.zarr") == undisturbed
 
 
+def test_an_array_refuses_to_mix_results_after_an_unseen_change_and_can_recompute_them(bed):
+    edit("study.py", "SHIFT = 1.0", 'SHIFT = float(os.environ["SHIFT"])')
+    command = f"{SUBMIT} --array 3 --wait"
+    bed.shell(command, SHIFT=0)
+    refusal = bed.shell(f"{command} --reps 50", code=1, SHIFT=100).stderr
+    assert "would now give other results than the store holds" in refusal
+    assert (done("s.zarr"), len(status(bed)["doubts"])) == (80, 1)
+    bed.shell(f"{command} --reps 50 --recompute", SHIFT=100)
+    assert (mcsim.load("s.zarr")["estimate"] > 90).sum() == 200
+    assert {check["outcome"] for check in status(bed)["checks"]} <= {"passed", "skipped"}
+
+
 def listening_servers(bed, host):
     """Check that a host's Dask servers refuse strangers, and return their kinds.
 
