@@ -1,16 +1,17 @@
-"""python -m benchmarks [solver] [large] [framework] [slurm] [thousand]"""
+"""python -m benchmarks [solver] [large] [framework] [checks] [slurm] [thousand]"""
 
 import platform
 import re
 import sys
 from pathlib import Path
 
-from benchmarks import framework, large, slurm, solver, thousand
+from benchmarks import checks, framework, large, slurm, solver, thousand
 
 PARTS = {
     "solver": solver.main,
     "large": large.main,
     "framework": framework.main,
+    "checks": checks.main,
     "slurm": slurm.main,
     "thousand": thousand.main,
 }

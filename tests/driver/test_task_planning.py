@@ -100,7 +100,7 @@ def opened(monkeypatch):
 
 @pytest.mark.slow
 def test_an_array_task_reads_only_its_share_and_status_reads_no_values(
-    run, cli, study, share, opened
+    run, cli, study, share, opened, monkeypatch
 ):
     share("0/5")
     share("1/5")
@@ -110,8 +110,9 @@ def test_an_array_task_reads_only_its_share_and_status_reads_no_values(
     assert shares_read == {"0of5", "3of5"}  # its own, and one with which to compare its code
     run(study, "s.zarr")
     opened.clear()
+    monkeypatch.setattr("mcsim.driver.checks.sample.MAX_REPS", 4)  # one block of each cell
     share("3/5")
-    assert len({path.name for path in opened if path.parent.name == "estimate"}) == 20 // 5
+    assert len({path.name for path in opened if path.parent.name == "estimate"}) == 20 // 5 + 2
     opened.clear()
     assert "complete" in cli("status", "s.zarr").out
     assert {path.parent.name for path in opened} == {"status"}

@@ -31,6 +31,7 @@ MAX_ABSOLUTE = 1e-3
 LAST_DIGITS = 1e-12
 
 NEARLY_ZERO = 1e-4  # a result that stays below this, such as a final gradient, may be all rounding
+MIN_SERIAL_NUMBER = 1000  # a whole number from here on may be a job's number or a date
 
 # Failures that start like this say more about the machine than about the code.
 _LACK_OF_RESOURCES = ("Timeout", "Killed", "OutOfMemory", "MemoryError")
@@ -44,8 +45,8 @@ class Difference(NamedTuple):
     before: str
     after: str
     is_minor: bool = False
-    # Whether it looks like a host's name or a job's number: a text or a whole number that has the
-    # same new value in all replications.
+    # Whether it looks like a host's name or a job's number: a text or a large whole number that has
+    # the same new value in all replications.
     is_label: bool = False
 
 
@@ -164,7 +165,7 @@ def _compare_result(
     column = int(differs[row].argmax())
     is_nearly_zero = np.maximum(np.abs(old), np.abs(new))[differs].max() < NEARLY_ZERO
     is_text = category_dim(name) in layout.result_dims[name]
-    is_whole = bool((new % 1 == 0).all() and (np.abs(new) > 1).any())
+    is_whole = bool((new % 1 == 0).all() and (np.abs(new) >= MIN_SERIAL_NUMBER).any())
     is_same_throughout = len(reps) > 1 and bool(row_differs.all()) and _is_constant(new)
     difference = Difference(
         name,

@@ -79,7 +79,9 @@ class RunChecks:
 
         cells = _cells_by_method(store, backlog.total > 0)
         self._distinct = DistinctCheck(store, cells)
-        if backlog.remaining or self.recorder.unchecked(Check.DISTINCT, cells):
+        # In an array, only the last task reads the results of the others. See `finish`.
+        is_new = backlog.remaining or self.recorder.unchecked(Check.DISTINCT, cells)
+        if is_new and self._array_size == 1:
             self._distinct.add_stored(store, [0, *store.revision.earlier_reps[-2:]])
         cells = self.recorder.unchecked(Check.REPRODUCIBLE, cells)
         # It becomes None once it has begun to compute replications again.

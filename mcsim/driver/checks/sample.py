@@ -19,8 +19,10 @@ from mcsim.engine.study.results import FAILED, MethodResults, ResultBlock
 # The checks of a run may take this share of its computing time, or this many seconds if more.
 BUDGET_SHARE = 0.02
 MIN_BUDGET_SECONDS = 1.0
-# Once it has every method, a sample grows only to this share of the budget that it is given.
+# Once it has every method, a sample grows only to this share of the budget that it is given. One
+# worker computes it while new results may be waiting, so it also grows only to these seconds.
 FILL_SHARE = 0.25
+MAX_FILL_SECONDS = 5
 TASK_SECONDS = 0.01  # about what it costs to send a task and to fetch its result
 
 # The most that a sample has of one method.
@@ -100,7 +102,10 @@ class _Selection:
 
 
 def choose_sample(
-    references: list[Reference], seconds: float, required: Collection[str] = ()
+    references: list[Reference],
+    seconds: float,
+    required: Collection[str] = (),
+    max_fill_seconds: float = MAX_FILL_SECONDS,
 ) -> tuple[list[Reference], float]:
     """Narrow the references to what can be computed in `seconds`. Return them, and their cost.
 
@@ -121,8 +126,9 @@ def choose_sample(
             cheapest_row(name), [name], np.inf if name in required else seconds
         ):
             covered.add(name)
+    fill_seconds = min(FILL_SHARE * seconds, max_fill_seconds)
     for row in rows:
-        selection.add_if_within(row, covered & row.method_seconds.keys(), FILL_SHARE * seconds)
+        selection.add_if_within(row, covered & row.method_seconds.keys(), fill_seconds)
     sample = [references[index].narrowed(reps) for index, reps in sorted(selection.reps.items())]
     return sample, selection.seconds
 

@@ -122,8 +122,8 @@ def _read_sample(
     for method_cells in cells_by_method.values():
         cells.update(method_cells if reps else spread_cells(method_cells, 4 * sample.MAX_CELLS))
     references = [_spread_over_cell(store, cell, reps or DEFAULT_REPS) for cell in sorted(cells)]
-    seconds = np.inf if reps else DEFAULT_SECONDS / sample.FILL_SHARE
-    chosen, cost = choose_sample(references, seconds, required=cells_by_method)
+    seconds = np.inf if reps else DEFAULT_SECONDS
+    chosen, cost = choose_sample(references, np.inf, max_fill_seconds=seconds)
     count = sum(len(reference.reps) for reference in chosen)
     log(
         f"Computing {format_count(count, 'replication')} again, which should take about "

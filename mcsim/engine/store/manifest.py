@@ -141,7 +141,7 @@ class Manifest:
 
     @property
     def files(self) -> int:
-        """The number of files in the complete store, if no replication warns or fails."""
+        """The number of files in the complete store, apart from messages and a few findings."""
         results = len(self.layout.result_dims)
         coordinates = len(self.factors) + len(self.layout.labels) + 1  # the 1 is for the methods
         chunks = self.blocks * (results + 2)  # the other two are the status and the record

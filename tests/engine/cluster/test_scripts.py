@@ -19,7 +19,7 @@ def test_a_dry_run_prints_the_script_and_the_size_that_the_store_gets(cli, run, 
     for line in ('--account="my lab"', "--qos=normal", "--time=1-00:00:00", "\nmodule load"):
         assert line in script
     size = sum(run(study, "s.zarr")[name].nbytes for name in ("estimate", "ends", "status"))
-    files = sum(path.is_file() for path in Path("s.zarr").rglob("*"))
+    files = sum(path.is_file() and "checks" not in path.parts for path in Path("s.zarr").rglob("*"))
     assert f"20 blocks of 4 replications, {files} files, and {size:,}" in script
     assert mcsim.load("s.zarr")["status"].all()
 

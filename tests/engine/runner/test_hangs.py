@@ -212,7 +212,7 @@ def test_redoing_replaces_one_methods_results(run, cli, client, study, calls, mo
     edit("study.py", '"estimate": data.mean()', '"estimate": float(os.environ["VALUE"])')
     for value, redo in ((1, []), (2, "mean"), (3, ["bootstrap"])):
         monkeypatch.setenv("VALUE", str(value))
-        results = run(study, "s.zarr", redo=redo)
+        results = run(study, "s.zarr", redo=redo, keep=True)
     assert (results["estimate"].sel(methods="mean") == 2).all()
     assert calls() == {"mean": 160, "bootstrap": 160}
     cli(*RUN[:4], "--scheduler", client.scheduler.address, "--redo", "mean")

@@ -223,6 +223,24 @@ def test_the_store_of_release_1_2_opens_whole_replays_and_grows(run):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:since .* versions changed")
+@pytest.mark.filterwarnings("ignore:method analyse gave other results")
+def test_the_version_3_fixture_opens_whole_keeps_its_doubts_and_resumes(run, cli):
+    """It has a factor T and a result t, a timing, and a cell that an edit has outdated."""
+    unpack(3)
+    stored = mcsim.load("version-3/s.zarr")
+    assert stored["t"].equals(xr.open_zarr("version-3/s.zarr")["t"].load())
+    assert stored["t"].mean(["replication", "methods"]).round(-1).values.tolist() == [0, 100]
+    status = cli("status", "version-3/s.zarr").out
+    assert ": complete" in status
+    assert "other values of seconds" in status
+    assert "at T=20 date from before a change" in status
+    grown = run("version-3/s.toml", "version-3/s.zarr", reps=5, recompute=True)
+    assert (grown["t"] > 90).all()
+    assert grown["t"].sel(T=50)[:4].equals(stored["t"].sel(T=50))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:since .* versions changed")
 def test_a_store_of_version_1_notices_an_edit_by_replaying(run):
     unpack(1)
     for name in ("version-1.toml", "version_1.py"):
