@@ -44,7 +44,8 @@ def versions():
 def stored():
     """The status and values of every result, by cell, method and replication."""
     frame = mcsim.load("s.zarr")[["status", "simulation", "own"]].to_dataframe().fillna(-1)
-    frame = frame[frame["status"] > 0].reorder_levels(["k", "methods", "replication"])
+    has_result = (frame["status"] == 3) | (frame["own"] >= 0)  # `when = false` returns none
+    frame = frame[has_result].reorder_levels(["k", "methods", "replication"])
     return dict(zip(frame.index, map(tuple, frame.to_numpy()), strict=True))
 
 

@@ -22,6 +22,9 @@ from mcsim.report.summaries.kinds import all_kinds
 PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "results/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+# What the checks on the results say when they find a fault.
+FALSE_ALARM = "other results|repeat each other|cannot be reproduced|Caution|NOT verified"
+
 # The tutorial's longest studies get fewer replications.
 SMALLER = {
     "mcsim new demo\n": "mcsim new demo\nsed -i 's/reps = 2000/reps = 200/' demo.toml\n",
@@ -61,6 +64,7 @@ def test_the_examples_run(page, start):
         command = ["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
         ended = subprocess.run(command, env=environment, input="", capture_output=True, text=True)
         assert ended.returncode == 0, f"{code}\n{ended.stderr}"
+        assert not re.search(FALSE_ALARM, ended.stdout + ended.stderr), code
         ran += 1
     assert ran
 

@@ -143,5 +143,14 @@ class FindingRecorder:
         newest = self._store.revision.number if is_revision_saved else -1
         if self._saved and self._saved.number:
             newest = max(newest, self._saved.number)
-        save_findings(self._store.path, [f for f in self._unsaved if f.revision <= newest])
+        ready = [finding for finding in self._unsaved if finding.revision <= newest]
+        if ready:
+            # The tasks of an array mostly find the same, and the first one's record is enough.
+            saved = [_gist(f) for f in read_findings(self._store.path) if f.serial >= self._serial]
+            save_findings(self._store.path, [f for f in ready if _gist(f) not in saved])
         self._unsaved = [finding for finding in self._unsaved if finding.revision > newest]
+
+
+def _gist(finding: Finding) -> Finding:
+    """Return a finding without its serial and its example."""
+    return replace(finding, serial=0, seen="", cell=None, replication=None)

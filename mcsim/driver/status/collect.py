@@ -16,7 +16,7 @@ import numpy as np
 from mcsim.common.shared_files import exists
 from mcsim.driver import problems
 from mcsim.driver.backlog import Backlog, ReadDepth
-from mcsim.driver.status.records import CellStatus, StepCost, StoreStatus
+from mcsim.driver.status.records import CellStatus, CheckStatus, StepCost, StoreStatus
 from mcsim.driver.tally import ALL_CELLS, Tally
 from mcsim.engine.cluster.slurm import Job, queued_jobs, store_tag
 from mcsim.engine.store import run_notes
@@ -68,10 +68,7 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     status["damaged"] = list(map(str, damaged))
     status["left_out"] = problems.list_left_out(store.revision)
     status["kept"] = store.manifest.kept
-    status["checks"] = [
-        {"check": each.check, "method": each.method, "outcome": each.outcome, "seen": each.seen}
-        for each in standing_findings(store)
-    ]
+    status["checks"] = _check_statuses(store)
     status["doubts"] = [doubt["text"] for doubt in doubts_about(store)]
     return status
 
@@ -130,6 +127,16 @@ def _slowest_steps(path: Path, live_runs: list[Heartbeat]) -> list[SlowStep]:
         notes = [run_notes.read_note(path, name) for name in names]
     steps = [step for note in notes for step in note.get("slow", [])]
     return sorted(steps, key=lambda step: -step["seconds"])[: problems.MAX_SLOW_STEPS]
+
+
+def _check_statuses(store: Store) -> list[CheckStatus]:
+    """Return the latest finding of each check, method and outcome, in the order of the methods."""
+    latest = {(each.check, each.method, each.outcome): each for each in standing_findings(store)}
+    ordered = sorted(latest.values(), key=lambda each: store.manifest.methods.index(each.method))
+    return [
+        {"check": each.check, "method": each.method, "outcome": each.outcome, "seen": each.seen}
+        for each in ordered
+    ]
 
 
 def _cell_status(backlog: Backlog, cell: int) -> CellStatus:
