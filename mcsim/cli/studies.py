@@ -101,7 +101,7 @@ def verify(
     store: options.StorePath,
     reps: Annotated[
         int | None,
-        count("Replications to compute in each cell. By default up to 20, within about a minute."),
+        count("Replications to compute in each cell. By default as many as take 30 s."),
     ] = None,
 ) -> None:
     """Check a store's files, and compute some replications again.

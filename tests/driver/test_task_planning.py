@@ -110,7 +110,7 @@ def test_an_array_task_reads_only_its_share_and_status_reads_no_values(
     assert shares_read == {"0of5", "3of5"}  # its own, and one with which to compare its code
     run(study, "s.zarr")
     opened.clear()
-    monkeypatch.setattr("mcsim.driver.checks.sample.MAX_REPS", 4)  # one block of each cell
+    monkeypatch.setattr("mcsim.driver.checks.sample.MAX_REPS", 8)  # one block of each cell
     share("3/5")
     assert len({path.name for path in opened if path.parent.name == "estimate"}) == 20 // 5 + 2
     opened.clear()

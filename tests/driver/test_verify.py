@@ -63,6 +63,7 @@ def test_a_mixed_store_and_an_unseeded_method_are_not_verified(run, cli, monkeyp
     assert "largest difference: 0.5 in b" in report
     assert "in replication 30 of n=2, b was" in report
     assert "unseeded  CANNOT be reproduced" in report
+    assert "run with --redo shifted." in report
     assert "No library version has changed" in report
 
 

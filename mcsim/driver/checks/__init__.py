@@ -11,6 +11,7 @@ the checks to users. The modules, in reading order:
 - `run_checks`: the three checks together, as a run uses them.
 - `distinct`: the first check, which collects the results in which to look for repeats.
 - `repeats`: the statistical tests that tell a repeated sequence from chance.
+- `equal_results`: telling cheaply which replications have equal results.
 - `reproducible`: the second check.
 - `current`: the third check.
 - `sample`: choosing the replications to recheck, within a budget of time.

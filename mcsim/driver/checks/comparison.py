@@ -1,14 +1,15 @@
 """Compare two computations of the same replications, and decide whether they agree.
 
 The last bits of a result differ between CPUs and between releases of a library, so numbers are
-compared with a tolerance. Each *entry* (one element of a result) has its own. Such rounding can
-also tip a decision in an occasional replication, or fill a result that should be zero. Differences
-of those two kinds are *minor*, and are ignored if the sample shows that rounding has changed.
+compared with a tolerance. Each *entry* (one element of a result) has its own. Rounding can also tip
+a decision in an occasional replication, move an optimiser's answer, or fill a result that should be
+zero. Such differences are *excused*, but only if the sample shows that rounding has changed.
 
 docs/glossary.md defines cell, method, replication and result.
 """
 
 import warnings
+from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -21,16 +22,24 @@ from mcsim.engine.study.grid import CellLabels, cell_name
 from mcsim.engine.study.layout import ResultLayout, first_observed_shapes
 from mcsim.engine.study.results import FAILED, MethodResults
 
-# An entry's tolerance is the largest of three. The first is a share of its standard deviation, at
-# which a difference would take 100 million replications to show in a mean.
-SHARE_OF_SD = 1e-4
+# An entry's tolerance is the largest of three. The first is a share of its spread, at which a
+# difference would take millions of replications to show in a mean.
+SHARE_OF_SPREAD = 1e-3
 # The second is six digits, but at most `MAX_ABSOLUTE`, or a clock's readings would all agree.
 RELATIVE = 1e-6
 MAX_ABSOLUTE = 1e-3
 # The third is twelve digits, or twelve decimals for a number below 1.
 LAST_DIGITS = 1e-12
 
-NEARLY_ZERO = 1e-4  # a result that stays below this, such as a final gradient, may be all rounding
+# These differences can be excused: those up to this many tolerances,
+SMALL_MULTIPLE = 50
+# those in results that may be all rounding, such as a final gradient or a singular matrix's
+# condition number,
+NEARLY_ZERO = 1e-4
+NEARLY_INFINITE = 1e14
+# and those in at most half of the replications. A cell with fewer than these is not judged alone.
+MIN_REPS_TO_JUDGE = 5
+
 MIN_SERIAL_NUMBER = 1000  # a whole number from here on may be a job's number or a date
 
 # Failures that start like this say more about the machine than about the code.
@@ -44,7 +53,7 @@ class Difference(NamedTuple):
     replication: int
     before: str
     after: str
-    is_minor: bool = False
+    large_count: int = 1  # the replications in which it differs by more than rounding could explain
     # Whether it looks like a host's name or a job's number: a text or a large whole number that has
     # the same new value in all replications.
     is_label: bool = False
@@ -58,6 +67,10 @@ class Comparison:
     method: str
     count: int  # the replications that both computations have
     differences: list[Difference] = field(default_factory=list)
+    rounded: list[str] = field(
+        default_factory=list
+    )  # results that agree, but not in the last digits
+    excused: list[str] = field(default_factory=list)  # results that were among `differences`
     # By result, its largest difference, including those within the tolerance.
     largest: dict[str, float] = field(default_factory=dict)
     varied_agreeing: list[str] = field(default_factory=list)  # results that vary and agree
@@ -71,9 +84,8 @@ class Comparison:
 
     @property
     def shows_rounding(self) -> bool:
-        """Whether some result agrees, but not to the bit."""
-        differing = {difference.result for difference in self.differences}
-        return any(size for name, size in self.largest.items() if name not in differing)
+        """Whether some result agrees, and has values that differ in their last digits alone."""
+        return not self.largest.keys().isdisjoint(self.rounded)
 
     def describe(self, cells: list[CellLabels], before: str, after: str) -> str:
         """Describe the first difference. `before` and `after` say which computation is which."""
@@ -88,9 +100,16 @@ class Comparison:
 
 
 def compare(
-    cell: int, method: str, before: list[MethodResults], after: list[MethodResults]
+    cell: int,
+    method: str,
+    before: list[MethodResults],
+    after: list[MethodResults],
+    pool: list[MethodResults],
 ) -> Comparison:
-    """Compare a method's results in the replications that are in both `before` and `after`."""
+    """Compare a method's results in the replications that are in both `before` and `after`.
+
+    The spread of each entry is taken from the results in `pool`.
+    """
     successes = [_only_successes(results) for results in after]
     reps = np.intersect1d(_reps_of(map(_only_successes, before)), _reps_of(successes))
     comparison = Comparison(cell, method, len(reps))
@@ -104,19 +123,21 @@ def compare(
         and not results.messages[replication].startswith(_LACK_OF_RESOURCES)
     ]
     comparison.count += len(failures)
-    comparison.differences += failures[:1]
+    comparison.differences += [each._replace(large_count=len(failures)) for each in failures[:1]]
     if not len(reps):
         return comparison
 
     # The two sides may have different labels, so both are arranged in one layout that has them all.
-    shapes = [results.shapes for results in before + successes if len(results.successes)]
+    shapes = [results.shapes for results in before + successes + pool if len(results.successes)]
     layout = ResultLayout([[first_observed_shapes(enumerate(shapes))]])
+    pool_reps = np.unique(_reps_of(pool))
     for name in layout.result_dims:
         old = _arranged(layout, name, before, reps)
         new = _arranged(layout, name, successes, reps)
         if old.size:
             with warnings.catch_warnings(action="ignore"):  # numpy warns of NaN and infinity
-                _compare_result(comparison, layout, name, reps, old, new)
+                tolerance = _tolerance(old, _arranged(layout, name, pool, pool_reps))
+                _compare_result(comparison, layout, name, reps, old, new, tolerance)
     return comparison
 
 
@@ -148,13 +169,16 @@ def _compare_result(
     reps: np.ndarray,
     old: np.ndarray,
     new: np.ndarray,
+    tolerance: np.ndarray,
 ) -> None:
     """Compare the values of one result, by replication and entry, and record the outcome."""
     is_equal = (old == new) | (np.isnan(old) & np.isnan(new))
     sizes = np.where(is_equal, 0, np.nan_to_num(np.abs(new - old), nan=np.inf, posinf=np.inf))
-    differs = sizes > _tolerance(old)
+    differs = sizes > tolerance
     comparison.largest[name] = float(sizes.max())
     if not differs.any():
+        if ((sizes > 0) & (sizes <= _last_digits(old))).any():
+            comparison.rounded.append(name)
         if len(reps) == 1 or not _is_constant(old):
             comparison.varied_agreeing.append(name)
             comparison.proves_same_data |= not is_round(old)
@@ -163,7 +187,9 @@ def _compare_result(
     row_differs = differs.any(axis=1)
     row = int(row_differs.argmax())
     column = int(differs[row].argmax())
-    is_nearly_zero = np.maximum(np.abs(old), np.abs(new))[differs].max() < NEARLY_ZERO
+    is_nearly_zero = np.maximum(np.abs(old), np.abs(new)) < NEARLY_ZERO
+    is_nearly_infinite = np.minimum(np.abs(old), np.abs(new)) > NEARLY_INFINITE
+    is_large = (sizes > SMALL_MULTIPLE * tolerance) & ~is_nearly_zero & ~is_nearly_infinite
     is_text = category_dim(name) in layout.result_dims[name]
     is_whole = bool((new % 1 == 0).all() and (np.abs(new) >= MIN_SERIAL_NUMBER).any())
     is_same_throughout = len(reps) > 1 and bool(row_differs.all()) and _is_constant(new)
@@ -172,21 +198,24 @@ def _compare_result(
         int(reps[row]),
         before=_format_entry(layout, name, old[row], column),
         after=_format_entry(layout, name, new[row], column),
-        is_minor=bool(is_nearly_zero or row_differs.mean() <= 0.5),
+        large_count=int(is_large.any(axis=1).sum()),
         is_label=(is_text or is_whole) and is_same_throughout,
     )
     comparison.differences.append(difference)
 
 
-def _tolerance(values: np.ndarray) -> np.ndarray:
-    """Return the tolerance of each entry, given its values in some replications."""
-    finite = np.where(np.isfinite(values), values, np.nan)
-    size = np.abs(finite)
-    # Half the range between the quartiles stands in for the standard deviation, since one outlier
-    # must not widen the tolerance of the other replications.
-    spread = np.ptp(np.quantile(np.nan_to_num(finite), [0.25, 0.75], axis=0), axis=0) / 2
-    by_digits = np.fmax(np.minimum(RELATIVE * size, MAX_ABSOLUTE), LAST_DIGITS * np.fmax(size, 1))
-    return np.fmax(SHARE_OF_SD * spread, by_digits)
+def _tolerance(values: np.ndarray, pool: np.ndarray) -> np.ndarray:
+    """Return the tolerance of each value, given its entry's values in `pool`."""
+    # The spread is half the range between the quartiles, which one outlier cannot widen.
+    finite = np.where(np.isfinite(pool), pool, 0)
+    spread = np.ptp(np.quantile(finite, [0.25, 0.75], axis=0), axis=0) / 2
+    return np.fmax(SHARE_OF_SPREAD * spread, _last_digits(values))
+
+
+def _last_digits(values: np.ndarray) -> np.ndarray:
+    """Return how far each value may move if only its last digits change."""
+    size = np.where(np.isfinite(values), np.abs(values), np.nan)
+    return np.fmax(np.minimum(RELATIVE * size, MAX_ABSOLUTE), LAST_DIGITS * np.fmax(size, 1))
 
 
 def _is_constant(values: np.ndarray) -> bool:
@@ -224,8 +253,31 @@ def ignore_results(comparisons: list[Comparison], by_method: dict[str, Collectio
         comparison.largest = {n: size for n, size in comparison.largest.items() if n not in names}
 
 
-def ignore_effects_of_rounding(comparisons: list[Comparison]) -> None:
-    """If some result shows that rounding has changed, remove the minor differences."""
-    if any(comparison.shows_rounding for comparison in comparisons):
-        for comparison in comparisons:
-            comparison.differences = [d for d in comparison.differences if not d.is_minor]
+def ignore_effects_of_rounding(
+    comparisons: list[Comparison], kept: dict[str, Collection[str]] | None = None
+) -> None:
+    """If some result shows that rounding has changed, excuse the differences that it can explain.
+
+    `kept` names, by method, results whose differences the user has accepted before. Those are
+    excused too, or a cluster with two kinds of CPU would ask about them again and again.
+    """
+    if not any(comparison.shows_rounding for comparison in comparisons):
+        return
+    rep_counts: Counter[str] = Counter()  # by method, over all cells
+    large_counts: Counter[tuple[str, str]] = Counter()  # by method and result
+    for comparison in comparisons:
+        rep_counts[comparison.method] += comparison.count
+        for difference in comparison.differences:
+            large_counts[comparison.method, difference.result] += difference.large_count
+
+    for comparison in comparisons:
+        method = comparison.method
+        for difference in comparison.differences:
+            share = difference.large_count / comparison.count
+            if comparison.count < MIN_REPS_TO_JUDGE:
+                share = min(share, large_counts[method, difference.result] / rep_counts[method])
+            if share <= 0.5 or difference.result in (kept or {}).get(method, ()):
+                comparison.excused.append(difference.result)
+        comparison.differences = [
+            each for each in comparison.differences if each.result not in comparison.excused
+        ]

@@ -14,7 +14,7 @@ import numpy as np
 
 from mcsim.driver.checks import sample
 from mcsim.driver.checks.comparison import Comparison
-from mcsim.driver.checks.recheck import Recheck, compare_with_store
+from mcsim.driver.checks.recheck import Recheck, compare_with_store, results_found
 from mcsim.driver.checks.sample import (
     Budget,
     Reference,
@@ -50,7 +50,7 @@ class CurrentCheck:
     def __init__(self, store: Store, findings: list[Finding], unverified: Collection[str]) -> None:
         self._store = store
         self._findings = findings
-        self.unstable = unstable_results(findings)
+        self._unstable = results_found(findings, Check.REPRODUCIBLE, Outcome.FAILED)
         self._failed = [
             finding
             for finding in findings
@@ -74,7 +74,8 @@ class CurrentCheck:
                 start = first_stored(store, cell, method, self._first_comparable(cell, method))
                 methods_by_start.setdefault((cell, start), []).append(method)
 
-        count = min(max(sample.MAX_BYTES // manifest.layout.replication_bytes, 1), sample.MAX_REPS)
+        count = sample.max_reps_in_each(len({cell for cell, _ in methods_by_start}))
+        count = min(max(sample.MAX_BYTES // manifest.layout.replication_bytes, 1), count)
         by_cell: dict[int, list[MethodResults]] = {}
         for (cell, start), methods in methods_by_start.items():
             block = store.read(cell, range(start, min(start + count, manifest.reps)))
@@ -86,7 +87,7 @@ class CurrentCheck:
         """Return the cells in which today's study has the method, and should give its results."""
         revision = self._store.revision
         outdated = {cell for cell, other in revision.outdated if other == method}
-        unstable = self.unstable.get(revision.manifest.methods[method], ())
+        unstable = self._unstable.get(revision.manifest.methods[method], ())
         shapes = self._store.manifest.layout.shapes
         return [
             cell
@@ -138,7 +139,7 @@ class CurrentCheck:
         Without `trusts_failures`, a method that fails counts as skipped, and not as changed.
         """
         comparisons, unstable = yield from compare_with_store(
-            chosen, self._store.manifest.methods, self.unstable
+            chosen, self._references, self._store.manifest.methods, self._findings
         )
         if not trusts_failures:
             comparisons = [each for each in comparisons if not each.has_failure]
@@ -159,15 +160,6 @@ def _with_times(reference: Reference) -> Reference:
         for results in reference.method_results
     ]
     return reference._replace(method_results=timed)
-
-
-def unstable_results(findings: list[Finding]) -> dict[str, Collection[str]]:
-    """Return, by method, the results that are known to differ from one computation to the next."""
-    unstable: dict[str, Collection[str]] = {}
-    for finding in findings:
-        if finding.check is Check.REPRODUCIBLE and finding.outcome is Outcome.FAILED:
-            unstable[finding.method] = {*unstable.get(finding.method, ()), *finding.results}
-    return unstable
 
 
 def affected_methods(store: Store, comparisons: list[Comparison]) -> list[str]:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.common.labelled import Axes
 from mcsim.driver.checks.comparison import is_round
+from mcsim.driver.checks.equal_results import one_integer_each
 from mcsim.driver.checks.repeats import Repeat, find_equal_stretches, find_values_in_order
 from mcsim.driver.checks.sample import spread_cells, successes_in
 from mcsim.engine.store.findings import cells_with_results
@@ -64,7 +64,7 @@ class _Sequence:
         table = np.zeros((len(results.reps), len(self._names)), np.uint64)
         for name in self._names.keys() & results.values.keys():
             values = results.values[name]
-            table[:, self._names[name]] = _one_integer_each(values, results.shapes[name])
+            table[:, self._names[name]] = one_integer_each(values, results.shapes[name])
             if name not in self.continuous and not is_round(values):
                 self.continuous.add(name)
             self.has_four_decimals = self.has_four_decimals or not is_round(values, decimals=3)
@@ -100,23 +100,6 @@ class _Sequence:
             return None
         repeat = find_values_in_order(row_ids) or find_equal_stretches(row_ids)
         return (repeat, reps, row_ids) if repeat else None
-
-
-def _one_integer_each(values: np.ndarray, axes: Axes) -> np.ndarray:
-    """Reduce a result to one integer for each replication. Equal values give equal integers.
-
-    The order of the labels makes no difference, and nor do further entries that are 0 or NaN. So
-    a result gives the same integer as it arrives and as it is stored.
-    """
-    values = np.where(np.isnan(values), 0.0, values + 0.0)  # adding 0.0 turns −0 into 0
-    bits: np.ndarray = values.view(np.uint64)
-    if not axes:
-        return bits
-    bits = bits ^ (bits >> 32)  # a round number's low bits are 0, and a product would keep them so
-    for axis, (dim, labels) in enumerate(axes.items(), 1):
-        weights = np.array([hash((dim, label)) | 1 for label in labels], np.int64).view(np.uint64)
-        bits = bits * np.expand_dims(weights, tuple(range(1, values.ndim - axis)))
-    return bits.reshape(len(values), -1).sum(axis=1)
 
 
 class DistinctCheck:

@@ -41,10 +41,11 @@ def replications_repeat(path: Path, findings: list[Finding]) -> str:
         f"{path}: replications of {_methods_of(findings)} repeat each other, so their standard "
         f"errors would be too small.\n{_evidence(findings)}\n"
         "Most likely a generator that mcsim cannot seed, such as that of JAX, of compiled code or "
-        "of another program, starts from the same seed in every worker. A seed that is taken from "
-        "a counter or the clock has the same effect. Seed it in each replication from the argument "
-        "`rng`, as with seed=rng.integers(2**63), and run again with --recompute. If the repeats "
-        "are intended, add --keep (in Python, recompute=True or keep=True)."
+        "of another program, starts from the same seed in every worker, or from a counter or the "
+        "clock. Seed it in each replication from the argument `rng`, as with "
+        "seed=rng.integers(2**63). Workers that share one scratch file have the same effect: give "
+        "each replication its own. Then run again with --recompute. If the repeats are intended, "
+        "add --keep (in Python, recompute=True or keep=True)."
     )
 
 
@@ -53,11 +54,13 @@ def not_reproducible(findings: list[Finding]) -> str:
     return (
         f"{_methods_of(findings)} gave other results when a replication was computed again, and so "
         f"cannot be reproduced.\n{_evidence(findings)}\n"
-        "That is harmless for a timing or a host's name. Otherwise the simulation or the method "
-        "draws from a generator that mcsim cannot seed, as in another process (n_jobs) or program: "
-        "give it a seed from the argument `rng`. Or replications depend on earlier ones, because "
-        "they change a global object: change a copy of it instead. Then run again with "
-        "--recompute, or with --redo METHOD if no file of the study has changed."
+        "Unless that result is a timing or describes the machine, the likely causes are:\n"
+        "- the simulation or the method draws from a generator that mcsim cannot seed, as in "
+        "another process (n_jobs) or program. Give it a seed from the argument `rng`.\n"
+        "- replications depend on each other, through a global object that they change or a file "
+        "that they share. Standard errors are then wrong too. Give each replication its own copy.\n"
+        "After the repair, run with --recompute, or with --redo METHOD if no file of the study has "
+        "changed."
     )
 
 

@@ -23,6 +23,7 @@ from mcsim.driver.checks.comparison import (
 from mcsim.driver.checks.sample import Reference
 from mcsim.engine.runner.supervisor import RunnerSupervisor
 from mcsim.engine.runner.tasks import Task, TaskResult
+from mcsim.engine.store.findings import Check, Finding, Outcome
 from mcsim.engine.study.results import MethodResults
 from mcsim.engine.usercode.packing import PackedStudy
 
@@ -84,11 +85,19 @@ def _task_for(reference: Reference, methods: list[str]) -> Task:
     return Task(reference.cell, reps, todo, is_recheck=True, avoided_runner=reference.runner)
 
 
-def compare_samples(before: list[Reference], after: list[Reference]) -> list[Comparison]:
-    """Compare each method in each cell, in the replications that both samples have."""
+def compare_samples(
+    before: list[Reference], after: list[Reference], pool: list[Reference]
+) -> list[Comparison]:
+    """Compare each method in each cell, in the replications that both samples have.
+
+    `pool` has further results of those methods and cells, which show how widely they spread.
+    """
     old = _by_cell_and_method(before)
     new = _by_cell_and_method(after)
-    comparisons = [compare(*key, old[key], new[key]) for key in old if key in new]
+    pooled = _by_cell_and_method(pool)
+    comparisons = [
+        compare(*key, old[key], new[key], pooled.get(key, old[key])) for key in old if key in new
+    ]
     return [comparison for comparison in comparisons if comparison.count]
 
 
@@ -101,22 +110,24 @@ def _by_cell_and_method(sample: list[Reference]) -> dict[tuple[int, str], list[M
 
 
 def compare_with_store(
-    sample: list[Reference], methods: list[str], known_unstable: dict[str, Collection[str]]
+    sample: list[Reference], pool: list[Reference], methods: list[str], findings: list[Finding]
 ) -> Recheck[StoreComparison]:
     """Compute stored replications again, and find the differences that a change has caused.
 
-    A result that is *unstable*, such as a timing, differs without any change. `known_unstable`
-    names those of each method. To find any others, whatever differs is computed once more.
+    `sample` was chosen from the stored results in `pool`. A result that is *unstable*, such as a
+    timing, differs without any change. The store's `findings` name some of those. To find any
+    others, whatever differs is computed once more.
     """
+    known_unstable = results_found(findings, Check.REPRODUCIBLE, Outcome.FAILED)
     second = yield from compute_again(sample, methods)
-    comparisons = compare_samples(sample, second)
+    comparisons = compare_samples(sample, second, pool)
     ignore_results(comparisons, known_unstable)
-    ignore_effects_of_rounding(comparisons)
+    ignore_effects_of_rounding(comparisons, results_found(findings, Check.CURRENT, Outcome.KEPT))
 
     suspects = _differing_part(sample, second, comparisons)
     third = yield from compute_again(suspects, methods, may_restart=True)
     # A failure counts as a difference only after a success, so compare in both directions.
-    unstable = compare_samples(second, third) + compare_samples(third, second)
+    unstable = compare_samples(second, third, pool) + compare_samples(third, second, pool)
     ignore_results(unstable, known_unstable)
     ignore_effects_of_rounding(unstable)
     unstable += _labels_of_the_machine(comparisons)
@@ -167,6 +178,17 @@ def differing_results(comparisons: list[Comparison]) -> dict[str, Collection[str
         for difference in comparison.differences:
             names = [*by_method.get(comparison.method, ()), difference.result]
             by_method[comparison.method] = list(dict.fromkeys(names))
+    return by_method
+
+
+def results_found(
+    findings: list[Finding], check: Check, outcome: Outcome
+) -> dict[str, Collection[str]]:
+    """Return, by method, the results that have differed in a check with this outcome."""
+    by_method: dict[str, Collection[str]] = {}
+    for finding in findings:
+        if finding.check is check and finding.outcome is outcome:
+            by_method[finding.method] = {*by_method.get(finding.method, ()), *finding.results}
     return by_method
 
 

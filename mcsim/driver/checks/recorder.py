@@ -107,7 +107,8 @@ class FindingRecorder:
         if not is_known:
             self.standing = [*(f for f in self.standing if not finding.replaces(f)), finding]
             self._unsaved.append(finding)
-            self._unreported.append(finding)
+            if not {*finding.results} <= {name for f in same_subject for name in f.results}:
+                self._unreported.append(finding)
         return finding
 
     def _revision_concerned(self, check: Check, name: str) -> int:
@@ -119,7 +120,7 @@ class FindingRecorder:
         return max(valid_from[cell] for cell in cells_with_results(self._store, method))
 
     def take_unreported(self, check: Check, outcome: Outcome) -> list[Finding]:
-        """Return the new findings in which a check had this outcome. Each is returned once."""
+        """Return the findings of this kind that name a result for the first time, each once."""
         taken = [f for f in self._unreported if f.check is check and f.outcome is outcome]
         self._unreported = [finding for finding in self._unreported if finding not in taken]
         return taken

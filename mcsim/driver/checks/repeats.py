@@ -18,6 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcsim.driver.checks.equal_results import count_earlier_copies
+
 FALSE_ALARM = 1e-12
 
 # `find_values_in_order` waits this many steps for the value that it expects.
@@ -125,17 +127,8 @@ def find_equal_stretches(ids: np.ndarray) -> Repeat | None:
     # Draw the two stretches in turns, without replacement. Each result of the second then equals
     # its partner with this chance. The stretches could have started at any two positions.
     drawn = ids[second : second + length]
-    copies_left = np.bincount(ids)[drawn] - 2 * _count_earlier_copies(drawn) - 1
+    copies_left = np.bincount(ids)[drawn] - 2 * count_earlier_copies(drawn) - 1
     chances = np.maximum(copies_left, 1) / (len(ids) - 2 * np.arange(length) - 1)
     if np.log(chances).sum() + math.log(len(ids) ** 2 / 2) > math.log(FALSE_ALARM):
         return None
     return Repeat(int(run_starts[start - lags[start]]), second, length)
-
-
-def _count_earlier_copies(ids: np.ndarray) -> np.ndarray:
-    """Return, for each position, how often its value has occurred before."""
-    by_value = np.argsort(ids, kind="stable")
-    ascending = ids[by_value]
-    counts = np.empty(len(ids), np.int64)
-    counts[by_value] = np.arange(len(ids)) - np.searchsorted(ascending, ascending)
-    return counts

@@ -19,6 +19,8 @@ from mcsim.driver.checks.sample import Budget, Reference, choose_sample, spread_
 from mcsim.engine.runner.tasks import TaskResult
 from mcsim.engine.study.results import FAILED
 
+MIN_FILL_SECONDS = 0.2  # for further replications, even if a new process has used up the budget
+
 
 class ReproducibleOutcome(NamedTuple):
     """What the check has found."""
@@ -43,6 +45,7 @@ class ReproducibleCheck:
             for method, cells in cells_by_method.items()
             for cell in spread_cells(cells)
         }
+        self._max_reps = sample.max_reps_in_each(len({cell for cell, _ in self._rep_counts}))
         self._byte_counts: Counter[tuple[int, str]] = Counter()
         self._start_seconds = np.inf  # the least time that a runner has taken for its first task
         self._replication_seconds: dict[int, float] = {}  # by cell, the least so far
@@ -63,7 +66,7 @@ class ReproducibleCheck:
                 continue
             bytes_each = results.nbytes / len(results.reps)
             room = min(
-                sample.MAX_REPS - self._rep_counts[key],
+                self._max_reps - self._rep_counts[key],
                 np.ceil((sample.MAX_BYTES - self._byte_counts[key]) / bytes_each),
             )
             if room > 0:
@@ -97,13 +100,17 @@ class ReproducibleCheck:
     def recheck(self, budget: Budget, run_seconds: float) -> Recheck[ReproducibleOutcome]:
         """Compute as many of the references again as the budget allows, and compare."""
         seconds = budget.seconds_left(run_seconds)
-        chosen, cost = choose_sample(self._references, seconds)
+        # Another process shows more than further replications do, so it is paid for first.
+        _, least_cost = choose_sample(self._references, seconds, max_fill_seconds=0)
+        spare_seconds = seconds - least_cost - self._restart_seconds
+        may_restart = spare_seconds >= 0
+        fill_seconds = sample.MAX_FILL_SECONDS
+        if may_restart and len({reference.runner for reference in self._references}) == 1:
+            fill_seconds = min(fill_seconds, least_cost + max(spare_seconds, MIN_FILL_SECONDS))
+        chosen, cost = choose_sample(self._references, seconds, max_fill_seconds=fill_seconds)
         budget.used_seconds += cost
-        # Another process shows more than further replications do, so it may exceed the budget by
-        # the share that those replications take.
-        may_restart = cost + self._restart_seconds <= (1 + sample.FILL_SHARE) * seconds
         computed = yield from compute_again(chosen, self._methods, may_restart)
-        comparisons = compare_samples(chosen, computed)
+        comparisons = compare_samples(chosen, computed, self._references)
         ignore_effects_of_rounding(comparisons)
 
         wanted = dict.fromkeys(name for (_, name), count in self._rep_counts.items() if count)

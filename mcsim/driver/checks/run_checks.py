@@ -253,8 +253,14 @@ class RunChecks:
         outcome = yield from self._current.recheck(self._sample, self._trusts_failures)
         self._record_unstable(outcome.unstable)
         affected = affected_methods(self._view, outcome.comparisons)
+        # `--keep` answers an earlier failure, even if this run's sample does not show it again.
+        earlier = self.recorder.standing_with(Check.CURRENT, Outcome.FAILED)
+        accepted = {each.method: each for each in earlier if self._request.keep}
+        for method in accepted.keys() - affected:
+            finding = accepted[method]
+            self.recorder.add(Check.CURRENT, method, Outcome.KEPT, finding.seen, finding.results)
         for method in self._current.methods:
-            if method not in affected and method not in outcome.skipped:
+            if method not in [*affected, *accepted, *outcome.skipped]:
                 self.recorder.add(Check.CURRENT, method, Outcome.PASSED)
         findings = [self._record_change(method, outcome) for method in affected]
         if findings and not self._request.keep:
@@ -275,7 +281,8 @@ class RunChecks:
         example = _first_differing(outcome.comparisons, method)
         seen = example.describe(cells, "in the store", "now")
         where = cells[example.cell], example.differences[0].replication
-        return self.recorder.add(Check.CURRENT, method, status, seen, where=where)
+        results = list(differing_results(outcome.comparisons)[method])
+        return self.recorder.add(Check.CURRENT, method, status, seen, results, where)
 
     def _raise_differ(self, findings: list[Finding]) -> None:
         changes = version_changes(self._store.manifest.versions, self._versions)

@@ -6,13 +6,13 @@ it took, which tells what computing it again will cost.
 docs/glossary.md defines store, cell, block, method, runner and task.
 """
 
-import itertools
 import random
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from mcsim.driver.checks.equal_results import count_earlier_copies, one_integer_each
 from mcsim.engine.store.store import Store
 from mcsim.engine.study.results import FAILED, MethodResults, ResultBlock
 
@@ -21,13 +21,13 @@ BUDGET_SHARE = 0.02
 MIN_BUDGET_SECONDS = 1.0
 # Once it has every method, a sample grows only to this share of the budget that it is given. One
 # worker computes it while new results may be waiting, so it also grows only to these seconds.
-FILL_SHARE = 0.25
-MAX_FILL_SECONDS = 5
+FILL_SHARE = 0.4
+MAX_FILL_SECONDS = 5.0
 TASK_SECONDS = 0.01  # about what it costs to send a task and to fetch its result
 
 # The most that a sample has of one method.
 MAX_CELLS = 32
-MAX_REPS = 100  # in each cell
+MAX_REPS = 6400  # in all its cells together
 MAX_BYTES = 500_000  # in each cell, unless one replication is larger
 
 
@@ -63,42 +63,58 @@ class Budget:
         return max(MIN_BUDGET_SECONDS, BUDGET_SHARE * run_seconds) - self.used_seconds
 
 
-class _Row(NamedTuple):
-    """One replication of one reference, with the time of each step."""
+class _Candidates:
+    """The replications of some references, as arrays with a row for each, and those `chosen`.
 
-    reference: int  # its index
-    replication: int
-    simulation_seconds: float
-    method_seconds: dict[str, float]
+    `method_seconds` and `chosen` have a column for each of `methods`.
+    """
 
+    def __init__(self, references: list[Reference]) -> None:
+        self.references = references
+        names = (results.method for each in references for results in each.method_results)
+        self.methods = list(dict.fromkeys(names))
+        reps = [reference.reps for reference in references]
+        self._starts = np.cumsum([0, *map(len, reps)])  # each reference's first row
+        self.reps = np.concatenate(reps)
+        self.reference = np.repeat(np.arange(len(references)), list(map(len, reps)))
+        self.simulation_seconds = np.zeros(len(self.reps))
+        self.method_seconds = np.full((len(self.reps), len(self.methods)), np.nan)  # NaN: no result
+        self.outcomes = np.zeros(len(self.reps), np.uint64)  # equal if all results are equal
+        for reference, numbers, start in zip(references, reps, self._starts, strict=False):
+            for results in reference.method_results:
+                self._add(start + np.searchsorted(numbers, results.reps), results)
+        self.chosen = np.zeros(self.method_seconds.shape, bool)
 
-class _Selection:
-    """The methods that have been chosen in each row so far, and their cost in `seconds`."""
+    def _add(self, rows: np.ndarray, results: MethodResults) -> None:
+        seconds = np.nan_to_num(results.seconds)  # the oldest stores have no times
+        self.simulation_seconds[rows] = seconds[:, 0]
+        self.method_seconds[rows, self.methods.index(results.method)] = seconds[:, 1]
+        for name, values in results.values.items():
+            integers = one_integer_each(values, results.shapes[name])
+            weight = np.uint64((hash((results.method, name)) | 1) % 2**64)
+            self.outcomes[rows] += (integers ^ (integers >> 32)) * weight
 
-    def __init__(self) -> None:
-        self.reps: dict[int, dict[str, Collection[int]]] = {}  # by reference and method
-        self.seconds = 0.0
-        self._methods: dict[tuple[int, int], set[str]] = {}  # by reference and replication
+    def costs(self, wanted: np.ndarray) -> np.ndarray:
+        """Return what it would cost to add the `wanted` methods to each row, apart from tasks."""
+        added = np.nansum(np.where(wanted & ~self.chosen, self.method_seconds, 0), axis=1)
+        return added + np.where(self.chosen.any(axis=1), 0, self.simulation_seconds)
 
-    def cost(self, row: _Row, methods: Collection[str]) -> float:
-        """Return what it would cost to add some of a row's methods."""
-        chosen = self._methods.get((row.reference, row.replication), set())
-        seconds = sum(row.method_seconds[name] for name in methods if name not in chosen)
-        if not chosen:
-            seconds += row.simulation_seconds
-        return seconds + (0 if row.reference in self.reps else TASK_SECONDS)
+    @property
+    def needs_task(self) -> np.ndarray:
+        """By row, whether nothing of its reference has been chosen yet."""
+        return ~np.isin(self.reference, self.reference[self.chosen.any(axis=1)])
 
-    def add_if_within(self, row: _Row, methods: Collection[str], max_seconds: float) -> bool:
-        """Add some of a row's methods if the total cost stays within `max_seconds`."""
-        seconds = self.seconds + self.cost(row, methods)
-        if not methods or seconds > max_seconds:
-            return False
-        self.seconds = seconds
-        self._methods.setdefault((row.reference, row.replication), set()).update(methods)
-        by_method = self.reps.setdefault(row.reference, {})
-        for name in methods:
-            by_method[name] = [*by_method.get(name, ()), row.replication]
-        return True
+    def sample(self) -> list[Reference]:
+        """Return the references, narrowed to what has been chosen."""
+        sample = []
+        for index in np.unique(self.reference[self.chosen.any(axis=1)]):
+            rows = slice(self._starts[index], self._starts[index + 1])
+            reps_by_method: dict[str, Collection[int]] = {
+                name: self.reps[rows][self.chosen[rows, method]].tolist()
+                for method, name in enumerate(self.methods)
+            }
+            sample.append(self.references[index].narrowed(reps_by_method))
+        return sample
 
 
 def choose_sample(
@@ -109,46 +125,57 @@ def choose_sample(
 ) -> tuple[list[Reference], float]:
     """Narrow the references to what can be computed in `seconds`. Return them, and their cost.
 
-    First each method gets one replication, if that fits or the method is `required`. Then all cells
-    get more in turn, so that the sample is as broad as the time allows.
+    First each method gets one replication, if that fits or the method is `required`. Then each cell
+    gets one, and then all cells get more, for about the same time each.
     """
-    rows = _rows_in_turn(references)
-    selection = _Selection()
-    methods = dict.fromkeys(name for row in rows for name in row.method_seconds)
+    references = [reference for reference in references if reference.method_results]
+    if not references:
+        return [], 0.0
+    candidates = _Candidates(references)
+    has_result = ~np.isnan(candidates.method_seconds)
+    cost = 0.0
+    for method in np.argsort(np.nanmin(candidates.method_seconds, axis=0)):
+        is_method = np.arange(len(candidates.methods)) == method
+        costs = candidates.costs(is_method) + TASK_SECONDS * candidates.needs_task
+        row = np.where(has_result[:, method], costs, np.inf).argmin()
+        if cost + costs[row] <= seconds or candidates.methods[method] in required:
+            candidates.chosen[row, method] = True
+            cost += costs[row]
 
-    def cheapest_row(name: str) -> _Row:
-        with_method = (row for row in rows if name in row.method_seconds)
-        return min(with_method, key=lambda row: selection.cost(row, [name]))
-
-    covered = set()
-    for name in sorted(methods, key=lambda name: selection.cost(cheapest_row(name), [name])):
-        if selection.add_if_within(
-            cheapest_row(name), [name], np.inf if name in required else seconds
-        ):
-            covered.add(name)
-    fill_seconds = min(FILL_SHARE * seconds, max_fill_seconds)
-    for row in rows:
-        selection.add_if_within(row, covered & row.method_seconds.keys(), fill_seconds)
-    sample = [references[index].narrowed(reps) for index, reps in sorted(selection.reps.items())]
-    return sample, selection.seconds
+    wanted = has_result & candidates.chosen.any(axis=0)
+    costs = candidates.costs(wanted)
+    rows = _in_order_of_merit(candidates, costs)
+    rows = rows[wanted[rows].any(axis=1)]
+    starts_task = candidates.needs_task[rows] & (
+        count_earlier_copies(candidates.reference[rows]) == 0
+    )
+    totals = cost + np.cumsum(costs[rows] + TASK_SECONDS * starts_task)
+    fits = totals <= min(FILL_SHARE * seconds, max_fill_seconds)
+    candidates.chosen[rows[fits]] = wanted[rows[fits]]
+    return candidates.sample(), float(totals[fits].max(initial=cost))
 
 
-def _rows_in_turn(references: list[Reference]) -> list[_Row]:
-    """List the first replication of every cell, then the second of every cell, and so on."""
-    by_cell: dict[int, dict[tuple[int, int], _Row]] = {}
-    for index, reference in enumerate(references):
-        rows = by_cell.setdefault(reference.cell, {})
-        for results in reference.method_results:
-            seconds = np.nan_to_num(results.seconds).tolist()  # the oldest stores have no times
-            for replication, (simulation, method) in zip(
-                results.reps.tolist(), seconds, strict=True
-            ):
-                row = rows.setdefault(
-                    (replication, index), _Row(index, replication, simulation, {})
-                )
-                row.method_seconds[results.method] = method
-    in_order = [[rows[key] for key in sorted(rows)] for rows in by_cell.values()]
-    return [row for turn in itertools.zip_longest(*in_order) for row in turn if row]
+def _in_order_of_merit(candidates: _Candidates, costs: np.ndarray) -> np.ndarray:
+    """Return the rows in the order in which to add them to a sample.
+
+    Within a cell, each distinct outcome comes before the second copy of any. So a test's rare
+    rejections are in the sample, which show far more than its many acceptances.
+    """
+    cells = np.array([reference.cell for reference in candidates.references])[candidates.reference]
+    seconds_in_cell = np.zeros(len(cells))  # the cost of each row and of its cell's earlier ones
+    is_later = np.ones(len(cells), bool)
+    for cell in np.unique(cells):
+        rows = np.flatnonzero(cells == cell)
+        rows = rows[np.argsort(candidates.reps[rows], kind="stable")]
+        rows = rows[np.argsort(count_earlier_copies(candidates.outcomes[rows]), kind="stable")]
+        seconds_in_cell[rows] = np.cumsum(costs[rows])
+        is_later[rows[0]] = False
+    return np.lexsort((seconds_in_cell, is_later))
+
+
+def max_reps_in_each(cell_count: int) -> int:
+    """Return how many replications of each cell a sample of so many cells may choose from."""
+    return max(MAX_REPS // max(cell_count, 1), 1)
 
 
 def spread_cells(cells: Iterable[int], count: int = MAX_CELLS) -> list[int]:

@@ -121,11 +121,11 @@ def _warn_if_changed(experiment: CheckedExperiment, store: Store) -> None:
     """Warn if the store would refuse a plain `mcsim run` of this experiment. Nothing is written."""
     try:
         next_revision(experiment, store.path, store.revision, RerunRequest())
-    except InputError:
-        warnings.warn(
-            f"the study has changed since {store.path} was written, so results may differ from it",
-            stacklevel=2,
-        )
+    except InputError as error:
+        # The error lists the changes on indented lines. The rest of it is advice for a run.
+        changes = [line for line in str(error).splitlines() if line.startswith("  ")]
+        notice = f"the study has changed since {store.path} was written, so results may differ"
+        warnings.warn("\n".join([f"{notice} from it", *changes]), stacklevel=2)
 
 
 def _unpickle_study(

@@ -213,7 +213,7 @@ class RunLoop:
         if self._seconds_with_workers > SLOW_START_SECONDS:
             self._has_explained_slow_start = True
             self._monitor.progress.log(
-                "No result yet. The quantile solver, if needed, is compiled once on each machine."
+                "No result yet. Workers first import the study, and may have to compile code."
             )
 
     def _check_summaries_early(self) -> None:

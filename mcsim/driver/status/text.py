@@ -12,9 +12,9 @@ from mcsim.engine.study.grid import cell_name
 MESSAGES_SHOWN = 10  # distinct failures and warnings
 
 _CLAIMS = {
-    Check.DISTINCT: "replications are distinct",
-    Check.REPRODUCIBLE: "replications are reproducible",
-    Check.CURRENT: "later runs gave the stored results",
+    Check.DISTINCT: "no sequence of replications repeats",
+    Check.REPRODUCIBLE: "a sample could be reproduced",
+    Check.CURRENT: "a later run gave a stored sample",
 }
 _OUTCOMES: dict[str, str] = {
     Outcome.PASSED: "yes",

@@ -4,6 +4,7 @@ docs/glossary.md defines store, cell, method and result.
 """
 
 import math
+import shlex
 
 from mcsim.common.progress import format_count
 from mcsim.driver.verify.verification import MethodVerdict, Verification
@@ -26,6 +27,11 @@ def verification_lines(verification: Verification) -> list[str]:
         lines += [f"  {'':<{width}}  {line}" for line in rest]
     lines += _version_lines(verification)
     lines += [f"Caution: {doubt}" for doubt in verification.doubts]
+    if differing := [
+        verdict.method for verdict in verification.verdicts.values() if verdict.differing
+    ]:
+        flags = shlex.join(word for method in differing for word in ("--redo", method))
+        lines.append(f"Undo whatever has changed or, to replace those results, run with {flags}.")
     outcome = "verified" if verification.is_verified else "NOT verified"
     return [*lines, f"{verification.store.path}: {outcome}."]
 
@@ -62,6 +68,10 @@ def _method_lines(verdict: MethodVerdict, manifest: Manifest) -> list[str]:
         lines = [f"CANNOT be reproduced: each computation gives other values of {unstable}"]
     elif largest := _largest_difference(verdict):
         lines = [f"agrees apart from rounding, in {scope}", *largest]
+        if excused := dict.fromkeys(name for each in comparisons for name in each.excused):
+            lines.append(
+                f"beyond the tolerance, in ways that rounding can explain: {', '.join(excused)}"
+            )
     else:
         lines = [f"agrees exactly, in {scope}"]
     if unstable and verdict.is_reproducible:

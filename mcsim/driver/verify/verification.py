@@ -13,28 +13,36 @@ from pathlib import Path
 
 import numpy as np
 
-from mcsim.common.progress import format_count, format_short_duration
+from mcsim.common.progress import format_short_duration
 from mcsim.common.types import LogFunction, Versions
 from mcsim.driver.backlog import Backlog, ReadDepth
 from mcsim.driver.checks import sample
 from mcsim.driver.checks.comparison import Comparison
-from mcsim.driver.checks.current import unstable_results
 from mcsim.driver.checks.distinct import DistinctCheck
-from mcsim.driver.checks.recheck import compare_with_store, differing_results, run_here
+from mcsim.driver.checks.recheck import (
+    compare_with_store,
+    differing_results,
+    results_found,
+    run_here,
+)
 from mcsim.driver.checks.sample import Reference, choose_sample, spread_cells, successes_in
 from mcsim.driver.replay.restore import last_revision_with, restored_study
 from mcsim.driver.run.provenance import driver_versions
 from mcsim.engine.store.damage import damaged_files
 from mcsim.engine.store.doubts import doubts_about
-from mcsim.engine.store.findings import cells_with_results, standing_findings
+from mcsim.engine.store.findings import Check, Outcome, cells_with_results, standing_findings
 from mcsim.engine.store.revisions import Revision
 from mcsim.engine.store.store import Store
 from mcsim.engine.study.grid import cell_key
 from mcsim.errors import InputError
 
-# Without --reps, the sample has up to this many replications of each cell, and takes about so long.
-DEFAULT_REPS = 20
-DEFAULT_SECONDS = 60
+# Without --reps, the sample takes at most about this long, and has at most so many replications.
+DEFAULT_SECONDS = 30
+DEFAULT_REPS = 20_000  # in all cells together
+MAX_BYTES = 100_000_000  # of their results
+POOL_REPS = (
+    20  # the fewest replications of a cell that are read, to learn the spread of its results
+)
 
 
 @dataclass
@@ -108,28 +116,36 @@ def verify_store(path: Path, reps: int | None, log: LogFunction) -> Verification
     for method, seen in distinct.test():
         verification.verdicts[method].repeats = seen
 
-    references = _read_sample(store, cells_by_method, reps, log)
-    for revision, part in _by_revision(store, references):
-        _compute_again(verification, revision, part)
+    pool, chosen = _read_sample(store, cells_by_method, reps, log)
+    for revision, part in _by_revision(store, chosen):
+        _compute_again(verification, revision, part, pool)
     return verification
 
 
 def _read_sample(
     store: Store, cells_by_method: dict[str, list[int]], reps: int | None, log: LogFunction
-) -> list[Reference]:
-    """Read the stored results with which to compare."""
+) -> tuple[list[Reference], list[Reference]]:
+    """Read a pool of stored results. Return it, and the sample of it that is to be computed."""
     cells: set[int] = set()
     for method_cells in cells_by_method.values():
         cells.update(method_cells if reps else spread_cells(method_cells, 4 * sample.MAX_CELLS))
-    references = [_spread_over_cell(store, cell, reps or DEFAULT_REPS) for cell in sorted(cells)]
-    seconds = np.inf if reps else DEFAULT_SECONDS
-    chosen, cost = choose_sample(references, np.inf, max_fill_seconds=seconds)
-    count = sum(len(reference.reps) for reference in chosen)
-    log(
-        f"Computing {format_count(count, 'replication')} again, which should take about "
-        f"{format_short_duration(max(cost, 1))}."
-    )
-    return chosen
+
+    def read(count: int) -> list[Reference]:
+        return [_spread_over_cell(store, cell, count) for cell in sorted(cells)]
+
+    if reps:
+        chosen, cost = choose_sample(read(reps), np.inf, max_fill_seconds=np.inf)
+        pool = chosen if reps >= POOL_REPS else read(POOL_REPS)
+    else:
+        pool = read(POOL_REPS)
+        chosen, cost = choose_sample(pool, np.inf, max_fill_seconds=DEFAULT_SECONDS)
+        most = min(DEFAULT_REPS, MAX_BYTES // store.manifest.layout.replication_bytes)
+        count = int(min(POOL_REPS * DEFAULT_SECONDS / max(cost, 1e-3), most / max(len(cells), 1)))
+        if count > POOL_REPS:  # there is time for more
+            pool = read(count)
+            chosen, cost = choose_sample(pool, np.inf, max_fill_seconds=DEFAULT_SECONDS)
+    log(f"Computing a sample again, which should take about {format_short_duration(max(cost, 1))}.")
+    return pool, chosen
 
 
 def _spread_over_cell(store: Store, cell: int, count: int) -> Reference:
@@ -176,11 +192,12 @@ def _by_revision(
 
 
 def _compute_again(
-    verification: Verification, revision: Revision, references: list[Reference]
+    verification: Verification, revision: Revision, chosen: list[Reference], pool: list[Reference]
 ) -> None:
     """Compute part of the sample with one revision's study, and add the outcome."""
     store = verification.store
-    known_unstable = unstable_results(standing_findings(store))
+    findings = standing_findings(store)
+    known_unstable = results_found(findings, Check.REPRODUCIBLE, Outcome.FAILED)
     with restored_study(store, revision, {}) as restored:
         study = restored.study
         stored_numbers = {
@@ -188,15 +205,18 @@ def _compute_again(
             for number, cell in study.cells.items()
         }
         study_numbers = {stored: number for number, stored in stored_numbers.items()}
-        renumbered = [
-            Reference(
-                study_numbers[cell], [each for each in results if each.method in study.methods]
-            )
-            for cell, results, _ in references
-            if cell in study_numbers
-        ]
-        renumbered = [reference for reference in renumbered if reference.method_results]
-        recheck = compare_with_store(renumbered, study.methods, known_unstable)
+
+        def as_in_study(references: list[Reference]) -> list[Reference]:
+            renumbered = [
+                Reference(study_numbers[cell], [r for r in results if r.method in study.methods])
+                for cell, results, _ in references
+                if cell in study_numbers
+            ]
+            return [reference for reference in renumbered if reference.method_results]
+
+        recheck = compare_with_store(
+            as_in_study(chosen), as_in_study(pool), study.methods, findings
+        )
         outcome = run_here(recheck, restored.pack(), threading.Event(), verification.versions)
     if restored.origin not in verification.origins:
         verification.origins.append(restored.origin)

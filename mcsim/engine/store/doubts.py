@@ -87,8 +87,8 @@ def _unstable_doubt(method: str, results: list[str]) -> Doubt:
         text = f"Method {method} may fail in a replication in which it has succeeded before."
         return Doubt(methods=[method], results=[], text=text)
     text = (
-        f"Method {method} gives other values of {', '.join(results)} each time that a replication "
-        "is computed, so those cannot be reproduced."
+        f"Method {method} gave other values of {', '.join(map(repr, results))} when a replication "
+        "was computed again. They cannot be reproduced, and may depend on other replications."
     )
     return Doubt(methods=[method], results=results, text=text)
 

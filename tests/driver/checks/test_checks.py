@@ -127,7 +127,7 @@ def test_each_method_that_is_not_reproducible_is_named_and_still_resumes(cli):
 
     results = mcsim.load("s.zarr")
     note = str(mcsim.tables(results, {"b": {}}))
-    assert "Method piling gives other values of b" in note
+    assert "Method piling gave other values of 'b'" in note
     assert "Method timed" not in note  # the table does not show its timings
     assert "Method timed" in str(mcsim.tables(results, {"t": {"of": "= 2 * seconds"}}))
     assert "Caution" not in str(mcsim.tables(results.sel(methods=["plain"]), {"b": {}}))

@@ -232,7 +232,7 @@ def test_the_version_3_fixture_opens_whole_keeps_its_doubts_and_resumes(run, cli
     assert stored["t"].mean(["replication", "methods"]).round(-1).values.tolist() == [0, 100]
     status = cli("status", "version-3/s.zarr").out
     assert ": complete" in status
-    assert "other values of seconds" in status
+    assert "other values of 'seconds'" in status
     assert "at T=20 date from before a change" in status
     grown = run("version-3/s.toml", "version-3/s.zarr", reps=5, recompute=True)
     assert (grown["t"] > 90).all()
