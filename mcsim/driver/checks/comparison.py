@@ -31,7 +31,8 @@ MAX_ABSOLUTE = 1e-3
 # The third is twelve digits, or twelve decimals for a number below 1.
 LAST_DIGITS = 1e-12
 
-# These differences can be excused: those up to this many tolerances,
+# These differences can be excused: those up to this many tolerances, in a method that itself shows
+# rounding,
 SMALL_MULTIPLE = 50
 # those in results that may be all rounding, such as a final gradient or a singular matrix's
 # condition number,
@@ -53,7 +54,10 @@ class Difference(NamedTuple):
     replication: int
     before: str
     after: str
-    large_count: int = 1  # the replications in which it differs by more than rounding could explain
+    # In how many replications it differs: in more than its last digits, and by many tolerances.
+    # Values that may be all rounding are not counted.
+    count: int = 1
+    large_count: int = 1
     # Whether it looks like a host's name or a job's number: a text or a large whole number that has
     # the same new value in all replications.
     is_label: bool = False
@@ -123,7 +127,9 @@ def compare(
         and not results.messages[replication].startswith(_LACK_OF_RESOURCES)
     ]
     comparison.count += len(failures)
-    comparison.differences += [each._replace(large_count=len(failures)) for each in failures[:1]]
+    comparison.differences += [
+        each._replace(count=len(failures), large_count=len(failures)) for each in failures[:1]
+    ]
     if not len(reps):
         return comparison
 
@@ -189,7 +195,7 @@ def _compare_result(
     column = int(differs[row].argmax())
     is_nearly_zero = np.maximum(np.abs(old), np.abs(new)) < NEARLY_ZERO
     is_nearly_infinite = np.minimum(np.abs(old), np.abs(new)) > NEARLY_INFINITE
-    is_large = (sizes > SMALL_MULTIPLE * tolerance) & ~is_nearly_zero & ~is_nearly_infinite
+    counted_sizes = np.where(is_nearly_zero | is_nearly_infinite, 0, sizes)
     is_text = category_dim(name) in layout.result_dims[name]
     is_whole = bool((new % 1 == 0).all() and (np.abs(new) >= MIN_SERIAL_NUMBER).any())
     is_same_throughout = len(reps) > 1 and bool(row_differs.all()) and _is_constant(new)
@@ -198,7 +204,8 @@ def _compare_result(
         int(reps[row]),
         before=_format_entry(layout, name, old[row], column),
         after=_format_entry(layout, name, new[row], column),
-        large_count=int(is_large.any(axis=1).sum()),
+        count=int((counted_sizes > _last_digits(old)).any(axis=1).sum()),
+        large_count=int((counted_sizes > SMALL_MULTIPLE * tolerance).any(axis=1).sum()),
         is_label=(is_text or is_whole) and is_same_throughout,
     )
     comparison.differences.append(difference)
@@ -261,21 +268,27 @@ def ignore_effects_of_rounding(
     `kept` names, by method, results whose differences the user has accepted before. Those are
     excused too, or a cluster with two kinds of CPU would ask about them again and again.
     """
-    if not any(comparison.shows_rounding for comparison in comparisons):
+    with_rounding = {comparison.method for comparison in comparisons if comparison.shows_rounding}
+    if not with_rounding:
         return
+
+    def count_unexplained(method: str, difference: Difference) -> int:
+        return difference.large_count if method in with_rounding else difference.count
+
     rep_counts: Counter[str] = Counter()  # by method, over all cells
-    large_counts: Counter[tuple[str, str]] = Counter()  # by method and result
+    unexplained: Counter[tuple[str, str]] = Counter()  # by method and result, over all cells
     for comparison in comparisons:
-        rep_counts[comparison.method] += comparison.count
+        method = comparison.method
+        rep_counts[method] += comparison.count
         for difference in comparison.differences:
-            large_counts[comparison.method, difference.result] += difference.large_count
+            unexplained[method, difference.result] += count_unexplained(method, difference)
 
     for comparison in comparisons:
         method = comparison.method
         for difference in comparison.differences:
-            share = difference.large_count / comparison.count
+            share = count_unexplained(method, difference) / comparison.count
             if comparison.count < MIN_REPS_TO_JUDGE:
-                share = min(share, large_counts[method, difference.result] / rep_counts[method])
+                share = min(share, unexplained[method, difference.result] / rep_counts[method])
             if share <= 0.5 or difference.result in (kept or {}).get(method, ()):
                 comparison.excused.append(difference.result)
         comparison.differences = [
