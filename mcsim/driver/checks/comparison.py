@@ -56,7 +56,7 @@ class Difference(NamedTuple):
     after: str
     # In how many replications it differs: in more than its last digits, and by many tolerances.
     # Values that may be all rounding are not counted.
-    count: int = 1
+    any_count: int = 1
     large_count: int = 1
     # Whether it looks like a host's name or a job's number: a text or a large whole number that has
     # the same new value in all replications.
@@ -128,7 +128,7 @@ def compare(
     ]
     comparison.count += len(failures)
     comparison.differences += [
-        each._replace(count=len(failures), large_count=len(failures)) for each in failures[:1]
+        each._replace(any_count=len(failures), large_count=len(failures)) for each in failures[:1]
     ]
     if not len(reps):
         return comparison
@@ -204,7 +204,7 @@ def _compare_result(
         int(reps[row]),
         before=_format_entry(layout, name, old[row], column),
         after=_format_entry(layout, name, new[row], column),
-        count=int((counted_sizes > _last_digits(old)).any(axis=1).sum()),
+        any_count=int((counted_sizes > _last_digits(old)).any(axis=1).sum()),
         large_count=int((counted_sizes > SMALL_MULTIPLE * tolerance).any(axis=1).sum()),
         is_label=(is_text or is_whole) and is_same_throughout,
     )
@@ -273,7 +273,7 @@ def ignore_effects_of_rounding(
         return
 
     def count_unexplained(method: str, difference: Difference) -> int:
-        return difference.large_count if method in with_rounding else difference.count
+        return difference.large_count if method in with_rounding else difference.any_count
 
     rep_counts: Counter[str] = Counter()  # by method, over all cells
     unexplained: Counter[tuple[str, str]] = Counter()  # by method and result, over all cells
