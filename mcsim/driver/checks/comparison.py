@@ -268,18 +268,17 @@ def ignore_effects_of_rounding(
     `kept` names, by method, results whose differences the user has accepted before. Those are
     excused too, or a cluster with two kinds of CPU would ask about them again and again.
     """
+    rep_counts: Counter[str] = Counter()  # by method, over all cells
+    for comparison in comparisons:
+        rep_counts[comparison.method] += comparison.count
     with_rounding = {comparison.method for comparison in comparisons if comparison.shows_rounding}
-    if not with_rounding:
-        return
 
     def count_unexplained(method: str, difference: Difference) -> int:
         return difference.large_count if method in with_rounding else difference.any_count
 
-    rep_counts: Counter[str] = Counter()  # by method, over all cells
     unexplained: Counter[tuple[str, str]] = Counter()  # by method and result, over all cells
     for comparison in comparisons:
         method = comparison.method
-        rep_counts[method] += comparison.count
         for difference in comparison.differences:
             unexplained[method, difference.result] += count_unexplained(method, difference)
 
@@ -289,7 +288,12 @@ def ignore_effects_of_rounding(
             share = count_unexplained(method, difference) / comparison.count
             if comparison.count < MIN_REPS_TO_JUDGE:
                 share = min(share, unexplained[method, difference.result] / rep_counts[method])
-            if share <= 0.5 or difference.result in (kept or {}).get(method, ()):
+            is_explained = share <= 0.5 or difference.result in (kept or {}).get(method, ())
+            # Very few replications may not show rounding, even if that is all that has changed.
+            is_small_among_few = (
+                rep_counts[method] < MIN_REPS_TO_JUDGE and not difference.large_count
+            )
+            if (with_rounding and is_explained) or is_small_among_few:
                 comparison.excused.append(difference.result)
         comparison.differences = [
             each for each in comparison.differences if each.result not in comparison.excused

@@ -122,3 +122,13 @@ def test_a_flip_in_one_of_many_cells_with_one_replication_each_is_excused():
         comparisons = [cell(number, number < flipped) for number in range(4)]
         ignore_effects_of_rounding(comparisons)
         assert sum(len(comparison.differences) for comparison in comparisons) == expected
+
+
+@pytest.mark.parametrize(
+    ("reps", "shift", "counts"), [(2, 0.01, False), (2, 1, True), (9, 0.01, True)]
+)
+def test_a_small_difference_in_very_few_replications_is_excused(reps, shift, counts):
+    pool = results_of(lambda u: {"r": u})
+    comparison = compare(0, "m", pool, results_of(lambda u: {"r": u + shift}, DRAWS[:reps]), pool)
+    ignore_effects_of_rounding([comparison])
+    assert bool(comparison.differences) == counts
