@@ -91,6 +91,11 @@ class Comparison:
         """Whether some result agrees, and has values that differ in their last digits alone."""
         return not self.largest.keys().isdisjoint(self.rounded)
 
+    def excuse(self, difference: Difference) -> None:
+        """Move one of `differences` to `excused`."""
+        self.differences.remove(difference)
+        self.excused.append(difference.result)
+
     def describe(self, cells: list[CellLabels], before: str, after: str) -> str:
         """Describe the first difference. `before` and `after` say which computation is which."""
         difference = self.differences[0]
@@ -268,14 +273,14 @@ def ignore_effects_of_rounding(
     `kept` names, by method, results whose differences the user has accepted before. Those are
     excused too, or a cluster with two kinds of CPU would ask about them again and again.
     """
-    rep_counts: Counter[str] = Counter()  # by method, over all cells
-    for comparison in comparisons:
-        rep_counts[comparison.method] += comparison.count
     with_rounding = {comparison.method for comparison in comparisons if comparison.shows_rounding}
+    if not with_rounding:
+        return
 
     def count_unexplained(method: str, difference: Difference) -> int:
         return difference.large_count if method in with_rounding else difference.any_count
 
+    rep_counts = _count_replications(comparisons)
     unexplained: Counter[tuple[str, str]] = Counter()  # by method and result, over all cells
     for comparison in comparisons:
         method = comparison.method
@@ -284,17 +289,26 @@ def ignore_effects_of_rounding(
 
     for comparison in comparisons:
         method = comparison.method
-        for difference in comparison.differences:
+        for difference in comparison.differences[:]:
             share = count_unexplained(method, difference) / comparison.count
             if comparison.count < MIN_REPS_TO_JUDGE:
                 share = min(share, unexplained[method, difference.result] / rep_counts[method])
-            is_explained = share <= 0.5 or difference.result in (kept or {}).get(method, ())
-            # Very few replications may not show rounding, even if that is all that has changed.
-            is_small_among_few = (
-                rep_counts[method] < MIN_REPS_TO_JUDGE and not difference.large_count
-            )
-            if (with_rounding and is_explained) or is_small_among_few:
-                comparison.excused.append(difference.result)
-        comparison.differences = [
-            each for each in comparison.differences if each.result not in comparison.excused
-        ]
+            if share <= 0.5 or difference.result in (kept or {}).get(method, ()):
+                comparison.excuse(difference)
+
+
+def ignore_small_among_few(comparisons: list[Comparison]) -> None:
+    """Excuse the small differences of a method that has too few replications to show rounding."""
+    rep_counts = _count_replications(comparisons)
+    for comparison in comparisons:
+        for difference in comparison.differences[:]:
+            if rep_counts[comparison.method] < MIN_REPS_TO_JUDGE and not difference.large_count:
+                comparison.excuse(difference)
+
+
+def _count_replications(comparisons: list[Comparison]) -> Counter[str]:
+    """Return how many replications of each method were compared, over all cells."""
+    counts: Counter[str] = Counter()
+    for comparison in comparisons:
+        counts[comparison.method] += comparison.count
+    return counts

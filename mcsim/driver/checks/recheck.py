@@ -19,6 +19,7 @@ from mcsim.driver.checks.comparison import (
     compare,
     ignore_effects_of_rounding,
     ignore_results,
+    ignore_small_among_few,
 )
 from mcsim.driver.checks.sample import Reference
 from mcsim.engine.runner.supervisor import RunnerSupervisor
@@ -123,6 +124,7 @@ def compare_with_store(
     comparisons = compare_samples(sample, second, pool)
     ignore_results(comparisons, known_unstable)
     ignore_effects_of_rounding(comparisons, results_found(findings, Check.CURRENT, Outcome.KEPT))
+    ignore_small_among_few(comparisons)
 
     suspects = _differing_part(sample, second, comparisons)
     third = yield from compute_again(suspects, methods, may_restart=True)

@@ -13,7 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.driver.checks import sample
-from mcsim.driver.checks.comparison import Comparison, ignore_effects_of_rounding
+from mcsim.driver.checks.comparison import (
+    Comparison,
+    ignore_effects_of_rounding,
+    ignore_small_among_few,
+)
 from mcsim.driver.checks.recheck import Recheck, compare_samples, compute_again
 from mcsim.driver.checks.sample import Budget, Reference, choose_sample, spread_cells
 from mcsim.engine.runner.tasks import TaskResult
@@ -112,6 +116,7 @@ class ReproducibleCheck:
         computed = yield from compute_again(chosen, self._methods, may_restart)
         comparisons = compare_samples(chosen, computed, self._references)
         ignore_effects_of_rounding(comparisons)
+        ignore_small_among_few(comparisons)
 
         wanted = dict.fromkeys(name for (_, name), count in self._rep_counts.items() if count)
         compared = {comparison.method for comparison in comparisons}

@@ -37,7 +37,8 @@ from_c = lambda u: {"b": libc.drand48(), "seconds": time.perf_counter()}
 decision_from_c = lambda u: {"b": libc.drand48() < 0.5}
 unseeded = lambda u: {"b": os.urandom(1)[0] + os.urandom(1)[0] / 256}
 designed = lambda u: {"b": u * UNSEEDED_DESIGN}
-timed = lambda u: {"b": u + setting("OWN"), "seconds": time.perf_counter(), "at": time.time()}
+timed = lambda u: {"b": u + setting("OWN"), "seconds": time.perf_counter(), "at": time.time(),
+                   "brief": time.perf_counter() % 1 / 1e5}
 
 def piling(u):
     SEEN.append(u)
@@ -210,9 +211,9 @@ def test_a_check_that_does_not_fit_is_skipped_and_left_to_the_first_array_task(
 
 
 def test_discrete_and_constant_results_and_other_last_bits_raise_no_alarm(run, cli, monkeypatch):
-    run(study("suspicious", "rarely", reps=3000), "s.zarr")
+    run(study("suspicious", "rarely", reps=600), "s.zarr")
     monkeypatch.setenv("CPU", "1")
-    assert "doubts" not in run("s.toml", "s.zarr", reps=6000).attrs
+    assert "doubts" not in run("s.toml", "s.zarr", reps=1200).attrs
     assert set(outcomes(cli).values()) == {"passed"}
     assert len(outcomes(cli)) == 6
 

@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from mcsim.driver.checks.comparison import compare, ignore_effects_of_rounding
+from mcsim.driver.checks.comparison import (
+    compare,
+    ignore_effects_of_rounding,
+    ignore_small_among_few,
+)
 from mcsim.engine.runner.computing import _encode_results
 from mcsim.engine.runner.tasks import group_records
 from mcsim.engine.study.results import FAILED, OK
@@ -130,5 +134,5 @@ def test_a_flip_in_one_of_many_cells_with_one_replication_each_is_excused():
 def test_a_small_difference_in_very_few_replications_is_excused(reps, shift, counts):
     pool = results_of(lambda u: {"r": u})
     comparison = compare(0, "m", pool, results_of(lambda u: {"r": u + shift}, DRAWS[:reps]), pool)
-    ignore_effects_of_rounding([comparison])
+    ignore_small_among_few([comparison])
     assert bool(comparison.differences) == counts
