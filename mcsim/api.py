@@ -63,6 +63,9 @@ def run(
     A run on an existing store resumes it, or adds replications, levels or methods to it. A
     replication that raises an exception is recorded as failed, and the run continues.
 
+    The run computes a few replications a second time. It warns if one cannot be reproduced, and
+    treats stored results that differ like changed code.
+
     Parameters
     ----------
     experiment : Experiment, str or Path
@@ -105,7 +108,7 @@ def run(
     InputError
         If the experiment or an argument is invalid, or does not fit the store.
     RunError
-        If the run cannot finish, as when every replication fails.
+        If the run cannot finish, as when every replication fails or replications repeat each other.
 
     Examples
     --------
