@@ -48,7 +48,6 @@ _SENTENCES = {
     ),
 }
 _SENTENCES[Check.DISTINCT, Outcome.KEPT] = _SENTENCES[Check.DISTINCT, Outcome.FAILED]
-_ALL_EQUAL = "All replications of {methods} gave the same results, as they do with a fixed seed."
 
 
 def doubts_about(store: Store) -> list[Doubt]:
@@ -57,8 +56,6 @@ def doubts_about(store: Store) -> list[Doubt]:
     unstable: dict[str, dict[str, None]] = {}  # by method, the results that are not reproducible
     for finding in standing_findings(store):
         sentence = _SENTENCES.get((finding.check, finding.outcome))
-        if finding.check is Check.DISTINCT and finding.outcome is Outcome.PASSED and finding.seen:
-            sentence = _ALL_EQUAL  # that check passes with a remark only if nothing has varied
         if sentence and not _is_only_about_outdated(store, finding):
             methods_by_sentence.setdefault(sentence, {})[finding.method] = None
         if finding.check is Check.REPRODUCIBLE and finding.outcome is Outcome.FAILED:

@@ -152,7 +152,6 @@ def test_a_seed_within_a_function_is_pointed_out(cli, client):
     Path("s.toml").write_text('reps = 9\nsimulate = "s.py:draw"\nanalyse = "math:sqrt"')
     stderr = cli("run", "s.toml", "--scheduler", client.scheduler.address).err
     assert "All replications gave the same results" in stderr
-    assert "as they do with a fixed seed" in cli("tables", "s.zarr").out
 
 
 def test_the_state_that_is_written_to_memory_is_the_one_that_numpy_reads():
