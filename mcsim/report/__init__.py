@@ -3,6 +3,9 @@
 In reading order:
 
 - `spec`: the keys of an experiment that say what to report.
+- `labels`: reads the key `[labels]`, which gives the names that tables and plots show.
+- `label_checks`: finds the entries of `[labels]` that name nothing.
+- `display_text`: strings that have a form of their own in LaTeX.
 - `prepare`: the entry point, which merges those keys with the caller's choices and checks them.
 - `summaries`: computes the estimates and their Monte Carlo standard errors.
 - `grouping`: splits the estimates by their labels, for tables and plots.

@@ -28,6 +28,7 @@ from mcsim.common.validation import (
     to_lists,
 )
 from mcsim.engine.study.grid import label_of
+from mcsim.report.labels import DisplayNames
 from mcsim.report.summaries.formula import parse_formula
 from mcsim.report.summaries.kinds import Kind, all_kinds
 
@@ -274,6 +275,12 @@ class ReportSpec(Spec):
     table: TableLayout = TableLayout()
     figure: FigureLayout = FigureLayout()
     reference: Reference | None = None
+    labels: Keys = {}  # the display names, as the user wrote them. `DisplayNames` reads them
+
+    @model_validator(mode="after")
+    def _check_form_of_labels(self) -> Self:
+        DisplayNames(self.labels)
+        return self
 
     @classmethod
     def within(cls, spec: Keys) -> "ReportSpec":
