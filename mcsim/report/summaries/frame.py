@@ -10,14 +10,18 @@ and "criterion" is the rule (such as BIC) that tunes a method's penalty.
 
 import warnings
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pandas as pd
 
 from mcsim.common.expressions import is_expression
+from mcsim.common.validation import InvalidKey, with_location
 from mcsim.engine.store.doubts import Doubt
 from mcsim.engine.study.grid import CellKey, Grid, cell_key
 from mcsim.errors import InputError
+from mcsim.report.display_text import join_text
+from mcsim.report.labels import DisplayNames
 from mcsim.report.spec import OPERAND_KEYS, ReportSpec, SummarySpec
 from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.cell import summarise_cell
@@ -42,6 +46,8 @@ class EstimateFrame:
     planned_reps: dict[CellKey, int]  # how many replications the experiment asks for in each cell
     unit: str = "replications"  # what the column "reps" counts
     doubts: Sequence[Doubt] = ()  # the reasons not to trust some of the results
+    name: str = ""  # of the experiment. Unlike its title, this identifies its tables in LaTeX
+    minus: str | None = None  # the method that was subtracted, if all are paired differences
 
     @classmethod
     def of(
@@ -141,9 +147,23 @@ class EstimateFrame:
         for caution in self.cautions(self.frame):
             warnings.warn(caution.removeprefix("Caution: "), stacklevel=3)
 
+    @cached_property
+    def display_names(self) -> DisplayNames:
+        """The spec's display names. Raises `InputError` if two labels would look the same."""
+        names = DisplayNames(self.spec.labels)
+        try:
+            keys = ["method", *self.factors, *self.dims]
+            names.check_distinct({key: self.frame[key] for key in keys})
+        except InvalidKey as problem:
+            raise with_location(problem, {}, "") from None
+        return names
+
     def title_of(self, metric: str) -> str:
-        """Return a summary's title, which is its name by default."""
-        return self.spec.summaries[metric].title or metric
+        """Return a summary's heading: its display name, or else its title, or else its name."""
+        title = self.display_names.of_name(metric, self.spec.summaries[metric].title)
+        if self.minus is None:
+            return title
+        return join_text([title, ", minus ", self.display_names.of_name(self.minus), "'s"])
 
 
 def _may_read(name: str, summary: SummarySpec, results: list[str]) -> bool:
@@ -168,9 +188,7 @@ def summarise_results(
     """
     manifest = results.manifest
     if minus is not None:
-        differences = {
-            name: _as_difference(name, summary, minus) for name, summary in spec.summaries.items()
-        }
+        differences = {name: _as_difference(summary) for name, summary in spec.summaries.items()}
         spec = spec.model_copy(update={"summaries": differences})
     by_cell = [
         _cell_estimates(results, cell, spec.summaries, minus) for cell in range(len(manifest.cells))
@@ -181,7 +199,8 @@ def summarise_results(
     stored_dims = [dim for dim in manifest.layout.labels if dim in used_dims]
     # A summary can add a dimension, as `q = [0.1, 0.9]` does.
     added_dims = [dim for dim in used_dims if dim not in stored_dims]
-    return EstimateFrame.of(manifest.grid, by_cell, spec, stored_dims + added_dims)
+    estimates = EstimateFrame.of(manifest.grid, by_cell, spec, stored_dims + added_dims)
+    return replace(estimates, name=manifest.name, minus=minus)
 
 
 def _cell_estimates(
@@ -196,10 +215,9 @@ def _cell_estimates(
     return [estimate for estimate in estimates if estimate.reps or was_asked_for[estimate.method]]
 
 
-def _as_difference(name: str, summary: SummarySpec, minus: str) -> SummarySpec:
-    """Return the summary with the title and the formatting that suit a paired difference."""
-    title = f"{summary.title or name}, minus {minus}'s"
-    return summary.model_copy(update={"title": title, "digits": None, "best": None})
+def _as_difference(summary: SummarySpec) -> SummarySpec:
+    """Return the summary with the formatting that suits a paired difference."""
+    return summary.model_copy(update={"digits": None, "best": None})
 
 
 def keep_comparable_summaries(spec: ReportSpec, against: str, methods: list[str]) -> ReportSpec:
