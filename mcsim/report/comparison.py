@@ -20,11 +20,12 @@ from mcsim.common.types import Label
 from mcsim.engine.store.archive import archived_path
 from mcsim.engine.store.store import Store
 from mcsim.errors import InputError
+from mcsim.report.display_text import join_text
 from mcsim.report.grouping import caption, groups
 from mcsim.report.reference_file import PublishedValue, normalise_label, read_reference
 from mcsim.report.spec import Reference
 from mcsim.report.summaries.frame import VALUE_COLUMNS, EstimateFrame
-from mcsim.report.tables.arrange import Field, Row, Table
+from mcsim.report.tables.arrange import Field, Row, Table, table_identifier, table_title
 
 Z_LIMIT = 3.0  # a published value agrees if it is within this many standard errors of ours
 # Takes the place of an estimate that we lack. Its NaN leads to the verdict "missing".
@@ -179,25 +180,26 @@ def comparison_tables(estimates: EstimateFrame, compared: pd.DataFrame) -> list[
         f"A figure agrees if it lies within {Z_LIMIT:g} standard errors, which allow for both runs "
         "and for rounding. Ours are in the units of the published ones."
     )
-    title = estimates.spec.title
+    names = estimates.display_names
     split = estimates.spec.table.split
     row_keys = [key for key in estimates.key_columns if key not in [*split, "metric"]]
-    tables = [_count_verdicts(compared, title, note)]
+    tables = [_count_verdicts(estimates, compared, note)]
     for table_labels, in_table in groups(compared, split):
         rows = []
         for section_labels, in_section in groups(in_table, ["metric"]):
-            rows.append(Row.section(str(section_labels["metric"])))
+            rows.append(Row.section(names.of_name(str(section_labels["metric"]))))
             for record in in_section.to_dict("records"):
                 labels = {key: record[key] for key in row_keys if record[key] is not None}
                 verdict = _Verdict(record["published"], record["z"], record["verdict"])
                 fields = _side_by_side(record["value"], record["mcse"], verdict)
-                rows.append(Row.of(caption(labels), fields))
-        heading = ": ".join(filter(None, [title, caption(table_labels)]))
-        tables.append(Table(heading, ["published", "ours", "z", "verdict"], rows, note))
+                rows.append(Row.of(caption(labels, names), fields))
+        title = table_title(estimates, table_labels)
+        identifier = table_identifier(estimates, table_labels, "compare")
+        tables.append(Table(title, ["published", "ours", "z", "verdict"], rows, note, identifier))
     return tables
 
 
-def _count_verdicts(compared: pd.DataFrame, title: str, note: str) -> Table:
+def _count_verdicts(estimates: EstimateFrame, compared: pd.DataFrame, note: str) -> Table:
     """Return a table of how often each verdict occurs, by summary and method and in all."""
     occurring = set(compared["verdict"])
     verdicts = [verdict for verdict in ("agrees", "differs", "missing") if verdict in occurring]
@@ -207,11 +209,14 @@ def _count_verdicts(compared: pd.DataFrame, title: str, note: str) -> Table:
         largest_z = Field(f"{part['z'].abs().max():.1f}")
         return Row.of(name, [*counts, largest_z])
 
-    rows = [
-        count_row(caption(labels), part) for labels, part in groups(compared, ["metric", "method"])
-    ]
+    rows = []
+    for labels, part in groups(compared, ["metric", "method"]):
+        shown = [estimates.display_names.of_name(str(name)) for name in labels.values()]
+        rows.append(count_row(join_text(shown, ", "), part))
     rows.append(count_row("all", compared))
-    return Table(f"{title}: verdicts", [*verdicts, "largest |z|"], rows, note)
+    title = f"{estimates.spec.title}: verdicts"
+    identifier = table_identifier(estimates, {}, "verdicts")
+    return Table(title, [*verdicts, "largest |z|"], rows, note, identifier)
 
 
 def _side_by_side(value: float, mcse: float, verdict: _Verdict) -> list[Field]:

@@ -2,7 +2,8 @@
 
 Tables and plots group the estimates by *keys* to make their rows, columns and panels. A key is a
 column that identifies an estimate: a factor such as "n", a dimension of a result, "method", or
-"metric" for the summary's name. A key's values are its *labels*.
+"metric" for the summary's name. A key's values are its *labels*. Captions show the display names
+that the experiment's `[labels]` gives to keys and labels.
 """
 
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ import pandas as pd
 
 from mcsim.common.labelled import is_category_dim
 from mcsim.common.types import Label
+from mcsim.report.display_text import join_text
+from mcsim.report.labels import DisplayNames
 from mcsim.report.summaries.alignment import is_unnamed
 
 GroupLabels = dict[str, Label]  # by key, the label that all rows of a group share
@@ -44,26 +47,31 @@ def nested_groups(frame: pd.DataFrame, tiers: list[list[str]]) -> Iterator[RowGr
             yield outer_labels | inner_labels, rows
 
 
-def caption(labels: GroupLabels) -> str:
+def caption(labels: GroupLabels, names: DisplayNames) -> str:
     """Return a caption such as "n = 100, rho = 0.5, QR"."""
-    return ", ".join(_caption_part(key, label) for key, label in labels.items())
+    return join_text((_caption_part(key, label, names) for key, label in labels.items()), ", ")
 
 
-def short_caption(labels: GroupLabels) -> str:
+def short_caption(labels: GroupLabels, names: DisplayNames) -> str:
     """Return a `caption` without names that mcsim generated: "slope", not "b_0 = slope"."""
-    return ", ".join(
-        str(label) if needs_no_name(key, label) else _caption_part(key, label)
+    parts = [
+        names.of_label(key, label)
+        if needs_no_name(key, label, names)
+        else _caption_part(key, label, names)
         for key, label in labels.items()
-    )
+    ]
+    return join_text(parts, ", ")
 
 
-def _caption_part(key: str, label: Label) -> str:
-    return str(label) if key in _SELF_EXPLANATORY_KEYS else f"{key} = {label}"
+def _caption_part(key: str, label: Label, names: DisplayNames) -> str:
+    shown = names.of_label(key, label)
+    return shown if key in _SELF_EXPLANATORY_KEYS else join_text([names.of_name(key), shown], " = ")
 
 
-def needs_no_name(key: str, label: Label) -> bool:
-    """Return whether a label is clear alone: it is a string, and mcsim generated the key name."""
-    return isinstance(label, str) and (is_unnamed(key) or is_category_dim(key))
+def needs_no_name(key: str, label: Label, names: DisplayNames) -> bool:
+    """Return whether a label is clear alone: it is shown as text, and the user named no key."""
+    is_text = isinstance(label, str) or names.has_text(key, label)
+    return is_text and (is_unnamed(key) or is_category_dim(key)) and not names.has_name(key)
 
 
 def distinct_labels(column: pd.Series) -> list[Label]:

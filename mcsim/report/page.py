@@ -47,5 +47,6 @@ def render_page(
         spec=json.dumps(store.manifest.spec, indent=2, ensure_ascii=False),
         store_format=store.arrays.attributes["mcsim_format"] if store.arrays else None,
         files=[file for file in study_files if file.role is not FileRole.OUTPUT],
+        names=estimates.display_names,
         duration=format_short_duration,
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from scipy import stats
 
@@ -176,3 +177,83 @@ def test_a_hit_rate_has_its_quantile_as_target_and_a_missing_estimate_is_mention
     (line,) = (each for each in plots["hit_rate"].axes[0].lines if each.is_dashed())
     assert line.get_ydata().tolist() == [0.1, 0.5]
     assert "infinite" in plots["odd"].get_suptitle()
+
+
+def look(line):
+    """What tells a line apart: its colour, its marker with its filling, and its dashes."""
+    is_hollow = line.get_markerfacecolor() == "white"
+    return line.get_color(), (line.get_marker(), is_hollow), repr(line._unscaled_dash_pattern)
+
+
+def marked(artist):
+    return [line for line in artist.findobj(Line2D) if line.get_marker() not in ("None", "none")]
+
+
+@pytest.fixture(scope="module")
+def twenty_two(client):
+    methods = {f"method number {k}": estimate(0.01 * k) for k in range(22)}
+    keys = {"grid": {"n": [10, 20, 50]}, "methods": methods, "reps": 20}
+    study = mcsim.Experiment(simulate=lambda rng: rng.normal(), **keys)
+    return mcsim.run(study, client=client, progress=False)
+
+
+@pytest.mark.slow
+def test_ten_methods_differ_in_colour_marker_and_dashes_in_every_plot(twenty_two):
+    ten = twenty_two.isel(methods=range(10))
+    plots = mcsim.plots(ten, {"b": {}}, against="method number 4", distributions=["b", "count"])
+    first_looks = [look(line) for line in drawn(plots["b"].axes[0])]
+    assert [len(set(trait)) for trait in zip(*first_looks, strict=True)] == [10, 10, 10]
+    expected = {
+        "b": first_looks,
+        "b-differences": first_looks[:4] + first_looks[5:],
+        "b-distribution": first_looks,
+        "count-distribution": [each[:2] for each in first_looks],  # bars have markers, but no line
+    }
+    for name, looks in expected.items():
+        traits = len(looks[0])
+        in_panel = [line for line in plots[name].axes[0].lines if line in marked(plots[name])]
+        assert [look(line)[:traits] for line in in_panel] == looks
+        assert [look(line)[:2] for line in marked(plots[name].legends[0])] == [e[:2] for e in looks]
+        in_legend = {look(line)[2] for line in plots[name].legends[0].findobj(Line2D)}
+        assert {dashes for each in looks for dashes in each[2:]} <= in_legend
+        assert_no_labels_collide(plots[name])
+
+
+@pytest.mark.slow
+def test_twenty_methods_differ_in_their_markers_and_stay_inside_the_panel(twenty_two):
+    plot = mcsim.plots(twenty_two, {"b": {}})["b"]
+    assert "the tables have more" in plot.get_suptitle()
+    assert_no_labels_collide(plot)
+    (ax,) = plot.axes
+    assert len({look(line)[1] for line in drawn(ax)}) == 20
+    for line in drawn(ax):
+        assert all(
+            ax.bbox.contains(*xy) for xy in line.get_transform().transform(line.get_xydata())
+        )
+
+
+@pytest.mark.slow
+def test_the_slopes_of_ten_methods_are_listed_below_their_lines(twenty_two):
+    summaries = {"b": {"kind": "rmse", "truth": 0}}
+    plot = mcsim.plots(twenty_two.isel(methods=range(10)), summaries, log=True)["b"]
+    assert_no_labels_collide(plot)
+    (ax,) = plot.axes
+    lowest = min(ax.transData.transform(line.get_xydata())[:, 1].min() for line in drawn(ax))
+    assert len(ax.get_legend().texts) == 10
+    assert ax.get_legend().get_window_extent().y1 < lowest
+
+
+def test_few_histograms_differ_in_greyscale_too(results):
+    one = results.sel(law="t", rho=0.0, n=100)
+    plot = mcsim.plots(one, {"p": {}}, distributions="b")["b-distribution"]
+    assert len({repr(patch.get_linestyle()) for patch in plot.axes[0].patches}) == 3
+    assert [line.get_marker() for line in plot.axes[0].lines] == list("osD")
+    assert len({look(line)[2] for line in marked(plot.legends[0])}) == 3
+
+
+def test_a_method_called_truth_keeps_its_place_in_the_legend(run):
+    methods = {"truth": estimate(0), "other": estimate(5)}
+    keys = {"parameters": {"n": 1}, "methods": methods, "reps": 5}
+    results = run(mcsim.Experiment(simulate=lambda rng: rng.normal(), **keys))
+    plot = mcsim.plots(results, {"b": {"kind": "bias", "truth": 0}})["b-distribution"]
+    assert [text.get_text() for text in plot.legends[0].texts] == ["truth", "other", "truth"]

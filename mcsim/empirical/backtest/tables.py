@@ -35,7 +35,8 @@ def backtest_tables(
     main_estimates = replace(estimates, frame=frame[frame["metric"].isin(MAIN_METRICS)])
     (main_table,) = arrange_tables(main_estimates)
     note = f"{main_table.note} {_note_on_standard_errors(backtest)}"
-    tables = [main_table._replace(note=note), _tests_table(backtest, frame, benchmark)]
+    main_table = main_table._replace(note=note, identifier=("forecast",))
+    tables = [main_table, _tests_table(backtest, frame, benchmark)]
     if len(backtest.windows.taus) > 1:
         tables.append(_overall_table(backtest, frame, benchmark))
     if any(variant.selects for variant in backtest.variants):
@@ -93,7 +94,8 @@ def _tests_table(backtest: Backtest, frame: pd.DataFrame, benchmark: Variant) ->
         note += "The tests of hits are exact."
     else:
         note += f"Hits are tested {horizon} periods apart, with Bonferroni's bound."
-    return Table("Tests", [f"tau = {tau}" for tau in backtest.windows.taus], rows, note)
+    header = [f"tau = {tau}" for tau in backtest.windows.taus]
+    return Table("Tests", header, rows, note, ("forecast", "tests"))
 
 
 def _overall_table(backtest: Backtest, frame: pd.DataFrame, benchmark: Variant) -> Table:
@@ -118,7 +120,7 @@ def _overall_table(backtest: Backtest, frame: pd.DataFrame, benchmark: Variant) 
         "The score is the mean FPE over the quantiles. R² and the test are against "
         f"{benchmark.name}. Crossing is the share of periods with quantiles out of order."
     )
-    return Table("All quantiles together", header, rows, note)
+    return Table("All quantiles together", header, rows, note, ("forecast", "overall"))
 
 
 def _field_with_error(one_row: pd.DataFrame, decimals: int) -> Field:
@@ -140,7 +142,8 @@ def _selection_table(backtest: Backtest) -> Table:
                 selected = ", ".join(names[slopes != 0]) or "none"
                 rows.append(Row.of(f"tau = {tau}", [Field("", selected)]))
     note = f"From the window that ends in {backtest.periods[-1]}."
-    return Table("The predictors behind the next forecast", [""], rows, note)
+    title = "The predictors behind the next forecast"
+    return Table(title, [""], rows, note, ("forecast", "predictors"))
 
 
 def crossing_message(backtest: Backtest, are_rearranged: bool) -> str:

@@ -53,7 +53,8 @@ def _persistence_table(data: Description) -> Table:
         for name, ar1 in data.persistence.items()
     ]
     span = f"{data.frame.index[0]} to {data.frame.index[-1]}"
-    return Table("Persistence", ["AR(1)", "taken as"], rows, f"By least squares, {span}.")
+    note = f"By least squares, {span}."
+    return Table("Persistence", ["AR(1)", "taken as"], rows, note, ("calibrate", "persistence"))
 
 
 def _correlation_table(data: Description) -> Table:
@@ -62,7 +63,8 @@ def _correlation_table(data: Description) -> Table:
         for name, correlations in data.correlations.iterrows()
     ]
     note = "Of the persistent predictors' differences, and the other series' AR(1) residuals."
-    return Table("Correlations of the innovations", list(data.correlations), rows, note)
+    title = "Correlations of the innovations"
+    return Table(title, list(data.correlations), rows, note, ("calibrate", "correlations"))
 
 
 def _order_table(data: Description) -> Table:
@@ -74,7 +76,8 @@ def _order_table(data: Description) -> Table:
         rows.append(Row.of(block, fields + padding))
     header = [str(order) for order in range(1, max_order + 1)]
     chosen = " and ".join(f"order {order} ({block})" for block, order in data.orders.items())
-    return Table("BIC by VAR order", header, rows, f"The process has {chosen}.")
+    note = f"The process has {chosen}."
+    return Table("BIC by VAR order", header, rows, note, ("calibrate", "order"))
 
 
 def _johansen_table(data: Description, tests: list[JohansenTest]) -> Table:
@@ -90,7 +93,7 @@ def _johansen_table(data: Description, tests: list[JohansenTest]) -> Table:
             rows.append(_plain_row(test.span, [*statistics, rank]))
     header = ["r = 0", *(f"r ≤ {r}" for r in range(1, series_count)), "rank"]
     note = f"The whole sample, then rolling windows. The process has rank {data.rank}."
-    return Table("Johansen tests", header, rows, note)
+    return Table("Johansen tests", header, rows, note, ("calibrate", "cointegration"))
 
 
 def _rank_by_bic_table(data: Description, tests: list[JohansenTest]) -> Table:
@@ -99,7 +102,7 @@ def _rank_by_bic_table(data: Description, tests: list[JohansenTest]) -> Table:
         f"By BIC, since Johansen's tests have critical values for {MAX_TESTED_SERIES} series, and "
         f"{len(data.blocks['persistent'])} are persistent. The process has rank {data.rank}."
     )
-    return Table("Cointegration", ["rank"], rows, note)
+    return Table("Cointegration", ["rank"], rows, note, ("calibrate", "cointegration"))
 
 
 def parts_in_words(process: DGP, data: Description) -> str:
@@ -144,11 +147,12 @@ def likeness_tables(comparison: DataComparison) -> list[Table]:
     )
     header = list(comparison.moments.observed)
     rows = _comparison_rows(comparison.moments)
-    tables = [Table("The data beside the process", header, rows, note)]
+    tables = [Table("The data beside the process", header, rows, note, ("calibrate", "moments"))]
     if len(comparison.slopes.observed):
         header = [f"tau = {tau}" for tau in comparison.slopes.observed]
         rows = _comparison_rows(comparison.slopes)
-        tables.append(Table("The data's slopes beside the process's", header, rows, note))
+        title = "The data's slopes beside the process's"
+        tables.append(Table(title, header, rows, note, ("calibrate", "slopes")))
     return tables
 
 

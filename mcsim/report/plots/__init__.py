@@ -7,7 +7,8 @@ In reading order:
 - `distributions`: histograms of one result.
 - `facets`: divides a plot into panels and colours.
 - `positions`: places a key's values (its *levels*) along a plot's x axis.
-- `drawing`: the style, the fitting of text and the saving that all plots share.
+- `styles`: the colour, the marker and the dashes of each series.
+- `drawing`: the fonts, the fitting of text and the saving that all plots share.
 
 A *key* is a factor (a setting that the study varies), a dimension of a result, or "method". A
 *series* is what is drawn in one colour in one panel. Lengths are in inches, font sizes in points.

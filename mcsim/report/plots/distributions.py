@@ -16,12 +16,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from mcsim.common.expressions import is_expression
 from mcsim.common.types import Json
 from mcsim.report.grouping import groups, short_caption
-from mcsim.report.plots.drawing import TARGET_LINE, Plot, round_ticks, series_colour
+from mcsim.report.plots.drawing import TARGET_LINE, Plot, round_ticks
 from mcsim.report.plots.facets import Facets, LegendHandle, Panel, varying_keys
+from mcsim.report.plots.styles import SeriesStyle
 from mcsim.report.spec import ReportSpec
 from mcsim.report.summaries.batches import ResultSource, read_batches
 from mcsim.report.summaries.formula import NotApplicable
@@ -32,6 +34,7 @@ from mcsim.report.summaries.summariser import LabelledEstimate
 MAX_REPS = 20_000  # the most replications that a histogram reads. More would not change its look
 # The frame's column that numbers the histograms. No factor can have this name.
 _HISTOGRAM = "__histogram"
+_MARKED_BINS = 4  # the most markers on one histogram
 
 
 class _HistogramSource(NamedTuple):
@@ -39,6 +42,14 @@ class _HistogramSource(NamedTuple):
 
     operands: AlignedOperands  # the result and, if it has one, its truth
     entry: int  # an index into the flattened result
+
+
+class _Place(NamedTuple):
+    """The place of one histogram among those of its panel."""
+
+    position: int  # from 0
+    total: int
+    has_legend: bool  # if not, the plot has nothing to tell apart, and needs no markers or dashes
 
 
 @dataclass
@@ -84,7 +95,7 @@ def wanted_distributions(spec: ReportSpec) -> dict[str, Json]:
     return {operand: truths.get(operand) for operand in wanted}
 
 
-def display_name(operand: str) -> str:
+def operand_name(operand: str) -> str:
     """Return a result's name as it is, or an expression without its equals sign."""
     return operand[1:].strip() if is_expression(operand) else operand
 
@@ -98,7 +109,10 @@ def plot_distribution(
     if frame.empty:
         return None
     keys = [*listing.factors, *listing.dims, "method"]
-    facets = Facets(frame, keys, spec.figure, results.manifest.methods, may_colour_other_keys=False)
+    names = listing.display_names
+    facets = Facets(
+        frame, keys, spec.figure, results.manifest.methods, names, may_colour_other_keys=False
+    )
     placed = {number for panel in facets.panels for number in panel.frame[_HISTOGRAM]}
     histograms = _read_histograms(results, {number: sources[number] for number in sorted(placed)})
     if not histograms:
@@ -122,11 +136,12 @@ def plot_distribution(
             data = histograms.get(series.frame[_HISTOGRAM].iloc[0])
             if data is None:
                 continue
-            colour = series_colour(series.style)
+            place = _Place(position, len(all_series), has_legend=bool(facets.colour_keys))
             if is_discrete:
-                handle = _draw_bars(ax, data.values, colour, position, len(all_series))
+                handle = _draw_bars(ax, data.values, series.style, place)
             else:
-                handle = _draw_histogram(ax, data.values, colour, limits[panel.row, panel.column])
+                panel_limits = limits[panel.row, panel.column]
+                handle = _draw_histogram(ax, data.values, series.style, place, panel_limits)
             series_handles[series.name] = handle
             if np.isfinite(data.truth):
                 truth_handle["truth"] = ax.axvline(data.truth, **TARGET_LINE)
@@ -140,14 +155,15 @@ def plot_distribution(
     constant_keys = [key for key in keys if key not in varying and key != "method"]
     constant_labels, _ = next(groups(frame, constant_keys))
     remarks = [
-        short_caption(constant_labels),
+        short_caption(constant_labels, names),
         "shares" if is_discrete else "densities, without the far tails",
         "the scales differ" if sharing != "all" else "",
         "not all is shown" if facets.is_truncated else "",
     ]
     legend = series_handles if facets.colour_keys else {}
-    title = f"Sampling distribution of {display_name(operand)}"
-    return canvas.finish(title, remarks, legend | truth_handle)
+    title = f"Sampling distribution of {names.of_name(operand_name(operand))}"
+    has_dashes = bool(legend) and not is_discrete
+    return canvas.finish(title, remarks, [*legend.items(), *truth_handle.items()], has_dashes)
 
 
 def _list_histograms(
@@ -239,21 +255,23 @@ def _is_discrete(values: np.ndarray) -> bool:
     return bool((values == np.round(values)).all() and np.ptp(values) <= 40)
 
 
-def _draw_bars(
-    ax: Axes, values: np.ndarray, colour: str, position: int, series_count: int
-) -> LegendHandle:
-    """Draw a bar for the relative frequency of each distinct value.
+def _draw_bars(ax: Axes, values: np.ndarray, style: SeriesStyle, place: _Place) -> LegendHandle:
+    """Draw a bar for the relative frequency of each distinct value, with a marker on top.
 
-    A panel's `series_count` sets of bars are drawn side by side. `position` is this set's index.
+    The bars of a panel's series are drawn side by side.
     """
     distinct, counts = np.unique(values, return_counts=True)
-    width = 0.8 / series_count
-    centres = distinct + (position - (series_count - 1) / 2) * width
-    return ax.bar(centres, counts / len(values), width, color=colour)
+    shares = counts / len(values)
+    width = 0.8 / place.total
+    centres = distinct + (place.position - (place.total - 1) / 2) * width
+    if not place.has_legend:
+        return ax.bar(centres, shares, width, color=style.colour)
+    ax.bar(centres, shares, width, color=style.colour, alpha=0.45)  # paler than the markers
+    return ax.plot(centres, shares, linestyle="none", **style.marker_options)[0]
 
 
 def _draw_histogram(
-    ax: Axes, values: np.ndarray, colour: str, limits: tuple[float, float]
+    ax: Axes, values: np.ndarray, style: SeriesStyle, place: _Place, limits: tuple[float, float]
 ) -> LegendHandle:
     """Draw the density of the values between the `limits`.
 
@@ -268,4 +286,30 @@ def _draw_histogram(
     counts, edges = np.histogram(values, bins, (low, high))
     density = counts / len(values) / np.diff(edges)
     ax.set_xlim(low, high)
-    return ax.stairs(density, edges, fill=True, facecolor=(colour, 0.15), edgecolor=colour, lw=1)
+    fill = (style.colour, 0.15)
+    if not place.has_legend:
+        return ax.stairs(density, edges, fill=True, facecolor=fill, edgecolor=style.colour, lw=1)
+
+    centres = (edges[:-1] + edges[1:]) / 2
+    # Mark a few bins where the mass is, at other quantiles for each series lest markers coincide.
+    shares = (np.arange(_MARKED_BINS) + (place.position + 0.5) / place.total) / _MARKED_BINS
+    marked = np.unique(np.searchsorted(np.cumsum(counts), shares * counts.sum())).tolist()
+    options = style.marker_options
+    if style.is_among_many:  # so many steps and fills would hide each other, so join the bins' tops
+        (line,) = ax.plot(
+            centres, density, linestyle=style.dashes, lw=1.1, markevery=marked, **options
+        )
+        line.sticky_edges.y.append(0)  # the axis starts at 0, as under the steps
+        ax.update_datalim([(low, 0)])
+        return line
+    ax.stairs(
+        density,
+        edges,
+        fill=True,
+        facecolor=fill,
+        edgecolor=style.colour,
+        lw=1,
+        linestyle=style.dashes,
+    )
+    ax.plot(centres[marked], density[marked], linestyle="none", **options)
+    return Line2D([], [], linestyle=style.dashes, lw=1, **options)

@@ -25,11 +25,6 @@ TICK_POINTS = 8  # the font size of tick labels
 TEXT_POINTS = 9  # the font size of other text
 LINE_INCHES = 0.16  # the height of a line of text
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. The markers tell the series
-# apart in black and white print. With 7 colours and 6 markers, a pair repeats only after 42 series.
-_COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333"
-_MARKERS = "osD^vP"
-
 # matplotlib's keyword arguments for the dashed line that marks an ideal or a true value.
 TARGET_LINE: dict[str, Any] = {
     "color": "#555555",
@@ -92,16 +87,6 @@ def panel_grid(count: int, columns: int, size: tuple[float, float]) -> tuple[Fig
     rows = math.ceil(count / columns)
     figure = Figure((max(width * columns, 5.5), height * rows + 0.7))
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def series_colour(style: int) -> str:
-    """Return the colour of the series that has this number in the cycle of styles."""
-    return _COLOURS[style % len(_COLOURS)]
-
-
-def series_marker(style: int) -> str:
-    """Return the marker of the series that has this number in the cycle of styles."""
-    return _MARKERS[style % len(_MARKERS)]
 
 
 def round_ticks(width: float, integers_only: bool = False) -> MaxNLocator:

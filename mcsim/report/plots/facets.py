@@ -9,7 +9,7 @@ are its *levels* or *labels*.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
@@ -18,14 +18,17 @@ from matplotlib.axes import Axes
 from matplotlib.container import Container
 
 from mcsim.report.grouping import RowGroup, groups, nested_groups, short_caption
+from mcsim.report.labels import DisplayNames
 from mcsim.report.plots.drawing import (
     MAX_LINES,
     MAX_PANELS,
+    TEXT_POINTS,
     Plot,
     fit_text,
     text_height,
     text_width,
 )
+from mcsim.report.plots.styles import FEW_SERIES, SeriesStyle
 from mcsim.report.spec import FigureLayout
 
 # A key with more levels than this is not chosen as the columns. If `[figure]` leads to more
@@ -40,6 +43,8 @@ AxisSharing = Literal["all", "row", "col", "none"]
 
 # Something that has been drawn, and that a legend can show.
 LegendHandle = Artist | Container
+# A legend is a list of these. It is no dict, since a method may be called "truth" or "target".
+LegendEntry = tuple[str, LegendHandle]
 
 
 class Panel(NamedTuple):
@@ -55,7 +60,7 @@ class PanelSeries(NamedTuple):
     """What is drawn in one colour in one panel."""
 
     name: str  # in the legend
-    style: int  # its number in the cycle of colours and markers
+    style: SeriesStyle
     frame: pd.DataFrame
 
 
@@ -85,9 +90,11 @@ class Facets:
         keys: list[str],
         layout: FigureLayout,
         methods: list[str],
+        names: DisplayNames,
         may_colour_other_keys: bool = True,
     ) -> None:
         self._layout = layout
+        self._names = names
         keys = varying_keys(frame, keys)
         rows = [key for key in layout.rows or () if key in keys]
         columns = [key for key in layout.columns or () if key in keys]
@@ -101,11 +108,12 @@ class Facets:
         elif may_colour_other_keys and colours_are_free:
             # Take the last key that has few enough levels, if there is one.
             self.colour_keys = [key for key in unplaced if frame[key].nunique() <= MAX_COLOURS][-1:]
-        names = [short_caption(labels) for labels, _ in groups(frame, self.colour_keys)]
+        in_legend = [short_caption(labels, names) for labels, _ in groups(frame, self.colour_keys)]
         if self.colour_keys == ["method"] and len(methods) <= MAX_LINES:
-            names = methods
-        self._styles = {name: style for style, name in enumerate(names[:MAX_LINES])}
-        self._method_styles = {name: style for style, name in enumerate(methods)}
+            in_legend = list(map(names.of_name, methods))
+        self.has_many_series = len(in_legend) > FEW_SERIES
+        self._style_numbers = {name: number for number, name in enumerate(in_legend[:MAX_LINES])}
+        self._methods = methods
 
         unplaced = [key for key in unplaced if key not in self.colour_keys]
         # If the layout names only rows, all remaining keys become the columns. If it names neither
@@ -113,23 +121,27 @@ class Facets:
         if not columns:
             columns = unplaced if rows else _best_key_for_columns(frame, unplaced)
         rows += [key for key in unplaced if key not in columns]
-        grid = _crossed_grid(frame, rows, columns) or _wrapped_grid(frame, rows + columns)
+        grid = _crossed_grid(frame, rows, columns, names) or _wrapped_grid(
+            frame, rows + columns, names
+        )
         self.panels = grid.panels
         self.row_titles = grid.row_titles
         self.row_count = 1 + max(panel.row for panel in self.panels)
         self.column_count = 1 + max(panel.column for panel in self.panels)
         estimates_in_panels = sum(len(panel.frame) for panel in self.panels)
-        self.is_truncated = len(names) > MAX_LINES or estimates_in_panels < len(frame)
+        self.is_truncated = len(in_legend) > MAX_LINES or estimates_in_panels < len(frame)
 
     def series(self, panel: Panel) -> Iterator[PanelSeries]:
         """Yield the series of a panel, except for any beyond the first `MAX_LINES` of the plot."""
         for labels, frame in groups(panel.frame, self.colour_keys):
-            name = short_caption(labels)
+            name = short_caption(labels, self._names)
             if not self.colour_keys and frame["method"].nunique() == 1:
                 # No key is the colour, but a panel of one method still has that method's colour.
-                yield PanelSeries("", self._method_styles[frame["method"].iloc[0]], frame)
-            elif name in self._styles:
-                yield PanelSeries(name, self._styles[name], frame)
+                number = self._methods.index(frame["method"].iloc[0])
+                yield PanelSeries("", SeriesStyle(number, is_among_many=False), frame)
+            elif name in self._style_numbers:
+                style = SeriesStyle(self._style_numbers[name], self.has_many_series)
+                yield PanelSeries(name, style, frame)
 
     def choose_sharing(self, can_share: Callable[[list[Panel]], bool]) -> AxisSharing:
         """Return which panels share a scale: as many as can, unless `figure.share` decides.
@@ -160,8 +172,9 @@ class Facets:
 
     @property
     def panel_height(self) -> float:
-        """The usual height of a panel. More rows make it shorter."""
-        return {1: 2.7, 2: 2.1}.get(self.row_count, 1.7)
+        """The usual height of a panel. More rows make it shorter, and many series taller."""
+        height = {1: 2.7, 2: 2.1}.get(self.row_count, 1.7)
+        return 1.3 * height if self.has_many_series else height
 
     def make_canvas(
         self,
@@ -211,21 +224,34 @@ class PlotCanvas(NamedTuple):
     axes: list[Axes]  # in the order of `Facets.panels`
     bottom_axes: list[Axes]  # the lowest panel of each column
 
-    def finish(self, title: str, remarks: list[str], legend: Mapping[str, LegendHandle]) -> Plot:
-        """Add the title, a line of remarks and the legend, and make the plot taller to fit them."""
+    def finish(
+        self, title: str, remarks: list[str], legend: list[LegendEntry], has_dashes: bool
+    ) -> Plot:
+        """Add the title, a line of remarks and the legend, and make the plot taller to fit them.
+
+        If the series differ by their dashes, the legend's lines are long enough to show those.
+        """
         width, height = self.plot.get_size_inches()
         subtitle = "; ".join(filter(None, remarks))
         heading = "\n".join(fit_text(text, width - 0.3, 10) for text in (title, subtitle) if text)
         self.plot.suptitle(heading, fontsize=10)
         height += 1.1 * text_height([heading])
         if legend:
-            names = [fit_text(name, width - 1, lines=1) for name in legend]
-            entry_width = max(map(text_width, names)) + 0.65
+            handle_length = 5 if has_dashes else 2  # in font sizes
+            handle_width = handle_length * TEXT_POINTS / 72
+            names = [fit_text(name, width - handle_width - 0.75, lines=1) for name, _ in legend]
+            entry_width = max(map(text_width, names)) + handle_width + 0.4
             most_columns = max(int((width - 0.2) / entry_width), 1)
             lines = math.ceil(len(names) / most_columns)
             columns = math.ceil(len(names) / lines)  # fills those lines evenly
-            handles: list[Any] = list(legend.values())  # matplotlib's types omit containers
-            self.plot.legend(handles, names, loc="outside lower center", ncols=columns)
+            handles: list[Any] = [handle for _, handle in legend]  # its types omit containers
+            self.plot.legend(
+                handles,
+                names,
+                loc="outside lower center",
+                ncols=columns,
+                handlelength=handle_length,
+            )
             height += 0.1 + 0.2 * lines
         self.plot.set_size_inches(width, height)
         return self.plot
@@ -247,7 +273,7 @@ def _combinations(frame: pd.DataFrame, keys: list[str]) -> list[RowGroup]:
 
 
 def _crossed_grid(
-    frame: pd.DataFrame, row_keys: list[str], column_keys: list[str]
+    frame: pd.DataFrame, row_keys: list[str], column_keys: list[str], names: DisplayNames
 ) -> _PanelGrid | None:
     """Return a grid with a row for each label of `row_keys`, and likewise for the columns.
 
@@ -267,14 +293,14 @@ def _crossed_grid(
         for column, (labels, in_column) in enumerate(columns):
             in_panel = in_row[in_row.index.isin(in_column.index)]
             if len(in_panel):
-                title = "" if column in titled_columns else short_caption(labels)
+                title = "" if column in titled_columns else short_caption(labels, names)
                 panels.append(Panel(row, column, title, in_panel))
                 titled_columns.add(column)
-    row_titles = [short_caption(labels) for labels, _ in rows] if row_keys else []
+    row_titles = [short_caption(labels, names) for labels, _ in rows] if row_keys else []
     return _PanelGrid(panels, row_titles)
 
 
-def _wrapped_grid(frame: pd.DataFrame, keys: list[str]) -> _PanelGrid:
+def _wrapped_grid(frame: pd.DataFrame, keys: list[str], names: DisplayNames) -> _PanelGrid:
     """Return a panel with its own title for each combination of the keys, filling row after row."""
     combinations = _combinations(frame, keys)[:MAX_PANELS]
     if len(combinations) == 4:
@@ -286,5 +312,5 @@ def _wrapped_grid(frame: pd.DataFrame, keys: list[str]) -> _PanelGrid:
     panels = []
     for number, (labels, in_panel) in enumerate(combinations):
         row, column = divmod(number, column_count)
-        panels.append(Panel(row, column, short_caption(labels), in_panel))
+        panels.append(Panel(row, column, short_caption(labels, names), in_panel))
     return _PanelGrid(panels, row_titles=[])

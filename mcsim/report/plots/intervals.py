@@ -20,7 +20,8 @@ from matplotlib.ticker import LogLocator
 from matplotlib.transforms import ScaledTranslation
 
 from mcsim.report.grouping import groups, short_caption
-from mcsim.report.plots.drawing import TARGET_LINE, Plot, round_ticks, series_colour, series_marker
+from mcsim.report.labels import DisplayNames
+from mcsim.report.plots.drawing import TARGET_LINE, Plot, fit_text, round_ticks
 from mcsim.report.plots.facets import (
     AxisSharing,
     Facets,
@@ -31,6 +32,7 @@ from mcsim.report.plots.facets import (
     varying_keys,
 )
 from mcsim.report.plots.positions import LevelAxis, is_scale
+from mcsim.report.plots.styles import FEW_SERIES
 from mcsim.report.spec import SummarySpec
 from mcsim.report.summaries.frame import TARGET, EstimateFrame
 
@@ -53,6 +55,7 @@ def plot_intervals(
     metric = frame["metric"].iloc[0]
     summary = estimates.spec.summaries[metric]
     layout = estimates.spec.figure
+    names = estimates.display_names
     if summary.kind == "skill" and frame["value"].min() > 2 * np.ptp(frame["value"]):
         # All methods are far better than the benchmark, so omit the target line at 0.
         frame = frame.assign(**{TARGET: np.nan})
@@ -61,13 +64,15 @@ def plot_intervals(
     other_keys = [
         key for key in (*estimates.factors, *estimates.dims, "method") if key not in x_keys
     ]
-    facets = Facets(frame, other_keys, layout, methods, may_colour_other_keys=x_keys != ["method"])
-    axis = LevelAxis(rows, x_keys, layout.log, facets.panel_width)
+    facets = Facets(
+        frame, other_keys, layout, methods, names, may_colour_other_keys=x_keys != ["method"]
+    )
+    axis = LevelAxis(rows, x_keys, layout.log, facets.panel_width, names)
     shows_slopes = bool(layout.log) and axis.is_log and summary.definition.is_spread
     has_log_values = suits_log_scale(frame, summary, shows_slopes)
     sharing = facets.choose_sharing(lambda panels: has_log_values or _can_share_scale(panels))
-    names = _series_names(facets)
-    canvas, panel_width = _make_canvas(facets, axis, sharing, len(names))
+    series_names = _series_names(facets)
+    canvas, panel_width = _make_canvas(facets, axis, sharing, len(series_names))
 
     series_handles: dict[str, LegendHandle] = {}
     target_lines: dict[str, LegendHandle] = {}
@@ -77,20 +82,20 @@ def plot_intervals(
         drawn = {}
         for series in facets.series(panel):
             # Set the series slightly apart at each level, so that their intervals do not overlap.
-            steps_from_middle = names.index(series.name) - (len(names) - 1) / 2
-            shift = steps_from_middle * axis.series_spacing(len(names))
+            steps_from_middle = series_names.index(series.name) - (len(series_names) - 1) / 2
+            shift = steps_from_middle * axis.series_spacing(len(series_names))
             drawn[series.name] = _draw_series(ax, axis, series, shift)
             target_lines.update(_draw_target(ax, axis, series.frame))
         series_handles.update(drawn)
         if has_log_values and shows_slopes:
             _show_slopes(ax, [bars[0] for bars in drawn.values()])  # [0] is the line of estimates
-    _name_level_axis(canvas, axis)
+    _name_level_axis(canvas, axis, names.of_name(x_keys[0]), panel_width)
 
-    legend = {name: series_handles[name] for name in names} if facets.colour_keys else {}
+    legend = [(name, series_handles[name]) for name in series_names] if facets.colour_keys else []
     if len(target_lines) > 1:  # they all look the same, so one legend entry is enough
         target_lines = {"target": next(iter(target_lines.values()))}
     remarks = [
-        _caption_of_constant_keys(frame, other_keys),
+        _caption_of_constant_keys(frame, other_keys, names),
         "95% Monte Carlo intervals",
         remark,
         _remark_on_unequal_reps(frame["reps"]),
@@ -98,7 +103,10 @@ def plot_intervals(
         "the scales differ" if sharing != "all" else "",
         "the tables have more" if facets.is_truncated or axis.is_truncated else "",
     ]
-    return canvas.finish(estimates.title_of(metric), remarks, legend | target_lines)
+    has_dashes = facets.has_many_series and axis.is_scale
+    return canvas.finish(
+        estimates.title_of(metric), remarks, [*legend, *target_lines.items()], has_dashes
+    )
 
 
 def _choose_x_keys(estimates: EstimateFrame, frame: pd.DataFrame) -> list[str]:
@@ -180,7 +188,9 @@ def _can_share_scale(panels: list[Panel]) -> bool:
 def _series_names(facets: Facets) -> list[str]:
     """Return the names of the series in all panels, in the order of their colours."""
     styles = {
-        series.name: series.style for panel in facets.panels for series in facets.series(panel)
+        series.name: series.style.number
+        for panel in facets.panels
+        for series in facets.series(panel)
     }
     return sorted(styles, key=lambda name: styles[name])
 
@@ -204,14 +214,14 @@ def _make_canvas(
     return canvas, width
 
 
-def _name_level_axis(canvas: PlotCanvas, axis: LevelAxis) -> None:
+def _name_level_axis(canvas: PlotCanvas, axis: LevelAxis, name: str, panel_width: float) -> None:
     """Write the key's name beside the axis, unless the tick labels are clear without it."""
     needs_name = len(axis.keys) == 1 and axis.keys != ["method"]
     for ax in canvas.bottom_axes:
         ax.tick_params(labelbottom=True)
-        ax.set_xlabel(axis.keys[0] if needs_name and not axis.is_vertical else "")
+        ax.set_xlabel(fit_text(name, panel_width) if needs_name and not axis.is_vertical else "")
     if needs_name and axis.is_vertical:
-        canvas.plot.supylabel(axis.keys[0], fontsize="medium")
+        canvas.plot.supylabel(fit_text(name, canvas.plot.get_figheight()), fontsize="medium")
 
 
 def _draw_value_axis(ax: Axes, is_horizontal: bool, is_log: bool, panel_width: float) -> None:
@@ -244,17 +254,16 @@ def _draw_series(ax: Axes, axis: LevelAxis, series: PanelSeries, shift: float) -
     values = rows["value"].to_numpy()
     half_widths = 1.96 * rows["mcse"].fillna(0).to_numpy()
     x, y = (values, positions) if axis.is_vertical else (positions, values)
+    line_style = series.style.dashes if series.style.is_among_many else "-"
     bars = ax.errorbar(
         x,
         y,
         xerr=half_widths if axis.is_vertical else None,
         yerr=None if axis.is_vertical else half_widths,
-        color=series_colour(series.style),
-        marker=series_marker(series.style),
-        markersize=3.5,
         linewidth=1.1 if axis.is_scale else 0,
         elinewidth=1.1,
-        linestyle="-" if axis.is_scale else "none",
+        linestyle=line_style if axis.is_scale else "none",
+        **series.style.marker_options,
     )
     right, up = (0.0, -shift) if axis.is_vertical else (shift, 0.0)
     for artist in bars.get_children():
@@ -282,23 +291,29 @@ def _draw_target(ax: Axes, axis: LevelAxis, frame: pd.DataFrame) -> dict[str, Li
 def _show_slopes(ax: Axes, lines: list[Line2D]) -> None:
     """Add a legend of the lines' least-squares slopes: on log axes, their rates of convergence."""
     lines = [line for line in lines if np.size(line.get_xdata()) > 1]
-    labels = []
+    slopes = []
     for line in lines:
         log_x, log_y = np.log(np.transpose(line.get_xydata()))
         slope = np.polyfit(log_x, log_y, 1)[0]
-        labels.append(f"slope {slope:.2f}".replace("-", "−"))
-    if lines:
-        ax.legend(lines, labels, fontsize=8)
+        slopes.append(f"{slope:.2f}".replace("-", "−"))
+    if len(lines) > FEW_SERIES:
+        # One column would cover the lines. So use three, and extend the axis to make room below.
+        compact = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 1, "fontsize": 8}
+        ax.legend(lines, slopes, title="slopes", loc="lower center", ncols=3, **compact)
+        x, low, _, high = ax.dataLim.extents
+        ax.update_datalim([(x, low * (low / high) ** (len(lines) / 20))])
+    elif lines:
+        ax.legend(lines, [f"slope {slope}" for slope in slopes], fontsize=8)
 
 
-def _caption_of_constant_keys(frame: pd.DataFrame, keys: list[str]) -> str:
+def _caption_of_constant_keys(frame: pd.DataFrame, keys: list[str], names: DisplayNames) -> str:
     """Return a caption of the labels that the whole plot shares."""
     varying = varying_keys(frame, keys)
     labels, _ = next(groups(frame, [key for key in keys if key not in varying]))
-    method = labels.pop("method", "analyse")
-    if method != "analyse":  # "analyse" is mcsim's name for a method that the user has not named
-        labels["method"] = f"method {method}"
-    return short_caption(labels)
+    method = names.of_label("method", labels.pop("method")) if "method" in labels else "analyse"
+    # "analyse" is mcsim's name for a method that the user has not named.
+    parts = [short_caption(labels, names), "" if method == "analyse" else f"method {method}"]
+    return ", ".join(filter(None, parts))
 
 
 def _remark_on_unequal_reps(reps: pd.Series) -> str:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from mcsim.common.types import Label
 from mcsim.report.grouping import groups, short_caption
+from mcsim.report.labels import DisplayNames
 from mcsim.report.plots.drawing import TICK_POINTS, fit_text, text_height, text_width
 from mcsim.report.summaries.alignment import is_unnamed
 
@@ -47,25 +48,31 @@ class LevelAxis:
     """
 
     def __init__(
-        self, frame: pd.DataFrame, keys: list[str], log: bool | None, width: float
+        self,
+        frame: pd.DataFrame,
+        keys: list[str],
+        log: bool | None,
+        width: float,
+        names: DisplayNames,
     ) -> None:
         self.keys = keys
+        self._names = names
         self._width = width
         key = keys[0]
         has_one_key = len(keys) == 1
         levels = [labels for labels, _ in groups(frame, keys)]
         self.is_scale = has_one_key and is_scale(key, frame[key])
         are_integers = has_one_key and all(type(level.get(key)) is int for level in levels)
-        # A reader can infer the numbers between two ticks, but every name has to be shown.
-        needs_every_label = not (self.is_scale or are_integers)
-        self.is_truncated = needs_every_label and len(levels) > MAX_CATEGORIES
+        has_texts = any(names.has_text(key, level.get(key)) for level in levels)
+        are_numbers = self.is_scale or are_integers
+        self.is_truncated = not are_numbers and len(levels) > MAX_CATEGORIES
         if self.is_truncated:
             levels = levels[:MAX_CATEGORIES]
         if self.is_scale:
             levels = [{key: label} for label in sorted(dict.fromkeys(frame[key]))]
         # A level's number is its index in `positions` and `labels`. Each level is a dict by key,
         # which cannot be hashed, so it is looked up by its caption.
-        self._number_by_caption = {short_caption(level): i for i, level in enumerate(levels)}
+        self._number_by_caption = {short_caption(level, names): i for i, level in enumerate(levels)}
 
         self.is_evenly_spaced = not self.is_scale or key in _EVENLY_SPACED_KEYS or len(levels) == 1
         self.is_log = False
@@ -77,19 +84,25 @@ class LevelAxis:
                 self.is_log = _is_more_even_in_logs(self.positions) if log is None else log
 
         if has_one_key:
-            self.labels = [_tick_label(level.get(key, "")) for level in levels]
+            self.labels = [_tick_label(key, level.get(key, ""), names) for level in levels]
         else:
-            self.labels = [short_caption(level) for level in levels]
+            self.labels = [short_caption(level, names) for level in levels]
         is_crowded = len(self._labels_that_fit()) < len(levels)
+        # A reader can infer the numbers between two ticks, but every name has to be shown.
+        needs_every_label = not are_numbers or (has_texts and len(levels) <= MAX_CATEGORIES)
         self.is_vertical = is_crowded and needs_every_label
         if self.is_vertical:
+            # Numbers whose display names need this much room are drawn as categories too.
+            self.is_scale = False
+            self.is_log = False
+            self.positions = np.arange(len(levels), dtype=float)
             self.labels = [fit_text(label, 2.4, TICK_POINTS, lines=2) for label in self.labels]
 
     def locate(self, series: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
         """Return the positions of a series' rows, and those rows, both in the order of the axis."""
         index_by_number = {}
         for level, rows in groups(series, self.keys):
-            number = self._number_by_caption.get(short_caption(level))
+            number = self._number_by_caption.get(short_caption(level, self._names))
             if number is not None:
                 index_by_number[number] = rows.index[0]
         numbers = sorted(index_by_number)
@@ -128,6 +141,8 @@ class LevelAxis:
         if self.is_vertical:
             return 0.1
         available = 0.7 * self._width / len(self.positions) / series_count
+        if not self.is_evenly_spaced:  # the series at the first and last level must fit the margins
+            available = min(available, self._width / 8 / series_count)
         return min(0.04 if self.is_scale else 0.11, available)
 
     def draw(self, ax: Axes) -> None:
@@ -150,10 +165,10 @@ class LevelAxis:
         ax.grid(self.is_scale, axis="x")
 
 
-def _tick_label(level: Label) -> str:
+def _tick_label(key: str, level: Label, names: DisplayNames) -> str:
     """Return a level as a string. A number gets a true minus sign, and a float six digits."""
-    if type(level) not in (int, float):
-        return str(level)
+    if type(level) not in (int, float) or names.has_text(key, level):
+        return names.of_label(key, level)
     number = f"{level:.6g}" if isinstance(level, float) else str(level)
     return number.replace("-", "−")
 

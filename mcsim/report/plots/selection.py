@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mcsim.report.grouping import groups
-from mcsim.report.plots.distributions import display_name, plot_distribution, wanted_distributions
+from mcsim.report.plots.distributions import operand_name, plot_distribution, wanted_distributions
 from mcsim.report.plots.drawing import Plot, as_data_url, plot_style
 from mcsim.report.plots.intervals import plot_intervals, suits_log_scale
 from mcsim.report.spec import SummarySpec
@@ -58,7 +58,7 @@ def plots_of(results: ResultSource, estimates: EstimateFrame) -> Plots:
                 plots.update(_plots_of_summary(results, estimates, metric, frames[metric]))
         for operand, truth in wanted_distributions(spec).items():
             if plot := plot_distribution(results, spec, operand, truth):
-                plots[f"{display_name(operand)}-distribution"] = plot
+                plots[f"{operand_name(operand)}-distribution"] = plot
     return plots
 
 
@@ -91,7 +91,8 @@ def _plots_of_summary(
         return main_plot
     included = [close.reference, *close.others]
     left_out = [method for method in frame["method"].unique() if method not in included]
-    remark = f"without {', '.join(left_out)}" if left_out else ""
+    shown = ", ".join(map(estimates.display_names.of_name, left_out))
+    remark = f"without {shown}" if left_out else ""
     differences = {f"{metric}-differences": plot_intervals(paired, rows, methods, remark)}
     return differences | main_plot if close.lines_coincide else main_plot | differences
 

@@ -15,6 +15,7 @@ from typing import Literal, NamedTuple
 
 import pandas as pd
 
+from mcsim.report.display_text import join_text
 from mcsim.report.grouping import (
     GroupLabels,
     caption,
@@ -24,6 +25,7 @@ from mcsim.report.grouping import (
     nested_groups,
     short_caption,
 )
+from mcsim.report.labels import DisplayNames
 from mcsim.report.spec import SummarySpec
 from mcsim.report.summaries.frame import TARGET, EstimateFrame
 from mcsim.report.tables.plan import TablePlan, plan_tables
@@ -67,12 +69,13 @@ class ColumnSpan(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A table that is ready to be written in any format."""
+    """A table that is ready to be written in any format. Its strings may be `DisplayText`."""
 
     title: str
     header: list[str]  # the heading of each column of fields
     rows: list[Row]
     note: str
+    identifier: tuple[str, ...]  # the parts of its \label in LaTeX, from general to specific
     stub_names: tuple[str, ...] = ("",)  # the heading of each column of stubs
     spans: tuple[list[ColumnSpan], ...] = ()  # the lines of headings above the header, from the top
     bold_note: str = ""  # added to the note in formats that set the best fields in bold
@@ -89,21 +92,40 @@ def _make_table(
     estimates: EstimateFrame, plan: TablePlan, labels: GroupLabels, frame: pd.DataFrame
 ) -> Table:
     """Return the table of `frame`, which is the part of the estimates that has these `labels`."""
+    names = estimates.display_names
     columns = list(nested_groups(frame, plan.columns))
     has_equal_reps = frame["reps"].nunique() == 1
     fields = _format_fields(estimates, plan, frame, has_equal_reps)
     column_labels = [_with_summary_title(estimates, labels) for labels, _ in columns]
-    header, spans = _column_headings(plan, column_labels)
+    header, spans = _column_headings(plan, column_labels, names)
     explains_bold = not plan.is_plain and any(field.is_best for field in fields.values())
+    differences = [] if estimates.minus is None else [f"minus-{estimates.minus}"]
     return Table(
-        title=": ".join(filter(None, [estimates.spec.title, caption(labels)])),
+        title=table_title(estimates, labels),
         header=header,
         rows=_body_rows(estimates, plan, frame, [column for _, column in columns], fields),
-        note=" ".join([_note(estimates, frame, has_equal_reps), *estimates.cautions(frame)]),
-        stub_names=_stub_names(plan, frame),
+        note=join_text([_note(estimates, frame, has_equal_reps), *estimates.cautions(frame)], " "),
+        identifier=table_identifier(estimates, labels, *differences),
+        stub_names=_stub_names(plan, frame, names),
         spans=spans,
         bold_note=" The best is bold." if explains_bold else "",
     )
+
+
+def table_title(estimates: EstimateFrame, labels: GroupLabels) -> str:
+    """Return the title of the table that holds the estimates with these labels."""
+    parts = [estimates.spec.title, caption(labels, estimates.display_names)]
+    return join_text(filter(None, parts), ": ")
+
+
+def table_identifier(estimates: EstimateFrame, labels: GroupLabels, *kind: str) -> tuple[str, ...]:
+    """Return the identifier of the table with these labels. `kind` tells apart a study's outputs.
+
+    It has no title or display name, and no factor that merely has one level, so that a paper's
+    references survive edits of those.
+    """
+    levels = [f"{key}-{labels[key]}" for key in estimates.spec.table.split if key in labels]
+    return (estimates.name, *kind, *levels)
 
 
 def _body_rows(
@@ -118,13 +140,14 @@ def _body_rows(
     `columns` has the part of `frame` that belongs to each column. `fields` has each estimate's
     field, under the estimate's index in `frame`.
     """
+    names = estimates.display_names
     column_of = {index: number for number, column in enumerate(columns) for index in column.index}
     errors_go_below = estimates.spec.table.errors == "below"
     rows: list[Row] = []
     for panel_labels, panel in nested_groups(frame, [[key] for key in plan.panels]):
         # A panel without labels needs a blank heading to separate it from any earlier panel.
         if panel_labels or (plan.panels and rows):
-            rows.append(Row("panel", (caption(panel_labels),)))
+            rows.append(Row("panel", (caption(panel_labels, names),)))
         for section_labels, section in groups(panel, plan.sections):
             if section_labels:
                 rows.append(Row.section(estimates.title_of(str(section_labels["metric"]))))
@@ -133,7 +156,7 @@ def _body_rows(
                 row_fields = [Field()] * len(columns)
                 for index in in_row.index:
                     row_fields[column_of[index]] = fields[index]
-                stubs = _stubs(plan, _with_summary_title(estimates, row_labels))
+                stubs = _stubs(plan, _with_summary_title(estimates, row_labels), names)
                 row = Row("figures", _blank_repeated_stubs(stubs, stubs_above), tuple(row_fields))
                 rows += _with_errors_below(row) if errors_go_below else [row]
                 stubs_above = stubs
@@ -147,24 +170,27 @@ def _with_summary_title(estimates: EstimateFrame, labels: GroupLabels) -> GroupL
     return labels | {"metric": estimates.title_of(str(labels["metric"]))}
 
 
-def _stub_names(plan: TablePlan, frame: pd.DataFrame) -> tuple[str, ...]:
+def _stub_names(plan: TablePlan, frame: pd.DataFrame, names: DisplayNames) -> tuple[str, ...]:
     """Return the heading of each column of stubs: its key, unless the labels are clear alone."""
 
     def needs_heading(key: str) -> bool:
         if key in ("method", "metric"):
             return False
-        return not all(needs_no_name(key, label) for label in distinct_labels(frame[key]))
+        return not all(needs_no_name(key, label, names) for label in distinct_labels(frame[key]))
 
     if plan.is_plain:
         return ("",)
     # In a custom layout a stub has at most one key, so the join gives that key or "".
-    return tuple("".join(filter(needs_heading, keys)) for keys in plan.stubs)
+    return tuple(join_text(map(names.of_name, filter(needs_heading, keys))) for keys in plan.stubs)
 
 
-def _stubs(plan: TablePlan, labels: GroupLabels) -> list[str]:
+def _stubs(plan: TablePlan, labels: GroupLabels, names: DisplayNames) -> list[str]:
     if plan.is_plain:
-        return [caption(labels)]
-    return ["".join(str(labels.get(key, "")) for key in keys) for keys in plan.stubs]
+        return [caption(labels, names)]
+    return [
+        join_text(names.of_label(key, labels[key]) for key in keys if key in labels)
+        for keys in plan.stubs
+    ]
 
 
 def _blank_repeated_stubs(stubs: list[str], above: list[str]) -> tuple[str, ...]:
@@ -183,14 +209,14 @@ def _with_errors_below(row: Row) -> list[Row]:
 
 
 def _column_headings(
-    plan: TablePlan, columns: list[GroupLabels]
+    plan: TablePlan, columns: list[GroupLabels], names: DisplayNames
 ) -> tuple[list[str], tuple[list[ColumnSpan], ...]]:
     """Return the header, and the lines of spans above it, for columns with these labels."""
     make_caption = caption if plan.is_plain else short_caption
     stacks = []  # the headings of each column, from the top
     for labels in columns:
         by_line = [{key: labels[key] for key in keys if key in labels} for keys in plan.columns]
-        stacks.append(list(map(make_caption, by_line)) or [""])
+        stacks.append([make_caption(line, names) for line in by_line] or [""])
     spans = []
     for depth in range(1, len(plan.columns)):
         # Neighbouring columns share a span if their headings agree down to this line.
@@ -291,10 +317,12 @@ def _note(estimates: EstimateFrame, frame: pd.DataFrame, has_equal_reps: bool) -
     planned = estimates.planned_reps_of(frame)
     if not has_equal_reps:
         of_planned = f", of {max(planned):,}" if len(planned) == 1 else ""
-        return f"{on_errors}In brackets, the {estimates.unit} behind each figure{of_planned}."
-    reps = int(frame["reps"].iloc[0])
-    of_planned = f" of {max(planned):,}" if reps != max(planned) else ""
-    return f"{on_errors}Each figure rests on {reps:,}{of_planned} {estimates.unit}."
+        on_reps = f"In brackets, the {estimates.unit} behind each figure{of_planned}."
+    else:
+        reps = int(frame["reps"].iloc[0])
+        of_planned = f" of {max(planned):,}" if reps != max(planned) else ""
+        on_reps = f"Each figure rests on {reps:,}{of_planned} {estimates.unit}."
+    return join_text([on_errors, on_reps])
 
 
 def _note_on_errors(estimates: EstimateFrame, frame: pd.DataFrame) -> str:
@@ -308,5 +336,6 @@ def _note_on_errors(estimates: EstimateFrame, frame: pd.DataFrame) -> str:
     for labels, section in groups(frame, ["metric"]):
         largest = section["mcse"].max()
         if largest >= 0:  # false for NaN, that is, if the summary has no standard errors
-            bounds.append(f"{largest:.2g} ({estimates.title_of(str(labels['metric']))})")
-    return f"{errors} are at most {', '.join(bounds)}. " if bounds else ""
+            title = estimates.title_of(str(labels["metric"]))
+            bounds.append(join_text([f"{largest:.2g} (", title, ")"]))
+    return join_text([f"{errors} are at most ", join_text(bounds, ", "), ". "]) if bounds else ""

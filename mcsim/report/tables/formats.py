@@ -1,7 +1,7 @@
 """Writing tables in the format that the user asks for, and a frame as CSV.
 
 Titles and labels come from the user, so every format escapes them. They are never read as markup
-or, in a spreadsheet, as a formula.
+or, in a spreadsheet, as a formula. The one exception is a display name that is given as LaTeX.
 """
 
 import re
@@ -22,7 +22,7 @@ def write_tables(tables: list[Table], form: str, styled: bool = False) -> str:
     if form == "markdown":
         written = [as_markdown(table) for table in tables]
     elif form == "latex":
-        written = [as_latex(table) for table in tables]
+        written = as_latex(tables)
     else:
         written = [as_text(table, styled) for table in tables]
     return "\n\n".join(written) + "\n"
@@ -64,7 +64,7 @@ class Tables:
     def to_latex(self, path: str | Path | None = None) -> str:
         r"""Return the tables as LaTeX floats, which need the booktabs package.
 
-        A long table continues in further floats.
+        Each has a ``\label``, such as ``tab:experiment``. A long table continues in further floats.
 
         Parameters
         ----------

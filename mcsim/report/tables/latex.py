@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
+from mcsim.report.display_text import join_text, parts_of
 from mcsim.report.tables.arrange import Row, Table
 from mcsim.report.tables.markup import marked_up_rows, one_line, spans_with_columns
 
@@ -47,19 +48,43 @@ _ESCAPES = {
 }
 
 
-def as_latex(table: Table) -> str:
-    """Return a table as a LaTeX float. A long table continues in further floats."""
+def as_latex(tables: list[Table]) -> list[str]:
+    """Return each table as a LaTeX float, with a key for references that no other of them has."""
+    written = {}  # by key
+    for table in tables:
+        key = stem = ":".join(["tab", *map(_safe_in_key, table.identifier)])
+        repeats = 1
+        while key in written:
+            repeats += 1
+            key = f"{stem}:{repeats}"
+        written[key] = _floats(table, key)
+    return list(written.values())
+
+
+def _safe_in_key(name: str) -> str:
+    """Return a name in ASCII letters, digits, dots and hyphens, which any package allows in a key.
+
+    Spaces and underscores become hyphens, and other characters their code points, as in "u3b1".
+    """
+    hyphenated = re.sub(r"[\s_]", "-", name)
+    return re.sub(r"[^A-Za-z0-9.-]", lambda match: f"u{ord(match[0]):x}", hyphenated)
+
+
+def _floats(table: Table, key: str) -> str:
+    """Return a table as a float. A long table continues in further floats."""
     alignment = "l" * len(table.stub_names) + "r" * len(table.header)
     lines = []
     for number, rows in enumerate(_split_into_pages(table.rows)):
         title = _escape(table.title)
         if number:
             lines.append(r"\addtocounter{table}{-1}")  # so that the table keeps its number
-            title += " (continued)"
+            caption = rf"\caption{{{title} (continued)}}"
+        else:  # \label must follow \caption, which sets the number
+            caption = rf"\caption{{{title}}}\label{{{key}}}"
         lines += [
             r"\begin{table}[htbp]",
             r"\centering\scriptsize\setlength{\tabcolsep}{3pt}",
-            rf"\caption{{{title}}}",
+            caption,
             r"\makebox[\linewidth]{%",  # a wide table then extends equally into both margins
             rf"\begin{{tabular}}{{{alignment}}}",
             r"\toprule",
@@ -68,7 +93,7 @@ def as_latex(table: Table) -> str:
             *_body_lines(table._replace(rows=rows)),
             r"\bottomrule",
             r"\end{tabular}}",
-            rf"\par\smallskip {_escape(table.note + table.bold_note)}",
+            rf"\par\smallskip {_escape(join_text([table.note, table.bold_note]))}",
             r"\end{table}",
         ]
     return "\n".join(lines)
@@ -110,9 +135,8 @@ def _heading_lines(table: Table) -> Iterator[str]:
             for span, columns in spans_with_columns(spans)
             if span.text
         )
-    names = [
-        rf"$\{name}$" if name in ("tau", "rho") else _escape(name) for name in table.stub_names
-    ]
+    escaped_names = map(_escape, table.stub_names)
+    names = [rf"$\{name}$" if name in ("tau", "rho") else name for name in escaped_names]
     yield " & ".join([*names, *map(_escape, table.header)]) + r" \\"
 
 
@@ -140,11 +164,20 @@ def _multicolumn(width: int, alignment: str, content: str) -> str:
 
 
 def _escape(text: str) -> str:
-    """Return text as LaTeX, with true minus signs and a leading "tau =" or "rho =" in Greek."""
+    """Return text as LaTeX, with true minus signs and a leading "tau =" or "rho =" in Greek.
+
+    Where the user has given a display name in LaTeX, that is written as it is.
+    """
+    written = "".join(part.latex or _escape_plain(part.text) for part in parts_of(text))
+    if written.startswith(("[", "*")):  # it would be read as an option of a \\ before it
+        written = "{}" + written
+    return re.sub(r"^(tau|rho) = ", r"$\\\1$ = ", written)
+
+
+def _escape_plain(text: str) -> str:
     escaped = "".join(map(_escape_character, one_line(text)))
     # A hyphen is a minus sign if a digit follows it, and no word or other hyphen precedes it.
-    escaped = re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)
-    return re.sub(r"^(tau|rho) = ", r"$\\\1$ = ", escaped)
+    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)
 
 
 def _escape_character(character: str) -> str:

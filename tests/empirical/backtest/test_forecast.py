@@ -61,6 +61,12 @@ def test_dropping_a_missing_value_keeps_the_other_pairs_in_step(table, cli):
     assert ours == pytest.approx(optimum(pairs[:, :2], pairs[:, 2], 0.1)[2][0])
 
 
+def test_each_latex_table_has_a_key_of_its_own(table, cli):
+    latex = cli(*FORECAST, "--format", "latex").out
+    keys = re.findall(r"\\label\{tab:forecast(.*?)\}", latex)
+    assert keys == ["", ":tests", ":overall", ":predictors"]
+
+
 @pytest.mark.slow
 def test_tables_and_plots(table, cli):
     shown = cli(*FORECAST, "--figures", "plots").out

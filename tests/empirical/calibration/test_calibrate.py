@@ -126,7 +126,10 @@ def test_johansens_statistics_are_statsmodels():
 @pytest.mark.slow
 def test_a_series_alone_gives_a_process_that_runs(cli, run):
     save(DGP(n=300, response=Response(beta=[], lags=[0.6])))
-    assert "its own past" in cli(*CALIBRATE, "--draws", 10).err
+    shown = cli(*CALIBRATE, "--draws", 10, "--format", "latex")
+    assert "its own past" in shown.err
+    keys = re.findall(r"\\label\{tab:calibrate:(.*?)\}", shown.out)
+    assert keys[:2] == ["persistence", "moments"]
     assert written().response.lags == [pytest.approx(0.6, abs=0.1)]
     settings = {f"methods.{name}.criteria": ["BIC"] for name in ("LASSO", "ALQR")}
     assert run("data-dgp.toml", reps=2, set=settings)["fpe"].notnull().any()
