@@ -10,6 +10,7 @@ Each command has a subpackage, and the plain modules are shared. In reading orde
 - `tally`: counts of the results, failures, warnings and seconds in a store.
 - `result_checker`: notice early that a study is broken.
 - `summary_check`: check that the summaries can be computed from the results.
+- `label_check`: check that the display names in `[labels]` belong to something.
 - `checks`: check that the results are distinct, reproducible, and those of today's code.
 - `run`: compute the missing replications, and save them.
 - `problems`: describe failures, slow steps and what a run left out.

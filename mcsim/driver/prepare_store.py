@@ -19,6 +19,7 @@ import numpy as np
 
 from mcsim.common.spec_files import suggestion
 from mcsim.common.types import LogFunction
+from mcsim.driver.label_check import check_labels
 from mcsim.driver.summary_check import check_summaries
 from mcsim.engine.store import archive
 from mcsim.engine.store.findings import (
@@ -75,7 +76,9 @@ def prepare_store(
                 f"--redo: there is no method {name!r}. {suggestion(name, experiment.methods)}"
             )
     if not store_exists(path):
-        return Store(path, _fresh_revision(experiment, 1, request), share)
+        store = Store(path, _fresh_revision(experiment, 1, request), share)
+        check_labels(experiment, store.manifest, has_run=False)
+        return store
 
     latest = latest_revision(path, Manifest.of(root_attributes(path), path / "zarr.json"))
     try:
@@ -91,6 +94,7 @@ def prepare_store(
 
     store = Store(path, revision, share)
     store.manifest.check_size()
+    check_labels(experiment, store.manifest, has_run=False)
     # Edited summaries can be checked at once, if every method has succeeded in every cell.
     are_shapes_known = all(all(by_method) for by_method in store.manifest.layout.observed_shapes)
     if are_shapes_known and revision.manifest.spec != latest.manifest.spec:

@@ -19,6 +19,7 @@ import numpy as np
 from mcsim.common.labelled import Shapes, category_dim
 from mcsim.common.types import LogFunction
 from mcsim.driver.backlog import Backlog
+from mcsim.driver.label_check import check_labels
 from mcsim.driver.summary_check import check_summaries
 from mcsim.driver.tally import ALL_CELLS
 from mcsim.engine.runner.tasks import TaskResult
@@ -186,6 +187,8 @@ class ResultChecker:
             raise RunError(f"the study fails everywhere. {self.describe_failure()}")
         try:
             check_summaries(experiment, manifest)
+            for warning in check_labels(experiment, manifest, has_run=True):
+                warnings.warn(warning, stacklevel=1)
         except InputError as error:
             # If a method has never succeeded, that may be why a summary lacks its result.
             if self._first_errors and not all(self._observed_shapes):

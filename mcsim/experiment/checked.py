@@ -63,6 +63,7 @@ class CheckedExperiment:
     Attributes
     ----------
     table : the keys, merged with `use` and the settings.
+    table_before_settings : the keys, merged with `use` alone.
     spec : the top-level keys, validated.
     grid, methods : the cells, and the names of the methods.
     context : the user-code context, which holds the user's imported modules.
@@ -86,6 +87,7 @@ class CheckedExperiment:
         # While the context is active, every file that is read or imported is added to the snapshot.
         with self.context.active():
             self.table = resolve_keys(table, path, settings or {})
+            self.table_before_settings = resolve_keys(table, path, {})
             self.spec = _validate_top_level(self.table, self.file)
             self.context.seeder.seed = self.spec.seed
             self._table_json = spec_to_json(self.table, path)
@@ -122,7 +124,8 @@ class CheckedExperiment:
 
     def _spec_strings(self) -> list[str]:
         """Return the strings in which to look for names of files. `watch` has rules of its own."""
-        return strings_in([value for key, value in self._table_json.items() if key != "watch"])
+        skipped = ("watch", "labels")  # a display name such as "model.stan" names no file
+        return strings_in([value for key, value in self._table_json.items() if key not in skipped])
 
     def _summary_function_files(self) -> Iterator[str]:
         """Yield the files in which the summaries' functions are defined.

@@ -104,6 +104,11 @@ class Experiment:
         A cell runs at least "min_reps" replications (by default 100), and at most `reps`.
     table, figure : dict, optional
         The layout of the tables and of the plots, with the keys that `tables` and `plots` take.
+    labels : dict, optional
+        What tables and plots show in place of the names of methods, results, summaries, factors and
+        dimensions, as in {"ols": "Least squares"}. Each is a text, or a dict with "text", "latex"
+        or both. The dict of a factor or dimension may also name its labels, as in
+        {"rho": {"text": "Correlation", 0.5: "medium"}}.
     title : str, default "experiment"
         The heading of the tables.
     reference : dict, optional
@@ -162,6 +167,7 @@ class Experiment:
         precision: KeysArgument | None = None,
         table: KeysArgument | None = None,
         figure: KeysArgument | None = None,
+        labels: KeysArgument | None = None,
         title: str | None = None,
         reference: KeysArgument | None = None,
         use: str | Path | None = None,

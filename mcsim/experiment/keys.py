@@ -109,11 +109,11 @@ def _expand_short_names(table: Keys, settings: Keys) -> Keys:
         dotted_keys["n"] = "dgp.n"
     dotted_keys.update(variables)
 
-    # The name of a top-level key means that key. The exceptions are `cells`, `when` and `watch`,
-    # which may mean a factor or parameter if the experiment has no such top-level key.
+    # The name of a top-level key means that key. The exceptions are the four below, which may
+    # mean a factor or parameter if the experiment has no such top-level key.
     for name in ExperimentSpec.model_fields:
         dotted_keys.pop(name, None)
-    for name in ("cells", "when", "watch"):
+    for name in ("cells", "when", "watch", "labels"):
         if name in variables and name not in table:
             dotted_keys[name] = variables[name]
     return {dotted_keys.get(key, key): value for key, value in settings.items()}

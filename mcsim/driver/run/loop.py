@@ -23,6 +23,7 @@ import time
 from contextlib import suppress
 
 from mcsim.driver.checks.run_checks import RunChecks
+from mcsim.driver.label_check import check_labels
 from mcsim.driver.result_checker import ResultChecker
 from mcsim.driver.run.monitor import RunMonitor, short_cell_names
 from mcsim.driver.run.planner import TaskPlanner
@@ -228,6 +229,7 @@ class RunLoop:
             self._save_and_refresh_store()
             try:
                 check_summaries(self._experiment, self._store.manifest)
+                check_labels(self._experiment, self._store.manifest, has_run=True)
             except InputError as error:
                 self._monitor.progress.log(
                     f"Warning: {error}\nThe run continues, since summaries can be corrected later."
