@@ -68,7 +68,7 @@ def to_labelled(name: str, value: UserValue) -> LabelledArray:
     if not labels:
         positions: Axes = {f"{name}_{i}": list(range(size)) for i, size in enumerate(values.shape)}
         return LabelledArray(values, positions)
-    axes = {str(dim): list(map(_to_label, dim_labels)) for dim, dim_labels in labels.items()}
+    axes = {str(dim): list(map(to_label, dim_labels)) for dim, dim_labels in labels.items()}
     for dim_labels in axes.values():
         check_distinct(dim_labels, f"the result {name!r}")
     return LabelledArray(values, axes)
@@ -101,7 +101,13 @@ def is_series(value: object) -> bool:
     return any(cls.__name__ == "Series" for cls in type(value).__mro__) and hasattr(value, "index")
 
 
-def _to_label(key: Hashable) -> Label:
+def is_missing(item: object) -> bool:
+    """Return whether an item is None, NaN, or pandas' NA or NaT."""
+    is_nan = isinstance(item, float) and item != item  # only NaN differs from itself
+    return item is None or is_nan or type(item).__name__ in ("NAType", "NaTType")
+
+
+def to_label(key: Hashable) -> Label:
     """Return a number or string as a plain Python value, and convert anything else to a string."""
     if isinstance(key, np.number | np.str_ | np.bool_):
         key = key.item()

@@ -21,7 +21,8 @@ from mcsim.common.expressions import cell_variables, evaluate
 from mcsim.common.spec_files import folder_of, keep_origins, key_location
 from mcsim.common.types import Keys, UserFunction, UserValue
 from mcsim.common.validation import InvalidKey, SpecT, validate, with_location
-from mcsim.engine.study.design import Arguments, Cell, NamedCode, Step, bind_arguments
+from mcsim.engine.study.binding import bind_arguments
+from mcsim.engine.study.design import Arguments, Cell, NamedCode, Step
 from mcsim.engine.study.grid import CellLabels, CellLevels
 from mcsim.engine.usercode.identity import as_json
 from mcsim.engine.usercode.importing import CodeReference, Importer
@@ -131,7 +132,8 @@ class CellBuilder:
             return self._function_step(method, "analyse", variables, options, leading=1)
         if kind == "forecaster":  # its four data arguments are x, y, x_new and taus
             step = self._function_step(method, "forecaster", variables, options, leading=4)
-            return _scoring_step(step.function, step.arguments, evaluation, step.named)
+            scoring = _scoring_step(step.function, step.arguments, evaluation, step.named)
+            return scoring._replace(takes_replication=step.takes_replication)
         if kind == "regressor":
             regressor, named = self._regressor(method, options)
             arguments = {"regressor": regressor}

@@ -48,9 +48,15 @@ def score_function(
     function: UserFunction,
     options: Keys,
     evaluation: Evaluation,
+    replication: int | None = None,
 ) -> dict[str, LabelledArray]:
-    """Forecast a simulated sample with the user's `function`, and return the mean scores."""
+    """Forecast a simulated sample with the user's `function`, and return the mean scores.
+
+    `replication` is given only if `function` asks for it.
+    """
     sample, windows = _sample_and_windows(data, evaluation)
+    if replication is not None:
+        options = options | {"replication": replication}
     forecasts = forecast_with_function(function, windows, rng, **options)
     scores = score_each_forecast(forecasts, windows) | _expected_scores(
         sample, forecasts, evaluation

@@ -64,4 +64,6 @@ class Replicator:
                 arguments[key] = self.seeder.deep_copy(value)
         if step.takes_rng:
             arguments["rng"] = generator(self.study.seed, replication, *stream)
+        if step.takes_replication:
+            arguments["replication"] = replication
         return arguments

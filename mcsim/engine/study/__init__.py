@@ -5,8 +5,10 @@ function call within a replication: the simulation, or one method.
 
 grid        which cells a study has, and each cell's index in the store's arrays
 design      the functions and arguments of each cell: `Study`, `Cell` and `Step`
+binding     matches a function's arguments with a cell's factors and parameters
 streams     the generator that each step receives as `rng`
 returned    turns whatever a method returns into named arrays of numbers
+tidy        does so for a table with one row for each term
 layout      fits results of differing shapes into one array for each name
 results     holds the results of many replications, for one method or for all methods together
 

@@ -10,11 +10,9 @@ docs/glossary.md defines study, step, replication, spec and store.
 """
 
 import hashlib
-import inspect
 from dataclasses import dataclass
 from typing import NamedTuple, TypedDict
 
-from mcsim.common.spec_files import suggestion
 from mcsim.common.types import Json, UserFunction, UserValue
 from mcsim.engine.study.grid import CellLabels
 
@@ -41,6 +39,7 @@ class Step(NamedTuple):
     takes_rng: bool
     is_bundled: bool = False  # it is mcsim's own code, which draws from `rng` alone
     named: NamedCode | None = None  # None unless the spec names the step's code in a string
+    takes_replication: bool = False  # whether it also receives the replication's number
 
 
 class Cell(NamedTuple):
@@ -86,49 +85,3 @@ def name_key(name: str) -> int:
     Never change this hash: the random numbers of existing studies depend on it.
     """
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
-
-
-def bind_arguments(
-    function: object, available: Arguments, required: Arguments, leading: int
-) -> Step:
-    """Make a step of a function, by matching the names in its signature with values.
-
-    The function receives those `available` values (factors and parameters) that it names, and it
-    must accept all `required` ones (its method's own options). Its first `leading` arguments are
-    left for the data. An argument called `params` receives all the values as a dict.
-    Raises TypeError if an argument has no value, or a required value has no argument.
-    """
-    if not callable(function):
-        raise TypeError(f'must be a function, or "file.py:name" of one, not {function!r:.60}')
-    values = available | required
-    name = getattr(function, "__name__", type(function).__name__)
-    try:
-        signature = list(inspect.signature(function).parameters.values())
-    except ValueError:  # built-in functions have no signature
-        return Step(function, required, takes_rng=False)
-    has_star_args = any(argument.kind is argument.VAR_POSITIONAL for argument in signature)
-    if len(signature) < leading and not has_star_args:
-        raise TypeError(f"{name}() has too few arguments. Give it {leading} first, for the data")
-
-    arguments: Arguments = {}
-    takes_rng = takes_params = False
-    for argument in signature[leading:]:
-        if argument.name == "rng":
-            takes_rng = True
-        elif argument.kind is argument.VAR_KEYWORD:
-            arguments |= values
-        elif argument.name in values:
-            arguments[argument.name] = values[argument.name]
-        elif argument.name == "params":
-            arguments["params"] = values
-            takes_params = True
-        elif argument.default is argument.empty and argument.kind is not argument.VAR_POSITIONAL:
-            raise TypeError(
-                f"{name}() needs {argument.name!r}. Add it to [grid] or [parameters], or rename "
-                f"the argument. {suggestion(argument.name, [*values, 'rng'])}"
-            )
-    for key in required:
-        if key not in arguments and not takes_params:
-            names = [argument.name for argument in signature[leading:]]
-            raise TypeError(f"{name}() has no argument {key!r}. {suggestion(key, names)}")
-    return Step(function, arguments, takes_rng)

@@ -7,7 +7,8 @@
     {"b": {"x": 1, "z": 2}}          "b" = [1, 2], with the labels x and z
     {"model": "AR1"}                 "model" = [1], with the label AR1 along "model_category"
 
-A *record* is any object with named fields, such as a dict, a named tuple or a dataclass.
+A *record* is any object with named fields, such as a dict, a named tuple or a dataclass. A table
+with both text and numbers is one too: its fields are its numeric columns (see `tidy.py`).
 pandas, xarray and scipy are recognised by names and attributes, so that none has to be imported.
 
 docs/glossary.md defines method, result, label and store.
@@ -23,9 +24,17 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mcsim.common.labelled import Axes, LabelledArray, category_dim, check_distinct, to_labelled
+from mcsim.common.labelled import (
+    Axes,
+    LabelledArray,
+    category_dim,
+    check_distinct,
+    is_missing,
+    to_labelled,
+)
 from mcsim.common.types import Label, UserValue
 from mcsim.engine.study.layout import RESERVED
+from mcsim.engine.study.tidy import tidy_columns, tidy_results
 
 _NUMERIC_KINDS = "biuf"  # numpy's codes for booleans, signed and unsigned integers, and floats
 
@@ -77,6 +86,8 @@ def _record_fields(value: object) -> dict[str, UserValue] | None:
         fields = vars(value)
     elif hasattr(value, "data_vars"):  # an xarray Dataset
         fields = dict(value.data_vars)
+    elif columns := tidy_columns(value):
+        fields = dict(tidy_results(columns))
     else:
         return None
     if is_from_scipy:
@@ -158,9 +169,7 @@ def _normalise(item: UserValue) -> UserValue:
     """Replace a member of an enum with its name, and NaN or pandas' NA with None."""
     if isinstance(item, enum.Enum):
         return item.name
-    # Only NaN differs from itself.
-    is_missing = type(item).__name__ == "NAType" or (isinstance(item, float) and item != item)
-    return None if is_missing else item
+    return None if is_missing(item) else item
 
 
 def _why_unstorable(name: str, items: list[UserValue]) -> str:

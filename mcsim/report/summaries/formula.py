@@ -146,7 +146,11 @@ class Formula:
 
     def unknown_names(self, known: Collection[str]) -> list[str]:
         """Return the names in the expression that are neither `known` nor built in."""
-        return [name for name in self.names if name not in known and name not in _CONSTANTS]
+        return [
+            readings[0]
+            for readings in _readings_of_names(self.tree)
+            if not any(name in known or name in _CONSTANTS for name in readings)
+        ]
 
     def evaluate(self, scope: FormulaScope, array_names: Collection[str]) -> FormulaValue:
         """Return the expression's value: a constant, unless it mentions one of `array_names`."""
@@ -161,11 +165,26 @@ def parse_formula(text: str) -> Formula:
 
 
 def _names_in(tree: ast.AST) -> Iterator[str]:
-    """Yield the names that an expression reads, except functions and comprehension variables."""
-    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    """Yield the names that an expression may read, except functions and comprehension variables."""
+    return (name for readings in _readings_of_names(tree) for name in readings)
+
+
+def _readings_of_names(tree: ast.AST) -> Iterator[list[str]]:
+    """Yield the possible readings of each name in an expression.
+
+    `std.error` is either a result of that name, as R's tables have it, or a key of the table `std`.
+    """
+    nodes = list(ast.walk(tree))
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
     bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    return (node.id for node in names if node not in called and node.id not in bound)
+    attribute_after = {node.value: node for node in nodes if isinstance(node, ast.Attribute)}
+    for name in names:
+        if name not in called and name.id not in bound:
+            dotted: ast.expr = name
+            while dotted in attribute_after and attribute_after[dotted] not in called:
+                dotted = attribute_after[dotted]
+            yield list(dict.fromkeys([ast.unparse(dotted), name.id]))
 
 
 class _FormulaEvaluator:
@@ -185,6 +204,8 @@ class _FormulaEvaluator:
         match node:
             case ast.Name(name):
                 return self.scope.array(name)
+            case ast.Attribute() if ast.unparse(node) in self.array_names:
+                return self.scope.array(ast.unparse(node))
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
                 return self._apply_to_nodes(_ARITHMETIC[type(op)], left, right)
             case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC:
