@@ -174,7 +174,7 @@ def submit(
 ) -> None:
     """Submit an experiment to Slurm."""
     from mcsim.common.progress import Progress
-    from mcsim.driver.prepare_store import prepare_store
+    from mcsim.driver.store_plan import plan_store
     from mcsim.driver.submit import submission
     from mcsim.driver.submit.cost_estimate import estimate_lines
     from mcsim.engine.cluster.script import sbatch_script
@@ -203,9 +203,9 @@ def submit(
     path = out or Path(f"{checked.name}.zarr")
     progress = Progress()
 
-    # Refuse now what the job would refuse after hours in the queue. `prepare_store` writes nothing.
+    # Refuse now what the job would refuse after hours in the queue. `plan_store` writes nothing.
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
-    store = prepare_store(checked, path, request)
+    store = plan_store(checked, path, request)
 
     # The job's arguments for `mcsim run`. Each inner list becomes one line of the script.
     arguments = [[checked.source], ["--out", str(path.resolve())]]
@@ -228,6 +228,13 @@ def submit(
             # Print a shell comment, so that the output remains a valid script. `split` removes any
             # line breaks in a quoted error message, which would end the comment.
             print("#", *line.split())
+        return
+    if not submission.needs_job(checked, store, request):
+        submission.save_spec(store)
+        progress.log(
+            f"{path} is complete, so no job is submitted. `mcsim verify` checks that today's code "
+            "still gives its results."
+        )
         return
     job = submission.submit(script, checked, path, copies_folder)
     print(job.number, flush=True)

@@ -7,6 +7,7 @@ expressions     values in a spec that are computed from other settings, such as 
 validation      the base class of specs, and errors that point to the faulty key
 progress        messages and a progress bar
 parallel        a parallel `map` on this machine's cores
+child_processes how the processes that run the user's code end
 stopwatch       the clock that times simulations and methods
 shared_files    safe writing and reading on NFS and similar file systems
 lease           letting one process at a time do something, without a lock

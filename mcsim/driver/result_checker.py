@@ -52,6 +52,9 @@ class ResultChecker:
         self._first_errors: dict[tuple[int, int], str] = {}  # by cell and method
         self._warned_methods: set[int] = set()
         self._has_shown_failure = False
+        # By cell, method and result: whether the result has been a single number, or a vector.
+        self._is_vector: dict[tuple[int, str, str], bool] = {}
+        self._warned_results: set[tuple[str, str]] = set()
 
         # By method, the shapes that it has returned in any cell. Empty until it has succeeded.
         # The layout lists them by cell and then by method, so `zip` transposes it.
@@ -79,6 +82,7 @@ class ResultChecker:
             if len(results.successes):
                 self._record_shapes(method, results.shapes)
                 self._record_types(method, results)
+                self._warn_of_lost_dimension(cell, results)
             if len(results.successes) < len(results.reps):
                 first_failed = int(results.reps[results.status == FAILED][0])
                 error = task_result.tracebacks.get(results.method, results.messages[first_failed])
@@ -114,6 +118,25 @@ class ResultChecker:
                     "as a number in others. Use one type, and return None where there is no value"
                 )
             self._is_string[method, name] = is_string
+
+    def _warn_of_lost_dimension(self, cell: int, results: MethodResults) -> None:
+        """Warn if a result is a vector in some replications, and a single number in others.
+
+        That happens in R, where a vector of length 1 cannot be told from a number.
+        """
+        for name, values in results.values.items():
+            is_vector = bool(results.shapes[name])
+            if not is_vector and np.isnan(values).all():  # None stands for a missing vector too
+                continue
+            was_vector = self._is_vector.setdefault((cell, results.method, name), is_vector)
+            if was_vector != is_vector and (results.method, name) not in self._warned_results:
+                self._warned_results.add((results.method, name))
+                warnings.warn(
+                    f"method {results.method} returns {name!r} as a vector in some replications, "
+                    "and as a single number in others, which then counts for every entry of the "
+                    "vector. If it is a vector of length 1, return it as one: as.array() in R",
+                    stacklevel=1,
+                )
 
     @property
     def cell_to_try_first(self) -> int | None:

@@ -18,7 +18,9 @@ def check_summaries(experiment: CheckedExperiment, manifest: Manifest) -> None:
     if not manifest.layout.result_dims:
         raise InputError('the methods return no results. Return named ones: {"estimate": 0.5}')
     try:
-        spec.check_results(list(manifest.factors), manifest.layout.result_dims)
+        spec.check_results(
+            [*manifest.factors, *manifest.prepared_names], manifest.layout.result_dims
+        )
         spec.check_places(list(manifest.factors), manifest.layout.result_dims)
     except InvalidKey as problem:
         raise with_location(problem, experiment.table, experiment.file) from None

@@ -11,6 +11,7 @@ The modules, in reading order:
 - `spec`: validating the top-level keys.
 - `grids`: working out which cells there are.
 - `cells`: building each cell's steps, which imports the user's code.
+- `prepare`: calling the function that returns further parameters for each cell.
 - `watch`: adding the files that the key `watch` names to the study.
 """
 

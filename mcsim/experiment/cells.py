@@ -17,14 +17,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from mcsim.common.expressions import cell_variables, evaluate
+from mcsim.common.expressions import cell_variables, evaluate, is_expression
 from mcsim.common.spec_files import folder_of, keep_origins, key_location
-from mcsim.common.types import Keys, UserFunction, UserValue
+from mcsim.common.types import Json, Keys, UserFunction, UserValue
 from mcsim.common.validation import InvalidKey, SpecT, validate, with_location
-from mcsim.engine.study.binding import bind_arguments
+from mcsim.engine.study.binding import bind_arguments, defaults_of
 from mcsim.engine.study.design import Arguments, Cell, NamedCode, Step
 from mcsim.engine.study.grid import CellLabels, CellLevels
-from mcsim.engine.usercode.identity import as_json
+from mcsim.engine.usercode.identity import as_json, is_plain
 from mcsim.engine.usercode.importing import CodeReference, Importer
 from mcsim.engine.usercode.ownership import is_user_file, module_path
 from mcsim.engine.usercode.packing import Reconstruction
@@ -70,9 +70,12 @@ class CellBuilder:
         self._evaluations: dict[str, Evaluation] = {}
         self._built_in_methods: dict[str, BuiltInMethod] = {}
 
-    def cell(self, labels: CellLabels, levels: CellLevels) -> Cell:
-        """Return the cell with these levels. Raises `InputError` if a key is invalid there."""
-        variables = cell_variables(self.table.get("parameters", {}), levels, self.used)
+    def cell(self, labels: CellLabels, levels: CellLevels, prepared: Arguments) -> Cell:
+        """Return the cell with these levels. Raises `InputError` if a key is invalid there.
+
+        `prepared` has the further parameters that the experiment's `prepare` has returned.
+        """
+        variables = self._variables(levels) | prepared
         step_keys = ((key, value) for key, value in self.table.items() if key in _STEP_KEYS)
         table = evaluate(keep_origins(self.table, step_keys), variables, self.source, self.used)
         simulate = self._simulation_step(table, variables)
@@ -87,6 +90,30 @@ class CellBuilder:
             self._check_evaluation(table, simulate.function, evaluation, methods)
             self._check_penalty_factors(table, simulate.function, evaluation, methods)
         return Cell(labels, simulate, methods)
+
+    def prepare_step(self, levels: CellLevels) -> Step:
+        """Return the step that calls the experiment's `prepare` in the cell with these levels."""
+        return self._function_step(self.table, "prepare", self._variables(levels), {}, leading=0)
+
+    def import_named_code(self) -> None:
+        """Import the code that the keys name, for an experiment whose cells cannot be built yet.
+
+        A mistake then shows before `prepare` has run, and the code is among the study's files. Code
+        that an expression names, or that `when` may leave out, waits until a cell needs it.
+        """
+        places = [(self.table, key) for key in ("prepare", "simulate", "analyse")]
+        methods = self.table.get("methods") or {}
+        for name, method in methods.items():
+            if not isinstance(method, dict):
+                places.append((methods, name))
+            elif method.get("when", True) is True:
+                places += [(method, kind) for kind in METHOD_KINDS if kind != "estimator"]
+        for table, key in places:
+            if key in table and not is_expression(table[key]):
+                self._code(table, key)
+
+    def _variables(self, levels: CellLevels) -> Arguments:
+        return cell_variables(self.table.get("parameters", {}), levels, self.used)
 
     def _validate(
         self, cache: dict[str, SpecT], model: type[SpecT], keys: Keys | SpecT, table_name: str
@@ -169,7 +196,7 @@ class CellBuilder:
         except (TypeError, ValueError) as error:
             location = key_location(method, ["regressor"], self.source)
             raise InputError(f"{location}: {error}") from None
-        if named is None or _holds_objects(json.dumps(as_json(options))):
+        if named is None or not is_plain(options):
             return _Code(regressor, named)
         # The name and the options describe the regressor fully, so each worker can rebuild it.
         self._regressors.append(regressor)
@@ -192,11 +219,16 @@ class CellBuilder:
         folder = Path(self._importer.snapshot.cwd, folder).resolve()
         reference = CodeReference.read(name, folder)
         value = self._importer.load(reference, folder)
-        file = module_path(reference.module())
         if reference.where == "__main__":  # a worker cannot import `__main__`: pickle the object
             return _Code(value, None)
         self.named.append(reference)
         self.recipes[id(value)] = CodeReference.load, (reference,)
+        if reference.is_in_r:
+            relative_path = self._importer.snapshot.name_of(reference.where)
+            return _Code(
+                value, {"file": relative_path, "name": reference.name, "r_files": value.files}
+            )
+        file = module_path(reference.module())
         if file and is_user_file(file):
             relative_path = self._importer.snapshot.name_of(file)
             return _Code(value, {"file": relative_path, "name": reference.name})
@@ -237,17 +269,18 @@ class CellBuilder:
 def _shared_spec(cache: dict[str, SpecT], keys: UserValue, make: Callable[[], SpecT]) -> SpecT:
     """Return the spec that `make` builds from `keys`, and reuse it for cells with equal keys."""
     text = json.dumps(as_json(keys))
-    if text not in cache or _holds_objects(text):
+    # Different objects may have the same placeholder, so equal JSON does not imply equal keys.
+    if text not in cache or not is_plain(keys):
         cache[text] = make()
     return cache[text]
 
 
-def _holds_objects(text: str) -> bool:
-    """Return whether JSON from `as_json` has a placeholder for an object, such as "<function>".
-
-    Different objects may have the same placeholder, so equal JSON does not imply equal keys.
-    """
-    return '"<' in text
+def default_arguments(step: Step) -> dict[str, Json]:
+    """Return the plain defaults of the user's function, keyed as in the step's identity."""
+    is_forecaster = step.function is score_function
+    defaults = defaults_of(step.arguments["function"] if is_forecaster else step.function)
+    prefix = "options." if is_forecaster else ""
+    return {prefix + name: as_json(value) for name, value in defaults.items() if is_plain(value)}
 
 
 def _built_in_method(step: Step | None) -> BuiltInMethod | None:

@@ -18,12 +18,12 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-from mcsim.common import spec_files
+from mcsim.common import old_names, spec_files
 from mcsim.common.expressions import is_expression
 from mcsim.common.types import Json, Keys
 from mcsim.common.validation import validate
-from mcsim.engine.study.design import Cell, Study
-from mcsim.engine.study.grid import Grid, cell_key
+from mcsim.engine.study.design import Cell, Step, Study
+from mcsim.engine.study.grid import CellKey, Grid, cell_key
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.dependencies import needs_numpy_alone
 from mcsim.engine.usercode.fingerprint import CodeFingerprinter
@@ -39,16 +39,18 @@ from mcsim.engine.usercode.ownership import is_user_module, module_path
 from mcsim.engine.usercode.packing import PackedStudy, pack
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot
 from mcsim.errors import InputError
-from mcsim.experiment.cells import CellBuilder
+from mcsim.experiment.cells import CellBuilder, default_arguments
 from mcsim.experiment.grids import build_grid
 from mcsim.experiment.keys import (
     locate_experiment,
+    prepared_to_json,
     read_table,
     resolve_keys,
     spec_to_json,
     strings_in,
     write_out_series,
 )
+from mcsim.experiment.prepare import PrepareCall, PrepareFunction
 from mcsim.experiment.spec import ExperimentSpec
 from mcsim.experiment.watch import add_watched_files, patterns_from_home
 
@@ -65,6 +67,8 @@ class CheckedExperiment:
     table : the keys, merged with `use` and the settings.
     spec : the top-level keys, validated.
     grid, methods : the cells, and the names of the methods.
+    prepare : the key `prepare`, if any. Each cell is then built only by `add_prepared`.
+    prepared : by cell, the values that `add_prepared` was given, in the form that summaries read.
     context : the user-code context, which holds the user's imported modules.
     snapshot : the study's files, among them the sources of those modules.
     file : `path` as a string for messages. It is empty if there is no file.
@@ -83,6 +87,12 @@ class CheckedExperiment:
         self.context = context or UserCodeContext(Snapshot(_home_folder(path), os.getcwd()))
         self.snapshot = self.context.snapshot
         self._fingerprinter = CodeFingerprinter()
+        self.prepare: PrepareFunction | None = None
+        self.watch_patterns: list[str] = []  # the key `watch`, from the study's folder
+        self._calls: list[PrepareCall] = []
+        # A cell's number differs between grids. Its `cell_key`, made of its labels, does not.
+        self._cells: dict[CellKey, Cell] = {}
+        self.prepared: dict[CellKey, dict[str, Json]] = {}
         # While the context is active, every file that is read or imported is added to the snapshot.
         with self.context.active():
             self.table = resolve_keys(table, path, settings or {})
@@ -92,11 +102,18 @@ class CheckedExperiment:
             self._builder = CellBuilder(self.table, self.file, self.context.importer)
             self.grid = build_grid(self.spec, self.table, self.file, self._builder.used)
             self.methods = self._builder.method_names
-            # A cell's number differs between grids. Its `cell_key`, made of its labels, does not.
-            self._cells = {
-                cell_key(labels): self._builder.cell(labels, self.grid.values(number))
-                for number, labels in enumerate(self.grid.cells)
-            }
+            if self.spec.prepare is None:
+                self._cells = {
+                    cell_key(labels): self._builder.cell(labels, self.grid.values(number), {})
+                    for number, labels in enumerate(self.grid.cells)
+                }
+            else:
+                self._builder.import_named_code()
+                self.prepare = PrepareFunction(self.spec, self._builder, self._identity_of)
+                self._calls = [
+                    self.prepare.call(labels, self.grid.values(number))
+                    for number, labels in enumerate(self.grid.cells)
+                ]
         write_out_series(self._table_json, self.table, self.grid.values(0))
         self._complete_snapshot()
 
@@ -116,6 +133,7 @@ class CheckedExperiment:
         # This adds the modules of functions that were given in Python, which must not become data.
         self.identities(self.study_over(self.grid, self.methods))
         patterns = patterns_from_home(self.spec.watch, self.table, self.snapshot)
+        self.watch_patterns = patterns
         self._table_json["watch"] = [*patterns]
         location = spec_files.key_location(self.table, ["watch"], self.file)
         add_watched_files(self.snapshot, patterns, self._spec_strings(), location)
@@ -176,11 +194,56 @@ class CheckedExperiment:
         """
         return [self.grid.reps_of(cell_key(labels)) for labels in grid.cells]
 
+    @property
+    def unprepared(self) -> list[PrepareCall]:
+        """The call of `prepare` in each of the experiment's cells that still lacks its values."""
+        return [call for call in self._calls if cell_key(call.labels) not in self._cells]
+
+    def add_prepared(self, call: PrepareCall, pickled: bytes) -> bool:
+        """Build a cell with the values that `prepare` has returned, unless it is built already.
+
+        Returns False if the pickle cannot be loaded, as may happen after a library's upgrade.
+        """
+        assert self.prepare
+        key = cell_key(call.labels)
+        if key in self._cells:
+            return True
+        with self.context.active():
+            try:
+                values = old_names.loads(pickled)
+            except Exception:
+                return False
+            self.prepare.check_names(call, values)
+            self._cells[key] = self._builder.cell(call.labels, call.levels, values)
+        self.prepared[key] = prepared_to_json(values)
+        return True
+
+    def defaults_in(self, key: CellKey, method: str | None) -> dict[str, Json]:
+        """Return the defaults of a method's function in a cell. None stands for the simulation."""
+        cell = self._cells[key]
+        step = cell.simulate if method is None else cell.methods[self.methods.index(method)]
+        return default_arguments(step) if step else {}
+
+    def defaults(self) -> dict[str, Json]:
+        """Return each argument's default, from the first of the functions that gives it one."""
+        steps = [call.step for call in self._calls[:1]]
+        steps += [
+            step for cell in self._cells.values() for step in (cell.simulate, *cell.methods) if step
+        ]
+        defaults: dict[str, Json] = {}
+        for step in {
+            id(step.arguments.get("function", step.function)): step for step in steps
+        }.values():
+            for key, value in default_arguments(step).items():
+                defaults.setdefault(key.removeprefix("options."), value)
+        return defaults
+
     def study_over(self, grid: Grid, methods: list[str]) -> Study:
         """Return the study, with cells and methods numbered as in a store's `grid` and `methods`.
 
         A cell that only the store has is included if the spec's keys can be evaluated for its
-        levels. The step of a method that only the store has is None.
+        levels. A cell that has yet to be prepared is left out. The step of a method that only the
+        store has is None.
         """
         self._build_further_cells(grid)
         cells = {}
@@ -195,12 +258,12 @@ class CheckedExperiment:
     def _build_further_cells(self, grid: Grid) -> None:
         """Build the cells of `grid` that the experiment lacks. Skip any whose keys are invalid."""
         unbuilt = {key: number for key, number in grid.numbers.items() if key not in self._cells}
-        if not unbuilt:
+        if not unbuilt or self.prepare:
             return
         with self.context.active():
             for key, number in unbuilt.items():
                 with suppress(InputError):
-                    self._cells[key] = self._builder.cell(dict(key), grid.values(number))
+                    self._cells[key] = self._builder.cell(dict(key), grid.values(number), {})
 
     def identities(self, study: Study) -> dict[int, list[StepIdentity]]:
         """Return, by cell, the identity of the simulation and then of each method.
@@ -210,14 +273,14 @@ class CheckedExperiment:
         """
         identities = {}
         for number, cell in study.cells.items():
-            identities[number] = [
-                identity_of(step, self._builder.recipes, self._fingerprinter)
-                for step in (cell.simulate, *cell.methods)
-            ]
+            identities[number] = list(map(self._identity_of, (cell.simulate, *cell.methods)))
         for module in sorted(self._fingerprinter.modules):
             if path := module_path(sys.modules.get(module)):
                 self._add_for_the_record(path)
         return identities
+
+    def _identity_of(self, step: Step | None) -> StepIdentity:
+        return identity_of(step, self._builder.recipes, self._fingerprinter)
 
     def pickle_study(self, study: Study) -> bytes:
         """Pickle a study that `study_over` returned, so that another process can run it."""
@@ -248,7 +311,10 @@ class CheckedExperiment:
 
         Give a store's `grid` and `methods` to number the cells and methods as that store does.
         """
-        study = self.study_over(grid or self.grid, methods or self.methods)
+        return self.pack(self.study_over(grid or self.grid, methods or self.methods))
+
+    def pack(self, study: Study) -> PackedStudy:
+        """Return `packed` for any study that is made of this experiment's steps."""
         pickled = self.pickle_study(study)  # this may add to the snapshot, so it must come first
         snapshot = self.with_candidates
         snapshot = replace(snapshot, folders=snapshot.search_path(), files=dict(snapshot.files))
@@ -258,6 +324,8 @@ class CheckedExperiment:
         """Warn of each factor or parameter that nothing reads, since it may be misspelt."""
         if any(summary.function for summary in self.spec.summaries.values()):
             return  # a summary's function may take any factor or parameter as an argument
+        if self.unprepared:
+            return  # some cells' steps are not known yet
         used_names = self._builder.used | self._names_in_report()
         for keys in self._variable_locations():
             if keys[-1] not in used_names:

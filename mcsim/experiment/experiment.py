@@ -39,7 +39,8 @@ class Experiment:
 
     It takes the keys of an experiment file, with functions and objects in place of their names.
     Give `simulate` or `dgp`, and `analyse` or `methods`. A function is passed the factors and
-    parameters that it names as arguments, and a `numpy.random.Generator` if it names `rng`. A
+    parameters that it names as arguments, a `numpy.random.Generator` if it names `rng`, and
+    the replication's number if it names `replication`. A function in R is given as "file.R:name". A
     string that starts with "=" is an expression of the factors and parameters, such as
     "= round(n ** 0.45)".
 
@@ -53,7 +54,8 @@ class Experiment:
         A data-generating process, a dict of its keys, a bundled process's name, or a file's path.
     analyse : callable
         `function(data, ...)`, which returns a dict of results: numbers, arrays, strings or pandas
-        objects. A single value is named "result". The method is named "analyse".
+        objects. A single value is named "result". In a DataFrame with text and numbers, the text
+        columns label the rows, and each other column is a result. The method is named "analyse".
     methods : dict
         The methods by name. Each is a function like `analyse`, a scikit-learn regressor, or a dict
         with exactly one of these keys:
@@ -76,6 +78,9 @@ class Experiment:
         An expression. Cells where it is false are left out.
     parameters : dict, optional
         Named values for all cells. Each may be an expression of the factors and earlier parameters.
+    prepare : callable, optional
+        Runs once for each cell, and returns a dict of further parameters, such as a true value that
+        is slow to compute. The store keeps them. Functions and summaries can use them by name.
     reps : int or str, default 1000
         The replications in each cell, or an expression for them.
     seed : int, default 0
@@ -143,6 +148,7 @@ class Experiment:
     def __init__(
         self,
         *,
+        prepare: UserFunction | str | None = None,
         simulate: UserFunction | str | None = None,
         dgp: "DGP | KeysArgument | str | None" = None,
         analyse: UserFunction | str | None = None,

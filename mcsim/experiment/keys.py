@@ -24,7 +24,7 @@ from mcsim.experiment.spec import ExperimentSpec
 from mcsim.forecast.windows import Evaluation
 
 # The keys whose value may be a path, or "file.py:name".
-_PATH_KEYS = ("simulate", "analyse", "forecaster", "regressor", "use", "dgp", "file")
+_PATH_KEYS = ("prepare", "simulate", "analyse", "forecaster", "regressor", "use", "dgp", "file")
 
 
 def locate_experiment(name: str | Path) -> Path:
@@ -109,11 +109,11 @@ def _expand_short_names(table: Keys, settings: Keys) -> Keys:
         dotted_keys["n"] = "dgp.n"
     dotted_keys.update(variables)
 
-    # The name of a top-level key means that key. The exceptions are `cells`, `when` and `watch`,
-    # which may mean a factor or parameter if the experiment has no such top-level key.
+    # The name of a top-level key means that key. The exceptions are the keys that came after the
+    # first release, which may mean a factor or parameter if the experiment has no such key.
     for name in ExperimentSpec.model_fields:
         dotted_keys.pop(name, None)
-    for name in ("cells", "when", "watch"):
+    for name in ("cells", "when", "watch", "prepare"):
         if name in variables and name not in table:
             dotted_keys[name] = variables[name]
     return {dotted_keys.get(key, key): value for key, value in settings.items()}
@@ -167,6 +167,15 @@ def write_out_series(stored: Keys, table: Keys, levels: Keys) -> None:
             with suppress(InputError):
                 cell_variables(parameters, levels)
                 stored["parameters"] = parameters
+
+
+def prepared_to_json(values: Keys) -> dict[str, Json]:
+    """Convert the values that `prepare` has returned to the JSON that summaries read."""
+    return {
+        # `as_json` would write NaN as text, which a summary could not compute with.
+        name: float(value) if isinstance(value, float) else _as_table(value) or as_json(value)
+        for name, value in values.items()
+    }
 
 
 def _as_table(value: UserValue) -> Json:

@@ -42,6 +42,7 @@ class ExperimentSpec(ReportSpec):
     grid: dict[str, Annotated[list[Unchecked], OneOrMany]] = {}
     cells: list[Keys] | None = None
     when: Unchecked = True
+    prepare: Unchecked = None
     simulate: Unchecked = None
     dgp: Unchecked = None
     analyse: Unchecked = None

@@ -145,8 +145,13 @@ def _sample_and_windows(data: UserValue, evaluation: Evaluation) -> tuple[Sample
     """
     if isinstance(data, tuple | list):
         data = Sample(*data)
+    elif isinstance(data, dict) and {"x", "y"} <= data.keys():  # such as a named list from R
+        data = Sample(data["x"], data["y"], data.get("beta"))
     if not isinstance(data, Sample):
-        raise TypeError("to forecast, simulate must return (x, y) or an mcsim.processes.Sample")
+        raise TypeError(
+            "to forecast, simulate must return (x, y), a dict or R list with x and y, or an "
+            "mcsim.processes.Sample"
+        )
     # The windows are stored first, so that an error cannot leave old windows with a new sample.
     if getattr(_last_scored, "sample", None) is not data or _last_scored.evaluation != evaluation:
         pairs = evaluation.add_lags_and_horizon(as_pairs(data.x, data.y, data.names))

@@ -88,6 +88,10 @@ class Sample:
         self.names = list(names or (f"x{j + 1}" for j in range(self.x.shape[1])))
         self.law = law
 
+    def _as_named_list(self) -> dict[str, np.ndarray | list[str] | None]:
+        """Return the parts of the sample that a method in R receives."""
+        return {"x": self.x, "y": self.y, "beta": self.beta, "names": self.names}
+
     def slopes(self, taus: ArrayLike, row: int = -1) -> np.ndarray:
         """Return the true slopes of the conditional quantiles of `y[row]`.
 

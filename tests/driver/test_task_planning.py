@@ -12,8 +12,8 @@ from helpers import contents, edit
 
 import mcsim
 from mcsim.driver.backlog import Backlog
-from mcsim.driver.prepare_store import prepare_store
 from mcsim.driver.run.planner import TaskPlanner
+from mcsim.driver.store_plan import plan_store
 from mcsim.engine.runner.tasks import TaskResult, group_records
 from mcsim.engine.store import arrays, pieces
 from mcsim.engine.store.revisions import RerunRequest
@@ -22,7 +22,7 @@ from mcsim.experiment.checked import CheckedExperiment
 
 def backlog_of(costs, reps, share=(0, 1)):
     keys = {"simulate": lambda cell: 0, "analyse": float, "grid": {"cell": range(len(costs))}}
-    store = prepare_store(
+    store = plan_store(
         CheckedExperiment(keys | {"reps": reps}), Path("s.zarr"), RerunRequest(), share
     )
     return Backlog(store, reps, share)

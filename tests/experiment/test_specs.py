@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import pytest
+from helpers import needs
 
 from mcsim import Experiment, InputError
 from mcsim.common.spec_files import bundled_files, parse_settings
@@ -92,6 +93,8 @@ def test_a_count_may_be_written_as_any_number(reps):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", bundled_files("experiments"))
 def test_every_bundled_experiment_runs(name, run, cli):
+    if name == "quantreg-lasso":
+        needs("Rscript")
     grid = read_experiment(name, {}).spec.grid
     run(name, "s.zarr", reps=2, set={factor: values[:2] for factor, values in grid.items()})
     assert "failed" not in cli("status", "s.zarr").out

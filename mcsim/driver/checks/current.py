@@ -113,7 +113,8 @@ class CurrentCheck:
         manifest = self._store.manifest
         references = []
         for finding in self._failed:
-            cell = manifest.grid.numbers.get(cell_key(finding.cell or {}))
+            key = self._store.revision.present_key(cell_key(finding.cell or {}))
+            cell = manifest.grid.numbers.get(key)
             method = manifest.methods.index(finding.method)
             if finding.replication is not None and cell in self._comparable_cells(method):
                 assert cell is not None

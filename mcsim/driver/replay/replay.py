@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from mcsim.common.spec_files import suggestion
 from mcsim.common.types import Keys, Level, UserValue
+from mcsim.driver.preparation.in_process import prepare_in_process
 from mcsim.driver.replay.restore import last_revision_with, restored_study
 from mcsim.engine.runner.replicator import Replicator
 from mcsim.engine.store.store import Store
@@ -21,6 +22,7 @@ from mcsim.engine.study.design import Study
 from mcsim.engine.study.grid import Grid, cell_name
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.packing import step_objects
+from mcsim.engine.usercode.r.values import as_python_data
 from mcsim.errors import InputError
 from mcsim.experiment.experiment import Experiment, check_experiment
 from mcsim.experiment.spec import MAX_REPS
@@ -58,7 +60,8 @@ class Replay:
 
     def data(self) -> UserValue:
         """Run the simulation, and return its data."""
-        return self._run_user_code(lambda: self._replicator.simulate(self._replication))
+        data = self._run_user_code(lambda: self._replicator.simulate(self._replication))
+        return as_python_data(data)
 
     def results(self, method: str) -> Mapping[str, UserValue]:
         """Simulate the data again, and return one method's results for those data."""
@@ -94,6 +97,7 @@ def replaying(
         raise InputError(f"there is no replication {replication}. They are numbered from 0")
     if isinstance(source, Experiment) or not _looks_like_store(Path(source)):
         experiment = check_experiment(source, settings)
+        prepare_in_process(experiment, experiment.grid, [_find_cell(experiment.grid, levels)])
         study = experiment.study_over(experiment.grid, experiment.methods)
         yield Replay(study, experiment.context, replication, levels, method)
         return
@@ -108,7 +112,10 @@ def replaying(
         _check_method(method, manifest.methods)
         cell = _find_cell(manifest.grid, levels)
         levels = manifest.cells[cell]
-    with restored_study(store, last_revision_with(store, cell, method), settings) as restored:
+    revision = last_revision_with(store, cell, method)
+    if revision.former_cells != store.revision.former_cells:  # it lacks some of today's factors
+        levels = {name: levels[name] for name in levels if name in revision.manifest.factors}
+    with restored_study(store, revision, settings, levels) as restored:
         yield Replay(restored.study, restored.context, replication, levels, method)
 
 

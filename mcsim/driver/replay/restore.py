@@ -11,14 +11,16 @@ docs/glossary.md defines store, study, experiment, spec, cell, step, revision an
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from mcsim.common.spec_files import experiment_path, locate, with_origins
-from mcsim.common.types import Keys
-from mcsim.driver.prepare_store import next_revision
+from mcsim.common.types import Keys, Level
+from mcsim.driver.preparation.in_process import prepare_in_process
+from mcsim.driver.preparation.stored import StoredPreparations
+from mcsim.driver.store_plan import next_revision
 from mcsim.engine.store import archive
 from mcsim.engine.store.extraction import extracted_archive
 from mcsim.engine.store.revisions import RerunRequest, Revision, read_revision
@@ -45,8 +47,14 @@ class RestoredStudy(NamedTuple):
 
 
 @contextmanager
-def restored_study(store: Store, revision: Revision, settings: Keys) -> Iterator[RestoredStudy]:
-    """Yield the study of one of a store's revisions. `settings` is a dict of `--set` overrides."""
+def restored_study(
+    store: Store, revision: Revision, settings: Keys, levels: Mapping[str, Level] | None = None
+) -> Iterator[RestoredStudy]:
+    """Yield the study of one of a store's revisions. `settings` is a dict of `--set` overrides.
+
+    If the store lacks a cell's values of `prepare`, they are computed here. With `levels`, that is
+    done only in the cells that have those levels.
+    """
     manifest = revision.manifest  # the store's description of the study
     has_toml_file = bool(manifest.source)  # `source` is that file's path or bundled name
     files = revision.files(store.path)
@@ -58,8 +66,11 @@ def restored_study(store: Store, revision: Revision, settings: Keys) -> Iterator
         snapshot = Snapshot(study_folder, revision.snapshot.cwd or os.getcwd(), import_folders)
         context = UserCodeContext(snapshot)
         experiment = _experiment_from_stored_spec(revision, path, settings, context)
-        _warn_if_changed(experiment, store)
-        yield _with_stored_cells(experiment, revision, f"the study's files in {study_folder}")
+        origin = f"the study's files in {study_folder}"
+        restored = _with_stored_cells(experiment, store, revision, levels, origin)
+        if revision.former_cells == store.revision.former_cells:  # else its spec lacks a factor
+            _warn_if_changed(experiment, store)
+        yield restored
         return
 
     with extracted_archive(store, revision) as snapshot:
@@ -68,7 +79,7 @@ def restored_study(store: Store, revision: Revision, settings: Keys) -> Iterator
         if has_toml_file:
             path = Path(snapshot.home, f"{manifest.name}.toml")  # in the extracted study's folder
             experiment = _experiment_from_stored_spec(revision, path, settings, context)
-            yield _with_stored_cells(experiment, revision, _STORED_COPY)
+            yield _with_stored_cells(experiment, store, revision, levels, _STORED_COPY)
         else:
             yield _unpickle_study(store.path, files, settings, context)
 
@@ -85,13 +96,16 @@ def last_revision_with(store: Store, cell: int, method: str | None) -> Revision:
         revision = read_revision(store.path, last_ran_in)
     # A spec's keys can be evaluated for a cell that its run left out, but a pickle lacks that cell.
     key = cell_key(store.manifest.cells[cell])
-    while not revision.manifest.source and revision.number > 1 and _leaves_out(revision, key):
+    while (
+        not revision.manifest.source and revision.number > 1 and _leaves_out(revision, key, store)
+    ):
         revision = read_revision(store.path, revision.number - 1)
     return revision
 
 
-def _leaves_out(revision: Revision, cell: CellKey) -> bool:
-    return revision.manifest.grid.numbers.get(cell) in revision.idle_cells
+def _leaves_out(revision: Revision, cell: CellKey, store: Store) -> bool:
+    idle_keys = (cell_key(revision.manifest.cells[number]) for number in revision.idle_cells)
+    return cell in map(store.revision.present_key, idle_keys)
 
 
 def _are_all_on_disk(source: str, files: list[SourceFile]) -> bool:
@@ -110,9 +124,16 @@ def _experiment_from_stored_spec(
 
 
 def _with_stored_cells(
-    experiment: CheckedExperiment, revision: Revision, origin: str
+    experiment: CheckedExperiment,
+    store: Store,
+    revision: Revision,
+    levels: Mapping[str, Level] | None,
+    origin: str,
 ) -> RestoredStudy:
     grid = experiment.grid.including(revision.manifest.grid)
+    StoredPreparations(experiment, store.path, RerunRequest()).load_as_stored(grid)
+    known_levels = [item for item in (levels or {}).items() if item[0] in grid.factors]
+    prepare_in_process(experiment, grid, grid.find(known_levels))
     study = experiment.study_over(grid, experiment.methods)
     return RestoredStudy(study, experiment.context, lambda: experiment.packed(grid), origin)
 

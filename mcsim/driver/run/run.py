@@ -22,9 +22,10 @@ from mcsim.driver import problems
 from mcsim.driver.backlog import Backlog, ReadDepth
 from mcsim.driver.checks import messages
 from mcsim.driver.checks.run_checks import RunChecks, StoredResultsDiffer
-from mcsim.driver.prepare_store import prepare_store, reps_to_compute
+from mcsim.driver.preparation.stored import keep_prepared
 from mcsim.driver.result_checker import ResultChecker
 from mcsim.driver.run.monitor import RunMonitor
+from mcsim.driver.store_plan import plan_store, reps_to_compute
 from mcsim.engine.cluster.worker_source import WorkerSource
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.compaction import compact
@@ -33,13 +34,21 @@ from mcsim.engine.store.findings import Finding
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.manifest import root_attributes
 from mcsim.engine.store.pieces import WHOLE_RUN, Share, list_pieces
-from mcsim.engine.store.revisions import RerunRequest, is_registered, superseded_error
+from mcsim.engine.store.revisions import (
+    RerunRequest,
+    Revision,
+    is_registered,
+    latest_revision,
+    superseded_error,
+)
 from mcsim.engine.store.store import Store, describe_damage, store_exists
+from mcsim.engine.study.grid import cell_name
 from mcsim.engine.usercode.packing import PackedStudy
 from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
 
 if TYPE_CHECKING:
+    from mcsim.driver.preparation.on_workers import Preparer
     from mcsim.driver.run.loop import RunLoop
 
 MESSAGES_AT_END = 3  # how many distinct failures and warnings are shown when a run ends
@@ -70,7 +79,7 @@ class Run:
         self._request = request
         self._stop = stop or threading.Event()
         self._array_task = share[0] if share else None
-        self._loops: list[RunLoop] = []  # one for each time that workers were started
+        self._loops: list[RunLoop | Preparer] = []  # one for each time that workers were started
         self._compaction_has_written = False
 
     @property
@@ -85,7 +94,6 @@ class Run:
 
     def execute(self) -> None:
         """Run until nothing is missing, and tell the user the outcome."""
-        self._experiment.warn_of_unused_names()
         started = time.monotonic()
         try:
             if store_exists(self.path):
@@ -93,20 +101,26 @@ class Run:
                 root_attributes(self.path)
             with run_notes.lock_run(self.path, shared=self._array_task is not None):
                 try:
-                    backlog = self._prepare_and_complete([])
+                    backlog = self._plan_and_complete([])
                 except StoredResultsDiffer as difference:
                     if not self._request.recompute:
                         raise
                     self.progress.log(messages.recomputing(difference.findings))
-                    backlog = self._prepare_and_complete(difference.findings)
+                    backlog = self._plan_and_complete(difference.findings)
         except OSError as error:
             raise _with_remedy(error, self.path) from None
         for line in self._outcome_lines(backlog, time.monotonic() - started):
             self.progress.log(line)
 
-    def _prepare_and_complete(self, new_findings: list[Finding]) -> Backlog:
+    def _plan_and_complete(self, new_findings: list[Finding]) -> Backlog:
         """Choose the revision, and complete the store under it. Return the last backlog."""
-        store = prepare_store(self._experiment, self.path, self._request, self.share, new_findings)
+        store = plan_store(self._experiment, self.path, self._request, self.share, new_findings)
+        if self._experiment.unprepared:
+            self._prepare_cells(store.revision)
+            store = plan_store(self._experiment, self.path, self._request, self.share, new_findings)
+        if not new_findings:  # otherwise this is the second plan of the run
+            self._experiment.warn_of_unused_names()
+        self._announce_new_factors(store)
         reps = None  # an array task takes its share of all replications that the store has room for
         if self._array_task is None:
             reps = reps_to_compute(self._experiment, store, self.progress.log)
@@ -116,6 +130,10 @@ class Run:
         ):
             backlog = Backlog(store, reps, self.share, ReadDepth.VALUES)
             checks = RunChecks(backlog, self._request, self.progress.log)
+            if self._request.keep and self._experiment.prepare:
+                journal.open()  # the revision records the choice, so it must be saved first
+                journal.flush()
+                keep_prepared(self._experiment, self.path, self._request)
             try:
                 if not backlog.remaining:
                     checks.check_here(lambda: self._pack(store), self._worker_source.is_local)
@@ -126,6 +144,29 @@ class Run:
                     checks.recorder.save(is_revision_saved=journal.is_open)
         checks.warn_if_not_reproducible()
         return backlog
+
+    def _prepare_cells(self, provisional: Revision) -> None:
+        """Have workers run the experiment's `prepare` in the cells that lack its values."""
+        from mcsim.driver.preparation.on_workers import Preparer  # it imports Dask
+
+        preparer = Preparer(self._experiment, self.path, self._request, provisional, self.share)
+        self._loops.append(preparer)
+        with closing(RunMonitor(self.path, self._array_task, self.progress)) as monitor:
+            preparer.run(self._worker_source, monitor, self._stop)
+
+    def _announce_new_factors(self, store: Store) -> None:
+        """Say at which levels the stored results count, if this run gives the store new factors."""
+        revision = store.revision
+        if not revision.former_cells or is_registered(self.path, revision):
+            return
+        before = latest_revision(self.path, store.manifest).manifest.grid
+        cells = [dict(revision.present_key(key)) for key in before.numbers]
+        names = [name for name in store.manifest.factors if name not in before.factors]
+        levels = [cell_name({name: cell[name] for name in names if name in cell}) for cell in cells]
+        if any(name in cell for cell in cells for name in names):
+            self.progress.log(
+                f"The stored results count as those of {'; '.join(dict.fromkeys(levels))}."
+            )
 
     def _complete_store(
         self,

@@ -35,9 +35,14 @@ SECONDS_PER_CELL = 0.1  # after this time, the trial starts no further replicati
 MAX_REPS_PER_CELL = 200
 MIN_BOUND_SECONDS = 36  # a lower bound under 0.01 CPU hours is not shown
 
+_ADVICE = "For a better estimate, submit with --reps 2 first: the store keeps the times."
+
 
 def estimate_lines(experiment: CheckedExperiment, store: Store) -> list[str]:
     """Return lines on the run's CPU time, the store's size, and any failures in the trial."""
+    if experiment.unprepared:  # a trial would have to wait for `prepare`, which may be slow
+        cells = format_count(len(experiment.unprepared), "cell")
+        return [f"The CPU hours are unknown, since prepare has yet to run in {cells}.", _ADVICE]
     backlog = Backlog(store, experiment.reps_in(store.manifest.grid))
     costs = _CostSurvey(backlog)
     missing = _count_missing_steps(backlog)
@@ -180,14 +185,13 @@ def _time_lines(costs: _CostSurvey, missing: np.ndarray, untimed_count: int) -> 
     if not untimed_count:
         return [f"About {work}, by the times in the store."]
 
-    remedy = "For a better estimate, submit with --reps 2 first: the store keeps the times."
     if costs.was_cut_short or not costs.timed_cell_count:
         bound = f"At least {work}" if seconds >= MIN_BOUND_SECONDS else "The CPU hours are unknown"
         why = f"a replication, or compiling for it, was unfinished after {TRIAL_SECONDS} s here"
-        return [f"{bound}: {why}.", remedy]
+        return [f"{bound}: {why}.", _ADVICE]
     cells = f"{costs.timed_cell_count} of {untimed_count} cells"
     line = f"About {work}, from a short trial here in {cells}."
-    return [line] if costs.timed_cell_count == untimed_count else [line, remedy]
+    return [line] if costs.timed_cell_count == untimed_count else [line, _ADVICE]
 
 
 def _format_cpu_hours(seconds: float) -> str:

@@ -15,10 +15,10 @@ from pathlib import Path
 from mcsim.common.progress import Progress
 from mcsim.common.shared_files import list_folder, read_uncached, unique_name
 from mcsim.driver.backlog import Backlog
-from mcsim.driver.prepare_store import prepare_store
 from mcsim.driver.problems import describe_slow_step
 from mcsim.driver.status.collect import jobs_for_store, status_of
 from mcsim.driver.status.records import StoreStatus
+from mcsim.driver.store_plan import plan_store
 from mcsim.engine.cluster.script import job_name
 from mcsim.engine.cluster.slurm import (
     SubmittedJob,
@@ -29,7 +29,11 @@ from mcsim.engine.cluster.slurm import (
 )
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.archive import save_submitted
-from mcsim.engine.store.revisions import RerunRequest
+from mcsim.engine.store.compaction import compact
+from mcsim.engine.store.damage import repairable_files
+from mcsim.engine.store.findings import Check, Outcome, standing_findings
+from mcsim.engine.store.revisions import RerunRequest, is_registered, register
+from mcsim.engine.store.store import Store
 from mcsim.errors import InputError, RunError
 from mcsim.experiment.checked import CheckedExperiment
 
@@ -102,7 +106,9 @@ def follow(
 
     if state == "FAILED":
         raise RunError(f"job {job.number} failed.{_log_ending(job, path)}")
-    if not _is_complete(experiment, path):  # a job's state does not prove that all was computed
+    if not _has_become_complete(
+        experiment, path
+    ):  # a job's state does not prove that all was computed
         message = f"job {job.number} ended, and {path} is not complete."
         if state == "OUT_OF_MEMORY":
             message += " It ran out of memory: ask for more with --memory."
@@ -143,16 +149,39 @@ def _log_ending(job: SubmittedJob, path: Path) -> str:
     return ending
 
 
-def _is_complete(experiment: CheckedExperiment, path: Path) -> bool:
-    """Return whether the store has every result that the experiment asks for, and is compacted.
-
-    The store's own status cannot tell: it may be complete for a smaller experiment, which the job
-    was meant to extend.
-    """
+def _has_become_complete(experiment: CheckedExperiment, path: Path) -> bool:
     try:
-        store = prepare_store(experiment, path, RerunRequest())  # this only reads
+        return _is_complete(experiment, plan_store(experiment, path, RerunRequest()))
     except InputError:
         return False
-    missing_reps = Backlog(store, experiment.reps_in(store.manifest.grid)).remaining
+
+
+def _is_complete(experiment: CheckedExperiment, store: Store) -> bool:
+    """Return whether a store has every result that the experiment asks for, and is compacted.
+
+    The store's own status cannot tell: it may be complete for a smaller experiment.
+    """
     # Compaction leaves up-to-date zarr arrays (`arrays_fit`), and no results in separate `pieces`.
-    return store.arrays_fit and not (store.pieces or missing_reps)
+    if experiment.unprepared or store.pieces or not store.arrays_fit:
+        return False
+    return not Backlog(store, experiment.reps_in(store.manifest.grid)).remaining
+
+
+def needs_job(experiment: CheckedExperiment, store: Store, request: RerunRequest) -> bool:
+    """Return whether a run would have anything to compute, repair or check in a planned store."""
+    # Only a run can act on what the checks on the results find, or have found.
+    if request.recompute or request.keep or not _is_complete(experiment, store):
+        return True
+    has_failed_check = any(
+        finding.outcome is Outcome.FAILED and finding.check is not Check.REPRODUCIBLE
+        for finding in standing_findings(store)
+    )
+    return has_failed_check or bool(repairable_files(store, reads_all=True))
+
+
+def save_spec(store: Store) -> None:
+    """Save the revision of a store that needs no job. Its summaries or labels may be new."""
+    if not (store.is_compacted and is_registered(store.path, store.revision)):
+        with run_notes.lock_run(store.path, shared=False):
+            register(store.path, store.revision)
+            compact(store.path)

@@ -201,7 +201,7 @@ def _compute_again(
     with restored_study(store, revision, {}) as restored:
         study = restored.study
         stored_numbers = {
-            number: store.manifest.grid.numbers[cell_key(cell.factors)]
+            number: store.manifest.grid.numbers[store.revision.present_key(cell_key(cell.factors))]
             for number, cell in study.cells.items()
         }
         study_numbers = {stored: number for number, stored in stored_numbers.items()}

@@ -10,6 +10,8 @@ replicator
     Calls the steps of one replication, with their arguments and random numbers.
 computing
     The loop over a task's replications, which records values, exceptions and warnings.
+preparing
+    Runs the study's `prepare` function for one cell.
 main
     The program of a runner process.
 progress_log

@@ -69,7 +69,7 @@ def compute(
             data = context.seeder.deep_copy(data)
         return _encode_results(replicator.analyse(data, replication, method))
 
-    with _collect_warnings() as warning_messages:
+    with collect_warnings() as warning_messages:
         for replication, todo_row in zip(map(int, task.reps), task.todo.tolist(), strict=True):
             methods = [method for method, is_wanted in enumerate(todo_row) if is_wanted]
             progress_log.enter(replication, SIMULATION)
@@ -78,7 +78,7 @@ def compute(
 
             for method in methods:
                 # Every method inherits the simulation's warnings, and its failure. The list must be
-                # changed in place, because `_collect_warnings` appends to that very list.
+                # changed in place, because `collect_warnings` appends to that very list.
                 warning_messages[:] = simulation_warnings
                 if simulation_error is None:
                     progress_log.enter(replication, method + 1)  # step 0 is the simulation
@@ -176,7 +176,7 @@ def _make_storable(message: str) -> str:
 
 
 @contextmanager
-def _collect_warnings() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[str]]:
     """Yield a list to which this thread's warnings are appended. No warning is printed."""
     messages: list[str] = []
     thread = threading.get_ident()

@@ -10,21 +10,21 @@ it can use signals.
 docs/glossary.md defines runner, study, task and snapshot.
 """
 
-import ctypes
 import os
 import platform
 import re
-import signal
 import sys
 import traceback
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from mcsim.common.child_processes import die_with_parent
 from mcsim.common.stopwatch import STOPWATCH
 from mcsim.common.types import Versions
 from mcsim.engine.runner.computing import compute
 from mcsim.engine.runner.launching import Channel, open_inherited
+from mcsim.engine.runner.preparing import prepare_in_runner
 from mcsim.engine.runner.progress_log import ProgressLog
 from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.study.design import Study
@@ -35,9 +35,6 @@ from mcsim.engine.usercode.ownership import library_versions
 from mcsim.engine.usercode.packing import unpack
 from mcsim.engine.usercode.snapshot import SourceFile
 from mcsim.errors import InputError, RunError
-
-# The option of Linux's prctl() that sets the signal which a process receives when its parent dies.
-_PR_SET_PDEATHSIG = 1
 
 
 def serve(channel: Channel, progress_log: ProgressLog) -> None:
@@ -66,7 +63,7 @@ class _Runner:
     def __init__(self, pickled: bytes, context: UserCodeContext, progress_log: ProgressLog) -> None:
         self.context = context
         self.progress_log = progress_log
-        self._module_count = 0  # the size of `sys.modules` when versions were last reported
+        self._module_count = 0  # of Python's modules and R's packages, at the last report
         # The file watcher cannot see compiled code or other programs open these data files, so the
         # files are checked for changes after each task.
         self._unseen_paths = [
@@ -97,7 +94,8 @@ class _Runner:
         self.progress_log.clear()
         for file in self.context.watcher.new_files.values():
             self._log_new_file(file)
-        return compute(self.study, task, self.progress_log, self.context)
+        carry_out = prepare_in_runner if task.is_preparation else compute
+        return carry_out(self.study, task, self.progress_log, self.context)
 
     def _log_new_file(self, file: SourceFile) -> None:
         self.progress_log.append(_without_content(file))
@@ -107,10 +105,12 @@ class _Runner:
 
         They are reported again whenever the number of imported modules has changed.
         """
-        if len(sys.modules) == self._module_count:
+        r_versions = self.context.r_sessions.versions
+        module_count = len(sys.modules) + len(r_versions)
+        if module_count == self._module_count:
             return None
-        self._module_count = len(sys.modules)
-        return {"cpu": _cpu_type()} | library_versions()
+        self._module_count = module_count
+        return {"cpu": _cpu_type()} | library_versions() | r_versions
 
 
 def _without_content(file: SourceFile) -> SourceFile:
@@ -136,19 +136,8 @@ def _cpu_type() -> str:
     return platform.machine()
 
 
-def _die_with_parent(parent_pid: int) -> None:
-    """Ask Linux to kill this process when its parent dies, even in the middle of C code.
-
-    On other systems, a runner whose parent has died continues until the end of its task.
-    """
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        if os.getppid() != parent_pid:  # the parent died before the request
-            sys.exit()
-
-
 if __name__ == "__main__":
     parent_pid, channel_handle, log_handle = map(int, sys.argv[1:])
-    _die_with_parent(parent_pid)
+    die_with_parent(parent_pid)
     with suppress(EOFError, ConnectionError):  # the supervisor is gone
         serve(*open_inherited(channel_handle, log_handle))

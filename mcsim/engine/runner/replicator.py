@@ -15,6 +15,8 @@ from mcsim.common.types import UserValue
 from mcsim.engine.study.design import Step, Study, name_key
 from mcsim.engine.study.returned import named_results
 from mcsim.engine.study.streams import generator
+from mcsim.engine.usercode.r.functions import RFunction
+from mcsim.engine.usercode.r.values import RValue
 from mcsim.engine.usercode.seeding import Seeder
 
 # Arguments of these types are copied for each call. Otherwise a function that changes one in
@@ -23,15 +25,20 @@ _MUTABLE_TYPES = (list, dict, np.ndarray)
 
 
 class Replicator:
-    """Runs the simulation or a method of one cell, for any replication. It catches no exception."""
+    """Runs the simulation or a method of one cell, for any replication. It catches no exception.
 
-    def __init__(self, study: Study, cell: int, seeder: Seeder) -> None:
+    `purpose` is added to the seeds, for calls that must not draw the numbers of a replication.
+    """
+
+    def __init__(
+        self, study: Study, cell: int, seeder: Seeder, purpose: tuple[int, ...] = ()
+    ) -> None:
         self.study = study
         self.cell = study.cells[cell]
         self.seeder = seeder
         # A stream is a tuple of integers that, with the seed and the replication, picks the random
         # numbers. A change to how these tuples are built changes the results of existing studies.
-        self._simulation_stream = study.stream(self.cell)
+        self._simulation_stream = (*study.stream(self.cell), *purpose)
         self._method_streams = [
             (*self._simulation_stream, name_key(name)) for name in study.methods
         ]
@@ -47,7 +54,11 @@ class Replicator:
         if step is None:  # the method does not apply to this cell
             return {}
         arguments = self._prepare_call(step, replication, self._method_streams[method])
+        if type(data) is RValue and type(step.function) is not RFunction:
+            data = data.as_data()
         results = step.function(data, **arguments)
+        if type(results) is RValue:
+            return results.as_results()
         # A plain dict needs no conversion. Any other value is converted, even a subclass of dict
         # such as scipy's `OptimizeResult`, which has fields that must be renamed or dropped.
         return results if type(results) is dict else named_results(results)

@@ -14,9 +14,10 @@ docs/glossary.md defines task, step, replication, study and driver.
 import multiprocessing
 import os
 import re
-import signal
+import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -26,6 +27,12 @@ from pathlib import Path
 
 import numpy as np
 
+from mcsim.common.child_processes import (
+    MEMORY_REMEDY,
+    SCRATCH_VARIABLE,
+    SIGKILL_EXIT_CODE,
+    describe_exit,
+)
 from mcsim.common.shared_files import unique_name
 from mcsim.engine.runner.launching import RunnerProcess, kill_runner, start_runner
 from mcsim.engine.runner.progress_log import ProgressLog, StepPosition
@@ -41,7 +48,6 @@ POLL_SECONDS = 0.2  # the time between two polls, unless a short timeout calls f
 MAX_GAP_SECONDS = 2
 EXIT_WAIT_SECONDS = 2  # how long to wait for the exit code of a runner whose channel has closed
 MAX_FAILED_STARTS = 3  # the run ends if, within a task, this many runners die outside any step
-SIGKILL_EXIT_CODE = -9
 
 # Environment variables for a runner. Several threads would change the order of BLAS's sums, and so
 # the last bits of results. A fixed hash seed makes the order of a set of strings reproducible.
@@ -203,13 +209,19 @@ class RunnerSupervisor:
         command = [sys.executable, "-P", "-m", f"{__package__}.main", str(os.getpid())]
         # The order matters: the user's environment can override the hash seed, but not the threads.
         env = FIXED_HASH_ENV | os.environ | SINGLE_THREAD_ENV
+        env[SCRATCH_VARIABLE] = self._scratch_folder
         with runner_end:
             return start_runner(command, env, runner_end.fileno(), self._progress_log)
+
+    @property
+    def _scratch_folder(self) -> str:
+        return os.path.join(tempfile.gettempdir(), f"mcsim-runner-{self.runner_name}")
 
     def _kill(self) -> None:
         if self._process:
             kill_runner(self._process)
             self._channel.close()
+            shutil.rmtree(self._scratch_folder, ignore_errors=True)
         self._process = None
 
 
@@ -239,13 +251,11 @@ def failure_records(
 
 def _describe_death(exit_code: int, memory_ran_out: bool) -> str:
     """Return the failure message for a runner that died. A negative exit code is a signal."""
-    remedy = "Ask for more --memory, and add --retry-failed"
     if exit_code == SIGKILL_EXIT_CODE and memory_ran_out:
-        return f"OutOfMemory: the system killed the process for lack of memory. {remedy}"
+        return f"OutOfMemory: the system killed the process for lack of memory. {MEMORY_REMEDY}"
     if exit_code == SIGKILL_EXIT_CODE:
-        return f"Killed: the process was killed, most likely for lack of memory. {remedy}"
-    cause = signal.strsignal(-exit_code) if exit_code < 0 else f"exit code {exit_code}"
-    return f"Crash: the replication ended its process ({cause})"
+        return f"Killed: the process was killed, most likely for lack of memory. {MEMORY_REMEDY}"
+    return f"Crash: the replication ended its process ({describe_exit(exit_code)})"
 
 
 def _count_memory_kills() -> int:

@@ -63,6 +63,7 @@ class Task(NamedTuple):
     # replaced with a new one if `may_restart`, and otherwise computes the task after all.
     avoided_runner: str = ""
     may_restart: bool = False
+    is_preparation: bool = False  # it runs the study's `prepare` function (see `preparing.py`)
 
     def part(self, rows: slice) -> "Task":
         """Return a task with only this slice of the replications."""
@@ -84,6 +85,14 @@ class Task(NamedTuple):
         return self._replace(reps=reps[is_left], todo=todo[is_left])
 
 
+class Preparation(NamedTuple):
+    """What the study's `prepare` function has returned in one cell."""
+
+    pickled: bytes  # a dict of parameters
+    warnings: list[str]
+    problem: str  # why the returned value cannot be used; empty if it can
+
+
 class TaskResult(NamedTuple):
     """What a runner finished of a task. The driver sends out any other replications again."""
 
@@ -93,6 +102,7 @@ class TaskResult(NamedTuple):
     versions: Versions | None = None  # None if no module was imported since the last report
     runner: str = ""  # the name of the runner, which no other process has
     start_seconds: float = 0.0  # if the runner was started for this task, the whole task's time
+    preparation: Preparation | None = None  # only for a task that `is_preparation`
 
     @property
     def seconds(self) -> float:

@@ -24,8 +24,10 @@ docs/glossary.md defines study, result, piece and revision. The modules, in read
     damage              finding damaged and missing files
     repair              putting right those that need no computing
     revisions           the versions of a store's study, and which results are still valid
+    step_differences    how one step differs from the store's record of it
     study_comparison    what differs between a store's study and the one that is to be run
     revising            deciding which results the next revision discards
+    prepared            the values that the study's `prepare` function has returned
     findings            the records of what the checks on the results have found
     doubts              the reasons not to trust some results, for status and tables
     archive             the store's copies of the study's files

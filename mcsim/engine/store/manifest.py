@@ -19,9 +19,9 @@ from typing import Any, Generic, NotRequired, TypedDict, TypeVar
 
 from mcsim.common.labelled import Axes
 from mcsim.common.shared_files import exists, read_uncached
-from mcsim.common.types import Keys, Versions
+from mcsim.common.types import Json, Keys, Versions
 from mcsim.engine.store.files import INTERNAL_FOLDER
-from mcsim.engine.study.grid import CellLabels, Grid
+from mcsim.engine.study.grid import CellKey, CellLabels, Grid
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.usercode.identity import StepIdentity
 from mcsim.errors import InputError
@@ -85,6 +85,8 @@ class Manifest:
     layout: ResultLayout  # the dimensions and labels of each result's array
     versions: list[Versions]  # each set of library versions that has written to the store
     kept: list[KeptChange] = field(default_factory=list)
+    # By cell: the further parameters that the study's `prepare` has returned, for the summaries.
+    prepared: dict[CellKey, dict[str, Json]] = field(default_factory=dict)
 
     @property
     def factors(self) -> Axes:
@@ -100,6 +102,11 @@ class Manifest:
     def reps(self) -> int:
         """The largest number of replications of any cell."""
         return self.grid.most_reps
+
+    @property
+    def prepared_names(self) -> list[str]:
+        """The names of the parameters that `prepare` has returned in any cell."""
+        return list(dict.fromkeys(name for values in self.prepared.values() for name in values))
 
     @property
     def blocks_per_cell(self) -> int:
@@ -166,6 +173,10 @@ class Manifest:
             "steps": _deduplicate(self.steps),
             "sightings": _deduplicate(self.layout.observed_shapes),  # keep this stored key
         }
+        if self.prepared:
+            design["prepared"] = _deduplicate(
+                [[self.prepared.get(key)] for key in self.grid.numbers]
+            )
         attributes = RootAttributes(
             mcsim_format=FORMAT,
             name=self.name,
@@ -192,19 +203,23 @@ class Manifest:
                 ]
             else:
                 observed_shapes = _expand(design["sightings"])
+            grid = Grid.from_json(design, attributes["reps"])
+            prepared_rows = _expand(design["prepared"]) if "prepared" in design else []
+            prepared = zip(grid.numbers, prepared_rows, strict=False)
             return cls(
                 name=attributes["name"],
                 source=attributes["source"],
                 spec=json.loads(attributes["spec"]),
                 seed=attributes["seed"],
                 common_random_numbers=design["common_random_numbers"],
-                grid=Grid.from_json(design, attributes["reps"]),
+                grid=grid,
                 methods=design["methods"],
                 block=attributes["block"],
                 steps=_expand(design["steps"]),
                 layout=ResultLayout(observed_shapes),
                 versions=json.loads(attributes["versions"]),
                 kept=json.loads(attributes.get("kept", "[]")),
+                prepared={key: values for key, (values,) in prepared if values is not None},
             )
         except (KeyError, TypeError, IndexError, json.JSONDecodeError):
             raise damaged_description_error(file) from None

@@ -95,6 +95,7 @@ class Reviser:
             manifest=replace(new.manifest, kept=_still_relevant(new, kept)),
             earlier_reps=latest.earlier_reps + outgrown_reps,
             requests=latest.requests,
+            former_cells=latest.former_cells,
             idle_cells=sorted(self._idle_cells),
             outdated=[[cell, step - 1] for cell, step in sorted(outdated)],
             outdated_by=list(dict.fromkeys(outdated_by)),

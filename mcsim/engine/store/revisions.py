@@ -36,7 +36,7 @@ from mcsim.engine.store import archive
 from mcsim.engine.store.files import INTERNAL_FOLDER
 from mcsim.engine.store.manifest import Manifest, damaged_description_error, group_file
 from mcsim.engine.store.run_notes import run_folder
-from mcsim.engine.study.grid import CellKey
+from mcsim.engine.study.grid import CellKey, CellLabels, CellLevels, Grid, cell_key
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.usercode.identity import ABSENT, NOT_APPLICABLE, is_same_step
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
@@ -53,6 +53,7 @@ _PLAIN_FIELDS = (
     "idle_cells",
     "outdated",
     "outdated_by",
+    "former_cells",
 )
 
 
@@ -99,6 +100,9 @@ class Revision:
     # left out, and what has changed. Those results are still valid.
     outdated: list[list[int]] = field(default_factory=list)
     outdated_by: list[str] = field(default_factory=list)
+    # Each [labels before, labels now] of a cell that has gained a factor. The results that earlier
+    # revisions have saved still have the labels from before.
+    former_cells: list[list[CellLabels]] = field(default_factory=list)
     snapshot: Snapshot = field(default_factory=lambda: Snapshot("", ""))  # the study's files
     # The names of the lists of opened files (see `archive.py`) that `snapshot` already includes.
     notes: list[str] = field(default_factory=list)
@@ -119,6 +123,25 @@ class Revision:
             ],
         )
 
+    def with_levels(self, levels: list[CellLevels]) -> "Revision":
+        """Return this revision with further factors. `levels` has all the levels of each cell."""
+        manifest = self.manifest
+        grid = Grid.of(levels, manifest.grid.reps, manifest.factors)
+        labels_now = dict(zip(manifest.grid.numbers, grid.cells, strict=True))
+        former_cells = [[before, labels_now[cell_key(then)]] for before, then in self.former_cells]
+        former_cells += map(list, zip(manifest.cells, grid.cells, strict=True))
+        prepared = {cell_key(labels_now[key]): values for key, values in manifest.prepared.items()}
+        manifest = replace(manifest, grid=grid, prepared=prepared)
+        return replace(self, manifest=manifest, former_cells=former_cells)
+
+    def present_key(self, cell: CellKey) -> CellKey:
+        """Return the key that a cell of this or an earlier revision has in this revision."""
+        return self._present_keys.get(cell, cell)
+
+    @cached_property
+    def _present_keys(self) -> dict[CellKey, CellKey]:
+        return {cell_key(before): cell_key(now) for before, now in self.former_cells}
+
     def accepts(self, computed_in: int, cell: CellKey, method: str) -> bool:
         """Return whether a method's results from the revision `computed_in` are valid in a cell."""
         return computed_in >= self._look_up(self.valid_from, cell, method)
@@ -129,7 +152,7 @@ class Revision:
 
     def _look_up(self, table: list[list[int]], cell: CellKey, method: str) -> float:
         """Return a table's entry, or infinity if this revision lacks the cell or the method."""
-        cell_number = self.manifest.grid.numbers.get(cell)
+        cell_number = self.manifest.grid.numbers.get(self.present_key(cell))
         methods = self.manifest.methods
         if cell_number is None or method not in methods:
             return math.inf
@@ -254,6 +277,11 @@ def register(path: Path, revision: Revision) -> Revision:
     if not _can_compute_for(revision, saved):
         raise superseded_error(path)
     return saved
+
+
+def create_store(path: Path, revision: Revision) -> None:
+    """Create a store with a first revision, unless another process has just created it."""
+    _try_to_save(path, revision)
 
 
 def superseded_error(path: Path) -> RunError:

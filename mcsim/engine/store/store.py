@@ -53,7 +53,8 @@ class Store:
     If a revision is given, neither it nor the store needs to be on disk yet. A task of a Slurm
     array passes its `share`, so that the pieces of the other array tasks are skipped.
 
-    A `cell` that is an `int` is a number in `manifest`. A `CellKey` names a cell in any revision.
+    A `cell` that is an `int` is a number in `manifest`. A `CellKey` names a cell in any revision,
+    even in one from before the cell gained a factor.
 
     A compaction by another process may move results while they are read. With `follows_moves` the
     reader then finds them again, and without it the reader raises `ResultsMoved`.
@@ -115,7 +116,11 @@ class Store:
         self.parts = {}
         for piece in self.pieces.values():
             for part in piece.parts:
-                self.parts.setdefault(part.cell, []).append(part)
+                self.parts.setdefault(self.latest.present_key(part.cell), []).append(part)
+        in_arrays = self._usable_arrays.manifest.grid.numbers if self._usable_arrays else {}
+        self._numbers_in_arrays = {
+            self.latest.present_key(key): number for key, number in in_arrays.items()
+        }
 
     def _check_has_revisions(self, arrays: StoredArrays, pieces: list[PieceName]) -> None:
         """Raise `InputError` if results come from a later revision than the store has.
@@ -175,7 +180,7 @@ class Store:
     def _observed_shapes(self, cell: CellKey) -> list[list[ObservedShape]]:
         """Return the shapes of a cell's valid results, in arrays and pieces, by method."""
         by_method = self.shapes_in_arrays(cell)
-        for part in self.parts.get(cell, ()):
+        for part in self._parts_of(cell):
             for method, observed_shapes in part.observed_shapes.items():
                 if self.latest.accepts(part.revision, cell, method):
                     by_method.setdefault(method, []).extend(observed_shapes)
@@ -185,10 +190,11 @@ class Store:
     def shapes_in_arrays(self, cell: CellKey) -> dict[str, list[ObservedShape]]:
         """Return the observed shapes of a cell's valid results in the arrays, by method."""
         arrays = self._usable_arrays
-        if arrays is None or cell not in arrays.manifest.grid.numbers:
+        number = self._number_in_arrays(cell)
+        if arrays is None or number is None:
             return {}
         compacted = arrays.manifest
-        by_method = compacted.layout.observed_shapes[compacted.grid.numbers[cell]]
+        by_method = compacted.layout.observed_shapes[number]
         return {
             method: observed_shapes[:]
             for method, observed_shapes in zip(compacted.methods, by_method, strict=True)
@@ -290,10 +296,16 @@ class Store:
         if len(results.reps) and self.latest.accepts(computed_in, cell, results.method):
             yield results
 
+    def _parts_of(self, cell: CellKey) -> list[StoredPart]:
+        return self.parts.get(self.latest.present_key(cell), [])
+
+    def _number_in_arrays(self, cell: CellKey) -> int | None:
+        return self._numbers_in_arrays.get(self.latest.present_key(cell))
+
     def _overlapping_parts(self, cell: CellKey, reps: range) -> list[StoredPart]:
         return [
             part
-            for part in self.parts.get(cell, ())
+            for part in self._parts_of(cell)
             if part.reps.start < reps.stop
             and reps.start < part.reps.stop
             and (part.path, part.offsets) not in self.damaged
@@ -304,9 +316,9 @@ class Store:
     ) -> list[tuple[StoredArrays, int, int]]:
         """Return (arrays, cell's number in them, block's number) for each written block."""
         arrays = self._usable_arrays
-        if not (arrays and cell in arrays.manifest.grid.numbers):
+        cell_number = self._number_in_arrays(cell)
+        if arrays is None or cell_number is None:
             return []
-        cell_number = arrays.manifest.grid.numbers[cell]
         return [
             (arrays, cell_number, block_number)
             for block_number in arrays.manifest.blocks_over(reps)

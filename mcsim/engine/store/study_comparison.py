@@ -9,14 +9,13 @@ results for is classified as unchanged, changed, left out or in conflict:
   the code is the same. That makes a different study, which needs a store of its own.
 - A step is *left out* if the new study does not run it. Its results stay in the store.
 
-`revising.py` acts on the comparison.
+`step_differences.py` compares a single step, and `revising.py` acts on the comparison.
 
 A step's *identity* is the record of its code and arguments. A step is *unverified* if its code was
 recorded in an old form that this release cannot compare (see `mcsim.engine.usercode.identity`).
 A *manifest* describes a study. docs/glossary.md defines store, study, spec and cell.
 """
 
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -24,17 +23,15 @@ from typing import NamedTuple
 from mcsim.common.labelled import Axes
 from mcsim.common.types import Json
 from mcsim.engine.store.manifest import Manifest
+from mcsim.engine.store.step_differences import argument_differences, code_changes
 from mcsim.engine.study.grid import CellLabels, cell_key, cell_name
-from mcsim.engine.usercode.changes import EntryPoint, SourceChanges
-from mcsim.engine.usercode.fingerprint import is_same_fingerprint
+from mcsim.engine.usercode.changes import SourceChanges
 from mcsim.engine.usercode.identity import (
     ABSENT,
     NOT_APPLICABLE,
-    StepCode,
-    StepIdentity,
-    has_fingerprint,
-    is_in_user_file,
+    UNPREPARED,
     is_unverified,
+    may_have_results,
 )
 from mcsim.errors import CodeChanged, InputError
 
@@ -48,15 +45,10 @@ class ChangeEvidence(NamedTuple):
 
     # Given a step's index in the store, returns the changes to the files since that step last ran.
     changes: Callable[[StepIndex], SourceChanges]
-    # By a step's index in the store: what a check on its results has found to be wrong with them.
-    failed_checks: dict[StepIndex, str]
-
-
-class _Difference(NamedTuple):
-    """One way in which a step's arguments differ from the stored ones."""
-
-    key: str  # the argument's dotted path; empty if the step differs as a whole
-    description: str  # such as "is 1 in the store and 2 now"
+    # By a step's index in the store: any other reason to doubt its results, such as a failed check.
+    further_changes: dict[StepIndex, str]
+    # Given a step's index in the wanted study, returns the defaults of its function's arguments.
+    defaults: Callable[[StepIndex], dict[str, Json]]
 
 
 class StudyComparison:
@@ -93,26 +85,33 @@ class StudyComparison:
         before = self._stored.steps[stored_cell][stored_step]
         now = self._wanted.steps[cell][step]
         # An ABSENT step is not part of the study. `when = false` makes a step NOT_APPLICABLE.
-        if before in (ABSENT, NOT_APPLICABLE) and now not in (ABSENT, before):
+        if not may_have_results(before) and now not in (ABSENT, before):
             return  # the step is new in this cell, so it has no results yet
         self.stored_index[index] = stored_index
-        if now == ABSENT or (now == NOT_APPLICABLE and before != now):
+        if now in (ABSENT, UNPREPARED) or (now == NOT_APPLICABLE and before != now):
             self.left_out.add(index)
             return
 
-        name = self._step_name(step)
-        reasons = self._code_changes(index, before, now)
-        if stored_index in self._evidence.failed_checks:
-            reasons.append(f"{name}: {self._evidence.failed_checks[stored_index]}")
-        has_code_changed = bool(reasons)
-        for key, description in _argument_differences(before, now):
+        name = step_name(self._wanted.methods, step)
+        changes = self._evidence.changes(stored_index)
+        code, data = code_changes(name, before, now, changes, self._argument_strings[step])
+        self._data_reasons.update(data)
+        reasons = code + data
+        if stored_index in self._evidence.further_changes:
+            reasons.append(f"{name}: {self._evidence.further_changes[stored_index]}")
+        # New values from `prepare` come from an edit, and so do not make this another study.
+        key = cell_key(labels)
+        is_edited = bool(reasons) or self._stored.prepared.get(key) != self._wanted.prepared.get(
+            key
+        )
+        defaults = {} if before == now else self._evidence.defaults(index)
+        for difference in argument_differences(before, now, defaults):
             # Stores call the spec's `forecast` table "evaluation". Do not change that string.
-            is_shared_by_methods = step == 0 or key.startswith("evaluation")
-            spec_key = _as_spec_key(key)
-            line = f"{name}: {spec_key} {description}" if spec_key else f"{name} {description}"
-            if is_shared_by_methods and not has_code_changed:
+            is_shared_by_methods = step == 0 or difference.key.startswith("evaluation")
+            line = difference.line(name)
+            if is_shared_by_methods and not is_edited:
                 where = f" (at {cell_name(labels)})" if labels else ""
-                self._conflicts.setdefault((name, spec_key), line + where)
+                self._conflicts.setdefault((name, difference.spec_key), line + where)
             else:
                 reasons.append(line)
         if reasons:
@@ -120,42 +119,32 @@ class StudyComparison:
         elif not is_unverified(before):
             self.unchanged.add(index)
 
-    def _step_name(self, step: int) -> str:
-        return f"method {self._wanted.methods[step - 1]}" if step else "the simulation"
-
-    def _code_changes(self, index: StepIndex, before: StepIdentity, now: StepIdentity) -> list[str]:
-        """Return a line for each change to the code and the data files that a step uses.
-
-        The lines about data files are also added to `_data_reasons`.
-        """
-        _, step = index
-        old, new = before["code"], now["code"]
-        if not (old and new) or is_unverified(before):  # mcsim's own code is recorded as {}
-            return []
-        if _code_name(old) != _code_name(new):
-            return [f"{self._step_name(step)} was {_code_name(old)}, and is {_code_name(new)} now"]
-        changes = self._evidence.changes(self.stored_index[index])
-        arguments = self._argument_strings[step]
-        code, data = changes.affecting(_entry_point(old), _entry_point(new), arguments)
-        self._data_reasons.update(data)
-        if not is_same_fingerprint(old, new):
-            code = [*code, f"{new.get('defined', 'its function')}, or something that it uses"]
-        return code + data
-
     def raise_on_conflicts(self, path: Path) -> None:
         """Raise `InputError` if any step is in conflict with the store at `path`."""
-        raise_if_incompatible(path, list(self._conflicts.values()))
+        advice = ". To vary a value within this store, make it a factor in [grid]"
+        raise_if_incompatible(path, list(self._conflicts.values()), advice)
 
     def code_changed_error(self, path: Path, changes: dict[StepIndex, list[str]]) -> CodeChanged:
         """Return the error that asks the user what to do about these changed steps."""
-        steps = ", ".join(map(self._step_name, sorted({step for _, step in changes})))
-        reasons = list(dict.fromkeys(line for lines in changes.values() for line in lines))
+        steps = sorted({step for _, step in changes})
+        names = ", ".join(step_name(self._wanted.methods, step) for step in steps)
+        reasons = [line for lines in changes.values() for line in lines]
         what = "data" if self._data_reasons.issuperset(reasons) else "code"
-        return CodeChanged(
-            f"{path}: the {what} of {steps} has changed since the store was written. Add "
-            "--recompute to compute the affected results again, or --keep if they still hold (in "
-            f"Python, recompute=True or keep=True). What has changed:{_format_list(reasons)}"
-        )
+        return code_changed_error(path, f"the {what} of {names}", reasons)
+
+
+def step_name(methods: list[str], step: int) -> str:
+    """Name a step for a message, as "the simulation" or "method ols"."""
+    return f"method {methods[step - 1]}" if step else "the simulation"
+
+
+def code_changed_error(path: Path, subject: str, reasons: list[str]) -> CodeChanged:
+    """Return the error that asks whether to keep the results of something that has changed."""
+    return CodeChanged(
+        f"{path}: {subject} has changed since the store was written. Add --recompute to compute "
+        "the affected results again, or --keep if they still hold (in Python, recompute=True or "
+        f"keep=True). What has changed:{format_list(reasons)}"
+    )
 
 
 def _all_arguments_as_string(manifest: Manifest, step: int) -> str:
@@ -167,61 +156,9 @@ def _all_arguments_as_string(manifest: Manifest, step: int) -> str:
     return " ".join(sorted(arguments))
 
 
-def _code_name(code: StepCode) -> str:
-    return code.get("library") or code.get("name") or "given in Python"
-
-
-def _entry_point(code: StepCode) -> EntryPoint | None:
-    """Return the file and name from which all of a step's code is reached, if there is one."""
-    if is_in_user_file(code) and not has_fingerprint(code):
-        return code["file"], code["name"]
-    return None
-
-
-def _argument_differences(before: StepIdentity, now: StepIdentity) -> list[_Difference]:
-    """Return the differences in a step's arguments, and in the options of its regressor."""
-    if bool(before["code"]) != bool(now["code"]):  # only one of the two is mcsim's own code
-        return [_Difference("", "is of another kind now")]
-    differences = list(_differences(before["arguments"], now["arguments"]))
-    if not is_unverified(before):
-        old_options = before["code"].get("options", {})
-        new_options = now["code"].get("options", {})
-        differences += _differences(old_options, new_options)
-    return differences
-
-
-def _differences(before: Json, now: Json, key: str = "") -> Iterator[_Difference]:
-    """Yield the differences between the old and new value of the dotted `key`, at any depth."""
-    if isinstance(before, dict) and isinstance(now, dict):
-        # In a data-generating process's `blocks` of predictors, the order of the keys matters too.
-        if key == "blocks" and before.keys() == now.keys() and list(before) != list(now):
-            yield _Difference(
-                key, f"are in the order {list(before)} in the store and {list(now)} now"
-            )
-        for name in before | now:
-            inner_key = f"{key}.{name}".lstrip(".")
-            yield from _differences(before.get(name), now.get(name), inner_key)
-    elif before != now:
-        yield _Difference(
-            key, f"is {_format_value(before)} in the store and {_format_value(now)} now"
-        )
-
-
-def _as_spec_key(key: str) -> str:
-    """Translate a dotted key among a step's arguments to the key that the user wrote.
-
-    Do not change "evaluation", "method" or "options": stores hold these keys, which
-    `mcsim.experiment.cells` chooses.
-    """
-    key = re.sub(r"^evaluation\b", "forecast", key)
-    return re.sub(r"^(method|options)\.", "", key)
-
-
-def _format_value(value: Json) -> str:
-    return "unset" if value is None else f"{value!r:.100}"
-
-
-def _format_list(lines: list[str]) -> str:
+def format_list(lines: list[str]) -> str:
+    """Return the first few distinct lines, each indented and after a line break."""
+    lines = list(dict.fromkeys(lines))
     shown = lines[:MAX_LINES_SHOWN]
     if len(lines) > MAX_LINES_SHOWN:
         shown.append(f"and {len(lines) - MAX_LINES_SHOWN} more")
@@ -233,24 +170,24 @@ def incompatibilities(
 ) -> Iterator[str]:
     """Yield a line for each setting that prevents a new study from sharing `stored`'s store.
 
-    A factor may be in only one of the two studies, provided that some cells of that study lack the
-    factor too. The factor then has None among its labels.
+    The new study may add factors. It may drop one only if some stored cells lack that factor too,
+    which then has None among its labels.
     """
     for key, value in {"seed": seed, "common_random_numbers": common_random_numbers}.items():
         if getattr(stored, key) != value:
             yield f"{key} is {getattr(stored, key)} in the store and {value} now"
-    for name in stored.factors | factors:
-        before = stored.factors.get(name)
-        now = factors.get(name)
-        is_in_one_study_only = before is None or now is None
-        if is_in_one_study_only and None not in (before or now or ()):
-            yield f"grid.{name} is {before or 'absent'} in the store and {now or 'absent'} now"
+    for name, labels in stored.factors.items():
+        if name not in factors and None not in labels:
+            yield (
+                f"grid.{name} is {labels} in the store and absent now. To run one level, keep the "
+                "factor and list only that level"
+            )
 
 
-def raise_if_incompatible(path: Path, differences: list[str]) -> None:
+def raise_if_incompatible(path: Path, differences: list[str], advice: str = "") -> None:
     """Raise an `InputError` that lists the differences, unless there are none."""
     if differences:
         raise InputError(
             f"{path}: the store was made from a different spec, and is left as it is:"
-            f"{_format_list(differences)}\nChoose another --out, or undo the change"
+            f"{format_list(differences)}\nChoose another --out, or undo the change{advice}"
         )

@@ -28,6 +28,7 @@ class NamedCode(TypedDict, total=False):
     file: str  # the path from the study's folder, such as "study.py"
     name: str  # the object's name in that file
     library: str  # the whole reference, such as "sklearn.linear_model:Ridge"
+    r_files: list[str]  # only of a function in R: `file`, and the files that loading it sources
     options: Json  # only of a regressor: the options that the spec sets on it
 
 
@@ -64,19 +65,29 @@ class Study:
     may_use_random: bool = True
 
     def stream(self, cell: Cell) -> tuple[int, ...]:
-        """Return the part of the seed that sets a cell's random numbers apart from other cells'.
+        """Return the `cell_stream` of one of this study's cells."""
+        return cell_stream(cell.factors, self.common_random_numbers)
 
-        That part depends on the cell's labels and not on its position, so a grid can grow without
-        changing any result. The `repr` below is hashed, so any change to it changes the random
-        numbers of existing studies. Numbers become floats, so that 100 and 100.0 agree.
-        """
-        if self.common_random_numbers:
-            return ()
-        labels = {
-            factor: float(label) if isinstance(label, int | float) else label
-            for factor, label in sorted(cell.factors.items())
-        }
-        return (name_key(repr(labels)),)
+
+def cell_stream(labels: CellLabels, common_random_numbers: bool) -> tuple[int, ...]:
+    """Return the part of the seed that sets a cell's random numbers apart from other cells'.
+
+    That part depends on the cell's labels and not on its position, so a grid can grow without
+    changing any result.
+    """
+    return () if common_random_numbers else (name_key(labels_as_text(labels)),)
+
+
+def labels_as_text(labels: CellLabels) -> str:
+    """Return a string that identifies a cell. Numbers become floats, so 100 and 100.0 agree.
+
+    Never change this string: the random numbers of existing studies depend on its hash.
+    """
+    normalised = {
+        factor: float(label) if isinstance(label, int | float) else label
+        for factor, label in sorted(labels.items())
+    }
+    return repr(normalised)
 
 
 def name_key(name: str) -> int:

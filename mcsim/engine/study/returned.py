@@ -131,7 +131,7 @@ def arrays_of(name: str, value: object) -> Iterator[tuple[str, LabelledArray]]:
     if values.dtype.kind in _NUMERIC_KINDS:
         yield name, LabelledArray(values, axes)
     else:
-        yield name, _objects_as_numbers(name, values, axes)
+        yield name, objects_as_numbers(name, values, axes)
 
 
 def _has_only_numbers(table: dict[UserValue, UserValue]) -> bool:
@@ -144,7 +144,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real | Decimal)
 
 
-def _objects_as_numbers(name: str, values: np.ndarray, axes: Axes) -> LabelledArray:
+def objects_as_numbers(name: str, values: np.ndarray, axes: Axes) -> LabelledArray:
     """Convert an array of Python objects, which must be all numbers or all strings.
 
     Strings add a dimension of *categories*, with a label for each distinct string. A string becomes

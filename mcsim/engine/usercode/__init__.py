@@ -15,7 +15,7 @@ Which files make up a study:
 Random numbers that do not come from the argument `rng`:
 
     global_generators   seeds np.random, `random` and numba
-    r_generator         seeds R, through rpy2
+    r_generator         seeds R
     torch_generator     seeds one of torch's generators
     library_generators  seeds R and torch from the moment that the study loads them
     generators          finds the generators that the user's code keeps
@@ -24,6 +24,7 @@ Random numbers that do not come from the argument `rng`:
 Running a study:
 
     context             puts the watcher, the importer and the seeder into effect together
+    r/                  runs the steps that are written in R
     packing             pickles a study for the processes that compute it, and for the store
 
 Whether stored results are still valid:

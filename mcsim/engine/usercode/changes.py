@@ -5,6 +5,7 @@ When a run resumes, the store calls `SourceChanges.affecting` for each step of e
 - Code is compared statement by statement, and only within the step's *reach*: the statements on
   which the step may depend (see `dependencies.py`). An edit to one method thus leaves the results
   of the other methods valid.
+- Code in R is compared likewise (see `r/changes.py`).
 - Data files are compared by their digests. A changed data file affects every step.
 
 docs/glossary.md defines study, store, snapshot, cell and step.
@@ -17,16 +18,24 @@ from os.path import basename
 from typing import NamedTuple
 
 from mcsim.engine.usercode.dependencies import FileStatement, Program, module_name
+from mcsim.engine.usercode.ownership import is_r_file
+from mcsim.engine.usercode.r.changes import RChanges
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
 from mcsim.engine.usercode.statements import words_in
 from mcsim.engine.usercode.watch_patterns import PatternMatcher
-
-EntryPoint = tuple[str, str]  # the file of a step's function, and the function's name there
 
 # A statement's module name and text. Unlike its file's path, they survive moving the file.
 _StatementKey = tuple[str, str]
 
 MAX_LABELS = 4  # a message names at most this many changed statements of one file
+
+
+class EntryPoint(NamedTuple):
+    """Where a step's function is."""
+
+    file: str
+    name: str
+    r_files: tuple[str, ...] = ()  # for a function in R, the files that are loaded with it
 
 
 class StepChanges(NamedTuple):
@@ -55,8 +64,9 @@ class SourceChanges:
         }
         self._inputs = [file for file in snapshot.files.values() if file.is_input]
         self._new_watched_names = _new_watched_names(recorded, snapshot, watch)
-        self._old_code = _code_files(self._successors)
-        self._new_code = _code_files(self._inputs)
+        self._old_code = _python_files(self._successors)
+        self._new_code = _python_files(self._inputs)
+        self._r_changes = RChanges()
         # Most cells ask the same question, so the answers are cached.
         self.affecting = functools.cache(self._affecting)
 
@@ -69,6 +79,48 @@ class SourceChanges:
         `arguments` has the step's arguments as one string, since a formula may be among them, and
         a formula such as "y ~ trend(x)" can call the user's functions.
         """
+        if old_entry and new_entry and new_entry.r_files:
+            data = self.affecting(None, None, "").data
+            return StepChanges(self._r_code_changes(old_entry, new_entry, arguments), data)
+        code, data = self._python_changes(old_entry, new_entry, arguments)
+        return StepChanges(code + self._r_files_named_in_python(arguments), data)
+
+    def _r_code_changes(self, old: EntryPoint, new: EntryPoint, arguments: str) -> list[str]:
+        """Compare the files that are loaded with an R function, and any that a call has sourced."""
+        recorded = {file.name: file for file in self._successors if _is_r_code(file)}
+        present = {file.name: file for file in self._inputs if is_r_file(file.name)}
+        # A function may source a file that another has loaded already, so look for names too.
+        code = b"".join(recorded[name].content or b"" for name in old.r_files if name in recorded)
+        late = [
+            name
+            for name, file in recorded.items()
+            if file.is_late or basename(name).encode() in code
+        ]
+        # A file that the store has as data is compared as data, which affects all steps.
+        old_files = [
+            recorded[name] for name in dict.fromkeys([*old.r_files, *late]) if name in recorded
+        ]
+        new_files = [
+            present[name]
+            for name in dict.fromkeys([*new.r_files, *late])
+            if name in present and (name in recorded or name not in old.r_files)
+        ]
+        return self._r_changes.affecting(old_files, new_files, new.name, arguments)
+
+    def _r_files_named_in_python(self, arguments: str) -> list[str]:
+        """Name the edited R files that Python code may run by itself, as through `Rscript`."""
+        texts = [arguments.encode(), *(file.content or b"" for file in self._new_code)]
+        return [
+            old.name
+            for old, new in self._successors.items()
+            if _is_r_code(old)
+            and (new is None or new.digest != old.digest)
+            and any(basename(old.name).encode() in text for text in texts)
+        ]
+
+    def _python_changes(
+        self, old_entry: EntryPoint | None, new_entry: EntryPoint | None, arguments: str
+    ) -> StepChanges:
         old_versions = {(file.name, file.digest) for file in self._old_code}
         new_versions = {(file.name, file.digest) for file in self._new_code}
         if old_versions == new_versions and old_entry == new_entry:
@@ -85,8 +137,8 @@ class SourceChanges:
         if old_entry and new_entry:
             formula_words = words_in([arguments]) | self._formula_words_in_data
             affecting = _differences(
-                old_program.reach(*old_entry, formula_words),
-                new_program.reach(*new_entry, formula_words),
+                old_program.reach(old_entry.file, old_entry.name, formula_words),
+                new_program.reach(new_entry.file, new_entry.name, formula_words),
             )
             # A late module was first loaded during a replication. If no import statement explains
             # why it was loaded, any step may use it.
@@ -168,9 +220,14 @@ def _new_watched_names(
     return sorted(names - {file.name for file in recorded})
 
 
-def _code_files(files: Iterable[SourceFile]) -> list[SourceFile]:
-    """Return the modules among the files, with each version once."""
-    distinct = {(file.name, file.digest): file for file in files if file.role is FileRole.CODE}
+def _is_r_code(file: SourceFile) -> bool:
+    return file.role is FileRole.CODE and is_r_file(file.name)
+
+
+def _python_files(files: Iterable[SourceFile]) -> list[SourceFile]:
+    """Return the Python modules among the files, with each version once."""
+    modules = (file for file in files if file.role is FileRole.CODE and not _is_r_code(file))
+    distinct = {(file.name, file.digest): file for file in modules}
     return list(distinct.values())
 
 

@@ -19,6 +19,7 @@ from mcsim.engine.usercode.file_watcher import FileChanged, FileWatcher
 from mcsim.engine.usercode.importing import Importer
 from mcsim.engine.usercode.intercepting import patched
 from mcsim.engine.usercode.ownership import is_user_module
+from mcsim.engine.usercode.r.functions import RSessions
 from mcsim.engine.usercode.seeding import Seeder
 from mcsim.engine.usercode.snapshot import Snapshot
 from mcsim.errors import InputError
@@ -31,7 +32,7 @@ _CONTEXT_LOCK = threading.RLock()
 
 
 class UserCodeContext:
-    """The file watcher, importer and seeder that are active while the user's code runs.
+    """The file watcher, importer, seeder and R processes that serve the user's code.
 
     A runner stays in its context until the process ends. The driver enters a context briefly, and
     all patches are undone when the driver leaves.
@@ -42,6 +43,9 @@ class UserCodeContext:
         self.seeder = Seeder(seed)
         self.watcher = FileWatcher(snapshot, all_threads=is_runner)
         self.importer = Importer(self.watcher, self._around_import)
+        self.r_sessions = RSessions(
+            self.watcher, self.seeder.bits_for_r_call, self.seeder.bits_for_r_file
+        )
         self._cleanup = ExitStack()  # undoes the patches when `active` ends
         self._is_numba_patched = False
 
@@ -52,6 +56,7 @@ class UserCodeContext:
             self._enter_working_folder()
             self._cleanup.enter_context(self.importer.active())
             self._cleanup.enter_context(self.seeder.active())
+            self._cleanup.enter_context(self.r_sessions.active())
             self._is_numba_patched = False
             self._patch_numba_if_imported()
             try:

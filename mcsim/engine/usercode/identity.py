@@ -5,6 +5,7 @@ A step's *identity* is JSON with two parts. Its `arguments` are kept readable, s
 name the one that differs. Its `code` depends on how the user gave the function:
 
     "study.py:fit"        {"file": "study.py", "name": "fit"}
+    "rival.R:fit"         {"file": "rival.R", "name": "fit", "r_files": ["rival.R", "helpers.R"]}
     "math:sqrt"           {"library": "math:sqrt"}
     a Python object       {"defined": "fit", "python3.12": "…", "source": "…", "numbers": 0.0}
     mcsim's own code      {}
@@ -20,6 +21,7 @@ docs/glossary.md defines store, study and spec.
 """
 
 import inspect
+import json
 from collections.abc import Container, Iterator
 from types import FunctionType
 from typing import TypedDict
@@ -50,6 +52,14 @@ NOT_APPLICABLE: StepIdentity = {"arguments": {"when": False}, "code": {}}
 
 # The identity of a step that the store has room for, but that is not part of the present study.
 ABSENT: StepIdentity = {"arguments": None, "code": {}}
+
+# The identity of each step of a cell in which the study's `prepare` function has yet to run.
+UNPREPARED: StepIdentity = {"arguments": {"prepared": False}, "code": {}}
+
+
+def may_have_results(identity: StepIdentity) -> bool:
+    """Return whether an identity is that of a real step, and not one of the three above."""
+    return identity not in (NOT_APPLICABLE, ABSENT, UNPREPARED)
 
 
 def is_in_user_file(code: StepCode) -> bool:
@@ -117,6 +127,11 @@ def as_json(value: object) -> Json:
     if value is None or isinstance(value, str | int | float):
         return value
     return "<function>" if inspect.isroutine(value) else f"<{type(value).__name__}>"
+
+
+def is_plain(value: object) -> bool:
+    """Return whether `as_json` describes a value fully, without any placeholder."""
+    return '"<' not in json.dumps(as_json(value))
 
 
 def _opaque_parts(value: object) -> Iterator[UserValue]:

@@ -30,10 +30,13 @@ from mcsim.engine.usercode.intercepting import patched
 from mcsim.engine.usercode.ownership import (
     MAIN_MODULES,
     claim_folder,
+    is_r_file,
     is_user_file,
     is_user_module,
     module_path,
 )
+from mcsim.engine.usercode.r.functions import RFunction
+from mcsim.engine.usercode.r.process import RError
 from mcsim.engine.usercode.snapshot import FileRole
 from mcsim.engine.usercode.statements import parse
 from mcsim.errors import InputError
@@ -46,7 +49,7 @@ _real_exec_module = SourceFileLoader.exec_module
 
 
 class CodeReference(NamedTuple):
-    """An object that a spec names as "file.py:name" or "package.module:name".
+    """An object that a spec names as "file.py:name", "file.R:name" or "package.module:name".
 
     Stores hold pickles of this class, so do not reorder its fields, or rename the class or `load`.
     """
@@ -59,10 +62,17 @@ class CodeReference(NamedTuple):
         """Parse a reference from a spec. A relative path starts from `folder`."""
         where, _, name = reference.rpartition(":")
         if not where:
-            raise InputError(f'write "file.py:name" or "package.module:name", not {reference!r}')
-        if where.endswith(".py"):
+            raise InputError(
+                f'write "file.py:name", "file.R:name" or "package.module:name", not {reference!r}'
+            )
+        if where.endswith(".py") or (is_r_file(where) and not _is_python_module(where, folder)):
             where = str((folder / where).resolve())
         return cls(where, name)
+
+    @property
+    def is_in_r(self) -> bool:
+        """Whether the object is a function in an R file."""
+        return is_r_file(self.where) and os.path.isabs(self.where)
 
     def module(self) -> ModuleType:
         """Import the module that holds the object."""
@@ -72,6 +82,8 @@ class CodeReference(NamedTuple):
 
     def load(self) -> UserValue:
         """Import the object. Raises `InputError` if the module fails or lacks the object."""
+        if self.is_in_r:
+            return RFunction.load(self.where, self.name)
         where = os.path.basename(self.where)
         try:
             module = self.module()
@@ -83,6 +95,15 @@ class CodeReference(NamedTuple):
             callables = [name for name, value in vars(module).items() if callable(value)]
             raise InputError(f"{where} has no {self.name!r}. {suggestion(self.name, callables)}")
         return getattr(module, self.name)
+
+
+def _is_python_module(name: str, folder: Path) -> bool:
+    """Return whether a name such as "rivals.r" is that of the module r in the package rivals."""
+    package, _, module = name.rpartition(".")
+    return any(
+        Path(root, *package.split("."), f"{module}.py").is_file()
+        for root in (str(folder), *sys.path)
+    )
 
 
 def _import_file(path: Path) -> ModuleType:
@@ -257,4 +278,4 @@ def user_traceback(error: BaseException) -> str:
     while frames and frames[0].filename.startswith(f"{PACKAGE_FOLDER}{os.sep}"):
         del frames[0]
     report.stack = traceback.StackSummary.from_list(frames)
-    return "".join(report.format()).rstrip()
+    return "".join(report.format()).rstrip().replace(f"{RError.__module__}.", "")

@@ -21,7 +21,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from mcsim.engine.usercode.dependencies import module_name
-from mcsim.engine.usercode.ownership import is_user_file
+from mcsim.engine.usercode.ownership import is_r_file, is_user_file
 from mcsim.engine.usercode.snapshot import MAX_COPY_BYTES, FileRole, Snapshot, SourceFile, stamp_of
 from mcsim.engine.usercode.statements import imports_of, top_level_nodes
 
@@ -69,7 +69,8 @@ def add_candidates(snapshot: Snapshot, spec_strings: list[str]) -> None:
     while has_grown:  # each new module may import further ones
         imported = _imported_modules(snapshot, modules, spec_strings)
         has_grown = _copy_as_candidates(snapshot, imported, FileRole.CODE)
-    data_files = _matching_paths(snapshot, _file_names(snapshot, spec_strings))
+    names = [*_file_names(snapshot, spec_strings), *_file_names_in_r(snapshot)]
+    data_files = _matching_paths(snapshot, names)
     _copy_as_candidates(snapshot, data_files, FileRole.DATA)
 
 
@@ -144,6 +145,13 @@ def _file_names(snapshot: Snapshot, spec_strings: list[str]) -> list[str]:
     """Return the strings in the code and spec that look like file names or patterns."""
     strings = {*spec_strings, *_strings(_code_nodes(snapshot))}
     return sorted(string for string in strings if _FILE_NAME.fullmatch(string))
+
+
+def _file_names_in_r(snapshot: Snapshot) -> list[str]:
+    """Return the quoted words in the study's R code that look like file names."""
+    codes = [file.content or b"" for file in snapshot.files.values() if is_r_file(file.name)]
+    quoted = re.findall(r"""["']([^"'\n]+)["']""", b"\n".join(codes).decode(errors="replace"))
+    return sorted(set(filter(_FILE_NAME.fullmatch, quoted)))
 
 
 def _matching_paths(snapshot: Snapshot, names: list[str]) -> Iterator[str]:

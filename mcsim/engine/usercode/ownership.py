@@ -64,6 +64,11 @@ def is_user_file(path: str) -> bool:
     return not (path.startswith(settings) or _SYSTEM_FOLDER.match(path.replace(os.sep, "/")))
 
 
+def is_r_file(path: str) -> bool:
+    """Return whether a path is that of a file of R code."""
+    return path.endswith((".R", ".r"))
+
+
 def claim_folder(folder: str) -> None:
     """Count a folder as the user's, even under /etc or /usr, since the study names a file in it.
 

@@ -22,10 +22,11 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 
 from mcsim.common import old_names
 from mcsim.common.types import UserFunction, UserValue
-from mcsim.engine.study.design import Study
+from mcsim.engine.study.design import Arguments, Study
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.fingerprint import PYTHON, globals_used
 from mcsim.engine.usercode.generators import GLOBAL_GENERATORS, NamedValue, Reseedable
@@ -106,6 +107,20 @@ def unpack(pickled: bytes, context: UserCodeContext) -> Study:
     context.seeder.roots = list(step_objects(study))
     context.seeder.find_generators()
     return study
+
+
+def pack_values(values: Arguments) -> bytes:
+    """Pickle the values that `prepare` has returned. Raises `InputError` if that fails."""
+    for name, value in values.items():
+        if not isinstance(value, np.ndarray | float):  # this spares pickling a large array twice
+            try:
+                _dumps(value, {})
+            except Exception as error:
+                raise InputError(
+                    f"its value {name!r} cannot be saved: {error}. Return numbers, texts, arrays "
+                    "and pandas objects"
+                ) from None
+    return _dumps(values, {})
 
 
 def step_objects(study: Study) -> Iterator[NamedValue]:

@@ -1,4 +1,4 @@
-"""Seeding, saving and restoring the random generator of an R that runs within rpy2.
+"""Seeding R's random generator. For an R within rpy2, also saving and restoring its state.
 
 R keeps its generator's state in the integer vector `.Random.seed`, and reads that vector whenever
 it draws. The first integer is the *kind*: a code for the algorithms that `RNGkind` has selected.
@@ -26,7 +26,7 @@ _EMPTY_MODULE = ModuleType("empty")
 
 # A kind is the uniform generator's number, plus 100 times that of the normal generator, plus 10,000
 # times that of the sampler.
-_DEFAULT_KIND = 10403  # Mersenne-Twister, Inversion and Rejection
+DEFAULT_KIND = 10403  # Mersenne-Twister, Inversion and Rejection
 _BOX_MULLER = 2  # a normal generator
 
 
@@ -51,12 +51,28 @@ _FORMATS = {
 }
 
 
+def state_of(bits: bytes, kind: int) -> np.ndarray | None:
+    """Return a whole `.Random.seed` of this kind, or None if the kind is "user-supplied"."""
+    state_format = _FORMATS.get(kind % 100)
+    if state_format is None:
+        return None
+    words = np.frombuffer(hashlib.shake_128(bits).digest(4 * state_format.words), "<u4")
+    start = np.array((kind, *state_format.before), np.uint32)
+    end = np.array(state_format.after, np.uint32)
+    return np.concatenate([start, words >> (32 - state_format.bits), end]).view(np.int32)
+
+
+def seed_of(bits: bytes) -> int:
+    """Return an argument for `set.seed`, which must do for a generator that has no known state."""
+    return int.from_bytes(bits[:4]) >> 1
+
+
 class RGenerator:
     """R's global generator. Its methods do nothing in a thread other than R's own."""
 
     # A process has only one R. These are assumptions, unless `note_start` has seen it start.
     _thread = threading.main_thread()
-    _kind_at_start = _DEFAULT_KIND
+    _kind_at_start = DEFAULT_KIND
 
     def __init__(self) -> None:
         self._adopted_kind: int | None = None
@@ -85,17 +101,12 @@ class RGenerator:
         if not self._is_usable():
             return
         kind = self.kind
-        state_format = _FORMATS.get(kind % 100)
-        if state_format is None:  # "user-supplied" has no known state, so 32 bits must do
-            _set_seed(bits)
-            return
-        if kind // 100 % 100 == _BOX_MULLER:
-            _set_seed(bits)  # this discards a normal variate that is kept outside the state
-        words = np.frombuffer(hashlib.shake_128(bits).digest(4 * state_format.words), "<u4")
-        start = np.array((kind, *state_format.before), np.uint32)
-        end = np.array(state_format.after, np.uint32)
-        state = np.concatenate([start, words >> (32 - state_format.bits), end])
-        _assign_state(state.view(np.int32))
+        state = state_of(bits, kind)
+        # `set.seed` also discards a normal variate that Box-Muller keeps outside the state.
+        if state is None or kind // 100 % 100 == _BOX_MULLER:
+            _rinterface().baseenv["set.seed"](seed_of(bits))
+        if state is not None:
+            _assign_state(state)
 
     def get_state(self) -> np.ndarray:
         """Return a copy of `.Random.seed`. It is empty in a thread other than R's."""
@@ -150,7 +161,3 @@ def _rinterface() -> ModuleType:
 def _assign_state(state: np.ndarray) -> None:
     rinterface = _rinterface()
     rinterface.globalenv[_STATE_NAME] = rinterface.IntSexpVector.from_memoryview(state.data)
-
-
-def _set_seed(bits: bytes) -> None:
-    _rinterface().baseenv["set.seed"](int.from_bytes(bits[:4]) >> 1)

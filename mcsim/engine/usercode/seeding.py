@@ -6,6 +6,7 @@ study's seed, the replication and the step's *stream* (integers that identify th
 
 - the global generators, as behind `np.random.rand()` (see `global_generators.py`);
 - those of R and torch, if the study has loaded them (see `library_generators.py`);
+- that of the R process which runs a step written in R (see `r/functions.py`);
 - the *kept* generators, such as a module's `rng = default_rng(42)` (see `generators.py`);
 - any generator that the step makes without a seed, as with `default_rng()`.
 
@@ -123,6 +124,14 @@ class Seeder:
         """Return `count` bits in place of those that `default_rng()` would take from the system."""
         self._unseeded_count += 1
         return int.from_bytes(self._bits_for(f"unseeded {self._unseeded_count}")) % 2**count
+
+    def bits_for_r_call(self) -> bytes:
+        """Return 256 bits to seed an R process with. Each call within a step gives other bits."""
+        return self._bits_for_unseeded(256).to_bytes(32)
+
+    def bits_for_r_file(self, name: str) -> bytes:
+        """Return the bits for the top level of an R file, which depend on no replication."""
+        return hashlib.sha256(f"R file {name}, seed {self.seed}".encode()).digest()
 
     def _reseed(self, name: str, generator: Reseedable) -> None:
         bits = self._bits_for(name)

@@ -27,7 +27,7 @@ from mcsim.common.expressions import cell_variables, evaluate, is_expression
 from mcsim.common.labelled import Axes, LabelledArray, category_dim
 from mcsim.common.types import Json, Label, UserValue
 from mcsim.engine.store.manifest import Manifest
-from mcsim.engine.study.grid import cell_name
+from mcsim.engine.study.grid import cell_key, cell_name
 from mcsim.engine.study.results import ResultBlock
 from mcsim.errors import InputError
 from mcsim.report.summaries.alignment import Alignment
@@ -89,10 +89,11 @@ class CellContext:
         self.number = number
         self.layout = manifest.layout
         self.label_order = LabelOrder(manifest, number)
-        # The cell's factors and parameters, by name.
+        # The cell's factors and parameters by name, with those that `prepare` has returned.
         self.constants = cell_variables(
             manifest.spec.get("parameters", {}), manifest.grid.values(number)
         )
+        self.constants |= manifest.prepared.get(cell_key(manifest.cells[number]), {})
         # Evaluating an operand on no replications gives its axes, without reading any results.
         self.empty_batch = ResultBlock.empty(range(0), len(manifest.methods), self.layout.sizes)
 

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
-from helpers import edit
+from helpers import edit, script
 
 import mcsim
 from mcsim.engine.cluster.site import walltime_seconds
@@ -75,3 +75,22 @@ def test_a_dry_run_names_a_method_that_fails_and_stays_a_script(cli, study):
 def test_a_dry_run_shows_the_traceback_of_a_study_that_fails_everywhere(cli, study):
     edit("study.py", "SHIFT + rng", "1 / 0 + rng")
     assert "in simulate" in cli(*SUBMIT, "--dry-run", code=1).err
+
+
+@pytest.mark.slow
+def test_no_job_is_queued_for_a_complete_store(cli, run, study, monkeypatch):
+    for command in ("squeue", "sbatch"):
+        script(f"bin/{command}", "" if command == "squeue" else "echo job >> jobs; echo 7")
+    monkeypatch.setenv("PATH", str(Path("bin").absolute()), prepend=":")
+    run(study, "s.zarr", reps=4)
+    submit = [*SUBMIT, "--reps", 4]
+
+    printed = cli(*submit, "--wait", "--set", "title=Renamed")
+    assert (printed.out, Path("jobs").exists()) == ("", False)
+    assert "s.zarr is complete, so no job is submitted" in printed.err
+    assert cli("tables", "s.zarr").out.startswith("Renamed")
+
+    for flags in (["--reps", 5], ["--redo", "mean"], ["--recompute"]):
+        assert cli(*submit, *flags).out == "7\n"
+    next(Path("s.zarr/estimate").glob("c.*")).unlink()
+    assert cli(*submit).out == "7\n"

@@ -218,3 +218,24 @@ def test_a_queued_job_runs_what_was_submitted_and_keeps_if_told_to(bed, undistur
     files = contents("s.zarr")
     assert "SHIFT" in files.pop("zarr.json")["attributes"]["kept"], logs()
     assert files == {name: data for name, data in undisturbed.items() if name != "zarr.json"}
+
+
+def test_a_rival_in_r_gives_a_local_runs_bits(bed, run):
+    run("quantreg-lasso", "local.zarr", reps=6)
+    bed.shell("mcsim submit quantreg-lasso --reps 6 --out s.zarr --nodes 2 --wait")
+    assert contents("s.zarr") == contents("local.zarr")
+
+
+@pytest.mark.parametrize("way", ["--workers 2", "--nodes 2", "--array 3"])
+def test_each_cell_is_prepared_once_and_on_a_compute_node(bed, way):
+    prepare = (
+        "def prepare(n):\n    note(f'prepare@{os.uname().nodename[0]}')\n    return {'k': n}\n"
+    )
+    edit("study.py", "def meet():", f"{prepare}\n\ndef meet():")
+    edit("study.toml", "reps = 40", 'reps = 6\nprepare = "study.py:prepare"')
+    bed.shell(f"{SUBMIT} {way} --wait", CALLS="calls")
+    assert Counter(Path("calls").read_text().split()) == {
+        "prepare@n": 2,
+        "mean": 12,
+        "bootstrap": 12,
+    }

@@ -18,7 +18,9 @@ from pathlib import Path
 import numpy as np
 
 from mcsim.common.spec_files import suggestion
-from mcsim.common.types import LogFunction
+from mcsim.common.types import Json, LogFunction
+from mcsim.driver.new_factors import levels_of_stored_cells, new_factors
+from mcsim.driver.preparation.stored import StoredPreparations
 from mcsim.driver.summary_check import check_summaries
 from mcsim.engine.store import archive
 from mcsim.engine.store.findings import (
@@ -47,17 +49,18 @@ from mcsim.engine.store.study_comparison import (
     incompatibilities,
     raise_if_incompatible,
 )
-from mcsim.engine.study.grid import CellKey, Grid, cell_key
+from mcsim.engine.study.grid import CellKey, Grid, cell_key, cell_name
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.study.results import FAILED, NOT_RUN
 from mcsim.engine.usercode.changes import SourceChanges
-from mcsim.engine.usercode.identity import ABSENT, NOT_APPLICABLE, StepIdentity
+from mcsim.engine.usercode.identity import ABSENT, NOT_APPLICABLE, UNPREPARED, StepIdentity
 from mcsim.engine.usercode.snapshot import MAX_COPY_BYTES, FileRole, Snapshot, SourceFile, digest
 from mcsim.errors import InputError
 from mcsim.experiment.checked import CheckedExperiment
+from mcsim.experiment.prepare import PREPARE
 
 
-def prepare_store(
+def plan_store(
     experiment: CheckedExperiment,
     path: Path,
     request: RerunRequest,
@@ -68,9 +71,12 @@ def prepare_store(
 
     Raises `InputError` if the experiment does not fit the results that the store has. No user code
     is run. `new_findings` are outcomes of the checks on the results, besides those in the store.
+
+    The experiment is given the values of `prepare` that the store has. If it has `unprepared` cells
+    afterwards, the revision is provisional: prepare those cells, and call this again.
     """
     for name in request.redo:
-        if name not in experiment.methods:
+        if name not in experiment.methods and not (name == PREPARE and experiment.prepare):
             raise InputError(
                 f"--redo: there is no method {name!r}. {suggestion(name, experiment.methods)}"
             )
@@ -93,7 +99,11 @@ def prepare_store(
     store.manifest.check_size()
     # Edited summaries can be checked at once, if every method has succeeded in every cell.
     are_shapes_known = all(all(by_method) for by_method in store.manifest.layout.observed_shapes)
-    if are_shapes_known and revision.manifest.spec != latest.manifest.spec:
+    if (
+        are_shapes_known
+        and not experiment.unprepared
+        and revision.manifest.spec != latest.manifest.spec
+    ):
         check_summaries(experiment, store.manifest)
     return store
 
@@ -110,13 +120,24 @@ def next_revision(
     Raises `InputError` if the experiment conflicts with the store, or if its code has changed and
     `request` does not say what to do about that.
     """
+    preparations = StoredPreparations(experiment, path, request)
+    preparations.load(experiment.grid)
     opened_lists = archive.opened_list_names(path, latest.number)
     recorded_files = latest.files(path)
     spec = experiment.spec
     conflicts = incompatibilities(
         latest.manifest, spec.seed, spec.common_random_numbers, experiment.grid.factors
     )
-    raise_if_incompatible(path, list(conflicts))
+    raise_if_incompatible(path, [*conflicts, *_cells_without_new_factors(experiment, latest)])
+    preparations.raise_if_undecided()
+    as_saved = latest
+    if new_factors(latest.manifest, experiment.grid):
+        # Until all cells are prepared, the right level may be one that cannot be compared yet.
+        may_guess = request.recompute or bool(experiment.unprepared)
+        latest = latest.with_levels(
+            levels_of_stored_cells(experiment, path, latest.manifest, may_guess, preparations.load)
+        )
+    preparations.load(latest.manifest.grid)
     wanted = _draft_manifest(experiment, latest.manifest)
     watch = latest.manifest.spec.get("watch", ())
     changes_since_latest = SourceChanges(recorded_files, experiment.snapshot, watch)
@@ -137,19 +158,30 @@ def next_revision(
         return changes_since(last_ran_in)
 
     # Listing a store's results is slow while a large Slurm array runs, and is seldom needed.
-    stored = functools.cache(lambda: Store(path, latest))
+    stored = functools.cache(lambda: Store(path, as_saved))
 
     def has_results(step_index: StepIndex) -> bool:
         cell, step = step_index
         return any(shapes for _, shapes in stored().manifest.layout.observed_shapes[cell][step - 1])
 
-    failed_checks = {}
+    def defaults(step_index: StepIndex) -> dict[str, Json]:
+        cell, step = step_index
+        return experiment.defaults_in(cell_key(wanted.cells[cell]), [None, *wanted.methods][step])
+
+    # An edit of `prepare` counts as one of the simulation, in the cells that keep its old values.
+    stored_numbers = latest.manifest.grid.numbers
+    further_changes = {
+        (stored_numbers[key], 0): change
+        for key, change in preparations.changes.items()
+        if key in stored_numbers
+    }
+    request = replace(request, redo=[name for name in request.redo if name in experiment.methods])
     if latest.has_granted(request):  # a job must not discard the results that it has computed
         request = RerunRequest(recompute=request.recompute, keep=request.keep)
     elif request.recompute:
-        failed_checks = _failed_checks(stored(), [*read_findings(path), *new_findings])
+        further_changes |= _failed_checks(stored(), [*read_findings(path), *new_findings])
 
-    evidence = ChangeEvidence(changes_since_step_ran, failed_checks)
+    evidence = ChangeEvidence(changes_since_step_ran, further_changes, defaults)
     comparison = StudyComparison(latest.manifest, wanted, evidence)
     idle_cells = [cell for cell, reps in enumerate(experiment.reps_in(wanted.grid)) if reps == 0]
     revised = Reviser(latest, wanted, idle_cells, comparison, has_results).revise(path, request)
@@ -160,9 +192,19 @@ def next_revision(
         snapshot.files.values()
     )
     # Revision 0 is never reused: it is only a placeholder for a store of format 1, which has none.
-    if latest.number and has_same_files and revised.is_same_study(latest):
+    if latest.number and has_same_files and revised.is_same_study(as_saved):
         return replace(latest, snapshot=snapshot)
     return revised
+
+
+def _cells_without_new_factors(experiment: CheckedExperiment, latest: Revision) -> list[str]:
+    """Return a line for each of the experiment's cells whose results now belong to a fuller one."""
+    return [
+        f"the cell {cell_name(before)} has become {cell_name(now)}. Give it those levels"
+        for before, now in latest.former_cells
+        if cell_key(before) in experiment.grid.numbers
+        and now.keys() <= experiment.grid.factors.keys()
+    ]
 
 
 def reps_to_compute(experiment: CheckedExperiment, store: Store, log: LogFunction) -> list[int]:
@@ -173,13 +215,13 @@ def reps_to_compute(experiment: CheckedExperiment, store: Store, log: LogFunctio
     """
     reps = experiment.reps_in(store.manifest.grid)
     grid = store.manifest.grid
-    shortened = [cell for cell, count in enumerate(reps) if 0 < count < grid.reps[cell]]
+    shortened = {cell for cell, count in enumerate(reps) if 0 < count < grid.reps[cell]}
     if not shortened or is_registered(store.path, store.revision):
         return reps
     before = Store(store.path)
-    for cell in shortened:
-        key = cell_key(grid.cells[cell])
-        if key in before.manifest.grid.numbers:
+    for key in before.manifest.grid.numbers:
+        cell = grid.numbers.get(store.revision.present_key(key))
+        if cell is not None and cell in shortened:
             reps[cell] = max(reps[cell], _count_up_to_last_discarded(before, key, store.revision))
     if reps != experiment.reps_in(grid):
         log(
@@ -272,6 +314,9 @@ def _draft_manifest(experiment: CheckedExperiment, stored: Manifest | None) -> M
         steps=_step_identities(experiment, grid, methods),
         layout=ResultLayout.unknown(len(grid.cells), len(methods)),
         versions=[],
+        prepared={
+            key: experiment.prepared[key] for key in grid.numbers if key in experiment.prepared
+        },
     )
     draft.check_size()
     return draft
@@ -282,9 +327,12 @@ def _step_identities(
 ) -> list[list[StepIdentity]]:
     """Return the record of each step's code and arguments, by cell and step.
 
-    The record is `ABSENT` for a cell or method that only the store has.
+    The record is `ABSENT` for a cell or method that only the store has, and `UNPREPARED` in a cell
+    that awaits the values of `prepare`.
     """
     identities = experiment.identities(experiment.study_over(grid, methods))
+    for call in experiment.unprepared:
+        identities[grid.numbers[cell_key(call.labels)]] = [UNPREPARED] * (1 + len(methods))
     has_step = [True, *(name in experiment.methods for name in methods)]  # the simulation is first
     return [
         [
