@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import xarray
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest
@@ -29,6 +30,10 @@ from mcsim.engine.study.grid import Grid
 
 # A larger dataset stays on disk, and is read through Dask arrays.
 IN_MEMORY_BYTES = 500_000_000
+
+# The type of an array of Python strings. The metadata is xarray's mark for such an array. Without
+# it, xarray would load a Dask array whole to find out how to save it.
+_PYTHON_STRINGS = np.dtype(object, metadata={"element_type": str})
 
 
 class _ChunkContents(NamedTuple):
@@ -74,11 +79,33 @@ def open_dataset(path: Path, in_memory: bool = False) -> xarray.Dataset:
         dataset = xarray.open_zarr(view, chunks=None).load().drop_encoding()
     else:
         dataset = xarray.open_zarr(view)
+    dataset = _with_ordinary_text(dataset)
     if store.arrays and store.is_compacted:  # show the attributes as saved, even in an older format
         dataset.attrs = store.arrays.attributes
     if doubts := doubts_about(store):  # so that the tables of the dataset can note them
         dataset.attrs["doubts"] = json.dumps(doubts)
     return dataset
+
+
+def _with_ordinary_text(dataset: xarray.Dataset) -> xarray.Dataset:
+    """Return the dataset with its text in the types that all of xarray supports.
+
+    zarr reads text as numpy's `StringDType`, which xarray cannot combine with NaN. So `where`,
+    `reindex`, `idxmin` and other operations that fill in missing values would fail.
+    """
+    variables = dict(dataset.variables)
+    for name, variable in variables.items():
+        if not isinstance(variable.dtype, np.dtypes.StringDType):
+            continue
+        if name in dataset.coords:  # a fixed width, since xarray plots no other text on an axis
+            labels = np.array(variable.values.tolist(), str)
+            saved_as = {"dtype": variable.dtype}  # zarr warns if it must save a fixed width
+            variables[name] = xarray.Variable(variable.dims, labels, variable.attrs, saved_as)
+        else:  # at a fixed width, every replication would take the room of the longest message
+            variables[name] = variable.astype(_PYTHON_STRINGS)
+    data = {name: variables[name] for name in dataset.data_vars}
+    coordinates = {name: variables[name] for name in dataset.coords}
+    return xarray.Dataset(data, coordinates, dataset.attrs)
 
 
 def _compacted_view(store: Store) -> _CompactedView:
