@@ -7,6 +7,8 @@ Experiment
     Describe an experiment with Python objects, in place of a TOML file.
 run, load
     Compute the results, or read them from a store, as an `xarray.Dataset`.
+to_frame
+    Return the results as a `pandas.DataFrame`, with a row for each cell, replication and method.
 summarise, tables, plots
     Show biases, coverages and other estimates, with their Monte Carlo standard errors.
 replay
@@ -52,13 +54,14 @@ __all__ = [
     "run",
     "summarise",
     "tables",
+    "to_frame",
 ]
 
 # Each name is imported on first use, so that a command loads only the libraries that it needs.
 # Type checkers see plain imports. They must not see `__getattr__`, or they would accept any name.
 if TYPE_CHECKING:
     from mcsim import estimators, processes, quantile
-    from mcsim.api import load, plots, replay, run, summarise, tables
+    from mcsim.api import load, plots, replay, run, summarise, tables, to_frame
     from mcsim.errors import InputError, RunError
     from mcsim.experiment import Experiment
 else:

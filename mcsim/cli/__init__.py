@@ -13,7 +13,7 @@ studies
 running
     mcsim run, submit and status.
 results
-    mcsim tables, compare and report.
+    mcsim tables, compare, report and export.
 forecast, calibrate
     The commands of those names.
 reading
@@ -53,6 +53,7 @@ app.command()(running.status)
 app.command()(results.tables)
 app.command()(results.compare)
 app.command()(results.report)
+app.command()(results.export)
 app.command()(studies.replay)
 app.command()(studies.verify)
 app.command()(forecast.forecast)

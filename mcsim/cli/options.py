@@ -82,6 +82,14 @@ TableFormat = Annotated[
 Functions = Annotated[
     bool, flag("--functions", "Also compute the summaries that run the study's own code.")
 ]
+Select = Annotated[
+    list[str] | None,
+    text(
+        "NAME=A,B",
+        "Show only these levels, in this order. NAME is a factor, a dimension of the results "
+        "(such as tau), or the word method. Repeatable.",
+    ),
+]
 PlotsFolder = Annotated[Path | None, text("FOLDER", "Save the plots here.", "--figures")]
 PlotFormat = Annotated[Image, Option("--figure-format", help="The plots' file type.")]
 

@@ -1,4 +1,4 @@
-"""The commands that show a store's results: `mcsim tables`, `compare` and `report`.
+"""The commands that show a store's results: `mcsim tables`, `compare`, `report` and `export`.
 
 A store is the folder of results that `mcsim run` writes. docs/glossary.md defines summary,
 estimate, factor and spec.
@@ -15,6 +15,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from typer import Argument
+
 from mcsim.cli import options
 from mcsim.cli.options import Format, Image, text
 from mcsim.errors import InputError
@@ -23,7 +25,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from mcsim.report.prepare import SummaryFunctions
+    from mcsim.engine.store.store import Store
+    from mcsim.report.prepare import PreparedReport, SummaryFunctions
+    from mcsim.report.summaries.frame import EstimateFrame
     from mcsim.report.tables.arrange import Table
 
 MAX_STEM_LENGTH = 80  # a plot's file name takes at most this many characters from the plot's name
@@ -46,6 +50,7 @@ def tables(
     rows: Annotated[
         str | None, text("A,B", "What forms the rows, with the same choices as --columns.")
     ] = None,
+    select: options.Select = None,
     functions: options.Functions = False,
 ) -> None:
     """Print a store's summaries, with Monte Carlo standard errors."""
@@ -58,7 +63,10 @@ def tables(
         if names:
             table_layout[key] = [name.strip() for name in names.split(",")]
     with prepare_report(
-        Store(store), layout={"table": table_layout}, functions=_summary_functions(functions)
+        Store(store),
+        layout={"table": table_layout},
+        functions=_summary_functions(functions),
+        select=select or (),
     ) as prepared:
         estimates = prepared.summarised(against)
     if table_format == "csv":
@@ -99,42 +107,89 @@ def report(
     ] = None,
     plots_folder: options.PlotsFolder = None,
     plot_format: options.PlotFormat = Image.png,
+    select: options.Select = None,
     functions: options.Functions = False,
 ) -> None:
     """Write one HTML page of tables, plots and provenance."""
-    from mcsim.driver.design_mismatch import design_mismatch_warning
     from mcsim.driver.status.collect import status_of
+    from mcsim.driver.status.selected import selected_status
     from mcsim.engine.store.store import Store
-    from mcsim.report.comparison import compare_store, comparison_tables
     from mcsim.report.page import render_page
     from mcsim.report.plots.selection import plots_of
     from mcsim.report.prepare import prepare_report
 
     opened_store = Store(store)
-    with prepare_report(opened_store, functions=_summary_functions(functions)) as prepared:
+    with prepare_report(
+        opened_store, functions=_summary_functions(functions), select=select or ()
+    ) as prepared:
         estimates = prepared.summarised()
         plots = plots_of(opened_store, estimates)
-
-    # If the spec names published values, the page includes the first table of `mcsim compare`,
-    # which counts the estimates that agree with them.
-    verdict_tables = []
-    if estimates.spec.reference:
-        try:
-            comparison = compare_store(opened_store, estimates, None)
-            counts = comparison_tables(estimates, comparison)[0]
-            if mismatch := design_mismatch_warning(opened_store):
-                counts = counts._replace(note=f"{counts.note} {mismatch}.")
-            verdict_tables.append(counts)
-        except InputError as error:
-            warnings.warn(f"the comparison is left out. {error}", stacklevel=1)
+        verdict_tables = _verdict_tables(opened_store, prepared, estimates)
 
     status = status_of(store, opened_store)
+    if estimates.selection:
+        status = selected_status(status, opened_store, estimates.selection)
+        status["doubts"] = [doubt["text"] for doubt in estimates.doubts]
     page_path = out or store.absolute().with_suffix(".html")
     html = render_page(opened_store, estimates, plots, status, verdict_tables)
     page_path.write_text(html, "utf-8")
     if plots_folder:
         save_plots(plots, plots_folder, plot_format)
     print(page_path)
+
+
+def _verdict_tables(
+    store: "Store", prepared: "PreparedReport", estimates: "EstimateFrame"
+) -> "list[Table]":
+    """Return the first table of `mcsim compare`, or none if the spec names no published values.
+
+    That table counts the estimates that agree with the published values.
+    """
+    from mcsim.driver.design_mismatch import design_mismatch_warning
+    from mcsim.report.comparison import compare_store, comparison_tables
+    from mcsim.report.selection import EVERYTHING
+
+    if not estimates.spec.reference:
+        return []
+    selection = estimates.selection
+    # A rule may compare a selected published value with an estimate that is not selected.
+    whole = prepared._replace(selection=EVERYTHING).summarised() if selection else estimates
+    try:
+        comparison = compare_store(store, whole, None)
+    except InputError as error:
+        warnings.warn(f"the comparison is left out. {error}", stacklevel=1)
+        return []
+    shown = comparison.iloc[selection.pick(comparison.to_dict("records"), ["metric", "method"])]
+    if shown.empty:
+        warnings.warn("the comparison is left out. No published value is selected", stacklevel=1)
+        return []
+    counts = comparison_tables(estimates, shown)[0]
+    if mismatch := design_mismatch_warning(store):
+        counts = counts._replace(note=f"{counts.note} {mismatch}.")
+    return [counts]
+
+
+def export(
+    store: options.StorePath,
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="The file to write: .csv, .parquet or .dta (Stata).")
+    ],
+    select: options.Select = None,
+) -> None:
+    """Write a row for each cell, replication and method to a file."""
+    from mcsim.common.progress import format_count
+    from mcsim.engine.store.store import Store
+    from mcsim.report.export.files import check_destination, write_file
+    from mcsim.report.export.table import ExportTable
+    from mcsim.report.select_flag import read_selection
+
+    check_destination(file)
+    opened_store = Store(store)
+    table = ExportTable(opened_store, read_selection(select or (), opened_store.manifest))
+    write_file(table, file)
+    table.warn_of_problems()
+    size = f"{format_count(table.row_count, 'row')} and {len(table.columns):,} columns"
+    print(f"Wrote {size} to {file}", file=sys.stderr)
 
 
 def _summary_functions(is_allowed: bool) -> "SummaryFunctions | None":

@@ -4,11 +4,13 @@ In reading order:
 
 - `spec`: the keys of an experiment that say what to report.
 - `prepare`: the entry point, which merges those keys with the caller's choices and checks them.
+- `selection` and `select_flag`: the levels, methods and entries that `--select` asks to show.
 - `summaries`: computes the estimates and their Monte Carlo standard errors.
 - `grouping`: splits the estimates by their labels, for tables and plots.
 - `tables` and `plots`: show the estimates.
 - `reference_file` and `comparison`: read published values, and compare the estimates with them.
 - `page`: puts the tables, plots and comparison on one HTML page.
+- `export`: the results of every replication as one table, in a file or a data frame.
 
 docs/glossary.md defines store, experiment, result, summary and estimate.
 """

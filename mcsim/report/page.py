@@ -40,6 +40,7 @@ def render_page(
         title=estimates.spec.title,
         manifest=store.manifest,
         status=status,
+        selection=estimates.selection,
         tables=list(map(as_html, arrange_tables(estimates))),
         verdicts=list(map(as_html, verdicts)),
         plots=plots._repr_html_(),

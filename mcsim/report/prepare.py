@@ -5,22 +5,24 @@ results, and imports any summaries that are the user's own functions. Reading a 
 code, so the experiment's functions are imported only if the caller asks for that.
 
 The results come from a store on disk, or from an xarray dataset, which the user may have narrowed
-to a *selection* with `.sel`. A *manifest* describes the results: their factors, methods and
-dimensions, and the experiment's spec. docs/glossary.md defines experiment, spec, store and summary.
+with `.sel`. That removes results, whereas `--select` only hides estimates (see `selection`). A
+*manifest* describes the results: their factors, methods and dimensions, and the experiment's spec.
+docs/glossary.md defines experiment, spec, store and summary.
 """
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from mcsim.common.labelled import Axes
 from mcsim.common.spec_files import experiment_path, merge_tables
 from mcsim.common.types import Keys, UserFunction
 from mcsim.common.validation import InvalidKey, validate, with_location
-from mcsim.engine.store.doubts import doubts_about
+from mcsim.engine.store.doubts import Doubt
 from mcsim.engine.store.extraction import extracted_archive
 from mcsim.engine.store.from_dataset import DatasetResults
 from mcsim.engine.store.manifest import Manifest
@@ -29,6 +31,8 @@ from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.importing import CodeReference
 from mcsim.engine.usercode.snapshot import Snapshot
 from mcsim.errors import InputError
+from mcsim.report.select_flag import read_selection
+from mcsim.report.selection import Selection, doubts_within
 from mcsim.report.spec import ReportSpec, SummarySpec
 from mcsim.report.summaries.frame import EstimateFrame, keep_comparable_summaries, summarise_results
 
@@ -50,15 +54,17 @@ class PreparedReport(NamedTuple):
     results: Store | DatasetResults
     spec: ReportSpec
     caller_layout: ReportSpec  # only the keys of `table` and `figure` that the caller has given
+    selection: Selection  # what `--select` asks to show
 
     def summarised(self, against: str | None = None) -> EstimateFrame:
         """Compute the estimates or, if `against` names a method, paired differences from it."""
         results = self.results
         spec = self.spec
+        selection = self.selection
         if against is not None:
             spec = keep_comparable_summaries(spec, against, results.manifest.methods)
-        doubts = doubts_about(results) if isinstance(results, Store) else results.doubts
-        estimates = replace(summarise_results(results, spec, against), doubts=doubts)
+        doubts = self._doubts(against)
+        estimates = replace(summarise_results(results, spec, against, selection), doubts=doubts)
         if isinstance(results, Store) and results.damaged:
             remedy = "They are left out; run the experiment to repair them"
             # The level 3 is the user's call of a function such as `mcsim.tables`.
@@ -68,7 +74,28 @@ class PreparedReport(NamedTuple):
             self.caller_layout.check_layout(estimates.factors + estimates.dims)
         except InvalidKey as problem:
             raise with_location(problem, {}, "") from None
-        return estimates
+        shown = estimates.narrowed(selection)
+        if selection and shown.frame.empty:
+            methods = ", ".join(estimates.frame["method"].unique())
+            in_cells = f"These cells have estimates of {methods}. " if methods else ""
+            raise InputError(
+                f"--select: there is no estimate for {selection}. {in_cells}Select more"
+            )
+        return shown
+
+    def _doubts(self, against: str | None) -> list[Doubt]:
+        """Return the doubts about the results that the selected estimates may be computed from."""
+        if not isinstance(self.results, Store):
+            return self.results.doubts
+        manifest = self.results.manifest
+        cells = set(self.selection.cells(manifest.grid))
+        shown_methods = self.selection.positions("method", manifest.methods)
+        methods = {manifest.methods[method] for method in shown_methods}
+        for summary in self.spec.summaries.values():
+            methods.update(filter(None, [against, summary.against]))
+            if summary.null:
+                cells.update(manifest.grid.find(summary.null.items()))
+        return doubts_within(self.results, cells, methods)
 
 
 @contextmanager
@@ -77,6 +104,7 @@ def prepare_report(
     summaries: Keys | None = None,
     layout: Keys | None = None,
     functions: SummaryFunctions | None = None,
+    select: Sequence[str] = (),
 ) -> Iterator[PreparedReport]:
     """Yield a `PreparedReport`. The user's functions can be called until the `with` ends.
 
@@ -86,6 +114,7 @@ def prepare_report(
       with a warning. Any dict, even {}, lets them run: users ask for that with `--functions` or
       `functions=True`. The dict holds the functions that were given as Python objects, which a
       store cannot keep.
+    - `select` has the values of the flags `--select`.
     """
     manifest = results.manifest
     result_names = list(manifest.layout.result_dims)
@@ -99,6 +128,7 @@ def prepare_report(
     if not summaries and isinstance(results, DatasetResults):
         wanted = _summaries_that_fit_selection(wanted, spec.parameters, results)
     _check_request(wanted, spec.parameters, caller_layout, manifest)
+    selection = read_selection(select, manifest, _setting_dims(wanted, manifest))
 
     with ExitStack() as stack:
         if summaries:  # the caller's own functions may always run, from the working directory
@@ -109,7 +139,16 @@ def prepare_report(
             folder = _folder_with_code(results, runnable, stack)
         imported = _import_functions(runnable, folder, stack)
         spec = spec.model_copy(update={"summaries": imported, "title": spec.title or manifest.name})
-        yield PreparedReport(results, spec, caller_layout)
+        yield PreparedReport(results, spec, caller_layout, selection)
+
+
+def _setting_dims(summaries: dict[str, SummarySpec], manifest: Manifest) -> Axes:
+    """Return the dimensions that summaries add by listing several values of `q` or `level`."""
+    dims: Axes = {}
+    for summary in summaries.values():
+        if dim := summary.setting_dim([*manifest.factors, *manifest.layout.labels]):
+            dims[dim] = list(dict.fromkeys([*dims.get(dim, ()), *summary.settings]))
+    return dims
 
 
 def _merged_spec(experiment: Keys, summaries: Keys | None, layout: Keys) -> ReportSpec:

@@ -4,5 +4,6 @@ The modules, in reading order:
 
 - `records`: the keys of the status, which `--json` prints.
 - `collect`: gathering the status from the store, its runs' heartbeat files, and Slurm.
+- `selected`: the status of the cells and methods that `--select` names.
 - `text`: the status as lines of text.
 """

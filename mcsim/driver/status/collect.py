@@ -62,7 +62,7 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
         _cell_status(backlog, cell) for cell in np.flatnonzero(backlog.caps).tolist()
     ]
     status["methods"] = problems.count_by_method(tally)
-    status["costs"] = _step_costs(tally, ALL_CELLS)
+    status["costs"] = step_costs(tally, ALL_CELLS)
     status["untimed"] = tally.untimed_count
     status["messages"] = problems.list_messages(tally)
     status["damaged"] = list(map(str, damaged))
@@ -148,14 +148,14 @@ def _cell_status(backlog: Backlog, cell: int) -> CellStatus:
         "failed": counts[FAILED],
         "warned": counts[WARNED],
         "precise": bool(backlog.has_precision[cell]),
-        "costs": _step_costs(backlog.tally, cell),
+        "costs": step_costs(backlog.tally, cell),
     }
     if not backlog.precision:
         del status["precise"]
     return status
 
 
-def _step_costs(tally: Tally, cell: int | slice) -> list[StepCost]:
+def step_costs(tally: Tally, cell: int | slice) -> list[StepCost]:
     """Return the computing time of each step (the simulation or a method) that has been timed."""
     methods = [None, *tally.manifest.methods]  # None stands for the simulation
     by_step = zip(methods, tally.mean_seconds(cell), tally.total_seconds(cell), strict=True)

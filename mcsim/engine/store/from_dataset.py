@@ -24,7 +24,7 @@ from mcsim.engine.store.manifest import FORMAT, Manifest
 from mcsim.engine.store.metadata import METHODS_DIM, coordinate_values
 from mcsim.engine.study.grid import CELL, Grid
 from mcsim.engine.study.layout import ObservedShape, ResultLayout
-from mcsim.engine.study.results import OK, ResultBlock
+from mcsim.engine.study.results import OK, WARNED, ResultBlock
 from mcsim.engine.usercode.identity import ABSENT
 from mcsim.errors import InputError
 
@@ -88,6 +88,8 @@ class DatasetResults:
             block.status[:] = np.nan_to_num(self._read_variable("status", position, [], rows))
         else:
             block.status[:] = OK
+        if "message" in self._dataset and (block.status >= WARNED).any():
+            block.messages.update(self._read_messages(position, rows, block.status))
         for name in layout.result_dims if results is None else results:
             dims = layout.result_dims[name]
             values = self._read_variable(name, position, dims, rows).astype(float)
@@ -103,6 +105,28 @@ class DatasetResults:
         """Return, for each method, whether the store has ever included it in this cell."""
         # A cell's steps are the simulation, which is skipped here, and then each method.
         return [step != ABSENT for step in self.manifest.steps[cell][1:]]
+
+    def replication_numbers(self) -> np.ndarray:
+        """Return the number of each replication: its position, unless the user has labelled it."""
+        numbers = self._dataset["replication"].values
+        return numbers if numbers.dtype.kind in "iu" else np.arange(len(numbers))
+
+    def _read_messages(
+        self, position: dict[str, int], reps: slice, status: np.ndarray
+    ) -> dict[tuple[int, int], str]:
+        """Return the messages of one cell's replications, by row of `status` and by method."""
+        # `Dataset.where` can add dimensions, and leaves NaN at only some positions along them.
+        added_dims = [
+            str(dim)
+            for dim in self._dataset["message"].dims
+            if dim not in (*position, "replication", METHODS_DIM)
+        ]
+        values = self._read_variable("message", position, added_dims, reps)
+        copies = values.reshape(*status.shape, -1)
+        return {
+            (row, method): next((text for text in copies[row, method] if isinstance(text, str)), "")
+            for row, method in np.argwhere(status >= WARNED).tolist()
+        }
 
     def _read_variable(
         self, name: str, position: dict[str, int], dims: list[str], reps: slice = slice(None)

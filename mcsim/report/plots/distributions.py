@@ -22,6 +22,7 @@ from mcsim.common.types import Json
 from mcsim.report.grouping import groups, short_caption
 from mcsim.report.plots.drawing import TARGET_LINE, Plot, round_ticks, series_colour
 from mcsim.report.plots.facets import Facets, LegendHandle, Panel, varying_keys
+from mcsim.report.selection import Selection
 from mcsim.report.spec import ReportSpec
 from mcsim.report.summaries.batches import ResultSource, read_batches
 from mcsim.report.summaries.formula import NotApplicable
@@ -90,10 +91,11 @@ def display_name(operand: str) -> str:
 
 
 def plot_distribution(
-    results: ResultSource, spec: ReportSpec, operand: str, truth: Json
+    results: ResultSource, spec: ReportSpec, operand: str, truth: Json, selection: Selection
 ) -> Plot | None:
     """Plot the histograms of a result or an expression. Return None if it has no finite value."""
     listing, sources = _list_histograms(results, spec, operand, truth)
+    listing = listing.narrowed(selection)
     frame = listing.for_display()
     if frame.empty:
         return None

@@ -57,7 +57,7 @@ def plots_of(results: ResultSource, estimates: EstimateFrame) -> Plots:
             if metric in frames:
                 plots.update(_plots_of_summary(results, estimates, metric, frames[metric]))
         for operand, truth in wanted_distributions(spec).items():
-            if plot := plot_distribution(results, spec, operand, truth):
+            if plot := plot_distribution(results, spec, operand, truth, estimates.selection):
                 plots[f"{display_name(operand)}-distribution"] = plot
     return plots
 
@@ -84,7 +84,8 @@ def _plots_of_summary(
     if close is None:
         return main_plot
     spec = estimates.spec.model_copy(update={"summaries": {metric: summary}})
-    paired = summarise_results(results, spec, close.reference)
+    selection = estimates.selection
+    paired = summarise_results(results, spec, close.reference, selection).narrowed(selection)
     rows = _drawable_rows(paired)
     rows = rows[rows["method"].isin(close.others)]
     if not np.isfinite(rows["value"]).any():

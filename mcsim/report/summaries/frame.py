@@ -10,14 +10,17 @@ and "criterion" is the rule (such as BIC) that tunes a method's penalty.
 
 import warnings
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from mcsim.common.expressions import is_expression
+from mcsim.common.labelled import Axes
+from mcsim.common.types import Label
 from mcsim.engine.store.doubts import Doubt
 from mcsim.engine.study.grid import CellKey, Grid, cell_key
 from mcsim.errors import InputError
+from mcsim.report.selection import EVERYTHING, Selection
 from mcsim.report.spec import OPERAND_KEYS, ReportSpec, SummarySpec
 from mcsim.report.summaries.batches import ResultSource
 from mcsim.report.summaries.cell import summarise_cell
@@ -41,6 +44,8 @@ class EstimateFrame:
     dims: list[str]  # the keys that are dimensions of results, or that a summary adds
     planned_reps: dict[CellKey, int]  # how many replications the experiment asks for in each cell
     unit: str = "replications"  # what the column "reps" counts
+    selection: Selection = EVERYTHING  # the selection that has been applied to the frame
+    whole_dims: Axes | None = None  # the labels that each of `dims` had before that selection
     doubts: Sequence[Doubt] = ()  # the reasons not to trust some of the results
 
     @classmethod
@@ -76,6 +81,32 @@ class EstimateFrame:
     def key_columns(self) -> list[str]:
         """The names of the keys, in the order of the frame."""
         return list(self.frame.columns[: -len(VALUE_COLUMNS)])
+
+    def narrowed(self, selection: Selection) -> "EstimateFrame":
+        """Return the estimates that a selection shows, in its order."""
+        if not selection:
+            return self
+        keys = [*self.factors, "metric", "method", *self.dims]
+        picked = selection.pick(self.frame[keys].to_dict("records"), keys)
+        frame = self.frame.iloc[picked].reset_index(drop=True)
+        cells = Selection(selection.factors)
+        return replace(
+            self,
+            frame=frame,
+            targets=self.targets.iloc[picked].reset_index(drop=True),
+            dims=[dim for dim in self.dims if frame[dim].notna().any()],
+            planned_reps={
+                key: reps for key, reps in self.planned_reps.items() if cells.includes(dict(key))
+            },
+            selection=selection,
+            whole_dims={dim: self.all_labels(dim) for dim in self.dims},
+        )
+
+    def all_labels(self, dim: str) -> list[Label]:
+        """Return a dimension's labels in their own order, with those that are not selected."""
+        if self.whole_dims is not None:
+            return self.whole_dims[dim]
+        return [label for label in dict.fromkeys(self.frame[dim]) if label is not None]
 
     def default_horizontal_key(self, taken: Collection[str] = ()) -> str:
         """Choose the key for a table's columns or a plot's x axis, where the spec names none.
@@ -160,11 +191,15 @@ def _may_read(name: str, summary: SummarySpec, results: list[str]) -> bool:
 
 
 def summarise_results(
-    results: ResultSource, spec: ReportSpec, minus: str | None = None
+    results: ResultSource,
+    spec: ReportSpec,
+    minus: str | None = None,
+    selection: Selection = EVERYTHING,
 ) -> EstimateFrame:
-    """Compute the spec's summaries in every cell.
+    """Compute the spec's summaries in the cells of a selection, by default in every cell.
 
-    With `minus`, the estimates are paired differences from the estimates of that method.
+    With `minus`, the estimates are paired differences from the estimates of that method. They cover
+    all methods and entries, and `EstimateFrame.narrowed` applies the rest of the selection.
     """
     manifest = results.manifest
     if minus is not None:
@@ -172,9 +207,9 @@ def summarise_results(
             name: _as_difference(name, summary, minus) for name, summary in spec.summaries.items()
         }
         spec = spec.model_copy(update={"summaries": differences})
-    by_cell = [
-        _cell_estimates(results, cell, spec.summaries, minus) for cell in range(len(manifest.cells))
-    ]
+    by_cell: list[list[LabelledEstimate]] = [[] for _ in manifest.cells]
+    for cell in selection.cells(manifest.grid):
+        by_cell[cell] = _cell_estimates(results, cell, spec.summaries, minus)
     used_dims = dict.fromkeys(
         dim for estimates in by_cell for estimate in estimates for dim in estimate.labels
     )

@@ -33,11 +33,11 @@ def as_csv(frame: pd.DataFrame) -> str:
     safe = frame.copy()
     for name in frame:
         if frame[name].dtype.kind == "O":  # a column of Python objects, which may be strings
-            safe[name] = pd.Series(map(_escape_formula, frame[name]), frame.index, object)
-    return safe.rename(columns=_escape_formula).to_csv(index=False, lineterminator="\n")
+            safe[name] = pd.Series(map(escape_formula, frame[name]), frame.index, object)
+    return safe.rename(columns=escape_formula).to_csv(index=False, lineterminator="\n")
 
 
-def _escape_formula(value: Label) -> Label:
+def escape_formula(value: Label) -> Label:
     """Put an apostrophe before a string that a spreadsheet would run as a formula."""
     if not isinstance(value, str):
         return value

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import pandas as pd
 
 from mcsim.common.labelled import is_category_dim
-from mcsim.report.grouping import distinct_labels
 from mcsim.report.summaries.alignment import find_matching_dim, is_unnamed
 from mcsim.report.summaries.frame import EstimateFrame
 
@@ -132,12 +131,12 @@ def _merge_matching_dims(estimates: EstimateFrame, placed: list[str]) -> Estimat
     kept: list[str] = []
     # Placed and named dimensions come first, so that the others are merged into them.
     for dim in sorted(estimates.dims, key=lambda dim: (dim not in placed, is_unnamed(dim))):
-        labels = distinct_labels(frame[dim])
+        labels = estimates.all_labels(dim)
         match = None
         if is_unnamed(dim) and dim not in placed:
             # Two dimensions can be merged only if no estimate has both.
             candidates = {
-                other: distinct_labels(frame[other])
+                other: estimates.all_labels(other)
                 for other in kept
                 if not (frame[dim].notna() & frame[other].notna()).any()
             }
@@ -150,4 +149,5 @@ def _merge_matching_dims(estimates: EstimateFrame, placed: list[str]) -> Estimat
         pairs = zip(frame.pop(dim), frame[match.dim], strict=True)
         merged = [renamed.get(label, existing) for label, existing in pairs]
         frame[match.dim] = pd.Series(merged, frame.index, object)
-    return replace(estimates, frame=frame, dims=[dim for dim in estimates.dims if dim in kept])
+    result = replace(estimates, frame=frame, dims=[dim for dim in estimates.dims if dim in kept])
+    return result.narrowed(estimates.selection)  # it now applies to the moved labels too
