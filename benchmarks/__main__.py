@@ -1,17 +1,18 @@
-"""python -m benchmarks [solver] [large] [framework] [checks] [slurm] [thousand]"""
+"""python -m benchmarks [solver] [large] [framework] [checks] [export] [slurm] [thousand]"""
 
 import platform
 import re
 import sys
 from pathlib import Path
 
-from benchmarks import checks, framework, large, slurm, solver, thousand
+from benchmarks import checks, export, framework, large, slurm, solver, thousand
 
 PARTS = {
     "solver": solver.main,
     "large": large.main,
     "framework": framework.main,
     "checks": checks.main,
+    "export": export.main,
     "slurm": slurm.main,
     "thousand": thousand.main,
 }
