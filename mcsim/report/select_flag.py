@@ -95,7 +95,7 @@ def _read_labels(key: str, text: str, known: Sequence[Label]) -> list[Label]:
                 with suppress(InputError):  # the whole list is in brackets, as `--set` allows
                     return _read_labels(key, in_brackets[1], known)
             unknown = _first_item(",".join(parts))
-            hint = "" if _as_number(unknown) is not None else _hint(unknown, spellings)
+            hint = _hint(unknown, [label for label in known if isinstance(label, str)])
             if "=" in unknown:
                 hint = "Give each name a --select of its own. "
             raise InputError(f"there is no {noun} {unknown!r}. {hint}{remedy}")

@@ -49,6 +49,24 @@ _DOUBLE = _Type(65526, "<f8", "%10.0g")
 _STRL = _Type(32768, "<u8", "%9s")
 
 
+class _StrL(NamedTuple):
+    """A text that is stored after the rows, under a row and a variable that have it."""
+
+    row: int  # counted from 1, as is the variable
+    variable: int
+    text: bytes
+
+    @property
+    def reference(self) -> int:
+        """What a row holds in place of the text: the variable in 2 bytes, and the row in 6."""
+        return self.row << 16 | self.variable if self.text else 0
+
+    def encode(self) -> bytes:
+        # The 130 marks text that ends in a zero byte, as opposed to binary data.
+        head = struct.pack("<3sIQBI", b"GSO", self.variable, self.row, 130, len(self.text) + 1)
+        return head + self.text + b"\0"
+
+
 def write_stata(table: ExportTable, file: BinaryIO) -> None:
     """Write the table to a new file."""
     columns = table.columns
@@ -165,32 +183,31 @@ class _RowEncoder:
     def encode(self, batch: Batch) -> np.ndarray:
         """Return the bytes of the next rows."""
         rows = np.empty(len(batch[0]), self._row_dtype)
-        strls: list[tuple[int, int, bytes]] = []  # row, variable and text
+        strls: list[_StrL] = []
         for index, (values, stata_type) in enumerate(zip(batch, self._types, strict=True)):
             if values.dtype == FLOAT:
                 values = self._with_missing_codes(values, self._columns[index].name)
+            elif stata_type is _STRL:
+                values, new_strls = self._as_references(values, variable=index + 1)
+                strls += new_strls
             elif values.dtype == TEXT:
                 texts, codes = _distinct_texts(values)
-                if stata_type is not _STRL:
-                    values = np.array(texts, stata_type.dtype)[codes]
-                else:
-                    # A text is stored under the variable and row that first have it in this batch.
-                    # Both count from 1, and a reference has them in 2 and 6 bytes. "" is 0.
-                    variable = index + 1
-                    first_rows = self.row_count + 1 + np.unique(codes, return_index=True)[1]
-                    references = np.zeros(len(texts), np.uint64)
-                    for code, row in enumerate(first_rows.tolist()):
-                        if texts[code]:
-                            strls.append((row, variable, texts[code]))
-                            references[code] = row << 16 | variable
-                    values = references[codes]
+                values = np.array(texts, stata_type.dtype)[codes]
             rows[f"f{index}"] = values
-        for row, variable, text in sorted(strls):  # the format requires this order
-            # The 130 marks text that ends in a zero byte, as opposed to binary data.
-            self._strls.write(struct.pack("<3sIQBI", b"GSO", variable, row, 130, len(text) + 1))
-            self._strls.write(text + b"\0")
+        self._strls.writelines(strl.encode() for strl in sorted(strls))  # the order is required
         self.row_count += len(rows)
         return rows.view(np.uint8)
+
+    def _as_references(self, values: np.ndarray, variable: int) -> tuple[np.ndarray, list[_StrL]]:
+        """Return each row's reference to a strL, and the strLs: one for each distinct text."""
+        texts, codes = _distinct_texts(values)
+        _, first_indexes = np.unique(codes, return_index=True)
+        strls = [
+            _StrL(self.row_count + index + 1, variable, text)
+            for index, text in zip(first_indexes.tolist(), texts, strict=True)
+        ]
+        references = np.array([strl.reference for strl in strls], np.uint64)
+        return references[codes], [strl for strl in strls if strl.text]
 
     def _with_missing_codes(self, values: np.ndarray, name: str) -> np.ndarray:
         is_too_large = values >= _MISSING

@@ -15,7 +15,7 @@ from mcsim.common.progress import format_count
 from mcsim.engine.store.from_dataset import DatasetResults
 from mcsim.engine.store.run_notes import live_runs
 from mcsim.engine.store.store import Store
-from mcsim.engine.study.results import NOT_RUN, ResultBlock
+from mcsim.engine.study.results import NOT_RUN, WARNED, ResultBlock
 from mcsim.errors import InputError
 from mcsim.report.export.columns import (
     TEXT,
@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 
 # About the size of a batch once it is written out. An export needs a few times as much memory.
 BATCH_BYTES = 64_000_000
-_MESSAGE_BYTES = 500  # what a batch allows for each message
+_READ_BYTES = 8_000_000  # about the size of a block
+_MESSAGE_BYTES = 500  # what those two sizes allow for each message
 # The word for each status, at the index of its code. A replication that has not run has no row.
 _STATUS_WORDS = np.array(["", "ok", "warned", "failed"], TEXT)
 
@@ -102,8 +103,12 @@ class ExportTable:
     def _read(self, names: Collection[str] | None = None) -> Iterator[_Rows]:
         """Yield the rows of each block, with the values of the named results, by default of all."""
         manifest = self._results.manifest
-        # Read whole blocks of the store, so that no file is read twice.
-        size = manifest.block or manifest.best_block
+        # Read whole chunks of the store, so that none is read twice, and several if they are small.
+        chunk_reps = manifest.block or manifest.best_block
+        replication_bytes = manifest.layout.replication_bytes + _MESSAGE_BYTES * len(
+            manifest.methods
+        )
+        size = chunk_reps * max(_READ_BYTES // (chunk_reps * replication_bytes), 1)
         for cell in self._cells:
             stop = manifest.grid.reps[cell]
             for start in range(0, stop, size):
@@ -136,10 +141,10 @@ class ExportTable:
     def _arrays(self, rows: _Rows) -> list[np.ndarray]:
         """Return the values of all columns, in arrays (rows, some columns) from left to right."""
         block = rows.block
-        messages = np.full(len(rows.reps), None, TEXT)
-        if block.messages:
-            positions = zip(rows.reps.tolist(), rows.methods.tolist(), strict=True)
-            messages[:] = [block.messages.get(position) for position in positions]
+        status = block.status[rows.reps, rows.methods]
+        messages = np.full(len(status), None, TEXT)
+        for row in np.flatnonzero(status >= WARNED).tolist():  # warned or failed
+            messages[row] = block.messages.get((rows.reps[row], rows.methods[row]))
         replications = block.start + rows.reps
         if self._replication_numbers is not None:
             replications = self._replication_numbers[replications].astype(np.int64)
@@ -148,7 +153,7 @@ class ExportTable:
             *(each.values[cells] for each in self._cell_columns),
             np.array(self._results.manifest.methods, TEXT)[rows.methods],
             replications,
-            _STATUS_WORDS[block.status[rows.reps, rows.methods]],
+            _STATUS_WORDS[status],
             messages,
         ]
         return [values[:, None] for values in leading] + [
