@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from mcsim.driver.prepare_store import prepare_store
 
 from benchmarks.measuring import heading, line, usage, verdict
 from mcsim.common.labelled import Shapes
-from mcsim.driver.prepare_store import prepare_store
 from mcsim.engine.store.compaction import compact
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.pieces import WHOLE_RUN

@@ -72,6 +72,13 @@ def resolve_keys(table: Keys, path: Path | None, settings: Keys) -> TomlTable:
                 kind = "regressor" if hasattr(method, "get_params") else "analyse"
                 methods[name] = _wrap_in_table(methods, name, kind)
 
+    # A setting such as "grid.sd" turns the parameter of that name into a factor.
+    if isinstance(parameters := table.get("parameters"), dict):
+        kept = (
+            (name, value) for name, value in parameters.items() if f"grid.{name}" not in settings
+        )
+        table["parameters"] = spec_files.keep_origins(parameters, kept)
+
     # A setting of `reps` applies to all cells, even for those that list their own.
     if "reps" in settings and isinstance(table.get("cells"), list):
         table["cells"] = [

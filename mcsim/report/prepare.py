@@ -199,7 +199,9 @@ def _check_spec(spec: ReportSpec, manifest: Manifest) -> None:
     """Raise `InputError` if the spec names a method, factor or result that the manifest lacks."""
     try:
         spec.check_names(manifest.factors, manifest.methods)
-        spec.check_results(list(manifest.factors), manifest.layout.result_dims)
+        spec.check_results(
+            [*manifest.factors, *manifest.prepared_names], manifest.layout.result_dims
+        )
     except InvalidKey as problem:
         raise with_location(problem, {}, "") from None
 

@@ -62,7 +62,6 @@ def test_a_number_in_a_process_or_a_method_becomes_a_factor(run, cli):
 def test_cells_and_methods_that_the_run_leaves_out_gain_the_factor_too(run, cli, study, calls):
     add("[parameters]\nsd = '= n / 5'")
     before = run(study, "s.zarr")
-    edit(study, "[parameters]\nsd = '= n / 5'", "")
     edit(study, 'bootstrap = "study.py:bootstrap"', "")
     calls()
     assert (
@@ -138,9 +137,9 @@ def test_a_kill_at_any_step_of_the_change_loses_nothing(run, study, monkeypatch)
     numbers = itertools.count()
     monkeypatch.setattr(lease, "EVICTION_SECONDS", 0)
     with monkeypatch.context() as patch:
-        for name in ("rename", "replace"):
+        for name, real in {"rename": os.rename, "replace": os.replace}.items():
 
-            def copy_and_rename(source, target, rename=getattr(os, name)):
+            def copy_and_rename(source, target, rename=real):
                 if "s.zarr/" in f"{source}{target}" and "pulse" not in str(source):
                     shutil.copytree(
                         "s.zarr",

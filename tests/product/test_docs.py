@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, needs
 from matplotlib import pyplot
 
 from mcsim import processes
@@ -37,8 +37,8 @@ def examples(text):
     """`sh` blocks run, and `python` blocks too, unless a first comment names a file to add to."""
     for old, new in SMALLER.items():
         text = text.replace(old, new)
-    for language, code in re.findall(r"(?ms)^```(sh|python|toml)\n(.*?)^```", text):
-        target = re.match(r"# (?:Add to )?(\S+\.(?:py|toml))\n", code)
+    for language, code in re.findall(r"(?ms)^```(sh|python|toml|r)\n(.*?)^```", text):
+        target = re.match(r"# (?:Add to )?(\S+\.(?:py|toml|R))\n", code)
         yield language, target and target[1], code
 
 
@@ -48,10 +48,13 @@ def examples(text):
     [
         ("docs/tutorial.md", ""),
         ("docs/summaries.md", ""),
+        ("docs/lifecycle.md", ""),
         ("README.md", "## Your own data"),
     ],
 )
 def test_the_examples_run(page, start):
+    if page == "docs/lifecycle.md":
+        needs("Rscript")
     text, ran = (ROOT / page).read_text("utf-8"), 0
     text = text[text.index(start) :].split("\n## ")[0] if start else text
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}

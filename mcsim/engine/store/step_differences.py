@@ -71,7 +71,8 @@ def _code_name(code: StepCode) -> str:
 def _entry_point(code: StepCode) -> EntryPoint | None:
     """Return the place from which all of a step's code is reached, if there is one."""
     # An object among the arguments may bring code of its own, unless the step is written in R.
-    if is_in_user_file(code) and ("r_files" in code or not has_fingerprint(code)):
+    may_bring_code = has_fingerprint(code) and not code.get("is_of_data") and "r_files" not in code
+    if is_in_user_file(code) and not may_bring_code:
         return EntryPoint(code["file"], code["name"], tuple(code.get("r_files", ())))
     return None
 

@@ -36,8 +36,10 @@ from mcsim.engine.usercode.fingerprint import CodeFingerprinter, Fingerprint, is
 MAX_ARRAY_SIZE = 1000  # a larger array is fingerprinted, and not written out as JSON
 
 
-class StepCode(NamedCode, Fingerprint):
+class StepCode(NamedCode, Fingerprint, total=False):
     """The `code` of an identity: a name, a fingerprint, both, or nothing for mcsim's own code."""
+
+    is_of_data: bool  # the fingerprint covers only arrays and tables, which bring no code with them
 
 
 class StepIdentity(TypedDict):
@@ -103,6 +105,8 @@ def identity_of(
     unnamed = [part for part in opaque if id(part) not in named_ids]
     if unnamed:
         code = {**code, **fingerprinter.fingerprint(unnamed)}
+        if all(map(_is_data, unnamed)):
+            code["is_of_data"] = True
     return {"arguments": as_json(step.arguments), "code": code}
 
 
@@ -146,6 +150,14 @@ def _opaque_parts(value: object) -> Iterator[UserValue]:
         converted = as_json(value)  # a real string is excluded above, so "<" means a placeholder
         if isinstance(converted, str) and converted.startswith("<"):
             yield value
+
+
+def _is_data(value: UserValue) -> bool:
+    """Return whether a value is a numpy array or a pandas object that holds no Python objects."""
+    if type(value).__module__.partition(".")[0] not in ("numpy", "pandas"):
+        return False
+    dtypes = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", object)]
+    return all(dtype != np.dtype(object) for dtype in dtypes)
 
 
 def _is_mcsim_function(value: object) -> bool:

@@ -15,6 +15,7 @@ from mcsim.common.labelled import category_dim
 from mcsim.common.types import Label
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.store.metadata import coordinate_values
+from mcsim.engine.usercode.identity import is_plain
 from mcsim.report.selection import Selection
 
 FLOAT = np.dtype(float)  # NaN stands for a missing number
@@ -38,11 +39,20 @@ class CellColumn(NamedTuple):
 
 
 def cell_columns(manifest: Manifest) -> list[CellColumn]:
-    """Return the columns that are constant within each cell, which come first in the table."""
-    return [
+    """Return the columns that are constant within each cell, which come first in the table.
+
+    These are the factors, and then the single numbers and texts from the study's `prepare`.
+    """
+    columns = [
         _cell_column(factor, [cell.get(factor) for cell in manifest.cells])
         for factor in manifest.factors
     ]
+    for name in manifest.prepared_names:
+        values = [manifest.prepared.get(key, {}).get(name) for key in manifest.grid.numbers]
+        labels = [value for value in values if not isinstance(value, list | dict)]
+        if len(labels) == len(values) and is_plain(labels):
+            columns.append(_cell_column(name, labels))
+    return columns
 
 
 def _cell_column(name: str, labels: list[Label]) -> CellColumn:

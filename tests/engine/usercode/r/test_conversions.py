@@ -160,8 +160,8 @@ def test_the_users_code_cannot_upset_the_exchange(r):
     evaluate, _ = r
     for code in (
         'cat("text"); print(1); message("more")',
-        "c <- length <- serialize <<- function(...) stop(); 1",
-        "setwd(tempdir()); parallel::mclapply(1:2, function(i) close(file('/dev/null', 'r')), mc.cores = 2)",
+        "assign('serialize', stop, globalenv()); 1",
+        "setwd('..'); parallel::mclapply(1:2, function(i) readLines('/dev/null'), mc.cores = 2)",
         "sink(tempfile()); options(OutDec = ',')",
     ):
         evaluate(code=code)
