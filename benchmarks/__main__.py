@@ -1,11 +1,11 @@
-"""python -m benchmarks [solver] [large] [framework] [checks] [export] [slurm] [thousand]"""
+"""python -m benchmarks [solver] [large] [framework] [checks] [export] [r] [slurm] [thousand]"""
 
 import platform
 import re
 import sys
 from pathlib import Path
 
-from benchmarks import checks, export, framework, large, slurm, solver, thousand
+from benchmarks import checks, export, framework, large, r_steps, slurm, solver, thousand
 
 PARTS = {
     "solver": solver.main,
@@ -13,6 +13,7 @@ PARTS = {
     "framework": framework.main,
     "checks": checks.main,
     "export": export.main,
+    "r": r_steps.main,
     "slurm": slurm.main,
     "thousand": thousand.main,
 }

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from mcsim.driver.prepare_store import prepare_store
 
 from benchmarks.measuring import heading, line, usage, verdict
 from mcsim.common.labelled import Shapes
+from mcsim.driver.store_plan import plan_store
 from mcsim.engine.store.compaction import compact
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.pieces import WHOLE_RUN
@@ -59,7 +59,7 @@ def fill_store(path: Path, size: Size) -> None:
     grid = {"k": list(range(size.cells))}
     experiment = Experiment(simulate=lambda k: k, analyse=lambda k: k, grid=grid, reps=size.reps)
     request = RerunRequest(False, False, [], keep=False)
-    store = prepare_store(check_experiment(experiment, {}), path, request, WHOLE_RUN, [])
+    store = plan_store(check_experiment(experiment, {}), path, request, WHOLE_RUN, [])
     rng = np.random.default_rng(0)
     with closing(Journal(path, store.revision, WHOLE_RUN)) as journal:
         journal.open()

@@ -270,3 +270,17 @@ def test_the_version_2_fixture_with_an_archive_replays_and_resumes(run, cli):
     edit("moved/shift.txt", "1", "2")
     with pytest.raises(InputError, match=r"the data of .*\n  shift.txt"):
         run("moved/s.toml", "carrying.zarr")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:since .* versions changed")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_store_of_an_earlier_format_gains_a_factor(run, version):
+    unpack(version)
+    store = f"version-{version}.zarr"
+    before = mcsim.load(store)
+    settings = {"grid.count": [3, 2], "forecast.forecasts": "= count"}
+    after = run(FIXTURES / "version-1.toml", store, set=settings)
+    assert after.sel(count=2, drop=True).equals(before)
+    assert not after["fpe"].sel(count=3, drop=True).equals(before["fpe"])
+    assert xr.open_zarr(store)["fpe"].equals(after["fpe"])
