@@ -27,6 +27,7 @@ _DESIGN_KEYS = (
     "cells",
     "when",
     "parameters",
+    "prepare",
     "simulate",
     "dgp",
     "analyse",

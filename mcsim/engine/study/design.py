@@ -10,11 +10,9 @@ docs/glossary.md defines study, step, replication, spec and store.
 """
 
 import hashlib
-import inspect
 from dataclasses import dataclass
 from typing import NamedTuple, TypedDict
 
-from mcsim.common.spec_files import suggestion
 from mcsim.common.types import Json, UserFunction, UserValue
 from mcsim.engine.study.grid import CellLabels
 
@@ -30,6 +28,7 @@ class NamedCode(TypedDict, total=False):
     file: str  # the path from the study's folder, such as "study.py"
     name: str  # the object's name in that file
     library: str  # the whole reference, such as "sklearn.linear_model:Ridge"
+    r_files: list[str]  # only of a function in R: `file`, and the files that loading it sources
     options: Json  # only of a regressor: the options that the spec sets on it
 
 
@@ -41,6 +40,7 @@ class Step(NamedTuple):
     takes_rng: bool
     is_bundled: bool = False  # it is mcsim's own code, which draws from `rng` alone
     named: NamedCode | None = None  # None unless the spec names the step's code in a string
+    takes_replication: bool = False  # whether it also receives the replication's number
 
 
 class Cell(NamedTuple):
@@ -65,19 +65,29 @@ class Study:
     may_use_random: bool = True
 
     def stream(self, cell: Cell) -> tuple[int, ...]:
-        """Return the part of the seed that sets a cell's random numbers apart from other cells'.
+        """Return the `cell_stream` of one of this study's cells."""
+        return cell_stream(cell.factors, self.common_random_numbers)
 
-        That part depends on the cell's labels and not on its position, so a grid can grow without
-        changing any result. The `repr` below is hashed, so any change to it changes the random
-        numbers of existing studies. Numbers become floats, so that 100 and 100.0 agree.
-        """
-        if self.common_random_numbers:
-            return ()
-        labels = {
-            factor: float(label) if isinstance(label, int | float) else label
-            for factor, label in sorted(cell.factors.items())
-        }
-        return (name_key(repr(labels)),)
+
+def cell_stream(labels: CellLabels, common_random_numbers: bool) -> tuple[int, ...]:
+    """Return the part of the seed that sets a cell's random numbers apart from other cells'.
+
+    That part depends on the cell's labels and not on its position, so a grid can grow without
+    changing any result.
+    """
+    return () if common_random_numbers else (name_key(labels_as_text(labels)),)
+
+
+def labels_as_text(labels: CellLabels) -> str:
+    """Return a string that identifies a cell. Numbers become floats, so 100 and 100.0 agree.
+
+    Never change this string: the random numbers of existing studies depend on its hash.
+    """
+    normalised = {
+        factor: float(label) if isinstance(label, int | float) else label
+        for factor, label in sorted(labels.items())
+    }
+    return repr(normalised)
 
 
 def name_key(name: str) -> int:
@@ -86,49 +96,3 @@ def name_key(name: str) -> int:
     Never change this hash: the random numbers of existing studies depend on it.
     """
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
-
-
-def bind_arguments(
-    function: object, available: Arguments, required: Arguments, leading: int
-) -> Step:
-    """Make a step of a function, by matching the names in its signature with values.
-
-    The function receives those `available` values (factors and parameters) that it names, and it
-    must accept all `required` ones (its method's own options). Its first `leading` arguments are
-    left for the data. An argument called `params` receives all the values as a dict.
-    Raises TypeError if an argument has no value, or a required value has no argument.
-    """
-    if not callable(function):
-        raise TypeError(f'must be a function, or "file.py:name" of one, not {function!r:.60}')
-    values = available | required
-    name = getattr(function, "__name__", type(function).__name__)
-    try:
-        signature = list(inspect.signature(function).parameters.values())
-    except ValueError:  # built-in functions have no signature
-        return Step(function, required, takes_rng=False)
-    has_star_args = any(argument.kind is argument.VAR_POSITIONAL for argument in signature)
-    if len(signature) < leading and not has_star_args:
-        raise TypeError(f"{name}() has too few arguments. Give it {leading} first, for the data")
-
-    arguments: Arguments = {}
-    takes_rng = takes_params = False
-    for argument in signature[leading:]:
-        if argument.name == "rng":
-            takes_rng = True
-        elif argument.kind is argument.VAR_KEYWORD:
-            arguments |= values
-        elif argument.name in values:
-            arguments[argument.name] = values[argument.name]
-        elif argument.name == "params":
-            arguments["params"] = values
-            takes_params = True
-        elif argument.default is argument.empty and argument.kind is not argument.VAR_POSITIONAL:
-            raise TypeError(
-                f"{name}() needs {argument.name!r}. Add it to [grid] or [parameters], or rename "
-                f"the argument. {suggestion(argument.name, [*values, 'rng'])}"
-            )
-    for key in required:
-        if key not in arguments and not takes_params:
-            names = [argument.name for argument in signature[leading:]]
-            raise TypeError(f"{name}() has no argument {key!r}. {suggestion(key, names)}")
-    return Step(function, arguments, takes_rng)

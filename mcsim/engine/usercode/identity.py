@@ -5,6 +5,7 @@ A step's *identity* is JSON with two parts. Its `arguments` are kept readable, s
 name the one that differs. Its `code` depends on how the user gave the function:
 
     "study.py:fit"        {"file": "study.py", "name": "fit"}
+    "rival.R:fit"         {"file": "rival.R", "name": "fit", "r_files": ["rival.R", "helpers.R"]}
     "math:sqrt"           {"library": "math:sqrt"}
     a Python object       {"defined": "fit", "python3.12": "…", "source": "…", "numbers": 0.0}
     mcsim's own code      {}
@@ -20,6 +21,7 @@ docs/glossary.md defines store, study and spec.
 """
 
 import inspect
+import json
 from collections.abc import Container, Iterator
 from types import FunctionType
 from typing import TypedDict
@@ -34,8 +36,10 @@ from mcsim.engine.usercode.fingerprint import CodeFingerprinter, Fingerprint, is
 MAX_ARRAY_SIZE = 1000  # a larger array is fingerprinted, and not written out as JSON
 
 
-class StepCode(NamedCode, Fingerprint):
+class StepCode(NamedCode, Fingerprint, total=False):
     """The `code` of an identity: a name, a fingerprint, both, or nothing for mcsim's own code."""
+
+    is_of_data: bool  # the fingerprint covers only arrays and tables, which bring no code with them
 
 
 class StepIdentity(TypedDict):
@@ -50,6 +54,14 @@ NOT_APPLICABLE: StepIdentity = {"arguments": {"when": False}, "code": {}}
 
 # The identity of a step that the store has room for, but that is not part of the present study.
 ABSENT: StepIdentity = {"arguments": None, "code": {}}
+
+# The identity of each step of a cell in which the study's `prepare` function has yet to run.
+UNPREPARED: StepIdentity = {"arguments": {"prepared": False}, "code": {}}
+
+
+def may_have_results(identity: StepIdentity) -> bool:
+    """Return whether an identity is that of a real step, and not one of the three above."""
+    return identity not in (NOT_APPLICABLE, ABSENT, UNPREPARED)
 
 
 def is_in_user_file(code: StepCode) -> bool:
@@ -93,6 +105,8 @@ def identity_of(
     unnamed = [part for part in opaque if id(part) not in named_ids]
     if unnamed:
         code = {**code, **fingerprinter.fingerprint(unnamed)}
+        if all(map(_is_data, unnamed)):
+            code["is_of_data"] = True
     return {"arguments": as_json(step.arguments), "code": code}
 
 
@@ -119,6 +133,11 @@ def as_json(value: object) -> Json:
     return "<function>" if inspect.isroutine(value) else f"<{type(value).__name__}>"
 
 
+def is_plain(value: object) -> bool:
+    """Return whether `as_json` describes a value fully, without any placeholder."""
+    return '"<' not in json.dumps(as_json(value))
+
+
 def _opaque_parts(value: object) -> Iterator[UserValue]:
     """Yield the parts of a value that `as_json` turns into placeholders, but not mcsim's code."""
     if isinstance(value, dict):
@@ -131,6 +150,14 @@ def _opaque_parts(value: object) -> Iterator[UserValue]:
         converted = as_json(value)  # a real string is excluded above, so "<" means a placeholder
         if isinstance(converted, str) and converted.startswith("<"):
             yield value
+
+
+def _is_data(value: UserValue) -> bool:
+    """Return whether a value is a numpy array or a pandas object that holds no Python objects."""
+    if type(value).__module__.partition(".")[0] not in ("numpy", "pandas"):
+        return False
+    dtypes = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", object)]
+    return all(dtype != np.dtype(object) for dtype in dtypes)
 
 
 def _is_mcsim_function(value: object) -> bool:
