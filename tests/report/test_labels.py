@@ -193,6 +193,13 @@ def test_a_level_is_matched_as_a_user_would_type_it(written, level):
     assert names.of_name("k") == "k"
 
 
+def test_the_flag_select_takes_names_and_gives_the_table_a_key_of_its_own(store, cli):
+    flags = ["--select", "method=ols,gmm", "--select", "rho=0.5", "--format", "latex"]
+    latex = cli("tables", store, *flags).out
+    assert "Least squares" in latex
+    assert keys_in(latex) == ["tab:experiment:method-ols-gmm:rho-0.5"]
+
+
 def keys_in(latex):
     return re.findall(r"\\label\{(.*?)\}", latex)
 

@@ -124,8 +124,13 @@ def table_identifier(estimates: EstimateFrame, labels: GroupLabels, *kind: str) 
     It has no title or display name, and no factor that merely has one level, so that a paper's
     references survive edits of those.
     """
-    levels = [f"{key}-{labels[key]}" for key in estimates.spec.table.split if key in labels]
-    return (estimates.name, *kind, *levels)
+    split = {key: [labels[key]] for key in estimates.spec.table.split if key in labels}
+    shown = estimates.selection.factors | estimates.selection.others | split
+    return (
+        estimates.name,
+        *kind,
+        *("-".join(map(str, [key, *shown[key]])) for key in sorted(shown)),
+    )
 
 
 def _body_rows(
