@@ -230,7 +230,7 @@ def submit(
             print("#", *line.split())
         return
     if not submission.needs_job(checked, store, request):
-        submission.save_spec(store)
+        submission.save_spec(checked, store)
         progress.log(
             f"{path} is complete, so no job is submitted. `mcsim verify` checks that today's code "
             "still gives its results."

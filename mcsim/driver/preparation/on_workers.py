@@ -11,6 +11,7 @@ import time
 import warnings
 from collections import deque
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from mcsim.common.lease import Lease
@@ -27,6 +28,7 @@ from mcsim.engine.store.pieces import Share
 from mcsim.engine.store.prepared import file_name, read_prepared, save_prepared
 from mcsim.engine.store.revisions import RerunRequest, Revision, create_store
 from mcsim.engine.store.run_notes import run_folder
+from mcsim.engine.store.store import Store, store_exists
 from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
 from mcsim.experiment.prepare import PREPARE, PrepareCall
@@ -174,7 +176,12 @@ class Preparer:
                 self._warnings.add(message)
                 warnings.warn(f"{location}: {message}", stacklevel=1)
         if not exists(self._path / INTERNAL_FOLDER):
-            create_store(self._path, self._first_revision)
+            # A store of format 1 has results but no revision. Its first must describe them as they are.
+            is_old = store_exists(self._path)
+            revision = (
+                replace(Store(self._path).revision, number=1) if is_old else self._first_revision
+            )
+            create_store(self._path, revision)
         # Saving comes first, so that a typo in another function does not cost these values.
         save_prepared(self._path, self._stored.as_made_now(call, preparation.pickled))
         self.has_saved = True

@@ -9,12 +9,14 @@ docs/glossary.md defines store, study, experiment, job, array task and compactio
 import re
 import shutil
 import time
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
 from mcsim.common.progress import Progress
 from mcsim.common.shared_files import list_folder, read_uncached, unique_name
 from mcsim.driver.backlog import Backlog
+from mcsim.driver.label_check import check_labels
 from mcsim.driver.problems import describe_slow_step
 from mcsim.driver.status.collect import jobs_for_store, status_of
 from mcsim.driver.status.records import StoreStatus
@@ -179,8 +181,10 @@ def needs_job(experiment: CheckedExperiment, store: Store, request: RerunRequest
     return has_failed_check or bool(repairable_files(store, reads_all=True))
 
 
-def save_spec(store: Store) -> None:
+def save_spec(experiment: CheckedExperiment, store: Store) -> None:
     """Save the revision of a store that needs no job. Its summaries or labels may be new."""
+    for warning in check_labels(experiment, store.manifest, has_run=True):
+        warnings.warn(warning, stacklevel=1)
     if not (store.is_compacted and is_registered(store.path, store.revision)):
         with run_notes.lock_run(store.path, shared=False):
             register(store.path, store.revision)
