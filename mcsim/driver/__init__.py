@@ -5,6 +5,7 @@ terms are in docs/glossary.md. The *driver* is the process that runs one of thes
 
 Each command has a subpackage, and the plain modules are shared. In reading order:
 
+- `description`: describe an experiment as a store records it.
 - `store_plan`: compare a store with an experiment, and decide which results are still valid.
 - `new_factors`: find the level of a new factor at which the stored results were computed.
 - `preparation`: get the values of the experiment's `prepare` function, once for each cell.

@@ -14,7 +14,9 @@ from pathlib import Path
 
 from mcsim.common.expressions import cell_variables
 from mcsim.engine.store.manifest import Manifest
+from mcsim.engine.store.revisions import is_registered, latest_revision
 from mcsim.engine.store.step_differences import argument_differences
+from mcsim.engine.store.store import Store
 from mcsim.engine.store.study_comparison import format_list, step_name
 from mcsim.engine.study.grid import CellKey, CellLevels, Grid, cell_key, cell_name, label_of
 from mcsim.engine.usercode.identity import is_plain, may_have_results
@@ -29,6 +31,17 @@ def new_factors(stored: Manifest, grid: Grid) -> list[str]:
         for name, labels in grid.factors.items()
         if name not in stored.factors and None not in labels
     ]
+
+
+def describe_new_factors(planned: Store) -> str:
+    """Say at which levels the stored results count, if a planned revision adds factors to them."""
+    revision = planned.revision
+    if not revision.former_cells or is_registered(planned.path, revision):
+        return ""
+    before = latest_revision(planned.path, planned.manifest).manifest.grid
+    gained = [dict(sorted(revision.present_key(key) - key)) for key in before.numbers]
+    names = dict.fromkeys(cell_name(labels) for labels in gained if labels)
+    return f"The stored results count as those of {'; '.join(names)}." if names else ""
 
 
 def levels_of_stored_cells(

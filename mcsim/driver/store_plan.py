@@ -10,15 +10,13 @@ docs/glossary.md defines experiment, store, study, cell, step, revision and snap
 """
 
 import functools
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from mcsim.common.spec_files import suggestion
-from mcsim.common.types import Json, LogFunction
+from mcsim.common.types import Json
+from mcsim.driver.description import draft_manifest, snapshot_to_archive
 from mcsim.driver.label_check import check_labels
 from mcsim.driver.new_factors import levels_of_stored_cells, new_factors
 from mcsim.driver.preparation.stored import StoredPreparations
@@ -38,7 +36,6 @@ from mcsim.engine.store.revising import Reviser
 from mcsim.engine.store.revisions import (
     RerunRequest,
     Revision,
-    is_registered,
     latest_revision,
     read_revision,
 )
@@ -50,12 +47,9 @@ from mcsim.engine.store.study_comparison import (
     incompatibilities,
     raise_if_incompatible,
 )
-from mcsim.engine.study.grid import CellKey, Grid, cell_key, cell_name
-from mcsim.engine.study.layout import ResultLayout
-from mcsim.engine.study.results import FAILED, NOT_RUN
+from mcsim.engine.study.grid import cell_key, cell_name
 from mcsim.engine.usercode.changes import SourceChanges
-from mcsim.engine.usercode.identity import ABSENT, NOT_APPLICABLE, UNPREPARED, StepIdentity
-from mcsim.engine.usercode.snapshot import MAX_COPY_BYTES, FileRole, Snapshot, SourceFile, digest
+from mcsim.engine.usercode.snapshot import FileRole, SourceFile
 from mcsim.errors import InputError
 from mcsim.experiment.checked import CheckedExperiment
 from mcsim.experiment.prepare import PREPARE
@@ -142,7 +136,7 @@ def next_revision(
             levels_of_stored_cells(experiment, path, latest.manifest, may_guess, preparations.load)
         )
     preparations.load(latest.manifest.grid)
-    wanted = _draft_manifest(experiment, latest.manifest)
+    wanted = draft_manifest(experiment, latest.manifest)
     watch = latest.manifest.spec.get("watch", ())
     changes_since_latest = SourceChanges(recorded_files, experiment.snapshot, watch)
 
@@ -189,7 +183,7 @@ def next_revision(
     comparison = StudyComparison(latest.manifest, wanted, evidence)
     idle_cells = [cell for cell, reps in enumerate(experiment.reps_in(wanted.grid)) if reps == 0]
     revised = Reviser(latest, wanted, idle_cells, comparison, has_results).revise(path, request)
-    snapshot = _snapshot_to_archive(experiment)
+    snapshot = snapshot_to_archive(experiment)
     revised = replace(revised, snapshot=snapshot, notes=opened_lists)
 
     has_same_files = _names_and_digests(recorded_files) == _names_and_digests(
@@ -209,51 +203,6 @@ def _cells_without_new_factors(experiment: CheckedExperiment, latest: Revision) 
         if cell_key(before) in experiment.grid.numbers
         and now.keys() <= experiment.grid.factors.keys()
     ]
-
-
-def reps_to_compute(experiment: CheckedExperiment, store: Store, log: LogFunction) -> list[int]:
-    """Return how many replications a run must complete in each cell of the store.
-
-    That is the number that the experiment asks for. But a revision discards all of a method's
-    results in a cell or none, so the run also replaces any discarded ones beyond that number.
-    """
-    reps = experiment.reps_in(store.manifest.grid)
-    grid = store.manifest.grid
-    shortened = {cell for cell, count in enumerate(reps) if 0 < count < grid.reps[cell]}
-    if not shortened or is_registered(store.path, store.revision):
-        return reps
-    before = Store(store.path)
-    for key in before.manifest.grid.numbers:
-        cell = grid.numbers.get(store.revision.present_key(key))
-        if cell is not None and cell in shortened:
-            reps[cell] = max(reps[cell], _count_up_to_last_discarded(before, key, store.revision))
-    if reps != experiment.reps_in(grid):
-        log(
-            f"The store has up to {max(reps):,} replications in a cell, which is more than were "
-            "asked for. They are computed again too, so that none is lost. To try a change on a "
-            "few replications, use another --out."
-        )
-    return reps
-
-
-def _count_up_to_last_discarded(before: Store, key: CellKey, revision: Revision) -> int:
-    """Return one more than the last replication of a cell that `revision` discards, or else 0."""
-    manifest = before.manifest
-    cell = manifest.grid.numbers[key]
-    number = before.revision.number
-    loses_all = [not revision.accepts(number, key, name) for name in manifest.methods]
-    loses_failures = [not revision.accepts_failures(number, key, name) for name in manifest.methods]
-    has_applied = [step != NOT_APPLICABLE for step in manifest.steps[cell][1:]]
-    if not any(loses_failures):
-        return 0
-    for reps in map(manifest.block_reps, reversed(range(manifest.blocks_per_cell))):
-        if before.holds_any(cell, reps):
-            status = before.read(cell, reps, ()).status
-            is_lost = ((status != NOT_RUN) & loses_all) | ((status == FAILED) & loses_failures)
-            rows = np.flatnonzero((is_lost & has_applied).any(axis=1))
-            if len(rows):
-                return reps.start + int(rows[-1]) + 1
-    return 0
 
 
 def _failed_checks(store: Store, findings: list[Finding]) -> dict[StepIndex, str]:
@@ -278,8 +227,8 @@ def _is_worth_keeping(path: Path) -> bool:
 
 def _fresh_revision(experiment: CheckedExperiment, number: int, request: RerunRequest) -> Revision:
     """Return a revision in which no earlier result counts."""
-    revision = Revision.first(_draft_manifest(experiment, None), number).granting(request)
-    return replace(revision, snapshot=_snapshot_to_archive(experiment))
+    revision = Revision.first(draft_manifest(experiment, None), number).granting(request)
+    return replace(revision, snapshot=snapshot_to_archive(experiment))
 
 
 def _names_and_digests(files: Iterable[SourceFile]) -> set[tuple[str, str]]:
@@ -289,81 +238,3 @@ def _names_and_digests(files: Iterable[SourceFile]) -> set[tuple[str, str]]:
         for file in files
         if file.role is not FileRole.OUTPUT and file.name != archive.PICKLED_STUDY
     }
-
-
-def _draft_manifest(experiment: CheckedExperiment, stored: Manifest | None) -> Manifest:
-    """Return a manifest with the cells and methods of both the experiment and `stored`.
-
-    The layout (the results' dimensions) is left unknown, since only the results can reveal it.
-    """
-    grid = experiment.grid
-    methods = experiment.methods
-    spec = experiment.stored_spec()
-    if stored:
-        grid = grid.including(stored.grid)
-        if not set(stored.methods) <= set(methods):  # a dropped method keeps its index in the store
-            methods = list(dict.fromkeys(stored.methods + methods))
-        # A store never shrinks. If it has more replications than were asked for, record that count.
-        if len(set(grid.reps)) == 1 and grid.most_reps > experiment.grid.most_reps:
-            spec["reps"] = grid.most_reps
-    draft = Manifest(
-        name=experiment.name,
-        source=experiment.source,
-        spec=spec,
-        seed=experiment.spec.seed,
-        common_random_numbers=experiment.spec.common_random_numbers,
-        grid=grid,
-        methods=methods,
-        block=0,  # no chunk size has been chosen yet
-        steps=_step_identities(experiment, grid, methods),
-        layout=ResultLayout.unknown(len(grid.cells), len(methods)),
-        versions=[],
-        prepared={
-            key: experiment.prepared[key] for key in grid.numbers if key in experiment.prepared
-        },
-    )
-    draft.check_size()
-    return draft
-
-
-def _step_identities(
-    experiment: CheckedExperiment, grid: Grid, methods: list[str]
-) -> list[list[StepIdentity]]:
-    """Return the record of each step's code and arguments, by cell and step.
-
-    The record is `ABSENT` for a cell or method that only the store has, and `UNPREPARED` in a cell
-    that awaits the values of `prepare`.
-    """
-    identities = experiment.identities(experiment.study_over(grid, methods))
-    for call in experiment.unprepared:
-        identities[grid.numbers[cell_key(call.labels)]] = [UNPREPARED] * (1 + len(methods))
-    has_step = [True, *(name in experiment.methods for name in methods)]  # the simulation is first
-    return [
-        [
-            identities[cell][step] if cell in identities and has_step[step] else ABSENT
-            for step in range(len(has_step))
-        ]
-        for cell in range(len(grid.cells))
-    ]
-
-
-def _snapshot_to_archive(experiment: CheckedExperiment) -> Snapshot:
-    """Return the files that the store keeps of the study, and the folders to import them from.
-
-    An experiment that was built in Python has no spec file, so its study is archived as a pickle.
-    """
-    snapshot = experiment.snapshot
-    files = dict(snapshot.files)
-    if not experiment.path:
-        study = experiment.study_over(experiment.grid, experiment.methods)
-        content = experiment.pickle_study(study)
-        path = os.path.join(snapshot.home, archive.PICKLED_STUDY)
-        file = SourceFile(archive.PICKLED_STUDY, path, FileRole.RECORD, digest(content))
-        files[path] = replace(file, content=content) if len(content) <= MAX_COPY_BYTES else file
-    module_paths = [path for path in files if path.endswith(".py")]
-    folders = [
-        folder
-        for folder in snapshot.search_path()
-        if any(path.startswith(folder + os.sep) for path in module_paths)
-    ]
-    return Snapshot(snapshot.home, snapshot.cwd, folders, files)

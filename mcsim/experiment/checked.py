@@ -9,9 +9,7 @@ driver, store, cell, step and snapshot.
 """
 
 import os
-import re
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -52,6 +50,7 @@ from mcsim.experiment.keys import (
 )
 from mcsim.experiment.prepare import PrepareCall, PrepareFunction
 from mcsim.experiment.spec import ExperimentSpec
+from mcsim.experiment.unused_names import warn_of_unused_names
 from mcsim.experiment.watch import add_watched_files, patterns_from_home
 
 
@@ -325,36 +324,7 @@ class CheckedExperiment:
 
     def warn_of_unused_names(self) -> None:
         """Warn of each factor or parameter that nothing reads, since it may be misspelt."""
-        if any(summary.function for summary in self.spec.summaries.values()):
-            return  # a summary's function may take any factor or parameter as an argument
-        if self.unprepared:
-            return  # some cells' steps are not known yet
-        used_names = self._builder.used | self._names_in_report()
-        for keys in self._variable_locations():
-            if keys[-1] not in used_names:
-                where = spec_files.key_location(self.table, keys, self.file)
-                message = f"{where}: no function or expression uses it. Check its spelling"
-                warnings.warn(message, stacklevel=2)
-
-    def _names_in_report(self) -> set[str]:
-        """Return the words that `summaries` and `figure` use in expressions or in a `null` key."""
-        strings = strings_in([self._table_json.get(key) for key in ("summaries", "figure")])
-        names = set(re.findall(r"\w+", " ".join(filter(is_expression, strings))))
-        for summary in self.spec.summaries.values():
-            names.update(summary.null or ())
-        return names
-
-    def _variable_locations(self) -> list[list[str | int]]:
-        """List the keys that lead to each factor and parameter, such as ["grid", "n"]."""
-        locations: list[list[str | int]] = []
-        for section in ("grid", "parameters"):
-            locations += [[section, name] for name in self.table.get(section, ())]
-        listed_cells = enumerate(self.spec.cells or ())
-        last_cell_with = {name: number for number, cell in listed_cells for name in cell}
-        for name, number in last_cell_with.items():
-            if name != "reps":
-                locations.append(["cells", number, name])
-        return locations
+        warn_of_unused_names(self.spec, self.table, self.file, self._builder.used)
 
 
 def read_experiment(

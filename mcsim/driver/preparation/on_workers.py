@@ -176,12 +176,11 @@ class Preparer:
                 self._warnings.add(message)
                 warnings.warn(f"{location}: {message}", stacklevel=1)
         if not exists(self._path / INTERNAL_FOLDER):
-            # A store of format 1 has results but no revision. Its first must describe them as they are.
-            is_old = store_exists(self._path)
-            revision = (
-                replace(Store(self._path).revision, number=1) if is_old else self._first_revision
-            )
-            create_store(self._path, revision)
+            # A store of format 1 has results but no revision, and must stay as it is for now.
+            if store_exists(self._path):
+                create_store(self._path, replace(Store(self._path).revision, number=1))
+            else:
+                create_store(self._path, self._first_revision)
         # Saving comes first, so that a typo in another function does not cost these values.
         save_prepared(self._path, self._stored.as_made_now(call, preparation.pickled))
         self.has_saved = True

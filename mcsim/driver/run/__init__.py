@@ -3,6 +3,7 @@
 The modules, in reading order:
 
 - `run`: a run from start to end.
+- `replacing`: how many replications to compute, if the run discards some.
 - `loop`: sending out tasks and saving their results.
 - `planner`: choosing the replications of each task, the unit of work that is sent to a worker.
 - `provenance`: recording the library versions and files that the runners used.

@@ -22,10 +22,12 @@ from mcsim.driver import problems
 from mcsim.driver.backlog import Backlog, ReadDepth
 from mcsim.driver.checks import messages
 from mcsim.driver.checks.run_checks import RunChecks, StoredResultsDiffer
+from mcsim.driver.new_factors import describe_new_factors
 from mcsim.driver.preparation.stored import keep_prepared
 from mcsim.driver.result_checker import ResultChecker
 from mcsim.driver.run.monitor import RunMonitor
-from mcsim.driver.store_plan import plan_store, reps_to_compute
+from mcsim.driver.run.replacing import reps_to_compute
+from mcsim.driver.store_plan import plan_store
 from mcsim.engine.cluster.worker_source import WorkerSource
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.compaction import compact
@@ -38,11 +40,9 @@ from mcsim.engine.store.revisions import (
     RerunRequest,
     Revision,
     is_registered,
-    latest_revision,
     superseded_error,
 )
 from mcsim.engine.store.store import Store, describe_damage, store_exists
-from mcsim.engine.study.grid import cell_name
 from mcsim.engine.usercode.packing import PackedStudy
 from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
@@ -120,7 +120,8 @@ class Run:
             store = plan_store(self._experiment, self.path, self._request, self.share, new_findings)
         if not new_findings:  # otherwise this is the second plan of the run
             self._experiment.warn_of_unused_names()
-        self._announce_new_factors(store)
+        if notice := describe_new_factors(store):
+            self.progress.log(notice)
         reps = None  # an array task takes its share of all replications that the store has room for
         if self._array_task is None:
             reps = reps_to_compute(self._experiment, store, self.progress.log)
@@ -153,20 +154,6 @@ class Run:
         self._loops.append(preparer)
         with closing(RunMonitor(self.path, self._array_task, self.progress)) as monitor:
             preparer.run(self._worker_source, monitor, self._stop)
-
-    def _announce_new_factors(self, store: Store) -> None:
-        """Say at which levels the stored results count, if this run gives the store new factors."""
-        revision = store.revision
-        if not revision.former_cells or is_registered(self.path, revision):
-            return
-        before = latest_revision(self.path, store.manifest).manifest.grid
-        cells = [dict(revision.present_key(key)) for key in before.numbers]
-        names = [name for name in store.manifest.factors if name not in before.factors]
-        levels = [cell_name({name: cell[name] for name in names if name in cell}) for cell in cells]
-        if any(name in cell for cell in cells for name in names):
-            self.progress.log(
-                f"The stored results count as those of {'; '.join(dict.fromkeys(levels))}."
-            )
 
     def _complete_store(
         self,

@@ -165,7 +165,11 @@ class EstimateFrame:
     def cautions(self, rows: pd.DataFrame) -> list[str]:
         """Return a sentence for each doubt that concerns some of these rows."""
         summaries = {metric: self.spec.summaries[metric] for metric in rows["metric"].unique()}
-        methods = {*rows["method"], *(summary.against for summary in summaries.values())}
+        methods = {
+            *rows["method"],
+            self.minus,
+            *(summary.against for summary in summaries.values()),
+        }
         return [
             f"Caution: {doubt['text']}"
             for doubt in self.doubts

@@ -132,6 +132,7 @@ def test_each_method_that_is_not_reproducible_is_named_and_still_resumes(cli):
     assert "Method timed" not in note  # the table does not show its timings
     assert "Method timed" in str(mcsim.tables(results, {"t": {"of": "= 2 * seconds"}}))
     assert "Caution" not in str(mcsim.tables(results.sel(methods=["plain"]), {"b": {}}))
+    assert "Method piling" in str(mcsim.tables(results, {"b": {}}, against="piling"))
     with pytest.warns(UserWarning, match="cannot be reproduced"):
         mcsim.summarise("s.zarr")
 

@@ -70,7 +70,7 @@ def test_a_finished_store_needs_no_work_and_takes_new_summaries(run, study, call
     ("settings", "difference"),
     [
         ({"seed": 1}, "seed is 2022 in the store and 1 now"),
-        ({"grid.more": [2]}, r"grid.more is absent in the store and \[2\] now"),
+        ({"grid.n": [900], "dgp.n": "= n"}, "simulation: n is 1000 in the store and 900 now"),
         ({"dgp.n": 900}, "simulation: n is 1000 in the store and 900 now"),
         ({"forecast.taus": 0.5}, "forecast.taus"),
     ],
