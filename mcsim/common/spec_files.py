@@ -186,10 +186,12 @@ def read_toml(path: Path) -> TomlTable:
     try:
         return with_origins(_parse_toml(read_bytes(path, MAX_SPEC_BYTES)), path)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path}: not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
-            "point, and spaces must be plain ones"
-        ) from None
+        remedy = (
+            "Text needs straight quotes, numbers a decimal point, and spaces must be plain ones"
+        )
+        if "overwrite" in str(error):
+            remedy = "Give each key once. In [labels], write law.text = … beside law.exp = …"
+        raise InputError(f"{path}: not valid TOML: {error}. {remedy}") from None
 
 
 @functools.lru_cache(maxsize=32)

@@ -57,6 +57,12 @@ def levels_of_stored_cells(
     first. `load_prepared` must give the experiment any stored values of `prepare` in a grid.
     """
     names = new_factors(stored, experiment.grid)
+    for name, location in experiment.unused_names().items():
+        if name in names:
+            raise InputError(
+                f"{location}: no function or expression uses this new factor, and {path} could "
+                "never lose it again. Check its spelling"
+            )
     if not stored.common_random_numbers:
         raise InputError(
             f"{path}: {names[0]} cannot become a factor of this store. With common_random_numbers "

@@ -20,7 +20,7 @@ from mcsim.common.labelled import Shapes, category_dim
 from mcsim.common.types import LogFunction
 from mcsim.driver.backlog import Backlog
 from mcsim.driver.label_check import check_labels
-from mcsim.driver.summary_check import check_summaries
+from mcsim.driver.summary_check import check_summaries, describe_unsummarised
 from mcsim.driver.tally import ALL_CELLS
 from mcsim.engine.runner.tasks import TaskResult
 from mcsim.engine.store.array_names import ArrayNames, describe_clash
@@ -219,3 +219,5 @@ class ResultChecker:
             raise InputError(
                 f"{error}\nThe results are saved. Correct this, and run again"
             ) from None
+        for line in describe_unsummarised(experiment, manifest):
+            self._log(line)

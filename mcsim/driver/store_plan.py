@@ -212,7 +212,10 @@ def _failed_checks(store: Store, findings: list[Finding]) -> dict[StepIndex, str
         Check.CURRENT: "it gave other results when stored replications were computed again",
     }
     return {
-        (cell, 1 + store.manifest.methods.index(finding.method)): reasons[finding.check]
+        (
+            cell,
+            1 + store.manifest.methods.index(finding.method),
+        ): f"method {finding.method}: {reasons[finding.check]}"
         for finding in standing_findings(store, findings)
         if finding.check in reasons and finding.outcome is Outcome.FAILED
         for cell in cells_concerned(store, finding)

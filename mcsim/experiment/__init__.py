@@ -12,7 +12,7 @@ The modules, in reading order:
 - `grids`: working out which cells there are.
 - `cells`: building each cell's steps, which imports the user's code.
 - `prepare`: calling the function that returns further parameters for each cell.
-- `unused_names`: warning of factors and parameters that nothing reads.
+- `unused_names`: finding the factors and parameters that nothing reads.
 - `watch`: adding the files that the key `watch` names to the study.
 """
 

@@ -28,6 +28,8 @@ from mcsim.engine.usercode.identity import as_json, is_plain
 from mcsim.engine.usercode.importing import CodeReference, Importer
 from mcsim.engine.usercode.ownership import is_user_file, module_path
 from mcsim.engine.usercode.packing import Reconstruction
+from mcsim.engine.usercode.r.functions import RFunction
+from mcsim.engine.usercode.r.values import as_python_data
 from mcsim.errors import InputError
 from mcsim.forecast.methods import BuiltInMethod, check_penalty_factors, validate_method
 from mcsim.forecast.scores import score_estimator, score_function
@@ -77,7 +79,9 @@ class CellBuilder:
         """
         variables = self._variables(levels) | prepared
         step_keys = ((key, value) for key, value in self.table.items() if key in _STEP_KEYS)
-        table = evaluate(keep_origins(self.table, step_keys), variables, self.source, self.used)
+        table = evaluate(
+            keep_origins(self.table, step_keys), _for_python(variables), self.source, self.used
+        )
         simulate = self._simulation_step(table, variables)
         evaluation = self._validate(
             self._evaluations, Evaluation, table.get("forecast") or {}, "forecast"
@@ -127,7 +131,9 @@ class CellBuilder:
         if process is None:
             return self._function_step(table, "simulate", variables, {}, leading=0)
         if isinstance(process, dict):  # what `use` brings in may hold further expressions
-            process = evaluate(resolve_used_blocks(process), variables, self.source, self.used)
+            process = evaluate(
+                resolve_used_blocks(process), _for_python(variables), self.source, self.used
+            )
         process = self._validate(self._processes, DGP, process, "dgp")
         return Step(process, {}, takes_rng=True, is_bundled=True)
 
@@ -180,6 +186,8 @@ class CellBuilder:
     ) -> Step:
         """Return a step that calls `table[key]`, whose first `leading` arguments are the data."""
         function, named = self._code(table, key)
+        if not isinstance(function, RFunction):
+            variables = _for_python(variables)
         try:
             step = bind_arguments(function, variables, options, leading)
         except TypeError as error:
@@ -264,6 +272,11 @@ class CellBuilder:
                     check_penalty_factors(method, evaluation, process.names)
                 except InvalidKey as problem:
                     raise with_location(problem, table, self.source, "methods", name) from None
+
+
+def _for_python(variables: Arguments) -> Arguments:
+    """Convert the values that a `prepare` in R has returned. Functions in R need no conversion."""
+    return {name: as_python_data(value) for name, value in variables.items()}
 
 
 def _shared_spec(cache: dict[str, SpecT], keys: UserValue, make: Callable[[], SpecT]) -> SpecT:

@@ -41,16 +41,15 @@ from mcsim.experiment.cells import CellBuilder, default_arguments
 from mcsim.experiment.grids import build_grid
 from mcsim.experiment.keys import (
     locate_experiment,
-    prepared_to_json,
     read_table,
     resolve_keys,
     spec_to_json,
     strings_in,
     write_out_series,
 )
-from mcsim.experiment.prepare import PrepareCall, PrepareFunction
+from mcsim.experiment.prepare import PrepareCall, PrepareFunction, prepared_to_json
 from mcsim.experiment.spec import ExperimentSpec
-from mcsim.experiment.unused_names import warn_of_unused_names
+from mcsim.experiment.unused_names import unused_names
 from mcsim.experiment.watch import add_watched_files, patterns_from_home
 
 
@@ -258,9 +257,13 @@ class CheckedExperiment:
         return Study(methods, cells, spec.seed, spec.common_random_numbers, spec.timeouts(methods))
 
     def _build_further_cells(self, grid: Grid) -> None:
-        """Build the cells of `grid` that the experiment lacks. Skip any whose keys are invalid."""
-        unbuilt = {key: number for key, number in grid.numbers.items() if key not in self._cells}
-        if not unbuilt or self.prepare:
+        """Build the cells of `grid` that the experiment lacks. Skip any whose keys are invalid.
+
+        That includes a cell whose steps need values from `prepare`, if it has none.
+        """
+        known = self._cells.keys() | self.grid.numbers.keys()
+        unbuilt = {key: number for key, number in grid.numbers.items() if key not in known}
+        if not unbuilt:
             return
         with self.context.active():
             for key, number in unbuilt.items():
@@ -322,9 +325,11 @@ class CheckedExperiment:
         snapshot = replace(snapshot, folders=snapshot.search_path(), files=dict(snapshot.files))
         return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
 
-    def warn_of_unused_names(self) -> None:
-        """Warn of each factor or parameter that nothing reads, since it may be misspelt."""
-        warn_of_unused_names(self.spec, self.table, self.file, self._builder.used)
+    def unused_names(self) -> dict[str, str]:
+        """Return the factors and parameters that nothing reads, each with its key for a message."""
+        if self.unprepared:
+            return {}  # some cells' steps are not known yet
+        return unused_names(self.spec, self.table, self.file, self._builder.used)
 
 
 def read_experiment(

@@ -164,10 +164,10 @@ def write_out_series(stored: Keys, table: Keys, levels: Keys) -> None:
     """
     for name, summary in table.get("summaries", {}).items():
         for key in ("truth", "target"):
-            if isinstance(summary, dict) and (by_label := _as_table(summary.get(key))):
+            if isinstance(summary, dict) and (by_label := series_as_table(summary.get(key))):
                 stored["summaries"][name][key] = by_label
     for name, value in table.get("parameters", {}).items():
-        if by_label := _as_table(value):
+        if by_label := series_as_table(value):
             parameters = stored["parameters"] | {name: by_label}
             # A report evaluates all parameters. If another one, such as "= 2 * beta", cannot be
             # computed from a table, the placeholder stays.
@@ -176,16 +176,7 @@ def write_out_series(stored: Keys, table: Keys, levels: Keys) -> None:
                 stored["parameters"] = parameters
 
 
-def prepared_to_json(values: Keys) -> dict[str, Json]:
-    """Convert the values that `prepare` has returned to the JSON that summaries read."""
-    return {
-        # `as_json` would write NaN as text, which a summary could not compute with.
-        name: float(value) if isinstance(value, float) else _as_table(value) or as_json(value)
-        for name, value in values.items()
-    }
-
-
-def _as_table(value: UserValue) -> Json:
+def series_as_table(value: UserValue) -> Json:
     """Return a pandas Series of numbers as a dict by label, and None for any other value."""
     if is_series(value) and value.dtype.kind in "biuf" and len(value) <= MAX_ARRAY_SIZE:
         with suppress(ValueError):  # a table cannot hold a repeated label

@@ -12,9 +12,12 @@ from mcsim.common.spec_files import key_location
 from mcsim.common.types import Json
 from mcsim.engine.study.design import Arguments, Cell, Step, Study, cell_stream
 from mcsim.engine.study.grid import CellLabels, CellLevels, cell_name
-from mcsim.engine.usercode.identity import StepIdentity
+from mcsim.engine.usercode.fingerprint import CodeFingerprinter
+from mcsim.engine.usercode.identity import StepIdentity, as_json, is_plain
+from mcsim.engine.usercode.r.values import as_python_data
 from mcsim.errors import InputError
 from mcsim.experiment.cells import CellBuilder, default_arguments
+from mcsim.experiment.keys import series_as_table
 from mcsim.experiment.spec import ExperimentSpec
 
 PREPARE = "prepare"
@@ -78,3 +81,24 @@ class PrepareFunction:
         """Name the key and a cell for a message, as in "study.toml: prepare, at n=100"."""
         key = key_location(self._builder.table, [PREPARE], self._builder.source)
         return f"{key}, at {cell_name(labels)}" if labels else key
+
+
+def prepared_to_json(values: Arguments) -> dict[str, Json]:
+    """Convert the values that `prepare` has returned to the JSON that a store records.
+
+    Summaries read that JSON. An object becomes a placeholder, which changes if the object does.
+    """
+    converted: dict[str, Json] = {}
+    for name, value in values.items():
+        value = as_python_data(value)
+        if isinstance(value, float):  # `as_json` would write NaN as text
+            converted[name] = float(value)
+        elif table := series_as_table(value):
+            converted[name] = table
+        elif is_plain(value):
+            converted[name] = as_json(value)
+        else:
+            fingerprint = CodeFingerprinter().fingerprint([value])
+            digits = f"{fingerprint['source'][:8]} {fingerprint['numbers']:.9g}"
+            converted[name] = f"<{type(value).__name__} {digits}>"
+    return converted

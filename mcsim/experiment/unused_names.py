@@ -1,11 +1,10 @@
-"""Warn of factors and parameters that nothing reads, since their names may be misspelt.
+"""Find the factors and parameters that nothing reads, since their names may be misspelt.
 
 A *table* is a dict of an experiment's keys, as in TOML. docs/glossary.md defines experiment, spec,
 factor, parameter and summary.
 """
 
 import re
-import warnings
 
 from mcsim.common.expressions import is_expression
 from mcsim.common.spec_files import key_location
@@ -15,18 +14,18 @@ from mcsim.experiment.keys import strings_in
 from mcsim.experiment.spec import ExperimentSpec
 
 
-def warn_of_unused_names(
+def unused_names(
     spec: ExperimentSpec, table: Keys, file: str, used_by_steps: set[str]
-) -> None:
-    """Warn of each factor and parameter that neither the steps nor the summaries use."""
+) -> dict[str, str]:
+    """Return the factors and parameters that no step or summary uses, each with its location."""
     if any(summary.function for summary in spec.summaries.values()):
-        return  # a summary's function may take any factor or parameter as an argument
+        return {}  # a summary's function may take any factor or parameter as an argument
     used_names = used_by_steps | _names_in_report(spec, table)
-    for keys in _variable_locations(spec, table):
-        if keys[-1] not in used_names:
-            where = key_location(table, keys, file)
-            message = f"{where}: no function or expression uses it. Check its spelling"
-            warnings.warn(message, stacklevel=3)
+    return {
+        str(keys[-1]): key_location(table, keys, file)
+        for keys in _variable_locations(spec, table)
+        if keys[-1] not in used_names
+    }
 
 
 def _names_in_report(spec: ExperimentSpec, table: Keys) -> set[str]:

@@ -128,7 +128,9 @@ def prepare_report(
     if not summaries and isinstance(results, DatasetResults):
         wanted = _summaries_that_fit_selection(wanted, spec.parameters, results)
     _check_request(wanted, spec.parameters, caller_layout, manifest)
-    selection = read_selection(select, manifest, _setting_dims(wanted, manifest))
+    added_dims: Axes = {**_setting_dims(wanted, manifest), "metric": [*wanted]}
+    selection = read_selection(select, manifest, added_dims)
+    wanted = {str(name): wanted[str(name)] for name in selection.others.get("metric", wanted)}
 
     with ExitStack() as stack:
         if summaries:  # the caller's own functions may always run, from the working directory

@@ -382,6 +382,12 @@ def _check_operand(operand: Json, results: list[str], other_names: list[str], ke
         if operand in other_names or has_operator:
             hint = f'Start an expression with an equals sign: "= {operand:.80}". {list_of_results}'
             raise InvalidKey(key, f"there is not a result {operand!r:.80}. {hint}")
+        if results == ["result"]:
+            raise InvalidKey(
+                key,
+                f"there is no result {operand!r:.80}, only one named 'result'. Return a dict of "
+                "named results, or a table with a text column, as table.reset_index() gives",
+            )
         check_among(operand, results, key, "result")
 
 

@@ -122,6 +122,8 @@ def test_what_cannot_become_a_factor_is_refused_with_a_remedy_that_works(run, st
     run(study, "t.zarr")
     with pytest.raises(InputError, match=r"(?s)sd is 1 in the store.*make it a factor in \[grid\]"):
         run(study, "t.zarr", set={"parameters.sd": [1, 2]})
+    with pytest.raises(InputError, match=r"grid\.SD: no function .* uses this new factor"):
+        run(study, "t.zarr", set={"grid.SD": [1, 2]})
     run(study, "t.zarr", set=WIDER)
     with pytest.raises(InputError, match="keep the factor and list only that level"):
         run(study, "t.zarr")

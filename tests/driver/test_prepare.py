@@ -93,6 +93,14 @@ def test_an_edit_marks_the_cells_that_the_run_leaves_out(run, cli, study, calls)
     assert run(study, "s.zarr", recompute=True).equals(run(study))
 
 
+def test_new_values_mark_the_methods_that_the_run_leaves_out(run, cli, study):
+    run(study, "s.zarr")
+    edit("study.py", "size=2000", "size=2001")
+    run(study, "s.zarr", set={"methods.bootstrap.when": False}, recompute=True)
+    note = " ".join(cli("tables", "s.zarr").out.split())
+    assert "of method bootstrap at n=5; n=20 date from before a change (prepare returns" in note
+
+
 def test_a_file_that_it_reads_belongs_to_the_study(run, study):
     edit("study.py", "10.0 * n + 1", 'float(open("tru" + "th").read())')
     Path("truth").write_text("1")
@@ -124,8 +132,11 @@ def test_adding_it_to_a_study_computes_no_replication_again(run, calls):
     run("study.toml", "s.zarr", reps=3)
     Path("study.py").write_text(STUDY_PY + PREPARE)
     calls()
-    run("study.toml", "s.zarr", reps=3, set={"prepare": "study.py:prepare"})
-    assert calls() == {"prepare": 2}
+    bias = {"kind": "bias", "of": "estimate", "truth": "= truth"}
+    settings = {"prepare": "study.py:prepare", "summaries.bias": bias, "n": [5]}
+    run("study.toml", "s.zarr", reps=3, set=settings)
+    assert calls() == {"prepare": 1}
+    assert set(mcsim.summarise("s.zarr")["n"]) == {5}  # the other cell has no true value
 
 
 def test_expressions_and_python_studies_use_its_values(run):
@@ -144,7 +155,7 @@ def test_expressions_and_python_studies_use_its_values(run):
 @pytest.mark.parametrize(
     ("body", "error", "message"),
     [
-        ("return 3", InputError, r"study.toml: prepare, at n=5: it returned 3. Return a dict"),
+        ("return 3", InputError, r"study.toml: prepare, at n=5: it returned .* int. Return a dict"),
         ("return {'n': 1}", InputError, "it returns 'n', a name that is taken by a factor"),
         ("return {'g': (i for i in [])}", InputError, "cannot be saved"),
         ("1 / 0", RunError, r"(?s)prepare, at n=5: it failed.*study.py.*ZeroDivisionError"),

@@ -244,3 +244,13 @@ def test_a_doubt_is_noted_only_with_its_cells(cli, command):
     for level, is_outdated in [(20, True), (50, False)]:
         shown = cli(command[0], "version-3/s.zarr", *command[1:], "--select", f"T={level}")
         assert ("from before a change" in " ".join((shown.out + shown.err).split())) == is_outdated
+
+
+def test_summaries_are_selected_as_metric(store, cli):
+    printed = cli("tables", store, "--select", "metric=total,gap", "--format", "csv").out
+    assert frame(printed)["metric"].unique().tolist() == ["total", "gap"]
+    cli("report", store, "--select", "metric=total", "--out", "page.html")
+    page = Path("page.html").read_text("utf-8")
+    assert ">total<" in page
+    assert ">bias<" not in page
+    assert "'metric'" in cli("export", store, "s.csv", "--select", "metric=total", code=2).err

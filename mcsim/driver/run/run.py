@@ -13,6 +13,7 @@ import errno
 import random
 import threading
 import time
+import warnings
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -119,7 +120,7 @@ class Run:
             self._prepare_cells(store.revision)
             store = plan_store(self._experiment, self.path, self._request, self.share, new_findings)
         if not new_findings:  # otherwise this is the second plan of the run
-            self._experiment.warn_of_unused_names()
+            self._point_out_likely_mistakes()
         if notice := describe_new_factors(store):
             self.progress.log(notice)
         reps = None  # an array task takes its share of all replications that the store has room for
@@ -145,6 +146,17 @@ class Run:
                     checks.recorder.save(is_revision_saved=journal.is_open)
         checks.warn_if_not_reproducible()
         return backlog
+
+    def _point_out_likely_mistakes(self) -> None:
+        for location in self._experiment.unused_names().values():
+            message = f"{location}: no function or expression uses it. Check its spelling"
+            warnings.warn(message, stacklevel=1)
+        has_own_value = "replication" in self._experiment.spec.parameters
+        if "replication" in self._experiment.defaults() and not has_own_value:
+            self.progress.log(
+                "A function has a default for its argument `replication`, and keeps it. To get the "
+                "replication's number, remove the default."
+            )
 
     def _prepare_cells(self, provisional: Revision) -> None:
         """Have workers run the experiment's `prepare` in the cells that lack its values."""

@@ -21,7 +21,7 @@ from mcsim.engine.study.design import Arguments, Study, name_key
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.importing import user_traceback
 from mcsim.engine.usercode.packing import pack_values
-from mcsim.engine.usercode.r.values import as_python_data
+from mcsim.engine.usercode.r.functions import RFunction
 from mcsim.engine.usercode.seeding import Seeder
 from mcsim.errors import InputError
 
@@ -55,13 +55,15 @@ def prepare_in_runner(
 
 def call_prepare(study: Study, cell: int, seeder: Seeder) -> UserValue:
     """Call `prepare` with a cell's arguments and with random numbers of its own."""
-    return as_python_data(Replicator(study, cell, seeder, (_PREPARE_KEY,)).simulate(0))
+    returned = Replicator(study, cell, seeder, (_PREPARE_KEY,)).simulate(0)
+    function = study.cells[cell].simulate.function
+    return function.parameters_in(returned) if isinstance(function, RFunction) else returned
 
 
 def as_parameters(returned: UserValue) -> Arguments:
     """Return what `prepare` has returned as a dict. Raises `InputError` if it is not one."""
     if not (isinstance(returned, Mapping) and all(isinstance(key, str) for key in returned)):
-        what = "nothing" if returned is None else f"{returned!r:.60}"
+        what = "nothing" if returned is None else f"a value of the type {type(returned).__name__}"
         raise InputError(
             f'it returned {what}. Return a dict of parameters by name, as in {{"truth": 0.5}}, or '
             "in R a named list"

@@ -88,22 +88,28 @@ class StudyComparison:
         if not may_have_results(before) and now not in (ABSENT, before):
             return  # the step is new in this cell, so it has no results yet
         self.stored_index[index] = stored_index
+        name = step_name(self._wanted.methods, step)
+        prepared_before = self._stored.prepared.get(cell_key(labels), {})
+        prepared_now = self._wanted.prepared.get(cell_key(labels), {})
         if now in (ABSENT, UNPREPARED) or (now == NOT_APPLICABLE and before != now):
             self.left_out.add(index)
+            # The method's arguments are unknown, so it may receive any value that has changed.
+            if (
+                step
+                and may_have_results(before)
+                and (names := _changed(prepared_before, prepared_now))
+            ):
+                self.changed[index] = [f"prepare returns other values of {', '.join(names)}"]
             return
 
-        name = step_name(self._wanted.methods, step)
         changes = self._evidence.changes(stored_index)
         code, data = code_changes(name, before, now, changes, self._argument_strings[step])
         self._data_reasons.update(data)
         reasons = code + data
         if stored_index in self._evidence.further_changes:
-            reasons.append(f"{name}: {self._evidence.further_changes[stored_index]}")
+            reasons.append(self._evidence.further_changes[stored_index])
         # New values from `prepare` come from an edit, and so do not make this another study.
-        key = cell_key(labels)
-        is_edited = bool(reasons) or self._stored.prepared.get(key) != self._wanted.prepared.get(
-            key
-        )
+        is_edited = bool(reasons) or str(prepared_before) != str(prepared_now)
         defaults = {} if before == now else self._evidence.defaults(index)
         for difference in argument_differences(before, now, defaults):
             # Stores call the spec's `forecast` table "evaluation". Do not change that string.
@@ -131,6 +137,12 @@ class StudyComparison:
         reasons = [line for lines in changes.values() for line in lines]
         what = "data" if self._data_reasons.issuperset(reasons) else "code"
         return code_changed_error(path, f"the {what} of {names}", reasons)
+
+
+def _changed(before: dict[str, Json], now: dict[str, Json]) -> list[str]:
+    """Return the names that have a value in both dicts, and another one now."""
+    # Comparing the values as strings makes NaN equal to itself.
+    return [name for name in before if name in now and str(before[name]) != str(now[name])]
 
 
 def step_name(methods: list[str], step: int) -> str:

@@ -28,7 +28,7 @@ class NamedCode(TypedDict, total=False):
     file: str  # the path from the study's folder, such as "study.py"
     name: str  # the object's name in that file
     library: str  # the whole reference, such as "sklearn.linear_model:Ridge"
-    r_files: list[str]  # only of a function in R: `file`, and the files that loading it sources
+    r_files: list[str]  # only of a function in R: `file`, and the files that loading it reads
     options: Json  # only of a regressor: the options that the spec sets on it
 
 

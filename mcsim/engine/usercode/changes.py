@@ -105,7 +105,13 @@ class SourceChanges:
             for name in dict.fromkeys([*new.r_files, *late])
             if name in present and (name in recorded or name not in old.r_files)
         ]
-        return self._r_changes.affecting(old_files, new_files, new.name, arguments)
+        # Unchanged code may have found a new data file, by listing a folder as it was loaded.
+        known = set(map(basename, old.r_files))
+        added = [
+            name for name in new.r_files if not is_r_file(name) and basename(name) not in known
+        ]
+        edits = self._r_changes.affecting(old_files, new_files, new.name, arguments)
+        return edits + [f"{name} (new)" for name in added]
 
     def _r_files_named_in_python(self, arguments: str) -> list[str]:
         """Name the edited R files that Python code may run by itself, as through `Rscript`."""

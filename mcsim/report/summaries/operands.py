@@ -111,7 +111,11 @@ class CellContext:
             formula = parse_formula(operand.source)
             array_names = operand.array_names(self.constants, self.manifest)
             if unknown := formula.unknown_names([*self.constants, *array_names]):
-                cell = cell_name(self.manifest.cells[self.number])
+                labels = self.manifest.cells[self.number]
+                is_unprepared = cell_key(labels) not in self.manifest.prepared
+                if is_unprepared and unknown[0] in self.manifest.prepared_names:
+                    raise NotApplicable  # the cell was dropped before the study gained `prepare`
+                cell = cell_name(labels)
                 raise ValueError(
                     f"{unknown[0]!r} has no value in the cell {cell}. "
                     "Give it one for such cells under [parameters]"

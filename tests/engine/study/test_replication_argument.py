@@ -32,3 +32,10 @@ def test_every_kind_of_function_gets_the_number_in_a_run(run):
     results = run(study, "s.zarr", reps=4)
     assert results["sum"].sel(methods="plain").values.tolist() == [0, 11, 22, 33]
     assert results["fpe"].sel(methods="forecast").values.ravel().tolist() == [0, 4.5, 9, 13.5]
+
+
+@pytest.mark.slow
+def test_a_run_points_out_a_default_that_hides_the_number(client, capsys):
+    study = mcsim.Experiment(simulate=lambda replication=0: replication, analyse=float)
+    mcsim.run(study, reps=2, client=client)
+    assert "default for its argument `replication`" in capsys.readouterr().err

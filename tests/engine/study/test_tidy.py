@@ -101,3 +101,18 @@ def test_summaries_take_names_with_dots(run):
         mcsim.InputError, match=r"'std.eror' is not a result.*Did you mean 'std.error'"
     ):
         mcsim.summarise(results, {"t": {"of": "= estimate / std.eror"}})
+
+
+@pytest.mark.slow
+def test_results_that_no_summary_can_find_are_pointed_out(client, capsys):
+    methods = {"matrix": lambda data: table().set_index("term")}
+    keys = {"simulate": lambda: 0, "summaries": {"b": {}}, "reps": 2}
+    with pytest.raises(mcsim.InputError, match=r"only one named 'result'.*reset_index"):
+        mcsim.run(mcsim.Experiment(**keys, methods=methods), client=client)
+    methods["tidy"] = lambda data: table()
+    mcsim.run(mcsim.Experiment(**keys, methods=methods), client=client)
+    printed = capsys.readouterr().err
+    assert (
+        "Method matrix is in no table, since no summary applies to its results: result" in printed
+    )
+    assert "Method tidy" not in printed

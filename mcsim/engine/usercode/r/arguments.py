@@ -13,6 +13,7 @@ pandas and xarray are recognised by their attributes, so that neither has to be 
 """
 
 import dataclasses
+import datetime
 import enum
 import numbers
 import os
@@ -44,6 +45,8 @@ def to_r(value: UserValue, name: str) -> RItem:
         return value.exact
     if isinstance(value, enum.Enum | os.PathLike):
         value = value.name if isinstance(value, enum.Enum) else os.fspath(value)
+    if isinstance(value, datetime.date):
+        value = np.array(value, "datetime64[us]")
     if value is None:
         return None
     if hasattr(value, "_as_named_list"):  # mcsim's own records, such as a process's sample

@@ -21,10 +21,14 @@ from mcsim.engine.usercode.snapshot import SourceFile
 _REACHES_ANYTHING = {
     *("get", "get0", "mget", "match.fun", "do.call", "call", "eval", "parse", "str2lang"),
     *("as.name", "as.symbol", "sym", "exec", "globalenv", ".GlobalEnv", "getAnywhere"),
-    *("getFunction", "as.formula", "reformulate"),
+    *("getFunction", "ls", "eapply", "getS3method"),
 }
 
+# Code that calls one of these may build a name from its strings, for a function such as `sapply`.
+_JOINS_STRINGS = {"paste", "paste0", "sprintf", "glue", "str_c"}
+
 _WORD = re.compile(r"[\w.]+")
+_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')  # R writes all strings in double quotes
 MAX_LABEL_LENGTH = 40
 
 
@@ -93,21 +97,31 @@ class RChanges:
             for statement in self._statements[file.digest] or ()
         ]
         words = {function, *_WORD.findall(arguments)}
+        quoted_words = set(_WORD.findall(arguments))
         while True:
-            reached = [item for item in statements if _is_reached(item[1], words)]
+            fragments = tuple(quoted_words) if words & _JOINS_STRINGS else ()
+            reached = [item for item in statements if _is_reached(item[1], words, fragments)]
             found = _words_in(statement.text for _, statement in reached)
-            if found <= words:
+            strings = (text for _, statement in reached for text in _STRING.findall(statement.text))
+            quoted = _words_in(strings)
+            if found <= words and quoted <= quoted_words:
                 return reached
             words |= found
+            quoted_words |= quoted
 
 
 def _words_in(texts: Iterable[str]) -> set[str]:
     return {word for text in texts for word in _WORD.findall(text)}
 
 
-def _is_reached(statement: _Statement, words: set[str]) -> bool:
-    """Return whether code with these words, in names or in strings, may depend on a statement."""
+def _is_reached(statement: _Statement, words: set[str], fragments: tuple[str, ...]) -> bool:
+    """Return whether code with these words, in names or in strings, may depend on a statement.
+
+    `fragments` are the words from which that code may build a name.
+    """
     name = statement.function
+    if name.startswith(fragments) or name.endswith(fragments):
+        return True
     if name in words or not _WORD.fullmatch(name) or words & _REACHES_ANYTHING:
         return True  # the second case is an operator such as `%+%`, or no function at all
     # R calls `predict.myfit` for code that mentions only `predict`, or only the class "myfit".

@@ -43,7 +43,7 @@ class RFunction:
     path: str  # of the file, and absolute
     name: str
     foreign_signature: list[Argument]
-    files: list[str]  # the snapshot's names of the file, and of the files that loading it sources
+    files: list[str]  # the snapshot's names of the file, and of the files that loading it reads
 
     @classmethod
     def load(cls, path: str, name: str) -> "RFunction":
@@ -91,6 +91,17 @@ class RFunction:
             **_seed_fields(sessions.bits_for_call(), session.generator_kind),
         )
         return RValue(reply["value"], reply["exact"])
+
+    def parameters_in(self, returned: RValue) -> UserValue:
+        """Convert what this function has returned as `prepare`: a named list becomes a dict.
+
+        An element that has a class or attributes keeps them for the steps in R.
+        """
+        data = returned.as_data()
+        if not isinstance(data, dict):
+            return data
+        reply = _active[-1].session(self.path).request("split", exact=returned.exact)
+        return returned.as_parameters(vector(reply, "parts"))
 
 
 def _seed_fields(bits: bytes, kind: int) -> Message:
@@ -151,7 +162,7 @@ class _Session:
         self._path = path
         self._watcher = watcher
         self._versions = versions
-        self._sourced: dict[str, None] = {}  # the snapshot's names, in order
+        self._read_files: dict[str, None] = {}  # the snapshot's names, in order
         self._copies: dict[str, str] = {}  # by the path of the file that each stands in for
         with watcher.watched(
             False
@@ -168,7 +179,7 @@ class _Session:
             self.process.close()
             raise
         self.generator_kind = int(vector(reply, "kind").numbers[0])
-        self.loaded_files = list(self._sourced)
+        self.loaded_files = list(self._read_files)
 
     def request(self, command: str, **fields: RVector | None) -> Message:
         """Send a request, and raise any warnings and error that R reports."""
@@ -199,11 +210,16 @@ class _Session:
         target = written_path if folder == os.getcwd() else path
         # A late file is never reported as new, so adding an R method outdates no other method.
         with patched(watcher, "role", FileRole.DATA), patched(watcher, "is_late", True):
-            if not writes and (copy := watcher.copy_for(target)):
-                copy.seek(0)
-                return self._write_copy(path, copy.read())
-            watcher.handle_event("open", (target, "", os.O_WRONLY if writes else os.O_RDONLY))
-        return written_path
+            copy = None if writes else watcher.copy_for(target)
+            if copy is None:
+                watcher.handle_event("open", (target, "", os.O_WRONLY if writes else os.O_RDONLY))
+        file = watcher.snapshot.files.get(path)
+        if file and file.is_input:
+            self._read_files[file.name] = None
+        if copy is None:
+            return written_path
+        copy.seek(0)
+        return self._write_copy(path, copy.read())
 
     def _code_to_open(self, path: str, written_path: str) -> str:
         """Record an R file as code. It is in the working folder, or else beside the loaded file."""
@@ -214,7 +230,7 @@ class _Session:
                 return possible_path
             file = watcher.use(possible_path, FileRole.CODE)
             if file and file.content is not None:
-                self._sourced[file.name] = None
+                self._read_files[file.name] = None
                 # R would stumble over a byte order mark, or a file in another encoding.
                 return self._write_copy(possible_path, decode(file.content).encode())
             if file:

@@ -77,14 +77,23 @@ plain <- function(x) {
   x
 }
 
-# Return an argument's default, if it is made of constants alone.
-plain_default <- function(default) {
-  constants <- c("c", "list", "-", "+", "*", "/", "^", ":", "(", "T", "F", "pi")
-  if (all(all.names(default) %in% constants)) {
-    tryCatch(plain(eval(default, baseenv())), error = function(error) plain(default))
-  } else {
-    plain(default)
+# Return an argument's default if it is a constant, and otherwise something unconvertible.
+plain_default <- function(name, arguments, code) {
+  default <- arguments[[name]]
+  constants <- c("c", "list", "-", "+", "*", "/", "^", ":", "(", "T", "F", "pi", ls(globalenv()))
+  words <- all.names(default)
+  calls_own_code <- any(vapply(mget(words, globalenv(), ifnotfound = NA), is.function, NA))
+  if (!all(words %in% setdiff(constants, names(arguments))) || calls_own_code) {
+    return(plain(default))
   }
+  value <- tryCatch(eval(default, globalenv()), error = function(error) default)
+  # With match.arg(), the default lists the choices, and the first holds.
+  plain(if (grepl(paste0("match.arg(", name, ")"), code, fixed = TRUE)) value[1] else value)
+}
+
+# Python sends back the values that only R can read as the bytes that R has made of them.
+restore <- function(x) {
+  if (is.raw(x)) unserialize(x) else if (is.list(x) && !is.object(x)) lapply(x, restore) else x
 }
 
 # Commands
@@ -101,22 +110,36 @@ describe <- function(request) {
     return(list(functions = as.character(names(Filter(is.function, objects)))))
   }
   arguments <- as.list(formals(args(found)))
-  has_default <- vapply(arguments, function(value) !identical(value, quote(expr = )), NA)
+  code <- paste(deparse(body(found)), collapse = " ")
+  is_empty <- vapply(arguments, function(value) identical(value, quote(expr = )), NA)
+  # An argument without a default is optional all the same if the function tests for that.
+  is_tested <- vapply(sprintf("missing(%s)", names(arguments)), grepl, NA, code, fixed = TRUE)
+  arguments[is_empty & is_tested] <- list(quote(missing()))
+  optional <- names(arguments)[!is_empty | is_tested]
   list(
     arguments = as.character(names(arguments)),
-    defaults = lapply(arguments[has_default], plain_default)
+    defaults = sapply(as.character(optional), plain_default, arguments, code, simplify = FALSE)
   )
 }
 
 call_function <- function(request) {
-  data <- lapply(request$data, function(x) if (is.raw(x)) unserialize(x) else x)
+  data <- restore(request$data)
   # The call holds variables and not their values, which R would write into its error messages.
   data_names <- make.unique(c(names(request$arguments), rep("data", length(data))))
   names(data) <- utils::tail(data_names, length(data))
-  variables <- list2env(c(data, request$arguments), parent = globalenv())
+  variables <- list2env(c(data, restore(request$arguments)), parent = globalenv())
   symbols <- c(lapply(names(data), as.name), sapply(names(request$arguments), as.name))
   value <- eval(as.call(c(as.name(request$name), symbols)), variables)
+  if (inherits(value, "try-error")) stop(attr(value, "condition"))
   list(value = plain(value), exact = if (length(data) == 0) serialize(value, NULL, xdr = FALSE))
+}
+
+# Serialize each element of a list that Python could not send back exactly.
+split_list <- function(request) {
+  list(parts = lapply(as.list(unserialize(request$exact)), function(x) {
+    is_simple <- typeof(x) %in% c("double", "character", "logical") && is.null(attributes(x))
+    if (!is_simple || anyNA(x)) serialize(x, NULL, xdr = FALSE)
+  }))
 }
 
 # Split code into its top-level statements, for changes.py.
@@ -132,7 +155,10 @@ statements <- function(request) {
   }))
 }
 
-commands <- list(load = load_file, describe = describe, call = call_function, parse = statements)
+commands <- list(
+  load = load_file, describe = describe, call = call_function, split = split_list,
+  parse = statements
+)
 
 # Errors and warnings
 

@@ -13,7 +13,7 @@ times, tables and whatever it could not reduce. docs/glossary.md defines method,
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -24,17 +24,21 @@ from mcsim.engine.study.tidy import TableColumn, tidy_results
 from mcsim.engine.usercode.r.serialization import NA_INTEGER, RItem, RType, RVector
 
 
-class UnconvertedRObject(NamedTuple):
+class UnconvertedRObject:
     """Stands in Python's data for an R object such as a formula, which only R can use."""
 
-    r_class: str
+    def __init__(self, r_class: str) -> None:
+        self.r_class = r_class
+
+    def __repr__(self) -> str:
+        return f"<R object of the class {self.r_class}>"
 
 
 class RValue:
     """What a function in R has returned. It never changes, and each conversion makes a new copy.
 
-    `exact` is R's own serialization of simulated data. A method in R receives that, so that it gets
-    the data with every class and attribute.
+    `exact` is R's own serialization of simulated data, or of a value from `prepare`. A function in
+    R receives that, so that it gets the value with every class and attribute.
     """
 
     def __init__(self, plain: RItem, exact: RItem) -> None:
@@ -51,6 +55,14 @@ class RValue:
     def as_data(self) -> UserValue:
         """Return the value for a function in Python."""
         return as_data(self._plain)
+
+    def as_parameters(self, exact_parts: RVector) -> dict[str, UserValue]:
+        """Return a named list as a dict. An element stays an `RValue` if `exact_parts` has it."""
+        assert self._plain
+        parts = zip(self.as_data().items(), self._plain.elements, exact_parts.elements, strict=True)
+        return {
+            name: RValue(plain, exact) if exact else value for (name, value), plain, exact in parts
+        }
 
     def as_results(self) -> Mapping[str, UserValue]:
         """Return the value as a method's results, by name."""

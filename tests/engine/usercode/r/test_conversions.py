@@ -11,8 +11,10 @@ import pytest
 import xarray as xr
 from helpers import needs
 
+from mcsim.engine.study.binding import defaults_of
 from mcsim.engine.study.returned import arrays_of
 from mcsim.engine.usercode.context import UserCodeContext
+from mcsim.engine.usercode.identity import is_plain
 from mcsim.engine.usercode.r.functions import RFunction
 from mcsim.engine.usercode.r.process import RError
 from mcsim.engine.usercode.snapshot import Snapshot
@@ -21,6 +23,10 @@ from mcsim.processes import Sample
 R_CODE = """
 evaluate <- function(code) eval(parse(text = code))
 is_same <- function(value, code) identical(value, evaluate(code))
+SD <- 2
+optional <- function(n, a = -1 / 2, sd = SD, law = c("t", "exp"), k = n / 2, z = evaluate(""), m) {
+  if (missing(m)) match.arg(law)
+}
 """
 Pair = namedtuple("Pair", "a b")
 
@@ -134,6 +140,13 @@ def test_data_arrive_in_python(r):
             np.testing.assert_equal(found, expected, code, strict=isinstance(expected, np.ndarray))
 
 
+def test_only_constant_defaults_have_a_known_value(r):
+    defaults = defaults_of(RFunction.load(os.path.abspath("code.R"), "optional"))
+    assert list(defaults) == ["a", "sd", "law", "k", "z", "m"]
+    known = {name: value for name, value in defaults.items() if is_plain(value)}
+    assert known == {"a": -0.5, "sd": 2, "law": "t"}
+
+
 def test_data_from_r_reach_a_method_in_r_unchanged(r):
     evaluate, is_same = r
     code = "list(ts(1:3, 2000), Sys.Date(), quote(y ~ x), 1i, factor(1:2, ordered = TRUE))"
@@ -168,5 +181,7 @@ def test_the_users_code_cannot_upset_the_exchange(r):
         assert evaluate(code="2.5").as_data() == 2.5
     with warnings.catch_warnings(action="error"):
         evaluate(code="suppressWarnings(log(-1))")
+    with pytest.raises(RError, match="no luck"):
+        evaluate(code="try(stop('no luck'), silent = TRUE)")
     with pytest.raises(RError, match="converted from warning"):
         evaluate(code="options(warn = 2); log(-1)")

@@ -1,5 +1,6 @@
 """Studies with steps in R: seeding, failures, and which edits outdate which results."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -27,7 +28,9 @@ centre <- function(data, nboot = 3, ...) {
   list(estimate = average(unlist(data)), own = runif(1), design = DESIGN, nboot = nboot)
 }
 
-spread <- function(data) list(estimate = sd(unlist(data)))
+spread <- function(data, kind = "sd") list(estimate = sapply(list(data), paste0("by_", kind)))
+by_sd <- function(data) sd(unlist(data))
+EXTRA <- lapply(list.files("extra", full.names = TRUE), read.csv)
 """
 HELPERS = 'average <- function(x) mean(x) * read.csv("scale.csv")$scale\n'
 
@@ -136,6 +139,10 @@ def test_a_rival_is_added_and_edited_without_outdating_the_other_methods(run, st
         found = touched(study)
         assert (expected in found and file in found) if expected else not found, new
         edit(file, new, old)
+    Path("extra").mkdir()
+    Path("extra/more.csv").write_text("a\n1\n")
+    assert re.search(r"(?s)of method centre, method spread has.*more.csv \(new\)", touched(study))
+    Path("extra/more.csv").unlink()
     edit("study.py", "data.min()", "data.min() - 1")
     assert "code of method mean has" in touched(study)
 
@@ -177,6 +184,30 @@ def test_prepare_and_a_forecaster_may_be_in_r_and_a_default_becomes_a_factor(run
     assert before["kind_category"].values.tolist() == ["L'Ecuyer-CMRG"]
     after = run(mcsim.Experiment(**keys, grid={"sd": [1, 2]}), "s.zarr")
     assert after["fpe"].sel(sd=2, drop=True).equals(before["fpe"])
+
+
+def test_values_from_prepare_keep_their_classes_in_r(run):
+    needs("Rscript")
+    Path("all.R").write_text("""
+        prepare <- function() list(
+          arm = factor(c("placebo", "drug"), c("placebo", "drug")), scale = function(z) 100 * z,
+          series = ts(1:8, frequency = 4), day = as.Date("2020-01-31"), truth = c(a = 2)
+        )
+        draw <- function(arm) as.double(arm == "drug")
+        fit <- function(data, arm, scale, params) list(
+          effect = coef(lm(data ~ arm))[[2]], scaled = scale(1:3)[3],
+          frequency = frequency(params$series), day = format(params$day + 1)
+        )
+    """)
+    methods = {"r": "all.R:fit", "python": lambda data, series: {"scaled": series.sum()}}
+    summaries = {"scaled": {"kind": "bias", "truth": "= truth"}}
+    keys = {"prepare": "all.R:prepare", "simulate": "all.R:draw", "summaries": summaries}
+    for reps in (1, 2):
+        results = run(mcsim.Experiment(**keys, methods=methods), "s.zarr", reps=reps)
+    in_r = results.sel(methods="r").isel(replication=1)
+    assert [in_r[name].item() for name in ("effect", "frequency")] == pytest.approx([1, 4])
+    assert results["day_category"].values.tolist() == ["2020-02-01"]
+    assert mcsim.summarise(results)["value"].tolist() == [298, 34]
 
 
 def test_a_vector_that_shrinks_to_one_number_is_pointed_out(run, study):
