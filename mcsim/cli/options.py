@@ -87,7 +87,8 @@ Select = Annotated[
     text(
         "NAME=A,B",
         "Show only these levels, in this order. NAME is a factor, a dimension of the results "
-        "(such as tau), or the word method. Repeatable.",
+        "(such as tau), the word method or, except in an export, metric for the summaries. "
+        "Repeatable.",
     ),
 ]
 PlotsFolder = Annotated[Path | None, text("FOLDER", "Save the plots here.", "--figures")]

@@ -18,7 +18,8 @@ from mcsim.common.types import Keys, Level
 from mcsim.common.validation import InvalidKey, NonNegativeInt, OneOrMany, PositiveInt, to_lists
 from mcsim.engine.study.grid import label_of
 from mcsim.engine.study.layout import RESERVED_COLUMNS, name_problem
-from mcsim.report.spec import ReportSpec, check_among
+from mcsim.report.name_checks import check_among
+from mcsim.report.spec import ReportSpec
 
 MAX_CELLS = 10_000  # in one experiment
 MAX_REPS = 100_000_000  # in one cell

@@ -3,6 +3,7 @@
 In reading order:
 
 - `spec`: the keys of an experiment that say what to report.
+- `name_checks`: checks the names in those keys.
 - `labels`: reads the key `[labels]`, which gives the names that tables and plots show.
 - `label_checks`: finds the entries of `[labels]` that name nothing.
 - `display_text`: strings that have a form of their own in LaTeX.

@@ -28,7 +28,9 @@ from mcsim.common.validation import (
     to_lists,
 )
 from mcsim.engine.study.grid import label_of
+from mcsim.engine.usercode.ownership import is_r_file
 from mcsim.report.labels import DisplayNames
+from mcsim.report.name_checks import check_among, check_operand
 from mcsim.report.summaries.formula import parse_formula
 from mcsim.report.summaries.kinds import Kind, all_kinds
 
@@ -123,6 +125,8 @@ class SummarySpec(Spec):
             raise InvalidKey("target", 'best = "nearest" needs this key. Add it')
         if "function" in given and not (callable(self.function) or isinstance(self.function, str)):
             raise InvalidKey("function", 'give a function, or "file.py:name" of one')
+        if isinstance(self.function, str) and is_r_file(self.function.rpartition(":")[0]):
+            raise InvalidKey("function", "a summary cannot be in R. Write it in Python")
         return self
 
     @property
@@ -324,9 +328,9 @@ class ReportSpec(Spec):
         for name, summary in self.summaries.items():
             operands = summary.operands(name) | {"target": summary.target}
             for key, operand in operands.items():
-                _check_operand(operand, results, other_names, f"summaries.{name}.{key}")
+                check_operand(operand, results, other_names, f"summaries.{name}.{key}")
         for operand in self.figure.distributions or ():
-            _check_operand(operand, results, other_names, "figure.distributions")
+            check_operand(operand, results, other_names, "figure.distributions")
         summaries = list(self.summaries_for(results))
         if self.precision:
             check_among(self.precision.summary, summaries, "precision.summary", "summary")
@@ -357,49 +361,3 @@ class ReportSpec(Spec):
 
 def _distinct_dims(dims_by_result: dict[str, list[str]]) -> list[str]:
     return list(dict.fromkeys(dim for dims in dims_by_result.values() for dim in dims))
-
-
-def _check_operand(operand: Json, results: list[str], other_names: list[str], key: str) -> None:
-    """Check that an operand names a result, or is an expression whose names all exist.
-
-    An expression may also use `other_names`: the factors, parameters and dimensions.
-    """
-    if not isinstance(operand, str):
-        return
-    list_of_results = f"The results are: {', '.join(results)}."
-    if is_expression(operand):
-        known = [*results, *other_names]
-        try:
-            unknown = parse_formula(operand).unknown_names(known)
-        except ValueError as error:
-            raise InvalidKey(key, str(error)) from None
-        if unknown:
-            problem = f"{unknown[0]!r} is not a result, factor or parameter"
-            hint = _hint_for_unknown_name(unknown[0], known)
-            raise InvalidKey(key, f"in {operand!r:.200}, {problem}. {hint}{list_of_results}")
-    elif operand not in results:
-        has_operator = not set(operand).isdisjoint("<>+-*/([=")
-        if operand in other_names or has_operator:
-            hint = f'Start an expression with an equals sign: "= {operand:.80}". {list_of_results}'
-            raise InvalidKey(key, f"there is not a result {operand!r:.80}. {hint}")
-        if results == ["result"]:
-            raise InvalidKey(
-                key,
-                f"there is no result {operand!r:.80}, only one named 'result'. Return a dict of "
-                "named results, or a table with a text column, as table.reset_index() gives",
-            )
-        check_among(operand, results, key, "result")
-
-
-def _hint_for_unknown_name(name: str, known: list[str]) -> str:
-    """Return a sentence on what the user may have meant, or "" if no name is similar."""
-    if name in ("np", "numpy", "math"):
-        return "Write a function's name alone, as in abs(t). "
-    hint = suggestion(name, known)
-    return f"{hint} " if hint.startswith("Did") else ""
-
-
-def check_among(name: str, known: list[str], key: str, what: str) -> None:
-    """Raise `InvalidKey` for `key` unless `name` is known. `what` is a noun, such as "method"."""
-    if name not in known:
-        raise InvalidKey(key, f"there is no {what} {name!r}. {suggestion(name, known)}")

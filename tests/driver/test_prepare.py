@@ -141,7 +141,7 @@ def test_adding_it_to_a_study_computes_no_replication_again(run, calls):
 
 def test_expressions_and_python_studies_use_its_values(run):
     study = mcsim.Experiment(
-        prepare=lambda k: {"size": 40 + k, "beta": pd.Series({"z": 2.0, "x": 1.0})},
+        prepare=lambda k: {"size": 40 + k, "rows": 0, "beta": pd.Series({"z": 2.0, "x": 1.0})},
         dgp={"use": "scenario-1", "n": "= size"},
         methods={"a": lambda data, beta: {"rows": len(data.y), "b": beta.sort_index() + 0.5}},
         grid={"k": [1, 2]},
@@ -149,6 +149,7 @@ def test_expressions_and_python_studies_use_its_values(run):
     )
     run(study, "s.zarr", reps=2)
     assert mcsim.summarise("s.zarr")["value"].tolist() == [41, 0.5, 0.5, 42, 0.5, 0.5]
+    assert mcsim.to_frame("s.zarr").loc[0, ["rows", "rows_"]].tolist() == [41, 0]
     assert mcsim.replay("s.zarr", 0, {"k": 2})[1]["a"]["rows"] == 42
 
 

@@ -15,6 +15,7 @@ from mcsim.common.labelled import category_dim
 from mcsim.common.types import Label
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.store.metadata import coordinate_values
+from mcsim.engine.study.layout import RESERVED
 from mcsim.engine.usercode.identity import is_plain
 from mcsim.report.selection import Selection
 
@@ -51,7 +52,9 @@ def cell_columns(manifest: Manifest) -> list[CellColumn]:
         values = [manifest.prepared.get(key, {}).get(name) for key in manifest.grid.numbers]
         labels = [value for value in values if not isinstance(value, list | dict)]
         if len(labels) == len(values) and is_plain(labels):
-            columns.append(_cell_column(name, labels))
+            # A result keeps its name, as when `beta` is both an estimate and its true value.
+            is_taken = name in manifest.layout.result_dims or name in RESERVED
+            columns.append(_cell_column(f"{name}_" if is_taken else name, labels))
     return columns
 
 

@@ -239,6 +239,11 @@ def test_a_mistake_in_an_r_file_is_named_before_the_run(study, code, message):
     assert "mcsim-r-" not in str(error.value)
 
 
+def test_a_summary_in_r_is_refused(study):
+    with pytest.raises(InputError, match=r"summaries\.m\.function: a summary cannot be in R"):
+        read_experiment(study, {"summaries.m.function": "rival.R:spread"})
+
+
 def test_without_r_the_message_says_what_to_install(cli, study, monkeypatch):
     monkeypatch.setenv("PATH", "")
     assert "apt install r-base-core" in cli("run", study, code=2).err
