@@ -16,7 +16,7 @@ import struct
 import tempfile
 import warnings
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -67,7 +67,7 @@ class _StrL(NamedTuple):
         return head + self.text + b"\0"
 
 
-def write_stata(table: ExportTable, file: BinaryIO) -> None:
+def write_stata(table: ExportTable, file: IO[bytes]) -> None:
     """Write the table to a new file."""
     columns = table.columns
     if len(columns) > MAX_VARIABLES:
@@ -172,7 +172,7 @@ def _describe_variables(columns: list[Column], types: list[_Type]) -> dict[str, 
 class _RowEncoder:
     """Converts batches to the bytes of their rows, and writes their strLs to the file `strls`."""
 
-    def __init__(self, columns: list[Column], types: list[_Type], strls: BinaryIO) -> None:
+    def __init__(self, columns: list[Column], types: list[_Type], strls: IO[bytes]) -> None:
         self._columns = columns
         self._types = types
         self._strls = strls
