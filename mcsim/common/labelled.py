@@ -4,7 +4,9 @@ A *result* is a named value that one of a study's methods returns for one simula
 An `xarray.DataArray` holds the same information, but is too slow to create millions of times.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -99,6 +101,17 @@ def check_distinct(labels: Sequence[Hashable], owner: str) -> None:
 def is_series(value: object) -> bool:
     """Return whether a value is a pandas Series, without importing pandas."""
     return any(cls.__name__ == "Series" for cls in type(value).__mro__) and hasattr(value, "index")
+
+
+def fields_of(value: UserValue) -> dict[UserValue, UserValue] | None:
+    """Return the fields of a dict, named tuple, dataclass or namespace, and None for any other."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if hasattr(value, "_asdict"):
+        return value._asdict()
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return vars(value) if isinstance(value, SimpleNamespace) else None
 
 
 def is_missing(item: object) -> bool:

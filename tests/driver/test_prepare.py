@@ -137,6 +137,8 @@ def test_adding_it_to_a_study_computes_no_replication_again(run, calls):
     run("study.toml", "s.zarr", reps=3, set=settings)
     assert calls() == {"prepare": 1}
     assert set(mcsim.summarise("s.zarr")["n"]) == {5}  # the other cell has no true value
+    assert mcsim.replay("s.zarr", 0, {"n": 20}, method="mean")[0].shape == (20,)
+    assert "prepare" not in calls()
 
 
 def test_expressions_and_python_studies_use_its_values(run):

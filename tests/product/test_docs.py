@@ -25,10 +25,11 @@ PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "results/README.md", *sorted(ROOT.gl
 # What the checks on the results say when they find a fault.
 FALSE_ALARM = "other results|repeat each other|cannot be reproduced|Caution|NOT verified"
 
-# The tutorial's longest studies get fewer replications.
+# The manual's longest studies get fewer replications.
 SMALLER = {
     "mcsim new demo\n": "mcsim new demo\nsed -i 's/reps = 2000/reps = 200/' demo.toml\n",
     "s/reps = 2000/reps = 2500/": "s/reps = 200/reps = 250/",
+    'reps = 50\nsimulate = "tails': 'reps = 6\nsimulate = "tails',
     "mcse = 0.01\n": "mcse = 0.03\n",
 }
 

@@ -133,7 +133,10 @@ def _with_stored_cells(
     grid = experiment.grid.including(revision.manifest.grid)
     StoredPreparations(experiment, store.path, RerunRequest()).load_as_stored(grid)
     known_levels = [item for item in (levels or {}).items() if item[0] in grid.factors]
-    prepare_in_process(experiment, grid, grid.find(known_levels))
+    # A cell that was dropped before the study gained `prepare` has no need of its values.
+    with_values = experiment.grid.numbers.keys() | revision.manifest.prepared.keys()
+    cells = [cell for cell in grid.find(known_levels) if cell_key(grid.cells[cell]) in with_values]
+    prepare_in_process(experiment, grid, cells)
     study = experiment.study_over(grid, experiment.methods)
     return RestoredStudy(study, experiment.context, lambda: experiment.packed(grid), origin)
 

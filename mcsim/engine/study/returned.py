@@ -14,13 +14,11 @@ pandas, xarray and scipy are recognised by names and attributes, so that none ha
 docs/glossary.md defines method, result, label and store.
 """
 
-import dataclasses
 import enum
 import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from decimal import Decimal
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -29,6 +27,7 @@ from mcsim.common.labelled import (
     LabelledArray,
     category_dim,
     check_distinct,
+    fields_of,
     is_missing,
     to_labelled,
 )
@@ -76,20 +75,14 @@ def _record_fields(value: object) -> dict[str, UserValue] | None:
     For a result object from scipy, only the public fields that a store can hold are returned.
     """
     is_from_scipy = type(value).__module__.startswith("scipy.")
-    if isinstance(value, Mapping):
-        fields = dict(value)
-    elif hasattr(value, "_asdict"):
-        fields = value._asdict()
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    elif isinstance(value, SimpleNamespace) or (is_from_scipy and "Result" in type(value).__name__):
-        fields = vars(value)
-    elif hasattr(value, "data_vars"):  # an xarray Dataset
-        fields = dict(value.data_vars)
-    elif columns := tidy_columns(value):
-        fields = dict(tidy_results(columns))
-    else:
-        return None
+    fields = fields_of(value)
+    if fields is None:
+        if is_from_scipy and "Result" in type(value).__name__:
+            fields = vars(value)
+        elif columns := tidy_columns(value):
+            fields = dict(tidy_results(columns))
+        else:
+            return None
     if is_from_scipy:
         return {
             name: field

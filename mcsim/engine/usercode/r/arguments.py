@@ -12,18 +12,15 @@ Whole numbers become doubles because R's integers overflow at 2**31, so that n *
 pandas and xarray are recognised by their attributes, so that neither has to be imported.
 """
 
-import dataclasses
 import datetime
 import enum
 import numbers
 import os
-from collections.abc import Mapping
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 
-from mcsim.common.labelled import is_missing, is_series
+from mcsim.common.labelled import fields_of, is_missing, is_series
 from mcsim.common.types import UserValue
 from mcsim.engine.usercode.r.serialization import (
     NA_INTEGER,
@@ -61,7 +58,7 @@ def to_r(value: UserValue, name: str) -> RItem:
         labels = {str(dim): character(*map(str, value[dim].values)) for dim in value.dims}
         array = _array(value.values, name, keeps_dim=True)
         return _with(array, dimnames=named_list(dict(labels)) if labels else None)
-    if (fields := _fields(value)) is not None:
+    if (fields := fields_of(value)) is not None:
         return named_list({str(key): to_r(item, f"{name}${key}") for key, item in fields.items()})
     if isinstance(value, list | tuple):
         if _is_rectangular(value):
@@ -72,16 +69,6 @@ def to_r(value: UserValue, name: str) -> RItem:
         f"{name} is of the type {type(value).__name__}, which R cannot receive. Give numbers, "
         "texts, arrays, dicts, or pandas objects"
     )
-
-
-def _fields(value: UserValue) -> Mapping[UserValue, UserValue] | None:
-    if isinstance(value, Mapping):
-        return value
-    if hasattr(value, "_asdict"):
-        return value._asdict()
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return vars(value) if isinstance(value, SimpleNamespace) else None
 
 
 def _is_rectangular(items: list[UserValue] | tuple[UserValue, ...]) -> bool:
