@@ -14,6 +14,7 @@ What a summary computes:
 What a summary reads:
 
 - `formula`: expressions of results, such as "= abs(b / se) > 1.96".
+- `formula_names`: the names that such an expression reads.
 - `nan_logic`: comparisons and logic in which a missing value stays missing.
 - `alignment`: matches the dimensions of different results.
 - `label_order`: tells whether a position along a dimension always means the same label.

@@ -12,7 +12,7 @@ import ast
 import functools
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ import numpy as np
 from mcsim.common.expressions import value_of
 from mcsim.common.labelled import Axes, LabelledArray, is_category_dim
 from mcsim.common.types import Json, Label
+from mcsim.report.summaries.formula_names import names_in, readings_of_names
 from mcsim.report.summaries.nan_logic import (
     compare_or_nan,
     if_else,
@@ -141,14 +142,14 @@ class Formula:
         for node in ast.walk(self.tree):
             if isinstance(node, ast.Name):
                 node.id = real_names.get(node.id, node.id)
-        self.names = list(dict.fromkeys(_names_in(self.tree)))
+        self.names = list(dict.fromkeys(names_in(self.tree)))
         self._has_slices = any(isinstance(node, ast.Slice) for node in ast.walk(self.tree))
 
     def unknown_names(self, known: Collection[str]) -> list[str]:
         """Return the names in the expression that are neither `known` nor built in."""
         return [
             readings[0]
-            for readings in _readings_of_names(self.tree)
+            for readings in readings_of_names(self.tree)
             if not any(name in known or name in _CONSTANTS for name in readings)
         ]
 
@@ -164,29 +165,6 @@ def parse_formula(text: str) -> Formula:
     return Formula(text)
 
 
-def _names_in(tree: ast.AST) -> Iterator[str]:
-    """Yield the names that an expression may read, except functions and comprehension variables."""
-    return (name for readings in _readings_of_names(tree) for name in readings)
-
-
-def _readings_of_names(tree: ast.AST) -> Iterator[list[str]]:
-    """Yield the possible readings of each name in an expression.
-
-    `std.error` is either a result of that name, as R's tables have it, or a key of the table `std`.
-    """
-    nodes = list(ast.walk(tree))
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    attribute_after = {node.value: node for node in nodes if isinstance(node, ast.Attribute)}
-    for name in names:
-        if name not in called and name.id not in bound:
-            dotted: ast.expr = name
-            while dotted in attribute_after and attribute_after[dotted] not in called:
-                dotted = attribute_after[dotted]
-            yield list(dict.fromkeys([ast.unparse(dotted), name.id]))
-
-
 class _FormulaEvaluator:
     """Walks the syntax tree of one expression, for one batch of replications."""
 
@@ -199,7 +177,7 @@ class _FormulaEvaluator:
         """Return the value of a part of the expression."""
         if isinstance(node, ast.Constant):
             return ast.literal_eval(node)
-        if not any(name in self.array_names for name in _names_in(node)):
+        if not any(name in self.array_names for name in names_in(node)):
             return value_of(node, _CONSTANTS | self.scope.constants)
         match node:
             case ast.Name(name):
