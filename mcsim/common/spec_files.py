@@ -109,12 +109,19 @@ def key_location(table: Any, keys: Iterable[str | int], source: str = "") -> str
     return ": ".join(filter(None, [source, ".".join(names)]))
 
 
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """Return a question that offers the known name closest to `name`, or "" if none is close."""
+    names = list(known)
+    lowered = [known_name.lower() for known_name in names]
+    closest = difflib.get_close_matches(name.lower(), lowered, 1)
+    return f"Did you mean {names[lowered.index(closest[0])]!r}?" if closest else ""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known name closest to `name`, or else lists them all."""
     names = list(known)
-    lowered = [known_name.lower() for known_name in names]
-    if closest := difflib.get_close_matches(name.lower(), lowered, 1):
-        return f"Did you mean {names[lowered.index(closest[0])]!r}?"
+    if question := did_you_mean(name, names):
+        return question
     return f"Choose from: {', '.join(names)}." if names else "There is none to choose from."
 
 

@@ -211,15 +211,13 @@ def _failed_checks(store: Store, findings: list[Finding]) -> dict[StepIndex, str
         Check.DISTINCT: "its replications repeat each other",
         Check.CURRENT: "it gave other results when stored replications were computed again",
     }
-    return {
-        (
-            cell,
-            1 + store.manifest.methods.index(finding.method),
-        ): f"method {finding.method}: {reasons[finding.check]}"
-        for finding in standing_findings(store, findings)
-        if finding.check in reasons and finding.outcome is Outcome.FAILED
-        for cell in cells_concerned(store, finding)
-    }
+    failed = {}
+    for finding in standing_findings(store, findings):
+        if finding.check in reasons and finding.outcome is Outcome.FAILED:
+            step = 1 + store.manifest.methods.index(finding.method)
+            for cell in cells_concerned(store, finding):
+                failed[cell, step] = f"method {finding.method}: {reasons[finding.check]}"
+    return failed
 
 
 def _is_worth_keeping(path: Path) -> bool:

@@ -11,7 +11,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from mcsim.common.labelled import Axes
-from mcsim.common.spec_files import suggestion
+from mcsim.common.spec_files import did_you_mean, suggestion
 from mcsim.common.types import Label
 from mcsim.report.labels import FORMS, LabelsEntry, comparable, meanings_of
 
@@ -110,8 +110,7 @@ def _no_such_level(factor: str, typed: str, levels: list[Label]) -> str:
 def _nearest(typed: str, labels: list[Label]) -> str:
     """Return a sentence that offers the nearest label, or else lists the first ones."""
     spelt = [str(label) for label in dict.fromkeys(labels) if label is not None]
-    nearest = suggestion(typed, spelt)
-    return nearest if nearest.startswith("Did") else suggestion(typed, spelt[:20])
+    return did_you_mean(typed, spelt) or suggestion(typed, spelt[:20])
 
 
 def _remedies(entry: LabelsEntry, study: StudyNames) -> Iterator[str]:
@@ -136,7 +135,7 @@ def _remedies(entry: LabelsEntry, study: StudyNames) -> Iterator[str]:
         yield _nearest(last, study.factors[owner])
     elif owner in study.names:
         yield f"A display name has only the keys {' and '.join(FORMS)}"
-    elif outer and (nearest := suggestion(outer[0], labels_by_key)).startswith("Did"):
+    elif outer and (nearest := did_you_mean(outer[0], labels_by_key)):
         yield nearest
 
 

@@ -5,7 +5,7 @@ docs/glossary.md defines result, summary, factor and parameter.
 """
 
 from mcsim.common.expressions import is_expression
-from mcsim.common.spec_files import suggestion
+from mcsim.common.spec_files import did_you_mean, suggestion
 from mcsim.common.types import Json
 from mcsim.common.validation import InvalidKey
 from mcsim.report.summaries.formula import parse_formula
@@ -47,8 +47,8 @@ def _hint_for_unknown_name(name: str, known: list[str]) -> str:
     """Return a sentence on what the user may have meant, or "" if no name is similar."""
     if name in ("np", "numpy", "math"):
         return "Write a function's name alone, as in abs(t). "
-    hint = suggestion(name, known)
-    return f"{hint} " if hint.startswith("Did") else ""
+    question = did_you_mean(name, known)
+    return f"{question} " if question else ""
 
 
 def check_among(name: str, known: list[str], key: str, what: str) -> None:

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from mcsim.common.labelled import Axes
-from mcsim.common.spec_files import suggestion
+from mcsim.common.spec_files import did_you_mean
 from mcsim.common.types import Label
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.study.grid import cell_name, label_of
@@ -167,9 +167,9 @@ def _first_item(text: str) -> str:
 
 
 def _hint(name: str, known: list[str]) -> str:
-    """Return a question that offers the closest known name, or "" if none is close."""
-    sentence = suggestion(name, known)
-    return f"{sentence} " if sentence.startswith("Did") else ""
+    """Return `did_you_mean`, followed by a space unless it is empty."""
+    question = did_you_mean(name, known)
+    return f"{question} " if question else ""
 
 
 def _listing(names: list[str], separator: str = ", ") -> str:

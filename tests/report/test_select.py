@@ -171,7 +171,7 @@ def test_a_method_whose_name_holds_a_comma(odd_store, estimates):
 @pytest.mark.parametrize(
     ("selections", "message"),
     [
-        (["k"], "--select k: write NAME=A,B.*The names are: number, k, (metric, )?method"),
+        (["k"], "--select k: write NAME=A,B.*The names are: number, k, METRICmethod"),
         (["methods=ols"], "--select methods=ols: there is no.*Did you mean 'method'"),
         (["number=1,77"], "--select number=1,77: there is no level '77'. Choose from: 0, 1, 2"),
         (["k=[1,3]"], r"there is no level '\[1,3\]'.*Choose from: 0.5; 2; True"),
@@ -183,7 +183,8 @@ def test_a_method_whose_name_holds_a_comma(odd_store, estimates):
 )
 def test_a_bad_selection(odd_store, cli, command, selections, message):
     error = cli(command[0], odd_store, *command[1:], *flags(*selections), code=2).err
-    assert re.search(message, error)
+    metric = "" if command[0] == "export" else "metric, "  # an export has no summaries
+    assert re.search(message.replace("METRIC", metric), error)
     assert not list(Path().iterdir())
 
 

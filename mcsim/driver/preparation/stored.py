@@ -20,7 +20,7 @@ from mcsim.engine.store.store import Store
 from mcsim.engine.store.study_comparison import code_changed_error
 from mcsim.engine.study.grid import CellKey, CellLabels, Grid, cell_key
 from mcsim.engine.usercode.changes import SourceChanges
-from mcsim.engine.usercode.snapshot import FileRole, SourceFile
+from mcsim.engine.usercode.snapshot import SourceFile
 from mcsim.errors import InputError
 from mcsim.experiment.checked import CheckedExperiment
 from mcsim.experiment.prepare import PREPARE, PrepareCall
@@ -148,11 +148,7 @@ class StoredPreparations:
     def _compare_files(
         self, files: tuple[SourceFile, ...], watch: tuple[str, ...]
     ) -> SourceChanges:
-        copies = archive.copies_folder(self._path)
-        recorded = [
-            archive.with_content(copies, file) if file.role is FileRole.CODE else file
-            for file in files
-        ]
+        recorded = archive.with_code(self._path, files)
         return SourceChanges(recorded, self._experiment.snapshot, watch)
 
 

@@ -97,6 +97,12 @@ def with_content(folder: Path, file: SourceFile) -> SourceFile:
     return replace(file, content=content if digest(content) == file.digest else None)
 
 
+def with_code(store: Path, files: Iterable[SourceFile]) -> list[SourceFile]:
+    """Return recorded files, giving each file of source code the content of the store's copy."""
+    folder = copies_folder(store)
+    return [with_content(folder, file) if file.role is FileRole.CODE else file for file in files]
+
+
 def is_intact_copy(path: Path) -> bool:
     """Return whether a copy exists, and has the digest with which its name starts."""
     try:

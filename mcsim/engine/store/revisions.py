@@ -39,7 +39,7 @@ from mcsim.engine.store.run_notes import run_folder
 from mcsim.engine.study.grid import CellKey, CellLabels, CellLevels, Grid, cell_key
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.usercode.identity import ABSENT, NOT_APPLICABLE, is_same_step
-from mcsim.engine.usercode.snapshot import FileRole, Snapshot, SourceFile
+from mcsim.engine.usercode.snapshot import Snapshot, SourceFile
 from mcsim.errors import InputError, RunError
 
 # The fields of `Revision` that are saved as they are. Their names are keys of revision.json.
@@ -201,11 +201,7 @@ class Revision:
         for name in archive.opened_list_names(path, self.number):
             if name not in self.notes:
                 files += archive.read_opened_list(path, name)
-        copies = archive.copies_folder(path)
-        return [
-            archive.with_content(copies, file) if file.role is FileRole.CODE else file
-            for file in dict.fromkeys(files)
-        ]
+        return archive.with_code(path, dict.fromkeys(files))
 
     def is_same_study(self, other: "Revision") -> bool:
         """Return whether two revisions agree in everything but their numbers and their files."""
