@@ -39,6 +39,7 @@ def run(
     seed: int | None = None,
     set: KeysArgument | None = None,
     workers: int | None = None,
+    threads: int | None = None,
     client: "Client | str | None" = None,
     recompute: bool = False,
     keep: bool = False,
@@ -68,7 +69,9 @@ def run(
         Overrides of the experiment's keys, by dotted name, as in {"forecast.taus": [0.5]}. A
         factor or parameter needs only its name, as in {"n": [50, 100]}.
     workers : int, optional
-        The number of local processes. By default there is one per CPU.
+        The number of local processes. By default there is one for every `threads` CPUs.
+    threads : int, optional
+        Overrides the experiment's `threads`, the number of CPUs for each worker.
     client : distributed.Client or str, optional
         A Dask client or its scheduler's address, in place of `workers`.
     recompute : bool, default False
@@ -114,7 +117,9 @@ def run(
     """
     from mcsim.engine.store.dataset import open_dataset, select_requested
 
-    checked = check_experiment(experiment, _merge_settings(set, reps=reps, seed=seed))
+    checked = check_experiment(
+        experiment, _merge_settings(set, reps=reps, seed=seed, threads=threads)
+    )
     source = WorkerSource(workers=workers, client=client)
     methods_to_redo = [redo] if isinstance(redo, str) else list(redo)
     request = RerunRequest(recompute, retry_failed, methods_to_redo, keep=keep)

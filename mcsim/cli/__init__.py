@@ -11,7 +11,9 @@ options
 studies
     mcsim list, new, replay and verify.
 running
-    mcsim run, submit and status.
+    mcsim run and status.
+submitting
+    mcsim submit.
 results
     mcsim tables, compare, report and export.
 forecast, calibrate
@@ -30,7 +32,7 @@ from typing import Annotated
 import typer
 
 from mcsim import __version__
-from mcsim.cli import calibrate, forecast, results, running, studies
+from mcsim.cli import calibrate, forecast, results, running, studies, submitting
 from mcsim.errors import InputError, RunError
 
 EXIT_RUN_FAILED = 1
@@ -48,7 +50,7 @@ app = typer.Typer(
 app.command("list")(studies.list_bundled)
 app.command()(studies.new)
 app.command()(running.run)
-app.command()(running.submit)
+app.command()(submitting.submit)
 app.command()(running.status)
 app.command()(results.tables)
 app.command()(results.compare)

@@ -56,6 +56,9 @@ StorePath = Annotated[Path, Argument(metavar="STORE", help="The folder that `mcs
 Out = Annotated[Path | None, text("STORE", "The folder for the results. By default ./NAME.zarr.")]
 Reps = Annotated[int | None, count("Replications in each cell.")]
 Seed = Annotated[int | None, count("The seed of the random numbers.", least=0)]
+Threads = Annotated[
+    int | None, count("CPUs for each worker, and threads for BLAS, OpenMP and numba. Default 1.")
+]
 Settings = Annotated[
     list[str] | None,
     text("KEY=VALUE", "Override a key, as in grid.rho=[0.5]. Repeatable.", "--set"),

@@ -1,8 +1,6 @@
-"""The commands that compute a study or watch it: `mcsim run`, `submit` and `status`.
+"""The commands that compute a study or watch it: `mcsim run` and `status`.
 
-`mcsim submit` writes an sbatch script that calls `mcsim run`. So under Slurm too, `run` is the
-command that does the work. The script spells out the flags of `run`, so renaming an argument of
-`run` also means changing `submit` and `mcsim.engine.cluster.script`.
+Under Slurm too, `run` is the command that does the work: the script of `mcsim submit` calls it.
 
 docs/glossary.md defines experiment, study, store, worker, job, array task and share.
 """
@@ -42,6 +40,7 @@ def run(
     reps: options.Reps = None,
     seed: options.Seed = None,
     workers: Annotated[int | None, count("Worker processes. By default one per CPU.")] = None,
+    threads: options.Threads = None,
     settings: options.Settings = None,
     scheduler: Annotated[str | None, text("ADDRESS", "Use an existing Dask cluster.")] = None,
     recompute: options.Recompute = False,
@@ -71,7 +70,7 @@ def run(
     from mcsim.experiment.checked import read_experiment
 
     array_share = _parse_share(share)
-    overrides = options.overrides(settings, reps=reps, seed=seed)
+    overrides = options.overrides(settings, reps=reps, seed=seed, threads=threads)
     # The request says what to do with the results that the store already has.
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
     request = within_job(request, array_share is not None)
@@ -141,106 +140,6 @@ def _parse_share(share: str | None) -> tuple[int, int] | None:
     if not match or int(match[1]) >= int(match[2]):
         raise InputError(f"--share {share}: write I/N with I from 0 to N - 1, as in --share 0/4")
     return int(match[1]), int(match[2])
-
-
-def submit(
-    experiment: options.ExperimentName,
-    out: options.Out = None,
-    reps: options.Reps = None,
-    seed: options.Seed = None,
-    settings: options.Settings = None,
-    recompute: options.Recompute = False,
-    keep: options.Keep = False,
-    retry_failed: options.RetryFailed = False,
-    redo: options.Redo = None,
-    site: options.SiteName = None,
-    workers: Annotated[
-        int | None, count("Submit worker jobs for up to N workers. Default 16.")
-    ] = None,
-    nodes: Annotated[int | None, count("Use one allocation of N nodes, not worker jobs.")] = None,
-    array: Annotated[int | None, count("Use N independent array tasks, not worker jobs.")] = None,
-    cores: Annotated[int | None, count("CPUs in each job, node or task. Default 1.")] = None,
-    account: Annotated[str | None, text("NAME", "The account to charge.")] = None,
-    partition: Annotated[str | None, text("NAME", "The partition.")] = None,
-    walltime: Annotated[
-        str | None, text("TIME", "The time limit of each job. Default 01:00:00.")
-    ] = None,
-    memory: Annotated[str | None, text("SIZE", "The memory for each core, as in 1G.")] = None,
-    slurm: options.SiteSettings = None,
-    dry_run: Annotated[
-        bool, flag("--dry-run", "Only print the script, the CPU hours and the store's size.")
-    ] = False,
-    wait: Annotated[bool, flag("--wait", "Follow the job, and exit with its outcome.")] = False,
-) -> None:
-    """Submit an experiment to Slurm."""
-    from mcsim.common.progress import Progress
-    from mcsim.driver.store_plan import plan_store
-    from mcsim.driver.submit import submission
-    from mcsim.driver.submit.cost_estimate import estimate_lines
-    from mcsim.engine.cluster.script import sbatch_script
-    from mcsim.engine.cluster.site import read_site
-    from mcsim.engine.store.revisions import RerunRequest
-    from mcsim.engine.store.run_notes import run_folder
-    from mcsim.experiment.checked import read_experiment
-
-    if sum(map(bool, (workers, nodes, array))) > 1:
-        raise InputError(
-            "--workers, --nodes and --array are three ways to run. Choose one; --cores sets the "
-            "workers in each node or task"
-        )
-    site_overrides = options.overrides(
-        slurm,
-        workers=workers,
-        nodes=nodes,
-        cores=cores,
-        account=account,
-        partition=partition,
-        walltime=walltime,
-        memory=memory,
-    )
-    profile = read_site(site, site_overrides)
-    checked = read_experiment(experiment, options.overrides(settings, reps=reps, seed=seed))
-    path = out or Path(f"{checked.name}.zarr")
-    progress = Progress()
-
-    # Refuse now what the job would refuse after hours in the queue. `plan_store` writes nothing.
-    request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
-    store = plan_store(checked, path, request)
-
-    # The job's arguments for `mcsim run`. Each inner list becomes one line of the script.
-    arguments = [[checked.source], ["--out", str(path.resolve())]]
-    if reps is not None:
-        arguments.append(["--reps", str(reps)])
-    if seed is not None:
-        arguments.append(["--seed", str(seed)])
-    arguments += [["--set", setting] for setting in settings or ()]
-    arguments += [[f"--redo={method}"] for method in redo or ()]
-    switches = {"--recompute": recompute, "--keep": keep, "--retry-failed": retry_failed}
-    arguments += [[switch] for switch, is_given in switches.items() if is_given]
-    copies_folder = submission.new_copies_folder(path)
-    if not dry_run:  # a dry run saves no copies, so its script must read the original files
-        arguments.append(["--submitted", str(copies_folder)])
-    script = sbatch_script(checked.name, arguments, path, run_folder(path) / "logs", profile, array)
-
-    if dry_run:
-        print(script, end="", flush=True)
-        for line in estimate_lines(checked, store):
-            # Print a shell comment, so that the output remains a valid script. `split` removes any
-            # line breaks in a quoted error message, which would end the comment.
-            print("#", *line.split())
-        return
-    if not submission.needs_job(checked, store, request):
-        submission.save_spec(checked, store)
-        progress.log(
-            f"{path} is complete, so no job is submitted. `mcsim verify` checks that today's code "
-            "still gives its results."
-        )
-        return
-    job = submission.submit(script, checked, path, copies_folder)
-    print(job.number, flush=True)
-    progress.log(f"Submitted job {job.number}. Follow it with: mcsim status {path}")
-    if wait:
-        submission.follow(job, checked, path, progress)
 
 
 def status(

@@ -90,6 +90,8 @@ class Experiment:
     timeout : float or dict, optional
         Seconds after which one step of one replication fails. A dict gives the seconds by method,
         with the key "simulate" for the simulation.
+    threads : int, default 1
+        The CPUs that each worker gets, and the threads that BLAS, OpenMP and numba may use in it.
     block : int, optional
         The number of replications in each file of the store, and the most in one task. No result
         depends on it.
@@ -166,6 +168,7 @@ class Experiment:
         seed: int | None = None,
         common_random_numbers: bool | None = None,
         timeout: float | Mapping[str, float] | None = None,
+        threads: int | None = None,
         block: int | None = None,
         watch: str | Path | Sequence[str | Path] | None = None,
         forecast: KeysArgument | None = None,

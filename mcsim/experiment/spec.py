@@ -49,6 +49,7 @@ class ExperimentSpec(ReportSpec):
     analyse: Unchecked = None
     methods: Keys = {}
     forecast: Unchecked = None
+    threads: PositiveInt = 1  # the CPUs of each worker
     timeout: Unchecked = None  # seconds, or a dict of seconds for "simulate" and each method
     watch: list[str] = []  # patterns of further files that belong to the study
 

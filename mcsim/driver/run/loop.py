@@ -193,6 +193,7 @@ class RunLoop:
             self._has_results = True
         self._checker.warn_of_failures(task.cell)
         self._checks.observe(task.cell, task_result)
+        self._monitor.observe(task.cell, task_result)
 
     def _handle_total_failure(self) -> None:
         """If every result has failed, raise `RunError`, unless another share has a success."""

@@ -19,6 +19,7 @@ from mcsim.common.progress import Progress
 from mcsim.driver.backlog import Backlog
 from mcsim.driver.problems import MAX_SLOW_STEPS, describe_slow_step
 from mcsim.engine.cluster.slurm import current_job
+from mcsim.engine.runner.tasks import TaskResult
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.store.run_notes import RunFacts, SlowStep
@@ -97,6 +98,13 @@ class RunMonitor:
         slow_steps = self._facts["slow"]
         slowest = describe_slow_step(slow_steps[0]) if slow_steps else ""
         self.progress.update(done, int(backlog.total.sum()), rate, workers, slowest)
+
+    def observe(self, cell: int, task_result: TaskResult) -> None:
+        """Take note of results that the run has accepted for the store."""
+
+    def report_node(self, node: str, sentence: str) -> None:
+        """Tell the user of a node that is faulty, or may be. A later report replaces this one."""
+        self.progress.log(sentence)
 
     def set_checking(self, is_checking: bool) -> None:
         """Tell the other array tasks whether this run has yet to check the stored results."""

@@ -173,8 +173,10 @@ class JobWorkers:
     def _update_from_scheduler(self) -> None:
         """Record which jobs have a connected worker, and which of those workers are busy."""
         connected = set()
-        for name, worker in self._scheduler.workers().items():
-            number = name.partition("-")[0]  # `worker.py` starts the name with the job's number
+        for worker in self._scheduler.workers().values():
+            number = worker.name.partition("-")[
+                0
+            ]  # `worker.py` starts the name with the job's number
             connected.add(number)
             job = self._jobs.get(number)
             if job is None:

@@ -19,10 +19,10 @@ from dask.utils import key_split
 from distributed import Client, LocalCluster
 from distributed.scheduler import TaskPrefix
 
+from mcsim.engine.cluster.dask_worker import DASK_SETTINGS, LOOPBACK, start_worker
 from mcsim.engine.cluster.node import MAX_OPEN_FILES
 from mcsim.engine.cluster.pool import task_key_prefix
 from mcsim.engine.cluster.tls import load_security, temporary_keys
-from mcsim.engine.cluster.worker import DASK_SETTINGS, LOOPBACK, start_worker
 from mcsim.errors import RunError
 
 DASHBOARD_PORT = 8787  # if this port is taken, Dask chooses another
@@ -37,6 +37,7 @@ _SCHEDULER_SETTINGS = DASK_SETTINGS | {
 class ConnectedWorker(NamedTuple):
     """The scheduler's view of one Dask worker."""
 
+    name: str  # as `worker.py` gives it, or "driver" for the worker inside the driver
     threads: int
     is_busy: bool  # whether it has any Dask task
 
@@ -52,11 +53,13 @@ class Scheduler:
         self.dashboard_port: int = self._dask_scheduler.http_server.port
 
     def workers(self) -> dict[str, ConnectedWorker]:
-        """Return the connected Dask workers by name."""
+        """Return the connected Dask workers by address."""
         # Copy the values first, because another thread changes the dict.
         workers = list(self._dask_scheduler.workers.values())
         return {
-            str(worker.name): ConnectedWorker(worker.nthreads, bool(worker.processing))
+            worker.address: ConnectedWorker(
+                str(worker.name), worker.nthreads, bool(worker.processing)
+            )
             for worker in workers
         }
 

@@ -34,7 +34,13 @@ class _LaunchMode(NamedTuple):
 
 
 def sbatch_script(
-    name: str, arguments: list[list[str]], store: Path, logs: Path, site: Site, array: int | None
+    name: str,
+    arguments: list[list[str]],
+    store: Path,
+    logs: Path,
+    site: Site,
+    array: int | None,
+    threads: int,
 ) -> str:
     """Return a script that runs the experiment `name` under Slurm.
 

@@ -89,10 +89,10 @@ class WorkerSource:
         `useful_workers` is the most workers that the work can keep busy. The TLS keys and the
         logs of worker jobs are written to `run_folder`.
         """
+        from mcsim.engine.cluster.dask_worker import LOOPBACK
         from mcsim.engine.cluster.pool import TaskPool
         from mcsim.engine.cluster.scheduler import start_scheduler
         from mcsim.engine.cluster.tls import publish_address
-        from mcsim.engine.cluster.worker import LOOPBACK
 
         allow_open_files()
         # The stack closes in reverse order, so the workers end before the pool and the scheduler.

@@ -103,6 +103,8 @@ class TaskResult(NamedTuple):
     runner: str = ""  # the name of the runner, which no other process has
     start_seconds: float = 0.0  # if the runner was started for this task, the whole task's time
     preparation: Preparation | None = None  # only for a task that `is_preparation`
+    node: str = ""  # the name of the machine that computed the task
+    peak_bytes: int = 0  # the most memory that the runner and its children have held; 0 if unknown
 
     @property
     def seconds(self) -> float:

@@ -6,6 +6,7 @@ A *note* is a small JSON file by which a run reports its state to other processe
     run-TASK.json       `Heartbeat`, rewritten every few seconds while the run lasts
     slow-TASK.json      `SlowNote`, left by a run that ended during an unusually long step
     stalls-TASK.json    `StallNote`, left by a job that is requeued at its walltime
+    nodes-TASK.json     `NodesNote`, written when a run finds that a node is faulty
     job.json            `JobNote`, written when a job is submitted
 
 TASK is the run's index in a Slurm array, or 0 for any other run. docs/glossary.md defines store,
@@ -77,6 +78,13 @@ class StallNote(TypedDict):
     count: int
 
 
+class NodesNote(TypedDict):
+    """The nodes that a run has stopped using. A requeued job reads this, to go on avoiding them."""
+
+    job: str | None  # the Slurm job that was submitted for the run
+    nodes: dict[str, str]  # by node's name, a sentence that names the node and what went wrong
+
+
 class JobNote(TypedDict):
     """The Slurm job that was last submitted for the store."""
 
@@ -84,7 +92,7 @@ class JobNote(TypedDict):
     cluster: str | None
 
 
-Note = Heartbeat | SlowNote | StallNote | JobNote
+Note = Heartbeat | SlowNote | StallNote | NodesNote | JobNote
 
 
 def run_folder(store: Path) -> Path:
