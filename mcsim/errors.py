@@ -39,11 +39,19 @@ class RunError(RuntimeError):
     """
 
 
+class CannotLoadStudy(RunError):
+    """A worker cannot begin to run the study, as when its machine lacks a package."""
+
+
 class CodeChanged(InputError):
     """The user's code or data has changed since the results in a store were computed.
 
     `mcsim run` catches this, to ask whether to keep those results or to compute them again.
     """
+
+
+class StoreInUse(InputError):
+    """Another run is writing to the store."""
 
 
 class Stopped(Exception):

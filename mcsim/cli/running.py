@@ -19,7 +19,7 @@ import typer
 
 from mcsim.cli import options
 from mcsim.cli.options import count, flag, text
-from mcsim.errors import CodeChanged, InputError, Stopped
+from mcsim.errors import CodeChanged, InputError, Stopped, StoreInUse
 
 # The exit codes of a run that was stopped. The same command resumes it.
 EXIT_STOPPED = 75  # by SIGUSR1, as before a walltime ends. This is EX_TEMPFAIL of sysexits.h
@@ -39,7 +39,9 @@ def run(
     out: options.Out = None,
     reps: options.Reps = None,
     seed: options.Seed = None,
-    workers: Annotated[int | None, count("Worker processes. By default one per CPU.")] = None,
+    workers: Annotated[
+        int | None, count("Worker processes. By default one for every --threads CPUs.")
+    ] = None,
     threads: options.Threads = None,
     settings: options.Settings = None,
     scheduler: Annotated[str | None, text("ADDRESS", "Use an existing Dask cluster.")] = None,
@@ -57,13 +59,17 @@ def run(
     slurm: options.SiteSettings = None,
     # `mcsim submit` passes the folder in which it has saved copies of the study's files.
     submitted: Annotated[Path | None, typer.Option(hidden=True)] = None,
+    # A job that cannot be requeued submits a successor, and passes it the run's first job.
+    first_job: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run an experiment, or finish or extend its store."""
     stop = _install_signal_handlers()  # first, since a signal may come during the slow imports
     from mcsim.common.progress import Progress
+    from mcsim.driver.run.granted import advice_if_duplicated_by_srun, resource_notices
     from mcsim.driver.run.run import Run
-    from mcsim.driver.run.slurm_job import finish_or_requeue, within_job
+    from mcsim.driver.run.slurm_job import SlurmJob, within_job
     from mcsim.engine.cluster.site import read_site
+    from mcsim.engine.cluster.slurm import current_job
     from mcsim.engine.cluster.worker_source import WorkerSource
     from mcsim.engine.store.archive import load_submitted
     from mcsim.engine.store.revisions import RerunRequest
@@ -73,16 +79,28 @@ def run(
     overrides = options.overrides(settings, reps=reps, seed=seed, threads=threads)
     # The request says what to do with the results that the store already has.
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
-    request = within_job(request, array_share is not None)
+    first_job = first_job or current_job()
+    request = within_job(request, first_job, array_share is not None)
     submitted_files = load_submitted(submitted) if submitted else None
     checked = read_experiment(experiment, overrides, submitted_files)
     path = out or Path(f"{checked.name}.zarr")
     progress = Progress()
     profile = read_site(site, options.overrides(slurm))
     source = WorkerSource(launch.value, workers, profile, scheduler)
+    for notice in resource_notices(source, checked.spec.threads, submitted is not None):
+        progress.log(notice)
+    job = None
+    if first_job:
+        job = SlurmJob(path, first_job, array_share[0] if array_share else 0, submitted is not None)
+        if array_share:
+            source = replace(source, node_finder=job)
 
     def run_with(request: RerunRequest) -> None:
-        finish_or_requeue(Run(checked, path, source, progress, request, array_share, stop))
+        this_run = Run(checked, path, source, progress, request, array_share, stop, first_job)
+        if job:
+            job.finish_or_requeue(this_run)
+        else:
+            this_run.execute()
 
     try:
         try:
@@ -90,6 +108,8 @@ def run(
         except CodeChanged as change:
             should_keep = _ask_whether_to_keep(change)
             run_with(replace(request, keep=should_keep, recompute=not should_keep))
+    except StoreInUse as error:
+        raise InputError(f"{error}{advice_if_duplicated_by_srun()}") from None
     except (Stopped, KeyboardInterrupt) as interruption:
         command = "without --redo, the same command" if redo else "the same command"
         progress.log(str(interruption) or f"Stopped. What is done is saved; {command} goes on.")

@@ -13,6 +13,7 @@ import sys
 SCRATCH_VARIABLE = "MCSIM_SCRATCH"
 
 SIGKILL_EXIT_CODE = -9
+KILL_PREFIXES = ("OutOfMemory:", "Killed:")  # the failure of a killed process starts with one
 MEMORY_REMEDY = "Ask for more --memory, and add --retry-failed"
 
 # The option of Linux's prctl() that sets the signal which a process receives when its parent dies.

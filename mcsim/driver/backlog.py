@@ -14,7 +14,7 @@ docs/glossary.md defines store, cell, task, block, revision, array task and shar
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 
 import numpy as np
@@ -132,13 +132,19 @@ class Backlog:
             self._queues[task.cell].appendleft(task)
             self.waiting[task.cell] += len(task.reps)
 
-    def record_results(self, task: Task, method_results: list[MethodResults]) -> int:
+    def record_results(
+        self,
+        task: Task,
+        method_results: list[MethodResults],
+        retried: Sequence[int] | np.ndarray = (),
+    ) -> int:
         """Count a task's results, and return how many replications it has finished.
 
-        Whatever the task left unfinished is queued again.
+        Whatever the task left unfinished is queued again, except the replications in `retried`,
+        which are still being computed.
         """
         unfinished = task.without(method_results, self.store.manifest.methods)
-        self.put_back(unfinished)
+        self.put_back(unfinished.part(~np.isin(unfinished.reps, retried)))
         for results in method_results:
             self.tally.add(task.cell, results)
         finished_count = len(task.reps) - len(unfinished.reps)

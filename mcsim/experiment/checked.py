@@ -323,7 +323,9 @@ class CheckedExperiment:
         pickled = self.pickle_study(study)  # this may add to the snapshot, so it must come first
         snapshot = self.with_candidates
         snapshot = replace(snapshot, folders=snapshot.search_path(), files=dict(snapshot.files))
-        return PackedStudy(pickled, snapshot, study.seed, study.methods, study.timeouts)
+        return PackedStudy(
+            pickled, snapshot, study.seed, study.methods, study.timeouts, self.spec.threads
+        )
 
     def unused_names(self) -> dict[str, str]:
         """Return the factors and parameters that nothing reads, each with its key for a message."""

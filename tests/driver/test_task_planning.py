@@ -14,6 +14,7 @@ import mcsim
 from mcsim.driver.backlog import Backlog
 from mcsim.driver.run.planner import TaskPlanner
 from mcsim.driver.store_plan import plan_store
+from mcsim.engine.cluster.dispatcher import FinishedTask
 from mcsim.engine.runner.tasks import TaskResult, group_records
 from mcsim.engine.store import arrays, pieces
 from mcsim.engine.store.revisions import RerunRequest
@@ -48,7 +49,8 @@ def test_cells_of_very_different_cost_end_together(monkeypatch, costs, reps, wor
             heapq.heappush(running, (now + len(task.reps) * costs[task.cell], id(task), task))
         now, _, task = heapq.heappop(running)
         records = [(rep, 0, (), 1, "", 0.0, costs[task.cell], b"") for rep in task.reps]
-        planner.record_result(task, TaskResult(group_records(records, ["analyse"]), {}))
+        result = TaskResult(group_records(records, ["analyse"]), {})
+        planner.record_result(FinishedTask(task, result))
     assert now < 1.05 * sum(costs) * reps / workers
 
 

@@ -18,11 +18,12 @@ from mcsim.common.lease import Lease
 from mcsim.common.progress import format_count, format_duration
 from mcsim.common.shared_files import exists
 from mcsim.driver.preparation.stored import StoredPreparations
+from mcsim.driver.run.clusters import ClusterStarter
 from mcsim.driver.run.monitor import RunMonitor
-from mcsim.engine.cluster.pool import FinishedTask
-from mcsim.engine.cluster.worker_source import Cluster, WorkerSource
+from mcsim.engine.cluster.dispatcher import FinishedTask
+from mcsim.engine.cluster.worker_source import Cluster
 from mcsim.engine.runner.preparing import preparation_task
-from mcsim.engine.runner.tasks import Preparation, TaskResult
+from mcsim.engine.runner.tasks import Preparation, Task
 from mcsim.engine.store.files import INTERNAL_FOLDER
 from mcsim.engine.store.pieces import Share
 from mcsim.engine.store.prepared import file_name, read_prepared, save_prepared
@@ -32,8 +33,6 @@ from mcsim.engine.store.store import Store, store_exists
 from mcsim.errors import InputError, RunError, Stopped
 from mcsim.experiment.checked import CheckedExperiment
 from mcsim.experiment.prepare import PREPARE, PrepareCall
-
-MAX_LOSSES = 4  # the run gives up once this many workers have died while preparing one cell
 
 
 class Preparer:
@@ -61,19 +60,20 @@ class Preparer:
         self._calls = experiment.unprepared  # a task's `cell` is an index into this list
         self._waiting = deque(range(len(self._calls)))
         self._running: dict[int, ExitStack] = {}  # by cell. Closing one releases its lease
-        self._losses = [0] * len(self._calls)
         self._warnings: set[str] = set()
         array_task, self._array_size = share
         self._waiting.rotate(-array_task * len(self._calls) // self._array_size)
 
-    def run(self, source: WorkerSource, monitor: RunMonitor, stop: threading.Event) -> None:
+    def run(
+        self, start_cluster: ClusterStarter, monitor: RunMonitor, stop: threading.Event
+    ) -> None:
         """Start workers, and work until all cells are prepared. Raises `Stopped` at `stop`."""
         log = monitor.progress.log
         cells = format_count(len(self._calls), "cell")
         log(f"Preparing {cells}.")
         started = time.monotonic()
         study = self._experiment.pack(self._prepare.as_study(self._calls))
-        folder = run_folder(self._path)
+        labels = [PREPARE] * len(self._calls)
 
         def check_in() -> None:
             monitor.heartbeat_if_due()
@@ -81,15 +81,16 @@ class Preparer:
                 raise Stopped
 
         try:
-            with source.start(study, self._path, folder, len(self._calls), log) as cluster:
-                monitor.announce_dashboard(cluster)
+            with start_cluster(study, len(self._calls), monitor) as cluster:
                 while self._waiting or self._running:
                     check_in()
-                    self._send_tasks(cluster)
-                    if self._waiting and cluster.pool.room and not self._running:
+                    cluster.dispatcher.send(self._next_task, labels)
+                    if self._waiting and cluster.dispatcher.has_room and not self._running:
                         self._lease(self._waiting[0]).wait_for_holder(check_in)
                     else:
                         self._collect(cluster)
+                if cluster.autoscaler:  # the same jobs then compute the replications
+                    cluster.autoscaler.keeps_jobs = True
         finally:
             for held in self._running.values():
                 held.close()
@@ -98,17 +99,13 @@ class Preparer:
     def _lease(self, cell: int) -> Lease:
         return Lease(run_folder(self._path) / f"preparing-{file_name(self._calls[cell].labels)}")
 
-    def _send_tasks(self, cluster: Cluster) -> None:
-        """Send as many of the waiting cells as the cluster has room for."""
-        cells: list[int] = []
+    def _next_task(self) -> Task | None:
+        """Return the task of a waiting cell that this run may prepare now, if there is one."""
         for _ in range(len(self._waiting)):
-            if len(cells) >= cluster.pool.room:
-                break
             cell = self._waiting.popleft()
             if self._claim(cell):
-                cells.append(cell)
-        if cells:
-            cluster.pool.submit(list(map(preparation_task, cells)), [PREPARE] * len(self._calls))
+                return preparation_task(cell)
+        return None
 
     def _claim(self, cell: int) -> bool:
         """Return whether this run is to prepare a cell now.
@@ -137,7 +134,7 @@ class Preparer:
     def _collect(self, cluster: Cluster) -> None:
         """Wait a moment for finished tasks, and save their values."""
         started = time.monotonic()
-        for finished in cluster.pool.answers():
+        for finished in cluster.dispatcher.answers():
             self._handle_finished(finished)
             self._running.pop(finished.task.cell).close()
         if cluster.autoscaler:
@@ -148,7 +145,7 @@ class Preparer:
     def _handle_finished(self, finished: FinishedTask) -> None:
         cell = finished.task.cell
         call = self._calls[cell]
-        result = finished.result or TaskResult([], {})
+        result = finished.result
         crashes = [text for each in result.method_results for text in each.messages.values()]
         if failures := [*result.tracebacks.values(), *crashes]:
             raise RunError(f"{self._prepare.location(call.labels)}: it failed:\n{failures[0]}")
@@ -157,14 +154,8 @@ class Preparer:
             for file in result.files:  # the values depend on the files that `prepare` has opened
                 snapshot.files[file.path] = snapshot.with_copy(file)
             self._save(call, result.preparation)
-            return
-        self._losses[cell] += 1  # its worker has died or left
-        if self._losses[cell] >= MAX_LOSSES:
-            raise RunError(
-                f"{self._prepare.location(call.labels)}: its worker was lost {MAX_LOSSES} times, "
-                "most likely for lack of memory or time. Ask for more --memory or --walltime"
-            )
-        self._waiting.append(cell)
+        else:  # its worker was told to stop
+            self._waiting.append(cell)
 
     def _save(self, call: PrepareCall, preparation: Preparation) -> None:
         """Save a cell's values, and give them to the experiment."""

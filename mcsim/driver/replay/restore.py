@@ -81,7 +81,8 @@ def restored_study(
             experiment = _experiment_from_stored_spec(revision, path, settings, context)
             yield _with_stored_cells(experiment, store, revision, levels, _STORED_COPY)
         else:
-            yield _unpickle_study(store.path, files, settings, context)
+            threads = int(manifest.spec.get("threads", 1))
+            yield _unpickle_study(store.path, files, settings, context, threads)
 
 
 def last_revision_with(store: Store, cell: int, method: str | None) -> Revision:
@@ -153,7 +154,11 @@ def _warn_if_changed(experiment: CheckedExperiment, store: Store) -> None:
 
 
 def _unpickle_study(
-    store_path: Path, files: list[SourceFile], settings: Keys, context: UserCodeContext
+    store_path: Path,
+    files: list[SourceFile],
+    settings: Keys,
+    context: UserCodeContext,
+    threads: int,
 ) -> RestoredStudy:
     remedy = "Call mcsim.replay or mcsim.run on the experiment itself"
     file = next((file for file in files if file.name == archive.PICKLED_STUDY), None)
@@ -167,5 +172,7 @@ def _unpickle_study(
             study = unpack(content, context)
     except Exception as error:
         raise InputError(f"{store_path}: its study cannot be loaded: {error}. {remedy}") from None
-    packed = PackedStudy(content, context.snapshot, study.seed, study.methods, study.timeouts)
+    packed = PackedStudy(
+        content, context.snapshot, study.seed, study.methods, study.timeouts, threads
+    )
     return RestoredStudy(study, context, lambda: packed, _STORED_COPY)

@@ -2,8 +2,8 @@
 
 A `Task` is some replications of one cell, and the `Backlog` queues those that are still missing:
 
-    tasks go out:       Backlog → TaskPlanner → TaskPool → a worker
-    results come back:  a worker → TaskPool → ResultChecker → Journal → the store
+    tasks go out:       Backlog → TaskPlanner → Dispatcher → a worker
+    results come back:  a worker → Dispatcher → ResultChecker → Journal → the store
 
 The journal writes nothing until it is opened, and opening it creates the store. A study with a typo
 should leave no store behind, so the loop calls `journal.open()`, which is idempotent, only:
@@ -29,10 +29,9 @@ from mcsim.driver.run.monitor import RunMonitor, short_cell_names
 from mcsim.driver.run.planner import TaskPlanner
 from mcsim.driver.run.provenance import ProvenanceRecorder
 from mcsim.driver.summary_check import check_summaries
-from mcsim.engine.cluster.pool import FinishedTask, TaskPool
-from mcsim.engine.cluster.slurm import current_job
+from mcsim.engine.cluster.dispatcher import FinishedTask
 from mcsim.engine.cluster.worker_source import Cluster
-from mcsim.engine.runner.tasks import Task, TaskResult
+from mcsim.engine.runner.tasks import Task
 from mcsim.engine.store.journal import Journal
 from mcsim.engine.store.pieces import WHOLE_RUN
 from mcsim.engine.store.store import Store
@@ -95,34 +94,32 @@ class RunLoop:
                     raise Stopped
                 self._iterate(cluster)
         except (Stopped, KeyboardInterrupt):
-            if cluster.autoscaler:
-                # A Slurm job that is told to stop is requeued, and will run again.
-                cluster.autoscaler.will_return = stop.is_set() and current_job() is not None
-            self._collect_partial_results(cluster.pool)
+            self._collect_partial_results(cluster)
             raise
+        cluster.dispatcher.report_doubts()
         self._monitor.update(cluster, self._backlog, self._cell_names)
 
     def _iterate(self, cluster: Cluster) -> None:
         """Do one round: send tasks, collect the finished ones, and react to their results.
 
-        Tasks are sent first, so that no worker is idle while `pool.answers` waits for a result.
+        Tasks are sent first, so that no worker is idle while `answers` waits for a result.
         """
         pool = cluster.pool
         started = time.monotonic()
         # In a run to a precision, see which cells need more replications. That check blocks on the
         # disk, so it is deferred until there is room for a task and nothing else to send.
-        has_nothing_to_send = pool.room and not self._backlog.waiting.any()
-        if has_nothing_to_send and self._backlog.cells_at_goal and self._checks.may_save:
+        may_advance = not self._backlog.waiting.any() and self._checks.may_save
+        if may_advance and self._backlog.cells_at_goal and cluster.dispatcher.has_room:
             self._save_and_refresh_store()
             self._backlog.advance_goals()
         self._advance_checks()
-        self._send_tasks(pool)
+        cluster.dispatcher.send(lambda: self._next_task(pool.workers), self._cell_names)
         if not (self._backlog.remaining or self._checks.is_pending):  # nothing is in flight
             return
 
         self._journal.poll()
         self._monitor.update(cluster, self._backlog, self._cell_names)
-        for finished in pool.answers():
+        for finished in cluster.dispatcher.answers():
             if finished.task.is_recheck:
                 self._handle_recheck(finished)
             else:
@@ -150,27 +147,18 @@ class RunLoop:
             if self._backlog.remaining:  # otherwise the run warns, once the results are in place
                 self._checks.warn_if_not_reproducible()
 
-    def _send_tasks(self, pool: TaskPool) -> None:
-        """Send as many tasks as the pool has room for, or as the backlog can give."""
-        workers = pool.workers
-        preferred_cell = self._checker.cell_to_try_first
-        tasks: list[Task] = []
-        for _ in range(pool.room):
-            task = self._checks.next_task()
-            must_pause = self._journal.is_full_and_closed and not self._checks.may_save
-            if task is None and not must_pause:
-                task = self._planner.next_task(workers, preferred_cell)
-            if task is None:
-                break
-            tasks.append(task)
-        if tasks:
-            pool.submit(tasks, self._cell_names)
+    def _next_task(self, workers: int) -> Task | None:
+        """Return a task of the checks, or else of the backlog. None if there is none for now."""
+        task = self._checks.next_task()
+        must_pause = self._journal.is_full_and_closed and not self._checks.may_save
+        if task is None and not must_pause:
+            task = self._planner.next_task(workers, self._checker.cell_to_try_first)
+        return task
 
     def _handle_recheck(self, finished: FinishedTask) -> None:
         """Pass the result of one of their own tasks to the checks."""
-        task_result = finished.result or TaskResult([], {})  # None if its worker has died
-        self._provenance.record(task_result)  # a runner reports each file only once
-        self._checks.receive(task_result)
+        self._provenance.record(finished.result)  # a runner reports each file only once
+        self._checks.receive(finished.result)
 
     def _handle_finished(self, finished: FinishedTask) -> None:
         """Check, save and count the results of one task, in that order.
@@ -179,16 +167,14 @@ class RunLoop:
         journal. The warnings come last, because they need the updated counts.
         """
         task = finished.task
-        task_result = finished.result or self._planner.handle_lost_task(task)
-        if task_result is None:  # its worker died, and the task is back in the backlog
-            return
+        task_result = finished.result
         self._checker.check_and_record(task.cell, task_result)
         self._provenance.record(task_result)
         if self._checker.has_successes and self._checks.may_save:
             self._journal.open()
         cell_labels = self._store.manifest.cells[task.cell]
         self._journal.add(cell_key(cell_labels), task_result.method_results)
-        self._planner.record_result(task, task_result)
+        self._planner.record_result(finished)
         if task_result.method_results:
             self._has_results = True
         self._checker.warn_of_failures(task.cell)
@@ -242,8 +228,9 @@ class RunLoop:
         self._journal.flush()
         self._store.refresh()
 
-    def _collect_partial_results(self, pool: TaskPool) -> None:
+    def _collect_partial_results(self, cluster: Cluster) -> None:
         """Stop the running tasks, and wait briefly for the replications that they have finished."""
+        pool = cluster.pool
         pool.request_stop()
         deadline = time.monotonic() + STOP_GRACE_SECONDS
         has_unsaved = self._has_results and not self._journal.is_open and self._checks.may_save
@@ -252,6 +239,6 @@ class RunLoop:
         self._journal.flush()  # before the wait, in case the process is killed during it
         with suppress(RunError):
             while pool.in_flight and pool.workers and time.monotonic() < deadline:
-                for finished in pool.answers():
-                    if finished.result and not finished.task.is_recheck:
+                for finished in cluster.dispatcher.answers():
+                    if not finished.task.is_recheck:
                         self._handle_finished(finished)

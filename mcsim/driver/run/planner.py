@@ -9,14 +9,12 @@ depend on the task that it is in. docs/glossary.md defines cell, task, driver an
 
 import math
 import time
-from collections import Counter
 
 import numpy as np
 
 from mcsim.driver.backlog import Backlog
-from mcsim.engine.runner.progress_log import StepPosition
-from mcsim.engine.runner.supervisor import failure_records
-from mcsim.engine.runner.tasks import SIMULATION, Task, TaskResult, group_records
+from mcsim.engine.cluster.dispatcher import FinishedTask
+from mcsim.engine.runner.tasks import Task
 
 # A task is planned to last long enough for the driver to keep up with all workers, and no longer.
 USUAL_TASK_SECONDS = 3
@@ -30,9 +28,6 @@ MAX_TASK_BYTES = 4_000_000  # a task ends early once its results are this large
 # A task has at most this many times the replications from which its cell's cost was measured.
 MAX_EXTRAPOLATION = 8
 
-LOST_TASK_PARTS = 8  # a task whose worker died is cut into this many
-MAX_LOSSES = 4  # a replication fails once this many workers have died in tasks that held only it
-
 _TINY_SECONDS = 1e-7  # a floor under any time by which another is divided
 
 
@@ -42,10 +37,8 @@ class TaskPlanner:
     def __init__(self, backlog: Backlog) -> None:
         manifest = backlog.store.manifest
         self.backlog = backlog
-        self._methods = manifest.methods
-        default_max_reps = max(MAX_TASK_RESULTS // len(self._methods), 1)
+        default_max_reps = max(MAX_TASK_RESULTS // len(manifest.methods), 1)
         self._max_task_reps = int(manifest.spec.get("block") or default_max_reps)
-        self._loss_counts: Counter[tuple[int, int]] = Counter()  # by cell and replication
 
         # By cell: the replications that this run has finished, the seconds that they took, and when
         # the first task was handed out.
@@ -107,33 +100,12 @@ class TaskPlanner:
         urgency[np.isnan(costs)] = np.inf
         return int(np.where(waiting > 0, urgency, -1).argmax())
 
-    def record_result(self, task: Task, task_result: TaskResult) -> None:
+    def record_result(self, finished: FinishedTask) -> None:
         """Pass a task's results on to the backlog, and update the cell's cost with their times."""
-        self._timed_reps[task.cell] += self.backlog.record_results(task, task_result.method_results)
-        self._seconds[task.cell] += task_result.seconds
-
-    def handle_lost_task(self, task: Task) -> TaskResult | None:
-        """Queue a task again after its worker has died, and return None.
-
-        The task is queued in smaller parts, so that repeated deaths isolate the replication that
-        causes them. After `MAX_LOSSES` deaths, that replication is not queued again, and a result
-        that records its failure is returned.
-        """
-        if len(task.reps) == 1:
-            replication = int(task.reps[0])
-            self._loss_counts[task.cell, replication] += 1
-            if self._loss_counts[task.cell, replication] >= MAX_LOSSES:
-                message = (
-                    f"Killed: its worker was lost {MAX_LOSSES} times, most likely for lack of "
-                    "memory or time. Ask for more --memory or --walltime, and add --retry-failed"
-                )
-                records = failure_records(task, StepPosition(replication, SIMULATION), message, 0.0)
-                return TaskResult(group_records(records, self._methods), {})
-        part_size = math.ceil(len(task.reps) / LOST_TASK_PARTS)
-        # Each part is put at the front of the queue, so reversing keeps them in ascending order.
-        for start in reversed(range(0, len(task.reps), part_size)):
-            self.backlog.put_back(task.part(slice(start, start + part_size)))
-        return None
+        task, result, retried = finished
+        finished_count = self.backlog.record_results(task, result.method_results, retried)
+        self._timed_reps[task.cell] += finished_count
+        self._seconds[task.cell] += result.seconds
 
 
 def _planned_seconds(workers: int, seconds_left: float) -> float:

@@ -26,6 +26,7 @@ from mcsim.driver.checks.run_checks import RunChecks, StoredResultsDiffer
 from mcsim.driver.new_factors import describe_new_factors
 from mcsim.driver.preparation.stored import keep_prepared
 from mcsim.driver.result_checker import ResultChecker
+from mcsim.driver.run.clusters import ClusterStarter
 from mcsim.driver.run.monitor import RunMonitor
 from mcsim.driver.run.replacing import reps_to_compute
 from mcsim.driver.store_plan import plan_store
@@ -59,7 +60,8 @@ class Run:
     """One run of an experiment into the store at `path`. Call `execute` to carry it out.
 
     `share` is (i, n) for array task i of n, and None for a run that does all the work. Setting
-    `stop` makes the run save what it has, and raise `Stopped`.
+    `stop` makes the run save what it has, and raise `Stopped`. `job` is the Slurm job with which
+    the run began.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class Run:
         request: RerunRequest,
         share: Share | None = None,
         stop: threading.Event | None = None,
+        job: str | None = None,
     ) -> None:
         self.path = path
         self.progress = progress
@@ -80,6 +83,7 @@ class Run:
         self._request = request
         self._stop = stop or threading.Event()
         self._array_task = share[0] if share else None
+        self._start_cluster = ClusterStarter(source, path, job, self.share[0])
         self._loops: list[RunLoop | Preparer] = []  # one for each time that workers were started
         self._compaction_has_written = False
 
@@ -100,7 +104,10 @@ class Run:
             if store_exists(self.path):
                 # This raises if the path is not a store, before the lock is put beside it.
                 root_attributes(self.path)
-            with run_notes.lock_run(self.path, shared=self._array_task is not None):
+            with (
+                run_notes.lock_run(self.path, shared=self._array_task is not None),
+                closing(self._start_cluster),
+            ):
                 try:
                     backlog = self._plan_and_complete([])
                 except StoredResultsDiffer as difference:
@@ -165,7 +172,7 @@ class Run:
         preparer = Preparer(self._experiment, self.path, self._request, provisional, self.share)
         self._loops.append(preparer)
         with closing(RunMonitor(self.path, self._array_task, self.progress)) as monitor:
-            preparer.run(self._worker_source, monitor, self._stop)
+            preparer.run(self._start_cluster, monitor, self._stop)
 
     def _complete_store(
         self,
@@ -234,11 +241,9 @@ class Run:
         self._loops.append(loop)
 
         study = self._pack(store)
-        folder = run_notes.run_folder(self.path)
         # In a run to a precision the backlog may grow, up to each cell's cap on its replications.
         max_workers = int(backlog.caps.sum()) if backlog.precision else backlog.remaining
-        with self._worker_source.start(study, self.path, folder, max_workers, log) as cluster:
-            monitor.announce_dashboard(cluster)
+        with self._start_cluster(study, max_workers, monitor) as cluster:
             loop.run(cluster, self._stop)
             journal.flush()
 

@@ -21,7 +21,6 @@ from mcsim.driver.problems import describe_slow_step
 from mcsim.driver.status.collect import jobs_for_store, status_of
 from mcsim.driver.status.records import StoreStatus
 from mcsim.driver.store_plan import plan_store
-from mcsim.engine.cluster.script import job_name
 from mcsim.engine.cluster.slurm import (
     SubmittedJob,
     jobs_numbered,
@@ -77,7 +76,7 @@ def submit(
     script_path = run_folder / "job.sbatch"
     script_path.write_text(script)
     try:
-        job = submit_script(script_path, job_name(experiment.name, path))
+        job = submit_script(script_path)
     except RunError as error:
         shutil.rmtree(copies_folder, ignore_errors=True)
         with suppress(OSError):

@@ -2,35 +2,49 @@
 
 This serves `mcsim submit --nodes N`, for sites where a job may not submit further jobs.
 
-The *driver* is the process that hands out the replications, and it runs the Dask scheduler. srun
-starts one Dask worker on each node, which connects to that scheduler. In srun's options and
-variables, a "task" is a process that srun starts, so here it is a Dask worker.
+The *driver* is the process that hands out the replications, and it runs the Dask scheduler. Each
+node gets one Dask worker, from an srun of its own. Some sites kill all that one srun has started
+when any part exceeds its memory, and this way the other nodes are spared.
 """
 
+import math
 import os
+import re
 import subprocess
 import time
+from collections.abc import Set
 from contextlib import suppress
+from dataclasses import dataclass
 
 from mcsim.common.types import LogFunction
-from mcsim.engine.cluster.autoscaler import MAX_FAILED_STARTS, never_connected_error
+from mcsim.engine.cluster.autoscaler import (
+    MAX_FAILED_STARTS,
+    PATIENCE_SECONDS,
+    never_connected_error,
+)
+from mcsim.engine.cluster.bad_nodes import BadNodes
+from mcsim.engine.cluster.resources import workers_for_site
 from mcsim.engine.cluster.scheduler import Scheduler
 from mcsim.engine.cluster.script import worker_command
 from mcsim.engine.cluster.site import Site
+from mcsim.engine.cluster.slurm import run_slurm_command, with_retries
+from mcsim.engine.cluster.worker import node_of
 
-MISSING_NODE_SECONDS = 20  # the user is told once some nodes have lacked a worker for this long
+STARTING_SECONDS = 120  # a node that has had no worker for this long is reported, and not awaited
 TERMINATE_SECONDS = 10  # how long srun may take to end its workers before it is killed
+LONGEST_PAUSE_SECONDS = 60  # between two attempts of an srun that Slurm does not serve
+
+# srun exits with this code if the worker has started and failed, and with a higher one if a signal
+# has ended it. A lower code means that srun could not start it.
+WORKER_FAILED = 100
 
 _SRUN_COMMAND = [
     "srun",
-    "--overlap",  # the workers may share their CPUs with whatever else runs in the job
-    # The next three options keep the other workers running when one node's worker ends.
-    "--no-kill",
-    "--kill-on-bad-exit=0",
-    "--wait=0",
-    "--export=ALL",  # the workers inherit srun's environment variables
-    # The last three give each node one Dask worker, which may use all of the job's CPUs there.
-    "--ntasks-per-node=1",
+    "--nodes=1",
+    "--ntasks=1",  # in srun's options, a "task" is a process that it starts
+    "--overlap",  # the worker may share its CPUs with whatever else runs in the job
+    "--export=ALL",  # the worker inherits srun's environment variables
+    # The last two let the worker use all of the job's CPUs on its node.
     "--whole",
     "--cpu-bind=none",
 ]
@@ -48,81 +62,133 @@ _PREFIXES_HIDDEN_FROM_SRUN = (
 )
 
 
+def allocated_cpus() -> dict[str, int]:
+    """Return the number of CPUs that this process's job has on each of its nodes."""
+    command = ("scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"])
+    names = with_retries(run_slurm_command, *command).split()
+    # Slurm writes "8(x2),4" for 8, 8 and 4.
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ["SLURM_JOB_CPUS_PER_NODE"])
+    counts = [int(cpus) for cpus, repeats in groups for _ in range(int(repeats or 1))]
+    return dict(zip(names, counts, strict=False))
+
+
+@dataclass
+class _Node:
+    """One node of the job, and the srun that keeps a worker on it. Times are monotonic."""
+
+    name: str
+    workers: int  # the number of runners that its Dask worker may have
+    last_connected_at: float  # or when the driver began
+    srun: "subprocess.Popen[bytes] | None" = None
+    has_connected: bool = False  # since this srun began
+    failed_starts: int = 0  # in a row: its worker has ended without connecting
+    next_start_at: float = 0.0
+    pause_seconds: float = 1.0
+    is_reported: bool = False  # as missing
+
+
 class AllocationWorkers:
     """One Dask worker on each node of this job. It implements `autoscaler.SlurmWorkers`.
 
-    A worker that is killed is started again, and so is srun if it ends. `site` holds the user's
-    settings for this Slurm cluster, such as the command that starts Python.
+    A worker that ends is started again. `site` holds the user's settings for this Slurm cluster,
+    and each runner needs `threads` CPUs.
     """
 
     is_queued = False  # the nodes are allocated already
+    lifetime = math.inf  # the workers stay as long as the driver
 
-    def __init__(self, scheduler: Scheduler, site: Site, log: LogFunction) -> None:
+    def __init__(
+        self, scheduler: Scheduler, site: Site, threads: int, bad_nodes: BadNodes, log: LogFunction
+    ) -> None:
         self._scheduler = scheduler
         self._site = site
+        self._bad_nodes = bad_nodes
         self._log = log
-        self._nodes = int(os.environ.get("SLURM_JOB_NUM_NODES", 1))
-        self._failed_starts = 0  # how often srun has ended since a worker was last connected
-        self._all_connected_at = time.monotonic()  # the last time that every node had a worker
-        self._reported_nodes = self._nodes  # how many nodes the user believes to be connected
-        self._srun = self._start_srun()
+        self._nodes = [
+            _Node(name, workers_for_site(cpus, threads, site), time.monotonic())
+            for name, cpus in allocated_cpus().items()
+        ]
+        # A requeued job may have been given only nodes that it had set aside. It then tries them.
+        if all(node.name in bad_nodes for node in self._nodes):
+            bad_nodes.clear()
 
     def poll(self, wanted: int) -> None:
-        """Restart srun if it has ended, and report missing nodes.
+        """Start a worker on each node that has none. The job's nodes do not depend on `wanted`."""
+        connected = {node_of(worker.name) for worker in self._scheduler.workers().values()}
+        for node in self._nodes:
+            if node.name in self._bad_nodes:
+                if node.srun:
+                    node.srun.terminate()
+            else:
+                self._keep_worker_on(node, node.name in connected)
+        if all(node.name in self._bad_nodes for node in self._nodes):
+            raise never_connected_error(self._scheduler.address, "Their messages are above.")
 
-        The `wanted` number of workers is ignored, because the job's nodes are fixed.
-        """
-        connected = len(self._scheduler.workers())
-        if connected:
-            self._failed_starts = 0
-        if self._srun.poll() is not None:  # this is `Popen.poll`: srun has ended
-            self._failed_starts += 1
-            if self._failed_starts >= MAX_FAILED_STARTS:
-                raise never_connected_error(self._scheduler.address, "Their messages are above.")
-            self._srun = self._start_srun()
-        self._report_missing_nodes(connected)
+    def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
+        """Return whether a worker is starting on one of the job's other nodes."""
+        return any(
+            time.monotonic() - node.last_connected_at < STARTING_SECONDS
+            for node in self._nodes
+            if not (node.has_connected or node.name in nodes or node.name in self._bad_nodes)
+        )
 
-    def close(self, will_return: bool) -> None:
-        """End srun and its workers.
+    def close(self, keeps_jobs: bool) -> None:
+        """End the workers. They are part of the driver's job, so they cannot be kept."""
+        sruns = [node.srun for node in self._nodes if node.srun]
+        for srun in sruns:
+            srun.terminate()  # srun passes the signal on to its node
+        deadline = time.monotonic() + TERMINATE_SECONDS
+        for srun in sruns:
+            with suppress(subprocess.TimeoutExpired):
+                srun.wait(max(deadline - time.monotonic(), 0))
+            srun.kill()
+            srun.wait()
 
-        `will_return` says that the driver's job will be requeued and run again. It is ignored,
-        because these workers are part of that job and cannot outlive it.
-        """
-        self._srun.terminate()  # srun passes the signal on to the other nodes
-        with suppress(subprocess.TimeoutExpired):
-            self._srun.wait(TERMINATE_SECONDS)
-        self._srun.kill()
-        self._srun.wait()
-
-    def _report_missing_nodes(self, connected: int) -> None:
-        """Warn if some nodes have long lacked a worker. Warn again if their number changes."""
-        if connected >= self._nodes:
-            self._all_connected_at = time.monotonic()
-            self._reported_nodes = self._nodes
-            return
-        missing_seconds = time.monotonic() - self._all_connected_at
-        if missing_seconds > MISSING_NODE_SECONDS and connected != self._reported_nodes:
-            self._reported_nodes = connected
+    def _keep_worker_on(self, node: _Node, is_connected: bool) -> None:
+        now = time.monotonic()
+        if is_connected and node.srun:
+            node.has_connected = True
+            node.last_connected_at = now
+            node.failed_starts = 0
+            node.pause_seconds = 1.0
+        elif now - node.last_connected_at > STARTING_SECONDS and not node.is_reported:
+            node.is_reported = True
             self._log(
-                f"Workers have connected from only {connected} of {self._nodes} nodes. If that "
-                "lasts, check scheduler_interface and worker_interface."
+                f"No worker has connected from node {node.name}. If that lasts, check "
+                "scheduler_interface and worker_interface."
             )
+        if node.srun and (exit_code := node.srun.poll()) is not None:
+            self._handle_exit(node, exit_code)
+        if not node.srun and now >= node.next_start_at and node.name not in self._bad_nodes:
+            node.srun = self._start_srun(node)
 
-    def _start_srun(self) -> "subprocess.Popen[bytes]":
+    def _handle_exit(self, node: _Node, exit_code: int) -> None:
+        """Plan the next start on a node whose srun has ended, or set the node aside."""
+        now = time.monotonic()
+        if not node.has_connected and exit_code >= WORKER_FAILED:
+            node.failed_starts += 1
+        node.srun = None
+        node.has_connected = False
+        node.next_start_at = now + node.pause_seconds
+        node.pause_seconds = min(2 * node.pause_seconds, LONGEST_PAUSE_SECONDS)
+        is_out_of_time = now - node.last_connected_at > PATIENCE_SECONDS
+        if node.failed_starts >= MAX_FAILED_STARTS or is_out_of_time:
+            why = "Its worker ends without connecting. The driver's log has its messages."
+            self._bad_nodes.add(node.name, why)
+
+    def _start_srun(self, node: _Node) -> "subprocess.Popen[bytes]":
         keys_folder = self._scheduler.keys  # it holds the scheduler's TLS keys and its address
-        worker = worker_command(self._site, keys_folder)
-        # In the shell, an exit code above 128 means that a signal ended the process.
-        restart_when_killed = f'while {worker}; [ "$?" -gt 128 ]; do sleep 1; done'
-        size_options = [f"--nodes={self._nodes}", f"--ntasks={self._nodes}"]
+        worker = worker_command(self._site, keys_folder, "--cores", str(node.workers))
         environment = {
             name: value
             for name, value in os.environ.items()
             if not name.startswith(_PREFIXES_HIDDEN_FROM_SRUN)
         }
+        script = f"{worker} || exit {WORKER_FAILED}"
         return subprocess.Popen(
-            [*_SRUN_COMMAND, *size_options, "bash", "-c", restart_when_killed],
+            [*_SRUN_COMMAND, f"--nodelist={node.name}", "bash", "-c", script],
             env=environment | {"DASK_LOGGING__DISTRIBUTED": "warning"},
             stdin=subprocess.DEVNULL,
-            stdout=2,  # send the workers' output to stderr, since stdout is reserved for results
+            stdout=2,  # send the worker's output to stderr, since stdout is reserved for results
             start_new_session=True,  # so that Ctrl-C reaches only the driver, which handles it
         )

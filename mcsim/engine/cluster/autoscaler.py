@@ -7,29 +7,35 @@ A number of workers, such as `wanted`, counts the processes that run the user's 
 """
 
 import threading
+from collections.abc import Set
 from typing import Protocol
 
 from mcsim.errors import RunError
 
 POLL_SECONDS = 0.5  # the pause between two calls of `SlurmWorkers.poll`
 JOIN_SECONDS = 15  # how long `Autoscaler.close` waits for a poll that is under way
-MAX_FAILED_STARTS = 3  # starts in a row that never connect, after which the run may give up
+MAX_FAILED_STARTS = 3  # starts in a row that fail on one node, after which it is set aside
+# How long a run without workers keeps trying, if Slurm's errors give no sign of passing.
+PATIENCE_SECONDS = 600
 
 
 class SlurmWorkers(Protocol):
     """A way to get workers from Slurm: `JobWorkers` or `AllocationWorkers`."""
 
-    is_queued: bool  # whether no worker is connected because all their jobs wait in the queue
+    is_queued: bool  # whether no worker is connected because their jobs wait for Slurm
+    lifetime: float  # the seconds for which each worker stays
 
     def poll(self, wanted: int) -> None:
         """Check the workers, and start or end some. The run can keep `wanted` workers busy."""
 
-    def close(self, will_return: bool) -> None:
-        """End the workers.
+    def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
+        """Return whether a worker is likely to connect soon from a node that is not among `nodes`.
 
-        `will_return` says that the driver's job will be requeued and run again. Worker jobs that
-        are still pending may then be left in the queue for it.
+        If `may_ask`, try to obtain such a worker. The driver's thread calls this repeatedly.
         """
+
+    def close(self, keeps_jobs: bool) -> None:
+        """End the workers, unless they have jobs of their own and `keeps_jobs` is true."""
 
 
 class Autoscaler:
@@ -37,7 +43,8 @@ class Autoscaler:
 
     def __init__(self, workers: SlurmWorkers, wanted: int) -> None:
         self.workers = workers  # the object that starts and ends the workers
-        self.will_return = False  # the driver sets this when its job is about to be requeued
+        # Whether worker jobs should outlive this cluster, and connect to the run's next scheduler.
+        self.keeps_jobs = False
         self._wanted = wanted
         self._error: Exception | None = None
         self._closing = threading.Event()
@@ -54,7 +61,7 @@ class Autoscaler:
         """Stop polling, and end the workers."""
         self._closing.set()
         self._thread.join(JOIN_SECONDS)
-        self.workers.close(self.will_return)
+        self.workers.close(self.keeps_jobs)
 
     def _poll_until_closed(self) -> None:
         try:

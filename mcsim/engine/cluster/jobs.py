@@ -1,130 +1,108 @@
 """Obtain workers by submitting Slurm jobs: as many as the remaining work can use.
 
-This serves `mcsim submit --workers N`. Each worker job runs one Dask worker, which has a *runner*
-(a process for the user's code) on each core. A number of workers, such as N, counts runners. The
+This serves `mcsim submit --workers N`. Each worker job runs one Dask worker, which has several
+*runners* (processes for the user's code). A number of workers, such as N, counts runners. The
 autoscaler's thread calls `JobWorkers.poll`, which replaces ended jobs and cancels surplus ones.
 
-Two sources say what a job is doing: Slurm's `squeue`, and the Dask scheduler's list of connected
-workers. Both are needed, since at some sites `squeue` never shows a job.
+Connected workers do not need Slurm, so after any error of Slurm's the poll is simply repeated, with
+a growing pause. The run ends only if it has no worker, and nothing suggests that it will get one.
 
 A `Site` holds the settings for one Slurm cluster. docs/glossary.md defines driver and store.
 """
 
 import math
 import time
+from collections import Counter
+from collections.abc import Collection, Set
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 
-from dask_jobqueue.slurm import SLURMJob
-
+from mcsim.common.progress import format_duration
 from mcsim.common.types import LogFunction
-from mcsim.engine.cluster.autoscaler import MAX_FAILED_STARTS, never_connected_error
-from mcsim.engine.cluster.scheduler import Scheduler
-from mcsim.engine.cluster.script import site_directives, worker_command
-from mcsim.engine.cluster.site import Site, walltime_seconds
-from mcsim.engine.cluster.slurm import (
-    Job,
-    SlurmBusy,
-    cancel_workers,
-    cluster_options,
-    jobs_numbered,
-    queued_jobs,
-    run_slurm_command,
-    submit_script,
-    with_retries,
-    worker_job_name,
+from mcsim.engine.cluster import slurm
+from mcsim.engine.cluster.autoscaler import (
+    MAX_FAILED_STARTS,
+    PATIENCE_SECONDS,
+    never_connected_error,
 )
+from mcsim.engine.cluster.bad_nodes import BadNodes
+from mcsim.engine.cluster.pending import CONFIRM_SECONDS, remedy_if_stuck
+from mcsim.engine.cluster.resources import describe_grant
+from mcsim.engine.cluster.scheduler import Scheduler
+from mcsim.engine.cluster.script import worker_lifetime, worker_script
+from mcsim.engine.cluster.site import Site
+from mcsim.engine.cluster.slurm import SlurmBusy, SlurmError, SlurmRefusal
+from mcsim.engine.cluster.worker_jobs import WorkerJob, WorkerJobs
 from mcsim.errors import RunError
 
 # The time between two calls of squeue. It doubles from the shortest while nothing changes.
 SHORTEST_POLL_SECONDS = 2
 LONGEST_POLL_SECONDS = 60
 IDLE_SECONDS = 30  # a surplus job may be cancelled once it has had no Dask task for this long
-UNSEEN_SECONDS = 600  # how long a job that squeue has never shown is assumed to be waiting
 MAX_SUBMISSIONS_PER_POLL = 25
-RETIRE_EARLY_SECONDS = 300  # a worker shuts down this long, at most, before its walltime ends
-
-
-class _WorkerJob(SLURMJob):
-    """Builds a worker job's script with dask-jobqueue, using mcsim's command and #SBATCH lines."""
-
-    def __init__(self, site: Site, name: str, run_folder: Path) -> None:
-        directives = site_directives(site, site.walltime, run_folder / "logs", "worker-%j.out")
-        super().__init__(
-            cores=site.cores,
-            processes=1,
-            memory="1GB",  # required, but used only in a directive and a command that are replaced
-            job_name=name,
-            job_script_prologue=site.setup,
-            job_directives_skip=["--mem=", "-t ", "-p ", "-A ", "-e ", "-o "],
-            job_extra_directives=["--no-requeue", *directives],
-        )
-        walltime = walltime_seconds(site.walltime)
-        lifetime = walltime - min(walltime // 4, RETIRE_EARLY_SECONDS)
-        command = worker_command(site, run_folder, "--lifetime", str(lifetime))
-        # This overwrites a private attribute of dask-jobqueue, which `job_script` reads.
-        self._command_template = f"exec {command}"
-
-
-@dataclass
-class _TrackedJob:
-    """What the driver knows about one worker job. Times are on the monotonic clock."""
-
-    submitted_at: float = field(default_factory=time.monotonic)
-    state: str = ""  # as squeue last showed it; empty if squeue never has
-    where: str = ""  # its nodes, or the reason why it waits
-    has_connected: bool = False
-    # The job was already running when this driver adopted it, and may be connected to the previous
-    # driver's scheduler. So if the job ends without connecting, it is not counted as failed.
-    may_serve_previous_driver: bool = False
-    last_busy_at: float = math.inf  # infinite until the job connects, so it cannot count as idle
-
-    @property
-    def was_seen(self) -> bool:
-        """Whether squeue or the scheduler has ever shown the job."""
-        return bool(self.state) or self.has_connected
+MAX_UNSEEN_JOBS = 3  # no more are submitted while squeue has never shown this many
+# Once jobs have failed to start on this many nodes in a row, the nodes are hardly to blame.
+MAX_FAILING_NODES = 4
 
 
 class JobWorkers:
     """The worker jobs of a run, for at most `max_workers` workers. It implements `SlurmWorkers`.
 
-    The constructor adopts the jobs that an earlier driver left waiting, so that they keep their
-    place in the queue. It cancels them instead if their script differs from the present one.
+    It adopts the jobs that an earlier driver has left, so that they keep their nodes or their place
+    in the queue. It cancels them instead if their script differs from the present one.
     """
 
     def __init__(
         self,
         scheduler: Scheduler,
         site: Site,
+        threads: int,
         max_workers: int,
         store: Path,
         run_folder: Path,
+        bad_nodes: BadNodes,
         log: LogFunction,
     ) -> None:
         self._scheduler = scheduler
+        self._site = site
+        self._threads = threads
         self._max_workers = max_workers
         self._store = store
+        self._bad_nodes = bad_nodes
         self._log = log
-        self._job_name = worker_job_name(store)
         self._script_path = run_folder / "worker.sbatch"
         self._logs_folder = run_folder / "logs"
 
         self.is_queued = False
-        self.cores_per_job = site.cores  # updated when a job connects: it may have a whole node
-        self._jobs: dict[str, _TrackedJob] = {}  # by job number
-        # The numbers of the jobs that are connected now, and "driver" if it has its own worker.
-        self._connected: set[str] = set()
+        self.lifetime: float = worker_lifetime(site)
+        # This is updated when a job connects, since it may have been given a whole node.
+        self.workers_per_job = site.workers_per_job(threads)
+        self._jobs = WorkerJobs()
         self._cluster: str | None = None  # the jobs' Slurm cluster, if sbatch has named one
-        self._failed_starts = 0  # how many jobs in a row have ended without connecting
+        self._has_workers = False  # it counts the driver's own workers too
+        self._has_compared_grant = False
         self._last_message = ""
         self._polled_at = -math.inf
         self._poll_seconds = float(SHORTEST_POLL_SECONDS)
+        self._refused_since = math.inf  # when sbatch began to fail, with no sign that it will pass
+
+        # By node, the jobs that have ended without connecting since the last one connected.
+        self._failed_starts: Counter[str] = Counter()
+        self._last_failed_job = ""
+        self._excluded_nodes: set[str] = set()  # the bad nodes that the waiting jobs know of
+
+        # The driver's thread may ask for one job that avoids some nodes, to try failures elsewhere.
+        self._nodes_to_avoid: Set[str] = frozenset()
+        self._is_extra_job_due = False
+        self._extra_job_deadline = -math.inf  # until then, the driver waits for it
 
         self._logs_folder.mkdir(exist_ok=True)
-        self._adopt_or_cancel_earlier_jobs(
-            _WorkerJob(site, self._job_name, run_folder).job_script()
-        )
+        script = worker_script(site, threads, store, run_folder)
+        # The script holds nothing that differs between drivers, such as the scheduler's address.
+        self._may_adopt = self._script_path.exists() and self._script_path.read_text() == script
+        if not self._may_adopt:
+            self.close(keeps_jobs=False)
+            self._script_path.write_text(script)
 
     def poll(self, wanted: int) -> None:
         """Record which jobs are connected. When a call of squeue is due, submit or cancel jobs."""
@@ -133,93 +111,110 @@ class JobWorkers:
             return
         self._polled_at = time.monotonic()
         states_before = self._job_states()
-        with suppress(SlurmBusy):  # a busy controller is no reason to stop
-            listed = jobs_numbered(self._jobs, self._cluster)
-            self._update_from_queue({job.id: job for job in listed})
+        try:
+            self._update_from_queue()
+            self._leave_bad_nodes()
             self._scale(wanted)
-        is_failing = self._failed_starts >= MAX_FAILED_STARTS
-        if self._job_states() == states_before or is_failing:
+            self._explain_wait()
+        except SlurmError as error:
+            self._is_extra_job_due = False
+            self.is_queued = not self._has_workers
+            self._log_unless_repeated(f"{error}\nThe run goes on, and will ask Slurm again.")
+        if self._job_states() == states_before or self._do_starts_fail_everywhere:
             self._poll_seconds = min(2 * self._poll_seconds, LONGEST_POLL_SECONDS)
         else:
             self._poll_seconds = SHORTEST_POLL_SECONDS
-        self._explain_wait()
 
-    def close(self, will_return: bool) -> None:
-        """Cancel the worker jobs. Keep the pending ones if the driver `will_return` by requeue."""
-        cancel_workers(self._store, self._cluster, only_running=will_return)
+    def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
+        """Return whether a job may soon connect from another node. If `may_ask`, submit one."""
+        now = time.monotonic()
+        if may_ask and not nodes <= self._nodes_to_avoid:
+            self._nodes_to_avoid = frozenset(nodes)
+            self._extra_job_deadline = now + PATIENCE_SECONDS
+            self._is_extra_job_due = True
+            self._poll_seconds = SHORTEST_POLL_SECONDS
+        if self._is_extra_job_due:
+            return True
+        starting = [job for job in list(self._jobs.values()) if not job.runners]
+        if may_ask and now < self._extra_job_deadline:
+            return any(job.node not in nodes for job in starting)
+        # A job that waits in the queue may take hours, so only one that has begun is expected.
+        return any(
+            job.node and job.node not in nodes and now - job.listed_since < PATIENCE_SECONDS
+            for job in starting
+        )
 
-    def _adopt_or_cancel_earlier_jobs(self, script: str) -> None:
-        """Adopt an earlier driver's jobs if they were submitted with exactly this `script`.
-
-        Otherwise cancel them, and save `script` for the new jobs. So the script must hold nothing
-        that differs from one driver to the next, such as the scheduler's address.
-        """
-        if self._script_path.exists() and self._script_path.read_text() == script:
-            with suppress(RunError):
-                self._jobs = {
-                    job.id: _TrackedJob(
-                        state=job.state, may_serve_previous_driver=job.state != "PENDING"
-                    )
-                    for job in queued_jobs()
-                    if job.name == self._job_name
-                }
-                return
-        self.close(will_return=False)
-        self._script_path.write_text(script)
+    def close(self, keeps_jobs: bool) -> None:
+        """Cancel the worker jobs, unless they are to serve the next driver."""
+        if not keeps_jobs:
+            slurm.cancel_workers(self._store, self._cluster)
 
     def _job_states(self) -> dict[str, str]:
         return {number: job.state for number, job in self._jobs.items()}
 
+    @property
+    def _do_starts_fail_everywhere(self) -> bool:
+        # The node "" stands for the jobs whose node is not known, and which cannot be avoided.
+        unplaced = self._failed_starts[""]
+        return len(self._failed_starts) >= MAX_FAILING_NODES or unplaced >= MAX_FAILED_STARTS
+
     def _update_from_scheduler(self) -> None:
-        """Record which jobs have a connected worker, and which of those workers are busy."""
-        connected = set()
-        for worker in self._scheduler.workers().values():
-            number = worker.name.partition("-")[
-                0
-            ]  # `worker.py` starts the name with the job's number
-            connected.add(number)
-            job = self._jobs.get(number)
-            if job is None:
-                continue
-            if worker.is_busy or not job.has_connected:
-                job.last_busy_at = time.monotonic()
-            if not job.has_connected:
-                job.has_connected = True
-                self._failed_starts = 0
-                self.cores_per_job = worker.threads
-        if connected != self._connected:
-            self._connected = connected
+        workers = self._scheduler.workers().values()
+        connected_before = [job.is_connected for job in self._jobs.values()]
+        for job in self._jobs.update_from_scheduler(workers):
+            self._failed_starts.clear()
+            self.workers_per_job = job.runners
+        if connected_before != [job.is_connected for job in self._jobs.values()]:
             self._poll_seconds = SHORTEST_POLL_SECONDS
-        if connected:
+        self._has_workers = bool(workers)
+        if workers:
             self.is_queued = False
 
-    def _update_from_queue(self, queue: dict[str, Job]) -> None:
-        """Record each job's state from `queue`, and forget the jobs that have ended.
+    def _update_from_queue(self) -> None:
+        """Ask squeue about the jobs, and react to those that have ended."""
+        if self._may_adopt:
+            self._adopt_jobs()
+        for job in self._jobs.update_from_queue(slurm.jobs_numbered(self._jobs, self._cluster)):
+            if job.state == "OUT_OF_MEMORY":
+                self._log(f"Worker job {job.number} ran out of memory. Ask for more with --memory.")
+            if job.has_failed_to_start:
+                self._record_failed_start(job)
+        connected = next((job for job in self._jobs.values() if job.is_connected), None)
+        if connected and not self._has_compared_grant:
+            self._compare_grant(connected)
 
-        Raise `RunError` if jobs keep ending without connecting, and no worker is connected.
-        """
-        for number, job in list(self._jobs.items()):
-            listed = queue.get(number)
-            if listed and not listed.has_ended:
-                job.state = listed.state
-                job.where = listed.where
-                continue
-            # squeue shows the job as ended, or not at all. Keep it if it may still be alive.
-            is_unseen = listed is None and not job.was_seen
-            may_be_waiting = is_unseen and time.monotonic() - job.submitted_at < UNSEEN_SECONDS
-            if number in self._connected or may_be_waiting:
-                continue
+    def _adopt_jobs(self) -> None:
+        """Track the store's worker jobs that this driver has not submitted, or not knowingly."""
+        for listed in slurm.queued_jobs(self._cluster):
+            if listed.name == slurm.worker_job_name(self._store) and listed.id not in self._jobs:
+                job = WorkerJob(listed.id, is_inherited=listed.state != "PENDING")
+                job.update(listed)
+                self._jobs[listed.id] = job
+        self._may_adopt = False
 
-            del self._jobs[number]
-            if listed and listed.state == "OUT_OF_MEMORY":
-                self._log(f"Worker job {number} ran out of memory. Ask for more with --memory.")
-            if not (job.has_connected or job.may_serve_previous_driver):
-                self._failed_starts += 1
-            if self._failed_starts >= MAX_FAILED_STARTS and not self._connected:
-                raise never_connected_error(self._scheduler.address, self._end_of_log(number))
+    def _compare_grant(self, job: WorkerJob) -> None:
+        self._has_compared_grant = True
+        if cpus := slurm.job_field(job.number, "%C", self._cluster):
+            subject = f"worker job {job.number}"
+            if notice := describe_grant(subject, int(cpus), job.runners, self._threads, self._site):
+                self._log(notice)
+
+    def _record_failed_start(self, job: WorkerJob) -> None:
+        node = job.node or slurm.job_field(job.number, "%N", self._cluster)
+        self._failed_starts[node] += 1
+        self._last_failed_job = job.number
+        has_failed_often = self._failed_starts[node] >= MAX_FAILED_STARTS
+        # A job that works elsewhere shows that the fault lies with the node.
+        others_work = any(each.is_connected and each.node != node for each in self._jobs.values())
+        works_itself = any(each.is_connected and each.node == node for each in self._jobs.values())
+        if self._do_starts_fail_everywhere or works_itself or not node:
+            return
+        if has_failed_often or others_work:
+            why = f"Worker jobs end there without connecting. {self._end_of_log(job.number)}"
+            self._bad_nodes.add(node, why)
 
     def _end_of_log(self, number: str) -> str:
-        """Return the last lines of a job's log, for an error message."""
+        """Return the last lines of a job's log, for a message."""
         path = self._logs_folder / f"worker-{number}.out"
         try:
             last_lines = path.read_text(errors="replace").splitlines()[-4:]
@@ -227,62 +222,111 @@ class JobWorkers:
             return f"Job {number} has left no log. Check that its node can write to {path.parent}"
         return "\n".join([f"{path} ends:", *last_lines])
 
+    def _leave_bad_nodes(self) -> None:
+        """Cancel the jobs on bad nodes, and keep the waiting ones from starting there."""
+        self._cancel([job.number for job in self._jobs.values() if job.node in self._bad_nodes])
+        bad_nodes = set(self._bad_nodes)
+        waiting = [job.number for job in self._jobs.values() if not job.node]
+        if waiting and bad_nodes != self._excluded_nodes:
+            with suppress(SlurmError):  # some may have started, and are cancelled in the next poll
+                slurm.exclude_nodes(",".join(waiting), self._script_path, bad_nodes, self._cluster)
+        self._excluded_nodes = bad_nodes
+
+    def _cancel(self, numbers: Collection[str]) -> None:
+        if numbers:
+            slurm.run_slurm_command("scancel", *slurm.cluster_options(self._cluster), *numbers)
+        for number in numbers:
+            del self._jobs[number]
+
     def _scale(self, wanted: int) -> None:
         """Submit or cancel jobs, to approach `wanted` workers."""
-        jobs_needed = math.ceil(min(self._max_workers, wanted) / self.cores_per_job)
+        if self._is_extra_job_due:
+            with suppress(SlurmRefusal):  # the partition has no other node that would do
+                self._submit({*self._bad_nodes, *self._nodes_to_avoid})
+            self._is_extra_job_due = False
+        jobs_needed = math.ceil(min(self._max_workers, wanted) / self.workers_per_job)
         missing = jobs_needed - len(self._jobs)
         if missing < 0:
             self._cancel_surplus(-missing)
-        elif self._failed_starts < MAX_FAILED_STARTS:
-            self._submit(min(missing, MAX_SUBMISSIONS_PER_POLL))
-        elif missing and self._poll_seconds == LONGEST_POLL_SECONDS:  # `poll` has backed off fully
-            self._submit(1)  # new jobs keep failing, so try only one, and seldom
+        elif not self._do_starts_fail_everywhere:
+            self._submit_missing(min(missing, MAX_SUBMISSIONS_PER_POLL))
+        elif not (self._jobs or self._has_workers):
+            raise self._never_connected_error()
+        elif missing and self._has_workers and self._poll_seconds == LONGEST_POLL_SECONDS:
+            self._submit_missing(1)  # new jobs keep failing, so try only one, and seldom
 
     def _cancel_surplus(self, surplus: int) -> None:
         """Cancel up to `surplus` jobs: first waiting ones, newest first, and then idle ones."""
         now = time.monotonic()
-        jobs = self._jobs
-        waiting = [number for number, job in jobs.items() if job.state == "PENDING"]
-        idle = [number for number, job in jobs.items() if now - job.last_busy_at > IDLE_SECONDS]
-        candidates = list(dict.fromkeys(waiting[::-1] + idle))
-        chosen = candidates[:surplus]
-        if not chosen:
-            return
-        with suppress(RunError):
-            with_retries(run_slurm_command, "scancel", *cluster_options(self._cluster), *chosen)
-        self._jobs = {number: job for number, job in jobs.items() if number not in chosen}
+        if now < self._extra_job_deadline and surplus == 1:
+            return  # the one job too many was asked for
+        jobs = self._jobs.values()
+        waiting = [job.number for job in jobs if job.state == "PENDING"]
+        if now < self._extra_job_deadline:
+            waiting = waiting[:-1]  # that job is the newest
+        idle = [job.number for job in jobs if now - job.last_busy_at > IDLE_SECONDS]
+        self._cancel(list(dict.fromkeys(waiting[::-1] + idle))[:surplus])
 
-    def _submit(self, count: int) -> None:
-        """Submit up to `count` jobs. If Slurm refuses, raise only if the run has no workers."""
-        unseen = sum(not job.was_seen for job in self._jobs.values())
-        if unseen >= MAX_FAILED_STARTS:  # submit no more while so many are unaccounted for
+    def _submit_missing(self, count: int) -> None:
+        """Submit up to `count` jobs. Raise `RunError` if the run can never get a worker."""
+        if sum(not job.was_seen for job in self._jobs.values()) >= MAX_UNSEEN_JOBS:
             return
-        for _ in range(count):
-            try:
-                submitted = submit_script(self._script_path, self._job_name, self._jobs)
-            except SlurmBusy:
+        try:
+            for _ in range(count):
+                self._submit(set(self._bad_nodes))
+                self._refused_since = math.inf
+        except SlurmError as error:
+            self._may_adopt = True  # the job may have been accepted in spite of the error
+            if self._jobs or self._has_workers or self._may_pass(error):
                 raise
-            except RunError as error:
-                if not (self._jobs or self._connected):
-                    raise RunError(
-                        f"no worker job could be submitted. {error}\nIf jobs may not submit jobs "
-                        "here, submit with --nodes or --array"
-                    ) from None
-                self._log_unless_repeated(f"Slurm accepts no more worker jobs for now. {error}")
-                return
-            self._cluster = submitted.cluster
-            self._jobs[submitted.number] = _TrackedJob()
+            if self._failed_starts:  # Slurm refuses because all its nodes are excluded
+                raise self._never_connected_error() from None
+            excluded = ", ".join(self._bad_nodes)
+            raise RunError(
+                f"no worker job could be submitted{f' that avoids {excluded}' * bool(excluded)}. "
+                f"{error}\nCheck the site's settings in {self._script_path}. If jobs may not "
+                "submit jobs here, submit with --nodes or --array"
+            ) from None
+
+    def _submit(self, excluded: Collection[str]) -> None:
+        submitted = slurm.submit_script(self._script_path, self._jobs, excluded=excluded)
+        self._cluster = submitted.cluster
+        self._jobs[submitted.number] = WorkerJob(submitted.number)
+
+    def _may_pass(self, error: SlurmError) -> bool:
+        """Return whether to go on waiting for an error of sbatch to pass."""
+        if isinstance(error, SlurmRefusal):
+            return False
+        # A limit on the user's jobs passes when another of those jobs ends, however late that is.
+        is_at_limit = "submit limit" in str(error) and len(slurm.queued_jobs(self._cluster)) > 1
+        if is_at_limit or isinstance(error, SlurmBusy):
+            self._refused_since = math.inf
+            return True
+        self._refused_since = min(self._refused_since, time.monotonic())
+        return time.monotonic() - self._refused_since < PATIENCE_SECONDS
+
+    def _never_connected_error(self) -> RunError:
+        evidence = self._end_of_log(self._last_failed_job)
+        return never_connected_error(self._scheduler.address, evidence)
 
     def _explain_wait(self) -> None:
-        """While no worker is connected, update `is_queued` and tell the user why."""
-        listed = [job for job in self._jobs.values() if job.state]
-        if self._connected or not listed:
+        """Say why jobs have not connected. Raise `RunError` if none of them can ever start."""
+        listed = [job.listed for job in self._jobs.values() if job.listed]
+        if not listed or any(job.is_connected for job in self._jobs.values()):
             return
-        self.is_queued = all(job.state == "PENDING" for job in listed)
-        if self.is_queued:
-            self._log_unless_repeated(f"Worker jobs are waiting in the queue {listed[0].where}.")
-        else:
+        if not all(job.state == "PENDING" for job in listed):
+            self.is_queued = False
             self._log_unless_repeated("Worker jobs are running, and have yet to connect.")
+            return
+        self.is_queued = not self._has_workers
+        remedies = [remedy_if_stuck(job) for job in listed]
+        seconds = time.monotonic() - max(job.listed_since for job in self._jobs.values())
+        if all(remedies) and seconds > CONFIRM_SECONDS and not self._has_workers:
+            raise RunError(
+                f"worker jobs can never start. For {format_duration(seconds)}, Slurm has given the "
+                f"reason {listed[0].where}. {remedies[0]}"
+            )
+        self._log_unless_repeated(f"Worker jobs are waiting in the queue {listed[0].where}.")
 
     def _log_unless_repeated(self, message: str) -> None:
         if message != self._last_message:

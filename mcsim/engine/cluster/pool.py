@@ -19,14 +19,22 @@ import queue
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import dask
 from distributed import Client, Future, KilledWorker
+from distributed.comm import get_address_host
 
-from mcsim.engine.cluster.runner_plugin import LongStepMessage, RunnerPlugin, run_task, stop_tasks
+from mcsim.engine.cluster.runner_plugin import (
+    LongStepMessage,
+    ReturnedTask,
+    RunnerPlugin,
+    run_task,
+    stop_tasks,
+)
+from mcsim.engine.cluster.slots import OwnSlots, Placement, SharedSlots, Slots, WorkerInfo
 from mcsim.engine.runner.progress_log import StepPosition
 from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.usercode.packing import PackedStudy
@@ -41,14 +49,27 @@ MIN_FETCH_LIMIT = 2
 MAX_FETCH_LIMIT = 32
 
 # What a Dask future gave: its value, or the exception that it raised.
-_FutureOutcome = TaskResult | BaseException
+_FutureOutcome = ReturnedTask | BaseException
 
 
-class FinishedTask(NamedTuple):
-    """A task that has come back from the cluster, with its result."""
+class Attempt(NamedTuple):
+    """A task to send, and where it may run."""
 
     task: Task
-    result: TaskResult | None  # None if the task's Dask worker died
+    placement: Placement = ()
+    is_alone: bool = False  # whether its Dask worker must get no other task meanwhile
+
+
+class Outcome(NamedTuple):
+    """What has become of an attempt."""
+
+    task: Task
+    result: TaskResult | None  # None if its Dask worker has died, or has left in good order
+    node: str
+    worker: str = ""  # the Dask worker's address
+    seconds: float = 0.0  # since the task was sent
+    has_worker_died: bool = False
+    had_company: bool = False  # whether other tasks may have run beside it, and could be kept away
 
 
 class LongStep(NamedTuple):
@@ -62,9 +83,10 @@ class LongStep(NamedTuple):
 class _SentTask(NamedTuple):
     """A task that has been sent, and whose result the driver has not taken yet."""
 
-    task: Task
-    worker: str | None  # the address of the Dask worker that must run it; None if any may
+    attempt: Attempt
     future: Future
+    sent_at: float
+    worker: WorkerInfo | None  # None unless the task is tied to one worker
 
 
 def task_key_prefix(cell_label: str) -> str:
@@ -78,26 +100,38 @@ def task_key_prefix(cell_label: str) -> str:
 class TaskPool:
     """The tasks that a run has in flight on a Dask cluster.
 
-    On a cluster that mcsim has started (`is_ours`), each task is sent to a worker with a free
-    thread, so it never waits behind another task. A user's cluster is sent twice as many tasks as
-    it has threads, since it may be shared, or may grow when tasks are waiting.
+    `list_workers` returns the Dask workers by address. It is given only for a cluster that mcsim
+    has started. Workers on `bad_nodes` are treated as if they had left.
     """
 
-    def __init__(self, client: Client, study: PackedStudy, is_ours: bool) -> None:
+    def __init__(
+        self,
+        client: Client,
+        study: PackedStudy,
+        list_workers: Callable[[], dict[str, WorkerInfo]] | None = None,
+        bad_nodes: Container[str] = (),
+    ) -> None:
         self.client = client
-        self.is_ours = is_ours
+        self.is_ours = list_workers is not None
+        self._list_workers = list_workers or self._list_users_workers
+        self._bad_nodes = bad_nodes
         assert client.loop is not None
         self._event_loop = client.loop
 
         # These are keyed by a task's Dask key.
         self.long_steps: dict[str, LongStep] = {}
         self._sent: dict[str, _SentTask] = {}
-        self._cancelled: set[str] = set()  # the tasks whose worker left before it ran them
+        self._cancelled: set[str] = set()  # the tasks whose workers have left
 
         # These are keyed by a Dask worker's address.
-        self._threads: Counter[str] = Counter()
-        self._free_threads: Counter[str] = Counter()
-        self._counted_at = 0.0  # when the threads were last counted; 0.0 forces a recount
+        self._workers: dict[str, WorkerInfo] = {}
+        self._busy_threads: Counter[str] = Counter()
+        self._occupied: set[str] = set()  # the workers that run a task which must stay alone
+
+        self.nodes: set[str] = set()  # those with workers, except the bad ones
+        self.workers = 0  # the threads of their Dask workers. Flags and messages call these workers
+        self._all_nodes: set[str] = set()
+        self._counted_at = 0.0  # when the workers were last listed; 0.0 forces a recount
 
         self._fetched: queue.SimpleQueue[tuple[str, _FutureOutcome]] = queue.SimpleQueue()
         self._fetch_limit = MIN_FETCH_LIMIT
@@ -106,61 +140,60 @@ class TaskPool:
 
         # The plugin's name is also the topic under which workers report long steps.
         self._plugin_name = f"mcsim-{uuid.uuid4().hex}"
-        client.register_plugin(RunnerPlugin(study), name=self._plugin_name)
+        client.register_plugin(
+            RunnerPlugin(study, divides_gpus=self.is_ours), name=self._plugin_name
+        )
         client.subscribe_topic(self._plugin_name, self._on_long_step)
-
-    @property
-    def workers(self) -> int:
-        """The number of threads in all Dask workers. Flags and messages call these workers."""
-        return self._threads.total()
 
     @property
     def in_flight(self) -> int:
         """The number of tasks that have been sent, and whose results have not been taken."""
         return len(self._sent)
 
-    @property
-    def room(self) -> int:
-        """The number of further tasks that may be submitted now."""
+    def slots(self) -> Slots:
+        """Return the present room for further tasks."""
         if self.is_ours:
-            return self._free_threads.total()
-        return max(2 * max(self.workers, 1) - self.in_flight, 0)
+            return OwnSlots(self._workers, self._busy_threads, self._occupied)
+        return SharedSlots(self._workers, self._all_nodes, self.in_flight)
 
-    def submit(self, tasks: list[Task], labels: list[str]) -> None:
-        """Send tasks to the cluster. `labels` holds each cell's name for the dashboard.
+    def submit(self, attempts: list[Attempt], labels: list[str]) -> None:
+        """Send tasks that `slots` has placed. `labels` holds each cell's name for the dashboard.
 
-        Pass at most `room` tasks, or the rest are sent without a free thread. Nothing checks that.
         All tasks are sent in one message, since the scheduler handles only one message at a time.
         """
-        keys = [f"{task_key_prefix(labels[task.cell])}-{uuid.uuid4().hex}" for task in tasks]
-        worker_by_key: dict[str, str] = {}
-        if self.is_ours:
-            # `elements` repeats each worker's address once for each of its free threads.
-            worker_by_key = dict(zip(keys, self._free_threads.elements(), strict=False))
+        by_key = {
+            f"{task_key_prefix(labels[attempt.task.cell])}-{uuid.uuid4().hex}": attempt
+            for attempt in attempts
+        }
         calls = [
-            functools.partial(run_task, self._plugin_name, key, task)
-            for key, task in zip(keys, tasks, strict=True)
+            functools.partial(run_task, self._plugin_name, key, attempt.task)
+            for key, attempt in by_key.items()
         ]
-        # Dask calls the annotation with each key, to learn which worker must run that Dask task.
-        with dask.annotate(workers=worker_by_key.get) if worker_by_key else nullcontext():
-            futures = self.client.map(operator.call, calls, key=keys)
-        self._free_threads -= Counter(worker_by_key.values())
-        for key, task, future in zip(keys, tasks, futures, strict=True):
-            self._sent[key] = _SentTask(task, worker_by_key.get(key), future)
+        placements = {key: list(each.placement) for key, each in by_key.items() if each.placement}
+        # Dask calls the annotation with each key, to learn which workers may run that Dask task.
+        with dask.annotate(workers=placements.get) if placements else nullcontext():
+            futures = self.client.map(operator.call, calls, key=list(by_key))
+        for (key, attempt), future in zip(by_key.items(), futures, strict=True):
+            worker = self._workers[attempt.placement[0]] if self.is_ours else None
+            self._sent[key] = _SentTask(attempt, future, time.monotonic(), worker)
+            if worker:
+                self._busy_threads[attempt.placement[0]] += 1
+                if attempt.is_alone:
+                    self._occupied.add(attempt.placement[0])
             self._event_loop.add_callback(self._fetch_when_done, key, future)
 
-    def answers(self) -> Iterator[FinishedTask]:
-        """Yield the tasks that have finished, waiting a moment for the first one.
+    def answers(self) -> Iterator[Outcome]:
+        """Yield the outcomes of the tasks that have ended, waiting a moment for the first one.
 
-        This also recounts the workers from time to time. If a recount makes room for more tasks,
-        nothing is yielded, so that the caller can submit them at once.
+        This also recounts the workers from time to time. If a recount finds a new worker, nothing
+        is yielded, so that the caller can send it tasks at once.
         """
-        if time.monotonic() - self._counted_at > RECOUNT_SECONDS or not self._threads:
-            room_before = self.room
-            self._recount_threads()
-            if self.room > room_before:
+        if time.monotonic() - self._counted_at > RECOUNT_SECONDS or not self._workers:
+            known = self._workers.keys()
+            self._recount_workers()
+            if not self._workers.keys() <= known:
                 return
-        wait_seconds = RECOUNT_SECONDS if self._threads else RECOUNT_SECONDS / 5
+        wait_seconds = RECOUNT_SECONDS if self._workers else RECOUNT_SECONDS / 5
         with suppress(queue.Empty):
             for _ in range(self._fetch_limit):
                 key, outcome = self._fetched.get(timeout=wait_seconds)
@@ -203,30 +236,45 @@ class TaskPool:
         sent = self._sent.get(key)
         if position and sent:
             started = time.monotonic() - seconds
-            self.long_steps[key] = LongStep(sent.task.cell, StepPosition(*position), started)
+            self.long_steps[key] = LongStep(
+                sent.attempt.task.cell, StepPosition(*position), started
+            )
 
-    def _finish_task(self, key: str, outcome: _FutureOutcome) -> FinishedTask:
+    def _finish_task(self, key: str, outcome: _FutureOutcome) -> Outcome:
         """Free a task's thread and interpret its outcome. Raise if an error must end the run."""
         self._release_permits(outcome)
-        task, worker, _ = self._sent.pop(key)
+        (task, placement, is_alone), _, sent_at, worker = self._sent.pop(key)
         self.long_steps.pop(key, None)
-        if worker and worker in self._threads:
-            self._free_threads[worker] += 1
-        if isinstance(outcome, KilledWorker):
+        if worker:
+            self._busy_threads[placement[0]] -= 1
+            self._occupied.discard(placement[0])
+
+        result = None
+        if isinstance(outcome, ReturnedTask):
+            result, address = outcome
+        elif isinstance(outcome, KilledWorker):
+            address = outcome.last_worker.address
+            self._workers.pop(address, None)
             self._counted_at = 0.0  # recount at the next opportunity
-            if worker:
-                self._free_threads.pop(worker, None)
-            return FinishedTask(task, None)
-        if key in self._cancelled and isinstance(outcome, BaseException):
-            return FinishedTask(task, TaskResult([], {}))  # nothing done: the driver sends it again
-        if isinstance(outcome, InputError | RunError):
+        elif key in self._cancelled:
+            address = placement[0]
+        elif isinstance(outcome, InputError | RunError):
             raise type(outcome)(str(outcome))
-        if isinstance(outcome, BaseException):
+        else:
             raise RunError(
                 f"the cluster could not run a task: {outcome!r}. Check that its workers are alive "
                 "and have the same packages as here, then run again"
             )
-        return FinishedTask(task, outcome)
+        node = worker.node if worker else get_address_host(address)
+        return Outcome(
+            task,
+            result._replace(node=node) if result else None,
+            node,
+            address,
+            seconds=time.monotonic() - sent_at,
+            has_worker_died=isinstance(outcome, KilledWorker),
+            had_company=bool(worker and worker.threads > 1 and not is_alone),
+        )
 
     def _release_permits(self, taken: _FutureOutcome) -> None:
         """Let another result be fetched in place of `taken`, and adapt the fetch limit.
@@ -234,8 +282,8 @@ class TaskPool:
         The limit moves by one toward the number that the largest result so far allows.
         Releasing two permits raises the limit, and releasing none lowers it.
         """
-        if isinstance(taken, TaskResult):
-            nbytes = sum(results.nbytes for results in taken.method_results)
+        if isinstance(taken, ReturnedTask):
+            nbytes = sum(results.nbytes for results in taken.result.method_results)
             self._largest_result_bytes = max(self._largest_result_bytes, nbytes)
         results_that_fit = FETCH_BYTES // self._largest_result_bytes
         target_limit = min(max(results_that_fit, MIN_FETCH_LIMIT), MAX_FETCH_LIMIT)
@@ -244,18 +292,30 @@ class TaskPool:
         for _ in range(1 + change):
             self._event_loop.add_callback(self._fetch_permits.release)
 
-    def _recount_threads(self) -> None:
-        """Ask the scheduler for its workers, and cancel the tasks of workers that have left."""
+    def _list_users_workers(self) -> dict[str, WorkerInfo]:
+        """Ask the user's scheduler for its workers. Their nodes go by their IP addresses."""
+        threads = self.client.nthreads()
+        return {
+            address: WorkerInfo(get_address_host(address), threads[address]) for address in threads
+        }
+
+    def _recount_workers(self) -> None:
+        """List the workers again, and cancel the tasks of workers that have left."""
         try:
-            self._threads = Counter(self.client.nthreads())
+            listed = self._list_workers()
         except Exception as error:
             raise RunError(f"the Dask scheduler is gone ({error}). Run again to resume") from error
-        busy_threads = Counter(sent.worker for sent in self._sent.values() if sent.worker)
-        self._free_threads = self._threads - busy_threads
+        self._all_nodes = {worker.node for worker in listed.values()}
+        self.nodes = {node for node in self._all_nodes if node not in self._bad_nodes}
+        self._workers = {
+            address: each for address, each in listed.items() if each.node in self.nodes
+        }
+        self.workers = sum(worker.threads for worker in self._workers.values())
         self._counted_at = time.monotonic()
         self._cancelled &= self._sent.keys()
-        for key, (_, worker, future) in self._sent.items():
-            # A Dask task that is tied to a worker which has left would wait for ever.
-            if worker and worker not in self._threads and not future.done():
+        for key, sent in self._sent.items():
+            # A Dask task that is tied to workers which have left would wait for ever.
+            placement = sent.attempt.placement
+            if placement and self._workers.keys().isdisjoint(placement) and not sent.future.done():
                 self._cancelled.add(key)
-                future.cancel()
+                sent.future.cancel()

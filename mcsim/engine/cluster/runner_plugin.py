@@ -9,13 +9,16 @@ worker's threads run no user code themselves. Each supervises the runner that co
 """
 
 import threading
+from typing import NamedTuple
 
 from distributed import Worker, WorkerPlugin, get_worker
 
+from mcsim.engine.cluster.resources import gpu_environment
 from mcsim.engine.runner.progress_log import StepPosition
 from mcsim.engine.runner.supervisor import RunnerSupervisor, StepObserver
 from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.usercode.packing import PackedStudy
+from mcsim.errors import CannotLoadStudy
 
 LONG_STEP_SECONDS = 3  # the driver is told of each step that lasts longer than this
 
@@ -24,21 +27,32 @@ LONG_STEP_SECONDS = 3  # the driver is told of each step that lasts longer than 
 LongStepMessage = tuple[str, list[int], float]
 
 
+class ReturnedTask(NamedTuple):
+    """The value of a Dask task."""
+
+    result: TaskResult
+    worker: str  # the address of the Dask worker that has computed it
+
+
 class RunnerPlugin(WorkerPlugin):
     """Holds the study and the runners of one run within a Dask worker.
 
     Dask sends a copy of the plugin to every worker, including those that connect later. A runner
-    is started only when a task finds no idle one.
+    is started only when a task finds no idle one. If `divides_gpus`, each runner sees only its
+    share of the GPUs of the worker's Slurm job.
     """
 
-    def __init__(self, study: PackedStudy) -> None:
+    def __init__(self, study: PackedStudy, divides_gpus: bool) -> None:
         self.study = study
+        self.divides_gpus = divides_gpus
 
     def setup(self, worker: Worker) -> None:
         """Create the state that cannot be pickled. Dask calls this on each worker."""
         self.stop = threading.Event()  # once it is set, every task returns its results so far
-        self._lock = threading.Lock()  # it guards the list below
+        self._lock = threading.Lock()  # it guards the two attributes below
         self._idle_supervisors: list[RunnerSupervisor] = []
+        self._supervisor_count = 0
+        self._threads = worker.state.nthreads
 
     def run(self, task: Task, on_poll: StepObserver) -> TaskResult:
         """Compute a task in an idle runner, or in a new one if all are busy."""
@@ -50,9 +64,15 @@ class RunnerPlugin(WorkerPlugin):
                 )
                 supervisor = self._idle_supervisors.pop()
             else:
-                supervisor = RunnerSupervisor(self.study, self.stop)
+                gpus = gpu_environment(self._supervisor_count, self._threads)
+                supervisor = RunnerSupervisor(
+                    self.study, self.stop, gpus if self.divides_gpus else {}
+                )
+                self._supervisor_count += 1
         try:
             return supervisor.run(task, on_poll)
+        except CannotLoadStudy as error:  # the driver finds out whether other nodes can
+            return TaskResult([], {}, start_error=str(error))
         finally:
             with self._lock:
                 self._idle_supervisors.append(supervisor)
@@ -85,11 +105,11 @@ class _LongStepReporter:
             self._worker.log_event(self._topic, message)
 
 
-def run_task(plugin_name: str, task_key: str, task: Task) -> TaskResult:
+def run_task(plugin_name: str, task_key: str, task: Task) -> ReturnedTask:
     """Compute a task on this Dask worker. Every Dask task of a run is a call of this function."""
     plugin = _find_plugin(get_worker(), plugin_name)
     topic = plugin_name  # `TaskPool` subscribes to the Dask event topic of this name
-    return plugin.run(task, _LongStepReporter(topic, task_key))
+    return ReturnedTask(plugin.run(task, _LongStepReporter(topic, task_key)), get_worker().address)
 
 
 def stop_tasks(plugin_name: str, dask_worker: Worker) -> None:

@@ -3,6 +3,7 @@
 docs/reference.md describes each key, and slurm/sites/ holds the bundled profiles.
 """
 
+import math
 import re
 import shlex
 import sys
@@ -72,11 +73,21 @@ def _normalise_memory(amount: str) -> str:
     return match[1] + match[2]
 
 
+def _normalise_gpus(gpus: str) -> str | None:
+    """Return a request for GPUs, such as "1" or "a100:2", or None for no GPUs."""
+    if not re.fullmatch(r"([\w.-]+:)?\d+", gpus):
+        raise ValueError(
+            f'{gpus!r} is not a number of GPUs. Write it as 1, or with a type as "a100:1"'
+        )
+    return gpus.removeprefix("gpu:") if int(gpus.rpartition(":")[2]) else None
+
+
 # The types of a profile's values. Each is a string that must fit on one line of an sbatch script.
 OneLine = Annotated[str, BeforeValidator(_scalar_to_string), AfterValidator(_check_one_line)]
 Walltime = Annotated[OneLine, AfterValidator(_check_walltime)]
 MemoryAmount = Annotated[OneLine, AfterValidator(_normalise_memory)]
-SbatchOption = Annotated[OneLine, AfterValidator(_check_sbatch_option)]
+Gpus = Annotated[OneLine, AfterValidator(_normalise_gpus)]
+SbatchOptions = Annotated[list[Annotated[OneLine, AfterValidator(_check_sbatch_option)]], OneOrMany]
 
 
 class Site(Spec):
@@ -90,7 +101,8 @@ class Site(Spec):
     partition: OneLine | None = None
     walltime: Walltime = "01:00:00"  # of each job
     driver_walltime: Walltime | None = None  # of a driver that submits worker jobs
-    memory: MemoryAmount | None = None  # for each core
+    memory: MemoryAmount | None = None  # for each worker
+    gpus: Gpus | None = None  # for each worker
     cores: PositiveInt = 1  # per worker job, per job of a Slurm array, or per node
     workers: PositiveInt = 16  # the maximum over all worker jobs
     nodes: PositiveInt | None = None  # request this many nodes at once, instead of worker jobs
@@ -99,7 +111,10 @@ class Site(Spec):
     login: OneLine | None = None  # the jump host in the ssh command for the dashboard
     python: OneLine | None = None  # the shell command that starts Python in a job
     setup: Annotated[list[str], OneOrMany] = []  # shell lines that each job runs first
-    sbatch: Annotated[list[SbatchOption], OneOrMany] = []  # further options for sbatch
+    # Further options for sbatch. `sbatch_options.py` says which job gets which.
+    sbatch: SbatchOptions = []
+    driver_sbatch: SbatchOptions = []
+    worker_sbatch: SbatchOptions = []
 
     @property
     def python_command(self) -> str:
@@ -107,14 +122,27 @@ class Site(Spec):
         return self.python or shlex.quote(sys.executable)
 
     @property
-    def exact_cores(self) -> int | None:
-        """The number of workers that each job must have, or None for one on each of its CPUs.
+    def megabytes(self) -> int | None:
+        """The memory for each worker, in Slurm's megabytes of 2**20 bytes."""
+        if self.memory is None:
+            return None
+        return math.ceil(int(self.memory[:-1]) * 1024 ** ("KMGT".index(self.memory[-1]) - 1))
 
-        There is a number only if the profile sets `cores` and also asks for whole nodes with
-        --exclusive. Users do that to have fewer workers with more memory each.
+    def cpus_per_job(self, threads: int) -> int:
+        """Return the CPUs to ask for in each job or node, if each worker needs `threads`."""
+        return self.workers_per_job(threads) * threads
+
+    def workers_per_job(self, threads: int) -> int:
+        """Return the workers for which each job or node asks, if each needs `threads` CPUs."""
+        return max(self.cores // threads, 1)
+
+    def most_workers_per_job(self, threads: int) -> int | None:
+        """Return `workers_per_job`, or None if further CPUs that Slurm grants may get workers too.
+
+        They may unless the user has stated `cores`, or the further workers would lack a GPU.
         """
-        is_exclusive = any(option.startswith("--exclusive") for option in self.sbatch)
-        return self.cores if is_exclusive and "cores" in self.model_fields_set else None
+        is_exact = "cores" in self.model_fields_set or self.gpus
+        return self.workers_per_job(threads) if is_exact else None
 
 
 def read_site(name: str | None, settings: Keys) -> Site:

@@ -13,20 +13,32 @@ import re
 import shlex
 import subprocess
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from mcsim.engine.cluster.sbatch_options import last_value, parse_options
 from mcsim.errors import InputError, RunError
 
 T = TypeVar("T")
 
 COMMAND_TIMEOUT_SECONDS = 120
-RETRY_PAUSES = (1, 2, 4, 8, 16)  # the seconds to wait after each attempt that finds Slurm busy
+RETRY_PAUSES = (1, 2, 4, 8, 16)  # the seconds to wait after each failed attempt
 
-# An error message that matches this pattern means that a later attempt may succeed.
-_TEMPORARY_ERROR = re.compile(r"timed out|unable to contact|temporarily|try again", re.IGNORECASE)
+# Any error of Slurm's may pass, so a run tries again after all of them for a while. These two
+# patterns only lengthen or shorten that time, for the messages whose meaning is known.
+_BUSY_MESSAGE = re.compile(
+    r"timed out|unable to contact|temporarily|try again|unexpected message|zero bytes|munge|"
+    r"authentication",
+    re.IGNORECASE,
+)
+_REFUSAL_MESSAGE = re.compile(
+    r"invalid (?!user|job cred)|is invalid|unrecognized option|mutually exclusive|"
+    r"permission denied|configuration is not available|can ?not be satisfied|presently disabled|"
+    r"configuration source|PerJob|PerNode|QOSMin",
+    re.IGNORECASE,
+)
 
 # The line in which sbatch gives a job's number and perhaps its cluster. It is "12" or "12;name"
 # with --parsable, and otherwise "Submitted batch job 12" or "... 12 on cluster name".
@@ -54,8 +66,16 @@ _FINAL_STATES = {
 _SETTING_PREFIXES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_ACCOUNT", "SLURM_HINT")
 
 
-class SlurmBusy(RunError):
-    """Slurm gave no answer, but may give one later."""
+class SlurmError(RunError):
+    """One of Slurm's commands has failed. A later attempt may or may not succeed."""
+
+
+class SlurmBusy(SlurmError):
+    """Slurm gave no answer, and is likely to give one later."""
+
+
+class SlurmRefusal(SlurmError):
+    """Slurm has refused a request, and would refuse it again."""
 
 
 class Job(NamedTuple):
@@ -86,8 +106,7 @@ class SubmittedJob(NamedTuple):
 def run_slurm_command(*command: str) -> str:
     """Run one of Slurm's commands, and return what it prints.
 
-    Raise `SlurmBusy` if a later attempt may succeed, `RunError` if Slurm refuses, and `InputError`
-    if the command is not installed.
+    Raise `SlurmError` if the command fails, and `InputError` if it is not installed.
     """
     try:
         completed = subprocess.run(
@@ -107,7 +126,9 @@ def run_slurm_command(*command: str) -> str:
         raise SlurmBusy(f"{command[0]} got no answer from Slurm. Try again later") from None
     if completed.returncode:
         reason = completed.stderr.strip() or completed.stdout.strip()
-        error_type = SlurmBusy if _TEMPORARY_ERROR.search(reason) else RunError
+        if _BUSY_MESSAGE.search(reason):
+            raise SlurmBusy(f"Slurm did not answer: {reason}")
+        error_type = SlurmRefusal if _REFUSAL_MESSAGE.search(reason) else SlurmError
         raise error_type(f"Slurm refused: {reason}")
     return completed.stdout
 
@@ -129,31 +150,41 @@ def _command_environment() -> dict[str, str]:
 
 
 def with_retries(function: Callable[..., T], *arguments: object) -> T:
-    """Call `function`, and try again a few times while it raises `SlurmBusy`.
+    """Call `function`, and try again a few times after any `SlurmError` that may pass.
 
     Use this only for requests that do no harm if Slurm carries them out twice.
     """
     for pause in RETRY_PAUSES:
         try:
             return function(*arguments)
-        except SlurmBusy:
+        except SlurmRefusal:
+            raise
+        except SlurmError:
             time.sleep(pause)
     return function(*arguments)
 
 
-def submit_script(script: Path, name: str, known_numbers: Collection[str] = ()) -> SubmittedJob:
-    """Submit a script whose job is called `name`, and return the new job.
+def submit_script(
+    script: Path,
+    known_numbers: Collection[str] = (),
+    excluded: Collection[str] = (),
+    options: Sequence[str] = (),
+    arguments: Sequence[str] = (),
+) -> SubmittedJob:
+    """Submit a script that mcsim has written, and return the new job.
+
+    The job avoids the `excluded` nodes. `options` override the script's own, and `arguments` are
+    passed to the script.
 
     A submission that timed out may still have succeeded. So before another attempt, the queue is
-    searched for a job of that name that is not among `known_numbers`. Pass the number of every
+    searched for a job of the same name that is not among `known_numbers`. Pass the number of every
     earlier job of that name, or one of them may be mistaken for the new job.
     """
-    # SBATCH_ variables override a script's directives, but the command line overrides both. So the
-    # directives are repeated on the command line.
-    options = _read_directives(script)
+    options = [*sbatch_options_of(script, excluded), *options]
+    name = last_value(parse_options(options), "job-name") or ""
     for pause in RETRY_PAUSES:
         try:
-            output = run_slurm_command("sbatch", "--parsable", *options, str(script))
+            output = run_slurm_command("sbatch", "--parsable", *options, str(script), *arguments)
         except SlurmBusy as error:
             time.sleep(pause)
             if job := _find_new_job(name, known_numbers):
@@ -162,8 +193,39 @@ def submit_script(script: Path, name: str, known_numbers: Collection[str] = ()) 
             continue
         if job := _parse_sbatch_output(output) or _find_new_job(name, known_numbers):
             return job
-        raise RunError(f"sbatch printed no job number. Its output: {output.strip()!r:.300}")
+        raise SlurmError(f"sbatch printed no job number. Its output: {output.strip()!r:.300}")
     raise last_error
+
+
+def sbatch_options_of(script: Path, excluded: Collection[str]) -> list[str]:
+    """Return the options for sbatch's command line: the script's directives, and nodes to avoid.
+
+    The directives are repeated there, since SBATCH_ variables would otherwise override them.
+    """
+    options = _read_directives(script)
+    if excluded:
+        own_exclusion = last_value(parse_options(options), "exclude")
+        options.append(f"--exclude={','.join(filter(None, [own_exclusion, *sorted(excluded)]))}")
+    return options
+
+
+def would_accept(script: Path, excluded: Collection[str]) -> bool:
+    """Return whether Slurm has a node for a task of an array, besides the `excluded` ones."""
+    options = [*sbatch_options_of(script, excluded), "--array=0"]  # one task stands for all
+    try:
+        with_retries(run_slurm_command, "sbatch", "--test-only", *options, str(script))
+    except SlurmError:
+        return False
+    return True
+
+
+def exclude_nodes(
+    jobs: str, script: Path, nodes: Collection[str], cluster: str | None = None
+) -> None:
+    """Keep waiting `jobs` off these nodes, as well as off those that their script excludes."""
+    node_list = last_value(parse_options(sbatch_options_of(script, nodes)), "exclude")
+    update = ("update", f"JobId={jobs}", f"ExcNodeList={node_list}")
+    run_slurm_command("scontrol", *cluster_options(cluster), *update)
 
 
 def _read_directives(script: Path) -> list[str]:
@@ -222,6 +284,15 @@ def jobs_numbered(numbers: Collection[str], cluster: str | None) -> list[Job]:
     return _parse_squeue_output(output)
 
 
+def job_field(job: str, field: str, cluster: str | None = None) -> str:
+    """Return one of squeue's fields, such as "%N", for a job. It is empty if unknown."""
+    selection = ["--all", "--states=all", f"--jobs={job}", *cluster_options(cluster)]
+    with suppress(SlurmError, IndexError):
+        output = run_slurm_command("squeue", "--noheader", f"--format=field={field}", *selection)
+        return re.findall(r"^field=(\S*)", output, re.MULTILINE)[0]  # a wrapper may add lines
+    return ""
+
+
 def _parse_squeue_output(output: str) -> list[Job]:
     """Return the jobs in squeue's output, and skip any line that does not describe a job."""
     # A row has the four fields of `Job`, and starts with the job's numeric id.
@@ -251,13 +322,22 @@ def worker_job_name(store: Path) -> str:
     return f"mcsim-worker-{store_tag(store)}"
 
 
-def cancel_workers(store: Path, cluster: str | None = None, only_running: bool = False) -> None:
+def cancel_workers(store: Path, cluster: str | None = None) -> None:
     """Cancel the worker jobs for this store. If Slurm refuses or stays busy, give up silently."""
     selection = ["--me", f"--name={worker_job_name(store)}"]
-    if only_running:
-        selection.append("--state=RUNNING")
     with suppress(RunError):
         with_retries(run_slurm_command, "scancel", *cluster_options(cluster), *selection)
+
+
+def is_being_requeued() -> bool:
+    """Return whether Slurm is ending this process's job in order to start it again."""
+    job = current_job()
+    with suppress(RunError, InputError, IndexError):
+        if job:
+            description = run_slurm_command("scontrol", "show", "job", job)
+            restarts = int(re.findall(r"Restarts=(\d+)", description)[0])
+            return restarts > int(os.environ.get("SLURM_RESTART_COUNT", 0))
+    return False
 
 
 def current_job() -> str | None:

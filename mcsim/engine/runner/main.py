@@ -34,7 +34,7 @@ from mcsim.engine.usercode.nearby_files import is_opened_unseen
 from mcsim.engine.usercode.ownership import library_versions
 from mcsim.engine.usercode.packing import unpack
 from mcsim.engine.usercode.snapshot import SourceFile
-from mcsim.errors import InputError, RunError
+from mcsim.errors import CannotLoadStudy, InputError, RunError
 
 
 def serve(channel: Channel, progress_log: ProgressLog) -> None:
@@ -123,7 +123,7 @@ def _load_study(pickled: bytes, context: UserCodeContext) -> Study:
         return unpack(pickled, context)
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else traceback.format_exc()
-        raise RunError(
+        raise CannotLoadStudy(
             "a worker cannot load the study. Check that it has the same packages as here, "
             f"then run again:\n{reason}"
         ) from None

@@ -16,8 +16,9 @@ from mcsim.common.types import UserValue
 from mcsim.engine.runner.computing import collect_warnings
 from mcsim.engine.runner.progress_log import ProgressLog
 from mcsim.engine.runner.replicator import Replicator
-from mcsim.engine.runner.tasks import SIMULATION, Preparation, Task, TaskResult
+from mcsim.engine.runner.tasks import SIMULATION, Preparation, Task, TaskResult, group_records
 from mcsim.engine.study.design import Arguments, Study, name_key
+from mcsim.engine.study.results import FAILED, OK, MethodResults
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.importing import user_traceback
 from mcsim.engine.usercode.packing import pack_values
@@ -43,14 +44,22 @@ def prepare_in_runner(
         try:
             returned = call_prepare(study, task.cell, context.seeder)
         except (Exception, SystemExit) as error:
-            return TaskResult([], {study.methods[0]: user_traceback(error)})
+            message = f"{type(error).__name__}: {error}"
+            return TaskResult(
+                _status(study, FAILED, message), {study.methods[0]: user_traceback(error)}
+            )
         finally:
             progress_log.leave()
     try:
         preparation = Preparation(pack_values(as_parameters(returned)), warning_messages, "")
     except InputError as error:
         preparation = Preparation(b"", [], str(error))
-    return TaskResult([], {}, preparation=preparation)
+    return TaskResult(_status(study, OK, ""), {}, preparation=preparation)
+
+
+def _status(study: Study, status: int, message: str) -> list[MethodResults]:
+    """Return a result without values, so that a failure is tried again like any other."""
+    return group_records([(0, 0, (), status, message, 0.0, 0.0, b"")], study.methods)
 
 
 def call_prepare(study: Study, cell: int, seeder: Seeder) -> UserValue:

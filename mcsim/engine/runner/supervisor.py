@@ -40,7 +40,7 @@ from mcsim.engine.runner.tasks import SIMULATION, ResultRecord, Task, TaskResult
 from mcsim.engine.study.results import FAILED, MethodResults
 from mcsim.engine.usercode.packing import PackedStudy
 from mcsim.engine.usercode.snapshot import SourceFile
-from mcsim.errors import RunError
+from mcsim.errors import CannotLoadStudy
 
 POLL_SECONDS = 0.2  # the time between two polls, unless a short timeout calls for less
 # A longer gap between two polls means that the job was suspended. Only this much of such a gap
@@ -49,12 +49,18 @@ MAX_GAP_SECONDS = 2
 EXIT_WAIT_SECONDS = 2  # how long to wait for the exit code of a runner whose channel has closed
 MAX_FAILED_STARTS = 3  # the run ends if, within a task, this many runners die outside any step
 
-# Environment variables for a runner. Several threads would change the order of BLAS's sums, and so
-# the last bits of results. A fixed hash seed makes the order of a set of strings reproducible.
-SINGLE_THREAD_ENV = {
-    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
-}
+# A runner's number of threads is set by the study alone, since it decides the order of BLAS's sums,
+# and so the last bits of results.
+THREAD_VARIABLES = [
+    f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+]
+# A fixed hash seed makes the order of a set of strings reproducible.
 FIXED_HASH_ENV = {"PYTHONHASHSEED": "0"}
+
+# The words in which Python, the system, C++, R and torch say that an allocation has failed.
+_ALLOCATION_FAILURE = re.compile(
+    r"MemoryError|can(?:not|'t) allocate|bad_alloc|out of memory|memory exhausted", re.IGNORECASE
+)
 
 # A function that is called at each poll, with the running step (if any) and its seconds so far.
 StepObserver = Callable[[StepPosition | None, float], None]
@@ -72,10 +78,13 @@ class RunnerSupervisor:
     """Runs tasks in one runner process, which it starts when needed and replaces after a death.
 
     The runner lives on between tasks, but Linux kills it when the thread that started it ends.
-    Once the event `stop` is set, `run` returns at once with whatever is finished.
+    Once the event `stop` is set, `run` returns at once with whatever is finished. Each runner gets
+    the environment `variables`.
     """
 
-    def __init__(self, study: PackedStudy, stop: threading.Event) -> None:
+    def __init__(
+        self, study: PackedStudy, stop: threading.Event, variables: dict[str, str] | None = None
+    ) -> None:
         # The runner must be able to import whatever this process can.
         snapshot = replace(study.snapshot, folders=[*study.snapshot.folders, *sys.path])
         self.study = study._replace(snapshot=snapshot)
@@ -83,15 +92,40 @@ class RunnerSupervisor:
         self.runner_name = ""  # it is new for each process
         self._process: RunnerProcess | None = None
         self._progress_log = ProgressLog()
+        self._variables = dict.fromkeys(THREAD_VARIABLES, str(study.threads)) | (variables or {})
+        self._hopeless_allocations: set[str] = set()  # messages that a new runner has given too
         self._step_seconds = 0.0  # how long the current step has run
 
     def run(self, task: Task, on_poll: StepObserver = lambda position, seconds: None) -> TaskResult:
         """Have the runner compute a task, and return the results that it finished.
 
-        A step that times out is recorded as failed. A step that ends its process is tried once
-        more, since the cause may have passed, and is recorded as failed the second time. After
-        either event, the replications after the interrupted one are left uncomputed.
+        A step that times out is recorded as failed. A step that ends its process, or cannot
+        allocate memory, is tried once more in a new runner, and is recorded as failed the second
+        time. After any of these events, later replications may be left uncomputed.
         """
+        result = self._run_until_answered(task, on_poll)
+        suspects = [
+            replication
+            for message, replication in _failed_allocations(result).items()
+            if message not in self._hopeless_allocations
+        ]
+        if not suspects:
+            return result
+        # Earlier replications may have filled the runner's memory, which can cause any failure.
+        self._kill()
+        successes = [each.where(each.status != FAILED) for each in result.method_results]
+        successes = [each for each in successes if len(each.reps)]
+        rest = task.without(successes, self.study.methods)
+        again = self._run_until_answered(rest.part(np.equal(rest.reps, min(suspects))), on_poll)
+        self._hopeless_allocations.update(_failed_allocations(again))
+        return again._replace(
+            method_results=successes + again.method_results,
+            files=[*result.files, *again.files],
+            peak_bytes=max(result.peak_bytes, again.peak_bytes),
+        )
+
+    def _run_until_answered(self, task: Task, on_poll: StepObserver) -> TaskResult:
+        """Do the work of `run`, except for failed allocations."""
         results: list[MethodResults] = []
         new_files: list[SourceFile] = []
         # The step in which each runner died, or None for a death outside any step.
@@ -123,7 +157,7 @@ class RunnerSupervisor:
                     break
                 deaths.append(position)
                 if not was_stopped and deaths.count(None) >= MAX_FAILED_STARTS:
-                    raise RunError(f"a worker cannot start the study. {failure}") from None
+                    raise CannotLoadStudy(f"a worker cannot start the study. {failure}") from None
         return TaskResult(results, {}, new_files, runner=self.runner_name)
 
     def close(self) -> None:
@@ -208,7 +242,7 @@ class RunnerSupervisor:
         # would hide the standard library's module.
         command = [sys.executable, "-P", "-m", f"{__package__}.main", str(os.getpid())]
         # The order matters: the user's environment can override the hash seed, but not the threads.
-        env = FIXED_HASH_ENV | os.environ | SINGLE_THREAD_ENV
+        env = FIXED_HASH_ENV | os.environ | self._variables
         env[SCRATCH_VARIABLE] = self._scratch_folder
         with runner_end:
             return start_runner(command, env, runner_end.fileno(), self._progress_log)
@@ -247,6 +281,19 @@ def failure_records(
         (position.replication, method, (), FAILED, message, simulation_seconds, method_seconds, b"")
         for method in methods
     ]
+
+
+def _failed_allocations(result: TaskResult) -> dict[str, int]:
+    """Return each message of a step that could not allocate memory, with its first replication."""
+    first_replications: dict[str, int] = {}
+    for results in result.method_results:
+        for replication in results.reps[results.status == FAILED].tolist():
+            first_replications.setdefault(results.messages[replication], replication)
+    return {
+        message: replication
+        for message, replication in first_replications.items()
+        if _ALLOCATION_FAILURE.search(message)
+    }
 
 
 def _describe_death(exit_code: int, memory_ran_out: bool) -> str:

@@ -65,9 +65,10 @@ class Task(NamedTuple):
     may_restart: bool = False
     is_preparation: bool = False  # it runs the study's `prepare` function (see `preparing.py`)
 
-    def part(self, rows: slice) -> "Task":
-        """Return a task with only this slice of the replications."""
-        return self._replace(reps=self.reps[rows], todo=self.todo[rows])
+    def part(self, rows: slice | np.ndarray) -> "Task":
+        """Return a task with only some rows: a slice, or those that a boolean mask selects."""
+        reps = self.reps[rows] if isinstance(rows, slice) else np.asarray(self.reps)[rows]
+        return self._replace(reps=reps, todo=self.todo[rows])
 
     def without(self, done: Iterable[MethodResults], methods: list[str]) -> "Task":
         """Return what is left of this task after `done`. `methods` names the columns of `todo`.
@@ -105,6 +106,7 @@ class TaskResult(NamedTuple):
     preparation: Preparation | None = None  # only for a task that `is_preparation`
     node: str = ""  # the name of the machine that computed the task
     peak_bytes: int = 0  # the most memory that the runner and its children have held; 0 if unknown
+    start_error: str = ""  # why no runner could load the study. There are then no results
 
     @property
     def seconds(self) -> float:

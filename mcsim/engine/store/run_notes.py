@@ -28,7 +28,7 @@ from typing import IO, Any, TypedDict
 
 from mcsim.common.shared_files import list_folder, read_uncached, unique_name
 from mcsim.engine.study.grid import CellLabels
-from mcsim.errors import InputError
+from mcsim.errors import StoreInUse
 
 # A run counts as dead once its heartbeat is this old. It must stay well above the time between two
 # heartbeats, which `mcsim.driver.run.monitor` sets.
@@ -102,7 +102,7 @@ def run_folder(store: Path) -> Path:
 
 @contextmanager
 def lock_run(store: Path, shared: bool) -> Iterator[None]:
-    """Hold the store's lock, or raise `InputError` if another run holds it.
+    """Hold the store's lock, or raise `StoreInUse` if another run holds it.
 
     Slurm array tasks take a `shared` lock, so that they do not exclude each other. The lock
     only keeps a second run from repeating the work of the first. No result depends on it, because
@@ -115,7 +115,7 @@ def lock_run(store: Path, shared: bool) -> Iterator[None]:
     if lock is None:
         runs = live_runs(store)
         holder = f" (process {runs[0]['pid']} on {runs[0]['host']})" if runs else ""
-        raise InputError(
+        raise StoreInUse(
             f"{store}: another run is writing to this store{holder}. Follow it with "
             "`mcsim status`, or choose another --out"
         )

@@ -50,6 +50,7 @@ class PackedStudy(NamedTuple):
     seed: int
     methods: list[str]
     timeouts: list[float]  # in seconds: the simulation's, then each method's
+    threads: int = 1  # that BLAS, OpenMP and numba may use in each runner
 
 
 def pack(

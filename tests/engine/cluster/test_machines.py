@@ -69,9 +69,9 @@ def test_packages_from_a_module_on_the_pythonpath(start, cli):
 @pytest.mark.slow
 def test_results_wait_on_their_workers_while_the_driver_is_behind(client, study):
     experiment = read_experiment(study, {})
-    with closing(pool.TaskPool(client, experiment.packed(), is_ours=False)) as task_pool:
+    with closing(pool.TaskPool(client, experiment.packed())) as task_pool:
         tasks = [Task(0, range(rep, rep + 1), np.ones((1, 2), bool)) for rep in range(30)]
-        task_pool.submit(tasks, ["all"])
+        task_pool.submit(list(map(pool.Attempt, tasks)), ["all"])
         wait_for(lambda: all(sent.future.done() for sent in task_pool._sent.values()))
         wait_for(lambda: task_pool._fetched.qsize() >= pool.MIN_FETCH_LIMIT)
         time.sleep(1)

@@ -1,0 +1,76 @@
+"""Start the clusters of a run, and carry over what must outlast each of them.
+
+A run may start several clusters: one for `prepare`, one for the replications, and new ones each
+time that Slurm requeues its job. All of them avoid the nodes that an earlier one has set aside, and
+they share the same worker jobs.
+
+docs/glossary.md defines run, store, job, worker and array task.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mcsim.driver.run.monitor import RunMonitor
+from mcsim.engine.cluster.bad_nodes import BadNodes
+from mcsim.engine.cluster.node import node_name
+from mcsim.engine.cluster.slurm import cancel_workers, current_job, is_being_requeued
+from mcsim.engine.cluster.worker_source import Cluster, WorkerSource
+from mcsim.engine.store import run_notes
+from mcsim.engine.usercode.packing import PackedStudy
+from mcsim.errors import Stopped
+
+
+class ClusterStarter:
+    """Starts clusters from `source`, for one run into the store at `path`.
+
+    `job` is the Slurm job with which the run began, if any. `array_task` is 0 outside an array.
+    """
+
+    def __init__(self, source: WorkerSource, path: Path, job: str | None, array_task: int) -> None:
+        self._source = source
+        self._path = path
+        self._job = job
+        self._note_name = f"nodes-{array_task}"
+        self._has_kept_jobs = False  # whether worker jobs are waiting for this run's next cluster
+        note = run_notes.read_note(path, self._note_name)
+        self._bad_nodes: dict[str, str] = note["nodes"] if job and note.get("job") == job else {}
+
+    @contextmanager
+    def __call__(
+        self, study: PackedStudy, useful_workers: int, monitor: RunMonitor
+    ) -> Iterator[Cluster]:
+        """Yield a running cluster. If the driver is to be requeued, its worker jobs stay."""
+        if not self._bad_nodes:  # any note is from an earlier run
+            run_notes.remove_note(self._path, self._note_name)
+        if self._source.is_local:  # there is no other node to compute on
+            self._bad_nodes.pop(node_name(), None)
+        bad_nodes = BadNodes(monitor.report_node, self._save_bad_nodes, self._bad_nodes)
+        folder = run_notes.run_folder(self._path)
+        log = monitor.progress.log
+        with self._source.start(
+            study, self._path, folder, useful_workers, bad_nodes, log
+        ) as cluster:
+            monitor.announce_dashboard(cluster)
+            self._has_kept_jobs = False
+            autoscaler = cluster.autoscaler
+            try:
+                yield cluster
+            except Stopped:  # the walltime is ending, so a job will requeue itself
+                if autoscaler:
+                    autoscaler.keeps_jobs = current_job() is not None
+                raise
+            except KeyboardInterrupt:  # SIGTERM comes from scancel, but also before a requeue
+                if autoscaler:
+                    autoscaler.keeps_jobs = is_being_requeued()
+                raise
+            self._has_kept_jobs = bool(autoscaler and autoscaler.keeps_jobs)
+
+    def close(self) -> None:
+        """Cancel the worker jobs that were kept for a cluster which was not started after all."""
+        if self._has_kept_jobs and self._source.launch == "jobs":
+            cancel_workers(self._path)
+
+    def _save_bad_nodes(self, sentences: dict[str, str]) -> None:
+        self._bad_nodes = sentences
+        run_notes.write_note(self._path, self._note_name, {"job": self._job, "nodes": sentences})
