@@ -49,11 +49,14 @@ DefMemPerCPU=500
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 ReturnToService=2
-NodeName=login,n1,n2 CPUs=4 RealMemory=8000
+GresTypes=gpu
+NodeName=login,n2 CPUs=4 RealMemory=8000
+NodeName=n1 CPUs=4 RealMemory=8000 Gres=gpu:2
 PartitionName=debug Nodes=n1,n2 Default=YES
 PartitionName=all Nodes=ALL
 PartitionName=secret Nodes=n1,n2 Hidden=YES
 PartitionName=whole Nodes=ALL OverSubscribe=EXCLUSIVE
+PartitionName=capped Nodes=n1,n2 MaxMemPerCPU=1024
 PartitionName=closed Nodes=n1,n2 State=DOWN
 """
 
@@ -103,6 +106,9 @@ class Bed:
         (self.root / "key").touch(0o400)
         (self.root / "key").write_bytes(secrets.token_bytes(128))
         (self.root / "slurm.conf").write_text(SLURM_CONF.format(root=self.root))
+        for gpu in ("gpu0", "gpu1"):  # Slurm wants a device for each, and /dev/null will do
+            os.mknod(self.root / gpu, stat.S_IFCHR | 0o666, os.stat("/dev/null").st_rdev)
+        (self.root / "gres.conf").write_text(f"NodeName=n1 Name=gpu File={self.root}/gpu[0-1]\n")
         (self.root / "passwd").write_text(
             "root:x:0:0::/root:/bin/bash\nnobody:x:65534:65534::/:/bin/false\n"
             f"user:*:{USER_ID}:{USER_ID}::{self.home}:/bin/bash\n"

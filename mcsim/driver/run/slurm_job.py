@@ -167,6 +167,6 @@ class SlurmJob:
             )
         except SlurmError as error:
             raise RunError(
-                f"{problem}Nor can it submit a successor. {error}\n{saved}, with a longer --walltime"
+                f"{problem}Nor can it submit a successor. {error}\n{saved} with a longer --walltime"
             ) from None
         return f"Job {self._job} may not be requeued, so job {successor.number} goes on."

@@ -20,6 +20,7 @@ from mcsim.common.types import LogFunction
 from mcsim.engine.cluster.autoscaler import (
     MAX_FAILED_STARTS,
     PATIENCE_SECONDS,
+    STARTING_SECONDS,
     never_connected_error,
 )
 from mcsim.engine.cluster.bad_nodes import BadNodes
@@ -30,7 +31,6 @@ from mcsim.engine.cluster.site import Site
 from mcsim.engine.cluster.slurm import run_slurm_command, with_retries
 from mcsim.engine.cluster.worker import node_of
 
-STARTING_SECONDS = 120  # a node that has had no worker for this long is reported, and not awaited
 TERMINATE_SECONDS = 10  # how long srun may take to end its workers before it is killed
 LONGEST_PAUSE_SECONDS = 60  # between two attempts of an srun that Slurm does not serve
 
@@ -125,11 +125,11 @@ class AllocationWorkers:
             raise never_connected_error(self._scheduler.address, "Their messages are above.")
 
     def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
-        """Return whether a worker is starting on one of the job's other nodes."""
+        """Return whether a worker is connected or starting on one of the job's other nodes."""
         return any(
             time.monotonic() - node.last_connected_at < STARTING_SECONDS
             for node in self._nodes
-            if not (node.has_connected or node.name in nodes or node.name in self._bad_nodes)
+            if node.name not in nodes and node.name not in self._bad_nodes
         )
 
     def close(self, keeps_jobs: bool) -> None:

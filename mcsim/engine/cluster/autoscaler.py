@@ -14,6 +14,7 @@ from mcsim.errors import RunError
 
 POLL_SECONDS = 0.5  # the pause between two calls of `SlurmWorkers.poll`
 JOIN_SECONDS = 15  # how long `Autoscaler.close` waits for a poll that is under way
+STARTING_SECONDS = 120  # a worker that has not connected this long after its start is not awaited
 MAX_FAILED_STARTS = 3  # starts in a row that fail on one node, after which it is set aside
 # How long a run without workers keeps trying, if Slurm's errors give no sign of passing.
 PATIENCE_SECONDS = 600
@@ -29,7 +30,7 @@ class SlurmWorkers(Protocol):
         """Check the workers, and start or end some. The run can keep `wanted` workers busy."""
 
     def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
-        """Return whether a worker is likely to connect soon from a node that is not among `nodes`.
+        """Return whether a worker on a node outside `nodes` is connected, or soon may be.
 
         If `may_ask`, try to obtain such a worker. The driver's thread calls this repeatedly.
         """

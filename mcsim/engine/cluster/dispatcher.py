@@ -42,7 +42,7 @@ class NodeFinder(Protocol):
     """Knows whether the run can get a worker on a further node."""
 
     def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
-        """Return whether a worker is likely to connect soon from a node that is not among `nodes`.
+        """Return whether a worker on a node outside `nodes` is connected, or soon may be.
 
         If `may_ask`, try to obtain such a worker.
         """
@@ -182,7 +182,8 @@ class Dispatcher:
         methods = retry.doubted_methods - self._unverifiable_methods
         if self._finder is None or not methods:
             return False
-        if self._finder.expects_other_node(retry.failed_on, may_ask=False):
+        known_nodes = retry.failed_on | self._pool.nodes
+        if self._finder.expects_other_node(known_nodes, may_ask=False):
             return True
         if len(retry.failed_on) > 1:
             return False
@@ -197,7 +198,7 @@ class Dispatcher:
                 f"On {node}, the run's only node so far, a method keeps failing. Looking for "
                 f"another node to try. {first_message(failures)}"
             )
-        if self._finder.expects_other_node(retry.failed_on, may_ask=True):
+        if self._finder.expects_other_node(known_nodes, may_ask=True):
             return True
         self._unverifiable_methods |= methods
         self._log(

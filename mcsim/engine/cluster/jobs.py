@@ -117,7 +117,6 @@ class JobWorkers:
             self._scale(wanted)
             self._explain_wait()
         except SlurmError as error:
-            self._is_extra_job_due = False
             self.is_queued = not self._has_workers
             self._log_unless_repeated(f"{error}\nThe run goes on, and will ask Slurm again.")
         if self._job_states() == states_before or self._do_starts_fail_everywhere:
@@ -126,22 +125,21 @@ class JobWorkers:
             self._poll_seconds = SHORTEST_POLL_SECONDS
 
     def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
-        """Return whether a job may soon connect from another node. If `may_ask`, submit one."""
+        """Return whether a job elsewhere is connected or soon may be. If `may_ask`, submit one."""
         now = time.monotonic()
         if may_ask and not nodes <= self._nodes_to_avoid:
             self._nodes_to_avoid = frozenset(nodes)
             self._extra_job_deadline = now + PATIENCE_SECONDS
             self._is_extra_job_due = True
             self._poll_seconds = SHORTEST_POLL_SECONDS
-        if self._is_extra_job_due:
+        is_asking = may_ask and now < self._extra_job_deadline
+        if is_asking and self._is_extra_job_due:
             return True
-        starting = [job for job in list(self._jobs.values()) if not job.runners]
-        if may_ask and now < self._extra_job_deadline:
-            return any(job.node not in nodes for job in starting)
-        # A job that waits in the queue may take hours, so only one that has begun is expected.
+        # Unless asked for, a job that waits in the queue is not expected, since it may take hours.
         return any(
-            job.node and job.node not in nodes and now - job.listed_since < PATIENCE_SECONDS
-            for job in starting
+            is_asking or job.is_connected or job.is_starting
+            for job in list(self._jobs.values())
+            if job.node not in nodes and job.node not in self._bad_nodes
         )
 
     def close(self, keeps_jobs: bool) -> None:
@@ -240,7 +238,7 @@ class JobWorkers:
 
     def _scale(self, wanted: int) -> None:
         """Submit or cancel jobs, to approach `wanted` workers."""
-        if self._is_extra_job_due:
+        if self._is_extra_job_due and time.monotonic() < self._extra_job_deadline:
             with suppress(SlurmRefusal):  # the partition has no other node that would do
                 self._submit({*self._bad_nodes, *self._nodes_to_avoid})
             self._is_extra_job_due = False

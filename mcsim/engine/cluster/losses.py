@@ -82,7 +82,7 @@ class LossHandler:
             self._bad_nodes.add(outcome.node, why)
 
     def _too_short_error(self, task: Task) -> RunError:
-        what = "`prepare`" if task.is_preparation else f"replication {task.reps[0]} of a cell"
+        what = "`prepare`" if task.is_preparation else "a replication"
         return RunError(
             f"{what} takes longer than a worker job lasts. It was begun {MAX_LONG_LOSSES} times, "
             f"and each job ends after about {format_duration(self._lifetime)}. Ask for a longer "

@@ -196,7 +196,7 @@ def _header(options: _Options, requeue_option: str, user_options: list[SbatchOpt
 def _site_arguments(site: Site, array: int | None) -> list[list[str]]:
     """Return the `--slurm KEY=VALUE` arguments that pass the site profile on to `mcsim run`."""
     # Defaults must stay unset, because the number of workers depends on whether `cores` was given.
-    settings = site.model_dump(exclude_unset=True)
+    settings = site.model_dump(exclude_unset=True, exclude_none=True)
     if array or site.nodes:
         settings = {key: value for key, value in settings.items() if key in _KEYS_FOR_EVERY_DRIVER}
     return [["--slurm", _format_setting(key, value)] for key, value in settings.items()]

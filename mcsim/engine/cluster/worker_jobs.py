@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from mcsim.engine.cluster.autoscaler import STARTING_SECONDS
 from mcsim.engine.cluster.scheduler import ConnectedWorker
 from mcsim.engine.cluster.slurm import Job
 from mcsim.engine.cluster.worker import job_of, node_of
@@ -41,6 +42,12 @@ class WorkerJob:
     def was_seen(self) -> bool:
         """Whether squeue or the scheduler has ever shown the job."""
         return bool(self.listed or self.runners)
+
+    @property
+    def is_starting(self) -> bool:
+        """Whether the job has recently been given a node, and has yet to connect."""
+        is_recent = time.monotonic() - self.listed_since < STARTING_SECONDS
+        return bool(self.node) and not self.runners and is_recent
 
     @property
     def has_failed_to_start(self) -> bool:

@@ -1,11 +1,14 @@
-"""Fixtures for the cluster tests: the Slurm test bed, and a store to compare with."""
+"""Fixtures for the cluster tests: the test bed, a simulated Slurm, and a store to compare with."""
 
 import os
+import subprocess
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from bed import GLOBAL_LOCKS, PROGRAMS, Bed
+from fake_cluster import FakeSlurm
 from helpers import STUDY_PY, STUDY_TOML, contents, give_up, needs
 
 
@@ -29,6 +32,17 @@ def bed(_bed, _in_a_scratch_folder, monkeypatch):
     Path("study.toml").write_text(STUDY_TOML)
     yield _bed
     _bed.cancel_jobs()
+
+
+@pytest.fixture
+def slurm(monkeypatch):
+    """A simulated Slurm, whose clock replaces the real one in the modules that talk to Slurm."""
+    fake = FakeSlurm()
+    commands = SimpleNamespace(run=fake.run, TimeoutExpired=subprocess.TimeoutExpired)
+    monkeypatch.setattr("mcsim.engine.cluster.slurm.subprocess", commands)
+    for module in ("slurm", "jobs", "worker_jobs"):
+        monkeypatch.setattr(f"mcsim.engine.cluster.{module}.time", fake)
+    return fake
 
 
 @pytest.fixture

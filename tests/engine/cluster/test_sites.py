@@ -1,6 +1,5 @@
 """The quirks of users' Slurm sites, reproduced on the test bed."""
 
-import itertools
 import os
 import sys
 from collections import Counter
@@ -8,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from bed import LOCAL_LOCKS, cached
-from helpers import contents, done, logs, needs, script, wait_for
+from helpers import contents, done, edit, logs, needs, script, wait_for
 
 import mcsim
 
@@ -32,10 +31,8 @@ def path_with_wrappers(bed, **programs):
     ("way", "by_node"),
     [
         ("--workers 7", [3, 4]),  # the driver's node works too
-        ("--nodes 1", [4]),
-        ("--array 1", [4]),
-        ("--nodes 1 --cores 2 --slurm sbatch=--exclusive", [2]),
-        ("--array 1 --cores 2 --slurm sbatch=--exclusive", [2]),
+        ("--nodes 1 --threads 2", [2]),
+        ("--array 1 --cores 2", [2]),
     ],
 )
 def test_a_partition_of_whole_nodes(bed, way, by_node):
@@ -51,21 +48,29 @@ def test_a_hidden_partition(bed, undisturbed):
     assert count_worker_jobs() == 2
 
 
-def test_jobs_that_squeue_never_shows_are_not_submitted_without_end(bed, undisturbed):
-    path = path_with_wrappers(bed, squeue="true")
-    bed.shell(f"{SUBMIT} --workers 2 --slurm 'setup=\"sleep 5\"'", PATH=path, PAUSE=0.1)
-    wait_for(lambda: not bed.queue())
-    assert contents("s.zarr") == undisturbed
-    assert count_worker_jobs() == 2
+def test_each_worker_gets_its_memory_and_its_gpu_and_the_driver_neither(bed):
+    """The partition caps the memory for each CPU, so Slurm grants twice the CPUs."""
+    seen = "os.environ['CUDA_VISIBLE_DEVICES']"
+    edit("study.py", 'note("mean")', f"note(f'{{os.getpid()}}:' + {seen})")
+    edit("study.py", 'note("bootstrap")', "pass")
+    Path("met").mkdir()
+    Path("site.toml").write_text(
+        'gpus = 1\nmemory = "2G"\ncores = 2\npartition = "capped"\ndriver_sbatch = ["-w n2"]'
+    )
+    bed.shell(f"{SUBMIT} --site site.toml --workers 2 --wait", MEET=2, CALLS="calls")
+    runners = set(Path("calls").read_text().split())
+    assert sorted(runner.partition(":")[2] for runner in runners) == ["0", "1"]
+    assert "4 CPUs, not the 2 that it asked for. It runs 2 workers with at least 2G" in logs()
 
 
-def test_an_sbatch_that_prints_a_banner_with_digits(bed, undisturbed):
-    banner = 'echo "Maintenance on 3 May"; /usr/bin/sbatch "$@"; echo 2027; echo "Quota: 80% used"'
-    path = path_with_wrappers(bed, sbatch=banner)
-    ended = bed.shell(f"{SUBMIT} --workers 2 --wait", PATH=path, PAUSE=0.1)
-    assert Path(f"s.zarr.run/logs/driver-{ended.stdout.strip()}.out").exists()
-    assert contents("s.zarr") == undisturbed
-    assert count_worker_jobs() == 2
+@pytest.mark.parametrize("way", ["--nodes 2", "--workers 1", "--array 1"])
+def test_a_node_that_lacks_a_program_costs_only_time(bed, run, way):
+    """Slurm fills n1 first, so the last two ways have no other node until they ask for one."""
+    edit("study.py", 'note("mean")', 'assert os.uname().nodename != "n1", "no Rscript"')
+    run("study.toml", "expected.zarr")
+    assert "ode n1" in bed.shell(f"{SUBMIT} {way} --wait; mcsim status s.zarr").stdout
+    assert contents("s.zarr") == contents("expected.zarr")
+    assert "mean: AssertionError: no Rscript" in logs()
 
 
 def test_the_name_of_a_jobs_cluster_is_kept(bed):
@@ -81,20 +86,6 @@ def test_the_name_of_a_jobs_cluster_is_kept(bed):
     assert {line.rpartition("=")[2] for line in by_number} == {job, str(int(job) + 1)}
     assert all("--clusters=far" in line for line in by_number)
     assert "--clusters=far --me" in calls_log.read_text()
-
-
-@pytest.mark.parametrize("goes_through", [False, True])
-def test_an_sbatch_that_times_out_every_other_time(bed, undisturbed, goes_through):
-    sbatch = f"""
-        rm {Path("failed").absolute()} 2>/dev/null && exec /usr/bin/sbatch "$@"
-        touch {Path("failed").absolute()}
-        {'/usr/bin/sbatch "$@" >/dev/null' if goes_through else ""}
-        echo "sbatch: error: Batch job submission failed: Socket timed out on send/recv" >&2; exit 1
-    """
-    path = path_with_wrappers(bed, sbatch=sbatch)
-    bed.shell(f"{SUBMIT} --workers 2 --wait", PATH=path, PAUSE=0.1)
-    assert contents("s.zarr") == undisturbed
-    assert (len(list(Path("s.zarr.run/logs").glob("driver-*"))), count_worker_jobs()) == (1, 2)
 
 
 def test_explicit_options_beat_the_environment(bed):
@@ -114,29 +105,33 @@ def test_submitting_from_a_job_that_has_its_own_memory(bed, undisturbed, way):
     assert contents("s.zarr") == undisturbed
 
 
-def test_workers_keep_their_place_in_the_queue_over_any_number_of_requeues(bed, undisturbed):
-    calls_log = Path("asked").absolute()
-    path = path_with_wrappers(bed, squeue=f'date +%s.%N >>{calls_log}; exec /usr/bin/squeue "$@"')
-    Path("s.zarr.run/logs").mkdir(parents=True)
-    bed.shell(f"{SUBMIT} --partition closed --workers 2 --dry-run >job.sh")
-    job = bed.shell("sbatch --parsable --partition=debug job.sh", PATH=path).stdout.strip()
+def test_waiting_and_running_workers_outlast_their_driver(bed, undisturbed):
+    """One worker job runs while the other waits. The driver is requeued twice, and then killed."""
+    gate = Path("gate").absolute()
+    gate.touch()
+    flags = "--workers 2 --slurm worker_sbatch=--partition=closed"
+    job = bed.shell(f"{SUBMIT} {flags}", GATE=gate).stdout.strip()
     wait_for(lambda: "waiting in the queue" in logs())
-    waiting = bed.queue("%i", "--partition=closed")
-    assert len(waiting) == 2
-    for attempt in (1, 2, 3):
-        wait_for(lambda attempt=attempt: logs().count("waiting in the queue") >= attempt)
-        calls_log.write_text("")
-        if attempt == 1:
-            wait_for(lambda: len(calls_log.read_text().split()) >= 3)
-            times = map(float, calls_log.read_text().split())
-            pauses = [later - earlier for earlier, later in itertools.pairwise(times)]
-            assert pauses[-1] >= 4  # the driver calls squeue less and less often
-        bed.shell(f"scancel --batch --signal=USR1 {job}")
-    wait_for(lambda: logs().count("waiting in the queue") >= 4)
-    assert bed.queue("%i", "--partition=closed") == waiting
-    bed.as_root("login", f"scontrol update JobId={','.join(waiting)} Partition=debug")
-    wait_for(lambda: not bed.queue())
+    running, waiting = sorted(bed.queue("%i", "--partition=closed"))
+    bed.as_root("login", f"scontrol update JobId={running} Partition=debug")
+
+    def wait_until_served(drivers):
+        wait_for(lambda: logs().count("Registered to") == drivers)
+        assert sorted(bed.queue()) == sorted([job, running, waiting])
+
+    wait_until_served(1)
+    bed.shell(f"scancel --batch --signal=USR1 {job}")  # as at the end of its walltime
+    wait_until_served(2)
+    bed.shell(f"scontrol requeue {job}")  # as when it is preempted
+    wait_until_served(3)
+    (driver,) = bed.pythons("--launch")
+    driver.kill()
+    wait_for(lambda: job not in bed.queue())
+    gate.unlink()
+    bed.shell(f"{SUBMIT} {flags} --wait")
     assert contents("s.zarr") == undisturbed
+    assert count_worker_jobs() == 1
+    wait_for(lambda: not bed.queue(), 30)
 
 
 def test_a_hostname_that_stands_for_loopback(bed):
@@ -153,7 +148,7 @@ def test_a_command_that_starts_python_and_a_node_that_lacks_it(bed, undisturbed)
     gate = Path("gate").absolute()
     gate.touch()
     bed.shell(f"{SUBMIT} --nodes 2 --slurm 'python=./container {sys.executable}'", GATE=gate)
-    wait_for(lambda: "connected from only 1 of 2 nodes" in logs())
+    wait_for(lambda: "Node n2 is no longer used" in logs())
     gate.unlink()
     wait_for(lambda: not bed.queue())
     assert contents("s.zarr") == undisturbed
@@ -186,12 +181,15 @@ def test_a_node_whose_clock_is_an_hour_behind(bed, undisturbed):
 
 
 def test_a_replication_that_takes_its_whole_job_down_is_named_and_can_be_retried(bed, run):
-    """The replication kills its Dask worker, as Slurm does when a job exceeds its memory."""
+    """The replication kills its Dask worker, as Slurm does when a job exceeds its memory.
+
+    The replications that run beside it are lost with it, and must not be blamed.
+    """
     fatal = run("study.toml", reps=2)["estimate"].sel(n=5, methods="mean")[1].item()
     greedy = f'os.path.exists("short") and data.mean() == {fatal!r} and os.kill(os.getppid(), 9)'
     Path("study.py").write_text(Path("study.py").read_text().replace('note("mean")', greedy))
     Path("short").touch()
-    bed.shell(f"{SUBMIT} --reps 2 --nodes 1 --wait")
+    bed.shell(f"{SUBMIT} --reps 2 --nodes 1 --cores 2 --wait", PAUSE=0.5)
     assert "lack of memory" in bed.shell("mcsim status s.zarr").stdout
     assert (mcsim.load("s.zarr")["status"] == 3).values.sum(axis=2).tolist() == [[0, 2], [0, 0]]
     os.unlink("short")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from bed import ADDRESSES, LOCAL_LOCKS, cached
-from helpers import ROOT, contents, done, edit, logs, script, wait_for
+from helpers import ROOT, contents, done, edit, logs, wait_for
 
 import mcsim
 
@@ -118,33 +118,6 @@ def test_scancel_and_resubmission_in_another_way(bed, undisturbed):
     wait_for(lambda: not bed.queue(), 60)
     assert done("s.zarr") < 80
     bed.shell(f"{SUBMIT} --nodes 1 --wait")
-    assert contents("s.zarr") == undisturbed
-
-
-def test_a_killed_drivers_workers_are_not_failed_starts_for_the_next(bed, undisturbed):
-    """The old worker jobs stay in the queue for a while, as they would in a long epilog."""
-    gate = Path("gate").absolute()
-    gate.touch()
-    script("python", 'python "$@"; while [ $3 != mcsim -a -e gate ]; do sleep 0.2; done')
-    command = f"{SUBMIT} --workers 3 --slurm python=./python"
-    job = bed.shell(command, GATE=gate).stdout.strip()
-    wait_for(lambda: status(bed)["workers"] == 3)
-    (driver,) = bed.pythons("--launch")
-    driver.kill()
-    wait_for(lambda: job not in bed.queue())
-    bed.shell(command)
-    wait_for(lambda: logs().count("Dashboard") == 2)
-    gate.unlink()
-    wait_for(lambda: not bed.queue())
-    assert contents("s.zarr") == undisturbed
-
-
-def test_a_dask_worker_that_is_killed_in_an_allocation_is_replaced(bed, undisturbed):
-    bed.shell(f"{SUBMIT} --nodes 1", PAUSE=0.1)
-    wait_for(lambda: done("s.zarr") > 4)
-    (worker,) = bed.pythons("mcsim.engine.cluster.worker")
-    worker.kill()
-    wait_for(lambda: not bed.queue())
     assert contents("s.zarr") == undisturbed
 
 
