@@ -8,7 +8,7 @@ docs/glossary.md defines run, store, job, worker and array task.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mcsim.driver.run.monitor import RunMonitor
@@ -18,12 +18,13 @@ from mcsim.engine.cluster.slurm import cancel_workers, current_job, is_being_req
 from mcsim.engine.cluster.worker_source import Cluster, WorkerSource
 from mcsim.engine.store import run_notes
 from mcsim.engine.usercode.packing import PackedStudy
-from mcsim.errors import Stopped
+from mcsim.errors import InputError, Stopped
 
 
 class ClusterStarter:
     """Starts clusters from `source`, for one run into the store at `path`.
 
+    It is a context manager for the whole run, and is called for each cluster.
     `job` is the Slurm job with which the run began, if any. `array_task` is 0 outside an array.
     """
 
@@ -32,7 +33,8 @@ class ClusterStarter:
         self._path = path
         self._job = job
         self._note_name = f"nodes-{array_task}"
-        self._has_kept_jobs = False  # whether worker jobs are waiting for this run's next cluster
+        # Worker jobs may be waiting for a cluster, from before a requeue or from `prepare`.
+        self._may_have_idle_jobs = source.launch == "jobs"
         note = run_notes.read_note(path, self._note_name)
         self._bad_nodes: dict[str, str] = note["nodes"] if job and note.get("job") == job else {}
 
@@ -52,25 +54,34 @@ class ClusterStarter:
             study, self._path, folder, useful_workers, bad_nodes, log
         ) as cluster:
             monitor.announce_dashboard(cluster)
-            self._has_kept_jobs = False
+            self._may_have_idle_jobs = False
             autoscaler = cluster.autoscaler
             try:
                 yield cluster
-            except Stopped:  # the walltime is ending, so a job will requeue itself
+            except BaseException as error:
                 if autoscaler:
-                    autoscaler.keeps_jobs = current_job() is not None
+                    autoscaler.keeps_jobs = _will_be_requeued(error)
                 raise
-            except KeyboardInterrupt:  # SIGTERM comes from scancel, but also before a requeue
-                if autoscaler:
-                    autoscaler.keeps_jobs = is_being_requeued()
-                raise
-            self._has_kept_jobs = bool(autoscaler and autoscaler.keeps_jobs)
+            if autoscaler and autoscaler.keeps_jobs:
+                self._may_have_idle_jobs = self._source.launch == "jobs"
 
-    def close(self) -> None:
-        """Cancel the worker jobs that were kept for a cluster which was not started after all."""
-        if self._has_kept_jobs and self._source.launch == "jobs":
-            cancel_workers(self._path)
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        """At the end of the run, cancel any worker jobs that still wait for a cluster."""
+        if self._may_have_idle_jobs and not _will_be_requeued(error):
+            with suppress(InputError):  # this machine has no Slurm
+                cancel_workers(self._path)
 
     def _save_bad_nodes(self, sentences: dict[str, str]) -> None:
         self._bad_nodes = sentences
         run_notes.write_note(self._path, self._note_name, {"job": self._job, "nodes": sentences})
+
+
+def _will_be_requeued(error: BaseException | None) -> bool:
+    """Return whether a driver that ends with this error is going to be started again."""
+    if isinstance(error, Stopped):  # its walltime is ending, so a job requeues itself
+        return current_job() is not None
+    # SIGTERM, which acts like Ctrl-C, comes from scancel, but also when Slurm requeues the job.
+    return isinstance(error, KeyboardInterrupt) and is_being_requeued()

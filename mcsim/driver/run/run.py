@@ -106,7 +106,7 @@ class Run:
                 root_attributes(self.path)
             with (
                 run_notes.lock_run(self.path, shared=self._array_task is not None),
-                closing(self._start_cluster),
+                self._start_cluster,
             ):
                 try:
                     backlog = self._plan_and_complete([])

@@ -1,13 +1,12 @@
 """Send tasks to workers, and keep the faults of the cluster out of the results.
 
 A failure may be the study's own, or be caused by a node or by a replication that ran beside it. So
-the dispatcher withholds a failure until it has ruled out the other causes:
+the dispatcher withholds a failure, and tries it again, until those causes are ruled out:
 
-- A replication that fails is tried on another node. If it succeeds there, that result counts, and a
-  node where this keeps happening is set aside.
-- With a single node, a failure counts once the method has succeeded there again. If it never does,
-  the dispatcher asks for another node. Where none can be had, the failure counts.
-- A replication that is killed, or whose worker is, runs alone before it is blamed.
+- `second_opinion.py` has the rules for a failure that a node may have caused.
+- `losses.py` has the rules for a task whose Dask worker has ended.
+- A replication that is killed beside others, as for lack of memory, runs once more alone.
+- A node that cannot load the study is set aside, if another node can.
 
 A *task* is some replications of one cell. docs/glossary.md defines study, method and worker.
 """
@@ -16,18 +15,17 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.common.child_processes import KILL_PREFIXES
-from mcsim.common.progress import format_count
 from mcsim.common.types import LogFunction
 from mcsim.engine.cluster.bad_nodes import BadNodes
 from mcsim.engine.cluster.losses import LossHandler
-from mcsim.engine.cluster.node_history import NodeHistory
 from mcsim.engine.cluster.pool import Attempt, Outcome, TaskPool
-from mcsim.engine.cluster.retries import Retry, failures_in, first_message
+from mcsim.engine.cluster.retries import Retry, failures_in
+from mcsim.engine.cluster.second_opinion import NodeFinder, SecondOpinions
 from mcsim.engine.cluster.slots import Slots
 from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.study.results import FAILED, MethodResults
@@ -36,16 +34,6 @@ from mcsim.errors import RunError
 # A node gets no new tasks while this many of its tasks await a retry. A node that fails quickly
 # would otherwise take all the work.
 MAX_RETRIES_PER_NODE = 50
-
-
-class NodeFinder(Protocol):
-    """Knows whether the run can get a worker on a further node."""
-
-    def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
-        """Return whether a worker on a node outside `nodes` is connected, or soon may be.
-
-        If `may_ask`, try to obtain such a worker.
-        """
 
 
 class FinishedTask(NamedTuple):
@@ -80,14 +68,12 @@ class Dispatcher:
         self._bad_nodes = bad_nodes
         self._log = log
         self._finder = finder
-        self._history = NodeHistory()
+        self._opinions = SecondOpinions(bad_nodes, finder, log)
         self._losses = LossHandler(methods, bad_nodes, lifetime)
         self._waiting: list[Retry] = []
         self._running: dict[int, Retry] = {}  # by the id of the task
         self._released: list[FinishedTask] = []  # failures that turned out to need no retry
         self._start_errors: dict[str, str] = {}  # by node, why the study cannot be loaded there
-        self._awaited_methods: set[str] = set()  # the user knows that they wait for another node
-        self._unverifiable_methods: set[str] = set()  # no other node could be had for them
         self._has_advised_memory = False
 
     @property
@@ -112,8 +98,7 @@ class Dispatcher:
         is_idle = bool(self._pool.nodes) and not self._pool.in_flight
         if self._start_errors:
             self._handle_start_errors(nodes)
-        if self._waiting:
-            self._release_failures(nodes, is_idle)
+        self._release_settled_failures(nodes, is_idle)
 
     def answers(self) -> Iterator[FinishedTask]:
         """Yield the tasks that have finished, waiting a moment for the first one."""
@@ -125,15 +110,8 @@ class Dispatcher:
             yield from self._judge(outcome)
 
     def report_doubts(self) -> None:
-        """Name the nodes whose failures were overturned, although too seldom to set them aside."""
-        for node, count in self._history.overturned_by_node().items():
-            if node not in self._bad_nodes:
-                results = format_count(count, "result")
-                self._bad_nodes.report(
-                    node, f"Node {node} failed to give {results} that other nodes then computed."
-                )
-
-    # Where a retry runs.
+        """At the end of a run, name the nodes that have failed at times."""
+        self._opinions.report_doubts()
 
     def _place_retries(self, slots: Slots, nodes: Set[str]) -> list[Attempt]:
         attempts = []
@@ -141,71 +119,22 @@ class Dispatcher:
             if not (slots.room or retry.must_run_alone):
                 continue
             take = slots.take_alone if retry.must_run_alone else slots.take
-            candidates = self._candidates(retry, nodes)
+            if retry.doubted_methods:
+                candidates = self._opinions.candidates(retry, nodes)
+            else:  # it was lost or killed, so any node will do, and another one is better
+                candidates = nodes - retry.failed_on or nodes
             if candidates and (placement := take(candidates)) is not None:
                 self._waiting.remove(retry)
                 self._running[id(retry.task)] = retry
                 attempts.append(Attempt(retry.task, placement, retry.must_run_alone))
         return attempts
 
-    def _candidates(self, retry: Retry, nodes: Set[str]) -> Set[str]:
-        """Return the nodes on which a further attempt could tell the most."""
-        untried = nodes - retry.failed_on
-        if not retry.doubted_methods:  # it was lost or killed, so any node will do
-            return untried or nodes
-        promise = {
-            node: sum(self._history.promise(node, method) for method in retry.doubted_methods)
-            for node in untried
-        }
-        # A second node is always asked. A third is asked only if the method may work there.
-        best = max([*promise.values(), 0 if len(retry.failed_on) == 1 else 1])
-        return {node for node in untried if promise[node] == best}
-
-    # What to do if there is no node to retry on.
-
-    def _release_failures(self, nodes: Set[str], is_idle: bool) -> None:
-        """Let those failures count that no node, present or expected, can throw more light on."""
+    def _release_settled_failures(self, nodes: Set[str], is_idle: bool) -> None:
         for retry in list(self._waiting):
-            failures = retry.failures
-            if not (failures and retry.doubted_methods and nodes):
-                continue
-            if self._candidates(retry, nodes) or self._should_wait(retry, failures, is_idle):
-                continue
-            self._waiting.remove(retry)
-            if len(retry.failed_on) > 1:
-                for results in failures_in(failures):
-                    self._history.add_confirmed(results)
-            self._released.append(FinishedTask(retry.task, failures))
-
-    def _should_wait(self, retry: Retry, failures: TaskResult, is_idle: bool) -> bool:
-        node = failures.node
-        methods = retry.doubted_methods - self._unverifiable_methods
-        if self._finder is None or not methods:
-            return False
-        known_nodes = retry.failed_on | self._pool.nodes
-        if self._finder.expects_other_node(known_nodes, may_ask=False):
-            return True
-        if len(retry.failed_on) > 1:
-            return False
-        if not is_idle:
-            return not all(self._history.has_just_succeeded(node, method) for method in methods)
-        methods = {method for method in methods if not self._history.works(node, method)}
-        if not methods:
-            return False
-        if not methods <= self._awaited_methods:
-            self._awaited_methods |= methods
-            self._log(
-                f"On {node}, the run's only node so far, a method keeps failing. Looking for "
-                f"another node to try. {first_message(failures)}"
-            )
-        if self._finder.expects_other_node(known_nodes, may_ask=True):
-            return True
-        self._unverifiable_methods |= methods
-        self._log(
-            f"No other node is available, so the failures count. If {node} is to blame, run again "
-            "elsewhere with --retry-failed."
-        )
-        return False
+            is_doubted = bool(retry.doubted_methods and nodes)
+            if retry.failures and is_doubted and self._opinions.is_settled(retry, nodes, is_idle):
+                self._waiting.remove(retry)
+                self._released.append(FinishedTask(retry.task, retry.failures))
 
     def _handle_start_errors(self, usable_nodes: Set[str]) -> None:
         """Set aside the nodes that cannot load the study, or raise if no node can."""
@@ -218,9 +147,8 @@ class Dispatcher:
             if not (self._finder and self._finder.expects_other_node(nodes, len(nodes) == 1)):
                 raise RunError(next(iter(self._start_errors.values())))
 
-    # What an outcome means.
-
     def _judge(self, outcome: Outcome) -> Iterator[FinishedTask]:
+        """Yield whatever of an outcome counts, and plan a retry of the rest."""
         task = outcome.task
         retry = self._running.pop(id(task), None) or Retry(task)
         result = outcome.result
@@ -238,23 +166,22 @@ class Dispatcher:
     def _judge_result(
         self, outcome: Outcome, result: TaskResult, retry: Retry
     ) -> Iterator[FinishedTask]:
-        """Yield the results that count, and plan a retry of the others."""
         task = outcome.task
-        for results in result.method_results:
-            self._history.add(outcome.node, task.cell, results, retry.failures is not None)
+        self._opinions.learn(retry, result)
         if retry.failures:
-            self._learn_from_retry(retry, retry.failures, result)
+            if not retry.doubted_methods and retry.overturned_by(result):
+                self._advise_memory()
             # A runner reports each file only once, so the files of a dropped result must be kept.
             result = result._replace(files=[*retry.failures.files, *result.files])
 
         failures = failures_in(result)
         killed = [each for each in failures if outcome.had_company and _was_killed(each)]
-        doubted = [each for each in failures if self._is_doubted(each, outcome.node, retry)]
+        nodes = self._pool.nodes
+        doubted = [
+            each for each in failures if self._opinions.is_needed(each, outcome.node, retry, nodes)
+        ]
         withheld_methods = {each.method for each in killed + doubted}
         if not withheld_methods:
-            if retry.failed_on - {outcome.node}:
-                for each in failures:
-                    self._history.add_confirmed(each)
             yield FinishedTask(task, result)
             return
 
@@ -263,7 +190,9 @@ class Dispatcher:
             finished, task, withheld = self._withhold(task, result, withheld_methods)
             yield finished
         doubted_methods = set() if killed else withheld_methods
-        failed_on = retry.failed_on | {outcome.node}
+        failed_on = frozenset({outcome.node})
+        if retry.doubted_methods:  # a node where the task was only lost has given no opinion
+            failed_on |= retry.failed_on
         self._waiting.append(
             replace(
                 retry,
@@ -274,15 +203,6 @@ class Dispatcher:
                 must_run_alone=bool(killed) or retry.must_run_alone,
             )
         )
-
-    def _is_doubted(self, failures: MethodResults, node: str, retry: Retry) -> bool:
-        """Return whether the node may be to blame for one method's failures."""
-        if self._finder is None and self._pool.nodes <= {node}:
-            return False
-        is_second_node = retry.failures is not None and bool(retry.failed_on - {node})
-        if is_second_node and self._history.works(node, failures.method):
-            return False
-        return not self._history.are_known_as_the_studys(node, failures)
 
     def _withhold(
         self, task: Task, result: TaskResult, methods: Set[str]
@@ -299,26 +219,6 @@ class Dispatcher:
         finished = FinishedTask(task, result._replace(method_results=kept), retried)
         withheld = TaskResult(failures, result.tracebacks, runner=result.runner, node=result.node)
         return finished, unfinished.part(np.isin(unfinished.reps, retried)), withheld
-
-    def _learn_from_retry(self, retry: Retry, earlier: TaskResult, result: TaskResult) -> None:
-        """Count the earlier failures that have now succeeded, and set aside a faulty node."""
-        for failures in failures_in(earlier):
-            is_overturned = np.zeros(len(failures.reps), bool)
-            for results in result.method_results:
-                if results.method == failures.method:
-                    is_overturned |= np.isin(failures.reps, results.successes)
-            if not is_overturned.any():
-                continue
-            if not retry.doubted_methods:
-                self._advise_memory()
-                continue
-            overturned = failures.where(is_overturned)
-            self._history.add_overturned(retry.failed_on, overturned)
-            for node in retry.failed_on:
-                if self._history.is_faulty(node, failures.method):
-                    example = first_message(TaskResult([overturned], {}))
-                    why = f"Replications fail there, and succeed on {result.node}. {example}"
-                    self._bad_nodes.add(node, why)
 
     def _advise_memory(self) -> None:
         if not self._has_advised_memory:

@@ -12,7 +12,6 @@ A `Site` holds the settings for one Slurm cluster. docs/glossary.md defines driv
 
 import math
 import time
-from collections import Counter
 from collections.abc import Collection, Set
 from contextlib import suppress
 from pathlib import Path
@@ -21,11 +20,11 @@ from mcsim.common.progress import format_duration
 from mcsim.common.types import LogFunction
 from mcsim.engine.cluster import slurm
 from mcsim.engine.cluster.autoscaler import (
-    MAX_FAILED_STARTS,
     PATIENCE_SECONDS,
     never_connected_error,
 )
 from mcsim.engine.cluster.bad_nodes import BadNodes
+from mcsim.engine.cluster.failed_starts import FailedStarts
 from mcsim.engine.cluster.pending import CONFIRM_SECONDS, remedy_if_stuck
 from mcsim.engine.cluster.resources import describe_grant
 from mcsim.engine.cluster.scheduler import Scheduler
@@ -41,8 +40,6 @@ LONGEST_POLL_SECONDS = 60
 IDLE_SECONDS = 30  # a surplus job may be cancelled once it has had no Dask task for this long
 MAX_SUBMISSIONS_PER_POLL = 25
 MAX_UNSEEN_JOBS = 3  # no more are submitted while squeue has never shown this many
-# Once jobs have failed to start on this many nodes in a row, the nodes are hardly to blame.
-MAX_FAILING_NODES = 4
 
 
 class JobWorkers:
@@ -71,7 +68,6 @@ class JobWorkers:
         self._bad_nodes = bad_nodes
         self._log = log
         self._script_path = run_folder / "worker.sbatch"
-        self._logs_folder = run_folder / "logs"
 
         self.is_queued = False
         self.lifetime: float = worker_lifetime(site)
@@ -86,9 +82,7 @@ class JobWorkers:
         self._poll_seconds = float(SHORTEST_POLL_SECONDS)
         self._refused_since = math.inf  # when sbatch began to fail, with no sign that it will pass
 
-        # By node, the jobs that have ended without connecting since the last one connected.
-        self._failed_starts: Counter[str] = Counter()
-        self._last_failed_job = ""
+        self._failed_starts = FailedStarts(bad_nodes, run_folder / "logs")
         self._excluded_nodes: set[str] = set()  # the bad nodes that the waiting jobs know of
 
         # The driver's thread may ask for one job that avoids some nodes, to try failures elsewhere.
@@ -96,7 +90,7 @@ class JobWorkers:
         self._is_extra_job_due = False
         self._extra_job_deadline = -math.inf  # until then, the driver waits for it
 
-        self._logs_folder.mkdir(exist_ok=True)
+        (run_folder / "logs").mkdir(exist_ok=True)
         script = worker_script(site, threads, store, run_folder)
         # The script holds nothing that differs between drivers, such as the scheduler's address.
         self._may_adopt = self._script_path.exists() and self._script_path.read_text() == script
@@ -119,7 +113,7 @@ class JobWorkers:
         except SlurmError as error:
             self.is_queued = not self._has_workers
             self._log_unless_repeated(f"{error}\nThe run goes on, and will ask Slurm again.")
-        if self._job_states() == states_before or self._do_starts_fail_everywhere:
+        if self._job_states() == states_before or self._failed_starts.are_everywhere:
             self._poll_seconds = min(2 * self._poll_seconds, LONGEST_POLL_SECONDS)
         else:
             self._poll_seconds = SHORTEST_POLL_SECONDS
@@ -150,12 +144,6 @@ class JobWorkers:
     def _job_states(self) -> dict[str, str]:
         return {number: job.state for number, job in self._jobs.items()}
 
-    @property
-    def _do_starts_fail_everywhere(self) -> bool:
-        # The node "" stands for the jobs whose node is not known, and which cannot be avoided.
-        unplaced = self._failed_starts[""]
-        return len(self._failed_starts) >= MAX_FAILING_NODES or unplaced >= MAX_FAILED_STARTS
-
     def _update_from_scheduler(self) -> None:
         workers = self._scheduler.workers().values()
         connected_before = [job.is_connected for job in self._jobs.values()]
@@ -176,7 +164,9 @@ class JobWorkers:
             if job.state == "OUT_OF_MEMORY":
                 self._log(f"Worker job {job.number} ran out of memory. Ask for more with --memory.")
             if job.has_failed_to_start:
-                self._record_failed_start(job)
+                node = job.node or slurm.job_field(job.number, "%N", self._cluster)
+                connected_nodes = {each.node for each in self._jobs.values() if each.is_connected}
+                self._failed_starts.add(job.number, node, connected_nodes)
         connected = next((job for job in self._jobs.values() if job.is_connected), None)
         if connected and not self._has_compared_grant:
             self._compare_grant(connected)
@@ -196,29 +186,6 @@ class JobWorkers:
             subject = f"worker job {job.number}"
             if notice := describe_grant(subject, int(cpus), job.runners, self._threads, self._site):
                 self._log(notice)
-
-    def _record_failed_start(self, job: WorkerJob) -> None:
-        node = job.node or slurm.job_field(job.number, "%N", self._cluster)
-        self._failed_starts[node] += 1
-        self._last_failed_job = job.number
-        has_failed_often = self._failed_starts[node] >= MAX_FAILED_STARTS
-        # A job that works elsewhere shows that the fault lies with the node.
-        others_work = any(each.is_connected and each.node != node for each in self._jobs.values())
-        works_itself = any(each.is_connected and each.node == node for each in self._jobs.values())
-        if self._do_starts_fail_everywhere or works_itself or not node:
-            return
-        if has_failed_often or others_work:
-            why = f"Worker jobs end there without connecting. {self._end_of_log(job.number)}"
-            self._bad_nodes.add(node, why)
-
-    def _end_of_log(self, number: str) -> str:
-        """Return the last lines of a job's log, for a message."""
-        path = self._logs_folder / f"worker-{number}.out"
-        try:
-            last_lines = path.read_text(errors="replace").splitlines()[-4:]
-        except OSError:
-            return f"Job {number} has left no log. Check that its node can write to {path.parent}"
-        return "\n".join([f"{path} ends:", *last_lines])
 
     def _leave_bad_nodes(self) -> None:
         """Cancel the jobs on bad nodes, and keep the waiting ones from starting there."""
@@ -246,7 +213,7 @@ class JobWorkers:
         missing = jobs_needed - len(self._jobs)
         if missing < 0:
             self._cancel_surplus(-missing)
-        elif not self._do_starts_fail_everywhere:
+        elif not self._failed_starts.are_everywhere:
             self._submit_missing(min(missing, MAX_SUBMISSIONS_PER_POLL))
         elif not (self._jobs or self._has_workers):
             raise self._never_connected_error()
@@ -304,8 +271,7 @@ class JobWorkers:
         return time.monotonic() - self._refused_since < PATIENCE_SECONDS
 
     def _never_connected_error(self) -> RunError:
-        evidence = self._end_of_log(self._last_failed_job)
-        return never_connected_error(self._scheduler.address, evidence)
+        return never_connected_error(self._scheduler.address, self._failed_starts.end_of_last_log())
 
     def _explain_wait(self) -> None:
         """Say why jobs have not connected. Raise `RunError` if none of them can ever start."""

@@ -2,7 +2,7 @@
 
 A failure is *overturned* if the same replication then succeeds on another node, and *confirmed* if
 it fails there too. A method *works* on a node if it has succeeded there, and is not on a long run
-of failures. `dispatcher.py` uses these counts to decide where a failure is tried again.
+of failures. `second_opinion.py` uses these counts to decide where a failure is tried again.
 
 docs/glossary.md defines study, cell, method and replication.
 """

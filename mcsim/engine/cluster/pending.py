@@ -19,7 +19,11 @@ _REMEDIES = {  # by the pattern of a reason that cannot pass. The first match co
     f"MaxMemPerLimit|{_LIMIT_ON_ONE_JOB.format('Mem(?:ory)?')}": (
         "Ask for less --memory, or another --partition"
     ),
-    f"PartitionNodeLimit|PartitionConfig|BadConstraints|{_LIMIT_ON_ONE_JOB.format('.*')}": (
+    "PartitionConfig": (
+        "Ask for a shorter --walltime, fewer --cores or --nodes, less --memory, or another "
+        "--partition"
+    ),
+    f"PartitionNodeLimit|BadConstraints|{_LIMIT_ON_ONE_JOB.format('.*')}": (
         "Ask for fewer --cores, --nodes or gpus, less --memory, or another --partition"
     ),
     "QOSMin.*": "Ask for more --cores or gpus, or for another --qos in the site's `sbatch` key",

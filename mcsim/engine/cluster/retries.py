@@ -7,6 +7,8 @@ returning it. `dispatcher.py` decides when and where each `Retry` runs.
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mcsim.engine.runner.tasks import Task, TaskResult
 from mcsim.engine.study.results import FAILED, MethodResults
 
@@ -27,6 +29,18 @@ class Retry:
     losses: int = 0  # counted only once the task is a single replication
     long_losses: int = 0  # those in which it had used most of a worker's lifetime
 
+    def overturned_by(self, result: TaskResult) -> list[MethodResults]:
+        """Return those of the earlier failures that have succeeded in `result`."""
+        overturned = []
+        for failures in failures_in(self.failures) if self.failures else []:
+            has_succeeded = np.zeros(len(failures.reps), bool)
+            for results in result.method_results:
+                if results.method == failures.method:
+                    has_succeeded |= np.isin(failures.reps, results.successes)
+            if has_succeeded.any():
+                overturned.append(failures.where(has_succeeded))
+        return overturned
+
     def split(self) -> list[Task]:
         """Return the parts into which the task is cut after a loss."""
         size = math.ceil(len(self.task.reps) / LOST_TASK_PARTS)
@@ -43,7 +57,6 @@ def failures_in(result: TaskResult) -> list[MethodResults]:
     ]
 
 
-def first_message(result: TaskResult) -> str:
-    """Return a failure's method and message, on one line."""
-    failures = failures_in(result)[0]
+def first_message(failures: MethodResults) -> str:
+    """Return the method and the message of the first failure, on one line."""
     return f"{failures.method}: {' '.join(next(iter(failures.messages.values())).split())}"

@@ -38,9 +38,10 @@ from mcsim.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client
 
-    from mcsim.engine.cluster.dispatcher import Dispatcher, NodeFinder
+    from mcsim.engine.cluster.dispatcher import Dispatcher
     from mcsim.engine.cluster.pool import TaskPool
     from mcsim.engine.cluster.scheduler import Scheduler
+    from mcsim.engine.cluster.second_opinion import NodeFinder
 
 # How many open files the driver needs: some for itself, and a few more for each of its
 # connections. It has one connection to each worker job, and one to each runner on its own machine.

@@ -52,6 +52,14 @@ def test_a_node_that_breaks_during_the_run(others):
     assert list(run.bad_nodes) == ["bad"]
 
 
+def test_a_node_that_has_only_lost_a_task_is_still_asked_for_its_opinion():
+    fates = iter([RETIRES])
+    run = SimulatedRun(
+        {"a-good": 1, "bad": 1}, lambda node, *_: MISSING if node == "bad" else next(fates, None), 1
+    )
+    assert not run.failed
+
+
 def test_a_run_whose_only_node_is_bad_asks_for_another():
     run = SimulatedRun({"bad": 8, "good": 1}, fails_on("bad", methods="b"), on_request=["good"])
     assert not run.failed
@@ -107,6 +115,8 @@ def test_exactly_the_studys_own_failures_are_stored_on_any_cluster(seed):
     def behave(node, rep, method, _):
         if node in bad and (bad[node] != "only b" or method == "b"):
             return bad[node]
+        if rng.random() < 0.005:
+            return RETIRES
         return "ValueError" if (rep, method) in own else None
 
     arrivals = {node: rng.choice([0, 0, 20]) for node in nodes}

@@ -212,3 +212,4 @@ def test_each_cell_is_prepared_once_and_on_a_compute_node(bed, way):
         "mean": 12,
         "bootstrap": 12,
     }
+    assert len(list(Path("s.zarr.run/logs").glob("worker-*"))) <= 2  # no job queues a second time

@@ -1,0 +1,131 @@
+"""Decide whether a failure is tried again on another node, on which one, and what follows.
+
+- A replication that fails is tried on a second node. If it succeeds there, that result counts, and
+  a node where this keeps happening is set aside.
+- If it fails on a second node where its method otherwise works, the failure is the study's own.
+- With a single node, a failure counts once the method has succeeded there again. If it never does,
+  the run asks for another node. Where none can be had, the failure counts.
+
+`dispatcher.py` carries out these decisions. docs/glossary.md defines study, method and replication.
+"""
+
+from collections.abc import Set
+from typing import Protocol
+
+from mcsim.common.progress import format_count
+from mcsim.common.types import LogFunction
+from mcsim.engine.cluster.bad_nodes import BadNodes
+from mcsim.engine.cluster.node_history import NodeHistory
+from mcsim.engine.cluster.retries import Retry, failures_in, first_message
+from mcsim.engine.runner.tasks import TaskResult
+from mcsim.engine.study.results import MethodResults
+
+
+class NodeFinder(Protocol):
+    """Knows whether the run can get a worker on a further node."""
+
+    def expects_other_node(self, nodes: Set[str], may_ask: bool) -> bool:
+        """Return whether a worker on a node outside `nodes` is connected, or soon may be.
+
+        If `may_ask`, try to obtain such a worker.
+        """
+
+
+class SecondOpinions:
+    """The rules for failures that a node may have caused.
+
+    `finder` is None if the run cannot get further nodes. In all methods, `nodes` are those that
+    have workers now.
+    """
+
+    def __init__(self, bad_nodes: BadNodes, finder: NodeFinder | None, log: LogFunction) -> None:
+        self._bad_nodes = bad_nodes
+        self._finder = finder
+        self._log = log
+        self._history = NodeHistory()
+        self._awaited_methods: set[str] = set()  # the user knows that they wait for another node
+        self._unverifiable_methods: set[str] = set()  # no other node could be had for them
+
+    def learn(self, retry: Retry, result: TaskResult) -> None:
+        """Count the result of an attempt. Set aside a node if its failures have been overturned."""
+        for results in result.method_results:
+            self._history.add(result.node, retry.task.cell, results, retry.failures is not None)
+        if not retry.doubted_methods:
+            return
+        for overturned in retry.overturned_by(result):
+            self._history.add_overturned(retry.failed_on, overturned)
+            for node in retry.failed_on:
+                if self._history.is_faulty(node, overturned.method):
+                    why = f"Replications fail there, and succeed on {result.node}."
+                    self._bad_nodes.add(node, f"{why} {first_message(overturned)}")
+
+    def is_needed(self, failures: MethodResults, node: str, retry: Retry, nodes: Set[str]) -> bool:
+        """Return whether `node` may be to blame for one method's failures in an attempt."""
+        if self._finder is None and nodes <= {node}:
+            return False
+        is_second_node = bool(retry.doubted_methods and retry.failed_on - {node})
+        if is_second_node and self._history.works(node, failures.method):
+            self._history.add_confirmed(failures)
+            return False
+        return not self._history.are_known_as_the_studys(node, failures)
+
+    def candidates(self, retry: Retry, nodes: Set[str]) -> Set[str]:
+        """Return the nodes on which a further attempt could tell the most."""
+        untried = nodes - retry.failed_on
+        promise = {
+            node: sum(self._history.promise(node, method) for method in retry.doubted_methods)
+            for node in untried
+        }
+        # A second node is always asked. A third is asked only if a method may work there.
+        best = max([*promise.values(), 0 if len(retry.failed_on) == 1 else 1])
+        return {node for node in untried if promise[node] == best}
+
+    def is_settled(self, retry: Retry, nodes: Set[str], is_idle: bool) -> bool:
+        """Return whether a failure is to count, since no node can be expected to overturn it.
+
+        `is_idle` says that the run has nothing else to compute.
+        """
+        assert retry.failures
+        if self.candidates(retry, nodes):
+            return False
+        failures = failures_in(retry.failures)
+        methods = retry.doubted_methods - self._unverifiable_methods
+        if self._finder and methods:
+            if self._finder.expects_other_node(retry.failed_on | nodes, may_ask=False):
+                return False
+            if len(retry.failed_on) == 1:
+                node = retry.failures.node
+                if not is_idle:
+                    return all(self._history.has_just_succeeded(node, each) for each in methods)
+                broken = [each for each in failures if not self._history.works(node, each.method)]
+                return not (broken and self._ask_for_node(self._finder, node, broken))
+        if len(retry.failed_on) > 1:
+            for each in failures:
+                self._history.add_confirmed(each)
+        return True
+
+    def _ask_for_node(self, finder: NodeFinder, node: str, broken: list[MethodResults]) -> bool:
+        """Try to get another node for the `broken` methods. Return whether one may still come."""
+        methods = {failures.method for failures in broken}
+        if not methods <= self._awaited_methods:
+            self._awaited_methods |= methods
+            self._log(
+                f"On {node}, the run's only node so far, a method keeps failing. Looking for "
+                f"another node to try. {first_message(broken[0])}"
+            )
+        if finder.expects_other_node({node}, may_ask=True):
+            return True
+        self._unverifiable_methods |= methods
+        self._log(
+            f"No other node is available, so the failures count. If {node} is to blame, run again "
+            "elsewhere with --retry-failed."
+        )
+        return False
+
+    def report_doubts(self) -> None:
+        """Name the nodes whose failures were overturned, although too seldom to set them aside."""
+        for node, count in self._history.overturned_by_node().items():
+            if node not in self._bad_nodes:
+                results = format_count(count, "result")
+                sentence = f"Node {node} failed to give {results} that other nodes then computed."
+                self._bad_nodes.report(node, sentence)
