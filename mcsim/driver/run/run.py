@@ -35,6 +35,7 @@ from mcsim.engine.store.compaction import compact
 from mcsim.engine.store.damage import repairable_files
 from mcsim.engine.store.findings import Finding
 from mcsim.engine.store.journal import Journal
+from mcsim.engine.store.location import check_store_path
 from mcsim.engine.store.manifest import root_attributes
 from mcsim.engine.store.pieces import WHOLE_RUN, Share, list_pieces
 from mcsim.engine.store.revisions import (
@@ -97,6 +98,7 @@ class Run:
         """Run until nothing is missing, and tell the user the outcome."""
         started = time.monotonic()
         try:
+            check_store_path(self.path)
             if store_exists(self.path):
                 # This raises if the path is not a store, before the lock is put beside it.
                 root_attributes(self.path)

@@ -34,5 +34,6 @@ docs/glossary.md defines study, result, piece and revision. The modules, in read
     extraction          writing those copies out again, so that they can be run
     dataset             opening a store as an `xarray.Dataset`
     from_dataset        reading such a dataset as if it were a store
+    location            the paths at which a store cannot be kept
     run_notes           the folder beside a store, with the lock and the heartbeats of its runs
 """

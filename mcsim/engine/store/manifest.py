@@ -21,6 +21,7 @@ from mcsim.common.labelled import Axes
 from mcsim.common.shared_files import exists, read_uncached
 from mcsim.common.types import Json, Keys, Versions
 from mcsim.engine.store.files import INTERNAL_FOLDER
+from mcsim.engine.store.location import url_error
 from mcsim.engine.study.grid import CellKey, CellLabels, Grid
 from mcsim.engine.study.layout import ResultLayout
 from mcsim.engine.usercode.identity import StepIdentity
@@ -248,6 +249,8 @@ def root_attributes(path: Path) -> RootAttributes:
 
 
 def _no_store_error(path: Path) -> InputError:
+    if error := url_error(path):
+        return error
     if exists(path / INTERNAL_FOLDER) and not exists(path / "zarr.json"):
         return damaged_description_error(path / "zarr.json")
     if exists(path):

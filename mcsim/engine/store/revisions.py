@@ -15,6 +15,7 @@ Stored format: do not change the path revisions/NUMBER/revision.json, or the key
 `_encode_revision` writes. Existing stores would be misread.
 """
 
+import errno
 import json
 import math
 import shutil
@@ -34,6 +35,7 @@ from mcsim.common.shared_files import (
 )
 from mcsim.engine.store import archive
 from mcsim.engine.store.files import INTERNAL_FOLDER
+from mcsim.engine.store.location import mounted_store_error
 from mcsim.engine.store.manifest import Manifest, damaged_description_error, group_file
 from mcsim.engine.store.run_notes import run_folder
 from mcsim.engine.study.grid import CellKey, CellLabels, CellLevels, Grid, cell_key
@@ -336,5 +338,9 @@ def _try_to_save(path: Path, revision: Revision) -> bool:
         return any(  # this must stay lazy, so that it stops at the first rename that succeeds
             claim_name(draft / folder, path.resolve() / folder) for folder in outermost_first
         )
+    except OSError as error:
+        if error.errno in (errno.EXDEV, errno.EBUSY):
+            raise mounted_store_error(path) from None
+        raise
     finally:
         shutil.rmtree(draft, ignore_errors=True)
