@@ -14,6 +14,7 @@ The modules, in reading order:
 - `prepare`: calling the function that returns further parameters for each cell.
 - `unused_names`: finding the factors and parameters that nothing reads.
 - `watch`: adding the files that the key `watch` names to the study.
+- `submitted`: handing an experiment to a Slurm job, even one that was written in Python.
 """
 
 from mcsim.experiment.experiment import Experiment

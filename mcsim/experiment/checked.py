@@ -79,13 +79,15 @@ class CheckedExperiment:
         path: Path | None = None,
         settings: Keys | None = None,
         context: UserCodeContext | None = None,
+        fingerprinter: CodeFingerprinter | None = None,
     ) -> None:
         self.path = path
+        self.settings = settings or {}
         self.file = str(path or "")
         self.name = path.stem if path else "experiment"
         self.context = context or UserCodeContext(Snapshot(_home_folder(path), os.getcwd()))
         self.snapshot = self.context.snapshot
-        self._fingerprinter = CodeFingerprinter()
+        self.fingerprinter = fingerprinter or CodeFingerprinter()
         self.prepare: PrepareFunction | None = None
         self.watch_patterns: list[str] = []  # the key `watch`, from the study's folder
         self._calls: list[PrepareCall] = []
@@ -94,7 +96,7 @@ class CheckedExperiment:
         self.prepared: dict[CellKey, dict[str, Json]] = {}
         # While the context is active, every file that is read or imported is added to the snapshot.
         with self.context.active():
-            self.table = resolve_keys(table, path, settings or {})
+            self.table = resolve_keys(table, path, self.settings)
             self.table_before_settings = resolve_keys(table, path, {})
             self.spec = _validate_top_level(self.table, self.file)
             self.context.seeder.seed = self.spec.seed
@@ -123,9 +125,9 @@ class CheckedExperiment:
         add_unseen_files(self.snapshot, self._spec_strings())
         if self.spec.reference:
             folder = spec_files.folder_of(self.table["reference"], "file")
-            self._add_for_the_record(os.path.abspath(folder / self.spec.reference.file))
+            self.add_for_the_record(os.path.abspath(folder / self.spec.reference.file))
         for path in self._summary_function_files():
-            self._add_for_the_record(path)
+            self.add_for_the_record(path)
         if self.spec.watch:
             self._add_watched_files()
 
@@ -136,7 +138,8 @@ class CheckedExperiment:
         self.watch_patterns = patterns
         self._table_json["watch"] = [*patterns]
         location = spec_files.key_location(self.table, ["watch"], self.file)
-        add_watched_files(self.snapshot, patterns, self._spec_strings(), location)
+        script = self._module_path("__main__")
+        add_watched_files(self.snapshot, patterns, self._spec_strings(), script, location)
 
     def _spec_strings(self) -> list[str]:
         """Return the strings in which to look for names of files. `watch` has rules of its own."""
@@ -165,10 +168,14 @@ class CheckedExperiment:
                 raise InputError(f"{location}: {error}") from None
             yield file_or_module
 
-    def _add_for_the_record(self, path: str) -> None:
+    def add_for_the_record(self, path: str) -> None:
         """Have the store keep a copy of a file, without treating it as an input of the results."""
         if path not in self.snapshot.files:
             self.snapshot.add_file(path, FileRole.RECORD, is_late=False)
+
+    def _module_path(self, module: str) -> str:
+        """Return the file of a module in the user's process, or "" if the module has none."""
+        return module_path(sys.modules.get(module))
 
     @property
     def source(self) -> str:
@@ -279,20 +286,20 @@ class CheckedExperiment:
         identities = {}
         for number, cell in study.cells.items():
             identities[number] = list(map(self._identity_of, (cell.simulate, *cell.methods)))
-        for module in sorted(self._fingerprinter.modules):
-            if path := module_path(sys.modules.get(module)):
-                self._add_for_the_record(path)
+        for module in sorted(self.fingerprinter.modules):
+            if path := self._module_path(module):
+                self.add_for_the_record(path)
         return identities
 
     def _identity_of(self, step: Step | None) -> StepIdentity:
-        return identity_of(step, self._builder.recipes, self._fingerprinter)
+        return identity_of(step, self._builder.recipes, self.fingerprinter)
 
     def pickle_study(self, study: Study) -> bytes:
         """Pickle a study that `study_over` returned, so that another process can run it."""
-        identities = self.identities(study)  # this also fills `_fingerprinter.modules`
+        identities = self.identities(study)  # this also fills `fingerprinter.modules`
         # Seeding the `random` module takes time, so runners skip it if the code cannot use it.
         study = replace(study, may_use_random=not self._needs_numpy_alone(identities))
-        return pack(study, self._builder.named, self._builder.recipes, self._fingerprinter.modules)
+        return pack(study, self._builder.named, self._builder.recipes, self.fingerprinter.modules)
 
     def _needs_numpy_alone(self, identities: dict[int, list[StepIdentity]]) -> bool:
         """Return whether the sources show that the study's code cannot use the `random` module."""

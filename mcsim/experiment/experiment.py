@@ -35,7 +35,7 @@ def _implemented_by(
 
 
 class Experiment:
-    """A study for `run` and `replay`: how to simulate data, what to compute, and in which cells.
+    """A study for `run`, `submit` and `replay`: how to simulate, what to compute, in which cells.
 
     It takes the keys of an experiment file, with functions and objects in place of their names.
     Give `simulate` or `dgp`, and `analyse` or `methods`. A function is passed the factors and

@@ -26,13 +26,22 @@ from mcsim.forecast.windows import Evaluation
 # The keys whose value may be a path, or "file.py:name".
 _PATH_KEYS = ("prepare", "simulate", "analyse", "forecaster", "regressor", "use", "dgp", "file")
 
+_IN_PYTHON = (
+    "If the study is defined in Python, call mcsim.run(study, out) there, or "
+    "mcsim.submit(study, out) to send it to Slurm"
+)
+
 
 def locate_experiment(name: str | Path) -> Path:
     """Return the TOML file for a path, or for the name of a bundled experiment or process."""
     if (Path(name) / "zarr.json").exists():
-        raise InputError(f"{name}: this is a store. Name an experiment, and the store as --out")
-    if Path(name).suffix == ".py":
-        raise InputError(f"{name}: name the study's TOML file. `mcsim new demo` writes an example")
+        raise InputError(
+            f"{name}: this is a store. Name an experiment, and the store as --out. {_IN_PYTHON}"
+        )
+    if Path(name).suffix in (".py", ".ipynb"):
+        raise InputError(
+            f"{name}: name the study's TOML file. `mcsim new demo` writes an example. {_IN_PYTHON}"
+        )
     is_process = str(name) in spec_files.bundled_files("dgps") and not Path(f"{name}.toml").exists()
     return spec_files.locate(name, "dgps" if is_process else "experiments")
 

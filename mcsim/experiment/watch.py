@@ -7,13 +7,11 @@ explains the patterns.
 
 import glob
 import os
-import sys
 from pathlib import Path
 
 from mcsim.common import spec_files
 from mcsim.common.types import Keys
 from mcsim.engine.usercode.nearby_files import add_candidates
-from mcsim.engine.usercode.ownership import module_path
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot
 from mcsim.engine.usercode.watch_patterns import PatternMatcher
 from mcsim.errors import InputError
@@ -27,12 +25,13 @@ def patterns_from_home(patterns: list[str], table: Keys, snapshot: Snapshot) -> 
 
 
 def add_watched_files(
-    snapshot: Snapshot, patterns: list[str], spec_strings: list[str], location: str
+    snapshot: Snapshot, patterns: list[str], spec_strings: list[str], script: str, location: str
 ) -> None:
     """Add the matching files as data. Raises `InputError` at `location` if a pattern has none.
 
     A file that is part of the study already keeps its role, and so does a module that the study
     imports later. `spec_strings` has the spec's other strings, which may name such a module.
+    `script` is the file of the user's script, which is no data either.
     """
     matcher = PatternMatcher(snapshot)
     paths = []
@@ -49,7 +48,6 @@ def add_watched_files(
         add_candidates(snapshot, spec_strings)  # this finds the modules that functions import
     known = snapshot.candidates | snapshot.files
     other_roles = [path for path, file in known.items() if file.role is not FileRole.DATA]
-    script = module_path(sys.modules.get("__main__"))
     not_data = set(map(os.path.realpath, [script, *other_roles]))  # a link may lead to one
     for path in dict.fromkeys(paths):
         if os.path.realpath(path) in not_data:

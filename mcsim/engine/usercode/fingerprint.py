@@ -60,33 +60,50 @@ class Fingerprint(TypedDict, total=False):
     numbers: float  # the checksum of their floating-point numbers. Old stores lack it
 
 
+class WalkResult(NamedTuple):
+    """The parts of one object's fingerprint, and the user's modules that the object needs."""
+
+    bytecode_digest: str
+    source_digest: str
+    checksum: float
+    modules: set[str]
+
+
 class CodeFingerprinter:
     """Computes fingerprints, and collects in `modules` the user's modules that the objects need.
 
-    It remembers each object by its `id`, so the caller must keep the objects alive and unchanged.
+    It remembers each object by its `id`, so the caller must not change the objects. `known` has
+    objects that another process has walked already, each with the result.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, known: Iterable[tuple[UserValue, WalkResult]] = ()) -> None:
         self.modules: set[str] = set()
-        self._walks: dict[int, _Walk] = {}  # by id, since a study asks often about the same object
+        # A study asks often about the same object. Keeping the object stops the reuse of its id.
+        self._walks = {id(value): (value, result) for value, result in known}
 
     def fingerprint(self, values: list[UserValue]) -> Fingerprint:
         """Return one fingerprint for all the objects together."""
-        walks = [self._walk(value) for value in values]
+        walks = [self.walk(value) for value in values]
+        self.modules.update(*(walk.modules for walk in walks))
         fingerprint: Any = {  # a TypedDict cannot declare a computed key
             "defined": _where_defined(values[0]),
-            PYTHON: _combine(walk.bytecode_hash.hexdigest() for walk in walks),
-            "source": _combine(walk.source_hash.hexdigest() for walk in walks),
+            PYTHON: _combine(walk.bytecode_digest for walk in walks),
+            "source": _combine(walk.source_digest for walk in walks),
             # Each object has its own weight, so that swapping two objects changes the sum.
             "numbers": sum(walk.checksum * weight for weight, walk in enumerate(walks, 1)),
         }
         return fingerprint
 
-    def _walk(self, value: object) -> "_Walk":
+    def walk(self, value: object) -> WalkResult:
+        """Return the parts of one object's fingerprint. This adds nothing to `modules`."""
         if id(value) not in self._walks:
-            self._walks[id(value)] = _Walk(self.modules)
-            self._walks[id(value)].visit(value)
-        return self._walks[id(value)]
+            modules: set[str] = set()
+            walk = _Walk(modules)
+            walk.visit(value)
+            digests = walk.bytecode_hash.hexdigest(), walk.source_hash.hexdigest()
+            self._walks[id(value)] = value, WalkResult(*digests, walk.checksum, modules)
+        _, result = self._walks[id(value)]
+        return result
 
 
 def _where_defined(value: object) -> str:

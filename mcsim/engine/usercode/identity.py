@@ -101,7 +101,7 @@ def identity_of(
     if isinstance(step.function, Spec):  # mcsim's own code, which its settings describe in full
         return {"arguments": as_json(step.function), "code": {}}
     code: StepCode = {**step.named} if step.named else {}
-    opaque = _opaque_parts([step.function, step.arguments])
+    opaque = opaque_parts([step.function, step.arguments])
     unnamed = [part for part in opaque if id(part) not in named_ids]
     if unnamed:
         code = {**code, **fingerprinter.fingerprint(unnamed)}
@@ -138,14 +138,14 @@ def is_plain(value: object) -> bool:
     return '"<' not in json.dumps(as_json(value))
 
 
-def _opaque_parts(value: object) -> Iterator[UserValue]:
+def opaque_parts(value: object) -> Iterator[UserValue]:
     """Yield the parts of a value that `as_json` turns into placeholders, but not mcsim's code."""
     if isinstance(value, dict):
         for key in sorted(value, key=str):
-            yield from _opaque_parts(value[key])
+            yield from opaque_parts(value[key])
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _opaque_parts(item)
+            yield from opaque_parts(item)
     elif not (isinstance(value, str | Spec) or _is_mcsim_function(value)):
         converted = as_json(value)  # a real string is excluded above, so "<" means a placeholder
         if isinstance(converted, str) and converted.startswith("<"):

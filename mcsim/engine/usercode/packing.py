@@ -17,7 +17,7 @@ import pickle
 import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -65,17 +65,9 @@ def pack(
     `modules` names the user's modules whose code is pickled by value.
     """
     modules = set(modules)
-    # The user's script may have set a handler for its own timeouts. A runner does not run that
-    # script, so a study that has code pickled by value includes the handler.
-    alarm_handler = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
-    if (
-        modules
-        and isinstance(alarm_handler, FunctionType)
-        and is_user_module(alarm_handler.__module__)
-    ):
+    alarm_handler = user_alarm_handler() if modules else None
+    if alarm_handler:
         modules.add(alarm_handler.__module__)
-    else:
-        alarm_handler = None
     with _pickled_by_value(modules):
         try:
             # The pickles are nested, so that `unpack` can check Python's version and import the
@@ -83,12 +75,27 @@ def pack(
             payload = _dumps((study, alarm_handler), reconstructions)
             return pickle.dumps((PYTHON, references, payload))
         except Exception as error:
-            culprit = _path_to_unpicklable(study, reconstructions)
-            raise InputError(
-                f"the study cannot be sent to its workers because of {culprit}: "
-                f"{error}. Create open files, locks and connections inside its functions, or "
-                'put the study in a file and name it as "file.py:function"'
-            ) from None
+            culprit = _path_to_unpicklable(list(step_objects(study)), reconstructions)
+            raise _unpicklable_error(culprit, error) from None
+
+
+def user_alarm_handler() -> FunctionType | None:
+    """Return the handler that the user's script has set for its own timeouts, if any.
+
+    A runner does not run that script, so code that is pickled by value takes the handler along.
+    """
+    handler = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
+    if isinstance(handler, FunctionType) and is_user_module(handler.__module__):
+        return handler
+    return None
+
+
+def _unpicklable_error(culprit: str, error: Exception) -> InputError:
+    return InputError(
+        f"the study cannot be sent to its workers because of {culprit}: "
+        f"{error}. Create open files, locks and connections inside its functions, or "
+        'put the study in a file and name it as "file.py:function"'
+    )
 
 
 def unpack(pickled: bytes, context: UserCodeContext) -> Study:
@@ -123,6 +130,39 @@ def pack_values(values: Arguments) -> bytes:
     return _dumps(values, {})
 
 
+def pack_keys(keys: object, modules: set[str], named_parts: list[NamedValue]) -> bytes:
+    """Pickle an experiment's keys for a Slurm job, with the code of `modules` by value.
+
+    If that fails, this raises an `InputError` that names the culprit among `named_parts`.
+    """
+    buffer = io.BytesIO()
+    pickler = _StudyPickler(buffer, {})
+    with _pickled_by_value(modules):
+        try:
+            pickler.dump(keys)
+            pickler.dump([(cls, list(vars(cls))) for cls in pickler.user_classes])
+        except Exception as error:
+            raise _unpicklable_error(_path_to_unpicklable(named_parts, {}), error) from None
+    return buffer.getvalue()
+
+
+def unpack_keys(pickled: bytes) -> UserValue:
+    """Load the keys that `pack_keys` has pickled.
+
+    cloudpickle sorts the members of a class. Their order is restored, since the job computes the
+    fingerprint of each copy that it makes of an object, such as a configured regressor.
+    """
+    unpickler = pickle.Unpickler(io.BytesIO(pickled))
+    keys = unpickler.load()
+    for cls, names in unpickler.load():
+        for name in names:
+            with suppress(KeyError, AttributeError, TypeError):  # some members cannot be moved
+                member = vars(cls)[name]
+                delattr(cls, name)
+                setattr(cls, name, member)
+    return keys
+
+
 def step_objects(study: Study) -> Iterator[NamedValue]:
     """Yield each distinct function and argument of the simulation and the methods, with its name.
 
@@ -152,6 +192,7 @@ class _StudyPickler(cloudpickle.Pickler):
 
     def __init__(self, file: io.BytesIO, reconstructions: dict[int, Reconstruction]) -> None:
         super().__init__(file)
+        self.user_classes: list[type] = []  # those that have been pickled so far
         self._reconstructions = dict(reconstructions)
         # A global generator must unpickle as the runner's own, since a copy would not be seeded.
         for index, generator in enumerate(GLOBAL_GENERATORS):
@@ -171,6 +212,8 @@ class _StudyPickler(cloudpickle.Pickler):
             return _cached, (value.__wrapped__, value.cache_parameters())
         if isinstance(value, functools.cached_property):  # it holds a lock, which pickle refuses
             return _cached_property, (value.func, value.attrname)
+        if isinstance(value, type) and is_user_module(value.__module__):
+            self.user_classes.append(value)
         if not isinstance(value, FunctionType):
             return super().reducer_override(value)
 
@@ -230,7 +273,9 @@ def _pickled_by_value(module_names: set[str]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _path_to_unpicklable(study: Study, reconstructions: dict[int, Reconstruction]) -> str:
+def _path_to_unpicklable(
+    parts: list[NamedValue], reconstructions: dict[int, Reconstruction]
+) -> str:
     """Name the innermost object that cannot be pickled, as in "analyse → log → lock"."""
     seen: set[int] = set()
 
@@ -244,7 +289,6 @@ def _path_to_unpicklable(study: Study, reconstructions: dict[int, Reconstruction
         return None
 
     path = []
-    parts = list(step_objects(study))
     while culprit := first_unpicklable(parts):
         name, value = culprit
         path.append(name)
