@@ -65,17 +65,15 @@ def run(
     from mcsim.driver.run.slurm_job import finish_or_requeue, within_job
     from mcsim.engine.cluster.site import read_site
     from mcsim.engine.cluster.worker_source import WorkerSource
-    from mcsim.engine.store.archive import load_submitted
     from mcsim.engine.store.revisions import RerunRequest
-    from mcsim.experiment.checked import read_experiment
+    from mcsim.experiment.submitted import read_for_run
 
     array_share = _parse_share(share)
     overrides = options.overrides(settings, reps=reps, seed=seed, threads=threads)
     # The request says what to do with the results that the store already has.
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
     request = within_job(request, array_share is not None)
-    submitted_files = load_submitted(submitted) if submitted else None
-    checked = read_experiment(experiment, overrides, submitted_files)
+    checked = read_for_run(experiment, overrides, submitted)
     path = out or Path(f"{checked.name}.zarr")
     progress = Progress()
     profile = read_site(site, options.overrides(slurm))
