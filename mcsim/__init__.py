@@ -7,6 +7,8 @@ Experiment
     Describe an experiment with Python objects, in place of a TOML file.
 run, load
     Compute the results, or read them from a store, as an `xarray.Dataset`.
+submit
+    Have a Slurm job compute the results.
 to_frame
     Return the results as a `pandas.DataFrame`, with a row for each cell, replication and method.
 summarise, tables, plots
@@ -20,7 +22,7 @@ processes
 estimators, quantile
     Quantile regression as scikit-learn estimators, and as one function.
 
-`mcsim --help` lists the shell commands, which also submit runs to Slurm.
+`mcsim --help` lists the shell commands, which also show and cancel the jobs of a store.
 
 Examples
 --------
@@ -52,6 +54,7 @@ __all__ = [
     "quantile",
     "replay",
     "run",
+    "submit",
     "summarise",
     "tables",
     "to_frame",
@@ -61,7 +64,7 @@ __all__ = [
 # Type checkers see plain imports. They must not see `__getattr__`, or they would accept any name.
 if TYPE_CHECKING:
     from mcsim import estimators, processes, quantile
-    from mcsim.api import load, plots, replay, run, summarise, tables, to_frame
+    from mcsim.api import load, plots, replay, run, submit, summarise, tables, to_frame
     from mcsim.errors import InputError, RunError
     from mcsim.experiment import Experiment
 else:

@@ -5,10 +5,14 @@ A *store* is the folder that holds a study's results. A *factor* is a setting th
 """
 
 import os
+import signal
 import tempfile
+import threading
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from signal import SIG_DFL
 from typing import TYPE_CHECKING
 
 from mcsim.common.labelled import LabelledArray
@@ -16,8 +20,11 @@ from mcsim.common.progress import Progress
 from mcsim.common.types import Keys, UserValue
 from mcsim.driver.replay.replay import replaying
 from mcsim.driver.run.run import Run
+from mcsim.engine.cluster.slurm import current_job
 from mcsim.engine.cluster.worker_source import WorkerSource
 from mcsim.engine.store.revisions import RerunRequest
+from mcsim.errors import RunError, Stopped
+from mcsim.experiment.checked import CheckedExperiment
 from mcsim.experiment.experiment import Experiment, KeysArgument, check_experiment
 
 if TYPE_CHECKING:
@@ -100,6 +107,7 @@ def run(
         If the experiment or an argument is invalid, or does not fit the store.
     RunError
         If the run cannot finish, as when every replication fails or replications repeat each other.
+        In a Slurm job, also after SIGUSR1, at which the run saves its results. See `submit`.
 
     Examples
     --------
@@ -115,19 +123,55 @@ def run(
     >>> results["b"].sel(methods="analyse").std("replication").values.round(1)  # 1/√n
     array([0.2, 0.1])
     """
-    from mcsim.engine.store.dataset import open_dataset, select_requested
-
     checked = check_experiment(
-        experiment, _merge_settings(set, reps=reps, seed=seed, threads=threads)
+        experiment, merge_settings(set, reps=reps, seed=seed, threads=threads)
     )
     source = WorkerSource(workers=workers, client=client)
-    methods_to_redo = [redo] if isinstance(redo, str) else list(redo)
-    request = RerunRequest(recompute, retry_failed, methods_to_redo, keep=keep)
+    request = rerun_request(recompute, keep, retry_failed, redo)
     with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
         path = Path(out).expanduser() if out else Path(scratch, f"{checked.name}.zarr")
-        Run(checked, path, source, Progress(progress), request).execute()
-        dataset = open_dataset(path, in_memory=not out)  # a scratch store is about to be deleted
-        dataset = select_requested(dataset, checked.grid, checked.methods)
+        try:
+            with _stop_at_walltime_signal() as stop:
+                Run(checked, path, source, Progress(progress), request, stop=stop).execute()
+        except Stopped:
+            saved = f"What is done is saved in {path}" if out else "Without `out`, nothing is saved"
+            raise RunError(
+                f"the Slurm job was sent SIGUSR1, as before its walltime ends. {saved}. Call "
+                "mcsim.submit in place of mcsim.run, and the study goes on over several walltimes"
+            ) from None
+        # A scratch store is about to be deleted, so its results must be read now.
+        return requested_results(checked, path, in_memory=not out)
+
+
+@contextmanager
+def _stop_at_walltime_signal() -> Iterator[threading.Event]:
+    """Yield an event that SIGUSR1 sets, if that signal would otherwise kill a Slurm job."""
+    stop = threading.Event()
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    number = getattr(signal, "SIGUSR1", None)  # Windows has no such signal
+    with ExitStack() as stack:
+        if number and is_main_thread and current_job() and signal.getsignal(number) == SIG_DFL:
+            signal.signal(number, lambda *_: stop.set())
+            stack.callback(signal.signal, number, SIG_DFL)
+        yield stop
+
+
+def rerun_request(
+    recompute: bool, keep: bool, retry_failed: bool, redo: str | Sequence[str]
+) -> RerunRequest:
+    """Return what the arguments of these names ask to be done with a store's results."""
+    methods_to_redo = [redo] if isinstance(redo, str) else list(redo)
+    return RerunRequest(recompute, retry_failed, methods_to_redo, keep=keep)
+
+
+def requested_results(
+    checked: CheckedExperiment, path: Path, in_memory: bool = False
+) -> "xarray.Dataset":
+    """Return those of a store's results that an experiment asks for."""
+    from mcsim.engine.store.dataset import open_dataset, select_requested
+
+    dataset = open_dataset(path, in_memory=in_memory)
+    dataset = select_requested(dataset, checked.grid, checked.methods)
     SUMMARY_FUNCTIONS[id(dataset)] = {
         name: summary.function
         for name, summary in checked.spec.summaries.items()
@@ -189,7 +233,7 @@ def replay(
     """
     if not isinstance(experiment, Experiment):
         experiment = os.path.expanduser(experiment)
-    settings = _merge_settings(set, seed=seed)
+    settings = merge_settings(set, seed=seed)
     levels: Keys = {**(cell or {})}
     with replaying(experiment, settings, replication, levels, method) as replayed:
         results = {name: replayed.results(name) for name in replayed.methods}
@@ -197,7 +241,7 @@ def replay(
     return data, {name: _with_data_arrays(by_name) for name, by_name in results.items()}
 
 
-def _merge_settings(settings: KeysArgument | None, **arguments: int | None) -> Keys:
+def merge_settings(settings: KeysArgument | None, **arguments: int | None) -> Keys:
     """Return the settings from `set`, plus those `arguments` (such as `seed`) that are not None."""
     given = {key: value for key, value in arguments.items() if value is not None}
     return {**(settings or {}), **given}

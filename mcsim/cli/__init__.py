@@ -13,7 +13,7 @@ studies
 running
     mcsim run and status.
 submitting
-    mcsim submit.
+    mcsim submit and cancel.
 results
     mcsim tables, compare, report and export.
 forecast, calibrate
@@ -52,6 +52,7 @@ app.command()(studies.new)
 app.command()(running.run)
 app.command()(submitting.submit)
 app.command()(running.status)
+app.command()(submitting.cancel)
 app.command()(results.tables)
 app.command()(results.compare)
 app.command()(results.report)

@@ -1,191 +1,202 @@
-"""Submit a run to Slurm and, for `mcsim submit --wait`, follow the job until it ends.
+"""Submit a run to Slurm. This implements `mcsim submit` and `mcsim.submit`.
 
-Throughout, `path` is the store's path. The job's script, its logs and copies of the study's files
-are written to the run folder, STORE.run, next to the store.
+The job's script calls `mcsim run`, and spells out its flags. The script, the job's logs and copies
+of the study's files are written to the run folder, STORE.run, next to the store. The job runs from
+the copies, so the user may edit the originals while it waits or runs.
 
-docs/glossary.md defines store, study, experiment, job, array task and compaction.
+docs/glossary.md defines store, study, experiment, job, driver and array task.
 """
 
-import re
+import os
 import shutil
-import time
-import warnings
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from mcsim.common.progress import Progress
-from mcsim.common.shared_files import list_folder, read_uncached, unique_name
-from mcsim.driver.backlog import Backlog
-from mcsim.driver.label_check import check_labels
-from mcsim.driver.problems import describe_slow_step
-from mcsim.driver.status.collect import jobs_for_store, status_of
-from mcsim.driver.status.records import StoreStatus
+from mcsim.common.shared_files import unique_name, write_durably
 from mcsim.driver.store_plan import plan_store
-from mcsim.engine.cluster.script import job_name
-from mcsim.engine.cluster.slurm import (
-    SubmittedJob,
-    jobs_numbered,
-    submit_script,
-    with_retries,
-    worker_job_name,
+from mcsim.driver.submit import completeness
+from mcsim.driver.submit.following import follow, warn_if_stuck
+from mcsim.driver.submit.refusals import remedy_for_refusal
+from mcsim.driver.submit.site_config import hidden_job_notice
+from mcsim.driver.submit.store_jobs import (
+    is_another_users,
+    is_last_job_another_users,
+    is_worker_job,
+    jobs_of_all_users,
 )
+from mcsim.engine.cluster.script import job_name, sbatch_script
+from mcsim.engine.cluster.site import Site
+from mcsim.engine.cluster.slurm import SubmittedJob, submit_script, with_retries
 from mcsim.engine.store import run_notes
-from mcsim.engine.store.archive import save_submitted
-from mcsim.engine.store.compaction import compact
-from mcsim.engine.store.damage import repairable_files
-from mcsim.engine.store.findings import Check, Outcome, standing_findings
-from mcsim.engine.store.revisions import RerunRequest, is_registered, register
+from mcsim.engine.store.location import check_store_path, node_local_file_system
+from mcsim.engine.store.revisions import RerunRequest
 from mcsim.engine.store.store import Store
 from mcsim.errors import InputError, RunError
 from mcsim.experiment.checked import CheckedExperiment
-
-MAX_POLL_SECONDS = 30  # the interval between polls of a job grows from 1 s to this limit
-LOG_LINES_SHOWN = 12  # from the end of the log of a job that did not complete
+from mcsim.experiment.submitted import PICKLED_KEYS, save_for_job
 
 
-def new_copies_folder(path: Path) -> Path:
-    """Return an unused path for the copies of the study's files, without creating the folder.
-
-    The job runs from the copies, so the user may edit the originals while it waits or runs.
-    """
-    return run_notes.run_folder(path) / f"submitted-{unique_name()}"
-
-
-def submit(
-    script: str, experiment: CheckedExperiment, path: Path, copies_folder: Path
-) -> SubmittedJob:
-    """Copy the study's files into `copies_folder`, and submit the sbatch `script`.
-
-    `copies_folder` must come from `new_copies_folder`, since the next submission deletes old copies
-    by that name. `script` must pass the same folder to `mcsim run --submitted`.
-
-    Raises `InputError` if another job is already working on the store.
-    """
-    for other in with_retries(jobs_for_store, path):
-        # Jobs that only supply workers do not count, and nor does a job that is already ending.
-        if other.name != worker_job_name(path) and other.state != "COMPLETING":
-            raise InputError(
-                f"{path}: job {other.id} already works on this store. Follow it with "
-                "`mcsim status`, or end it with scancel"
-            )
-    run_folder = run_notes.run_folder(path)
-    (run_folder / "logs").mkdir(parents=True, exist_ok=True)
-    for earlier_copies in run_folder.glob("submitted-*"):
-        shutil.rmtree(earlier_copies, ignore_errors=True)
-    used_and_possible_files = experiment.with_candidates  # also those that a replication may open
-    save_submitted(copies_folder, used_and_possible_files)
-    script_path = run_folder / "job.sbatch"
-    script_path.write_text(script)
-    try:
-        job = submit_script(script_path, job_name(experiment.name, path))
-    except RunError as error:
-        shutil.rmtree(copies_folder, ignore_errors=True)
-        with suppress(OSError):
-            (run_folder / "logs").rmdir()
-        raise RunError(f"{error}\nCheck the site's settings in {script_path}") from None
-    run_notes.write_note(path, "job", {"number": job.number, "cluster": job.cluster})
-    return job
+def check_one_way(workers: object, nodes: object, array: object) -> None:
+    """Raise `InputError` if the user has asked for several of the three ways to run."""
+    if sum(map(bool, (workers, nodes, array))) > 1:
+        raise InputError(
+            "--workers, --nodes and --array are three ways to run. Choose one; --cores sets the "
+            "workers in each node or task"
+        )
 
 
-def follow(
-    job: SubmittedJob, experiment: CheckedExperiment, path: Path, progress: Progress
-) -> None:
-    """Show a job's progress until it ends. Raises `RunError` unless the store is then complete."""
-    started = time.monotonic()
-    announced_ssh = None
-    while (state := _final_state(job)) is None:
-        with suppress(InputError, RunError, OSError):  # the store may not be readable yet
-            status = status_of(path)
-            if status["ssh"] and status["ssh"] != announced_ssh:
-                announced_ssh = status["ssh"]
-                progress.log(
-                    f"Dashboard: {status['dashboard']}\n"
-                    f"From another computer, first: {status['ssh']}"
-                )
-            _show_progress(status, progress)
-        time.sleep(min(1 + (time.monotonic() - started) / 30, MAX_POLL_SECONDS))
-    progress.close()
+@dataclass(frozen=True)
+class Submission:
+    """A run of an experiment into the store at `path`, as a Slurm job is to carry it out."""
 
-    if state == "FAILED":
-        raise RunError(f"job {job.number} failed.{_log_ending(job, path)}")
-    if not _has_become_complete(
-        experiment, path
-    ):  # a job's state does not prove that all was computed
-        message = f"job {job.number} ended, and {path} is not complete."
-        if state == "OUT_OF_MEMORY":
-            message += " It ran out of memory: ask for more with --memory."
-        raise RunError(message + _log_ending(job, path))
+    experiment: CheckedExperiment
+    path: Path
+    request: RerunRequest
+    site: Site
+    array: int | None  # the number of array tasks, if any
+    # The flags of `mcsim run` that give the experiment's settings, such as [["--reps", "5"]].
+    # None if keys were given in Python, which the job then gets as a pickle.
+    setting_flags: Sequence[list[str]] | None = None
 
+    def plan(self) -> Store:
+        """Refuse now what the job would refuse after hours in the queue. Nothing is written."""
+        check_store_path(self.path)
+        return plan_store(self.experiment, self.path, self.request)
 
-def _show_progress(status: StoreStatus, progress: Progress) -> None:
-    if status["total"]:
-        slowest = describe_slow_step(status["slow"][0]) if status["slow"] else ""
-        progress.update(status["done"], status["total"], status["rate"], status["workers"], slowest)
+    def script(self, copies_folder: Path | None) -> str:
+        """Return the sbatch script. Without a `copies_folder`, it reads the original files."""
+        source = self.experiment.source
+        if copies_folder and self.setting_flags is None:
+            source = str(copies_folder / PICKLED_KEYS)
+        request = self.request
+        switches = {
+            "--recompute": request.recompute,
+            "--keep": request.keep,
+            "--retry-failed": request.retry_failed,
+        }
+        arguments = [  # each inner list becomes one line of the script
+            [source],
+            ["--out", str(self.path.resolve())],
+            *(self.setting_flags or ()),
+            *([f"--redo={method}"] for method in request.redo),
+            *([switch] for switch, is_given in switches.items() if is_given),
+        ]
+        if copies_folder:
+            arguments.append(["--submitted", str(copies_folder)])
+        logs = run_notes.run_folder(self.path) / "logs"
+        threads = self.experiment.spec.threads
+        return sbatch_script(
+            self.experiment.name, arguments, self.path, logs, self.site, self.array, threads
+        )
 
+    def submit(self, progress: Progress) -> SubmittedJob | None:
+        """Submit the job and return it, or return None if the store is complete.
 
-def _final_state(job: SubmittedJob) -> str | None:
-    """Return the state in which a job ended. A job array is "COMPLETED" only if all tasks are.
-
-    Returns None while any part of the job is in the queue, or if Slurm does not answer.
-    """
-    try:
-        tasks = jobs_numbered([job.number], job.cluster)
-    except RunError:
+        Raises `InputError` if another job is already working on the store.
+        """
+        try:
+            store = self.plan()
+            if completeness.needs_job(self.experiment, store, self.request):
+                return self._submit_job(progress)
+            completeness.save_spec(self.experiment, store)
+        except PermissionError as error:
+            raise _permission_error(error.filename, self.path) from None
+        progress.log(
+            f"{self.path} is complete, so no job is submitted. `mcsim verify` checks that today's "
+            "code still gives its results."
+        )
         return None
-    if not all(task.has_ended for task in tasks):
-        return None
-    return next((task.state for task in tasks if task.state != "COMPLETED"), "COMPLETED")
+
+    def follow(self, job: SubmittedJob, wait: bool, progress: Progress) -> None:
+        """With `wait`, follow a new job to its end. Otherwise only look whether it can start."""
+        progress.log(f"Submitted job {job.number}. Follow it with: mcsim status {self.path}")
+        if wait:
+            follow(job, self.experiment, self.path, progress)
+        else:
+            warn_if_stuck(job, self.path, progress)
+
+    def _submit_job(self, progress: Progress) -> SubmittedJob:
+        run_folder = run_notes.run_folder(self.path)
+        copies_folder = run_folder / f"submitted-{unique_name()}"
+        script = self.script(copies_folder)
+        is_job_ending = _refuse_second_job(self.path)
+        _check_writable(self.path)
+        _warn_of_doubts(self.path, progress)
+        (run_folder / "logs").mkdir(parents=True, exist_ok=True)
+        try:
+            save_for_job(copies_folder, self.experiment, pickles_keys=self.setting_flags is None)
+            job = self._call_sbatch(script)
+        except (InputError, RunError, OSError):
+            shutil.rmtree(copies_folder, ignore_errors=True)
+            with suppress(OSError):
+                (run_folder / "logs").rmdir()
+            raise
+        run_notes.write_note(self.path, "job", {"number": job.number, "cluster": job.cluster})
+        # A job that seems to end may be on its way back into the queue, and Slurm may hide another
+        # user's job. Both would still need their copies.
+        for folder in run_folder.glob("submitted-*"):
+            if not (folder == copies_folder or is_job_ending or is_another_users(folder)):
+                shutil.rmtree(folder, ignore_errors=True)
+        return job
+
+    def _call_sbatch(self, script: str) -> SubmittedJob:
+        script_path = run_notes.run_folder(self.path) / "job.sbatch"
+        write_durably(script_path, [os.fsencode(script)])  # a rename replaces another user's too
+        try:
+            return submit_script(script_path, job_name(self.experiment.name, self.path))
+        except RunError as error:
+            remedy = remedy_for_refusal(str(error), self.array) or "Check the site's settings"
+            raise RunError(f"{error}\n{remedy}. The job's script is {script_path}") from None
 
 
-def _log_ending(job: SubmittedJob, path: Path) -> str:
-    """Return the last lines of a job's log. In a job array, prefer a log that shows an error."""
-    folder = run_notes.run_folder(path) / "logs"
-    # A log is named like "driver-123.out", or like "task-123_4.out" in a job array.
-    names = [name for name in list_folder(folder) if re.search(rf"-{job.number}[._]", name)]
-    ending = ""
-    for name in sorted(names):
-        lines = read_uncached(folder / name).decode(errors="replace").splitlines()
-        ending = "\n".join([f" {folder / name} ends:", *lines[-LOG_LINES_SHOWN:]])
-        if "error" in ending.lower():
-            break
-    return ending
+def _refuse_second_job(path: Path) -> bool:
+    """Raise `InputError` if a job works on the store. Return whether one is just ending."""
+    running_ids = {run.get("job") for run in run_notes.live_runs(path)} - {None}
+    listed = with_retries(jobs_of_all_users, path, running_ids)
+    drivers = [each for each in listed if not is_worker_job(each.job, path)]
+    for job, other_user in drivers:
+        if job.state != "COMPLETING":
+            raise _second_job_error(path, job.id, other_user and f"the user {other_user}")
+    if running_ids and not drivers and is_last_job_another_users(path):  # Slurm hides that job
+        raise _second_job_error(path, min(map(str, running_ids)), "another user")
+    return bool(drivers)
 
 
-def _has_become_complete(experiment: CheckedExperiment, path: Path) -> bool:
-    try:
-        return _is_complete(experiment, plan_store(experiment, path, RerunRequest()))
-    except InputError:
-        return False
-
-
-def _is_complete(experiment: CheckedExperiment, store: Store) -> bool:
-    """Return whether a store has every result that the experiment asks for, and is compacted.
-
-    The store's own status cannot tell: it may be complete for a smaller experiment.
-    """
-    # Compaction leaves up-to-date zarr arrays (`arrays_fit`), and no results in separate `pieces`.
-    if experiment.unprepared or store.pieces or not store.arrays_fit:
-        return False
-    return not Backlog(store, experiment.reps_in(store.manifest.grid)).remaining
-
-
-def needs_job(experiment: CheckedExperiment, store: Store, request: RerunRequest) -> bool:
-    """Return whether a run would have anything to compute, repair or check in a planned store."""
-    # Only a run can act on what the checks on the results find, or have found.
-    if request.recompute or request.keep or not _is_complete(experiment, store):
-        return True
-    has_failed_check = any(
-        finding.outcome is Outcome.FAILED and finding.check is not Check.REPRODUCIBLE
-        for finding in standing_findings(store)
+def _second_job_error(path: Path, job_id: str, owner: str | None) -> InputError:
+    job = f"job {job_id} of {owner}" if owner else f"job {job_id}"
+    ending = "ask its owner to end it" if owner else "end it"
+    return InputError(
+        f"{path}: {job} already works on this store. Follow it with `mcsim status`, or {ending} "
+        "with `mcsim cancel`"
     )
-    return has_failed_check or bool(repairable_files(store, reads_all=True))
 
 
-def save_spec(experiment: CheckedExperiment, store: Store) -> None:
-    """Save the revision of a store that needs no job. Its summaries or labels may be new."""
-    for warning in check_labels(experiment, store.manifest, has_run=True):
-        warnings.warn(warning, stacklevel=1)
-    if not (store.is_compacted and is_registered(store.path, store.revision)):
-        with run_notes.lock_run(store.path, shared=False):
-            register(store.path, store.revision)
-            compact(store.path)
+def _check_writable(path: Path) -> None:
+    """Raise `InputError` if the job would fail on a file that another user has left."""
+    run_folder = run_notes.run_folder(path)
+    in_run_folder = [run_folder / name for name in ("logs", "lock", "worker.sbatch")]
+    for needed in (path, run_folder, *in_run_folder):
+        if needed.exists() and not os.access(needed, os.W_OK):
+            raise _permission_error(str(needed), path)
+
+
+def _permission_error(file: str | None, path: Path) -> InputError:
+    return InputError(
+        f"{file or path}: Permission denied. Choose an --out that you can write. To share a store "
+        f"within a group, its owner runs `chmod -R g+rwX {path} {path}.run`, and all its users "
+        "set `umask 002`"
+    )
+
+
+def _warn_of_doubts(path: Path, progress: Progress) -> None:
+    """Mention what may go wrong with the job, but cannot be known from here."""
+    if file_system := node_local_file_system(path):
+        progress.log(
+            f"Warning: {path} seems to be on this machine's own file system ({file_system}). If "
+            "the compute nodes do not see it, the job will fail. Prefer a shared folder."
+        )
+    if notice := hidden_job_notice(path):
+        progress.log(f"Warning: {notice}")
