@@ -17,6 +17,7 @@ from mcsim.driver.submit.site_config import hidden_job_notice
 from mcsim.driver.submit.store_jobs import (
     StoreJob,
     cluster_of,
+    is_last_job_another_users,
     is_worker_job,
     jobs_of_all_users,
 )
@@ -56,7 +57,7 @@ def cancel_store(path: Path, log: LogFunction) -> None:
     canceller.cancel(jobs)
     for line in canceller.summary():
         log(line)
-    if obstacles := _still_working(jobs, runs):
+    if obstacles := _still_working(path, jobs, runs):
         raise RunError("\n".join([f"{path} is still being worked on.", *obstacles]))
     if not jobs:
         log(f"No job of {path} is in Slurm's queue, so nothing was cancelled.")
@@ -71,10 +72,9 @@ class _Canceller:
         self._path = path
         # Cancelling the job in which this command runs would end the user's interactive session.
         self._job_ids = {run.get("job") for run in runs} - {None, current_job()}
-        # An array of the user's own may give each task another store. A heartbeat with a number
-        # above 0 shows that its tasks share this one.
-        self._is_shared_by_tasks = bool(set(run_notes.note_names(path, "run")) - {"run-0"})
+        self._is_shared_by_tasks = _has_later_share(path)
         self._cancelled: dict[str, Job] = {}  # by the id that scancel was given
+        self._worker_ids: set[str] = set()  # also of those that their driver cancels as it ends
         self._last_error: RunError | None = None
 
     def list_jobs(self) -> list[StoreJob]:
@@ -86,6 +86,7 @@ class _Canceller:
         while True:
             jobs = [each.job for each in listed if not each.other_user]
             drivers = [job for job in jobs if not is_worker_job(job, self._path)]
+            self._worker_ids.update(job.id for job in jobs if is_worker_job(job, self._path))
             if not drivers or time.monotonic() > deadline:
                 break
             # A worker job that waits has no results, so it need not outlast the driver.
@@ -120,10 +121,8 @@ class _Canceller:
     def summary(self) -> list[str]:
         """Return lines that say which jobs were cancelled."""
         lines = []
-        worker_ids = []
         for job_id, job in self._cancelled.items():
             if is_worker_job(job, self._path):
-                worker_ids.append(job_id)
                 continue
             lines.append(f"Cancelled job {job_id} ({job.name}).")
             if job_id != job.number:
@@ -131,14 +130,24 @@ class _Canceller:
                     "Any other tasks of its array are left, since they may have other stores. "
                     f"`scancel {job.number}` ends them."
                 )
-        if worker_ids:
-            lines.append(f"Cancelled {format_count(len(worker_ids), 'worker job')}.")
+        if self._worker_ids:
+            lines.append(f"Cancelled {format_count(len(self._worker_ids), 'worker job')}.")
         if lines:
-            lines.append(f"The results so far are kept in {self._path}. Submit again to go on.")
+            lines.append(f"Any results so far are kept in {self._path}. Submit again to go on.")
         return lines
 
 
-def _still_working(jobs: list[StoreJob], runs: list[Heartbeat]) -> list[str]:
+def _has_later_share(path: Path) -> bool:
+    """Return whether a live run computes a share other than the first.
+
+    That shows that an array's tasks share the store. In a user's own array, they need not.
+    """
+    names = set(run_notes.note_names(path, "run")) - {"run-0"}
+    notes = ((name, run_notes.read_note(path, name)) for name in names)
+    return any(note and run_notes.is_alive(path, name, note) for name, note in notes)
+
+
+def _still_working(path: Path, jobs: list[StoreJob], runs: list[Heartbeat]) -> list[str]:
     """Return a line for each job or run that this command cannot end."""
     lines = []
     for user in sorted({each.other_user for each in jobs if each.other_user}):
@@ -150,4 +159,6 @@ def _still_working(jobs: list[StoreJob], runs: list[Heartbeat]) -> list[str]:
             lines.append(f"A run outside Slurm is active: {process}. Stop it with Ctrl-C or kill.")
         elif run["job"] == current_job():
             lines.append(f"A run is active in your present job: {process}. Stop it with kill.")
+        elif not jobs and is_last_job_another_users(path):  # Slurm hides that job
+            lines.append(f"Another user has job {run['job']}. Ask them to cancel it.")
     return lines

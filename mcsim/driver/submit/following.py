@@ -59,14 +59,11 @@ def warn_if_stuck(job: SubmittedJob, path: Path, progress: Progress) -> None:
         for task in jobs_numbered([job.number], job.cluster):
             if remedy := remedy_if_stuck(task):
                 progress.log(
-                    f"Warning: {_describe_stuck(task, remedy)}. First end it with: "
-                    f"mcsim cancel {path}"
+                    f"Warning: job {job.number} may never start. Slurm's first reason is "
+                    f"{_reason(task)}, and `mcsim status {path}` will show any later one. If the "
+                    f"job stays waiting, end it with `mcsim cancel {path}`. {remedy}."
                 )
                 return
-
-
-def _describe_stuck(job: Job, remedy: str) -> str:
-    return f"job {job.number} cannot start. Slurm's reason is {_reason(job)}. {remedy}"
 
 
 def _reason(job: Job) -> str:
@@ -148,7 +145,9 @@ class _Follower:
                     cancel_store(self._path, self._progress.log)
                 except RunError as error:
                     self._progress.log(str(error))
-                raise RunError(_describe_stuck(task, remedy))
+                raise RunError(
+                    f"job {task.number} cannot start. Slurm's reason is {_reason(task)}. {remedy}"
+                )
 
     def _report_nodes(self) -> None:
         for note in self._nodes_notes():
@@ -171,10 +170,8 @@ class _Follower:
         except (InputError, RunError, OSError):  # the store may not be readable yet
             return
         if status["ssh"]:
-            lines = (
-                f"Dashboard: {status['dashboard']}\nFrom another computer, first: {status['ssh']}"
-            )
-            self._say("dashboard", lines)
+            tunnel = f"From another computer, first: {status['ssh']}"
+            self._say("dashboard", f"Dashboard: {status['dashboard']}\n{tunnel}")
         if status["total"]:
             slowest = describe_slow_step(status["slow"][0]) if status["slow"] else ""
             self._progress.update(
