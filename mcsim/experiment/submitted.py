@@ -24,8 +24,10 @@ from mcsim.engine.store.archive import load_submitted, save_submitted
 from mcsim.engine.usercode.context import UserCodeContext
 from mcsim.engine.usercode.fingerprint import PYTHON, CodeFingerprinter, WalkResult
 from mcsim.engine.usercode.identity import opaque_parts
+from mcsim.engine.usercode.nearby_files import add_candidates
 from mcsim.engine.usercode.ownership import is_user_file, module_path
-from mcsim.engine.usercode.packing import pack_keys, unpack_keys, user_alarm_handler
+from mcsim.engine.usercode.packing import user_alarm_handler
+from mcsim.engine.usercode.pickled_keys import pack_keys, unpack_keys
 from mcsim.engine.usercode.snapshot import FileRole, Snapshot
 from mcsim.errors import InputError
 from mcsim.experiment.checked import CheckedExperiment, read_experiment
@@ -74,14 +76,17 @@ def _pickle_keys(experiment: CheckedExperiment) -> bytes:
     if alarm_handler:
         modules.add(alarm_handler.__module__)
     keys = _PythonKeys(table, experiment.path, experiment.settings, walks, alarm_handler)
-    payload = pack_keys(keys, modules, [*(table or {}).items(), *experiment.settings.items()])
+    packed = pack_keys(keys, modules, [*(table or {}).items(), *experiment.settings.items()])
+    # A notebook has no source file in which `with_candidates` could find these names.
+    add_candidates(experiment.snapshot, packed.file_names)
     # The job's Python has libraries of its own. `is_user_file` judges files, so make up a name.
     folders = [
         folder
         for folder in experiment.snapshot.search_path()
         if is_user_file(os.path.join(folder, "-"))
     ]
-    return pickle.dumps((_Header(PYTHON if modules else None, folders, module_paths), payload))
+    header = _Header(PYTHON if modules else None, folders, module_paths)
+    return pickle.dumps((header, packed.pickled))
 
 
 def read_for_run(name: str, settings: Keys, copies_folder: Path | None) -> CheckedExperiment:

@@ -12,18 +12,23 @@ _REMEDIES = {  # by a pattern in sbatch's message. The first match counts
         "Choose a --partition that `sinfo -s` lists"
     ),
     "invalid qos": "Check the --qos in the site's `sbatch` key",
-    "time limit": "Ask for a shorter --walltime (or driver_walltime), or another --partition",
+    "Submit\\w*Limit": (
+        "You have as many jobs as the site allows, or would have. Wait until some have ended, or "
+        "ask for a smaller --array with more --cores"
+    ),
+    "requested time limit": (
+        "Ask for a shorter --walltime (or driver_walltime), or another --partition"
+    ),
     "memory specification|memory required": "Ask for less --memory, or another --partition",
-    "generic resource|gres": "Check `gpus`, and choose a --partition that has GPUs",
+    "generic resource": "Check `gpus`, and choose a --partition that has GPUs",
     "invalid feature": "Check the --constraint in the site's `sbatch` key",
     "reservation": "Check the --reservation in the site's `sbatch` key",
     "node count": "Ask for fewer --nodes, or another --partition",
     "node configuration|more processors|cpu count": (
         "Ask for fewer --cores, --threads or gpus, less --memory, or another --partition"
     ),
-    "Submit.*Limit": (
-        "You have as many jobs as the site allows, or would have. Wait until some have ended, or "
-        "ask for a smaller --array with more --cores"
+    "accounting/QOS policy": (
+        "Ask for a shorter --walltime, fewer --cores or --nodes, or a smaller --array"
     ),
     "unrecognized option|invalid option|ambiguous|requires an argument": (
         "Correct that option in the site's `sbatch` key"

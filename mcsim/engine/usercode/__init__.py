@@ -26,6 +26,7 @@ Running a study:
     context             puts the watcher, the importer and the seeder into effect together
     r/                  runs the steps that are written in R
     packing             pickles a study for the processes that compute it, and for the store
+    pickled_keys        pickles an experiment's keys for a Slurm job
 
 Whether stored results are still valid:
 

@@ -17,7 +17,7 @@ import pickle
 import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -68,15 +68,14 @@ def pack(
     alarm_handler = user_alarm_handler() if modules else None
     if alarm_handler:
         modules.add(alarm_handler.__module__)
-    with _pickled_by_value(modules):
+    with pickled_by_value(modules):
         try:
             # The pickles are nested, so that `unpack` can check Python's version and import the
             # modules before it loads the study. Do not change either tuple: stores hold both.
             payload = _dumps((study, alarm_handler), reconstructions)
             return pickle.dumps((PYTHON, references, payload))
         except Exception as error:
-            culprit = _path_to_unpicklable(list(step_objects(study)), reconstructions)
-            raise _unpicklable_error(culprit, error) from None
+            raise unpicklable_error(error, list(step_objects(study)), reconstructions) from None
 
 
 def user_alarm_handler() -> FunctionType | None:
@@ -90,7 +89,11 @@ def user_alarm_handler() -> FunctionType | None:
     return None
 
 
-def _unpicklable_error(culprit: str, error: Exception) -> InputError:
+def unpicklable_error(
+    error: Exception, parts: list[NamedValue], reconstructions: dict[int, Reconstruction]
+) -> InputError:
+    """Turn pickle's `error` into one that names the culprit, which is in one of `parts`."""
+    culprit = _path_to_unpicklable(parts, reconstructions)
     return InputError(
         f"the study cannot be sent to its workers because of {culprit}: "
         f"{error}. Create open files, locks and connections inside its functions, or "
@@ -130,39 +133,6 @@ def pack_values(values: Arguments) -> bytes:
     return _dumps(values, {})
 
 
-def pack_keys(keys: object, modules: set[str], named_parts: list[NamedValue]) -> bytes:
-    """Pickle an experiment's keys for a Slurm job, with the code of `modules` by value.
-
-    If that fails, this raises an `InputError` that names the culprit among `named_parts`.
-    """
-    buffer = io.BytesIO()
-    pickler = _StudyPickler(buffer, {})
-    with _pickled_by_value(modules):
-        try:
-            pickler.dump(keys)
-            pickler.dump([(cls, list(vars(cls))) for cls in pickler.user_classes])
-        except Exception as error:
-            raise _unpicklable_error(_path_to_unpicklable(named_parts, {}), error) from None
-    return buffer.getvalue()
-
-
-def unpack_keys(pickled: bytes) -> UserValue:
-    """Load the keys that `pack_keys` has pickled.
-
-    cloudpickle sorts the members of a class. Their order is restored, since the job computes the
-    fingerprint of each copy that it makes of an object, such as a configured regressor.
-    """
-    unpickler = pickle.Unpickler(io.BytesIO(pickled))
-    keys = unpickler.load()
-    for cls, names in unpickler.load():
-        for name in names:
-            with suppress(KeyError, AttributeError, TypeError):  # some members cannot be moved
-                member = vars(cls)[name]
-                delattr(cls, name)
-                setattr(cls, name, member)
-    return keys
-
-
 def step_objects(study: Study) -> Iterator[NamedValue]:
     """Yield each distinct function and argument of the simulation and the methods, with its name.
 
@@ -183,16 +153,15 @@ def step_objects(study: Study) -> Iterator[NamedValue]:
 
 def _dumps(value: object, reconstructions: dict[int, Reconstruction]) -> bytes:
     buffer = io.BytesIO()
-    _StudyPickler(buffer, reconstructions).dump(value)
+    StudyPickler(buffer, reconstructions).dump(value)
     return buffer.getvalue()
 
 
-class _StudyPickler(cloudpickle.Pickler):
+class StudyPickler(cloudpickle.Pickler):
     """cloudpickle's pickler, extended to the objects that it would get wrong or refuse."""
 
     def __init__(self, file: io.BytesIO, reconstructions: dict[int, Reconstruction]) -> None:
         super().__init__(file)
-        self.user_classes: list[type] = []  # those that have been pickled so far
         self._reconstructions = dict(reconstructions)
         # A global generator must unpickle as the runner's own, since a copy would not be seeded.
         for index, generator in enumerate(GLOBAL_GENERATORS):
@@ -212,8 +181,6 @@ class _StudyPickler(cloudpickle.Pickler):
             return _cached, (value.__wrapped__, value.cache_parameters())
         if isinstance(value, functools.cached_property):  # it holds a lock, which pickle refuses
             return _cached_property, (value.func, value.attrname)
-        if isinstance(value, type) and is_user_module(value.__module__):
-            self.user_classes.append(value)
         if not isinstance(value, FunctionType):
             return super().reducer_override(value)
 
@@ -258,7 +225,7 @@ def _dispatching(registry: dict[type, UserFunction]) -> UserFunction:
 
 
 @contextmanager
-def _pickled_by_value(module_names: set[str]) -> Iterator[None]:
+def pickled_by_value(module_names: set[str]) -> Iterator[None]:
     """Within this block, have cloudpickle save these modules' code by value, and not by name."""
     registered = cloudpickle.list_registry_pickle_by_value()
     added = [
