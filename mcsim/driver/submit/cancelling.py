@@ -55,12 +55,13 @@ def cancel_store(path: Path, log: LogFunction) -> None:
         root_attributes(path)  # this raises if the path is no store either
 
     canceller.cancel(jobs)
-    for line in canceller.summary():
+    summary = canceller.summary()
+    for line in summary:
         log(line)
     if obstacles := _still_working(path, jobs, runs):
         raise RunError("\n".join([f"{path} is still being worked on.", *obstacles]))
-    if not jobs:
-        log(f"No job of {path} is in Slurm's queue, so nothing was cancelled.")
+    if not summary:
+        log(f"No job of {path} is waiting or running, so nothing was cancelled.")
         if notice := hidden_job_notice(path):
             log(notice)
 
