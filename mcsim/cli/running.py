@@ -71,9 +71,8 @@ def run(
     from mcsim.engine.cluster.site import read_site
     from mcsim.engine.cluster.slurm import current_job
     from mcsim.engine.cluster.worker_source import WorkerSource
-    from mcsim.engine.store.archive import load_submitted
     from mcsim.engine.store.revisions import RerunRequest
-    from mcsim.experiment.checked import read_experiment
+    from mcsim.experiment.submitted import read_for_run
 
     array_share = _parse_share(share)
     overrides = options.overrides(settings, reps=reps, seed=seed, threads=threads)
@@ -81,8 +80,7 @@ def run(
     request = RerunRequest(recompute, retry_failed, redo or [], keep=keep)
     first_job = first_job or current_job()
     request = within_job(request, first_job, array_share is not None)
-    submitted_files = load_submitted(submitted) if submitted else None
-    checked = read_experiment(experiment, overrides, submitted_files)
+    checked = read_for_run(experiment, overrides, submitted)
     path = out or Path(f"{checked.name}.zarr")
     progress = Progress()
     profile = read_site(site, options.overrides(slurm))

@@ -16,7 +16,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mcsim.driver.run.run import Run
-from mcsim.engine.cluster import slurm
+from mcsim.engine.cluster import sbatch, slurm
 from mcsim.engine.cluster.slurm import SlurmError, run_slurm_command, with_retries
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.revisions import RerunRequest
@@ -102,7 +102,7 @@ class SlurmJob:
         # With one move, the task had better avoid the nodes that other tasks have left too.
         suspects = self._noted_nodes(*run_notes.note_names(self._path, "nodes"))
         for avoided in (nodes | suspects, nodes):
-            if slurm.would_accept(self._script, avoided):
+            if sbatch.would_accept(self._script, avoided):
                 sentences = {
                     node: f"Array task {self._array_task} has left node {node}, because the study "
                     "or one of its methods only failed there. The task's log has the message."
@@ -147,7 +147,7 @@ class SlurmJob:
             return self._submit_successor(excluded, error)
         # Other jobs than array tasks may need every node that they had, if only to hold a driver.
         if excluded and self._script and "_" in self._job:
-            with_retries(slurm.exclude_nodes, self._job, self._script, excluded)
+            with_retries(sbatch.exclude_nodes, self._job, self._script, excluded)
         return f"Job {self._job} is requeued."
 
     def _submit_successor(self, excluded: Set[str], refusal: SlurmError) -> str:
@@ -162,7 +162,7 @@ class SlurmJob:
             excluded = set()
         known = {job.number for job in with_retries(slurm.queued_jobs)}
         try:
-            successor = slurm.submit_script(
+            successor = sbatch.submit_script(
                 self._script, known, excluded, options, ["--first-job", self._first_job]
             )
         except SlurmError as error:

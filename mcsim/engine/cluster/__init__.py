@@ -14,14 +14,19 @@ The driver (the process that the user starts) enters through `worker_source`. In
 
 worker_source
     Starts the cluster of a run: a scheduler, its workers and a task pool.
+dispatcher
+    Sends tasks to the workers, and tries again what a fault of the cluster may have caused. Its
+    rules are in `second_opinion` (with `node_history`) and `losses`, and its records in `retries`.
+bad_nodes
+    The nodes that a run has stopped using.
 pool
-    Sends tasks to the workers and collects their results.
+    The tasks in flight on the Dask cluster. `slots` chooses a worker for each.
 runner_plugin
     The part inside each Dask worker, which passes tasks on to runners.
 scheduler
     The Dask scheduler, which runs inside the driver.
-worker
-    Starts a Dask worker. It is also the program that a worker job runs.
+dask_worker
+    Starts a Dask worker.
 tls
     The keys that protect a run's connections, and how workers find their scheduler.
 node
@@ -32,13 +37,17 @@ For Slurm:
 site
     The site profile, which holds the settings for one cluster.
 script
-    Writes the sbatch script of a run.
-slurm
-    Calls sbatch, squeue and scancel.
+    Writes sbatch scripts. `sbatch_options` says which of the user's options each job gets.
+resources
+    Divides a job's CPUs, memory and GPUs among its workers.
+slurm, sbatch
+    Call Slurm's commands. `pending` tells whether a waiting job can ever start.
 autoscaler
     The thread that keeps a run supplied with workers, using `jobs` or `allocation`.
 jobs
-    Workers in jobs that the driver submits.
+    Workers in jobs that the driver submits. `worker_jobs` and `failed_starts` keep track of them.
 allocation
     Workers that srun starts within the driver's own job.
+worker
+    The program that a worker job or srun runs.
 """

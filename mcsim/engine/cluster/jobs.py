@@ -18,7 +18,7 @@ from pathlib import Path
 
 from mcsim.common.progress import format_duration
 from mcsim.common.types import LogFunction
-from mcsim.engine.cluster import slurm
+from mcsim.engine.cluster import sbatch, slurm
 from mcsim.engine.cluster.autoscaler import (
     PATIENCE_SECONDS,
     never_connected_error,
@@ -194,7 +194,7 @@ class JobWorkers:
         waiting = [job.number for job in self._jobs.values() if not job.node]
         if waiting and bad_nodes != self._excluded_nodes:
             with suppress(SlurmError):  # some may have started, and are cancelled in the next poll
-                slurm.exclude_nodes(",".join(waiting), self._script_path, bad_nodes, self._cluster)
+                sbatch.exclude_nodes(",".join(waiting), self._script_path, bad_nodes, self._cluster)
         self._excluded_nodes = bad_nodes
 
     def _cancel(self, numbers: Collection[str]) -> None:
@@ -254,7 +254,7 @@ class JobWorkers:
             ) from None
 
     def _submit(self, excluded: Collection[str]) -> None:
-        submitted = slurm.submit_script(self._script_path, self._jobs, excluded=excluded)
+        submitted = sbatch.submit_script(self._script_path, self._jobs, excluded=excluded)
         self._cluster = submitted.cluster
         self._jobs[submitted.number] = WorkerJob(submitted.number)
 

@@ -66,30 +66,40 @@ def pack(
     `modules` names the user's modules whose code is pickled by value.
     """
     modules = set(modules)
-    # The user's script may have set a handler for its own timeouts. A runner does not run that
-    # script, so a study that has code pickled by value includes the handler.
-    alarm_handler = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
-    if (
-        modules
-        and isinstance(alarm_handler, FunctionType)
-        and is_user_module(alarm_handler.__module__)
-    ):
+    alarm_handler = user_alarm_handler() if modules else None
+    if alarm_handler:
         modules.add(alarm_handler.__module__)
-    else:
-        alarm_handler = None
-    with _pickled_by_value(modules):
+    with pickled_by_value(modules):
         try:
             # The pickles are nested, so that `unpack` can check Python's version and import the
             # modules before it loads the study. Do not change either tuple: stores hold both.
             payload = _dumps((study, alarm_handler), reconstructions)
             return pickle.dumps((PYTHON, references, payload))
         except Exception as error:
-            culprit = _path_to_unpicklable(study, reconstructions)
-            raise InputError(
-                f"the study cannot be sent to its workers because of {culprit}: "
-                f"{error}. Create open files, locks and connections inside its functions, or "
-                'put the study in a file and name it as "file.py:function"'
-            ) from None
+            raise unpicklable_error(error, list(step_objects(study)), reconstructions) from None
+
+
+def user_alarm_handler() -> FunctionType | None:
+    """Return the handler that the user's script has set for its own timeouts, if any.
+
+    A runner does not run that script, so code that is pickled by value takes the handler along.
+    """
+    handler = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
+    if isinstance(handler, FunctionType) and is_user_module(handler.__module__):
+        return handler
+    return None
+
+
+def unpicklable_error(
+    error: Exception, parts: list[NamedValue], reconstructions: dict[int, Reconstruction]
+) -> InputError:
+    """Turn pickle's `error` into one that names the culprit, which is in one of `parts`."""
+    culprit = _path_to_unpicklable(parts, reconstructions)
+    return InputError(
+        f"the study cannot be sent to its workers because of {culprit}: "
+        f"{error}. Create open files, locks and connections inside its functions, or "
+        'put the study in a file and name it as "file.py:function"'
+    )
 
 
 def unpack(pickled: bytes, context: UserCodeContext) -> Study:
@@ -144,11 +154,11 @@ def step_objects(study: Study) -> Iterator[NamedValue]:
 
 def _dumps(value: object, reconstructions: dict[int, Reconstruction]) -> bytes:
     buffer = io.BytesIO()
-    _StudyPickler(buffer, reconstructions).dump(value)
+    StudyPickler(buffer, reconstructions).dump(value)
     return buffer.getvalue()
 
 
-class _StudyPickler(cloudpickle.Pickler):
+class StudyPickler(cloudpickle.Pickler):
     """cloudpickle's pickler, extended to the objects that it would get wrong or refuse."""
 
     def __init__(self, file: io.BytesIO, reconstructions: dict[int, Reconstruction]) -> None:
@@ -216,7 +226,7 @@ def _dispatching(registry: dict[type, UserFunction]) -> UserFunction:
 
 
 @contextmanager
-def _pickled_by_value(module_names: set[str]) -> Iterator[None]:
+def pickled_by_value(module_names: set[str]) -> Iterator[None]:
     """Within this block, have cloudpickle save these modules' code by value, and not by name."""
     registered = cloudpickle.list_registry_pickle_by_value()
     added = [
@@ -231,7 +241,9 @@ def _pickled_by_value(module_names: set[str]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _path_to_unpicklable(study: Study, reconstructions: dict[int, Reconstruction]) -> str:
+def _path_to_unpicklable(
+    parts: list[NamedValue], reconstructions: dict[int, Reconstruction]
+) -> str:
     """Name the innermost object that cannot be pickled, as in "analyse → log → lock"."""
     seen: set[int] = set()
 
@@ -245,7 +257,6 @@ def _path_to_unpicklable(study: Study, reconstructions: dict[int, Reconstruction
         return None
 
     path = []
-    parts = list(step_objects(study))
     while culprit := first_unpicklable(parts):
         name, value = culprit
         path.append(name)

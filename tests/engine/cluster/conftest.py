@@ -40,7 +40,7 @@ def slurm(monkeypatch):
     fake = FakeSlurm()
     commands = SimpleNamespace(run=fake.run, TimeoutExpired=subprocess.TimeoutExpired)
     monkeypatch.setattr("mcsim.engine.cluster.slurm.subprocess", commands)
-    for module in ("slurm", "jobs", "worker_jobs"):
+    for module in ("slurm", "sbatch", "jobs", "worker_jobs"):
         monkeypatch.setattr(f"mcsim.engine.cluster.{module}.time", fake)
     return fake
 
