@@ -7,6 +7,7 @@ In arrays by step, 0 is the simulation and m + 1 is method m. docs/glossary.md d
 step and block.
 """
 
+import re
 from collections import Counter
 
 import numpy as np
@@ -17,6 +18,11 @@ from mcsim.engine.study.results import FAILED, WARNED, MethodResults, ResultBloc
 MAX_DISTINCT_MESSAGES = 200  # further distinct messages are not counted
 ALL_CELLS = slice(None)
 _SIMULATION_TIME, _METHOD_TIME = 0, 1  # the columns of `MethodResults.seconds`
+# How mcsim, Python, R, C, C++ and torch report a lack of memory. A GPU's memory is another matter.
+_OUT_OF_MEMORY = re.compile(
+    r"--memory|^\w*(?<!OutOf)MemoryError|can(?:not|'t) allocate (?:memory|vector)|std::bad_alloc",
+    re.IGNORECASE,
+)
 
 MessageKey = tuple[int, int, str]  # the method's number, FAILED or WARNED, and the message
 
@@ -35,6 +41,8 @@ class Tally:
         self.counts = np.zeros((*shape, FAILED + 1), np.int64)
         self.message_counts: Counter[MessageKey] = Counter()
         self.first_occurrences: dict[MessageKey, tuple[int, int]] = {}  # (cell, replication)
+        self.out_of_memory_count = 0  # the results that have failed for lack of memory
+        self.slowest_seconds = 0.0  # the longest replication in the blocks that were added
         # How many results have a time. Those from a store of format 1 (the oldest) have none.
         self._timed_counts = np.zeros(shape, np.int64)
         self._seconds = np.zeros((*shape, 2))  # by cell, method and column of `seconds`
@@ -44,6 +52,10 @@ class Tally:
         for method, name in enumerate(self.manifest.methods):
             # With no shapes ({}), the values are left out. Counting does not need them.
             self.add(cell, block.method_results(method, name, {}, self.manifest.layout))
+        seconds = np.nan_to_num(block.seconds)  # by replication, method and column
+        simulation = seconds[..., _SIMULATION_TIME].max(axis=1)
+        by_replication = simulation + seconds[..., _METHOD_TIME].sum(axis=1)
+        self.slowest_seconds = float(by_replication.max(initial=self.slowest_seconds))
 
     def add(self, cell: int, results: MethodResults) -> None:
         """Count one method's results."""
@@ -56,6 +68,8 @@ class Tally:
         failed_reps = set(results.reps[results.status == FAILED].tolist())
         for replication, message in results.messages.items():
             status = FAILED if replication in failed_reps else WARNED
+            if status == FAILED and _OUT_OF_MEMORY.search(message):
+                self.out_of_memory_count += 1
             key = method, status, message
             if key in self.message_counts or len(self.message_counts) < MAX_DISTINCT_MESSAGES:
                 self.message_counts[key] += 1

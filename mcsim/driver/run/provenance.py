@@ -1,6 +1,6 @@
-"""Record the library versions and the files with which a run's results were computed.
+"""Record the library versions, the files and the memory with which a run's results were computed.
 
-A runner (a process that runs the user's code) reports both along with its results. They are saved
+A runner (a process that runs the user's code) reports them along with its results. They are saved
 by the `Journal`, the object that writes a run's results to the store. The *snapshot* lists the
 study's files that are known so far, each with a digest of its content. New files are added to it.
 """
@@ -31,12 +31,13 @@ class ProvenanceRecorder:
         self._warn_if_versions_changed(self._driver_versions)
 
     def record(self, task_result: TaskResult) -> None:
-        """Record the files and versions that a task reports.
+        """Record the files, the versions and the peak memory that a task reports.
 
         Raises `RunError` if two processes of the run have read different versions of a file.
         """
         for file in task_result.files:
             self._record_file(file)
+        self._journal.worker_bytes = max(self._journal.worker_bytes, task_result.peak_bytes)
         if task_result.versions:
             versions = self._driver_versions | task_result.versions
             # The kind of CPU is recorded, but a different CPU does not cause a warning.

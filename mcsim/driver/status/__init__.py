@@ -4,6 +4,7 @@ The modules, in reading order:
 
 - `records`: the keys of the status, which `--json` prints.
 - `collect`: gathering the status from the store, its runs' heartbeat files, and Slurm.
+- `resources`: the memory and the walltime to ask for.
 - `selected`: the status of the cells and methods that `--select` names.
 - `text`: the status as lines of text.
 """

@@ -16,8 +16,10 @@ import numpy as np
 from mcsim.common.shared_files import exists
 from mcsim.driver import problems
 from mcsim.driver.backlog import Backlog, ReadDepth
-from mcsim.driver.status.records import CellStatus, CheckStatus, StepCost, StoreStatus
+from mcsim.driver.status.records import CellStatus, CheckStatus, JobStatus, StepCost, StoreStatus
+from mcsim.driver.status.resources import resources_of
 from mcsim.driver.tally import ALL_CELLS, Tally
+from mcsim.engine.cluster.pending import remedy_if_stuck
 from mcsim.engine.cluster.slurm import Job, queued_jobs, store_tag
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.damage import repairable_files
@@ -64,6 +66,7 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     status["methods"] = problems.count_by_method(tally)
     status["costs"] = step_costs(tally, ALL_CELLS)
     status["untimed"] = tally.untimed_count
+    status["resources"] = resources_of(store, tally, status["slow"])
     status["messages"] = problems.list_messages(tally)
     status["damaged"] = list(map(str, damaged))
     status["left_out"] = problems.list_left_out(store.revision)
@@ -102,13 +105,13 @@ def _status_of_runs_and_jobs(path: Path, live_runs: list[Heartbeat]) -> StoreSta
         "workers": sum(run.get("workers", 0) for run in live_runs),
         "dashboard": next((run["dashboard"] for run in live_runs if "dashboard" in run), None),
         "ssh": next((run["ssh"] for run in live_runs if "ssh" in run), None),
-        "jobs": [
-            {"id": job.id, "state": job.state, "where": job.where, "name": job.name} for job in jobs
-        ],
+        "jobs": list(map(_job_status, jobs)),
+        "nodes": _faulty_nodes(path),
         "cells": [],
         "methods": [],
         "costs": [],
         "untimed": 0,
+        "resources": None,
         "slow": _slowest_steps(path, live_runs),
         "messages": [],
         "damaged": [],
@@ -117,6 +120,25 @@ def _status_of_runs_and_jobs(path: Path, live_runs: list[Heartbeat]) -> StoreSta
         "checks": [],
         "doubts": [],
     }
+
+
+def _job_status(job: Job) -> JobStatus:
+    remedy = remedy_if_stuck(job)
+    return {
+        "id": job.id,
+        "state": job.state,
+        "where": job.where,
+        "name": job.name,
+        "remedy": remedy,
+    }
+
+
+def _faulty_nodes(path: Path) -> dict[str, str]:
+    """Return a sentence for each node that any of the store's runs has noted as faulty."""
+    nodes: dict[str, str] = {}
+    for name in run_notes.note_names(path, "nodes"):
+        nodes |= run_notes.read_note(path, name).get("nodes", {})
+    return dict(sorted(nodes.items()))
 
 
 def _slowest_steps(path: Path, live_runs: list[Heartbeat]) -> list[SlowStep]:

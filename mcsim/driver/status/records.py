@@ -20,6 +20,7 @@ class JobStatus(TypedDict):
     state: str
     where: str  # its nodes, or the reason why it waits
     name: str
+    remedy: str | None  # what to change, if it waits for a reason that cannot pass
 
 
 class StepCost(TypedDict):
@@ -28,6 +29,19 @@ class StepCost(TypedDict):
     method: str | None  # None for the simulation
     mean_seconds: float  # for one replication
     seconds: float  # for all replications together
+
+
+class Resources(TypedDict):
+    """What the study has needed so far, and what to ask Slurm for. None stands for unknown."""
+
+    peak_bytes: int | None  # the most memory that a worker has held, with its child processes
+    peak_may_be_less: bool  # whether that may have been for code that is now changed or left out
+    unmeasured_cells: int  # cells with a method that `peak_bytes` does not cover
+    out_of_memory: int  # results that have failed for lack of memory. If any, `memory` is None
+    mean_seconds: float | None  # for one replication, with all its methods
+    slowest_seconds: float | None  # it may be that of a replication that has not finished
+    memory: str | None  # a value for --memory
+    walltime: str | None  # a value for --walltime
 
 
 class CellStatus(TypedDict):
@@ -86,10 +100,12 @@ class StoreStatus(TypedDict):
     dashboard: str | None  # the dashboard's address
     ssh: str | None  # the command that makes the dashboard reachable from another computer
     jobs: list[JobStatus]
+    nodes: dict[str, str]  # for each node that a run has found faulty, a sentence that says why
     cells: list[CellStatus]
     methods: list[MethodStatus]
     costs: list[StepCost]
     untimed: int  # results with no time on record
+    resources: Resources | None  # None while the store does not exist
     slow: list[SlowStep]  # steps that have run for unusually long, the longest first
     messages: list[MessageStatus]
     damaged: list[str]  # the paths of damaged or missing files

@@ -5,7 +5,14 @@
 
 from mcsim.common.progress import format_count, format_duration, format_short_duration
 from mcsim.driver import problems
-from mcsim.driver.status.records import CellStatus, CheckStatus, StepCost, StoreStatus
+from mcsim.driver.status.records import (
+    CellStatus,
+    CheckStatus,
+    JobStatus,
+    Resources,
+    StepCost,
+    StoreStatus,
+)
 from mcsim.engine.store.findings import Check, Outcome
 from mcsim.engine.study.grid import cell_name
 
@@ -35,12 +42,15 @@ def status_lines(status: StoreStatus) -> list[str]:
     lines += _check_lines(status)
     lines += [f"Caution: {doubt}" for doubt in status["doubts"]]
     lines += _cost_lines(status["costs"], status["untimed"])
+    if resources := status["resources"]:
+        lines += _resource_lines(resources, len(status["cells"]))
     lines += _slow_step_lines(status)
     lines += problems.message_lines(
         status["store"], status["messages"], status["methods"], MESSAGES_SHOWN
     )
     lines += [f"Damaged or missing: {path}" for path in status["damaged"]]
-    lines += ["Slurm job {id} ({name}): {state} {where}".format(**job) for job in status["jobs"]]
+    lines += status["nodes"].values()
+    lines += map(_job_line, status["jobs"])
     if status["dashboard"]:
         lines.append(f"Dashboard: {status['dashboard']}")
     if status["ssh"]:
@@ -125,6 +135,43 @@ def _cost_lines(costs: list[StepCost], untimed_count: int) -> list[str]:
         mean = format_short_duration(cost["mean_seconds"])
         lines.append(f"  {name:<{width}} {total:>9}, {mean} each")
     return lines
+
+
+def _resource_lines(resources: Resources, cell_count: int) -> list[str]:
+    """Return the time of a replication, the memory of a worker, and what to ask Slurm for."""
+    lines = []
+    mean_seconds = resources["mean_seconds"]
+    slowest_seconds = resources["slowest_seconds"]
+    if mean_seconds is not None and slowest_seconds is not None:
+        mean = format_short_duration(mean_seconds)
+        slowest = format_short_duration(slowest_seconds)
+        lines.append(f"Time for a replication: {mean} on average, {slowest} for the slowest")
+    if peak_bytes := resources["peak_bytes"]:
+        lines.append(f"Peak memory of a worker: {peak_bytes / 2**20:,.0f} MiB")
+        if resources["peak_may_be_less"]:
+            lines.append(
+                "  That includes code which has since been changed or left out. To measure again, "
+                "add a few --reps."
+            )
+        if unmeasured := resources["unmeasured_cells"]:
+            lines.append(
+                f"  That lacks {unmeasured:,} of {format_count(cell_count, 'cell')}, or some of "
+                "their methods. They may need more memory and time."
+            )
+    values = {"--memory": resources["memory"], "--walltime": resources["walltime"]}
+    if flags := [f"{flag} {value}" for flag, value in values.items() if value]:
+        lines.append(f"On a cluster, ask for at least: {' '.join(flags)}")
+    if failed := resources["out_of_memory"]:
+        lines.append(
+            f"Memory ran out for {format_count(failed, 'result')}, so the need is not known. Ask "
+            "for twice the --memory that the run had, and add --retry-failed."
+        )
+    return lines
+
+
+def _job_line(job: JobStatus) -> str:
+    line = "Slurm job {id} ({name}): {state} {where}".format(**job)
+    return f"{line}. It cannot start. {job['remedy']}." if job["remedy"] else line
 
 
 def _slow_step_lines(status: StoreStatus) -> list[str]:

@@ -9,37 +9,35 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 
+from mcsim.engine.cluster.other_schedulers import granted_cpus, int_from_environment
 from mcsim.engine.cluster.slurm import run_slurm_command
 from mcsim.errors import InputError, RunError
 
 MAX_OPEN_FILES = 65_536  # the limit on open files is raised no further than this
 MAX_NODES_TRIED = 8  # `scheduler_host` tries the routes to at most this many other nodes
+_SUBMIT_HOST_VARIABLES = ("SLURM_SUBMIT_HOST", "SGE_O_HOST", "PBS_O_HOST", "LSB_SUB_HOST")
 
 
 def usable_cpus() -> int:
     """Return how many CPUs this process may use.
 
     In a Slurm job, that is every CPU that Slurm has granted on this node, which on some partitions
-    is more than the job asked for.
+    is more than the job asked for. Likewise in a job of Grid Engine, PBS or LSF.
     """
-    cpus_on_node = _int_from_environment("SLURM_CPUS_ON_NODE")
-    cpus_per_task = _int_from_environment("SLURM_CPUS_PER_TASK")
-    srun_tasks = _int_from_environment("SLURM_STEP_NUM_TASKS")
-    srun_nodes = _int_from_environment("SLURM_STEP_NUM_NODES")
+    cpus_on_node = int_from_environment("SLURM_CPUS_ON_NODE")
+    cpus_per_task = int_from_environment("SLURM_CPUS_PER_TASK")
+    srun_tasks = int_from_environment("SLURM_STEP_NUM_TASKS")
+    srun_nodes = int_from_environment("SLURM_STEP_NUM_NODES")
     # In these variables, a "step" is one call of srun, and a "task" is a process that it starts.
     if srun_tasks > srun_nodes:  # several of srun's processes share this node and its CPUs
         return cpus_per_task or 1
     if cpus_on_node:
         return cpus_on_node
+    if not cpus_per_task and (cpus := granted_cpus()):
+        return cpus
     from dask.system import cpu_count  # unlike os.cpu_count, it respects affinity and cgroups
 
     return min(cpu_count(), cpus_per_task or cpu_count())
-
-
-def _int_from_environment(variable: str) -> int:
-    """Return an environment variable as an int, or 0 if it is unset or not a number."""
-    value = os.environ.get(variable, "")
-    return int(value) if value.isdigit() else 0
 
 
 def allow_open_files() -> int:
@@ -124,8 +122,9 @@ def address_toward(host: str) -> str:
 
 
 def is_remote() -> bool:
-    """Return whether the user's browser is on another machine, as under Slurm or ssh."""
-    return any(name in os.environ for name in ("SLURM_JOB_ID", "SSH_CONNECTION"))
+    """Return whether the user's browser is on another machine, as in a job or under ssh."""
+    is_in_job = "SLURM_JOB_ID" in os.environ or granted_cpus() > 0
+    return is_in_job or "SSH_CONNECTION" in os.environ
 
 
 def ssh_tunnel_command(port: int, login: str | None) -> str:
@@ -135,7 +134,7 @@ def ssh_tunnel_command(port: int, login: str | None) -> str:
     through the jump host `login`, which by default is the host that submitted the job.
     """
     user = getpass.getuser()
-    login = login or os.environ.get("SLURM_SUBMIT_HOST")
+    login = login or next(filter(None, map(os.environ.get, _SUBMIT_HOST_VARIABLES)), None)
     jump = ""
     if login:
         jump_host = login if "@" in login else f"{user}@{login}"

@@ -14,6 +14,8 @@ preparing
     Runs the study's `prepare` function for one cell.
 main
     The program of a runner process.
+output
+    Keeps what the user's code has printed before a crash.
 progress_log
     Shared memory in which a runner records its current step and its finished results.
 supervisor

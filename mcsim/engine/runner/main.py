@@ -20,10 +20,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from mcsim.common.child_processes import die_with_parent
+from mcsim.common.process_memory import family_peak_bytes
 from mcsim.common.stopwatch import STOPWATCH
 from mcsim.common.types import Versions
 from mcsim.engine.runner.computing import compute
 from mcsim.engine.runner.launching import Channel, open_inherited
+from mcsim.engine.runner.output import flush_output, write_lines_at_once
 from mcsim.engine.runner.preparing import prepare_in_runner
 from mcsim.engine.runner.progress_log import ProgressLog
 from mcsim.engine.runner.tasks import Task, TaskResult
@@ -48,7 +50,7 @@ def serve(channel: Channel, progress_log: ProgressLog) -> None:
             runner = _Runner(packed.pickled, context, progress_log)
             while True:
                 result = runner.run_task(task)
-                sys.stdout.flush()  # a runner ends by being killed, so nothing is flushed at exit
+                flush_output()
                 channel.send(result)
                 task = channel.recv()
         except FileChanged as change:
@@ -75,7 +77,7 @@ class _Runner:
         context.watcher.on_new_file = self._log_new_file
 
     def run_task(self, task: Task) -> TaskResult:
-        """Compute a task. Its result also reports any newly used files and library versions."""
+        """Compute a task. Its result also reports the memory, and any new files and versions."""
         watcher = self.context.watcher
         watcher.begin_task()
         result = self.context.seeder.run_seeded(lambda: self._compute_from_start(task))
@@ -83,7 +85,9 @@ class _Runner:
             if os.access(path, os.R_OK):
                 watcher.handle_if_changed(self.context.snapshot.files[path])
         new_files = [_without_content(file) for file in watcher.take_new_files()]
-        return result._replace(files=new_files, versions=self._new_versions())
+        return result._replace(
+            files=new_files, versions=self._new_versions(), peak_bytes=family_peak_bytes()
+        )
 
     def _compute_from_start(self, task: Task) -> TaskResult:
         """Empty the progress log and compute a task.
@@ -139,5 +143,6 @@ def _cpu_type() -> str:
 if __name__ == "__main__":
     parent_pid, channel_handle, log_handle = map(int, sys.argv[1:])
     die_with_parent(parent_pid)
+    write_lines_at_once()
     with suppress(EOFError, ConnectionError):  # the supervisor is gone
         serve(*open_inherited(channel_handle, log_handle))

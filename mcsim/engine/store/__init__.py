@@ -29,6 +29,7 @@ docs/glossary.md defines study, result, piece and revision. The modules, in read
     revising            deciding which results the next revision discards
     prepared            the values that the study's `prepare` function has returned
     findings            the records of what the checks on the results have found
+    peak_memory         the record of how much memory the runs have needed
     doubts              the reasons not to trust some results, for status and tables
     archive             the store's copies of the study's files
     extraction          writing those copies out again, so that they can be run

@@ -11,15 +11,18 @@ docs/glossary.md defines store, cell, driver, runner, revision and array task.
 """
 
 import itertools
+import os
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from mcsim.common.process_memory import peak_bytes
 from mcsim.common.types import Versions
 from mcsim.engine.store.archive import write_opened_list
 from mcsim.engine.store.files import DamagedFile, ResultsMoved
+from mcsim.engine.store.peak_memory import MemoryPeak, save_peak
 from mcsim.engine.store.pieces import (
     Piece,
     PiecePart,
@@ -55,8 +58,8 @@ class Journal:
     """Saves the results of one run, or of one task of a Slurm array, in a background thread.
 
     Nothing is written until `open` is called, so that a study which fails at once leaves no store.
-    The caller adds to `versions` and `opened`, which are saved with the results. Each save replaces
-    `opened` with an empty list, so do not keep a reference to that list.
+    The caller updates `versions`, `opened` and `worker_bytes`, which are saved with the results.
+    Each save replaces `opened` with an empty list, so do not keep a reference to that list.
     """
 
     def __init__(self, store: Path, revision: Revision, share: Share) -> None:
@@ -65,7 +68,9 @@ class Journal:
         self.share = share  # which array task this is, or `WHOLE_RUN`
         self.versions: list[Versions] = []  # the library versions that the runners have used
         self.opened: list[SourceFile] = []  # the study's files that the store has no record of yet
+        self.worker_bytes = 0  # the most memory that a runner has reported
         self.is_open = False
+        self._saved_peak: MemoryPeak | None = None
         self._unsaved: list[_JournalEntry] = []
         self._unsaved_bytes = 0
         self._generations: list[list[Piece]] = []  # entry k has the pieces made by k merges
@@ -139,7 +144,22 @@ class Journal:
         piece = None
         while piece is None:
             piece = self._try_to_write(entries, versions)
+        self._save_peak(entries)
         self._merge_full_generations(piece, versions)
+
+    def _save_peak(self, entries: list[_JournalEntry]) -> None:
+        """Record the peak memory, if it has grown or now covers further cells or methods."""
+        if not self.worker_bytes:
+            return
+        cells: dict[str, set[int]] = {}
+        for entry in entries:
+            number = self.revision.manifest.grid.numbers[entry.cell]
+            for results in entry.method_results:
+                cells.setdefault(results.method, set()).add(number)
+        peak = MemoryPeak(self.revision.number, self.worker_bytes, peak_bytes(os.getpid()), cells)
+        peak = peak.merged(self._saved_peak or peak)
+        if peak != self._saved_peak and save_peak(self.store, peak):
+            self._saved_peak = peak
 
     def _merge_full_generations(self, new_piece: Piece, versions: list[Versions]) -> None:
         """Add a piece to generation 0. Merge each full generation into one piece of the next."""

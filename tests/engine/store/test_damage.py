@@ -64,8 +64,8 @@ def values_of(store):
 def test_the_loss_of_any_file_is_repaired_or_refused(run):
     run("s.toml", "whole.zarr", set={"n": [3]})
     assert damaged_files(Store(Path("whole.zarr"))) == []
-    names = [name for name in files_of("whole.zarr") if "checks" not in name.parts]
-    assert len(names) == 18  # without the findings, which a later run makes again
+    names = [name for name in files_of("whole.zarr") if {"checks", "memory"}.isdisjoint(name.parts)]
+    assert len(names) == 18  # without the findings and the peak memory, on which no result depends
     refused = []
     for name in names:
         reset("whole.zarr")
