@@ -163,8 +163,8 @@ def _resource_lines(resources: Resources, cell_count: int) -> list[str]:
         lines.append(f"On a cluster, ask for at least: {' '.join(flags)}")
     if failed := resources["out_of_memory"]:
         lines.append(
-            f"Memory ran out for {format_count(failed, 'result')}, so the need is not known. Ask "
-            "for twice the --memory that the run had, and add --retry-failed."
+            f"{format_count(failed, 'result')} failed, probably for lack of memory, so the need is "
+            "not known. Ask for twice the --memory that the run had, and add --retry-failed."
         )
     return lines
 

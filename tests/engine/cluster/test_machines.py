@@ -1,5 +1,6 @@
 """The limits and quirks of users' machines that can be tested without Slurm."""
 
+import socket
 import sysconfig
 import threading
 import time
@@ -7,12 +8,13 @@ import venv
 from contextlib import closing
 from pathlib import Path
 
+import dask.system
 import numpy as np
 import pytest
 from helpers import MCSIM, ROOT, edit, wait_for
 
 import mcsim
-from mcsim.engine.cluster import pool
+from mcsim.engine.cluster import node, pool
 from mcsim.engine.cluster.node import usable_cpus
 from mcsim.engine.runner.supervisor import RunnerSupervisor
 from mcsim.engine.runner.tasks import Task
@@ -101,3 +103,38 @@ def test_cpus_are_counted_from_slurms_variables(monkeypatch, variables, cpus):
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     assert usable_cpus() == cpus
+
+
+@pytest.mark.parametrize(
+    ("variables", "hosts", "cpus"),
+    [
+        ("JOB_ID=1,NSLOTS=1", "", 1),
+        ("JOB_ID=1,NSLOTS=9,PE_HOSTFILE=hosts", "n2 4 a@n2 X\nn1.org 2 a@n1 X\nn1 3 b@n1 X\n", 5),
+        ("JOB_ID=1,NSLOTS=9,PE_HOSTFILE=hosts", "n1-ib 4 a@n1 X\n\nn2-ib 5 a@n2 X\n", 4),
+        ("JOB_ID=1,NSLOTS=9,PE_HOSTFILE=missing", "", 9),
+        ("PBS_JOBID=1.pbs,NCPUS=6,PBS_NODEFILE=hosts", "n1\nn2\n", 6),
+        ("PBS_JOBID=1.pbs,NCPUS=1,PBS_NODEFILE=hosts", "n1\nn1\nn1\nn10\n", 3),
+        ("PBS_JOBID=1.torque,PBS_NUM_PPN=7", "", 7),
+        ("LSB_JOBID=1,LSB_DJOB_NUMPROC=8,LSB_MCPU_HOSTS=n2 5 n1 3 ", "", 3),
+        ("LSB_JOBID=1,LSB_DJOB_NUMPROC=8", "", 8),
+        ("NSLOTS=1,NCPUS=1,PBS_NUM_PPN=1,LSB_DJOB_NUMPROC=1", "", 64),  # outside a job
+        ("JOB_ID=of-a-build-server,NSLOTS=²", "", 64),
+        ("SLURM_CPUS_ON_NODE=12,PBS_JOBID=1,NCPUS=1", "", 12),  # Slurm's imitation of PBS
+    ],
+)
+def test_cpus_are_counted_from_other_schedulers_variables(monkeypatch, variables, hosts, cpus):
+    monkeypatch.setattr(socket, "gethostname", lambda: "n1.cluster.org")
+    monkeypatch.setattr(dask.system, "cpu_count", lambda: 64)
+    Path("hosts").write_text(hosts)
+    for variable in variables.split(","):
+        monkeypatch.setenv(*variable.split("="))
+    assert usable_cpus() == cpus
+
+
+def test_the_tunnel_from_another_schedulers_job_passes_the_submitting_host(monkeypatch):
+    monkeypatch.delenv("SSH_CONNECTION", raising=False)
+    assert not node.is_remote()
+    for name, value in {"JOB_ID": "1", "NSLOTS": "1", "SGE_O_HOST": "login2"}.items():
+        monkeypatch.setenv(name, value)
+    assert node.is_remote()
+    assert "@login2 " in node.ssh_tunnel_command(8787, None)
