@@ -136,7 +136,7 @@ def test_the_walltime_leaves_a_worker_time_for_four_of_the_slowest(slowest):
 
 @pytest.mark.parametrize(
     ("worker", "driver", "advice"),
-    [(50, 170, "500M"), (850, 170, "1500M"), (8000, 7000, "17G"), (50, 30_000, "600M")],
+    [(50, 120, "600M"), (850, 170, "1700M"), (8000, 7000, "17G"), (50, 30_000, "800M")],
 )
 def test_the_memory_covers_the_driver_but_not_a_notebooks_data(worker, driver, advice):
     assert memory_to_ask_for(StudyMemory(worker * MIB, driver * MIB, 0, False)) == advice

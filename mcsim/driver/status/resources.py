@@ -16,10 +16,11 @@ from mcsim.engine.store.store import Store
 MEBIBYTE = 2**20
 MEMORY_MARGIN = 1.25  # for replications that need more than those so far
 # A driver in a long run holds more unsaved results than in a trial, and compacts larger blocks.
-DRIVER_GROWTH_BYTES = 200 * MEBIBYTE
+# With 160 kB of results in each replication, one grew from 125 to 436 MiB.
+DRIVER_GROWTH_BYTES = 400 * MEBIBYTE
 # A driver imports the study, as a worker does, and needs at most this much besides. Whatever else
 # it was seen to hold is not mcsim's, as in a notebook with data of its own.
-MAX_DRIVER_OWN_BYTES = 400 * MEBIBYTE
+MAX_DRIVER_OWN_BYTES = 600 * MEBIBYTE
 
 SLOWEST_PER_JOB = 4  # a job has time for this many of the slowest replication
 # The time that a job may lose: a worker retires up to 6.25 minutes early, and has to start first.
