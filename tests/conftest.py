@@ -1,6 +1,7 @@
 """The fixtures that all tests share."""
 
 import gc
+import itertools
 import os
 import signal
 import sys
@@ -28,6 +29,30 @@ QUIET = {
     "distributed.worker.memory.monitor-interval": "10s",
     "distributed.worker.profile.enabled": False,
 }
+
+
+@pytest.hookimpl(trylast=True)  # after `-m` and `-k` have removed tests
+def pytest_collection_modifyitems(items):
+    """Order the tests so that xdist's workers keep every core busy from start to end.
+
+    Each worker begins with an equal, consecutive part of the tests. Those on the Slurm cluster
+    mostly wait, so they go first in two of the parts, while the other workers compute. The docs'
+    examples are the longest tests, so they go first in a third.
+    """
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    on_cluster = [item for item in items if "bed" in item.fixturenames]
+    examples = [item for item in items if item.name.startswith("test_the_examples_run")]
+    half = len(on_cluster) // 2
+    heads = [on_cluster[:half], on_cluster[half:], examples]
+    if workers < len(heads):
+        return
+    moved = {*on_cluster, *examples}
+    others = (item for item in items if item not in moved)
+    ordered = []
+    for worker, head in enumerate(heads):
+        part_size = (len(items) - len(ordered)) // (workers - worker)
+        ordered += [*head, *itertools.islice(others, max(part_size - len(head), 0))]
+    items[:] = [*ordered, *others]
 
 
 def pytest_collection_finish():

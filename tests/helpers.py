@@ -115,6 +115,11 @@ def in_r(script, data):
     return np.array(printed.stdout.split(), float)
 
 
+def unpack(archive):
+    """Unpack a file of tests/fixtures here. Python's tarfile differs between 3.11.2 and 3.12."""
+    subprocess.run(["tar", "xf", FIXTURES / archive], check=True)
+
+
 def edit(path, old, new):
     text = Path(path).read_text()
     assert old in text

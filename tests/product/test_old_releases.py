@@ -8,13 +8,12 @@ import importlib
 import pickle
 import pkgutil
 import sys
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import FIXTURES
+from helpers import unpack
 from sklearn.base import clone
 
 import mcsim
@@ -33,8 +32,7 @@ same_python = pytest.mark.skipif(
 
 @pytest.fixture(autouse=True)
 def _in_the_fixture(monkeypatch):
-    with tarfile.open(FIXTURES / "release-1.2.0.tar.gz") as archive:
-        archive.extractall(filter="data")
+    unpack("release-1.2.0.tar.gz")
     monkeypatch.chdir("release-1.2.0")
     monkeypatch.syspath_prepend(Path.cwd())
     yield

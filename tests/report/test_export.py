@@ -4,7 +4,6 @@ import csv
 import errno
 import shutil
 import subprocess
-import tarfile
 import warnings
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from helpers import FIXTURES, give_up, needs, wait_for
+from helpers import FIXTURES, give_up, needs, unpack, wait_for
 
 import mcsim
 from mcsim.report.export import stata, table
@@ -285,8 +284,7 @@ def test_a_store_in_the_middle_of_its_run(study, start, cli):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("archive", sorted(FIXTURES.glob("*.tar.gz")), ids=lambda path: path.name)
 def test_the_stores_of_earlier_releases(archive, cli):
-    with tarfile.open(archive) as opened:
-        opened.extractall(filter="data")
+    unpack(archive)
     stores = [path for path in Path().rglob("*.zarr") if path.name != "three.zarr"]
     assert stores
     for path in stores:

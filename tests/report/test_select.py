@@ -1,12 +1,11 @@
 """`--select` shows a part of the tables, the report and the export, with the same values."""
 
 import re
-import tarfile
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import FIXTURES, frame
+from helpers import frame, unpack
 
 import mcsim
 from mcsim.report.plots import distributions, selection
@@ -240,8 +239,7 @@ def test_the_report_shows_and_counts_only_the_selection(store, cli, monkeypatch)
 
 @pytest.mark.parametrize("command", [["tables"], ["export", "out.csv"]], ids=str)
 def test_a_doubt_is_noted_only_with_its_cells(cli, command):
-    with tarfile.open(FIXTURES / "version-3.tar.gz") as archive:
-        archive.extractall(filter="data")
+    unpack("version-3.tar.gz")
     for level, is_outdated in [(20, True), (50, False)]:
         shown = cli(command[0], "version-3/s.zarr", *command[1:], "--select", f"T={level}")
         assert ("from before a change" in " ".join((shown.out + shown.err).split())) == is_outdated

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from helpers import FIXTURES, contents, done
+from helpers import contents, done, unpack
 
 import mcsim
 from mcsim.common import lease
@@ -182,7 +182,7 @@ def test_filling_a_block_further_may_be_killed_at_any_step(half_filled, at_renam
 
 
 def test_giving_records_to_a_store_of_format_2_may_be_killed_at_any_step(at_rename):
-    shutil.unpack_archive(FIXTURES / "version-2-release.tar.gz", filter="data")
+    unpack("version-2-release.tar.gz")
     check_kill_at_each_step(Path("version-2-release.zarr"), at_rename)
     assert Store(Path("whole.zarr")).arrays.states
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from helpers import FIXTURES, contents, edit
+from helpers import contents, edit, unpack
 
 import mcsim
 from mcsim import InputError
@@ -201,7 +201,7 @@ def test_chunks_are_not_read_by_the_description_of_other_arrays(run):
 
 @pytest.mark.parametrize("version", ["1", "2-release"])
 def test_the_lost_labels_of_an_older_store_are_reported(version):
-    shutil.unpack_archive(FIXTURES / f"version-{version}.tar.gz", filter="data")
+    unpack(f"version-{version}.tar.gz")
     store = Path(f"version-{version}.zarr")
     assert damaged_files(Store(store)) == []
     (store / "n/c.0").unlink()
@@ -209,7 +209,7 @@ def test_the_lost_labels_of_an_older_store_are_reported(version):
 
 
 def test_looking_for_damage_does_not_import_zarr():
-    shutil.unpack_archive(FIXTURES / "version-2-release.tar.gz", filter="data")
+    unpack("version-2-release.tar.gz")
     code = (
         "import pathlib, sys; from mcsim.driver.status.collect import status_of;"
         "status_of(pathlib.Path('version-2-release.zarr')); sys.exit('zarr' in sys.modules)"
