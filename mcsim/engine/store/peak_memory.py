@@ -62,7 +62,8 @@ def save_peak(path: Path, peak: MemoryPeak) -> bool:
         merged = _merge_by_revision([*known, peak])
         if len(saved) == 1 and merged == known:
             return True
-        folder.mkdir(exist_ok=True)
+        with suppress(FileExistsError):  # with `exist_ok`, an NFS cache could still cause it
+            folder.mkdir()
         content = json.dumps([each._asdict() for each in merged], default=sorted).encode()
         # A compaction clears the internal folder of the drafts that a kill leaves there.
         write_durably(folder / f"{unique_name()}.json", [content], draft_folder=folder.parent)
