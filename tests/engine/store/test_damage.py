@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from helpers import FIXTURES, contents, edit
+from helpers import contents, edit, unpack
 
 import mcsim
 from mcsim import InputError
@@ -64,8 +64,8 @@ def values_of(store):
 def test_the_loss_of_any_file_is_repaired_or_refused(run):
     run("s.toml", "whole.zarr", set={"n": [3]})
     assert damaged_files(Store(Path("whole.zarr"))) == []
-    names = [name for name in files_of("whole.zarr") if "checks" not in name.parts]
-    assert len(names) == 18  # without the findings, which a later run makes again
+    names = [name for name in files_of("whole.zarr") if {"checks", "memory"}.isdisjoint(name.parts)]
+    assert len(names) == 18  # without the findings and the peak memory, on which no result depends
     refused = []
     for name in names:
         reset("whole.zarr")
@@ -201,7 +201,7 @@ def test_chunks_are_not_read_by_the_description_of_other_arrays(run):
 
 @pytest.mark.parametrize("version", ["1", "2-release"])
 def test_the_lost_labels_of_an_older_store_are_reported(version):
-    shutil.unpack_archive(FIXTURES / f"version-{version}.tar.gz", filter="data")
+    unpack(f"version-{version}.tar.gz")
     store = Path(f"version-{version}.zarr")
     assert damaged_files(Store(store)) == []
     (store / "n/c.0").unlink()
@@ -209,7 +209,7 @@ def test_the_lost_labels_of_an_older_store_are_reported(version):
 
 
 def test_looking_for_damage_does_not_import_zarr():
-    shutil.unpack_archive(FIXTURES / "version-2-release.tar.gz", filter="data")
+    unpack("version-2-release.tar.gz")
     code = (
         "import pathlib, sys; from mcsim.driver.status.collect import status_of;"
         "status_of(pathlib.Path('version-2-release.zarr')); sys.exit('zarr' in sys.modules)"
