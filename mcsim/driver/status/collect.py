@@ -7,7 +7,6 @@ the experiment's `precision` when no run is under way.
 `records.py` explains each key of the status. docs/glossary.md defines store, cell, step and job.
 """
 
-from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,11 +15,13 @@ import numpy as np
 from mcsim.common.shared_files import exists
 from mcsim.driver import problems
 from mcsim.driver.backlog import Backlog, ReadDepth
+from mcsim.driver.status.job_end import diagnose_last_job
 from mcsim.driver.status.records import CellStatus, CheckStatus, JobStatus, StepCost, StoreStatus
 from mcsim.driver.status.resources import resources_of
+from mcsim.driver.status.store_jobs import jobs_for_store
 from mcsim.driver.tally import ALL_CELLS, Tally
 from mcsim.engine.cluster.pending import remedy_if_stuck
-from mcsim.engine.cluster.slurm import Job, queued_jobs, store_tag
+from mcsim.engine.cluster.slurm import Job
 from mcsim.engine.store import run_notes
 from mcsim.engine.store.damage import repairable_files
 from mcsim.engine.store.doubts import doubts_about
@@ -39,7 +40,11 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     """
     live_runs = run_notes.live_runs(path)
     status = _status_of_runs_and_jobs(path, live_runs)
+    # A killed job's heartbeat looks alive for a while, so only a run outside Slurm counts here.
+    has_job_ended = not status["jobs"] and all(run.get("job") for run in live_runs)
     if not store_exists(path):
+        if has_job_ended and (diagnosis := diagnose_last_job(path)):
+            raise RunError(f"{path}: its job ended before making it. {diagnosis}")
         if live_runs or status["jobs"] or status["slow"]:
             return status
         logs = run_notes.run_folder(path) / "logs"
@@ -53,6 +58,8 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     if not (backlog.remaining or live_runs or damaged) and store.is_compacted:
         status["state"] = "complete"
         status["slow"] = []
+    elif has_job_ended:
+        status["job_failure"] = diagnose_last_job(path)
     status["done"] = int(backlog.done.sum())
     status["total"] = int(backlog.total.sum())
     status["reps"] = store.manifest.reps
@@ -76,16 +83,6 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     return status
 
 
-def jobs_for_store(path: Path, further_ids: Collection[str | None] = ()) -> list[Job]:
-    """Return the jobs in Slurm's queue that were submitted for a store, or have `further_ids`."""
-    last_submitted = run_notes.read_note(path, "job")
-    return [
-        job
-        for job in queued_jobs(last_submitted.get("cluster"))
-        if job.name.endswith(store_tag(path)) or job.id in further_ids
-    ]
-
-
 def _status_of_runs_and_jobs(path: Path, live_runs: list[Heartbeat]) -> StoreStatus:
     """Return a status with every key. The values that come from the store are still empty."""
     jobs = []
@@ -106,6 +103,7 @@ def _status_of_runs_and_jobs(path: Path, live_runs: list[Heartbeat]) -> StoreSta
         "dashboard": next((run["dashboard"] for run in live_runs if "dashboard" in run), None),
         "ssh": next((run["ssh"] for run in live_runs if "ssh" in run), None),
         "jobs": list(map(_job_status, jobs)),
+        "job_failure": None,
         "nodes": _faulty_nodes(path),
         "cells": [],
         "methods": [],

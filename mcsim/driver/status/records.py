@@ -100,6 +100,7 @@ class StoreStatus(TypedDict):
     dashboard: str | None  # the dashboard's address
     ssh: str | None  # the command that makes the dashboard reachable from another computer
     jobs: list[JobStatus]
+    job_failure: str | None  # why the last job has left the store incomplete, if that is known
     nodes: dict[str, str]  # for each node that a run has found faulty, a sentence that says why
     cells: list[CellStatus]
     methods: list[MethodStatus]

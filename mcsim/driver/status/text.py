@@ -51,6 +51,8 @@ def status_lines(status: StoreStatus) -> list[str]:
     lines += [f"Damaged or missing: {path}" for path in status["damaged"]]
     lines += status["nodes"].values()
     lines += map(_job_line, status["jobs"])
+    if status["job_failure"]:
+        lines.append(status["job_failure"])
     if status["dashboard"]:
         lines.append(f"Dashboard: {status['dashboard']}")
     if status["ssh"]:

@@ -4,11 +4,9 @@ The modules, in reading order:
 
 - `submission`: writing the job's script and its copies of the study's files, and submitting it.
 - `completeness`: whether the store needs a job, and whether a job has completed it.
-- `store_jobs`: finding the jobs that work on a store.
 - `refusals`: the setting to change when sbatch refuses the job.
 - `site_config`: the limits and the privacy that the site has set.
 - `following`: following the job, for `--wait`.
-- `job_end`: why a job has ended without completing the store.
 - `cancelling`: ending a store's jobs.
 - `cost_estimate`: the CPU hours and the store's size, for `--dry-run`.
 

@@ -13,14 +13,14 @@ from pathlib import Path
 from mcsim.common.progress import format_count
 from mcsim.common.shared_files import exists
 from mcsim.common.types import LogFunction
-from mcsim.driver.submit.site_config import hidden_job_notice
-from mcsim.driver.submit.store_jobs import (
+from mcsim.driver.status.store_jobs import (
     StoreJob,
     cluster_of,
     is_last_job_another_users,
     is_worker_job,
     jobs_of_all_users,
 )
+from mcsim.driver.submit.site_config import hidden_job_notice
 from mcsim.engine.cluster.slurm import (
     Job,
     cluster_options,

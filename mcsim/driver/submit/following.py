@@ -13,10 +13,10 @@ from pathlib import Path
 from mcsim.common.progress import Progress
 from mcsim.driver.problems import describe_slow_step
 from mcsim.driver.status.collect import status_of
+from mcsim.driver.status.job_end import diagnose, log_ending, numbers_since
+from mcsim.driver.status.store_jobs import is_worker_job, jobs_for_store
 from mcsim.driver.submit.cancelling import cancel_store
 from mcsim.driver.submit.completeness import has_become_complete
-from mcsim.driver.submit.job_end import diagnose, log_ending, numbers_since
-from mcsim.driver.submit.store_jobs import is_worker_job, jobs_for_store
 from mcsim.engine.cluster.pending import CONFIRM_SECONDS, remedy_if_stuck
 from mcsim.engine.cluster.sbatch import SubmittedJob
 from mcsim.engine.cluster.slurm import Job, jobs_numbered

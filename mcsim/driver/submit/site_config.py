@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from mcsim.driver.submit.store_jobs import is_last_job_another_users
+from mcsim.driver.status.store_jobs import is_last_job_another_users
 from mcsim.engine.cluster.slurm import run_slurm_command
 from mcsim.engine.store import run_notes
 from mcsim.errors import InputError, RunError

@@ -16,17 +16,17 @@ from pathlib import Path
 
 from mcsim.common.progress import Progress
 from mcsim.common.shared_files import unique_name, write_durably
-from mcsim.driver.store_plan import plan_store
-from mcsim.driver.submit import completeness
-from mcsim.driver.submit.following import follow, warn_if_stuck
-from mcsim.driver.submit.refusals import remedy_for_refusal
-from mcsim.driver.submit.site_config import hidden_job_notice
-from mcsim.driver.submit.store_jobs import (
+from mcsim.driver.status.store_jobs import (
     is_another_users,
     is_last_job_another_users,
     is_worker_job,
     jobs_of_all_users,
 )
+from mcsim.driver.store_plan import plan_store
+from mcsim.driver.submit import completeness
+from mcsim.driver.submit.following import follow, warn_if_stuck
+from mcsim.driver.submit.refusals import remedy_for_refusal
+from mcsim.driver.submit.site_config import hidden_job_notice
 from mcsim.engine.cluster.sbatch import SubmittedJob, submit_script
 from mcsim.engine.cluster.script import sbatch_script
 from mcsim.engine.cluster.site import Site

@@ -31,6 +31,8 @@ tls
     The keys that protect a run's connections, and how workers find their scheduler.
 node
     Facts about this machine: its CPUs, its limit on open files and its address.
+other_schedulers
+    The CPUs that Grid Engine, PBS or LSF has granted.
 
 For Slurm:
 

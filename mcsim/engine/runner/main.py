@@ -144,5 +144,9 @@ if __name__ == "__main__":
     parent_pid, channel_handle, log_handle = map(int, sys.argv[1:])
     die_with_parent(parent_pid)
     write_lines_at_once()
-    with suppress(EOFError, ConnectionError):  # the supervisor is gone
+    try:
         serve(*open_inherited(channel_handle, log_handle))
+    except (EOFError, ConnectionError):  # the supervisor is gone
+        pass
+    except MemoryError:  # the user's code has left none. The supervisor starts a new runner
+        sys.exit("A worker's process has run out of memory, and is replaced.")

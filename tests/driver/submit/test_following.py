@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from mcsim.driver.submit.job_end import diagnose_last_job
+from mcsim.driver.status.job_end import diagnose_last_job
 from mcsim.engine.store import run_notes
 
 SUBMIT = ["submit", "study.toml", "--out", "s.zarr", "--reps", 2]
@@ -100,8 +100,16 @@ def test_the_end_of_a_job_is_explained(slurm, submits, cli, way, job_id, state, 
     if advice:
         assert advice in diagnosis
         assert diagnosis in printed
+        assert diagnosis in cli("status", STORE, code=1).err
     else:
         assert diagnosis is None
+
+
+def test_status_explains_why_a_store_was_left_incomplete(slurm, submits, cli, client):
+    cli("run", *SUBMIT[1:], "--share", "0/2", "--scheduler", client.scheduler.address)
+    submits(slurm.job("7_1", "FAILED"), task_7_1=KILLED)
+    cli(*SUBMIT, "--array", 2, "--wait", code=1)
+    assert "Slurm killed job 7_1 for lack of memory" in cli("status", STORE).out
 
 
 def test_a_diagnosis_waits_for_the_end_and_needs_no_slurm(slurm, submits, cli):

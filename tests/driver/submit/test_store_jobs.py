@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from mcsim.driver.submit.store_jobs import jobs_for_store
+from mcsim.driver.status.store_jobs import jobs_for_store
 from mcsim.engine.store import run_notes
 
 SUBMIT = ["submit", "study.toml", "--out", "s.zarr"]
