@@ -3,6 +3,7 @@
 import asyncio
 import http.client
 import ssl
+from urllib.parse import urljoin
 
 import psutil
 import pytest
@@ -16,7 +17,7 @@ def dashboard_tasks(address):
     """Wait for the dashboard's progress bars, and return {name: (replications done, total)}."""
 
     def read_bars():
-        with pull_session(url=address.replace("/status", "/individual-progress")) as session:
+        with pull_session(url=urljoin(address, "individual-progress")) as session:
             sources = session.document.select({"type": ColumnDataSource})
             tables = [source.data for source in sources if "name" in source.data]
             bars = {}

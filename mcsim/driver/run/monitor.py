@@ -12,6 +12,7 @@ import shutil
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import urljoin
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.store.run_notes import RunFacts, SlowStep
 
 if TYPE_CHECKING:
+    from mcsim.driver.dashboard.page import StudyPage
+    from mcsim.engine.cluster.scheduler import Scheduler
     from mcsim.engine.cluster.worker_source import Cluster
 
 HEARTBEAT_SECONDS = 1  # between heartbeats
@@ -56,6 +59,8 @@ class RunMonitor:
         self._interval = ARRAY_HEARTBEAT_SECONDS if self._is_array_task else HEARTBEAT_SECONDS
         self._facts: RunFacts = {"job": current_job(), "slow": [], "checking": True}
         self._rate_meter = _RateMeter()
+        self._page: StudyPage | None = None  # None on a cluster of the user's
+        self._node_reports: dict[str, str] = {}  # the latest sentence about each faulty node
         self._clean_up_after_previous_run()
         self._write_heartbeat()
 
@@ -69,16 +74,29 @@ class RunMonitor:
         run_notes.remove_note(self._store_path, f"slow-{self._task_number}")
 
     def announce_dashboard(self, cluster: "Cluster") -> None:
-        """Tell the user, and `mcsim status`, how to reach a new cluster's dashboard."""
+        """Add the study's page to a new dashboard, and tell the user and `mcsim status` of it."""
         links = cluster.links
-        self._facts["dashboard"] = links["dashboard"]
+        address = links["dashboard"]
+        if cluster.scheduler:
+            address = urljoin(address, self._add_study_page(cluster.scheduler))
+        self._facts["dashboard"] = address
         if "ssh" in links:
             self._facts["ssh"] = links["ssh"]
         self._facts["keys"] = cluster.scheduler.keys.name if cluster.scheduler else None
         self._write_heartbeat()
-        self.progress.log(f"Dashboard: {links['dashboard']}")
+        self.progress.log(f"Dashboard: {address}")
         if "ssh" in links:
             self.progress.log(f"From another computer, first: {links['ssh']}")
+
+    def _add_study_page(self, scheduler: "Scheduler") -> str:
+        """Serve a new page on the scheduler's dashboard, and return the page's path."""
+        from mcsim.driver.dashboard.page import STUDY_PAGE, StudyPage  # it imports Dask
+
+        if self._page:  # the run has had another cluster before
+            self._page.close()
+        self._page = StudyPage(self._node_reports)
+        scheduler.serve_study_page(self._page.routes)
+        return STUDY_PAGE
 
     def update(self, cluster: "Cluster", backlog: Backlog, cell_names: list[str]) -> None:
         """Update the progress line and, when they are due, the heartbeat and the dashboard."""
@@ -89,6 +107,8 @@ class RunMonitor:
         is_urgent = self._is_array_task and workers != self._facts.get("workers")
         self._facts["rate"] = rate
         self._facts["workers"] = workers
+        if self._page:
+            self._page.update(backlog, rate, workers)
 
         if is_urgent or self._is_heartbeat_due or not backlog.remaining:
             self._facts["slow"] = _find_slow_steps(cluster, backlog)
@@ -101,9 +121,12 @@ class RunMonitor:
 
     def observe(self, cell: int, task_result: TaskResult) -> None:
         """Take note of results that the run has accepted for the store."""
+        if self._page:
+            self._page.observe(cell, task_result)
 
     def report_node(self, node: str, sentence: str) -> None:
         """Tell the user of a node that is faulty, or may be. A later report replaces this one."""
+        self._node_reports[node] = sentence
         self.progress.log(sentence)
 
     def set_checking(self, is_checking: bool) -> None:
@@ -127,6 +150,8 @@ class RunMonitor:
 
     def close(self) -> None:
         """Remove the heartbeat. A step that is still slow stays on record, since it may hang."""
+        if self._page:
+            self._page.close()
         self.progress.close()
         run_notes.remove_note(self._store_path, f"run-{self._task_number}")
         slow_steps = self._facts["slow"]

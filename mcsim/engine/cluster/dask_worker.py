@@ -4,13 +4,18 @@ The *driver* is the process that hands out the work. A Dask worker runs no user 
 its threads supervises a *runner*, a child process that does.
 """
 
+import asyncio
+import os
 from pathlib import Path
 
 from distributed import Worker
 from distributed.comm import get_address_host
+from distributed.system import MEMORY_LIMIT
+from tornado.ioloop import PeriodicCallback
 
 from mcsim.common.types import Json
 from mcsim.engine.cluster.node import address_toward
+from mcsim.engine.cluster.process_usage import ProcessTreeUsage
 from mcsim.engine.cluster.tls import load_security
 
 LOOPBACK = "127.0.0.1"
@@ -25,6 +30,43 @@ DASK_SETTINGS: dict[str, Json] = {
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
+
+
+class _Worker(Worker):
+    """A Dask worker that reports its runners' CPU and memory as its own, and serves no HTTP."""
+
+    async def start_unsafe(self) -> Worker:
+        self._usage = ProcessTreeUsage()
+        self._usage.update()
+        interval = self.periodic_callbacks["monitor"].callback_time
+        self.periodic_callbacks["runners"] = PeriodicCallback(self._measure, interval)
+        # Dask has set up no memory management, since it was given no limit. So this one is only
+        # shown, as the full length of the dashboard's bars.
+        self.memory_manager.memory_limit = _available_memory()
+        return await super().start_unsafe()
+
+    async def _measure(self) -> None:
+        await asyncio.to_thread(self._usage.update)
+
+    async def get_metrics(self) -> dict[str, object]:
+        """Return what the worker tells the scheduler in each heartbeat."""
+        usage = {"cpu": self._usage.cpu_percent, "memory": self._usage.memory_bytes}
+        return await super().get_metrics() | usage
+
+    def start_http_server(self, *args: object, **kwargs: object) -> None:
+        """Start none. The dashboard does not need it, and other users could connect to it."""
+
+
+def _available_memory() -> int:
+    """Return the bytes that Slurm has granted on this node or, outside a job, the machine's."""
+
+    def number(variable: str) -> int:
+        value = os.environ.get(variable, "")
+        return int(value) if value.isdecimal() else 0
+
+    for_all_cpus = number("SLURM_MEM_PER_CPU") * number("SLURM_CPUS_ON_NODE")
+    mebibytes = number("SLURM_MEM_PER_NODE") or for_all_cpus
+    return mebibytes * 2**20 or MEMORY_LIMIT
 
 
 async def start_worker(
@@ -42,14 +84,13 @@ async def start_worker(
     network, whereas Dask would listen on all interfaces. The worker shuts down after `lifetime`
     seconds, give or take a random amount of up to `lifetime_stagger`.
     """
-    return await Worker(
+    return await _Worker(
         address,
         nthreads=threads,
         security=load_security(keys),
         host=host or address_toward(get_address_host(address)),
         protocol="tls",
         dashboard=False,
-        dashboard_address=f"{LOOPBACK}:0",
         memory_limit=0,  # 0 means no limit, since Slurm enforces its own
         death_timeout=CONNECT_SECONDS,
         name=name,

@@ -1,7 +1,7 @@
 """Start a Dask scheduler inside the driver, the process that hands out a run's work.
 
 The scheduler accepts only TLS connections that use the run's temporary keys (see `tls`). Its
-dashboard has no password, so the dashboard listens on loopback alone.
+dashboard listens on loopback alone, and admits only the run's owner (see `http_access`).
 
 Each Dask task computes some replications of one cell (see `pool.py`). docs/glossary.md defines
 replication, cell and runner.
@@ -16,21 +16,33 @@ from typing import Any, NamedTuple
 
 import dask
 from dask.utils import key_split
-from distributed import Client, LocalCluster
+from distributed import Client, SpecCluster
+from distributed.scheduler import Scheduler as DaskScheduler
 from distributed.scheduler import TaskPrefix
+from tornado.web import RedirectHandler, URLSpec
 
 from mcsim.engine.cluster.dask_worker import DASK_SETTINGS, LOOPBACK, start_worker
+from mcsim.engine.cluster.http_access import admit_only_owner, is_private
 from mcsim.engine.cluster.node import MAX_OPEN_FILES
 from mcsim.engine.cluster.pool import task_key_prefix
 from mcsim.engine.cluster.tls import load_security, temporary_keys
 from mcsim.errors import RunError
 
 DASHBOARD_PORT = 8787  # if this port is taken, Dask chooses another
+STUDY_PAGE = "study"  # the path of the page that mcsim adds to Dask's dashboard
 
 # The driver, not Dask, decides which tasks are tried again and which worker gets each task.
 _SCHEDULER_SETTINGS = DASK_SETTINGS | {
     "distributed.scheduler.allowed-failures": 0,  # `TaskPool` must learn at once if a worker dies
     "distributed.scheduler.work-stealing": False,
+    # Dask's proxy is left out. It would let a visitor connect to other servers as the run's owner.
+    "distributed.scheduler.http.routes": [
+        "distributed.http.scheduler.prometheus",
+        "distributed.http.scheduler.info",
+        "distributed.http.scheduler.json",
+        "distributed.http.health",
+        "distributed.http.statics",
+    ],
 }
 
 
@@ -45,7 +57,7 @@ class ConnectedWorker(NamedTuple):
 class Scheduler:
     """A running Dask scheduler, with the driver's client for it. `start_scheduler` makes one."""
 
-    def __init__(self, cluster: LocalCluster, client: Client, keys: Path) -> None:
+    def __init__(self, cluster: SpecCluster, client: Client, keys: Path) -> None:
         self.client = client
         self.keys = keys  # the folder of the TLS keys
         self.address = cluster.scheduler_address
@@ -77,6 +89,15 @@ class Scheduler:
         finally:
             self.client.sync(worker.close)
 
+    def serve_study_page(self, routes: list[URLSpec]) -> None:
+        """Add the routes of the study's page to the dashboard, and make it the home page."""
+        home = URLSpec("/", RedirectHandler, {"url": STUDY_PAGE, "permanent": False})
+
+        async def add_routes() -> None:
+            self._dask_scheduler.http_application.add_handlers(".*", [home, *routes])
+
+        self.client.sync(add_routes)
+
     def show_progress(self, replications: dict[str, tuple[int, int]]) -> None:
         """Set the dashboard's progress bars. `replications` maps a cell's label to (done, left).
 
@@ -97,6 +118,36 @@ class Scheduler:
         self._dask_scheduler.loop.add_callback(overwrite_counts)
 
 
+class _DaskScheduler(DaskScheduler):
+    """Dask's scheduler, with a link to the study's page, and a dashboard that may be private."""
+
+    def __init__(self, is_private: bool, **options: Any) -> None:
+        with _link_to_study_page():
+            super().__init__(**options)
+        # The server listens already. But it accepts connections on the event loop that is running
+        # this method, so it has accepted none.
+        if is_private:
+            admit_only_owner(self.http_server)
+
+
+@contextmanager
+def _link_to_study_page() -> Iterator[None]:
+    """Put the study's page first in the navigation bar of a dashboard that is made meanwhile."""
+    from distributed.dashboard import scheduler as dashboard
+
+    original = dashboard.template_variables
+
+    def with_link(scheduler: DaskScheduler) -> dict[str, object]:
+        variables = original(scheduler)
+        return variables | {"pages": [STUDY_PAGE, *variables["pages"]]}
+
+    dashboard.template_variables = with_link
+    try:
+        yield
+    finally:
+        dashboard.template_variables = original
+
+
 @contextmanager
 def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
     """Run a scheduler that listens on `host`. Its TLS keys are saved within `run_folder`."""
@@ -109,12 +160,18 @@ def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
         with warnings.catch_warnings(), _explain_start_failure():
             # This warning is needless, since the user is shown the dashboard's actual port.
             warnings.filterwarnings("ignore", "Port .* is already in use")
-            cluster = LocalCluster(
-                n_workers=0,
-                host=host,
-                protocol="tls://",
+            options = {
+                "is_private": is_private(),
+                "host": host,
+                "port": 0,  # any that is free
+                "protocol": "tls://",
+                "security": security,
+                "dashboard": True,
+                "dashboard_address": f"{LOOPBACK}:{DASHBOARD_PORT}",
+            }
+            cluster = SpecCluster(
+                scheduler={"cls": _DaskScheduler, "options": options},
                 security=security,
-                dashboard_address=f"{LOOPBACK}:{DASHBOARD_PORT}",
                 silence_logs=False,
             )
         stack.enter_context(cluster)

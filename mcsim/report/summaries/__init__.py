@@ -28,4 +28,5 @@ Applying a kind of summary to its operands:
 - `power` and `functions`: the same for size-adjusted power, and for the user's own functions.
 - `cell`: all summaries of one cell.
 - `frame`: the estimates of all cells, as a data frame.
+- `warning`: warns of a doubtful summary, or collects such warnings for the dashboard.
 """

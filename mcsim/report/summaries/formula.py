@@ -11,7 +11,6 @@ one of its elements. docs/glossary.md defines replication, result, label, cell a
 import ast
 import functools
 import re
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from typing import Protocol, TypeAlias
 
@@ -28,6 +27,7 @@ from mcsim.report.summaries.nan_logic import (
     logical_not,
     logical_or,
 )
+from mcsim.report.summaries.warning import warn
 
 # The value of an expression or of a part of one: an array with the replications along its first
 # axis, or a constant such as a number or a list.
@@ -384,6 +384,6 @@ def _equals_string(result: FormulaValue, string: str) -> LabelledArray:
     strings = other_axes.pop(dim)
     if string not in strings:
         message = f"no result has the text {string!r}. There are {strings!r:.150}"
-        warnings.warn(message, stacklevel=1)
+        warn(message)
         return LabelledArray(0 * result.values.sum(axis), other_axes)  # zeros, but NaN stays NaN
     return LabelledArray(result.values.take(strings.index(string), axis), other_axes)

@@ -6,8 +6,6 @@ and reads the null cell, and `statistics.size_adjusted_power` does the arithmeti
 docs/glossary.md defines cell, factor, level and method.
 """
 
-import warnings
-
 import numpy as np
 
 from mcsim.engine.study.grid import Grid, cell_key, cell_name, label_of
@@ -17,6 +15,7 @@ from mcsim.report.summaries.formula import NotApplicable
 from mcsim.report.summaries.kinds import OperandValues, Terms
 from mcsim.report.summaries.operands import AlignedOperands, CellContext
 from mcsim.report.summaries.summariser import Estimate, Summariser
+from mcsim.report.summaries.warning import warn
 
 
 class PowerSummariser(Summariser):
@@ -51,7 +50,7 @@ class PowerSummariser(Summariser):
         ]
         if not candidates:
             message = f"summaries.{self.name}: there is no null cell {cell_name(wanted)}"
-            warnings.warn(f"{message}, so the cells that need it have no estimate", stacklevel=1)
+            warn(f"{message}, so the cells that need it have no estimate")
             raise NotApplicable
         return max(candidates, key=lambda number: len(grid.cells[number]))
 

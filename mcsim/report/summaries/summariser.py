@@ -10,7 +10,6 @@ docs/glossary.md defines method, replication, result and summary.
 """
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -26,6 +25,7 @@ from mcsim.report.summaries.kinds import OperandValues, Terms
 from mcsim.report.summaries.moments import Moments
 from mcsim.report.summaries.operands import AlignedOperands, CellContext, Operand
 from mcsim.report.summaries.statistics import EstimateValue, Statistic
+from mcsim.report.summaries.warning import warn
 
 # The operands, by key, behind one method's estimate. A paired difference has two such sides.
 Side = dict[str, Operand]
@@ -178,7 +178,7 @@ class Summariser:
     def _warn(self, problem: str) -> None:
         """Warn of a problem with the first operand."""
         source = self.aligned.operands[0].source
-        warnings.warn(f"summaries.{self.name}: {source!r} {problem}", stacklevel=1)
+        warn(f"summaries.{self.name}: {source!r} {problem}")
 
     def labelled_estimates(self, results: ResultSource, reps: int) -> Iterator[LabelledEstimate]:
         """Yield the estimates from the first `reps` replications.
