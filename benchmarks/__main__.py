@@ -1,17 +1,18 @@
-"""python -m benchmarks [solver] [large] [framework] [checks] [export] [r] [slurm] [thousand]"""
+"""python -m benchmarks [PART]... runs those of `PARTS` that are named, by default all."""
 
 import platform
 import re
 import sys
 from pathlib import Path
 
-from benchmarks import checks, export, framework, large, r_steps, slurm, solver, thousand
+from benchmarks import checks, dashboard, export, framework, large, r_steps, slurm, solver, thousand
 
 PARTS = {
     "solver": solver.main,
     "large": large.main,
     "framework": framework.main,
     "checks": checks.main,
+    "dashboard": dashboard.main,
     "export": export.main,
     "r": r_steps.main,
     "slurm": slurm.main,

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -218,15 +218,23 @@ class Background(psutil.Popen):
                 each.kill()
 
 
-def screenshot(address, path, shows="body"):
-    """Once the element `shows` is there. Returns the page's DOM."""
+@contextmanager
+def browser_page():
+    """A page of Chromium."""
     needs("chromium")
     flags = ["--disable-gpu", "--disable-quic"]
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
         page = browser.new_page(viewport={"width": 1400, "height": 800})
+        page.set_default_timeout(90_000)
+        yield page
+
+
+def screenshot(address, path, shows="body"):
+    """Once the element `shows` is there. Returns the page's DOM."""
+    with browser_page() as page:
         page.goto(address)
-        page.wait_for_selector(shows, timeout=90_000)
+        page.wait_for_selector(shows)
         page.wait_for_timeout(2000)
-        page.screenshot(path=path, timeout=90_000)
+        page.screenshot(path=path)
         return page.content()

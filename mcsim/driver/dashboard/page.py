@@ -19,11 +19,12 @@ from typing import NamedTuple
 
 from tornado.web import HTTPError, RequestHandler, StaticFileHandler, URLSpec
 
+from mcsim.common.labelled import Axes
 from mcsim.common.progress import format_count, format_duration
 from mcsim.driver.backlog import Backlog
 from mcsim.driver.dashboard.estimates import CpuBudget, LiveEstimates
 from mcsim.driver.dashboard.failures import FailureLog
-from mcsim.engine.cluster.scheduler import STUDY_PAGE
+from mcsim.engine.cluster.dask_scheduler import STUDY_PAGE
 from mcsim.engine.runner.tasks import TaskResult
 from mcsim.engine.store.pieces import WHOLE_RUN
 from mcsim.engine.study.grid import CellLabels, cell_name
@@ -105,7 +106,7 @@ class _Study:
         self._names = DisplayNames(self._spec.labels)
         self._id = uuid.uuid4().hex  # a later run may serve the same browser, on the same port
         self._find_cells = functools.lru_cache(maxsize=8)(self._search)
-        self.estimates = LiveEstimates(store.path, store.revision, self._spec, budget)
+        self.estimates = LiveEstimates(backlog, self._spec, budget)
 
     def data(self, view: View) -> JsonObject:
         found = self._find_cells(view.search)
@@ -155,19 +156,16 @@ class _Study:
         if chosen not in summaries:
             chosen = next(iter(summaries), "")
         shown = [each.get(chosen) or {"estimates": [], "notes": []} for each in by_cell]
-        factors = [name for name, labels in self._manifest.factors.items() if len(labels) > 1]
-        dims = {
-            dim for each in shown for estimate in each["estimates"] for dim in estimate["labels"]
-        }
+        factors = {name: labels for name, labels in self._manifest.factors.items() if labels[1:]}
+        estimates = [estimate for each in shown for estimate in each["estimates"]]
+        dims = {dim for estimate in estimates for dim in estimate["labels"]}
         return {
             "summaries": [self._describe(*named) for named in summaries.items()],
             "chosen": chosen,
             "methods": [self._names.of_name(method) for method in self._manifest.methods],
-            "factors": factors,
+            "factors": list(factors),
             "names": {key: self._names.of_name(key) for key in [*factors, *dims]},
-            "example": " ".join(
-                f"{name}={self._manifest.factors[name][0]}" for name in factors[:2]
-            ),
+            "example": " ".join(f"{name}={factors[name][0]}" for name in list(factors)[:2]),
             "x": self._spec.figure.x,
             "cells": [
                 {"levels": self._levels(cell, factors), "estimates": each["estimates"]}
@@ -188,11 +186,9 @@ class _Study:
             "aims_at_target": summary.target is not None or summary.against is None,
         }
 
-    def _levels(self, cell: int, factors: list[str]) -> dict[str, str]:
+    def _levels(self, cell: int, factors: Axes) -> dict[str, str]:
         labels = self._manifest.cells[cell]
-        return {
-            name: self._names.of_label(name, labels[name]) for name in factors if name in labels
-        }
+        return {key: self._names.of_label(key, labels[key]) for key in factors if key in labels}
 
 
 def _matches(word: str, labels: CellLabels) -> bool:

@@ -8,7 +8,7 @@ import asyncio
 import os
 from pathlib import Path
 
-from distributed import Worker
+import distributed
 from distributed.comm import get_address_host
 from distributed.system import MEMORY_LIMIT
 from tornado.ioloop import PeriodicCallback
@@ -32,10 +32,10 @@ DASK_SETTINGS: dict[str, Json] = {
 }
 
 
-class _Worker(Worker):
+class Worker(distributed.Worker):
     """A Dask worker that reports its runners' CPU and memory as its own, and serves no HTTP."""
 
-    async def start_unsafe(self) -> Worker:
+    async def start_unsafe(self) -> distributed.Worker:
         self._usage = ProcessTreeUsage()
         self._usage.update()
         interval = self.periodic_callbacks["monitor"].callback_time
@@ -84,7 +84,7 @@ async def start_worker(
     network, whereas Dask would listen on all interfaces. The worker shuts down after `lifetime`
     seconds, give or take a random amount of up to `lifetime_stagger`.
     """
-    return await _Worker(
+    return await Worker(
         address,
         nthreads=threads,
         security=load_security(keys),

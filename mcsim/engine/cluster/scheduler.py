@@ -17,19 +17,19 @@ from typing import Any, NamedTuple
 import dask
 from dask.utils import key_split
 from distributed import Client, SpecCluster
-from distributed.scheduler import Scheduler as DaskScheduler
 from distributed.scheduler import TaskPrefix
 from tornado.web import RedirectHandler, URLSpec
 
+from mcsim.engine.cluster.dask_scheduler import STUDY_PAGE
+from mcsim.engine.cluster.dask_scheduler import Scheduler as DaskScheduler
 from mcsim.engine.cluster.dask_worker import DASK_SETTINGS, LOOPBACK, start_worker
-from mcsim.engine.cluster.http_access import admit_only_owner, is_private
+from mcsim.engine.cluster.http_access import is_private
 from mcsim.engine.cluster.node import MAX_OPEN_FILES
 from mcsim.engine.cluster.pool import task_key_prefix
 from mcsim.engine.cluster.tls import load_security, temporary_keys
 from mcsim.errors import RunError
 
 DASHBOARD_PORT = 8787  # if this port is taken, Dask chooses another
-STUDY_PAGE = "study"  # the path of the page that mcsim adds to Dask's dashboard
 
 # The driver, not Dask, decides which tasks are tried again and which worker gets each task.
 _SCHEDULER_SETTINGS = DASK_SETTINGS | {
@@ -118,36 +118,6 @@ class Scheduler:
         self._dask_scheduler.loop.add_callback(overwrite_counts)
 
 
-class _DaskScheduler(DaskScheduler):
-    """Dask's scheduler, with a link to the study's page, and a dashboard that may be private."""
-
-    def __init__(self, is_private: bool, **options: Any) -> None:
-        with _link_to_study_page():
-            super().__init__(**options)
-        # The server listens already. But it accepts connections on the event loop that is running
-        # this method, so it has accepted none.
-        if is_private:
-            admit_only_owner(self.http_server)
-
-
-@contextmanager
-def _link_to_study_page() -> Iterator[None]:
-    """Put the study's page first in the navigation bar of a dashboard that is made meanwhile."""
-    from distributed.dashboard import scheduler as dashboard
-
-    original = dashboard.template_variables
-
-    def with_link(scheduler: DaskScheduler) -> dict[str, object]:
-        variables = original(scheduler)
-        return variables | {"pages": [STUDY_PAGE, *variables["pages"]]}
-
-    dashboard.template_variables = with_link
-    try:
-        yield
-    finally:
-        dashboard.template_variables = original
-
-
 @contextmanager
 def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
     """Run a scheduler that listens on `host`. Its TLS keys are saved within `run_folder`."""
@@ -170,7 +140,7 @@ def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
                 "dashboard_address": f"{LOOPBACK}:{DASHBOARD_PORT}",
             }
             cluster = SpecCluster(
-                scheduler={"cls": _DaskScheduler, "options": options},
+                scheduler={"cls": DaskScheduler, "options": options},
                 security=security,
                 silence_logs=False,
             )

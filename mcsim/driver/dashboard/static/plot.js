@@ -5,8 +5,8 @@ import { allPoints, formatPoint } from "./layout.js";
 
 // Okabe and Ito's colours, which people with colour blindness can tell apart, with grey for yellow.
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#30343b", "#98a2b3"];
-const MARGIN = { left: 52, right: 10, top: 26, bottom: 36 };
-const MIN_PANEL_WIDTH = 210;
+const MARGIN = { left: 48, right: 10, top: 26, bottom: 36 };
+const MIN_PANEL_WIDTH = 185;
 const LETTER_WIDTH = 6.5;
 const Z = 1.96;
 
@@ -22,7 +22,7 @@ export function marker(number, x, y, ...children) {
 /** Return the panels, which fill `width` pixels. They leave out the series that are `hidden`. */
 export function plotPanels(layout, hidden, width, digits) {
   const shown = layout.series.filter((name) => !hidden.has(name));
-  const wanted = Math.max(MIN_PANEL_WIDTH, 60 + 4 * layout.columns.length * shown.length);
+  const wanted = Math.max(MIN_PANEL_WIDTH, 60 + 3 * layout.columns.length * shown.length);
   const fitting = Math.max(Math.floor(width / wanted), 1);
   const rows = Math.ceil(layout.panels.size / fitting);
   const across = Math.ceil(layout.panels.size / rows);
