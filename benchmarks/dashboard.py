@@ -15,6 +15,8 @@ from urllib.parse import urlsplit
 
 from benchmarks.measuring import heading, line, verdict
 from mcsim.common.progress import Progress
+from mcsim.driver.dashboard import estimates
+from mcsim.driver.dashboard.cell_summaries import summarise_for_page
 from mcsim.driver.dashboard.estimates import LiveEstimates
 from mcsim.driver.dashboard.page import StudyPage, _DataHandler
 from mcsim.driver.run.run import Run
@@ -25,6 +27,7 @@ from mcsim.engine.store import run_notes
 from mcsim.engine.store.revisions import RerunRequest
 from mcsim.errors import Stopped
 from mcsim.experiment.checked import read_experiment
+from mcsim.report.summaries.batches import ResultSource
 
 WATCHED_SECONDS = 120
 POLL_SECONDS = 2  # as in the page's script
@@ -40,8 +43,8 @@ TIMED = [
 ]
 
 STUDY_PY = """
-def simulate(rng, size):
-    return rng.normal(size=size)
+def simulate(rng, size, scale):
+    return scale * rng.normal(size=size)
 
 def analyse(data):
     return {"b": data}
@@ -50,7 +53,7 @@ STUDY_TOML = """
 simulate = "study.py:simulate"
 analyse = "study.py:analyse"
 parameters.size = {size}
-grid.cell_number = {cells}
+grid.scale = {cells}
 summaries.bias = {{ kind = "bias", of = "b", truth = 0 }}
 summaries.median = {{ kind = "quantile", of = "b", q = 0.5 }}
 """
@@ -62,7 +65,8 @@ class Viewer(threading.Thread):
     def __init__(self, store: Path) -> None:
         super().__init__(daemon=True)
         self.stop = threading.Event()
-        self.changes: list[float] = []  # the seconds after which new estimates arrived
+        self.first_seconds = 0.0  # until the first estimates arrived
+        self.cells = 0  # how many are in view
         self._store = store
 
     def run(self) -> None:
@@ -71,16 +75,15 @@ class Viewer(threading.Thread):
         connection = http.client.HTTPConnection(urlsplit(address).netloc)
         started = time.monotonic()
         stamp = ""
-        shown = None
         try:
             while time.monotonic() - started < WATCHED_SECONDS:
                 connection.request("GET", f"/study/data?stamp={stamp}")
                 data = json.load(connection.getresponse())
                 stamp = data.get("stamp", "")
                 cells = data.get("results", {}).get("cells", [])
-                if cells != shown and any(cell["estimates"] for cell in cells):
-                    shown = cells
-                    self.changes.append(time.monotonic() - started)
+                if not self.cells and any(cell["estimates"] for cell in cells):
+                    self.first_seconds = time.monotonic() - started
+                    self.cells = len(cells)
                 time.sleep(POLL_SECONDS)
         finally:
             self.stop.set()
@@ -95,6 +98,7 @@ def execute(experiment: str, store: Path, reps: int, stop: threading.Event | Non
 
 def measure(title: str, experiment: str, store: Path, reps: int) -> None:
     cpu_seconds: list[float] = []
+    turns: list[int] = []  # the cells that were summarised
 
     def timed(function: Callable[..., object]) -> Callable[..., object]:
         @functools.wraps(function)
@@ -106,21 +110,28 @@ def measure(title: str, experiment: str, store: Path, reps: int) -> None:
 
         return call
 
+    def count_turn(store: ResultSource, cell: int, *rest: object) -> object:
+        turns.append(cell)
+        return summarise_for_page(store, cell, *rest)
+
     viewer = Viewer(store)
     viewer.start()
     with ExitStack() as stack:
         for owner, name in TIMED:
             stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
+        counting = mock.patch.object(estimates, "summarise_for_page", count_turn)
+        stack.enter_context(counting)
         execute(experiment, store, reps, viewer.stop)
     assert viewer.stop.is_set(), "the run ended before the viewer"
-    line(title, f"first numbers after {viewer.changes[0]:.0f} s, {len(viewer.changes)} updates")
+    every = WATCHED_SECONDS * viewer.cells / len(turns)
+    line(title, f"first numbers after {viewer.first_seconds:.0f} s, then every {every:.0f} s")
     verdict("  of the driver's time", 100 * sum(cpu_seconds) / WATCHED_SECONDS, "%", most=2)
 
 
 def write_study(folder: Path, cells: int, size: int) -> str:
     (folder / "study.py").write_text(STUDY_PY)
     spec = folder / f"cells-{cells}.toml"
-    spec.write_text(STUDY_TOML.format(size=size, cells=list(range(cells))))
+    spec.write_text(STUDY_TOML.format(size=size, cells=list(range(1, cells + 1))))
     return str(spec)
 
 

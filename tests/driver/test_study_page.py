@@ -208,6 +208,14 @@ def test_work_waits_for_the_budget_but_a_first_look_may_overdraw_it(store, monke
     assert shown(page)[0]["reps"] == 50
 
 
+def test_a_step_waits_until_the_budget_covers_it(monkeypatch):
+    monkeypatch.setattr(estimates, "SHARE_OF_TIME", 0)
+    budget = estimates.CpuBudget()
+    assert [budget.allows(False, seconds) for seconds in (0.1, 1)] == [True, False]
+    budget.spend(-100)
+    assert budget.allows(False, 1000)  # a full budget allows any step, or that would never be made
+
+
 def test_failures_have_their_count_message_method_cell_and_node(store):
     page = page_of(store)
     for cell, node, reps in [(2, "n1", [7, 8]), (3, "n2", [9]), (3, "", [10])]:

@@ -11,6 +11,7 @@ docs/glossary.md defines store, cell, revision, summary and estimate.
 
 import threading
 import time
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from mcsim.driver.backlog import Backlog
@@ -19,7 +20,7 @@ from mcsim.driver.dashboard.live_store import LiveStore
 from mcsim.engine.study.results import OK, WARNED
 from mcsim.report.spec import ReportSpec
 
-SHARE_OF_TIME = 0.013  # of one core, for the page as a whole
+SHARE_OF_TIME = 0.012  # of one core, for the page as a whole
 FIRST_SECONDS = 0.2  # the budget at the start
 MAX_SAVED_SECONDS = 2  # an unused budget grows to this, which bounds a burst of work
 MAX_DEBT_SECONDS = 2  # a cell with no estimates yet may overdraw the budget by this much
@@ -55,9 +56,10 @@ class CpuBudget:
             self._counted_at = now
             return self._seconds
 
-    def allows(self, is_urgent: bool) -> bool:
-        """Return whether another step of work may begin."""
-        return self.spend(0) > (-MAX_DEBT_SECONDS if is_urgent else 0)
+    def allows(self, is_urgent: bool, seconds: float) -> bool:
+        """Return whether a step of work may begin, which is expected to take `seconds`."""
+        needed = -MAX_DEBT_SECONDS if is_urgent else min(seconds, MAX_SAVED_SECONDS)
+        return self.spend(0) >= needed
 
 
 class CellEstimates(NamedTuple):
@@ -67,6 +69,7 @@ class CellEstimates(NamedTuple):
     listing: int  # which listing of the store they are from, counting from 0
     reps: int  # they use only replications below this number
     can_grow: bool  # whether the next turn would use more of that listing's replications
+    next_seconds: float  # the CPU time that the next turn is expected to take
 
 
 class LiveEstimates:
@@ -107,9 +110,11 @@ class LiveEstimates:
             is_urgent = any(map(self._is_urgent, cells))
             if (is_urgent or not any(map(self._is_behind, cells))) and self._may_work(is_urgent):
                 self._list_store(cells)
-            for cell in self._by_urgency(cells):
-                if self._store and self._is_due(cell) and self._may_work(self._is_urgent(cell)):
-                    self._summarise(self._store, cell)
+            for cell in self._by_urgency(filter(self._is_due, cells)):
+                seconds = self.cells[cell].next_seconds if cell in self.cells else 0
+                if not (self._store and self._may_work(self._is_urgent(cell), seconds)):
+                    break  # cheaper cells must not take the budget that this one is waiting for
+                self._summarise(self._store, cell)
         except Exception as error:  # the page shows it, and the run goes on
             self.error = describe_error(error)
         self._charge()
@@ -120,9 +125,9 @@ class LiveEstimates:
         self._budget.spend(seconds - self._charged_seconds)
         self._charged_seconds = seconds
 
-    def _may_work(self, is_urgent: bool) -> bool:
+    def _may_work(self, is_urgent: bool, seconds: float = 0) -> bool:
         self._charge()
-        return not self._is_closed and self._budget.allows(is_urgent)
+        return not self._is_closed and self._budget.allows(is_urgent, seconds)
 
     def _is_blank(self, cell: int) -> bool:
         return cell not in self.cells or not self.cells[cell].summaries
@@ -138,10 +143,10 @@ class LiveEstimates:
     def _is_due(self, cell: int) -> bool:
         return self._is_urgent(cell) or self._is_behind(cell) or self.cells[cell].can_grow
 
-    def _by_urgency(self, cells: list[int]) -> list[int]:
-        """Sort cells: those that show nothing come first, and then those that have waited most."""
+    def _by_urgency(self, cells: Iterable[int]) -> list[int]:
+        """Sort cells: the urgent ones come first, and then those that have waited most."""
         age_rank = {cell: rank for rank, cell in enumerate(self.cells)}
-        return sorted(cells, key=lambda cell: -1 if self._is_blank(cell) else age_rank[cell])
+        return sorted(cells, key=lambda cell: -1 if self._is_urgent(cell) else age_rank[cell])
 
     def _list_store(self, cells: list[int]) -> None:
         if self._store is None:
@@ -153,6 +158,7 @@ class LiveEstimates:
         self.error = ""
 
     def _summarise(self, store: LiveStore, cell: int) -> None:
+        started = time.thread_time()
         manifest = store.manifest
         replication_bytes = manifest.layout.replication_bytes
         planned = manifest.grid.reps[cell]
@@ -175,7 +181,8 @@ class LiveEstimates:
             note = _STILL_READING if can_grow else _TOO_LARGE.format(reps)
             for summary in summaries.values():
                 summary["notes"].append(note)
-        self._publish(cell, CellEstimates(summaries, self._listing, reps, can_grow))
+        next_seconds = (time.thread_time() - started) * (GROWTH if can_grow else 1)
+        self._publish(cell, CellEstimates(summaries, self._listing, reps, can_grow, next_seconds))
 
     def _publish(self, cell: int, estimates: CellEstimates) -> None:
         # Another thread may be reading the old dict, so that one is replaced and not changed.

@@ -22,6 +22,7 @@ from tornado.web import HTTPError, RequestHandler, StaticFileHandler, URLSpec
 from mcsim.common.labelled import Axes
 from mcsim.common.progress import format_count, format_duration
 from mcsim.driver.backlog import Backlog
+from mcsim.driver.dashboard.cell_summaries import ShownSummary
 from mcsim.driver.dashboard.estimates import CpuBudget, LiveEstimates
 from mcsim.driver.dashboard.failures import FailureLog
 from mcsim.engine.cluster.dask_scheduler import STUDY_PAGE
@@ -162,6 +163,7 @@ class _Study:
         return {
             "summaries": [self._describe(*named) for named in summaries.items()],
             "chosen": chosen,
+            "faulty": _without_estimates(by_cell),
             "methods": [self._names.of_name(method) for method in self._manifest.methods],
             "factors": list(factors),
             "names": {key: self._names.of_name(key) for key in [*factors, *dims]},
@@ -189,6 +191,12 @@ class _Study:
     def _levels(self, cell: int, factors: Axes) -> dict[str, str]:
         labels = self._manifest.cells[cell]
         return {key: self._names.of_label(key, labels[key]) for key in factors if key in labels}
+
+
+def _without_estimates(by_cell: list[dict[str, ShownSummary]]) -> list[str]:
+    """Return the summaries that have a note in place of estimates, in any of these cells."""
+    named = [item for summaries in by_cell for item in summaries.items()]
+    return sorted({name for name, shown in named if shown["notes"] and not shown["estimates"]})
 
 
 def _matches(word: str, labels: CellLabels) -> bool:

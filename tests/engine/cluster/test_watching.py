@@ -79,7 +79,7 @@ def test_the_study_page_in_a_browser(start, study):
         page.click("#legend button")
         assert page.locator("#plots circle").count() == 2
         assert f"broken\tValueError: {MARKUP}" in page.inner_text("#failures")
-        page.click("#tabs button:nth-child(3)")
+        page.click("#tabs button:has(b)")  # the mark of a summary without estimates
         page.wait_for_selector("#notes :text('summaries.misspelt.of')")
         page.click("#tabs button:nth-child(2)")
         page.fill("#search", "n=20")

@@ -4,6 +4,7 @@
 // table's columns. The other factors choose the panel. The method and the other dimensions choose
 // the *series*, which has a colour in the plot and a row in the table.
 
+const MAX_PLACES = 7; // a number that needs more is written with an exponent
 const MIN_REPS_TO_JUDGE = 30;
 const FAR_ERRORS = 3; // an estimate is far from its target beyond this many standard errors
 
@@ -67,13 +68,25 @@ function toPoint(estimate, summary) {
   return { value, mcse, target, isFar, reps: estimate.reps };
 }
 
-/** Write a point's value and error, to `digits` places or else to two digits of the error. */
-export function formatPoint({ value, mcse }, digits) {
+/** Return the decimal places that show two digits of a point's error. */
+function placesFor({ value, mcse }) {
   const scale = mcse > 0 && Number.isFinite(mcse) ? mcse : Math.abs(value) / 100 || 0.01;
-  const places = digits ?? Math.max(1 - Math.floor(Math.log10(scale)), 0);
+  return Math.max(1 - Math.floor(Math.log10(scale)), 0);
+}
+
+/** Return decimal places that suit all points, or null if their errors differ too much in size. */
+export function commonPlaces(points) {
+  const places = new Set(points.filter((point) => point.mcse > 0).map(placesFor));
+  const fewest = Math.min(...places);
+  return fewest <= MAX_PLACES && Math.max(...places) <= fewest + 1 ? fewest : null;
+}
+
+/** Write a point's value and error, to `digits` places unless that is null. */
+export function formatPoint({ value, mcse }, digits) {
+  const places = digits ?? placesFor({ value, mcse });
   const write = (number, significant) => {
     if (!Number.isFinite(number)) return Number.isNaN(number) ? "–" : number > 0 ? "∞" : "−∞";
-    const isLong = Math.abs(number) >= 1e9 || (digits === null && places > 7 && number !== 0);
+    const isLong = Math.abs(number) >= 1e9 || (digits === null && places > MAX_PLACES && number !== 0);
     const text = isLong ? number.toExponential(significant - 1) : number.toFixed(Math.min(places, 15));
     return text.replace(/^-/, "−");
   };

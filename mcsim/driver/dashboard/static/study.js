@@ -1,7 +1,7 @@
 // The study's page: ask the driver for news every few seconds, and show it. page.py answers.
 
 import { count, html, svg } from "./dom.js";
-import { allPoints, arrange } from "./layout.js";
+import { allPoints, arrange, commonPlaces } from "./layout.js";
 import { marker, plotPanels } from "./plot.js";
 import { estimateTable, failureTable } from "./table.js";
 
@@ -98,23 +98,25 @@ function showPaging({ page, pages, first, found }) {
 }
 
 function showResults() {
-  const { summaries, chosen } = results;
-  draw("tabs", [summaries, chosen], () => summaries.map(({ name, title }) => {
-    const tab = html("button", { role: "tab", "aria-selected": name === chosen }, title);
+  const { summaries, chosen, faulty } = results;
+  draw("tabs", [summaries, chosen, faulty], () => summaries.map(({ name, title }) => {
+    const tab = html("button", { role: "tab", "aria-selected": name === chosen }, title,
+      faulty.includes(name) ? html("b", { title: "This summary has no estimates" }, "!") : []);
     tab.onclick = () => changeView({ summary: name });
     return tab;
   }));
   const summary = summaries.find(({ name }) => name === chosen);
   const layout = arrange(results, summary);
+  const points = [...layout.panels.values()].flatMap(allPoints);
+  const digits = summary?.digits ?? commonPlaces(points);
   showNotes(layout);
   byId("estimates").hidden = !layout.panels.size;
-  byId("table").replaceChildren(estimateTable(layout, summary?.digits));
+  byId("table").replaceChildren(estimateTable(layout, digits));
   if (!layout.panels.size) return;
 
   draw("legend", [layout.series, [...hiddenSeries]], () => layout.series.map(legendEntry));
   const plots = byId("plots");
-  plots.replaceChildren(...plotPanels(layout, hiddenSeries, plots.clientWidth - 1, summary.digits));
-  const points = [...layout.panels.values()].flatMap(allPoints);
+  plots.replaceChildren(...plotPanels(layout, hiddenSeries, plots.clientWidth - 1, digits));
   const against = summary.against ? `, against ${summary.against}` : "";
   const hasTarget = points.some((point) => Number.isFinite(point.target));
   byId("plot-caption").textContent = `Kind: ${summary.kind}${against}. Bars are 95% Monte Carlo intervals.`
