@@ -213,6 +213,7 @@ def test_a_step_waits_until_the_budget_covers_it(monkeypatch):
     budget = estimates.CpuBudget()
     assert [budget.allows(False, seconds) for seconds in (0.1, 1)] == [True, False]
     budget.spend(-100)
+    budget.spend(0.001)  # a request
     assert budget.allows(False, 1000)  # a full budget allows any step, or that would never be made
 
 

@@ -27,7 +27,7 @@ MAX_DEBT_SECONDS = 2  # a cell with no estimates yet may overdraw the budget by 
 
 # A large cell is first summarised from its first replications, and then from more at each turn.
 # The largest size bounds the time of a step, and the memory that it takes.
-FIRST_CELL_BYTES = 200_000
+FIRST_CELL_BYTES = 1_000_000
 MAX_CELL_BYTES = 100_000_000
 MAX_CELL_REPS = 1_000_000
 FIRST_REPS = 30  # the fewest at the first turn, if they fit in `MAX_CELL_BYTES`
@@ -58,7 +58,8 @@ class CpuBudget:
 
     def allows(self, is_urgent: bool, seconds: float) -> bool:
         """Return whether a step of work may begin, which is expected to take `seconds`."""
-        needed = -MAX_DEBT_SECONDS if is_urgent else min(seconds, MAX_SAVED_SECONDS)
+        nearly_full = 0.9 * MAX_SAVED_SECONDS  # it is never quite full, as each request costs a bit
+        needed = -MAX_DEBT_SECONDS if is_urgent else min(seconds, nearly_full)
         return self.spend(0) >= needed
 
 
