@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mcsim.engine.store.files import ResultsMoved
+from mcsim.engine.store.manifest import Manifest
 from mcsim.engine.store.pieces import list_pieces
 from mcsim.engine.store.revisions import Revision
 from mcsim.engine.store.store import Store
@@ -54,11 +55,15 @@ class LiveStore(Store):
             for cell in cells
         )
         if has_new_shapes or time.monotonic() > self._manifest_expires:
-            started = time.thread_time()
             self.manifest = self._current_manifest()
             self._last_read = None
-            cost = time.thread_time() - started
-            self._manifest_expires = time.monotonic() + MANIFEST_AGE_RATIO * cost
+
+    def _current_manifest(self) -> Manifest:
+        started = time.thread_time()
+        manifest = super()._current_manifest()
+        cost = time.thread_time() - started
+        self._manifest_expires = time.monotonic() + MANIFEST_AGE_RATIO * cost
+        return manifest
 
     def read(self, cell: int, reps: range, results: Collection[str] | None = None) -> ResultBlock:
         """Read all results of some replications. The last block is kept, as summaries share it."""
