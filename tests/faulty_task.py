@@ -20,7 +20,6 @@ PRELOADED = [
     "mcsim.driver.run.loop",
     "mcsim.engine.cluster.scheduler",
     "zarr",
-    "distributed.dashboard.scheduler",
     "cryptography.x509",
 ]
 

@@ -92,6 +92,7 @@ def main() -> None:
     # Python's last garbage collection would spend half a second on the libraries' objects.
     # `gc.freeze` excludes those objects from the collection.
     atexit.register(gc.freeze)
+    gc.set_threshold(20_000)  # at Python's 700, a tenth of the imports' time goes to collections
     warnings.showwarning = _show_warning
     # On Windows, a table that is redirected to a file would otherwise lose characters such as λ.
     encoding = "utf-8" if sys.platform == "win32" else None

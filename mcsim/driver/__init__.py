@@ -16,9 +16,10 @@ Each command has a subpackage, and the plain modules are shared. In reading orde
 - `label_check`: check that the display names in `[labels]` belong to something.
 - `checks`: check that the results are distinct, reproducible, and those of today's code.
 - `run`: compute the missing replications, and save them.
+- `dashboard`: the page that shows a run's summaries and failures so far.
 - `problems`: describe failures, slow steps and what a run left out.
 - `status`: report a store's progress.
-- `submit`: send a run to Slurm, or estimate its cost.
+- `submit`: send a run to Slurm, estimate its cost, or cancel its jobs.
 - `replay`: run one replication in this process.
 - `verify`: check a store's files, and compute a sample of its replications again.
 - `design_mismatch`: warn `compare` and `report` that reference estimates may not apply.

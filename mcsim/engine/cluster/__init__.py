@@ -25,8 +25,10 @@ runner_plugin
     The part inside each Dask worker, which passes tasks on to runners.
 scheduler
     The Dask scheduler, which runs inside the driver.
+dask_scheduler, http_access
+    The scheduler's dashboard, and the check that keeps other users out of it.
 dask_worker
-    Starts a Dask worker.
+    Starts a Dask worker. `process_usage` measures its runners' CPU and memory for the dashboard.
 tls
     The keys that protect a run's connections, and how workers find their scheduler.
 node

@@ -76,13 +76,12 @@ async def start_worker(
     host: str | None = None,
     name: str | None = None,
     lifetime: float | None = None,
-    lifetime_stagger: float | None = None,
 ) -> Worker:
     """Start a Dask worker in this process, and connect it to the scheduler at `address`.
 
     The worker listens on `host`. By default, that is this node's address on the scheduler's
     network, whereas Dask would listen on all interfaces. The worker shuts down after `lifetime`
-    seconds, give or take a random amount of up to `lifetime_stagger`.
+    seconds.
     """
     return await Worker(
         address,
@@ -95,5 +94,4 @@ async def start_worker(
         death_timeout=CONNECT_SECONDS,
         name=name,
         lifetime=lifetime,
-        lifetime_stagger=lifetime_stagger,
     )

@@ -33,7 +33,7 @@ from mcsim.errors import RunError
 
 # A node gets no new tasks while this many of its tasks await a retry. A node that fails quickly
 # would otherwise take all the work.
-MAX_RETRIES_PER_NODE = 50
+MAX_RETRIES_PER_NODE = 20
 
 
 class FinishedTask(NamedTuple):
@@ -68,7 +68,7 @@ class Dispatcher:
         self._bad_nodes = bad_nodes
         self._log = log
         self._finder = finder
-        self._opinions = SecondOpinions(bad_nodes, finder, log)
+        self._opinions = SecondOpinions(bad_nodes, finder)
         self._losses = LossHandler(methods, bad_nodes, lifetime)
         self._waiting: list[Retry] = []
         self._running: dict[int, Retry] = {}  # by the id of the task

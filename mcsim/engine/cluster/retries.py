@@ -5,6 +5,7 @@ returning it. `dispatcher.py` decides when and where each `Retry` runs.
 """
 
 import math
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +26,7 @@ class Retry:
     failed_on: frozenset[str] = frozenset()  # the nodes on which it has failed or was lost
     # The methods whose failures may be a node's fault. It is empty after a loss or a kill.
     doubted_methods: set[str] = field(default_factory=set)
+    first_failed_at: float = field(default_factory=time.monotonic)
     must_run_alone: bool = False
     losses: int = 0  # counted only once the task is a single replication
     long_losses: int = 0  # those in which it had used most of a worker's lifetime

@@ -136,7 +136,6 @@ def start_scheduler(host: str, run_folder: Path) -> Iterator[Scheduler]:
                 "port": 0,  # any that is free
                 "protocol": "tls://",
                 "security": security,
-                "dashboard": True,
                 "dashboard_address": f"{LOOPBACK}:{DASHBOARD_PORT}",
             }
             cluster = SpecCluster(

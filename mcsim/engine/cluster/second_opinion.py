@@ -9,6 +9,7 @@
 `dispatcher.py` carries out these decisions. docs/glossary.md defines study, method and replication.
 """
 
+import time
 from collections.abc import Set
 from typing import Protocol
 
@@ -19,6 +20,8 @@ from mcsim.engine.cluster.node_history import NodeHistory
 from mcsim.engine.cluster.retries import Retry, failures_in, first_message
 from mcsim.engine.runner.tasks import TaskResult
 from mcsim.engine.study.results import MethodResults
+
+QUIET_SECONDS = 10  # the user is told of a failure that has been withheld for this long
 
 
 class NodeFinder(Protocol):
@@ -38,12 +41,11 @@ class SecondOpinions:
     have workers now.
     """
 
-    def __init__(self, bad_nodes: BadNodes, finder: NodeFinder | None, log: LogFunction) -> None:
+    def __init__(self, bad_nodes: BadNodes, finder: NodeFinder | None) -> None:
         self._bad_nodes = bad_nodes
         self._finder = finder
-        self._log = log
         self._history = NodeHistory()
-        self._awaited_methods: set[str] = set()  # the user knows that they wait for another node
+        self._announced_methods: set[str] = set()  # the user knows that their failures wait
         self._unverifiable_methods: set[str] = set()  # no other node could be had for them
 
     def learn(self, retry: Retry, result: TaskResult) -> None:
@@ -88,38 +90,46 @@ class SecondOpinions:
         assert retry.failures
         if self.candidates(retry, nodes):
             return False
+        node = retry.failures.node
         failures = failures_in(retry.failures)
-        methods = retry.doubted_methods - self._unverifiable_methods
-        if self._finder and methods:
+        doubted = [each for each in failures if each.method not in self._unverifiable_methods]
+        broken = [each for each in doubted if not self._history.works(node, each.method)]
+        if time.monotonic() - retry.first_failed_at > QUIET_SECONDS:
+            self._announce(node, broken)
+        if self._finder and doubted:
             if self._finder.expects_other_node(retry.failed_on | nodes, may_ask=False):
                 return False
-            if len(retry.failed_on) == 1:
-                node = retry.failures.node
-                if not is_idle:
-                    return all(self._history.has_just_succeeded(node, each) for each in methods)
-                broken = [each for each in failures if not self._history.works(node, each.method)]
+            if len(retry.failed_on) == 1 and is_idle:
                 return not (broken and self._ask_for_node(self._finder, node, broken))
+            if len(retry.failed_on) == 1:
+                return all(self._history.has_just_succeeded(node, each.method) for each in doubted)
         if len(retry.failed_on) > 1:
             for each in failures:
                 self._history.add_confirmed(each)
         return True
 
+    def _announce(self, node: str, broken: list[MethodResults]) -> None:
+        """Show the user a failure that is being withheld, once for each method."""
+        for failures in broken:
+            if failures.method not in self._announced_methods:
+                self._announced_methods.add(failures.method)
+                sentence = (
+                    f"A method is failing on {node}. Unless it succeeds there soon, another node "
+                    f"is tried before its failures are stored. {first_message(failures)}"
+                )
+                self._bad_nodes.report(node, sentence)
+
     def _ask_for_node(self, finder: NodeFinder, node: str, broken: list[MethodResults]) -> bool:
         """Try to get another node for the `broken` methods. Return whether one may still come."""
-        methods = {failures.method for failures in broken}
-        if not methods <= self._awaited_methods:
-            self._awaited_methods |= methods
-            self._log(
-                f"On {node}, the run's only node so far, a method keeps failing. Looking for "
-                f"another node to try. {first_message(broken[0])}"
-            )
+        self._announce(node, broken)
         if finder.expects_other_node({node}, may_ask=True):
             return True
-        self._unverifiable_methods |= methods
-        self._log(
+        self._unverifiable_methods.update(failures.method for failures in broken)
+        sentence = (
             f"No other node is available, so the failures count. If {node} is to blame, run again "
             "elsewhere with --retry-failed."
         )
+        self._bad_nodes.report(node, sentence)
         return False
 
     def report_doubts(self) -> None:

@@ -63,7 +63,13 @@ def test_a_node_that_has_only_lost_a_task_is_still_asked_for_its_opinion():
 def test_a_run_whose_only_node_is_bad_asks_for_another():
     run = SimulatedRun({"bad": 8, "good": 1}, fails_on("bad", methods="b"), on_request=["good"])
     assert not run.failed
-    assert "Looking for another node" in run.log[0]
+    assert run.log[0].startswith("A method is failing on bad.")
+
+
+def test_a_failure_that_waits_for_another_node_is_shown_meanwhile(monkeypatch):
+    monkeypatch.setattr("mcsim.engine.cluster.second_opinion.QUIET_SECONDS", -1)
+    run = SimulatedRun({"bad": 1, "good": 1}, fails_on("bad"), arrivals={"good": 100})
+    assert (run.requests, run.log[0].endswith(f"a: {MISSING}")) == (0, True)
 
 
 def test_with_no_other_node_the_failures_count_and_the_node_is_named():
