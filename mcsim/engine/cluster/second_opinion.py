@@ -14,7 +14,6 @@ from collections.abc import Set
 from typing import Protocol
 
 from mcsim.common.progress import format_count
-from mcsim.common.types import LogFunction
 from mcsim.engine.cluster.bad_nodes import BadNodes
 from mcsim.engine.cluster.node_history import NodeHistory
 from mcsim.engine.cluster.retries import Retry, failures_in, first_message
