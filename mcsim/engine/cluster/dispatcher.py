@@ -138,7 +138,7 @@ class Dispatcher:
 
     def _handle_start_errors(self, usable_nodes: Set[str]) -> None:
         """Set aside the nodes that cannot load the study, or raise if no node can."""
-        if self._losses.productive_nodes - self._start_errors.keys():
+        if self._losses.productive_nodes - {*self._start_errors, *self._bad_nodes}:
             for node, error in self._start_errors.items():
                 self._bad_nodes.add(node, f"There, {error}")
             self._start_errors.clear()

@@ -142,6 +142,11 @@ def test_a_node_that_cannot_load_the_study():
             SimulatedRun(nodes, behave)
 
 
+def test_a_study_that_stops_loading_on_every_node_ends_the_run():
+    with pytest.raises(RunError, match="no package on n"):
+        SimulatedRun({"n1": 1, "n2": 1}, lambda node, rep, *_: CANNOT_LOAD if rep > 30 else None)
+
+
 @pytest.mark.parametrize("nodes", [{"n1": 4}, {"n1": 2, "n2": 2}])
 def test_only_the_replication_that_takes_its_worker_down_is_blamed(nodes):
     run = SimulatedRun(nodes, lambda node, rep, *_: DIES if rep == 5 else None, reps=40, size=10)
