@@ -106,10 +106,13 @@ class FakePool:
 class SimulatedRun:
     """Sends `reps` replications through a real `Dispatcher` to a `FakePool`, as the driver does.
 
-    The nodes in `on_request` connect only once the dispatcher asks for another node.
+    The nodes in `on_request` connect only once the dispatcher asks for another node. The
+    tasks, of `size` replications each, belong to the `cells` in turn.
     """
 
-    def __init__(self, nodes, behave, reps=200, size=5, arrivals=None, on_request=(), **options):
+    def __init__(
+        self, nodes, behave, reps=200, size=5, arrivals=None, on_request=(), cells=1, **options
+    ):
         self.log = []
         self.requests = 0
         self.bad_nodes = BadNodes(lambda node, sentence: self.log.append(sentence))
@@ -119,6 +122,7 @@ class SimulatedRun:
         dispatcher = Dispatcher(self.pool, METHODS, self.bad_nodes, self.log.append, **options)
         everything = Task(0, np.arange(reps), np.ones((reps, len(METHODS)), bool))
         tasks = [everything.part(slice(start, start + size)) for start in range(0, reps, size)]
+        tasks = [task._replace(cell=number % cells) for number, task in enumerate(tasks)]
         self.stored = {}  # by replication and method, the message of a failure or else None
         while len(self.stored) < reps * len(METHODS):
             assert self.pool.now < 1e5, "the run does not end"

@@ -93,7 +93,10 @@ def run(
         if array_share:
             source = replace(source, node_finder=job)
 
+    this_run = None
+
     def run_with(request: RerunRequest) -> None:
+        nonlocal this_run
         this_run = Run(checked, path, source, progress, request, array_share, stop, first_job)
         if job:
             job.finish_or_requeue(this_run)
@@ -109,10 +112,18 @@ def run(
     except StoreInUse as error:
         raise InputError(f"{error}{advice_if_duplicated_by_srun()}") from None
     except (Stopped, KeyboardInterrupt) as interruption:
-        command = "without --redo, the same command" if redo else "the same command"
-        progress.log(str(interruption) or f"Stopped. What is done is saved; {command} goes on.")
+        has_changed_store = bool(this_run and this_run.has_changed_store)
+        progress.log(str(interruption) or _how_to_go_on(has_changed_store, bool(redo)))
         exit_code = EXIT_STOPPED if isinstance(interruption, Stopped) else EXIT_INTERRUPTED
         raise typer.Exit(exit_code) from None
+
+
+def _how_to_go_on(has_changed_store: bool, is_redo: bool) -> str:
+    """Return the last message of a run that was stopped."""
+    if not has_changed_store:
+        return "Stopped before any result was saved or discarded. The same command starts again."
+    command = "without --redo, the same command" if is_redo else "the same command"
+    return f"Stopped. What is done is saved; {command} goes on."
 
 
 def _ask_whether_to_keep(change: CodeChanged) -> bool:

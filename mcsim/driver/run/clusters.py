@@ -36,18 +36,21 @@ class ClusterStarter:
         # Worker jobs may be waiting for a cluster, from before a requeue or from `prepare`.
         self._may_have_idle_jobs = source.launch == "jobs"
         note = run_notes.read_note(path, self._note_name)
-        self._bad_nodes: dict[str, str] = note["nodes"] if job and note.get("job") == job else {}
+        self._note: run_notes.NodesNote = {"job": job, "nodes": {}, "excluded": []}
+        if job and note.get("job") == job:
+            self._note = note
 
     @contextmanager
     def __call__(
         self, study: PackedStudy, useful_workers: int, monitor: RunMonitor
     ) -> Iterator[Cluster]:
         """Yield a running cluster. If the driver is to be requeued, its worker jobs stay."""
-        if not self._bad_nodes:  # any note is from an earlier run
+        if not self._note["nodes"]:  # any note is from an earlier run
             run_notes.remove_note(self._path, self._note_name)
-        if self._source.is_local:  # there is no other node to compute on
-            self._bad_nodes.pop(node_name(), None)
-        bad_nodes = BadNodes(monitor.report_node, self._save_bad_nodes, self._bad_nodes)
+        excluded = self._note["excluded"]
+        if self._source.is_local and node_name() in excluded:  # there is no other to compute on
+            excluded.remove(node_name())
+        bad_nodes = BadNodes(monitor.report_node, self._save_note, self._note["nodes"], excluded)
         folder = run_notes.run_folder(self._path)
         log = monitor.progress.log
         with self._source.start(
@@ -74,9 +77,9 @@ class ClusterStarter:
             with suppress(InputError):  # this machine has no Slurm
                 cancel_workers(self._path)
 
-    def _save_bad_nodes(self, sentences: dict[str, str]) -> None:
-        self._bad_nodes = sentences
-        run_notes.write_note(self._path, self._note_name, {"job": self._job, "nodes": sentences})
+    def _save_note(self, sentences: dict[str, str], excluded: list[str]) -> None:
+        self._note = {"job": self._job, "nodes": sentences, "excluded": excluded}
+        run_notes.write_note(self._path, self._note_name, self._note)
 
 
 def _will_be_requeued(error: BaseException | None) -> bool:

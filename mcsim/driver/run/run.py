@@ -87,6 +87,8 @@ class Run:
         self._start_cluster = ClusterStarter(source, path, job, self.share[0])
         self._loops: list[RunLoop | Preparer] = []  # one for each time that workers were started
         self._compaction_has_written = False
+        # Until its revision is saved, a run has neither added to the store nor discarded anything.
+        self.has_changed_store = False
 
     @property
     def has_advanced(self) -> bool:
@@ -150,6 +152,7 @@ class Run:
                     checks.check_here(lambda: self._pack(store), self._worker_source.is_local)
                 backlog = self._complete_store(backlog, reps, checks, journal, monitor)
             finally:
+                self.has_changed_store |= journal.is_open
                 with suppress(OSError, RunError):  # it must not hide the error that ends the run
                     journal.flush()
                     checks.recorder.save(is_revision_saved=journal.is_open)

@@ -81,7 +81,8 @@ class SlurmJob:
         except Stopped:
             try:
                 self._count_stall(run, time.monotonic() - started)
-                run.progress.log("The walltime is ending, and what is done is saved.")
+                saved = "what is done is saved" if run.has_advanced else "nothing new is saved"
+                run.progress.log(f"The walltime is ending, and {saved}.")
                 message = self._start_again(self._noted_nodes(f"nodes-{self._array_task}"))
             except RunError:
                 slurm.cancel_workers(self._path)
@@ -96,8 +97,7 @@ class SlurmJob:
         if not may_ask or self._script is None:
             return False
         note_name = f"nodes-{self._array_task}"
-        if self._noted_nodes(note_name):  # a second node fails too, so the first was not to blame
-            run_notes.remove_note(self._path, note_name)
+        if self._noted_nodes(note_name):
             return False
         # With one move, the task had better avoid the nodes that other tasks have left too.
         suspects = self._noted_nodes(*run_notes.note_names(self._path, "nodes"))
@@ -105,20 +105,24 @@ class SlurmJob:
             if sbatch.would_accept(self._script, avoided):
                 sentences = {
                     node: f"Array task {self._array_task} has left node {node}, because the study "
-                    "or one of its methods only failed there. The task's log has the message."
+                    "or one of its methods kept failing there. The task's log has the message."
                     for node in nodes
                 }
-                note: run_notes.NodesNote = {"job": self._first_job, "nodes": sentences}
+                note: run_notes.NodesNote = {
+                    "job": self._first_job,
+                    "nodes": sentences,
+                    "excluded": sorted(nodes),
+                }
                 run_notes.write_note(self._path, note_name, note)
                 raise _LeavingNode(avoided)
         return False
 
     def _noted_nodes(self, *note_names: str) -> set[str]:
-        """Return the nodes in those of the notes that this submission has written."""
+        """Return the excluded nodes in those of the notes that this submission has written."""
         number = self._first_job.partition("_")[0]
         notes = [run_notes.read_note(self._path, name) for name in note_names]
         ours = [note for note in notes if (note.get("job") or "").partition("_")[0] == number]
-        return {node for note in ours for node in note["nodes"]}
+        return {node for note in ours for node in note["excluded"]}
 
     def _count_stall(self, run: Run, seconds: float) -> None:
         """Raise `RunError` if too many walltimes in a row have been of no use."""

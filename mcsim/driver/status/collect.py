@@ -42,8 +42,12 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     status = _status_of_runs_and_jobs(path, live_runs)
     # A killed job's heartbeat looks alive for a while, so only a run outside Slurm counts here.
     has_job_ended = not status["jobs"] and all(run.get("job") for run in live_runs)
+    diagnosis = diagnose_last_job(path) if has_job_ended else None
+    if diagnosis and live_runs:
+        live_runs = []
+        status = _status_of_runs_and_jobs(path, live_runs)
     if not store_exists(path):
-        if has_job_ended and (diagnosis := diagnose_last_job(path)):
+        if diagnosis:
             raise RunError(f"{path}: its job ended before making it. {diagnosis}")
         if live_runs or status["jobs"] or status["slow"]:
             return status
@@ -58,8 +62,8 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     if not (backlog.remaining or live_runs or damaged) and store.is_compacted:
         status["state"] = "complete"
         status["slow"] = []
-    elif has_job_ended:
-        status["job_failure"] = diagnose_last_job(path)
+    else:
+        status["job_failure"] = diagnosis
     status["done"] = int(backlog.done.sum())
     status["total"] = int(backlog.total.sum())
     status["reps"] = store.manifest.reps
@@ -73,7 +77,9 @@ def status_of(path: Path, store: Store | None = None) -> StoreStatus:
     status["methods"] = problems.count_by_method(tally)
     status["costs"] = step_costs(tally, ALL_CELLS)
     status["untimed"] = tally.untimed_count
-    status["resources"] = resources_of(store, tally, status["slow"])
+    status["resources"] = resources = resources_of(store, tally, status["slow"])
+    if "--mem" in (status["job_failure"] or ""):  # the job was killed before it showed its peak
+        resources["memory"] = None
     status["messages"] = problems.list_messages(tally)
     status["damaged"] = list(map(str, damaged))
     status["left_out"] = problems.list_left_out(store.revision)

@@ -49,7 +49,7 @@ def status_lines(status: StoreStatus) -> list[str]:
         status["store"], status["messages"], status["methods"], MESSAGES_SHOWN
     )
     lines += [f"Damaged or missing: {path}" for path in status["damaged"]]
-    lines += status["nodes"].values()
+    lines += _node_lines(list(status["nodes"].values()))
     lines += map(_job_line, status["jobs"])
     if status["job_failure"]:
         lines.append(status["job_failure"])
@@ -168,6 +168,13 @@ def _resource_lines(resources: Resources, cell_count: int) -> list[str]:
             f"{format_count(failed, 'result')} failed, probably for lack of memory, so the need is "
             "not known. Ask for twice the --memory that the run had, and add --retry-failed."
         )
+    return lines
+
+
+def _node_lines(sentences: list[str]) -> list[str]:
+    lines = sentences[:MESSAGES_SHOWN]
+    if further := len(sentences) - len(lines):
+        lines.append(f"--json has remarks on {format_count(further, 'further node')}.")
     return lines
 
 

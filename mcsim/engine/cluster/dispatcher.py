@@ -69,7 +69,7 @@ class Dispatcher:
         self._log = log
         self._finder = finder
         self._opinions = SecondOpinions(bad_nodes, finder)
-        self._losses = LossHandler(methods, bad_nodes, lifetime)
+        self._losses = LossHandler(methods, bad_nodes, lifetime, finder)
         self._waiting: list[Retry] = []
         self._running: dict[int, Retry] = {}  # by the id of the task
         self._released: list[FinishedTask] = []  # failures that turned out to need no retry
@@ -134,6 +134,7 @@ class Dispatcher:
             is_doubted = bool(retry.doubted_methods and nodes)
             if retry.failures and is_doubted and self._opinions.is_settled(retry, nodes, is_idle):
                 self._waiting.remove(retry)
+                self._opinions.add_settled(retry)
                 self._released.append(FinishedTask(retry.task, retry.failures))
 
     def _handle_start_errors(self, usable_nodes: Set[str]) -> None:
@@ -154,7 +155,9 @@ class Dispatcher:
         result = outcome.result
         if result is None:
             blame = self._losses.handle(outcome, retry, self._waiting)
-            if blame is not None:
+            if blame and len(retry.died_on) == 1 and not task.is_recheck:
+                yield from self._judge_result(outcome, blame, retry)  # that node may be to blame
+            elif blame:
                 yield FinishedTask(task, blame)
         elif result.start_error:
             self._start_errors.setdefault(outcome.node, result.start_error)

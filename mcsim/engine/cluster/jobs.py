@@ -29,7 +29,7 @@ from mcsim.engine.cluster.pending import CONFIRM_SECONDS, remedy_if_stuck
 from mcsim.engine.cluster.resources import describe_grant
 from mcsim.engine.cluster.scheduler import Scheduler
 from mcsim.engine.cluster.script import worker_lifetime, worker_script
-from mcsim.engine.cluster.site import Site
+from mcsim.engine.cluster.site import Site, walltime_seconds
 from mcsim.engine.cluster.slurm import SlurmBusy, SlurmError, SlurmRefusal
 from mcsim.engine.cluster.worker_jobs import WorkerJob, WorkerJobs
 from mcsim.errors import RunError
@@ -85,10 +85,14 @@ class JobWorkers:
         self._failed_starts = FailedStarts(bad_nodes, run_folder / "logs")
         self._excluded_nodes: set[str] = set()  # the bad nodes that the waiting jobs know of
 
-        # The driver's thread may ask for one job that avoids some nodes, to try failures elsewhere.
+        # The driver's thread may ask for an *extra job* that avoids some nodes, to try failures
+        # elsewhere. Until it connects, it does not count towards the workers that are wanted.
         self._nodes_to_avoid: Set[str] = frozenset()
         self._is_extra_job_due = False
+        self._extra_job = ""  # its number
         self._extra_job_deadline = -math.inf  # until then, the driver waits for it
+        walltimes = [site.walltime, site.driver_walltime or site.walltime]
+        self._extra_job_seconds = min(PATIENCE_SECONDS, min(map(walltime_seconds, walltimes)) / 3)
 
         (run_folder / "logs").mkdir(exist_ok=True)
         script = worker_script(site, threads, store, run_folder)
@@ -108,6 +112,7 @@ class JobWorkers:
         try:
             self._update_from_queue()
             self._leave_bad_nodes()
+            self._update_extra_job()
             self._scale(wanted)
             self._explain_wait()
         except SlurmError as error:
@@ -123,7 +128,7 @@ class JobWorkers:
         now = time.monotonic()
         if may_ask and not nodes <= self._nodes_to_avoid:
             self._nodes_to_avoid = frozenset(nodes)
-            self._extra_job_deadline = now + PATIENCE_SECONDS
+            self._extra_job_deadline = now + self._extra_job_seconds
             self._is_extra_job_due = True
             self._poll_seconds = SHORTEST_POLL_SECONDS
         is_asking = may_ask and now < self._extra_job_deadline
@@ -140,6 +145,9 @@ class JobWorkers:
         """Cancel the worker jobs, unless they are to serve the next driver."""
         if not keeps_jobs:
             slurm.cancel_workers(self._store, self._cluster)
+        elif self._extra_job in self._jobs:  # the next driver would take it for a regular job
+            with suppress(SlurmError):
+                self._cancel([self._extra_job])
 
     def _job_states(self) -> dict[str, str]:
         return {number: job.state for number, job in self._jobs.items()}
@@ -203,14 +211,26 @@ class JobWorkers:
         for number in numbers:
             del self._jobs[number]
 
+    def _update_extra_job(self) -> None:
+        """Submit the extra job if it is due, and cancel it if it has not connected in time."""
+        is_awaited = time.monotonic() < self._extra_job_deadline
+        job = self._jobs.get(self._extra_job)
+        if job and job.runners:
+            self._extra_job = ""
+        elif job and (self._is_extra_job_due or not is_awaited):
+            self._cancel([job.number])
+        if self._is_extra_job_due and is_awaited:
+            with suppress(SlurmRefusal):  # the partition has no other node that would do
+                self._extra_job = self._submit({*self._bad_nodes, *self._nodes_to_avoid})
+            self._is_extra_job_due = False
+
+    def _regular_jobs(self) -> list[WorkerJob]:
+        return [job for job in self._jobs.values() if job.number != self._extra_job]
+
     def _scale(self, wanted: int) -> None:
         """Submit or cancel jobs, to approach `wanted` workers."""
-        if self._is_extra_job_due and time.monotonic() < self._extra_job_deadline:
-            with suppress(SlurmRefusal):  # the partition has no other node that would do
-                self._submit({*self._bad_nodes, *self._nodes_to_avoid})
-            self._is_extra_job_due = False
         jobs_needed = math.ceil(min(self._max_workers, wanted) / self.workers_per_job)
-        missing = jobs_needed - len(self._jobs)
+        missing = jobs_needed - len(self._regular_jobs())
         if missing < 0:
             self._cancel_surplus(-missing)
         elif not self._failed_starts.are_everywhere:
@@ -223,12 +243,8 @@ class JobWorkers:
     def _cancel_surplus(self, surplus: int) -> None:
         """Cancel up to `surplus` jobs: first waiting ones, newest first, and then idle ones."""
         now = time.monotonic()
-        if now < self._extra_job_deadline and surplus == 1:
-            return  # the one job too many was asked for
-        jobs = self._jobs.values()
+        jobs = self._regular_jobs()
         waiting = [job.number for job in jobs if job.state == "PENDING"]
-        if now < self._extra_job_deadline:
-            waiting = waiting[:-1]  # that job is the newest
         idle = [job.number for job in jobs if now - job.last_busy_at > IDLE_SECONDS]
         self._cancel(list(dict.fromkeys(waiting[::-1] + idle))[:surplus])
 
@@ -253,10 +269,12 @@ class JobWorkers:
                 "submit jobs here, submit with --nodes or --array"
             ) from None
 
-    def _submit(self, excluded: Collection[str]) -> None:
+    def _submit(self, excluded: Collection[str]) -> str:
+        """Submit one job, and return its number."""
         submitted = sbatch.submit_script(self._script_path, self._jobs, excluded=excluded)
         self._cluster = submitted.cluster
         self._jobs[submitted.number] = WorkerJob(submitted.number)
+        return submitted.number
 
     def _may_pass(self, error: SlurmError) -> bool:
         """Return whether to go on waiting for an error of sbatch to pass."""

@@ -18,6 +18,7 @@ from mcsim.common.progress import format_duration
 from mcsim.engine.cluster.bad_nodes import BadNodes
 from mcsim.engine.cluster.pool import Outcome
 from mcsim.engine.cluster.retries import Retry
+from mcsim.engine.cluster.second_opinion import NodeFinder
 from mcsim.engine.runner.progress_log import StepPosition
 from mcsim.engine.runner.supervisor import failure_records
 from mcsim.engine.runner.tasks import SIMULATION, Task, TaskResult, group_records
@@ -33,11 +34,14 @@ MAX_FRUITLESS_DEATHS = 4  # a node is set aside once this many workers in a row 
 class LossHandler:
     """Counts the losses of a run whose workers each stay for `lifetime` seconds."""
 
-    def __init__(self, methods: list[str], bad_nodes: BadNodes, lifetime: float) -> None:
+    def __init__(
+        self, methods: list[str], bad_nodes: BadNodes, lifetime: float, finder: NodeFinder | None
+    ) -> None:
         self.productive_nodes: set[str] = set()  # those that have returned a task
         self._methods = methods
         self._bad_nodes = bad_nodes
         self._lifetime = lifetime
+        self._finder = finder
         # By node, the addresses of the workers that have died since it last returned a task.
         self._dead_workers: defaultdict[str, set[str]] = defaultdict(set)
 
@@ -47,14 +51,18 @@ class LossHandler:
         self._dead_workers.pop(node, None)
 
     def handle(self, outcome: Outcome, retry: Retry, waiting: list[Retry]) -> TaskResult | None:
-        """Add the retries of a lost task to `waiting`, or else return the task's final result."""
+        """Add the retries of a lost task to `waiting`, or else return a result for the task.
+
+        This updates `retry`.
+        """
         task = retry.task
         if outcome.has_worker_died and not retry.failed_on:  # otherwise the task is a suspect too
             self._record_death(outcome)
         if task.is_recheck:  # the checks on the results can do without it
             return TaskResult([], {}, retry.failures.files if retry.failures else ())
         # Any failures that were withheld are forgotten. If they recur, they are doubted afresh.
-        retry = replace(retry, failures=None, doubted_methods=set())
+        retry.failures = None
+        retry.doubted_methods = set()
         retry.failed_on = frozenset({outcome.node})
         if len(task.reps) > 1:
             waiting += [replace(retry, task=part) for part in retry.split()]
@@ -64,6 +72,7 @@ class LossHandler:
             retry.long_losses += 1
         elif outcome.has_worker_died:  # a worker that retires is no evidence against a replication
             retry.losses += 1
+            retry.died_on |= {outcome.node}
         if retry.long_losses >= MAX_LONG_LOSSES:
             raise self._too_short_error(task)
         if retry.losses >= MAX_LOSSES:
@@ -75,11 +84,14 @@ class LossHandler:
     def _record_death(self, outcome: Outcome) -> None:
         dead = self._dead_workers[outcome.node]
         dead.add(outcome.worker)
+        if len(dead) < MAX_FRUITLESS_DEATHS:
+            return
         # Another node must be free of deaths, or the study is the likelier cause.
-        others_work = any(not self._dead_workers.get(node) for node in self.productive_nodes)
-        if len(dead) >= MAX_FRUITLESS_DEATHS and others_work:
+        if any(not self._dead_workers.get(node) for node in self.productive_nodes):
             why = f"{len(dead)} workers in a row have died there without a result."
             self._bad_nodes.add(outcome.node, why)
+        elif self._finder and len(self._dead_workers) == 1:
+            self._finder.expects_other_node({outcome.node}, may_ask=True)
 
     def _too_short_error(self, task: Task) -> RunError:
         what = "`prepare`" if task.is_preparation else "a replication"

@@ -19,6 +19,7 @@ from mcsim.engine.study.results import FAILED, MethodResults
 MAX_STREAK = 20  # failures in a row, after which a method no longer counts as working on a node
 # Failures with one message are taken for the study's own once this many tasks have confirmed them.
 ENOUGH_CONFIRMATIONS = 3
+MAX_TRUSTED_STREAK = 2  # unless more than this many have occurred in a row
 # A node is faulty if chance would explain its overturned failures with less than this probability.
 FAULTY_NODE_P_VALUE = 1e-5
 
@@ -59,6 +60,15 @@ class NodeHistory:
         counts = self._counts[method].get(node)
         return bool(counts and counts.successes and counts.streak < MAX_STREAK)
 
+    def has_succeeded_in(self, cell: int, method: str) -> bool:
+        return (cell, method) in self._feasible
+
+    def works_only_elsewhere(self, node: str, method: str) -> bool:
+        """Return whether the method keeps failing here, in cells where it works on another node."""
+        by_node = self._counts[method]
+        keeps_failing = by_node[node].streak >= MAX_STREAK
+        return keeps_failing and any(self.works(other, method) for other in by_node)
+
     def has_just_succeeded(self, node: str, method: str) -> bool:
         """Return whether the method works on the node, and its latest result is a success."""
         return self.works(node, method) and not self._counts[method][node].streak
@@ -84,9 +94,11 @@ class NodeHistory:
             self._confirmations[kind] >= ENOUGH_CONFIRMATIONS and kind not in self._ever_overturned
             for kind in _kinds(failures)
         )
+        by_node = self._counts[method]
+        # A node that has just broken may give a familiar message, but gives it every time.
+        looks_healthy = self.works(node, method) and by_node[node].streak <= MAX_TRUSTED_STREAK
         return is_familiar and (
-            self.works(node, method)
-            or not any(self.works(other, method) for other in self._counts[method])
+            looks_healthy or not any(self.works(each, method) for each in by_node)
         )
 
     def overturned_by_node(self) -> Counter[str]:

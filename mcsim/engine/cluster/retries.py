@@ -28,6 +28,7 @@ class Retry:
     doubted_methods: set[str] = field(default_factory=set)
     first_failed_at: float = field(default_factory=time.monotonic)
     must_run_alone: bool = False
+    died_on: frozenset[str] = frozenset()  # the nodes on which `losses` were counted
     losses: int = 0  # counted only once the task is a single replication
     long_losses: int = 0  # those in which it had used most of a worker's lifetime
 

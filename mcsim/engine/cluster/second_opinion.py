@@ -19,6 +19,7 @@ from mcsim.engine.cluster.node_history import NodeHistory
 from mcsim.engine.cluster.retries import Retry, failures_in, first_message
 from mcsim.engine.runner.tasks import TaskResult
 from mcsim.engine.study.results import MethodResults
+from mcsim.errors import RunError
 
 QUIET_SECONDS = 10  # the user is told of a failure that has been withheld for this long
 
@@ -44,6 +45,8 @@ class SecondOpinions:
         self._bad_nodes = bad_nodes
         self._finder = finder
         self._history = NodeHistory()
+        # By cell and method, a node whose failures there no other node has tried.
+        self._unchecked: dict[tuple[int, str], str] = {}
         self._announced_methods: set[str] = set()  # the user knows that their failures wait
         self._unverifiable_methods: set[str] = set()  # no other node could be had for them
 
@@ -102,9 +105,6 @@ class SecondOpinions:
                 return not (broken and self._ask_for_node(self._finder, node, broken))
             if len(retry.failed_on) == 1:
                 return all(self._history.has_just_succeeded(node, each.method) for each in doubted)
-        if len(retry.failed_on) > 1:
-            for each in failures:
-                self._history.add_confirmed(each)
         return True
 
     def _announce(self, node: str, broken: list[MethodResults]) -> None:
@@ -123,18 +123,43 @@ class SecondOpinions:
         self._announce(node, broken)
         if finder.expects_other_node({node}, may_ask=True):
             return True
+        for failures in broken:
+            if self._history.works_only_elsewhere(node, failures.method):
+                raise RunError(
+                    f"a method fails on {node} although it has worked on another node, and no "
+                    f"other node is left. {first_message(failures)}\n"
+                    f"Submit again, and exclude {node}"
+                )
         self._unverifiable_methods.update(failures.method for failures in broken)
         sentence = (
-            f"No other node is available, so the failures count. If {node} is to blame, run again "
-            "elsewhere with --retry-failed."
+            f"A method has kept failing on {node}, and no further node is available, so the "
+            f"failures count. If {node} is to blame, run again elsewhere with --retry-failed."
         )
-        self._bad_nodes.report(node, sentence)
+        self._bad_nodes.remark(node, sentence)
         return False
 
+    def add_settled(self, retry: Retry) -> None:
+        """Take note of failures that count because `is_settled` has said so."""
+        assert retry.failures
+        for failures in failures_in(retry.failures):
+            if len(retry.failed_on) > 1:
+                self._history.add_confirmed(failures)
+            elif failures.method not in self._unverifiable_methods:  # the user knows of those
+                self._unchecked[retry.task.cell, failures.method] = retry.failures.node
+
     def report_doubts(self) -> None:
-        """Name the nodes whose failures were overturned, although too seldom to set them aside."""
-        for node, count in self._history.overturned_by_node().items():
+        """Name the nodes that may be faulty, but have not been set aside."""
+        sentences = {
+            node: f"Node {node} failed to give {format_count(count, 'result')} that other nodes "
+            "then computed."
+            for node, count in self._history.overturned_by_node().items()
+        }
+        for (cell, method), node in self._unchecked.items():
+            if not self._history.has_succeeded_in(cell, method):
+                sentences[node] = (
+                    f"On {node}, {method} has only failed in some cell, and no other node has "
+                    f"tried it. If {node} is to blame, run again elsewhere with --retry-failed."
+                )
+        for node, sentence in sentences.items():
             if node not in self._bad_nodes:
-                results = format_count(count, "result")
-                sentence = f"Node {node} failed to give {results} that other nodes then computed."
-                self._bad_nodes.report(node, sentence)
+                self._bad_nodes.remark(node, sentence)

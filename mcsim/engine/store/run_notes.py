@@ -79,10 +79,11 @@ class StallNote(TypedDict):
 
 
 class NodesNote(TypedDict):
-    """The nodes that a run has stopped using. A requeued job reads this, to go on avoiding them."""
+    """The nodes that a run doubts. A requeued job reads this, to go on avoiding some of them."""
 
     job: str | None  # the Slurm job that was submitted for the run
     nodes: dict[str, str]  # by node's name, a sentence that names the node and what went wrong
+    excluded: list[str]  # those of them that are no longer used
 
 
 class JobNote(TypedDict):

@@ -1,5 +1,6 @@
 """What `mcsim submit` says of a job that is refused, waits or fails, against fake Slurm."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -109,7 +110,11 @@ def test_status_explains_why_a_store_was_left_incomplete(slurm, submits, cli, cl
     cli("run", *SUBMIT[1:], "--share", "0/2", "--scheduler", client.scheduler.address)
     submits(slurm.job("7_1", "FAILED"), task_7_1=KILLED)
     cli(*SUBMIT, "--array", 2, "--wait", code=1)
-    assert "Slurm killed job 7_1 for lack of memory" in cli("status", STORE).out
+    run_notes.write_note(STORE, "run-1", {"job": "7_1", "host": "n1", "pid": 1, "workers": 1})
+    printed = cli("status", STORE).out
+    assert "Slurm killed job 7_1 for lack of memory" in printed
+    assert ": incomplete" in printed  # although the killed task's heartbeat is recent
+    assert not re.search(r"--memory \d", printed)
 
 
 def test_a_diagnosis_waits_for_the_end_and_needs_no_slurm(slurm, submits, cli):

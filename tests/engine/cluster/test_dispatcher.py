@@ -60,6 +60,22 @@ def test_a_node_that_has_only_lost_a_task_is_still_asked_for_its_opinion():
     assert not run.failed
 
 
+def test_a_node_that_breaks_with_the_message_of_the_studys_own_failures():
+    def behave(node, rep, method, _):
+        return "ValueError" if rep % 7 == 0 or (node == "bad" and rep > 200) else None
+
+    run = SimulatedRun({"bad": 1, "good": 1}, behave, reps=400)
+    assert run.failed == {(rep, method) for rep in range(0, 400, 7) for method in "ab"}
+
+
+def test_a_run_stops_if_a_method_has_worked_only_on_a_node_that_is_set_aside():
+    def behave(node, rep, method, _):
+        return MISSING if (node, method) in [("n1", "a"), ("n2", "b")] else None
+
+    with pytest.raises(RunError, match=r"fails on n. although it has worked on another node"):
+        SimulatedRun({"n1": 1, "n2": 1}, behave, size=1)
+
+
 def test_a_run_whose_only_node_is_bad_asks_for_another():
     run = SimulatedRun({"bad": 8, "good": 1}, fails_on("bad", methods="b"), on_request=["good"])
     assert not run.failed
@@ -87,6 +103,15 @@ def test_on_one_node_a_method_that_fails_at_times_costs_nothing_extra(options):
     run = SimulatedRun({"only": 2}, behave, **options)
     assert run.failed == {(rep, "a") for rep in range(1, 200, 3)}
     assert (total_calls(run), run.requests, run.log) == (400, 0, [])
+
+
+def test_a_single_node_is_named_if_a_method_has_only_failed_there_in_one_cell():
+    def behave(node, rep, method, _):
+        return MISSING if rep // 5 % 2 and method == "a" else None
+
+    run = SimulatedRun({"only": 1}, behave, cells=2)
+    assert (len(run.failed), run.requests) == (100, 0)
+    assert [line[:39] for line in run.log] == ["On only, a has only failed in some cell"]
 
 
 @pytest.mark.parametrize("every", [1, 3])
@@ -165,10 +190,14 @@ def test_replications_that_fit_into_memory_only_alone_succeed(fate):
     assert ("more --memory" in "".join(run.log)) == (fate != DIES)
 
 
-def test_a_node_whose_workers_die_whatever_they_compute():
-    run = SimulatedRun({"bad": 2, "good": 1}, lambda node, *_: DIES if node == "bad" else None)
+@pytest.mark.parametrize(("reps", "on_request"), [(200, []), (200, ["good"]), (1, ["good"])])
+def test_a_node_whose_workers_die_whatever_they_compute(reps, on_request):
+    def behave(node, *_):
+        return DIES if node == "bad" else None
+
+    run = SimulatedRun({"bad": 2, "good": 1}, behave, reps, on_request=on_request)
     assert not run.failed
-    assert "workers in a row have died there" in run.log[0]
+    assert ("workers in a row have died there" if reps > 1 else "Node bad failed") in run.log[-1]
 
 
 def test_a_replication_that_outlasts_its_workers_stops_the_run():

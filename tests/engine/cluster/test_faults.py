@@ -69,6 +69,16 @@ def test_a_run_that_is_told_to_stop_leaves_no_process(start, run, undisturbed, s
     assert contents("s.zarr") == undisturbed
 
 
+def test_a_redo_that_is_stopped_before_it_takes_effect_says_so(start, run, study):
+    before = run(study, "s.zarr")
+    Path("gate").touch()
+    driver = start(*RUN, "--redo", "mean", GATE=Path("gate").absolute())
+    wait_for(lambda: "Dashboard" in driver.log.read_text())
+    driver.send_signal(signal.SIGTERM)
+    assert "Stopped before any result was saved or discarded" in driver.finish(130)
+    assert mcsim.load("s.zarr").equals(before)
+
+
 def test_a_driver_killed_again_and_again(start, cli, undisturbed):
     rng = random.Random(1)
     saved = 0

@@ -84,8 +84,8 @@ def test_only_walltimes_in_a_row_with_workers_and_no_result_end_the_requeueing(s
 
 def test_an_array_task_moves_once_and_avoids_the_nodes_that_others_have_left(slurm):
     slurm.nodes = {"n1", "n2", "n3", "n4"}
-    run_notes.write_note(STORE, "nodes-0", {"job": "7_0", "nodes": {"n2": "It is bad."}})
-    run_notes.write_note(STORE, "nodes-1", {"job": "5_1", "nodes": {"n3": "It was, long ago."}})
+    run_notes.write_note(STORE, "nodes-0", {"job": "7_0", "nodes": {}, "excluded": ["n2"]})
+    run_notes.write_note(STORE, "nodes-1", {"job": "5_1", "nodes": {}, "excluded": ["n3"]})
     job = SlurmJob(STORE, "7_3", 3, True)
     assert not job.expects_other_node({"n1"}, may_ask=False)
     with pytest.raises(Stopped, match="requeued"):
@@ -94,7 +94,6 @@ def test_an_array_task_moves_once_and_avoids_the_nodes_that_others_have_left(slu
     assert list(run_notes.read_note(STORE, "nodes-3")["nodes"]) == ["n1"]
 
     assert not job.expects_other_node({"n3"}, may_ask=True)
-    assert not run_notes.read_note(STORE, "nodes-3")  # so n1 is no longer blamed
 
 
 def test_an_array_task_stays_if_its_partition_has_no_other_node(slurm):

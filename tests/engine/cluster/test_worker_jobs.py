@@ -190,6 +190,21 @@ def test_one_more_job_is_submitted_to_try_another_node(slurm, fate):
     assert driver.jobs.expects_other_node({"n1"}, may_ask=True) == (fate == "connects")
 
 
+@pytest.mark.parametrize("is_requeued", [False, True])
+def test_a_job_that_waits_for_another_node_does_not_stand_in_for_a_regular_one(slurm, is_requeued):
+    driver = Driver(slurm, workers=1).wait(10, lambda: start_jobs(slurm, []))
+    driver.jobs.expects_other_node({"n1"}, may_ask=True)
+    driver.wait(10)
+    slurm.end("101", "COMPLETED")
+    if is_requeued:
+        driver.jobs.close(keeps_jobs=True)
+        driver = Driver(slurm, workers=1)
+    driver.wait(100)
+    assert slurm.alive() == (["103"] if is_requeued else ["102", "103"])
+    driver.wait(600)
+    assert slurm.alive() == ["103"]
+
+
 def test_the_next_driver_adopts_the_jobs_unless_their_script_has_changed(slurm):
     first = Driver(slurm).wait(1)
     slurm.start("101", "n1")
