@@ -245,7 +245,7 @@ def test_the_latest_report_on_each_node_is_shown_even_without_a_backlog(tmp_path
     with start_scheduler("127.0.0.1", tmp_path) as scheduler, closing(monitor):
         home = f"http://127.0.0.1:{scheduler.dashboard_port}"
         monitor.report_node("n1", "n1 may be faulty.")
-        monitor.announce_dashboard(Cluster(None, {"dashboard": f"{home}/status"}, scheduler))
+        monitor.announce_dashboard(Cluster(None, None, {"dashboard": f"{home}/status"}, scheduler))
         monitor.report_node("n1", "n1 is set aside.")
         assert json.load(urlopen(f"{home}/study/data")) == {"nodes": {"n1": "n1 is set aside."}}
         assert urlopen(home).url == f"{home}/study"

@@ -210,7 +210,8 @@ def _size_line(costs: _CostSurvey) -> str:
     manifest = replace(manifest, block=manifest.best_block)
     archived_files = costs.backlog.store.revision.snapshot.files.values()
     copy_count = sum(file.content is not None for file in archived_files)
+    file_count = manifest.files + copy_count + 1  # the last one records the peak memory
     return (
         f"The store: {manifest.blocks:,} blocks of {manifest.block:,} replications, "
-        f"{manifest.files + copy_count:,} files, and {manifest.nbytes:,} bytes before compression."
+        f"{file_count:,} files, and {manifest.nbytes:,} bytes before compression."
     )

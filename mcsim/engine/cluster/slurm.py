@@ -178,7 +178,7 @@ def jobs_numbered(numbers: Collection[str], cluster: str | None) -> list[Job]:
 
 def job_field(job: str, field: str, cluster: str | None = None) -> str:
     """Return one of squeue's fields, such as "%N", for a job. It is empty if unknown."""
-    selection = ["--all", "--states=all", f"--jobs={job}", *cluster_options(cluster)]
+    selection = [*cluster_options(cluster), "--all", "--states=all", f"--jobs={job}"]
     with suppress(SlurmError, IndexError):
         output = run_slurm_command("squeue", "--noheader", f"--format=field={field}", *selection)
         return re.findall(r"^field=(\S*)", output, re.MULTILINE)[0]  # a wrapper may add lines
