@@ -33,10 +33,11 @@ def drive(store: Path, blocks: int) -> None:
 
     class NoSlurm:
         is_queued = False
+        lifetime = float("inf")
 
         def poll(self, wanted: int) -> None: ...
 
-        def close(self, will_return: bool) -> None: ...
+        def close(self, keeps_jobs: bool) -> None: ...
 
     class Light(WorkerSource):
         def _slurm_workers(self, *_: Any) -> NoSlurm:
@@ -56,9 +57,9 @@ async def host_workers(folder: Path, nbytes: int) -> None:
     import dask
 
     from mcsim.engine.cluster import runner_plugin
+    from mcsim.engine.cluster.dask_worker import DASK_SETTINGS, start_worker
     from mcsim.engine.cluster.node import allow_open_files
     from mcsim.engine.cluster.tls import latest_contact
-    from mcsim.engine.cluster.worker import DASK_SETTINGS, start_worker
     from mcsim.engine.runner.progress_log import StepPosition
     from mcsim.engine.runner.tasks import Task, TaskResult
     from mcsim.engine.study.results import OK, MethodResults
