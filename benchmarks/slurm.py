@@ -24,10 +24,16 @@ def share_used(bed: Any, way: str) -> float:
     while jobs := bed.queue("%A"):
         time.sleep(0.2)
         held_until |= dict.fromkeys(jobs, time.time())
-    sleeps = {log.name.partition("-"): np.loadtxt(log) for log in Path("slept").iterdir()}
-    assert (len(sleeps), sum(map(len, sleeps.values()))) == (6, 360)
-    used = sum(np.diff(spans).sum() for spans in sleeps.values())
-    return used / sum(held_until[job] - spans.min() for (job, *_), spans in sleeps.items())
+    sleeps = [
+        (log.name.partition("-")[0], np.loadtxt(log, ndmin=2)) for log in Path("slept").iterdir()
+    ]
+    # The checks on the results compute a few replications again, perhaps in a new process that
+    # takes the place of one of the first six.
+    assert len(sleeps) >= 6
+    assert 360 <= sum(len(spans) for _, spans in sleeps) < 380
+    used = sum(np.diff(spans).sum() for _, spans in sleeps)
+    starts = sorted((spans.min(), job) for job, spans in sleeps)[:6]
+    return used / sum(held_until[job] - start for start, job in starts)
 
 
 def main() -> None:

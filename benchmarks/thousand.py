@@ -69,9 +69,13 @@ async def host_workers(folder: Path, nbytes: int) -> None:
     values = {"a": np.ones((1, side, side))}  # they compress well, which spares the disk
 
     class Sleeper:
+        runner_name = "sleeper"
+
         def __init__(self, *_: Any) -> None: ...
 
         def run(self, task: Task, watch: Any) -> TaskResult:
+            if task.is_recheck:  # these made-up results have nothing to check
+                return TaskResult([], {})
             watch(StepPosition(int(task.reps[0]), 1), runner_plugin.LONG_STEP_SECONDS + 1)
             time.sleep(BLOCK_SECONDS)
             slept.append(BLOCK_SECONDS)

@@ -66,8 +66,9 @@ class Scheduler:
 
     def workers(self) -> dict[str, ConnectedWorker]:
         """Return the connected Dask workers by address."""
-        # Copy the values first, because another thread changes the dict.
-        workers = list(self._dask_scheduler.workers.values())
+        # Another thread changes this sorted dict. Unlike its own `values`, that of a plain dict is
+        # copied in one step.
+        workers = list(dict.values(self._dask_scheduler.workers))
         return {
             worker.address: ConnectedWorker(
                 str(worker.name), worker.nthreads, bool(worker.processing)

@@ -1,5 +1,6 @@
 """The limits and quirks of users' machines that can be tested without Slurm."""
 
+import itertools
 import socket
 import sysconfig
 import threading
@@ -7,15 +8,18 @@ import time
 import venv
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask.system
 import numpy as np
 import pytest
 from helpers import MCSIM, ROOT, edit, wait_for
+from sortedcontainers import SortedDict
 
 import mcsim
 from mcsim.engine.cluster import node, pool
 from mcsim.engine.cluster.node import usable_cpus
+from mcsim.engine.cluster.scheduler import Scheduler
 from mcsim.engine.runner.supervisor import RunnerSupervisor
 from mcsim.engine.runner.tasks import Task
 from mcsim.experiment.checked import read_experiment
@@ -80,6 +84,25 @@ def test_results_wait_on_their_workers_while_the_driver_is_behind(client, study)
         assert task_pool._fetched.qsize() == pool.MIN_FETCH_LIMIT
         answers = []
         wait_for(lambda: answers.extend(task_pool.answers()) or len(answers) == 30)
+
+
+def test_workers_can_be_listed_while_they_come_and_go():
+    listed = SortedDict()
+    dask_scheduler = SimpleNamespace(workers=listed)
+    is_over = threading.Event()
+
+    def churn():
+        for i in itertools.takewhile(lambda _: not is_over.is_set(), itertools.count()):
+            listed[i] = SimpleNamespace(address=i, name=i, nthreads=1, processing=())
+            listed.pop(i - 1000, None)
+
+    threading.Thread(target=churn, daemon=True).start()
+    try:
+        wait_for(lambda: len(listed) >= 1000)
+        for _ in range(300):
+            assert len(Scheduler.workers(SimpleNamespace(_dask_scheduler=dask_scheduler))) >= 1000
+    finally:
+        is_over.set()
 
 
 def test_a_task_with_large_results_ends_at_its_byte_limit(study):
