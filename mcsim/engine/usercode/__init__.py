@@ -32,6 +32,7 @@ Whether stored results are still valid:
 
     identity            what a store records about each step
     fingerprint         digests of functions and objects that were given in Python
+    used_globals        the globals that such a function may use
     statements          what each top-level statement of a module defines and uses
     dependencies        which statements a function can reach
     changes             which edits to the study's files affect a step

@@ -22,7 +22,6 @@ import inspect
 import math
 import os
 import random
-import re
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator
@@ -33,6 +32,7 @@ import numpy as np
 
 from mcsim.common.types import UserValue
 from mcsim.engine.usercode.ownership import is_user_module
+from mcsim.engine.usercode.used_globals import globals_used, names_in_code
 
 # Bytecode is specific to a minor version of Python.
 PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
@@ -41,8 +41,7 @@ CHECKSUM_TOLERANCE = 1e-9  # the largest difference at which two checksums count
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 
-# Code that uses one of these names can look up any global, or any member of a module, by a string.
-_REACHES_ANY_GLOBAL = {"globals", "eval", "exec", "modules"}
+# Code that uses one of these names can look up any member of a module by a string.
 _REACHES_ANY_MEMBER = {"getattr", "getmembers", "vars", "__dict__"}
 
 # Attributes that Python and libraries add for their own bookkeeping.
@@ -122,69 +121,6 @@ def is_same_fingerprint(stored: Fingerprint, now: Fingerprint) -> bool:
     key = PYTHON if PYTHON in stored else "source"
     is_close = abs(stored.get("numbers", 0) - now.get("numbers", 0)) <= CHECKSUM_TOLERANCE
     return stored.get(key) == now.get(key) and is_close
-
-
-def globals_used(function: FunctionType) -> dict[str, UserValue]:
-    """Return the globals that a function may use, by name.
-
-    They include those that it may look up by a string, as `globals()[name]` does, or a formula
-    such as "y ~ trend(x)". `generators.py` searches these globals too, so a change here can alter
-    the seeds of the user's generators as well as fingerprints.
-    """
-    names = _names_in_code(function.__code__)
-    is_dynamic = not names.all_names.isdisjoint(_REACHES_ANY_GLOBAL)
-
-    def is_used(name: str, value: object) -> bool:
-        if name in names.global_names:
-            return True
-        is_in_formula = name in names.formula_words
-        if is_in_formula and isinstance(value, ModuleType | int | float):
-            return True
-        return (is_dynamic or is_in_formula) and _is_code_or_constant(name, value)
-
-    return {
-        name: value
-        for name, value in list(function.__globals__.items())
-        if not name.startswith("__") and is_used(name, value)
-    }
-
-
-def _is_code_or_constant(name: str, value: object) -> bool:
-    """Return whether a global is a function or class of the user's, or has a name in capitals.
-
-    Other globals are not fingerprinted, because in a notebook they include history and results.
-    """
-    # A function that numba compiles has the attribute `py_func`.
-    if inspect.isroutine(value) or isinstance(value, type) or hasattr(value, "py_func"):
-        return is_user_module(getattr(value, "__module__", ""))
-    return name.isupper()
-
-
-class _CodeNames(NamedTuple):
-    """The names in a function's bytecode, including that of the functions nested in it."""
-
-    global_names: set[str]
-    all_names: set[str]  # globals and attributes
-    formula_words: set[str]  # the words of strings such as "y ~ trend(x)"
-
-
-@functools.lru_cache(maxsize=4096)
-def _names_in_code(code: CodeType) -> _CodeNames:
-    global_names = {
-        instruction.argval
-        for instruction in dis.get_instructions(code)
-        if instruction.opname.endswith(("_GLOBAL", "_NAME"))
-    }
-    names = _CodeNames(global_names, all_names=set(code.co_names), formula_words=set())
-    for constant in code.co_consts:
-        if isinstance(constant, str) and "~" in constant:
-            names.formula_words.update(re.findall(r"\w+", constant))
-        elif isinstance(constant, CodeType):
-            nested = _names_in_code(constant)
-            names.global_names.update(nested.global_names)
-            names.all_names.update(nested.all_names)
-            names.formula_words.update(nested.formula_words)
-    return names
 
 
 class _Walk:
@@ -303,7 +239,7 @@ class _Walk:
         closure = tuple(map(_cell_contents, function.__closure__ or ()))
         self.visit((function.__defaults__, function.__kwdefaults__, closure, vars(function)))
 
-        names = _names_in_code(function.__code__).all_names
+        names = names_in_code(function.__code__).all_names
         used = [value for _, value in sorted(globals_used(function).items())]
         used += closure
         # `used` grows during the loop, by the members of user modules that the function may use.

@@ -26,10 +26,10 @@ import numpy as np
 
 from mcsim.common.types import UserValue
 from mcsim.engine.study.streams import Seeds
-from mcsim.engine.usercode.fingerprint import globals_used
 from mcsim.engine.usercode.importing import short_name
 from mcsim.engine.usercode.ownership import is_user_module
 from mcsim.engine.usercode.torch_generator import TorchGenerator, is_own_torch_generator
+from mcsim.engine.usercode.used_globals import globals_used
 
 # The generators that can be reseeded. A numpy `Generator` is reseeded through its `BitGenerator`.
 Reseedable = np.random.RandomState | np.random.BitGenerator | random.Random | TorchGenerator

@@ -28,12 +28,13 @@ from mcsim.common import old_names
 from mcsim.common.types import UserFunction, UserValue
 from mcsim.engine.study.design import Arguments, Study
 from mcsim.engine.usercode.context import UserCodeContext
-from mcsim.engine.usercode.fingerprint import PYTHON, globals_used
+from mcsim.engine.usercode.fingerprint import PYTHON
 from mcsim.engine.usercode.generators import GLOBAL_GENERATORS, NamedValue, Reseedable
 from mcsim.engine.usercode.importing import CodeReference
 from mcsim.engine.usercode.ownership import is_user_module
 from mcsim.engine.usercode.snapshot import Snapshot
 from mcsim.engine.usercode.torch_generator import default_torch_generator
+from mcsim.engine.usercode.used_globals import globals_used
 from mcsim.errors import InputError
 
 # A function and its arguments, which pickle calls to make an object again.

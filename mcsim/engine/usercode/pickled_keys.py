@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 from mcsim.common.types import UserValue
 from mcsim.common.validation import Spec
-from mcsim.engine.usercode.fingerprint import globals_used
 from mcsim.engine.usercode.generators import NamedValue
 from mcsim.engine.usercode.ownership import is_user_module
 from mcsim.engine.usercode.packing import StudyPickler, pickled_by_value, unpicklable_error
+from mcsim.engine.usercode.used_globals import globals_used
 
 
 class PackedKeys(NamedTuple):
