@@ -158,6 +158,8 @@ class JobWorkers:
         for job in self._jobs.update_from_scheduler(workers):
             self._failed_starts.clear()
             self.workers_per_job = job.runners
+            if not self._has_compared_grant:
+                self._compare_grant(job)
         if connected_before != [job.is_connected for job in self._jobs.values()]:
             self._poll_seconds = SHORTEST_POLL_SECONDS
         self._has_workers = bool(workers)
@@ -175,9 +177,6 @@ class JobWorkers:
                 node = job.node or slurm.job_field(job.number, "%N", self._cluster)
                 connected_nodes = {each.node for each in self._jobs.values() if each.is_connected}
                 self._failed_starts.add(job.number, node, connected_nodes)
-        connected = next((job for job in self._jobs.values() if job.is_connected), None)
-        if connected and not self._has_compared_grant:
-            self._compare_grant(connected)
 
     def _adopt_jobs(self) -> None:
         """Track the store's worker jobs that this driver has not submitted, or not knowingly."""
@@ -189,6 +188,7 @@ class JobWorkers:
         self._may_adopt = False
 
     def _compare_grant(self, job: WorkerJob) -> None:
+        """Tell the user if the first job that connects has other CPUs than it asked for."""
         self._has_compared_grant = True
         if cpus := slurm.job_field(job.number, "%C", self._cluster):
             subject = f"worker job {job.number}"

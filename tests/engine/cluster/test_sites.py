@@ -57,7 +57,7 @@ def test_each_worker_gets_its_memory_and_its_gpu_and_the_driver_neither(bed):
     Path("site.toml").write_text(
         'gpus = 1\nmemory = "2G"\ncores = 2\npartition = "capped"\ndriver_sbatch = ["-w n2"]'
     )
-    bed.shell(f"{SUBMIT} --site site.toml --workers 2 --wait", MEET=2, CALLS="calls")
+    bed.shell(f"{SUBMIT} --site site.toml --workers 2 --wait", MEET=2, CALLS="calls", PAUSE=0.05)
     runners = set(Path("calls").read_text().split())
     assert sorted(runner.partition(":")[2] for runner in runners) == ["0", "1"]
     assert "4 CPUs, not the 2 that it asked for. It runs 2 workers with at least 2G" in logs()
