@@ -46,7 +46,7 @@ def http_status(user, port, path, headers=""):
         client.settimeout(60)
         client.connect(("127.0.0.1", port))
         client.sendall(f"GET {path} HTTP/1.1\r\nHost: 127.0.0.1\r\n{headers}\r\n".encode())
-        return int(client.makefile().readline().split()[1])
+        return int(client.makefile("rb").readline().split()[1])
 
 
 @pytest.fixture
