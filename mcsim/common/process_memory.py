@@ -19,7 +19,7 @@ def family_peak_bytes() -> int:
     whichever is more. The figure errs on the high side: the peaks need not have been at the same
     time, and Linux reports an ended child as at least as large as this process was at its start.
     """
-    live_bytes = sum(map(peak_bytes, _descendants(os.getpid())))
+    live_bytes = sum(map(peak_bytes, descendants(os.getpid())))
     return peak_bytes(os.getpid()) + max(live_bytes, _largest_ended_child_bytes())
 
 
@@ -32,7 +32,8 @@ if sys.platform == "linux":
             return 1024 * int(re.findall(rb"VmHWM:\s*(\d+) kB", status)[0])
         return 0
 
-    def _descendants(pid: int) -> list[int]:
+    def descendants(pid: int) -> list[int]:
+        """Return the ids of all processes below this one."""
         # psutil would read the status of every process on the node.
         children: list[int] = []
         with suppress(OSError):
@@ -40,7 +41,7 @@ if sys.platform == "linux":
                 with suppress(OSError):  # the thread may have ended
                     listed = Path(f"/proc/{pid}/task/{thread}/children").read_bytes()
                     children += map(int, listed.split())
-        return children + [each for child in children for each in _descendants(child)]
+        return children + [each for child in children for each in descendants(child)]
 
 else:
     import psutil
@@ -59,7 +60,8 @@ else:
             return getattr(memory, "peak_wset", memory.rss)
         return 0
 
-    def _descendants(pid: int) -> list[int]:
+    def descendants(pid: int) -> list[int]:
+        """Return the ids of all processes below this one."""
         with suppress(psutil.Error):
             return [child.pid for child in psutil.Process(pid).children(recursive=True)]
         return []

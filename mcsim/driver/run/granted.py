@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from mcsim.common.progress import format_count
 from mcsim.engine.cluster.node import node_name, usable_cpus
+from mcsim.engine.cluster.other_schedulers import int_from_environment
 from mcsim.engine.cluster.resources import describe_grant, workers_for_site
 from mcsim.engine.cluster.worker_source import WorkerSource
 
@@ -31,8 +32,8 @@ def resource_notices(source: WorkerSource, threads: int, is_submitted: bool) -> 
             f"{workers * threads} CPUs, and only {cpus} can be used here. The threads share them."
         )
 
-    wanted_threads = os.environ.get("OMP_NUM_THREADS", "")
-    if threads == 1 and wanted_threads.isdigit() and int(wanted_threads) > 1 and not is_submitted:
+    wanted_threads = int_from_environment("OMP_NUM_THREADS")
+    if threads == 1 and wanted_threads > 1 and not is_submitted:
         yield (
             f"OMP_NUM_THREADS={wanted_threads} does not reach the workers, which have one thread "
             f"each. For more, add --threads {wanted_threads}."

@@ -51,7 +51,7 @@ def within_job(request: RerunRequest, first_job: str | None, is_array_task: bool
     # The store records the token of each request that it has applied, and so can detect a repeat.
     token = None
     if first_job:
-        number = first_job.partition("_")[0]  # all tasks of an array have the same
+        number = slurm.job_number(first_job)
         token = f"job {number}: {sorted(request.redo)}, {request.retry_failed}"
     is_restart = "SLURM_RESTART_COUNT" in os.environ or first_job != slurm.current_job()
     return replace(request, token=token, may_be_repeat=is_array_task or is_restart)
@@ -119,9 +119,9 @@ class SlurmJob:
 
     def _noted_nodes(self, *note_names: str) -> set[str]:
         """Return the excluded nodes in those of the notes that this submission has written."""
-        number = self._first_job.partition("_")[0]
+        number = slurm.job_number(self._first_job)
         notes = [run_notes.read_note(self._path, name) for name in note_names]
-        ours = [note for note in notes if (note.get("job") or "").partition("_")[0] == number]
+        ours = [note for note in notes if slurm.job_number(note.get("job") or "") == number]
         return {node for note in ours for node in note["excluded"]}
 
     def _count_stall(self, run: Run, seconds: float) -> None:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mcsim.common.shared_files import list_folder, open_uncached
-from mcsim.engine.cluster.slurm import Job, jobs_numbered
+from mcsim.engine.cluster.slurm import Job, job_number, jobs_numbered
 from mcsim.engine.store import run_notes
 from mcsim.errors import InputError, RunError
 
@@ -47,7 +47,7 @@ def diagnose_last_job(path: Path) -> str | None:
 
 def numbers_since(path: Path, first_number: str) -> list[str]:
     """Return the number of a job, and those of any successors that have started."""
-    started = {job_id.partition("_")[0] for job_id in _logs_since(path, first_number)}
+    started = {job_number(job_id) for job_id in _logs_since(path, first_number)}
     return sorted({first_number, *started}, key=int)
 
 

@@ -5,7 +5,6 @@ its threads supervises a *runner*, a child process that does.
 """
 
 import asyncio
-import os
 from pathlib import Path
 
 import distributed
@@ -15,6 +14,7 @@ from tornado.ioloop import PeriodicCallback
 
 from mcsim.common.types import Json
 from mcsim.engine.cluster.node import address_toward
+from mcsim.engine.cluster.other_schedulers import int_from_environment
 from mcsim.engine.cluster.process_usage import ProcessTreeUsage
 from mcsim.engine.cluster.tls import load_security
 
@@ -59,13 +59,9 @@ class Worker(distributed.Worker):
 
 def _available_memory() -> int:
     """Return the bytes that Slurm has granted on this node or, outside a job, the machine's."""
-
-    def number(variable: str) -> int:
-        value = os.environ.get(variable, "")
-        return int(value) if value.isdecimal() else 0
-
-    for_all_cpus = number("SLURM_MEM_PER_CPU") * number("SLURM_CPUS_ON_NODE")
-    mebibytes = number("SLURM_MEM_PER_NODE") or for_all_cpus
+    cpus = int_from_environment("SLURM_CPUS_ON_NODE")
+    for_all_cpus = cpus * int_from_environment("SLURM_MEM_PER_CPU")
+    mebibytes = int_from_environment("SLURM_MEM_PER_NODE") or for_all_cpus
     return mebibytes * 2**20 or MEMORY_LIMIT
 
 

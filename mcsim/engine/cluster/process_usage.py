@@ -6,11 +6,12 @@ of that process, and in what they start in turn, such as R.
 
 import os
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
+
+from mcsim.common.process_memory import descendants
 
 MAX_SHARE_OF_CORE = 0.003  # measurements are skipped so that they take no more of a core than this
 
@@ -59,20 +60,8 @@ def _descendants() -> list[int]:
     """Return the ids of all processes below this one."""
     pid = os.getpid()
     if Path(f"/proc/{pid}/task/{pid}/children").exists():
-        return list(_descendants_from_proc(pid))
+        return descendants(pid)
     # This is slower, since psutil reads every process of the machine to find the children.
     with suppress(psutil.Error, OSError):
         return [child.pid for child in psutil.Process().children(recursive=True)]
     return []
-
-
-def _descendants_from_proc(pid: int) -> Iterator[int]:
-    """Follow the lists of children that Linux keeps for each thread."""
-    children: list[int] = []
-    with suppress(OSError):  # the process or the thread may have ended meanwhile
-        for thread in os.listdir(f"/proc/{pid}/task"):
-            with suppress(OSError), open(f"/proc/{pid}/task/{thread}/children", "rb", 0) as file:
-                children += map(int, file.read().split())
-    for child in children:
-        yield child
-        yield from _descendants_from_proc(child)

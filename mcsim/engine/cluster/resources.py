@@ -9,6 +9,7 @@ import math
 import os
 
 from mcsim.common.progress import format_count
+from mcsim.engine.cluster.other_schedulers import int_from_environment
 from mcsim.engine.cluster.site import Site
 
 # The variables in which Slurm lists a job's GPUs, for the libraries of NVIDIA, AMD and Intel.
@@ -17,8 +18,8 @@ _GPU_VARIABLES = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "ZE_AFFINITY_M
 
 def granted_megabytes(cpus: int) -> float:
     """Return the memory that comes with `cpus` CPUs of this process's job. Infinite if unknown."""
-    per_cpu = os.environ.get("SLURM_MEM_PER_CPU", "")
-    return cpus * int(per_cpu) if per_cpu.isdigit() and int(per_cpu) else math.inf
+    per_cpu = int_from_environment("SLURM_MEM_PER_CPU")
+    return cpus * per_cpu if per_cpu else math.inf
 
 
 def workers_that_fit(

@@ -72,6 +72,11 @@ class SlurmRefusal(SlurmError):
     """Slurm has refused a request, and would refuse it again."""
 
 
+def job_number(job_id: str) -> str:
+    """Return a job's id without an array task's index. All tasks of an array share this number."""
+    return job_id.partition("_")[0]
+
+
 class Job(NamedTuple):
     """A job as squeue lists it. Keep the field names, which `mcsim status --json` prints."""
 
@@ -83,7 +88,7 @@ class Job(NamedTuple):
     @property
     def number(self) -> str:
         """The id without an array task's index, so all tasks of an array have the same number."""
-        return self.id.partition("_")[0]
+        return job_number(self.id)
 
     @property
     def has_ended(self) -> bool:
